@@ -1,0 +1,27 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: install demo test lint benchmark
+
+install: $(VENV)/installed
+
+$(VENV)/installed: pyproject.toml solvers_setup/install_cyipopt.py
+	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet -e ".[dev]"
+	$(BIN)/python solvers_setup/install_cyipopt.py
+	touch $@
+
+demo: install
+	$(BIN)/pyomoed example fed_batch
+
+test: install
+	$(BIN)/python -m pytest -q -n 2
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+benchmark: install
+	for script in benchmarks/bench_*.py; do $(BIN)/python $$script || exit 1; done
