@@ -1,0 +1,1 @@
+"""The design problem, and one module for each method that solves it."""

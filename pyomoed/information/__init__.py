@@ -1,0 +1,1 @@
+"""The Fisher information matrix (FIM) and the criteria that score it."""

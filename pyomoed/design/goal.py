@@ -1,0 +1,124 @@
+"""What a design is judged by.
+
+Every goal is a function of *totals*: sums over the samples of one vector each, its *atom*. For the information
+criteria the atom is a sample's own FIM. So a sampling plan is scored by adding atoms, whatever the goal.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pyomoed.information.criteria import Criterion
+from pyomoed.information.spectrum import Spectrum
+from pyomoed.information.weights import Weights
+from pyomoed.simulation.study import Study
+
+
+class Case(NamedTuple):
+    """A model at one set of parameter values."""
+
+    study: Study
+    arguments: np.ndarray
+    label: str = ""
+
+
+class Observed(NamedTuple):
+    """One measurement in one case."""
+
+    weights: Weights
+    jets: np.ndarray
+    seen: np.ndarray
+    slopes: np.ndarray
+
+
+# (adjoint of the totals, how often each sample counts) -> the adjoint of each case's jets
+PullBack = Callable[[np.ndarray, np.ndarray], list[np.ndarray]]
+
+
+class Goal:
+    name: str
+    meaning: str
+    cases: list[Case]
+    limit_cases: list[int]  # those in which the limits must hold
+    size: int  # of an atom
+    has_gradient = True
+    needs_regular = True  # whether a singular information matrix is the worst case
+
+    def atoms(self, observed: Sequence[Observed]) -> tuple[np.ndarray, PullBack]:
+        """For one measurement in every case: an atom per sample."""
+        raise NotImplementedError
+
+    def score(self, totals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The value and the loss of totals, or of a stack of them. The loss is on a logarithmic scale."""
+        raise NotImplementedError
+
+    def smooth(self, totals: np.ndarray, sharpness: float) -> tuple[float, np.ndarray]:
+        """A finite, smooth stand-in for the loss, and its gradient."""
+        raise NotImplementedError
+
+    def guide(self, totals: np.ndarray) -> np.ndarray:
+        """The loss of a stack, made finite so that a search can tell singular designs apart."""
+        return self.score(totals)[1]
+
+
+def regularised(matrices: np.ndarray) -> np.ndarray:
+    """Lifted just clear of singularity, which leaves a slope that leads out of it."""
+    diagonal = np.einsum("...ii->...i", matrices)
+    return matrices + np.eye(diagonal.shape[-1]) * (3e-14 * diagonal.shape[-1] * diagonal + 1e-60)[..., None]
+
+
+class InformationGoal(Goal):
+    """A criterion of the FIM. With several cases, a subclass says how their losses combine."""
+
+    def __init__(
+        self, criterion: Criterion, cases: list[Case], prior: np.ndarray, scales: np.ndarray
+    ) -> None:
+        """`scales` multiplies the sensitivities, with a row for each case."""
+        self.criterion, self.cases, self.prior = criterion, cases, prior
+        self.name, self.meaning = criterion.name, criterion.meaning
+        self.has_gradient, self.needs_regular = criterion.has_gradient, criterion.needs_regular
+        self.limit_cases = [0]
+        self.count = len(prior)
+        self.size = len(cases) * self.count**2
+        self.factors = scales[:, :, None] * scales[:, None, :]
+
+    def atoms(self, observed: Sequence[Observed]) -> tuple[np.ndarray, PullBack]:
+        weights, samples = observed[0].weights, len(observed[0].jets)
+        jets, seen, slopes = (np.concatenate([part[i] for part in observed]) for i in (1, 2, 3))
+        weighted = weights.run(jets, seen)
+        rows = weights.rows(weighted).reshape(len(observed), samples, -1, self.count)
+        atoms = np.einsum("csoi,csoj->scij", rows, rows).reshape(samples, self.size)
+
+        def pull_back(adjoint: np.ndarray, multiplicity: np.ndarray) -> list[np.ndarray]:
+            seeds = 2 * multiplicity[:, None, None] * (rows @ adjoint.reshape(-1, 1, self.count, self.count))
+            return np.split(weights.pull_back(weighted, seeds, slopes), len(observed))
+
+        return atoms, pull_back
+
+    def matrices(self, totals: np.ndarray) -> np.ndarray:
+        """Shaped (..., cases, parameters, parameters)."""
+        return (totals.reshape(*totals.shape[:-1], *self.factors.shape) + self.prior) * self.factors
+
+    def combine(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """From the criterion's values in the cases, on the last axis, to the goal's value and loss."""
+        return values[..., 0], self.criterion.loss_of(values[..., 0], self.count)
+
+    def combine_smoothly(self, losses: np.ndarray, sharpness: float) -> tuple[float, np.ndarray]:
+        """The goal's loss, and its slope in each case's loss."""
+        return float(losses[0]), np.ones(1)
+
+    def score(self, totals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self.combine(self.criterion.value(Spectrum(self.matrices(totals))))
+
+    def guide(self, totals: np.ndarray) -> np.ndarray:
+        return self.combine(self.criterion.quick_value(regularised(self.matrices(totals))))[1]
+
+    def smooth(self, totals: np.ndarray, sharpness: float) -> tuple[float, np.ndarray]:
+        found: list[Any] = [
+            self.criterion.smooth_loss(Spectrum(m), sharpness) for m in regularised(self.matrices(totals))
+        ]
+        loss, shares = self.combine_smoothly(np.array([part[0] for part in found]), sharpness)
+        return loss, (shares[:, None, None] * np.array([part[1] for part in found]) * self.factors).ravel()

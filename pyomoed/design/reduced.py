@@ -1,0 +1,240 @@
+"""The reduced method: IPOPT on the design variables alone, from many starts.
+
+A third of the starts are the best of a space-filling sample. The others change part of a good design, which finds
+the best of many neighbouring optima sooner than fresh starts do. The best designs are then converged tightly and
+verified, on finer meshes until collocation and integration agree.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomoed.design.local import ROUGHLY_FEASIBLE, Candidate, LocalSearch
+from pyomoed.design.options import Options, Outcome
+from pyomoed.design.setting import Setting
+from pyomoed.design.space import Point, Space
+from pyomoed.design.verification import AGREEMENT, verify
+from pyomoed.errors import ExperimentError, SimulationError, SolverError, listing
+from pyomoed.simulation.collocation import Accuracy
+from pyomoed.solvers import ipopt
+from pyomoed.solvers.control import Deadline, progress_bar
+from pyomoed.solvers.executors import workers
+
+EXPLORING, POLISHING = 0.05, 2e-3  # tolerances of the collocation
+_BATCH = 4  # restarts that are proposed together; fixed, so that the result is the same on any executor
+_SCREENED = 6  # designs looked at for each start
+
+
+class _Task(NamedTuple):
+    proposals: list[np.ndarray]
+    accuracy: Accuracy
+    deadline: Deadline
+
+
+def default_starts(variables: int) -> int:
+    return min(12 + 2 * variables, 48)
+
+
+def solve_reduced(setting: Setting, options: Options) -> Outcome:
+    if options.scheme != "radau":
+        raise ExperimentError(
+            "The reduced method uses Radau collocation. Legendre needs method='simultaneous'."
+        )
+    starts = options.starts or default_starts(len(setting.space.variables))
+    found, history = explore(setting, options, starts)
+    outcome = finish(setting, options, found)
+    outcome.starts, outcome.history = (
+        len(found),
+        [*history, (options.deadline.elapsed, outcome.verified.loss)],
+    )
+    outcome.evaluations += sum(candidate.evaluations for candidate in found)
+    return outcome
+
+
+def _explore_one(setting: Setting, task: _Task) -> Candidate | None:
+    """A local solve from the most promising of some proposals."""
+    search = LocalSearch(setting, task.accuracy, task.deadline)
+    feasible = [found for values in task.proposals if (found := setting.space.feasible(values)) is not None]
+    if not feasible or task.deadline.reason:
+        return None
+    if len(feasible) > 1:
+        feasible = [min((search.assess(values, math.inf) for values in feasible), key=Candidate.rank).values]
+    return search.explore(feasible[0])
+
+
+def first_guess(setting: Setting, options: Options, random: np.random.Generator) -> np.ndarray:
+    """The user's start, moved to meet the constraints among the variables."""
+    space = setting.space
+    wanted = space.start() if options.start is None else options.start.values
+    for values in [wanted, *(space.lower + space.width * random.random((20, len(wanted))))]:
+        if (found := space.feasible(values)) is not None:
+            return found
+    broken = space.relations.broken(space.relations.nearest(wanted, space.lower, space.upper, space.width))
+    raise ExperimentError(
+        f"No design within the variables' bounds meets all constraints. Broken: {listing(broken or ['avoid'])}."
+    )
+
+
+def explore(
+    setting: Setting, options: Options, starts: int
+) -> tuple[list[Candidate], list[tuple[float, float]]]:
+    space, deadline, random = setting.space, options.deadline, np.random.default_rng(options.seed)
+    accuracy = setting.accuracy(EXPLORING, options.order, options.elements)
+    first = _regular(setting, accuracy, first_guess(setting, options, random), random, deadline)
+    fresh = min(starts - 1, max(starts // 3, 3))
+    groups = [[first.values]]
+    if fresh:
+        groups += [
+            list(group) for group in np.split(_latin_hypercube(space, fresh * _SCREENED, random), fresh)
+        ]
+    found: list[Candidate] = []
+    history: list[tuple[float, float]] = []
+    tried = 0
+    with workers(setting, options.executor) as pool, progress_bar(options.progress, starts, "start") as bar:
+        with deadline.until_interrupted():
+            while groups and not deadline.reason:
+                for candidate in pool.map(
+                    _explore_one, [_Task(group, accuracy, deadline) for group in groups]
+                ):
+                    found += [candidate] if candidate else []
+                    if (
+                        candidate
+                        and candidate.rank()[0] == 0
+                        and (not history or candidate.loss < history[-1][1])
+                    ):
+                        history.append((deadline.elapsed, candidate.loss))
+                    bar.update()
+                    if deadline.interrupted:
+                        break
+                tried += len(groups)
+                elite = _distinct(found or [first], space, 3)
+                groups = [_neighbours(elite, space, random) for _ in range(min(_BATCH, starts - tried))]
+    return found or [first], history
+
+
+def _regular(
+    setting: Setting, accuracy: Accuracy, values: np.ndarray, random: np.random.Generator, deadline: Deadline
+) -> Candidate:
+    """A singular design is often a stationary point, so the search begins a little way from it."""
+    space, tried = setting.space, []
+    for reach in (0.0, 0.03, 0.1, 0.3, 0.3, 1.0, 1.0):
+        moved = space.feasible(values + reach * space.width * random.uniform(-1, 1, len(values)))
+        if moved is not None:
+            search = LocalSearch(setting, accuracy, deadline)
+            tried.append(search.assess(moved, math.inf))
+            if not tried[-1].failure and np.isfinite(setting.goal.score(search.evaluator(moved).totals)[1]):
+                return tried[-1]
+    return min(tried, key=Candidate.rank)
+
+
+def _latin_hypercube(space: Space, count: int, random: np.random.Generator) -> np.ndarray:
+    strata = random.permuted(np.tile(np.arange(count), (len(space.lower), 1)), axis=1).T
+    return space.lower + space.width * (strata + random.random(strata.shape)) / count
+
+
+def _neighbours(elite: list[Candidate], space: Space, random: np.random.Generator) -> list[np.ndarray]:
+    """Variations of one good design: a few variables drawn again, a run of them shifted along, or all moved a little."""
+    base = (elite[int(len(elite) * random.random() ** 2.5)].values - space.lower) / space.width
+    size, kind, proposals = len(base), random.random(), []
+    for _ in range(_SCREENED):
+        moved = base.copy()
+        if kind < 0.6:
+            chosen = random.choice(size, min(size, max(1, random.binomial(size, 0.15) + 1)), replace=False)
+            moved[chosen] = random.uniform(-0.2, 1.2, len(chosen))
+        elif kind < 0.8 and size > 3:
+            begin = random.integers(size - 2)
+            end = min(size, begin + 3 + random.integers(size // 2))
+            moved[begin:end] = np.roll(moved[begin:end], random.choice([-1, 1]))
+        else:
+            moved += random.normal(0, 0.25 * 0.1 ** random.random(), size)
+        proposals.append(space.lower + space.width * moved)
+    return proposals
+
+
+def _distinct(found: list[Candidate], space: Space, most: int) -> list[Candidate]:
+    """The best candidates that are not the same optimum."""
+    kept: list[Candidate] = []
+    for candidate in sorted(found, key=Candidate.rank):
+        alike = (
+            np.abs((candidate.values - other.values) / space.width).max() < 0.003
+            or abs(candidate.loss - other.loss) < 3e-4
+            for other in kept
+        )
+        if len(kept) < most and not any(alike):
+            kept.append(candidate)
+    return kept
+
+
+def finish(setting: Setting, options: Options, found: list[Candidate]) -> Outcome:
+    """Converge and verify the best candidates. They are ranked by their verified values alone."""
+    outcomes: list[Outcome] = []
+    failure = next((candidate.failure for candidate in found if candidate.failure), "")
+    for candidate in _distinct(found, setting.space, 6):
+        feasible = [outcome.verified.loss for outcome in outcomes if outcome.verified.feasible]
+        enough = (
+            len(outcomes) >= 3
+            or options.deadline.reason
+            or candidate.loss > min(feasible, default=math.inf) + 3e-3
+        )
+        if (feasible and enough) or (outcomes and candidate.excess > ROUGHLY_FEASIBLE):
+            break
+        try:
+            with options.deadline.until_interrupted():
+                outcomes.append(_refined(setting, options, candidate))
+            if not outcomes:
+                outcomes.append(_refined(setting, options, candidate))
+        except SimulationError as error:
+            failure = str(error)
+    if not outcomes:
+        raise SimulationError(f"None of the designs that were tried could be simulated. {failure}")
+    feasible_outcomes = [outcome for outcome in outcomes if outcome.verified.feasible]
+    if not feasible_outcomes:
+        nearest = min((outcome.verified for outcome in outcomes), key=lambda verified: verified.excess)
+        cause = f"The search ended early ({options.deadline.reason}). " if options.deadline.reason else ""
+        raise SolverError(
+            f"{cause}No design was found that keeps {nearest.breach}. The nearest breaks it by "
+            f"{100 * nearest.excess:.3g} %. Widen the variables' ranges or relax the limit."
+        )
+    # Between equals, the one that IPOPT could confirm.
+    best = min(
+        feasible_outcomes, key=lambda outcome: outcome.verified.loss - 1e-5 * (outcome.status == "optimal")
+    )
+    best.evaluations = sum(outcome.evaluations for outcome in outcomes)
+    best.status = options.deadline.reason or best.status
+    return best
+
+
+def _refined(setting: Setting, options: Options, candidate: Candidate) -> Outcome:
+    has_limits = any(plan.experiment.limits for plan in setting.plans) or setting.has_detection_limits
+    accuracy = setting.accuracy(POLISHING / (20 if has_limits else 1), options.order, options.elements)
+    evaluations, refinements, limits = 0, 0, None
+    for attempt in range(5):
+        search = LocalSearch(setting, accuracy, options.deadline)
+        if limits is not None:
+            search.limits = limits
+            limits.release_detection()
+            limits.sharpen(accuracy)
+        polished = search.polish(candidate.values)
+        candidate, limits = candidate if polished.failure else polished, search.limits
+        point = Point(candidate.values)
+        verified = verify(setting.goal, setting.space.fill(point))
+        evaluations, refinements = (
+            evaluations + polished.evaluations,
+            refinements + polished.remeshings + bool(attempt),
+        )
+        error = abs(candidate.loss - float(setting.goal.guide(verified.totals)))
+        hopeless = not np.isfinite(verified.loss) or candidate.excess > ROUGHLY_FEASIBLE
+        if (
+            (error <= AGREEMENT and verified.feasible and (candidate.converged or attempt))
+            or hopeless
+            or options.deadline.reason
+        ):
+            break
+        accuracy = replace(accuracy, tolerance=accuracy.tolerance / 20)
+    status = "optimal" if candidate.converged and error <= AGREEMENT else "not converged"
+    solver = f"IPOPT ({ipopt.binding()})"
+    return Outcome(point, verified, status, error, solver, 1, evaluations, candidate.elements, refinements)

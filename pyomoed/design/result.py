@@ -1,0 +1,127 @@
+"""A finished design."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyomoed.errors import ExperimentError
+from pyomoed.information.information import Information
+from pyomoed.model.model import Model
+from pyomoed.presentation import Result, Section, Table
+
+_STATUS = {
+    "optimal": "IPOPT converged on the best design found",
+    "best found": "the best that the search found",
+    "time limit": "The time limit ended the search: this is the best verified design so far, and may not be optimal",
+    "interrupted": "The search was interrupted: this is the best verified design so far, and may not be optimal",
+    "not converged": "The solver did not converge: the value is verified, but the design may not be optimal",
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Design(Result):
+    """Experiments with their blanks filled. `value` and `information` come from an adaptive integrator.
+
+    `status` is "optimal" (a converged local optimum, the best of `starts`), "best found" (a discrete search),
+    "time limit", "interrupted" or "not converged". `verification_error` is the relative difference between the
+    optimiser's own value and the verified one. `baseline` is the information of the starting design.
+    """
+
+    experiments: tuple[Any, ...]
+    criterion: str
+    meaning: str
+    value: float
+    information: Information
+    variables: pd.Series
+    cost: float
+    status: str
+    method: str
+    solver: str
+    seed: int
+    verification_error: float
+    efficiency_bound: float | None = None
+    baseline: Information | None = None
+    starts: int = 1
+    evaluations: int = 0
+    elements: int = 0
+    refinements: int = 0
+    seconds: float = 0.0
+    history: pd.DataFrame = field(default_factory=pd.DataFrame)
+    relaxation: pd.DataFrame | None = None
+    notes: tuple[str, ...] = ()
+    sheet: pd.DataFrame = field(default_factory=pd.DataFrame)
+    values: dict[str, float] = field(default_factory=dict)
+    model: Model | None = None
+
+    @property
+    def experiment(self) -> Any:
+        if len(self.experiments) > 1:
+            raise ExperimentError(f"This design has {len(self.experiments)} experiments. Use .experiments.")
+        return self.experiments[0]
+
+    def schedule(self) -> pd.DataFrame:
+        """The run sheet: what to set, add and sample, in order."""
+        return self.sheet.copy()
+
+    def _errors(self) -> pd.DataFrame:
+        after = self.information.errors_table()
+        if self.baseline is None:
+            return after
+        before = self.baseline.errors_table()
+        columns = {
+            "before": before["std. error"],
+            "after": after["std. error"],
+            "before %": before["%"],
+            "after %": after["%"],
+        }
+        return pd.DataFrame({"value": after["value"], **columns})
+
+    def sections(self) -> list[Section]:
+        sheet = self.sheet
+        sampling = sheet["action"] == "sample"
+        steps: list[Section] = [Table("What to do", _without_empty(sheet), index=False)]
+        if sampling.sum() > 6 and "time" in sheet:
+            steps = [
+                Table("What to do", _without_empty(sheet[~sampling]), index=False),
+                Table("Samples", self._samples(), index=False),
+            ]
+        found: list[Section] = [f"{self.criterion}-optimal design: {self.meaning} = {self.value:.6g}"]
+        if self.status not in ("optimal", "best found"):
+            found = [
+                f"Design for {self.criterion}: {self.meaning} = {self.value:.6g}",
+                f"{_STATUS[self.status]}.",
+            ]
+        found += [*steps, Table("Standard errors to expect", self._errors())]
+        if self.cost:
+            found.append(f"Cost: {self.cost:.6g}.")
+        if self.efficiency_bound is not None:
+            found.append(
+                f"Efficiency: at least {np.floor(1e5 * self.efficiency_bound) / 1e3:g} % of the best plan on this grid."
+            )
+        found.append(
+            f"Method {self.method} with {self.solver}, seed {self.seed}, {self.starts} start{'s' * (self.starts != 1)}, "
+            f"{self.seconds:.1f} s: {self.status}. Verified to {self.verification_error:.0e}."
+        )
+        return [*found, *self.notes]
+
+    def _samples(self) -> pd.DataFrame:
+        sheet = self.sheet[self.sheet["action"] == "sample"]
+        keys = [key for key in ("experiment", "name", "note") if key in sheet]
+        grouped = sheet.groupby(keys, sort=False)["time"].agg(lambda times: _times_in_words(times.to_numpy()))
+        return _without_empty(grouped.rename("times").reset_index()[[*keys[:-1], "times", "note"]])
+
+
+def _without_empty(table: pd.DataFrame) -> pd.DataFrame:
+    return table[[name for name in table if (table[name].notna() & (table[name] != "")).any()]]
+
+
+def _times_in_words(times: np.ndarray) -> str:
+    gaps = np.diff(times)
+    if len(times) > 4 and np.allclose(gaps, gaps[0], rtol=1e-6):
+        return f"every {gaps[0]:.5g} from {times[0]:.6g} to {times[-1]:.6g}"
+    listed = ", ".join(f"{time:.5g}" for time in times[:24])
+    return listed + (f" and {len(times) - 24} more in schedule()" if len(times) > 24 else "")

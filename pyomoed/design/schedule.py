@@ -1,0 +1,91 @@
+"""An experiment as a run sheet."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyomoed.experiment.binding import outputs_of, sample_times
+from pyomoed.experiment.experiment import Experiment
+from pyomoed.experiment.profiles import Ramps, Steps
+
+_COLUMNS = ["time", "action", "name", "value", "note"]
+
+
+def run_sheet(
+    experiments: Sequence[Experiment], start: float | None, units: Mapping[str, str]
+) -> pd.DataFrame:
+    """One row for each thing to do, in order. At one time, changes come before samples."""
+    sheets = []
+    for experiment in experiments:
+        rows = sorted(
+            _actions(experiment, start),
+            key=lambda row: round(((row[0] - (start or 0)) / (experiment.duration or 1)), 9),
+        )
+        sheets.append(pd.DataFrame(rows, columns=_COLUMNS))
+    sheet = (
+        sheets[0]
+        if len(sheets) == 1
+        else pd.concat(sheets, keys=range(len(sheets)), names=["experiment"]).reset_index(level=0)
+    )
+    if units:
+        sheet.insert(sheet.columns.get_loc("note"), "unit", [units.get(name, "") for name in sheet["name"]])
+    return (sheet.drop(columns="time") if start is None else sheet).reset_index(drop=True)
+
+
+def _actions(experiment: Any, start: float | None) -> Iterator[tuple]:
+    first, duration = start or 0.0, experiment.duration or 0.0
+    end = first + duration
+    yield from ((first, "set", name, value, "constant") for name, value in experiment.conditions.items())
+    yield from ((first, "start with", name, value, "") for name, value in experiment.initial.items())
+    for name, profile in experiment.inputs.items():
+        yield from _changes(name, profile, first, end)
+    for pulse in experiment.pulses:
+        note = (
+            f"spread as a Gaussian of standard deviation {pulse.width:.4g} around this time"
+            if pulse.width
+            else ""
+        )
+        if pulse.amount:
+            yield pulse.time, "add", pulse.state, pulse.amount, note
+    samples: dict[float, Counter] = {}
+    for item in experiment.measurements:
+        for time in (first,) if start is None else sample_times(item, first, duration):
+            samples.setdefault(float(f"{time:.12g}"), Counter()).update(outputs_of(item))
+    jumps = np.array([pulse.time for pulse in experiment.pulses if not pulse.width])
+    for time, counts in samples.items():
+        notes = [f"{count} replicates of {name}" for name, count in counts.items() if count > 1]
+        if ((jumps - time > 1e-9 * duration) & (jumps - time < 1e-4 * duration)).any():
+            notes.append("just before the addition")
+        yield time, "sample", ", ".join(counts), np.nan, "; ".join(notes)
+    if start is not None:
+        yield end, "end", "", np.nan, ""
+
+
+def _changes(name: str, profile: Any, first: float, end: float) -> Iterator[tuple]:
+    """An input's settings, without those that last no time or change nothing."""
+    if isinstance(profile, Steps):
+        times = np.clip([first, *(profile.switches or ()), end], first, end)
+        current = None
+        for begin, until, value in zip(times, times[1:], profile.values):
+            if until - begin > 1e-9 * (end - first) and value != current:
+                yield float(begin), "set", name, value, ""
+                current = value
+    elif isinstance(profile, Ramps):
+        knots, values = np.array(profile.times), np.array(profile.values)
+        yield first, "set", name, float(np.interp(first, knots, values)), ""
+        for k in range(len(knots) - 1):
+            if values[k + 1] != values[k] and knots[k + 1] > first and knots[k] < end:
+                yield (
+                    max(knots[k], first),
+                    "ramp",
+                    name,
+                    values[k + 1],
+                    f"in a straight line, arriving at t = {knots[k + 1]:.6g}",
+                )
+    else:
+        yield first, "set", name, profile, ""

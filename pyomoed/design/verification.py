@@ -1,0 +1,72 @@
+"""Computing a design's value again, from its filled experiments, with an adaptive integrator."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyomoed.design.goal import Goal, Observed
+from pyomoed.design.limits import bounds_of, excesses
+from pyomoed.design.setting import courses_of
+from pyomoed.errors import SimulationError
+from pyomoed.experiment.experiment import Experiment
+from pyomoed.information.fisher import sample_jets
+from pyomoed.simulation.course import Course
+from pyomoed.simulation.integration import Integration
+
+AGREEMENT = 1e-4  # of the losses by collocation and by integration
+LIMIT_TOLERANCE = 1e-5
+
+
+@dataclass(frozen=True, eq=False)
+class Verified:
+    experiments: list[Experiment]
+    totals: np.ndarray
+    value: float
+    loss: float
+    excess: float
+    breach: str
+
+    @property
+    def feasible(self) -> bool:
+        return self.excess <= LIMIT_TOLERANCE
+
+
+def verify(goal: Goal, experiments: Sequence[Experiment], *, limits: bool = True) -> Verified:
+    courses: dict[int, list[Course]] = {}
+    found, worst = [], (0.0, "")
+    for c, case in enumerate(goal.cases):
+        if id(case.study) not in courses:
+            courses[id(case.study)] = courses_of(case.study, experiments)
+        try:
+            integrations = [Integration(course, case.arguments) for course in courses[id(case.study)]]
+            found.append([part for integration in integrations for part in sample_jets(integration)])
+            if limits and c in goal.limit_cases:
+                worst = max(worst, *map(worst_excess, integrations))
+        except SimulationError as error:
+            raise SimulationError(f"{case.label}{error}") from None
+    totals = np.zeros(goal.size)
+    for parts in zip(*found):
+        observed = [Observed(weights, jets, *weights.seen(jets[:, 0])) for weights, _, jets in parts]
+        totals += goal.atoms(observed)[0].sum(axis=0)
+    value, loss = goal.score(totals)
+    return Verified(list(experiments), totals, float(value), float(loss), *worst)
+
+
+def worst_excess(integration: Integration) -> tuple[float, str]:
+    """The largest relative breach of a limit or bound, on a fine grid and on both sides of every event."""
+    course = integration.course
+    if not bounds_of(course.plan):
+        return 0.0, ""
+    edges = integration.outset.phases[:, 0, :2]
+    shares = np.linspace(0, 1, 1 if course.dae.static else max(3, 1000 // len(edges) + 1))
+    times = np.unique(edges[:, :1] + np.diff(edges) * shares)
+    before = np.concatenate([np.zeros(len(times), dtype=bool), np.ones(len(edges) - 1, dtype=bool)])
+    # An input's first piece never acts if it switches at the very start.
+    before[len(times) :] = edges[1:, 0] > edges[0, 0] + 3 * course.plan.slack
+    path = integration.points(np.concatenate([times, edges[1:, 0]]), before)
+    numbers = integration.outset.numbers[0]
+    found = excesses(course, path, lambda slot: integration.points(numbers[[slot]]), integration.widths)
+    return max((0.0, ""), *((float(excess.max()), str(bound)) for bound, excess, _ in found))

@@ -1,0 +1,227 @@
+"""Checking an experiment against a model, and spelling out what it leaves implicit."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
+from itertools import pairwise
+from typing import Any
+
+from pyomoed.errors import ExperimentError, finite, listing
+from pyomoed.experiment.experiment import Experiment, named
+from pyomoed.experiment.measurements import (
+    MOST_SAMPLES,
+    Every,
+    Measurement,
+    Noise,
+    Samples,
+    correlation_matrix,
+)
+from pyomoed.experiment.profiles import Ramps, Steps
+from pyomoed.experiment.variables import Blank, Choice, Quantity, Relation, span
+from pyomoed.model.model import Model
+
+# Times closer than this share of the duration are the same time.
+SIMULTANEOUS = 1e-10
+
+
+def check_model(model: Any) -> Model:
+    if not isinstance(model, Model):
+        raise ExperimentError(
+            f"Expected a pyomoed.Model, not {type(model).__name__}. Wrap a block in Model(block)."
+        )
+    return model
+
+
+def bind(model: Model, experiment: Experiment, until: float | None = None) -> Experiment:
+    """The same experiment with the model's own names, a duration, all inputs, and explicit profile times.
+
+    `until` is a time that the default duration must reach.
+    """
+    dae = check_model(model).dae
+    if not isinstance(experiment, Experiment):
+        raise ExperimentError(f"Expected an Experiment, not {type(experiment).__name__}.")
+    inputs = _resolved(experiment.inputs, model.resolve_inputs)
+    for name in dae.inputs:
+        if name not in inputs:
+            if math.isnan(dae.values[name]):
+                reason = dae.unreadable.get(name, "the block has no value for it")
+                raise ExperimentError(f"The experiment must give the input {name}: {reason}.")
+            inputs[name] = dae.values[name]
+    if dae.start is None:
+        _check_static(experiment)
+    bound = replace(
+        experiment,
+        initial=_resolved(experiment.initial, model.resolve_initial),
+        inputs={name: inputs[name] for name in dae.inputs},
+        conditions=_resolved(experiment.conditions, model.resolve_conditions),
+        pulses=tuple(
+            replace(p, state=name) for p in experiment.pulses for name in model.resolve_states(p.state)
+        ),
+        measurements=tuple(_measurement(model, item) for item in experiment.measurements),
+        limits=tuple(
+            replace(x, output=name) for x in experiment.limits for name in model.resolve_outputs(x.output)
+        ),
+    )
+    return bound if dae.start is None else _timed(bound, dae.start, until)
+
+
+def _resolved(table: Mapping[str, Any], resolve: Callable[[str], list[str]]) -> dict[str, Any]:
+    """A single member may make an exception to its indexed component."""
+    groups = sorted(((resolve(key), value) for key, value in table.items()), key=lambda pair: -len(pair[0]))
+    found: dict[str, Any] = {}
+    sizes: dict[str, int] = {}
+    for names, value in groups:
+        for name in names:
+            if sizes.get(name) == len(names):
+                raise ExperimentError(f"{name} is set twice.")
+            found[name], sizes[name] = value, len(names)
+    return found
+
+
+def nominal_values(model: Model, values: Any) -> dict[str, float]:
+    """`values` by the model's own names."""
+    checked = named(values, "values", lambda value, name: finite(value, f"The value of {name}"))
+    return _resolved(checked, model.resolve_parameters)
+
+
+def _measurement(model: Model, item: Measurement) -> Measurement:
+    if isinstance(item.output, Choice):
+        for option in item.output.options:
+            _measurement(model, replace(item, output=option))
+        return item
+    names = [name for output in outputs_of(item) for name in model.resolve_outputs(output)]
+    correlation_matrix(item.correlation, names)
+    for what, value in (("noise", item.noise), ("detection_limit", item.detection_limit)):
+        if isinstance(value, tuple) and len(value) != len(names):
+            raise ExperimentError(f"{what} has {len(value)} entries for the outputs {listing(names)}.")
+    if item.times is None and not model.dae.static:
+        raise ExperimentError(f"The measurement of {item.label} needs times.")
+    return replace(item, output=tuple(names))
+
+
+def outputs_of(measurement: Measurement) -> tuple[str, ...]:
+    return measurement.output if isinstance(measurement.output, tuple) else (measurement.output,)
+
+
+def per_output(measurement: Measurement) -> list[tuple[str, Noise, float | None]]:
+    """Each output with its noise and detection limit."""
+    names = outputs_of(measurement)
+    noises, limits = measurement.noise or Noise(), measurement.detection_limit
+    return list(
+        zip(
+            names,
+            noises if isinstance(noises, tuple) else [noises] * len(names),
+            limits if isinstance(limits, tuple) else [limits] * len(names),
+        )
+    )
+
+
+def _check_static(experiment: Experiment) -> None:
+    timed = {
+        "a duration": experiment.duration is not None,
+        "initial values": experiment.initial,
+        "pulses": experiment.pulses,
+        "input profiles": any(isinstance(value, (Steps, Ramps)) for value in experiment.inputs.values()),
+        "sample times": any(item.times is not None for item in experiment.measurements),
+        "a Limit at a time": any(limit.at is not None for limit in experiment.limits),
+    }
+    if present := [what for what, found in timed.items() if found]:
+        raise ExperimentError(
+            f"The model is static, so an experiment is one run and cannot have {listing(present)}."
+        )
+
+
+def _moments(experiment: Experiment) -> Iterator[tuple[Quantity, str]]:
+    """The times that must lie within the experiment."""
+    for item in experiment.measurements:
+        times = item.times.among or () if isinstance(item.times, Samples) else item.times
+        if isinstance(times, tuple):
+            fixed = [time for time in times if not isinstance(time, Blank)]
+            ends = [min(fixed), max(fixed)] if fixed else []
+            for time in [*ends, *(time for time in times if isinstance(time, Blank))]:
+                yield time, f"A sample of {item.label}"
+    yield from ((pulse.time, f"The pulse of {pulse.state}") for pulse in experiment.pulses)
+    yield from ((x.at, f"The Limit on {x.output}") for x in experiment.limits if x.at is not None)
+
+
+def _timed(experiment: Experiment, start: float, until: float | None) -> Experiment:
+    moments = list(_moments(experiment))
+    duration = experiment.duration
+    if duration is None:
+        open_ended = any(
+            isinstance(item.times, Every) or (isinstance(item.times, Samples) and item.times.among is None)
+            for item in experiment.measurements
+        )
+        latest = max(
+            [span(time)[1] for time, _ in moments] + ([] if until is None else [until]), default=start
+        )
+        if open_ended or not start < latest < math.inf:
+            raise ExperimentError(
+                "The experiment needs a duration. The block's time bounds give only the start."
+            )
+        duration = latest - start
+    longest = span(duration)[1]
+    slack = SIMULTANEOUS * longest
+    for time, what in moments:
+        earliest, latest = span(time)
+        if latest < start - slack or earliest > start + longest + slack:
+            raise ExperimentError(
+                f"{what} at t = {earliest:g} is outside the experiment, which runs from {start:g} to {start + longest:g}."
+            )
+    for item in experiment.measurements:
+        if isinstance(item.times, Every) and longest / span(item.times.interval)[0] > MOST_SAMPLES:
+            raise ExperimentError(f"Every gives {item.label} more than {MOST_SAMPLES:,} samples.")
+
+    def explicit(profile: Any) -> Any:
+        if isinstance(profile, Steps) and profile.switches is None:
+            count = len(profile.values)
+            return Steps(profile.values, tuple(start + duration * k / count for k in range(1, count)))
+        if isinstance(profile, Ramps) and profile.times is None:
+            count = len(profile.values) - 1
+            return Ramps(
+                profile.values, (start, *(start + duration * k / count for k in range(1, count + 1)))
+            )
+        return profile
+
+    inputs = {name: explicit(profile) for name, profile in experiment.inputs.items()}
+    return replace(experiment, duration=duration, inputs=inputs)
+
+
+def implied_constraints(
+    experiment: Experiment, duration: Quantity | None, start: float | None
+) -> list[Relation]:
+    """What must hold for the filled experiment to make sense: times in order and within the run."""
+    if start is None or duration is None:
+        return []
+    pairs: list[tuple[Quantity, Quantity, str]] = []
+    for time, what in _moments(experiment):
+        pairs += [(start, time, f"{what} must not precede the start")]
+        pairs += [(time, start + duration, f"{what} must not follow the end")]
+    for name, profile in experiment.inputs.items():
+        times = getattr(profile, "switches", None) or getattr(profile, "times", None) or ()
+        pairs += [(a, b, f"The times of the input {name} must stay in order") for a, b in pairwise(times)]
+    return [
+        Relation(earlier, "<=", later, reason)
+        for earlier, later, reason in pairs
+        if (isinstance(earlier, Blank) or isinstance(later, Blank)) and span(earlier)[1] > span(later)[0]
+    ]
+
+
+def sample_times(measurement: Measurement, start: float, duration: Quantity) -> tuple[Quantity, ...]:
+    """The times of a measurement. For `Every` with blanks, all that could fall within the experiment."""
+    times = measurement.times
+    if isinstance(times, Every):
+        count = math.floor(span(duration)[1] * (1 + SIMULTANEOUS) / span(times.interval)[0])
+        return (start, *(start + k * times.interval for k in range(1, count + 1)))
+    return (times.among or ()) if isinstance(times, Samples) else times
+
+
+def cost_of(experiment: Experiment, start: float | None) -> float:
+    """For a bound experiment without blanks."""
+    duration = experiment.duration or 0.0
+    counts = [
+        1 if start is None else len(sample_times(item, start, duration)) for item in experiment.measurements
+    ]
+    return sum(item.fixed_cost + item.cost * count for item, count in zip(experiment.measurements, counts))

@@ -1,0 +1,180 @@
+"""An experiment, and filling its blanks."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from pyomoed.errors import ExperimentError
+from pyomoed.experiment.measurements import Every, Limit, Measurement, Samples
+from pyomoed.experiment.profiles import Pulse, Ramps, Steps
+from pyomoed.experiment.variables import (
+    Blank,
+    Choice,
+    Quantity,
+    Variable,
+    assign,
+    evaluate,
+    quantity,
+    span,
+    variables_in,
+)
+from pyomoed.model.names import name_of
+
+
+@dataclass(frozen=True, kw_only=True)
+class Experiment:
+    """What is done and measured. Whatever is left out keeps its value in the model's block.
+
+    Times are on the model's clock: the experiment runs from the block's start time for `duration`, by default
+    until its last sample. `conditions` sets constants. For a static model it is one run, with no times.
+    """
+
+    duration: Quantity | None = None
+    initial: Mapping[str, Quantity] = field(default_factory=dict)
+    inputs: Mapping[str, Quantity | Steps | Ramps] = field(default_factory=dict)
+    pulses: tuple[Pulse, ...] = ()
+    conditions: Mapping[str, Quantity] = field(default_factory=dict)
+    measurements: tuple[Measurement, ...] = ()
+    limits: tuple[Limit, ...] = ()
+
+    def __post_init__(self) -> None:
+        if self.duration is not None:
+            assign(self, duration=quantity(self.duration, "The duration", above=0))
+            if span(self.duration)[0] < 0:
+                raise ExperimentError("A free duration must not go below 0.")
+        assign(
+            self,
+            initial=named(self.initial, "initial", lambda v, n: quantity(v, f"The initial value of {n}")),
+            inputs=named(self.inputs, "inputs", _profile),
+            conditions=named(self.conditions, "conditions", lambda v, n: quantity(v, f"The condition {n}")),
+            pulses=several(self.pulses, Pulse, "pulses"),
+            measurements=several(self.measurements, Measurement, "measurements"),
+            limits=several(self.limits, Limit, "limits"),
+        )
+
+
+def _profile(value: Any, name: str) -> Any:
+    if isinstance(value, (Steps, Ramps)):
+        return value
+    if callable(value) or (isinstance(value, Iterable) and not isinstance(value, str)):
+        raise ExperimentError(
+            f"The input {name} must be a number, Free, Steps or Ramps, not a {type(value).__name__}."
+        )
+    return quantity(value, f"The input {name}")
+
+
+def named(table: Any, what: str, check: Callable[[Any, str], Any]) -> dict[str, Any]:
+    """A mapping from names or Pyomo components, as a dict by name."""
+    if table is None:
+        return {}
+    if not hasattr(table, "items"):
+        raise ExperimentError(f"{what} must be a dict from names to values, not {type(table).__name__}.")
+    return {name_of(key): check(value, name_of(key)) for key, value in table.items()}
+
+
+def several(items: Any, kind: type, what: str) -> tuple:
+    """One object of a kind, or a list of them."""
+    if items is None:
+        return ()
+    found = tuple(items) if isinstance(items, Iterable) and not isinstance(items, (str, kind)) else (items,)
+    for item in found:
+        if not isinstance(item, kind):
+            raise ExperimentError(f"{what} takes {kind.__name__} objects, not {type(item).__name__}.")
+    return found
+
+
+def map_numbers(experiment: Experiment, change: Callable[[Quantity, str], Quantity]) -> Experiment:
+    """The experiment with `change(blank, label)` in place of each blank. Samples are left as they are."""
+
+    def one(value: Any, label: str) -> Any:
+        return change(value, label) if isinstance(value, Blank) else value
+
+    def each(values: Any, label: str) -> Any:
+        return (
+            None if values is None else tuple(one(value, f"{label}[{i}]") for i, value in enumerate(values))
+        )
+
+    def profile(value: Any, name: str) -> Any:
+        if isinstance(value, Steps):
+            return Steps(each(value.values, name), _sorted(each(value.switches, f"{name}.switch")))
+        if isinstance(value, Ramps):
+            return Ramps(each(value.values, name), _sorted(each(value.times, f"{name}.time")))
+        return one(value, name)
+
+    def times(measurement: Measurement) -> Any:
+        if isinstance(measurement.times, Every):
+            return Every(one(measurement.times.interval, f"{measurement.label}.interval"))
+        if isinstance(measurement.times, Samples):
+            return measurement.times
+        return each(measurement.times, f"{measurement.label}.time")
+
+    def pulse(item: Pulse, label: str) -> Pulse:
+        return replace(
+            item, **{f: one(getattr(item, f), f"{label}.{f}") for f in ("amount", "time", "width")}
+        )
+
+    return Experiment(
+        duration=one(experiment.duration, "duration"),
+        initial={name: one(value, f"{name}(0)") for name, value in experiment.initial.items()},
+        inputs={name: profile(value, name) for name, value in experiment.inputs.items()},
+        pulses=tuple(pulse(item, f"pulse[{i}]") for i, item in enumerate(experiment.pulses)),
+        conditions={name: one(value, name) for name, value in experiment.conditions.items()},
+        measurements=tuple(replace(item, times=times(item)) for item in experiment.measurements),
+        limits=tuple(
+            replace(item, at=one(item.at, f"limit[{i}].at")) for i, item in enumerate(experiment.limits)
+        ),
+    )
+
+
+def _sorted(times: Any) -> Any:
+    """Times that a solver left equal may differ the wrong way round in their last digits."""
+    if times is None or any(isinstance(time, Blank) for time in times):
+        return times
+    slack = 1e-7 * max(map(abs, times), default=0.0)
+    repaired = list(times)
+    for i in range(1, len(times)):
+        if 0 < repaired[i - 1] - repaired[i] <= slack:
+            repaired[i] = repaired[i - 1]
+    return tuple(repaired)
+
+
+def labelled_variables(experiment: Experiment) -> dict[Variable, str]:
+    """The numeric design variables in order of appearance, each with the place where it stands."""
+    direct: dict[Variable, str] = {}
+    found: dict[Variable, str] = {}
+
+    def note(value: Quantity, label: str) -> Quantity:
+        for variable in variables_in(value):
+            found.setdefault(variable, label)
+            if variable is value:
+                direct.setdefault(variable, label)
+        return value
+
+    map_numbers(experiment, note)
+    return found | direct
+
+
+def filled(experiment: Experiment, values: Mapping[Variable, Any]) -> Experiment:
+    return map_numbers(experiment, lambda value, _: evaluate(value, values))
+
+
+def is_open(measurement: Measurement) -> bool:
+    """Whether a design has to choose its samples or its output."""
+    return isinstance(measurement.times, Samples) or isinstance(measurement.output, Choice)
+
+
+def at_start(experiment: Experiment) -> Experiment:
+    """The experiment with each variable at its `start`, for the functions that take no blanks."""
+    variables = labelled_variables(experiment)
+    blanks = [variable.name or label for variable, label in variables.items() if variable.start is None]
+    blanks += [f"the samples of {item.label}" for item in experiment.measurements if is_open(item)]
+    if blanks:
+        raise ExperimentError(
+            f"The experiment still has blanks: {', '.join(blanks[:6])}. Give numbers or start values for them, "
+            "or use the experiment of a Design."
+        )
+    return (
+        filled(experiment, {variable: variable.start for variable in variables}) if variables else experiment
+    )

@@ -1,0 +1,235 @@
+"""What is observed: measurements, their times and noise, and limits."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Iterable, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+
+from pyomoed.errors import ExperimentError, finite, whole
+from pyomoed.experiment.variables import Blank, Choice, Free, Quantity, assign, quantities, quantity, span
+from pyomoed.model.model import as_list
+from pyomoed.model.names import name_of
+
+MOST_SAMPLES = 1_000_000
+
+
+@dataclass(frozen=True, init=False)
+class Noise:
+    """Standard deviations of a measurement y: variance = absolute**2 + (relative * y)**2.
+
+    With neither given, `absolute` is 1.
+    """
+
+    absolute: float
+    relative: float
+
+    def __init__(self, *, absolute: float | None = None, relative: float | None = None) -> None:
+        if absolute is None:
+            absolute = 1.0 if relative is None else 0.0
+        assign(
+            self,
+            absolute=finite(absolute, "Absolute noise", at_least=0),
+            relative=finite(0.0 if relative is None else relative, "Relative noise", at_least=0),
+        )
+        if self.absolute == self.relative == 0:
+            raise ExperimentError(
+                "Noise of zero would give infinite information. Give absolute or relative noise."
+            )
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """`count` sample times for the design to choose. Measurements that share this object share the times.
+
+    `among` restricts them to a grid, on which `count` may itself be a `Free`. They stay `min_gap` apart and
+    out of the open periods in `avoid`. On a grid, a time is taken more than once only with `replicates`;
+    without a grid, times may coincide unless there is a gap.
+    """
+
+    count: int | Free
+    _: KW_ONLY
+    among: tuple[float, ...] | None = None
+    min_gap: float = 0.0
+    replicates: bool = False
+    avoid: tuple[tuple[float, float], ...] = ()
+
+    def __post_init__(self) -> None:
+        assign(self, min_gap=finite(self.min_gap, "min_gap", at_least=0), avoid=_periods(self.avoid))
+        if not isinstance(self.count, Free):
+            assign(self, count=whole(self.count, "The number of samples"))
+        elif self.among is None:
+            raise ExperimentError("A free number of samples needs a grid: Samples(count, among=...).")
+        elif (
+            self.count.lower < 0
+            or self.count.lower % 1
+            or self.count.upper % 1
+            or self.count.step not in (None, 1)
+        ):
+            raise ExperimentError("A free number of samples runs between whole numbers, such as Free(0, 20).")
+        if span(self.count)[1] > 10_000:
+            raise ExperimentError("At most 10,000 sample times can be left free. Use Every for a sensor.")
+        if self.among is not None:
+            times = {finite(time, "A time in among") for time in quantities(self.among, "Times in among")}
+            assign(self, among=tuple(sorted(t for t in times if not any(a < t < b for a, b in self.avoid))))
+            room = self._room()
+            if room == 0 or (not self.replicates and room < span(self.count)[0]):
+                raise ExperimentError(
+                    f"Only {room} of the times in among can be used, given min_gap and avoid, "
+                    f"but {span(self.count)[0]:g} samples are asked for."
+                )
+
+    def _room(self) -> int:
+        room, free_from = 0, -np.inf
+        for time in self.among or ():
+            if time >= free_from:
+                room, free_from = room + 1, time + self.min_gap * (1 - 1e-9)
+        return room
+
+
+def _periods(periods: Any) -> tuple[tuple[float, float], ...]:
+    try:
+        pairs = sorted((finite(a, "A time in avoid"), finite(b, "A time in avoid")) for a, b in periods)
+    except (TypeError, ValueError):
+        raise ExperimentError("avoid takes a list of periods, such as [(18, 32), (42, 56)].") from None
+    if any(end <= begin for begin, end in pairs):
+        raise ExperimentError("Each period in avoid must end after it begins.")
+    return tuple(pairs)
+
+
+@dataclass(frozen=True)
+class Every:
+    """Samples at the start and then after each `interval`, until the end."""
+
+    interval: Quantity
+
+    def __post_init__(self) -> None:
+        assign(self, interval=quantity(self.interval, "The interval of Every"))
+        if span(self.interval)[0] <= 0:
+            raise ExperimentError("The interval of Every must be above 0.")
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """Samples of one output, or of several that are read from the same samples.
+
+    With several outputs, `noise` and `detection_limit` may be lists, and `correlation` (one number or a matrix)
+    ties their errors at equal times. A value below `detection_limit` carries no information. A sample at a
+    switch or pulse is taken just after it. Each sample costs `cost`, and the first also `fixed_cost`.
+    A design may leave out an `optional` measurement, and picks one output where `output` is a `Choice`.
+    """
+
+    output: Any
+    _: KW_ONLY
+    times: Any = None
+    noise: Noise | tuple[Noise, ...] | None = None
+    detection_limit: float | tuple[float | None, ...] | None = None
+    correlation: float | tuple[tuple[float, ...], ...] | None = None
+    cost: float = 0.0
+    fixed_cost: float = 0.0
+    optional: bool = False
+
+    def __post_init__(self) -> None:
+        if isinstance(self.output, Choice):
+            if not isinstance(self.output.options[0], str):
+                raise ExperimentError("A Choice of outputs lists their names.")
+        else:
+            names = tuple(name_of(item) for item in as_list(self.output))
+            if not names:
+                raise ExperimentError("A measurement needs an output.")
+            assign(self, output=names[0] if len(names) == 1 else names)
+        if isinstance(self.times, (numbers.Real, Blank)):
+            assign(self, times=(self.times,))
+        if self.times is not None and not isinstance(self.times, (Samples, Every)):
+            if isinstance(self.times, Sequence) and len(self.times) > MOST_SAMPLES:
+                raise ExperimentError(f"A measurement can have at most {MOST_SAMPLES:,} samples.")
+            assign(self, times=quantities(self.times, "Sample times"))
+            if not self.times:
+                raise ExperimentError(f"The measurement of {self.label} has an empty list of times.")
+        assign(
+            self,
+            noise=_one_or_each(self.noise, check_noise),
+            detection_limit=_one_or_each(self.detection_limit, _check_limit),
+            correlation=check_correlation(self.correlation),
+            cost=finite(self.cost, "cost", at_least=0),
+            fixed_cost=finite(self.fixed_cost, "fixed_cost", at_least=0),
+        )
+
+    @property
+    def label(self) -> str:
+        return ", ".join(self.output) if isinstance(self.output, tuple) else str(self.output)
+
+
+def _one_or_each(value: Any, check: Any) -> Any:
+    if value is None:
+        return None
+    several = isinstance(value, Iterable) and not isinstance(value, str)
+    return tuple(map(check, value)) if several else check(value)
+
+
+def check_noise(noise: Any) -> Noise:
+    if not isinstance(noise, Noise):
+        raise ExperimentError(f"noise must be Noise(absolute=...) or Noise(relative=...), not {noise!r}.")
+    return noise
+
+
+def _check_limit(limit: Any) -> float | None:
+    return None if limit is None else finite(limit, "A detection limit")
+
+
+def check_correlation(correlation: Any) -> Any:
+    if correlation is None:
+        return None
+    if isinstance(correlation, numbers.Real):
+        if not -1 < finite(correlation, "A correlation") < 1:
+            raise ExperimentError(f"A correlation must lie strictly between -1 and 1, not {correlation}.")
+        return float(correlation)
+    try:
+        matrix = np.array(correlation, dtype=float)
+        valid = matrix.ndim == 2 and np.allclose(matrix, matrix.T) and np.allclose(np.diag(matrix), 1)
+    except (TypeError, ValueError):
+        valid = False
+    if not valid:
+        raise ExperimentError("A correlation matrix must be square and symmetric, with ones on its diagonal.")
+    return tuple(map(tuple, matrix.tolist()))
+
+
+def correlation_matrix(correlation: Any, outputs: Sequence[str]) -> np.ndarray:
+    size = len(outputs)
+    if correlation is None:
+        return np.eye(size)
+    matrix = np.array(correlation)
+    if matrix.ndim == 0 and size > 1:
+        matrix = np.where(np.eye(size), 1.0, matrix)
+    if matrix.shape != (size, size):
+        raise ExperimentError(f"The correlation does not fit the {size} output(s) {', '.join(outputs)}.")
+    if np.linalg.eigvalsh(matrix)[0] <= 1e-12:
+        raise ExperimentError(f"The correlation of {', '.join(outputs)} is not positive definite.")
+    return matrix
+
+
+@dataclass(frozen=True)
+class Limit:
+    """Keeps an output between `lower` and `upper`: throughout the experiment, or only at the time `at`."""
+
+    output: str
+    _: KW_ONLY
+    lower: float | None = None
+    upper: float | None = None
+    at: Quantity | None = None
+
+    def __post_init__(self) -> None:
+        assign(self, output=name_of(self.output))
+        for side, open_end in (("lower", -np.inf), ("upper", np.inf)):
+            value = getattr(self, side)
+            absent = value is None or (isinstance(value, float) and value == open_end)
+            assign(self, **{side: None if absent else finite(value, f"A Limit's {side} bound")})
+        if self.lower is None and self.upper is None:
+            raise ExperimentError(f"The Limit on {self.output} needs a lower or an upper bound.")
+        if self.lower is not None and self.upper is not None and self.lower > self.upper:
+            raise ExperimentError(f"The Limit on {self.output} has its lower bound above its upper bound.")
+        if self.at is not None:
+            assign(self, at=quantity(self.at, "A Limit's time"))

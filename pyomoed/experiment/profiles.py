@@ -1,0 +1,86 @@
+"""What is done to the system: input profiles and pulses."""
+
+from __future__ import annotations
+
+from dataclasses import KW_ONLY, dataclass
+from itertools import pairwise
+from typing import Any
+
+from pyomoed.errors import ExperimentError
+from pyomoed.experiment.variables import Blank, Quantity, assign, quantities, quantity, span
+from pyomoed.model.names import name_of
+
+
+def _ordered(times: Any, what: str) -> tuple[Quantity, ...]:
+    checked = quantities(times, what)
+    fixed = [time for time in checked if not isinstance(time, Blank)]
+    for earlier, later in pairwise(fixed):
+        if later < earlier:
+            raise ExperimentError(f"{what} must not decrease, but {later:g} follows {earlier:g}.")
+    return checked
+
+
+@dataclass(frozen=True)
+class Steps:
+    """A piecewise constant input: `values[k + 1]` holds from `switches[k]` on. By default the steps are equal."""
+
+    values: tuple[Quantity, ...]
+    switches: tuple[Quantity, ...] | None = None
+
+    def __post_init__(self) -> None:
+        assign(self, values=quantities(self.values, "Values of Steps"))
+        if not self.values:
+            raise ExperimentError("Steps needs at least one value.")
+        if self.switches is not None:
+            assign(self, switches=_ordered(self.switches, "Switch times of Steps"))
+            if len(self.switches) != len(self.values) - 1:
+                raise ExperimentError(
+                    f"Steps with {len(self.values)} values needs {len(self.values) - 1} switch times, "
+                    f"not {len(self.switches)}. The first value holds from the start."
+                )
+
+
+@dataclass(frozen=True)
+class Ramps:
+    """An input that runs in straight lines through (`times[k]`, `values[k]`), and is constant outside them.
+
+    By default the times divide the experiment equally.
+    """
+
+    values: tuple[Quantity, ...]
+    times: tuple[Quantity, ...] | None = None
+
+    def __post_init__(self) -> None:
+        assign(self, values=quantities(self.values, "Values of Ramps"))
+        if len(self.values) < 2:
+            raise ExperimentError("Ramps needs at least two values.")
+        if self.times is not None:
+            assign(self, times=_ordered(self.times, "Times of Ramps"))
+            if len(self.times) != len(self.values):
+                raise ExperimentError(f"Ramps has {len(self.values)} values but {len(self.times)} times.")
+
+
+@dataclass(frozen=True)
+class Pulse:
+    """Adds `amount` to a state at `time`: at once, or spread as a Gaussian of standard deviation `width`."""
+
+    state: str
+    _: KW_ONLY
+    amount: Quantity
+    time: Quantity
+    width: Quantity = 0.0
+
+    def __post_init__(self) -> None:
+        assign(
+            self,
+            state=name_of(self.state),
+            amount=quantity(self.amount, "A pulse's amount"),
+            time=quantity(self.time, "A pulse's time"),
+            width=quantity(self.width, "A pulse's width", at_least=0),
+        )
+        if isinstance(self.width, Blank) and span(self.width)[0] <= 0:
+            raise ExperimentError("A pulse's free width must stay above 0.")
+
+    @property
+    def is_spread(self) -> bool:
+        return span(self.width)[1] > 0

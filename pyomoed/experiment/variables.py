@@ -1,0 +1,244 @@
+"""Design variables, and arithmetic and constraints among them."""
+
+from __future__ import annotations
+
+import math
+import numbers
+import operator
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, NoReturn
+
+import numpy as np
+
+from pyomoed.errors import ExperimentError, finite
+
+_OPERATORS: dict[str, Callable] = {
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "/": operator.truediv,
+    "**": operator.pow,
+}
+
+
+def _arithmetic(symbol: str, reflected: bool = False) -> Callable:
+    def method(self: Blank, other: Any) -> Any:
+        if not isinstance(other, (Blank, numbers.Real)):
+            return NotImplemented
+        other = quantity(other, "A number in a formula")
+        return Formula(symbol, other, self) if reflected else Formula(symbol, self, other)
+
+    return method
+
+
+class Blank:
+    """A number that a design has yet to choose."""
+
+    __array_ufunc__ = None  # so that NumPy scalars hand their arithmetic over
+    __add__, __radd__ = _arithmetic("+"), _arithmetic("+", True)
+    __sub__, __rsub__ = _arithmetic("-"), _arithmetic("-", True)
+    __mul__, __rmul__ = _arithmetic("*"), _arithmetic("*", True)
+    __truediv__, __rtruediv__ = _arithmetic("/"), _arithmetic("/", True)
+    __pow__, __rpow__ = _arithmetic("**"), _arithmetic("**", True)
+
+    def __neg__(self) -> Formula:
+        return Formula("*", -1.0, self)
+
+    def __le__(self, other: Any) -> Relation:
+        return Relation(self, "<=", quantity(other, "The side of a constraint"))
+
+    def __ge__(self, other: Any) -> Relation:
+        return Relation(self, ">=", quantity(other, "The side of a constraint"))
+
+    def __lt__(self, other: Any) -> NoReturn:
+        raise ExperimentError("A strict inequality has no best point. Write <= or >=.")
+
+    __gt__ = __lt__
+
+    def __eq__(self, other: object) -> Any:
+        if not isinstance(other, (Blank, numbers.Real)):
+            return NotImplemented
+        return Relation(self, "==", other if isinstance(other, Blank) else float(other))
+
+    def __hash__(self) -> int:
+        return id(self)
+
+
+Quantity = float | Blank
+
+
+def quantity(value: Any, what: str, **limits: float) -> Quantity:
+    """A checked number, or a blank."""
+    return value if isinstance(value, Blank) else finite(value, what, **limits)
+
+
+@dataclass(frozen=True, eq=False)
+class Free(Blank):
+    """A design variable between `lower` and `upper`. One object used twice is one variable.
+
+    `start` is the first guess, by default the middle. With `step`, only `lower + k * step` is allowed.
+    """
+
+    lower: float
+    upper: float
+    _: KW_ONLY
+    start: float | None = None
+    step: float | None = None
+    name: str | None = None
+
+    def __post_init__(self) -> None:
+        assign(
+            self,
+            lower=finite(self.lower, "Free's lower bound"),
+            upper=finite(self.upper, "Free's upper bound"),
+        )
+        if self.lower > self.upper:
+            raise ExperimentError(
+                f"Free's lower bound {self.lower:g} is above its upper bound {self.upper:g}."
+            )
+        if self.step is not None:
+            assign(self, step=finite(self.step, "Free's step", above=0))
+        if self.start is not None:
+            assign(self, start=finite(self.start, "Free's start"))
+            if not self.lower <= self.start <= self.upper:
+                raise ExperimentError(
+                    f"Free's start {self.start:g} is outside [{self.lower:g}, {self.upper:g}]."
+                )
+
+    @property
+    def levels(self) -> int | None:
+        """How many values are allowed; None for a continuous variable."""
+        return None if self.step is None else math.floor((self.upper - self.lower) / self.step + 1e-9) + 1
+
+    def level(self, index: Any) -> Any:
+        return np.minimum(self.lower + np.asarray(index) * (self.step or 0.0), self.upper)
+
+    def __repr__(self) -> str:
+        return self.name or f"Free({self.lower:g}, {self.upper:g})"
+
+
+@dataclass(frozen=True, eq=False)
+class Choice(Blank):
+    """A design variable that takes one of `options`: numbers, or in a `Measurement` the names of outputs."""
+
+    options: tuple
+    _: KW_ONLY
+    start: Any = None
+    name: str | None = None
+
+    def __post_init__(self) -> None:
+        if isinstance(self.options, str) or not isinstance(self.options, Iterable):
+            raise ExperimentError(f"Choice takes a list of options, not {self.options!r}.")
+        options = tuple(self.options)
+        if not all(isinstance(option, str) for option in options):
+            options = tuple(sorted(finite(option, "An option of Choice") for option in options))
+        if not options or len(set(options)) < len(options):
+            raise ExperimentError("Choice needs at least one option, and none twice.")
+        if self.start is not None and self.start not in options:
+            raise ExperimentError(f"Choice's start {self.start!r} is not among its options.")
+        assign(self, options=options)
+
+    @property
+    def lower(self) -> float:
+        return finite(self.options[0], "A Choice that stands for a number")
+
+    @property
+    def upper(self) -> float:
+        return finite(self.options[-1], "A Choice that stands for a number")
+
+    @property
+    def levels(self) -> int:
+        return len(self.options)
+
+    def level(self, index: Any) -> Any:
+        return np.asarray(self.options)[index]
+
+    def __repr__(self) -> str:
+        return self.name or f"Choice({list(self.options)})"
+
+
+Variable = Free | Choice
+
+
+@dataclass(frozen=True, eq=False)
+class Formula(Blank):
+    operator: str
+    left: Quantity
+    right: Quantity
+
+    def __repr__(self) -> str:
+        return f"({_text(self.left)} {self.operator} {_text(self.right)})"
+
+
+@dataclass(frozen=True, eq=False)
+class Relation:
+    """A constraint among design variables, written `a + b <= 5`."""
+
+    left: Quantity
+    sense: str
+    right: Quantity
+    reason: str | None = None
+
+    def __bool__(self) -> bool:
+        if self.sense == "==":
+            return self.left is self.right
+        raise ExperimentError(
+            f"{self} is a constraint, and has no truth value yet. Write `1 <= a <= 2` as two constraints."
+        )
+
+    def __repr__(self) -> str:
+        return self.reason or f"{_text(self.left)} {self.sense} {_text(self.right)}"
+
+
+def _text(value: Quantity) -> str:
+    return repr(value) if isinstance(value, Blank) else f"{value:g}"
+
+
+def variables_in(value: Any) -> Iterator[Variable]:
+    stack = [value]
+    while stack:
+        item = stack.pop()
+        if isinstance(item, (Formula, Relation)):
+            stack += [item.right, item.left]
+        elif isinstance(item, (Free, Choice)):
+            yield item
+
+
+def evaluate(value: Quantity, values: Mapping[Variable, Any]) -> Any:
+    """With numbers, arrays or symbols for the variables. One that `values` lacks stays blank."""
+    # A sum over a thousand steps is a thousand levels deep on its left.
+    chain = []
+    while isinstance(value, Formula):
+        chain.append(value)
+        value = value.left
+    result = values.get(value, value) if isinstance(value, (Free, Choice)) else value
+    for formula in reversed(chain):
+        result = _OPERATORS[formula.operator](result, evaluate(formula.right, values))
+    return result
+
+
+def span(value: Quantity) -> tuple[float, float]:
+    """Bounds on a quantity by interval arithmetic; they may be wider than its true range."""
+    if isinstance(value, (Free, Choice)):
+        return value.lower, value.upper
+    if not isinstance(value, Formula):
+        return float(value), float(value)  # type: ignore[arg-type]
+    left, right = span(value.left), span(value.right)
+    if (value.operator == "/" and right[0] <= 0 <= right[1]) or (value.operator == "**" and left[0] < 0):
+        return -math.inf, math.inf
+    with np.errstate(all="ignore"):
+        corners = _OPERATORS[value.operator](np.array(left)[:, None], np.array(right))
+    return (-math.inf, math.inf) if np.isnan(corners).any() else (float(corners.min()), float(corners.max()))
+
+
+def assign(frozen: Any, **fields: Any) -> None:
+    """Store checked fields on a frozen dataclass."""
+    for name, value in fields.items():
+        object.__setattr__(frozen, name, value)
+
+
+def quantities(values: Any, what: str) -> tuple[Quantity, ...]:
+    if isinstance(values, (str, Mapping)) or not isinstance(values, Iterable):
+        raise ExperimentError(f"{what} must be a list of numbers, not {values!r}.")
+    return tuple(quantity(value, f"Each of the {what[0].lower()}{what[1:]}") for value in values)

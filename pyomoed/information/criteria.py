@@ -1,0 +1,186 @@
+"""The design criteria. Each is one class: its value, a smooth loss for IPOPT, and an algebraic form."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, Protocol
+
+import numpy as np
+
+from pyomoed.errors import ExperimentError, suggestion
+from pyomoed.information.spectrum import Spectrum
+
+
+class Algebraic(Protocol):
+    """What a criterion may ask of a modelling language. Matrices are object arrays of its expressions."""
+
+    matrix: np.ndarray  # the FIM divided by outer(scale, scale), near a unit diagonal
+    scale: np.ndarray
+    start: np.ndarray  # the FIM itself, in numbers, at the starting point
+
+    def variable(self, name: str, start: float) -> Any:
+        """A new positive variable."""
+
+    def cholesky(self, name: str, matrix: np.ndarray) -> np.ndarray:
+        """A new lower triangular L with L L' = matrix, which makes the matrix positive semidefinite."""
+
+    def inverse(self, name: str, lower: np.ndarray) -> np.ndarray:
+        """The inverse of a lower triangular matrix."""
+
+    def log(self, value: Any) -> Any: ...
+
+
+class Criterion:
+    name: str
+    meaning: str
+    maximise: bool
+    has_gradient = True
+    needs_regular = True
+
+    @property
+    def worst(self) -> float:
+        return 0.0 if self.maximise else math.inf
+
+    def for_parameters(self, names: list[str]) -> Criterion:
+        return self
+
+    def _regular(self, spectrum: Spectrum) -> np.ndarray:
+        raise NotImplementedError
+
+    def value(self, spectrum: Spectrum) -> np.ndarray:
+        """For one matrix or a stack. A singular matrix scores worst."""
+        with np.errstate(all="ignore"):
+            return np.where(spectrum.singular, self.worst, self._regular(spectrum))
+
+    def quick_value(self, matrices: np.ndarray) -> np.ndarray:
+        """For a large stack of matrices that are known to be regular."""
+        return self.value(Spectrum(matrices))
+
+    def loss_of(self, value: Any, size: int) -> Any:
+        """To be minimised. A difference of losses is the logarithm of a relative efficiency."""
+        with np.errstate(divide="ignore"):
+            return -np.log(value) if self.maximise else np.log(value)
+
+    def smooth_loss(self, spectrum: Spectrum, sharpness: float) -> tuple[float, np.ndarray]:
+        """The loss of one regular matrix and its derivative. An extreme eigenvalue is a norm of order `sharpness`."""
+        raise NotImplementedError
+
+    def algebraic_loss(self, form: Algebraic) -> Any:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return self.name
+
+
+def _log_largest(matrix: np.ndarray, sharpness: float) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
+    """A smooth log of the largest eigenvalue, with the eigenvalues, their shares in it, and the vectors."""
+    values, vectors = np.linalg.eigh(matrix)
+    values = np.maximum(values, 1e-300 + 1e-17 * values[-1])
+    powers = (values / values[-1]) ** sharpness
+    return math.log(values[-1]) + math.log(powers.sum()) / sharpness, values, powers / powers.sum(), vectors
+
+
+class D(Criterion):
+    name, meaning, maximise = "D", "log10 det F", True
+    worst = -math.inf
+
+    def _regular(self, spectrum: Spectrum) -> np.ndarray:
+        return spectrum.log_det / math.log(10)
+
+    def quick_value(self, matrices: np.ndarray) -> np.ndarray:
+        # Cholesky's factorisation needs no equilibration, and is several times faster than eigenvalues.
+        try:
+            return 2 * np.log10(np.einsum("...ii->...i", np.linalg.cholesky(matrices))).sum(axis=-1)
+        except np.linalg.LinAlgError:
+            return super().quick_value(matrices)
+
+    def loss_of(self, value: Any, size: int) -> Any:
+        return -value * math.log(10) / size
+
+    def smooth_loss(self, spectrum: Spectrum, sharpness: float) -> tuple[float, np.ndarray]:
+        size = len(spectrum.scale)
+        return -float(spectrum.log_det) / size, -spectrum.inverse / size
+
+    def algebraic_loss(self, form: Algebraic) -> Any:
+        pivots = form.cholesky("cholesky", form.matrix).diagonal()
+        return -2 * (sum(map(form.log, pivots)) + float(np.log(form.scale).sum())) / len(pivots)
+
+
+class A(Criterion):
+    name, meaning, maximise = "A", "trace of inv(F)", False
+
+    def _regular(self, spectrum: Spectrum) -> np.ndarray:
+        return np.einsum("...ii", spectrum.inverse)
+
+    def smooth_loss(self, spectrum: Spectrum, sharpness: float) -> tuple[float, np.ndarray]:
+        trace = np.trace(spectrum.inverse)
+        return math.log(trace), -spectrum.inverse @ spectrum.inverse / trace
+
+    def algebraic_loss(self, form: Algebraic) -> Any:
+        root = form.inverse("inverse_cholesky", form.cholesky("cholesky", form.matrix))
+        return form.log(((root / form.scale) ** 2).sum())
+
+
+class ModifiedA(Criterion):
+    name, meaning, maximise = "modA", "trace of F", True
+    needs_regular = False
+
+    def value(self, spectrum: Spectrum) -> np.ndarray:
+        return spectrum.diagonal.sum(axis=-1)
+
+    def smooth_loss(self, spectrum: Spectrum, sharpness: float) -> tuple[float, np.ndarray]:
+        trace = spectrum.diagonal.sum()
+        return -math.log(trace), -np.eye(len(spectrum.scale)) / trace
+
+    def algebraic_loss(self, form: Algebraic) -> Any:
+        return -form.log((form.matrix.diagonal() * form.scale**2).sum())
+
+
+class E(Criterion):
+    name, meaning, maximise = "E", "smallest eigenvalue of F", True
+
+    def _regular(self, spectrum: Spectrum) -> np.ndarray:
+        # The largest eigenvalue of the inverse keeps its digits where the smallest of F would lose them.
+        return 1 / np.linalg.eigvalsh(spectrum.inverse)[..., -1]
+
+    def smooth_loss(self, spectrum: Spectrum, sharpness: float) -> tuple[float, np.ndarray]:
+        loss, values, shares, vectors = _log_largest(spectrum.inverse, sharpness)
+        return loss, -(vectors * (shares * values)) @ vectors.T
+
+    def algebraic_loss(self, form: Algebraic) -> Any:
+        size = float(E._regular(self, Spectrum(form.start)))
+        share = form.variable("smallest_eigenvalue", 0.9)
+        form.cholesky("cholesky", form.matrix - np.diag(size / form.scale**2) * np.array(share, dtype=object))
+        return -form.log(share) - math.log(size)
+
+
+class ModifiedE(E):
+    name, meaning, maximise = "modE", "condition number of F", False
+
+    def _regular(self, spectrum: Spectrum) -> np.ndarray:
+        return np.linalg.eigvalsh(spectrum.matrices)[..., -1] / super()._regular(spectrum)
+
+    def smooth_loss(self, spectrum: Spectrum, sharpness: float) -> tuple[float, np.ndarray]:
+        smallest, slope = super().smooth_loss(spectrum, sharpness)
+        loss, values, shares, vectors = _log_largest(spectrum.matrices, sharpness)
+        return smallest + loss, slope + (vectors * (shares / values)) @ vectors.T
+
+    def algebraic_loss(self, form: Algebraic) -> Any:
+        size = float(np.linalg.eigvalsh(form.start)[-1])
+        share = form.variable("largest_eigenvalue", 1.1)
+        ceiling = np.eye(len(form.scale)) * np.array(share, dtype=object)
+        form.cholesky("upper_cholesky", ceiling - form.matrix * (np.outer(form.scale, form.scale) / size))
+        return super().algebraic_loss(form) + form.log(share) + math.log(size)
+
+
+CRITERIA: dict[str, Criterion] = {
+    criterion.name: criterion for criterion in (D(), A(), ModifiedA(), E(), ModifiedE())
+}
+
+
+def criterion_named(name: Any) -> Criterion:
+    if isinstance(name, Criterion):
+        return name
+    if not isinstance(name, str) or name not in CRITERIA:
+        raise ExperimentError(f"There is no criterion {name!r}. {suggestion(str(name), CRITERIA)}")
+    return CRITERIA[name]

@@ -1,0 +1,178 @@
+"""The Fisher information of experiments, by adaptive integration."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyomoed.errors import ExperimentError, SimulationError, listing, suggestion
+from pyomoed.experiment.binding import bind
+from pyomoed.experiment.experiment import Experiment, at_start, several
+from pyomoed.information.information import Information
+from pyomoed.information.spectrum import Spectrum
+from pyomoed.information.weights import Weights
+from pyomoed.model.model import Model
+from pyomoed.simulation.integration import Integration
+from pyomoed.simulation.simulate import check_defined
+from pyomoed.simulation.study import Study
+
+MESH_ON_TRUST = "The model came discretised, and its own mesh was taken on trust."
+
+
+def fisher_information(
+    model: Model,
+    experiments: Any,
+    parameters: Any,
+    *,
+    values: Any = None,
+    prior: Any = None,
+    scaled: bool = False,
+) -> Information:
+    """F = prior + the sum over all samples of S' inv(covariance) S, with S the exact sensitivities.
+
+    `values` overrides nominal parameter values. `scaled` multiplies each sensitivity by its parameter's value.
+    `prior` is earlier knowledge: an `Information`, a `Fit`, a `Design`, a dict of standard deviations, an unscaled
+    information matrix, or a list of these.
+    """
+    study = Study(model, parameters, values)
+    bound = [bind(model, at_start(experiment)) for experiment in experiment_list(experiments)]
+    return information_of(study, [study.integrate(e) for e in bound], prior_matrix(prior, study), scaled)
+
+
+def experiment_list(experiments: Any) -> tuple[Experiment, ...]:
+    found = several(experiments, Experiment, "experiments")
+    if not found:
+        raise ExperimentError("Give at least one Experiment.")
+    if not any(experiment.measurements for experiment in found):
+        raise ExperimentError(
+            "Nothing is measured, so there is no information. Add measurements=[Measurement(...)]."
+        )
+    return found
+
+
+def information_of(
+    study: Study, integrations: Sequence[Integration], prior: np.ndarray, scaled: bool
+) -> Information:
+    matrix = prior.copy()
+    for weights, _, jets in (part for integration in integrations for part in sample_jets(integration)):
+        rows = weights.rows(weights.run(jets, weights.seen(jets[:, 0])[0])).reshape(-1, len(prior))
+        matrix += rows.T @ rows
+    return as_information(study, matrix, study.nominal(integrations[0].course.plan), scaled)
+
+
+def as_information(study: Study, matrix: np.ndarray, nominal: np.ndarray, scaled: bool) -> Information:
+    """From an unscaled matrix."""
+    if scaled:
+        matrix = matrix * np.outer(*[scaling(study.parameters, nominal)] * 2)
+    if not np.isfinite(matrix).all():
+        raise SimulationError("The information overflows. Check the noise, and whether the model blows up.")
+    names = study.parameters
+    notes = (MESH_ON_TRUST,) if study.model.mesh_on_trust else ()
+    return Information(pd.DataFrame(matrix, names, names), pd.Series(nominal, names), scaled, notes)
+
+
+def scaling(names: Sequence[str], nominal: np.ndarray) -> np.ndarray:
+    """A parameter of value 0 has no relative change, and keeps its own units."""
+    if free := [name for name, value in zip(names, nominal) if np.isnan(value)]:
+        raise ExperimentError(
+            f"scaled=True needs one value for {listing(free)}, which is free in the experiment."
+        )
+    return np.where(nominal == 0, 1.0, nominal)
+
+
+def sample_jets(integration: Integration) -> list[tuple[Weights, np.ndarray, np.ndarray]]:
+    """For each measurement: its weights, its times, and the jets of its outputs there."""
+    course, plan = integration.course, integration.course.plan
+    if not plan.samples:
+        return []
+    numbers = integration.outset.numbers[0]
+    every = np.unique(numbers[np.concatenate(plan.samples)])
+    points = integration.points(every)
+    found = []
+    for measurement, slots in zip(plan.experiment.measurements, plan.samples):
+        weights, times = Weights(measurement, course.directions), numbers[slots]
+        jets = course.observe(weights.names, points[np.searchsorted(every, times)], integration.widths).output
+        check_defined(measurement.label, jets, times)
+        _check_precision(weights, times, jets, 1e-9 * bool(course.dae.states))
+        found.append((weights, times, jets))
+    return found
+
+
+def _check_precision(weights: Weights, times: np.ndarray, jets: np.ndarray, resolution: float) -> None:
+    """With relative noise alone, a value lost in the integrator's error would get any weight at all."""
+    outputs = np.abs(jets[:, 0])
+    lost = (outputs <= resolution * outputs.max(axis=0)) & (weights.noise[:, 0] == 0)
+    for row, output in np.argwhere(lost & (weights.seen(jets[:, 0])[0] > 0) & jets[:, 1:].any(axis=1)):
+        raise SimulationError(
+            f"{weights.names[output]} is practically 0 at t = {times[row]:g}, where relative noise alone would "
+            "make it infinitely precise. Add absolute noise or a detection limit."
+        )
+
+
+def prior_matrix(prior: Any, study: Study) -> np.ndarray:
+    """Prior knowledge as an unscaled information matrix on the study's parameters."""
+    names = study.parameters
+    if prior is None:
+        return np.zeros((len(names), len(names)))
+    if isinstance(prior, (list, tuple)) and all(
+        hasattr(p, "items") or hasattr(p, "matrix") or hasattr(p, "information") or np.ndim(p) == 2
+        for p in prior
+    ):
+        return sum((prior_matrix(part, study) for part in prior), np.zeros((len(names), len(names))))
+    table = _as_table(getattr(prior, "information", prior), study)
+    matrix = table.to_numpy(dtype=float)
+    size = np.sqrt(np.abs(np.diag(matrix))) + 1e-300
+    if not np.isfinite(matrix).all() or (np.abs(matrix - matrix.T) > 1e-6 * np.outer(size, size)).any():
+        raise ExperimentError("The prior information matrix must be finite and symmetric.")
+    if np.linalg.eigvalsh(Spectrum(matrix).equilibrated)[0] < -1e-8:
+        raise ExperimentError("The prior information matrix must be positive semidefinite.")
+    if not set(table.index) & set(names):
+        raise ExperimentError(
+            f"The prior is about {listing(table.index)}, and none of these is a parameter here."
+        )
+    # The prior's other parameters count as known, as the model's other parameters do.
+    matrix = table.reindex(index=names, columns=names, fill_value=0.0).to_numpy(dtype=float)
+    return (matrix + matrix.T) / 2
+
+
+def _as_table(prior: Any, study: Study) -> pd.DataFrame:
+    names = study.parameters
+    if isinstance(prior, Information):
+        size = (
+            scaling(list(prior.values.index), prior.values.to_numpy())
+            if prior.scaled
+            else np.ones(len(prior.values))
+        )
+        return prior.matrix / np.outer(size, size)
+    if isinstance(prior, pd.DataFrame):
+        if set(prior.index) != set(prior.columns):
+            raise ExperimentError(
+                "A prior matrix needs the parameters' names as both its index and its columns."
+            )
+        resolved = study.model.resolve_parameters(list(prior.index))
+        return pd.DataFrame(prior[list(prior.index)].to_numpy(), resolved, resolved)
+    if hasattr(prior, "items"):
+        deviations = {
+            name: value for key, value in prior.items() for name in study.model.resolve_parameters(key)
+        }
+        for name, value in deviations.items():
+            if name not in names:
+                raise ExperimentError(
+                    f"The prior names {name}, which is not being estimated. {suggestion(name, names)}"
+                )
+            if not isinstance(value, (int, float, np.number)) or not value > 0:
+                raise ExperimentError(
+                    f"The prior standard deviation of {name} must be above 0, not {value!r}."
+                )
+        return pd.DataFrame(
+            np.diag([float(value) ** -2 for value in deviations.values()]), list(deviations), list(deviations)
+        )
+    try:
+        return pd.DataFrame(np.array(prior, dtype=float, ndmin=2), names, names)
+    except (TypeError, ValueError):
+        raise ExperimentError(
+            f"prior must be an Information, a Fit, a dict of standard deviations, or a {len(names)} by {len(names)} matrix."
+        ) from None

@@ -1,0 +1,101 @@
+"""The information matrix as a result."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyomoed.errors import SingularInformationError, listing
+from pyomoed.information.criteria import CRITERIA, criterion_named
+from pyomoed.information.spectrum import Spectrum
+from pyomoed.presentation import Result, Section, Table
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Information(Result):
+    """A Fisher information matrix at the parameter `values`.
+
+    If `scaled`, each parameter is in units of its own value, so variances and standard errors are relative.
+    A parameter of value 0 keeps its own units.
+    """
+
+    matrix: pd.DataFrame
+    values: pd.Series
+    scaled: bool = False
+    notes: tuple[str, ...] = ()
+
+    @cached_property
+    def _spectrum(self) -> Spectrum:
+        return Spectrum(self.matrix.to_numpy())
+
+    @property
+    def rank(self) -> int:
+        return int(self._spectrum.rank)
+
+    @property
+    def singular(self) -> bool:
+        return bool(self._spectrum.singular)
+
+    @property
+    def unidentifiable(self) -> list[tuple[str, ...]]:
+        """Groups of parameters that cannot be told apart. One that stands alone has no influence."""
+        return [tuple(self.matrix.index[group]) for group in self._spectrum.undetermined()]
+
+    def criterion(self, name: Any) -> float:
+        """ "D" (log10 det), "A", "modA", "E" or "modE". A singular matrix has the worst value of all but modA."""
+        return float(criterion_named(name).for_parameters(list(self.matrix.index)).value(self._spectrum))
+
+    @property
+    def covariance(self) -> pd.DataFrame:
+        if self.singular:
+            raise SingularInformationError(
+                f"The information matrix is singular: {self.diagnosis()}. "
+                "Measure more, vary the experiment, give a prior, or estimate fewer parameters."
+            )
+        return pd.DataFrame(self._spectrum.inverse, self.matrix.index, self.matrix.columns)
+
+    @property
+    def correlation(self) -> pd.DataFrame:
+        errors = self.standard_errors.to_numpy()
+        return self.covariance / np.outer(errors, errors)
+
+    @property
+    def standard_errors(self) -> pd.Series:
+        """The square roots of the covariance's diagonal; infinite for an unidentifiable parameter."""
+        errors = pd.Series(np.sqrt(np.diag(self._spectrum.inverse)), self.matrix.index)
+        errors[[name for group in self.unidentifiable for name in group]] = np.inf
+        return errors
+
+    def diagnosis(self) -> str:
+        """Why the matrix is singular, in words; empty if it is not."""
+        alone = [group[0] for group in self.unidentifiable if len(group) == 1]
+        parts = [
+            f"{listing(group, 20)} cannot be told apart" for group in self.unidentifiable if len(group) > 1
+        ]
+        if alone:
+            parts.append(
+                f"{listing(alone, 20)} {'has' if len(alone) == 1 else 'have'} no influence on what is measured"
+            )
+        return "; ".join(parts)
+
+    def errors_table(self) -> pd.DataFrame:
+        """Each parameter's value and expected standard error, in its own units and in per cent."""
+        size = self.values.abs()
+        errors = self.standard_errors * size.where(size > 0, 1.0) if self.scaled else self.standard_errors
+        return pd.DataFrame(
+            {"value": self.values, "std. error": errors, "%": 100 * errors / size.where(size > 0)}
+        )
+
+    def sections(self) -> list[Section]:
+        kind = "Scaled information" if self.scaled else "Information"
+        return [
+            f"{kind} matrix of rank {self.rank} for {len(self.matrix)} parameters",
+            Table("Expected errors", self.errors_table()),
+            ", ".join(f"{name} = {self.criterion(name):.6g}" for name in CRITERIA),
+            *([f"Singular: {self.diagnosis()}."] if self.singular else []),
+            *self.notes,
+        ]

@@ -1,0 +1,66 @@
+"""Linear algebra on information matrices, unharmed by the units of the parameters."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+# Below this eigenvalue of the equilibrated matrix, a direction is lost in rounding error.
+SINGULAR = 1e-14
+
+
+class Spectrum:
+    """One matrix F or a stack of them, decomposed after scaling each diagonal to 1."""
+
+    def __init__(self, matrices: np.ndarray) -> None:
+        self.matrices = matrices
+        self.diagonal = np.einsum("...ii->...i", matrices)
+        self.scale = np.sqrt(np.where(self.diagonal > 0, self.diagonal, 1.0))
+
+    @cached_property
+    def equilibrated(self) -> np.ndarray:
+        return self.matrices / self.scale[..., :, None] / self.scale[..., None, :]
+
+    @cached_property
+    def _eigen(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.linalg.eigh(self.equilibrated)
+
+    @cached_property
+    def _lost(self) -> np.ndarray:
+        return self._eigen[0] <= SINGULAR * self.diagonal.shape[-1]
+
+    @property
+    def singular(self) -> np.ndarray:
+        return self._lost[..., 0]
+
+    @property
+    def rank(self) -> np.ndarray:
+        return (~self._lost).sum(axis=-1)
+
+    @cached_property
+    def log_det(self) -> np.ndarray:
+        """The natural logarithm; meaningless where singular."""
+        return np.log(np.where(self._lost, 1.0, self._eigen[0])).sum(axis=-1) + 2 * np.log(self.scale).sum(
+            axis=-1
+        )
+
+    @cached_property
+    def inverse(self) -> np.ndarray:
+        """Where singular, a generalised inverse: right for the parameters that `undetermined` does not name."""
+        values, vectors = self._eigen
+        vectors = vectors / self.scale[..., :, None]
+        weights = np.where(self._lost, 0.0, 1 / np.where(self._lost, 1.0, values))
+        return (vectors * weights[..., None, :]) @ np.swapaxes(vectors, -1, -2)
+
+    def undetermined(self) -> list[list[int]]:
+        """For one matrix, the groups of parameters that can change together and leave no trace."""
+        from scipy.sparse.csgraph import connected_components
+
+        null = self._eigen[1][:, self._lost]
+        projector = np.abs(null @ null.T) > 1e-8
+        labels = connected_components(projector, directed=False)[1]
+        groups = [
+            np.flatnonzero((labels == label) & projector.diagonal()).tolist() for label in np.unique(labels)
+        ]
+        return [group for group in groups if group]

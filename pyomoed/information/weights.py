@@ -1,0 +1,94 @@
+"""From a sample's sensitivities to its information."""
+
+from __future__ import annotations
+
+from functools import cache, cached_property
+
+import casadi as ca
+import numpy as np
+
+from pyomoed.experiment.binding import per_output
+from pyomoed.experiment.measurements import Measurement, correlation_matrix
+from pyomoed.simulation.kernel import Kernel, Pass
+
+
+def whitened(
+    outputs: ca.SX, slopes: ca.SX, seen: ca.SX, noise: ca.SX, correlation: np.ndarray, guard: bool = True
+) -> ca.SX:
+    """Rows G with G'G = S' inv(covariance) S, for the outputs that are `seen` (1) and not the others (0).
+
+    `noise` has the columns absolute and relative.
+    """
+    variance = noise[:, 0] ** 2 + (noise[:, 1] * outputs) ** 2
+    # A sample without variance is either not seen or has no sensitivity; verification refuses the rest.
+    factors = seen / ca.sqrt(ca.if_else(variance > 0, variance, 1) if guard else variance)
+    rows = ca.mtimes(ca.diag(factors), slopes)
+    off_diagonal = correlation - np.eye(len(correlation))
+    if not off_diagonal.any():
+        return rows
+    remaining = ca.SX.eye(len(correlation)) + ca.mtimes(seen, seen.T) * ca.sparsify(ca.DM(off_diagonal))
+    return ca.solve(ca.chol(ca.densify(remaining)).T, rows)
+
+
+@cache
+def _kernel(parameters: int, correlation: tuple) -> Kernel:
+    count = len(correlation)
+    jet, seen, noise = (
+        ca.SX.sym("jet", count, 1 + parameters),
+        ca.SX.sym("seen", count),
+        ca.SX.sym("noise", count, 2),
+    )
+    rows = whitened(jet[:, 0], jet[:, 1:], seen, noise, np.array(correlation))
+    inputs = ca.vertcat(ca.vec(jet), seen)
+    return Kernel(inputs, np.zeros((inputs.numel(), 0), dtype=bool), ca.vec(rows.T), passive=ca.vec(noise))
+
+
+class Weights:
+    """The noise and detection limits of one measurement."""
+
+    def __init__(self, measurement: Measurement, parameters: int) -> None:
+        self.names, noises, limits = zip(*per_output(measurement))
+        self.noise = np.array([[noise.absolute, noise.relative] for noise in noises])
+        self.limits = np.array([-np.inf if limit is None else limit for limit in limits])
+        self.correlation = correlation_matrix(measurement.correlation, self.names)
+        self._parameters = parameters
+
+    @cached_property
+    def _kernel(self) -> Kernel:
+        return _kernel(self._parameters, tuple(map(tuple, self.correlation)))
+
+    def deviations(self, outputs: np.ndarray) -> np.ndarray:
+        return np.hypot(self.noise[:, 0], self.noise[:, 1] * outputs)
+
+    def seen(self, outputs: np.ndarray, softness: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
+        """Whether each value reaches its detection limit, and the slope of that in the value.
+
+        With `softness`, the step is spread over about that share of the limit.
+        """
+        limited = np.isfinite(self.limits)
+        if not softness or not limited.any():
+            return (outputs >= self.limits).astype(float), np.zeros_like(outputs)
+        limits = np.where(limited, self.limits, 0.0)
+        width = softness * np.where(limits != 0, np.abs(limits), self.noise[:, 0] + 1e-300)
+        depth = np.where(limited, np.clip((outputs - limits) / width + 0.5, 0, 1), 1.0)
+        return depth**2 * (3 - 2 * depth), 6 * depth * (1 - depth) / width
+
+    def run(self, jets: np.ndarray, seen: np.ndarray) -> Pass:
+        """For jets shaped (samples, 1 + parameters, outputs)."""
+        inputs = np.hstack([jets.reshape(len(jets), -1), seen])[:, None]
+        return self._kernel.run(inputs, np.broadcast_to(self.noise.T.ravel(), (len(jets), self.noise.size)))
+
+    def rows(self, weighted: Pass) -> np.ndarray:
+        """Shaped (samples, outputs, parameters)."""
+        return weighted.output.reshape(len(weighted.output), len(self.names), self._parameters)
+
+    def pull_back(self, weighted: Pass, seeds: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+        """From the adjoint of the rows to that of the jets. `slopes` are those of `seen`."""
+        adjoint = weighted.pull_back(seeds.reshape(weighted.output.shape))[:, 0]
+        count = len(self.names)
+        jets = adjoint[:, :-count].reshape(len(adjoint), -1, count)
+        jets[:, 0] += adjoint[:, -count:] * slopes
+        return jets
+
+    def __getstate__(self) -> dict:
+        return {key: value for key, value in self.__dict__.items() if key != "_kernel"}

@@ -1,0 +1,73 @@
+"""The model as the rest of the package sees it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import casadi as ca
+
+
+class Symbols(NamedTuple):
+    """The arguments of a DAE's expressions, as columns."""
+
+    time: ca.SX
+    clock: ca.SX  # decides conditions on time: any time inside the current phase
+    states: ca.SX
+    algebraics: ca.SX
+    inputs: ca.SX
+    parameters: ca.SX
+    constants: ca.SX
+    widths: ca.SX  # of the layers over which the other conditions are blended
+    guard: ca.SX  # 1 protects powers of zero from 0 * inf; 0 leaves them as written
+
+
+@dataclass(frozen=True, eq=False)
+class Dae:
+    """`d states/dt = rates`, `0 = residuals`, with index 1.
+
+    `algebraics` are only the variables that could not be solved for. `constants` are settled together with the
+    initial state: initial values that equations refer to, and unfixed variables without a time index.
+    """
+
+    start: float | None  # None for a static model
+    symbols: Symbols
+    states: tuple[str, ...]
+    algebraics: tuple[str, ...]
+    inputs: tuple[str, ...]
+    parameters: tuple[str, ...]
+    constants: tuple[str, ...]
+    rates: ca.SX
+    residuals: ca.SX
+    equations: tuple[str, ...]  # names of the residuals
+    outputs: dict[str, ca.SX]  # everything that can be measured
+    inequalities: dict[str, ca.SX]  # the block's own, each at most 0
+    breakpoints: ca.SX  # times at which the equations change, in terms of the parameters
+    gaps: ca.SX  # one for each width: its condition holds where the gap is positive
+    initial_values: dict[str, float]  # of variables fixed at the start
+    initial_equations: dict[str, ca.SX]
+    anchors: dict[str, ca.SX]  # the equations of the constants that stand for initial values
+    derivatives: dict[str, str]  # state -> name of its derivative
+    values: dict[str, float]  # as found in the block, NaN if there is none
+    bounds: dict[str, tuple[float, float]]
+    units: dict[str, str]
+    scales: dict[str, float]  # typical sizes, from the block's scaling factors
+    unreadable: dict[str, str]  # Expressions and input profiles, with the reason
+    kernels: dict[Any, Any] = field(default_factory=dict, repr=False)  # compiled functions, by structure
+
+    @property
+    def static(self) -> bool:
+        return self.start is None
+
+    def guess(self, name: str) -> float:
+        """Where to start looking for a variable's value."""
+        value = self.values.get(name, float("nan"))
+        lower, upper = self.bounds.get(name, (-ca.inf, ca.inf))
+        if value != value:
+            value = self.scales.get(name, 1.0)
+            if not lower < value < upper and upper - lower < ca.inf:
+                value = (lower + upper) / 2
+        return min(max(value, lower), upper)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "kernels": {}}

@@ -1,0 +1,51 @@
+"""Explaining why a system of equations does not determine its unknowns."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import casadi as ca
+
+from pyomoed.errors import ModelError, listing
+from pyomoed.model.expressions import symbol_names
+from pyomoed.model.inventory import Inventory
+from pyomoed.model.structure import Matching, incidence
+
+
+def check_square(
+    equations: Mapping[str, ca.SX],
+    unknowns: Mapping[str, ca.SX],
+    derivatives: Mapping[str, str],
+    inventory: Inventory,
+) -> None:
+    """With states and inputs known, the equations must give every derivative and algebraic variable."""
+    rows = incidence(equations, unknowns)
+    matching = Matching(rows, unknowns)
+    if len(matching.equation_of) == len(equations) == len(unknowns):
+        return
+    # The shortest equations come first: a specification is more often the surplus than a balance.
+    surplus = sorted(matching.overdetermined(), key=lambda name: len(symbol_names(equations[name])))
+    lacking = matching.underdetermined()
+    counts = f"{len(equations)} equations for {len(unknowns)} unknowns"
+    if derivatives:
+        counts += " (derivatives and algebraic variables)"
+    ties_states = any(set(symbol_names(equations[name])) & set(derivatives) for name in surplus)
+    if len(equations) == len(unknowns) and ties_states:
+        lines = [
+            "The model has an index above 1, and pyomoed needs index 1.",
+            f"These equations constrain the states without determining a variable: {listing(surplus, 12)}.",
+            f"These variables are left without an equation: {listing(lacking, 12)}.",
+            "Differentiate such an equation by hand, or deactivate it and fix one of those variables.",
+        ]
+    else:
+        lines = [f"The model has {counts}, and they do not match."]
+        if surplus:
+            lines.append(
+                f"Too many equations among: {listing(surplus, 12)}. Deactivate one, or unfix a variable."
+            )
+        if lacking:
+            lines.append(
+                f"Too few equations for: {listing(lacking, 12)}. Add an equation, fix a constant, "
+                "or name an input in Model(block, inputs=[...])."
+            )
+    raise ModelError("\n".join(lines))

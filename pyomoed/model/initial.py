@@ -1,0 +1,124 @@
+"""The system of equations that gives the initial state."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import casadi as ca
+
+from pyomoed.errors import ExperimentError, ModelError, listing, warn
+from pyomoed.model.dae import Dae
+from pyomoed.model.expressions import column
+from pyomoed.model.structure import Matching, eliminate, incidence
+
+
+class InitialSystem(NamedTuple):
+    given: ca.SX  # symbols for the values that the experiment sets
+    names: list[str]  # of the unknowns that remain implicit
+    unknowns: ca.SX
+    residuals: ca.SX
+    solution: ca.SX  # states, constants, algebraics
+
+
+def _unknowns(dae: Dae) -> dict[str, ca.SX]:
+    symbols = dae.symbols
+    stacked = ca.vertcat(symbols.states, symbols.constants, symbols.algebraics)
+    return {name: stacked[i] for i, name in enumerate([*dae.states, *dae.constants, *dae.algebraics])}
+
+
+def _always(dae: Dae, unknowns: dict[str, ca.SX]) -> dict[str, ca.SX]:
+    equations = {name: dae.residuals[i] for i, name in enumerate(dae.equations)}
+    return equations | {f"{name} anchor": unknowns[name] - meaning for name, meaning in dae.anchors.items()}
+
+
+def _conditions(dae: Dae) -> list[dict[str, ca.SX]]:
+    """The block's initial conditions, the most explicit first: fixed states, equations, other fixed values."""
+    fixed = {name: dae.outputs[name] - value for name, value in dae.initial_values.items() if value == value}
+    return [
+        {f"{name}(0)": residual for name, residual in fixed.items() if name in dae.states},
+        dict(dae.initial_equations),
+        {f"{name}(0)": residual for name, residual in fixed.items() if name not in dae.states},
+    ]
+
+
+def _choose(
+    required: dict[str, ca.SX],
+    groups: list[dict[str, ca.SX]],
+    unknowns: dict[str, ca.SX],
+    backwards: bool = False,
+) -> tuple[Matching, list[str]]:
+    """Take in the conditions in order. Returns those too that came too late to determine anything."""
+    matching = Matching(incidence(required, unknowns), unknowns)
+    surplus = []
+    for group in groups:
+        rows = list(incidence(group, unknowns).items())
+        surplus += [name for name, row in (rows[::-1] if backwards else rows) if not matching.add(name, row)]
+    return matching, surplus
+
+
+def check_initial_conditions(dae: Dae) -> None:
+    """Refuse a block whose initial conditions compete, or that leaves a constant open."""
+    if dae.static:
+        return
+    unknowns = _unknowns(dae)
+    groups = _conditions(dae)
+    matching, surplus = _choose(_always(dae, unknowns), groups, unknowns)
+    if competing := [name for name in surplus if name not in groups[2]]:
+        raise ModelError(
+            f"There are too many initial conditions: the variables in {listing(competing)} are already "
+            "determined by fixed values or other constraints. Remove one of them."
+        )
+    if surplus:
+        warn(
+            f"The fixed value of {listing(surplus)} is ignored: the initial states and the equations decide it."
+        )
+    for name in dae.states:
+        matching.add(f"{name} given", [name])
+    if open_constants := [name for name in matching.underdetermined() if name not in dae.anchors]:
+        raise ModelError(
+            f"No equation determines {listing(open_constants)}. Fix a parameter's value with .fix(), "
+            "or name an input in Model(block, inputs=[...])."
+        )
+
+
+def initial_system(dae: Dae, given: Sequence[str]) -> InitialSystem:
+    """The block's initial conditions, with those replaced that compete with the `given` initial values."""
+    unknowns = _unknowns(dae)
+    values = ca.SX.sym("given", len(given))
+    required = _always(dae, unknowns)
+    replaced = {f"{other}(0)" for name in given for other in (name, dae.derivatives.get(name))}
+    groups = _conditions(dae)
+    replaced |= set(_choose(required, groups, unknowns)[1])
+    groups = [{name: residual for name, residual in g.items() if name not in replaced} for g in groups]
+    wanted = {f"{name} given": dae.outputs[name] - values[i] for i, name in enumerate(given)}
+
+    matching, surplus = _choose(required, [wanted, *groups], unknowns)
+    if clash := [name.removesuffix(" given") for name in surplus if name in wanted]:
+        raise ExperimentError(
+            f"The initial value of {listing(clash)} follows from the others, and cannot be set."
+        )
+    if undecided := set(surplus) ^ set(_choose(required, [wanted, *groups], unknowns, backwards=True)[1]):
+        raise ExperimentError(
+            f"Cannot tell which of the initial conditions {listing(sorted(undecided))} should give way to the "
+            f"initial value of {listing(given)}. Set the other states in them too."
+        )
+    equations = required | wanted | {n: r for group in groups for n, r in group.items() if n not in surplus}
+
+    valued = [name for name in dae.states if not math.isnan(dae.values[name])]
+    if unfixed := [name for name in valued if matching.add(f"{name} value", [name])]:
+        warn(
+            f"The initial value of {listing(unfixed)} is not fixed, so its current value in the block is used. "
+            "Fix it, or set it with Experiment(initial=...)."
+        )
+        equations |= {f"{name} value": unknowns[name] - dae.values[name] for name in unfixed}
+    if missing := [name for name in matching.underdetermined() if name in dae.states]:
+        raise ExperimentError(
+            f"There is no initial value for {listing(missing)}. Fix it at the start time in the block, "
+            "or set it with Experiment(initial=...)."
+        )
+    residuals, names, (solution,) = eliminate(equations, unknowns, [column(unknowns.values())])
+    return InitialSystem(
+        values, names, column(unknowns[n] for n in names), column(residuals.values()), solution
+    )

@@ -1,0 +1,151 @@
+"""The public face of a model."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from functools import cached_property
+from typing import Any
+
+import casadi as ca
+
+from pyomoed.errors import ModelError, listing, suggestion
+from pyomoed.model.expressions import column, symbol_names
+from pyomoed.model.initial import check_initial_conditions
+from pyomoed.model.inventory import Inventory, untouched
+from pyomoed.model.names import Locator, compact, name_of
+from pyomoed.model.reader import read
+
+
+def as_list(items: Any) -> list[Any]:
+    """One name or component, or several."""
+    single = isinstance(items, str) or hasattr(items, "parent_block") or not isinstance(items, Iterable)
+    return [items] if single else list(items)
+
+
+class Model:
+    """A Pyomo block, read once as an ODE, an index-1 DAE or a static model.
+
+    The block must not be discretised in time. It is never changed, and later changes to it are not seen.
+    `inputs` names what an experiment may vary over time; in a static model, what differs between runs.
+    """
+
+    def __init__(self, block: Any, *, inputs: Any = ()) -> None:
+        self._read(block, inputs, discretised=False)
+
+    def _read(self, block: Any, inputs: Any, *, discretised: bool) -> None:
+        self.block = block
+        with untouched(block):
+            inventory = Inventory(block, discretised=discretised)
+            self._prefix = compact(name_of(block)) + "." if block.parent_block() is not None else ""
+            self._aliases = {alias: list(names) for alias, names in inventory.aliases.items()}
+            self._immutable = set(map(compact, inventory.immutable))
+            declared = [name for item in as_list(inputs) for name in self._members(item)]
+            if computed := [name for name in declared if name in inventory.expressions]:
+                raise ModelError(
+                    f"{listing(computed)} is an Expression. An input is a Var or a mutable Param."
+                )
+            self.dae = read(inventory, list(dict.fromkeys(declared)), keep_sparse=discretised)
+        self.mesh_on_trust = discretised and inventory.is_discretised
+        check_initial_conditions(self.dae)
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        return self.dae.states
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        return self.dae.inputs
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        """The mutable Params and fixed Vars without a time index."""
+        return self.dae.parameters
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        """Everything that can be measured: states, algebraic variables, inputs and named Expressions."""
+        return tuple(self.dae.outputs)
+
+    def __repr__(self) -> str:
+        parts = {"states": self.states, "inputs": self.inputs, "parameters": self.parameters}
+        return f"Model({'; '.join(f'{label}: {listing(names)}' for label, names in parts.items())})"
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Rules are often lambdas, which do not pickle, and a worker needs only the DAE.
+        return {**self.__dict__, "block": None}
+
+    def _members(self, item: Any) -> list[str]:
+        name = name_of(item)
+        for key in (compact(name), compact(name).removeprefix(self._prefix)):
+            if key in self._aliases:
+                return self._aliases[key]
+            if key in self._immutable or key.rpartition("[")[0] in self._immutable:
+                raise ModelError(
+                    f"{name} is a Param that is not mutable, so Pyomo has frozen its value into the equations. "
+                    "Declare it with mutable=True."
+                )
+        raise ModelError(f"The model has no '{name}'. {suggestion(name, self._aliases)}")
+
+    def _resolve(self, item: Any, allowed: Iterable[str], role: str, advice: str) -> list[str]:
+        names, choices = self._members(item), set(allowed)
+        for name in names:
+            if name not in choices and name in self.dae.unreadable:
+                raise ModelError(f"Cannot read {name}: {self.dae.unreadable[name]}.")
+        if wrong := [name for name in names if name not in choices]:
+            raise ModelError(f"{listing(wrong)} is not {role}. {advice}")
+        return names
+
+    def resolve_outputs(self, item: Any) -> list[str]:
+        advice = "Measure a state, an Expression, or a variable that an equation determines."
+        return self._resolve(item, self.dae.outputs, "an output of the model", advice)
+
+    def resolve_inputs(self, item: Any) -> list[str]:
+        advice = f"The inputs are: {listing(self.inputs)}. Name it in Model(inputs=...), or set a constant in conditions."
+        return self._effective(self._resolve(item, self.inputs, "an input", advice))
+
+    def resolve_conditions(self, item: Any) -> list[str]:
+        advice = "Conditions are mutable Params or fixed Vars without a time index; use inputs or initial for others."
+        return self._effective(self._resolve(item, self.parameters, "a constant of the model", advice))
+
+    def resolve_initial(self, item: Any) -> list[str]:
+        variables = set() if self.dae.static else {n for n in self.dae.outputs if n in self.dae.values}
+        advice = f"The states are: {listing(self.states)}."
+        return self._resolve(item, variables - set(self.inputs), "a variable with an initial value", advice)
+
+    def resolve_states(self, item: Any) -> list[str]:
+        return self._resolve(item, self.states, "a state", f"The states are: {listing(self.states)}.")
+
+    def resolve_parameters(self, items: Any) -> list[str]:
+        """Parameters and initial values such as `X(0)`, in the order given."""
+        advice = "Parameters are mutable Params or fixed Vars without a time index; an initial state is written 'X(0)'."
+        names: list[str] = []
+        for item in as_list(items):
+            if isinstance(item, str) and item.endswith("(0)"):
+                names += [f"{name}(0)" for name in self.resolve_initial(item.removesuffix("(0)"))]
+            elif self._is_at_start(item):
+                names += [f"{name}(0)" for name in self.resolve_initial(item)]
+            else:
+                names += self._resolve(item, self.parameters, "a parameter", advice)
+        if repeated := {name for name in names if names.count(name) > 1}:
+            raise ModelError(f"{listing(sorted(repeated))} is named twice among the parameters.")
+        return names
+
+    def _is_at_start(self, item: Any) -> bool:
+        if self.dae.static or not hasattr(item, "is_indexed") or item.is_indexed():
+            return False
+        return bool(Locator(None).place(item)[1] == self.dae.start)
+
+    @cached_property
+    def _used(self) -> set[str]:
+        dae = self.dae
+        computed = [value for name, value in dae.outputs.items() if name not in dae.inputs]
+        tables = [computed, dae.initial_equations.values(), dae.anchors.values(), dae.inequalities.values()]
+        return set(symbol_names(ca.vertcat(dae.rates, dae.residuals, *map(column, tables))))
+
+    def _effective(self, names: list[str]) -> list[str]:
+        if not self._used.intersection(names):
+            raise ModelError(
+                f"{listing(names)} appears in no equation, so setting it would change nothing. "
+                "A rule that takes value() of it has frozen the number."
+            )
+        return names

@@ -1,0 +1,79 @@
+"""How results show themselves: as text, in a notebook, and as a plot."""
+
+from __future__ import annotations
+
+import html
+from functools import singledispatch
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+
+class Table(NamedTuple):
+    title: str
+    frame: pd.DataFrame | pd.Series
+    index: bool = True
+    most: int = 40  # rows shown
+
+
+Section = str | Table
+
+
+@singledispatch
+def draw(result: Any, **options: Any) -> Any:
+    """A result's figure. `pyomoed.report` registers one for each kind, which keeps plots out of the numerics."""
+    raise TypeError(f"There is no plot for a {type(result).__name__}.")
+
+
+def _number(value: float) -> str:
+    return f"{value:.5g}"
+
+
+def _shown(table: Table) -> tuple[pd.DataFrame, dict[str, Any]]:
+    frame = table.frame.to_frame() if isinstance(table.frame, pd.Series) else table.frame
+    return frame, {"index": table.index, "float_format": _number, "na_rep": "", "max_rows": table.most}
+
+
+def as_text(section: Section) -> str:
+    if isinstance(section, str):
+        return section
+    frame, options = _shown(section)
+    texts = [name for name in frame if pd.api.types.is_string_dtype(frame[name]) and len(frame)]
+    widths = {name: max(len(str(name)), int(frame[name].astype(str).str.len().max())) for name in texts}
+    left = {name: (lambda text, width=width: str(text).ljust(width)) for name, width in widths.items()}
+    header = [str(name).ljust(widths.get(name, 0)) for name in frame]
+    lines = frame.to_string(formatters=left, header=header, **options).splitlines()
+    return "\n".join([f"\n{section.title}", *(f"  {line.rstrip()}" for line in lines)])
+
+
+def as_html(section: Section) -> str:
+    if isinstance(section, str):
+        return f"<p>{html.escape(section.strip())}</p>"
+    frame, options = _shown(section)
+    with pd.option_context("display.max_colwidth", None):
+        return f"<h4>{html.escape(section.title)}</h4>\n{frame.to_html(escape=True, border=0, **options)}"
+
+
+class Result:
+    """A result describes itself once, in `sections`. The first is its headline."""
+
+    def sections(self) -> list[Section]:
+        raise NotImplementedError
+
+    def plot(self, path: Any = None, **options: Any) -> Any:
+        """A matplotlib figure, also saved if `path` is given."""
+        figure = draw(self, **options)
+        if path is not None:
+            figure.savefig(path, dpi=130)
+        return figure
+
+    def __repr__(self) -> str:
+        lines, after_table = [], False
+        for section in self.sections():
+            lines.append("\n" * (after_table and isinstance(section, str)) + as_text(section))
+            after_table = isinstance(section, Table)
+        return "\n".join(lines)
+
+    def _repr_html_(self) -> str:
+        headline, *rest = self.sections()
+        return "\n".join([f"<h3>{html.escape(str(headline))}</h3>", *map(as_html, rest)])

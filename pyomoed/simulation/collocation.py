@@ -1,0 +1,313 @@
+"""Solving the collocation equations element by element, on a mesh that follows the solution.
+
+The mesh is kept from one call to the next while its error estimates stay small, so that near an optimum the
+result is a smooth function of the arguments. Where an estimate grows, or Newton's method fails, the phase gets a
+new mesh. An optimiser therefore cannot gain by moving a sharp front into a coarse element.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyomoed.errors import SimulationError
+from pyomoed.simulation.course import Course, Outset, Sizes
+from pyomoed.simulation.dynamics import mask_key
+from pyomoed.simulation.plan import Timeline
+from pyomoed.simulation.radau import Element
+
+_KEPT_UNTIL = 6.0  # a mesh is made with errors below 1, and kept until one is this large
+_MOST_ELEMENTS = 20_000
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """`tolerance` is the relative error allowed in one element; `elements` is an even mesh to begin with."""
+
+    tolerance: float = 1e-3
+    order: int = 3
+    elements: int | None = None
+
+    @property
+    def layer(self) -> float:
+        """The width over which a condition is blended, as a share of its range."""
+        return min(max(3 * self.tolerance, 1e-6), 0.02)
+
+
+class Collocation:
+    """One experiment, solved again and again at changing arguments."""
+
+    def __init__(self, course: Course, accuracy: Accuracy, *, judge_tangents: bool = True) -> None:
+        self.course, self.accuracy, self._judge_tangents = course, accuracy, judge_tangents
+        self._sizes: Sizes | None = None
+        self._meshes: list[np.ndarray | None] = []
+        self._changes: np.ndarray | None = None
+        self.widths = np.ones(len(course.sharp))
+        self.remeshings = 0
+
+    @property
+    def element(self) -> Element:
+        course, order = self.course, self.accuracy.order
+        return course.dynamics.cached(
+            ("element", mask_key(course.mask), order), lambda: Element(course.dynamics, course.mask, order)
+        )
+
+    def solve(self, arguments: np.ndarray, timeline: Timeline | None = None) -> March:
+        """With `timeline`, the events keep that order whatever their times."""
+        outset = self.course.outset(arguments, timeline)
+        fresh = self._sizes is None
+        sizes = self._sizes or Sizes(self.course, outset, arguments)
+        if fresh:
+            self.widths = self.accuracy.layer * sizes.gaps
+            self._meshes = self._even_meshes(outset)
+        for _ in range(4):
+            march = self._march(outset, sizes)
+            gaps_known = not (fresh and len(self.widths))
+            stale = sizes.update(march.nodes(), None if gaps_known else march.survey().points)
+            if not stale and gaps_known:
+                break
+            self.widths, fresh = self.accuracy.layer * sizes.gaps, False
+        self._sizes = sizes
+        return march
+
+    def _even_meshes(self, outset: Outset) -> list[np.ndarray | None]:
+        lengths = outset.phases[:, 0, 1] - outset.phases[:, 0, 0]
+        if self.accuracy.elements is None or not self.course.dae.states:
+            return [None] * len(lengths)
+        counts = np.maximum(np.round(self.accuracy.elements * lengths / max(lengths.sum(), 1e-300)), 1)
+        return [np.linspace(0, 1, int(count) + 1) for count in counts]
+
+    def _march(self, outset: Outset, sizes: Sizes) -> March:
+        if not self.course.dae.states:
+            return March(self, outset, [], np.empty((0, 1 + self.course.directions, 0)))
+        response = sizes.response if self._judge_tangents else np.full_like(sizes.response, 1e100)
+        settings = np.concatenate([sizes.variables, response, [self.accuracy.tolerance]])
+        meshes, parts = list(self._meshes), []
+        carried = [outset.states, outset.algebraics]
+        if all(mesh is not None for mesh in meshes):
+            parts, carried = self._kept(outset.phases, meshes, carried, settings, self._changes)
+        for k in range(len(parts), len(meshes)):
+            phase = outset.phases[k : k + 1]
+            found, after = (
+                ([], []) if meshes[k] is None else self._kept(phase, meshes[k : k + 1], carried, settings)
+            )
+            if not found:
+                self.remeshings += meshes[k] is not None
+                meshes[k], found, after = self._adapted(
+                    phase[0], meshes[k], carried, settings, sum(map(len, parts))
+                )
+            parts, carried = parts + found, after
+        self._meshes = meshes
+        element = self.element
+        coefficients = np.concatenate(parts).reshape(-1, 1 + self.course.directions, element.size)
+        values = coefficients[:, 0]
+        stages = values[:, element.states :].reshape(len(values), element.order, element.variables)
+        self._changes = stages[:, :, : element.states] - values[:, None, : element.states]
+        return March(self, outset, meshes, coefficients)
+
+    def _kept(
+        self,
+        phases: np.ndarray,
+        meshes: list,
+        carried: list,
+        settings: np.ndarray,
+        changes: np.ndarray | None = None,
+    ) -> tuple[list, list]:
+        """The coefficients of the leading phases whose meshes still serve, and what they hand on."""
+        element, counts = self.element, [len(mesh) - 1 for mesh in meshes]
+        rows = sum(counts)
+        *outgoing, coefficients, errors = element.forward(
+            rows,
+            *carried,
+            np.repeat(phases, counts, axis=0),
+            passive_rows(meshes, self.widths),
+            np.zeros((rows, element.states * element.order)) if changes is None else changes,
+            np.broadcast_to(settings, (rows, len(settings))),
+            stop=lambda batch: not batch[3].max() <= _KEPT_UNTIL,
+        )
+        ends = np.cumsum(counts)
+        good = np.searchsorted(ends, np.argmin(np.append(errors[:, 0] <= _KEPT_UNTIL, False)), side="right")
+        if not good:
+            return [], carried
+        return np.split(coefficients, ends[:good])[:good], [array[ends[good - 1] - 1] for array in outgoing]
+
+    def _adapted(
+        self, phase: np.ndarray, old: np.ndarray | None, carried: list, settings: np.ndarray, used: int
+    ) -> tuple[np.ndarray, list, list]:
+        """Step through one phase, making each element as long as its error allows."""
+        element, course = self.element, self.course
+        states, algebraics = (np.array(array, dtype=float).ravel() for array in carried)
+        if len(algebraics):
+            algebraics = self._consistent(phase, states, algebraics)
+        passive = np.concatenate([[0.0, 0.0], self.widths])
+        results = [
+            np.empty_like(states),
+            np.empty_like(algebraics),
+            np.empty(element.size * len(phase)),
+            np.empty(1),
+        ]
+        call = element.forward.call(1)
+        call.bind(
+            [states, algebraics, phase, passive, np.zeros(element.states * element.order), settings], results
+        )
+        length = abs(phase[0, 1] - phase[0, 0])
+        longest = (
+            1.0
+            if course.dynamics.is_autonomous or not length
+            else min(1.0, course.plan.longest / 40 / length)
+        )
+        edges, found = [0.0], []
+        step, power = (
+            min(longest, 0.25 if old is None and length else 1.0 if old is None else 2 * old[1]),
+            -1 / (element.order + 1),
+        )
+        while edges[-1] < 1:
+            left = 1 - edges[-1]
+            passive[0] = edges[-1]
+            passive[1] = upper = 1.0 if step >= left else edges[-1] + min(step, left / 2)
+            call.run()
+            error = float(results[3][0])
+            step = upper - edges[-1]
+            if error <= 1:
+                edges.append(upper)
+                found.append(results[2].copy())
+                states[:], algebraics[:] = results[0], results[1]
+            step = min(
+                longest, step * (min(4.0, max(0.2, 0.8 * (error + 1e-9) ** power)) if error < 1e300 else 0.25)
+            )
+            if step < 1e-13 or used + len(found) > _MOST_ELEMENTS:
+                time = phase[0, 0] + edges[-1] * length
+                raise SimulationError(f"The collocation equations cannot be solved beyond t = {time:.5g}.")
+        return np.array(edges), [np.array(found)], [states, algebraics]
+
+    def _consistent(self, phase: np.ndarray, states: np.ndarray, guess: np.ndarray) -> np.ndarray:
+        """Algebraic variables jump at an event, and a shorter element would not bring the guess any nearer."""
+        course = self.course
+        jumped = course.dynamics.jumped(states.reshape(len(phase), -1), phase)
+        times, clock = course.constant_times(phase[:1, 0]), phase[:1, :2].mean(axis=1)
+        return (
+            course.algebraics_at(times, jumped[None], phase[None], self.widths, guess, clock)
+            .output[0, 0]
+            .copy()
+        )
+
+
+def passive_rows(meshes: list[np.ndarray], widths: np.ndarray) -> np.ndarray:
+    rows = np.empty((sum(len(mesh) - 1 for mesh in meshes), 2 + len(widths)))
+    rows[:, 0] = np.concatenate([mesh[:-1] for mesh in meshes])
+    rows[:, 1] = np.concatenate([mesh[1:] for mesh in meshes])
+    rows[:, 2:] = widths
+    return rows
+
+
+class March:
+    """The solved elements of one experiment."""
+
+    def __init__(
+        self, collocation: Collocation, outset: Outset, meshes: list, coefficients: np.ndarray
+    ) -> None:
+        self.course, self.outset, self.meshes, self.coefficients = (
+            collocation.course,
+            outset,
+            meshes,
+            coefficients,
+        )
+        self.widths = collocation.widths
+        if meshes:
+            self.element = collocation.element
+            self.passive = passive_rows(meshes, self.widths)
+            self.phase_of = np.repeat(np.arange(len(meshes)), [len(mesh) - 1 for mesh in meshes])
+
+    def nodes(self) -> np.ndarray:
+        """Jets of the states and algebraics at the elements' ends."""
+        if not self.meshes:
+            return np.pad(self.outset.algebraics[None, None], ((0, 0), (0, self.course.directions), (0, 0)))
+        return self.coefficients[:, :, -self.element.variables :]
+
+    def at(self, times: np.ndarray, phases: np.ndarray | None = None) -> Reading:
+        """Read the solution at jets of times, shaped (rows, 1 + directions, 1)."""
+        if phases is None:
+            phases = self.course.plan.phases_of(self.outset.timeline, self.outset.numbers[0], times[:, 0, 0])
+        return Reading(self, times, phases)
+
+    def within(self, phases: np.ndarray, shares: np.ndarray) -> Reading:
+        """Read the solution at shares of phases, which move with the phases' ends."""
+        ends = self.outset.phases[phases, :, :2]
+        return self.at(ends @ np.stack([1 - shares, shares], axis=1)[:, :, None], phases)
+
+    def survey(self, each: int = 1) -> Reading:
+        """`each` points in every element, and the ends of the phases."""
+        meshes = self.meshes or [np.linspace(0, 1, 1 if self.course.dae.static else 101)] * len(
+            self.outset.phases
+        )
+        shares = [np.interp(np.arange((len(m) - 1) * each + 1) / each, np.arange(len(m)), m) for m in meshes]
+        return self.within(np.repeat(np.arange(len(shares)), list(map(len, shares))), np.concatenate(shares))
+
+
+class Reading:
+    """Points of a march, between its nodes by its own polynomials."""
+
+    def __init__(self, march: March, times: np.ndarray, phases: np.ndarray) -> None:
+        self.march, self.phases = march, phases
+        course, vectors = march.course, march.outset.phases[phases]
+        count = len(course.dae.states)
+        span = vectors[:, 0, 1] - vectors[:, 0, 0]
+        self.shares = np.clip((times[:, 0, 0] - vectors[:, 0, 0]) / np.where(span != 0, span, 1.0), 0, 1)
+        states, guess = times[:, :, :0], march.outset.algebraics
+        if count:
+            self._elements = (
+                np.searchsorted(
+                    2 * march.phase_of + march.passive[:, 0], 2 * phases + self.shares, side="right"
+                )
+                - 1
+            )
+            inputs = np.concatenate([times, vectors[:, :, :2], march.coefficients[self._elements]], axis=2)
+            self._interpolated = march.element.interpolation.run(inputs, march.passive[self._elements, :2])
+            states, guess = self._interpolated.output[:, :, :count], self._interpolated.output[:, 0, count:]
+        algebraics = times[:, :, :0]
+        if course.dae.algebraics:
+            self._solved = course.algebraics_at(times, states, vectors, march.widths, guess)
+            algebraics = self._solved.output
+        self.points = np.concatenate([times, states, algebraics, vectors], axis=2)
+
+    def pull_back(self, seeds: np.ndarray, slots: np.ndarray) -> np.ndarray:
+        """The gradient by the arguments, from the points' adjoint jets. `slots` hold the points' times."""
+        march = self.march
+        course, outset = march.course, march.outset
+        count, variables = len(course.dae.states), len(course.dae.states) + len(course.dae.algebraics)
+        times, states, vectors = seeds[:, :, :1], seeds[:, :, 1 : 1 + count], seeds[:, :, 1 + variables :]
+        if course.dae.algebraics:
+            through = self._solved.pull_back(seeds[:, :, 1 + count : 1 + variables])
+            times, states, vectors = (
+                times + through[:, :, :1],
+                states + through[:, :, 1 : 1 + count],
+                vectors + through[:, :, 1 + count :],
+            )
+        phases, incoming = np.zeros_like(outset.phases), np.zeros_like(outset.states)
+        np.add.at(phases, self.phases, vectors)
+        if count:
+            padded = np.zeros_like(self._interpolated.output)
+            padded[:, :, :count] = states
+            through = self._interpolated.pull_back(padded)
+            times = times + through[:, :, :1]
+            np.add.at(phases[:, :, :2], self.phases, through[:, :, 1:3])
+            coefficients = np.zeros_like(march.coefficients)
+            np.add.at(coefficients, self._elements, through[:, :, 3:])
+            incoming = self._back_through_elements(coefficients, phases)
+        numbers = np.zeros_like(outset.numbers)
+        np.add.at(numbers.T, slots, times[:, :, 0])
+        return course.pull_back(outset, numbers, phases, incoming)
+
+    def _back_through_elements(self, seeds: np.ndarray, phases: np.ndarray) -> np.ndarray:
+        march = self.march
+        element, outset = march.element, march.outset
+        incoming = np.concatenate([outset.states[None], march.nodes()[:-1, :, : element.states]])
+        jets = np.concatenate([incoming, outset.phases[march.phase_of]], axis=2)
+        given = (jets, march.passive, march.coefficients[:, :, element.states :], seeds)
+        states, vectors = element.reverse(
+            len(jets), np.zeros_like(outset.states), *(array[::-1] for array in given)
+        )
+        first = np.searchsorted(march.phase_of, np.arange(len(phases)))
+        phases += np.add.reduceat(vectors[::-1], first).reshape(phases.shape)
+        return states[-1].reshape(outset.states.shape)

@@ -1,0 +1,193 @@
+"""What adaptive integration and collocation share: the numbers, the initial state, and reading outputs."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+
+from pyomoed.errors import SimulationError, listing
+from pyomoed.model.expressions import column
+from pyomoed.model.initial import initial_system
+from pyomoed.simulation.dynamics import Observer, mask_key
+from pyomoed.simulation.kernel import Kernel, Pass
+from pyomoed.simulation.plan import Plan, Timeline
+from pyomoed.simulation.roots import Roots
+
+
+@dataclass(frozen=True, eq=False)
+class Outset:
+    """An experiment at given arguments, up to its first moment."""
+
+    layout: Pass
+    initial: Pass
+    numbers: np.ndarray  # jet of the slots, followed by the model's constants
+    timeline: Timeline
+    phases: np.ndarray  # jets of the phases' vectors
+    states: np.ndarray  # jet
+    algebraics: np.ndarray  # values
+
+
+class Course:
+    """A plan with tangents along the arguments `directions`."""
+
+    def __init__(self, plan: Plan, directions: slice, *, moving_times: bool = False) -> None:
+        self.plan, self.dae, self.dynamics = plan, plan.dae, plan.dynamics
+        self._layout = plan.layout(directions)
+        self._seeds = self._layout.mask.T.astype(float)
+        self.directions = len(self._seeds)
+        self.mask = plan.phase_mask(directions)
+        self.moving = np.full((1, self.directions), moving_times)
+        self.point_mask = self.dynamics.point_mask(self.mask, self.moving)
+        given_mask = plan.depends[plan.given_slots][:, directions]
+        key = ("initial", tuple(plan.given), mask_key(self.mask), mask_key(given_mask))
+        self._initial = self.dynamics.cached(key, lambda: self._initial_roots(given_mask))
+        self._own = self.mask.shape[0] - len(self.dae.constants)
+        self._observers: dict[tuple[str, ...], Observer] = {}
+        self.sharp = np.full(self.dae.symbols.widths.numel(), 1e-300)
+
+    def initial_equations(self) -> tuple[ca.SX, list[str], ca.SX, ca.SX, ca.SX]:
+        """Inputs (the first phase's own entries, then the given values), names, unknowns, residuals, solution."""
+        dae, dynamics, symbols = self.dae, self.dynamics, self.dae.symbols
+        own = dynamics.phase[: dynamics.phase.numel() - len(dae.constants)]
+        if dae.static:
+            return (
+                own,
+                [],
+                ca.SX(0, 1),
+                ca.SX(0, 1),
+                ca.SX(ca.DM([dae.guess(name) for name in dae.algebraics])),
+            )
+        system = dynamics.cached(
+            ("system", tuple(self.plan.given)), lambda: initial_system(dae, self.plan.given)
+        )
+        old, new = (
+            ca.vertcat(symbols.time, symbols.widths),
+            column([dynamics.begin, *[1e-300] * symbols.widths.numel()]),
+        )
+        residuals, solution = (
+            ca.substitute(dynamics.at_point(e), old, new) for e in (system.residuals, system.solution)
+        )
+        return ca.vertcat(own, system.given), system.names, system.unknowns, residuals, solution
+
+    def _initial_roots(self, given_mask: np.ndarray) -> Roots:
+        inputs, names, unknowns, residuals, solution = self.initial_equations()
+        mask = np.vstack([self.mask[: len(self.mask) - len(self.dae.constants)], given_mask])
+        kernel = Kernel(inputs, mask, column([solution]), unknown=unknowns, residual=residuals)
+        return Roots(kernel, self.dae, names, "The initial conditions")
+
+    def outset(self, arguments: np.ndarray, timeline: Timeline | None = None) -> Outset:
+        plan, dae = self.plan, self.dae
+        layout = self._layout.run(np.vstack([arguments, self._seeds])[None])
+        numbers = np.zeros((1 + self.directions, plan.count + len(dae.constants)))
+        numbers[0, : plan.count] = plan.fixed
+        numbers[:, plan.varying] = layout.output[0]
+        if not np.isfinite(numbers).all():
+            raise SimulationError(
+                "A formula in the experiment, or a switching time in the model, is not finite."
+            )
+        timeline = timeline or plan.timeline(numbers[0])
+        initial = self._initial.solve(numbers[None, :, self._initial_slots(timeline)])
+        solution = initial.output[0]
+        if not np.isfinite(solution).all():
+            names = np.array([*dae.states, *dae.constants, *dae.algebraics])[
+                ~np.isfinite(solution).all(axis=0)
+            ]
+            raise SimulationError(f"The initial conditions give no finite value for {listing(names)}.")
+        states, constants, algebraics = np.split(
+            solution, np.cumsum([len(dae.states), len(dae.constants)]), axis=1
+        )
+        numbers[:, plan.count :] = constants
+        phases = np.ascontiguousarray(numbers[:, timeline.table].transpose(1, 0, 2))
+        return Outset(layout, initial, numbers, timeline, phases, states, algebraics[0])
+
+    def _initial_slots(self, timeline: Timeline) -> np.ndarray:
+        return np.array([*timeline.table[0, : self._own], *self.plan.given_slots], dtype=int)
+
+    def pull_back(
+        self, outset: Outset, numbers: np.ndarray, phases: np.ndarray, states: np.ndarray
+    ) -> np.ndarray:
+        """From the adjoint jets of an outset's parts to the gradient by the arguments."""
+        plan = self.plan
+        np.add.at(numbers.T, outset.timeline.table, phases.transpose(0, 2, 1))
+        seeds = np.hstack([states, numbers[:, plan.count :], np.zeros((len(states), len(outset.algebraics)))])
+        np.add.at(numbers.T, self._initial_slots(outset.timeline), outset.initial.pull_back(seeds[None])[0].T)
+        if not len(plan.varying):
+            return np.zeros(plan.arguments.numel())
+        return outset.layout.pull_back(numbers[None, :, plan.varying])[0, 0]
+
+    def algebraics_at(
+        self,
+        times: np.ndarray,
+        states: np.ndarray,
+        phases: np.ndarray,
+        widths: np.ndarray,
+        guess: np.ndarray,
+        clock: np.ndarray | None = None,
+    ) -> Pass:
+        """Solve the algebraic equations at rows of jets of times, states and phases."""
+        passive = np.column_stack(
+            [times[:, 0, 0] if clock is None else clock, np.tile(widths, (len(times), 1))]
+        )
+        roots = self.dynamics.consistent(self.mask, self.moving)
+        return roots.solve(np.concatenate([times, states, phases], axis=2), passive, guess)
+
+    def observer(self, names: Sequence[str]) -> Observer:
+        key = tuple(names)
+        if key not in self._observers:
+            self._observers[key] = self.dynamics.observer(key, self.point_mask)
+        return self._observers[key]
+
+    def observe(self, names: Sequence[str], points: np.ndarray, widths: np.ndarray | None = None) -> Pass:
+        """The jets of outputs at rows of points."""
+        observer = self.observer(names)
+        passive = np.broadcast_to(self.sharp if widths is None else widths, (len(points), len(self.sharp)))
+        return observer.kernel.run(points[:, :, observer.needs], passive)
+
+    def constant_times(self, times: np.ndarray) -> np.ndarray:
+        jets = np.zeros((len(times), 1 + self.directions, 1))
+        jets[:, 0, 0] = times
+        return jets
+
+
+class Sizes:
+    """Typical magnitudes along a trajectory, by which errors are judged and conditions are blended."""
+
+    def __init__(self, course: Course, outset: Outset, arguments: np.ndarray) -> None:
+        dae = course.dae
+        self._course = course
+        first = np.abs(np.concatenate([outset.states[0], outset.algebraics]))
+        hints = [
+            dae.scales.get(name) or abs(dae.guess(name)) or 1.0 for name in [*dae.states, *dae.algebraics]
+        ]
+        self.variables = np.where(first > 0, first, hints)
+        along = np.abs(course._seeds @ arguments)
+        # How much the states change, relative to their size, per unit of each direction.
+        self.response = 1 / np.where(along > 0, along, 1.0)
+        self.gaps = np.ones(len(course.sharp))
+
+    def update(self, variables: np.ndarray, points: np.ndarray | None = None) -> bool:
+        """Learn from jets of (states, algebraics). True if the old sizes were too large to be trusted."""
+        states = len(self._course.dae.states)
+        largest = np.abs(variables).max(axis=0)
+        before = np.concatenate([self.variables, self.response, self.gaps])
+        # A variable that stays at rounding level, such as a rate at steady state, keeps a floor.
+        self.variables = np.where(
+            largest[0] > 0, np.maximum(largest[0], 1e-6 * self.variables), self.variables
+        )
+        self.variables[states:] = np.maximum(
+            self.variables[states:], before[states : len(self.variables)] * 1e-1
+        )
+        response = (largest[1:, :states] / self.variables[:states]).max(axis=1, initial=0.0)
+        self.response = np.where(response > 0, np.maximum(response, 1e-3 * self.response), self.response)
+        if points is not None and len(self.gaps):
+            gaps = np.abs(
+                np.nan_to_num(self._course.observe([" gaps"], points).output[:, 0], posinf=0, neginf=0)
+            )
+            self.gaps = np.where(gaps.max(axis=0) > 0, gaps.max(axis=0), self.gaps)
+        after = np.concatenate([self.variables, self.response, self.gaps])
+        return bool(
+            (after < 0.03 * before).any() or (self.gaps > 30 * before[len(before) - len(self.gaps) :]).any()
+        )

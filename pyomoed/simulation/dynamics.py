@@ -1,0 +1,140 @@
+"""A model's equations within one phase of an experiment.
+
+A phase lasts from one event (a switch, a pulse, a breakpoint) to the next. All that the equations need to know
+of it stands in one vector: its two ends, the jumps at its beginning, the inputs' current pieces, the spread pulses,
+and the model's parameters and constants.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import casadi as ca
+import numpy as np
+
+from pyomoed.model.dae import Dae
+from pyomoed.model.expressions import column, symbol_names
+from pyomoed.simulation.kernel import Kernel
+from pyomoed.simulation.roots import Roots
+
+T = TypeVar("T")
+
+
+class Shape(NamedTuple):
+    """What decides the form of the equations. Experiments of one shape share their compiled functions."""
+
+    ramped: tuple[bool, ...]  # for each input
+    jumping: tuple[int, ...]  # the states that have sudden pulses
+    spread: tuple[int, ...]  # the state of each Gaussian pulse
+
+
+class Dynamics:
+    @staticmethod
+    def of(dae: Dae, shape: Shape) -> Dynamics:
+        if shape not in dae.kernels:
+            dae.kernels[shape] = Dynamics(dae, shape)
+        return dae.kernels[shape]
+
+    def __init__(self, dae: Dae, shape: Shape) -> None:
+        self.dae, self.shape = dae, shape
+        self._cache: dict[Hashable, Any] = {}
+        symbols = dae.symbols
+        self.begin, self.end = ca.SX.sym(" begin"), ca.SX.sym(" end")
+        jumps = ca.SX.sym(" jump", len(shape.jumping))
+        # A ramp's piece is (value, slope, time of that value); a Gaussian is (amount, time, width).
+        pieces = [ca.SX.sym(f" piece {i}", 3 if ramped else 1) for i, ramped in enumerate(shape.ramped)]
+        gaussians = [ca.SX.sym(f" gaussian {i}", 3) for i in range(len(shape.spread))]
+        self.phase = column(
+            [self.begin, self.end, jumps, *pieces, *gaussians, symbols.parameters, symbols.constants]
+        )
+        self.inputs = column(p[0] + p[1] * (symbols.time - p[2]) if p.numel() == 3 else p for p in pieces)
+
+        self.jump, forcing = ca.SX.zeros(len(dae.states)), ca.SX.zeros(len(dae.states))
+        for i, state in enumerate(shape.jumping):
+            self.jump[state] = jumps[i]
+        for state, gaussian in zip(shape.spread, gaussians):
+            amount, time, width = ca.vertsplit(gaussian)
+            forcing[state] += (
+                amount
+                * ca.exp(-(((symbols.time - time) / width) ** 2) / 2)
+                / (width * math.sqrt(2 * math.pi))
+            )
+        self._arguments = [symbols.time, symbols.clock, symbols.states, symbols.algebraics, self.phase]
+        self.equations = self.function("equations", [dae.rates + forcing, dae.residuals])
+        self.is_autonomous = symbols.time.name() not in symbol_names(ca.vertcat(dae.rates, dae.residuals))
+        # A point is (time, states, algebraics, phase): enough to evaluate any output.
+        self.point = ca.vertcat(symbols.time, symbols.states, symbols.algebraics, self.phase)
+
+    def function(self, name: str, expressions: list[ca.SX]) -> ca.Function:
+        """(time, clock, states, algebraics, phase, widths, guard) -> expressions."""
+        symbols = self.dae.symbols
+        inlined = (
+            ca.substitute(expressions, [symbols.inputs], [self.inputs])
+            if self.inputs.numel()
+            else expressions
+        )
+        return ca.Function(name, [*self._arguments, symbols.widths, symbols.guard], inlined)
+
+    def at_point(self, expression: ca.SX, guard: float = 1.0) -> ca.SX:
+        """An expression of the model, in terms of a point and the widths."""
+        symbols = self.dae.symbols
+        old, new = [symbols.inputs, symbols.clock, symbols.guard], [self.inputs, symbols.time, ca.SX(guard)]
+        return ca.substitute(expression, column(old), column(new))
+
+    def jumped(self, states: np.ndarray, phase: np.ndarray) -> np.ndarray:
+        """A jet of the states, after the pulses at the beginning of a phase."""
+        jumping, after = list(self.shape.jumping), states.copy()
+        after[:, jumping] += phase[:, 2 : 2 + len(jumping)]
+        return after
+
+    def cached(self, key: Hashable, build: Callable[[], T]) -> T:
+        if key not in self._cache:
+            self._cache[key] = build()
+        return self._cache[key]
+
+    def point_mask(self, mask: np.ndarray, moving: np.ndarray) -> np.ndarray:
+        """From the masks of the phase and of the time."""
+        variables = np.ones((len(self.dae.states) + len(self.dae.algebraics), mask.shape[1]), dtype=bool)
+        return np.vstack([moving, variables, mask])
+
+    def consistent(self, mask: np.ndarray, moving: np.ndarray) -> Roots:
+        """(time, states, phase), with (clock, widths) passive -> the algebraics."""
+
+        def build() -> Roots:
+            dae, symbols = self.dae, self.dae.symbols
+            residual = self.equations(*self._arguments, symbols.widths, 1)[1]
+            kernel = Kernel(
+                ca.vertcat(symbols.time, symbols.states, self.phase),
+                np.vstack([moving, np.ones((len(dae.states), mask.shape[1]), dtype=bool), mask]),
+                symbols.algebraics,
+                passive=ca.vertcat(symbols.clock, symbols.widths),
+                unknown=symbols.algebraics,
+                residual=residual,
+            )
+            return Roots(kernel, dae, dae.algebraics, "The algebraic equations")
+
+        return self.cached(("consistent", mask_key(mask), mask_key(moving)), build)
+
+    def observer(self, names: Sequence[str], point_mask: np.ndarray) -> Observer:
+        return self.cached(
+            ("observer", tuple(names), mask_key(point_mask)), lambda: Observer(self, names, point_mask)
+        )
+
+
+def mask_key(mask: np.ndarray) -> Hashable:
+    return mask.shape, mask.tobytes()
+
+
+class Observer:
+    """Named outputs as a function of the entries `needs` of a point. The name " gaps" gives the conditions."""
+
+    def __init__(self, dynamics: Dynamics, names: Sequence[str], point_mask: np.ndarray) -> None:
+        dae = dynamics.dae
+        table = {**dae.outputs, **dae.inequalities, " gaps": dae.gaps}
+        self.expression = dynamics.at_point(column(table[name] for name in names))
+        pattern = ca.jacobian_sparsity(self.expression, dynamics.point)
+        self.needs = np.unique(np.array(pattern.get_col(), dtype=int))
+        inputs = dynamics.point[self.needs.tolist()] if len(self.needs) else ca.SX(0, 1)
+        self.kernel = Kernel(inputs, point_mask[self.needs], self.expression, passive=dae.symbols.widths)

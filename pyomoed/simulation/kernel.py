@@ -1,0 +1,237 @@
+"""An implicit function with its derivatives: the one piece of calculus behind every stage.
+
+Given inputs v, the unknowns w solve R(w, v) = 0 and the output is h(w, v). With J = dR/dw, the implicit function
+theorem gives the unknowns' tangents as W = -inv(J) (dR/dv) V. The reverse pass differentiates value and tangents
+together, by two solves with the transpose of J, and needs no Newton iteration.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+
+from pyomoed.simulation.runner import Runner
+
+_NOTHING = ca.SX(0, 1)
+_SOLVER = {"eps": 0.0}  # a bad solve shows in Newton's next step, whatever the scaling
+
+
+def jet_symbols(name: str, mask: np.ndarray) -> tuple[ca.SX, ca.SX]:
+    """Dense symbols for the tangents, and the same with structural zeros where `mask` is false."""
+    dense = ca.SX.sym(name, *mask.shape)
+    return dense, ca.project(dense, ca.Sparsity.triplet(*mask.shape, *(i.tolist() for i in np.nonzero(mask))))
+
+
+def tangent(expression: ca.SX, symbols: ca.SX, tangents: ca.SX) -> ca.SX:
+    """Forward mode only: reverse mode would spread a NaN from the untaken branch of a condition."""
+    if 0 in (expression.numel(), symbols.numel(), tangents.size2()):
+        return ca.SX(expression.numel(), tangents.size2())
+    return ca.jtimes(expression, symbols, tangents)
+
+
+def jacobian(expression: ca.SX, symbols: ca.SX) -> ca.SX:
+    return ca.jacobian(expression, symbols, {"allow_reverse": expression.is_smooth()})
+
+
+def _dense(name: str, inputs: list, outputs: list) -> ca.Function:
+    return ca.Function(name, inputs, [ca.densify(output) for output in outputs], {"cse": True})
+
+
+class Kernel:
+    """`mask[i, j]` says whether input i can vary in direction j. No derivative is taken by `passive`."""
+
+    def __init__(
+        self,
+        inputs: ca.SX,
+        mask: np.ndarray,
+        output: ca.SX,
+        *,
+        passive: ca.SX = _NOTHING,
+        unknown: ca.SX = _NOTHING,
+        residual: ca.SX = _NOTHING,
+        equilibrate: bool = True,
+        iterations: int = 25,
+        tolerance: float = 1e-12,
+    ) -> None:
+        self.inputs, self.mask, self.output, self.passive = inputs, mask, output, passive
+        self.unknown, self.residual = unknown, residual
+        self.directions, self.size = mask.shape[1], unknown.numel()
+        self._equilibrate, self._iterations, self._tolerance = equilibrate, iterations, tolerance
+        self._dense_tangents, self.tangents = jet_symbols("V", mask)
+        self.jet = ca.horzcat(inputs, self._dense_tangents)
+        self.unknown_tangents = ca.SX.sym("W", self.size, self.directions)
+        self._unknown_jet = ca.horzcat(unknown, self.unknown_tangents)
+
+    def lifted(self, expression: ca.SX) -> ca.SX:
+        """An expression in the inputs and unknowns, beside its tangents."""
+        symbols, tangents = (
+            ca.vertcat(self.inputs, self.unknown),
+            ca.vertcat(self.tangents, self.unknown_tangents),
+        )
+        return ca.horzcat(expression, tangent(expression, symbols, tangents))
+
+    def function_of_solution(self, name: str, outputs: list[ca.SX]) -> ca.Function:
+        """(jet, passive, unknowns' jet) -> outputs."""
+        return _dense(name, [self.jet, self.passive, self._unknown_jet], outputs)
+
+    @cached_property
+    def _matrix(self) -> tuple[ca.SX, ca.SX]:
+        """The Jacobian, and the factors that bring its rows to like size."""
+        matrix = jacobian(self.residual, self.unknown)
+        return matrix, ca.SX.sym("scale", self.size)
+
+    def _row_factors(self) -> ca.SX:
+        matrix, scale = self._matrix
+        if not self._equilibrate:
+            return ca.SX.ones(self.size)
+        norms = ca.mtimes(ca.fabs(matrix), scale)
+        return ca.if_else(norms > 0, 1 / norms, 1)
+
+    @cached_property
+    def forward(self) -> ca.Function:
+        """(jet, passive, guess, scale) -> (output jet, unknowns' jet, Newton's remaining relative step)."""
+        finish = self.function_of_solution("finish", [self.lifted(self.output)])
+        matrix, scale = self._matrix
+        if not self.size:
+            arguments = [self.jet, self.passive, ca.SX(0, 1), scale]
+            return _dense("forward", arguments, [self.lifted(self.output), self._unknown_jet, ca.SX(0)])
+
+        rows = self._row_factors()
+        factors = ca.SX.sym("rows", self.size) if self._equilibrate else _NOTHING
+        scaled = ca.SX.sym("scaled", self.size)
+        residual = ca.substitute(self.residual, self.unknown, scale * scaled)
+        residual = factors * residual if self._equilibrate else residual
+        known = ca.vertcat(self.inputs, self.passive, scale, factors)
+        options = {
+            "abstol": 0.0,
+            "abstolStep": self._tolerance,
+            "max_iter": self._iterations,
+            "error_on_fail": False,
+        }
+        system = ca.Function("system", [scaled, known], [residual], {"ad_weight": 0, "cse": True})
+        newton = ca.rootfinder("newton", "fast_newton", system, options)
+        at_guess = [self.jet, self.passive, self.unknown, scale]
+        prepare = _dense(
+            "prepare",
+            at_guess,
+            [self.unknown / scale, ca.vertcat(self.inputs, self.passive, scale, rows[: factors.numel()])],
+        )
+        right = ca.horzcat(self.residual, tangent(self.residual, self.inputs, self.tangents))
+        linearise = ca.Function(
+            "linearise",
+            [self.jet, self.passive, scaled, scale],
+            ca.substitute(
+                [ca.mtimes(ca.diag(rows), matrix), ca.densify(-ca.mtimes(ca.diag(rows), right))],
+                [self.unknown],
+                [scale * scaled],
+            ),
+            {"cse": True},
+        )
+        # The solve that gives the tangents also gives one more Newton step, which shows convergence.
+        steps = ca.SX.sym("steps", self.size, 1 + self.directions)
+        solved = scale * scaled + steps[:, 0]
+        remaining = ca.sum1(ca.fabs(steps[:, 0]) / (ca.fabs(solved) + 1e-3 * scale))
+        solution = ca.horzcat(solved, steps[:, 1:])
+        conclude = _dense(
+            "conclude",
+            [self.jet, self.passive, scaled, scale, steps],
+            [finish(self.jet, self.passive, solution), solution, remaining],
+        )
+        jet, passive, guess, size = (ca.MX.sym("a", *symbol.shape) for symbol in at_guess)
+        root = newton(*prepare(jet, passive, guess, size))
+        step = ca.solve(*linearise(jet, passive, root, size), "qr", _SOLVER)
+        return ca.Function("forward", [jet, passive, guess, size], conclude(jet, passive, root, size, step))
+
+    @cached_property
+    def reverse(self) -> ca.Function:
+        """(jet, passive, unknowns' jet, output's adjoint jet) -> input's adjoint jet."""
+        seeds = ca.SX.sym("seeds", self.output.numel(), 1 + self.directions)
+        arguments = [self.jet, self.passive, self._unknown_jet, seeds]
+        seeded = ca.dot(seeds, ca.densify(self.lifted(self.output)))
+
+        def gradient(scalar: ca.SX, symbols: ca.SX) -> ca.SX:
+            return ca.reshape(jacobian(scalar, ca.vec(symbols)), *symbols.shape)
+
+        if not self.size:
+            return _dense("reverse", arguments, [gradient(seeded, self.jet)])
+        first = ca.SX.sym("first", self.size)
+        second = ca.SX.sym("second", self.size, self.directions)
+        equations = ca.densify(self.lifted(self.residual))
+        partial = seeded + ca.dot(second, equations[:, 1:])
+        matrix = self._matrix[0]
+        rows = (
+            ca.SX.ones(self.size)
+            if not self._equilibrate
+            else 1 / ca.mtimes(ca.fabs(matrix).T, ca.SX.ones(self.size))
+        )
+        begin = ca.Function(
+            "begin",
+            arguments,
+            [
+                ca.mtimes(ca.diag(rows), matrix.T),
+                ca.densify(-ca.mtimes(ca.diag(rows), gradient(seeded, self.unknown_tangents))),
+            ],
+            {"cse": True},
+        )
+        middle = _dense("middle", [*arguments, second], [-rows * gradient(partial, self.unknown)])
+        end = _dense(
+            "end", [*arguments, second, first], [gradient(partial + ca.dot(first, equations[:, 0]), self.jet)]
+        )
+        given = [ca.MX.sym("a", *symbol.shape) for symbol in arguments]
+        transposed, right = begin(*given)
+        of_tangents = ca.solve(transposed, right, "qr", _SOLVER) if self.directions else right
+        of_values = ca.solve(transposed, middle(*given, of_tangents), "qr", _SOLVER)
+        return ca.Function("reverse", given, [end(*given, of_tangents, of_values)])
+
+    @cached_property
+    def _forward_runner(self) -> Runner:
+        return Runner(self.forward)
+
+    @cached_property
+    def _reverse_runner(self) -> Runner:
+        return Runner(self.reverse)
+
+    def run(
+        self,
+        jets: np.ndarray,
+        passive: np.ndarray | None = None,
+        guess: np.ndarray | None = None,
+        scale: np.ndarray | None = None,
+    ) -> Pass:
+        """Evaluate on each of `jets`, shaped (rows, 1 + directions, inputs)."""
+        rows = len(jets)
+        empty = np.empty((rows, 0))
+        passive = empty if passive is None else passive
+        guess, scale = (empty, empty) if guess is None or scale is None else (guess, scale)
+        output, solution, remaining = self._forward_runner(rows, jets, passive, guess, scale)
+        shape = (rows, 1 + self.directions)
+        return Pass(
+            self,
+            jets,
+            passive,
+            solution.reshape(*shape, self.size),
+            output.reshape(*shape, self.output.numel()),
+            remaining[:, 0],
+        )
+
+
+class Pass:
+    """A kernel's results, and what its reverse pass needs."""
+
+    def __init__(
+        self,
+        kernel: Kernel,
+        jets: np.ndarray,
+        passive: np.ndarray,
+        solution: np.ndarray,
+        output: np.ndarray,
+        remaining: np.ndarray,
+    ) -> None:
+        self.kernel, self.jets, self.passive = kernel, jets, passive
+        self.solution, self.output, self.remaining = solution, output, remaining
+
+    def pull_back(self, seeds: np.ndarray) -> np.ndarray:
+        runner = self.kernel._reverse_runner
+        return runner(len(seeds), self.jets, self.passive, self.solution, seeds)[0].reshape(self.jets.shape)

@@ -1,0 +1,274 @@
+"""An experiment as a vector of numbers, each a function of the design variables and the parameters."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from pyomoed.errors import ExperimentError
+from pyomoed.experiment.binding import SIMULTANEOUS, sample_times
+from pyomoed.experiment.experiment import Experiment
+from pyomoed.experiment.measurements import Every
+from pyomoed.experiment.profiles import Ramps, Steps
+from pyomoed.experiment.variables import Quantity, Variable, evaluate, span
+from pyomoed.model.dae import Dae
+from pyomoed.model.expressions import column
+from pyomoed.simulation.dynamics import Dynamics, Shape
+from pyomoed.simulation.kernel import Kernel
+
+# A Gaussian pulse gets events this many standard deviations from its centre, so that no step passes over it.
+_GAUSSIAN_EVENTS = (-7.0, 0.0, 7.0)
+
+
+@dataclass
+class _Event:
+    time: Any
+    advances: list[int] = field(default_factory=list)  # inputs that move on to their next piece
+    jumps: dict[int, Any] = field(default_factory=dict)  # state -> amount
+
+
+@dataclass(frozen=True, eq=False)
+class Timeline:
+    """The events in one order. Row k of `table` holds the slots of the vector of phase k."""
+
+    key: bytes
+    table: np.ndarray
+
+
+class Plan:
+    """Each number of a bound experiment has a *slot*. `arguments` are the design variables, then the parameters.
+
+    `values` overrides the block's parameters, and `conditions` override those. An initial value among the
+    `parameters` is what the experiment says plus the parameter, which is therefore an offset.
+    """
+
+    def __init__(
+        self,
+        dae: Dae,
+        experiment: Experiment,
+        variables: Sequence[Variable] = (),
+        parameters: Sequence[str] = (),
+        values: Mapping[str, float] | None = None,
+    ) -> None:
+        self.dae, self.experiment, self.parameters = dae, experiment, list(parameters)
+        self.arguments = ca.SX.sym("argument", len(variables) + len(parameters))
+        self._variables = list(variables)
+        self._symbols = {variable: self.arguments[i] for i, variable in enumerate(variables)}
+        self._entries: list[Any] = []
+        self._known: dict[Any, int] = {}
+        own = {name: self.arguments[len(variables) + i] for i, name in enumerate(parameters)}
+
+        start = dae.start or 0.0
+        duration = 0.0 if experiment.duration is None else experiment.duration
+        self.longest = span(duration)[1]
+        self.slack = SIMULTANEOUS * self.longest + 4 * math.ulp(start)
+        self.zero, self.start, self.end = (
+            self._slot(0.0),
+            self._slot(start),
+            self._slot(start + self._of(duration)),
+        )
+        settings = {**dae.values, **(values or {}), **experiment.conditions}
+        constants = [own[name] if name in own else self._of(settings[name]) for name in dae.parameters]
+        self.given = list(experiment.initial)
+        self.given_slots = [
+            self._slot(self._of(v) + own.get(f"{n}(0)", 0.0)) for n, v in experiment.initial.items()
+        ]
+
+        events: list[_Event] = []
+        self._pieces = [self._input(i, experiment.inputs[name], events) for i, name in enumerate(dae.inputs)]
+        gaussians = self._pulses(events)
+        if dae.breakpoints.numel():
+            times = ca.substitute(dae.breakpoints, dae.symbols.parameters, column(constants))
+            events += [_Event(time) for time in ca.vertsplit(times)]
+        jumping = sorted({state for event in events for state in event.jumps})
+        shape = Shape(
+            tuple(isinstance(experiment.inputs[name], Ramps) for name in dae.inputs),
+            tuple(jumping),
+            tuple(dae.states.index(pulse.state) for pulse in experiment.pulses if pulse.is_spread),
+        )
+        self._shape = shape
+        events = self._merged(events, start)
+        self.events = np.array([self._slot(event.time) for event in events], dtype=int)
+        self._advances = np.zeros((len(events), len(dae.inputs)), dtype=int)
+        for row, event in zip(self._advances, events):
+            np.add.at(row, event.advances, 1)
+        jumps = [[self._slot(event.jumps.get(state, 0.0)) for state in jumping] for event in events]
+        self._jumps = np.array(jumps, dtype=int).reshape(len(events), len(jumping))
+
+        self.samples = [
+            np.array(
+                [self.slot(t) for t in (start,) if dae.static]
+                or [self.slot(t) for t in sample_times(m, start, duration)]
+            )
+            for m in experiment.measurements
+        ]
+        self.sample_slots = np.unique(np.concatenate([np.zeros(0, dtype=int), *self.samples]))
+        self.sample_rows = [np.searchsorted(self.sample_slots, slots) for slots in self.samples]
+        # A regular schedule with blanks has slots beyond the end, which do not count.
+        self.open_ended = [isinstance(m.times, Every) for m in experiment.measurements]
+        self.limit_times = [None if limit.at is None else self.slot(limit.at) for limit in experiment.limits]
+        shared = [*gaussians, *(self._slot(value) for value in constants)]
+        self.count = len(self._entries)
+        # The model's constants follow the slots, once the initial system has given them.
+        self._shared = np.array([*shared, *range(self.count, self.count + len(dae.constants))], dtype=int)
+        self.varying = np.array(
+            [i for i, entry in enumerate(self._entries) if isinstance(entry, ca.SX)], dtype=int
+        )
+        self.fixed = np.array([0.0 if isinstance(entry, ca.SX) else entry for entry in self._entries])
+        self.expressions = column(self._entries[i] for i in self.varying)
+        self.depends = np.zeros((self.count, self.arguments.numel()), dtype=bool)
+        rows, columns = ca.jacobian_sparsity(self.expressions, self.arguments).get_triplet()
+        self.depends[self.varying[rows], columns] = True
+        self._timelines: dict[bytes, Timeline] = {}
+
+    @property
+    def dynamics(self) -> Dynamics:
+        return Dynamics.of(self.dae, self._shape)
+
+    @property
+    def variable_count(self) -> int:
+        return len(self._variables)
+
+    def _of(self, value: Quantity) -> Any:
+        return evaluate(value, self._symbols)
+
+    def slot(self, value: Quantity) -> int:
+        return self._slot(self._of(value))
+
+    def _slot(self, value: Any) -> int:
+        if isinstance(value, ca.SX) and value.is_constant():
+            value = float(value)
+        key = ("symbol", value.element_hash()) if isinstance(value, ca.SX) else value
+        if key not in self._known:
+            self._known[key] = len(self._entries)
+            self._entries.append(value)
+        return self._known[key]
+
+    def _input(self, position: int, profile: Any, events: list[_Event]) -> np.ndarray:
+        """The slots of each piece of an input."""
+        if not isinstance(profile, (Steps, Ramps)):
+            return np.array([[self.slot(profile)]])
+        values = [self._of(value) for value in profile.values]
+        times = [
+            self._of(t) for t in (profile.switches if isinstance(profile, Steps) else profile.times) or ()
+        ]
+        events += [_Event(time, [position]) for time in times]
+        if isinstance(profile, Steps):
+            return np.array([[self._slot(value)] for value in values])
+        pieces = [(values[0], 0.0, times[0])]
+        for k in range(len(values) - 1):
+            length = times[k + 1] - times[k]
+            length = ca.fmax(length, self.slack) if isinstance(length, ca.SX) else max(length, self.slack)
+            pieces.append((values[k], (values[k + 1] - values[k]) / length, times[k]))
+        pieces.append((values[-1], 0.0, times[-1]))
+        return np.array([[self._slot(value) for value in piece] for piece in pieces])
+
+    def _pulses(self, events: list[_Event]) -> list[int]:
+        """Adds the pulses' events, and returns the slots of the Gaussian ones."""
+        gaussians = []
+        for pulse in self.experiment.pulses:
+            amount, time, width = self._of(pulse.amount), self._of(pulse.time), self._of(pulse.width)
+            if pulse.is_spread:
+                gaussians += [self._slot(value) for value in (amount, time, width)]
+                events += [_Event(time + k * width) for k in _GAUSSIAN_EVENTS]
+            else:
+                events.append(_Event(time, jumps={self.dae.states.index(pulse.state): amount}))
+        return gaussians
+
+    def _merged(self, events: list[_Event], start: float) -> list[_Event]:
+        """One event for those that always coincide, and none for those that can never matter."""
+        random = np.random.default_rng(0).uniform(0.2, 0.8, (self.arguments.numel(), 2))
+        for row, variable in zip(random, self._variables):
+            row[:] = variable.lower + row * (variable.upper - variable.lower)
+        moving = [event.time for event in events if isinstance(event.time, ca.SX)]
+        probes = iter(
+            np.array(ca.Function("probe", [self.arguments], [column(moving)]).map(2)(random))
+            if moving
+            else ()
+        )
+        merged: list[tuple[np.ndarray, _Event]] = []
+        located = [(next(probes) if isinstance(e.time, ca.SX) else np.array([e.time] * 2), e) for e in events]
+        for where, event in sorted(located, key=lambda pair: pair[0][0]):
+            is_fixed = not isinstance(event.time, ca.SX) or event.time.is_constant()
+            idle = not event.advances and not event.jumps
+            if (
+                is_fixed
+                and not (start + self.slack if idle else -math.inf)
+                < where[0]
+                <= start + self.longest + self.slack
+            ):
+                continue
+            if merged and np.abs(where - merged[-1][0]).max() <= self.slack:
+                last = merged[-1][1]
+                last.advances += event.advances
+                last.jumps.update({state: last.jumps.get(state, 0.0) + v for state, v in event.jumps.items()})
+            else:
+                merged.append((where, event))
+        return [event for _, event in merged]
+
+    def layout(self, directions: slice) -> Kernel:
+        """arguments -> the varying slots, with tangents along some of the arguments."""
+        return Kernel(
+            self.arguments, np.eye(self.arguments.numel(), dtype=bool)[:, directions], self.expressions
+        )
+
+    def symbolic(self, arguments: ca.SX) -> ca.SX:
+        """All slots, in terms of other symbols or numbers for the arguments."""
+        return ca.substitute(column(self._entries), self.arguments, ca.SX(arguments))
+
+    def phase_mask(self, directions: slice) -> np.ndarray:
+        """Which entries of a phase's vector can vary along which of those arguments."""
+        depends = self.depends[:, directions]
+        times = depends[[self.start, self.end, *self.events]].any(axis=0)
+        rows = [times, times, *depends[self._jumps].any(axis=0)]
+        rows += [row for pieces in self._pieces for row in depends[pieces].any(axis=0)]
+        rows += [depends[slot] if slot < self.count else np.ones_like(times) for slot in self._shared]
+        return np.array(rows)
+
+    @cached_property
+    def moves(self) -> np.ndarray:
+        """Which slots depend on a design variable."""
+        return self.depends[:, : self.variable_count].any(axis=1)
+
+    def timeline(self, numbers: np.ndarray) -> Timeline:
+        """The phases that these numbers give. There is always one more phase than events."""
+        times = numbers[self.events]
+        if not np.isfinite(numbers).all():
+            raise ExperimentError("A formula in the experiment gives no finite number.")
+        order = np.argsort(times, kind="stable")
+        early, late = (
+            (times < numbers[self.start] - self.slack)[order],
+            (times > numbers[self.end] + self.slack)[order],
+        )
+        key = np.append(order, [early.sum(), late.sum()]).tobytes()
+        if key not in self._timelines:
+            if len(self._timelines) > 1000:
+                self._timelines.clear()
+            self._timelines[key] = Timeline(key, self._table(order, early, late))
+        return self._timelines[key]
+
+    def _table(self, order: np.ndarray, early: np.ndarray, late: np.ndarray) -> np.ndarray:
+        """An event outside the experiment stands at its nearer end. After the end it has no effect."""
+        edges = np.array(
+            [self.start, *np.where(early, self.start, np.where(late, self.end, self.events[order])), self.end]
+        )
+        jumps = np.where((early | late)[:, None], self.zero, self._jumps[order])
+        jumps = np.vstack([np.full((1, jumps.shape[1]), self.zero), jumps])
+        advances = self._advances[order] * ~late[:, None]
+        reached = np.cumsum(np.vstack([np.zeros((1, advances.shape[1]), dtype=int), advances]), axis=0)
+        reached[: early.sum()] = reached[early.sum()]
+        pieces = [slots[reached[:, i]] for i, slots in enumerate(self._pieces)]
+        shared = np.broadcast_to(self._shared, (len(jumps), len(self._shared)))
+        return np.column_stack([edges[:-1], edges[1:], jumps, *pieces, shared])
+
+    def phases_of(self, timeline: Timeline, numbers: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """The phase of each time. A time at an event belongs to the phase after it."""
+        return np.searchsorted(
+            np.maximum.accumulate(numbers[timeline.table[1:, 0]]), times + self.slack, side="right"
+        )

@@ -1,0 +1,83 @@
+"""Solving a kernel's algebraic equations from a poor guess, within the variables' bounds."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+
+from pyomoed.errors import SimulationError, listing
+from pyomoed.model.dae import Dae
+from pyomoed.simulation.kernel import Kernel, Pass
+
+CONVERGED = 1e-6
+
+
+class Roots:
+    """Newton's method first; where that fails or leaves the bounds, IPOPT finds it a start."""
+
+    def __init__(self, kernel: Kernel, dae: Dae, names: Sequence[str], what: str) -> None:
+        self.kernel, self._names, self._what = kernel, list(names), what
+        self.guess = np.array([dae.guess(name) for name in names])
+        self._scale = np.array(
+            [dae.scales.get(name) or abs(value) or 1.0 for name, value in zip(names, self.guess)]
+        )
+        bounds = np.array([dae.bounds.get(name, (-np.inf, np.inf)) for name in names]).reshape(-1, 2)
+        self._lower, self._upper = bounds.T
+
+    def solve(
+        self, jets: np.ndarray, passive: np.ndarray | None = None, guess: np.ndarray | None = None
+    ) -> Pass:
+        if not self._names:
+            return self.kernel.run(jets, passive)
+        guess = np.broadcast_to(self.guess if guess is None else guess, (len(jets), len(self._names)))
+        found = self._newton(jets, passive, guess)
+        for row in np.flatnonzero(~self._accepted(found)):
+            again = self._rescue(found, row, guess[row])
+            for name in ("solution", "output", "remaining"):
+                getattr(found, name)[row] = getattr(again, name)[0]
+        return found
+
+    def _newton(self, jets: np.ndarray, passive: np.ndarray | None, guess: np.ndarray) -> Pass:
+        return self.kernel.run(jets, passive, guess, np.maximum(np.abs(guess), 1e-3 * self._scale))
+
+    def _accepted(self, found: Pass) -> np.ndarray:
+        values = found.solution[:, 0]
+        slack = 1e-9 * self._scale
+        inside = (values >= self._lower - slack) & (values <= self._upper + slack)
+        return (
+            (found.remaining < CONVERGED) & inside.all(axis=1) & np.isfinite(found.solution).all(axis=(1, 2))
+        )
+
+    def _rescue(self, failed: Pass, row: int, guess: np.ndarray) -> Pass:
+        jets, passive = failed.jets[row : row + 1], failed.passive[row : row + 1]
+        if np.isfinite(jets).all():
+            neighbour = [failed.solution[row - 1, 0]] if row else []
+            for start in [*neighbour, failed.solution[row, 0]]:
+                again = self._newton(jets, passive, np.nan_to_num(start)[None])
+                if self._accepted(again)[0]:
+                    return again
+            known = np.concatenate([jets[0, 0], passive[0]])
+            for start in (guess, self.guess + 0.1 * self._scale):
+                result = self._ipopt(x0=start, p=known, lbx=self._lower, ubx=self._upper, lbg=0, ubg=0)
+                again = self._newton(jets, passive, np.array(result["x"]).T)
+                if self._accepted(again)[0]:
+                    return again
+            # A root outside the bounds is still the model's answer; the caller checks bounds on the whole path.
+            if failed.remaining[row] < CONVERGED and np.isfinite(failed.solution[row]).all():
+                return self._newton(jets, passive, failed.solution[row, :1])
+        raise SimulationError(
+            f"{self._what} have no solution for {listing(self._names)} near their values in the block, or are "
+            "singular there. Give those variables better values and bounds, and check that the equations are "
+            "independent."
+        )
+
+    @cached_property
+    def _ipopt(self) -> ca.Function:
+        kernel = self.kernel
+        problem = {"x": kernel.unknown, "p": ca.vertcat(kernel.inputs, kernel.passive), "g": kernel.residual}
+        ipopt = {"print_level": 0, "sb": "yes", "max_iter": 200, "tol": 1e-10, "bound_relax_factor": 0.0}
+        options = {"ipopt": ipopt, "print_time": False, "show_eval_warnings": False, "calc_lam_p": False}
+        return ca.nlpsol("roots", "ipopt", problem, options)

@@ -1,0 +1,163 @@
+"""Trajectories and sensitivities as tables."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyomoed.errors import ExperimentError, SimulationError, listing, warn
+from pyomoed.experiment.binding import bind, outputs_of
+from pyomoed.experiment.experiment import Experiment, at_start, is_open
+from pyomoed.model.model import Model, as_list
+from pyomoed.simulation.integration import Integration
+from pyomoed.simulation.study import Study
+
+
+def simulate(
+    model: Model, experiment: Experiment | None = None, *, times: Any = None, values: Any = None
+) -> pd.DataFrame:
+    """The model's course under an experiment: a row per time, a column per variable and named Expression.
+
+    Without `times`, the rows are 201 even times with the samples and events among them. A static model gives
+    one row. `values` overrides parameter values. A `Free` stands at its `start`.
+    """
+    study = Study(model, values=values, required=False)
+    integration, when = _integrated(study, experiment, times)
+    if when is None:
+        when = np.union1d(integration.survey_times(201), _sample_times(integration))
+        when = when[np.append(np.diff(when) > integration.course.plan.slack, True)]
+    points = integration.points(when)
+    table = pd.DataFrame(
+        integration.course.observe(model.outputs, points).output[:, 0],
+        _index(model, when),
+        list(model.outputs),
+    )
+    if undefined := [name for name in table if not np.isfinite(table[name]).all()]:
+        first = when[np.flatnonzero(~np.isfinite(table[undefined[0]]))[0]]
+        warn(
+            f"{listing(undefined)} is not defined at every time (first at t = {first:g}), and is NaN or inf there."
+        )
+    _warn_of_bounds(model, table)
+    return table
+
+
+def sensitivities(
+    model: Model,
+    experiment: Experiment | None,
+    parameters: Any,
+    *,
+    outputs: Any = None,
+    times: Any = None,
+    values: Any = None,
+    scaled: bool = False,
+    relative: bool = False,
+) -> pd.DataFrame:
+    """Exact derivatives dy/dp: a row per (output, time), a column per parameter.
+
+    The rows are the experiment's samples, unless `outputs` or `times` say otherwise. With no measurements
+    they are the states. `scaled` gives p dy/dp, and `relative` gives (p/y) dy/dp.
+    """
+    study = Study(model, parameters, values)
+    integration, when = _integrated(study, experiment, times)
+    plan = integration.course.plan
+    wanted: dict[str, np.ndarray] = {}
+    for measurement, slots in zip(plan.experiment.measurements, plan.samples):
+        for name in outputs_of(measurement):
+            wanted[name] = np.union1d(wanted.get(name, []), plan.fixed[slots])
+    if outputs is not None or when is not None or not wanted:
+        names = (
+            [name for item in as_list(outputs) for name in model.resolve_outputs(item)]
+            if outputs is not None
+            else None
+        )
+        if when is None:
+            when = _sample_times(integration) if wanted else integration.survey_times(201)
+        default = model.states or [name for name in model.outputs if name not in model.inputs]
+        wanted = dict.fromkeys(names or wanted or default, when)
+
+    every = np.unique(np.concatenate(list(wanted.values())))
+    jets = integration.course.observe(list(wanted), integration.points(every), integration.widths).output
+    tables = {}
+    for i, (name, at) in enumerate(wanted.items()):
+        jet = jets[np.searchsorted(every, at), :, i]
+        check_defined(name, jet, at)
+        slopes = jet[:, 1:] * (study.nominal(plan) if scaled or relative else 1.0)
+        if relative:
+            slopes = _divided(name, slopes, jet[:, 0], at)
+        tables[name] = pd.DataFrame(slopes, _index(model, at), study.parameters)
+    table = pd.concat(tables, names=["output"])
+    return table.droplevel(1) if model.dae.static else table
+
+
+def check_defined(name: str, jets: np.ndarray, times: np.ndarray) -> None:
+    bad = ~np.isfinite(jets.reshape(len(jets), -1)).all(axis=1)
+    if bad.any():
+        raise SimulationError(f"{name} or its derivative is not finite at t = {times[bad][0]:g}.")
+
+
+def _divided(name: str, slopes: np.ndarray, outputs: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """An output that is 0 whatever the parameters has a relative sensitivity of 0."""
+    if (undefined := (outputs == 0) & slopes.any(axis=1)).any():
+        raise SimulationError(
+            f"{name} is 0 at t = {times[undefined][0]:g}, so it has no relative sensitivity there."
+        )
+    return slopes / np.where(outputs == 0, 1.0, outputs)[:, None]
+
+
+def _integrated(
+    study: Study, experiment: Experiment | None, times: Any
+) -> tuple[Integration, np.ndarray | None]:
+    dae = study.model.dae
+    when = None if times is None else checked_times(times)
+    if when is not None and dae.start is None:
+        raise ExperimentError("The model is static, so it has no times.")
+    experiment = Experiment() if experiment is None else experiment
+    if isinstance(experiment, Experiment):
+        settled = tuple(item for item in experiment.measurements if not is_open(item))
+        experiment = at_start(replace(experiment, measurements=settled))
+    bound = bind(study.model, experiment, None if when is None else float(when.max()))
+    integration = study.integrate(bound)
+    plan = integration.course.plan
+    start, end = plan.fixed[[plan.start, plan.end]]
+    if when is not None and (outside := when[(when < start - plan.slack) | (when > end + plan.slack)]).size:
+        raise ExperimentError(
+            f"t = {outside[0]:g} is outside the experiment, which runs from {start:g} to {end:g}."
+        )
+    return integration, when
+
+
+def checked_times(times: Any) -> np.ndarray:
+    try:
+        when = np.array([times] if isinstance(times, numbers.Real) else list(times), dtype=float)
+    except (TypeError, ValueError):
+        when = np.array([np.nan])
+    if isinstance(times, str) or when.ndim != 1 or not when.size or not np.isfinite(when).all():
+        shown = "" if isinstance(times, Iterable) else f", not {times!r}"
+        raise ExperimentError(f"times must be a list of finite numbers{shown}.")
+    return when
+
+
+def _sample_times(integration: Integration) -> np.ndarray:
+    plan = integration.course.plan
+    return np.unique(plan.fixed[plan.sample_slots])
+
+
+def _index(model: Model, times: np.ndarray) -> pd.Index:
+    return pd.RangeIndex(len(times)) if model.dae.static else pd.Index(times, name="time")
+
+
+def _warn_of_bounds(model: Model, table: pd.DataFrame) -> None:
+    for name, (lower, upper) in model.dae.bounds.items():
+        if name in table:
+            excess = np.maximum(lower - table[name], table[name] - upper)
+            if excess.max() > 1e-6 * table[name].abs().max() + 1e-12:
+                where = "" if model.dae.static else f" at t = {excess.idxmax():g}"
+                value = table[name].to_numpy()[np.argmax(excess.to_numpy())]
+                warn(
+                    f"{name} reaches {value:g}{where}, outside its bounds [{lower:g}, {upper:g}] in the block."
+                )

@@ -1,0 +1,91 @@
+"""A model, experiments and parameters, checked against each other."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pyomoed.errors import ExperimentError, listing
+from pyomoed.experiment.binding import check_model, nominal_values
+from pyomoed.experiment.experiment import Experiment, labelled_variables
+from pyomoed.experiment.variables import Blank, Variable
+from pyomoed.model.model import Model
+from pyomoed.simulation.course import Course
+from pyomoed.simulation.integration import Integration
+from pyomoed.simulation.plan import Plan
+
+
+class Study:
+    """The parameters of interest, and the values at which a model is run.
+
+    Sensitivities are taken to `parameters`. Those in `varied` can also change from run to run.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        parameters: Any = (),
+        values: Any = None,
+        *,
+        varied: Any = (),
+        required: bool = True,
+    ) -> None:
+        self.model = check_model(model)
+        self.parameters = model.resolve_parameters(parameters)
+        if required and not self.parameters:
+            raise ExperimentError(f"Name at least one parameter. The model has: {listing(model.parameters)}.")
+        self.values = nominal_values(model, values)
+        self.names = list(dict.fromkeys([*self.parameters, *model.resolve_parameters(varied)]))
+
+    def settled(self, experiment: Experiment) -> Experiment:
+        """A bound experiment that spells out each initial value which is a parameter or in `values`."""
+        if clash := [name for name in self.names if name in experiment.conditions]:
+            raise ExperimentError(
+                f"{listing(clash)} is both a parameter to estimate and a condition of the experiment. "
+                "Give its nominal value with values=."
+            )
+        initial = dict(experiment.initial)
+        for name, value in self.values.items():
+            if name.endswith("(0)"):
+                if isinstance(initial.get(name[:-3]), Blank):
+                    raise ExperimentError(f"{name} is free in the experiment, and also set in values.")
+                initial[name[:-3]] = value
+        experiment = replace(experiment, initial=initial)
+        if unset := [n[:-3] for n in self.names if n.endswith("(0)") and n[:-3] not in initial]:
+            variables = list(labelled_variables(experiment))
+            course = Course(Plan(self.model.dae, experiment, variables, (), self.values), slice(0, 0))
+            middle = [(v.lower + v.upper) / 2 if v.start is None else v.start for v in variables]
+            outset = course.outset(np.array(middle, dtype=float))
+            point = np.concatenate(
+                [outset.phases[0, 0, :1], outset.states[0], outset.algebraics, outset.phases[0, 0]]
+            )
+            initial |= dict(zip(unset, course.observe(unset, point[None, None]).output[0, 0].tolist()))
+        return replace(experiment, initial=initial)
+
+    def plan(self, experiment: Experiment, variables: Sequence[Variable] = ()) -> Plan:
+        return Plan(self.model.dae, self.settled(experiment), variables, self.names, self.values)
+
+    @property
+    def arguments(self) -> np.ndarray:
+        """The parameters as a plan takes them: an initial value as an offset of 0."""
+        known = {**self.model.dae.values, **self.values}
+        return np.array([0.0 if name.endswith("(0)") else known[name] for name in self.names])
+
+    def nominal(self, plan: Plan) -> np.ndarray:
+        """The parameters' values in one experiment; NaN for an initial value that is still free."""
+        values = self.arguments[: len(self.parameters)]
+        for i, name in enumerate(self.parameters):
+            if name.endswith("(0)"):
+                value = plan.experiment.initial[name[:-3]]
+                values[i] = np.nan if isinstance(value, Blank) else value
+        return values
+
+    def course(self, plan: Plan) -> Course:
+        return Course(plan, slice(plan.variable_count, plan.variable_count + len(self.parameters)))
+
+    def integrate(self, experiment: Experiment) -> Integration:
+        """For a bound experiment without blanks."""
+        return Integration(self.course(self.plan(experiment)), self.arguments)

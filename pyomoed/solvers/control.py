@@ -1,0 +1,83 @@
+"""Stopping a long search in good order, and showing how far it is."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import signal
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from typing import Any
+
+from pyomoed.errors import finite
+
+
+class Stopped(Exception):
+    """The time is up, or the user has pressed Ctrl-C."""
+
+
+class Deadline:
+    def __init__(self, time_limit: float | None = None) -> None:
+        self.began = time.time()  # the wall clock means the same in a worker process
+        self._end = (
+            math.inf if time_limit is None else self.began + finite(time_limit, "time_limit", at_least=0)
+        )
+        self.interrupted = False
+
+    @property
+    def elapsed(self) -> float:
+        return time.time() - self.began
+
+    @property
+    def reason(self) -> str | None:
+        """Why the search must end, if it must."""
+        return "interrupted" if self.interrupted else "time limit" if time.time() >= self._end else None
+
+    def check(self) -> None:
+        if self.reason:
+            raise Stopped
+
+    @contextlib.contextmanager
+    def until_interrupted(self) -> Iterator[None]:
+        """Where Ctrl-C arrives as an exception all the same, it ends only this block."""
+        try:
+            yield
+        except KeyboardInterrupt:
+            if self.interrupted:
+                raise
+            self.interrupted = True
+
+    @contextlib.contextmanager
+    def watching(self) -> Iterator[None]:
+        """The first Ctrl-C asks the search to end, where an exception could strike in mid-update. The second raises."""
+
+        def note(*_: Any) -> None:
+            if self.interrupted:
+                raise KeyboardInterrupt
+            self.interrupted = True
+
+        ours = (
+            threading.current_thread() is threading.main_thread()
+            and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+        )
+        if ours:
+            signal.signal(signal.SIGINT, note)
+        try:
+            yield
+        finally:
+            if ours:
+                signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+def progress_bar(progress: bool | None, total: int | None, unit: str) -> Any:
+    """By default there is a bar only where someone is watching: on a terminal or in a notebook."""
+    from tqdm import tqdm
+
+    shown = (
+        (sys.stderr is not None and sys.stderr.isatty()) or "ipykernel" in sys.modules
+        if progress is None
+        else progress
+    )
+    return tqdm(total=total, unit=unit, disable=not shown, leave=False)

@@ -1,0 +1,281 @@
+"""IPOPT through cyipopt where that imports, and else through CasADi's binding."""
+
+from __future__ import annotations
+
+import contextlib
+import io
+import os
+import sys
+from collections.abc import Callable, Iterator, Mapping
+from functools import cache
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from pyomoed.errors import SimulationError, SolverError
+from pyomoed.solvers.nlp import Nlp, NlpResult, Pattern
+
+_STATUS = {
+    0: "Solve_Succeeded",
+    1: "Solved_To_Acceptable_Level",
+    2: "Infeasible_Problem_Detected",
+    3: "Search_Direction_Becomes_Too_Small",
+    4: "Diverging_Iterates",
+    5: "User_Requested_Stop",
+    6: "Feasible_Point_Found",
+    -1: "Maximum_Iterations_Exceeded",
+    -2: "Restoration_Failed",
+    -3: "Error_In_Step_Computation",
+    -4: "Maximum_CpuTime_Exceeded",
+    -5: "Maximum_WallTime_Exceeded",
+    -10: "Not_Enough_Degrees_Of_Freedom",
+    -11: "Invalid_Problem_Definition",
+    -12: "Invalid_Option",
+    -13: "Invalid_Number_Detected",
+}
+
+
+@cache
+def _cyipopt() -> Any:
+    try:
+        import cyipopt
+    except ImportError:
+        return None
+    return cyipopt
+
+
+def binding() -> str:
+    """ "cyipopt" or "casadi". The environment variable PYOMOED_IPOPT insists on one."""
+    wanted = os.environ.get("PYOMOED_IPOPT", "").lower()
+    if wanted not in ("", "cyipopt", "casadi"):
+        raise SolverError(f"PYOMOED_IPOPT must be cyipopt or casadi, not {wanted!r}.")
+    if wanted == "casadi":
+        return wanted
+    if _cyipopt() is None and wanted:
+        raise SolverError(
+            "PYOMOED_IPOPT asks for cyipopt, which does not import. See solvers_setup/README.md."
+        )
+    return "casadi" if _cyipopt() is None else "cyipopt"
+
+
+class _Guard:
+    """Neither binding passes on every exception from a callback. This keeps the first, and ends the solve."""
+
+    def __init__(self) -> None:
+        self.error: BaseException | None = None
+
+    def __call__(self, function: Callable, *arguments: Any) -> np.ndarray | None:
+        """None where the function has no value."""
+        if self.error is not None:
+            return None
+        try:
+            result = np.asarray(function(*arguments), dtype=float)
+        except SimulationError:
+            return None
+        except BaseException as error:
+            self.error = error
+            return None
+        return result if np.isfinite(result).all() else None
+
+
+def solve(nlp: Nlp, start: np.ndarray, options: Mapping[str, Any] | None = None) -> NlpResult:
+    """An exception from one of the NLP's functions ends the solve and is raised here."""
+    settings = {"print_level": 0, "sb": "yes", **(options or {})}
+    if nlp.hessian is None:
+        settings["hessian_approximation"] = "limited-memory"
+    guard = _Guard()
+    result = (_with_cyipopt if binding() == "cyipopt" else _with_casadi)(
+        nlp, np.asarray(start, dtype=float), settings, guard
+    )
+    if guard.error is not None:
+        raise guard.error
+    return result
+
+
+def _with_cyipopt(nlp: Nlp, start: np.ndarray, options: dict[str, Any], guard: _Guard) -> NlpResult:
+    cyipopt, patterns = _cyipopt(), nlp.patterns()
+
+    def guarded(function: Callable) -> Callable:
+        def call(*arguments: Any) -> np.ndarray:
+            result = guard(function, *arguments)
+            if result is None:
+                raise cyipopt.CyIpoptEvaluationError
+            return result
+
+        return call
+
+    class Callbacks:
+        iterations = 0
+
+        def intermediate(self, mode: int, iteration: int, *_: Any) -> bool:
+            self.iterations = iteration
+            return guard.error is None
+
+    callbacks: Any = Callbacks()
+    for name in ("objective", "gradient", "constraints", "jacobian"):
+        setattr(callbacks, name, guarded(getattr(nlp, name)))
+    callbacks.jacobianstructure = lambda: patterns[0]
+    if (hessian := nlp.hessian) is not None:
+        callbacks.hessian = guarded(lambda x, multipliers, factor: hessian(x, factor, multipliers))
+        callbacks.hessianstructure = lambda: patterns[1]
+    count = len(nlp.constraint_lower)
+    problem = cyipopt.Problem(
+        len(start), count, callbacks, nlp.lower, nlp.upper, nlp.constraint_lower, nlp.constraint_upper
+    )
+    try:
+        with _relayed(options["print_level"] > 0):
+            for name, value in options.items():
+                _set_option(problem, name, value)
+            x, info = problem.solve(start)
+    finally:
+        problem.close()
+    status = _STATUS.get(info["status"], "Internal_Error")
+    return NlpResult(
+        x,
+        info["obj_val"],
+        info["mult_g"],
+        info["mult_x_U"] - info["mult_x_L"],
+        status,
+        callbacks.iterations,
+        "cyipopt",
+    )
+
+
+def _set_option(problem: Any, name: str, value: Any) -> None:
+    """IPOPT wants a float for `tol` even where its value is whole, and says so on the console."""
+    candidates = [value]
+    if isinstance(value, int) and not any(word in name for word in _WHOLE_WORDS):
+        candidates.insert(0, float(value))
+    elif isinstance(value, float) and value % 1 == 0:
+        candidates.insert(0 if any(word in name for word in _WHOLE_WORDS) else 1, int(value))
+    for candidate in candidates:
+        with contextlib.suppress(TypeError):
+            problem.add_option(name, candidate)
+            return
+    raise SolverError(f"IPOPT refuses the option {name} = {value!r}.")
+
+
+_WHOLE_WORDS = (
+    "iter",
+    "level",
+    "history",
+    "max_soc",
+    "steps",
+    "trigger",
+    "order",
+    "percent",
+    "mumps_scaling",
+    "skipping",
+)
+
+
+@contextlib.contextmanager
+def _relayed(wanted: bool) -> Iterator[None]:
+    """IPOPT prints from C. In a notebook, or under redirection, that has to be passed on to `sys.stdout`."""
+    if not wanted or sys.stdout is sys.__stdout__:
+        sys.stdout.flush()
+        yield
+        return
+    from pyomo.common.tee import capture_output
+
+    with capture_output(sys.stdout, capture_fd=True):
+        yield
+
+
+class _Callback(ca.Callback):
+    """A Python function of flat arrays as a CasADi function with given sparsity."""
+
+    def __init__(self, name: str, inputs: list[int], outputs: list[ca.Sparsity], function: Callable) -> None:
+        ca.Callback.__init__(self)
+        self._inputs, self._outputs, self._function = inputs, outputs, function
+        self.construct(name, {})
+
+    def get_n_in(self) -> int:
+        return len(self._inputs)
+
+    def get_n_out(self) -> int:
+        return len(self._outputs)
+
+    def get_sparsity_in(self, i: int) -> ca.Sparsity:
+        return ca.Sparsity.dense(self._inputs[i], 1)
+
+    def get_sparsity_out(self, i: int) -> ca.Sparsity:
+        return self._outputs[i]
+
+    def has_eval_buffer(self) -> bool:
+        return True
+
+    def eval_buffer(self, arguments: tuple, results: tuple) -> int:
+        given = [
+            np.zeros(size) if a is None or not size else np.frombuffer(a)[:size].copy()
+            for a, size in zip(arguments, self._inputs)
+        ]
+        for i, buffer in enumerate(results):
+            if buffer is not None and (size := self._outputs[i].nnz()):
+                value = self._function(i, *given)
+                np.frombuffer(buffer)[:size] = np.nan if value is None else value
+        return 0
+
+
+def _by_columns(rows: int, columns: int, pattern: Pattern) -> tuple[ca.Sparsity, np.ndarray]:
+    order = np.lexsort(pattern)
+    starts = np.searchsorted(pattern[1][order], np.arange(columns + 1))
+    return ca.Sparsity(rows, columns, starts.tolist(), pattern[0][order].tolist()), order
+
+
+def _with_casadi(nlp: Nlp, start: np.ndarray, options: dict[str, Any], guard: _Guard) -> NlpResult:
+    size, count = len(start), len(nlp.constraint_lower)
+    patterns = nlp.patterns()
+    jacobian, jacobian_order = _by_columns(count, size, patterns[0])
+    scalar, vector, rows = (ca.Sparsity.dense(n, 1) for n in (1, size, count))
+
+    def callback(name: str, outputs: list[ca.Sparsity], *functions: Callable) -> _Callback:
+        return _Callback(name, [size, 0], outputs, lambda i, x, _: guard(functions[i], x))
+
+    functions = {
+        "nlp_f": callback("nlp_f", [scalar], nlp.objective),
+        "nlp_g": callback("nlp_g", [rows], nlp.constraints),
+        "nlp_grad_f": callback("nlp_grad_f", [scalar, vector], nlp.objective, nlp.gradient),
+        "nlp_jac_g": callback(
+            "nlp_jac_g",
+            [rows, jacobian],
+            nlp.constraints,
+            lambda x: np.ravel(nlp.jacobian(x))[jacobian_order],
+        ),
+    }
+    if (hessian := nlp.hessian) is not None:
+        upper, order = _by_columns(size, size, patterns[1][::-1])
+        functions["nlp_hess_l"] = _Callback(
+            "nlp_hess_l",
+            [size, 0, 1, count],
+            [upper],
+            lambda _, x, p, factor, y: guard(lambda: hessian(x, factor[0], y)[order]),
+        )
+    x, p = ca.MX.sym("x", size), ca.MX.sym("p", 0)
+    problem = {"x": x, "f": functions["nlp_f"](x, p), "g": functions["nlp_g"](x, p)}
+    settings = {
+        "ipopt": options,
+        "cache": functions,
+        "no_nlp_grad": True,
+        "calc_lam_p": False,
+        "print_time": False,
+        "show_eval_warnings": False,
+    }
+    try:
+        with contextlib.redirect_stderr(io.StringIO()):
+            solver = ca.nlpsol("ipopt", "ipopt", problem, settings)
+            found = solver(
+                x0=start, lbx=nlp.lower, ubx=nlp.upper, lbg=nlp.constraint_lower, ubg=nlp.constraint_upper
+            )
+    except RuntimeError as error:
+        if "KeyboardInterrupt" in str(error):
+            raise KeyboardInterrupt from None
+        raise SolverError(f"IPOPT could not run: {str(error).splitlines()[-1]}") from error
+    stats = solver.stats()
+    if stats["return_status"] == "NonIpopt_Exception_Thrown" and guard.error is None:
+        raise KeyboardInterrupt  # the only exception that does not pass through the guard
+    x, multipliers, bounds = (np.array(found[key]).ravel() for key in ("x", "lam_g", "lam_x"))
+    return NlpResult(
+        x, float(found["f"]), multipliers, bounds, stats["return_status"], stats["iter_count"], "casadi"
+    )

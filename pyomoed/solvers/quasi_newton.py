@@ -1,0 +1,45 @@
+"""A dense BFGS Hessian for small problems, which IPOPT factorises faster than its own limited-memory one."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from pyomoed.solvers.nlp import Nlp
+
+_LARGEST = 300
+
+
+def with_bfgs(nlp: Nlp) -> Nlp:
+    """For an NLP with a dense Jacobian and variables of about unit size. A large one is left as it is."""
+    size = len(nlp.lower)
+    if size > _LARGEST:
+        return nlp
+    matrix, triangle = np.eye(size), np.tril_indices(size)
+    last: list[np.ndarray] = []
+    updates = 0
+
+    def hessian(x: np.ndarray, factor: float, multipliers: np.ndarray) -> np.ndarray:
+        nonlocal matrix, updates
+        if factor == 0:  # IPOPT is restoring feasibility, and brings its own objective
+            return np.zeros(len(triangle[0]))
+        gradient, jacobian = nlp.gradient(x), np.reshape(nlp.jacobian(x), (-1, size))
+        if not last:
+            matrix = np.eye(size) * max(1e-2, 3 * float(np.abs(gradient).max()))
+        elif (step := x - last[0]) @ step > 1e-24:
+            change = gradient - last[1] + multipliers @ (jacobian - last[2]) / factor
+            image = matrix @ step
+            expected, found = step @ image, step @ change
+            if 0 < found < expected and updates < 3:  # the first guess was too stiff
+                shrink = max(found / expected, 0.3)
+                matrix, image, expected = matrix * shrink, image * shrink, expected * shrink
+            if found < 0.2 * expected:  # Powell's damping keeps the matrix positive definite
+                share = 0.8 * expected / (expected - found)
+                change = share * change + (1 - share) * image
+            matrix = matrix + np.outer(change, change) / (step @ change) - np.outer(image, image) / expected
+            updates += 1
+        last[:] = [x.copy(), gradient, jacobian]
+        return factor * matrix[triangle]
+
+    return replace(nlp, hessian=hessian, hessian_pattern=triangle)
