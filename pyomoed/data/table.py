@@ -1,0 +1,169 @@
+"""`read_table`: the steps from a file to a DataFrame."""
+
+from __future__ import annotations
+
+import datetime as dt
+import math
+import numbers
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal
+
+from pyomoed.data.cells import Row
+from pyomoed.data.columns import make_columns
+from pyomoed.data.decoding import decode
+from pyomoed.data.delimited import SPACES, align, split_text
+from pyomoed.data.elapsed import SECONDS
+from pyomoed.data.frame import classify, data_frame, with_numbers, with_time
+from pyomoed.data.layout import Layout, find_table
+from pyomoed.data.stamps import DATE_ORDERS
+from pyomoed.data.workbook import read_sheet
+from pyomoed.errors import DataError, suggestion
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+MAX_BYTES = 20_000_000
+
+
+def read_table(
+    path: str | os.PathLike[str],
+    *,
+    sheet: str | None = None,
+    encoding: str | None = None,
+    separator: str | None = None,
+    decimal: Literal[".", ","] | None = None,
+    header_line: int | None = None,
+    last_line: int | None = None,
+    names: Sequence[str] | None = None,
+    text_columns: Sequence[str] = (),
+    missing: Sequence[str | float] = (),
+    detection_limits: Mapping[str, float] | None = None,
+    time_unit: Literal["s", "min", "h", "d"] | None = None,
+    start: str | dt.date | dt.time | None = None,
+    date_order: Literal["dmy", "mdy", "ymd"] | None = None,
+    past_midnight: bool | None = None,
+) -> pd.DataFrame:
+    """Read measurements from a CSV, TSV, text or xlsx file of up to 20 MB.
+
+    An ordinary file needs no options. Where a file can be read in two ways, the error names the line,
+    the value and the option that settles it.
+
+    Args:
+        path: The file. Its content decides the format, not its extension.
+        sheet: The name of the sheet, where several of a workbook hold data.
+        encoding: The encoding of a text file, such as "cp1250".
+        separator: The character between cells; " " stands for any run of white space.
+        decimal: The decimal mark. The other mark then groups thousands.
+        header_line: The line of the headings, counted from 1, or 0 if there are none.
+        last_line: The last line of data.
+        names: A heading for every column, in place of those in the file. They may carry units.
+        text_columns: Columns to keep as text, whatever they hold.
+        missing: Further cells that stand for no value, such as "overflow" or -999.
+        detection_limits: The limit that `n.d.` and the like lie below, by column, or by variable in a
+            long table.
+        time_unit: The unit of the `time` column. Timestamps become hours unless it is given.
+        start: The moment of time zero, by default the earliest row.
+        date_order: The order of day, month and year in dates such as 01/02/2024.
+        past_midnight: For clock times without dates: True if every step back is a new day, False if none is.
+
+    Returns:
+        A table with numbers as float64, NaN for missing cells, and text as written. A cell `<0.05` under
+        `NH4` is NaN there and 0.05 in a further column `NH4_below`. Timestamps become the column `time`.
+        `attrs["units"]` and `attrs["headings"]` give each column's unit and original heading. After a
+        conversion of timestamps, `attrs["start"]` is time zero as ISO text, and
+        `attrs["assumed_time_unit"]` says whether hours were chosen by default.
+
+    Raises:
+        DataError: The file cannot be read without guessing, or an option does not fit it.
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise DataError(f"read_table takes the path of a file, not a {type(path).__name__}.")
+    for option, value, choices in (
+        ("decimal", decimal, (".", ",")),
+        ("time_unit", time_unit, tuple(SECONDS)),
+        ("date_order", date_order, DATE_ORDERS),
+        ("past_midnight", past_midnight, (True, False)),
+    ):
+        _require(value is None or value in choices, option, value, f"one of {choices}")
+    for option, line, least in (("header_line", header_line, 0), ("last_line", last_line, 1)):
+        valid = line is None or (isinstance(line, numbers.Integral) and not isinstance(line, bool))
+        _require(valid and (line is None or line >= least), option, line, f"a line number from {least} up")
+    for option, text in (("sheet", sheet), ("encoding", encoding)):
+        _require(text is None or isinstance(text, str), option, text, "a name")
+    one_character = isinstance(separator, str) and len(separator) == 1 and separator not in '"\r\n'
+    _require(separator is None or one_character, "separator", separator, "one character")
+    moment = start.isoformat() if isinstance(start, dt.date | dt.time) else start
+    _require(moment is None or isinstance(moment, str), "start", start, "a date or time")
+    names = None if names is None else _listed(names, "names", (str,))
+    _require(all(name.strip() for name in names or ()), "names", names, "a list of names that are not blank")
+    text_columns = _listed(text_columns, "text_columns", (str,))
+    missing = _listed(missing, "missing", (str, numbers.Real))
+    limits = {} if detection_limits is None else detection_limits
+    valid = isinstance(limits, Mapping) and all(
+        isinstance(name, str) and isinstance(limit, numbers.Real) and 0 < float(limit) < math.inf
+        for name, limit in limits.items()
+    )
+    _require(valid, "detection_limits", limits, "a dict of names and positive numbers")
+
+    try:
+        rows, separator = _read_rows(Path(path).expanduser(), sheet, encoding, separator)
+        layout = find_table(_marked(rows, missing), header_line, last_line)
+        if separator == SPACES:
+            layout = Layout(*align(layout.heading, layout.units, layout.body))
+        columns = make_columns(layout, names, on_grid=separator is None)
+        sentinels = [marker for marker in missing if not isinstance(marker, str)]
+        fields = with_numbers(classify(columns, text_columns), decimal, separator, limits, sentinels)
+        return data_frame(*with_time(fields, time_unit, moment, date_order, past_midnight))
+    except DataError as error:
+        raise DataError(f"{os.fspath(path)}: {error}") from error.__cause__
+
+
+def _require(valid: bool, option: str, value: object, expected: str) -> None:
+    if not valid:
+        raise DataError(f"{option}= must be {expected}, not {value!r}.")
+
+
+def _listed(value: Any, option: str, types: tuple[type, ...]) -> list[Any]:
+    items = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+    expected = "a list of names" if types == (str,) else "a list of texts and numbers"
+    _require(all(isinstance(item, types) for item in items), option, value, expected)
+    return items
+
+
+def _read_rows(
+    path: Path, sheet: str | None, encoding: str | None, separator: str | None
+) -> tuple[list[Row], str | None]:
+    """The rows of the file, and its separator, which is None for a workbook."""
+    try:
+        with path.open("rb") as file:
+            content = file.read(MAX_BYTES + 1)
+    except FileNotFoundError:
+        others = sorted(entry.name for entry in path.parent.glob("*") if entry.is_file())
+        raise DataError(f"there is no such file. {suggestion(path.name, others) if others else ''}") from None
+    except OSError as error:
+        raise DataError(f"the file cannot be opened: {error.strerror}.") from error
+    if len(content) > MAX_BYTES:
+        raise DataError(f"the file is over the limit of {MAX_BYTES / 1e6:g} MB. Save the part you need.")
+    if content.startswith(b"\xd0\xcf\x11\xe0"):
+        raise DataError("this is an xls workbook, or one with a password. Save it as plain xlsx or CSV.")
+    if content.startswith(b"PK\x03\x04"):
+        if encoding or separator:
+            raise DataError("this is a workbook, and encoding= and separator= are for text files.")
+        return read_sheet(content, sheet), None
+    if sheet is not None:
+        raise DataError("this is a text file, and sheet= is for workbooks.")
+    text = decode(content, encoding)
+    if not text.strip():
+        raise DataError("the file is empty.")
+    return split_text(text, separator)
+
+
+def _marked(rows: list[Row], missing: Sequence[str | float]) -> list[Row]:
+    """The rows with the caller's markers for missing values, without those that hold only a marker."""
+    markers = frozenset(marker.strip() for marker in missing if isinstance(marker, str))
+    if not markers:
+        return rows
+    return [replace(row, missing=markers) for row in rows if " ".join(row.filled) not in markers]
