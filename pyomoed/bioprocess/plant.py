@@ -1,0 +1,260 @@
+"""Tanks and settlers, joined by streams into one Pyomo model."""
+
+from __future__ import annotations
+
+import graphlib
+import numbers
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import pyomo.environ as pyo
+from pyomo.dae import ContinuousSet
+
+from pyomoed.bioprocess.blocks import (
+    Signal,
+    add_expression,
+    add_parameter,
+    attach,
+    described,
+    positive,
+)
+from pyomoed.bioprocess.petersen import Label, Petersen, as_dict, check_name, number
+from pyomoed.bioprocess.settler import Settler
+from pyomoed.bioprocess.vessels import Stream, Tank, Vessel
+from pyomoed.errors import ModelError, listing
+from pyomoed.experiment.profiles import Ramps, Steps
+from pyomoed.model.model import Model
+
+# A number or a profile is the default of an input. A function of time returns a Pyomo expression.
+Setting = float | Steps | Ramps | Callable[[Any], Any]
+MAX_LAYERS = 100
+
+
+class Plant:
+    """Builds a Pyomo model in which one Petersen matrix acts in any number of tanks.
+
+    A tank without streams is a batch. One with an overflow keeps its volume `V`, and in any other `V` is a
+    state, as in a fed-batch. The matrix's parameters stand on `block`, and all tanks share them.
+
+    A flow or a KLa becomes an input, with the given number, `Steps` or `Ramps` as its default. Given as a
+    function of time that returns a Pyomo expression, it becomes a schedule or a controller instead.
+
+    `rate_scale` converts the matrix's rates to the plant's unit of time: 1 / 24 for rates per day in a
+    plant that runs in hours.
+    """
+
+    def __init__(self, matrix: Petersen, *, rate_scale: float = 1.0) -> None:
+        if not isinstance(matrix, Petersen):
+            raise ModelError(f"A Plant takes a Petersen matrix, not a {type(matrix).__name__}.")
+        self.matrix = matrix
+        self.block = pyo.ConcreteModel()
+        self.block.t = ContinuousSet(bounds=(0, 1))
+        self._rate_scale = positive(rate_scale, "rate_scale")
+        self._constants = matrix._constants(
+            {n: add_parameter(self.block, n, v, matrix._label(n)) for n, v in matrix.parameters.items()}
+        )
+        self._stoichiometry = matrix._stoichiometry(self._constants)
+        self._vessels: list[Vessel] = []
+        self._outlets: list[Stream] = []
+        self._inputs: dict[str, Any] = {}
+        self._schedules: list[tuple[Any, str, Signal]] = []
+        self._finished = False
+
+    def add_tank(
+        self, name: str | None = None, *, volume: float = 1.0, initial: Mapping[str, float] | None = None
+    ) -> Any:
+        """Add a stirred tank, and return its block. Components left out of `initial` start at 0.
+
+        The block holds a variable per component, the matrix's terms, `rate[process]` and
+        `conversion[component]`. One tank may go without a name: its `S` is then `S`, and not `name.S`.
+        """
+        size, start = positive(volume, "A tank's volume"), self.matrix._concentrations(initial, "initial")
+        self._check_tracked(start, "initial")
+        self._check_open()
+        if name is None and any(vessel.block is self.block for vessel in self._vessels):
+            raise ModelError("Only one tank can go without a name.")
+        block = self.block if name is None else self._new_block(name)
+        tank = Tank(name or "tank", block, self.matrix, self.block.t, size)
+        tank.write_kinetics(start, self._constants, self._stoichiometry, self._rate_scale)
+        self._vessels.append(tank)
+        return block
+
+    def aerate(self, tank: Any, oxygen: str, *, kla: Setting, saturation: float) -> None:
+        """Transfer the component `oxygen` into a tank, at the rate `OTR = KLa * (saturation - oxygen)`."""
+        vessel = self._vessel(tank)
+        if not isinstance(vessel, Tank) or vessel.transfer:
+            raise ModelError(f"{vessel.name} is a settler, or is already aerated.")
+        self._check_tracked([oxygen], "aerate")
+        value = number(saturation, "The saturation", at_least=0)
+        coefficient = self._setting(tank, "KLa", kla, "gas transfer coefficient")
+        limit = add_parameter(tank, "saturation", value, Label(self.matrix._label(oxygen).unit, "saturation"))
+        self._schedules.append((tank, "OTR", lambda t: coefficient(t) * (limit - tank.component(oxygen)[t])))
+        vessel.transfer[oxygen] = lambda t: tank.OTR[t]
+
+    def add_settler(
+        self,
+        name: str,
+        *,
+        area: float,
+        height: float,
+        solids: Mapping[str, float],
+        layers: int = 10,
+        feed_layer: int = 5,
+        initial: Mapping[str, float | Sequence[float]] | None = None,
+        settling: Mapping[str, float] | None = None,
+        smoothing: float = 0.0,
+    ) -> Any:
+        """Add a Takács settler, and return its block. It overflows at the top, and pumps draw from the bottom.
+
+        Args:
+            solids: The suspended solids in one unit of each component that settles.
+            feed_layer: Counted from 1 at the top.
+            initial: For "TSS" and each soluble component, one value or one per layer from the top.
+            settling: Other values than the IWA benchmark's (in m, d, g) for v0_max, v0, r_h, r_p, f_ns, X_t.
+            smoothing: Rounds the kink of min(flux, flux below) over this relative difference of the two.
+        """
+        shares = self.matrix._concentrations(solids, "solids")
+        self._check_tracked(shares, "solids")
+        if not any(shares.values()) or min(shares.values()) < 0:
+            raise ModelError("solids needs a component with a share above 0, and none below.")
+        whole = all(isinstance(count, numbers.Integral) for count in (layers, feed_layer))
+        if not whole or not 2 <= layers <= MAX_LAYERS or not 1 <= feed_layer <= layers:
+            raise ModelError(
+                f"A settler has 2 to {MAX_LAYERS} layers and is fed in one of them, not in {feed_layer} of {layers}."
+            )
+        shape = positive(area, "The area"), positive(height, "The height"), layers, feed_layer
+        width = number(smoothing, "smoothing", at_least=0)
+        settler = Settler(name, self._new_block(name), self.matrix, self.block.t, *shape, shares, width)
+        settler.write_states(as_dict(initial, "initial"), settling)
+        self._vessels.append(settler)
+        return settler.block
+
+    def add_feed(self, name: str, target: Any, *, flow: Setting, concentrations: Mapping[str, Any]) -> None:
+        """Feed a tank or settler. The inputs are `Q_name` and `name[component]`, which is 0 unless given."""
+        vessel, given = self._vessel(target), as_dict(concentrations, "concentrations")
+        check_name(name, "A feed")
+        self._check_tracked(given, f"the feed {name}")
+        states = list(self.matrix._states)
+        defaults = {n: _default(given.get(n, 0.0), f"{name}[{n}]") for n in states}
+        rate = self._setting(self.block, f"Q_{name}", flow, "flow")
+        units = {self.matrix._label(n).unit for n in states}
+        label = Label(units.pop() if len(units) == 1 else "", "concentrations in the feed")
+        levels = pyo.Var(
+            states,
+            self.block.t,
+            bounds=(0, None),
+            initialize=lambda _, n, t: _first(defaults[n]),
+            **described(name, label),
+        )
+        attach(self.block, name, levels)
+        self._inputs |= {f"{name}[{n}]": default for n, default in defaults.items()}
+        vessel.inflows.append(Stream(name, True, rate, lambda n, t: levels[n, t], None))
+
+    def connect(
+        self, source: Any, target: Any, *, flow: Setting | None = None, name: str | None = None
+    ) -> None:
+        """Pump `flow` from one tank or settler to another. Without a flow, this is the overflow of `source`.
+
+        The flow is called `Q_name`, by default `Q_source_target`.
+        """
+        start, end = self._vessel(source), self._vessel(target)
+        if start is end or (isinstance(start, Settler) and isinstance(end, Settler)):
+            raise ModelError(f"{start.name} cannot feed {end.name} directly. Put a tank between them.")
+        end.inflows.append(self._leave(start, f"{start.name}_{end.name}" if name is None else name, flow))
+
+    def add_outlet(self, name: str, source: Any, *, flow: Setting | None = None) -> None:
+        """Let `flow`, or else the overflow, leave the plant. `Q_name` and `name[component]` can be measured."""
+        self._outlets.append(self._leave(self._vessel(source), name, flow))
+
+    def model(self) -> Model:
+        """Write the balances and read the block. After this the plant takes no more tanks or streams."""
+        if not self._finished:
+            self._check_overflows()
+            self._finished = True
+            for block, name, schedule in self._schedules:
+                add_expression(block, name, schedule, self.block.t)
+            # A tank that a settler feeds refers to the settler's equations.
+            for vessel in sorted(self._vessels, key=lambda vessel: isinstance(vessel, Tank)):
+                vessel.write_balances()
+                self._write_overflow(vessel)
+            for stream in self._outlets:
+                states = list(self.matrix._states)
+                add_expression(self.block, stream.name, stream.concentration, states, self.block.t)
+        return Model(self.block, inputs=self._inputs)
+
+    def _check_open(self) -> None:
+        if self._finished:
+            raise ModelError("The plant's balances are already written. Add everything before model().")
+
+    def _check_tracked(self, names: Any, where: str) -> None:
+        self.matrix._check_components(names, where)
+        if lost := [name for name in names if name in self.matrix.untracked]:
+            raise ModelError(f"{listing(lost)} in {where} is untracked, and has no concentration.")
+
+    def _new_block(self, name: str) -> Any:
+        self._check_open()
+        check_name(name, "A tank or settler")
+        return attach(self.block, name, pyo.Block())
+
+    def _vessel(self, block: Any) -> Vessel:
+        self._check_open()
+        for vessel in self._vessels:
+            if vessel.block is block:
+                return vessel
+        shown = repr(block) if isinstance(block, str) else f"this {type(block).__name__}"
+        raise ModelError(f"Expected what add_tank or add_settler of this plant returned, not {shown}.")
+
+    def _setting(self, block: Any, name: str, setting: Setting, meaning: str) -> Signal:
+        if hasattr(setting, "is_expression_type"):
+            raise ModelError(f"Give {name} as a function of time that returns the Pyomo expression.")
+        if callable(setting):
+            self._schedules.append((block, name, setting))
+        else:
+            default = _default(setting, name)
+            variable = pyo.Var(self.block.t, bounds=(0, None), initialize=_first(default), doc=meaning)
+            self._inputs[attach(block, name, variable).name] = default
+        return lambda t: block.component(name)[t]
+
+    def _leave(self, source: Vessel, name: str, flow: Setting | None) -> Stream:
+        check_name(name, "A stream")
+        pumped = flow is not None
+        if flow is not None:
+            rate = self._setting(self.block, f"Q_{name}", flow, "flow")
+        elif source.overflow is not None:
+            raise ModelError(
+                f"{source.name} already overflows as {source.overflow.name}. Give {name} a flow."
+            )
+        else:
+            # A variable, so that its bound tells of pumps that take more than comes in.
+            variable = pyo.Var(self.block.t, bounds=(0, None), doc="overflow")
+            rate = attach(self.block, f"Q_{name}", variable).__getitem__
+        stream = Stream(name, pumped, rate, lambda n, t: source.outlet(n, t, pumped=pumped), source)
+        source.outflows.append(stream)
+        return stream
+
+    def _check_overflows(self) -> None:
+        if not self._vessels:
+            raise ModelError("The plant has no tank.")
+        upstream = {v: [s.source for s in v.inflows if s.source and not s.pumped] for v in self._vessels}
+        try:
+            graphlib.TopologicalSorter(upstream).prepare()
+        except graphlib.CycleError as error:
+            circle = " -> ".join(vessel.name for vessel in error.args[1])
+            raise ModelError(f"The overflows run in a circle ({circle}). Give the recycle a flow.") from None
+
+    def _write_overflow(self, vessel: Vessel) -> None:
+        if (stream := vessel.overflow) is not None:
+            balance = pyo.Constraint(
+                self.block.t, rule=lambda _, t: stream.flow(t) == vessel.inflow(t) - vessel.pumped(t)
+            )
+            attach(self.block, f"Q_{stream.name}_balance", balance)
+
+
+def _default(setting: Any, name: str) -> float | Steps | Ramps:
+    for value in setting.values if isinstance(setting, Steps | Ramps) else [setting]:
+        number(value, f"The default of the input {name}", at_least=0)
+    return setting
+
+
+def _first(default: Any) -> float:
+    return default.values[0] if isinstance(default, Steps | Ramps) else default

@@ -1,0 +1,116 @@
+"""Streams, and the equations of a stirred tank."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from pyomoed.bioprocess.blocks import Signal, add_balance, add_expression, add_parameter, add_state
+from pyomoed.bioprocess.petersen import Label, Petersen
+
+
+@dataclass(eq=False)
+class Stream:
+    """A flow and what it carries. One that is not `pumped` takes all that the pumps of its source leave."""
+
+    name: str
+    pumped: bool
+    flow: Signal
+    concentration: Callable[[str, Any], Any]
+    source: Vessel | None
+
+
+@dataclass(eq=False)
+class Vessel:
+    """Something that streams enter and leave."""
+
+    name: str
+    block: Any
+    matrix: Petersen
+    time: Any
+    inflows: list[Stream] = field(default_factory=list, init=False)
+    outflows: list[Stream] = field(default_factory=list, init=False)
+
+    @property
+    def overflow(self) -> Stream | None:
+        return next((stream for stream in self.outflows if not stream.pumped), None)
+
+    def inflow(self, t: Any) -> Any:
+        return sum(stream.flow(t) for stream in self.inflows)
+
+    def pumped(self, t: Any) -> Any:
+        return sum(stream.flow(t) for stream in self.outflows if stream.pumped)
+
+    def outlet(self, component: str, t: Any, *, pumped: bool) -> Any:
+        """The concentration in what leaves."""
+        raise NotImplementedError
+
+    def write_balances(self) -> None:
+        raise NotImplementedError
+
+
+class _Values(dict):
+    """The constants, and whatever else a formula names as the block's component at one time."""
+
+    def __init__(self, constants: Mapping[str, Any], block: Any, t: Any) -> None:
+        super().__init__(constants)
+        self._block, self._t = block, t
+
+    def __missing__(self, name: str) -> Any:
+        return self._block.component(name)[self._t]
+
+
+@dataclass(eq=False)
+class Tank(Vessel):
+    """dC/dt = sum over inflows of Q (C_in - C) / V + conversion + transfer from the gas."""
+
+    volume: float
+    transfer: dict[str, Signal] = field(default_factory=dict, init=False)
+
+    def write_kinetics(
+        self,
+        initial: Mapping[str, float],
+        constants: Mapping[str, Any],
+        stoichiometry: Mapping[str, Mapping[str, Any]],
+        rate_scale: float,
+    ) -> None:
+        block, matrix, time = self.block, self.matrix, self.time
+        for name in matrix._states:
+            add_state(block, name, {(): initial.get(name, 0.0)}, time, label=matrix._label(name))
+        for name, formula in matrix._variable_terms.items():
+            add_expression(block, name, lambda t, f=formula: f(_Values(constants, block, t)), time)
+        rate = add_expression(
+            block,
+            "rate",
+            lambda process, t: matrix._rates[process](_Values(constants, block, t)),
+            list(matrix._rates),
+            time,
+        )
+
+        def conversion(name: str, t: Any) -> Any:
+            rows = stoichiometry.items()
+            return rate_scale * sum(row[name] * rate[process, t] for process, row in rows if name in row)
+
+        add_expression(block, "conversion", conversion, list(matrix.components), time)
+
+    def outlet(self, component: str, t: Any, *, pumped: bool) -> Any:
+        return self.block.component(component)[t]
+
+    def write_balances(self) -> None:
+        block, time, label = self.block, self.time, Label(meaning="volume")
+        constant = self.overflow is not None or not (self.inflows or self.outflows)
+        if constant:
+            add_parameter(block, "V", self.volume, label)
+        else:
+            add_state(block, "V", {(): self.volume}, time, label=label)
+            add_balance(block, "V", lambda t: self.inflow(t) - self.pumped(t), time)
+
+        def change(name: str, t: Any) -> Any:
+            level = block.component(name)[t]
+            carried = sum(stream.flow(t) * (stream.concentration(name, t) - level) for stream in self.inflows)
+            gained = self.transfer[name](t) if name in self.transfer else 0
+            return carried / (block.V if constant else block.V[t]) + block.conversion[name, t] + gained
+
+        for name in self.matrix._states:
+            add_balance(block, name, lambda t, name=name: change(name, t), time)
