@@ -102,13 +102,15 @@ def _layout(heading: Row, below: list[Row]) -> _Layout | None:
         return None
     cells = list(enumerate(heading.cells))
     name = next((i for i, cell in cells if _NAME_HEADING.fullmatch(cell)), min(row.first for row in full))
-    rate = next((i for i, cell in cells if i > name and _RATE_HEADING.fullmatch(cell)), None)
+    rate = next((i for i, cell in cells if i != name and _RATE_HEADING.fullmatch(cell)), None)
     if rate is None:
         rate = max(row.width for row in full) - 1
         if heading.cell(rate):
             return None
     # The rate may also come first, between the name and the coefficients.
-    columns = range(rate + 1, heading.width) if rate == name + 1 else range(name + 1, rate)
+    columns = (
+        range(rate + 1, heading.width) if rate == name + 1 else range(min(name, rate) + 1, max(name, rate))
+    )
     components = {i: heading.cell(i) for i in columns if any(row.cell(i) for row in [heading, *below])}
     if not components or not all(NAME.fullmatch(cell) for cell in components.values()):
         return None
@@ -119,6 +121,8 @@ def _content(layout: _Layout, rows: list[Row]) -> tuple[list[Process], dict[str,
     columns = [*layout.components, layout.rate]
     # What is left out are titles of sections, notes, and headings repeated at a page break.
     rows = [row for row in rows if any(map(row.cell, columns)) and row.filled != layout.heading.filled]
+    if rows and _holds_units(layout, rows[0]):
+        rows = rows[1:]
     comma = _has_decimal_comma([row.cell(column) for row in rows for column in columns])
     processes, contents = [], {}
     for row in rows:
@@ -141,9 +145,16 @@ def _content(layout: _Layout, rows: list[Row]) -> tuple[list[Process], dict[str,
     return processes, contents
 
 
+def _holds_units(layout: _Layout, row: Row) -> bool:
+    """Whether a row has no name of its own, and nothing that begins like a number or a "?"."""
+    unnamed = row.cell(layout.name).lower().strip("[]()") in {*_BLANK, "unit", "units"}
+    return unnamed and not any(re.match(r"[?\d]|[-+\u2212].", row.cell(i)) for i in layout.components)
+
+
 def _numbers(cell: str) -> list[re.Match[str]]:
     """The numbers with a mark inside. In `max(0,1)` the comma separates arguments."""
-    found, calls, position = [], [], 0
+    found, position = [], 0
+    calls: list[int] = []  # for each open bracket, how many arguments it takes
     for match in _NUMBER.finditer("" if isinstance(cell, Stored) else cell):
         for bracket in _BRACKET.finditer(cell, position, match.start()):
             if bracket[0] == ")":
@@ -170,6 +181,10 @@ def _formula(row: Row, column: int, comma: bool) -> str:
         )
     if isinstance(cell, Stored):
         return str(cell)
+    if re.fullmatch(r"\([\d.,]+\)", cell):
+        raise DataError(
+            f"{row}: {cell} may be a negative number in accounting style. Write it with its sign."
+        )
     for match in reversed(_numbers(cell[:2000])):
         if _GROUPED.fullmatch(match[0]) and (match["mark"] == ",") != comma:
             raise DataError(

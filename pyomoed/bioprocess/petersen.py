@@ -110,12 +110,6 @@ class Petersen(Result):
             Table("Rates", rates, index=False),
         ]
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        components = {name: tuple(self._label(name)) for name in self.components}
-        parameters = {name: (value, *self._label(name)) for name, value in self.parameters.items()}
-        options = {"terms": self.terms, "composition": self.composition, "untracked": self.untracked}
-        return _rebuilt, ((components, self.processes, parameters), options)
-
     def _label(self, name: str) -> Label:
         return self._labels.get(name, Label())
 
@@ -228,10 +222,6 @@ class Petersen(Result):
                 f"These processes do not balance, and create per unit of rate: {listing(faults, 20)}. "
                 'Correct the coefficients, mark one as "?", or add what leaves as an untracked component.'
             )
-
-
-def _rebuilt(arguments: tuple[Any, Any, Any], options: dict[str, Any]) -> Petersen:
-    return Petersen(*arguments, **options, tolerance=1e300)
 
 
 def as_dict(table: Any, what: str) -> dict[str, Any]:

@@ -256,5 +256,5 @@ def _default(setting: Any, name: str) -> float | Steps | Ramps:
     return setting
 
 
-def _first(default: Any) -> float:
+def _first(default: Any) -> Any:
     return default.values[0] if isinstance(default, Steps | Ramps) else default
