@@ -54,7 +54,10 @@ AM2_INITIAL_ESTIMATE = MappingProxyType({name: float(row[1]) for name, row in _T
 
 
 def am2() -> oed.Model:
-    """A digester at steady state, with its pH and its flows of CO2 and methane, QC and QM (l/d). Time is in days."""
+    """A digester at steady state, with its pH and its flows of CO2 and methane, QC and QM (l/d). Time is in days.
+
+    The gas balance takes all acids as dissociated, so it holds only while S2 stays below the alkalinity Z.
+    """
     parameters = {name: (value, unit, meaning) for name, (value, _, unit, meaning) in _TABLE.items()}
     m = dynamic_block(30, parameters={**parameters, **_CONSTANTS}, states=_STATES, inputs=_INPUTS)
     define(
@@ -103,9 +106,9 @@ def am2_experiment() -> oed.Experiment:
     return oed.Experiment(
         duration=30,
         inputs={
-            "D": steps(0.1, 0.9, 0.4, 0.6, 0.3, 0.7, 0.4, 0.25),
+            "D": steps(0.1, 0.9, 0.25, 0.35, 0.15, 0.4, 0.2, 0.35),
             "S1in": steps(2, 15, 5, 5, 12, 8, 4, 10),
-            "S2in": steps(40, 120, 80, 100, 70, 80, 110, 60),
+            "S2in": steps(40, 120, 80, 70, 100, 60, 110, 80),
         },
         measurements=[
             oed.Measurement(name, times=oed.Every(0.1), noise=oed.Noise(absolute=error))

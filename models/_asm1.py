@@ -53,7 +53,7 @@ _TERMS = {
     "TSS": " + ".join(f"{share} * {name}" for name, share in SOLIDS.items() if share),
 }
 _DECAY = {"X_S": "1 - f_P", "X_P": "f_P", "X_ND": "i_XB - f_P * i_XP"}
-_GROWTH = {"S_S": "-1/Y_H", "X_BH": 1, "S_NH": "-i_XB", "S_ALK": "?"}
+_GROWTH: dict[str, str | float] = {"S_S": "-1/Y_H", "X_BH": 1, "S_NH": "-i_XB", "S_ALK": "?"}
 _PROCESSES = [
     Process(
         "aerobic_growth", "mu_H * monod(S_S, K_S) * aerobic * X_BH", {**_GROWTH, "S_O": "-(1 - Y_H)/Y_H"}
@@ -75,8 +75,10 @@ _PROCESSES = [
     Process("nitrogen_hydrolysis", "hydrolysis * X_ND", {"X_ND": -1, "S_ND": 1}),
 ]
 _COMPOSITION: Mapping[str, Mapping[str, str | float]] = {
-    "COD": dict.fromkeys(["S_I", "S_S", "X_I", "X_S", "X_BH", "X_BA", "X_P"], 1.0)
-    | {"S_O": -1, "S_NO": -4.57, "S_N2": -1.71},
+    "COD": {
+        **dict.fromkeys(["S_I", "S_S", "X_I", "X_S", "X_BH", "X_BA", "X_P"], 1),
+        **{"S_O": -1, "S_NO": -4.57, "S_N2": -1.71},
+    },
     "N": {
         **dict.fromkeys(["S_NO", "S_NH", "S_ND", "X_ND", "S_N2"], 1),
         **{"X_BH": "i_XB", "X_BA": "i_XB", "X_P": "i_XP", "X_I": "i_XP"},

@@ -119,11 +119,11 @@ TERMS = {
 
 # N, P and charge close these three in every biological process.
 NUTRIENTS = {"S_NH4": "?", "S_PO4": "?", "S_ALK": "?"}
-HYDROLYSIS = {"X_S": -1, "S_F": "1 - f_SI", "S_I": "f_SI", **NUTRIENTS}
-GROWTH_ON_F = {"S_F": "-1/Y_H", "X_H": 1, **NUTRIENTS}
-GROWTH_ON_A = {"S_A": "-1/Y_H", "X_H": 1, **NUTRIENTS}
-PP_STORAGE = {"X_PHA": "-Y_PHA", "X_PP": 1, **NUTRIENTS}
-PAO_GROWTH = {"X_PHA": "-1/Y_PAO", "X_PAO": 1, **NUTRIENTS}
+HYDROLYSIS: dict[str, str | float] = {"X_S": -1, "S_F": "1 - f_SI", "S_I": "f_SI", **NUTRIENTS}
+GROWTH_ON_F: dict[str, str | float] = {"S_F": "-1/Y_H", "X_H": 1, **NUTRIENTS}
+GROWTH_ON_A: dict[str, str | float] = {"S_A": "-1/Y_H", "X_H": 1, **NUTRIENTS}
+PP_STORAGE: dict[str, str | float] = {"X_PHA": "-Y_PHA", "X_PP": 1, **NUTRIENTS}
+PAO_GROWTH: dict[str, str | float] = {"X_PHA": "-1/Y_PAO", "X_PAO": 1, **NUTRIENTS}
 HETEROTROPH_DEMAND, PAO_DEMAND = "(1 - Y_H)/Y_H", "(1 - Y_PAO)/Y_PAO"
 
 

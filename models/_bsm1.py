@@ -39,7 +39,7 @@ def bsm1(influent: Any = None, *, smoothing: float = 0.0) -> oed.Model:
     Args:
         influent: A DataFrame or a file with `time` (d) and any of `Q`, `S_I`, ..., `S_ALK`, or a DataFrame of
             one of the benchmark's files without headings. It is interpolated linearly, and what it leaves out
-            keeps its value in the constant influent, which is the default.
+            keeps its value in the constant influent, which is the default. TSS and temperature are ignored.
         smoothing: Rounds the kink in the settler's flux; see `Plant.add_settler`.
     """
     feed: dict[str, Any] = dict(CONSTANT) if influent is None else profiles(influent)[0]

@@ -1,6 +1,7 @@
 """The influent of the benchmark plant, from a table."""
 
 import os
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -32,7 +33,7 @@ _LAYOUTS = {
     15: ["time", *CONSTANT],
     22: ["time", *list(CONSTANT)[:-1], "TSS", "Q", "T", *(f"dummy{i}" for i in range(1, 6))],
 }
-_UNUSED = _LAYOUTS[22][14:15] + _LAYOUTS[22][16:]
+_UNUSED = [name for name in _LAYOUTS[22] if name not in _LAYOUTS[15]]
 _DAYS = {"d": 1, "day": 1, "days": 1, "h": 1 / 24, "min": 1 / 1440, "s": 1 / 86400}
 
 
@@ -95,12 +96,9 @@ def _named(frame: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, str]]:
     """A copy with the columns that the plant uses, under their own names, and the units that the table gave."""
     if frame.empty:
         raise oed.DataError("The influent table is empty.")
-    names = [_NAMES.get(_key(heading)) for heading in frame.columns]
-    if len(names) in _LAYOUTS and list(frame.columns) == list(range(len(names))):
+    names = ["T" if heading == "T" else _NAMES.get(_key(heading)) for heading in frame.columns]
+    if len(names) in _LAYOUTS and _has_no_headings(frame):
         names = list(_LAYOUTS[len(names)])
-    elif "time" in names:
-        # Beside a column of times, T is the temperature.
-        names = ["T" if heading == "T" and names.count("time") > 1 else n for heading, n in zip(frame, names)]
     if unknown := [str(heading) for heading, name in zip(frame.columns, names) if name is None]:
         raise oed.DataError(
             f"The influent's column '{unknown[0]}' is none of time, {', '.join(CONSTANT)}. A table without "
@@ -123,6 +121,11 @@ def _named(frame: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, str]]:
         )
         table["time"], units["time"] = elapsed / pd.Timedelta(days=1), "d"
     return table, units
+
+
+def _has_no_headings(frame: pd.DataFrame) -> bool:
+    """Whether pandas or `read_table` has numbered the columns."""
+    return all(re.fullmatch(r"(?:column.?)?\d+", str(heading)) for heading in frame.columns)
 
 
 def _in_days(unit: str) -> float:

@@ -24,15 +24,15 @@ _VOLUME = 3.2  # l
 def one_step_nitrification() -> oed.Model:
     """Ammonium S_NH4, nitrate S_NO3 (mg N/l) and the oxygen uptake rate OUR (mg/l/min). Time is in minutes.
 
-    The biomass is constant. Nitrification sets in with a lag from `t_pulse`, an input that an experiment steps
-    to the time of each later dose.
+    The biomass is constant. The oxygen uptake, and not the conversion, sets in with a lag from `t_pulse`. That
+    is an input, which an experiment steps to the time of each later dose.
     """
     m = dynamic_block(120, parameters=_PARAMETERS, states=_STATES, inputs=_INPUTS)
     define(
         m,
         lag=lambda t: 1 - pyo.exp(-MaxExpression((t - m.t_pulse[t], 0)) / m.tau),
-        rate=lambda t: m.lag[t] * m.mu_max * m.X_NH4 / m.Y_NH4 * m.S_NH4[t] / (m.K_NH4 + m.S_NH4[t]),
-        OUR=lambda t: (4.57 - m.Y_NH4) * m.rate[t] + (1 - m.f_P) * m.b_H * m.X_H,
+        rate=lambda t: m.mu_max * m.X_NH4 / m.Y_NH4 * m.S_NH4[t] / (m.K_NH4 + m.S_NH4[t]),
+        OUR=lambda t: (4.57 - m.Y_NH4) * m.lag[t] * m.rate[t] + (1 - m.f_P) * m.b_H * m.X_H,
     )
     balance(m, S_NH4=lambda t: -m.rate[t], S_NO3=lambda t: m.rate[t])
     return oed.Model(m, inputs=list(_INPUTS))

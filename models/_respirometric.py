@@ -85,26 +85,26 @@ def modified_asm1() -> oed.Model:
 def _respirogram(duration: float) -> oed.Experiment:
     return oed.Experiment(
         duration=duration,
-        conditions={"S10": oed.Free(0.5, 80, start=23)},
+        pulses=[oed.Pulse("S1", amount=oed.Free(0, 20, start=0), time=oed.Free(0, duration, start=20))],
         measurements=[oed.Measurement("OUR", times=oed.Every(0.5), noise=oed.Noise(absolute=0.01))],
     )
 
 
 def exponential_experiment() -> oed.Experiment:
-    """Forty minutes of OUR, read twice a minute, with the dose S10 left free."""
+    """Forty minutes of OUR, read twice a minute, with a free second dose of S1 that starts at 0."""
     return _respirogram(40)
 
 
 def single_monod_experiment() -> oed.Experiment:
-    """Forty minutes of OUR, read twice a minute, with the dose S10 left free."""
+    """Forty minutes of OUR, read twice a minute, with a free second dose of S1 that starts at 0."""
     return _respirogram(40)
 
 
 def double_monod_experiment() -> oed.Experiment:
-    """An hour of OUR, read twice a minute, with the dose S10 left free."""
+    """An hour of OUR, read twice a minute, with a free second dose of S1 that starts at 0."""
     return _respirogram(60)
 
 
 def modified_asm1_experiment() -> oed.Experiment:
-    """Two hours of OUR, read twice a minute, with the dose S10 left free."""
+    """Two hours of OUR, read twice a minute, with a free second dose of S1 that starts at 0."""
     return _respirogram(120)

@@ -26,25 +26,24 @@ _OPERATION = {
     "V_feed": (33.0, "l", "influent per cycle"),
     "V_anox": (7.9, "l", "the part of it that is fed in the four anoxic phases"),
 }
-_INFLUENT = {"S_F": 70, "S_A": 70, "S_I": 20, "X_I": 20, "X_S": 230, "S_NH4": 45, "S_PO4": 8}
+_INFLUENT = {"S_F": 80, "S_A": 120, "S_I": 20, "X_I": 20, "X_S": 170, "S_NH4": 42, "S_PO4": 16}
 # What the default cycle returns to, with 60 minutes of ideal settling and a sludge age of 15 days.
 _START = {
-    "S_O2": 0,
-    "S_F": 0.5,
-    "S_A": 0.1,
-    "S_I": 20,
-    "S_NH4": 1,
-    "S_NO2": 2,
-    "S_NO3": 5,
-    "S_PO4": 2,
-    "X_I": 2000,
-    "X_S": 50,
-    "X_H": 1500,
-    "X_PAO": 800,
-    "X_PP": 200,
-    "X_PHA": 10,
-    "X_NH": 100,
-    "X_NO": 30,
+    "S_A": 0.003213,
+    "S_F": 0.7302,
+    "S_I": 20.0,
+    "S_NH4": 0.04682,
+    "S_NO2": 2.185,
+    "S_NO3": 7.849,
+    "S_PO4": 9.203,
+    "X_H": 2265.0,
+    "X_I": 2222.0,
+    "X_NH": 148.5,
+    "X_NO": 60.76,
+    "X_PAO": 975.3,
+    "X_PHA": 0.2937,
+    "X_PP": 301.2,
+    "X_S": 72.01,
 }
 
 

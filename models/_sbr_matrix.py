@@ -21,17 +21,19 @@ KINETIC = {
     for name, row in asm2d.KINETIC.items()
     if name == "K_P_AUT" or not name.endswith(("_AUT", "_PRE", "_RED", "_ALK_H", "_ALK_PAO"))
 } | {
-    "eta_NO2_H": (0.6, "-", "share of the heterotrophs' growth rate on nitrite"),
-    "eta_NO2_PAO": (0.45, "-", "share of the PAO's rates on nitrite"),
+    # At the 3/d of ASM2d, an hour without air is too short for the PAO to keep their place.
+    "q_PHA": (6.0, "1/d", "maximum storage rate of PHA"),
+    "eta_NO2_H": (0.3, "-", "share of the heterotrophs' growth rate on nitrite"),
+    "eta_NO2_PAO": (0.2, "-", "share of the PAO's rates on nitrite"),
     "K_NO2": (0.5, "g/m**3", "half saturation of nitrite as an electron acceptor"),
     # Within the ranges of Sin and Gernaey's table 5.2.
-    "mu_NH": (1.45, "1/d", "maximum growth rate of the ammonium oxidisers"),
+    "mu_NH": (1.0, "1/d", "maximum growth rate of the ammonium oxidisers"),
     "K_O2_NH": (0.5, "g/m**3", "their half saturation of oxygen"),
-    "K_NH4_NH": (0.5, "g/m**3", "their half saturation of ammonium"),
+    "K_NH4_NH": (1.0, "g/m**3", "their half saturation of ammonium"),
     "b_NH": (0.1, "1/d", "their lysis rate"),
     "mu_NO": (1.05, "1/d", "maximum growth rate of the nitrite oxidisers"),
-    "K_O2_NO": (0.6, "g/m**3", "their half saturation of oxygen"),
-    "K_NO2_NO": (0.5, "g/m**3", "their half saturation of nitrite"),
+    "K_O2_NO": (0.5, "g/m**3", "their half saturation of oxygen"),
+    "K_NO2_NO": (1.5, "g/m**3", "their half saturation of nitrite"),
     "b_NO": (0.1, "1/d", "their lysis rate"),
 }
 # Nitrate and nitrite compete for the same cells. Without nitrite, these are the terms of ASM2d.

@@ -39,7 +39,7 @@ _PROCESSES = [
     ),
     Process("NOO_decay", "b_NOO * X_NOO", {"S_O": -1, "X_NOO": -1}),
 ]
-_COMPOSITION = {
+_COMPOSITION: dict[str, dict[str, float]] = {
     "COD": {"S_O": -1, "S_NO2": -3.43, "S_NO3": -4.57, "X_AOO": 1, "X_NOO": 1},
     "N": {"S_NH": 1, "S_NO2": 1, "S_NO3": 1},
 }
