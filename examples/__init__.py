@@ -1,0 +1,1 @@
+"""Scripts to run with `pyomoed example NAME`, and to copy as starting points."""

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyomoed.information.criteria import Criterion
+from pyomoed.information.criteria import Algebraic, Criterion
 from pyomoed.information.spectrum import Spectrum
 from pyomoed.information.weights import Weights
 from pyomoed.simulation.study import Study
@@ -74,13 +74,13 @@ class InformationGoal(Goal):
     """A criterion of the FIM. With several cases, a subclass says how their losses combine."""
 
     def __init__(
-        self, criterion: Criterion, cases: list[Case], prior: np.ndarray, scales: np.ndarray
+        self, criterion: Criterion, cases: list[Case], prior: np.ndarray, scales: np.ndarray, scaled: bool
     ) -> None:
         """`scales` multiplies the sensitivities, with a row for each case."""
         self.criterion, self.cases, self.prior = criterion, cases, prior
         self.name, self.meaning = criterion.name, criterion.meaning
         self.has_gradient, self.needs_regular = criterion.has_gradient, criterion.needs_regular
-        self.limit_cases = [0]
+        self.limit_cases, self.scaled = [0], scaled
         self.count = len(prior)
         self.size = len(cases) * self.count**2
         self.factors = scales[:, :, None] * scales[:, None, :]
@@ -109,6 +109,12 @@ class InformationGoal(Goal):
     def combine_smoothly(self, losses: np.ndarray, sharpness: float) -> tuple[float, np.ndarray]:
         """The goal's loss, and its slope in each case's loss."""
         return float(losses[0]), np.ones(1)
+
+    def value_of(self, loss: Any) -> Any:
+        return self.criterion.value_of(loss, self.count)
+
+    def combine_algebraically(self, losses: list[Any], form: Algebraic) -> Any:
+        return losses[0]
 
     def score(self, totals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self.combine(self.criterion.value(Spectrum(self.matrices(totals))))

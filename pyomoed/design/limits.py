@@ -19,7 +19,7 @@ from pyomoed.simulation.course import Course
 from pyomoed.simulation.plan import Plan
 
 # A sample kept above its detection limit stays this share clear of it.
-_DETECTION_MARGIN = 1e-3
+DETECTION_MARGIN = 1e-3
 
 
 class Bound(NamedTuple):
@@ -159,7 +159,7 @@ class Limits:
                             bound = Bound(
                                 weights.names[o], signs[i], limit, plan.samples[m][i], "detection of"
                             )
-                            margin = _DETECTION_MARGIN if plan.moves.any() and distance[i] != 0 else 0.0
+                            margin = DETECTION_MARGIN if plan.moves.any() and distance[i] != 0 else 0.0
                             self.watches.setdefault((c, e), {}).setdefault(
                                 bound, _Watch(scale, relax=-margin)
                             )

@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
-import casadi as ca
 import numpy as np
 
 from pyomoed.design.evaluator import Arrangement, Evaluation, Evaluator
 from pyomoed.design.limits import Limits
-from pyomoed.design.ordering import order_rows
+from pyomoed.design.ordering import StaticRows
 from pyomoed.design.setting import Setting
 from pyomoed.errors import SimulationError
-from pyomoed.model.expressions import column
 from pyomoed.simulation.collocation import Accuracy
 from pyomoed.solvers import ipopt
 from pyomoed.solvers.control import Deadline, Stopped
@@ -49,6 +49,19 @@ _POLISH = {
 }
 
 
+class _Manner(NamedTuple):
+    sharpness: float  # of the norms that stand for extreme eigenvalues and worst cases
+    feasible: float
+    progress: float  # a solve ends after `patience` evaluations that gain less than this
+    patience: int
+
+
+_EXPLORING, _POLISHING = (
+    _Manner(30.0, ROUGHLY_FEASIBLE / 3, 2e-4, 12),
+    _Manner(3000.0, FEASIBLE / 2, 1e-9, 40),
+)
+
+
 @dataclass(frozen=True, eq=False)
 class Candidate:
     """A design with its loss by collocation. `excess` is the worst relative breach of a limit, named by `breach`."""
@@ -61,6 +74,7 @@ class Candidate:
     evaluations: int = 0
     elements: int = 0
     remeshings: int = 0
+    limited: bool = False  # whether any limit had to be imposed
     failure: str = ""
 
     def rank(self, tolerance: float = ROUGHLY_FEASIBLE) -> tuple[float, float]:
@@ -68,42 +82,25 @@ class Candidate:
 
 
 class _Stalled(Exception):
-    """An exploring solve has stopped making progress."""
+    """A solve has stopped making progress."""
 
 
 class _Solve:
     """One run of IPOPT, in variables scaled to [0, 1]. It remembers the best feasible point it has met."""
 
-    def __init__(
-        self,
-        search: LocalSearch,
-        values: np.ndarray,
-        held: list[list[Arrangement]] | None,
-        sharpness: float,
-        patience: float,
-    ) -> None:
-        self._search, self._held, self._sharpness, self._patience = search, held, sharpness, patience
+    def __init__(self, search: LocalSearch, values: np.ndarray, held: list[list[Arrangement]] | None) -> None:
+        self._search, self._held = search, held
+        self._manner = _EXPLORING if held is None else _POLISHING
         self._space = space = search.setting.space
         self._box = space.box(values)
-        rows = [space.relations.rows]
-        for case, arrangements in zip(search.setting.goal.cases, held or ()):
-            for course, arrangement in zip(search.setting.courses(case), arrangements):
-                if case is search.setting.goal.cases[0] or course.dae.breakpoints.numel():
-                    rows.append(order_rows(course, arrangement, space.relations.symbols, case.arguments))
-        stacked, symbols = column(rows), space.relations.symbols
-        self._static = (
-            ca.Function("static", [symbols], [ca.horzcat(stacked, ca.jacobian(stacked, symbols))])
-            if stacked.numel()
-            else None
-        )
-        self._own = len(space.relations.items)
+        self._static = StaticRows(search.setting, held)
         self._point: np.ndarray | None = None
         self._start = values
         self.best: Evaluation | None = None
         self._mark, self._idle = math.inf, 0
         self._move(self._scaled(values))
         self._equal = np.zeros(len(self._rows()), dtype=bool)
-        self._equal[: self._own] = space.relations.equal
+        self._equal[: len(space.relations.equal)] = space.relations.equal
 
     def _scaled(self, values: np.ndarray) -> np.ndarray:
         return (values - self._space.lower) / self._space.width
@@ -113,13 +110,10 @@ class _Solve:
             self._point, self._known = x.copy(), {}
             self.values = np.clip(self._space.lower + self._space.width * x, *self._box)
 
-    def static_rows(self, values: np.ndarray) -> np.ndarray:
-        return np.zeros((0, 1 + len(values))) if self._static is None else np.array(self._static(values))
-
     def _rows(self) -> np.ndarray:
         if "rows" not in self._known:
             self._known["rows"] = np.vstack(
-                [self.static_rows(self.values), self._search.limits.rows(self.values, self._held)]
+                [self._static(self.values), self._search.limits.rows(self.values, self._held)]
             )
         return self._known["rows"]
 
@@ -128,18 +122,18 @@ class _Solve:
         if "loss" not in self._known:
             self._search.deadline.check()
             evaluation = self._search.evaluator(self.values, 1.0, self._held)
-            loss, adjoint = self._search.setting.goal.smooth(evaluation.totals, self._sharpness)
+            loss, adjoint = self._search.setting.goal.smooth(evaluation.totals, self._manner.sharpness)
             rows = self._rows()[:, 0]
             excess = np.where(self._equal, np.abs(rows), rows)
-            static = len(rows) if self._static is None else self._static.size1_out(0)
-            feasible = (excess[:static] <= 1e-7).all() if self._static is not None else True
-            feasible = feasible and (excess <= ROUGHLY_FEASIBLE / 3).all()
+            feasible = (excess[: self._static.count] <= 1e-8).all() and (
+                excess <= self._manner.feasible
+            ).all()
             if feasible and (self.best is None or evaluation.loss < self.best.loss):
                 self.best = evaluation
             self._idle += feasible or self.best is not None
-            if feasible and loss < self._mark - 2e-4:
+            if feasible and loss < self._mark - self._manner.progress:
                 self._mark, self._idle = loss, 0
-            if self._idle > self._patience:
+            if self._idle > self._manner.patience:
                 raise _Stalled
             self._known |= {"loss": loss, "evaluation": evaluation, "adjoint": adjoint}
         return self._known["loss"]
@@ -180,29 +174,31 @@ class _Solve:
         self._move(result.x)
         return result.converged
 
+    def settle_on_best(self) -> bool:
+        """Move to the best point met, and say whether it is stationary all the same.
+
+        IPOPT's own test can fail on rounding noise where some variables have no influence. This one asks what a
+        step of 1 % of each range could gain, to first order.
+        """
+        from scipy.optimize import linprog
+
+        if self.best is None:
+            return False
+        x, self._idle = self._scaled(self.best.values), 0
+        gradient, rows = self._gradient(x), self._rows()
+        lower, upper = (np.clip(self._scaled(side) - x, -0.01, 0.01) for side in self._box)
+        slopes = rows[:, 1:] * self._space.width
+        slopes, room = np.vstack([slopes, -slopes[self._equal]]), np.maximum(-rows[:, 0], 0) * ~self._equal
+        room = np.append(room, np.zeros(self._equal.sum()))
+        found = linprog(gradient, *((slopes, room) if len(room) else ()), bounds=list(zip(lower, upper)))
+        return bool(found.success and found.fun > -1e-5)
+
     def snapped(self) -> np.ndarray:
-        """An interior-point method stops just short of its bounds and constraints. Put the point on them."""
-        (lower, upper), width = self._box, self._space.width
-        values = np.where(
-            self.values - lower < 1e-5 * width,
-            lower,
-            np.where(upper - self.values < 1e-5 * width, upper, self.values),
-        )
-        loose = (values > lower) & (values < upper)
-        active = self.static_rows(values)[:, 0] > -3e-7
-        for _ in range(3 * bool(active.any() and loose.any())):
-            rows = self.static_rows(values)[active]
-            values[loose] -= (
-                width[loose]
-                * np.linalg.lstsq(rows[:, 1:][:, loose] * width[loose], rows[:, 0], rcond=1e-9)[0]
-            )
-        values = np.clip(values, lower, upper)
-        return values if (self.static_rows(values)[:, 0] <= 1e-11).all() else self.values
+        return self._static.snapped(self.values, *self._box, 1e-5)
 
     def rests_on_arrangement(self) -> bool:
-        """Whether an order or a detection limit is what holds the point back."""
-        order = self.static_rows(self.values)[self._own :, 0]
-        return bool((order > -1e-5).any()) or self._search.setting.has_detection_limits
+        """Whether an order or a detection limit may be what holds the point back."""
+        return self._static.order_is_active(self.values) or self._search.setting.has_detection_limits
 
 
 class LocalSearch:
@@ -219,7 +215,7 @@ class LocalSearch:
         except SimulationError as error:
             return Candidate(values, math.inf, evaluations=self.evaluator.evaluations, failure=str(error))
         counts = (self.evaluator.evaluations, evaluation.elements, self.evaluator.remeshings)
-        return Candidate(values, evaluation.loss, excess, breach, False, *counts)
+        return Candidate(values, evaluation.loss, excess, breach, False, *counts, bool(self.limits))
 
     def explore(self, values: np.ndarray, options: dict | None = None) -> Candidate:
         """Events may pass samples, and detection limits are soft. Ends early where progress does."""
@@ -229,13 +225,11 @@ class LocalSearch:
             if current.failure or self.deadline.reason:
                 break
             try:
-                solve = _Solve(self, current.values, None, 30.0, 12)
+                solve = _Solve(self, current.values, None)
             except SimulationError:
                 break
-            try:
+            with contextlib.suppress(Stopped):
                 solve.run(settings)
-            except Stopped:
-                pass
             reached = self.setting.space.feasible(solve.values) if solve.best is None else solve.best.values
             current = current if reached is None else self.assess(reached)
             best = min(best, current, key=Candidate.rank)
@@ -269,9 +263,14 @@ class LocalSearch:
             held = evaluation.arrangements()
             self.limits.hold_detection(evaluation, held)
             for _ in range(10):
-                solve = _Solve(self, current.values, held, 3000.0, math.inf)
-                converged = solve.run(_POLISH)
-                reached = solve.snapped() if converged or solve.best is None else solve.best.values
+                solve = _Solve(self, current.values, held)
+                converged = solve.run(_POLISH) or solve.settle_on_best()
+                reached = solve.values
+                if (
+                    self.assess(snapped := solve.snapped(), math.inf).loss
+                    <= self.assess(reached, math.inf).loss + 1e-7
+                ):
+                    reached = snapped
                 current = replace(self.assess(reached, FEASIBLE, 8), converged=converged)
                 if current.failure or self.setting.space.relations.broken(reached):
                     return first, False

@@ -2,11 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
-
-import numpy as np
 
 from pyomoed.design.space import Point
 from pyomoed.design.verification import Verified
@@ -42,4 +39,3 @@ class Outcome:
     notes: list[str] = field(default_factory=list)
     efficiency_bound: float | None = None
     relaxation: Any = None
-    sensitivity: Callable[[], tuple[np.ndarray, np.ndarray]] | None = None

@@ -10,6 +10,7 @@ import casadi as ca
 import numpy as np
 
 from pyomoed.design.evaluator import Arrangement
+from pyomoed.design.setting import Setting
 from pyomoed.experiment.binding import outputs_of
 from pyomoed.model.expressions import column
 from pyomoed.simulation.course import Course
@@ -42,7 +43,11 @@ def ordered_pairs(course: Course, held: Arrangement) -> list[tuple[int, int, flo
             pairs += [(begin, slot, 0.0) for slot in [*slots[:1], *moving]]
         if k < len(table) - 1:
             pairs += [(slot, end, gap if end != plan.end else lead) for slot in [*slots[-1:], *moving]]
-    return list(dict.fromkeys((a, b, g) for a, b, g in pairs if a != b and (plan.moves[a] or plan.moves[b])))
+    return list(
+        dict.fromkeys(
+            (a, b, g) for a, b, g in pairs if not plan.coincide(a, b) and (plan.moves[a] or plan.moves[b])
+        )
+    )
 
 
 def _can_jump(course: Course) -> bool:
@@ -54,8 +59,45 @@ def _can_jump(course: Course) -> bool:
     return bool(course.dynamics.shape.jumping) or ca.depends_on(outputs, sudden)
 
 
-def order_rows(course: Course, held: Arrangement, variables: ca.SX, arguments: np.ndarray) -> ca.SX:
-    """Rows g <= 0 in the design variables, as shares of the duration."""
-    plan = course.plan
-    slots = plan.symbolic(ca.vertcat(variables, arguments))
-    return column((slots[a] + gap - slots[b]) / plan.longest for a, b, gap in ordered_pairs(course, held))
+class StaticRows:
+    """The rows g <= 0 that need no simulation: the relations among the variables, then the held order."""
+
+    def __init__(self, setting: Setting, held: list[list[Arrangement]] | None) -> None:
+        self._space = space = setting.space
+        symbols, rows = space.relations.symbols, [space.relations.rows]
+        for case, arrangements in zip(setting.goal.cases, held or ()):
+            for course, arrangement in zip(setting.courses(case), arrangements):
+                pairs = ordered_pairs(course, arrangement)
+                if pairs and (case is setting.goal.cases[0] or course.dae.breakpoints.numel()):
+                    slots = course.plan.symbolic(ca.vertcat(symbols, case.arguments))
+                    rows += [(slots[a] + gap - slots[b]) / course.plan.longest for a, b, gap in pairs]
+        stacked = column(rows)
+        self.count = stacked.numel()
+        self._function = (
+            ca.Function("rows", [symbols], [ca.horzcat(stacked, ca.jacobian(stacked, symbols))])
+            if self.count
+            else None
+        )
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        """Each row's value, then its gradient."""
+        return np.zeros((0, 1 + len(values))) if self._function is None else np.array(self._function(values))
+
+    def order_is_active(self, values: np.ndarray) -> bool:
+        return bool((self(values)[len(self._space.relations.items) :, 0] > -1e-5).any())
+
+    def snapped(self, point: np.ndarray, lower: np.ndarray, upper: np.ndarray, reach: float) -> np.ndarray:
+        """An interior-point method stops just short of its bounds and constraints. Put the point on them."""
+        width = self._space.width
+        values = np.where(
+            point - lower < reach * width, lower, np.where(upper - point < reach * width, upper, point)
+        )
+        loose, active = (values > lower) & (values < upper), self(values)[:, 0] > -reach
+        for _ in range(3 * bool(active.any() and loose.any())):
+            rows = self(values)[active]
+            values[loose] -= (
+                width[loose]
+                * np.linalg.lstsq(rows[:, 1:][:, loose] * width[loose], rows[:, 0], rcond=1e-9)[0]
+            )
+        values = np.clip(values, lower, upper)
+        return values if (self(values)[:, 0] <= 1e-11).all() else point

@@ -8,16 +8,20 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pyomo.opt import check_optimal_termination
 
+from pyomoed.design.drift import DesignSensitivity, design_sensitivity
 from pyomoed.design.goal import Case, InformationGoal
+from pyomoed.design.nlp import DesignNlp
 from pyomoed.design.options import Options, Outcome
 from pyomoed.design.reduced import solve_reduced
 from pyomoed.design.relations import checked_constraints
 from pyomoed.design.result import Design
 from pyomoed.design.schedule import run_sheet
 from pyomoed.design.setting import Setting
+from pyomoed.design.simultaneous import build, outcome_of, solve_simultaneous, starting_values
 from pyomoed.design.space import Point, Space
-from pyomoed.design.verification import Verified, verify
+from pyomoed.design.verification import AGREEMENT, Verified, verify
 from pyomoed.errors import (
     ExperimentError,
     SimulationError,
@@ -33,9 +37,13 @@ from pyomoed.information.fisher import as_information, experiment_list, prior_ma
 from pyomoed.information.information import Information
 from pyomoed.model.model import Model
 from pyomoed.simulation.study import Study
-from pyomoed.solvers.control import Deadline
+from pyomoed.simulation.transcription import check_scheme
+from pyomoed.solvers.control import Deadline, seed_or_fresh
 
-METHODS: dict[str, Callable[[Setting, Options], Outcome]] = {"reduced": solve_reduced}
+METHODS: dict[str, Callable[[Setting, Options], Outcome]] = {
+    "reduced": solve_reduced,
+    "simultaneous": solve_simultaneous,
+}
 
 
 class DesignProblem:
@@ -64,10 +72,13 @@ class DesignProblem:
                 "Samples(count) in place of times. To judge an experiment as it is, use fisher_information."
             )
         self._prior = prior_matrix(prior, study)
-        nominal = study.nominal(study.plan(bind(model, space.templates[0]), space.variables))
+        nominal = study.nominal_in(bind(model, space.templates[0]))
         scales = scaling(study.parameters, nominal) if scaled else np.ones(len(nominal))
         chosen = criterion_named(criterion).for_parameters(study.parameters)
-        self._nominal = InformationGoal(chosen, [Case(study, study.arguments)], self._prior, scales[None])
+        self._nominal = InformationGoal(
+            chosen, [Case(study, study.arguments)], self._prior, scales[None], self.scaled
+        )
+        self._exported: dict[int, DesignNlp] = {}
         self._setting = Setting(
             space, self._nominal, None if budget is None else finite(budget, "budget", at_least=0)
         )
@@ -84,7 +95,7 @@ class DesignProblem:
         *,
         starts: int | None = None,
         start: Any = None,
-        seed: int = 0,
+        seed: int | None = 0,
         time_limit: float | None = None,
         executor: Any = None,
         progress: bool | None = None,
@@ -99,18 +110,83 @@ class DesignProblem:
             )
         options = Options(
             Deadline(time_limit),
-            seed=whole(np.random.default_rng().integers(2**31) if seed is None else seed, "seed", at_least=0),
+            seed=seed_or_fresh(seed),
             starts=None if starts is None else whole(starts, "starts"),
             start=self._start(start),
             executor=executor,
             progress=progress,
             elements=None if elements is None else whole(elements, "elements"),
             order=None if order is None else whole(order, "order"),
-            scheme=scheme,
+            scheme=check_scheme(scheme, order),
         )
         method = "reduced" if method == "auto" else method
         with options.deadline.watching():
             return self._design(METHODS[method](self._setting, options), method, options)
+
+    def to_pyomo(
+        self, *, start: Any = None, elements: int | None = None, order: int = 3, scheme: str = "radau"
+    ) -> Any:
+        """The problem as an initialised Pyomo NLP, to edit and to solve with any NLP solver.
+
+        It is built at `start`, whose order of events and samples it keeps. `elements` is the size of an even mesh
+        for each experiment; by default the mesh follows the starting solution. `order` counts collocation points.
+        """
+        if not self._setting.space.is_continuous:
+            raise ExperimentError(
+                "A design with grids, steps or choices is no NLP. Use method='ga' or 'exchange'."
+            )
+        options = Options(
+            Deadline(),
+            start=self._start(start),
+            elements=None if elements is None else whole(elements, "elements"),
+            order=whole(order, "order"),
+            scheme=check_scheme(scheme, order),
+        )
+        nlp = build(self._setting, options, starting_values(self._setting, options))
+        self._exported[id(nlp.model)] = nlp
+        return nlp.model
+
+    def from_pyomo(self, nlp: Any, results: Any = None) -> Design:
+        """The verified design that a model from `to_pyomo` now holds. `results` is what the solver returned."""
+        if id(nlp) not in self._exported:
+            raise ExperimentError("from_pyomo takes the very model that this problem's to_pyomo() returned.")
+        options = Options(Deadline())
+        status = (
+            "not confirmed"
+            if results is None
+            else "optimal"
+            if check_optimal_termination(results)
+            else "not converged"
+        )
+        outcome = outcome_of(self._setting, self._exported[id(nlp)], status, "the user's solver")
+        doubts = [
+            f"The design breaks {name}."
+            for name in self._setting.space.relations.broken(outcome.point.values, 1e-6)
+        ]
+        if not outcome.verified.feasible:
+            doubts.append(
+                f"The design breaks {outcome.verified.breach} by {100 * outcome.verified.excess:.2g} %."
+            )
+        if outcome.error > 3 * AGREEMENT:
+            doubts.append(
+                f"The NLP's own value is off by {100 * outcome.error:.2g} %, so it is unsolved or its mesh is too coarse. "
+                "Build it again with to_pyomo(start=design), or with more elements."
+            )
+        for doubt in doubts:
+            warn(doubt)
+        if status == "optimal" and (doubts or not nlp.objective.active):
+            outcome.status = "not confirmed"
+        outcome.notes += doubts
+        return self._design(outcome, "simultaneous", options)
+
+    def sensitivity(self, design: Design) -> DesignSensitivity:
+        """How an optimal design and its value move with the nominal parameters, from the KKT system."""
+        point = self._start(design)
+        if point is None or not self._setting.space.is_continuous:
+            raise ExperimentError(
+                "sensitivity takes a Design of this problem with continuous variables only."
+            )
+        return design_sensitivity(self._setting, Options(Deadline()), point.values)
 
     def _start(self, start: Any) -> Point | None:
         if start is None:
@@ -135,7 +211,7 @@ class DesignProblem:
         study = self._study
         if self._setting.goal is not self._nominal:
             verified = verify(self._nominal, verified.experiments, limits=False)
-        nominal = study.nominal(study.plan(bind(self.model, verified.experiments[0])))
+        nominal = study.nominal_in(bind(self.model, verified.experiments[0]))
         return as_information(
             study, self._prior + verified.totals.reshape(self._prior.shape), nominal, self.scaled
         )

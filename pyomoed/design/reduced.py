@@ -23,6 +23,7 @@ from pyomoed.simulation.collocation import Accuracy
 from pyomoed.solvers import ipopt
 from pyomoed.solvers.control import Deadline, progress_bar
 from pyomoed.solvers.executors import workers
+from pyomoed.solvers.sampling import latin_hypercube
 
 EXPLORING, POLISHING = 0.05, 2e-3  # tolerances of the collocation
 _BATCH = 4  # restarts that are proposed together; fixed, so that the result is the same on any executor
@@ -36,7 +37,12 @@ class _Task(NamedTuple):
 
 
 def default_starts(variables: int) -> int:
-    return min(12 + 2 * variables, 48)
+    """More for more variables, until each start becomes dear."""
+    return max(4, min(12 + 2 * variables, 48, 2400 // variables))
+
+
+def count_of_starts(setting: Setting, options: Options) -> int:
+    return options.starts or (default_starts(len(setting.space.variables)) if options.start is None else 1)
 
 
 def solve_reduced(setting: Setting, options: Options) -> Outcome:
@@ -44,8 +50,7 @@ def solve_reduced(setting: Setting, options: Options) -> Outcome:
         raise ExperimentError(
             "The reduced method uses Radau collocation. Legendre needs method='simultaneous'."
         )
-    starts = options.starts or default_starts(len(setting.space.variables))
-    found, history = explore(setting, options, starts)
+    found, history = explore(setting, options, count_of_starts(setting, options))
     outcome = finish(setting, options, found)
     outcome.starts, outcome.history = (
         len(found),
@@ -84,39 +89,35 @@ def explore(
 ) -> tuple[list[Candidate], list[tuple[float, float]]]:
     space, deadline, random = setting.space, options.deadline, np.random.default_rng(options.seed)
     accuracy = setting.accuracy(EXPLORING, options.order, options.elements)
-    first = _regular(setting, accuracy, first_guess(setting, options, random), random, deadline)
+    first = regular_start(setting, accuracy, first_guess(setting, options, random), random, deadline)
     fresh = min(starts - 1, max(starts // 3, 3))
     groups = [[first.values]]
     if fresh:
-        groups += [
-            list(group) for group in np.split(_latin_hypercube(space, fresh * _SCREENED, random), fresh)
-        ]
+        groups += [list(group) for group in np.split(spread_designs(space, fresh * _SCREENED, random), fresh)]
     found: list[Candidate] = []
     history: list[tuple[float, float]] = []
     tried = 0
-    with workers(setting, options.executor) as pool, progress_bar(options.progress, starts, "start") as bar:
-        with deadline.until_interrupted():
-            while groups and not deadline.reason:
-                for candidate in pool.map(
-                    _explore_one, [_Task(group, accuracy, deadline) for group in groups]
+    bar = progress_bar(options.progress, starts, "start")
+    with workers(setting, options.executor) as pool, bar, deadline.until_interrupted():
+        while groups and not deadline.reason:
+            for candidate in pool.map(_explore_one, [_Task(group, accuracy, deadline) for group in groups]):
+                found += [candidate] if candidate else []
+                if (
+                    candidate
+                    and candidate.rank()[0] == 0
+                    and (not history or candidate.loss < history[-1][1])
                 ):
-                    found += [candidate] if candidate else []
-                    if (
-                        candidate
-                        and candidate.rank()[0] == 0
-                        and (not history or candidate.loss < history[-1][1])
-                    ):
-                        history.append((deadline.elapsed, candidate.loss))
-                    bar.update()
-                    if deadline.interrupted:
-                        break
-                tried += len(groups)
-                elite = _distinct(found or [first], space, 3)
-                groups = [_neighbours(elite, space, random) for _ in range(min(_BATCH, starts - tried))]
+                    history.append((deadline.elapsed, candidate.loss))
+                bar.update()
+                if deadline.interrupted:
+                    break
+            tried += len(groups)
+            elite = _distinct(found or [first], space, 3)
+            groups = [_neighbours(elite, space, random) for _ in range(min(_BATCH, starts - tried))]
     return found or [first], history
 
 
-def _regular(
+def regular_start(
     setting: Setting, accuracy: Accuracy, values: np.ndarray, random: np.random.Generator, deadline: Deadline
 ) -> Candidate:
     """A singular design is often a stationary point, so the search begins a little way from it."""
@@ -131,9 +132,12 @@ def _regular(
     return min(tried, key=Candidate.rank)
 
 
-def _latin_hypercube(space: Space, count: int, random: np.random.Generator) -> np.ndarray:
-    strata = random.permuted(np.tile(np.arange(count), (len(space.lower), 1)), axis=1).T
-    return space.lower + space.width * (strata + random.random(strata.shape)) / count
+def spread_designs(space: Space, count: int, random: np.random.Generator) -> np.ndarray:
+    shares = latin_hypercube(count, len(space.lower), random)
+    # Doses and times often matter on a logarithmic scale, so some designs crowd towards the lower bounds.
+    shares[::5] **= 4
+    shares[1::5] = np.clip(2 * shares[1::5] - 0.5, 0, 1)  # and optima often lie on the bounds
+    return space.lower + space.width * shares
 
 
 def _neighbours(elite: list[Candidate], space: Space, random: np.random.Generator) -> list[np.ndarray]:
@@ -209,7 +213,7 @@ def finish(setting: Setting, options: Options, found: list[Candidate]) -> Outcom
 
 
 def _refined(setting: Setting, options: Options, candidate: Candidate) -> Outcome:
-    has_limits = any(plan.experiment.limits for plan in setting.plans) or setting.has_detection_limits
+    has_limits = candidate.limited or setting.has_detection_limits
     accuracy = setting.accuracy(POLISHING / (20 if has_limits else 1), options.order, options.elements)
     evaluations, refinements, limits = 0, 0, None
     for attempt in range(5):

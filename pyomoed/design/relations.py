@@ -111,9 +111,9 @@ class Relations:
         )
         return np.clip(point + width * np.nan_to_num(result.x), lower, upper)
 
-    def broken(self, point: np.ndarray) -> list[str]:
+    def broken(self, point: np.ndarray, tolerance: float = FEASIBLE) -> list[str]:
         return list(
             dict.fromkeys(
-                str(r) for r, excess in zip(self.items, self.excess(point[None])[0]) if excess > FEASIBLE
+                str(r) for r, excess in zip(self.items, self.excess(point[None])[0]) if excess > tolerance
             )
         )

@@ -18,6 +18,7 @@ _STATUS = {
     "best found": "the best that the search found",
     "time limit": "The time limit ended the search: this is the best verified design so far, and may not be optimal",
     "interrupted": "The search was interrupted: this is the best verified design so far, and may not be optimal",
+    "not confirmed": "The value is verified, but nothing shows that the design is optimal",
     "not converged": "The solver did not converge: the value is verified, but the design may not be optimal",
 }
 
@@ -27,8 +28,9 @@ class Design(Result):
     """Experiments with their blanks filled. `value` and `information` come from an adaptive integrator.
 
     `status` is "optimal" (a converged local optimum, the best of `starts`), "best found" (a discrete search),
-    "time limit", "interrupted" or "not converged". `verification_error` is the relative difference between the
-    optimiser's own value and the verified one. `baseline` is the information of the starting design.
+    "time limit", "interrupted", "not converged", or "not confirmed" (read from a user's Pyomo model).
+    `verification_error` is the relative difference between the optimiser's own value and the verified one.
+    `baseline` is the information of the starting design.
     """
 
     experiments: tuple[Any, ...]

@@ -41,6 +41,18 @@ def _actions(experiment: Any, start: float | None) -> Iterator[tuple]:
     first, duration = start or 0.0, experiment.duration or 0.0
     end = first + duration
     yield from ((first, "set", name, value, "constant") for name, value in experiment.conditions.items())
+    if experiment.steady_state is not False:
+        steady = {} if experiment.steady_state is True else experiment.steady_state
+        yield from ((first, "hold", name, value, "before the start") for name, value in steady.items())
+        yield (
+            first,
+            "wait",
+            "",
+            np.nan,
+            "for steady state"
+            + ("" if steady else " under the first settings below")
+            + ", then start the clock",
+        )
     yield from ((first, "start with", name, value, "") for name, value in experiment.initial.items())
     for name, profile in experiment.inputs.items():
         yield from _changes(name, profile, first, end)

@@ -61,11 +61,7 @@ class Setting:
         )
 
     def accuracy(self, tolerance: float, order: int | None = None, elements: int | None = None) -> Accuracy:
-        """A fourth collocation point pays on small models. Its cost grows with the cube of the model's size."""
-        dae = self.plans[0].dae
-        return Accuracy(
-            tolerance, order or (4 if len(dae.states) + len(dae.algebraics) <= 8 else 3), elements
-        )
+        return Accuracy.for_model(self.plans[0].dae, tolerance, order, elements)
 
 
 def courses_of(study: Study, experiments: Sequence[Experiment], variables: Sequence = ()) -> list[Course]:

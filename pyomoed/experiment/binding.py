@@ -42,7 +42,8 @@ def bind(model: Model, experiment: Experiment, until: float | None = None) -> Ex
     dae = check_model(model).dae
     if not isinstance(experiment, Experiment):
         raise ExperimentError(f"Expected an Experiment, not {type(experiment).__name__}.")
-    inputs = _resolved(experiment.inputs, model.resolve_inputs)
+    inputs = resolved(experiment.inputs, model.resolve_inputs)
+    inputs = Experiment(inputs=model.default_inputs).inputs | inputs  # type: ignore[operator]
     for name in dae.inputs:
         if name not in inputs:
             if math.isnan(dae.values[name]):
@@ -53,9 +54,10 @@ def bind(model: Model, experiment: Experiment, until: float | None = None) -> Ex
         _check_static(experiment)
     bound = replace(
         experiment,
-        initial=_resolved(experiment.initial, model.resolve_initial),
+        initial=resolved(experiment.initial, model.resolve_initial),
         inputs={name: inputs[name] for name in dae.inputs},
-        conditions=_resolved(experiment.conditions, model.resolve_conditions),
+        steady_state=_steady_state(model, experiment),
+        conditions=resolved(experiment.conditions, model.resolve_conditions),
         pulses=tuple(
             replace(p, state=name) for p in experiment.pulses for name in model.resolve_states(p.state)
         ),
@@ -67,7 +69,7 @@ def bind(model: Model, experiment: Experiment, until: float | None = None) -> Ex
     return bound if dae.start is None else _timed(bound, dae.start, until)
 
 
-def _resolved(table: Mapping[str, Any], resolve: Callable[[str], list[str]]) -> dict[str, Any]:
+def resolved(table: Mapping[str, Any], resolve: Callable[[str], list[str]]) -> dict[str, Any]:
     """A single member may make an exception to its indexed component."""
     groups = sorted(((resolve(key), value) for key, value in table.items()), key=lambda pair: -len(pair[0]))
     found: dict[str, Any] = {}
@@ -80,10 +82,20 @@ def _resolved(table: Mapping[str, Any], resolve: Callable[[str], list[str]]) -> 
     return found
 
 
+def _steady_state(model: Model, experiment: Experiment) -> Any:
+    steady = experiment.steady_state
+    if steady is not False:
+        if not model.states:
+            raise ExperimentError("The model has no states, so there is no steady state to start from.")
+        for name in experiment.initial:
+            model.resolve_states(name)
+    return steady if isinstance(steady, bool) else resolved(steady, model.resolve_inputs)
+
+
 def nominal_values(model: Model, values: Any) -> dict[str, float]:
     """`values` by the model's own names."""
     checked = named(values, "values", lambda value, name: finite(value, f"The value of {name}"))
-    return _resolved(checked, model.resolve_parameters)
+    return resolved(checked, model.resolve_parameters)
 
 
 def _measurement(model: Model, item: Measurement) -> Measurement:
@@ -157,11 +169,11 @@ def _timed(experiment: Experiment, start: float, until: float | None) -> Experim
         latest = max(
             [span(time)[1] for time, _ in moments] + ([] if until is None else [until]), default=start
         )
-        if open_ended or not start < latest < math.inf:
+        if open_ended or latest == math.inf or not (moments or until is not None):
             raise ExperimentError(
                 "The experiment needs a duration. The block's time bounds give only the start."
             )
-        duration = latest - start
+        duration = latest - start if latest > start else 1.0
     longest = span(duration)[1]
     slack = SIMULTANEOUS * longest
     for time, what in moments:

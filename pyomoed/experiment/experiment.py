@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -29,21 +29,30 @@ class Experiment:
 
     Times are on the model's clock: the experiment runs from the block's start time for `duration`, by default
     until its last sample. `conditions` sets constants. For a static model it is one run, with no times.
+
+    With `steady_state`, the states that `initial` does not give start at rest: under the inputs' first values
+    if it is True, or under other values of some inputs if it is a dict.
     """
 
     duration: Quantity | None = None
     initial: Mapping[str, Quantity] = field(default_factory=dict)
     inputs: Mapping[str, Quantity | Steps | Ramps] = field(default_factory=dict)
-    pulses: tuple[Pulse, ...] = ()
+    pulses: Sequence[Pulse] = ()
     conditions: Mapping[str, Quantity] = field(default_factory=dict)
-    measurements: tuple[Measurement, ...] = ()
-    limits: tuple[Limit, ...] = ()
+    measurements: Sequence[Measurement] = ()
+    limits: Sequence[Limit] = ()
+    steady_state: bool | Mapping[str, Quantity] = False
 
     def __post_init__(self) -> None:
         if self.duration is not None:
             assign(self, duration=quantity(self.duration, "The duration", above=0))
             if span(self.duration)[0] < 0:
                 raise ExperimentError("A free duration must not go below 0.")
+        if not isinstance(self.steady_state, bool):
+            inputs = named(
+                self.steady_state, "steady_state", lambda v, n: quantity(v, f"The steady input {n}")
+            )
+            assign(self, steady_state=inputs or self.steady_state is not None)
         assign(
             self,
             initial=named(self.initial, "initial", lambda v, n: quantity(v, f"The initial value of {n}")),
@@ -115,7 +124,11 @@ def map_numbers(experiment: Experiment, change: Callable[[Quantity, str], Quanti
             item, **{f: one(getattr(item, f), f"{label}.{f}") for f in ("amount", "time", "width")}
         )
 
+    steady = experiment.steady_state
     return Experiment(
+        steady_state=steady
+        if isinstance(steady, bool)
+        else {n: one(v, f"{n}.steady") for n, v in steady.items()},
         duration=one(experiment.duration, "duration"),
         initial={name: one(value, f"{name}(0)") for name, value in experiment.initial.items()},
         inputs={name: profile(value, name) for name, value in experiment.inputs.items()},

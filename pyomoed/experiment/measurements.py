@@ -52,10 +52,10 @@ class Samples:
 
     count: int | Free
     _: KW_ONLY
-    among: tuple[float, ...] | None = None
+    among: Sequence[float] | None = None
     min_gap: float = 0.0
     replicates: bool = False
-    avoid: tuple[tuple[float, float], ...] = ()
+    avoid: Sequence[tuple[float, float]] = ()
 
     def __post_init__(self) -> None:
         assign(self, min_gap=finite(self.min_gap, "min_gap", at_least=0), avoid=_periods(self.avoid))
@@ -125,9 +125,9 @@ class Measurement:
     output: Any
     _: KW_ONLY
     times: Any = None
-    noise: Noise | tuple[Noise, ...] | None = None
-    detection_limit: float | tuple[float | None, ...] | None = None
-    correlation: float | tuple[tuple[float, ...], ...] | None = None
+    noise: Noise | Sequence[Noise] | None = None
+    detection_limit: float | Sequence[float | None] | None = None
+    correlation: Any = None
     cost: float = 0.0
     fixed_cost: float = 0.0
     optional: bool = False

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from itertools import pairwise
 from typing import Any
@@ -24,8 +25,8 @@ def _ordered(times: Any, what: str) -> tuple[Quantity, ...]:
 class Steps:
     """A piecewise constant input: `values[k + 1]` holds from `switches[k]` on. By default the steps are equal."""
 
-    values: tuple[Quantity, ...]
-    switches: tuple[Quantity, ...] | None = None
+    values: Sequence[Quantity]
+    switches: Sequence[Quantity] | None = None
 
     def __post_init__(self) -> None:
         assign(self, values=quantities(self.values, "Values of Steps"))
@@ -47,8 +48,8 @@ class Ramps:
     By default the times divide the experiment equally.
     """
 
-    values: tuple[Quantity, ...]
-    times: tuple[Quantity, ...] | None = None
+    values: Sequence[Quantity]
+    times: Sequence[Quantity] | None = None
 
     def __post_init__(self) -> None:
         assign(self, values=quantities(self.values, "Values of Ramps"))

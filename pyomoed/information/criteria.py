@@ -61,6 +61,10 @@ class Criterion:
         with np.errstate(divide="ignore"):
             return -np.log(value) if self.maximise else np.log(value)
 
+    def value_of(self, loss: Any, size: int) -> Any:
+        """The inverse of `loss_of`, also for symbols."""
+        return math.e ** (-loss if self.maximise else loss)
+
     def smooth_loss(self, spectrum: Spectrum, sharpness: float) -> tuple[float, np.ndarray]:
         """The loss of one regular matrix and its derivative. An extreme eigenvalue is a norm of order `sharpness`."""
         raise NotImplementedError
@@ -96,6 +100,9 @@ class D(Criterion):
 
     def loss_of(self, value: Any, size: int) -> Any:
         return -value * math.log(10) / size
+
+    def value_of(self, loss: Any, size: int) -> Any:
+        return -loss * size / math.log(10)
 
     def smooth_loss(self, spectrum: Spectrum, sharpness: float) -> tuple[float, np.ndarray]:
         size = len(spectrum.scale)

@@ -60,7 +60,7 @@ def information_of(
     for weights, _, jets in (part for integration in integrations for part in sample_jets(integration)):
         rows = weights.rows(weights.run(jets, weights.seen(jets[:, 0])[0])).reshape(-1, len(prior))
         matrix += rows.T @ rows
-    return as_information(study, matrix, study.nominal(integrations[0].course.plan), scaled)
+    return as_information(study, matrix, study.nominal_in(integrations[0].course.plan.experiment), scaled)
 
 
 def as_information(study: Study, matrix: np.ndarray, nominal: np.ndarray, scaled: bool) -> Information:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import cache, cached_property
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -31,14 +32,13 @@ def whitened(
 
 
 @cache
-def _kernel(parameters: int, correlation: tuple) -> Kernel:
-    count = len(correlation)
+def _kernel(parameters: int, count: int, correlation: Any) -> Kernel:
     jet, seen, noise = (
         ca.SX.sym("jet", count, 1 + parameters),
         ca.SX.sym("seen", count),
         ca.SX.sym("noise", count, 2),
     )
-    rows = whitened(jet[:, 0], jet[:, 1:], seen, noise, np.array(correlation))
+    rows = whitened(jet[:, 0], jet[:, 1:], seen, noise, correlation_matrix(correlation, [""] * count))
     inputs = ca.vertcat(ca.vec(jet), seen)
     return Kernel(inputs, np.zeros((inputs.numel(), 0), dtype=bool), ca.vec(rows.T), passive=ca.vec(noise))
 
@@ -51,11 +51,11 @@ class Weights:
         self.noise = np.array([[noise.absolute, noise.relative] for noise in noises])
         self.limits = np.array([-np.inf if limit is None else limit for limit in limits])
         self.correlation = correlation_matrix(measurement.correlation, self.names)
-        self._parameters = parameters
+        self._parameters, self._given = parameters, measurement.correlation
 
     @cached_property
     def _kernel(self) -> Kernel:
-        return _kernel(self._parameters, tuple(map(tuple, self.correlation)))
+        return _kernel(self._parameters, len(self.names), self._given)
 
     def deviations(self, outputs: np.ndarray) -> np.ndarray:
         return np.hypot(self.noise[:, 0], self.noise[:, 1] * outputs)

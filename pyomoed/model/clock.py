@@ -200,6 +200,24 @@ class _TimeTest(InequalityExpression):
             piece.end, piece.closed = root, truth != self.strict
         return truth
 
+    # A rule may use the truth as a number, as in `(t > 5) * rate`.
+    def __int__(self) -> int:
+        return int(bool(self))
+
+    def __float__(self) -> float:
+        return float(bool(self))
+
+    def __mul__(self, other: Any) -> Any:
+        return int(self) * other
+
+    def __add__(self, other: Any) -> Any:
+        return int(self) + other
+
+    def __rsub__(self, other: Any) -> Any:
+        return other - int(self)
+
+    __rmul__, __radd__ = __mul__, __add__
+
 
 def _compare(gap: Any, strict: bool) -> Any:
     if isinstance(gap, Clock):

@@ -5,10 +5,13 @@ from __future__ import annotations
 from collections.abc import Mapping
 
 import casadi as ca
+import pyomo.environ as pyo
+from pyomo.dae import DerivativeVar
 
 from pyomoed.errors import ModelError, listing
 from pyomoed.model.expressions import symbol_names
 from pyomoed.model.inventory import Inventory
+from pyomoed.model.names import Locator
 from pyomoed.model.structure import Matching, incidence
 
 
@@ -48,4 +51,30 @@ def check_square(
                 f"Too few equations for: {listing(lacking, 12)}. Add an equation, fix a constant, "
                 "or name an input in Model(block, inputs=[...])."
             )
+    if any(hasattr(block, "is_flowsheet") for block in inventory.block.block_data_objects()):
+        lines += _idaes_report(set(equations), set(unknowns), inventory)
     raise ModelError("\n".join(lines))
+
+
+def _idaes_report(equations: set[str], unknowns: set[str], inventory: Inventory) -> list[str]:
+    """IDAES's own account of a copy of the flowsheet at one instant, with its states and inputs fixed."""
+    from idaes.core.util import DiagnosticsToolbox
+    from idaes.core.util.model_statistics import degrees_of_freedom
+
+    copy = inventory.block.clone()
+    place, instants = Locator(copy).place, (None, *inventory.points[-1:])
+    for constraint in list(copy.component_data_objects(pyo.Constraint, active=True)):
+        if place(constraint)[0] not in equations or place(constraint)[1] not in instants:
+            constraint.deactivate()
+    for variable in copy.component_data_objects((pyo.Var, DerivativeVar)):
+        variable.fixed = place(variable)[0] not in unknowns or place(variable)[1] not in instants
+        if variable.value is None:
+            variable.set_value(1.0, skip_validation=True)
+    lacking, _, _, surplus = DiagnosticsToolbox(copy).get_dulmage_mendelsohn_partition()
+    lines = [
+        f"IDAES's DiagnosticsToolbox finds {degrees_of_freedom(copy)} degrees of freedom at one instant."
+    ]
+    lines += [f"  Over-constrained set: {listing(place(c)[0] for c in group)}" for group in surplus[:4]]
+    return lines + [
+        f"  Under-constrained set: {listing(place(v)[0] for v in group)}" for group in lacking[:4]
+    ]

@@ -20,8 +20,8 @@ class Unreadable(Exception):
     """A construct that has no translation. The caller adds the name of the component."""
 
 
-_FUNCTIONS = ["exp", "log", "log10", "sin", "cos", "tan", "asin", "acos", "atan"]
-_FUNCTIONS += ["sinh", "cosh", "tanh", "asinh", "acosh", "atanh"]
+FUNCTIONS = ["exp", "log", "log10", "sin", "cos", "tan", "asin", "acos", "atan"]
+FUNCTIONS += ["sinh", "cosh", "tanh", "asinh", "acosh", "atanh"]
 
 _KINDS = [
     (numeric_expr.SumExpression, "sum"),
@@ -143,7 +143,7 @@ def _apply(kind: str, detail: Any, args: list[ca.SX], algebra: Algebra) -> ca.SX
             return ca.fabs(args[0])
         case "function", "floor" | "ceil":
             return algebra.rounded(detail, args[0])
-        case "function", _ if detail in _FUNCTIONS:
+        case "function", _ if detail in FUNCTIONS:
             return getattr(ca, detail)(args[0])
         case "max", _:
             return ca.mmax(ca.vertcat(*args))

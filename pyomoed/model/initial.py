@@ -20,6 +20,7 @@ class InitialSystem(NamedTuple):
     unknowns: ca.SX
     residuals: ca.SX
     solution: ca.SX  # states, constants, algebraics
+    resting: list[int] | None = None  # the states whose rates are the last residuals
 
 
 def _unknowns(dae: Dae) -> dict[str, ca.SX]:
@@ -122,3 +123,28 @@ def initial_system(dae: Dae, given: Sequence[str]) -> InitialSystem:
     return InitialSystem(
         values, names, column(unknowns[n] for n in names), column(residuals.values()), solution
     )
+
+
+def steady_system(dae: Dae, given: Sequence[str], inputs: Sequence[str]) -> InitialSystem:
+    """The states not `given` are at rest. The given values are followed by those of `inputs`."""
+    unknowns, values = _unknowns(dae), ca.SX.sym("given", len(given) + len(inputs))
+    equations = _always(dae, unknowns) | {
+        f"{name} given": unknowns[name] - values[i] for i, name in enumerate(given)
+    }
+    resting = [i for i, name in enumerate(dae.states) if name not in given]
+    if not resting:
+        raise ExperimentError("initial gives every state, so none is left to be at steady state.")
+    # Of the block's initial conditions, only those for its constants remain.
+    surplus = _choose(
+        equations | {f"{dae.states[i]} rests": dae.symbols.states[i] for i in resting},
+        [dae.initial_equations],
+        unknowns,
+    )[1]
+    equations |= {name: residual for name, residual in dae.initial_equations.items() if name not in surplus}
+    residuals = column([*equations.values(), dae.rates[resting]])
+    if inputs:
+        residuals = ca.substitute(
+            residuals, column(dae.outputs[name] for name in inputs), values[len(given) :]
+        )
+    stacked = column(unknowns.values())
+    return InitialSystem(values, list(unknowns), stacked, residuals, stacked, resting)

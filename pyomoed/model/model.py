@@ -27,25 +27,36 @@ class Model:
 
     The block must not be discretised in time. It is never changed, and later changes to it are not seen.
     `inputs` names what an experiment may vary over time; in a static model, what differs between runs.
+    As a dict, it also gives each input the number or profile that it has where an experiment leaves it out.
     """
 
     def __init__(self, block: Any, *, inputs: Any = ()) -> None:
         self._read(block, inputs, discretised=False)
 
+    @classmethod
+    def _discretised(cls, block: Any, inputs: Any) -> Model:
+        """A block on its own mesh, as one algebraic system."""
+        model = cls.__new__(cls)
+        model._read(block, inputs, discretised=True)
+        return model
+
     def _read(self, block: Any, inputs: Any, *, discretised: bool) -> None:
         self.block = block
+        defaults = dict(inputs) if isinstance(inputs, dict) else {}
         with untouched(block):
             inventory = Inventory(block, discretised=discretised)
             self._prefix = compact(name_of(block)) + "." if block.parent_block() is not None else ""
-            self._aliases = {alias: list(names) for alias, names in inventory.aliases.items()}
+            self.aliases = {alias: list(names) for alias, names in inventory.aliases.items()}
             self._immutable = set(map(compact, inventory.immutable))
             declared = [name for item in as_list(inputs) for name in self._members(item)]
             if computed := [name for name in declared if name in inventory.expressions]:
                 raise ModelError(
                     f"{listing(computed)} is an Expression. An input is a Var or a mutable Param."
                 )
-            self.dae = read(inventory, list(dict.fromkeys(declared)), keep_sparse=discretised)
-        self.mesh_on_trust = discretised and inventory.is_discretised
+            self.mesh_on_trust = inventory.is_discretised and inventory.time is None
+            self.dae = read(inventory, list(dict.fromkeys(declared)), keep_sparse=self.mesh_on_trust)
+        self.declared_inputs = tuple(declared)
+        self.default_inputs = {name: value for key, value in defaults.items() for name in self._members(key)}
         check_initial_conditions(self.dae)
 
     @property
@@ -77,14 +88,14 @@ class Model:
     def _members(self, item: Any) -> list[str]:
         name = name_of(item)
         for key in (compact(name), compact(name).removeprefix(self._prefix)):
-            if key in self._aliases:
-                return self._aliases[key]
+            if key in self.aliases:
+                return self.aliases[key]
             if key in self._immutable or key.rpartition("[")[0] in self._immutable:
                 raise ModelError(
                     f"{name} is a Param that is not mutable, so Pyomo has frozen its value into the equations. "
                     "Declare it with mutable=True."
                 )
-        raise ModelError(f"The model has no '{name}'. {suggestion(name, self._aliases)}")
+        raise ModelError(f"The model has no '{name}'. {suggestion(name, self.aliases)}")
 
     def _resolve(self, item: Any, allowed: Iterable[str], role: str, advice: str) -> list[str]:
         names, choices = self._members(item), set(allowed)

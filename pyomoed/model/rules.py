@@ -105,20 +105,22 @@ class Rules:
     def _rebuilt(self, block: Any, alias: float) -> list[Piece]:
         """Build a time-indexed block afresh, and list its expressions by name."""
         component = block.parent_component()
-        key = (self._locator.place(block)[0], alias)
+        label = (self._locator.place(block)[0], alias)
         found = self._locator.position(component)
         assert found is not None
         if component._rule is None:
             raise Unreadable(_NO_RULE)
 
+        position = block.index()
+
         def build(clock: Clock) -> dict[str, Any]:
-            original = _member(component, block.index(), found[0], alias)
-            index = _with_clock(block.index(), found[0], clock)
+            original = _member(component, position, found[0], alias)
+            index, key = _with_clock(position, found[0], clock), original.index()
             with _stand_in(component, original, index) as scratch:
                 built = component._rule(scratch, index)
                 if built is not scratch and isinstance(built, BlockData):
                     scratch.transfer_attributes_from(built)
-                scratch._index = original.index()
+                scratch._index = key
                 for member in scratch.component_data_objects((pyo.Var, pyo.Param)):
                     if hasattr(member, "parent_component"):
                         self._locator.place(member)
@@ -128,9 +130,9 @@ class Rules:
                     expressions.update({self._locator.place(d)[0]: d.expr for d in member.values()})
                 return {**expressions, "": scratch}
 
-        if key not in self._blocks:
-            self._blocks[key] = self._trace(build, alias)
-        return self._blocks[key]
+        if label not in self._blocks:
+            self._blocks[label] = self._trace(build, alias)
+        return self._blocks[label]
 
 
 @contextmanager

@@ -183,8 +183,6 @@ class Translator:
         name, time = self.inventory.locator.place(leaf)
         if name not in self.inventory.expressions:
             self._adopt(leaf, name, time)
-        if leaf.is_parameter_type() and isinstance(leaf._value, Clock):
-            return self._leaf(leaf._value, now)
         try:
             meaning = self.meaning(name)
         except Unreadable as error:

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomoed.errors import SimulationError
+from pyomoed.model.dae import Dae
 from pyomoed.simulation.course import Course, Outset, Sizes
 from pyomoed.simulation.dynamics import mask_key
 from pyomoed.simulation.plan import Timeline
@@ -29,6 +30,15 @@ class Accuracy:
     order: int = 3
     elements: int | None = None
 
+    @staticmethod
+    def for_model(
+        dae: Dae, tolerance: float, order: int | None = None, elements: int | None = None
+    ) -> Accuracy:
+        """A fourth collocation point pays on small models. Its cost grows with the cube of the model's size."""
+        return Accuracy(
+            tolerance, order or (4 if len(dae.states) + len(dae.algebraics) <= 8 else 3), elements
+        )
+
     @property
     def layer(self) -> float:
         """The width over which a condition is blended, as a share of its range."""
@@ -40,8 +50,10 @@ class Collocation:
 
     def __init__(self, course: Course, accuracy: Accuracy, *, judge_tangents: bool = True) -> None:
         self.course, self.accuracy, self._judge_tangents = course, accuracy, judge_tangents
-        self._sizes: Sizes | None = None
+        self.sizes: Sizes | None = None
         self._meshes: list[np.ndarray | None] = []
+        self._outset: Outset | None = None
+        self.algebraics: np.ndarray | None = None  # the last solution of a static model
         self._changes: np.ndarray | None = None
         self.widths = np.ones(len(course.sharp))
         self.remeshings = 0
@@ -55,9 +67,9 @@ class Collocation:
 
     def solve(self, arguments: np.ndarray, timeline: Timeline | None = None) -> March:
         """With `timeline`, the events keep that order whatever their times."""
-        outset = self.course.outset(arguments, timeline)
-        fresh = self._sizes is None
-        sizes = self._sizes or Sizes(self.course, outset, arguments)
+        outset = self._outset = self.course.outset(arguments, timeline, self._outset)
+        fresh = self.sizes is None
+        sizes = self.sizes or Sizes(self.course, outset, arguments)
         if fresh:
             self.widths = self.accuracy.layer * sizes.gaps
             self._meshes = self._even_meshes(outset)
@@ -68,7 +80,7 @@ class Collocation:
             if not stale and gaps_known:
                 break
             self.widths, fresh = self.accuracy.layer * sizes.gaps, False
-        self._sizes = sizes
+        self.sizes = sizes
         return march
 
     def _even_meshes(self, outset: Outset) -> list[np.ndarray | None]:
@@ -213,7 +225,7 @@ class March:
             meshes,
             coefficients,
         )
-        self.widths = collocation.widths
+        self.widths, self.collocation = collocation.widths, collocation
         if meshes:
             self.element = collocation.element
             self.passive = passive_rows(meshes, self.widths)
@@ -224,6 +236,18 @@ class March:
         if not self.meshes:
             return np.pad(self.outset.algebraics[None, None], ((0, 0), (0, self.course.directions), (0, 0)))
         return self.coefficients[:, :, -self.element.variables :]
+
+    def parameter_units(self) -> np.ndarray:
+        """Each parameter's own size; for one of value 0, the change that moves the variables by their size."""
+        dae = self.course.dae
+        largest = np.abs(self.survey().points[:, :, 1 : 1 + len(dae.states) + len(dae.algebraics)]).max(
+            axis=0
+        )
+        response = (largest[1:] / np.maximum(largest[0], 1e-6 * largest[0].max(initial=0.0) + 1e-300)).max(
+            axis=1, initial=0.0
+        )
+        own = np.abs(self.course.layout.mask.T @ self.outset.layout.jets[0, 0])
+        return np.where(own > 0, own, 1 / np.where(response > 0, response, 1.0))
 
     def at(self, times: np.ndarray, phases: np.ndarray | None = None) -> Reading:
         """Read the solution at jets of times, shaped (rows, 1 + directions, 1)."""
@@ -254,7 +278,8 @@ class Reading:
         count = len(course.dae.states)
         span = vectors[:, 0, 1] - vectors[:, 0, 0]
         self.shares = np.clip((times[:, 0, 0] - vectors[:, 0, 0]) / np.where(span != 0, span, 1.0), 0, 1)
-        states, guess = times[:, :, :0], march.outset.algebraics
+        known = march.collocation.algebraics
+        states, guess = times[:, :, :0], march.outset.algebraics if known is None else known
         if count:
             self._elements = (
                 np.searchsorted(
@@ -269,6 +294,8 @@ class Reading:
         if course.dae.algebraics:
             self._solved = course.algebraics_at(times, states, vectors, march.widths, guess)
             algebraics = self._solved.output
+            if course.dae.static:
+                march.collocation.algebraics = algebraics[0, 0]
         self.points = np.concatenate([times, states, algebraics, vectors], axis=2)
 
     def pull_back(self, seeds: np.ndarray, slots: np.ndarray) -> np.ndarray:

@@ -10,11 +10,12 @@ import numpy as np
 
 from pyomoed.errors import SimulationError, listing
 from pyomoed.model.expressions import column
-from pyomoed.model.initial import initial_system
+from pyomoed.model.initial import InitialSystem, initial_system, steady_system
 from pyomoed.simulation.dynamics import Observer, mask_key
 from pyomoed.simulation.kernel import Kernel, Pass
 from pyomoed.simulation.plan import Plan, Timeline
 from pyomoed.simulation.roots import Roots
+from pyomoed.simulation.steady import SteadyRoots
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,52 +36,51 @@ class Course:
 
     def __init__(self, plan: Plan, directions: slice, *, moving_times: bool = False) -> None:
         self.plan, self.dae, self.dynamics = plan, plan.dae, plan.dynamics
-        self._layout = plan.layout(directions)
-        self._seeds = self._layout.mask.T.astype(float)
+        self.layout = plan.layout(directions)
+        self._seeds = self.layout.mask.T.astype(float)
         self.directions = len(self._seeds)
         self.mask = plan.phase_mask(directions)
         self.moving = np.full((1, self.directions), moving_times)
         self.point_mask = self.dynamics.point_mask(self.mask, self.moving)
         given_mask = plan.depends[plan.given_slots][:, directions]
-        key = ("initial", tuple(plan.given), mask_key(self.mask), mask_key(given_mask))
-        self._initial = self.dynamics.cached(key, lambda: self._initial_roots(given_mask))
         self._own = self.mask.shape[0] - len(self.dae.constants)
         self._observers: dict[tuple[str, ...], Observer] = {}
         self.sharp = np.full(self.dae.symbols.widths.numel(), 1e-300)
+        key = ("initial", tuple(plan.given), str(plan.steady), mask_key(self.mask), mask_key(given_mask))
+        self._initial = self.dynamics.cached(key, lambda: self._initial_roots(given_mask))
 
-    def initial_equations(self) -> tuple[ca.SX, list[str], ca.SX, ca.SX, ca.SX]:
-        """Inputs (the first phase's own entries, then the given values), names, unknowns, residuals, solution."""
-        dae, dynamics, symbols = self.dae, self.dynamics, self.dae.symbols
+    def initial_equations(self, guard: float = 1.0) -> InitialSystem:
+        """In terms of the first phase's own entries and then the given values, which together are `given`."""
+        dae, plan, dynamics, symbols = self.dae, self.plan, self.dynamics, self.dae.symbols
         own = dynamics.phase[: dynamics.phase.numel() - len(dae.constants)]
         if dae.static:
-            return (
-                own,
-                [],
-                ca.SX(0, 1),
-                ca.SX(0, 1),
-                ca.SX(ca.DM([dae.guess(name) for name in dae.algebraics])),
+            return InitialSystem(
+                own, [], column([]), column([]), column(dae.guess(name) for name in dae.algebraics)
             )
-        system = dynamics.cached(
-            ("system", tuple(self.plan.given)), lambda: initial_system(dae, self.plan.given)
-        )
-        old, new = (
-            ca.vertcat(symbols.time, symbols.widths),
-            column([dynamics.begin, *[1e-300] * symbols.widths.numel()]),
-        )
+        if plan.steady is None:
+            system = dynamics.cached(("system", tuple(plan.given)), lambda: initial_system(dae, plan.given))
+        else:
+            system = steady_system(dae, plan.given, plan.steady)
+        old, new = ca.vertcat(symbols.time, symbols.widths), column([dynamics.begin, *self.sharp])
         residuals, solution = (
-            ca.substitute(dynamics.at_point(e), old, new) for e in (system.residuals, system.solution)
+            ca.substitute(dynamics.at_point(e, guard), old, new) for e in (system.residuals, system.solution)
         )
-        return ca.vertcat(own, system.given), system.names, system.unknowns, residuals, solution
+        return system._replace(given=ca.vertcat(own, system.given), residuals=residuals, solution=solution)
 
     def _initial_roots(self, given_mask: np.ndarray) -> Roots:
-        inputs, names, unknowns, residuals, solution = self.initial_equations()
-        mask = np.vstack([self.mask[: len(self.mask) - len(self.dae.constants)], given_mask])
+        inputs, names, unknowns, residuals, solution, resting = self.initial_equations()
+        mask = np.vstack([self.mask[: self._own], given_mask])
+        if resting is not None:
+            return SteadyRoots(self.dae, inputs, mask, names, unknowns, residuals, resting)
         kernel = Kernel(inputs, mask, column([solution]), unknown=unknowns, residual=residuals)
         return Roots(kernel, self.dae, names, "The initial conditions")
 
-    def outset(self, arguments: np.ndarray, timeline: Timeline | None = None) -> Outset:
+    def outset(
+        self, arguments: np.ndarray, timeline: Timeline | None = None, near: Outset | None = None
+    ) -> Outset:
+        """With `timeline`, the events keep that order. Equations are solved starting from the solution `near`."""
         plan, dae = self.plan, self.dae
-        layout = self._layout.run(np.vstack([arguments, self._seeds])[None])
+        layout = self.layout.run(np.vstack([arguments, self._seeds])[None])
         numbers = np.zeros((1 + self.directions, plan.count + len(dae.constants)))
         numbers[0, : plan.count] = plan.fixed
         numbers[:, plan.varying] = layout.output[0]
@@ -89,7 +89,8 @@ class Course:
                 "A formula in the experiment, or a switching time in the model, is not finite."
             )
         timeline = timeline or plan.timeline(numbers[0])
-        initial = self._initial.solve(numbers[None, :, self._initial_slots(timeline)])
+        guess = None if near is None else near.initial.solution[0, 0]
+        initial = self._initial.solve(numbers[None, :, self.initial_slots(timeline)], guess=guess)
         solution = initial.output[0]
         if not np.isfinite(solution).all():
             names = np.array([*dae.states, *dae.constants, *dae.algebraics])[
@@ -103,7 +104,7 @@ class Course:
         phases = np.ascontiguousarray(numbers[:, timeline.table].transpose(1, 0, 2))
         return Outset(layout, initial, numbers, timeline, phases, states, algebraics[0])
 
-    def _initial_slots(self, timeline: Timeline) -> np.ndarray:
+    def initial_slots(self, timeline: Timeline) -> np.ndarray:
         return np.array([*timeline.table[0, : self._own], *self.plan.given_slots], dtype=int)
 
     def pull_back(
@@ -113,7 +114,7 @@ class Course:
         plan = self.plan
         np.add.at(numbers.T, outset.timeline.table, phases.transpose(0, 2, 1))
         seeds = np.hstack([states, numbers[:, plan.count :], np.zeros((len(states), len(outset.algebraics)))])
-        np.add.at(numbers.T, self._initial_slots(outset.timeline), outset.initial.pull_back(seeds[None])[0].T)
+        np.add.at(numbers.T, self.initial_slots(outset.timeline), outset.initial.pull_back(seeds[None])[0].T)
         if not len(plan.varying):
             return np.zeros(plan.arguments.numel())
         return outset.layout.pull_back(numbers[None, :, plan.varying])[0, 0]

@@ -128,12 +128,13 @@ def mask_key(mask: np.ndarray) -> Hashable:
 
 
 class Observer:
-    """Named outputs as a function of the entries `needs` of a point. The name " gaps" gives the conditions."""
+    """Named outputs as a function of the entries `needs` of a point. " gaps" and " residuals" are those of the DAE."""
 
     def __init__(self, dynamics: Dynamics, names: Sequence[str], point_mask: np.ndarray) -> None:
         dae = dynamics.dae
-        table = {**dae.outputs, **dae.inequalities, " gaps": dae.gaps}
-        self.expression = dynamics.at_point(column(table[name] for name in names))
+        table = {**dae.outputs, **dae.inequalities, " gaps": dae.gaps, " residuals": dae.residuals}
+        stacked = column(table[name] for name in names)
+        self.expression, self.unguarded = dynamics.at_point(stacked), dynamics.at_point(stacked, guard=0)
         pattern = ca.jacobian_sparsity(self.expression, dynamics.point)
         self.needs = np.unique(np.array(pattern.get_col(), dtype=int))
         inputs = dynamics.point[self.needs.tolist()] if len(self.needs) else ca.SX(0, 1)

@@ -8,6 +8,7 @@ from __future__ import annotations
 import contextlib
 import io
 from collections import OrderedDict
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -60,16 +61,16 @@ class _Sundials:
             "alg": ca.vec(residuals),
         }
         self._plugin = "idas" if dae.algebraics else "cvodes"
-        self._options = {
-            "max_num_steps": 200_000,
+        self._options: dict[str, Any] = {
+            "max_num_steps": 50_000,
             "disable_internal_warnings": True,
             "show_eval_warnings": False,
         }
-        self._options |= {"linear_solver_options": {"eps": 0.0}}  # type: ignore[dict-item]
+        self._options |= {"linear_solver_options": {"eps": 0.0}}
         if not dynamics.is_autonomous:
-            self._options["max_step_size"] = 0.005  # type: ignore[assignment]
-        if dae.algebraics:
-            self._options |= {"calc_ic": False, "suppress_algebraic": True}
+            self._options["max_step_size"] = 0.005
+        if not dae.algebraics:
+            self._options["min_step_size"] = 1e-19  # ends a blow-up at once
         self._oracle: ca.Function | None = None
         self._integrators: OrderedDict[tuple, ca.Function] = OrderedDict()
         self.rates = Runner(self.equations)
@@ -83,7 +84,7 @@ class _Sundials:
             )
             if self._oracle is None:
                 self._oracle = built.oracle()
-                self._options["cache"] = {name: built.get_function(name) for name in built.get_function()}  # type: ignore[assignment]
+                self._options["cache"] = {name: built.get_function(name) for name in built.get_function()}
             self._integrators[key] = built
             if len(self._integrators) > 64:
                 self._integrators.popitem(last=False)
@@ -93,11 +94,12 @@ class _Sundials:
 class Integration:
     """The trajectory of one experiment at given arguments."""
 
-    def __init__(self, course: Course, arguments: np.ndarray) -> None:
+    def __init__(self, course: Course, arguments: np.ndarray, sizes: Sizes | None = None) -> None:
+        """`sizes` from a solution nearby save the pass that finds them."""
         self.course, self._dae = course, course.dae
         self.outset: Outset = course.outset(arguments)
-        self.sizes = Sizes(course, self.outset, arguments)
-        self._surveyed = not (self._dae.states or len(course.sharp))
+        self.sizes = sizes or Sizes(course, self.outset, arguments)
+        self._surveyed = sizes is not None or not (self._dae.states or len(course.sharp))
 
     @property
     def widths(self) -> np.ndarray:

@@ -62,7 +62,7 @@ class Kernel:
         self._dense_tangents, self.tangents = jet_symbols("V", mask)
         self.jet = ca.horzcat(inputs, self._dense_tangents)
         self.unknown_tangents = ca.SX.sym("W", self.size, self.directions)
-        self._unknown_jet = ca.horzcat(unknown, self.unknown_tangents)
+        self.unknown_jet = ca.horzcat(unknown, self.unknown_tangents)
 
     def lifted(self, expression: ca.SX) -> ca.SX:
         """An expression in the inputs and unknowns, beside its tangents."""
@@ -74,7 +74,7 @@ class Kernel:
 
     def function_of_solution(self, name: str, outputs: list[ca.SX]) -> ca.Function:
         """(jet, passive, unknowns' jet) -> outputs."""
-        return _dense(name, [self.jet, self.passive, self._unknown_jet], outputs)
+        return _dense(name, [self.jet, self.passive, self.unknown_jet], outputs)
 
     @cached_property
     def _matrix(self) -> tuple[ca.SX, ca.SX]:
@@ -96,7 +96,7 @@ class Kernel:
         matrix, scale = self._matrix
         if not self.size:
             arguments = [self.jet, self.passive, ca.SX(0, 1), scale]
-            return _dense("forward", arguments, [self.lifted(self.output), self._unknown_jet, ca.SX(0)])
+            return _dense("forward", arguments, [self.lifted(self.output), self.unknown_jet, ca.SX(0)])
 
         rows = self._row_factors()
         factors = ca.SX.sym("rows", self.size) if self._equilibrate else _NOTHING
@@ -148,7 +148,7 @@ class Kernel:
     def reverse(self) -> ca.Function:
         """(jet, passive, unknowns' jet, output's adjoint jet) -> input's adjoint jet."""
         seeds = ca.SX.sym("seeds", self.output.numel(), 1 + self.directions)
-        arguments = [self.jet, self.passive, self._unknown_jet, seeds]
+        arguments = [self.jet, self.passive, self.unknown_jet, seeds]
         seeded = ca.dot(seeds, ca.densify(self.lifted(self.output)))
 
         def gradient(scalar: ca.SX, symbols: ca.SX) -> ca.SX:

@@ -80,6 +80,13 @@ class Plan:
             self._slot(self._of(v) + own.get(f"{n}(0)", 0.0)) for n, v in experiment.initial.items()
         ]
 
+        steady = experiment.steady_state
+        # The inputs whose steady values differ from their first; None without a steady start.
+        self.steady = None if steady is False else [] if steady is True else list(steady)
+        self.given_slots += (
+            [] if isinstance(steady, bool) else [self.slot(value) for value in steady.values()]
+        )
+
         events: list[_Event] = []
         self._pieces = [self._input(i, experiment.inputs[name], events) for i, name in enumerate(dae.inputs)]
         gaussians = self._pulses(events)
@@ -183,17 +190,8 @@ class Plan:
 
     def _merged(self, events: list[_Event], start: float) -> list[_Event]:
         """One event for those that always coincide, and none for those that can never matter."""
-        random = np.random.default_rng(0).uniform(0.2, 0.8, (self.arguments.numel(), 2))
-        for row, variable in zip(random, self._variables):
-            row[:] = variable.lower + row * (variable.upper - variable.lower)
-        moving = [event.time for event in events if isinstance(event.time, ca.SX)]
-        probes = iter(
-            np.array(ca.Function("probe", [self.arguments], [column(moving)]).map(2)(random))
-            if moving
-            else ()
-        )
         merged: list[tuple[np.ndarray, _Event]] = []
-        located = [(next(probes) if isinstance(e.time, ca.SX) else np.array([e.time] * 2), e) for e in events]
+        located = zip(self._probe([event.time for event in events]), events)
         for where, event in sorted(located, key=lambda pair: pair[0][0]):
             is_fixed = not isinstance(event.time, ca.SX) or event.time.is_constant()
             idle = not event.advances and not event.jumps
@@ -217,6 +215,28 @@ class Plan:
         return Kernel(
             self.arguments, np.eye(self.arguments.numel(), dtype=bool)[:, directions], self.expressions
         )
+
+    def coincide(self, first: int, second: int) -> bool:
+        """Whether two slots hold the same time, whatever the arguments."""
+        return first == second or bool(np.abs(self._probed[first] - self._probed[second]).max() <= self.slack)
+
+    def _probe(self, entries: list[Any]) -> np.ndarray:
+        """Each entry at two arbitrary points."""
+        random = np.random.default_rng(0).uniform(0.2, 0.8, (self.arguments.numel(), 2))
+        for row, variable in zip(random, self._variables):
+            row[:] = variable.lower + row * (variable.upper - variable.lower)
+        found = np.array([[0.0 if isinstance(entry, ca.SX) else entry] * 2 for entry in entries]).reshape(
+            -1, 2
+        )
+        if moving := [i for i, entry in enumerate(entries) if isinstance(entry, ca.SX)]:
+            found[moving] = ca.Function("probe", [self.arguments], [column(entries[i] for i in moving)]).map(
+                2
+            )(random)
+        return found
+
+    @cached_property
+    def _probed(self) -> np.ndarray:
+        return self._probe(self._entries)
 
     def symbolic(self, arguments: ca.SX) -> ca.SX:
         """All slots, in terms of other symbols or numbers for the arguments."""

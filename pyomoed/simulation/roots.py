@@ -10,13 +10,13 @@ import numpy as np
 
 from pyomoed.errors import SimulationError, listing
 from pyomoed.model.dae import Dae
-from pyomoed.simulation.kernel import Kernel, Pass
+from pyomoed.simulation.kernel import Kernel, Pass, jacobian
 
 CONVERGED = 1e-6
 
 
 class Roots:
-    """Newton's method first; where that fails or leaves the bounds, IPOPT finds it a start."""
+    """Newton's method first; where that fails or leaves the bounds, a damped one or IPOPT finds it a start."""
 
     def __init__(self, kernel: Kernel, dae: Dae, names: Sequence[str], what: str) -> None:
         self.kernel, self._names, self._what = kernel, list(names), what
@@ -61,6 +61,9 @@ class Roots:
                     return again
             known = np.concatenate([jets[0, 0], passive[0]])
             for start in (guess, self.guess + 0.1 * self._scale):
+                again = self._newton(jets, passive, self._damped(start, known)[None])
+                if self._accepted(again)[0]:
+                    return again
                 result = self._ipopt(x0=start, p=known, lbx=self._lower, ubx=self._upper, lbg=0, ubg=0)
                 again = self._newton(jets, passive, np.array(result["x"]).T)
                 if self._accepted(again)[0]:
@@ -72,6 +75,45 @@ class Roots:
             f"{self._what} have no solution for {listing(self._names)} near their values in the block, or are "
             "singular there. Give those variables better values and bounds, and check that the equations are "
             "independent."
+        )
+
+    def _damped(self, start: np.ndarray, known: np.ndarray) -> np.ndarray:
+        """Newton's method that stays inside the bounds, and shortens a step until the next one is smaller."""
+        from scipy.sparse.linalg import splu
+
+        def inside(point: np.ndarray, step: np.ndarray) -> np.ndarray:
+            return np.clip(
+                point + step, point + 0.9 * (self._lower - point), point + 0.9 * (self._upper - point)
+            )
+
+        point = np.clip(start, self._lower, self._upper)
+        for _ in range(100):
+            residual, matrix = self._linearised(point, known)
+            try:
+                solve = splu(matrix.sparse()).solve
+            except RuntimeError:
+                break
+            step = -solve(np.array(residual).ravel())
+            weights = 1 / (np.abs(point) + 1e-6 * self._scale)
+            size = np.linalg.norm(step * weights)
+            if not 1e-9 < size < np.inf:
+                break
+            for share in 0.5 ** np.arange(20):
+                trial = inside(point, share * step)
+                if (
+                    np.linalg.norm(solve(np.array(self._linearised(trial, known)[0]).ravel()) * weights)
+                    < size
+                ):
+                    break
+            point = trial
+        return point
+
+    @cached_property
+    def _linearised(self) -> ca.Function:
+        kernel = self.kernel
+        arguments = [kernel.unknown, ca.vertcat(kernel.inputs, kernel.passive)]
+        return ca.Function(
+            "linearised", arguments, [kernel.residual, jacobian(kernel.residual, kernel.unknown)]
         )
 
     @cached_property

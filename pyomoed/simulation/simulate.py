@@ -86,7 +86,7 @@ def sensitivities(
     for i, (name, at) in enumerate(wanted.items()):
         jet = jets[np.searchsorted(every, at), :, i]
         check_defined(name, jet, at)
-        slopes = jet[:, 1:] * (study.nominal(plan) if scaled or relative else 1.0)
+        slopes = jet[:, 1:] * (study.nominal_in(plan.experiment) if scaled or relative else 1.0)
         if relative:
             slopes = _divided(name, slopes, jet[:, 0], at)
         tables[name] = pd.DataFrame(slopes, _index(model, at), study.parameters)

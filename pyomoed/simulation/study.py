@@ -74,12 +74,12 @@ class Study:
         known = {**self.model.dae.values, **self.values}
         return np.array([0.0 if name.endswith("(0)") else known[name] for name in self.names])
 
-    def nominal(self, plan: Plan) -> np.ndarray:
-        """The parameters' values in one experiment; NaN for an initial value that is still free."""
+    def nominal_in(self, experiment: Experiment) -> np.ndarray:
+        """The parameters' values in a bound experiment; NaN for an initial value that is still free."""
         values = self.arguments[: len(self.parameters)]
         for i, name in enumerate(self.parameters):
             if name.endswith("(0)"):
-                value = plan.experiment.initial[name[:-3]]
+                value = self.settled(experiment).initial[name[:-3]]
                 values[i] = np.nan if isinstance(value, Blank) else value
         return values
 

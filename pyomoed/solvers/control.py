@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import math
+import secrets
 import signal
 import sys
 import threading
@@ -11,7 +12,7 @@ import time
 from collections.abc import Iterator
 from typing import Any
 
-from pyomoed.errors import finite
+from pyomoed.errors import finite, whole
 
 
 class Stopped(Exception):
@@ -69,6 +70,11 @@ class Deadline:
         finally:
             if ours:
                 signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+def seed_or_fresh(seed: int | None) -> int:
+    """None draws a seed, which the result then names."""
+    return secrets.randbits(31) if seed is None else whole(seed, "seed", at_least=0)
 
 
 def progress_bar(progress: bool | None, total: int | None, unit: str) -> Any:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import ctypes
 import io
 import os
 import sys
@@ -15,6 +16,8 @@ import numpy as np
 
 from pyomoed.errors import SimulationError, SolverError
 from pyomoed.solvers.nlp import Nlp, NlpResult, Pattern
+
+Duals = tuple[np.ndarray, np.ndarray]  # of the constraints and of the bounds, for a warm start
 
 _STATUS = {
     0: "Solve_Succeeded",
@@ -79,21 +82,25 @@ class _Guard:
         return result if np.isfinite(result).all() else None
 
 
-def solve(nlp: Nlp, start: np.ndarray, options: Mapping[str, Any] | None = None) -> NlpResult:
+def solve(
+    nlp: Nlp, start: np.ndarray, options: Mapping[str, Any] | None = None, duals: Duals | None = None
+) -> NlpResult:
     """An exception from one of the NLP's functions ends the solve and is raised here."""
     settings = {"print_level": 0, "sb": "yes", **(options or {})}
     if nlp.hessian is None:
         settings["hessian_approximation"] = "limited-memory"
     guard = _Guard()
     result = (_with_cyipopt if binding() == "cyipopt" else _with_casadi)(
-        nlp, np.asarray(start, dtype=float), settings, guard
+        nlp, np.asarray(start, dtype=float), settings, guard, duals
     )
     if guard.error is not None:
         raise guard.error
     return result
 
 
-def _with_cyipopt(nlp: Nlp, start: np.ndarray, options: dict[str, Any], guard: _Guard) -> NlpResult:
+def _with_cyipopt(
+    nlp: Nlp, start: np.ndarray, options: dict[str, Any], guard: _Guard, duals: Duals | None
+) -> NlpResult:
     cyipopt, patterns = _cyipopt(), nlp.patterns()
 
     def guarded(function: Callable) -> Callable:
@@ -124,10 +131,10 @@ def _with_cyipopt(nlp: Nlp, start: np.ndarray, options: dict[str, Any], guard: _
         len(start), count, callbacks, nlp.lower, nlp.upper, nlp.constraint_lower, nlp.constraint_upper
     )
     try:
+        _set_options(problem, options)
         with _relayed(options["print_level"] > 0):
-            for name, value in options.items():
-                _set_option(problem, name, value)
-            x, info = problem.solve(start)
+            warm = () if duals is None else (duals[0], np.maximum(-duals[1], 0), np.maximum(duals[1], 0))
+            x, info = problem.solve(start, *warm)
     finally:
         problem.close()
     status = _STATUS.get(info["status"], "Internal_Error")
@@ -142,32 +149,40 @@ def _with_cyipopt(nlp: Nlp, start: np.ndarray, options: dict[str, Any], guard: _
     )
 
 
-def _set_option(problem: Any, name: str, value: Any) -> None:
-    """IPOPT wants a float for `tol` even where its value is whole, and says so on the console."""
-    candidates = [value]
-    if isinstance(value, int) and not any(word in name for word in _WHOLE_WORDS):
-        candidates.insert(0, float(value))
-    elif isinstance(value, float) and value % 1 == 0:
-        candidates.insert(0 if any(word in name for word in _WHOLE_WORDS) else 1, int(value))
-    for candidate in candidates:
-        with contextlib.suppress(TypeError):
-            problem.add_option(name, candidate)
-            return
-    raise SolverError(f"IPOPT refuses the option {name} = {value!r}.")
+def _set_options(problem: Any, options: dict[str, Any]) -> None:
+    """IPOPT wants a float for `tol` even where it is whole. Only trying shows which type, and it prints a complaint."""
+    with _silenced():
+        for name, value in options.items():
+            whole = isinstance(value, (int, float)) and value % 1 == 0
+            for candidate in [value, *([float(value), int(value)] if whole else [])]:
+                with contextlib.suppress(TypeError):
+                    problem.add_option(name, candidate)
+                    break
+            else:
+                raise SolverError(f"IPOPT refuses the option {name} = {value!r}.")
 
 
-_WHOLE_WORDS = (
-    "iter",
-    "level",
-    "history",
-    "max_soc",
-    "steps",
-    "trigger",
-    "order",
-    "percent",
-    "mumps_scaling",
-    "skipping",
-)
+@contextlib.contextmanager
+def _silenced() -> Iterator[None]:
+    if os.name != "posix":
+        yield
+        return
+    flush = _libc().fflush
+    flush(None)
+    kept, sink = os.dup(1), os.open(os.devnull, os.O_WRONLY)
+    os.dup2(sink, 1)
+    try:
+        yield
+    finally:
+        flush(None)
+        os.dup2(kept, 1)
+        os.close(kept)
+        os.close(sink)
+
+
+@cache
+def _libc() -> ctypes.CDLL:
+    return ctypes.CDLL(None)
 
 
 @contextlib.contextmanager
@@ -224,7 +239,9 @@ def _by_columns(rows: int, columns: int, pattern: Pattern) -> tuple[ca.Sparsity,
     return ca.Sparsity(rows, columns, starts.tolist(), pattern[0][order].tolist()), order
 
 
-def _with_casadi(nlp: Nlp, start: np.ndarray, options: dict[str, Any], guard: _Guard) -> NlpResult:
+def _with_casadi(
+    nlp: Nlp, start: np.ndarray, options: dict[str, Any], guard: _Guard, duals: Duals | None
+) -> NlpResult:
     size, count = len(start), len(nlp.constraint_lower)
     patterns = nlp.patterns()
     jacobian, jacobian_order = _by_columns(count, size, patterns[0])
@@ -265,8 +282,14 @@ def _with_casadi(nlp: Nlp, start: np.ndarray, options: dict[str, Any], guard: _G
     try:
         with contextlib.redirect_stderr(io.StringIO()):
             solver = ca.nlpsol("ipopt", "ipopt", problem, settings)
+            warm = {} if duals is None else {"lam_g0": duals[0], "lam_x0": duals[1]}
             found = solver(
-                x0=start, lbx=nlp.lower, ubx=nlp.upper, lbg=nlp.constraint_lower, ubg=nlp.constraint_upper
+                x0=start,
+                **warm,
+                lbx=nlp.lower,
+                ubx=nlp.upper,
+                lbg=nlp.constraint_lower,
+                ubg=nlp.constraint_upper,
             )
     except RuntimeError as error:
         if "KeyboardInterrupt" in str(error):

@@ -40,6 +40,7 @@ def with_bfgs(nlp: Nlp) -> Nlp:
             matrix = matrix + np.outer(change, change) / (step @ change) - np.outer(image, image) / expected
             updates += 1
         last[:] = [x.copy(), gradient, jacobian]
-        return factor * matrix[triangle]
+        # A variable without influence would leave the matrix singular.
+        return factor * (matrix + 1e-8 * np.eye(size))[triangle]
 
     return replace(nlp, hessian=hessian, hessian_pattern=triangle)

@@ -1,0 +1,5 @@
+import sys
+
+from pyomoed.cli import main
+
+sys.exit(main())

@@ -1,0 +1,252 @@
+"""Matching a table's columns to a model's names."""
+
+from __future__ import annotations
+
+import re
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyomoed.errors import DataError, ModelError, listing, suggestion
+from pyomoed.model.model import Model
+
+_TIME = {"time", "t"}
+_LONG_NAMES = {"output", "variable", "name", "analyte", "species", "component", "quantity", "measurement"}
+_LONG_VALUES = {"value", "result", "reading"}
+_DEVIATIONS = ("sd", "std", "stdev", "sigma")
+
+
+def folded(name: Any) -> str:
+    return re.sub(r"[\s'\"]", "", str(name)).casefold()
+
+
+class Matcher:
+    """Exact names first; then names that differ only in case, spaces or underscores, if just one does."""
+
+    def __init__(self, model: Model) -> None:
+        self._model = model
+        self._loose: dict[str, set[str]] = defaultdict(set)
+        for alias, names in model.aliases.items():
+            if len(names) == 1 and names[0] in model.dae.outputs:
+                self._loose[folded(alias)].add(names[0])
+                self._loose[" " + folded(alias).replace("_", "")].add(names[0])
+
+    def exact(self, heading: Any) -> str | None:
+        try:
+            names = self._model.resolve_outputs(str(heading))
+        except ModelError:
+            return None
+        return names[0] if len(names) == 1 else None
+
+    def __call__(self, heading: Any) -> str | None:
+        if found := self.exact(heading):
+            return found
+        names = (
+            self._loose.get(folded(heading))
+            or self._loose.get(" " + folded(heading).replace("_", ""))
+            or set()
+        )
+        if len(names) > 1:
+            raise DataError(
+                f"The column '{heading}' could be {listing(sorted(names))}. Say which with columns={{'{heading}': ...}}."
+            )
+        return next(iter(names), None)
+
+
+def numbers(column: pd.Series, heading: Any) -> np.ndarray:
+    if pd.api.types.is_datetime64_any_dtype(column) or pd.api.types.is_timedelta64_dtype(column):
+        raise DataError(
+            f"The column '{heading}' holds dates or durations. Give elapsed time in the model's unit, as read_table does."
+        )
+    converted = pd.to_numeric(column, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+    bad = np.isinf(converted) | (
+        np.isnan(converted) & column.notna().to_numpy() & (column.astype(str).str.strip() != "").to_numpy()
+    )
+    if bad.any():
+        row = int(np.argmax(bad))
+        raise DataError(
+            f"The column '{heading}' has {column.iloc[row]!r} in row {column.index[row]}, which is no finite number."
+        )
+    return converted
+
+
+class Sorted:
+    """A table in long form. `frame` has the columns row, time, output, value, sd and below."""
+
+    def __init__(self, model: Model, table: pd.DataFrame, mapping: dict[Any, str | None]) -> None:
+        self._model, self._match = model, Matcher(model)
+        self._headings = table.attrs.get("headings", {})
+        if folded(table.index.name) in _TIME or table.index.name in mapping:
+            table = table.reset_index() if table.index.name not in table else table
+        if table.columns.has_duplicates:
+            raise DataError(
+                f"The table has the column {listing(table.columns[table.columns.duplicated()])} twice."
+            )
+        self._mapping = self._checked(table, mapping)
+        self._table = table.drop(columns=[c for c in table if self._mapping.get(c, "") is None])
+        self._left = list(self._table)
+        self.mapped = {self._match(name) for name in self._mapping.values() if name is not None}
+        self.ignored: list[str] = []
+        self._times = self._time_column()
+        self.inputs = self._input_columns()
+        value = self._take(lambda name: folded(name) in _LONG_VALUES and not self._match.exact(name))
+        parts = self._wide() if value is None else self._long(value)
+        self.ignored += [str(column) for column in self._left if self._table[column].notna().any()]
+        if not parts:
+            raise DataError(
+                f"No column of the table ({listing(table)}) names an output of the model ({listing(model.outputs)}). "
+                "Map them with columns={'heading': 'output'}."
+            )
+        frame = pd.concat(parts, ignore_index=True)
+        self.frame = frame[frame["value"].notna() | frame["below"].notna()]
+        for what, values in {"time": self._times, **self.inputs}.items():
+            if (blank := np.isnan(values[self.frame["row"]])).any():
+                raise DataError(
+                    f"Row {table.index[self.frame['row'].iloc[np.argmax(blank)]]} has a measurement but no {what}."
+                )
+
+    def _checked(self, table: pd.DataFrame, mapping: dict[Any, str | None]) -> dict[Any, str | None]:
+        """Keys are columns, by name or as their headings were written, or the labels in a long table."""
+        by_heading = {heading: column for column, heading in self._headings.items()}
+        found = {key if key in table else by_heading.get(key, key): name for key, name in mapping.items()}
+        labels = {
+            label
+            for column in table
+            if not pd.api.types.is_numeric_dtype(table[column])
+            for label in table[column].dropna().unique()
+        }
+        for key, name in found.items():
+            if key not in table and key not in labels:
+                raise DataError(f"The table has no column '{key}'. {suggestion(str(key), map(str, table))}")
+            special = {"time", "output", "value", "sd", "below"}
+            if (
+                name is not None
+                and name not in special
+                and not self._match(re.sub(r"_(sd|below)$", "", name))
+            ):
+                self._model.resolve_outputs(name)
+        return found
+
+    def _name(self, column: Any) -> Any:
+        """What a column is called, after the mapping. Its companions `_sd` and `_below` follow it."""
+        if column in self._mapping:
+            return self._mapping[column]
+        stem, _, ending = str(column).rpartition("_")
+        return (
+            f"{self._mapping[stem]}_{ending}"
+            if self._mapping.get(stem) and ending in (*_DEVIATIONS, "below")
+            else column
+        )
+
+    def _take(self, wanted: Any) -> Any:
+        """The one column whose name is `wanted`, which is then used up."""
+        found = [column for column in self._left if wanted(self._name(column))]
+        found = [column for column in found if column in self._mapping] or found
+        if len(found) > 1:
+            raise DataError(
+                f"The columns {listing(found)} stand for the same thing. Leave one out with columns={{'{found[1]}': None}}."
+            )
+        self._left = [column for column in self._left if column not in found]
+        return found[0] if found else None
+
+    def _numbers(self, column: Any) -> np.ndarray:
+        return np.full(len(self._table), np.nan) if column is None else numbers(self._table[column], column)
+
+    def _time_column(self) -> np.ndarray:
+        if self._model.dae.static:
+            return np.zeros(len(self._table))
+        column = self._take(lambda name: folded(name) == "time")
+        column = (
+            self._take(lambda name: name == "t" and not self._match.exact(name)) if column is None else column
+        )
+        if column is None:
+            raise DataError(
+                f"The table has no time column among {listing(self._table)}. Name it with columns={{'heading': 'time'}}."
+            )
+        return self._numbers(column)
+
+    def _is(self, name: Any) -> str | None:
+        return self._match(name) or (
+            self._match.exact(self._headings[name]) if name in self._headings else None
+        )
+
+    def _input_columns(self) -> dict[str, np.ndarray]:
+        names = self._model.inputs if self._model.dae.static else ()
+        columns = {name: self._take(lambda heading, name=name: self._is(heading) == name) for name in names}
+        return {name: self._numbers(column) for name, column in columns.items() if column is not None}
+
+    def _part(self, outputs: Any, value: Any, deviation: Any, below: Any) -> pd.DataFrame:
+        columns = {"value": value, "sd": deviation, "below": below}
+        rows = {"row": np.arange(len(self._table)), "time": self._times, "output": outputs}
+        return pd.DataFrame(rows | {name: self._numbers(column) for name, column in columns.items()})
+
+    def _wide(self) -> list[pd.DataFrame]:
+        parts = []
+        outputs = {column: self._is(self._name(column)) for column in self._left}
+        for column, output in outputs.items():
+            if output is None or output in self._model.inputs:
+                continue
+            twins = [other for other, same in outputs.items() if same == output]
+            if len(twins) > 1 and not all(other in self._mapping for other in twins if other != output):
+                raise DataError(
+                    f"The columns {listing(twins)} all match {output}. Map each to it in columns= if they are "
+                    "replicates, or to None to leave one out."
+                )
+            self._left.remove(column)
+            stems = {folded(self._name(column)), folded(output)}
+
+            def companion(endings: tuple[str, ...], stems: set[str] = stems, column: Any = column) -> Any:
+                own = [
+                    c
+                    for c in self._left
+                    if outputs[c] is None and str(c) in {f"{column}_{end}" for end in endings}
+                ]
+                self._left = [c for c in self._left if c not in own[:1]]
+                names = {stem + joint + end for stem in stems for joint in ("_", "") for end in endings}
+                return (
+                    own[0]
+                    if own
+                    else self._take(lambda name: folded(name) in names and not self._match.exact(name))
+                )
+
+            parts.append(self._part(output, column, companion(_DEVIATIONS), companion(("below",))))
+        return parts
+
+    def _long(self, value: Any) -> list[pd.DataFrame]:
+        labels = self._take(lambda name: name == "output")
+        labels = self._take(lambda name: folded(name) in _LONG_NAMES) if labels is None else labels
+        if labels is None:
+            raise DataError(
+                f"The column '{value}' needs one beside it that says what was measured: columns={{'heading': 'output'}}. "
+                f"If it holds one output, name that: columns={{'{value}': ...}}."
+            )
+        texts = self._table[labels]
+        deviation = self._take(
+            lambda name: (
+                folded(name) in {*_DEVIATIONS, *(f"{folded(self._name(value))}_{end}" for end in _DEVIATIONS)}
+            )
+        )
+        below = self._take(lambda name: folded(name) in ("below", f"{folded(self._name(value))}_below"))
+        outputs = {
+            text: None if (name := self._mapping.get(text, text)) is None else self._match(name)
+            for text in texts.dropna().unique()
+        }
+        self.ignored += [
+            str(text) for text, output in outputs.items() if output is None and text not in self._mapping
+        ]
+        part = self._part(texts.map(outputs).to_numpy(), value, deviation, below)
+        if (unlabelled := texts.isna().to_numpy() & part["value"].notna().to_numpy()).any():
+            raise DataError(
+                f"Row {texts.index[np.argmax(unlabelled)]} has a value but nothing in '{labels}'."
+            )
+        if self._model.dae.static:  # rows with the same inputs are one run
+            part["row"] = (
+                pd.DataFrame({"": 0, **self.inputs}, index=part.index)
+                .groupby(["", *self.inputs], dropna=False)
+                .ngroup()
+            )
+            first = np.unique(part["row"], return_index=True)[1]
+            self.inputs = {name: values[first] for name, values in self.inputs.items()}
+        return [part[part["output"].notna()]] if any(outputs.values()) else []

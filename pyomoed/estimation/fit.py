@@ -1,0 +1,247 @@
+"""A finished fit, and the statistics that need no further solve."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pyomoed.errors import ExperimentError, PyomoedError, finite, suggestion
+from pyomoed.estimation.residuals import residual_tests
+from pyomoed.information.information import Information
+from pyomoed.information.spectrum import Spectrum
+from pyomoed.model.model import Model
+from pyomoed.presentation import Result, Section, Table
+
+
+class Test(NamedTuple):
+    """A small `p_value` speaks against the hypothesis."""
+
+    statistic: float
+    p_value: float
+    verdict: str
+
+
+def check_level(level: Any) -> float:
+    if not 0 < finite(level, "level") < 1:
+        raise ExperimentError(f"level is a probability such as 0.95, not {level}.")
+    return float(level)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Fit(Result):
+    """Estimates with their uncertainty. Predictions and sensitivities come from an adaptive integrator.
+
+    `objective` is the weighted sum of squares, with the noise as given (or weights of 1). `variances` are the
+    estimated factors on that noise. A parameter in `diagnoses` has no error bar, for the reason given there, and
+    an infinite standard error. `residuals` has a row for each value; `weighted` there is in standard deviations.
+    """
+
+    values: pd.Series
+    covariance: pd.DataFrame
+    correlation: pd.DataFrame
+    information: Information
+    objective: float
+    degrees_of_freedom: int
+    variances: pd.Series
+    log_likelihood: float | None
+    diagnoses: dict[str, str]
+    residuals: pd.DataFrame
+    loss: str
+    status: str
+    method: str
+    solver: str
+    seed: int
+    verification_error: float
+    starts: int = 1
+    evaluations: int = 0
+    seconds: float = 0.0
+    fixed: dict[str, float] = field(
+        default_factory=dict
+    )  # `values` given for parameters that were not estimated
+    notes: tuple[str, ...] = ()
+    model: Model | None = None
+    _solved: Any = None
+
+    @property
+    def standard_errors(self) -> pd.Series:
+        return pd.Series(np.sqrt(np.diag(self.covariance)), self.values.index)
+
+    @property
+    def estimated_count(self) -> int:
+        """The number of independent parameters that the data determined."""
+        return int((~self.residuals["censored"]).sum()) - self.degrees_of_freedom
+
+    def quantile(self, level: float = 0.95, dimensions: int = 1) -> float:
+        """The radius of a confidence region in standard errors: by chi-square, or by F for estimated noise."""
+        from scipy import special
+
+        if len(self.variances) and self.degrees_of_freedom > 0:
+            return math.sqrt(
+                dimensions * special.fdtri(dimensions, self.degrees_of_freedom, check_level(level))
+            )
+        return math.sqrt(special.chdtri(dimensions, 1 - check_level(level)))
+
+    def intervals(self, level: float = 0.95) -> pd.DataFrame:
+        """Linear confidence intervals. For a strongly nonlinear model, see `profile_likelihood`."""
+        reach = self.quantile(level) * self.standard_errors
+        return pd.DataFrame({"lower": self.values - reach, "upper": self.values + reach})
+
+    def t_test(self, reference: Any = 0.0) -> pd.DataFrame:
+        """Whether each parameter differs from `reference`: a number, or a dict by name."""
+        from scipy import special
+
+        against = pd.Series(reference, self.values.index).fillna(0.0)
+        for name in reference.keys() if hasattr(reference, "keys") else ():
+            self.position(name)
+        t = (self.values - against) / self.standard_errors
+        tail = (
+            special.stdtr(max(self.degrees_of_freedom, 1), -t.abs())
+            if len(self.variances)
+            else special.ndtr(-t.abs())
+        )
+        return pd.DataFrame({"t": t, "p_value": 2 * tail})
+
+    def chi_square_test(self) -> Test:
+        """Whether the residuals are as large as the given noise explains."""
+        from scipy import special
+
+        if not self.residuals["noise_known"].all() or self.degrees_of_freedom < 1:
+            raise ExperimentError("The chi-square test needs known noise, and more values than parameters.")
+        p_value = float(special.chdtrc(self.degrees_of_freedom, self.objective))
+        verdict = "The residuals agree with the given noise."
+        if p_value < 0.01:
+            verdict = "The residuals are larger than the given noise: the model or the noise is wrong, and the errors too small."
+        elif p_value > 0.99:
+            verdict = "The residuals are smaller than the given noise, which seems overstated."
+        return Test(self.objective, p_value, verdict)
+
+    def _penalised(self, penalty: float) -> float:
+        if self.log_likelihood is None:
+            raise ExperimentError("Information criteria need a least-squares fit.")
+        return -2 * self.log_likelihood + penalty * (self.estimated_count + len(self.variances))
+
+    @property
+    def aic(self) -> float:
+        return self._penalised(2.0)
+
+    @property
+    def bic(self) -> float:
+        return self._penalised(math.log(len(self.residuals)))
+
+    def residual_tests(self) -> pd.DataFrame:
+        """For each output: the runs test, the autocorrelation, and the thinning that would make errors independent."""
+        return residual_tests(self.residuals)
+
+    def position(self, name: str) -> int:
+        if name not in self.values.index:
+            raise ExperimentError(f"{name} was not estimated. {suggestion(str(name), self.values.index)}")
+        return int(self.values.index.get_loc(name))
+
+    def ellipse(self, first: str, second: str, level: float = 0.95) -> pd.DataFrame:
+        """Points on the linear joint confidence region of two parameters."""
+        pair = [self.values.index[self.position(name)] for name in (first, second)]
+        for name in set(pair) & set(self.diagnoses):
+            raise ExperimentError(f"{name} has no error bar: {self.diagnoses[name]}.")
+        angles, turn = (
+            np.linspace(0, 2 * np.pi, 121),
+            math.acos(np.clip(self.correlation.loc[first, second], -1, 1)),
+        )
+        unit = np.column_stack([np.cos(angles + turn / 2), np.cos(angles - turn / 2)])
+        return (
+            pd.DataFrame(self.quantile(level, 2) * unit, columns=pair) * self.standard_errors[pair]
+            + self.values[pair]
+        )
+
+    @property
+    def solved(self) -> Any:
+        """The calibration and its solution, for analyses that solve again."""
+        if self._solved is None:
+            raise PyomoedError(
+                "This fit does not hold its model and data. Run estimate again with values=fit.values."
+            )
+        return self._solved
+
+    @cached_property
+    def hessian_covariance(self) -> pd.DataFrame:
+        """The covariance from the objective's exact Hessian, where `covariance` leaves out the model's curvature."""
+        return pd.DataFrame(self.solved.hessian_covariance(), self.values.index, self.values.index)
+
+    @property
+    def hessian_ratio(self) -> pd.Series:
+        """Standard errors from the Hessian over those from the FIM. Far from 1, the model does not fit the data."""
+        known = [name for name in self.values.index if name not in self.diagnoses]
+        return (
+            pd.Series(np.sqrt(np.diag(self.hessian_covariance)), self.values.index)[known]
+            / self.standard_errors[known]
+        )
+
+    def table(self, level: float = 0.95) -> pd.DataFrame:
+        errors = self.standard_errors.where(np.isfinite)
+        table = pd.DataFrame(
+            {
+                "estimate": self.values,
+                "std. error": errors,
+                "%": 100 * errors / self.values.abs().where(self.values != 0),
+            }
+        )
+        table[[f"{100 * level:g} % from", "to"]] = self.intervals(level).where(np.isfinite)
+        return table
+
+    def sections(self) -> list[Section]:
+        count = len(self.values)
+        found: list[Section] = [
+            f"Fit of {count} parameter{'s' * (count != 1)} to {len(self.residuals)} values: objective {self.objective:.8g}"
+        ]
+        if self.status != "converged":
+            found.append(f"The search ended early ({self.status}): these estimates may not be the best.")
+        found.append(Table("Estimates", self.table(), most=100))
+        found += [f"{name} has no error bar: {reason}." for name, reason in self.diagnoses.items()]
+        known = [name for name in self.values.index if name not in self.diagnoses]
+        pairs = (
+            self.correlation.loc[known, known]
+            .where(np.triu(np.ones((len(known),) * 2, dtype=bool), 1))
+            .stack()
+        )
+        for (first, second), value in (
+            pairs[pairs.abs() > 0.95].sort_values(key=abs, ascending=False).head(5).items()
+        ):
+            found.append(f"{first} and {second} are strongly correlated ({value:.4g}).")
+        if len(self.variances) and self.degrees_of_freedom > 0:
+            kind = "factor on the noise" if self.residuals["noise_known"].all() else "standard deviation"
+            sizes = ", ".join(
+                ("" if name == "all" else f"{name} ") + f"{math.sqrt(v):.4g}"
+                for name, v in self.variances.items()
+            )
+            found.append(f"Estimated {kind}: {sizes}.")
+        elif self.degrees_of_freedom > 0 and self.loss == "squares":
+            test = self.chi_square_test()
+            found.append(
+                f"{test.verdict} (Chi-square {test.statistic:.4g} on {self.degrees_of_freedom} degrees of freedom.)"
+            )
+        found.append(
+            f"Method {self.method} with {self.solver}, loss {self.loss}, {self.starts} start{'s' * (self.starts != 1)}, "
+            f"{self.seconds:.1f} s: {self.status}. Verified to {self.verification_error:.0e}."
+        )
+        return [*found, *self.notes]
+
+
+def correlation_of(matrix: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    """Within the directions `basis`. Tied parameters get the limit, near 1 or -1, and idle ones 0."""
+    reduced = Spectrum(basis.T @ matrix @ basis)
+    scaled = basis / reduced.scale
+    covariance = (
+        scaled
+        @ np.linalg.inv(
+            reduced.equilibrated + np.eye(basis.shape[1]) * (1e-13 if reduced.singular.any() else 0)
+        )
+        @ scaled.T
+    )
+    sizes = np.sqrt(np.where(np.diag(covariance) > 0, np.diag(covariance), 1.0))
+    correlation = np.clip(covariance / np.outer(sizes, sizes), -1, 1)
+    np.fill_diagonal(correlation, 1.0)
+    return correlation

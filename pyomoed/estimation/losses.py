@@ -1,0 +1,88 @@
+"""How a whitened residual counts. Each loss is one class."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy.special import log_ndtr
+
+from pyomoed.errors import ExperimentError, suggestion
+
+_NORMAL_MAD = 0.6744897501960817
+
+
+class Loss:
+    """Least squares, which is maximum likelihood for normal errors."""
+
+    name = "squares"
+    smooth = True
+    epigraph: str | None = None  # for a loss with corners: one bound for "each" residual, or one for "all"
+
+    def terms(self, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each residual's loss, half its slope, and half of a positive curvature."""
+        return residuals**2, residuals, np.ones_like(residuals)
+
+    def scale(self, residuals: np.ndarray, freedom: float) -> float:
+        """The size of the errors. `freedom` is their number, less their share of the parameters."""
+        return math.sqrt(residuals @ residuals / freedom)
+
+    def inflation(self, residuals: np.ndarray) -> float:
+        """The estimates' covariance relative to that of least squares."""
+        return 1.0
+
+
+class _Robust(Loss):
+    def scale(self, residuals: np.ndarray, freedom: float) -> float:
+        robust = float(np.median(np.abs(residuals))) / _NORMAL_MAD * math.sqrt(len(residuals) / freedom)
+        return robust if robust > 1e-9 * np.abs(residuals).max() else super().scale(residuals, freedom)
+
+
+class Huber(_Robust):
+    """Quadratic up to 1.345 standard deviations and linear beyond, which keeps 95 % efficiency on normal errors."""
+
+    name = "huber"
+
+    def terms(self, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        clipped = np.clip(residuals, -1.345, 1.345)
+        return clipped * (2 * residuals - clipped), clipped, 1.345 / np.maximum(np.abs(residuals), 1.345)
+
+    def inflation(self, residuals: np.ndarray) -> float:
+        inside = max(np.mean(np.abs(residuals) <= 1.345), 1 / len(residuals))
+        return float(max(np.mean(self.terms(residuals)[1] ** 2) / inside**2, 1.0))
+
+
+class Absolute(_Robust):
+    name, smooth, epigraph = "absolute", False, "each"
+
+    def inflation(self, residuals: np.ndarray) -> float:
+        return math.pi / 2  # as for the median of normal errors
+
+
+class Minimax(Loss):
+    name, smooth, epigraph = "minimax", False, "all"
+
+    def inflation(self, residuals: np.ndarray) -> float:
+        return math.inf
+
+
+LOSSES = {loss.name: loss for loss in (Loss(), Huber(), Absolute(), Minimax())}
+
+
+def loss_named(name: Any) -> Loss:
+    if not isinstance(name, str) or name not in LOSSES:
+        raise ExperimentError(f"There is no loss {name!r}. {suggestion(str(name), LOSSES)}")
+    return LOSSES[name]
+
+
+def censored_terms(excess: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """As `Loss.terms`, for a value known only to lie below its limit. `excess` is the prediction's over that limit."""
+    log_probability = log_ndtr(-excess)
+    hazard = np.exp(-(excess**2) / 2 - log_probability) / math.sqrt(2 * math.pi)
+    hazard = np.where(excess > 1e3, excess, hazard)
+    return (
+        -2 * log_probability,
+        hazard,
+        np.where(excess > 1e3, 1.0, np.clip(hazard * (hazard - excess), 1e-200, 1.0)),
+    )

@@ -1,0 +1,130 @@
+"""Whether errors look independent, and how large they are in a quiet stretch of data."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyomoed.errors import DataError, listing
+from pyomoed.estimation.columns import folded, numbers
+from pyomoed.experiment.measurements import Noise
+from pyomoed.presentation import Result, Section, Table
+
+
+def autocorrelation(series: np.ndarray, lags: int) -> np.ndarray:
+    """At the lags 0 to `lags`."""
+    centred = series - series.mean()
+    products = np.fft.irfft(np.abs(np.fft.rfft(centred, 2 * len(series))) ** 2)[: lags + 1]
+    return products / products[0] if products[0] > 0 else np.eye(1, len(products))[0]
+
+
+def _tests(series: np.ndarray) -> dict[str, float]:
+    from scipy.special import ndtr
+
+    signs = np.sign(series[series != 0])
+    count, pairs = len(signs), 2 * (signs > 0).sum() * (signs < 0).sum()
+    runs, expected = 1 + int((signs[1:] != signs[:-1]).sum()), 1 + pairs / max(count, 1)
+    variance = pairs * (pairs - count) / max(count**2 * (count - 1), 1)
+    # Wald and Wolfowitz. With all signs equal there is no spread, and the chance of that is known directly.
+    p_value = (
+        2 * ndtr(-abs(runs - expected) / math.sqrt(variance))
+        if variance > 0
+        else min(1.0, 2.0 ** (1 - count))
+        if not pairs
+        else 1.0
+    )
+    correlations = autocorrelation(series, len(series) - 1)
+    quiet = np.flatnonzero(np.abs(correlations) < 1.96 / math.sqrt(len(series)))
+    return {
+        "values": len(series),
+        "runs": runs,
+        "expected runs": expected,
+        "runs p_value": float(p_value),
+        "autocorrelation": float(correlations[1]) if len(series) > 1 else 0.0,
+        "keep every": max(1, int(quiet[0]) if len(quiet) else len(series)),
+    }
+
+
+def residual_tests(residuals: pd.DataFrame) -> pd.DataFrame:
+    groups = residuals[~residuals["censored"]].groupby(["dataset", "output"], sort=False)["weighted"]
+    table = pd.DataFrame(
+        [_tests(series.to_numpy()) for _, series in groups],
+        pd.MultiIndex.from_tuples([key for key, _ in groups], names=["dataset", "output"]),
+    )
+    return table.droplevel(0) if residuals["dataset"].nunique() == 1 else table
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MeasuredNoise(Result):
+    """`noise` suits `Dataset`, and `correlation` a `Measurement` of the same outputs."""
+
+    covariance: pd.DataFrame
+    autocorrelation: pd.Series
+    rows: int
+
+    @property
+    def noise(self) -> dict[str, Noise]:
+        return {name: Noise(absolute=math.sqrt(self.covariance.loc[name, name])) for name in self.covariance}
+
+    @property
+    def correlation(self) -> pd.DataFrame:
+        sizes = np.sqrt(np.diag(self.covariance))
+        return self.covariance / np.outer(sizes, sizes)
+
+    def sections(self) -> list[Section]:
+        table = pd.DataFrame(
+            {"std. deviation": np.sqrt(np.diag(self.covariance)), "autocorrelation": self.autocorrelation}
+        )
+        return [
+            f"Noise in {self.rows} quiet rows",
+            Table("Each column", table),
+            Table("Correlation", self.correlation),
+        ]
+
+
+def measure_noise(
+    table: pd.DataFrame,
+    columns: Any = None,
+    *,
+    between: tuple[float, float] | None = None,
+    detrend: bool = True,
+) -> MeasuredNoise:
+    """The errors' covariance from a stretch in which nothing happens, or with `detrend` only a steady drift.
+
+    `between` gives the stretch's first and last time; by default it is the whole table.
+    """
+    table = table.reset_index() if folded(table.index.name) == "time" else table
+    clock = next((name for name in table if folded(name) in ("time", "t")), None)
+    if clock is None and between is not None:
+        raise DataError("between= needs a column named time.")
+    times = np.arange(len(table), dtype=float) if clock is None else numbers(table[clock], clock)
+    names = (
+        [c for c in table.select_dtypes("number") if c != clock]
+        if columns is None
+        else [columns]
+        if isinstance(columns, str)
+        else list(columns)
+    )
+    if missing := [name for name in names if name not in table]:
+        raise DataError(f"The table has no column {listing(missing)}.")
+    data = np.column_stack([times, *(numbers(table[name], name) for name in names)])
+    inside = np.isfinite(data).all(axis=1) & (
+        True if between is None else (between[0] <= times) & (times <= between[1])
+    )
+    data = data[inside][np.argsort(times[inside], kind="stable")]
+    if len(data) < 4 or not names:
+        raise DataError(
+            f"The stretch has {len(data)} complete rows of {len(names)} columns; noise needs at least 4 rows."
+        )
+    basis = np.vander(data[:, 0] - data[:, 0].mean(), 1 + detrend)
+    errors = data[:, 1:] - basis @ np.linalg.lstsq(basis, data[:, 1:])[0]
+    if flat := [name for name, column in zip(names, data[:, 1:].T) if np.ptp(column) == 0]:
+        raise DataError(f"{listing(flat)} does not vary in this stretch. Leave it out with columns=.")
+    covariance = pd.DataFrame(errors.T @ errors / (len(data) - 1 - detrend), names, names)
+    return MeasuredNoise(
+        covariance, pd.Series([autocorrelation(column, 1)[1] for column in errors.T], names), len(data)
+    )

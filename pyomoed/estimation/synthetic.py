@@ -1,0 +1,72 @@
+"""Simulated data with seeded noise."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyomoed.errors import ExperimentError
+from pyomoed.experiment.binding import bind, outputs_of
+from pyomoed.experiment.experiment import Experiment, at_start
+from pyomoed.information.fisher import experiment_list
+from pyomoed.information.weights import Weights
+from pyomoed.model.model import Model
+from pyomoed.simulation.simulate import check_defined
+from pyomoed.simulation.study import Study
+
+
+def synthetic_data(model: Model, experiment: Any, *, values: Any = None, seed: Any = 0) -> pd.DataFrame:
+    """Simulate an experiment's samples and add their noise, as a wide table for `Dataset`.
+
+    A value under its detection limit is missing, with the limit in the column `<output>_below`. For a static model,
+    `experiment` may be a list of runs, which become the rows.
+    """
+    study, random = Study(model, values=values, required=False), np.random.default_rng(seed)
+    experiments = experiment_list(experiment)
+    if len(experiments) > 1 and not model.dae.static:
+        raise ExperimentError(
+            "A dynamic model gives one table for each experiment. Call synthetic_data once for each."
+        )
+    return pd.concat([_one(study, item, random) for item in experiments], ignore_index=True)
+
+
+def _one(study: Study, experiment: Experiment, random: np.random.Generator) -> pd.DataFrame:
+    bound = bind(study.model, at_start(experiment))
+    integration = study.integrate(bound)
+    plan, parts = integration.course.plan, []
+    points = integration.points(plan.fixed[plan.sample_slots])
+    for item, rows in zip(bound.measurements, plan.sample_rows):
+        weights, times = Weights(item, 0), points[rows, 0, 0]
+        true = integration.course.observe(outputs_of(item), points[rows]).output[:, 0]
+        check_defined(item.label, true, times)
+        noisy = true + weights.deviations(true) * (
+            random.standard_normal(true.shape) @ np.linalg.cholesky(weights.correlation).T
+        )
+        for name, column, limit in zip(weights.names, noisy.T, weights.limits):
+            hidden = column < limit
+            parts.append(
+                pd.DataFrame(
+                    {
+                        "time": times,
+                        "output": name,
+                        "value": np.where(hidden, np.nan, column),
+                        "below": np.where(hidden, limit, np.nan),
+                    }
+                )
+            )
+    long = pd.concat(parts, ignore_index=True)
+    wide = (
+        long.assign(replicate=long.groupby(["output", "time"]).cumcount())
+        .set_index(["time", "replicate", "output"])
+        .unstack()
+    )
+    names = list(dict.fromkeys(long["output"]))
+    table = pd.concat(
+        [wide["value"][names], wide["below"][names].dropna(axis=1, how="all").add_suffix("_below")], axis=1
+    )
+    table = table.rename_axis(columns=None).droplevel("replicate").reset_index()
+    if study.model.dae.static:
+        return pd.concat([pd.DataFrame(dict(bound.inputs), table.index), table.drop(columns="time")], axis=1)
+    return table

@@ -1,0 +1,89 @@
+"""Finding the steady state that a model settles into."""
+
+from __future__ import annotations
+
+import casadi as ca
+import numpy as np
+
+from pyomoed.errors import SimulationError, listing
+from pyomoed.model.dae import Dae
+from pyomoed.simulation.kernel import Kernel, Pass
+from pyomoed.simulation.roots import Roots
+
+_MOST_STEPS = 2000
+
+
+class SteadyRoots(Roots):
+    """Newton's method alone may land on any steady state, such as washout. So the model is first run towards
+    its own, from the block's initial values, by implicit Euler steps that grow without bound."""
+
+    def __init__(
+        self,
+        dae: Dae,
+        inputs: ca.SX,
+        mask: np.ndarray,
+        names: list[str],
+        unknowns: ca.SX,
+        residuals: ca.SX,
+        resting: list[int],
+    ) -> None:
+        """The last residuals are the rates of the states `resting`."""
+        inertia, previous = ca.SX.sym("inertia"), ca.SX.sym("previous", len(names))
+        drag = ca.vertcat(ca.SX(len(names) - len(resting), 1), (inertia * (unknowns - previous))[resting])
+        kernel = Kernel(
+            inputs,
+            mask,
+            unknowns,
+            passive=ca.vertcat(inertia, previous),
+            unknown=unknowns,
+            residual=residuals - drag,
+            tolerance=1e-10,
+        )
+        super().__init__(kernel, dae, names, "The steady-state equations")
+        self._resting = resting
+
+    def solve(
+        self, jets: np.ndarray, passive: np.ndarray | None = None, guess: np.ndarray | None = None
+    ) -> Pass:
+        """`guess` is the steady state of a nearby problem."""
+        if guess is not None:
+            found = self._step(jets, guess, 0.0)
+            if self._accepted(found)[0] and self._change(found, guess).max() < 0.3:
+                return found
+        current, step = self.guess, 1e-9
+        change = np.zeros(len(self._resting))
+        for _ in range(_MOST_STEPS):
+            found = self._step(jets, current, 1 / step)
+            accepted = self._accepted(found)[0]
+            change = self._change(found, current) if accepted else change
+            if not accepted or (change.max() > 0.5 and step > 1e-9):
+                step /= 4
+                if step < 1e-14:
+                    break
+                continue
+            current, step = (
+                found.solution[0, 0],
+                step * (10 if change.max() < 0.02 else 2 if change.max() < 0.2 else 1),
+            )
+            if change.max() < 1e-7:
+                final = self._step(jets, current, 0.0)
+                if self._accepted(final)[0] and self._change(final, current).max() < 1e-5:
+                    return final
+            if step > 1e25 or np.abs(current).max() > 1e100:
+                break
+        moving = [self._names[self._resting[i]] for i in np.flatnonzero(change > 1e-7)]
+        cause = (
+            f"{listing(moving)} does not come to rest"
+            if moving
+            else "it is not unique, as when a total is conserved"
+        )
+        raise SimulationError(
+            f"No steady state was found from the block's initial values: {cause}. "
+            "Give a state that need not be at rest, such as a batch volume, in Experiment(initial=...)."
+        )
+
+    def _step(self, jets: np.ndarray, start: np.ndarray, inertia: float) -> Pass:
+        return self._newton(jets, np.append(inertia, start)[None], start[None])
+
+    def _change(self, found: Pass, start: np.ndarray) -> np.ndarray:
+        return (np.abs(found.solution[0, 0] - start) / (np.abs(start) + 1e-4 * self._scale))[self._resting]

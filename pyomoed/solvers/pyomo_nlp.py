@@ -1,0 +1,260 @@
+"""Any smooth Pyomo model as an `Nlp`, with exact sparse first and second derivatives.
+
+Constraints of one shape share one small CasADi function, which is mapped over them. A discretised model has few
+shapes, so time and memory grow in proportion to its size.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import casadi as ca
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.common.numeric_types import native_types
+from pyomo.core.expr.numeric_expr import NegationExpression, SumExpression
+
+from pyomoed.errors import ModelError, listing
+from pyomoed.model.expressions import Algebra, Steps, Unreadable, play, record
+from pyomoed.model.inventory import check_block
+from pyomoed.model.reader import scaling_factor
+from pyomoed.simulation.kernel import jacobian
+from pyomoed.simulation.runner import Call
+from pyomoed.solvers.nlp import Nlp
+
+_LONGEST_SUM = 24
+
+
+class _Shape:
+    """The terms that share a tape. Term i adds `signs[i]` times its value to row `rows[i]`; the last is the objective."""
+
+    def __init__(self, steps: Steps, is_variable: tuple[bool, ...], terms: list[tuple]) -> None:
+        x, constants = ca.SX.sym("x", sum(is_variable)), ca.SX.sym("c", is_variable.count(False))
+        sources = {True: iter(x.nonzeros()), False: iter(constants.nonzeros())}
+        value = play(steps, [ca.SX(next(sources[flag])) for flag in is_variable], Algebra())
+        count = len(terms)
+        self.rows, self.signs = np.array([t[0] for t in terms]), np.array([t[1] for t in terms], dtype=float)
+        self.columns = np.array([t[2] for t in terms], dtype=int).reshape(count, x.numel())
+        self._constants = np.array([t[3] for t in terms], dtype=float).reshape(count, constants.numel())
+        slopes = jacobian(value, x)
+        curvature = ca.tril(
+            ca.jacobian(slopes.T, x, {"symmetric": True}) if value.is_smooth() else jacobian(slopes.T, x)
+        )
+        self.slope_columns = self.columns[:, slopes.sparsity().get_col()]
+        first, second = (self.columns[:, index] for index in curvature.sparsity().get_triplet())
+        self.curvature_rows, self.curvature_columns = np.maximum(first, second), np.minimum(first, second)
+        outputs = [ca.densify(value), slopes, curvature]
+        self._sizes = [output.nnz() for output in outputs]
+        self._calls = [
+            Call(ca.Function("term", [x, constants], [o], {"cse": True}).map(count)) for o in outputs
+        ]
+
+    def evaluate(self, derivative: int, x: np.ndarray) -> np.ndarray:
+        result = np.empty((len(self.rows), self._sizes[derivative]))
+        if result.size:
+            self._calls[derivative].bind([np.ascontiguousarray(x[self.columns]), self._constants], [result])
+            self._calls[derivative].run()
+        return result * self.signs[:, None]
+
+
+class _Assembly:
+    """Adds up entries that fall on the same place of a sparse matrix."""
+
+    def __init__(self, rows: list[np.ndarray], columns: list[np.ndarray], width: int) -> None:
+        keys = np.concatenate(
+            [
+                np.zeros(0, dtype=np.int64),
+                *((r.astype(np.int64) * width + c).ravel() for r, c in zip(rows, columns)),
+            ]
+        )
+        places, self._where = np.unique(keys, return_inverse=True)
+        self.rows, self.columns = np.divmod(places, max(width, 1))
+
+    def __call__(self, parts: list[np.ndarray]) -> np.ndarray:
+        return np.bincount(
+            self._where, np.concatenate([np.zeros(0), *(part.ravel() for part in parts)]), len(self.rows)
+        )
+
+
+def _terms(expression: Any, sign: float = 1.0) -> Iterator[tuple[float, Any]]:
+    """A long sum, term by term: each term is a small shape, where the whole would be a large and unique one."""
+    if isinstance(expression, NegationExpression):
+        yield from _terms(expression.args[0], -sign)
+    elif isinstance(expression, SumExpression) and _is_long(expression):
+        for term in expression.args:
+            yield from _terms(term, sign)
+    else:
+        yield sign, expression
+
+
+def _is_long(expression: Any) -> bool:
+    if isinstance(expression, NegationExpression):
+        return _is_long(expression.args[0])
+    return isinstance(expression, SumExpression) and (
+        expression.nargs() > _LONGEST_SUM or any(map(_is_long, expression.args))
+    )
+
+
+class PyomoNlp:
+    """The active part of a block, in variables and constraints multiplied by their scaling factors.
+
+    `parameters` are mutable Params to be treated as further variables, fixed by their bounds.
+    """
+
+    def __init__(self, block: Any, *, scale: bool = True, parameters: Sequence[Any] = ()) -> None:
+        check_block(block)
+        objectives = list(block.component_data_objects(pyo.Objective, active=True))
+        if len(objectives) > 1:
+            raise ModelError(
+                f"The model has several active objectives: {listing(o.name for o in objectives)}. Deactivate all but one."
+            )
+        self.objective = objectives[0] if objectives else None
+        self.sense = -1.0 if objectives and objectives[0].sense == pyo.maximize else 1.0
+        self.variables: list[Any] = list(parameters)
+        self._index = {id(parameter): i for i, parameter in enumerate(parameters)}
+        self.constraints: list[Any] = []
+        self.broken: list[Any] = []  # constraints without a free variable that do not hold
+        self._groups: dict[tuple, list[tuple]] = defaultdict(list)
+        ends = []
+        for constraint in block.component_data_objects(pyo.Constraint, active=True):
+            lower, body, upper = constraint.to_bounded_expression()
+            if id(lower) in self._index or id(upper) in self._index or (parameters and _mixed(lower, upper)):
+                lower, body, upper = (
+                    (0 if lower is not None else None),
+                    body - (upper if lower is None else lower),
+                    (0 if upper is not None else None),
+                )
+            pair = (
+                -math.inf if lower is None else pyo.value(lower),
+                math.inf if upper is None else pyo.value(upper),
+            )
+            if self._add(constraint, body, len(self.constraints)):
+                self.constraints.append(constraint)
+                ends.append(pair)
+            elif not pair[0] - 1e-8 <= pyo.value(body) <= pair[1] + 1e-8:
+                self.broken.append(constraint)
+        if self.objective is not None:
+            self._add(self.objective, self.objective.expr, len(self.constraints), always=True)
+        if integers := [v.name for v in self.variables[len(parameters) :] if not v.is_continuous()]:
+            raise ModelError(
+                f"IPOPT cannot solve for the integer variables {listing(integers)}. Fix or relax them."
+            )
+
+        def factors(items: Sequence[Any]) -> np.ndarray:
+            found = np.array(
+                [abs(scaling_factor(item) or 1.0) if scale and item is not None else 1.0 for item in items]
+            )
+            return found.reshape(len(items))
+
+        self.variable_factors, self.row_factors = (
+            factors(self.variables),
+            factors([*self.constraints, self.objective]),
+        )
+        self.row_factors[-1] *= self.sense
+        self.start = np.array([v.value or 0.0 for v in self.variables], dtype=float) * self.variable_factors
+        bounds = np.array(
+            [(v.value, v.value) if i < len(parameters) else v.bounds for i, v in enumerate(self.variables)],
+            dtype=float,
+        ).reshape(-1, 2)
+        self._bounds = np.where(np.isnan(bounds), [-np.inf, np.inf], bounds).T * self.variable_factors
+        self._ends = np.array(ends, dtype=float).reshape(-1, 2).T * self.row_factors[:-1]
+        self._shapes = [_Shape(*key, terms) for key, terms in self._groups.items()]
+        self._groups.clear()
+        width = len(self.variables)
+        slope_rows = [np.broadcast_to(s.rows[:, None], s.slope_columns.shape) for s in self._shapes]
+        self._slopes = _Assembly(slope_rows, [s.slope_columns for s in self._shapes], width)
+        self._curvature = _Assembly(
+            [s.curvature_rows for s in self._shapes], [s.curvature_columns for s in self._shapes], width
+        )
+        self._cache: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+
+    def _add(self, owner: Any, expression: Any, row: int, always: bool = False) -> bool:
+        """False, and nothing is added, where the expression has no free variable."""
+        found, index = [], self._index
+        for sign, term in _terms(expression):
+            try:
+                steps, leaves = record(term)
+            except Unreadable as error:
+                raise ModelError(f"Cannot read {owner.name}: {error}.") from None
+            columns, constants, flags = [], [], []
+            for leaf in leaves:
+                free = leaf.__class__ not in native_types and (
+                    id(leaf) in index or (leaf.is_variable_type() and not leaf.fixed)
+                )
+                flags.append(free)
+                if free:
+                    if id(leaf) not in index:
+                        index[id(leaf)] = len(self.variables)
+                        self.variables.append(leaf)
+                    columns.append(index[id(leaf)])
+                elif (number := leaf if leaf.__class__ in native_types else leaf(exception=False)) is None:
+                    raise ModelError(f"{owner.name} uses {leaf.name}, which is fixed but has no value.")
+                else:
+                    constants.append(number)
+            found.append(((steps, tuple(flags)), (row, sign, columns, constants)))
+        if not always and not any(term[2] for _, term in found):
+            return False
+        for key, term in found:
+            self._groups[key].append(term)
+        return True
+
+    def _evaluate(self, derivative: int, scaled: np.ndarray) -> np.ndarray:
+        """All rows' values or slopes. The objective and the constraints are asked for at the same point."""
+        if derivative not in self._cache or not np.array_equal(self._cache[derivative][0], scaled):
+            x = scaled / self.variable_factors
+            parts = [shape.evaluate(derivative, x) for shape in self._shapes]
+            if derivative:
+                result = (
+                    self._slopes(parts)
+                    * self.row_factors[self._slopes.rows]
+                    / self.variable_factors[self._slopes.columns]
+                )
+            else:
+                rows = np.concatenate([np.zeros(0, dtype=int), *(shape.rows for shape in self._shapes)])
+                result = (
+                    np.bincount(rows, np.concatenate([np.zeros((0, 1)), *parts])[:, 0], len(self.row_factors))
+                    * self.row_factors
+                )
+            self._cache[derivative] = (scaled.copy(), result)
+        return self._cache[derivative][1]
+
+    def _hessian(self, scaled: np.ndarray, factor: float, multipliers: np.ndarray) -> np.ndarray:
+        x, weights = scaled / self.variable_factors, np.append(multipliers, factor) * self.row_factors
+        values = self._curvature([shape.evaluate(2, x) * weights[shape.rows, None] for shape in self._shapes])
+        return (
+            values
+            / self.variable_factors[self._curvature.rows]
+            / self.variable_factors[self._curvature.columns]
+        )
+
+    def nlp(self) -> Nlp:
+        split = int(np.searchsorted(self._slopes.rows, len(self.constraints)))
+        return Nlp(
+            *self._bounds,
+            objective=lambda x: self._evaluate(0, x)[-1],
+            gradient=lambda x: np.bincount(
+                self._slopes.columns[split:], self._evaluate(1, x)[split:], len(x)
+            ),
+            constraint_lower=self._ends[0],
+            constraint_upper=self._ends[1],
+            constraints=lambda x: self._evaluate(0, x)[:-1],
+            jacobian=lambda x: self._evaluate(1, x)[:split],
+            jacobian_pattern=(self._slopes.rows[:split], self._slopes.columns[:split]),
+            hessian=self._hessian,
+            hessian_pattern=(self._curvature.rows, self._curvature.columns),
+        )
+
+    def load(self, scaled: np.ndarray) -> None:
+        for variable, value in zip(self.variables, (scaled / self.variable_factors).tolist()):
+            if variable.is_variable_type():
+                variable.set_value(value, skip_validation=True)
+                variable.stale = False
+
+
+def _mixed(lower: Any, upper: Any) -> bool:
+    """Whether a one-sided or equality bound is an expression, which may hold a parameter."""
+    sides = [side for side in (lower, upper) if side is not None]
+    return (len(sides) == 1 or lower is upper) and sides[0].__class__ not in native_types if sides else False

@@ -1,0 +1,31 @@
+import os
+from pathlib import Path
+
+import matplotlib
+import pytest
+
+matplotlib.use("Agg")
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    import matplotlib.pyplot as plt
+
+    plt.close("all")
+
+
+@pytest.fixture(params=["cyipopt", "casadi"])
+def binding(request, monkeypatch):
+    if request.param == "cyipopt":
+        pytest.importorskip("cyipopt", reason="cyipopt was not built here")
+    monkeypatch.setenv("PYOMOED_IPOPT", request.param)
+    return request.param
+
+
+@pytest.fixture(scope="session")
+def reference_data():
+    folder = os.environ.get("PYOMOED_REFERENCE_DATA")
+    if not folder:
+        pytest.skip("PYOMOED_REFERENCE_DATA does not name the folder of public data sets")
+    return Path(folder)

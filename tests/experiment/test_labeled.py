@@ -1,0 +1,101 @@
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from blocks import ode
+from pyomo.contrib.doe import DesignOfExperiments
+from pyomo.contrib.doe.examples.reactor_experiment import ReactorExperiment
+from pyomo.dae import ContinuousSet, DerivativeVar
+
+import pyomoed as oed
+
+
+def reactor():
+    temperatures = {k / 8 if k % 8 else k // 8: 300 if k else 500 for k in range(9)}
+    constants = {"A1": 84.79, "A2": 371.72, "E1": 7.78, "E2": 15.05, "CA0": 5.0, "CB0": 0.0}
+    data = {
+        **constants,
+        "CA_bounds": [1, 5],
+        "t_range": [0, 1],
+        "T_bounds": [300, 700],
+        "control_points": temperatures,
+    }
+    return ReactorExperiment(data=data, nfe=10, ncp=3)
+
+
+def label(m, **suffixes):
+    for name, pairs in suffixes.items():
+        m.add_component(name, pyo.Suffix(direction=pyo.Suffix.LOCAL))
+        m.component(name).update(pairs)
+    return m
+
+
+@pytest.mark.parametrize("method", ["reduced", "simultaneous"])
+def test_pyomos_reactor_experiment(method):
+    source = reactor()
+    model, experiment, parameters = oed.from_labeled(source)
+    assert parameters == ["A1", "A2", "E1", "E2"]
+    information = oed.fisher_information(model, experiment, parameters, scaled=True)
+    assert information.criterion("D") == pytest.approx(19.2970, abs=1e-4)
+    design = oed.design_experiment(model, experiment, parameters, scaled=True, method=method, starts=1)
+    assert design.value >= 19.318 and design.status == "optimal"
+    assert "taken on trust" in str(design) and "taken on trust" in str(information)
+    assert source.model.T[0].value == 500 and not source.model.CA[0].fixed
+    assert design.plot().axes
+
+
+def test_pyomo_doe_runs_on_the_registered_solver():
+    doe = DesignOfExperiments(
+        reactor(),
+        objective_option="determinant",
+        scale_nominal_param_value=True,
+        solver=pyo.SolverFactory("pyomoed.ipopt"),
+    )
+    doe.run_doe()
+    assert doe.results["Termination Condition"] == "optimal"
+    assert doe.results["log10 D-opt"] >= 19.318
+
+
+def test_a_pde_on_its_own_mesh():
+    m = pyo.ConcreteModel()
+    m.t, m.x = ContinuousSet(bounds=(0, 0.2)), ContinuousSet(bounds=(0, 1))
+    m.a, m.height, m.u = pyo.Var(initialize=9), pyo.Var(initialize=1, bounds=(0.5, 2)), pyo.Var(m.t, m.x)
+    m.du, m.ddu = DerivativeVar(m.u, wrt=m.t), DerivativeVar(m.u, wrt=(m.x, m.x))
+
+    @m.Constraint(m.t, m.x)
+    def heat(m, t, x):
+        if x in (0, 1):
+            return m.u[t, x] == 0
+        return m.u[t, x] == m.height * np.sin(np.pi * x) if t == 0 else m.du[t, x] == m.a * m.ddu[t, x]
+
+    pyo.TransformationFactory("dae.finite_difference").apply_to(m, wrt=m.x, nfe=10, scheme="CENTRAL")
+    pyo.TransformationFactory("dae.finite_difference").apply_to(m, wrt=m.t, nfe=20)
+    sample = m.u[0.2, 0.5]
+    label(
+        m,
+        unknown_parameters=[(m.a, 0.5)],
+        experiment_inputs=[(m.height, None)],
+        experiment_outputs=[(sample, None)],
+        measurement_error=[(sample, 0.1)],
+    )
+    design = oed.design_experiment(*oed.from_labeled(m), starts=1)
+    rate = 0.01 * 200 * (1 - np.cos(np.pi / 10))  # per step and unit of a, on this mesh
+    assert 10**design.value == pytest.approx((2 * 20 * rate * (1 + 0.5 * rate) ** -21 / 0.1) ** 2, rel=1e-8)
+
+
+def test_a_labelled_model_that_is_not_discretised():
+    m = ode(lambda m, t: -m.k * m.x[t], k=0.5, bounds=(0, 2))
+    m.x.setlb(0), m.x.setub(3)
+    label(
+        m,
+        unknown_parameters=[(m.k, 0.5)],
+        experiment_inputs=[(m.x[0], None)],
+        experiment_outputs=[(m.x[2], None)],
+        measurement_error=[(m.x[2], 2)],
+    )
+    design = oed.design_experiment(*oed.from_labeled(m), starts=1)
+    assert 10**design.value == pytest.approx(9 / np.e**2) and not design.notes
+
+
+def test_missing_labels():
+    with pytest.raises(oed.ModelError, match="lacks the suffix unknown_parameters"):
+        oed.from_labeled(pyo.ConcreteModel())
