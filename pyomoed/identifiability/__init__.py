@@ -1,0 +1,1 @@
+"""Which parameters the measurements can determine, and which to estimate."""
