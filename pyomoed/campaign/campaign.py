@@ -1,0 +1,340 @@
+"""The loop: design, run, fit to all the data so far, and decide."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import os
+import secrets
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pyomoed.campaign.errors import CampaignError
+from pyomoed.campaign.fingerprint import differences, fingerprint
+from pyomoed.campaign.journal import Journal
+from pyomoed.campaign.knowledge import Subject, noting
+from pyomoed.campaign.laboratory import Laboratory, Request
+from pyomoed.campaign.planning import Planner
+from pyomoed.campaign.records import CampaignResult, Charter, OfflinePlan, OnlinePlan, Round
+from pyomoed.campaign.rounds import OfflineRound, OnlineRound, OpenRound
+from pyomoed.campaign.stopping import Stop, Verdict, is_decided, overspending, verdict
+from pyomoed.campaign.strategies import Sequential, Strategy
+from pyomoed.campaign.subjects import check_subject, subjects_of
+from pyomoed.data.storage import to_document
+from pyomoed.data.table import read_table
+from pyomoed.design.relations import checked_constraints
+from pyomoed.errors import ExperimentError, PyomoedError, listing, whole
+from pyomoed.estimation.dataset import Dataset
+from pyomoed.estimation.problem import observations_of
+from pyomoed.experiment.experiment import several
+from pyomoed.information.fisher import experiment_list
+from pyomoed.solvers.control import progress_bar
+
+
+class Campaign:
+    """Rounds of design, experiment and fit, kept in `folder`. The same call in another process resumes them.
+
+    model: a `Model`, or a list of `Rival`s, which are discriminated first and bring their own parameters.
+    experiments: the blanks to fill in each round; a list makes a round of several experiments.
+    strategy: `Sequential` (the default), `AntiCorrelation`, `PAC`, `Online` or `Combined`.
+    stop: the targets and budgets; by default ten rounds.
+    values: the first guess, and values for parameters that stay fixed.
+    datasets: data from before the campaign.
+    select: True, or keywords of `select_parameters`, to choose the parameters anew in each round.
+    fit_options: further keywords of `estimate`, such as `bounds`, `log` and `prior`.
+
+    The blanks, strategy, stop and options may change between sittings; a round that was handed out is finished as
+    it was designed. The model, parameters, fixed values and earlier data may not.
+    """
+
+    def __init__(
+        self,
+        model: Any,
+        experiments: Any,
+        parameters: Any = None,
+        *,
+        folder: str | os.PathLike[str],
+        strategy: Strategy | None = None,
+        stop: Stop | None = None,
+        values: Any = None,
+        datasets: Any = (),
+        constraints: Any = (),
+        select: bool | Mapping[str, Any] = False,
+        fit_options: Mapping[str, Any] | None = None,
+        seed: int = 0,
+    ) -> None:
+        self._subjects = subjects_of(model, parameters, values, select, fit_options)
+        self._experiments, self._constraints = experiment_list(experiments), checked_constraints(constraints)
+        self._strategy, self._stop = (
+            Sequential() if strategy is None else strategy,
+            Stop() if stop is None else stop,
+        )
+        if not isinstance(self._stop, Stop):
+            raise ExperimentError(f"stop must be a Stop, such as Stop(interval=0.2), not {stop!r}.")
+        self._seed = whole(seed, "seed", at_least=0)
+        self._earlier = several(datasets, Dataset, "datasets")
+        if any(dataset.model is not None for dataset in self._earlier):
+            raise ExperimentError("A campaign cannot keep a dataset that has a model of its own.")
+        for subject in self._subjects:
+            check_subject(subject, self._experiments, self._constraints, self._strategy)
+            if self._earlier:
+                observations_of(subject.model, self._earlier)
+        self._journal = Journal(folder)
+        self._charter = Charter(
+            id=secrets.token_hex(4),
+            parameters={subject.name or "": sorted(subject.parameters) for subject in self._subjects},
+            models={s.name or "": fingerprint(s.model, s.parameters, s.values) for s in self._subjects},
+            datasets=self._earlier,
+        )
+        self._rounds: list[Round] = []
+        self._current: OpenRound | None = None
+        self._recall()
+
+    def run(self, laboratory: Laboratory, *, progress: bool | None = None) -> CampaignResult:
+        """Go on until the campaign stops. After any error or crash, calling it again goes on from there."""
+        if not callable(getattr(laboratory, "run", None)):
+            raise ExperimentError(f"A laboratory has a method run(request), and {laboratory!r} has none.")
+        with self._driving(), progress_bar(progress, None, "request") as bar:
+            while (current := self._advance()) is not None:
+                request = current.send()
+                current.receive(request, laboratory.run(request))
+                bar.update()
+            return self._result()
+
+    def ask(self) -> Request | None:
+        """What to run next: the same until its data are handed in, and None once the campaign has stopped."""
+        with self._driving():
+            current = self._advance()
+            return None if current is None else current.send()
+
+    def tell(self, id: str, data: Any) -> CampaignResult:
+        """Hand in the data of the request with this id, as a table or a file, and fit if that completes the round."""
+        with self._driving():
+            current = self._waiting()
+            request = current.send()
+            if id != request.id:
+                raise CampaignError(
+                    f"The campaign is waiting for the data of {request.id}, not of {id!r:.120}."
+                )
+            current.receive(request, read_table(data) if isinstance(data, (str, os.PathLike)) else data)
+            if current.complete:
+                self._close(current)
+            return self._result()
+
+    def abandon(self) -> CampaignResult:
+        """Give up the request that is out, and end its round with the data that it has. The round counts as spent."""
+        with self._driving():
+            current = self._waiting()
+            self._journal.write(current.sent, "abandoned.json", current.number)
+            self._close(current)
+            return self._result()
+
+    def result(self) -> CampaignResult:
+        """The rounds that are finished. It may be called while another process drives the campaign."""
+        self._recall()
+        return self._result()
+
+    def __repr__(self) -> str:
+        return f"Campaign(in {self._journal.folder})"
+
+    @contextlib.contextmanager
+    def _driving(self) -> Iterator[None]:
+        with self._journal.locked():
+            self._recall()
+            if not self._journal.has("campaign.json"):
+                self._journal.write(self._charter, "campaign.json")
+            yield
+
+    def _recall(self) -> None:
+        """Catch up with the journal, which another process may have moved on."""
+        journal, begun = self._journal, self._journal.last_round()
+        if not journal.has("campaign.json"):
+            if begun or self._rounds:
+                raise CampaignError(
+                    f"{journal.path('campaign.json')} is missing. Restore it, or use a new folder."
+                )
+            return
+        stored = journal.read(Charter, "campaign.json")
+        if changed := _changes(stored, self._charter):
+            raise CampaignError(
+                f"The campaign in {journal.folder} began with something else: {listing(changed, 4)} changed. "
+                "Undo that, or start in a new folder and keep the data with "
+                f"datasets=load({str(journal.path('result.json'))!r}).datasets."
+            )
+        self._charter = stored
+        while journal.has("round.json", self._number):
+            self._rounds.append(journal.read(Round, "round.json", self._number))
+        if begun > self._number or (begun == self._number > 0 and not journal.has("plan.json", begun)):
+            raise CampaignError(f"Files of {journal.path('', self._number)} are missing. Restore them.")
+
+    @property
+    def _number(self) -> int:
+        """Of the first round that is not finished. Round 0 fits the earlier data."""
+        return len(self._rounds) + (not self._earlier)
+
+    def _round_seed(self) -> int:
+        return int(np.random.SeedSequence([self._seed, self._number]).generate_state(1)[0] >> 1)
+
+    def _latest(self) -> Round | None:
+        return next((item for item in reversed(self._rounds) if item.fit is not None), None)
+
+    def _datasets(self) -> list[Dataset]:
+        return [dataset for item in self._rounds for dataset in item.datasets]
+
+    def _contenders(self) -> list[Subject]:
+        """At their newest values: all rivals until one has won."""
+        latest = self._latest()
+        if latest is None or latest.fit is None:
+            return self._subjects
+        if is_decided(self._stop, latest):
+            return [subject.after(latest.fit) for subject in self._subjects if subject.name == latest.rival]
+        return [subject.at(latest.rival_values[subject.name or ""]) for subject in self._subjects]
+
+    def _open(self) -> OpenRound | None:
+        """The round that has a plan and is not finished."""
+        number = self._number
+        if not self._journal.has("plan.json", number):
+            return None
+        plan = self._journal.read((OfflinePlan, OnlinePlan), "plan.json", number)
+        arguments = (self._journal, self._charter.id, number, self._contenders()[0].model)
+        return (
+            OnlineRound(*arguments, plan) if isinstance(plan, OnlinePlan) else OfflineRound(*arguments, plan)
+        )
+
+    def _begun(self) -> OpenRound | None:
+        """The open round, if any of it has been handed out."""
+        if self._current is None or self._current.number != self._number:
+            found = self._open()
+            self._current = found if found is not None and found.sent else None
+        return self._current
+
+    def _waiting(self) -> OpenRound:
+        current = self._begun()
+        if current is None or current.complete or current.sent == current.received:
+            raise CampaignError(
+                "No request is waiting for its data. They were handed in already, or ask() comes first."
+            )
+        return current
+
+    def _verdict(self) -> Verdict | None:
+        if self._begun() is not None:
+            return None
+        if found := verdict(self._stop, self._rounds):
+            return found
+        planned = self._open()
+        return planned and overspending(self._stop, self._rounds, **planned.expense(planned.count))
+
+    def _advance(self) -> OpenRound | None:
+        """Fit and design until the laboratory is needed."""
+        if self._number == 0:
+            self._record(list(self._earlier), {}, [], strategy="earlier data", cost=0.0, duration=0.0)
+        if (current := self._begun()) is not None and current.complete:
+            self._close(current)
+        if self._begun() is None and verdict(self._stop, self._rounds) is None:
+            # A plan that was never handed out is made again, since the blanks or the strategy may have changed.
+            self._journal.discard("move-001.json", self._number)
+            self._journal.write(self._plan(), "plan.json", self._number)
+        if self._verdict() is not None:
+            self._journal.write(self._result(), "result.json")
+            return None
+        self._current = self._begun() or self._open()
+        return self._current
+
+    def _plan(self) -> OfflinePlan | OnlinePlan:
+        contenders, latest, seed = self._contenders(), self._latest(), self._round_seed()
+        if len(contenders) > 1:
+            from pyomoed.campaign.rivalry import discriminating_plan
+
+            return discriminating_plan(
+                contenders, self._experiments, self._constraints, self._datasets(), self._strategy, seed
+            )
+        used = [item.strategy for item in self._rounds]
+        planner = Planner(
+            contenders[0],
+            self._experiments,
+            self._constraints,
+            self._datasets(),
+            latest and latest.fit,
+            used,
+            seed,
+        )
+        return planner.plan(self._strategy)
+
+    def _close(self, current: OpenRound) -> None:
+        facts = {**current.facts(), **current.expense(current.sent)}
+        self._record(current.datasets(), current.estimates(), current.notes(), **facts)
+
+    def _record(
+        self, new: list[Dataset], estimates: dict[str, float], notes: list[str], **facts: Any
+    ) -> None:
+        contenders, datasets, number = self._contenders(), [*self._datasets(), *new], self._number
+        fitted: dict[str, Any] = {"fit": None}
+        try:
+            with noting() as warned:
+                if new and len(contenders) > 1:
+                    from pyomoed.campaign.rivalry import compared
+
+                    fitted = compared(contenders, datasets, self._round_seed())
+                elif new:
+                    fit = contenders[0].at(estimates).fit(datasets, self._round_seed())
+                    fitted = {"fit": fit, "rival": contenders[0].name}
+        except PyomoedError as error:
+            raise CampaignError(
+                f"The fit of round {number} failed. {error} The data are safe in {self._journal.folder}: "
+                "change fit_options or select, and go on."
+            ) from error
+        fit = fitted["fit"]
+        if fit is not None and fit.status == "interrupted":
+            raise KeyboardInterrupt
+        owner = next((s for s in contenders if s.name == fitted.get("rival")), contenders[0])
+        if fit is not None and (held := [name for name in owner.parameters if name not in fit.values.index]):
+            warned.append(f"{listing(held, 20)} could not be selected, and kept the last value.")
+        record = Round(
+            number=number, datasets=tuple(new), notes=tuple(dict.fromkeys(notes + warned)), **facts, **fitted
+        )
+        self._journal.write(record, "round.json", number)
+        self._recall()  # so that what follows rests on the journal alone, as it would after a crash
+        self._journal.write(self._result(), "result.json")
+
+    def _with_models(self, item: Round) -> Round:
+        model = next((s.model for s in self._subjects if s.name == item.rival), None)
+        own = item.design and item.strategy != "discrimination"
+        return replace(
+            item,
+            fit=item.fit and replace(item.fit, model=model),
+            design=replace(item.design, model=model) if item.design and own else item.design,
+        )
+
+    def _result(self) -> CampaignResult:
+        found, stop = self._verdict(), self._stop
+        rounds = [self._with_models(item) for item in self._rounds]
+        return CampaignResult(
+            rounds=tuple(item for item in rounds if item.number),
+            initial=next((item for item in rounds if not item.number), None),
+            reason=found.reason if found else None,
+            message=found.message if found else "it goes on.",
+            seed=self._seed,
+            interval=stop.interval,
+            correlation=stop.correlation,
+            level=stop.level,
+        )
+
+
+def _changes(old: Charter, new: Charter) -> list[str]:
+    if old.parameters != new.parameters:
+        return ["the parameters" if set(old.parameters) == set(new.parameters) else "the rivals"]
+    found = [
+        part + (f" in {name}" if name else "")
+        for name in old.models
+        for part in differences(old.models[name], new.models[name])
+    ]
+    return found + ["the earlier data"] * (_contents(old.datasets) != _contents(new.datasets))
+
+
+def _contents(datasets: tuple[Dataset, ...]) -> str:
+    """Without what differs from one version of pandas to the next."""
+    parts = [(d.table.to_csv(), d.experiment, d.noise, d.columns, d.autocorrelation) for d in datasets]
+    return json.dumps(to_document(parts))

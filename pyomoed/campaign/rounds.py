@@ -1,0 +1,238 @@
+"""A round in progress: its requests, and the data that have come back. All its state is in the journal."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+
+from pyomoed.campaign.checks import check_design, checked_data, joined, with_data_only
+from pyomoed.campaign.journal import Journal
+from pyomoed.campaign.knowledge import noting
+from pyomoed.campaign.laboratory import Request
+from pyomoed.campaign.online import Controller
+from pyomoed.campaign.records import Move, OfflinePlan, OnlinePlan
+from pyomoed.design.schedule import run_sheet
+from pyomoed.design.space import Space
+from pyomoed.errors import DataError, ExperimentError, warn
+from pyomoed.estimation.dataset import Dataset
+from pyomoed.experiment.binding import bind, cost_of
+from pyomoed.experiment.experiment import Experiment
+from pyomoed.model.model import Model
+
+
+def _file(kind: str, part: int) -> str:
+    return f"{kind}-{part:03d}.{'json' if kind in ('move', 'notes') else 'csv'}"
+
+
+class OpenRound:
+    """Its parts are counted from 1: the experiments of a design, or the steps of an on-line run."""
+
+    count: int
+
+    def __init__(self, journal: Journal, campaign: str, number: int, model: Model) -> None:
+        self.journal, self.number, self.model = journal, number, model
+        self.name = f"{campaign}-{number:03d}"
+
+    def request(self, part: int) -> Request:
+        """Checked against the bounds and constraints with which the round was designed."""
+        raise NotImplementedError
+
+    def datasets(self) -> list[Dataset]:
+        raise NotImplementedError
+
+    def facts(self) -> dict[str, Any]:
+        """The fields of the `Round` that do not come from the fit."""
+        raise NotImplementedError
+
+    def estimates(self) -> dict[str, float]:
+        """Newer than those with which the round began."""
+        return {}
+
+    def experiments(self, parts: int) -> list[Experiment]:
+        """What the first so many parts amount to."""
+        raise NotImplementedError
+
+    def _after(self, part: int) -> float | None:
+        return None
+
+    def _leading(self, kind: str) -> int:
+        return next(
+            (k for k in range(self.count) if not self.journal.has(_file(kind, k + 1), self.number)),
+            self.count,
+        )
+
+    @property
+    def sent(self) -> int:
+        return self._leading("sheet")
+
+    @property
+    def received(self) -> int:
+        return self._leading("data")
+
+    @property
+    def complete(self) -> bool:
+        return self.received == self.count or self.journal.has("abandoned.json", self.number)
+
+    def expense(self, parts: int) -> dict[str, float]:
+        bound = [bind(self.model, experiment) for experiment in self.experiments(parts)]
+        return {
+            "cost": float(sum(cost_of(experiment, self.model.dae.start) for experiment in bound)),
+            "duration": float(sum(experiment.duration or 0.0 for experiment in bound)),  # type: ignore[misc]
+        }
+
+    def send(self) -> Request:
+        """The next request, which from now on counts as handed out."""
+        request = self.request(part := self.received + 1)
+        if self.sent < part:
+            self.journal.write_sheet(request.sheet, _file("sheet", part), self.number)
+        return request
+
+    def receive(self, request: Request, table: Any) -> None:
+        """The table is kept as it came before anything is asked of it."""
+        if not isinstance(table, pd.DataFrame):
+            raise DataError(f"The data of {request.id} must be a DataFrame, not {type(table).__name__}.")
+        raw = _file("received", request.part)
+        self.journal.write_sheet(table if table.index.name is None else table.reset_index(), raw, self.number)
+        try:
+            with noting() as notes:
+                data = checked_data(self.model, request, table, self._after(request.part))
+        except (DataError, ExperimentError) as error:
+            raise DataError(
+                f"The data of {request.id} were not accepted. {error} They are kept in "
+                f"{self.journal.path(raw, self.number)}. Hand in a corrected table with tell()."
+            ) from None
+        if notes or self.journal.has(_file("notes", request.part), self.number):
+            self.journal.write(notes, _file("notes", request.part), self.number)
+        self.journal.write_data(data, _file("data", request.part), self.number)
+        for note in notes:
+            warn(note)
+
+    def _tables(self, parts: int) -> list[pd.DataFrame]:
+        return [self.journal.read_data(_file("data", k + 1), self.number) for k in range(parts)]
+
+    def notes(self) -> list[str]:
+        names = [_file("notes", k + 1) for k in range(self.received)]
+        found = [
+            n
+            for f in names
+            if self.journal.has(f, self.number)
+            for n in self.journal.read(list, f, self.number)
+        ]
+        if self.received < self.count:
+            found.append(f"It was abandoned after {self.received} of {self.count} parts.")
+        return found
+
+    def _dataset(self, table: pd.DataFrame, experiment: Experiment, name: str) -> Dataset:
+        return Dataset(table, with_data_only(self.model, experiment, table), name=name)
+
+
+class OfflineRound(OpenRound):
+    def __init__(self, journal: Journal, campaign: str, number: int, model: Model, plan: OfflinePlan) -> None:
+        super().__init__(journal, campaign, number, model)
+        self.plan, self.count = plan, len(plan.design.experiments)
+
+    @cached_property
+    def _space(self) -> Space:
+        return Space(self.model, self.plan.experiments, self.plan.constraints)
+
+    def request(self, part: int) -> Request:
+        design, dae = self.plan.design, self.model.dae
+        experiment = design.experiments[part - 1]
+        check_design(self.model, self._space, design.variables, part - 1, experiment)
+        sheet = run_sheet([bind(self.model, experiment)], dae.start, dae.units)
+        return Request(
+            id=f"{self.name}-{part:03d}", experiment=experiment, sheet=sheet, round=self.number, part=part
+        )
+
+    def experiments(self, parts: int) -> list[Experiment]:
+        return list(self.plan.design.experiments[:parts])
+
+    def datasets(self) -> list[Dataset]:
+        pairs = zip(self._tables(self.received), self.plan.design.experiments)
+        return [
+            self._dataset(table, experiment, f"round {self.number}" + f".{k + 1}" * (self.count > 1))
+            for k, (table, experiment) in enumerate(pairs)
+            if len(table)
+        ]
+
+    def facts(self) -> dict[str, Any]:
+        return {"strategy": self.plan.strategy, "design": self.plan.design}
+
+    def notes(self) -> list[str]:
+        return [*self.plan.notes, *super().notes()]
+
+
+class OnlineRound(OpenRound):
+    def __init__(self, journal: Journal, campaign: str, number: int, model: Model, plan: OnlinePlan) -> None:
+        super().__init__(journal, campaign, number, model)
+        self._controller = Controller(model, plan)
+        self._staging, self.count = self._controller.staging, self._controller.staging.count
+
+    def _move(self, part: int) -> Move:
+        if not self.journal.has(name := _file("move", part), self.number):
+            last = self._move(part - 1) if part > 1 else None
+            with noting():  # the data's own warnings were noted when they arrived
+                move = self._controller.move(part - 1, last, joined(self._tables(part - 1)))
+            self.journal.write(move, name, self.number)
+        return self.journal.read(Move, name, self.number)
+
+    def _after(self, part: int) -> float | None:
+        return self._staging.moment(part - 1) if part > 1 else None
+
+    def request(self, part: int) -> Request:
+        variables = self._move(part).variables
+        experiment = self._staging.experiment(variables, part - 1, part)
+        check_design(self.model, self._staging.space, variables, 0, experiment)
+        sheet = self._staging.sheet(variables, part - 1)
+        return Request(
+            id=f"{self.name}-{part:03d}",
+            experiment=experiment,
+            sheet=sheet,
+            round=self.number,
+            part=part,
+            run=self.name,
+        )
+
+    def experiments(self, parts: int) -> list[Experiment]:
+        """Before the moves are made, the starting values stand in for them: the samples and duration are the same."""
+        made = self.journal.has(_file("move", parts), self.number)
+        values = self._move(parts).variables if made else self._staging.space.start()
+        return [self._staging.experiment(values, 0, parts)] if parts else []
+
+    def datasets(self) -> list[Dataset]:
+        table = joined(self._tables(self.received))
+        return (
+            []
+            if table is None
+            else [self._dataset(table, self.experiments(self.received)[0], f"round {self.number}")]
+        )
+
+    def estimates(self) -> dict[str, float]:
+        return dict(self._move(self.received).estimates) if self.received else {}
+
+    @cached_property
+    def _steps(self) -> pd.DataFrame:
+        moves = [self._move(k + 1) for k in range(self.sent)]
+        facts = pd.DataFrame(
+            {
+                "time": self._staging.edges[: len(moves)],
+                "status": [move.status for move in moves],
+                "subset": [", ".join(move.subset) for move in moves],
+                "seconds": [move.seconds for move in moves],
+            }
+        )
+        estimates = (
+            pd.DataFrame([move.estimates for move in moves]).add_prefix("estimate ").reset_index(drop=True)
+        )
+        return facts.join(estimates).set_axis(pd.Index(list(range(1, len(moves) + 1)), name="step"))
+
+    def facts(self) -> dict[str, Any]:
+        return {"strategy": "on-line", "steps": self._steps}
+
+    def notes(self) -> list[str]:
+        kept = sum(status.startswith("kept") for status in self._steps["status"])
+        return [f"{kept} of {self.sent} steps kept the last inputs; see its steps."] * bool(
+            kept
+        ) + super().notes()
