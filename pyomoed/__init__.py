@@ -1,10 +1,34 @@
 """Optimal experimental design and calibration of dynamic Pyomo models."""
 
 from pyomoed import report as _report  # noqa: F401 (registers the plots)
+from pyomoed.campaign import (
+    PAC,
+    AntiCorrelation,
+    Campaign,
+    CampaignError,
+    CampaignResult,
+    Combined,
+    FolderLaboratory,
+    LaboratoryError,
+    Online,
+    Sequential,
+    SimulatedLaboratory,
+    Stop,
+    TcpLaboratory,
+)
 from pyomoed.data import read_table
-from pyomoed.design.drift import DesignSensitivity
+from pyomoed.data.storage import load, save
+from pyomoed.design.comparisons import compare_experiments, compare_methods, criterion_surface
+from pyomoed.design.genetic import Genetic
+from pyomoed.design.index import SensitivityIndex
+from pyomoed.design.objectives import Maximise, Minimise
+from pyomoed.design.pareto import ParetoFront, pareto_front
 from pyomoed.design.problem import DesignProblem, design_experiment
 from pyomoed.design.result import Design
+from pyomoed.design.robust import CVaR, Expected, Maximin
+from pyomoed.discrimination.inflection import InflectionReliability
+from pyomoed.discrimination.problem import design_discrimination
+from pyomoed.discrimination.rivals import Rival, fit_rivals
 from pyomoed.errors import (
     DataError,
     ExperimentError,
@@ -15,9 +39,14 @@ from pyomoed.errors import (
     SingularInformationError,
     SolverError,
 )
+from pyomoed.estimation.bands import prediction_bands
+from pyomoed.estimation.comparison import compare_fits, f_test, validate
 from pyomoed.estimation.dataset import Dataset
 from pyomoed.estimation.fit import Fit
+from pyomoed.estimation.posterior import feasible_set, sample_posterior
 from pyomoed.estimation.problem import EstimationProblem, estimate
+from pyomoed.estimation.profiles import confidence_region, profile_likelihood
+from pyomoed.estimation.resampling import bootstrap
 from pyomoed.estimation.residuals import measure_noise
 from pyomoed.estimation.synthetic import synthetic_data
 from pyomoed.experiment.experiment import Experiment
@@ -25,47 +54,104 @@ from pyomoed.experiment.labeled import from_labeled
 from pyomoed.experiment.measurements import Every, Limit, Measurement, Noise, Samples
 from pyomoed.experiment.profiles import Pulse, Ramps, Steps
 from pyomoed.experiment.variables import Choice, Free
+from pyomoed.identifiability.derivatives import DerivativeCheck, check_derivatives
+from pyomoed.identifiability.loop import SelectedFit, select_and_estimate
+from pyomoed.identifiability.practical import PracticalIdentifiability, practical_identifiability
+from pyomoed.identifiability.selection import Selection, select_parameters
+from pyomoed.identifiability.structural import StructuralIdentifiability, structural_identifiability
 from pyomoed.information.fisher import fisher_information
 from pyomoed.information.information import Information
+from pyomoed.information.targeted import Ds, PredictionVariance
 from pyomoed.model.model import Model
 from pyomoed.simulation.simulate import sensitivities, simulate
 from pyomoed.solvers import pyomo_plugin as _plugin  # noqa: F401 (registers pyomoed.ipopt)
 
 __all__ = [
+    "PAC",
+    "AntiCorrelation",
+    "CVaR",
+    "Campaign",
+    "CampaignError",
+    "CampaignResult",
     "Choice",
+    "Combined",
     "DataError",
     "Dataset",
+    "DerivativeCheck",
     "Design",
     "DesignProblem",
-    "DesignSensitivity",
+    "Ds",
     "EstimationProblem",
     "Every",
+    "Expected",
     "Experiment",
     "ExperimentError",
     "Fit",
+    "FolderLaboratory",
     "Free",
+    "Genetic",
+    "InflectionReliability",
     "Information",
+    "LaboratoryError",
     "Limit",
+    "Maximin",
+    "Maximise",
     "Measurement",
+    "Minimise",
     "Model",
     "ModelError",
     "Noise",
+    "Online",
+    "ParetoFront",
+    "PracticalIdentifiability",
+    "PredictionVariance",
     "Pulse",
     "PyomoedError",
     "PyomoedWarning",
     "Ramps",
+    "Rival",
     "Samples",
+    "SelectedFit",
+    "Selection",
+    "SensitivityIndex",
+    "Sequential",
+    "SimulatedLaboratory",
     "SimulationError",
     "SingularInformationError",
     "SolverError",
     "Steps",
+    "Stop",
+    "StructuralIdentifiability",
+    "TcpLaboratory",
+    "bootstrap",
+    "check_derivatives",
+    "compare_experiments",
+    "compare_fits",
+    "compare_methods",
+    "confidence_region",
+    "criterion_surface",
+    "design_discrimination",
     "design_experiment",
     "estimate",
+    "f_test",
+    "feasible_set",
     "fisher_information",
+    "fit_rivals",
     "from_labeled",
+    "load",
     "measure_noise",
+    "pareto_front",
+    "practical_identifiability",
+    "prediction_bands",
+    "profile_likelihood",
     "read_table",
+    "sample_posterior",
+    "save",
+    "select_and_estimate",
+    "select_parameters",
     "sensitivities",
     "simulate",
+    "structural_identifiability",
     "synthetic_data",
+    "validate",
 ]

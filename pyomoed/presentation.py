@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import html
 from functools import singledispatch
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -52,6 +53,25 @@ def as_html(section: Section) -> str:
     frame, options = _shown(section)
     with pd.option_context("display.max_colwidth", None):
         return f"<h4>{html.escape(section.title)}</h4>\n{frame.to_html(escape=True, border=0, **options)}"
+
+
+def write_table(frame: pd.DataFrame, path: Any) -> None:
+    """As a workbook if the name ends in .xlsx, else as CSV. A spreadsheet will take no text in it for a formula."""
+    if Path(path).suffix.lower() != ".xlsx":
+        frame.map(_inert).rename(columns=_inert).to_csv(path, index=False, encoding="utf-8-sig")
+        return
+    with pd.ExcelWriter(path, engine="openpyxl") as writer:
+        frame.to_excel(writer, index=False)
+        for row in writer.book.active.iter_rows():
+            for cell in row:
+                if cell.data_type in ("f", "e"):
+                    cell.data_type = "s"
+
+
+def _inert(value: Any) -> Any:
+    return (
+        "'" + value if isinstance(value, str) and value.lstrip(" ").startswith(tuple("=+-@\t\r")) else value
+    )
 
 
 class Result:

@@ -12,7 +12,7 @@ from pyomoed.design.goal import InformationGoal
 from pyomoed.design.options import Options
 from pyomoed.design.setting import Setting
 from pyomoed.design.simultaneous import build, run_ipopt
-from pyomoed.errors import ExperimentError, SolverError
+from pyomoed.errors import SolverError
 from pyomoed.presentation import Result, Section, Table
 from pyomoed.solvers.kkt import solution_sensitivity
 from pyomoed.solvers.pyomo_nlp import PyomoNlp
@@ -40,10 +40,11 @@ class DesignSensitivity(Result):
         ]
 
 
-def design_sensitivity(setting: Setting, options: Options, values: np.ndarray) -> DesignSensitivity:
+def design_sensitivity(setting: Setting, options: Options) -> DesignSensitivity:
+    """At the design `options.start`."""
     goal, space = setting.goal, setting.space
-    if len(goal.cases) > 1 or not isinstance(goal, InformationGoal):
-        raise ExperimentError("Only a design for one set of nominal values has a sensitivity to them.")
+    assert isinstance(goal, InformationGoal) and options.start is not None
+    values = options.start.values
     nlp = build(setting, options, values, level=2)
     parameters = list(nlp.model.parameter.values())
     problem = PyomoNlp(nlp.model, parameters=parameters)

@@ -85,7 +85,8 @@ class Evaluation:
                         )
                     )
                 numbers = self.sampled[0][e].march.outset.numbers[0]
-                taken = (within_run(plan, numbers, m) if held is None else held[0][e].taken[m]).astype(float)
+                taken = within_run(plan, numbers, m) if held is None else held[0][e].taken[m]
+                taken = taken * 1.0 * self.setting.multiplicity(e, m)
                 atoms, pull_back = goal.atoms(observed)
                 totals += taken @ atoms
                 pull_backs.append((e, pull_back, taken))
@@ -126,9 +127,12 @@ class Evaluation:
         found = []
         for case, row in zip(self.setting.goal.cases, self.sampled):
             found.append([])
-            for sampled, weights in zip(row, self.setting.weights(case)):
+            for e, (sampled, weights) in enumerate(zip(row, self.setting.weights(case))):
                 outset, plan = sampled.march.outset, sampled.march.course.plan
-                taken = [within_run(plan, outset.numbers[0], m) for m in range(len(weights))]
+                taken = [
+                    within_run(plan, outset.numbers[0], m) & (self.setting.multiplicity(e, m) > 0)
+                    for m in range(len(weights))
+                ]
                 seen = [w.seen(jets[:, 0])[0] for w, jets in zip(weights, sampled.jets)]
                 found[-1].append(Arrangement(outset.timeline, sampled.reading.phases, taken, seen))
         return found

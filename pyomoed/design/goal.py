@@ -11,7 +11,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyomoed.information.criteria import Algebraic, Criterion
+from pyomoed.errors import ExperimentError
+from pyomoed.experiment.experiment import Experiment
+from pyomoed.information.criteria import Algebraic, Criterion, criterion_named
+from pyomoed.information.fisher import as_information, scaling
+from pyomoed.information.information import Information
 from pyomoed.information.spectrum import Spectrum
 from pyomoed.information.weights import Weights
 from pyomoed.simulation.study import Study
@@ -45,7 +49,11 @@ class Goal:
     limit_cases: list[int]  # those in which the limits must hold
     size: int  # of an atom
     has_gradient = True
-    needs_regular = True  # whether a singular information matrix is the worst case
+    has_algebraic_form = False
+
+    def information(self, totals: np.ndarray, experiment: Experiment) -> Information:
+        """In the first case. `experiment` is bound, and gives the values of initial states."""
+        raise ExperimentError("A trial has no information matrix here.")
 
     def atoms(self, observed: Sequence[Observed]) -> tuple[np.ndarray, PullBack]:
         """For one measurement in every case: an atom per sample."""
@@ -77,10 +85,18 @@ class InformationGoal(Goal):
         self, criterion: Criterion, cases: list[Case], prior: np.ndarray, scales: np.ndarray, scaled: bool
     ) -> None:
         """`scales` multiplies the sensitivities, with a row for each case."""
-        self.criterion, self.cases, self.prior = criterion, cases, prior
+        self.criterion, self.cases, self.prior, self.scales, self.scaled = (
+            criterion,
+            cases,
+            prior,
+            scales,
+            scaled,
+        )
         self.name, self.meaning = criterion.name, criterion.meaning
-        self.has_gradient, self.needs_regular = criterion.has_gradient, criterion.needs_regular
-        self.limit_cases, self.scaled = [0], scaled
+        self.has_gradient, self.is_convex = criterion.has_gradient, criterion.curvature is not None
+        self.has_algebraic_form = type(criterion).algebraic_loss is not Criterion.algebraic_loss
+        scales = np.ones_like(scales) if criterion.unscaled else scales
+        self.limit_cases = [0]
         self.count = len(prior)
         self.size = len(cases) * self.count**2
         self.factors = scales[:, :, None] * scales[:, None, :]
@@ -94,9 +110,47 @@ class InformationGoal(Goal):
 
         def pull_back(adjoint: np.ndarray, multiplicity: np.ndarray) -> list[np.ndarray]:
             seeds = 2 * multiplicity[:, None, None] * (rows @ adjoint.reshape(-1, 1, self.count, self.count))
-            return np.split(weights.pull_back(weighted, seeds, slopes), len(observed))
+            found, of_seen = weights.pull_back(weighted, seeds)
+            found[:, 0] += of_seen * slopes
+            return np.split(found, len(observed))
 
         return atoms, pull_back
+
+    @staticmethod
+    def local(
+        study: Study, experiment: Experiment, criterion: Any, prior: np.ndarray, scaled: bool
+    ) -> InformationGoal:
+        """At the study's nominal values."""
+        nominal = study.nominal_in(study.bound(experiment))
+        scales = scaling(study.parameters, nominal) if scaled else np.ones(len(nominal))
+        chosen = criterion_named(criterion).for_parameters(study.parameters)
+        return InformationGoal(chosen, [Case(study, study.arguments)], prior, scales[None], scaled)
+
+    def with_criterion(self, criterion: Any) -> InformationGoal:
+        chosen = criterion_named(criterion).for_parameters(self.cases[0].study.parameters)
+        return InformationGoal(chosen, self.cases, self.prior, self.scales, self.scaled)
+
+    def information(self, totals: np.ndarray, experiment: Experiment) -> Information:
+        study, measured = self.cases[0].study, totals[: self.count**2].reshape(self.prior.shape)
+        return as_information(study, self.prior + measured, study.nominal_in(experiment), self.scaled)
+
+    def scaling_slopes(self, totals: np.ndarray, adjoint: np.ndarray) -> np.ndarray:
+        """What each case's parameters add to a gradient through scaled=True."""
+        through = 2 * (
+            (totals.reshape(self.factors.shape) + self.prior) * adjoint.reshape(self.factors.shape)
+        ).sum(axis=2)
+        return through / self.scales * (self.scaled and not self.criterion.unscaled)
+
+    def curvature(self, totals: np.ndarray, atoms: np.ndarray) -> np.ndarray:
+        """For a convex goal: nearly the Hessian of the loss in the weights of these atoms."""
+        inverses = Spectrum(regularised(self.matrices(totals))).inverse * self.factors
+        stacked = atoms.reshape(len(atoms), *self.factors.shape)
+        pulled = -self.smooth(totals, 1.0)[1].reshape(self.factors.shape) @ stacked
+        return (
+            (self.criterion.curvature or 0.0)
+            * pulled.reshape(len(atoms), -1)
+            @ (stacked @ inverses).reshape(len(atoms), -1).T
+        )
 
     def matrices(self, totals: np.ndarray) -> np.ndarray:
         """Shaped (..., cases, parameters, parameters)."""

@@ -113,15 +113,31 @@ class _Solve:
     def _rows(self) -> np.ndarray:
         if "rows" not in self._known:
             self._known["rows"] = np.vstack(
-                [self._static(self.values), self._search.limits.rows(self.values, self._held)]
+                [
+                    self._static(self.values),
+                    self._search.limits.rows(self.values, self._held),
+                    *self._ceiling(),
+                ]
             )
         return self._known["rows"]
+
+    def _evaluation(self) -> Evaluation:
+        if "evaluation" not in self._known:
+            self._known["evaluation"] = self._search.evaluator(self.values, 1.0, self._held)
+        return self._known["evaluation"]
+
+    def _ceiling(self) -> list[np.ndarray]:
+        if self._search.setting.ceiling is None:
+            return []
+        goal, level = self._search.setting.ceiling
+        loss, adjoint = goal.smooth(self._evaluation().totals, self._manner.sharpness)
+        return [np.append(loss - level, self._evaluation().gradients(adjoint))]
 
     def _objective(self, x: np.ndarray) -> float:
         self._move(x)
         if "loss" not in self._known:
             self._search.deadline.check()
-            evaluation = self._search.evaluator(self.values, 1.0, self._held)
+            evaluation = self._evaluation()
             loss, adjoint = self._search.setting.goal.smooth(evaluation.totals, self._manner.sharpness)
             rows = self._rows()[:, 0]
             excess = np.where(self._equal, np.abs(rows), rows)
@@ -135,7 +151,7 @@ class _Solve:
                 self._mark, self._idle = loss, 0
             if self._idle > self._manner.patience:
                 raise _Stalled
-            self._known |= {"loss": loss, "evaluation": evaluation, "adjoint": adjoint}
+            self._known |= {"loss": loss, "adjoint": adjoint}
         return self._known["loss"]
 
     def _gradient(self, x: np.ndarray) -> np.ndarray:
@@ -214,6 +230,11 @@ class LocalSearch:
             excess, breach = self.limits.review(evaluation, tolerance, each)
         except SimulationError as error:
             return Candidate(values, math.inf, evaluations=self.evaluator.evaluations, failure=str(error))
+        if self.setting.ceiling is not None:
+            goal, level = self.setting.ceiling
+            excess, breach = max(
+                (excess, breach), (float(goal.guide(evaluation.totals)) - level, "the ceiling")
+            )
         counts = (self.evaluator.evaluations, evaluation.elements, self.evaluator.remeshings)
         return Candidate(values, evaluation.loss, excess, breach, False, *counts, bool(self.limits))
 

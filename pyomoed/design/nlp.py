@@ -33,7 +33,7 @@ class _Form:
     ) -> None:
         self._block, self._names, self.matrix, self.scale, self.start = block, names, matrix, scale, start
 
-    log, exp = staticmethod(pyo.log), staticmethod(pyo.exp)
+    log, exp, value = staticmethod(pyo.log), staticmethod(pyo.exp), staticmethod(pyo.value)
 
     def variable(self, name: str, start: float, lower: float | None = 1e-12) -> Any:
         self._block.add_component(name, pyo.Var(initialize=start, bounds=(lower, None)))
@@ -87,7 +87,7 @@ class DesignNlp:
     ) -> None:
         """`margins` tightens limits by a share of their scale, to make up for peaks between the points."""
         goal, space = setting.goal, setting.space
-        if not isinstance(goal, InformationGoal) or not goal.has_gradient:
+        if not isinstance(goal, InformationGoal) or not goal.has_algebraic_form:
             raise ExperimentError(f"The criterion {goal.name} has no algebraic form. Use another method.")
         self._setting, self._goal, self._mesh, self._margins = setting, goal, mesh, margins or {}
         self.elements, self.starting_loss = 0, evaluation.loss

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 from pyomoed.design.space import Point
 from pyomoed.design.verification import Verified
-from pyomoed.solvers.control import Deadline
+from pyomoed.errors import ExperimentError, listing, whole
+from pyomoed.simulation.transcription import check_scheme
+from pyomoed.solvers.control import Deadline, seed_or_fresh
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +23,27 @@ class Options:
     elements: int | None = None
     order: int | None = None
     scheme: str = "radau"
-    tuning: dict[str, Any] = field(default_factory=dict)  # a method's own settings
+    genetic: Any = None
+
+
+def checked_options(
+    *, seed: int | None = 0, time_limit: float | None = None, scheme: str = "radau", **others: Any
+) -> Options:
+    if unknown := set(others) - ({item.name for item in fields(Options)} - {"deadline"}):
+        raise ExperimentError(f"There is no option {listing(sorted(unknown))}.")
+    if others.get("genetic") is not None and not hasattr(others["genetic"], "crossover"):
+        raise ExperimentError("genetic takes oed.Genetic(population=..., generations=...).")
+    counts = {
+        name: whole(others[name], name)
+        for name in ("starts", "elements", "order")
+        if others.get(name) is not None
+    }
+    return Options(
+        Deadline(time_limit),
+        seed_or_fresh(seed),
+        scheme=check_scheme(scheme, counts.get("order")),
+        **others | counts,
+    )
 
 
 @dataclass(eq=False)

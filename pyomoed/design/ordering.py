@@ -28,7 +28,7 @@ def ordered_pairs(course: Course, held: Arrangement) -> list[tuple[int, int, flo
     counted = np.zeros(len(plan.sample_slots), dtype=bool)
     for rows, taken, open_ended in zip(plan.sample_rows, held.taken, plan.open_ended):
         counted[rows[taken]] = True
-        if open_ended:
+        if open_ended and taken.any():
             slots = plan.sample_slots[rows]
             pairs += [(slots[taken][-1], plan.end, 0.0)] + [
                 (plan.end, slot, lead) for slot in slots[~taken][:1]
@@ -54,7 +54,7 @@ def _can_jump(course: Course) -> bool:
     """Whether a measured output can differ between just before and just after an event."""
     dae, plan = course.dae, course.plan
     names = [name for measurement in plan.experiment.measurements for name in outputs_of(measurement)]
-    outputs = column(dae.outputs[name] for name in names)
+    outputs = column(dae.measurable[name] for name in names)
     sudden = ca.vertcat(dae.symbols.inputs, dae.symbols.algebraics, dae.symbols.clock)
     return bool(course.dynamics.shape.jumping) or ca.depends_on(outputs, sudden)
 

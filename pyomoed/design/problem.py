@@ -2,48 +2,36 @@
 
 from __future__ import annotations
 
-import contextlib
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from pyomo.opt import check_optimal_termination
 
+from pyomoed.design.assessment import Assessment, assess
 from pyomoed.design.drift import DesignSensitivity, design_sensitivity
-from pyomoed.design.goal import Case, InformationGoal
+from pyomoed.design.genetic import Genetic
+from pyomoed.design.goal import InformationGoal
+from pyomoed.design.index import SensitivityIndex, solve_index
+from pyomoed.design.methods import chosen_method, run_method
 from pyomoed.design.nlp import DesignNlp
-from pyomoed.design.options import Options, Outcome
-from pyomoed.design.reduced import solve_reduced
+from pyomoed.design.objectives import Objective
+from pyomoed.design.options import Options, checked_options
 from pyomoed.design.relations import checked_constraints
+from pyomoed.design.reporting import as_design
 from pyomoed.design.result import Design
-from pyomoed.design.schedule import run_sheet
+from pyomoed.design.robust import Maximin, Robust
+from pyomoed.design.scenarios import Scenarios, references_of, solve_robust
 from pyomoed.design.setting import Setting
-from pyomoed.design.simultaneous import build, outcome_of, solve_simultaneous, starting_values
+from pyomoed.design.simultaneous import build, outcome_of, starting_values
 from pyomoed.design.space import Point, Space
-from pyomoed.design.verification import AGREEMENT, Verified, verify
-from pyomoed.errors import (
-    ExperimentError,
-    SimulationError,
-    SingularInformationError,
-    finite,
-    suggestion,
-    warn,
-    whole,
-)
-from pyomoed.experiment.binding import bind, cost_of
-from pyomoed.information.criteria import criterion_named
-from pyomoed.information.fisher import as_information, experiment_list, prior_matrix, scaling
-from pyomoed.information.information import Information
+from pyomoed.design.verification import AGREEMENT
+from pyomoed.errors import ExperimentError, finite, suggestion, warn, whole
+from pyomoed.estimation.samples import central_values
+from pyomoed.experiment.binding import check_model, nominal_values
+from pyomoed.information.fisher import experiment_list, prior_matrix
 from pyomoed.model.model import Model
 from pyomoed.simulation.study import Study
-from pyomoed.simulation.transcription import check_scheme
-from pyomoed.solvers.control import Deadline, seed_or_fresh
-
-METHODS: dict[str, Callable[[Setting, Options], Outcome]] = {
-    "reduced": solve_reduced,
-    "simultaneous": solve_simultaneous,
-}
 
 
 class DesignProblem:
@@ -61,33 +49,41 @@ class DesignProblem:
         scaled: bool = False,
         constraints: Any = (),
         budget: float | None = None,
+        robust: Robust | None = None,
     ) -> None:
-        self._study = study = Study(model, parameters, values)
-        self.model, self.parameters, self.scaled = model, tuple(study.parameters), bool(scaled)
-        self.experiments = experiment_list(experiments)
-        space = Space(model, self.experiments, checked_constraints(constraints))
-        if not (space.variables or space.grids or space.switches):
+        own = criterion if isinstance(criterion, Objective) else None
+        if robust is not None and (not isinstance(robust, Robust) or own is not None):
             raise ExperimentError(
-                "Nothing in the experiment is left to design. Put Free(lower, upper) in place of a number, or "
-                "Samples(count) in place of times. To judge an experiment as it is, use fisher_information."
+                "robust takes Expected, Maximin, CVaR or SensitivityIndex, with one of the package's criteria."
             )
-        self._prior = prior_matrix(prior, study)
-        nominal = study.nominal_in(bind(model, space.templates[0]))
-        scales = scaling(study.parameters, nominal) if scaled else np.ones(len(nominal))
-        chosen = criterion_named(criterion).for_parameters(study.parameters)
-        self._nominal = InformationGoal(
-            chosen, [Case(study, study.arguments)], self._prior, scales[None], self.scaled
+        # A fit that gives the uncertainty also gives the nominal values, unless `values` says otherwise.
+        centre = {} if robust is None else central_values(check_model(model), robust.uncertainty)
+        study = Study(model, parameters, centre | nominal_values(check_model(model), values))
+        self.model, self.parameters, self.experiments = (
+            model,
+            tuple(study.parameters),
+            experiment_list(experiments),
         )
-        self._exported: dict[int, DesignNlp] = {}
+        space = Space(model, self.experiments, checked_constraints(constraints))
+        self._nominal = InformationGoal.local(
+            study, space.templates[0], "D" if own else criterion, prior_matrix(prior, study), bool(scaled)
+        )
         self._setting = Setting(
-            space, self._nominal, None if budget is None else finite(budget, "budget", at_least=0)
+            space, self._nominal, None if budget is None else finite(budget, "budget", at_least=0), own
         )
+        self._robust = robust
+        self._exported: dict[int, tuple[Setting, DesignNlp]] = {}
 
     @property
     def variables(self) -> pd.DataFrame:
         """The numeric design variables by name, with their bounds and starting values."""
         space = self._setting.space
         return pd.DataFrame({"lower": space.lower, "upper": space.upper, "start": space.start()}, space.names)
+
+    def _scenarios(self, robust: Robust, seed: int) -> Scenarios:
+        return Scenarios(
+            self._setting, robust.uncertainty, robust.samples, np.random.default_rng(seed), robust.sampler
+        )
 
     def solve(
         self,
@@ -102,55 +98,69 @@ class DesignProblem:
         elements: int | None = None,
         order: int | None = None,
         scheme: str = "radau",
+        genetic: Genetic | None = None,
     ) -> Design:
         """See `design_experiment`."""
-        if method != "auto" and method not in METHODS:
-            raise ExperimentError(
-                f"There is no method {method!r}. {suggestion(str(method), ['auto', *METHODS])}"
-            )
-        options = Options(
-            Deadline(time_limit),
-            seed=seed_or_fresh(seed),
-            starts=None if starts is None else whole(starts, "starts"),
-            start=self._start(start),
-            executor=executor,
-            progress=progress,
-            elements=None if elements is None else whole(elements, "elements"),
-            order=None if order is None else whole(order, "order"),
-            scheme=check_scheme(scheme, order),
+        search = {
+            "starts": starts,
+            "seed": seed,
+            "time_limit": time_limit,
+            "executor": executor,
+            "progress": progress,
+        }
+        options = checked_options(
+            **search, start=self._start(start), elements=elements, order=order, scheme=scheme, genetic=genetic
         )
-        method = "reduced" if method == "auto" else method
+        setting, robust = self._setting, self._robust
         with options.deadline.watching():
-            return self._design(METHODS[method](self._setting, options), method, options)
+            if isinstance(robust, SensitivityIndex):
+                if method not in ("auto", "ga"):
+                    raise ExperimentError("The sensitivity index is minimised by the GA alone.")
+                method, (setting, outcome) = "ga", solve_index(self._scenarios(robust, options.seed), options)
+            elif robust is not None:
+                method = chosen_method(setting, method)
+                setting, outcome = solve_robust(
+                    self._scenarios(robust, options.seed), robust, method, options
+                )
+            else:
+                method = chosen_method(setting, method)
+                outcome = run_method(setting, method, options)
+            return as_design(setting, self._nominal, outcome, method, options)
 
     def to_pyomo(
-        self, *, start: Any = None, elements: int | None = None, order: int = 3, scheme: str = "radau"
+        self,
+        *,
+        start: Any = None,
+        elements: int | None = None,
+        order: int = 3,
+        scheme: str = "radau",
+        seed: int = 0,
     ) -> Any:
         """The problem as an initialised Pyomo NLP, to edit and to solve with any NLP solver.
 
         It is built at `start`, whose order of events and samples it keeps. `elements` is the size of an even mesh
         for each experiment; by default the mesh follows the starting solution. `order` counts collocation points.
         """
-        if not self._setting.space.is_continuous:
-            raise ExperimentError(
-                "A design with grids, steps or choices is no NLP. Use method='ga' or 'exchange'."
-            )
-        options = Options(
-            Deadline(),
-            start=self._start(start),
-            elements=None if elements is None else whole(elements, "elements"),
-            order=whole(order, "order"),
-            scheme=check_scheme(scheme, order),
+        setting, robust = self._setting, self._robust
+        chosen_method(setting, "simultaneous")
+        options = checked_options(
+            start=self._start(start), elements=elements, order=order, scheme=scheme, seed=seed
         )
-        nlp = build(self._setting, options, starting_values(self._setting, options))
-        self._exported[id(nlp.model)] = nlp
+        if isinstance(robust, SensitivityIndex):
+            raise ExperimentError("The sensitivity index has no algebraic form.")
+        if robust is not None:
+            scenarios = self._scenarios(robust, options.seed)
+            draws = scenarios.pool() if isinstance(robust, Maximin) else scenarios.draws
+            setting = scenarios.robust(robust, draws, references_of(scenarios, robust, draws, options))
+        nlp = build(setting, options, starting_values(setting, options))
+        self._exported[id(nlp.model)] = (setting, nlp)
         return nlp.model
 
     def from_pyomo(self, nlp: Any, results: Any = None) -> Design:
         """The verified design that a model from `to_pyomo` now holds. `results` is what the solver returned."""
         if id(nlp) not in self._exported:
             raise ExperimentError("from_pyomo takes the very model that this problem's to_pyomo() returned.")
-        options = Options(Deadline())
+        options, (setting, exported) = checked_options(), self._exported[id(nlp)]
         status = (
             "not confirmed"
             if results is None
@@ -158,10 +168,10 @@ class DesignProblem:
             if check_optimal_termination(results)
             else "not converged"
         )
-        outcome = outcome_of(self._setting, self._exported[id(nlp)], status, "the user's solver")
+        outcome = outcome_of(setting, exported, status, "the user's solver")
         doubts = [
             f"The design breaks {name}."
-            for name in self._setting.space.relations.broken(outcome.point.values, 1e-6)
+            for name in setting.space.relations.broken(outcome.point.values, 1e-6)
         ]
         if not outcome.verified.feasible:
             doubts.append(
@@ -177,100 +187,58 @@ class DesignProblem:
         if status == "optimal" and (doubts or not nlp.objective.active):
             outcome.status = "not confirmed"
         outcome.notes += doubts
-        return self._design(outcome, "simultaneous", options)
+        return as_design(setting, self._nominal, outcome, "simultaneous", options)
 
     def sensitivity(self, design: Design) -> DesignSensitivity:
         """How an optimal design and its value move with the nominal parameters, from the KKT system."""
-        point = self._start(design)
-        if point is None or not self._setting.space.is_continuous:
+        chosen_method(self._setting, "simultaneous")
+        if not isinstance(design, Design) or self._robust is not None:
             raise ExperimentError(
-                "sensitivity takes a Design of this problem with continuous variables only."
+                "sensitivity takes a Design of this problem, which must be for one set of nominal values."
             )
-        return design_sensitivity(self._setting, Options(Deadline()), point.values)
+        return design_sensitivity(self._setting, checked_options(start=self._start(design)))
+
+    def assess(
+        self,
+        designs: Any,
+        uncertainty: Any,
+        *,
+        samples: int = 100,
+        optimum: bool = True,
+        seed: int | None = 0,
+        executor: Any = None,
+    ) -> Assessment:
+        """Judge a design or experiment, or a dict of them by name, on fresh draws from `uncertainty`.
+
+        Efficiency is against each draw's own optimum of this problem. Without `optimum` it is against the best of
+        the given designs, which saves a search for every draw.
+        """
+        options: Options = checked_options(seed=seed, executor=executor)
+        # Another stream than the one that robust designs are made from.
+        scenarios = Scenarios(
+            self._setting, uncertainty, whole(samples, "samples"), np.random.default_rng([options.seed, 2])
+        )
+        return assess(scenarios, designs, optimum, options)
 
     def _start(self, start: Any) -> Point | None:
-        if start is None:
-            return None
-        space = self._setting.space
-        given = start.variables if isinstance(start, Design) else start
-        if not hasattr(given, "items"):
-            raise ExperimentError("start must be a Design, or a dict from the variables' names to values.")
-        values = dict(zip(space.names, space.start()))
-        for name, value in given.items():
-            if name in values:
-                values[name] = finite(value, f"The start of {name}")
-            elif not isinstance(start, Design):
-                raise ExperimentError(
-                    f"There is no design variable {name!r}. {suggestion(name, space.names)}"
-                )
-        if isinstance(start, Design) and space.names and not set(space.names) & set(given.index):
-            raise ExperimentError("The Design given as start has none of this problem's variables.")
-        return Point(space.tidied(np.array([list(values.values())], dtype=float))[0])
+        return starting_point(self._setting.space, start)
 
-    def _information(self, verified: Verified) -> Information:
-        study = self._study
-        if self._setting.goal is not self._nominal:
-            verified = verify(self._nominal, verified.experiments, limits=False)
-        nominal = study.nominal_in(bind(self.model, verified.experiments[0]))
-        return as_information(
-            study, self._prior + verified.totals.reshape(self._prior.shape), nominal, self.scaled
-        )
 
-    def _baseline(self) -> Information | None:
-        space = self._setting.space
-        if not space.grids:
-            point = Point(space.start(), (), np.array([switch.start for switch in space.switches], dtype=int))
-            with contextlib.suppress(SimulationError, ExperimentError):
-                return self._information(verify(self._nominal, space.fill(point), limits=False))
+def starting_point(space: Space, start: Any) -> Point | None:
+    if start is None:
         return None
-
-    def _design(self, outcome: Outcome, method: str, options: Options) -> Design:
-        goal, space, verified = self._setting.goal, self._setting.space, outcome.verified
-        information = self._information(verified)
-        notes = [*outcome.notes, *information.notes]
-        if information.singular:
-            if goal.needs_regular and not np.isfinite(verified.loss):
-                raise SingularInformationError(
-                    f"In the best design that was found, {information.diagnosis()}. "
-                    "Measure more, free more of the experiment, give a prior, or estimate fewer parameters."
-                )
-            notes.append(f"The information matrix is singular: {information.diagnosis()}.")
-        if outcome.status == "not converged":
-            warn("The solver did not converge. The design's value is verified, but it may not be optimal.")
-        bound = [bind(self.model, experiment) for experiment in verified.experiments]
-        history = pd.DataFrame(outcome.history, columns=["seconds", "loss"])
-        return Design(
-            experiments=tuple(verified.experiments),
-            criterion=goal.name,
-            meaning=goal.meaning,
-            value=verified.value,
-            information=information,
-            variables=space.series(outcome.point),
-            cost=sum(cost_of(experiment, self.model.dae.start) for experiment in bound),
-            status=outcome.status,
-            method=method,
-            solver=outcome.solver,
-            seed=options.seed,
-            verification_error=outcome.error,
-            efficiency_bound=outcome.efficiency_bound,
-            baseline=self._baseline(),
-            starts=outcome.starts,
-            evaluations=outcome.evaluations,
-            elements=outcome.elements,
-            refinements=outcome.refinements,
-            seconds=options.deadline.elapsed,
-            history=pd.DataFrame(
-                {
-                    "seconds": history["seconds"],
-                    "efficiency": np.exp(verified.loss - history["loss"].astype(float)),
-                }
-            ),
-            relaxation=outcome.relaxation,
-            notes=tuple(notes),
-            sheet=run_sheet(bound, self.model.dae.start, self.model.dae.units),
-            values=dict(self._study.values),
-            model=self.model,
-        )
+    given = start.variables if isinstance(start, Design) else start
+    if not hasattr(given, "items"):
+        raise ExperimentError("start must be a Design, or a dict from the variables' names to values.")
+    values = dict(zip(space.names, space.start()))
+    for name, value in given.items():
+        if name in values:
+            values[name] = finite(value, f"The start of {name}")
+        elif not isinstance(start, Design):
+            raise ExperimentError(f"There is no design variable {name!r}. {suggestion(name, space.names)}")
+    if isinstance(start, Design) and space.names and not set(space.names) & set(given.index):
+        raise ExperimentError("The Design given as start has none of this problem's variables.")
+    return Point(space.tidied(np.array([list(values.values())], dtype=float))[0])
 
 
 def design_experiment(
@@ -284,19 +252,37 @@ def design_experiment(
     scaled: bool = False,
     constraints: Any = (),
     budget: float | None = None,
+    robust: Robust | None = None,
     method: str = "auto",
-    **options: Any,
+    starts: int | None = None,
+    start: Any = None,
+    seed: int | None = 0,
+    time_limit: float | None = None,
+    executor: Any = None,
+    progress: bool | None = None,
+    elements: int | None = None,
+    order: int | None = None,
+    scheme: str = "radau",
+    genetic: Genetic | None = None,
 ) -> Design:
-    """Fill the blanks of one or more experiments so that they determine `parameters` best."""
-    problem = DesignProblem(
-        model,
-        experiments,
-        parameters,
-        criterion=criterion,
-        values=values,
-        prior=prior,
-        scaled=scaled,
-        constraints=constraints,
-        budget=budget,
+    """Fill the blanks of one or more experiments so that they determine `parameters` best.
+
+    criterion: "D", "A", "modA", "E", "modE", `Ds`, `PredictionVariance`, or `Minimise` or `Maximise` of a function.
+    values, prior, scaled: as for `fisher_information`.
+    constraints: comparisons among `Free` variables, such as `a + b <= 5`.
+    budget: the most that all measurements may cost.
+    robust: `Expected`, `Maximin`, `CVaR` or `SensitivityIndex`, for uncertain parameter values.
+    method: "auto", "reduced", "simultaneous", "exchange", "ga", "nested", "hybrid", "nelder-mead" or "powell".
+    starts: the number of local searches. By default it grows with the problem, and is 1 if `start` is given.
+    start: an earlier `Design`, or values by name, in place of the variables' own starts.
+    time_limit: seconds after which the best design so far is verified and returned, as on Ctrl-C.
+    executor: a number of processes, a `concurrent.futures` executor or a Dask client.
+    elements, order, scheme: the mesh to begin with. It is refined as verification demands.
+    genetic: the GA's settings.
+    """
+    aim = {"criterion": criterion, "values": values, "prior": prior, "scaled": scaled, "robust": robust}
+    problem = DesignProblem(model, experiments, parameters, **aim, constraints=constraints, budget=budget)
+    search = {"starts": starts, "start": start, "seed": seed, "time_limit": time_limit, "executor": executor}
+    return problem.solve(
+        method, **search, progress=progress, elements=elements, order=order, scheme=scheme, genetic=genetic
     )
-    return problem.solve(method, **options)

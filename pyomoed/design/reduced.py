@@ -16,7 +16,7 @@ import numpy as np
 from pyomoed.design.local import ROUGHLY_FEASIBLE, Candidate, LocalSearch
 from pyomoed.design.options import Options, Outcome
 from pyomoed.design.setting import Setting
-from pyomoed.design.space import Point, Space
+from pyomoed.design.space import Space
 from pyomoed.design.verification import AGREEMENT, verify
 from pyomoed.errors import ExperimentError, SimulationError, SolverError, listing
 from pyomoed.simulation.collocation import Accuracy
@@ -224,7 +224,9 @@ def _refined(setting: Setting, options: Options, candidate: Candidate) -> Outcom
             limits.sharpen(accuracy)
         polished = search.polish(candidate.values)
         candidate, limits = candidate if polished.failure else polished, search.limits
-        point = Point(candidate.values)
+        if candidate.breach == "the ceiling" and candidate.excess > ROUGHLY_FEASIBLE:
+            raise SolverError("No design was found under the ceiling.")
+        point = setting.point(candidate.values)
         verified = verify(setting.goal, setting.space.fill(point))
         evaluations, refinements = (
             evaluations + polished.evaluations,

@@ -11,13 +11,14 @@ import pandas as pd
 from pyomoed.errors import ExperimentError
 from pyomoed.information.information import Information
 from pyomoed.model.model import Model
-from pyomoed.presentation import Result, Section, Table
+from pyomoed.presentation import Result, Section, Table, write_table
 
 _STATUS = {
     "optimal": "IPOPT converged on the best design found",
     "best found": "the best that the search found",
     "time limit": "The time limit ended the search: this is the best verified design so far, and may not be optimal",
     "interrupted": "The search was interrupted: this is the best verified design so far, and may not be optimal",
+    "on the front": "It is one of a Pareto front",
     "not confirmed": "The value is verified, but nothing shows that the design is optimal",
     "not converged": "The solver did not converge: the value is verified, but the design may not be optimal",
 }
@@ -68,6 +69,10 @@ class Design(Result):
     def schedule(self) -> pd.DataFrame:
         """The run sheet: what to set, add and sample, in order."""
         return self.sheet.copy()
+
+    def save_schedule(self, path: Any) -> None:
+        """Write the run sheet as CSV, or as a workbook if the name ends in .xlsx."""
+        write_table(self.sheet, path)
 
     def _errors(self) -> pd.DataFrame:
         after = self.information.errors_table()

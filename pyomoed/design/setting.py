@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -9,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from pyomoed.design.goal import Case, Goal
-from pyomoed.design.space import Space
-from pyomoed.experiment.binding import bind
+from pyomoed.design.space import Point, Space
+from pyomoed.errors import ExperimentError
 from pyomoed.experiment.experiment import Experiment
 from pyomoed.information.weights import Weights
 from pyomoed.simulation.collocation import Accuracy
@@ -22,17 +23,63 @@ from pyomoed.simulation.study import Study
 class Setting:
     """A space and a goal, with the compiled experiments. It can be sent to a worker."""
 
-    def __init__(self, space: Space, goal: Goal, budget: float | None = None) -> None:
-        self.space, self.goal, self.budget = space, goal, budget
-        self._courses: dict[tuple[int, bool], list[Course]] = {}
-        self._weights: dict[int, list[list[Weights]]] = {}
+    def __init__(self, space: Space, goal: Goal, budget: float | None = None, objective: Any = None) -> None:
+        """`objective` is an `Objective` that takes the goal's place in a black-box search."""
+        if not (space.variables or space.grids or space.switches):
+            raise ExperimentError(
+                "Nothing in the experiment is left to design. Put Free(lower, upper) in place of a number, or "
+                "Samples(count) in place of times. To judge an experiment as it is, use fisher_information."
+            )
+        self.space, self.goal, self.budget, self.objective = space, goal, budget, objective
+        self.ceiling: tuple[Goal, float] | None = None  # on the loss of a second goal with the same totals
+        self._discrete = Point(np.zeros(0))
+        counts = Counter[int]()
+        self.places: list[tuple[int, int]] = []  # each entry's experiment, and its measurement there
+        for entry in space.entries:
+            self.places.append((entry.experiment, counts[entry.experiment]))
+            counts[entry.experiment] += 1
+        self._courses: dict[tuple[Study, bool], list[Course]] = {}
+        self._weights: dict[Study, list[list[Weights]]] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"space": self.space, "goal": self.goal, "budget": self.budget, "_courses": {}, "_weights": {}}
+        return {key: value for key, value in self.__dict__.items() if key != "plans"} | {
+            "_courses": {},
+            "_weights": {},
+        }
+
+    def _sibling(self, **changes: Any) -> Setting:
+        """It shares the compiled experiments."""
+        other = object.__new__(Setting)
+        other.__dict__ = {**self.__dict__, **changes}
+        return other
+
+    def with_goal(self, goal: Goal) -> Setting:
+        other = self._sibling(goal=goal)
+        for name in ("plans", "steering", "has_detection_limits"):
+            other.__dict__.pop(name, None)
+        return other
+
+    def pinned(self, point: Point) -> Setting:
+        """With the samples and switches of `point`, for the methods that move only numeric variables."""
+        return self._sibling(_discrete=point)
+
+    def point(self, values: np.ndarray) -> Point:
+        return Point(values, self._discrete.counts, self._discrete.options)
+
+    def multiplicity(self, experiment: int, measurement: int) -> Any:
+        return self.space.multiplicity(
+            self.space.entries[self.places.index((experiment, measurement))], self._discrete
+        )
+
+    @cached_property
+    def steering(self) -> np.ndarray:
+        """Which variables act on the system in some case."""
+        cases = {case.study: case for case in self.goal.cases}.values()
+        return np.any([course.plan.steering for case in cases for course in self.courses(case)], axis=0)
 
     def courses(self, case: Case, *, by_design: bool = False) -> list[Course]:
         """One for each experiment, with tangents along the parameters or along the design variables."""
-        key = (id(case.study), by_design)
+        key = (case.study, by_design)
         if key not in self._courses:
             if by_design:
                 along = slice(0, len(self.space.variables))
@@ -43,11 +90,11 @@ class Setting:
 
     def weights(self, case: Case) -> list[list[Weights]]:
         """For each experiment and each of its measurements."""
-        if id(case.study) not in self._weights:
+        if case.study not in self._weights:
             count = len(case.study.parameters)
             experiments = [course.plan.experiment for course in self.courses(case)]
-            self._weights[id(case.study)] = [[Weights(m, count) for m in e.measurements] for e in experiments]
-        return self._weights[id(case.study)]
+            self._weights[case.study] = [[Weights(m, count) for m in e.measurements] for e in experiments]
+        return self._weights[case.study]
 
     @cached_property
     def plans(self) -> list[Plan]:
@@ -65,4 +112,4 @@ class Setting:
 
 
 def courses_of(study: Study, experiments: Sequence[Experiment], variables: Sequence = ()) -> list[Course]:
-    return [study.course(study.plan(bind(study.model, experiment), variables)) for experiment in experiments]
+    return [study.course(study.plan(study.bound(experiment), variables)) for experiment in experiments]

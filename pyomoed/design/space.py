@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -12,12 +13,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pyomoed.design.relations import Relations
+from pyomoed.design.relations import Relations, checked_constraints
 from pyomoed.errors import ExperimentError, listing
 from pyomoed.experiment.binding import bind, implied_constraints
 from pyomoed.experiment.experiment import Experiment, filled, labelled_variables
 from pyomoed.experiment.measurements import Measurement, Samples
-from pyomoed.experiment.variables import Choice, Free, Relation, Variable, evaluate, span, variables_in
+from pyomoed.experiment.variables import Choice, Free, Relation, Variable, span, variables_in
 from pyomoed.model.model import Model
 
 
@@ -54,7 +55,7 @@ class Space:
     def __init__(
         self, model: Model, experiments: Sequence[Experiment], constraints: Sequence[Relation] = ()
     ) -> None:
-        self.originals, self.constraints = tuple(experiments), tuple(constraints)
+        self._several = len(experiments) > 1
         self.start_time = model.dae.start
         self.grids: list[Samples] = []
         self.grid_names: list[str] = []
@@ -90,8 +91,13 @@ class Space:
         self.stepped = np.array([variable.levels is not None for variable in self.variables], dtype=bool)
         self.relations = Relations(relations, self.variables)
 
+    def constrained(self, relation: Any) -> Space:
+        other = copy.copy(self)
+        other.relations = Relations([*self.relations.items, *checked_constraints(relation)], self.variables)
+        return other
+
     def _prefix(self, experiment: int) -> str:
-        return f"experiment[{experiment}]." if len(self.originals) > 1 else ""
+        return f"experiment[{experiment}]." if self._several else ""
 
     def _expanded(self, model: Model, index: int, experiment: Experiment) -> Experiment:
         """With a measurement for each output that could be chosen, and an explicit duration."""
@@ -202,8 +208,8 @@ class Space:
         return np.clip(values, self.lower, self.upper)
 
     def box(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Bounds for a local search from `values`, which keep each sample between the same avoided periods."""
-        lower, upper = self.lower.copy(), self.upper.copy()
+        """Bounds for a local search from `values`, which holds stepped variables, and each sample's stretch of time."""
+        lower, upper = np.where(self.stepped, values, self.lower), np.where(self.stepped, values, self.upper)
         for samples, free in self._free_times.items():
             for i in (self.position[time] for time in free):
                 for begin, end in samples.avoid:
@@ -233,40 +239,22 @@ class Space:
         chosen = entry.switch is None or point.options[entry.switch] == entry.option
         return chosen * (1 if entry.grid is None else point.counts[entry.grid])
 
-    def fill(self, point: Point, keep: np.ndarray | None = None) -> list[Experiment]:
-        """The experiments of a design. Variables marked in `keep` stay blank."""
-        numbers = {
-            v: float(x)
-            for i, (v, x) in enumerate(zip(self.variables, point.values))
-            if keep is None or not keep[i]
-        }
-        open_times = {times: samples for samples, times in self._free_times.items()}
+    def fill(self, point: Point) -> list[Experiment]:
+        """The experiments of a design."""
+        numbers = dict(zip(self.variables, point.values.tolist()))
         measurements: list[list[Measurement]] = [[] for _ in self.templates]
         for entry in self.entries:
             item, taken = entry.measurement, self.multiplicity(entry, point)
+            if not np.any(taken):
+                continue
             if entry.grid is not None:
-                item = replace(item, times=np.repeat(item.times.among, taken)) if np.any(taken) else item
-            elif isinstance(item.times, tuple) and item.times in open_times:
-                done = all(time in numbers for time in item.times)
-                item = replace(
-                    item,
-                    times=sorted(numbers[time] for time in item.times) if done else open_times[item.times],
-                )
-            if np.any(taken):
-                measurements[entry.experiment].append(item)
+                item = replace(item, times=np.repeat(item.times.among, taken))
+            elif item.times in self._free_times.values():
+                item = replace(item, times=sorted(numbers[time] for time in item.times))
+            measurements[entry.experiment].append(item)
         return [
-            filled(replace(t, measurements=tuple(items)), numbers)
-            for t, items in zip(self.templates, measurements)
+            filled(replace(t, measurements=items), numbers) for t, items in zip(self.templates, measurements)
         ]
-
-    def remaining_constraints(self, point: Point, keep: np.ndarray) -> list[Relation]:
-        """The user's constraints, on the variables that `fill` leaves blank."""
-        numbers = {v: float(x) for v, x, kept in zip(self.variables, point.values, keep) if not kept}
-        found = [
-            Relation(evaluate(r.left, numbers), r.sense, evaluate(r.right, numbers), str(r))
-            for r in self.constraints
-        ]
-        return [relation for relation in found if any(True for _ in variables_in(relation))]
 
     def series(self, point: Point) -> pd.Series:
         """The design's variables by name. A switch gives the chosen output, or whether the measurement is used."""

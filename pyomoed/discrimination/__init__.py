@@ -1,0 +1,1 @@
+"""Telling rival models apart: fitting them to the same data, and designing the experiment that decides."""

@@ -221,16 +221,28 @@ class Calibration:
         )
         return bool(self._relative.any() and not self.has_input_errors) or (bool(self.groups) and not alone)
 
+    def _with_relative_noise(self, target: Target, predicted: Predicted) -> Target:
+        if not self._relative.any() or self.has_input_errors:
+            return target
+        level = np.maximum(np.abs(predicted.values), np.where(target.censored, 1, 1e-3) * np.abs(target.data))
+        deviations = np.hypot(self._absolute, self._relative * np.maximum(level, 1e-9 * self._largest))
+        return replace(target, deviations=np.where(deviations > 0, deviations, 1.0))
+
+    def log_density(
+        self, values: np.ndarray, target: Target, scales: np.ndarray, predicted: Predicted | None = None
+    ) -> float:
+        """The logarithm of likelihood times prior, less the prior's constant, with the noise multiplied by `scales`."""
+        predicted = predicted or self.predict(values)
+        local = self.at(
+            values, self._with_relative_noise(replace(target, scales=scales), predicted), predicted
+        )
+        diagonal = local.whitening if isinstance(local.whitening, np.ndarray) else local.whitening.diagonal()
+        return float(np.log(diagonal[~target.censored] / math.sqrt(2 * math.pi)).sum() - local.objective / 2)
+
     def reweighted(self, local: Local, target: Target, freedom: float = 1.0) -> Target:
         """Relative noise from the predictions, and each estimated variance. `freedom` is (n - p) / n, or 1."""
         predicted = local.predicted
-        if self._relative.any() and not self.has_input_errors:
-            level = np.maximum(
-                np.abs(predicted.values),
-                np.where(target.censored, np.abs(target.data), 1e-3 * np.abs(target.data)),
-            )
-            deviations = np.hypot(self._absolute, self._relative * np.maximum(level, 1e-9 * self._largest))
-            target = replace(target, deviations=np.where(deviations > 0, deviations, 1.0))
+        target = self._with_relative_noise(target, predicted)
         scales = np.ones(len(target.data))
         residuals = whiten(
             self.whitening(replace(target, scales=scales), predicted), predicted.values - target.data

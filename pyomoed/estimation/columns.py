@@ -38,7 +38,12 @@ class Matcher:
             names = self._model.resolve_outputs(str(heading))
         except ModelError:
             return None
-        return names[0] if len(names) == 1 else None
+        # A column that happens to share a constant's name is no measurement of it.
+        return (
+            names[0]
+            if len(names) == 1 and (names[0] in self._model.dae.outputs or self._model.mesh_on_trust)
+            else None
+        )
 
     def __call__(self, heading: Any) -> str | None:
         if found := self.exact(heading):

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
 
 import pandas as pd
 
-from pyomoed.errors import DataError, ExperimentError, finite
+from pyomoed.errors import DataError, ExperimentError, finite, whole
 from pyomoed.experiment.experiment import Experiment, at_start, named
 from pyomoed.experiment.labeled import LabeledModel
 from pyomoed.experiment.measurements import MOST_SAMPLES, Noise, check_noise
@@ -81,6 +81,11 @@ class Dataset:
         if table["value"].isna().all():
             raise DataError("The suffix experiment_outputs holds no measured values.")
         return cls(table.drop(columns="time") if model.dae.static else table, described, model=model)
+
+    def thinned(self, every: int) -> Dataset:
+        """With every so many rows of a wide table, which makes autocorrelated errors nearly independent."""
+        step = whole(every, "every")
+        return replace(self, table=self.table.iloc[::step], autocorrelation=self.autocorrelation**step)
 
     def __repr__(self) -> str:
         return f"Dataset({self.name + ': ' if self.name else ''}{len(self.table)} rows of {', '.join(map(str, self.table))})"

@@ -63,6 +63,7 @@ class Fit(Result):
     fixed: dict[str, float] = field(
         default_factory=dict
     )  # `values` given for parameters that were not estimated
+    bounds: dict[str, tuple[float, float]] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     model: Model | None = None
     _solved: Any = None
@@ -115,7 +116,7 @@ class Fit(Result):
         p_value = float(special.chdtrc(self.degrees_of_freedom, self.objective))
         verdict = "The residuals agree with the given noise."
         if p_value < 0.01:
-            verdict = "The residuals are larger than the given noise: the model or the noise is wrong, and the errors too small."
+            verdict = "The residuals exceed the given noise: the model or the noise is wrong, and the errors too small."
         elif p_value > 0.99:
             verdict = "The residuals are smaller than the given noise, which seems overstated."
         return Test(self.objective, p_value, verdict)

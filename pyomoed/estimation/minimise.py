@@ -145,7 +145,7 @@ class _Descent:
 
     def run(self, first: Local) -> Local:
         calibration, unknowns = self.calibration, self.calibration.unknowns
-        origin, size = unknowns.inward(first.values), math.sqrt(first.objective) + 1e-300
+        origin, size = unknowns.inward(first.values), math.sqrt(first.objective) + 1e-100
 
         def metric(local: Local) -> np.ndarray:
             """A parameter without influence yet must not run off by orders of magnitude, so its own size counts too."""

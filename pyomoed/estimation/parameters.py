@@ -102,6 +102,14 @@ class Unknowns:
             )
         return found
 
+    def bounds(self) -> dict[str, tuple[float, float]]:
+        lower = np.where(self.logarithmic, np.maximum(self.lower, 0), self.lower)
+        return {
+            name: (a, b)
+            for name, a, b in zip(self.names, lower.tolist(), self.upper.tolist())
+            if a > -math.inf or b < math.inf
+        }
+
     def inward(self, values: np.ndarray) -> np.ndarray:
         """To the solver's variables."""
         with np.errstate(divide="ignore"):

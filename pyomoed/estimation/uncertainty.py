@@ -41,20 +41,18 @@ class Solution:
         if calibration.groups:
             share = max(self.freedom, 1) / count
             target = replace(target, scales=calibration.reweighted(local, target, share).scales)
-            excuse = excuse or (
-                None
-                if self.freedom > 0
-                else "there are no more values than parameters, so the noise cannot be estimated"
-            )
+            if self.freedom < 1:
+                excuse = (
+                    excuse or "there are no more values than parameters, so the noise cannot be estimated"
+                )
         self.target, self.local = target, calibration.at(local.values, target, local.predicted)
         self.inflation = calibration.loss.inflation(self.local.residuals[~target.censored])
         if math.isinf(self.inflation):
-            excuse, self.inflation = (
-                excuse or f"the {calibration.loss.name} loss has no formula for one; use the bootstrap",
-                1.0,
-            )
+            excuse = excuse or f"the {calibration.loss.name} loss has no formula for one; use the bootstrap"
+            self.inflation = 1.0
         self._rows = self._information_rows() * useful
         self.diagnoses = dict.fromkeys(unknowns.names, excuse) if excuse else self._diagnose(useful)
+        self._excused = excuse is not None
 
     def _free_directions(self, local: Local, target: Target) -> np.ndarray:
         calibration, unknowns, values = self.calibration, self.calibration.unknowns, local.values
@@ -115,18 +113,31 @@ class Solution:
         covariance[missing, missing] = np.inf
         return covariance
 
-    def covariance(self) -> np.ndarray:
-        """From the singular values of the rows, which keep twice the digits that their Gram matrix would."""
-        scaled = self._rows / self.lengths @ self._basis
+    def _decomposed(self) -> tuple[np.ndarray, np.ndarray]:
+        """A root of the covariance in the free directions, and the directions that the data leave open.
+
+        The rows' singular values keep twice the digits that their Gram matrix would.
+        """
+        scaled = np.vstack([self._rows / self.lengths @ self._basis, np.zeros((self._basis.shape[1],) * 2)])
+        if not scaled.size:
+            return np.zeros((0, 0)), np.zeros((0, 0))
         norms = np.linalg.norm(scaled, axis=0)
         norms = np.where(norms > 0, norms, 1.0)
-        _, sizes, vectors = (
-            np.linalg.svd(scaled / norms, full_matrices=False)
-            if scaled.size
-            else (None, np.zeros(0), np.zeros((0, 0)))
-        )
-        root = vectors[sizes > 3e-8] / sizes[sizes > 3e-8, None] / norms
+        _, sizes, vectors = np.linalg.svd(scaled / norms, full_matrices=False)
+        known = sizes > 3e-8
+        return vectors[known] / sizes[known, None] / norms, vectors[~known] / norms
+
+    def covariance(self) -> np.ndarray:
+        root = self._decomposed()[0]
         return self._expanded(root.T @ root)
+
+    def deviation_along(self, slopes: np.ndarray) -> np.ndarray:
+        """A prediction can be well determined although its parameters are not."""
+        (root, unknown), along = self._decomposed(), slopes / self.lengths @ self._basis
+        deviation = np.linalg.norm(along @ root.T, axis=-1)
+        return np.where(
+            (np.linalg.norm(along @ unknown.T, axis=-1) > 1e-5 * deviation) | self._excused, np.inf, deviation
+        )
 
     def hessian_covariance(self) -> np.ndarray:
         calibration, target, values = self.calibration, self.target, self.local.values
@@ -160,15 +171,13 @@ class Solution:
         calibration, local = self.calibration, self.local
         if calibration.loss.name != "squares":
             return None
-        target = replace(self.target, scales=calibration.reweighted(local, self.target).scales)
-        local = calibration.at(local.values, target, local.predicted)
-        away = calibration.prior_root @ (local.values - target.mean)
-        diagonal = (
-            local.whitening if isinstance(local.whitening, np.ndarray) else local.whitening.diagonal()
-        )[~target.censored]
-        return float(
-            np.log(diagonal).sum()
-            - (local.objective - away @ away + len(diagonal) * math.log(2 * math.pi)) / 2
+        scales, away = (
+            calibration.reweighted(local, self.target).scales,
+            calibration.prior_root @ (local.values - self.target.mean),
+        )
+        return (
+            calibration.log_density(local.values, self.target, scales, local.predicted)
+            + float(away @ away) / 2
         )
 
     def as_fit(self, **facts: Any) -> Fit:
@@ -210,6 +219,7 @@ class Solution:
             loss=calibration.loss.name,
             evaluations=calibration.evaluations,
             fixed=calibration.unknowns.fixed,
+            bounds=calibration.unknowns.bounds(),
             notes=tuple(dict.fromkeys(notes)),
             _solved=self,
             **facts,

@@ -75,14 +75,16 @@ class Samples:
         if self.among is not None:
             times = {finite(time, "A time in among") for time in quantities(self.among, "Times in among")}
             assign(self, among=tuple(sorted(t for t in times if not any(a < t < b for a, b in self.avoid))))
-            room = self._room()
+            room = self.room
             if room == 0 or (not self.replicates and room < span(self.count)[0]):
                 raise ExperimentError(
                     f"Only {room} of the times in among can be used, given min_gap and avoid, "
                     f"but {span(self.count)[0]:g} samples are asked for."
                 )
 
-    def _room(self) -> int:
+    @property
+    def room(self) -> int:
+        """How many different times of the grid can be used together."""
         room, free_from = 0, -np.inf
         for time in self.among or ():
             if time >= free_from:

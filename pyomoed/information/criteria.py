@@ -18,8 +18,15 @@ class Algebraic(Protocol):
     scale: np.ndarray
     start: np.ndarray  # the FIM itself, in numbers, at the starting point
 
-    def variable(self, name: str, start: float) -> Any:
-        """A new positive variable."""
+    def variable(self, name: str, start: float, lower: float | None = 1e-12) -> Any:
+        """A new variable, by default positive."""
+
+    def require(self, name: str, relation: Any) -> None: ...
+
+    def value(self, expression: Any) -> float:
+        """At the starting point."""
+
+    def exp(self, value: Any) -> Any: ...
 
     def cholesky(self, name: str, matrix: np.ndarray) -> np.ndarray:
         """A new lower triangular L with L L' = matrix, which makes the matrix positive semidefinite."""
@@ -35,11 +42,13 @@ class Criterion:
     meaning: str
     maximise: bool
     has_gradient = True
-    needs_regular = True
+    unscaled = False  # whether it ignores scaled=True
+    # For a loss that is convex in F, its Hessian is about this times trace(-gradient dF inv(F) dF). Else None.
+    curvature: float | None = None
 
     @property
     def worst(self) -> float:
-        return 0.0 if self.maximise else math.inf
+        return self.value_of(math.inf, 1)
 
     def for_parameters(self, names: list[str]) -> Criterion:
         return self
@@ -86,7 +95,7 @@ def _log_largest(matrix: np.ndarray, sharpness: float) -> tuple[float, np.ndarra
 
 class D(Criterion):
     name, meaning, maximise = "D", "log10 det F", True
-    worst = -math.inf
+    curvature: float | None = 1.0
 
     def _regular(self, spectrum: Spectrum) -> np.ndarray:
         return spectrum.log_det / math.log(10)
@@ -115,6 +124,7 @@ class D(Criterion):
 
 class A(Criterion):
     name, meaning, maximise = "A", "trace of inv(F)", False
+    curvature: float | None = 2.0
 
     def _regular(self, spectrum: Spectrum) -> np.ndarray:
         return np.einsum("...ii", spectrum.inverse)
@@ -130,7 +140,7 @@ class A(Criterion):
 
 class ModifiedA(Criterion):
     name, meaning, maximise = "modA", "trace of F", True
-    needs_regular = False
+    curvature = 0.0
 
     def value(self, spectrum: Spectrum) -> np.ndarray:
         return spectrum.diagonal.sum(axis=-1)
@@ -188,6 +198,10 @@ CRITERIA: dict[str, Criterion] = {
 def criterion_named(name: Any) -> Criterion:
     if isinstance(name, Criterion):
         return name
+    if callable(name):
+        raise ExperimentError(
+            "Say which way a function of your own points: oed.Maximise(function) or oed.Minimise(function)."
+        )
     if not isinstance(name, str) or name not in CRITERIA:
         raise ExperimentError(f"There is no criterion {name!r}. {suggestion(str(name), CRITERIA)}")
     return CRITERIA[name]

@@ -141,12 +141,7 @@ def prior_matrix(prior: Any, study: Study) -> np.ndarray:
 def _as_table(prior: Any, study: Study) -> pd.DataFrame:
     names = study.parameters
     if isinstance(prior, Information):
-        size = (
-            scaling(list(prior.values.index), prior.values.to_numpy())
-            if prior.scaled
-            else np.ones(len(prior.values))
-        )
-        return prior.matrix / np.outer(size, size)
+        return prior.unscaled()
     if isinstance(prior, pd.DataFrame):
         if set(prior.index) != set(prior.columns):
             raise ExperimentError(

@@ -47,7 +47,15 @@ class Information(Result):
 
     def criterion(self, name: Any) -> float:
         """ "D" (log10 det), "A", "modA", "E" or "modE". A singular matrix has the worst value of all but modA."""
-        return float(criterion_named(name).for_parameters(list(self.matrix.index)).value(self._spectrum))
+        criterion = criterion_named(name).for_parameters(list(self.matrix.index))
+        return float(
+            criterion.value(Spectrum(self.unscaled().to_numpy()) if criterion.unscaled else self._spectrum)
+        )
+
+    def unscaled(self) -> pd.DataFrame:
+        """The matrix in the parameters' own units."""
+        size = self.values.where(self.values != 0, 1.0) if self.scaled else np.ones(len(self.values))
+        return self.matrix / np.outer(size, size)
 
     @property
     def covariance(self) -> pd.DataFrame:

@@ -53,6 +53,13 @@ class Spectrum:
         weights = np.where(self._lost, 0.0, 1 / np.where(self._lost, 1.0, values))
         return (vectors * weights[..., None, :]) @ np.swapaxes(vectors, -1, -2)
 
+    def determines(self, combinations: np.ndarray) -> np.ndarray:
+        """Whether all these columns, as combinations of the parameters, have a finite variance."""
+        along = np.swapaxes(self._eigen[1], -1, -2) @ (combinations / self.scale[..., :, None])
+        return (((along * self._lost[..., None]) ** 2).sum(axis=-2) <= 1e-12 * (along**2).sum(axis=-2)).all(
+            axis=-1
+        )
+
     def undetermined(self) -> list[list[int]]:
         """For one matrix, the groups of parameters that can change together and leave no trace."""
         from scipy.sparse.csgraph import connected_components

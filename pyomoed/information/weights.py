@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from functools import cache, cached_property
 from typing import Any
 
@@ -82,13 +83,16 @@ class Weights:
         """Shaped (samples, outputs, parameters)."""
         return weighted.output.reshape(len(weighted.output), len(self.names), self._parameters)
 
-    def pull_back(self, weighted: Pass, seeds: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-        """From the adjoint of the rows to that of the jets. `slopes` are those of `seen`."""
-        adjoint = weighted.pull_back(seeds.reshape(weighted.output.shape))[:, 0]
-        count = len(self.names)
-        jets = adjoint[:, :-count].reshape(len(adjoint), -1, count)
-        jets[:, 0] += adjoint[:, -count:] * slopes
-        return jets
+    def pull_back(self, weighted: Pass, seeds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """From the adjoint of the rows to those of the jets and of `seen`."""
+        adjoint, count = weighted.pull_back(seeds.reshape(weighted.output.shape))[:, 0], len(self.names)
+        return adjoint[:, :-count].reshape(len(adjoint), -1, count), adjoint[:, -count:]
+
+    def with_parameters(self, count: int) -> Weights:
+        """The same noise, for jets with another number of directions."""
+        other = copy.copy(self)
+        other._parameters = count
+        return other
 
     def __getstate__(self) -> dict:
         return {key: value for key, value in self.__dict__.items() if key != "_kernel"}

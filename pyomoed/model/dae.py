@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -58,6 +59,11 @@ class Dae:
     @property
     def static(self) -> bool:
         return self.start is None
+
+    @cached_property
+    def measurable(self) -> dict[str, ca.SX]:
+        """The outputs, and the parameters, which can be measured directly too."""
+        return self.outputs | {name: self.symbols.parameters[i] for i, name in enumerate(self.parameters)}
 
     def guess(self, name: str) -> float:
         """Where to start looking for a variable's value."""

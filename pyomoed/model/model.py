@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from functools import cached_property
 from typing import Any
 
@@ -97,18 +97,18 @@ class Model:
                 )
         raise ModelError(f"The model has no '{name}'. {suggestion(name, self.aliases)}")
 
-    def _resolve(self, item: Any, allowed: Iterable[str], role: str, advice: str) -> list[str]:
-        names, choices = self._members(item), set(allowed)
+    def _resolve(self, item: Any, allowed: Container[str], role: str, advice: str) -> list[str]:
+        names = self._members(item)
         for name in names:
-            if name not in choices and name in self.dae.unreadable:
+            if name not in allowed and name in self.dae.unreadable:
                 raise ModelError(f"Cannot read {name}: {self.dae.unreadable[name]}.")
-        if wrong := [name for name in names if name not in choices]:
+        if wrong := [name for name in names if name not in allowed]:
             raise ModelError(f"{listing(wrong)} is not {role}. {advice}")
         return names
 
     def resolve_outputs(self, item: Any) -> list[str]:
         advice = "Measure a state, an Expression, or a variable that an equation determines."
-        return self._resolve(item, self.dae.outputs, "an output of the model", advice)
+        return self._resolve(item, self.dae.measurable, "an output of the model", advice)
 
     def resolve_inputs(self, item: Any) -> list[str]:
         advice = f"The inputs are: {listing(self.inputs)}. Name it in Model(inputs=...), or set a constant in conditions."

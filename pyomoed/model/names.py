@@ -28,7 +28,7 @@ def time_position(component: Any) -> tuple[int, Any] | None:
     if not component.is_indexed():
         return None
     found, offset = None, 0
-    for subset in component.index_set().subsets():
+    for subset in component.index_set().subsets(expand_all_set_operators=False):
         if is_continuous_time(subset) or _is_steady_time(subset):
             if found is not None:
                 raise ModelError(

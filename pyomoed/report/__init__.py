@@ -1,3 +1,8 @@
 """Plots and pages. Importing this registers a plot for each kind of result; matplotlib loads only when one is drawn."""
 
-from pyomoed.report import design_plots  # noqa: F401
+from pyomoed.report import (  # noqa: F401
+    design_plots,
+    fit_plots,
+    identifiability_plots,
+    search_plots,
+)

@@ -7,13 +7,25 @@ from typing import Any
 import numpy as np
 
 from pyomoed.design.result import Design
+from pyomoed.errors import ExperimentError
 from pyomoed.experiment.binding import bind, per_output
 from pyomoed.experiment.profiles import Ramps, Steps
 from pyomoed.information.fisher import sample_jets
 from pyomoed.information.information import Information
 from pyomoed.model.model import Model
 from pyomoed.presentation import draw
-from pyomoed.report.figures import BLUE, GREY, ORANGE, grid, heat_map, label, needs_model, panels, plain
+from pyomoed.report.figures import (
+    BLUE,
+    GREY,
+    ORANGE,
+    grid,
+    heat_map,
+    label,
+    needs_model,
+    panels,
+    plain,
+    shared_legend,
+)
 from pyomoed.simulation.integration import Integration
 from pyomoed.simulation.study import Study
 
@@ -21,8 +33,17 @@ _MOST_ROWS = 12
 
 
 @draw.register
-def _(design: Design, *, model: Model | None = None) -> Any:
-    """The inputs, and the predicted outputs with their samples and noise. Each experiment has a column."""
+def _(design: Design, *, model: Model | None = None, kind: str = "experiment") -> Any:
+    """The inputs, and the predicted outputs with their samples and noise. Each experiment has a column.
+
+    `kind="weights"` shows a sampling plan's relaxation and the equivalence theorem instead.
+    """
+    if kind != "experiment":
+        if kind != "weights" or design.relaxation is None:
+            raise ExperimentError(
+                "kind is 'experiment', or 'weights' for a sampling plan with an efficiency bound."
+            )
+        return _weights(design.relaxation)
     model = needs_model(design, model)
     study = Study(model, values=design.values, required=False)
     integrations = [study.integrate(bind(model, experiment)) for experiment in design.experiments]
@@ -54,13 +75,33 @@ def _(design: Design, *, model: Model | None = None) -> Any:
                 column[0].set_title(f"experiment {number}", fontsize=10)
         for axis, name in zip(axes[:, 0], [*inputs, *outputs]):
             axis.set_ylabel(label(model, name), **({"fontsize": 7} if len(label(model, name)) > 22 else {}))
-        entries = {
-            text: handle for axis in axes.flat for handle, text in zip(*axis.get_legend_handles_labels())
-        }
-        figure.legend(
-            entries.values(), entries, loc="outside lower center", ncols=3, frameon=False, fontsize=9
-        )
+        shared_legend(figure)
     figure.suptitle(plain(design.sections()[0]), fontsize=11)
+    return figure
+
+
+def _weights(relaxation: Any) -> Any:
+    groups = list(relaxation.groupby("samples", sort=False))[:_MOST_ROWS]
+    figure, axes = grid(len(groups), 2, size=(5, 2.1), sharex=True)
+    for (left, right), (name, rows) in zip(axes, groups):
+        taken, weights = rows[rows["taken"] > 0], rows["weight"]
+        left.vlines(rows["time"], 0, weights, color=BLUE, linewidth=2, label="weight in the relaxation")
+        left.plot(taken["time"], taken["taken"], "o", color=ORANGE, markersize=4, label="samples taken")
+        left.set(ylabel=plain(f"samples of {name}"), ylim=(0, None))
+        right.plot(rows["time"], rows["gain"], color=BLUE)
+        right.plot(taken["time"], taken["gain"], "o", color=ORANGE, markersize=4)
+        # At the optimum no unused time gains more than a used one.
+        right.axhline(
+            rows["gain"][weights > 1e-3].min(),
+            color=GREY,
+            linestyle="--",
+            linewidth=1,
+            label="least gain of a weighted time",
+        )
+        right.set_ylabel("gain from a sample")
+    for axis in axes[-1]:
+        axis.set_xlabel("time")
+    shared_legend(figure)
     return figure
 
 

@@ -48,6 +48,13 @@ def panels(
     return figure, list(axes.flat[:count])
 
 
+def shared_legend(figure: Any) -> None:
+    entries = {
+        text: handle for axis in figure.axes for handle, text in zip(*axis.get_legend_handles_labels())
+    }
+    figure.legend(entries.values(), entries, loc="outside lower center", ncols=3, frameon=False, fontsize=9)
+
+
 def heat_map(axis: Any, correlation: pd.DataFrame) -> None:
     image = axis.imshow(correlation.to_numpy(), vmin=-1, vmax=1, cmap="RdBu_r")
     names = [plain(name) for name in correlation.index]

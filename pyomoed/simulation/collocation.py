@@ -56,7 +56,7 @@ class Collocation:
         self.algebraics: np.ndarray | None = None  # the last solution of a static model
         self._changes: np.ndarray | None = None
         self.widths = np.ones(len(course.sharp))
-        self.remeshings = 0
+        self.remeshings, self._most = 0, _MOST_ELEMENTS
 
     @property
     def element(self) -> Element:
@@ -80,7 +80,8 @@ class Collocation:
             if not stale and gaps_known:
                 break
             self.widths, fresh = self.accuracy.layer * sizes.gaps, False
-        self.sizes = sizes
+        # A trial point that needs a mesh out of all proportion to the last one is running away.
+        self.sizes, self._most = sizes, min(_MOST_ELEMENTS, 500 + 10 * len(march.coefficients))
         return march
 
     def _even_meshes(self, outset: Outset) -> list[np.ndarray | None]:
@@ -188,7 +189,7 @@ class Collocation:
             step = min(
                 longest, step * (min(4.0, max(0.2, 0.8 * (error + 1e-9) ** power)) if error < 1e300 else 0.25)
             )
-            if step < 1e-13 or used + len(found) > _MOST_ELEMENTS:
+            if step < 1e-13 or used + len(found) > self._most:
                 time = phase[0, 0] + edges[-1] * length
                 raise SimulationError(f"The collocation equations cannot be solved beyond t = {time:.5g}.")
         return np.array(edges), [np.array(found)], [states, algebraics]

@@ -104,6 +104,14 @@ class Course:
         phases = np.ascontiguousarray(numbers[:, timeline.table].transpose(1, 0, 2))
         return Outset(layout, initial, numbers, timeline, phases, states, algebraics[0])
 
+    def slots(self, values: np.ndarray, parameters: np.ndarray) -> np.ndarray:
+        """The plan's numbers for each row of design variables."""
+        jets = np.zeros((len(values), 1 + self.directions, self.plan.arguments.numel()))
+        jets[:, 0] = np.hstack([values, np.tile(parameters, (len(values), 1))])
+        numbers = np.tile(self.plan.fixed, (len(values), 1))
+        numbers[:, self.plan.varying] = self.layout.run(jets).output[:, 0]
+        return numbers
+
     def initial_slots(self, timeline: Timeline) -> np.ndarray:
         return np.array([*timeline.table[0, : self._own], *self.plan.given_slots], dtype=int)
 

@@ -132,7 +132,7 @@ class Observer:
 
     def __init__(self, dynamics: Dynamics, names: Sequence[str], point_mask: np.ndarray) -> None:
         dae = dynamics.dae
-        table = {**dae.outputs, **dae.inequalities, " gaps": dae.gaps, " residuals": dae.residuals}
+        table = {**dae.measurable, **dae.inequalities, " gaps": dae.gaps, " residuals": dae.residuals}
         stacked = column(table[name] for name in names)
         self.expression, self.unguarded = dynamics.at_point(stacked), dynamics.at_point(stacked, guard=0)
         pattern = ca.jacobian_sparsity(self.expression, dynamics.point)

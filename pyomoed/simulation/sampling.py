@@ -27,6 +27,15 @@ class Sampled:
             if not np.isfinite(jets).all():
                 raise SimulationError(f"{', '.join(names)} or its derivative is not finite at a sample.")
 
+    def jet_slopes(self, measurement: int) -> np.ndarray:
+        """The derivatives of one measurement's jets by all arguments, on a last axis. Each takes a reverse pass."""
+        seeds = [np.zeros_like(jets) for jets in self.jets]
+        slopes = np.empty((*seeds[measurement].shape, self.march.course.plan.arguments.numel()))
+        for place in np.ndindex(seeds[measurement].shape):
+            seeds[measurement][place] = 1
+            slopes[place], seeds[measurement][place] = self.pull_back(seeds), 0
+        return slopes
+
     def pull_back(self, seeds: list[np.ndarray]) -> np.ndarray:
         """The gradient, by the plan's arguments, of the sum of `seeds` times `jets`."""
         course, plan = self.march.course, self.march.course.plan

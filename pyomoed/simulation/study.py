@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pyomoed.errors import ExperimentError, listing
-from pyomoed.experiment.binding import check_model, nominal_values
+from pyomoed.experiment.binding import bind, check_model, nominal_values
 from pyomoed.experiment.experiment import Experiment, labelled_variables
 from pyomoed.experiment.variables import Blank, Variable
 from pyomoed.model.model import Model
@@ -39,6 +39,9 @@ class Study:
             raise ExperimentError(f"Name at least one parameter. The model has: {listing(model.parameters)}.")
         self.values = nominal_values(model, values)
         self.names = list(dict.fromkeys([*self.parameters, *model.resolve_parameters(varied)]))
+
+    def bound(self, experiment: Experiment) -> Experiment:
+        return bind(self.model, experiment)
 
     def settled(self, experiment: Experiment) -> Experiment:
         """A bound experiment that spells out each initial value which is a parameter or in `values`."""
@@ -74,10 +77,11 @@ class Study:
         known = {**self.model.dae.values, **self.values}
         return np.array([0.0 if name.endswith("(0)") else known[name] for name in self.names])
 
-    def nominal_in(self, experiment: Experiment) -> np.ndarray:
+    def nominal_in(self, experiment: Experiment, *, everything: bool = False) -> np.ndarray:
         """The parameters' values in a bound experiment; NaN for an initial value that is still free."""
-        values = self.arguments[: len(self.parameters)]
-        for i, name in enumerate(self.parameters):
+        names = self.names if everything else self.parameters
+        values = self.arguments[: len(names)]
+        for i, name in enumerate(names):
             if name.endswith("(0)"):
                 value = self.settled(experiment).initial[name[:-3]]
                 values[i] = np.nan if isinstance(value, Blank) else value

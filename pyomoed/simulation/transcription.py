@@ -261,7 +261,8 @@ class Transcription:
         stage = self.block.stage[len(self.block.stage)]
         stage.s = ContinuousSet(initialize=range(len(edges)))
         stage.x = pyo.Var(dae.states, stage.s)
-        stage.x_sensitivity = pyo.Var(dae.states, self._directions, stage.s)
+        stage.parameters = pyo.Set(initialize=self._directions, dimen=1)
+        stage.x_sensitivity = pyo.Var(dae.states, stage.parameters, stage.s)
         stage.dx = DerivativeVar(stage.x, wrt=stage.s)
         stage.dx_sensitivity = DerivativeVar(stage.x_sensitivity, wrt=stage.s)
         options = {"nfe": len(edges) - 1, "ncp": self.mesh.order, "scheme": SCHEMES[self.mesh.scheme]}

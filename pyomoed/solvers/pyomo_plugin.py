@@ -176,8 +176,10 @@ def _duals(problem: PyomoNlp, found: NlpResult) -> dict[str, tuple[list[Any], np
 
 def _given_duals(model: Any, problem: PyomoNlp) -> ipopt.Duals:
     def read(name: str, items: list[Any]) -> np.ndarray:
-        suffix = _suffix(model, name, "export") or {}
-        return -problem.row_factors[-1] * np.array([suffix.get(item, 0.0) for item in items])
+        suffix = _suffix(model, name, "export")
+        return -problem.row_factors[-1] * np.array(
+            [0.0 if suffix is None else suffix.get(item, 0.0) for item in items]
+        )
 
     bounds = read("ipopt_zL_in", problem.variables) + read("ipopt_zU_in", problem.variables)
     return read("dual", problem.constraints) / problem.row_factors[:-1], bounds / problem.variable_factors

@@ -1,9 +1,11 @@
 """Each kind of blank and constraint, on problems whose optimum is known."""
 
 import _thread
+import signal
 import subprocess
 import sys
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import oracle
@@ -283,13 +285,17 @@ def test_a_time_limit_keeps_a_verified_design():
     assert found.value == pytest.approx(5.7755, abs=1e-3)
 
 
-@pytest.mark.parametrize("signal", [True, False])
-def test_ctrl_c_keeps_the_best_design_so_far(monkeypatch, binding, signal):
+@pytest.mark.parametrize("as_signal", [True, False])
+def test_ctrl_c_keeps_the_best_design_so_far(monkeypatch, binding, request, as_signal):
+    # A shell's background job ignores the signal.
+    request.addfinalizer(
+        partial(signal.signal, signal.SIGINT, signal.signal(signal.SIGINT, signal.default_int_handler))
+    )
     calls, original = iter(range(10**6)), evaluator.Evaluator.__call__
 
     def interrupting(*arguments):
         if next(calls) == 150:
-            if not signal:
+            if not as_signal:
                 raise KeyboardInterrupt
             _thread.interrupt_main()
         return original(*arguments)

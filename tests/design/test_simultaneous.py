@@ -26,7 +26,9 @@ def both(problem, **options):
 
 @pytest.mark.parametrize("criterion", ["D", "A", "modA", "E"])
 def test_formulations_agree_on_the_reactor(criterion):
-    small, large = both(reactor(criterion=criterion), starts=1)
+    large = reactor(criterion=criterion).solve("simultaneous", starts=1)
+    small = reactor(criterion=criterion).solve("reduced", start=large)
+    assert large.status == "optimal" and large.value != large.baseline.criterion(criterion)
     assert large.value == pytest.approx(small.value, rel=1e-5)
 
 
@@ -64,7 +66,9 @@ def test_a_coarse_mesh_is_refined(scheme, order):
     problem = oed.DesignProblem(
         series(), Experiment(duration=20, measurements=Measurement("B", times=Samples(2))), ["k1", "k2"]
     )
-    design = problem.solve("simultaneous", starts=1, elements=3, order=order, scheme=scheme)
+    design = problem.solve(
+        "simultaneous", start={"B.time[0]": 2, "B.time[1]": 5}, elements=3, order=order, scheme=scheme
+    )
     assert design.status == "optimal" and design.elements > 3
     assert design.variables.tolist() == pytest.approx([1.229471, 6.857689], abs=2e-3)
 

@@ -39,7 +39,7 @@ def test_solution_and_duals(variant):
         m.cost.sense = pyo.maximize
     if variant == "scaled":
         m.scaling_factor = pyo.Suffix(direction=pyo.Suffix.EXPORT)
-        m.scaling_factor.update({m.sphere: 0.1, m.cost: 7}.items())
+        m.scaling_factor.update([(m.sphere, 0.1), (m.cost, 7)])
         m.scaling_factor[m.x] = 30
     results = solve(
         m, load_solutions=variant != "loaded later", options={"nlp_scaling_method": "user-scaling"}
@@ -56,7 +56,8 @@ def test_a_warm_start_saves_iterations():
     cold = solve(m).solver.iterations
     m.ipopt_zL_in = pyo.Suffix(direction=pyo.Suffix.EXPORT)
     m.ipopt_zL_in.update(m.ipopt_zL_out)
-    options = "warm_start_init_point=yes warm_start_bound_push=1e-9 warm_start_mult_bound_push=1e-9 warm_start_slack_bound_push=1e-9 mu_init=1e-9"
+    options = "warm_start_init_point=yes mu_init=1e-9"
+    options += "".join(f" warm_start_{name}_push=1e-9" for name in ("bound", "mult_bound", "slack_bound"))
     assert solve(m, options_string=options).solver.iterations <= 2 < cold
 
 
@@ -65,7 +66,7 @@ def test_fixed_variables_inactive_parts_and_long_sums():
     m.x, m.unused, m.total = pyo.Var(range(100)), pyo.Var(), pyo.Param(initialize=101, mutable=True)
     m.x[0].fix(2)
     m.cost = pyo.Objective(expr=sum(x**2 for x in m.x.values()))
-    m.sum = pyo.Constraint(expr=0 == m.total - sum(m.x.values()))
+    m.sum = pyo.Constraint(expr=m.total - sum(m.x.values()) == 0)
     m.wrong, m.off = pyo.Constraint(expr=m.x[1] == 9), pyo.Block()
     m.off.wrong = pyo.Constraint(expr=m.x[2] == 9)
     m.wrong.deactivate(), m.off.deactivate()
@@ -109,7 +110,7 @@ def test_refusals_name_the_component():
     m = hs071()
     m.table = pyo.ExternalFunction(lambda x: x)
     m.lookup = pyo.Constraint(expr=m.table(m.x[0]) <= 3)
-    with pytest.raises(oed.ModelError, match="lookup.*external function table"):
+    with pytest.raises(oed.ModelError, match=r"lookup.*external function table"):
         solve(m)
 
 

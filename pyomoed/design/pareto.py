@@ -1,0 +1,246 @@
+"""Designs that trade several objectives against each other."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyomoed.design import reduced
+from pyomoed.design.genetic import Evolution, Genetic, Judge, spread_out, undominated
+from pyomoed.design.goal import InformationGoal
+from pyomoed.design.index import IndexObjective, SensitivityIndex
+from pyomoed.design.methods import chosen_method, run_method
+from pyomoed.design.objectives import Cost, Duration, GoalObjective, Objective
+from pyomoed.design.options import Options, Outcome, checked_options
+from pyomoed.design.problem import DesignProblem
+from pyomoed.design.reporting import as_design
+from pyomoed.design.result import Design
+from pyomoed.design.scenarios import Scenarios
+from pyomoed.design.scoring import Population
+from pyomoed.design.setting import Setting
+from pyomoed.design.space import Point
+from pyomoed.errors import ExperimentError, SimulationError, SolverError, whole
+from pyomoed.model.model import Model
+from pyomoed.presentation import Result, Section, Table
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ParetoFront(Result):
+    """Row i of `table` holds the objectives and variables of `designs[i]`. All values are verified.
+
+    `hypervolume` and the knee are taken with each objective scaled from 0 at its best to 1 at its worst on the
+    front, criteria on a logarithmic scale. The reference point is 1.1, and the knee has the smallest sum.
+    """
+
+    table: pd.DataFrame
+    designs: tuple[Design, ...]
+    objectives: tuple[str, ...]
+    hypervolume: float
+    knee_index: int
+    method: str
+    seed: int
+    status: str = "best found"
+
+    @property
+    def knee(self) -> Design:
+        return self.designs[self.knee_index]
+
+    def sections(self) -> list[Section]:
+        early = [f"The search ended early ({self.status})."] * (self.status != "best found")
+        return [
+            f"Pareto front of {' against '.join(self.objectives)}: {len(self.designs)} designs",
+            *early,
+            Table("Designs", self.table.iloc[:, : len(self.objectives) + 6], most=30),
+            f"The knee is design {self.knee_index}. Hypervolume {self.hypervolume:.4f}. Method {self.method}, seed {self.seed}.",
+        ]
+
+
+def _objective(setting: Setting, item: Any, seed: int) -> Objective:
+    if isinstance(item, SensitivityIndex):
+        scenarios = Scenarios(
+            setting, item.uncertainty, max(item.samples, 500), np.random.default_rng(seed), item.sampler
+        )
+        return IndexObjective(scenarios, scenarios.centre[None, scenarios.columns])
+    if isinstance(item, Objective):
+        return item
+    if isinstance(item, str) and item in ("cost", "duration"):
+        return Cost() if item == "cost" else Duration()
+    assert isinstance(setting.goal, InformationGoal)
+    return GoalObjective(setting.goal.with_criterion(item))
+
+
+def _seeds(setting: Setting, objectives: list[Objective], options: Options) -> list[Point]:
+    """The single optima, and against cost the best sampling plans for a ladder of budgets."""
+    seeds, quiet = [], replace(options, genetic=None, progress=False)
+    for objective in objectives:
+        if not isinstance(objective, GoalObjective):
+            continue
+        own = setting.with_goal(objective.goal)
+        seeds.append(run_method(own, chosen_method(own, "auto"), quiet).point)
+        if not own.space.variables and any(isinstance(other, Cost) for other in objectives):
+            dearest = Judge(own, [Cost()]).scorer(Population.of(seeds[-1:])).cost[0]
+            for share in np.geomspace(0.9, 0.02, 12):
+                own.budget = share * dearest
+                with contextlib.suppress(SolverError):
+                    seeds.append(run_method(own, "exchange", replace(quiet, starts=3)).point)
+    return seeds
+
+
+def _epsilon(setting: Setting, objectives: list[Objective], options: Options, points: int) -> list[Point]:
+    """The first objective's optimum under a falling ceiling on the second."""
+    first, second = sorted(objectives, key=lambda objective: not isinstance(objective, GoalObjective))[:2]
+    if (
+        len(objectives) != 2
+        or not setting.space.is_continuous
+        or not isinstance(first, GoalObjective)
+        or not isinstance(second, (GoalObjective, Duration))
+    ):
+        raise ExperimentError(
+            "method='epsilon' takes continuous variables, and a criterion against another or against duration."
+        )
+    space, judge, found = (
+        setting.space,
+        Judge(setting, [second], tolerance=1e-4),
+        _seeds(setting, [first, second], options),
+    )
+    ends = [float(judge.of(judge.scorer(Population.of([point]))).losses[0, 0]) for point in found]
+    if isinstance(second, Duration):
+        ends.append(float(judge.of(judge.scorer(Population.of([Point(space.lower)]))).losses[0, 0]))
+    previous = found[0]
+    for level in np.linspace(*ends, points)[1 : None if isinstance(second, Duration) else -1]:
+        own = setting.with_goal(first.goal)
+        if isinstance(second, Duration):
+            total: Any = sum(template.duration or 0.0 for template in space.templates)
+            own.space = space.constrained(total <= level)
+        else:
+            own.ceiling = (second.goal, level)
+        with contextlib.suppress(SolverError, SimulationError, ExperimentError):
+            # Both neighbours are tried, since the front may jump from one family of designs to another.
+            tried = [
+                reduced.explore(own, replace(options, start=start, progress=False), 3)[0]
+                for start in (previous, found[len(ends) - 1 if isinstance(second, GoalObjective) else 0])
+            ]
+            previous = reduced.finish(own, options, [candidate for part in tried for candidate in part]).point
+            found.append(previous)
+    return found
+
+
+def pareto_front(
+    model: Model,
+    experiments: Any,
+    parameters: Any,
+    *,
+    objectives: Sequence[Any] = ("D", "modE"),
+    values: Any = None,
+    prior: Any = None,
+    scaled: bool = False,
+    constraints: Any = (),
+    budget: float | None = None,
+    method: str = "nsga2",
+    points: int = 30,
+    genetic: Genetic | None = None,
+    seed: int | None = 0,
+    time_limit: float | None = None,
+    executor: Any = None,
+    progress: bool | None = None,
+) -> ParetoFront:
+    """At most `points` designs, none of which another beats in every objective.
+
+    `objectives` are criteria, "cost", "duration", a `SensitivityIndex`, or `Minimise` and `Maximise` of the user's
+    own functions. `method` is "nsga2", seeded with the single optima, or "epsilon", which uses IPOPT.
+    """
+    if method not in ("nsga2", "epsilon"):
+        raise ExperimentError(f"method must be 'nsga2' or 'epsilon', not {method!r}.")
+    if not isinstance(objectives, (list, tuple)) or len(objectives) < 2:
+        raise ExperimentError("A Pareto front needs a list of at least two objectives.")
+    options = checked_options(
+        seed=seed, time_limit=time_limit, executor=executor, progress=progress, genetic=genetic
+    )
+    setting = DesignProblem(
+        model,
+        experiments,
+        parameters,
+        values=values,
+        prior=prior,
+        scaled=scaled,
+        constraints=constraints,
+        budget=budget,
+    )._setting
+    aims, points = (
+        [_objective(setting, item, options.seed) for item in objectives],
+        whole(points, "points", at_least=len(objectives)),
+    )
+    names = tuple(aim.name for aim in aims)
+    if len(set(names)) < len(names):
+        raise ExperimentError(f"The objectives need different names, but are {', '.join(names)}.")
+    judge = Judge(setting, aims)
+    with options.deadline.watching():
+        if method == "epsilon":
+            found = _epsilon(setting, aims, options, points)
+        else:
+            seeds = _seeds(setting, aims, options)
+            archive = Evolution(judge, options, seeds).run()
+            found = seeds + [
+                archive.scores.population.point(row) for row in spread_out(archive.losses, points)
+            ]
+        return _front(judge, found, points, method, options)
+
+
+def _front(judge: Judge, found: list[Point], most: int, method: str, options: Options) -> ParetoFront:
+    from pymoo.indicators.hv import HV
+
+    setting, checked = judge.setting, []
+    for point in found:
+        with contextlib.suppress(SimulationError):
+            verified, judged = judge.verified(point)
+            checked += [(point, verified, judged)] if judged.violation[0] <= 0 else []
+    if not checked:
+        raise SolverError(
+            "No design on the front passed verification with a finite value of every objective."
+        )
+    # Differences at the level of the integrator's error must not keep a dominated design.
+    losses = np.array([[float(f"{loss:.9g}") for loss in judged.losses[0]] for _, _, judged in checked])
+    rows = np.unique(losses, axis=0, return_index=True)[1]
+    rows = rows[undominated(losses[rows])]
+    rows = rows[spread_out(losses[rows], most)]
+    names, status = tuple(aim.name for aim in judge.objectives), options.deadline.reason or "best found"
+    assert isinstance(setting.goal, InformationGoal)
+    designs, table = [], []
+    for point, verified, judged in (checked[row] for row in rows):
+        estimate = setting.goal.guide(judge.scorer(Population.of([point])).totals[0])
+        error, solver = (
+            abs(float(estimate - setting.goal.guide(verified.totals))),
+            "pymoo's NSGA-II" if method == "nsga2" else "IPOPT",
+        )
+        outcome = Outcome(
+            point, replace(verified, value=float(judged.values[0, 0]), loss=0.0), status, error, solver
+        )
+        design = as_design(setting, setting.goal, outcome, method, options, baseline=False)
+        designs.append(
+            replace(
+                design,
+                criterion=names[0],
+                meaning=judge.objectives[0].meaning,
+                status=status.replace("best found", "on the front"),
+            )
+        )
+        table.append(design.variables.to_dict() | dict(zip(names, judged.values[0])))
+    frame = pd.DataFrame(table)
+    scaled = (losses[rows] - losses[rows].min(axis=0)) / (np.ptp(losses[rows], axis=0) + 1e-300)
+    volume = float(HV(ref_point=np.full(len(names), 1.1))(scaled))
+    columns = [*names, *(name for name in frame if name not in names)]
+    return ParetoFront(
+        frame[columns],
+        tuple(designs),
+        names,
+        volume,
+        int(np.argmin(scaled.sum(axis=1))),
+        method,
+        options.seed,
+        status,
+    )

@@ -1,0 +1,103 @@
+"""From a method's outcome to a `Design`."""
+
+from __future__ import annotations
+
+import contextlib
+
+import numpy as np
+import pandas as pd
+
+from pyomoed.design.goal import InformationGoal
+from pyomoed.design.options import Options, Outcome
+from pyomoed.design.result import Design
+from pyomoed.design.schedule import run_sheet
+from pyomoed.design.setting import Setting
+from pyomoed.design.space import Point
+from pyomoed.design.verification import verify
+from pyomoed.errors import ExperimentError, SimulationError, SingularInformationError, SolverError, warn
+from pyomoed.experiment.binding import cost_of
+from pyomoed.experiment.experiment import Experiment
+from pyomoed.information.information import Information
+
+
+def _information(
+    nominal: InformationGoal, experiments: list[Experiment], totals: np.ndarray | None = None
+) -> Information:
+    totals = verify(nominal, experiments, limits=False).totals if totals is None else totals
+    return nominal.information(totals, nominal.cases[0].study.bound(experiments[0]))
+
+
+def _baseline(setting: Setting, nominal: InformationGoal) -> Information | None:
+    space = setting.space
+    if not space.grids:
+        point = Point(space.start(), (), np.array([switch.start for switch in space.switches], dtype=int))
+        with contextlib.suppress(SimulationError, ExperimentError):
+            return _information(nominal, space.fill(point))
+    return None
+
+
+def as_design(
+    setting: Setting,
+    nominal: InformationGoal,
+    outcome: Outcome,
+    method: str,
+    options: Options,
+    *,
+    baseline: bool = True,
+) -> Design:
+    """`nominal` gives the information that the design reports, whatever it was optimised for."""
+    goal, verified, study = setting.goal, outcome.verified, nominal.cases[0].study
+    information = _information(nominal, verified.experiments, verified.totals if goal is nominal else None)
+    notes = [*outcome.notes, *information.notes]
+    if not np.isfinite(verified.loss):
+        if not isinstance(goal, InformationGoal):
+            raise SolverError(
+                f"The best design that was found has a {goal.meaning} of 0: the rivals predict the same."
+            )
+        cause = information.diagnosis() or "the information matrix is singular in some scenario"
+        raise SingularInformationError(
+            f"In the best design that was found, {cause}. Measure more, free more of the experiment, give a prior, "
+            "or estimate fewer parameters."
+        )
+    if information.singular:
+        notes.append(f"The information matrix is singular: {information.diagnosis()}.")
+    if outcome.status == "not converged":
+        warn("The solver did not converge. The design's value is verified, but it may not be optimal.")
+    bound, dae, aim = (
+        [study.bound(e) for e in verified.experiments],
+        study.model.dae,
+        setting.objective or goal,
+    )
+    seconds, losses = np.array(outcome.history, dtype=float).reshape(-1, 2).T
+    efficiency = (
+        np.exp(np.minimum(verified.loss - losses, 0))
+        if setting.objective is None
+        else np.full(len(losses), np.nan)
+    )
+    return Design(
+        experiments=tuple(verified.experiments),
+        criterion=aim.name,
+        meaning=aim.meaning,
+        value=verified.value,
+        information=information,
+        variables=setting.space.series(outcome.point),
+        cost=sum(cost_of(experiment, dae.start) for experiment in bound),
+        status=outcome.status,
+        method=method,
+        solver=outcome.solver,
+        seed=options.seed,
+        verification_error=outcome.error,
+        efficiency_bound=outcome.efficiency_bound,
+        baseline=_baseline(setting, nominal) if baseline else None,
+        starts=outcome.starts,
+        evaluations=outcome.evaluations,
+        elements=outcome.elements,
+        refinements=outcome.refinements,
+        seconds=options.deadline.elapsed,
+        history=pd.DataFrame({"seconds": seconds, "efficiency": efficiency}).dropna(),
+        relaxation=outcome.relaxation,
+        notes=tuple(notes),
+        sheet=run_sheet(bound, dae.start, dae.units),
+        values=dict(study.values),
+        model=study.model,
+    )

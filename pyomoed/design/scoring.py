@@ -1,0 +1,207 @@
+"""Scoring whole populations of designs. The model is solved once for each set of manipulations among them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomoed.design.evaluator import within_run
+from pyomoed.design.goal import Observed
+from pyomoed.design.limits import march_excesses
+from pyomoed.design.setting import Setting
+from pyomoed.design.space import Point
+from pyomoed.errors import SimulationError
+from pyomoed.simulation.collocation import Accuracy, Collocation, March
+
+_MOST_NUMBERS = 4_000_000  # in one array of atoms
+
+
+class Population(NamedTuple):
+    """Points as rows."""
+
+    values: np.ndarray
+    counts: tuple[np.ndarray, ...]
+    options: np.ndarray
+
+    @staticmethod
+    def of(points: Sequence[Point]) -> Population:
+        counts = tuple(np.array(grid) for grid in zip(*(point.counts for point in points)))
+        return Population(
+            np.array([p.values for p in points]), counts, np.array([p.options for p in points], dtype=int)
+        )
+
+    @property
+    def size(self) -> int:
+        return len(self.values)
+
+    def point(self, row: int) -> Point:
+        return Point(
+            self.values[row].copy(), tuple(grid[row].copy() for grid in self.counts), self.options[row].copy()
+        )
+
+    def rows(self, chosen: np.ndarray) -> Population:
+        return Population(
+            self.values[chosen], tuple(grid[chosen] for grid in self.counts), self.options[chosen]
+        )
+
+
+@dataclass(eq=False)
+class Scores:
+    population: Population
+    totals: np.ndarray
+    cost: np.ndarray
+    excess: np.ndarray  # the worst breach of a limit; infinite where the simulation failed
+    breach: np.ndarray  # its name, or the failure
+
+    @staticmethod
+    def joined(parts: Sequence[Scores]) -> Scores:
+        grids = tuple(map(np.concatenate, zip(*(part.population.counts for part in parts))))
+        values, options = (np.concatenate([part.population[i] for part in parts]) for i in (0, 2))
+        columns = (
+            np.concatenate([getattr(part, name) for part in parts])
+            for name in ("totals", "cost", "excess", "breach")
+        )
+        return Scores(Population(values, grids, options), *columns)
+
+
+class Solved:
+    """The model under one set of manipulations, in every case."""
+
+    def __init__(self, setting: Setting, marches: list[list[March]]) -> None:
+        self.setting, self.marches = setting, marches
+        self._atoms: dict[int, np.ndarray] = {}
+        found = [(0.0, "")]
+        for march in (march for c in setting.goal.limit_cases for march in marches[c]):
+            found += [(float(excess.max()), str(bound)) for bound, excess, _ in march_excesses(march, 3)[0]]
+        self.excess, self.breach = max(found)
+
+    def observed(self, entry: int, times: np.ndarray) -> list[Observed]:
+        e, m = self.setting.places[entry]
+        found = []
+        for case, marches in zip(self.setting.goal.cases, self.marches):
+            weights, course = self.setting.weights(case)[e][m], marches[e].course
+            jets = course.observe(
+                weights.names, marches[e].at(course.constant_times(times)).points, marches[e].widths
+            ).output
+            if not np.isfinite(jets).all():
+                raise SimulationError(
+                    f"{case.label}{', '.join(weights.names)} or its derivative is not finite at a sample."
+                )
+            found.append(Observed(weights, jets, *weights.seen(jets[:, 0])))
+        return found
+
+    def times(self, entry: int) -> tuple[np.ndarray, np.ndarray]:
+        """An entry's sample times under these values, and which of them are taken."""
+        e, m = self.setting.places[entry]
+        plan, numbers = self.setting.plans[e], self.marches[0][e].outset.numbers[0]
+        return np.minimum(numbers[plan.samples[m]], numbers[plan.end]), within_run(plan, numbers, m)
+
+    def atoms(self, entry: int) -> np.ndarray:
+        """Those of an entry at its own times."""
+        if entry not in self._atoms:
+            self._atoms[entry] = self.setting.goal.atoms(self.observed(entry, self.times(entry)[0]))[0]
+        return self._atoms[entry]
+
+
+class Scorer:
+    def __init__(self, setting: Setting, accuracy: Accuracy) -> None:
+        self.setting, self.accuracy = setting, accuracy
+        self.simulations = 0
+        self._last: tuple[bytes, Solved] | None = None
+        self.restart()
+
+    def restart(self) -> None:
+        """Forget the meshes, so that later scores do not depend on earlier ones."""
+        cases = self.setting.goal.cases
+        self._collocations = [
+            [Collocation(course, self.accuracy) for course in self.setting.courses(case)] for case in cases
+        ]
+
+    def forget_times(self) -> None:
+        """The next solve is made afresh, even if only sample times have changed."""
+        self._last = None
+
+    def solve(self, values: np.ndarray) -> Solved:
+        key = values[self.setting.steering].tobytes()
+        if self._last is None or self._last[0] != key:
+            marches = []
+            for case, row in zip(self.setting.goal.cases, self._collocations):
+                self.simulations += 1
+                try:
+                    marches.append(
+                        [collocation.solve(np.concatenate([values, case.arguments])) for collocation in row]
+                    )
+                except SimulationError as error:
+                    raise SimulationError(f"{case.label}{error}") from None
+            self._last = (key, Solved(self.setting, marches))
+        return self._last[1]
+
+    def __call__(self, population: Population) -> Scores:
+        size, setting = population.size, self.setting
+        scores = Scores(
+            population,
+            np.zeros((size, setting.goal.size)),
+            np.zeros(size),
+            np.zeros(size),
+            np.full(size, "", dtype=object),
+        )
+        steered = population.values[:, setting.steering]
+        groups = (
+            np.unique(steered, axis=0, return_inverse=True)[1].ravel()
+            if steered.size
+            else np.zeros(size, dtype=int)
+        )
+        for group in range(groups.max() + 1):
+            rows = np.flatnonzero(groups == group)
+            try:
+                solved = self.solve(population.values[rows[0]])
+                scores.totals[rows], scores.cost[rows] = self._add_up(solved, population.rows(rows))
+                scores.excess[rows], scores.breach[rows] = solved.excess, solved.breach
+            except SimulationError as error:
+                scores.excess[rows], scores.breach[rows] = np.inf, str(error)
+        return scores
+
+    def _add_up(self, solved: Solved, population: Population) -> tuple[np.ndarray, np.ndarray]:
+        setting, size = self.setting, population.size
+        totals, cost = np.zeros((size, setting.goal.size)), np.zeros(size)
+        numbers: dict[int, np.ndarray] = {}
+        for index, entry in enumerate(setting.space.entries):
+            e, m = setting.places[index]
+            plan = setting.plans[e]
+            chosen = (
+                np.ones(size)
+                if entry.switch is None
+                else (population.options[:, entry.switch] == entry.option) * 1.0
+            )
+            if plan.depends[plan.samples[m], : plan.variable_count][:, ~setting.steering].any():
+                if e not in numbers:
+                    numbers[e] = solved.marches[0][e].course.slots(
+                        population.values, setting.goal.cases[0].arguments
+                    )
+                taken = chosen[:, None] * within_run(plan, numbers[e], m)
+                totals += self._at_own_times(solved, index, numbers[e][:, plan.samples[m]], taken)
+            else:
+                taken = chosen[:, None] * (
+                    solved.times(index)[1] if entry.grid is None else population.counts[entry.grid]
+                )
+                totals += taken @ solved.atoms(index)
+            count = taken.sum(axis=1)
+            cost += entry.measurement.cost * count + entry.measurement.fixed_cost * (count > 0)
+        return totals, cost
+
+    def _at_own_times(self, solved: Solved, entry: int, times: np.ndarray, taken: np.ndarray) -> np.ndarray:
+        from scipy.sparse import csc_array
+
+        goal, (rows, columns) = self.setting.goal, np.nonzero(taken)
+        distinct, where = np.unique(times[rows, columns], return_inverse=True)
+        shares = csc_array((taken[rows, columns], (rows, where)), shape=(len(times), len(distinct)))
+        totals, step = np.zeros((len(times), goal.size)), max(1, _MOST_NUMBERS // goal.size)
+        for first in range(0, len(distinct), step):
+            totals += (
+                shares[:, first : first + step]
+                @ goal.atoms(solved.observed(entry, distinct[first : first + step]))[0]
+            )
+        return totals

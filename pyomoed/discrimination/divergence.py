@@ -1,0 +1,159 @@
+"""Criteria that score how differently rivals predict an experiment.
+
+All samples count jointly, with the correlation that shared parameters give them. With the predictions' differences
+and each rival's sensitivities as the columns of one whitened matrix, every criterion is a function of its Gram
+matrix, which is a sum over the samples. So these goals serve every method that the information criteria do.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from pyomoed.design.goal import Case, Goal, Observed, PullBack
+from pyomoed.information.weights import Weights
+from pyomoed.simulation.runner import Runner
+
+
+class Gram:
+    """The whitened Gram matrix, in symbols. `roots[k]` times its transpose is the covariance of rival k's parameters."""
+
+    def __init__(self, sizes: Sequence[int], roots: Sequence[np.ndarray]) -> None:
+        self.count, self._roots = len(sizes), roots
+        self._edges = self.count + np.cumsum([0, *sizes])
+        self.symbols = ca.SX.sym("gram", int(self._edges[-1]), int(self._edges[-1]))
+        self._matrix = (self.symbols + self.symbols.T) / 2
+
+    def product(self, left: np.ndarray, right: np.ndarray) -> ca.SX:
+        return ca.mtimes([ca.sparsify(ca.DM(left.T)), self._matrix, ca.sparsify(ca.DM(right))])
+
+    def difference(self, a: int, b: int) -> np.ndarray:
+        return np.eye(self._edges[-1])[:, [a]] - np.eye(self._edges[-1])[:, [b]]
+
+    def sensitivities(self, k: int) -> np.ndarray:
+        return np.eye(self._edges[-1])[:, self._edges[k] : self._edges[k + 1]]
+
+    def spread(self, k: int) -> np.ndarray:
+        """U with U U' the covariance of rival k's predictions."""
+        return self.sensitivities(k) @ self._roots[k]
+
+    def through(self, columns: np.ndarray, spread: np.ndarray, noise: float = 1.0) -> ca.SX:
+        """The trace of C' inv(noise I + U U') C, by Woodbury's identity."""
+        plain = ca.trace(self.product(columns, columns))
+        if not spread.shape[1]:
+            return plain / noise
+        factor = ca.chol(ca.densify(noise * ca.SX.eye(spread.shape[1]) + self.product(spread, spread)))
+        return (plain - ca.sumsqr(ca.solve(factor.T, self.product(spread, columns)))) / noise
+
+
+def _pairs(gram: Gram) -> Any:
+    return itertools.combinations(range(gram.count), 2)
+
+
+def hunter_reiner(gram: Gram, probabilities: np.ndarray) -> ca.SX:
+    """The weighted squared differences between the predictions, over all pairs."""
+    return sum(gram.product(gram.difference(a, b), gram.difference(a, b)) for a, b in _pairs(gram))
+
+
+def buzzi_ferraris(gram: Gram, probabilities: np.ndarray) -> ca.SX:
+    """The differences against their own covariance: twice the noise, and both rivals' prediction errors."""
+    return sum(
+        gram.through(gram.difference(a, b), np.hstack([gram.spread(a), gram.spread(b)]), 2.0)
+        for a, b in _pairs(gram)
+    )
+
+
+def box_hill(gram: Gram, probabilities: np.ndarray) -> ca.SX:
+    """The sum over pairs of p_a p_b (KL(a|b) + KL(b|a)), between the rivals' normal predictive distributions."""
+
+    def one_way(a: int, b: int) -> ca.SX:
+        # trace(inv(V_b) V_a) - n = trace(inv(V_b) (V_a - V_b)). The determinants cancel between the two ways.
+        ahead = np.hstack([gram.difference(a, b), gram.spread(a)])
+        behind = gram.through(gram.spread(b), gram.spread(b)) if gram.spread(b).shape[1] else 0
+        return (gram.through(ahead, gram.spread(b)) - behind) / 2
+
+    return sum(probabilities[a] * probabilities[b] * (one_way(a, b) + one_way(b, a)) for a, b in _pairs(gram))
+
+
+def log_precision(gram: Gram, k: int, prior: np.ndarray, scale: np.ndarray) -> ca.SX:
+    """log det of rival k's information, prior included, with its parameters in units of `scale`."""
+    columns = gram.sensitivities(k) * scale
+    matrix = gram.product(columns, columns) + prior * np.outer(scale, scale)
+    return 2 * ca.sum1(
+        ca.log(ca.diag(ca.chol(ca.densify(matrix + ca.diag(1e-13 * ca.diag(matrix) + 1e-60)))))
+    )
+
+
+DIVERGENCES: dict[str, tuple[Callable[[Gram, np.ndarray], ca.SX], str]] = {
+    "hunter-reiner": (hunter_reiner, "squared difference"),
+    "box-hill": (box_hill, "Box-Hill divergence"),
+    "buzzi-ferraris": (buzzi_ferraris, "Buzzi-Ferraris statistic"),
+}
+
+
+class DiscriminationGoal(Goal):
+    """Maximises `value`, an expression in `gram`. Noise and detection are those of the mean prediction."""
+
+    def __init__(
+        self, name: str, meaning: str, cases: list[Case], probabilities: np.ndarray, gram: Gram, value: ca.SX
+    ) -> None:
+        self.name, self.meaning, self.cases, self._probabilities = name, meaning, cases, probabilities
+        self.limit_cases, self.size = list(range(len(cases))), gram.symbols.numel()
+        self._width = gram.symbols.size1()
+        self._functions = [
+            ca.Function(name.replace("-", "_"), [gram.symbols], [ca.densify(o)])
+            for o in (value, ca.gradient(value, gram.symbols))
+        ]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in self.__dict__.items() if key != "_runners"}
+
+    @cached_property
+    def _runners(self) -> list[Runner]:
+        return [Runner(function) for function in self._functions]
+
+    def atoms(self, observed: Sequence[Observed]) -> tuple[np.ndarray, PullBack]:
+        weights: Weights = observed[0].weights.with_parameters(self._width)
+        predictions = np.stack([part.jets[:, 0] for part in observed], axis=1)
+        mean = np.einsum("c,sco->so", self._probabilities, predictions)[:, None]
+        jets = np.concatenate([mean, predictions - mean, *(part.jets[:, 1:] for part in observed)], axis=1)
+        seen = np.einsum("c,cso->so", self._probabilities, np.array([part.seen for part in observed]))
+        weighted = weights.run(jets, seen)
+        rows, count = weights.rows(weighted), len(observed)
+
+        def pull_back(adjoint: np.ndarray, multiplicity: np.ndarray) -> list[np.ndarray]:
+            seeds = 2 * multiplicity[:, None, None] * (rows @ adjoint.reshape(self._width, self._width))
+            found, of_seen = weights.pull_back(weighted, seeds)
+            of_mean = found[:, 0] - found[:, 1 : 1 + count].sum(axis=1)
+            slopes = np.split(
+                found[:, 1 + count :], np.cumsum([part.jets.shape[1] - 1 for part in observed])[:-1], axis=1
+            )
+            return [
+                np.concatenate(
+                    [(found[:, 1 + c] + p * (of_mean + of_seen * part.slopes))[:, None], own], axis=1
+                )
+                for c, (p, part, own) in enumerate(zip(self._probabilities, observed, slopes))
+            ]
+
+        return np.einsum("soi,soj->sij", rows, rows).reshape(len(rows), self.size), pull_back
+
+    def _evaluate(self, which: int, totals: np.ndarray) -> np.ndarray:
+        rows = totals.reshape(-1, self.size)
+        return self._runners[which](len(rows), rows)[0]
+
+    def score(self, totals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        values = np.maximum(np.nan_to_num(self._evaluate(0, totals).reshape(totals.shape[:-1])), 0)
+        with np.errstate(divide="ignore"):
+            return values, -np.log(values)
+
+    def guide(self, totals: np.ndarray) -> np.ndarray:
+        return np.minimum(self.score(totals)[1], 500.0)
+
+    def smooth(self, totals: np.ndarray, sharpness: float) -> tuple[float, np.ndarray]:
+        value = float(self.score(totals)[0]) + 1e-100
+        return -float(np.log(value)), -self._evaluate(1, totals)[0] / value

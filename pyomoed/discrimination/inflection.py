@@ -1,0 +1,63 @@
+"""The reliability of a respirogram's inflection points (Dochain and Vanrolleghem 2001, section 3.4.2)."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from pyomoed.design.objectives import Maximise
+from pyomoed.errors import ExperimentError, whole
+from pyomoed.experiment.binding import bind, per_output, sample_times
+from pyomoed.model.names import name_of
+from pyomoed.simulation.simulate import simulate
+
+
+def reliabilities(times: np.ndarray, curve: np.ndarray, deviations: np.ndarray, window: int) -> np.ndarray:
+    """For each inflection point in turn, the area of the two pulses of significant curvature around it."""
+    from scipy.signal import savgol_coeffs
+
+    step = times[1] - times[0]
+    weights = savgol_coeffs(window, 2, deriv=2, delta=step)
+    curvature, errors = (
+        np.convolve(curve, weights, "valid"),
+        np.sqrt(np.convolve(deviations**2, weights**2, "valid")),
+    )
+    significant = curvature[np.abs(curvature) > 1.96 * errors]
+    pulses = np.split(significant, np.flatnonzero(np.diff(np.sign(significant))) + 1)
+    areas = np.array([abs(pulse.sum()) * step for pulse in pulses])
+    return areas[:-1] + areas[1:]
+
+
+class InflectionReliability(Maximise):
+    """A criterion: the summed reliability of the `count` clearest inflection points of an evenly sampled output.
+
+    The curvature is that of a parabola through `window` samples, and counts where the noise would not hide it.
+    A curve with fewer inflection points scores 0. A double Monod respirogram has three.
+    """
+
+    simulations = 1
+
+    def __init__(self, output: Any, *, count: int = 3, window: int = 9) -> None:
+        self.output, self.count, self.window = (
+            name_of(output),
+            whole(count, "count"),
+            whole(window, "window", at_least=3),
+        )
+        super().__init__(self._of_trial, "inflection reliability")
+
+    def _of_trial(self, trial: Any) -> float:
+        model = trial.model
+        experiment, (name, *_) = bind(model, trial.experiment), model.resolve_outputs(self.output)
+        for item in experiment.measurements:
+            for noise in (noise for output, noise, _ in per_output(item) if output == name):
+                times = np.array(sample_times(item, model.dae.start or 0.0, experiment.duration or 0.0) or ())
+                if len(times) > self.window and np.allclose(np.diff(times), times[1] - times[0]):
+                    curve = simulate(model, experiment, times=times, values=trial.values)[name].to_numpy()
+                    found = reliabilities(
+                        times, curve, np.hypot(noise.absolute, noise.relative * curve), self.window
+                    )
+                    return float(np.sort(found)[-self.count :].sum()) if len(found) >= self.count else 0.0
+        raise ExperimentError(
+            f"The experiment must measure {name} at more than {self.window} evenly spaced times."
+        )

@@ -1,0 +1,134 @@
+"""Designing the experiment that tells rivals apart."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from pyomoed.design.goal import Case, InformationGoal
+from pyomoed.design.methods import chosen_method, run_method
+from pyomoed.design.objectives import Maximise
+from pyomoed.design.options import checked_options
+from pyomoed.design.problem import starting_point
+from pyomoed.design.relations import checked_constraints
+from pyomoed.design.reporting import as_design
+from pyomoed.design.result import Design
+from pyomoed.design.setting import Setting
+from pyomoed.design.space import Space
+from pyomoed.discrimination.divergence import DIVERGENCES, DiscriminationGoal, Gram, box_hill, log_precision
+from pyomoed.discrimination.refitting import Refitted
+from pyomoed.discrimination.rivals import Rival, RivalStudy, named_rivals
+from pyomoed.errors import ExperimentError, finite, suggestion
+from pyomoed.experiment.experiment import Experiment
+from pyomoed.information.fisher import experiment_list, prior_matrix
+
+_REFITTED = {"munack": "difference after refitting", "munack-parameters": "squared Mahalanobis distance"}
+_CRITERIA = [*DIVERGENCES, "joint", *_REFITTED]
+
+
+def _root(rival: Rival, study: RivalStudy, scale: np.ndarray) -> np.ndarray:
+    """Of the parameters' covariance. What the prior leaves open may vary by ten times its own size."""
+    if rival.prior is None:
+        return np.zeros((len(scale), 0))
+    sizes, vectors = np.linalg.eigh(prior_matrix(rival.prior, study) * np.outer(scale, scale))
+    return scale[:, None] * vectors / np.sqrt(np.where(sizes > 1e-13 * sizes.max(), sizes, 1e-2))
+
+
+def _leading(rivals: list[Rival], experiments: tuple[Experiment, ...]) -> list[Rival]:
+    """First a rival that reads the experiments whole, since it writes the run sheet; the most probable of those."""
+    whole = [
+        r
+        for r in rivals
+        if r.translate is None and all(RivalStudy(r, rivals).own(e) == e for e in experiments)
+    ]
+    if not whole:
+        raise ExperimentError(
+            "One rival must understand the whole experiment as it is written. Give the others a translate=."
+        )
+    first = max(whole, key=lambda rival: rival.probability)
+    return [first, *(rival for rival in rivals if rival is not first)]
+
+
+def design_discrimination(
+    rivals: Any,
+    experiments: Any,
+    *,
+    criterion: str = "box-hill",
+    shift: float = 2.0,
+    constraints: Any = (),
+    budget: float | None = None,
+    method: str = "auto",
+    start: Any = None,
+    **search: Any,
+) -> Design:
+    """Fill the blanks of experiments so that their data tell `rivals` (a list, or a `Ranking`) apart.
+
+    `criterion` is "hunter-reiner", "box-hill", "buzzi-ferraris", "munack", "munack-parameters", or "joint": that
+    of Hill, Hunter and Wichern, which turns to precision as one rival wins, the sooner the larger `shift` is.
+    Other keywords are those of `DesignProblem.solve`. The design's information is that of the leading rival.
+    """
+    if criterion not in _CRITERIA:
+        raise ExperimentError(
+            f"There is no criterion {criterion!r} for rivals. {suggestion(str(criterion), _CRITERIA)}"
+        )
+    described = experiment_list(experiments)
+    ordered = _leading(named_rivals(rivals), described)
+    studies = [RivalStudy(rival, ordered) for rival in ordered]
+    space = Space(ordered[0].model, described, checked_constraints(constraints))
+    options = checked_options(start=starting_point(space, start), **search)
+    nominal = InformationGoal.local(
+        studies[0], space.templates[0], "D", prior_matrix(ordered[0].prior, studies[0]), False
+    )
+    cases = [Case(study, study.arguments, f"{rival.name}: ") for rival, study in zip(ordered, studies)]
+    # Even a rival that has all but lost must leave the divergence something to see.
+    probabilities = np.maximum(
+        np.array([rival.probability for rival in ordered]) / sum(r.probability for r in ordered), 1e-12
+    )
+    scales = [np.where(study.arguments != 0, np.abs(study.arguments), 1.0) for study in studies]
+    gram = Gram(list(map(len, scales)), list(map(_root, ordered, studies, scales)))
+    base = Setting(space, nominal, None if budget is None else finite(budget, "budget", at_least=0))
+
+    def aimed(name: str, meaning: str, value: ca.SX) -> Setting:
+        return base.with_goal(DiscriminationGoal(name, meaning, cases, probabilities, gram, value))
+
+    def best(value: ca.SX) -> float:
+        setting = aimed("part", "part", value)
+        return run_method(
+            setting, chosen_method(setting, method), replace(options, progress=False)
+        ).verified.value
+
+    notes = []
+    with options.deadline.watching():
+        if criterion == "joint":
+            count = len(ordered)
+            weight = (count / (count - 1) * max(1 - probabilities.max(), 0)) ** finite(
+                shift, "shift", above=0
+            )
+            divergence = box_hill(gram, probabilities)
+            value = weight * divergence / (best(divergence) or 1.0)
+            for k in np.flatnonzero(probabilities * (1 - weight) > 1e-4):
+                size = len(scales[k])
+                precision = log_precision(gram, k, prior_matrix(ordered[k].prior, studies[k]), scales[k])
+                value += (
+                    (1 - weight)
+                    * probabilities[k]
+                    * ca.exp(precision - size * math.log(best(ca.exp(precision / size))))
+                )
+            setting = aimed(criterion, "joint criterion", value)
+            notes.append(f"Discrimination has the weight {weight:.3g}, and precision the rest.")
+        else:
+            formula, meaning = DIVERGENCES.get(criterion, DIVERGENCES["hunter-reiner"])
+            setting = aimed(criterion, meaning, formula(gram, probabilities))
+        if criterion in _REFITTED:
+            setting.objective = Maximise(
+                Refitted(ordered, studies, parameters=criterion != "munack"), criterion
+            )
+            setting.objective.meaning, setting.objective.simulations = _REFITTED[criterion], 20
+        method = chosen_method(setting, method)
+        outcome = run_method(setting, method, options)
+        outcome.notes += [*notes, f"The standard errors are those of {ordered[0].name}."]
+        return as_design(setting, nominal, outcome, method, options)

@@ -1,0 +1,179 @@
+"""Rival models, and how probable each is."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyomoed.errors import ExperimentError, ModelError, PyomoedError, PyomoedWarning, finite, listing, warn
+from pyomoed.estimation.comparison import compare_fits
+from pyomoed.estimation.dataset import Dataset
+from pyomoed.estimation.fit import Fit
+from pyomoed.estimation.problem import estimate
+from pyomoed.experiment.binding import bind, check_model
+from pyomoed.experiment.experiment import Experiment, several
+from pyomoed.model.model import Model
+from pyomoed.presentation import Result, Section, Table
+from pyomoed.simulation.study import Study
+
+
+@dataclass(frozen=True, eq=False)
+class Rival:
+    """A model with the parameters that data may tune.
+
+    `prior` is what is known of them, as for `fisher_information`; `probability` is the model's own, in any unit.
+    A rival ignores the parts of an experiment that only other rivals have. Where that is not enough,
+    `translate(experiment)` gives the experiment in this rival's terms, blanks and all.
+    """
+
+    model: Model
+    parameters: Any
+    values: Any = None
+    name: str | None = None
+    _: KW_ONLY
+    bounds: Any = None
+    prior: Any = None
+    probability: float = 1.0
+    translate: Callable[[Experiment], Experiment] | None = None
+
+    def __post_init__(self) -> None:
+        check_model(self.model)
+        finite(self.probability, "A rival's probability", at_least=0)
+
+
+def named_rivals(rivals: Any) -> list[Rival]:
+    found = several(getattr(rivals, "rivals", rivals), Rival, "rivals")
+    named = [replace(rival, name=rival.name or f"model {i + 1}") for i, rival in enumerate(found)]
+    if (
+        len(named) < 2
+        or len({rival.name for rival in named}) < len(named)
+        or not sum(r.probability for r in named)
+    ):
+        raise ExperimentError("Give at least two rivals, with different names and some probability.")
+    return named
+
+
+def _knows(resolve: Callable[[str], Any], name: str) -> bool:
+    try:
+        return bool(resolve(name))
+    except ModelError:
+        return False
+
+
+class RivalStudy(Study):
+    """A study that reads experiments as one rival does."""
+
+    def __init__(self, rival: Rival, rivals: list[Rival]) -> None:
+        super().__init__(rival.model, rival.parameters, rival.values)
+        self._translate, self._models = rival.translate, [other.model for other in rivals]
+
+    def own(self, experiment: Experiment) -> Experiment:
+        if self._translate is not None:
+            return self._translate(experiment)
+
+        def mine(kind: str, name: str) -> bool:
+            """A name that no rival knows is kept, so that it gets its error."""
+            return _knows(getattr(self.model, kind), name) or not any(
+                _knows(getattr(m, kind), name) for m in self._models
+            )
+
+        tables = {
+            field: {
+                name: value
+                for name, value in getattr(experiment, field).items()
+                if mine(f"resolve_{field}", name)
+            }
+            for field in ("initial", "inputs", "conditions")
+        }
+        pulses = [pulse for pulse in experiment.pulses if mine("resolve_states", pulse.state)]
+        return replace(
+            experiment,
+            **tables,
+            pulses=pulses,
+            limits=[x for x in experiment.limits if mine("resolve_outputs", x.output)],
+        )
+
+    def bound(self, experiment: Experiment) -> Experiment:
+        return bind(self.model, self.own(experiment))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Ranking(Result):
+    """`table` is sorted by probability. `rivals` carry the fitted values, their information and the probabilities."""
+
+    table: pd.DataFrame
+    fits: dict[str, Fit]
+    notes: tuple[str, ...] = ()
+    _rivals: tuple[Rival, ...] = ()
+
+    @property
+    def rivals(self) -> tuple[Rival, ...]:
+        return self._rivals
+
+    @property
+    def probabilities(self) -> pd.Series:
+        return self.table["probability"]
+
+    def sections(self) -> list[Section]:
+        headline = (
+            f"Rival models: {self.table.index[0]} is the most probable, at {self.probabilities.iloc[0]:.1%}"
+        )
+        return [headline, Table("Ranking", self.table), *self.notes]
+
+
+def fit_rivals(rivals: Any, datasets: Any, **options: Any) -> Ranking:
+    """Fit each rival to all the data, and rank them. Other keywords go to `estimate`.
+
+    A model's probability is its prior one times exp(-BIC / 2), Schwarz's approximation of its evidence. Pass the
+    original rivals with all data so far: those of an earlier `Ranking` would count the old data twice.
+    """
+    named, data = named_rivals(rivals), several(datasets, Dataset, "datasets")
+    fits, studies = {}, [RivalStudy(rival, named) for rival in named]
+    for rival, study in zip(named, studies):
+        own = [
+            item if item.experiment is None else replace(item, experiment=study.own(item.experiment))
+            for item in data
+        ]
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter(
+                    "ignore" if fits else "default", PyomoedWarning
+                )  # the same for every rival
+                fits[str(rival.name)] = estimate(
+                    rival.model, own, rival.parameters, values=rival.values, bounds=rival.bounds, **options
+                )
+        except PyomoedError as error:
+            raise type(error)(f"{rival.name}: {error}") from None
+    table = compare_fits(fits).drop(columns="weight")
+    # A rival that the fit has reduced to a simpler one still pays for all its parameters.
+    spare = pd.Series({name: len(fit.values) - fit.estimated_count for name, fit in fits.items()})
+    penalty = table["BIC"] + spare * np.log(len(next(iter(fits.values())).residuals))
+    # The probabilities of rivals from an earlier ranking are posteriors of data that are being used again.
+    priors = pd.Series({r.name: 1.0 if isinstance(r.prior, Fit) else r.probability for r in named})
+    weights = priors * np.exp((penalty[priors > 0].min() - penalty).clip(upper=0) / 2)
+    table = table.assign(
+        parameters=table["parameters"] + spare, BIC=penalty, probability=weights / weights.sum()
+    ).sort_values("probability", ascending=False)
+    updated = tuple(
+        replace(
+            rival,
+            values=fit.fixed | fit.values.to_dict(),
+            prior=fit,
+            probability=float(table.loc[name, "probability"]),
+        )
+        for rival, (name, fit) in zip(named, fits.items())
+    )
+    notes, best = [], fits[table.index[0]]
+    if (
+        best.residuals["noise_known"].all()
+        and best.degrees_of_freedom > 0
+        and best.chi_square_test().p_value < 1e-3
+    ):
+        notes.append(f"Even the best of {listing(fits)} does not fit within the given noise.")
+        warn(notes[-1])
+    return Ranking(table, fits, tuple(notes), updated)

@@ -1,0 +1,126 @@
+"""Criteria that aim at part of what the parameters say. The rest may even stay undetermined."""
+
+from __future__ import annotations
+
+import copy
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyomoed.errors import ExperimentError, listing, suggestion
+from pyomoed.information.criteria import A, Algebraic, Criterion, D
+from pyomoed.information.spectrum import Spectrum
+from pyomoed.model.model import as_list
+from pyomoed.model.names import compact, name_of
+
+
+class _Targeted(Criterion):
+    """A function of K' inv(F) K, the covariance of the combinations in the columns of K."""
+
+    _targets = np.zeros((0, 0))
+
+    def _columns(self, names: list[str]) -> np.ndarray:
+        raise NotImplementedError
+
+    def for_parameters(self, names: list[str]) -> Criterion:
+        bound = copy.copy(self)
+        bound._targets = self._columns(names)
+        return bound
+
+    def _covariance(self, spectrum: Spectrum) -> np.ndarray:
+        return self._targets.T @ spectrum.inverse @ self._targets
+
+    def value(self, spectrum: Spectrum) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return np.where(spectrum.determines(self._targets), self._regular(spectrum), self.worst)
+
+    def quick_value(self, matrices: np.ndarray) -> np.ndarray:
+        return self.value(Spectrum(matrices))
+
+    def _root(self, form: Algebraic) -> np.ndarray:
+        """R with R'R the targets' covariance."""
+        inverse = form.inverse("inverse_cholesky", form.cholesky("cholesky", form.matrix))
+        return inverse @ (self._targets / form.scale[:, None]).astype(object)
+
+
+class Ds(_Targeted, D):
+    """D-optimality for some of the parameters, with the others as nuisance: -log10 det of their covariance."""
+
+    name, curvature = "Ds", 2.0
+
+    def __init__(self, parameters: Any) -> None:
+        self.parameters = tuple(name_of(item) for item in as_list(parameters))
+        self.meaning = f"log10 det of the information on {listing(self.parameters)}"
+        if not self.parameters:
+            raise ExperimentError("Ds needs at least one parameter of interest.")
+
+    def _columns(self, names: list[str]) -> np.ndarray:
+        chosen = np.zeros(len(names), dtype=bool)
+        for wanted in map(compact, self.parameters):
+            found = np.array([wanted in (compact(name), compact(name).rpartition("[")[0]) for name in names])
+            if not found.any():
+                raise ExperimentError(
+                    f"Ds names {wanted}, which is not among the parameters. {suggestion(wanted, names)}"
+                )
+            chosen |= found
+        return np.eye(len(names))[:, chosen]
+
+    def _regular(self, spectrum: Spectrum) -> np.ndarray:
+        return -np.linalg.slogdet(self._covariance(spectrum))[1] / math.log(10)
+
+    def loss_of(self, value: Any, size: int) -> Any:
+        return super().loss_of(value, self._targets.shape[1])
+
+    def value_of(self, loss: Any, size: int) -> Any:
+        return super().value_of(loss, self._targets.shape[1] or 1)
+
+    def smooth_loss(self, spectrum: Spectrum, sharpness: float) -> tuple[float, np.ndarray]:
+        covariance, spread, size = (
+            Spectrum(self._covariance(spectrum)),
+            spectrum.inverse @ self._targets,
+            self._targets.shape[1],
+        )
+        return float(covariance.log_det) / size, -spread @ covariance.inverse @ spread.T / size
+
+    def algebraic_loss(self, form: Algebraic) -> Any:
+        # With the nuisance parameters first, the last pivots are those of the Schur complement.
+        chosen = self._targets.any(axis=1)
+        order = np.argsort(chosen, kind="stable")
+        pivots = form.cholesky("cholesky", form.matrix[np.ix_(order, order)]).diagonal()[-chosen.sum() :]
+        return -2 * (sum(map(form.log, pivots)) + float(np.log(form.scale[chosen]).sum())) / len(pivots)
+
+
+class PredictionVariance(_Targeted, A):
+    """The mean variance of some predictions. `sensitivities` is their unscaled table from `sensitivities()`."""
+
+    name, meaning, unscaled = "prediction", "mean variance of the predictions", True
+
+    def __init__(self, sensitivities: pd.DataFrame) -> None:
+        if (
+            not isinstance(sensitivities, pd.DataFrame)
+            or not np.isfinite(sensitivities.to_numpy(dtype=float)).all()
+        ):
+            raise ExperimentError(
+                "PredictionVariance takes the table that sensitivities() gives for the predictions."
+            )
+        if not sensitivities.to_numpy().any():
+            raise ExperimentError("These predictions do not depend on the parameters.")
+        self.sensitivities = sensitivities.copy()
+
+    def _columns(self, names: list[str]) -> np.ndarray:
+        if missing := [name for name in names if name not in self.sensitivities]:
+            raise ExperimentError(f"The predictions' sensitivities have no column for {listing(missing)}.")
+        rows = self.sensitivities[names].to_numpy(dtype=float)
+        return np.linalg.qr(rows, mode="r").T / math.sqrt(len(rows))
+
+    def _regular(self, spectrum: Spectrum) -> np.ndarray:
+        return np.einsum("...ii", self._covariance(spectrum))
+
+    def smooth_loss(self, spectrum: Spectrum, sharpness: float) -> tuple[float, np.ndarray]:
+        variance, spread = float(self._regular(spectrum)), spectrum.inverse @ self._targets
+        return math.log(variance), -spread @ spread.T / variance
+
+    def algebraic_loss(self, form: Algebraic) -> Any:
+        return form.log((self._root(form) ** 2).sum())

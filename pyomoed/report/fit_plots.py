@@ -1,0 +1,271 @@
+"""Plots of fits and of their uncertainty."""
+
+from __future__ import annotations
+
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyomoed.errors import ExperimentError
+from pyomoed.estimation.bands import Bands, linear_deviation
+from pyomoed.estimation.comparison import Validation
+from pyomoed.estimation.fit import Fit
+from pyomoed.estimation.profiles import Profiles, confidence_region
+from pyomoed.estimation.residuals import MeasuredNoise, autocorrelation
+from pyomoed.estimation.samples import ParameterSamples
+from pyomoed.presentation import draw
+from pyomoed.report.design_plots import fine_path
+from pyomoed.report.figures import BLUE, GREY, ORANGE, grid, heat_map, label, panels, plain, shared_legend
+from pyomoed.simulation.integration import Integration
+
+_MOST_PANELS = 24
+
+
+@draw.register
+def _(fit: Fit, *, kind: str = "fit", exact: bool = False) -> Any:
+    """`kind` is "fit" (data, model and 95 % band), "residuals" or "ellipses". `exact` adds the likelihood regions."""
+    if kind not in ("fit", "residuals", "ellipses"):
+        raise ExperimentError(f"kind must be 'fit', 'residuals' or 'ellipses', not {kind!r}.")
+    return (
+        _ellipses(fit, exact) if kind == "ellipses" else _residuals(fit) if kind == "residuals" else _fit(fit)
+    )
+
+
+def _points(axis: Any, where: Any, rows: pd.DataFrame) -> None:
+    hidden = rows["censored"].to_numpy()
+    dense = len(rows) > 200
+    axis.plot(
+        where[~hidden],
+        rows["measured"][~hidden],
+        "o",
+        color="black",
+        markersize=1 if dense else 3.5,
+        alpha=0.4 if dense else 1,
+        label="measured",
+        zorder=1.5 if dense else 3,
+    )
+    if hidden.any():
+        axis.plot(
+            where[hidden],
+            rows["measured"][hidden],
+            "v",
+            color=GREY,
+            fillstyle="none",
+            label="below this limit",
+        )
+
+
+def _curves(
+    fit: Fit, dataset: str, output: str
+) -> tuple[str, Any, np.ndarray, np.ndarray, np.ndarray] | None:
+    """The axis label, where the data stand, and the model's curve with its slopes in all parameters."""
+    if fit._solved is None:
+        return None
+    calibration = fit.solved.calibration
+    k = [part.name for part in calibration.data].index(dataset)
+    part, predictor, places = (
+        calibration.data[k],
+        calibration.predictors[k],
+        calibration.unknowns.positions[k],
+    )
+    rows = np.flatnonzero((calibration.frame["dataset"] == dataset) & (calibration.frame["output"] == output))
+    if part.model.dae.static:
+        varying = [name for name, values in part.inputs.items() if np.nanmax(values) > np.nanmin(values)]
+        if len(varying) != 1:
+            return None
+        where, predicted = (
+            part.inputs[varying[0]][calibration.frame["row"].iloc[rows]],
+            fit.solved.local.predicted,
+        )
+        order = np.argsort(where)
+        return (
+            label(part.model, varying[0]),
+            where,
+            where[order],
+            predicted.values[rows][order],
+            predicted.slopes[rows][order],
+        )
+    times, jets = fine_path(
+        Integration(predictor.course, fit.values.to_numpy()[places] - calibration.unknowns.offsets[k]),
+        [output],
+    )
+    slopes = np.zeros((len(times), len(fit.values)))
+    slopes[:, places] = jets[:, 1:, 0]
+    return "time", calibration.frame["time"].to_numpy()[rows], times, jets[:, 0, 0], slopes
+
+
+def _fit(fit: Fit) -> Any:
+    groups = list(fit.residuals.groupby(["dataset", "output"], sort=False))[:_MOST_PANELS]
+    figure, axes = panels(len(groups), most_columns=4)
+    for axis, ((dataset, output), rows) in zip(axes, groups):
+        if found := _curves(fit, dataset, output):
+            name, where, along, curve, slopes = found
+            reach = fit.quantile() * linear_deviation(fit, list(fit.values.index), slopes)
+            axis.plot(along, curve, color=BLUE, label="model")
+            if np.isfinite(reach).all():
+                axis.fill_between(
+                    along,
+                    curve - reach,
+                    curve + reach,
+                    color=BLUE,
+                    alpha=0.25,
+                    linewidth=0,
+                    label="95 % band",
+                )
+        else:
+            name = "time" if "time" in rows else "row"
+            where = rows[name].to_numpy()
+            axis.plot(
+                where,
+                rows["predicted"],
+                "-" if name == "time" else "_",
+                color=BLUE,
+                markersize=9,
+                label="model",
+            )
+        _points(axis, where, rows)
+        axis.set(xlabel=name, ylabel=label(fit.model, output))
+        axis.set_title(plain(f"dataset {dataset}" if dataset else ""), fontsize=9)
+    shared_legend(figure)
+    figure.suptitle(plain(fit.sections()[0]), fontsize=11)
+    return figure
+
+
+def _residuals(fit: Fit) -> Any:
+    from scipy.special import ndtri
+
+    groups = list(fit.residuals[~fit.residuals["censored"]].groupby("output", sort=False))[:8]
+    figure, axes = grid(len(groups), 3, size=(3.6, 2.3))
+    for (course, memory, normal), (output, rows) in zip(axes, groups):
+        along, series = "time" if "time" in rows else "row", rows["weighted"].to_numpy()
+        course.plot(rows[along], series, "o", color=BLUE, markersize=1 if len(rows) > 200 else 3)
+        course.axhline(0, color=GREY, linewidth=0.8)
+        course.set(xlabel=along, ylabel=plain(f"{output}: residual / std"))
+        lags = autocorrelation(series, min(20, len(series) - 1))[1:]
+        memory.bar(np.arange(1, len(lags) + 1), lags, color=BLUE, width=0.5)
+        memory.axhspan(*np.array([-1.96, 1.96]) / np.sqrt(len(series)), color=GREY, alpha=0.2, linewidth=0)
+        memory.set(xlabel="lag (grey: chance alone)", ylabel="autocorrelation", ylim=(-1, 1))
+        memory.locator_params(axis="x", integer=True)
+        expected = ndtri((np.arange(len(series)) + 0.5) / len(series))
+        normal.plot(expected, np.sort(series), "o", color=BLUE, markersize=2.5)
+        normal.axline((0, 0), slope=1, color=GREY, linewidth=0.8)
+        normal.set(xlabel="normal quantile", ylabel="sorted residual")
+    return figure
+
+
+def _ellipses(fit: Fit, exact: bool) -> Any:
+    known = [name for name in fit.values.index if name not in fit.diagnoses]
+    pairs = sorted(combinations(known, 2), key=lambda pair: -abs(fit.correlation.loc[pair]))[:9]
+    if not pairs:
+        raise ExperimentError("An ellipse needs two parameters with error bars.")
+    figure, axes = panels(len(pairs), size=(3.6, 3.0))
+    for axis, (first, second) in zip(axes, pairs):
+        outline = fit.ellipse(first, second)
+        axis.plot(outline[first], outline[second], color=BLUE, label="95 % ellipse")
+        if exact:
+            region = confidence_region(fit, first, second).iloc[np.arange(37) % 36]
+            axis.plot(region[first], region[second], "--", color=ORANGE, label="95 % likelihood region")
+        axis.plot(fit.values[first], fit.values[second], "+", color="black", label="estimate")
+        axis.set(xlabel=label(fit.model, first), ylabel=label(fit.model, second))
+        axis.locator_params(nbins=4)
+    shared_legend(figure)
+    return figure
+
+
+@draw.register
+def _(profiles: Profiles) -> Any:
+    figure, axes = panels(len(profiles.curves), size=(3.6, 2.6))
+    for axis, (name, curve) in zip(axes, profiles.curves.items()):
+        axis.plot(curve[name], curve["increase"], "o-", color=BLUE, markersize=3, label="profile")
+        axis.axhline(
+            profiles.threshold, color=ORANGE, linestyle="--", label=f"{100 * profiles.level:g} % threshold"
+        )
+        axis.set(
+            xlabel=plain(name),
+            ylabel="increase in the objective",
+            ylim=(min(-0.2, 1.1 * curve["increase"].min()), 2 * profiles.threshold),
+        )
+        size = abs(profiles.intervals.loc[name, "estimate"])
+        if size and curve[name].abs().max() > 30 * size:
+            axis.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(size)))
+        else:
+            axis.locator_params(axis="x", nbins=4)
+    shared_legend(figure)
+    return figure
+
+
+@draw.register
+def _(found: ParameterSamples) -> Any:
+    names = list(found.samples)[:7]
+    figure, axes = grid(len(names), len(names), size=(2.3, 2.0) if len(names) > 1 else (6, 3), sharex="col")
+    for (i, j), axis in np.ndenumerate(axes):
+        if j > i:
+            axis.remove()
+            continue
+        if i == j:
+            axis.hist(found.samples[names[i]], bins=25, color=BLUE)
+            axis.set_yticks([])
+        else:
+            axis.plot(
+                found.samples[names[j]][:2000],
+                found.samples[names[i]][:2000],
+                ".",
+                color=BLUE,
+                markersize=2,
+                alpha=0.5,
+            )
+        axis.set(xlabel=plain(names[j]) * (i == len(names) - 1), ylabel=plain(names[i]) * (j == 0 < i))
+        axis.locator_params(axis="x", nbins=3)
+    figure.suptitle(plain(found.sections()[0]), fontsize=11)
+    return figure
+
+
+@draw.register
+def _(bands: Bands) -> Any:
+    groups = list(bands.table.groupby(level="output", sort=False))[:_MOST_PANELS]
+    figure, axes = panels(len(groups))
+    for axis, (output, rows) in zip(axes, groups):
+        rows = rows.droplevel("output").sort_index()
+        axis.plot(rows.index, rows["prediction"], color=BLUE, label="prediction")
+        axis.fill_between(
+            rows.index,
+            rows["lower"],
+            rows["upper"],
+            color=BLUE,
+            alpha=0.25,
+            linewidth=0,
+            label=f"{100 * bands.level:g} % band",
+        )
+        axis.set(xlabel=rows.index.name, ylabel=plain(output))
+    shared_legend(figure)
+    return figure
+
+
+@draw.register
+def _(validation: Validation) -> Any:
+    groups = list(validation.residuals.groupby(["dataset", "output"], sort=False))[:_MOST_PANELS]
+    figure, axes = panels(len(groups), most_columns=4)
+    for axis, ((dataset, output), rows) in zip(axes, groups):
+        along = "time" if "time" in rows else "row"
+        axis.errorbar(
+            rows[along],
+            rows["predicted"],
+            rows["reach"].where(np.isfinite),
+            fmt="_",
+            color=BLUE,
+            label="predicted, with 95 % range",
+        )
+        _points(axis, rows[along].to_numpy(), rows)
+        axis.set(xlabel=along, ylabel=plain(output))
+        axis.set_title(plain(f"dataset {dataset}" if dataset else ""), fontsize=9)
+    shared_legend(figure)
+    return figure
+
+
+@draw.register
+def _(noise: MeasuredNoise) -> Any:
+    figure, (axis,) = panels(1)
+    heat_map(axis, noise.correlation)
+    return figure

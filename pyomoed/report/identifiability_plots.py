@@ -1,0 +1,142 @@
+"""Plots of identifiability, of selections, and of the check of derivatives."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyomoed.identifiability.derivatives import DerivativeCheck
+from pyomoed.identifiability.loop import SelectedFit
+from pyomoed.identifiability.practical import PracticalIdentifiability
+from pyomoed.identifiability.selection import Selection
+from pyomoed.identifiability.structural import StructuralIdentifiability
+from pyomoed.presentation import draw
+from pyomoed.report.figures import BLUE, GREY, ORANGE, grid, heat_map, panels, plain
+
+_MOST_PANELS = 12
+
+
+def _beside(rows: int, columns: int = 2) -> tuple[Any, Any]:
+    """Axes side by side, tall enough for a label on each of `rows`."""
+    figure, axes = grid(1, columns, size=(5.5, max(2.8, 0.17 * rows)))
+    return figure, axes[0]
+
+
+def _name_rows(axis: Any, names: Any) -> None:
+    axis.set_yticks(range(len(names)), [plain(name) for name in names], fontsize=10 if len(names) < 20 else 8)
+    axis.set_ylim(len(names) - 0.5, -0.5)
+
+
+def _ranked(axis: Any, sizes: pd.Series, selected: tuple[str, ...], label: str) -> None:
+    """Dots, since a bar has no natural start on a logarithmic axis."""
+    chosen, places = sizes.index.isin(selected), np.arange(len(sizes))
+    for mask, colour, text in ((chosen, BLUE, "selected"), (~chosen, GREY, "fixed")):
+        if (shown := mask & (sizes > 0).to_numpy()).any():
+            axis.semilogx(sizes[shown], places[shown], "o", color=colour, label=text)
+    _name_rows(axis, sizes.index)
+    axis.set_xlabel(label)
+    axis.grid(axis="y", color="0.92")
+    axis.legend(frameon=False, loc="lower right")
+
+
+@draw.register
+def _(result: StructuralIdentifiability) -> Any:
+    """A column for each verdict, in which the members of a tied group are joined."""
+    names = list(result.parameters)
+    columns = [("identifiable", result.identifiable, BLUE, "o")]
+    columns += [(f"tied group {i}", group, ORANGE, "o-") for i, group in enumerate(result.tied, 1)]
+    columns += [("no influence", result.idle, GREY, "o")]
+    figure, (axis,) = _beside(len(names), 1)
+    for place, (_, members, colour, style) in enumerate(columns):
+        axis.plot([place] * len(members), [names.index(name) for name in members], style, color=colour)
+    _name_rows(axis, names)
+    axis.set_xticks(range(len(columns)), [column[0] for column in columns], rotation=45 * (len(columns) > 4))
+    axis.set_xlim(-0.5, len(columns) - 0.5)
+    axis.grid(axis="y", color="0.92")
+    figure.suptitle(plain(result.sections()[0]), fontsize=11)
+    return figure
+
+
+@draw.register
+def _(result: PracticalIdentifiability) -> Any:
+    """The importance ranking, and the collinearity index of each pair."""
+    from matplotlib.colors import LogNorm
+
+    names = list(result.importance.index)
+    figure, (left, right) = _beside(len(names))
+    _ranked(left, result.importance["msqr"], result.selection.selected, "importance (msqr)")
+    indices = np.full((len(names), len(names)), np.nan)
+    if len(names) > 1:
+        pairs = result.subsets(2, parameters=names)["collinearity"].to_numpy()
+        highest = min(result.limit, 100.0) ** 2 + 1
+        indices[np.triu_indices(len(names), 1)] = np.minimum(pairs, highest)
+        image = right.imshow(indices.T, norm=LogNorm(1, highest), cmap="Oranges", aspect="auto")
+        bar = figure.colorbar(
+            image, ax=right, label="collinearity index of the pair", extend="max", shrink=0.8
+        )
+        bar.ax.axhline(min(result.limit, highest), color="black")
+    _name_rows(right, names)
+    right.set_xticks(range(len(names)), map(plain, names), rotation=90, fontsize=9 if len(names) < 20 else 6)
+    figure.suptitle(plain(result.sections()[0]), fontsize=11)
+    return figure
+
+
+@draw.register
+def _(result: Selection) -> Any:
+    """Each parameter's score, and the correlations of the selected ones."""
+    figure, (left, right) = _beside(len(result.table))
+    score = next(name for name in ("magnitude", "index", "importance") if name in result.table)
+    _ranked(left, result.table[score], result.selected, score)
+    heat_map(right, result.correlation)
+    proof = "proven best" if result.proven else "not proven best"
+    figure.suptitle(
+        f"{len(result.selected)} of {len(result.table)} parameters by {result.method}, {proof}", fontsize=11
+    )
+    return figure
+
+
+@draw.register
+def _(result: SelectedFit) -> Any:
+    """The objective after each fit, and which parameters each fit estimated."""
+    names, history = list(result.values.index), result.history
+    figure, (left, right) = _beside(len(names))
+    objectives = [result.initial_objective, *history["objective"]]
+    left.plot(objectives, "o-", color=BLUE)
+    left.set(xlabel="fit", ylabel="objective", yscale="log" if min(objectives) > 0 else "linear")
+    points: dict[bool, list[tuple[int, int]]] = {False: [], True: []}
+    for number, (step, estimated) in enumerate(zip(history["step"], history["estimated"]), 1):
+        for name in estimated:
+            points[step == "bias" and name == estimated[-1]].append((number, names.index(name)))
+    for added, colour, text in ((False, BLUE, "selected"), (True, ORANGE, "added against bias")):
+        right.plot(*np.reshape(points[added], (-1, 2)).T, "s", color=colour, label=text)
+    _name_rows(right, names)
+    right.set_xlabel("fit")
+    right.grid(axis="y", color="0.92")
+    for axis in (left, right):
+        axis.xaxis.get_major_locator().set_params(integer=True)
+    figure.legend(loc="outside lower right", ncols=2, frameon=False, fontsize=9)
+    figure.suptitle(f"Selection and estimation: {result.status}", fontsize=11)
+    return figure
+
+
+@draw.register
+def _(result: DerivativeCheck) -> Any:
+    """Errors against the step, for up to twelve parameters with the least confirmed first."""
+    names = result.errors.min(axis=1).sort_values(ascending=False).index[:_MOST_PANELS]
+    figure, axes = panels(len(names))
+    styles = {"forward": (GREY, "^-"), "backward": (GREY, "v--"), "central": (BLUE, "o-")}
+    for axis, name in zip(axes, names):
+        table = result.quality.loc[name].clip(lower=1e-17)
+        for kind, (colour, style) in styles.items():
+            axis.loglog(table.index, table[kind], style, color=colour, markersize=4, label=kind)
+        if "complex" in result.errors:
+            axis.axhline(max(result.errors.loc[name, "complex"], 1e-17), color=ORANGE, label="complex step")
+        axis.axvline(result.steps[name], color="black", linestyle=":", label="step taken")
+        axis.set(title=plain(name), xlabel="relative step", ylabel="relative error")
+    figure.legend(
+        *axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False, fontsize=9
+    )
+    figure.suptitle(plain(result.sections()[0]), fontsize=11)
+    return figure

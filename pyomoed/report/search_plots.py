@@ -1,0 +1,146 @@
+"""Plots of fronts, comparisons, surfaces, assessments and rankings."""
+
+from __future__ import annotations
+
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyomoed.design.assessment import Assessment
+from pyomoed.design.comparisons import MethodComparison, Surface
+from pyomoed.design.drift import DesignSensitivity
+from pyomoed.design.pareto import ParetoFront
+from pyomoed.discrimination.rivals import Ranking
+from pyomoed.presentation import draw
+from pyomoed.report.figures import BLUE, ORANGE, panels, plain, shared_legend
+
+
+def _wide(values: Any) -> bool:
+    """Whether values are better shown on a logarithmic scale."""
+    return bool(np.min(values) > 0 and np.max(values) > 30 * np.min(values))
+
+
+@draw.register
+def _(front: ParetoFront) -> Any:
+    pairs = list(combinations(front.objectives, 2))
+    figure, axes = panels(len(pairs), size=(4.0, 3.2))
+    for axis, (up, across) in zip(axes, pairs):
+        table = front.table
+        axis.plot(table[across], table[up], "o", color=BLUE, markersize=4, label="design")
+        knee = table.iloc[front.knee_index]
+        axis.plot(
+            knee[across],
+            knee[up],
+            "o",
+            color=ORANGE,
+            markersize=11,
+            fillstyle="none",
+            label=f"knee: design {front.knee_index}",
+        )
+        axis.set(
+            xlabel=plain(across),
+            ylabel=plain(up),
+            xscale="log" if _wide(table[across]) else "linear",
+            yscale="log" if _wide(table[up]) else "linear",
+        )
+    shared_legend(figure)
+    return figure
+
+
+@draw.register
+def _(comparison: MethodComparison) -> Any:
+    figure, (axis,) = panels(1)
+    for number, (method, runs) in enumerate(comparison.history.groupby("method", sort=False)):
+        for _, run in runs.groupby("seed"):
+            axis.step(
+                run["seconds"],
+                run["efficiency"],
+                where="post",
+                color=f"C{number}",
+                linewidth=1.2,
+                label=plain(method),
+            )
+            axis.plot(*run[["seconds", "efficiency"]].iloc[-1], "o", color=f"C{number}", markersize=4)
+    axis.set(
+        xscale="log",
+        xlabel="seconds (a line for each seed)",
+        ylabel="efficiency of the best design so far",
+        ylim=(0, 1.03),
+    )
+    shared_legend(figure)
+    return figure
+
+
+@draw.register
+def _(surface: Surface) -> Any:
+    figure, (axis,) = panels(1)
+    values = surface.values.where(np.isfinite)
+    known = values.to_numpy()[values.notna().to_numpy()]
+    wide = len(known) > 0 and _wide(known)
+    if isinstance(values, pd.Series):
+        axis.plot(values.index, values, ":", color=BLUE)
+        axis.plot(values.index, values.where(surface.feasible), color=BLUE)
+        axis.set(
+            xlabel=plain(values.index.name), ylabel=plain(surface.meaning), yscale="log" if wide else "linear"
+        )
+        best = [(at, values[at]) for at in surface.best.values()]
+    else:
+        mesh = axis.pcolormesh(values.index, values.columns, values.T, norm="log" if wide else None)
+        figure.colorbar(mesh, label=plain(surface.meaning))
+        if not surface.feasible.all(axis=None):
+            axis.contourf(
+                values.index, values.columns, ~surface.feasible.T, [0.5, 1.5], colors="none", hatches=["//"]
+            )
+        axis.set(xlabel=plain(values.index.name), ylabel=plain(values.columns.name))
+        best = [tuple(surface.best.values())] * bool(surface.best)
+    for point in best:
+        axis.plot(
+            *point,
+            "*",
+            color=ORANGE,
+            markeredgecolor="black",
+            markersize=13,
+            clip_on=False,
+            label="best on the grid",
+        )
+        shared_legend(figure)
+    return figure
+
+
+@draw.register
+def _(assessment: Assessment) -> Any:
+    figure, (axis,) = panels(1)
+    for name, efficiency in assessment.efficiency.items():
+        axis.ecdf(efficiency, label=plain(name))
+    axis.set(
+        xlabel=f"efficiency against {assessment.against}",
+        ylabel="share of draws that do worse",
+        xlim=(0, 1.02),
+    )
+    shared_legend(figure)
+    return figure
+
+
+@draw.register
+def _(sensitivity: DesignSensitivity) -> Any:
+    table = sensitivity.per_percent()
+    table = table[table.abs().max(axis=1) > 0].iloc[-12:]
+    figure, axes = panels(max(len(table), 1), size=(3.4, 2.2))
+    for axis, (name, row) in zip(axes, table.iterrows()):
+        axis.barh([plain(parameter) for parameter in row.index[::-1]], row[::-1], color=BLUE)
+        axis.set_xlabel(plain(f"change in {name} for +1 %"))
+        axis.locator_params(axis="x", nbins=4)
+    return figure
+
+
+@draw.register
+def _(ranking: Ranking) -> Any:
+    figure, (axis,) = panels(1)
+    bars = axis.barh(
+        [plain(name) for name in ranking.table.index[::-1]], ranking.probabilities[::-1], color=BLUE
+    )
+    axis.bar_label(bars, fmt="%.3g", padding=3)
+    axis.set(xlabel="probability", xlim=(0, 1.1))
+    return figure
