@@ -1,0 +1,178 @@
+"""Weighted, scaled sensitivities, from whatever the user has at hand."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pyomoed.errors import ExperimentError, finite, listing, suggestion
+from pyomoed.estimation.calibration import Calibration
+from pyomoed.estimation.dataset import Dataset
+from pyomoed.estimation.fit import Fit
+from pyomoed.estimation.losses import loss_named
+from pyomoed.estimation.minimise import influence
+from pyomoed.estimation.parameters import Unknowns
+from pyomoed.estimation.problem import observations_of
+from pyomoed.experiment.binding import bind, resolved
+from pyomoed.experiment.experiment import at_start, named
+from pyomoed.information.fisher import experiment_list, prior_matrix, sample_jets, scaling
+from pyomoed.information.information import Information
+from pyomoed.information.spectrum import Spectrum
+from pyomoed.model.model import Model, as_list
+from pyomoed.model.names import name_of
+from pyomoed.simulation.study import Study
+
+
+class Rows(NamedTuple):
+    """`matrix` has a column for each of `names`, and its Gram matrix is the information."""
+
+    names: tuple[str, ...]
+    matrix: np.ndarray
+    outputs: np.ndarray | None = None  # of each row, where rows are samples
+
+    @property
+    def information(self) -> np.ndarray:
+        return self.matrix.T @ self.matrix
+
+
+def calibration_of(model: Model, datasets: Any, parameters: Any, values: Any) -> Calibration:
+    data = observations_of(model, datasets)
+    unknowns = Unknowns(model, data, parameters, values=values, bounds=None, per_experiment=(), log=False)
+    prior, constraints = unknowns.prior_rows(None), unknowns.constraint_rows(())
+    return Calibration(data, unknowns, loss_named("squares"), "auto", prior, constraints)
+
+
+def listed(experiments: Any) -> list[Any]:
+    return list(experiments) if isinstance(experiments, Iterable) else [experiments]
+
+
+def weighted_rows(
+    model: Any,
+    experiments: Any,
+    parameters: Any,
+    *,
+    values: Any,
+    scaled: bool,
+    ranges: Any,
+    prior: Any = None,
+) -> Rows:
+    """Column j is multiplied by parameter j's range if it has one, and else by its size if `scaled`."""
+    if isinstance(model, (Information, Fit, pd.DataFrame)):
+        if experiments is not None or values is not None or prior is not None:
+            raise ExperimentError(
+                f"experiments, values and prior need a Model, and the {type(model).__name__} is already computed."
+            )
+        if isinstance(model, pd.DataFrame):
+            return _from_table(model, parameters, ranges)
+        information = model.information if isinstance(model, Fit) else model
+        names = among(parameters, list(information.matrix.index))
+        nominal = information.values[names].to_numpy()
+        matrix = root(information.matrix.loc[names, names].to_numpy(dtype=float))
+        matrix, outputs = matrix / np.abs(scaling(names, nominal)) if information.scaled else matrix, None
+        spans = checked_ranges(ranges)
+    else:
+        study = Study(model, () if parameters is None else parameters, values)
+        names, spans = study.parameters, resolved(checked_ranges(ranges), model.resolve_parameters)
+        items = listed(experiments) if experiments is not None else []
+        if any(isinstance(item, Dataset) for item in items):
+            matrix, outputs, nominal, _ = data_rows(model, items, names, values)
+        else:
+            matrix, outputs, nominal = _planned_rows(study, items)
+        if prior is not None:
+            matrix, outputs = np.vstack([matrix, root(prior_matrix(prior, study))]), None
+    return Rows(tuple(names), matrix * factors(names, nominal, scaled, spans), outputs)
+
+
+def root(information: np.ndarray) -> np.ndarray:
+    """Rows whose Gram matrix is the information."""
+    spectrum = Spectrum(information)
+    if (
+        not np.isfinite(information).all()
+        or np.abs(spectrum.equilibrated - spectrum.equilibrated.T).max() > 1e-6
+    ):
+        raise ExperimentError("The information matrix must be finite and symmetric.")
+    sizes, vectors = np.linalg.eigh(spectrum.equilibrated)
+    if sizes[0] < -1e-8:
+        raise ExperimentError("The information matrix must be positive semidefinite.")
+    return (vectors * np.sqrt(np.maximum(sizes, 0))).T * np.sqrt(spectrum.diagonal)
+
+
+def factors(names: list[str], nominal: np.ndarray, scaled: bool, spans: dict[str, float]) -> np.ndarray:
+    among(list(spans), names, required=False)
+    sizes = np.abs(scaling(names, nominal)) if scaled else np.ones(len(names))
+    return np.array([spans.get(name, size) for name, size in zip(names, sizes)])
+
+
+def checked_ranges(ranges: Any) -> dict[str, float]:
+    return named(ranges, "ranges", lambda value, name: finite(value, f"The range of {name}", above=0))
+
+
+def among(parameters: Any, known: list[str], required: bool = True) -> list[str]:
+    names = known if parameters is None else [name_of(item) for item in as_list(parameters)]
+    for name in names:
+        if name not in known:
+            raise ExperimentError(f"{name} is not among the parameters. {suggestion(name, known)}")
+    if repeated := sorted({name for name in names if names.count(name) > 1}):
+        raise ExperimentError(f"{listing(repeated)} is named twice among the parameters.")
+    if required and not names:
+        raise ExperimentError("Name at least one parameter.")
+    return names
+
+
+def _from_table(table: pd.DataFrame, parameters: Any, ranges: Any) -> Rows:
+    table = table.rename(columns=str)
+    if table.columns.has_duplicates:
+        raise ExperimentError("Two columns of the sensitivities have the same name.")
+    if list(table.index) == list(table.columns):
+        raise ExperimentError(
+            "This table has the parameters as its rows too, so it is no table of sensitivities. "
+            "For an information matrix, pass Information(matrix, values)."
+        )
+    names = among(parameters, list(table.columns))
+    matrix = table[names].apply(pd.to_numeric, errors="coerce").to_numpy(dtype=float)
+    if not len(matrix) or not np.isfinite(matrix).all():
+        raise ExperimentError("The sensitivities must be finite numbers, with a row for each sample.")
+    outputs = (
+        table.index.get_level_values("output") if "output" in table.index.names else ["all"] * len(table)
+    )
+    spans = factors(names, np.ones(len(names)), False, checked_ranges(ranges))
+    return Rows(tuple(names), matrix * spans, np.array(outputs, dtype=object))
+
+
+def _planned_rows(study: Study, experiments: list[Any]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    bound = [bind(study.model, at_start(experiment)) for experiment in experiment_list(experiments)]
+    parts, outputs, signal = [], [], 0.0
+    for experiment in bound:
+        for weights, _, jets in sample_jets(study.integrate(experiment)):
+            seen = weights.seen(jets[:, 0])[0]
+            parts.append(weights.rows(weights.run(jets, seen))[seen > 0])
+            deviations = weights.deviations(jets[:, 0])
+            signal += np.sum((seen * jets[:, 0] / np.where(deviations > 0, deviations, np.inf)) ** 2)
+            outputs.append(np.broadcast_to(np.array(weights.names, dtype=object), seen.shape)[seen > 0])
+    if not sum(map(len, parts)):
+        raise ExperimentError("Every sample is below its detection limit, so there is no information.")
+    matrix, nominal = np.vstack(parts), study.nominal_in(bound[0])
+    # An idle parameter's sensitivities hold rounding error, which at unit length would pass for an effect of its own.
+    felt = np.linalg.norm(matrix, axis=0) * np.maximum(np.abs(nominal), 100.0) > 1e-11 * np.sqrt(signal)
+    return matrix * felt, np.concatenate(outputs), nominal
+
+
+def data_rows(
+    model: Model, datasets: Any, names: list[str], values: Any
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+    """Unscaled rows at the data's own samples, their outputs, the parameters' values, and a fit's objective there."""
+    calibration = calibration_of(model, datasets, names, values)
+    start, target = calibration.unknowns.start, calibration.first_target()
+    predicted = calibration.predict(start, verified=True)
+    target = calibration.reweighted(calibration.at(start, target, predicted), target)
+    local = calibration.at(start, target, predicted)
+    objective = float(np.sum((local.residuals * target.scales)[~target.censored] ** 2))
+    return (
+        local.A * influence(local, target)[1],
+        calibration.frame["output"].to_numpy(dtype=object),
+        start,
+        objective,
+    )

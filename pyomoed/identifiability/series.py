@@ -1,0 +1,254 @@
+"""Power series in time, in decimal arithmetic at the precision of the current context.
+
+Each coefficient is an array with one *lane* for each parameter point. The points are so close together that all
+take the branch of the first. What is undefined becomes NaN, which matters only if it reaches an output.
+"""
+
+from __future__ import annotations
+
+import decimal
+import math
+import operator
+from collections.abc import Callable
+from decimal import Decimal
+from fractions import Fraction
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+Rule = Callable[[int], Any]
+ZERO, ONE, NAN = Decimal(0), Decimal(1), Decimal("NaN")
+
+
+def precision(digits: int) -> Any:
+    """A context in which nothing raises."""
+    return decimal.localcontext(
+        decimal.Context(digits, Emin=decimal.MIN_EMIN, Emax=decimal.MAX_EMAX, traps=[])
+    )
+
+
+def identity(rows: int, columns: int, offset: int = 0) -> np.ndarray:
+    return np.eye(rows, columns, offset, dtype=int).astype(object) + np.array(ZERO)
+
+
+def exact(value: float) -> Decimal:
+    """The number that the modeller meant. Taken bit for bit, 3 * 0.1 is not 0.3, and that would untie parameters."""
+    if not math.isfinite(value):
+        return Decimal(value)
+    simple = Fraction(value).limit_denominator(100_000)
+    if abs(float(simple) - value) <= 4 * math.ulp(value):
+        return Decimal(simple.numerator) / simple.denominator
+    return Decimal(f"{value:.15g}")
+
+
+class Series:
+    """`terms[k]` is the coefficient of t^k. A constant has no rule, and only its first term."""
+
+    __slots__ = ("factors", "rule", "terms")
+
+    def __init__(self, first: Any, rule: Rule | None = None) -> None:
+        self.terms, self.rule = [first], rule
+        self.factors: tuple[Series, ...] = ()
+
+    def __getitem__(self, order: int) -> Any:
+        return self.terms[order] if order == 0 or self.rule else self.terms[0] * ZERO
+
+    def set(self, order: int, term: Any) -> None:
+        self.terms[order:] = [term]
+
+    def onset(self) -> int | None:
+        """The order of the first term that is not 0, if there is one so far."""
+        return next((k for k, term in enumerate(self.terms) if term[0] != 0), None)
+
+
+def _convolved(a: list[Any], b: list[Any]) -> Any:
+    return sum(map(operator.mul, a, reversed(b)))
+
+
+def _elementary(name: str, values: np.ndarray) -> np.ndarray:
+    def evaluate(value: Decimal) -> Decimal:
+        import mpmath
+
+        if not value.is_finite():
+            return NAN
+        with mpmath.workdps(decimal.getcontext().prec + 5):
+            result = getattr(mpmath, name)(mpmath.mpf(str(value)))
+            return +Decimal(str(result)) if isinstance(result, mpmath.mpf) else NAN
+
+    return np.array([evaluate(value) for value in values])
+
+
+class Expansion:
+    """Series that are built at order 0, and then `advance` together one order at a time."""
+
+    def __init__(self, lanes: int) -> None:
+        self.lanes = lanes
+        self.switches = False  # whether a branch depends on something that varies
+        self._moving: list[Series] = []
+        self._one = self.number(1)
+
+    def number(self, value: Any) -> Series:
+        value = value if isinstance(value, Decimal) else exact(float(value))
+        return Series(np.full(self.lanes, value, dtype=object))
+
+    def signal(self, first: Any) -> Series:
+        """A series whose further terms the caller sets."""
+        return Series(np.full(self.lanes, first, dtype=object), lambda _: None)
+
+    def advance(self, order: int) -> None:
+        for series in self._moving:
+            series.set(order, series.rule(order))  # type: ignore[misc]
+
+    def delay(self) -> int:
+        """The latest order at which a series leaves 0. For a product, that is known before it happens."""
+        onsets = [series.onset() or 0 for series in self._moving]
+        for series in self._moving:
+            parts = [factor.onset() for factor in series.factors]
+            onsets.append(0 if None in parts else sum(parts))  # type: ignore[arg-type]
+        return max(onsets, default=0)
+
+    def _made(self, rule: Rule, *operands: Series) -> Series:
+        series = Series(rule(0))
+        if any(operand.rule for operand in operands):
+            series.rule = rule
+            self._moving.append(series)
+        return series
+
+    def add(self, a: Series, b: Series) -> Series:
+        return self._made(lambda k: a[k] + b[k], a, b)
+
+    def subtract(self, a: Series, b: Series) -> Series:
+        return self._made(lambda k: a[k] - b[k], a, b)
+
+    def negate(self, a: Series) -> Series:
+        return self._made(lambda k: -a[k], a)
+
+    def multiply(self, a: Series, b: Series) -> Series:
+        if not (a.rule and b.rule):
+            fixed, other = (b, a) if a.rule else (a, b)
+            return self._made(lambda k: fixed[0] * other[k], other)
+        product = self._made(lambda k: _convolved(a.terms[: k + 1], b.terms[: k + 1]), a)
+        product.factors = (a, b)
+        return product
+
+    def divide(self, a: Series, b: Series) -> Series:
+        inverse = ONE / b[0] if b[0][0] != 0 else b[0] * NAN
+        if not b.rule:
+            return self._made(lambda k: a[k] * inverse, a)
+
+        def rule(k: int) -> Any:
+            return (a[k] - (_convolved(b.terms[1 : k + 1], quotient.terms[:k]) if k else 0)) * inverse
+
+        quotient = self._made(rule, b)
+        return quotient
+
+    def _integral(self, a: Series, first: Any, slope: Callable[[Series], Series]) -> Series:
+        """w = f(a), from w' = slope(w) a'. Term k of w needs only the earlier terms of the slope."""
+
+        def rule(k: int) -> Any:
+            if k == 0:
+                return first
+            return _convolved([j * a[j] for j in range(1, k + 1)], rate.terms[:k]) / k
+
+        result = self._made(rule, a)
+        if a.rule:
+            rate = slope(result)
+        return result
+
+    def power(self, a: Series, b: Series) -> Series:
+        exponent = b[0][0]
+        if b.rule or not exponent.is_finite():
+            return self.function("exp", self.multiply(b, self.function("log", a)))
+        if exponent == exponent.to_integral_value() and (b[0] == exponent).all():
+            result = self._one
+            for bit in bin(abs(int(exponent)))[2:]:
+                result = self.multiply(result, result)
+                result = self.multiply(result, a) if bit == "1" else result
+            return result if exponent >= 0 else self.divide(self._one, result)
+        return self._integral(a, a[0] ** b[0], lambda w: self.multiply(b, self.divide(w, a)))
+
+    def root(self, a: Series) -> Series:
+        first = np.array([value.sqrt() for value in a[0]])
+        return self._integral(a, first, lambda w: self.divide(self.number(0.5), w))
+
+    def function(self, name: str, a: Series, partner: Series | None = None) -> Series:
+        """`partner` is the derivative, where that has been built already."""
+        one, times, over, root = self._one, self.multiply, self.divide, self.root
+        slopes: dict[str, Callable[[Series], Series]] = {
+            "exp": lambda w: w,
+            "log": lambda _: over(one, a),
+            "sin": lambda w: self.function("cos", a, w),
+            "cos": lambda w: self.negate(partner or self.function("sin", a)),
+            "sinh": lambda w: self.function("cosh", a, w),
+            "cosh": lambda w: partner or self.function("sinh", a),
+            "tan": lambda w: self.add(one, times(w, w)),
+            "tanh": lambda w: self.subtract(one, times(w, w)),
+            "asin": lambda _: over(one, root(self.subtract(one, times(a, a)))),
+            "acos": lambda _: self.negate(over(one, root(self.subtract(one, times(a, a))))),
+            "atan": lambda _: over(one, self.add(one, times(a, a))),
+            "asinh": lambda _: over(one, root(self.add(times(a, a), one))),
+            "acosh": lambda _: over(one, root(self.subtract(times(a, a), one))),
+            "atanh": lambda _: over(one, self.subtract(one, times(a, a))),
+            "floor": lambda _: self.signal(NAN),
+            "ceil": lambda _: self.signal(NAN),
+        }
+        return self._integral(a, _elementary(name, a[0]), slopes[name])
+
+    def larger(self, a: Series, b: Series) -> Series:
+        """Just after the start: at a tie, the first terms that differ decide."""
+        self.switches |= bool(a.rule or b.rule)
+
+        def rule(k: int) -> Any:
+            gap = next((gap for j in range(k + 1) if (gap := a[j][0] - b[j][0]) != 0), ZERO)
+            return a[k] * NAN if gap.is_nan() else a[k] if gap >= 0 else b[k]
+
+        return self._made(rule, a, b)
+
+    def _test(self, relation: Callable[[Any, Any], bool]) -> Callable[[Series, Series], Series]:
+        def test(a: Series, b: Series) -> Series:
+            moving = bool(a.rule or b.rule)
+            self.switches |= moving
+            # An equality that holds at the start need not hold a moment later.
+            fleeting = moving and relation in (operator.eq, operator.ne) and a[0][0] == b[0][0]
+            return self.number(NAN if fleeting else int(relation(a[0][0], b[0][0])))
+
+        return test
+
+    def _where(self, truth: Series, value: Series) -> Series:
+        return truth if truth[0][0].is_nan() else value if truth[0][0] != 0 else self.number(0)
+
+    @property
+    def operations(self) -> dict[int, Callable]:
+        """For `Tape.run`."""
+        negate, less = self.negate, self._test(operator.lt)
+        names = "exp log sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh floor ceil"
+        return {
+            ca.OP_ADD: self.add,
+            ca.OP_SUB: self.subtract,
+            ca.OP_MUL: self.multiply,
+            ca.OP_DIV: self.divide,
+            ca.OP_NEG: negate,
+            ca.OP_POW: self.power,
+            ca.OP_CONSTPOW: self.power,
+            ca.OP_SQRT: self.root,
+            ca.OP_SQ: lambda a: self.multiply(a, a),
+            ca.OP_TWICE: lambda a: self.add(a, a),
+            ca.OP_INV: lambda a: self.divide(self._one, a),
+            ca.OP_FMAX: self.larger,
+            ca.OP_FMIN: lambda a, b: negate(self.larger(negate(a), negate(b))),
+            ca.OP_FABS: lambda a: self.larger(a, negate(a)),
+            ca.OP_SIGN: lambda a: self.subtract(less(negate(a), a), less(a, negate(a))),
+            ca.OP_LT: less,
+            ca.OP_LE: self._test(operator.le),
+            ca.OP_EQ: self._test(operator.eq),
+            ca.OP_NE: self._test(operator.ne),
+            ca.OP_NOT: lambda a: self.subtract(self._one, self._where(a, self._one)),
+            ca.OP_AND: lambda a, b: self._where(a, self._where(b, self._one)),
+            ca.OP_OR: lambda a, b: self._where(self.add(self.multiply(a, a), self.multiply(b, b)), self._one),
+            ca.OP_IF_ELSE_ZERO: self._where,
+            **{
+                getattr(ca, f"OP_{name.upper()}"): lambda a, name=name: self.function(name, a)
+                for name in names.split()
+            },
+        }
