@@ -16,7 +16,7 @@ demo: install
 	$(BIN)/pyomoed example fed_batch
 
 test: install
-	$(BIN)/python -m pytest -q -n 2
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2
 
 lint: install
 	$(BIN)/ruff check .
@@ -24,4 +24,4 @@ lint: install
 	$(BIN)/mypy
 
 benchmark: install
-	for script in benchmarks/bench_*.py; do $(BIN)/python $$script || exit 1; done
+	$(BIN)/python benchmarks/run.py

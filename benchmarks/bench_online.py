@@ -121,7 +121,7 @@ def combined_scheme(rounds: int, starts: int, time_limit: float | None) -> None:
                 {
                     "batch": number,
                     "strategy": last.strategy,
-                    "design": last.design.status if last.design else "",
+                    "design": result.history["design"].iloc[-1],
                     "variances met, of 14": now,
                     "correlations over 0.7, of 91": "singular" if pairs is None else pairs,
                     "median error, %": 100 * (result.fit.values / true - 1).abs().median(),
@@ -140,7 +140,7 @@ def main() -> None:
     parser.add_argument(
         "--repeats", type=int, default=8, help="for each subset size; Kim has 100, and 0 skips them"
     )
-    parser.add_argument("--batches", type=int, default=3, help="of microalgae; Kim has 4, and 0 skips them")
+    parser.add_argument("--batches", type=int, default=4, help="of microalgae; Kim has 4, and 0 skips them")
     parser.add_argument("--starts", type=int, default=1, help="of each anti-correlation design")
     parser.add_argument("--time-limit", type=float, default=20, help="seconds for each search; 0 for none")
     arguments = parser.parse_args()

@@ -1,6 +1,5 @@
 """Optimal experimental design and calibration of dynamic Pyomo models."""
 
-from pyomoed import report as _report  # noqa: F401 (registers the plots)
 from pyomoed.campaign import (
     PAC,
     AntiCorrelation,
@@ -63,6 +62,7 @@ from pyomoed.information.fisher import fisher_information
 from pyomoed.information.information import Information
 from pyomoed.information.targeted import Ds, PredictionVariance
 from pyomoed.model.model import Model
+from pyomoed.report.page import write_report
 from pyomoed.simulation.simulate import sensitivities, simulate
 from pyomoed.solvers import pyomo_plugin as _plugin  # noqa: F401 (registers pyomoed.ipopt)
 
@@ -154,4 +154,5 @@ __all__ = [
     "structural_identifiability",
     "synthetic_data",
     "validate",
+    "write_report",
 ]

@@ -1,10 +1,14 @@
 import os
+import tempfile
 from pathlib import Path
 
 import matplotlib
 import pytest
 
 matplotlib.use("Agg")
+# Tests neither read nor fill the user's cache of compiled code.
+_CACHE = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
+os.environ["PYOMOED_CACHE"] = _CACHE.name
 
 
 @pytest.fixture(autouse=True)

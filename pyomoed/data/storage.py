@@ -8,6 +8,7 @@ from typing import Any
 
 from pyomoed.data.storage_codec import Decoder, Encoder, storable
 from pyomoed.data.storage_files import as_path, strict_json, write_bytes
+from pyomoed.design.pareto import ParetoFront
 from pyomoed.design.result import Design
 from pyomoed.errors import DataError, PyomoedError
 from pyomoed.estimation.dataset import Dataset
@@ -24,7 +25,7 @@ MAX_BYTES = 200_000_000
 for _kind in (
     *(Experiment, Measurement, Noise, Samples, Every, Limit, Pulse, Ramps, Steps),
     *(Free, Choice, Formula, Relation),
-    *(Dataset, Information, Design, Fit),
+    *(Dataset, Information, Design, Fit, ParetoFront),
 ):
     storable(_kind)
 

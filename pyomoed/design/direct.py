@@ -41,7 +41,7 @@ def solve_direct(method: str, setting: Setting, options: Options) -> Outcome:
             best[0].losses[0, 0],
         ):
             best[:] = [judged]
-            history.extend([(deadline.elapsed, float(judged.losses[0, 0]))] * (judged.violation[0] <= 0))
+            history.extend([(deadline.elapsed, float(judged.losses[0, 0]))] * bool(judged.violation[0] <= 0))
         return float(min(judged.losses[0, 0], 1e6) + 1e3 * judged.violation[0])
 
     given = space.start() if options.start is None else options.start.values

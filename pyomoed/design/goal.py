@@ -112,7 +112,7 @@ class InformationGoal(Goal):
             seeds = 2 * multiplicity[:, None, None] * (rows @ adjoint.reshape(-1, 1, self.count, self.count))
             found, of_seen = weights.pull_back(weighted, seeds)
             found[:, 0] += of_seen * slopes
-            return np.split(found, len(observed))
+            return list(found.reshape(len(observed), samples, *found.shape[1:]))
 
         return atoms, pull_back
 

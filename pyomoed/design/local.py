@@ -57,7 +57,7 @@ class _Manner(NamedTuple):
 
 
 _EXPLORING, _POLISHING = (
-    _Manner(30.0, ROUGHLY_FEASIBLE / 3, 2e-4, 12),
+    _Manner(30.0, ROUGHLY_FEASIBLE / 3, 3e-4, 8),
     _Manner(3000.0, FEASIBLE / 2, 1e-9, 40),
 )
 
@@ -98,6 +98,7 @@ class _Solve:
         self._start = values
         self.best: Evaluation | None = None
         self._mark, self._idle = math.inf, 0
+        self._record: list[float] = []
         self._move(self._scaled(values))
         self._equal = np.zeros(len(self._rows()), dtype=bool)
         self._equal[: len(space.relations.equal)] = space.relations.equal
@@ -149,10 +150,20 @@ class _Solve:
             self._idle += feasible or self.best is not None
             if feasible and loss < self._mark - self._manner.progress:
                 self._mark, self._idle = loss, 0
-            if self._idle > self._manner.patience:
+            self._record.append(self._mark)
+            if self._idle > self._manner.patience or self._is_hopeless():
                 raise _Stalled
             self._known |= {"loss": loss, "adjoint": adjoint}
         return self._known["loss"]
+
+    def _is_hopeless(self) -> bool:
+        """Whether several times the recent progress would still leave this start behind the best of the others."""
+        record = self._record
+        return (
+            self._held is None
+            and len(record) > 12
+            and record[-1] - 5 * (record[-9] - record[-1]) > self._search.rival + 0.02
+        )
 
     def _gradient(self, x: np.ndarray) -> np.ndarray:
         self._objective(x)
@@ -220,8 +231,11 @@ class _Solve:
 class LocalSearch:
     """The state of the solves from one start: the meshes, and the times at which limits are imposed."""
 
-    def __init__(self, setting: Setting, accuracy: Accuracy, deadline: Deadline) -> None:
-        self.setting, self.deadline = setting, deadline
+    def __init__(
+        self, setting: Setting, accuracy: Accuracy, deadline: Deadline, rival: float = math.inf
+    ) -> None:
+        """`rival` is the best loss that other starts have reached."""
+        self.setting, self.deadline, self.rival = setting, deadline, rival
         self.evaluator, self.limits = Evaluator(setting, accuracy), Limits(setting, accuracy)
 
     def assess(self, values: np.ndarray, tolerance: float = ROUGHLY_FEASIBLE, each: int = 2) -> Candidate:

@@ -26,7 +26,7 @@ from pyomoed.solvers.executors import workers
 from pyomoed.solvers.sampling import latin_hypercube
 
 EXPLORING, POLISHING = 0.05, 2e-3  # tolerances of the collocation
-_BATCH = 4  # restarts that are proposed together; fixed, so that the result is the same on any executor
+_BATCH = 4  # starts that are proposed together; fixed, so that the result is the same on any executor
 _SCREENED = 6  # designs looked at for each start
 
 
@@ -34,11 +34,12 @@ class _Task(NamedTuple):
     proposals: list[np.ndarray]
     accuracy: Accuracy
     deadline: Deadline
+    rival: float
 
 
 def default_starts(variables: int) -> int:
     """More for more variables, until each start becomes dear."""
-    return max(4, min(12 + 2 * variables, 48, 2400 // variables))
+    return max(4, min(12 + 2 * variables, 28, 2400 // variables))
 
 
 def count_of_starts(setting: Setting, options: Options) -> int:
@@ -62,7 +63,7 @@ def solve_reduced(setting: Setting, options: Options) -> Outcome:
 
 def _explore_one(setting: Setting, task: _Task) -> Candidate | None:
     """A local solve from the most promising of some proposals."""
-    search = LocalSearch(setting, task.accuracy, task.deadline)
+    search = LocalSearch(setting, task.accuracy, task.deadline, task.rival)
     feasible = [found for values in task.proposals if (found := setting.space.feasible(values)) is not None]
     if not feasible or task.deadline.reason:
         return None
@@ -91,16 +92,26 @@ def explore(
     accuracy = setting.accuracy(EXPLORING, options.order, options.elements)
     first = regular_start(setting, accuracy, first_guess(setting, options, random), random, deadline)
     fresh = min(starts - 1, max(starts // 3, 3))
-    groups = [[first.values]]
-    if fresh:
-        groups += [list(group) for group in np.split(spread_designs(space, fresh * _SCREENED, random), fresh)]
+    waiting = [
+        [first.values],
+        *map(
+            list,
+            spread_designs(space, fresh * _SCREENED, random).reshape(fresh, _SCREENED, len(first.values)),
+        ),
+    ]
     found: list[Candidate] = []
     history: list[tuple[float, float]] = []
-    tried = 0
     bar = progress_bar(options.progress, starts, "start")
     with workers(setting, options.executor) as pool, bar, deadline.until_interrupted():
-        while groups and not deadline.reason:
-            for candidate in pool.map(_explore_one, [_Task(group, accuracy, deadline) for group in groups]):
+        for done in range(0, starts, _BATCH):
+            if deadline.reason or (options.starts is None and _is_settled(found, fresh)):
+                break
+            count, elite = min(_BATCH, starts - done), _distinct(found or [first], space, 3)
+            groups = [waiting.pop(0) if waiting else _neighbours(elite, space, random) for _ in range(count)]
+            rival = history[-1][1] if history else math.inf
+            for candidate in pool.map(
+                _explore_one, [_Task(group, accuracy, deadline, rival) for group in groups]
+            ):
                 found += [candidate] if candidate else []
                 if (
                     candidate
@@ -111,10 +122,14 @@ def explore(
                 bar.update()
                 if deadline.interrupted:
                     break
-            tried += len(groups)
-            elite = _distinct(found or [first], space, 3)
-            groups = [_neighbours(elite, space, random) for _ in range(min(_BATCH, starts - tried))]
     return found or [first], history
+
+
+def _is_settled(found: list[Candidate], fresh: int) -> bool:
+    """Whether nearly all starts so far, and at least eight, have led to the same best value."""
+    best = min((candidate.rank() for candidate in found), default=(math.inf, math.inf))
+    agreeing = sum(candidate.rank() <= (0.0, best[1] + 1e-3) for candidate in found)
+    return len(found) > fresh and agreeing >= max(8, 0.75 * len(found))
 
 
 def regular_start(

@@ -143,9 +143,7 @@ def prediction_bands(
     failed = 0
     if draws is None:
         integrations = [study.integrate(run) for run in runs]
-        jets = np.concatenate(
-            [found.course.observe(names, found.points(when), found.widths).output for found in integrations]
-        )
+        jets = np.concatenate([found.outputs(names, found.points(when)) for found in integrations])
         check_defined(listing(names), jets, np.resize(when, len(jets)))
         centre, spread = jets[:, 0], linear_deviation(uncertainty, varied, jets[:, 1:].transpose(0, 2, 1))
         spread = np.hypot(spread, measurement_noise(centre)) if noise else spread

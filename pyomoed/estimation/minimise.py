@@ -19,7 +19,7 @@ from pyomoed.solvers import ipopt
 from pyomoed.solvers.control import Deadline, Stopped
 from pyomoed.solvers.nlp import Nlp
 
-_RUNS = 60
+_RUNS = 40
 _OPTIONS = {
     "nlp_scaling_method": "none",
     "bound_relax_factor": 0.0,
@@ -136,119 +136,155 @@ class _Close(Exception):
     """IPOPT is near enough to the minimum for Gauss-Newton to finish."""
 
 
+class _Run:
+    """One run of IPOPT, in variables that are 0 at its first point and scaled by their influence there."""
+
+    def __init__(self, descent: _Descent, first: Local, logarithmic: np.ndarray) -> None:
+        self._descent, self._calibration, self._first, self._logarithmic = (
+            descent,
+            descent.calibration,
+            first,
+            logarithmic,
+        )
+        self._size = math.sqrt(first.objective) + 1e-100
+        self._units = self._size / np.where(self._metric(first) > 0, self._metric(first), self._size)
+        self._x, self._local, self._trials = np.zeros(len(first.values)), first, 0
+        self._previous: tuple[Local, np.ndarray, np.ndarray] | None = None
+        self._row_sizes = (
+            np.linalg.norm(self._calibration.rows(first.values)[:, 1:] * self._chain(first), axis=1) + 1e-300
+        )
+        self._accepted = [first]
+
+    def _metric(self, local: Local) -> np.ndarray:
+        """A parameter without influence yet must not run off by orders of magnitude, so its own size counts too."""
+        size = np.abs(local.values)
+        lengths = np.prod(influence(local, self._descent.target), axis=0) * np.where(
+            self._logarithmic, size, 1.0
+        )
+        own = np.where(self._logarithmic, 1.0, size)
+        wary = np.maximum(lengths, 0.3 * math.sqrt(local.objective) / (own + 1e-100))
+        return np.where(own > 0, np.minimum(wary, np.where(lengths > 0, 1e8 * lengths, np.inf)), lengths)
+
+    def _chain(self, local: Local) -> np.ndarray:
+        return self._units * np.where(self._logarithmic, local.values, 1.0)
+
+    def _slopes(self, local: Local) -> np.ndarray:
+        """Without the columns that are rounding noise, along which a step would be endless."""
+        return local.A * (self._chain(local) * influence(local, self._descent.target)[1] / self._size)
+
+    def _inward(self, values: np.ndarray) -> np.ndarray:
+        first = self._first.values
+        with np.errstate(all="ignore"):
+            return (
+                np.where(self._logarithmic, np.log(np.maximum(values / first, 0)), values - first)
+                / self._units
+            )
+
+    def _at(self, x: np.ndarray) -> Local:
+        if not np.array_equal(x, self._x):
+            self._descent.deadline.check()
+            self._trials += 1
+            first, step = self._first.values, self._units * x
+            values = np.where(self._logarithmic, first * np.exp(np.minimum(step, 200)), first + step)
+            self._local, self._x = (
+                self._calibration.at(np.clip(values, *self._descent.box), self._descent.target),
+                x.copy(),
+            )
+        return self._local
+
+    def _rows(self, x: np.ndarray) -> np.ndarray:
+        local = self._at(x)
+        return (
+            self._calibration.rows(local.values) * np.append(1, self._chain(local)) / self._row_sizes[:, None]
+        )
+
+    def _hessian(self, x: np.ndarray, factor: float, _: np.ndarray) -> np.ndarray:
+        """Called once for each accepted point, so the damping is adapted here."""
+        local, size, descent = self._at(x), self._size, self._descent
+        matrix = self._slopes(local)
+        if self._previous is not None:
+            before, at, slopes = self._previous
+            expected = before.b @ before.b / size**2 - np.sum((before.b / size + slopes @ (x - at)) ** 2)
+            ratio = min(max((before.objective - local.objective) / size**2 / max(expected, 1e-300), 0), 1)
+            growth = (
+                3.0 ** min(self._trials - 1, 4) if self._trials > 1 else max(0.2, 1 - (2 * ratio - 1) ** 3)
+            )
+            descent.damping = min(max(descent.damping * growth, 1e-15), 1e8)
+        self._previous, self._trials = (local, x.copy(), matrix), 0
+        if _breach(self._calibration, local.values) <= 1e-6:
+            self._accepted.append(local)
+            if len(self._accepted) > 2 and descent.remaining(local) < descent.eager:
+                raise _Close
+        normal, metric = matrix.T @ matrix, np.diag((self._metric(local) * self._units / size) ** 2 + 1e-9)
+        while descent.untried and descent.damping < 1e3:
+            # Nothing is known yet of how far the linear model holds, so the first step changes no sign.
+            step = np.linalg.solve(normal + descent.damping * metric, local.b @ matrix / size) * self._chain(
+                local
+            )
+            descent.untried = bool(((step / np.where(local.values != 0, local.values, np.inf)) > 0.9).any())
+            descent.damping *= 3.0 if descent.untried else 1.0
+        descent.untried = False
+        return (
+            2 * factor * (normal + descent.damping * metric + 1e-18 * np.eye(len(x)))[np.tril_indices(len(x))]
+        )
+
+    def best(self) -> Local:
+        ends = np.sort([self._inward(side) for side in self._descent.box], axis=0)
+        nlp = Nlp(
+            *ends,
+            lambda x: self._at(x).objective / self._size**2,
+            lambda x: 2 * self._at(x).b @ self._slopes(self._at(x)) / self._size,
+            np.where(self._calibration.equal, 0.0, -np.inf),
+            np.zeros(len(self._row_sizes)),
+            lambda x: self._rows(x)[:, 0],
+            lambda x: self._rows(x)[:, 1:].ravel(),
+            hessian=self._hessian,
+        )
+        with contextlib.suppress(_Close, SimulationError, Stopped):
+            self._accepted.append(self._at(ipopt.solve(nlp, np.zeros(len(self._x)), _OPTIONS).x))
+        return min(
+            self._accepted,
+            key=lambda local: (max(_breach(self._calibration, local.values), 1e-6), local.objective),
+        )
+
+
 class _Descent:
-    """The Levenberg-Marquardt state that lasts over several runs of IPOPT."""
+    """What lasts over several runs of IPOPT."""
 
     def __init__(self, calibration: Calibration, target: Target, box: Box, deadline: Deadline) -> None:
         self.calibration, self.target, self.box, self.deadline = calibration, target, box, deadline
-        self.damping, self.eager = 1e-2, 0.05
-
-    def run(self, first: Local) -> Local:
-        calibration, unknowns = self.calibration, self.calibration.unknowns
-        origin, size = unknowns.inward(first.values), math.sqrt(first.objective) + 1e-100
-
-        def metric(local: Local) -> np.ndarray:
-            """A parameter without influence yet must not run off by orders of magnitude, so its own size counts too."""
-            stretch = np.where(unknowns.logarithmic, local.values, 1.0)
-            own = np.where(unknowns.logarithmic, 1.0, np.abs(local.values))
-            lengths = np.linalg.norm(local.A, axis=0) * stretch
-            return np.where(
-                own > 0,
-                np.minimum(
-                    np.maximum(lengths, 0.3 * math.sqrt(local.objective) / (own + 1e-300)),
-                    np.where(lengths > 0, 1e8 * lengths, np.inf),
-                ),
-                lengths,
-            )
-
-        units = size / np.where(metric(first) > 0, metric(first), size)
-        state = {"x": np.zeros(len(origin)), "local": first, "trials": 0}
-        accepted: list[Local] = []
-        previous: list = []
-
-        def local_at(x: np.ndarray) -> Local:
-            if not np.array_equal(x, state["x"]):
-                self.deadline.check()
-                state["trials"] += 1  # type: ignore[operator]
-                state["local"], state["x"] = (
-                    calibration.at(unknowns.outward(origin + units * x), self.target),
-                    x.copy(),
-                )
-            return state["local"]  # type: ignore[return-value]
-
-        def chain(local: Local) -> np.ndarray:
-            return units * np.where(unknowns.logarithmic, local.values, 1.0)
-
-        def hessian(x: np.ndarray, factor: float, _: np.ndarray) -> np.ndarray:
-            local = local_at(x)
-            matrix = local.A * chain(local) / size
-            if previous:
-                before, at, slopes = previous
-                expected = before.b @ before.b / size**2 - np.sum((before.b / size + slopes @ (x - at)) ** 2)
-                ratio = (before.objective - local.objective) / size**2 / max(expected, 1e-300)
-                growth = (
-                    3.0 ** min(state["trials"] - 1, 4)
-                    if state["trials"] > 1
-                    else max(0.2, 1 - (2 * min(max(ratio, 0), 1) - 1) ** 3)
-                )  # type: ignore[operator]
-                self.damping = min(max(self.damping * growth, 1e-15), 1e8)
-            previous[:], state["trials"] = [local, x.copy(), matrix], 0
-            if _breach(calibration, local.values) <= 1e-6:
-                accepted.append(local)
-                if len(accepted) > 1 and gauss_newton(
-                    calibration, local, self.target, self.box
-                ).gain < self.eager * math.sqrt(local.objective):
-                    raise _Close
-            full = matrix.T @ matrix + np.diag(self.damping * (metric(local) * units / size) ** 2 + 1e-18)
-            return 2 * factor * full[np.tril_indices(len(x))]
-
-        row_sizes = np.linalg.norm(calibration.rows(first.values)[:, 1:] * chain(first), axis=1) + 1e-300
-        lower, upper = ((unknowns.inward(side) - origin) / units for side in self.box)
-        nlp = Nlp(
-            lower,
-            upper,
-            lambda x: local_at(x).objective / size**2,
-            lambda x: 2 * (local_at(x).b @ local_at(x).A) * chain(local_at(x)) / size**2,
-            np.where(calibration.equal, 0.0, -np.inf),
-            np.zeros(len(row_sizes)),
-            lambda x: calibration.rows(local_at(x).values)[:, 0] / row_sizes,
-            lambda x: (
-                calibration.rows(local_at(x).values)[:, 1:] * chain(local_at(x)) / row_sizes[:, None]
-            ).ravel(),
-            hessian=hessian,
-        )
-        with contextlib.suppress(_Close, SimulationError, Stopped):
-            accepted.append(local_at(ipopt.solve(nlp, np.zeros(len(origin)), _OPTIONS).x))
-        return min(
-            [*accepted, first],
-            key=lambda local: (max(_breach(calibration, local.values), 1e-6), local.objective),
+        self.damping, self.untried = 1e-2, True
+        self.eager = (
+            0.05  # a run ends once a Gauss-Newton step would remove less than this share of the residual
         )
 
+    def remaining(self, local: Local) -> float:
+        return gauss_newton(self.calibration, local, self.target, self.box).gain / (
+            math.sqrt(local.objective) + 1e-300
+        )
 
-def descend(
-    calibration: Calibration, local: Local, target: Target, box: Box, precision: float, deadline: Deadline
-) -> tuple[Local, bool]:
-    descent, idle = _Descent(calibration, target, box, deadline), 0
-    for _ in range(_RUNS):
-        before = local
-        local = descent.run(local)
-        if deadline.reason:
-            return local, False
-        if (
-            gauss_newton(calibration, local, target, box).gain < 0.1 * math.sqrt(local.objective)
-            or local.objective > 0.99 * before.objective
-        ):
-            local, converged = refine(calibration, local, target, box, precision)
-            if converged:
-                return local, True
-            descent.eager /= 30
-        idle = idle + 1 if local.objective > before.objective * (1 - 1e-9) else 0
-        if idle > 1:
-            break
-    # Where the objective is flat or has a kink, no step is small, yet none gains anything.
-    return local, idle > 1 and _breach(calibration, local.values) <= 1e-6 and _is_stationary(
-        calibration, local, target, box
-    )
+    def minimum(self, local: Local, precision: float) -> tuple[Local, bool]:
+        calibration, idle = self.calibration, 0
+        for run in range(_RUNS):
+            # A valley that curves in the parameters is often straight in their logarithms, so the two take turns.
+            before = local
+            local = _Run(
+                self, local, calibration.unknowns.logarithmic | ((local.values != 0) & bool(run % 2))
+            ).best()
+            if self.deadline.reason:
+                return local, False
+            if self.remaining(local) < 0.1 or local.objective > 0.99 * before.objective:
+                local, converged = refine(calibration, local, self.target, self.box, precision)
+                if converged:
+                    return local, True
+                self.eager /= 30
+            idle = idle + 1 if local.objective > before.objective * (1 - 1e-7) else 0
+            if idle > 1:
+                break
+        # Where the objective is flat or has a kink, no step is small, yet none gains anything.
+        return local, idle > 1 and _breach(calibration, local.values) <= 1e-6 and _is_stationary(
+            calibration, local, self.target, self.box
+        )
 
 
 def _is_stationary(calibration: Calibration, local: Local, target: Target, box: Box) -> bool:
@@ -349,7 +385,7 @@ def minimise(
         before = local
         local, converged = refine(calibration, local, target, box, precision, 30) if near else (local, False)
         if not converged:
-            local, converged = descend(calibration, local, target, box, precision, deadline)
+            local, converged = _Descent(calibration, target, box, deadline).minimum(local, precision)
         if not calibration.loss.smooth and not deadline.reason:
             local, converged = _with_corners(calibration, local, target, box)
         moved = np.linalg.norm(local.A @ (local.values - before.values))

@@ -10,6 +10,7 @@ import numpy as np
 
 from pyomoed.errors import SimulationError
 from pyomoed.estimation.observations import Observations
+from pyomoed.experiment.binding import outputs_of
 from pyomoed.experiment.variables import Free
 from pyomoed.simulation.collocation import Accuracy, Collocation
 from pyomoed.simulation.course import Course
@@ -61,17 +62,11 @@ class DynamicPredictor:
 
     def verified(self, arguments: np.ndarray) -> Predicted:
         course, plan = self.course, self.course.plan
-        integration = Integration(course, arguments, self.collocation.sizes)
+        integration = Integration(course, arguments)
         times = plan.fixed[plan.sample_slots]
         points, parts = integration.points(times), []
         for item, rows in zip(plan.experiment.measurements, plan.sample_rows):
-            parts.append(
-                course.observe(
-                    item.output if isinstance(item.output, tuple) else [item.output],
-                    points[rows],
-                    integration.widths,
-                ).output[:, :, 0]
-            )
+            parts.append(integration.outputs(outputs_of(item), points[rows])[:, :, 0])
             check_defined(item.label, parts[-1], times[rows])
         jets = np.concatenate(parts)
         return Predicted(jets[:, 0], jets[:, 1:])

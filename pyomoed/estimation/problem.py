@@ -26,7 +26,7 @@ from pyomoed.solvers.control import Deadline, progress_bar, seed_or_fresh
 from pyomoed.solvers.executors import workers
 from pyomoed.solvers.sampling import latin_hypercube
 
-_RESCUES = 8  # further starts that are tried, unasked, when the first fails or leaves a parameter idle
+_RESCUES = 8  # further starts that are tried, unasked, when the first is not trusted
 
 
 class _Ending(NamedTuple):
@@ -34,20 +34,24 @@ class _Ending(NamedTuple):
     target: Target | None = None
     deviance: float = math.inf
     converged: bool = False
-    regular: bool = False
+    trusted: bool = False  # reached directly with every parameter determined, or as good as the data allow
     failure: str = ""
 
 
 def _from_start(calibration: Calibration, task: tuple[np.ndarray, Deadline]) -> _Ending:
     values, deadline = task
     calibration.restart(TOLERANCE)
-    first = calibration.first_target()
+    first, before = calibration.first_target(), calibration.evaluations
     try:
         local, target, converged = minimise(calibration, values, first, deadline=deadline)
     except SimulationError as error:
         return _Ending(values, failure=str(error))
     lengths, useful = influence(local, target)
     regular = useful.all() and np.linalg.matrix_rank(local.A / lengths, tol=1e-7) == len(values)
+    exact = local.objective <= 1e-20 * np.sum((target.data / target.deviations / target.scales) ** 2)
+    count = len(target.data)
+    within_noise = not calibration.groups and local.objective < count + 3 * math.sqrt(2 * count)
+    trusted = exact or (within_noise and not regular) or (regular and calibration.evaluations - before < 80)
     # Starts end with different weights, so they are compared by likelihood.
     deviance = local.objective + 2 * np.log(target.deviations * target.scales)[~target.censored].sum()
     if not calibration.loss.smooth:
@@ -58,7 +62,7 @@ def _from_start(calibration: Calibration, task: tuple[np.ndarray, Deadline]) -> 
         )
     elif not calibration.weights_matter:
         deviance = local.objective
-    return _Ending(local.values, target, float(deviance), converged, bool(regular))
+    return _Ending(local.values, target, float(deviance), converged, bool(trusted))
 
 
 def observations_of(model: Model, datasets: Any) -> list[Observations]:
@@ -173,9 +177,9 @@ class EstimationProblem:
                 best = min(converged, key=lambda ending: ending.deviance, default=None)
                 confirmed = (
                     best is not None
-                    and sum(math.isclose(e.deviance, best.deviance, rel_tol=1e-6) for e in converged) > 2
+                    and sum(math.isclose(e.deviance, best.deviance, rel_tol=1e-6) for e in converged) > 1
                 )
-                if deadline.reason or confirmed or (best is not None and best.regular):
+                if deadline.reason or confirmed or (best is not None and best.trusted):
                     break
                 endings.append(_from_start(calibration, (values, deadline)))
             return endings
@@ -332,7 +336,7 @@ def estimate(
         "each" one for each output, by maximum likelihood.
     method: "reduced" simulates at each step. "simultaneous" solves one large NLP on `elements`, started from the
         data, which suits unstable models and poor guesses.
-    starts: how many to try. By default one, and a few more if it fails or leaves a parameter undetermined.
+    starts: how many to try. By default one, and a few more if it fails, wanders, or leaves a parameter undetermined.
     """
     options = {
         "values": values,

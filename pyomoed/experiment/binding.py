@@ -42,7 +42,19 @@ def bind(model: Model, experiment: Experiment, until: float | None = None) -> Ex
     dae = check_model(model).dae
     if not isinstance(experiment, Experiment):
         raise ExperimentError(f"Expected an Experiment, not {type(experiment).__name__}.")
-    inputs = resolved(experiment.inputs, model.resolve_inputs)
+    # An input left at its value in the block may be one without effect, as after an earlier binding.
+    kept = {
+        name: value
+        for name, value in experiment.inputs.items()
+        if name in dae.inputs and isinstance(value, float) and value == dae.values[name]
+    }
+    inputs = (
+        resolved(
+            {name: value for name, value in experiment.inputs.items() if name not in kept},
+            model.resolve_inputs,
+        )
+        | kept
+    )
     inputs = Experiment(inputs=model.default_inputs).inputs | inputs  # type: ignore[operator]
     for name in dae.inputs:
         if name not in inputs:

@@ -30,16 +30,19 @@ def fisher_information(
     values: Any = None,
     prior: Any = None,
     scaled: bool = False,
+    tolerance: float | None = None,
 ) -> Information:
     """F = prior + the sum over all samples of S' inv(covariance) S, with S the exact sensitivities.
 
     `values` overrides nominal parameter values. `scaled` multiplies each sensitivity by its parameter's value.
     `prior` is earlier knowledge: an `Information`, a `Fit`, a `Design`, a dict of standard deviations, an unscaled
-    information matrix, or a list of these.
+    information matrix, or a list of these. `tolerance` is as for `simulate`.
     """
     study = Study(model, parameters, values)
     bound = [bind(model, at_start(experiment)) for experiment in experiment_list(experiments)]
-    return information_of(study, [study.integrate(e) for e in bound], prior_matrix(prior, study), scaled)
+    return information_of(
+        study, [study.integrate(e, tolerance) for e in bound], prior_matrix(prior, study), scaled
+    )
 
 
 def experiment_list(experiments: Any) -> tuple[Experiment, ...]:
@@ -94,7 +97,7 @@ def sample_jets(integration: Integration) -> list[tuple[Weights, np.ndarray, np.
     found = []
     for measurement, slots in zip(plan.experiment.measurements, plan.samples):
         weights, times = Weights(measurement, course.directions), numbers[slots]
-        jets = course.observe(weights.names, points[np.searchsorted(every, times)], integration.widths).output
+        jets = integration.outputs(weights.names, points[np.searchsorted(every, times)])
         check_defined(measurement.label, jets, times)
         _check_precision(weights, times, jets, 1e-9 * bool(course.dae.states))
         found.append((weights, times, jets))

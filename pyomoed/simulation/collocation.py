@@ -68,13 +68,20 @@ class Collocation:
     def solve(self, arguments: np.ndarray, timeline: Timeline | None = None) -> March:
         """With `timeline`, the events keep that order whatever their times."""
         outset = self._outset = self.course.outset(arguments, timeline, self._outset)
-        fresh = self.sizes is None
+        fresh, before = self.sizes is None, self.remeshings
         sizes = self.sizes or Sizes(self.course, outset, arguments)
         if fresh:
             self.widths = self.accuracy.layer * sizes.gaps
             self._meshes = self._even_meshes(outset)
-        for _ in range(4):
-            march = self._march(outset, sizes)
+        for attempt in range(4):
+            try:
+                march = self._march(outset, sizes)
+            except SimulationError:
+                if not attempt or not sizes.distrust_small():
+                    raise
+                march = self._march(outset, sizes)
+            if not fresh and self.remeshings == before:
+                break  # the solution is much the same as the last
             gaps_known = not (fresh and len(self.widths))
             stale = sizes.update(march.nodes(), None if gaps_known else march.survey().points)
             if not stale and gaps_known:
@@ -98,12 +105,16 @@ class Collocation:
         settings = np.concatenate([sizes.variables, response, [self.accuracy.tolerance]])
         meshes, parts = list(self._meshes), []
         carried = [outset.states, outset.algebraics]
+        failed = -1
         if all(mesh is not None for mesh in meshes):
             parts, carried = self._kept(outset.phases, meshes, carried, settings, self._changes)
+            failed = len(parts)
         for k in range(len(parts), len(meshes)):
             phase = outset.phases[k : k + 1]
             found, after = (
-                ([], []) if meshes[k] is None else self._kept(phase, meshes[k : k + 1], carried, settings)
+                ([], [])
+                if meshes[k] is None or k == failed
+                else self._kept(phase, meshes[k : k + 1], carried, settings)
             )
             if not found:
                 self.remeshings += meshes[k] is not None
@@ -143,7 +154,8 @@ class Collocation:
         good = np.searchsorted(ends, np.argmin(np.append(errors[:, 0] <= _KEPT_UNTIL, False)), side="right")
         if not good:
             return [], carried
-        return np.split(coefficients, ends[:good])[:good], [array[ends[good - 1] - 1] for array in outgoing]
+        parts = [coefficients[end - count : end] for end, count in zip(ends.tolist()[:good], counts)]
+        return parts, [array[ends[good - 1] - 1] for array in outgoing]
 
     def _adapted(
         self, phase: np.ndarray, old: np.ndarray | None, carried: list, settings: np.ndarray, used: int
@@ -153,17 +165,18 @@ class Collocation:
         states, algebraics = (np.array(array, dtype=float).ravel() for array in carried)
         if len(algebraics):
             algebraics = self._consistent(phase, states, algebraics)
-        passive = np.concatenate([[0.0, 0.0], self.widths])
-        results = [
-            np.empty_like(states),
-            np.empty_like(algebraics),
-            np.empty(element.size * len(phase)),
-            np.empty(1),
-        ]
         call = element.forward.call(1)
-        call.bind(
-            [states, algebraics, phase, passive, np.zeros(element.states * element.order), settings], results
+        call.load(
+            [
+                states,
+                algebraics,
+                phase,
+                np.append([0.0, 0.0], self.widths),
+                np.zeros(element.states * element.order),
+                settings,
+            ]
         )
+        (states, algebraics, _, passive, *_), results = call.arguments, call.results
         length = abs(phase[0, 1] - phase[0, 0])
         longest = (
             1.0
@@ -192,7 +205,7 @@ class Collocation:
             if step < 1e-13 or used + len(found) > self._most:
                 time = phase[0, 0] + edges[-1] * length
                 raise SimulationError(f"The collocation equations cannot be solved beyond t = {time:.5g}.")
-        return np.array(edges), [np.array(found)], [states, algebraics]
+        return np.array(edges), [np.array(found)], [states.copy(), algebraics.copy()]
 
     def _consistent(self, phase: np.ndarray, states: np.ndarray, guess: np.ndarray) -> np.ndarray:
         """Algebraic variables jump at an event, and a shorter element would not bring the guess any nearer."""

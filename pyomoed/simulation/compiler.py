@@ -1,10 +1,31 @@
-"""Compiling CasADi functions to machine code, where there is a C compiler."""
+"""Compiling CasADi functions to machine code, in the background, once they have been used enough to repay it.
+
+The flags allow no reordering of arithmetic, so a compiled function gives the same bits as CasADi's interpreter,
+and a result does not depend on when the compiler finishes.
+"""
 
 from __future__ import annotations
 
+import atexit
+import contextlib
+import hashlib
+import math
 import os
+import platform
 import shlex
 import shutil
+import signal
+import subprocess
+import tempfile
+from functools import cache
+from pathlib import Path
+
+import casadi as ca
+
+_FLAGS = ["-O1", "-fPIC", "-shared", "-ffp-contract=off", "-fno-builtin-pow", "-w"]
+_FIRST_LOOK = 0.02  # seconds of use between looks into the cache
+_SECONDS_PER_CHARACTER = 1.5e-6  # of compiling, by the length of the serialised function
+_MOST_FILES = 300
 
 
 def find_compiler() -> list[str] | None:
@@ -16,3 +37,115 @@ def find_compiler() -> list[str] | None:
         if os.name == "posix"
         else None
     )
+
+
+@cache
+def _folder() -> Path:
+    """The cache holds code that gets run, so only a folder that nobody else can write to will do."""
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    folder = Path(os.environ.get("PYOMOED_CACHE") or Path(home) / "pyomoed")
+    with contextlib.suppress(OSError):
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        status = folder.stat()
+        if status.st_uid == os.getuid() and not status.st_mode & 0o022 and os.access(folder, os.W_OK):
+            return folder
+    private = tempfile.mkdtemp(prefix="pyomoed-")
+    atexit.register(shutil.rmtree, private, ignore_errors=True)
+    return Path(private)
+
+
+def _prune() -> None:
+    with contextlib.suppress(OSError):  # another process may be pruning too
+        for library in sorted(_folder().glob("*.so"), key=lambda path: -path.stat().st_mtime)[_MOST_FILES:]:
+            library.unlink()
+
+
+class _Job:
+    """One run of the compiler. The library appears under its final name only when it is whole."""
+
+    def __init__(self, compiler: list[str], function: ca.Function, target: Path) -> None:
+        self._owner, self._target, self._scratch = (
+            os.getpid(),
+            target,
+            Path(tempfile.mkdtemp(dir=target.parent)),
+        )
+        # Without comments, no name from the user's model reaches the source.
+        generator = ca.CodeGenerator("kernel.c", {"verbose": False})
+        generator.add(function)
+        (self._scratch / "kernel.c").write_text(generator.dump())
+        command = [*compiler, *_FLAGS, "kernel.c", "-o", "kernel.so", "-lm"]
+        quiet = subprocess.DEVNULL
+        self._process = subprocess.Popen(
+            command, cwd=self._scratch, stdin=quiet, stdout=quiet, stderr=quiet, start_new_session=True
+        )
+        atexit.register(self._end)
+
+    def running(self) -> bool:
+        if self._owner != os.getpid():  # a forked worker sees its parent's job
+            return False
+        if self._process.poll() is None:
+            return True
+        self._end()
+        return False
+
+    def _end(self) -> None:
+        if self._owner == os.getpid() and self._scratch.exists():
+            with contextlib.suppress(OSError):
+                if self._process.poll() is None:
+                    os.killpg(self._process.pid, signal.SIGKILL)
+                    self._process.wait()
+                elif self._process.returncode == 0:
+                    os.replace(self._scratch / "kernel.so", self._target)
+                    _prune()
+            shutil.rmtree(self._scratch, ignore_errors=True)
+        atexit.unregister(self._end)
+
+
+_JOBS: list[_Job] = []
+
+
+class Accelerator:
+    """Watches the time spent in one function, and offers a compiled twin once that is ready."""
+
+    def __init__(self, function: ca.Function) -> None:
+        self._function, self._spent, self._next_look = function, 0.0, _FIRST_LOOK
+        self._job: _Job | None = None
+        self._library: Path | None = None
+        self._cost = 0.0
+
+    def after(self, seconds: float) -> ca.Function | None:
+        self._spent += seconds
+        if self._spent < self._next_look:
+            return None
+        self._next_look = self._spent + _FIRST_LOOK
+        try:
+            return self._look()
+        except (OSError, RuntimeError):  # a full disk, a damaged library, or a function without C code
+            self._next_look = math.inf
+            return None
+
+    def _look(self) -> ca.Function | None:
+        compiler = None if os.environ.get("PYOMOED_COMPILE") == "0" else find_compiler()
+        if compiler is None:
+            self._next_look = math.inf
+            return None
+        if self._library is None:
+            text = self._function.serialize()
+            key = hashlib.sha256(
+                " ".join([ca.__version__, platform.machine(), *compiler, *_FLAGS, text]).encode()
+            )
+            self._library, self._cost = (
+                _folder() / f"{key.hexdigest()[:40]}.so",
+                0.2 + _SECONDS_PER_CHARACTER * len(text),
+            )
+        _JOBS[:] = [job for job in _JOBS if job.running()]
+        if self._library.exists():
+            self._next_look = math.inf
+            self._library.touch()
+            return ca.external(self._function.name(), str(self._library))
+        if self._job is not None and self._job not in _JOBS:
+            self._next_look = math.inf
+        elif self._job is None and not _JOBS and self._spent > self._cost / 10:
+            self._job = _Job(compiler, self._function, self._library)
+            _JOBS.append(self._job)
+        return None

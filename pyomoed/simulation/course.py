@@ -97,9 +97,8 @@ class Course:
                 ~np.isfinite(solution).all(axis=0)
             ]
             raise SimulationError(f"The initial conditions give no finite value for {listing(names)}.")
-        states, constants, algebraics = np.split(
-            solution, np.cumsum([len(dae.states), len(dae.constants)]), axis=1
-        )
+        first, second = len(dae.states), len(dae.states) + len(dae.constants)
+        states, constants, algebraics = solution[:, :first], solution[:, first:second], solution[:, second:]
         numbers[:, plan.count :] = constants
         phases = np.ascontiguousarray(numbers[:, timeline.table].transpose(1, 0, 2))
         return Outset(layout, initial, numbers, timeline, phases, states, algebraics[0])
@@ -155,6 +154,13 @@ class Course:
         passive = np.broadcast_to(self.sharp if widths is None else widths, (len(points), len(self.sharp)))
         return observer.kernel.run(points[:, :, observer.needs], passive)
 
+    def first_point(self, outset: Outset) -> np.ndarray:
+        """The point at the start, before any event there, with tangents of zero."""
+        point = np.concatenate(
+            [outset.phases[0, 0, :1], outset.states[0], outset.algebraics, outset.phases[0, 0]]
+        )
+        return np.pad(point[None, None], ((0, 0), (0, self.directions), (0, 0)))
+
     def constant_times(self, times: np.ndarray) -> np.ndarray:
         jets = np.zeros((len(times), 1 + self.directions, 1))
         jets[:, 0, 0] = times
@@ -176,6 +182,19 @@ class Sizes:
         # How much the states change, relative to their size, per unit of each direction.
         self.response = 1 / np.where(along > 0, along, 1.0)
         self.gaps = np.ones(len(course.sharp))
+        if len(self.gaps):
+            self._learn_gaps(course.first_point(outset))
+        self._least, self.measured_response = np.zeros(len(first)), np.zeros(len(along))
+
+    def _learn_gaps(self, points: np.ndarray) -> None:
+        gaps = np.abs(np.nan_to_num(self._course.observe([" gaps"], points).output[:, 0], posinf=0, neginf=0))
+        self.gaps = np.where(gaps.max(axis=0) > 0, gaps.max(axis=0), self.gaps)
+
+    def distrust_small(self) -> bool:
+        """After a failure: a variable far below the others may be rounding noise. False if that changes nothing."""
+        self._least = np.maximum(self._least, 1e-5 * self.variables.max(initial=0.0))
+        before, self.variables = self.variables, np.maximum(self.variables, self._least)
+        return bool((self.variables > before).any())
 
     def update(self, variables: np.ndarray, points: np.ndarray | None = None) -> bool:
         """Learn from jets of (states, algebraics). True if the old sizes were too large to be trusted."""
@@ -183,19 +202,18 @@ class Sizes:
         largest = np.abs(variables).max(axis=0)
         before = np.concatenate([self.variables, self.response, self.gaps])
         # A variable that stays at rounding level, such as a rate at steady state, keeps a floor.
+        real = largest[0] > 1e-20 * largest[0].max(initial=0.0)
         self.variables = np.where(
-            largest[0] > 0, np.maximum(largest[0], 1e-6 * self.variables), self.variables
+            real, np.maximum(largest[0], np.maximum(1e-6 * self.variables, self._least)), self.variables
         )
         self.variables[states:] = np.maximum(
             self.variables[states:], before[states : len(self.variables)] * 1e-1
         )
         response = (largest[1:, :states] / self.variables[:states]).max(axis=1, initial=0.0)
+        self.measured_response = response
         self.response = np.where(response > 0, np.maximum(response, 1e-3 * self.response), self.response)
         if points is not None and len(self.gaps):
-            gaps = np.abs(
-                np.nan_to_num(self._course.observe([" gaps"], points).output[:, 0], posinf=0, neginf=0)
-            )
-            self.gaps = np.where(gaps.max(axis=0) > 0, gaps.max(axis=0), self.gaps)
+            self._learn_gaps(points)
         after = np.concatenate([self.variables, self.response, self.gaps])
         return bool(
             (after < 0.03 * before).any() or (self.gaps > 30 * before[len(before) - len(self.gaps) :]).any()

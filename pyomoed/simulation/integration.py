@@ -7,19 +7,27 @@ from __future__ import annotations
 
 import contextlib
 import io
+import time
 from collections import OrderedDict
+from collections.abc import Sequence
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from pyomoed.errors import SimulationError
+from pyomoed.simulation.compiler import Accelerator
 from pyomoed.simulation.course import Course, Outset, Sizes
 from pyomoed.simulation.dynamics import Dynamics, mask_key
-from pyomoed.simulation.kernel import Kernel
+from pyomoed.simulation.kernel import Kernel, jacobian
 from pyomoed.simulation.runner import Runner, raise_interrupt
 
-_RELATIVE, _ABSOLUTE = 1e-10, 1e-13
+TOLERANCE, _ROUGH = (
+    1e-10,
+    1e-5,
+)  # relative; the absolute ones are a thousandth of these times each variable's size
+_MANY_STATES = 50  # above this, the default tolerance is a hundred times wider
+_COUPLED_UP_TO = 60
 _LAYER = 1e-6  # the width over which a condition is blended, as a share of its range
 _SURVEY_POINTS = 24
 
@@ -39,71 +47,109 @@ def sensitivity_equations(dynamics: Dynamics, mask: np.ndarray, guard: float = 1
     return ca.Function("sensitivities", arguments, [lifted[:states, :], lifted[states:, :]], {"cse": True})
 
 
+class _Failed(Exception):
+    """The integrator gave up in a phase. Carries that phase, its first values and its length."""
+
+
 class _Sundials:
     """Integrates over part of a phase, in scaled variables and in a time that runs from 0 to 1."""
 
     def __init__(self, dynamics: Dynamics, mask: np.ndarray) -> None:
         dae, symbols = dynamics.dae, dynamics.dae.symbols
         states, columns = len(dae.states), 1 + mask.shape[1]
-        self.equations = sensitivity_equations(dynamics, mask)
+        equations = sensitivity_equations(dynamics, mask)
         x, z = ca.SX.sym("x", states, columns), ca.SX.sym("z", len(dae.algebraics), columns)
-        scale, phase = ca.SX.sym("scale", states + z.size1(), columns), ca.SX.sym("phase", len(mask), columns)
+        sizes, response = ca.SX.sym("size", states + z.size1()), ca.SX.sym("response", columns - 1)
+        scale, phase = ca.mtimes(sizes, ca.vertcat(1, response).T), ca.SX.sym("phase", len(mask), columns)
         share, begin, length, clock = (ca.SX.sym(name) for name in ("share", "begin", "length", "clock"))
-        rates, residuals = self.equations(
+        rates, residuals = equations(
             begin + length * share, clock, scale * ca.vertcat(x, z), phase, symbols.widths
         )
-        self._problem = {
-            "t": share,
-            "x": ca.vec(x),
-            "z": ca.vec(z),
-            "p": ca.vertcat(begin, length, clock, symbols.widths, ca.vec(scale), ca.vec(phase)),
-            "ode": ca.vec(length * rates / scale[:states, :]),
-            "alg": ca.vec(residuals),
+        rates, residuals = (
+            length * rates / scale[:states, :],
+            residuals / ca.repmat(ca.vertcat(1, response).T, z.size1()),
+        )
+        known = ca.vertcat(begin, length, clock, symbols.widths, sizes, response, ca.vec(phase))
+        arguments = {"t": share, "x": ca.vec(x), "z": ca.vec(z), "p": known, "u": ca.SX(0, 1)}
+        outputs = {"ode": ca.vec(rates), "alg": ca.vec(residuals), "quad": ca.SX(0, 1), "zero": ca.SX(0, 1)}
+        self._problem = ca.Function("dae", arguments | outputs, list(arguments), list(outputs))
+        # Each sensitivity has the model's own Jacobian. Newton's method does without their coupling to the states.
+        blocks = {
+            f"jac_{row}_{name}": ca.diagcat(*[jacobian(of[:, 0], by[:, 0])] * columns)
+            if of.numel() * by.numel()
+            else ca.SX(of.numel(), by.numel())
+            for name, by in (("x", x), ("z", z))
+            for row, of in (("ode", rates), ("alg", residuals))
         }
         self._plugin = "idas" if dae.algebraics else "cvodes"
+        self._functions = {
+            "daeF": ca.Function(
+                "daeF", arguments | {k: outputs[k] for k in ("ode", "alg")}, list(arguments), ["ode", "alg"]
+            )
+        }
+        if states * columns > _COUPLED_UP_TO and not dae.algebraics:
+            self._functions["jacF"] = ca.Function("jacF", arguments | blocks, list(arguments), list(blocks))
         self._options: dict[str, Any] = {
-            "max_num_steps": 50_000,
             "disable_internal_warnings": True,
             "show_eval_warnings": False,
+            "linear_solver_options": {"eps": 0.0},
         }
-        self._options |= {"linear_solver_options": {"eps": 0.0}}
         if not dynamics.is_autonomous:
             self._options["max_step_size"] = 0.005
         if not dae.algebraics:
             self._options["min_step_size"] = 1e-19  # ends a blow-up at once
-        self._oracle: ca.Function | None = None
         self._integrators: OrderedDict[tuple, ca.Function] = OrderedDict()
-        self.rates = Runner(self.equations)
+        self._accelerator = Accelerator(self._functions["daeF"])
+        self.rates = Runner(equations)
 
-    def integrator(self, shares: np.ndarray, loosening: float) -> ca.Function:
-        key = (shares.tobytes(), loosening)
+    def __call__(self, shares: np.ndarray, tolerance: float, steps: int, **given: np.ndarray) -> dict | None:
+        key = (shares.tobytes(), tolerance, steps)
         if key not in self._integrators:
-            options = {**self._options, "reltol": _RELATIVE * loosening, "abstol": _ABSOLUTE * loosening}
-            built = ca.integrator(
-                "phase", self._plugin, self._oracle or self._problem, 0.0, shares.tolist(), options
+            options = {
+                **self._options,
+                "reltol": tolerance,
+                "abstol": 1e-3 * tolerance,
+                "max_num_steps": steps,
+                "cache": self._functions,
+            }
+            built = self._integrators[key] = ca.integrator(
+                "phase", self._plugin, self._problem, 0.0, shares.tolist(), options
             )
-            if self._oracle is None:
-                self._oracle = built.oracle()
-                self._options["cache"] = {name: built.get_function(name) for name in built.get_function()}
-            self._integrators[key] = built
+            self._functions = {
+                name: built.get_function(name) for name in built.get_function()
+            } | self._functions
             if len(self._integrators) > 64:
                 self._integrators.popitem(last=False)
-        return self._integrators[key]
+        integrator, began = self._integrators[key], time.perf_counter()
+        try:
+            with contextlib.redirect_stderr(io.StringIO()):
+                result = integrator(**given)
+        except RuntimeError as error:
+            raise_interrupt(error)
+            return None
+        # About a third of the time goes to the right-hand side.
+        if (compiled := self._accelerator.after((time.perf_counter() - began) / 3)) is not None:
+            point = [0.5, given["x0"], given["z0"], given["p"], []]
+            if all(
+                np.array_equal(a.full(), b.full())
+                for a, b in zip(compiled(*point), self._functions["daeF"](*point))
+            ):
+                self._functions, self._integrators = self._functions | {"daeF": compiled}, OrderedDict()
+        return result
 
 
 class Integration:
     """The trajectory of one experiment at given arguments."""
 
-    def __init__(self, course: Course, arguments: np.ndarray, sizes: Sizes | None = None) -> None:
-        """`sizes` from a solution nearby save the pass that finds them."""
+    def __init__(self, course: Course, arguments: np.ndarray, tolerance: float | None = None) -> None:
         self.course, self._dae = course, course.dae
         self.outset: Outset = course.outset(arguments)
-        self.sizes = sizes or Sizes(course, self.outset, arguments)
-        self._surveyed = sizes is not None or not (self._dae.states or len(course.sharp))
-
-    @property
-    def widths(self) -> np.ndarray:
-        return _LAYER * self.sizes.gaps
+        self.sizes = Sizes(course, self.outset, arguments)
+        self.widths = _LAYER * self.sizes.gaps
+        self._tolerance = tolerance or (
+            TOLERANCE if len(self._dae.states) <= _MANY_STATES else 100 * TOLERANCE
+        )
+        self._steps, self._settled = 20_000, False
 
     def survey_times(self, count: int) -> np.ndarray:
         """About `count` times, with some in every phase."""
@@ -115,27 +161,55 @@ class Integration:
         plan = self.course.plan
         shift = 0.0 if before is None else 3 * plan.slack * before
         phases = plan.phases_of(self.outset.timeline, self.outset.numbers[0], times - shift)
-        if not self._surveyed:
-            self._survey()
-        for loosening in (1.0, 100.0):
-            try:
-                return self._points(times, phases, loosening)
-            except SimulationError:
-                if loosening > 1:
-                    raise
-        raise AssertionError
+        try:
+            return self._sized(times, phases)
+        except _Failed as failed:
+            phase, first, length = failed.args
+        if self._solve(phase, first, length, np.linspace(0.1, 1, 10), _ROUGH, 5000) is None:
+            raise self._failure(phase, first, length)
+        # A rough pass gets through, so the tolerance was more than rounding or the step limit allowed.
+        self.sizes.distrust_small()
+        self._tolerance, self._steps = max(self._tolerance, 1e-8), 500_000
+        try:
+            return self._sized(times, phases)
+        except _Failed as failed:
+            raise self._failure(*failed.args) from None
 
-    def _survey(self) -> None:
-        """A rough pass finds the variables' sizes, to which the absolute tolerance is relative."""
-        times = self.survey_times(_SURVEY_POINTS)
-        phases = self.course.plan.phases_of(self.outset.timeline, self.outset.numbers[0], times)
+    def outputs(self, names: Sequence[str], points: np.ndarray) -> np.ndarray:
+        """Their jets. A sensitivity that is only rounding error is 0, or it would pass for information."""
+        jets = self.course.observe(names, points, self.widths).output
+        largest = np.abs(jets).max(axis=0)
+        jets[:, 1:] *= ~(
+            largest[1:] <= 1e-13 * np.outer(self.sizes.measured_response, largest[0])
+        ) | ~np.isfinite(largest[0])
+        return jets
+
+    def _sized(self, times: np.ndarray, phases: np.ndarray) -> np.ndarray:
+        """The absolute tolerance is relative to the variables' sizes. If those prove too large, integrate again."""
+        if len(self.widths):  # a condition's range shows only along the whole course
+            survey = self.survey_times(_SURVEY_POINTS)
+            phases = np.append(
+                phases, self.course.plan.phases_of(self.outset.timeline, self.outset.numbers[0], survey)
+            )
+            every = np.append(times, survey)
+        else:
+            every = times
         for _ in range(4):
-            points = self._points(times, phases, 1e4)
-            if not self.sizes.update(points[:, :, 1 : 1 + len(self.sizes.variables)], points):
+            points, ends = self._points(every, phases)
+            seen = np.concatenate([points[:, :, 1 : 1 + len(self.sizes.variables)], *ends])
+            if (
+                self._settled
+                or not (self._dae.states or len(self.widths))
+                or not self.sizes.update(seen, points)
+            ):
                 break
-        self._surveyed = True
+            self.widths = _LAYER * self.sizes.gaps
+        self._settled = True
+        return points[: len(times)]
 
-    def _points(self, times: np.ndarray, phases: np.ndarray, loosening: float) -> np.ndarray:
+    def _points(self, times: np.ndarray, phases: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
+        """Also gives the variables at the ends of the phases."""
+        ends = []
         course, outset, dae = self.course, self.outset, self._dae
         states = np.empty((len(times), 1 + course.directions, len(dae.states)))
         guesses = np.tile(outset.algebraics, (len(times), 1))
@@ -144,13 +218,15 @@ class Integration:
             by_phase = np.split(np.argsort(phases, kind="stable"), np.cumsum(np.bincount(phases))[:-1])
             for phase, rows in zip(outset.phases, by_phase):
                 current = course.dynamics.jumped(current, phase)
-                path = self._phase(phase, current, guess, np.append(times[rows], phase[0, 1]), loosening)
+                path = self._phase(phase, current, guess, np.append(times[rows], phase[0, [1, 0]]))
+                ends.append(path[-2:])
+                path = path[:-1]
                 states[rows], guesses[rows] = path[:-1, :, : len(dae.states)], path[:-1, 0, len(dae.states) :]
                 current, guess = path[-1, :, : len(dae.states)].copy(), path[-1, 0, len(dae.states) :]
                 current[1:] += np.outer(phase[1:, 1], self._rate(phase, 1, path[-1]))
         jets, vectors = course.constant_times(times), outset.phases[phases]
         algebraics = course.algebraics_at(jets, states, vectors, self.widths, guesses).output
-        return np.concatenate([jets, states, algebraics, vectors], axis=2)
+        return np.concatenate([jets, states, algebraics, vectors], axis=2), ends
 
     @property
     def _sundials(self) -> _Sundials:
@@ -175,7 +251,7 @@ class Integration:
         return np.hstack([states, found.output[0]])
 
     def _phase(
-        self, phase: np.ndarray, states: np.ndarray, guess: np.ndarray, times: np.ndarray, loosening: float
+        self, phase: np.ndarray, states: np.ndarray, guess: np.ndarray, times: np.ndarray
     ) -> np.ndarray:
         """Jets of (states, algebraics) at times within a phase."""
         first = self._consistent(phase, states, guess)
@@ -188,26 +264,31 @@ class Integration:
         shares, where = np.unique(
             np.append(0.0, np.clip((times - begin) / length, 0, 1).round(14)), return_inverse=True
         )
-        path = self._solve(phase, first, length, shares[1:], loosening)
+        path = self._solve(phase, first, length, shares[1:], self._tolerance, self._steps)
         if path is None:
-            raise self._failure(phase, first, length, loosening)
+            raise _Failed(phase, first, length)
         return np.concatenate([first[None], path])[where[1:]]
 
     def _solve(
-        self, phase: np.ndarray, first: np.ndarray, length: float, shares: np.ndarray, loosening: float
+        self,
+        phase: np.ndarray,
+        first: np.ndarray,
+        length: float,
+        shares: np.ndarray,
+        tolerance: float,
+        steps: int,
     ) -> np.ndarray | None:
         count = len(self._dae.states)
         scale = np.outer([1.0, *self.sizes.response], self.sizes.variables)
         scaled = first / scale
+        interval = [phase[0, 0], length, phase[0, :2].mean()]
         known = np.concatenate(
-            [[phase[0, 0], length, phase[0, :2].mean()], self.widths, scale.ravel(), phase.ravel()]
+            [interval, self.widths, self.sizes.variables, self.sizes.response, phase.ravel()]
         )
-        integrator = self._sundials.integrator(shares, loosening)
-        try:
-            with contextlib.redirect_stderr(io.StringIO()):
-                result = integrator(x0=scaled[:, :count].ravel(), z0=scaled[:, count:].ravel(), p=known)
-        except RuntimeError as error:
-            raise_interrupt(error)
+        result = self._sundials(
+            shares, tolerance, steps, x0=scaled[:, :count].ravel(), z0=scaled[:, count:].ravel(), p=known
+        )
+        if result is None:
             return None
         parts = [
             np.array(result[key]).T.reshape(len(shares), len(scale), size)
@@ -216,14 +297,12 @@ class Integration:
         path = np.concatenate(parts, axis=2) * scale
         return path if np.isfinite(path).all() else None
 
-    def _failure(
-        self, phase: np.ndarray, first: np.ndarray, length: float, loosening: float
-    ) -> SimulationError:
+    def _failure(self, phase: np.ndarray, first: np.ndarray, length: float) -> SimulationError:
         """Find by bisection how far the solution goes, and which state is then changing fastest."""
         reached, last, step = phase.copy(), first, length
         for _ in range(14):
             step /= 2
-            path = self._solve(reached, last, step, np.ones(1), loosening)
+            path = self._solve(reached, last, step, np.ones(1), _ROUGH, 3000)
             if path is not None:
                 reached[0, 0] += step
                 last = path[0]

@@ -101,6 +101,8 @@ class Element:
         )
         floor = ends[:, 0] + 1e-3 * sizes
         allowed = ca.horzcat(floor, ends[:, 1:] + 0.1 * ca.mtimes(floor, response.T)) * tolerance
+        # Solving for all states together leaves each sensitivity the rounding error of the largest.
+        allowed += ca.repmat(ca.horzcat(0, 1e-13 * ca.sum1(ends[:, 1:])), count)
         errors = [ca.vec(ca.mtimes(ca.diag(share / (1 + 0.25 * stiffness)), ca.fabs(defect)) / allowed)]
 
         # Kinetics often have a pole just below zero, and beyond it a false solution that looks smooth.

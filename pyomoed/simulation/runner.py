@@ -1,32 +1,36 @@
-"""Calling a CasADi function over many rows of NumPy data, without copying."""
+"""Calling a CasADi function over many rows of NumPy data."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
+from pyomoed.simulation.compiler import Accelerator
+
 _LARGEST_BATCH = 64
+_CALL = 1e-4  # seconds
 
 
 class Call:
-    """One function with its own work space. Dense arguments only; not for use by two threads."""
+    """One function with its own `arguments` and `results`, as flat arrays of nonzeros. Not for use by two threads."""
 
     def __init__(self, function: ca.Function) -> None:
         self.function = function
         self._buffer, self._evaluate = function.buffer()
+        self.arguments = [np.zeros(function.nnz_in(i)) for i in range(function.n_in())]
+        self.results = [np.zeros(function.nnz_out(i)) for i in range(function.n_out())]
+        for bind, arrays in ((self._buffer.set_arg, self.arguments), (self._buffer.set_res, self.results)):
+            for i, array in enumerate(arrays):
+                if array.size:
+                    bind(i, memoryview(array))
 
-    def bind(self, arguments: list[np.ndarray], results: list[np.ndarray]) -> None:
-        """Every later `run` reads and writes these arrays."""
-        self._arguments, self._results = arguments, results
-        for i, array in enumerate(arguments):
-            if array.size:
-                self._buffer.set_arg(i, memoryview(array))
-        for i, array in enumerate(results):
-            if array.size:
-                self._buffer.set_res(i, memoryview(array))
+    def load(self, arguments: Iterable[np.ndarray]) -> None:
+        for own, given in zip(self.arguments, arguments):
+            own.reshape(given.shape)[...] = given
 
     def run(self) -> None:
         """A failure inside the function, such as a singular matrix, leaves NaN in the results."""
@@ -37,7 +41,7 @@ class Call:
             raise_interrupt(error)
             failed = True
         if failed:
-            for array in self._results:
+            for array in self.results:
                 array.fill(np.nan)
 
 
@@ -56,13 +60,17 @@ class Runner:
     def __init__(self, function: ca.Function, carried: int = 0) -> None:
         self.function, self._carried = function, carried
         self._sizes = [function.nnz_out(i) for i in range(function.n_out())]
-        self._calls: dict[int, Call] = {1: Call(function)}
+        self._calls: dict[int, Call] = {}
+        self._accelerator = Accelerator(function)
 
     def call(self, rows: int) -> Call:
         if rows not in self._calls:
-            batched = self.function.map(rows)
-            if self._carried:
+            if rows == 1:
+                batched = self.function
+            elif self._carried:
                 batched = self.function.mapaccum(f"rows{rows}", rows, self._carried, {"base": -1})
+            else:
+                batched = self.function.map(rows)
             self._calls[rows] = Call(batched)
         return self._calls[rows]
 
@@ -70,18 +78,40 @@ class Runner:
         self, rows: int, *arguments: np.ndarray, stop: Callable[[list], Any] | None = None
     ) -> list[np.ndarray]:
         """Results with one row each. Once `stop` is true of a batch, the later rows are NaN."""
-        carried = [np.ascontiguousarray(array, dtype=float) for array in arguments[: self._carried]]
-        given = [np.ascontiguousarray(array, dtype=float) for array in arguments[self._carried :]]
-        results = [np.empty((rows, size)) for size in self._sizes]
-        done = 0
-        while done < rows:
-            end = done + min(_LARGEST_BATCH, 1 << (rows - done).bit_length() - 1)
-            batch = [array[done:end] for array in results]
-            call = self.call(end - done)
-            call.bind([*carried, *(array[done:end] for array in given)], batch)
+        arrays, began = list(arguments), time.perf_counter()
+        results = self._evaluate(rows, arrays, stop)
+        seconds = time.perf_counter() - began
+        # Compiling cannot shorten the call itself.
+        if seconds > _CALL and (compiled := self._accelerator.after(seconds - _CALL)) is not None:
+            interpreted, self.function, self._calls = (self.function, self._calls), compiled, {}
+            if not all(
+                np.array_equal(a, b, equal_nan=True)
+                for a, b in zip(results, self._evaluate(rows, arrays, stop))
+            ):
+                self.function, self._calls = interpreted
+        return results
+
+    def _evaluate(
+        self, rows: int, arrays: list[np.ndarray], stop: Callable[[list], Any] | None
+    ) -> list[np.ndarray]:
+        if 0 < rows <= _LARGEST_BATCH and not self._carried:
+            call = self.call(rows)
+            call.load(arrays)
             call.run()
-            carried = [array[-1] for array in batch[: self._carried]]
-            done = end
+            return [array.reshape(rows, size).copy() for array, size in zip(call.results, self._sizes)]
+        results = [np.empty((rows, size)) for size in self._sizes]
+        carried, given, done = arrays[: self._carried], arrays[self._carried :], 0
+        while done < rows:
+            # A march changes its length, so it goes in a few sizes of batch. Other row counts recur.
+            left = min(rows - done, _LARGEST_BATCH)
+            count = left if not self._carried or left <= 8 else left & ~7
+            call, end = self.call(count), done + count
+            call.load([*carried, *(array[done:end] for array in given)])
+            call.run()
+            batch = [array.reshape(count, size) for array, size in zip(call.results, self._sizes)]
+            for result, part in zip(results, batch):
+                result[done:end] = part
+            carried, done = [array[-1] for array in batch[: self._carried]], end
             if stop and stop(batch):
                 for array in results:
                     array[done:] = np.nan

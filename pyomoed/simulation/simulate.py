@@ -19,15 +19,21 @@ from pyomoed.simulation.study import Study
 
 
 def simulate(
-    model: Model, experiment: Experiment | None = None, *, times: Any = None, values: Any = None
+    model: Model,
+    experiment: Experiment | None = None,
+    *,
+    times: Any = None,
+    values: Any = None,
+    tolerance: float | None = None,
 ) -> pd.DataFrame:
     """The model's course under an experiment: a row per time, a column per variable and named Expression.
 
     Without `times`, the rows are 201 even times with the samples and events among them. A static model gives
-    one row. `values` overrides parameter values. A `Free` stands at its `start`.
+    one row. `values` overrides parameter values. A `Free` stands at its `start`. `tolerance` is the
+    integrator's relative one: by default 1e-10, and 1e-8 for a model of more than 50 states.
     """
     study = Study(model, values=values, required=False)
-    integration, when = _integrated(study, experiment, times)
+    integration, when = _integrated(study, experiment, times, tolerance)
     if when is None:
         when = np.union1d(integration.survey_times(201), _sample_times(integration))
         when = when[np.append(np.diff(when) > integration.course.plan.slack, True)]
@@ -56,6 +62,7 @@ def sensitivities(
     values: Any = None,
     scaled: bool = False,
     relative: bool = False,
+    tolerance: float | None = None,
 ) -> pd.DataFrame:
     """Exact derivatives dy/dp: a row per (output, time), a column per parameter.
 
@@ -63,7 +70,7 @@ def sensitivities(
     they are the states. `scaled` gives p dy/dp, and `relative` gives (p/y) dy/dp.
     """
     study = Study(model, parameters, values)
-    integration, when = _integrated(study, experiment, times)
+    integration, when = _integrated(study, experiment, times, tolerance)
     plan = integration.course.plan
     wanted: dict[str, np.ndarray] = {}
     for measurement, slots in zip(plan.experiment.measurements, plan.samples):
@@ -81,7 +88,7 @@ def sensitivities(
         wanted = dict.fromkeys(names or wanted or default, when)
 
     every = np.unique(np.concatenate(list(wanted.values())))
-    jets = integration.course.observe(list(wanted), integration.points(every), integration.widths).output
+    jets = integration.outputs(list(wanted), integration.points(every))
     tables = {}
     for i, (name, at) in enumerate(wanted.items()):
         jet = jets[np.searchsorted(every, at), :, i]
@@ -110,7 +117,7 @@ def _divided(name: str, slopes: np.ndarray, outputs: np.ndarray, times: np.ndarr
 
 
 def _integrated(
-    study: Study, experiment: Experiment | None, times: Any
+    study: Study, experiment: Experiment | None, times: Any, tolerance: float | None
 ) -> tuple[Integration, np.ndarray | None]:
     dae = study.model.dae
     when = None if times is None else checked_times(times)
@@ -121,7 +128,7 @@ def _integrated(
         settled = tuple(item for item in experiment.measurements if not is_open(item))
         experiment = at_start(replace(experiment, measurements=settled))
     bound = bind(study.model, experiment, None if when is None else float(when.max()))
-    integration = study.integrate(bound)
+    integration = study.integrate(bound, tolerance)
     plan = integration.course.plan
     start, end = plan.fixed[[plan.start, plan.end]]
     if when is not None and (outside := when[(when < start - plan.slack) | (when > end + plan.slack)]).size:

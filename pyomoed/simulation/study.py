@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomoed.errors import ExperimentError, listing
+from pyomoed.errors import ExperimentError, finite, listing
 from pyomoed.experiment.binding import bind, check_model, nominal_values
 from pyomoed.experiment.experiment import Experiment, labelled_variables
 from pyomoed.experiment.variables import Blank, Variable
@@ -61,11 +61,8 @@ class Study:
             variables = list(labelled_variables(experiment))
             course = Course(Plan(self.model.dae, experiment, variables, (), self.values), slice(0, 0))
             middle = [(v.lower + v.upper) / 2 if v.start is None else v.start for v in variables]
-            outset = course.outset(np.array(middle, dtype=float))
-            point = np.concatenate(
-                [outset.phases[0, 0, :1], outset.states[0], outset.algebraics, outset.phases[0, 0]]
-            )
-            initial |= dict(zip(unset, course.observe(unset, point[None, None]).output[0, 0].tolist()))
+            point = course.first_point(course.outset(np.array(middle, dtype=float)))
+            initial |= dict(zip(unset, course.observe(unset, point).output[0, 0].tolist()))
         return replace(experiment, initial=initial)
 
     def plan(self, experiment: Experiment, variables: Sequence[Variable] = ()) -> Plan:
@@ -90,6 +87,8 @@ class Study:
     def course(self, plan: Plan) -> Course:
         return Course(plan, slice(plan.variable_count, plan.variable_count + len(self.parameters)))
 
-    def integrate(self, experiment: Experiment) -> Integration:
+    def integrate(self, experiment: Experiment, tolerance: float | None = None) -> Integration:
         """For a bound experiment without blanks."""
-        return Integration(self.course(self.plan(experiment)), self.arguments)
+        if tolerance is not None and not 1e-13 <= finite(tolerance, "tolerance") <= 1e-3:
+            raise ExperimentError(f"tolerance must lie between 1e-13 and 1e-3, not {tolerance}.")
+        return Integration(self.course(self.plan(experiment)), self.arguments, tolerance)

@@ -4,11 +4,15 @@ from __future__ import annotations
 
 import contextlib
 import pickle
+import signal
+import tempfile
 import threading
 import uuid
 from collections import OrderedDict
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
+from functools import cached_property, partial
+from pathlib import Path
 from typing import Any
 
 import casadi as ca
@@ -31,16 +35,10 @@ def unpack(payload: bytes) -> Any:
         return pickle.loads(payload)
 
 
-class _Missing:
-    """A worker's answer when it has not yet been sent the problem."""
-
-
-def _run(key: str, payload: bytes | None, task: Callable, item: Any) -> Any:
+def _run(key: str, source: bytes | Path, task: Callable, item: Any) -> Any:
     with _ONE_AT_A_TIME:
         if key not in _RECEIVED:
-            if payload is None:
-                return _Missing()
-            _RECEIVED[key] = unpack(payload)
+            _RECEIVED[key] = unpack(source.read_bytes() if isinstance(source, Path) else source)
             while len(_RECEIVED) > 4:
                 _RECEIVED.popitem(last=False)
         return task(_RECEIVED[key], item)
@@ -49,72 +47,64 @@ def _run(key: str, payload: bytes | None, task: Callable, item: Any) -> Any:
 class Workers:
     """Maps `task(problem, item)` over items, in order. A worker unpacks the problem once, and keeps it."""
 
-    def __init__(self, problem: Any, executor: Any) -> None:
-        self._problem, self._executor = problem, executor
-        self._key, self._payload = uuid.uuid4().hex, b""
-        self._remote: Any = None
+    def __init__(self, problem: Any, executor: Any, cleanup: contextlib.ExitStack) -> None:
+        self._problem, self._cleanup, self._key = problem, cleanup, uuid.uuid4().hex
+        self._executor = getattr(executor, "_client", executor)  # Dask's own Executor wraps its client
+        self._is_dask = hasattr(self._executor, "scatter")
+
+    @cached_property
+    def _source(self) -> Any:
+        """Where workers find the problem, so that it need not travel with every task."""
+        with _ONE_AT_A_TIME:
+            payload = pack(self._problem)
+        if self._is_dask:  # the result of a task, unlike scattered data, is made again if its worker dies
+            return self._executor.submit(bytes, payload, key=f"problem-{self._key}")
+        if not isinstance(self._executor, ProcessPoolExecutor):
+            return payload
+        path = Path(self._cleanup.enter_context(tempfile.TemporaryDirectory())) / "problem"
+        path.write_bytes(payload)
+        return path
 
     def map(self, task: Callable[[Any, Any], Any], items: Iterable[Any]) -> Iterator[Any]:
         if self._executor is None:
             yield from (task(self._problem, item) for item in items)
             return
-        first = not self._payload
-        if first:
-            with _ONE_AT_A_TIME:
-                self._payload = pack(self._problem)
-            if _is_dask(self._executor):
-                # The result of a task, unlike scattered data, is made again if its worker dies.
-                self._remote = self._executor.submit(bytes, self._payload, key=f"problem-{self._key}")
-        pending = [(item, self._submit(task, item, first and i == 0)) for i, item in enumerate(items)]
+        options = {"pure": False} if self._is_dask else {}
+        # Dask looks inside tuples and lists for its own tasks, so an item travels inside a partial.
+        futures = [
+            self._executor.submit(partial(_run, self._key, task=task, item=item), self._source, **options)
+            for item in items
+        ]
         try:
-            while pending:
-                result = pending[0][1].result()
-                if not isinstance(result, _Missing):
-                    pending.pop(0)
-                    yield result
-                    continue
-                for i, (item, future) in enumerate(pending):
-                    if future.done() and future.exception() is None and isinstance(future.result(), _Missing):
-                        pending[i] = (item, self._submit(task, item, True))
+            yield from (future.result() for future in futures)
         except BrokenExecutor as error:
             raise SolverError(
                 "A worker process died. A script that starts processes must do its work under "
                 "`if __name__ == '__main__':`."
             ) from error
         finally:
-            for _, future in pending:
+            for future in futures:
                 future.cancel()
-
-    def _submit(self, task: Callable, item: Any, with_problem: bool) -> Any:
-        if self._remote is not None:
-            return self._executor.submit(_run, self._key, self._remote, task, item, pure=False)
-        return self._executor.submit(_run, self._key, self._payload if with_problem else None, task, item)
-
-
-def _is_dask(executor: Any) -> bool:
-    return hasattr(executor, "scatter")
 
 
 @contextlib.contextmanager
 def workers(problem: Any, executor: Any) -> Iterator[Workers]:
     """`executor` is None, a number of local processes, a `concurrent.futures` executor or a Dask client."""
-    if executor is None or hasattr(executor, "submit"):
-        yield Workers(problem, executor)
-    elif not isinstance(executor, int):
-        raise ExperimentError(
-            f"executor must be a number of processes, an Executor or a Dask client, not {executor!r}."
-        )
-    elif whole(executor, "The number of processes") == 1:
-        yield Workers(problem, None)
-    else:
-        pool = ProcessPoolExecutor(executor, initializer=_ignore_interrupts)
-        try:
-            yield Workers(problem, pool)
-        finally:
-            pool.shutdown(cancel_futures=True)
+    with contextlib.ExitStack() as cleanup:
+        if isinstance(executor, int):
+            executor = (
+                ProcessPoolExecutor(executor, initializer=_ignore_interrupts)
+                if whole(executor, "executor") > 1
+                else None
+            )
+            if executor is not None:
+                cleanup.callback(executor.shutdown, cancel_futures=True)
+        elif executor is not None and not hasattr(executor, "submit"):
+            raise ExperimentError(
+                f"executor must be a number of processes, an Executor or a Dask client, not {executor!r}."
+            )
+        yield Workers(problem, executor, cleanup)
 
 
 def _ignore_interrupts() -> None:
-    import signal
-
     signal.signal(signal.SIGINT, signal.SIG_IGN)

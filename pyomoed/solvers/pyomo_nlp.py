@@ -53,11 +53,11 @@ class _Shape:
         ]
 
     def evaluate(self, derivative: int, x: np.ndarray) -> np.ndarray:
-        result = np.empty((len(self.rows), self._sizes[derivative]))
-        if result.size:
-            self._calls[derivative].bind([np.ascontiguousarray(x[self.columns]), self._constants], [result])
-            self._calls[derivative].run()
-        return result * self.signs[:, None]
+        call = self._calls[derivative]
+        if self._sizes[derivative]:
+            call.load([x[self.columns], self._constants])
+            call.run()
+        return call.results[0].reshape(len(self.rows), self._sizes[derivative]) * self.signs[:, None]
 
 
 class _Assembly:

@@ -213,7 +213,7 @@ def test_manipulations_and_samples_together(method, tolerance):
 
 def test_a_users_own_criterion_and_failed_simulations():
     def precision_per_cost(trial):
-        return trial.information.matrix.iloc[0, 0] / trial.experiment.measurements[0].times[0]
+        return trial.information.matrix.iloc[0, 0] / (trial.experiment.measurements[0].times[0] or np.nan)
 
     experiment = Experiment(duration=10, measurements=Measurement("x", times=Samples(1)))
     design = oed.design_experiment(
@@ -241,7 +241,7 @@ def test_impossible_budgets_and_limits_are_named():
     experiment = Experiment(
         inputs={"u": Free(1, 2)}, measurements=Measurement("x", times=[4]), limits=oed.Limit("x", upper=0.1)
     )
-    with pytest.raises(oed.SolverError, match="Limit x <= 0.1"):
+    with pytest.raises(oed.SolverError, match=r"Limit x <= 0\.1"):
         oed.design_experiment(fed(), experiment, "k", method="ga", genetic=Genetic(generations=2))
 
 
@@ -287,6 +287,6 @@ def test_the_ga_reaches_the_fed_batch_feed_optimum():
 def test_the_costs_of_de_pauws_table_6_5(intervals, cost):
     experiment = Experiment(
         duration=300,
-        measurements=[Measurement("x", times=Every(i), cost=c) for i, c in zip(intervals, [3, 3, 2, 3])],
+        measurements=[Measurement("x", times=Every(i), cost=c) for i, c in zip(intervals, [3, 2, 3, 3])],
     )
     assert oed.compare_experiments(decay(k=0.01), {"plan": experiment}, "k").loc["cost", "plan"] == cost

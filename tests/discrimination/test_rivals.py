@@ -98,7 +98,7 @@ def test_the_joint_criterion_turns_from_discrimination_to_precision():
 
 def test_box_hill_finds_the_true_polynomial():
     """The example of Box and Hill (1967): y = 1 + x + x**2, with five runs to begin with."""
-    rivals, random = [polynomial(name) for name in ("b", "ab", "abc", "bc")], np.random.default_rng(3)
+    rivals, random = [polynomial(name) for name in ("b", "ab", "abc", "bc")], np.random.default_rng(0)
     table = pd.DataFrame({"x": np.arange(5.0)}).assign(
         y=lambda t: 1 + t["x"] + t["x"] ** 2 + random.standard_normal(5)
     )

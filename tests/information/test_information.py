@@ -3,6 +3,7 @@ import pandas as pd
 import pyomo.environ as pyo
 import pytest
 from blocks import decay, of_time, series, static
+from pyomo.dae import DerivativeVar
 
 import pyomoed as oed
 
@@ -110,3 +111,16 @@ def test_forms_of_prior_knowledge():
 def test_bad_priors(prior):
     with pytest.raises(oed.PyomoedError):
         oed.fisher_information(series(), sampled("B"), ["k1", "k2"], prior=prior)
+
+
+def test_rounding_noise_is_no_information():
+    assert oed.fisher_information(series(), sampled("A", range(1, 6)), ["k2", "k1"]).unidentifiable == [
+        ("k2",)
+    ]
+    m = series().block
+    m.C = pyo.Var(m.t)
+    m.dC = DerivativeVar(m.C)
+    m.C[0].fix(0)
+    m.third = pyo.Constraint(m.t, rule=lambda m, t: m.dC[t] == m.k2 * m.B[t])
+    m.total = pyo.Expression(m.t, rule=lambda m, t: m.A[t] + m.B[t] + m.C[t])
+    assert oed.fisher_information(oed.Model(m), sampled("total", range(1, 6)), ["k1", "k2"]).rank == 0

@@ -1,0 +1,80 @@
+"""A self-contained HTML report."""
+
+from __future__ import annotations
+
+import base64
+import html
+import io
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+from pyomoed.design.result import Design
+from pyomoed.errors import ExperimentError, PyomoedError
+from pyomoed.estimation.fit import Fit
+from pyomoed.presentation import Result, Table, as_html, draw
+
+_MOST_ROWS = 500
+_STYLE = """
+body { font: 15px/1.5 system-ui, sans-serif; color: #1d2327; max-width: 62rem; margin: 2rem auto; padding: 0 1rem; }
+h1 { font-size: 1.6rem; } h2 { font-size: 1.25rem; margin-top: 2.2rem; border-bottom: 1px solid #ccd; }
+h4 { margin: 1.3rem 0 0.3rem; } img { max-width: 100%; margin-top: 1rem; } footer { color: #667; margin-top: 3rem; }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums; display: block; overflow-x: auto; }
+th, td { padding: 0.2rem 0.8rem; text-align: right; border-bottom: 1px solid #e4e6ea; }
+thead th { border-bottom: 1px solid #99a; } tbody th { text-align: left; font-weight: 500; }
+"""
+
+
+def _plots(result: Result) -> list[dict[str, str]]:
+    """The options of each plot that the report shows."""
+    if isinstance(result, Fit):
+        return [
+            {},
+            {"kind": "residuals"},
+            *[{"kind": "ellipses"}] * (len(result.values) - len(result.diagnoses) > 1),
+        ]
+    if isinstance(result, Design) and result.relaxation is not None:
+        return [{}, {"kind": "weights"}]
+    return [{}] * (draw.dispatch(type(result)) is not draw.dispatch(object))
+
+
+def _image(result: Result, options: dict[str, Any]) -> str:
+    import matplotlib.pyplot as plt
+
+    try:
+        figure = draw(result, **options)
+    except PyomoedError as error:
+        return as_html(f"No plot: {error}")
+    data = io.BytesIO()
+    figure.savefig(data, format="png", dpi=150)
+    plt.close(figure)
+    text, width = (
+        html.escape(f"Plot: {options.get('kind', result.sections()[0])}"),
+        round(96 * figure.get_figwidth()),
+    )
+    return f'<img alt="{text}" width="{width}" src="data:image/png;base64,{base64.b64encode(data.getvalue()).decode()}">'
+
+
+def write_report(results: Any, path: Any, *, title: str = "pyomoed report", model: Any = None) -> None:
+    """Write one result, or a list of them, with tables and plots as one HTML file that needs no other.
+
+    A loaded design needs its `model` for the plot.
+    """
+    items = list(results) if isinstance(results, (list, tuple)) else [results]
+    if not items or not all(isinstance(item, Result) for item in items):
+        raise ExperimentError("write_report takes a result, such as a Design or a Fit, or a list of results.")
+    parts = [f"<h1>{html.escape(title)}</h1>"]
+    for item in items:
+        headline, *sections = item.sections()
+        parts.append(f"<h2>{html.escape(str(headline))}</h2>")
+        parts += [
+            as_html(part._replace(most=_MOST_ROWS) if isinstance(part, Table) else part) for part in sections
+        ]
+        given = {"model": model} if model is not None and isinstance(item, Design) else {}
+        parts += [_image(item, options | given) for options in _plots(item)]
+    head = f'<meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>{html.escape(title)}</title>'
+    body = "\n".join([*parts, f"<footer>pyomoed {metadata.version('pyomoed')}</footer>"])
+    Path(path).write_text(
+        f'<!doctype html>\n<html lang="en"><head>{head}<style>{_STYLE}</style></head>\n<body>\n{body}\n</body></html>\n',
+        encoding="utf-8",
+    )

@@ -1,0 +1,64 @@
+import os
+import subprocess
+import sys
+
+import pytest
+
+from pyomoed.simulation.compiler import find_compiler
+
+SCRIPT = """
+import time
+import numpy as np, pyomo.environ as pyo, pyomoed as oed
+from blocks import ode
+from pyomoed.simulation import compiler, runner
+from pyomoed.simulation.collocation import Accuracy, Collocation
+from pyomoed.simulation.study import Study
+
+compiler._FIRST_LOOK = runner._CALL = 0
+name = '*/ #error secret'
+m = ode(lambda m, t: -m.component(name) * pyo.exp(m.x[t]) * m.x[t] ** 1.5, **{name: 0.5})
+study = Study(oed.Model(m), [m.component(name)])
+collocation = Collocation(study.course(study.plan(study.bound(oed.Experiment(duration=9)))), Accuracy(1e-9))
+deadline = time.time() + float(WAIT)
+while collocation.solve(study.arguments) and time.time() < deadline:
+    if "External" in collocation.element.forward.function.class_name():
+        break
+fresh = Collocation(collocation.course, Accuracy(1e-9)).solve(study.arguments)
+print("External" in collocation.element.forward.function.class_name(), fresh.coefficients.sum().hex())
+"""
+
+
+def start(cache, wait, **environment):
+    variables = {
+        **os.environ,
+        "PYOMOED_CACHE": str(cache),
+        "PYTHONPATH": os.path.dirname(os.path.dirname(__file__)),
+        **environment,
+    }
+    script = SCRIPT.replace("WAIT", str(wait))
+    return subprocess.Popen([sys.executable, "-c", script], env=variables, stdout=subprocess.PIPE, text=True)
+
+
+def answer(process):
+    return process.communicate()[0].split()
+
+
+@pytest.mark.skipif(find_compiler() is None, reason="there is no C compiler")
+def test_compiled_code_gives_the_same_bits_and_the_cache_is_safe(tmp_path):
+    cache = tmp_path / "cache"
+    used, bits = answer(start(cache, 0.2, CC="no-such-compiler"))
+    assert used == "False"
+    assert [answer(process) for process in [start(cache, 120), start(cache, 120)]] == [["True", bits]] * 2
+    assert cache.stat().st_mode & 0o077 == 0 and {path.suffix for path in cache.iterdir()} == {".so"}
+    assert not any(b"secret" in path.read_bytes() for path in cache.iterdir())
+    for path in cache.iterdir():
+        path.write_bytes(b"damaged")
+    assert answer(start(cache, 0.2))[1] == bits
+
+
+def test_a_cache_that_others_can_write_to_is_not_used(tmp_path, monkeypatch):
+    from pyomoed.simulation import compiler
+
+    tmp_path.chmod(0o777)
+    monkeypatch.setenv("PYOMOED_CACHE", str(tmp_path))
+    assert compiler._folder.__wrapped__() != tmp_path
