@@ -9,12 +9,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from fractions import Fraction
+from functools import partial
 from itertools import permutations
 
 import casadi as ca
 import numpy as np
 
-from pyomoed.identifiability.echelon import Echelon, nonzero
+from pyomoed.identifiability.echelon import Echelon, nonzero, twinned
 from pyomoed.identifiability.question import Question
 from pyomoed.identifiability.series import identity
 from pyomoed.identifiability.taylor import Ranked
@@ -72,15 +73,15 @@ class Combinations:
     def _logarithmic(self, ranked: Ranked) -> np.ndarray:
         """Twins of d log factor / d log parameter."""
         own = identity(len(self._parameters), len(self._parameters))
-        sums = ranked.gradients[:, self._usable] / ranked.values[:, self._usable, None]
+        sums = twinned(np.divide, ranked.gradients[:, self._usable], ranked.values[:, self._usable, None])
         return np.concatenate([sums, np.stack([own, own])], axis=1)
 
     def add(self, ranked: Ranked) -> bool:
         """Whether this point ruled anything out."""
         slopes, gains = self._logarithmic(ranked), []
         for vector in ranked.echelon.null_space():
-            gains.append(self._products.add((slopes * vector[:, None]).sum(axis=2)))
-            gains.append(self._sums.add(vector * ranked.point))
+            gains.append(self._products.add(twinned(np.dot, slopes, vector)))
+            gains.append(self._sums.add(twinned(np.multiply, vector, ranked.point)))
         return any(gains)
 
     def independent(self, identifiable: Sequence[int]) -> list[str]:
@@ -97,7 +98,7 @@ class Combinations:
         for i in identifiable:
             taken.add(own[:, i])
         for weights, rows, text in sorted(options, key=lambda option: len(option[0])):
-            gradient = np.sum([rows[:, i] * w.numerator / w.denominator for i, w in weights.items()], axis=0)
+            gradient = twinned(partial(_weighted, weights), rows)
             if (
                 taken.rank < self._first.echelon.rank
                 and self._first.echelon.spans(gradient)
@@ -105,6 +106,10 @@ class Combinations:
             ):
                 found.append(text)
         return found
+
+
+def _weighted(weights: Weights, rows: np.ndarray) -> np.ndarray:
+    return np.sum([rows[i] * weight.numerator / weight.denominator for i, weight in weights.items()], axis=0)
 
 
 def _basis(conditions: Echelon) -> list[Weights]:

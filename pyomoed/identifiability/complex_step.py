@@ -7,7 +7,7 @@ equations nor their integrator take part. Each parameter has a *lane*. Branches 
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import casadi as ca
@@ -17,8 +17,10 @@ from pyomoed.errors import SimulationError
 from pyomoed.identifiability.tape import Tape
 from pyomoed.model.expressions import column
 from pyomoed.simulation.integration import Integration
+from pyomoed.solvers.control import Deadline
 
 STEP = 1e-30  # relative to the parameter
+_MOST_STEPS = 20_000  # between two samples
 
 
 def _test(relation: Callable) -> Callable:
@@ -141,40 +143,40 @@ class ComplexStep:
         self._guess = self._algebraics(self._guess, *arguments)
         return function(self._guess, *arguments)[0]
 
-    def slopes(self, names: Sequence[str], times: np.ndarray) -> np.ndarray:
-        """At increasing times. Shaped (times, outputs, parameters)."""
+    def jets(self, names: Sequence[str], times: np.ndarray, deadline: Deadline) -> Iterator[np.ndarray]:
+        """For each of the increasing times, the outputs and their slopes, shaped (1 + parameters, outputs)."""
         course, outset = self._integration.course, self._integration.outset
         dae, dynamics = course.dae, course.dynamics
         outputs = dynamics.at_point(column(dae.outputs[name] for name in names))
         observe = _Complex(len(self._steps), [dae.symbols.algebraics, *self._inputs], [outputs])
         where = course.plan.phases_of(outset.timeline, outset.numbers[0], times)
-        states, found, jumping = self._first.copy(), [], list(dynamics.shape.jumping)
+        states, jumping = self._first.copy(), list(dynamics.shape.jumping)
         for number, phase in enumerate(self._phases[: where.max() + 1]):
             states[jumping] += phase[2 : 2 + len(jumping)]
             own, begin, length = times[where == number], phase[0], phase[1] - phase[0]
-            clock, guess = float((begin + length / 2).real[0]), self._guess
+            clock = float((begin + length / 2).real[0])
             shares = np.clip((own - begin.real[0]) / max(length.real[0], 1e-300), 0, 1)
-            path = self._path(states, phase, clock, np.append(shares, 1.0))
-            last, self._guess = self._guess, guess
+            path = self._path(states, phase, clock, [*shares, 1.0], deadline)
             for time, share, at in zip(own, shares, path):
                 if len(
                     at
                 ):  # where a parameter moves the phase, this share of it is not quite the sample's time
                     moment = begin + length * share
                     at = at - 1j * moment.imag * self._evaluate(self._rates, moment, clock, at, phase)
-                found.append(self._evaluate(observe, time, time, at, phase).imag / self._steps)
-            states, self._guess = path[-1].copy(), last if dae.states else self._guess
-        if not np.isfinite(found).all():
-            raise SimulationError("The outputs are not finite in complex arithmetic.")
-        return np.array(found)
+                found = self._evaluate(observe, time, time, at, phase)
+                yield np.vstack([found.real[:, 0], (found.imag / self._steps).T])
+            states = next(path).copy()
 
-    def _path(self, states: np.ndarray, phase: np.ndarray, clock: float, shares: np.ndarray) -> np.ndarray:
+    def _path(
+        self, states: np.ndarray, phase: np.ndarray, clock: float, shares: list[float], deadline: Deadline
+    ) -> Iterator[np.ndarray]:
         """In a time from 0 to 1. Imaginary parts are scaled up to the real ones, so that their error is controlled."""
-        from scipy.integrate import solve_ivp
+        from scipy.integrate import LSODA
 
         size, lanes = states.shape
         if not size:
-            return np.zeros((len(shares), 0, lanes), dtype=complex)
+            yield from [states] * len(shares)
+            return
         begin, length = phase[0], phase[1] - phase[0]
 
         def packed(values: np.ndarray) -> np.ndarray:
@@ -190,19 +192,26 @@ class ComplexStep:
                 raise SimulationError("The rates are not finite in complex arithmetic.")
             return packed(length * found)
 
-        distinct, places = np.unique(shares, return_inverse=True)
-        solution = solve_ivp(
+        solver = LSODA(
             rates,
-            (0, 1),
+            0.0,
             packed(states),
-            method="LSODA",
-            t_eval=distinct,
+            1.0,
             rtol=1e-11,
             atol=1e-13 * np.tile(self._integration.sizes.variables[:size], 2 * lanes),
             lband=2 * size - 1,
             uband=2 * size - 1,
             max_step=np.inf if self._integration.course.dynamics.is_autonomous else 0.005,
         )
-        if not solution.success:
-            raise SimulationError(f"The integration in complex arithmetic failed: {solution.message}")
-        return np.array([unpacked(vector) for vector in solution.y.T])[places]
+        for share in shares:
+            for _ in range(_MOST_STEPS):
+                deadline.check()
+                if solver.status != "running" or solver.t >= share:
+                    break
+                solver.step()
+            if solver.status != "finished" and solver.t < share:
+                reached = (begin + length * solver.t).real[0]
+                raise SimulationError(
+                    f"In complex arithmetic, the model cannot be integrated beyond t = {reached:.5g}."
+                )
+            yield unpacked(solver.dense_output()(share)) if share else states

@@ -191,7 +191,7 @@ def check_derivatives(
         the step from 1e-1 to 1e-8 at which its forward and backward differences agree best.
     measure: of that agreement: "SSE", "SAE", "MRE" or "SRE" (De Pauw 2005, equations 3.12 to 3.15).
     hessian: False leaves it out. It takes about 12 p^2 simulations for p parameters.
-    time_limit: in seconds. Once it has passed, the complex step is not begun and the Hessian is given up.
+    time_limit: in seconds. Once it has passed, the complex step and the Hessian are given up.
     """
     if not isinstance(measure, str) or measure not in MEASURES:
         raise ExperimentError(f"There is no measure {measure!r}. {suggestion(str(measure), MEASURES)}")
@@ -207,7 +207,7 @@ def check_derivatives(
         slopes = {kind: np.column_stack([found[kind] for _, _, found in tried]) for kind in _DIFFERENCES}
         try:
             deadline.check()
-            slopes["complex"] = comparison.samples.complex_step()
+            slopes["complex"] = comparison.samples.complex_step(deadline)
         except (SimulationError, Stopped) as cause:
             notes.append(f"The complex step was left out. {str(cause) or 'The time was up.'}")
         bar.update()

@@ -14,6 +14,7 @@ from pyomoed.experiment.experiment import Experiment
 from pyomoed.identifiability.complex_step import ComplexStep
 from pyomoed.simulation.course import Course
 from pyomoed.simulation.integration import Integration
+from pyomoed.solvers.control import Deadline
 
 
 def _relative(forward: np.ndarray, backward: np.ndarray) -> np.ndarray:
@@ -63,7 +64,7 @@ class Samples:
                 times, at = np.unique(when, return_inverse=True)
                 names, of = np.unique(frame["output"].to_numpy(dtype=str), return_inverse=True)
                 nominal = Integration(Course(study.plan(experiment), slice(0, 0)), self.start - offsets)
-                nominal.points(times)  # finds the sizes that the other runs share
+                nominal.points(times)  # finds the sizes that the complex step needs
                 self._runs.append(_Run(nominal, offsets, names.tolist(), times, edge + rows, (at, of)))
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
@@ -71,7 +72,7 @@ class Samples:
         found = np.empty(self._count)
         for run in self._runs:
             course = run.nominal.course
-            integration = Integration(course, values - run.offsets, run.nominal.sizes)
+            integration = Integration(course, values - run.offsets)
             outputs = course.observe(run.names, integration.points(run.times), integration.widths).output[
                 :, 0
             ]
@@ -91,9 +92,12 @@ class Samples:
             quotients.append((self(values) - nominal) / (values[parameter] - self.start[parameter]))
         return quotients[0], quotients[1]
 
-    def complex_step(self) -> np.ndarray:
+    def complex_step(self, deadline: Deadline) -> np.ndarray:
         found = np.empty((self._count, len(self.start)))
         for run in self._runs:
             stepper = ComplexStep(run.nominal, self.start - run.offsets, self.scales)
-            found[run.rows] = stepper.slopes(run.names, run.times)[run.places]
+            jets = np.array(list(stepper.jets(run.names, run.times, deadline)))
+            found[run.rows] = jets[:, 1:].transpose(0, 2, 1)[run.places]
+        if not np.isfinite(found).all():
+            raise SimulationError("The outputs are not finite in complex arithmetic.")
         return found

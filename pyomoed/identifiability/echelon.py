@@ -6,11 +6,12 @@ value is the same both times, however small. Rounding error shrinks by those dig
 
 from __future__ import annotations
 
-from decimal import Decimal
+from collections.abc import Callable
+from decimal import Decimal, getcontext
 
 import numpy as np
 
-from pyomoed.identifiability.series import ONE, ZERO
+from pyomoed.identifiability.series import ONE, ZERO, precision
 
 EXTRA_DIGITS = 24
 _SAME, _SHRUNK = Decimal(10) ** (-EXTRA_DIGITS // 2), Decimal(10) ** (EXTRA_DIGITS // 4)
@@ -18,6 +19,17 @@ _SAME, _SHRUNK = Decimal(10) ** (-EXTRA_DIGITS // 2), Decimal(10) ** (EXTRA_DIGI
 
 class Undecided(Exception):
     """A number has neither stayed nor vanished, so more digits are needed."""
+
+
+def twinned(formula: Callable[..., np.ndarray], *twins: np.ndarray) -> np.ndarray:
+    """The context has the fine twin's digits. The rough one gets fewer, so that this rounding error shrinks too."""
+    with precision(getcontext().prec - 2 * EXTRA_DIGITS):
+        rough = formula(*(pair[0] for pair in twins))
+    return np.stack([rough, formula(*(pair[1] for pair in twins))])
+
+
+def _eliminated(row: np.ndarray, factor: np.ndarray, known: np.ndarray) -> np.ndarray:
+    return row - factor * known
 
 
 def nonzero(twins: np.ndarray) -> np.ndarray:
@@ -51,7 +63,7 @@ class Echelon:
     def reduced(self, row: np.ndarray) -> np.ndarray:
         row, free = row.copy(), self.free
         for pivot, known in self.rows.items():
-            row[:, free] -= row[:, pivot, None] * known[:, free]
+            row[:, free] = twinned(_eliminated, row[:, free], row[:, pivot], known[:, free])
             row[:, pivot] = ZERO
         return row
 
@@ -65,9 +77,9 @@ class Echelon:
         if not len(present):
             return False
         pivot = int(present[0] if self._leftmost else present[np.argmax(np.abs(row[1, present]))])
-        row, free = row / row[:, pivot, None], self.free
+        row, free = twinned(np.divide, row, row[:, pivot]), self.free
         for known in self.rows.values():
-            known[:, free] -= known[:, pivot, None] * row[:, free]
+            known[:, free] = twinned(_eliminated, known[:, free], known[:, pivot], row[:, free])
         self.rows[pivot] = row
         return True
 

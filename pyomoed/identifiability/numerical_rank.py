@@ -2,24 +2,30 @@
 
 from __future__ import annotations
 
+import contextlib
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import casadi as ca
 import numpy as np
 
-from pyomoed.errors import SimulationError
+from pyomoed.errors import SimulationError, SolverError
 from pyomoed.experiment.binding import bind
 from pyomoed.experiment.experiment import Experiment
 from pyomoed.experiment.profiles import Steps
+from pyomoed.identifiability.complex_step import ComplexStep
 from pyomoed.identifiability.orthogonal import orthogonal_magnitudes
 from pyomoed.identifiability.question import Question
+from pyomoed.simulation.course import Course
+from pyomoed.simulation.integration import Integration
 from pyomoed.simulation.study import Study
-from pyomoed.solvers.control import Deadline
+from pyomoed.solvers.control import Deadline, Stopped
 
 THRESHOLD = 1e-7  # on singular values: a thousand times the integrator's tolerance
 _LEAK = 1e-4  # a smaller share of a null vector is taken as integration error
 _STEPS = 6
-_SPREADS = (0.2, 0.2, 0.02, 0.001)
+_SPREADS = (0.2, 0.02, 0.001)
+LEAST_SECONDS = 10.0
 
 
 @dataclass
@@ -30,6 +36,7 @@ class NumericalRank:
     singular_values: np.ndarray
     null: np.ndarray
     lengths: np.ndarray
+    complete: bool  # False if the time was up before the simulation ended
 
     @property
     def rank(self) -> int:
@@ -55,33 +62,31 @@ class NumericalRank:
         return bool(np.linalg.norm(gradient @ self.null) <= _LEAK * np.linalg.norm(gradient))
 
 
-def numerical_rank(question: Question, random: np.random.Generator, deadline: Deadline) -> NumericalRank:
-    """The higher rank of two random points. The first is simulated whatever the time."""
-    found: list[NumericalRank] = []
-    for spread in _SPREADS:
-        began = deadline.elapsed
-        try:
-            found.append(_at(question, spread, random))
-        except SimulationError:
-            if spread == _SPREADS[-1] and not found:
-                raise
-            continue
-        if (
-            len(found) == 2
-            or not found[-1].null.size
-            or deadline.reason
-            or deadline.elapsed > 1.25 * began + 1
-        ):
-            break
-    return max(found, key=lambda item: item.rank)
+def numerical_rank(question: Question, random: np.random.Generator, seconds: float | None) -> NumericalRank:
+    """At a random point, and at one nearer the nominal values if the model cannot be simulated there."""
+    deadline = Deadline(None if seconds is None else max(seconds, LEAST_SECONDS))
+    for spread in _SPREADS[:-1]:
+        with contextlib.suppress(SimulationError):
+            return _at(question, spread, random, deadline)
+    return _at(question, _SPREADS[-1], random, deadline)
 
 
-def _at(question: Question, spread: float, random: np.random.Generator) -> NumericalRank:
+def _at(question: Question, spread: float, random: np.random.Generator, deadline: Deadline) -> NumericalRank:
     point, size = question.point(spread, random), len(question.parameters)
     study = Study(
         question.model, question.parameters, question.values | dict(zip(question.parameters, point))
     )
-    jets = _jets(question, study, spread, random)
+    found, complete = [], True
+    try:
+        for jet in _jets(question, study, np.abs(point), spread, random, deadline):
+            found.append(jet)
+    except Stopped:
+        complete = False
+    if not complete and len(found) < 2:
+        raise SolverError(
+            "The time was up before any rank was found. Give a longer time_limit, or fewer parameters."
+        )
+    jets = np.array(found)
     jets = jets[np.isfinite(jets).all(axis=(1, 2))]
     if not len(jets):
         raise SimulationError("The outputs are not defined at any time or input that was tried.")
@@ -93,11 +98,18 @@ def _at(question: Question, spread: float, random: np.random.Generator) -> Numer
     _, values, vectors = np.linalg.svd(
         np.vstack([rows / lengths, np.zeros((size, size))]), full_matrices=False
     )
-    return NumericalRank(point, values, vectors[values <= THRESHOLD].T, lengths)
+    return NumericalRank(point, values, vectors[values <= THRESHOLD].T, lengths, complete)
 
 
-def _jets(question: Question, study: Study, spread: float, random: np.random.Generator) -> np.ndarray:
-    """Shaped (samples, 1 + parameters, outputs)."""
+def _jets(
+    question: Question,
+    study: Study,
+    scales: np.ndarray,
+    spread: float,
+    random: np.random.Generator,
+    deadline: Deadline,
+) -> Iterator[np.ndarray]:
+    """Each shaped (1 + parameters, outputs). States go by the complex step, whose integration can be stopped."""
     dae, count = question.dae, 3 * len(question.parameters) + 40
     if question.duration is None:
         levels = [question.levels(spread, random, wide=spread == _SPREADS[0]) for _ in range(count)]
@@ -109,9 +121,16 @@ def _jets(question: Question, study: Study, spread: float, random: np.random.Gen
         experiments = [Experiment(duration=question.duration, inputs=inputs)]
         shares = np.union1d(np.linspace(0, 1, 2 * count), np.geomspace(1e-4, 1, count))
         times = (dae.start or 0.0) + question.duration * shares
-    parts = []
     for experiment in experiments:
-        integration = study.integrate(bind(question.model, experiment))
+        deadline.check()
+        plan = study.plan(bind(question.model, experiment))
+        integration = Integration(
+            Course(plan, slice(0, 0)) if dae.states else study.course(plan), study.arguments
+        )
         points = integration.points(times)
-        parts.append(integration.course.observe(question.outputs, points, integration.widths).output)
-    return np.concatenate(parts)
+        if dae.states:
+            yield from ComplexStep(integration, study.arguments, scales).jets(
+                question.outputs, times, deadline
+            )
+        else:
+            yield from integration.course.observe(question.outputs, points, integration.widths).output

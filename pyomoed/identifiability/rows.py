@@ -144,20 +144,15 @@ def _from_table(table: pd.DataFrame, parameters: Any, ranges: Any) -> Rows:
 
 def _planned_rows(study: Study, experiments: list[Any]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     bound = [bind(study.model, at_start(experiment)) for experiment in experiment_list(experiments)]
-    parts, outputs, signal = [], [], 0.0
+    parts, outputs = [], []
     for experiment in bound:
         for weights, _, jets in sample_jets(study.integrate(experiment)):
             seen = weights.seen(jets[:, 0])[0]
             parts.append(weights.rows(weights.run(jets, seen))[seen > 0])
-            deviations = weights.deviations(jets[:, 0])
-            signal += np.sum((seen * jets[:, 0] / np.where(deviations > 0, deviations, np.inf)) ** 2)
             outputs.append(np.broadcast_to(np.array(weights.names, dtype=object), seen.shape)[seen > 0])
     if not sum(map(len, parts)):
         raise ExperimentError("Every sample is below its detection limit, so there is no information.")
-    matrix, nominal = np.vstack(parts), study.nominal_in(bound[0])
-    # An idle parameter's sensitivities hold rounding error, which at unit length would pass for an effect of its own.
-    felt = np.linalg.norm(matrix, axis=0) * np.maximum(np.abs(nominal), 100.0) > 1e-11 * np.sqrt(signal)
-    return matrix * felt, np.concatenate(outputs), nominal
+    return np.vstack(parts), np.concatenate(outputs), study.nominal_in(bound[0])
 
 
 def data_rows(

@@ -9,7 +9,7 @@ import casadi as ca
 import numpy as np
 import pandas as pd
 
-from pyomoed.errors import ExperimentError, SimulationError, finite, listing
+from pyomoed.errors import ExperimentError, SimulationError, SolverError, finite, listing
 from pyomoed.identifiability.combinations import Combinations, sums_in
 from pyomoed.identifiability.echelon import EXTRA_DIGITS, Undecided, nonzero
 from pyomoed.identifiability.numerical_rank import THRESHOLD, numerical_rank
@@ -105,11 +105,11 @@ def structural_identifiability(
     combinations: functions of the parameters to test, as text such as `"(1 - Y)*K"` or as Pyomo expressions.
     duration: of the simulation for a numerical rank. By default, the length of the block's time set.
     time_limit: in seconds. After half of it the series gives way to the rank of simulated sensitivities, as it
-        does where the outputs have no series. One simulation is always finished.
+        does where the outputs have no series. That simulation gets the other half, and at least 10 s.
     """
     options = {"unknown_initial": unknown_initial, "inputs": inputs, "values": values, "duration": duration}
-    deadline, seed = Deadline(time_limit), seed_or_fresh(seed)
-    early = Deadline(None if time_limit is None else finite(time_limit, "time_limit") / 2)
+    half = None if time_limit is None else finite(time_limit, "time_limit", at_least=0) / 2
+    early, seed = Deadline(half), seed_or_fresh(seed)
     question = Question(model, outputs, parameters, **options)
     analysis = _Analysis(question, proposed_combinations(question, combinations), seed, early)
     try:
@@ -117,18 +117,14 @@ def structural_identifiability(
     except Stopped:
         reached = analysis.taylor.rank_reached
         reason = "The Taylor series was not finished within the time limit"
-        return analysis.by_simulation(
-            reason + (f" (its rank had reached {reached})" * bool(reached)), deadline
-        )
+        return analysis.by_simulation(reason + (f" (its rank had reached {reached})" * bool(reached)), half)
     except NotAnalytic as cause:
-        return analysis.by_simulation(f"There is no Taylor series, because {cause}", deadline)
+        return analysis.by_simulation(f"There is no Taylor series, because {cause}", half)
     if result.conclusive:
         return result
     try:
-        simulated = analysis.by_simulation(
-            "The model switches, and its first branch does not tell all", deadline
-        )
-    except SimulationError as error:
+        simulated = analysis.by_simulation("The model switches, and its first branch does not tell all", half)
+    except (SimulationError, SolverError) as error:
         return replace(result, notes=(*result.notes, f"A simulation to check this failed. {error}"))
     if simulated.rank > result.rank:
         return simulated
@@ -193,9 +189,9 @@ class _Analysis:
         found = search.independent([names.index(name) for name in result.identifiable])
         return replace(result, combinations=tuple(found))
 
-    def by_simulation(self, reason: str, deadline: Deadline) -> StructuralIdentifiability:
+    def by_simulation(self, reason: str, seconds: float | None) -> StructuralIdentifiability:
         try:
-            found = numerical_rank(self._question, self._random, deadline)
+            found = numerical_rank(self._question, self._random, seconds)
         except SimulationError as error:
             raise SimulationError(
                 f"{reason}, and the simulation for a numerical rank failed. {error} Give other values, "
@@ -209,6 +205,8 @@ class _Analysis:
             f"{reason}. This is the numerical rank of simulated sensitivities, and no proof: singular values "
             f"under {THRESHOLD:g} count as 0, and {edge}. No combinations were sought."
         ]
+        if not found.complete:
+            notes.append("The time was up before the simulation ended, so the true rank may well be higher.")
         return self._result(found.ties, found.free, verdicts, notes, method="numerical", conclusive=False)
 
     def _result(

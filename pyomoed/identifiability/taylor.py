@@ -18,7 +18,7 @@ import numpy as np
 from pyomoed.errors import SimulationError
 from pyomoed.identifiability.echelon import EXTRA_DIGITS, Echelon
 from pyomoed.identifiability.question import Question
-from pyomoed.identifiability.series import ONE, Expansion, Series, exact, identity, precision
+from pyomoed.identifiability.series import Expansion, Series, exact, identity, precision
 from pyomoed.identifiability.tape import Tape
 from pyomoed.model.dae import Dae
 from pyomoed.model.expressions import column, symbol_names
@@ -177,7 +177,7 @@ class _Run:
         self._taylor, self._question, self._dae = taylor, taylor.question, taylor.question.dae
         self._spread, self._random = spread, np.random.default_rng(seed)
         self.digits, self._step = 2 * accuracy, Decimal(10) ** -accuracy
-        self._blur, size = np.random.default_rng([seed, accuracy]), len(self._question.parameters)
+        size = len(self._question.parameters)
         self.work = Expansion(1 + size)
         with precision(self.digits):
             self._point = np.array([Decimal(f"{v:.15e}") for v in self._question.point(spread, self._random)])
@@ -187,12 +187,8 @@ class _Run:
         self._coefficients = self._series() if self._dae.states else self._separate_runs()
 
     def _slopes(self, terms: np.ndarray) -> np.ndarray:
-        """Blurred at the level of their own error. Else equal columns would cancel exactly in both twins, and leave
-        the elimination's rounding error, which is as large in one as in the other."""
         terms = terms.reshape(-1, self.work.lanes)
-        slopes = (terms[:, 1:] - terms[:, :1]) / self._step
-        blur = self._blur.integers(-(10**15), 10**15, slopes.shape).astype(object)
-        return slopes * (ONE + self._step * blur / 10**15)
+        return (terms[:, 1:] - terms[:, :1]) / self._step
 
     def next_rows(self) -> np.ndarray:
         with precision(self.digits):

@@ -34,6 +34,15 @@ def test_the_loop_on_simulated_am2_data():
     assert "stable after" in str(found)
 
 
+def test_the_first_round_in_the_parameters_own_units_is_that_of_the_thesis():
+    model, experiment = models.am2(), models.am2_experiment()
+    data = oed.Dataset(oed.synthetic_data(model, experiment, seed=1), experiment)
+    options = {"values": models.AM2_INITIAL_ESTIMATE, "scaled": False, "rounds": 1}
+    with pytest.warns(oed.PyomoedWarning, match="round limit"):
+        found = oed.select_and_estimate(model, data, models.AM2_PARAMETERS, **options)
+    assert found.history["estimated"][1] == ("k6", "mu1max", "mu2max", "kLa", "k3")  # tables 4.5 and 4.7
+
+
 def line():
     x = np.linspace(1, 2, 11)
     table = pd.DataFrame({"x": x, "y": 2 + 3 * x + 0.1 * np.cos(9 * x)})

@@ -1,3 +1,4 @@
+import itertools
 import pickle
 
 import numpy as np
@@ -8,6 +9,8 @@ from blocks import block, decay, fed, ode, of_time, series, static
 
 import pyomoed as oed
 from pyomoed import models
+from pyomoed.identifiability.complex_step import ComplexStep
+from pyomoed.solvers.control import Stopped
 
 # Dochain and Vanrolleghem (2001), table 4.1.
 FIRST = ["(1-Y1)*S10", "mu1*X*(1-Y1)/Y1", "(1-Y1)*K1"]
@@ -159,6 +162,14 @@ def test_biomass_scales_with_the_yields_in_am2():
     assert found.tied == (("k1", "k2", "k4", "X1(0)"), ("k3", "k5", "k6", "X2(0)"))
 
 
+def test_many_zeros_in_the_elimination_are_all_recognised():
+    found = oed.structural_identifiability(
+        models.am2(), ["QM", "S1"], models.AM2_PARAMETERS, unknown_initial=True
+    )
+    # Nothing of the carbon balance reaches the methane or the substrate.
+    assert (found.method, found.rank, found.idle) == ("taylor", 12, ("k4", "k5", "kLa", "Z(0)", "C(0)"))
+
+
 def test_the_time_limit_leads_to_a_numerical_rank():
     model, (rank, published) = models.modified_asm1(), TABLE_4_1["modified_asm1"]
     found = oed.structural_identifiability(
@@ -172,6 +183,18 @@ def test_the_time_limit_leads_to_a_numerical_rank():
     )
     assert list(found.proposed.values()) == [True] * rank + [False]
     assert "time limit" in str(found) and "no proof" in str(found)
+
+
+def test_a_simulation_that_is_cut_short_says_so(monkeypatch):
+    whole = ComplexStep.jets
+
+    def cut_short(*arguments):
+        yield from itertools.islice(whole(*arguments), 60)
+        raise Stopped
+
+    monkeypatch.setattr(ComplexStep, "jets", cut_short)
+    found = oed.structural_identifiability(series(), "B", ["k1", "k2"], time_limit=0)
+    assert found.rank == 2 and "before the simulation ended" in str(found)
 
 
 def test_a_later_branch_is_not_taken_for_idle():
