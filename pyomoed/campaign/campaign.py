@@ -19,6 +19,7 @@ from pyomoed.campaign.knowledge import Subject, noting
 from pyomoed.campaign.laboratory import Laboratory, Request
 from pyomoed.campaign.planning import Planner
 from pyomoed.campaign.records import CampaignResult, Charter, OfflinePlan, OnlinePlan, Round
+from pyomoed.campaign.rivalry import compared, discriminating_plan, reader
 from pyomoed.campaign.rounds import OfflineRound, OnlineRound, OpenRound
 from pyomoed.campaign.stopping import Stop, Verdict, is_decided, overspending, verdict
 from pyomoed.campaign.strategies import Sequential, Strategy
@@ -81,7 +82,8 @@ class Campaign:
         for subject in self._subjects:
             check_subject(subject, self._experiments, self._constraints, self._strategy)
             if self._earlier:
-                observations_of(subject.model, self._earlier)
+                observations_of(subject.model, subject.own_data(self._earlier))
+        reader(self._subjects, self._experiments)
         self._journal = Journal(folder)
         self._charter = Charter(
             id=secrets.token_hex(4),
@@ -150,7 +152,7 @@ class Campaign:
 
     def _recall(self) -> None:
         """Catch up with the journal, which another process may have moved on."""
-        journal, begun = self._journal, self._journal.last_round()
+        journal, begun, self._current = self._journal, self._journal.last_round(), None
         if not journal.has("campaign.json"):
             if begun or self._rounds:
                 raise CampaignError(
@@ -191,7 +193,10 @@ class Campaign:
             return self._subjects
         if is_decided(self._stop, latest):
             return [subject.after(latest.fit) for subject in self._subjects if subject.name == latest.rival]
-        return [subject.at(latest.rival_values[subject.name or ""]) for subject in self._subjects]
+        return [subject.after(latest.fits[subject.name or ""]) for subject in self._subjects]
+
+    def _given(self, name: str | None) -> Subject:
+        return next(subject for subject in self._subjects if subject.name == name)
 
     def _open(self) -> OpenRound | None:
         """The round that has a plan and is not finished."""
@@ -199,7 +204,8 @@ class Campaign:
         if not self._journal.has("plan.json", number):
             return None
         plan = self._journal.read((OfflinePlan, OnlinePlan), "plan.json", number)
-        arguments = (self._journal, self._charter.id, number, self._contenders()[0].model)
+        name = self._contenders()[0].name if isinstance(plan, OnlinePlan) else plan.rival
+        arguments = (self._journal, self._charter.id, number, self._given(name).model)
         return (
             OnlineRound(*arguments, plan) if isinstance(plan, OnlinePlan) else OfflineRound(*arguments, plan)
         )
@@ -225,7 +231,11 @@ class Campaign:
         if found := verdict(self._stop, self._rounds):
             return found
         planned = self._open()
-        return planned and overspending(self._stop, self._rounds, **planned.expense(planned.count))
+        return (
+            None
+            if planned is None
+            else overspending(self._stop, self._rounds, **planned.expense(planned.count))
+        )
 
     def _advance(self) -> OpenRound | None:
         """Fit and design until the laboratory is needed."""
@@ -245,27 +255,31 @@ class Campaign:
 
     def _plan(self) -> OfflinePlan | OnlinePlan:
         contenders, latest, seed = self._contenders(), self._latest(), self._round_seed()
-        if len(contenders) > 1:
-            from pyomoed.campaign.rivalry import discriminating_plan
-
-            return discriminating_plan(
-                contenders, self._experiments, self._constraints, self._datasets(), self._strategy, seed
-            )
-        used = [item.strategy for item in self._rounds]
+        used, subject = [item.strategy for item in self._rounds], reader(contenders, self._experiments)
+        fit = None if latest is None else latest.fits.get(subject.name or "", latest.fit)
+        experiments, datasets = tuple(map(subject.own, self._experiments)), subject.own_data(self._datasets())
         planner = Planner(
-            contenders[0],
-            self._experiments,
+            subject,
+            experiments,
             self._constraints,
-            self._datasets(),
-            latest and latest.fit,
+            datasets,
+            fit,
             used,
+            self._given(subject.name).values,
             seed,
         )
+        if len(contenders) > 1:
+            return discriminating_plan(contenders, planner, latest, self._strategy)
         return planner.plan(self._strategy)
 
     def _close(self, current: OpenRound) -> None:
         facts = {**current.facts(), **current.expense(current.sent)}
-        self._record(current.datasets(), current.estimates(), current.notes(), **facts)
+        taken = {dataset.name for dataset in self._earlier}  # which may come from another campaign
+        new = [
+            replace(d, name=f"{d.name} of {self._charter.id}") if d.name in taken else d
+            for d in current.datasets()
+        ]
+        self._record(new, current.estimates(), current.notes(), **facts)
 
     def _record(
         self, new: list[Dataset], estimates: dict[str, float], notes: list[str], **facts: Any
@@ -275,8 +289,6 @@ class Campaign:
         try:
             with noting() as warned:
                 if new and len(contenders) > 1:
-                    from pyomoed.campaign.rivalry import compared
-
                     fitted = compared(contenders, datasets, self._round_seed())
                 elif new:
                     fit = contenders[0].at(estimates).fit(datasets, self._round_seed())

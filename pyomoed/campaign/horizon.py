@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +22,7 @@ from pyomoed.solvers.control import Deadline
 from pyomoed.solvers.sampling import latin_hypercube
 
 _GRID = 27  # points: three levels of up to three inputs
+_CROSSED = 4  # of the best points, whose first moves are also tried with one another's later ones
 _MOST_EVALUATIONS = 25
 _CHECKS = 16  # times in each step at which the limits are checked
 _MARGIN, _PENALTY = 5e-3, 1e3  # a Limit repels from this share inside it
@@ -109,6 +110,9 @@ class Horizon:
             shares = np.clip(1.5 * latin_hypercube(_GRID, len(channels), random) - 0.25, 0, 1)
         points = np.tile(planned, (1 + len(shares), 1))
         points[1:, self._moving] = space.lower[self._moving] + space.width[self._moving] * shares[:, which]
+        return self._outlooks(points)
+
+    def _outlooks(self, points: Iterable[np.ndarray]) -> list[Outlook]:
         found = []
         for point in points:
             if (allowed := nearest_allowed(self._staging, point, self._first)) is not None:
@@ -139,10 +143,16 @@ class Horizon:
         from scipy.optimize import minimize
 
         space, relations = self._staging.space, self._staging.space.relations
-        ranked = sorted((not o.safe, self._loss(o, subset, criterion)[0], i) for i, o in enumerate(outlooks))
-        unsafe, best_loss, index = ranked[0]
-        start = outlooks[index].values
-        best, ceiling, used = None if unsafe else start, ranked[-1][1] + 10, 0
+
+        def rank(outlook: Outlook) -> tuple[bool, float]:
+            return not outlook.safe, self._loss(outlook, subset, criterion)[0]
+
+        # A switch within the horizon is often best, and no local search finds it from inputs that are held.
+        now, leaders = self._staging.owner == self._first, sorted(outlooks, key=rank)[:_CROSSED]
+        crossed = [np.where(now, a.values, b.values) for a, b in itertools.permutations(leaders, 2)]
+        leader = min([*leaders, *self._outlooks(crossed if (self._moving & ~now).any() else ())], key=rank)
+        start, best_loss, used = leader.values, rank(leader)[1], 0
+        best, ceiling = start if leader.safe else None, best_loss + 10
         # Later variables have no effect here, but may have to make room in a constraint.
         tied = (self._staging.owner >= self._first) & relations.slopes(start).any(axis=0)
         free = (self._moving | tied) & (space.upper > space.lower)

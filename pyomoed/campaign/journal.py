@@ -89,9 +89,12 @@ class Journal:
         """Exactly what `write_data` wrote."""
         path = self.path(name, number)
         try:
-            table = pd.read_csv(path, keep_default_na=False, na_values=[""], float_precision="round_trip")
+            table = pd.read_csv(path, dtype=object, keep_default_na=False, na_values=[""])
             if not {"output", "value"} <= set(table):
                 raise ValueError("it needs the columns output and value")
-            return table.astype({name: float for name in table if name != "output"})
+            # Python's own float() reads every digit back, in every version of pandas.
+            return table.assign(
+                **{name: table[name].map(float).astype(float) for name in table if name != "output"}
+            )
         except (OSError, ValueError) as error:
             raise DataError(f"The journal's {path} is damaged: {error}.") from None

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import inspect
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -20,6 +20,7 @@ from pyomoed.estimation.losses import loss_named
 from pyomoed.estimation.parameters import Unknowns
 from pyomoed.estimation.problem import EstimationProblem, estimate, observations_of
 from pyomoed.experiment.experiment import Experiment
+from pyomoed.identifiability.selection import select_parameters
 from pyomoed.information.fisher import prior_matrix
 from pyomoed.model.model import Model, as_list
 from pyomoed.simulation.study import Study
@@ -41,6 +42,10 @@ def noting() -> Iterator[list[str]]:
             warnings.warn_explicit(item.message, item.category, item.filename, item.lineno)
 
 
+def _whole(experiment: Experiment) -> Experiment:
+    return experiment
+
+
 @dataclass(frozen=True, eq=False)
 class Subject:
     """A model under calibration, at its newest `values`. `options` go to `estimate`, `selection` to `select_parameters`."""
@@ -51,6 +56,11 @@ class Subject:
     name: str | None = None
     options: Mapping[str, Any] = field(default_factory=dict)
     selection: Mapping[str, Any] | None = None
+    rival: Any = None
+    own: Callable[[Experiment], Experiment] = _whole  # an experiment without what only other rivals have
+
+    def own_data(self, datasets: Sequence[Dataset]) -> list[Dataset]:
+        return [replace(item, experiment=item.experiment and self.own(item.experiment)) for item in datasets]
 
     def at(self, values: Mapping[str, float]) -> Subject:
         return replace(self, values={**self.values, **{name: float(v) for name, v in values.items()}})
@@ -79,12 +89,10 @@ class Subject:
             (-np.inf if a is None else float(a), np.inf if b is None else float(b)) for a, b in pairs
         )
 
-    def subset(self, experiments: Sequence[Experiment]) -> list[str]:
+    def subset(self, experiments: Sequence[Experiment | Dataset]) -> list[str]:
         """The parameters that these experiments can determine, if the campaign selects them."""
         if self.selection is None or not experiments:
             return self.parameters
-        from pyomoed import select_parameters
-
         found = select_parameters(
             self.model, experiments, self.parameters, values=self.values, **self.selection
         )
@@ -94,12 +102,13 @@ class Subject:
 
     def fit(self, datasets: Sequence[Dataset], seed: int) -> Fit:
         """From the newest values, and from more starts if that fails or leaves far more than the noise."""
-        names = self.subset([d.experiment for d in datasets if d.experiment and d.experiment.measurements])
+        datasets = self.own_data(datasets)
+        names = self.subset(datasets)
         options, first = {**self._options(names), "values": self.values, "seed": seed}, None
         if options.get("starts") is not None:
             return estimate(self.model, datasets, names, **options)
         with contextlib.suppress(SimulationError, SolverError):
-            first = estimate(self.model, datasets, names, **options)
+            first = estimate(self.model, datasets, names, **{**options, "starts": 1})
             if not _misfits(first):
                 return first
         try:
@@ -151,5 +160,8 @@ class Subject:
 
 
 def _misfits(fit: Fit) -> bool:
+    """Also where that cannot be tested and a parameter has no error bar, which is how a poor start often ends."""
     testable = fit.loss == "squares" and fit.residuals["noise_known"].all() and fit.degrees_of_freedom > 0
-    return bool(testable and not len(fit.variances) and fit.chi_square_test().p_value < 1e-6)
+    return (
+        fit.chi_square_test().p_value < 1e-6 if testable and not len(fit.variances) else bool(fit.diagnoses)
+    )

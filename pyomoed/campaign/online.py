@@ -18,7 +18,6 @@ from pyomoed.estimation.dataset import Dataset
 from pyomoed.estimation.observations import Observations
 from pyomoed.information.criteria import criterion_named
 from pyomoed.information.weights import Weights
-from pyomoed.model.model import Model
 from pyomoed.simulation.collocation import Accuracy
 from pyomoed.simulation.study import Study
 from pyomoed.solvers.control import Deadline, Stopped
@@ -29,17 +28,18 @@ _ESTIMATING, _DESIGNING = 1e-3, 1e-2  # tolerances of the collocation
 class Controller:
     """One compiled problem for a whole run. A move depends only on the plan, the last move and the data."""
 
-    def __init__(self, model: Model, plan: OnlinePlan) -> None:
-        self.plan, self.settings = plan, plan.settings
-        self.staging = staging = Staging(model, [plan.experiment], plan.constraints)
+    def __init__(self, staging: Staging, plan: OnlinePlan) -> None:
+        self.staging, self.plan, self.settings = staging, plan, plan.settings
         self.names = list(plan.information.index)
-        study, count = Study(model, self.names, plan.values), len(staging.space.variables)
+        study, count = Study(staging.model, self.names, plan.values), len(staging.space.variables)
         compiled = study.plan(staging.delayed(staging.bound), staging.space.variables)
         self._stretch = Stretch(compiled, slice(count, count + len(self.names)))
         self._weights = [Weights(item, len(self.names)) for item in staging.bound.measurements]
         nominal = study.nominal_in(staging.bound)
         self._offsets = nominal - study.arguments
-        self._belief = Belief(nominal, plan.information.to_numpy(), *np.array(plan.bounds).T)
+        self._belief = Belief(
+            nominal, np.array(plan.guess), plan.information.to_numpy(), *np.array(plan.bounds).T
+        )
 
     def move(self, step: int, last: Move | None, table: pd.DataFrame | None) -> Move:
         """The decision at the start of `step`, counted from 0. `table` holds the run's data so far."""

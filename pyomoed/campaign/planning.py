@@ -48,23 +48,9 @@ def variance_targets(strategy: AntiCorrelation, subject: Subject, values: pd.Ser
     return targets if strategy.variance is None else pd.Series(strategy.variance, values.index)
 
 
-def offline_plan(
-    name: str,
-    design: Design,
-    experiments: tuple[Experiment, ...],
-    constraints: tuple[Relation, ...],
-    notes: list[str],
-) -> OfflinePlan:
-    if design.status == "interrupted":  # Ctrl-C is meant for the campaign, and must not send half a design
-        raise KeyboardInterrupt
-    return OfflinePlan(
-        strategy=name, design=design, experiments=experiments, constraints=constraints, notes=tuple(notes)
-    )
-
-
 @dataclass(frozen=True, eq=False)
 class Planner:
-    """`fit` is the latest, to `datasets`, and `used` names the strategies of the earlier rounds."""
+    """`fit` is the latest, to `datasets`, `used` names the earlier rounds' strategies, and `guess` is the first."""
 
     subject: Subject
     experiments: tuple[Experiment, ...]
@@ -72,6 +58,7 @@ class Planner:
     datasets: Sequence[Dataset]
     fit: Fit | None
     used: Sequence[str]
+    guess: dict[str, float]
     seed: int
 
     def plan(self, strategy: Strategy) -> OfflinePlan | OnlinePlan:
@@ -85,8 +72,12 @@ class Planner:
                 values=self.subject.values,
                 information=self._information,
                 bounds=self.subject.bounds(),
+                guess=tuple(self._nominal(self.subject.parameters, self.guess)),
                 seed=self.seed,
             )
+        return self.offline(strategy)
+
+    def offline(self, strategy: Offline) -> OfflinePlan:
         with noting() as notes:
             if isinstance(strategy, Sequential):
                 name, design = "sequential", self._design(strategy, strategy.criterion)
@@ -94,7 +85,21 @@ class Planner:
                 name, design = "anti-correlation", self._complementary(strategy)
             else:
                 name, design = "PAC", self._pac(strategy)
-        return offline_plan(name, design, self.experiments, self.constraints, notes)
+        return self.finished(name, design, notes)
+
+    def finished(self, strategy: str, design: Design, notes: list[str]) -> OfflinePlan:
+        if (
+            design.status == "interrupted"
+        ):  # Ctrl-C is meant for the campaign, and must not send half a design
+            raise KeyboardInterrupt
+        return OfflinePlan(
+            strategy=strategy,
+            design=design,
+            experiments=self.experiments,
+            constraints=self.constraints,
+            notes=tuple(notes),
+            rival=self.subject.name,
+        )
 
     @cached_property
     def _information(self) -> pd.DataFrame:
@@ -117,16 +122,16 @@ class Planner:
         except SimulationError:
             return self.subject.subset(done)
 
-    def _nominal(self, names: list[str]) -> pd.Series:
+    def _nominal(self, names: list[str], values: dict[str, float]) -> pd.Series:
         model = self.subject.model
-        return pd.Series(
-            Study(model, names, self.subject.values).nominal_in(bind(model, self.experiments[0])), names
-        )
+        return pd.Series(Study(model, names, values).nominal_in(bind(model, self.experiments[0])), names)
 
     def _precise_enough(self, strategy: Combined) -> bool:
         if self.fit is None or "anti-correlation" in self.used:
             return self.fit is not None
-        met = self.fit.standard_errors**2 <= variance_targets(strategy.then, self.subject, self.fit.values)
+        met = self.fit.information.standard_errors**2 <= variance_targets(
+            strategy.then, self.subject, self.fit.values
+        )
         return bool(met.sum() >= strategy.share * len(self.subject.parameters) - 1e-9)
 
     def _design(self, strategy: Offline, criterion: Any, **changes: Any) -> Design:
@@ -157,7 +162,9 @@ class Planner:
         """D-optimal while the information is singular, and once every target is met."""
         if (covariance := self._covariance()) is None:
             return self._design(strategy, "D")
-        targets = variance_targets(strategy, self.subject, self._nominal(self._names)).to_numpy()
+        targets = variance_targets(
+            strategy, self.subject, self._nominal(self._names, self.subject.values)
+        ).to_numpy()
         present = np.abs(correlations(covariance))
         a = variance_weights(covariance, targets) / targets
         b = strategy.gamma * correlation_weights(present, strategy.correlation)
@@ -201,7 +208,7 @@ class Planner:
         last = None
         for factor in (1.0, 30.0, 1000.0):
             criterion = Decorrelation(*label, a, b, ceilings, factor * size * _STIFFNESS)
-            again = {} if last is None else {"start": last, "starts": None}
+            again: dict[str, Any] = {} if last is None else {"start": last, "starts": None}
             with noting() as notes:
                 design = self._design(strategy, criterion, **again)
             excess = np.triu(np.abs(design.information.correlation.to_numpy()) - ceilings, 1)

@@ -39,6 +39,7 @@ class OfflinePlan:
     experiments: tuple[Experiment, ...]
     constraints: tuple[Relation, ...]
     notes: tuple[str, ...] = ()
+    rival: str | None = None  # whose model reads the design
 
 
 @storable
@@ -52,6 +53,7 @@ class OnlinePlan:
     values: dict[str, float]
     information: pd.DataFrame
     bounds: tuple[tuple[float, float], ...]
+    guess: tuple[float, ...]
     seed: int
 
 
@@ -72,7 +74,8 @@ class Move:
 class Round:
     """One turn of design, run and fit. `fit` is to all data so far, and None if this round brought none.
 
-    An on-line round has `steps` in place of a `design`. With rivals, `rival` names the most probable, whose fit it is.
+    An on-line round has `steps` in place of a `design`. With rivals, `rival` names the most probable, whose fit it
+    is; `probabilities` and `fits` cover all of them until one has won.
     """
 
     number: int
@@ -85,7 +88,7 @@ class Round:
     steps: pd.DataFrame | None = None
     rival: str | None = None
     probabilities: pd.Series | None = None
-    rival_values: dict[str, dict[str, float]] = field(default_factory=dict)
+    fits: dict[str, Fit] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
 
 
@@ -134,7 +137,7 @@ class CampaignResult(Result):
         rows = []
         for item in self._all():
             row: dict[str, Any] = {"round": item.number, "strategy": item.strategy}
-            row["design"] = item.design.status if item.design else ""
+            row["design"] = f"{item.design.criterion}: {item.design.status}" if item.design else ""
             row |= {"interval": np.nan, "correlation": np.nan}
             if item.fit is not None:
                 row["interval"] = intervals(item.fit, self.level).max()

@@ -13,6 +13,7 @@ from pyomoed.campaign.knowledge import noting
 from pyomoed.campaign.laboratory import Request
 from pyomoed.campaign.online import Controller
 from pyomoed.campaign.records import Move, OfflinePlan, OnlinePlan
+from pyomoed.campaign.steps import Staging
 from pyomoed.design.schedule import run_sheet
 from pyomoed.design.space import Space
 from pyomoed.errors import DataError, ExperimentError, warn
@@ -76,10 +77,10 @@ class OpenRound:
         return self.received == self.count or self.journal.has("abandoned.json", self.number)
 
     def expense(self, parts: int) -> dict[str, float]:
-        bound = [bind(self.model, experiment) for experiment in self.experiments(parts)]
+        bound: list[Any] = [bind(self.model, experiment) for experiment in self.experiments(parts)]
         return {
             "cost": float(sum(cost_of(experiment, self.model.dae.start) for experiment in bound)),
-            "duration": float(sum(experiment.duration or 0.0 for experiment in bound)),  # type: ignore[misc]
+            "duration": float(sum(experiment.duration or 0.0 for experiment in bound)),
         }
 
     def send(self) -> Request:
@@ -167,8 +168,12 @@ class OfflineRound(OpenRound):
 class OnlineRound(OpenRound):
     def __init__(self, journal: Journal, campaign: str, number: int, model: Model, plan: OnlinePlan) -> None:
         super().__init__(journal, campaign, number, model)
-        self._controller = Controller(model, plan)
-        self._staging, self.count = self._controller.staging, self._controller.staging.count
+        self.plan, self._staging = plan, Staging(model, [plan.experiment], plan.constraints)
+        self.count = self._staging.count
+
+    @cached_property
+    def _controller(self) -> Controller:
+        return Controller(self._staging, self.plan)
 
     def _move(self, part: int) -> Move:
         if not self.journal.has(name := _file("move", part), self.number):

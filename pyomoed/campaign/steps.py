@@ -36,7 +36,7 @@ class Staging:
         if len(experiments) > 1 or model.dae.start is None:
             raise ExperimentError("On-line design steers one experiment at a time, on a dynamic model.")
         self.model, self.start = model, model.dae.start
-        bound = bind(model, experiments[0])
+        bound: Any = bind(model, experiments[0])
         self.bound: Any = replace(bound, pulses=sorted(bound.pulses, key=lambda pulse: span(pulse.time)))
         self.space = Space(model, [self.bound], constraints)
         self._steered = {
@@ -45,16 +45,16 @@ class Staging:
             if isinstance(profile, Steps) and any(isinstance(value, Blank) for value in profile.values)
         }
         self._check()
-        self.end = self.start + self.bound.duration
-        self.delay = _DELAY * self.bound.duration
+        duration = bound.duration
+        self.end, self.delay = self.start + duration, _DELAY * duration
         edges = [self.start]
         for time in sorted(time for profile in self._switches().values() for time in profile):
             if edges[-1] + 3 * self.delay < time < self.end - 3 * self.delay:
                 edges.append(time)
         self.edges, self.count = np.array([*edges, self.end]), len(edges)
         self.owner, self.channel = self._owners()
-        self.times = [
-            np.array(sample_times(m, self.start, self.bound.duration)) for m in self.bound.measurements
+        self.times: list[np.ndarray] = [
+            np.array(sample_times(m, self.start, duration)) for m in self.bound.measurements
         ]
 
     def _switches(self) -> dict[str, Any]:
@@ -131,7 +131,7 @@ class Staging:
             whole,
             duration=float(end - self.start),
             inputs=inputs,
-            pulses=[p for p in whole.pulses if p.time <= end + self.delay],  # type: ignore[operator]
+            pulses=[p for p in whole.pulses if p.time <= end + self.delay],
             measurements=[
                 replace(m, times=times) for m, times in zip(whole.measurements, taken) if len(times)
             ],

@@ -9,6 +9,7 @@ from typing import Any
 
 from pyomoed.data.storage_codec import storable
 from pyomoed.design.problem import DesignProblem
+from pyomoed.design.robust import Robust
 from pyomoed.errors import ExperimentError, finite, suggestion, whole
 from pyomoed.experiment.experiment import named
 from pyomoed.experiment.variables import assign
@@ -52,6 +53,10 @@ class _Offline:
     options: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
+        if not (self.robust is None or callable(self.robust) or isinstance(self.robust, Robust)):
+            raise ExperimentError(
+                "robust takes Expected(...) or Maximin(...), or a function from a Fit to one."
+            )
         taken = ("criterion", "values", "prior", "constraints", "robust", "seed")
         functions = (DesignProblem, DesignProblem.solve)
         assign(self, options=checked_options(self.options, "options", functions, taken))

@@ -88,9 +88,13 @@ class Probe:
         seen, slopes = weights.seen(jets[:, 0], 1.0)
         weighted = weights.run(jets, seen)
         rows = weights.rows(weighted)
-        return rows.reshape(-1, rows.shape[-1]), lambda of: add(
-            weights.pull_back(weighted, 2 * rows @ of, slopes)
-        )
+
+        def pull(adjoint: np.ndarray) -> None:
+            seeds, of_seen = weights.pull_back(weighted, 2 * rows @ adjoint)
+            seeds[:, 0] += of_seen * slopes
+            add(seeds)
+
+        return rows.reshape(-1, rows.shape[-1]), pull
 
     def gradient(self) -> np.ndarray:
         return self._reading.pull_back(self._adjoint, np.full(len(self._times), self._march.course.plan.zero))

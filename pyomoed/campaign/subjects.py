@@ -11,6 +11,7 @@ import pandas as pd
 
 from pyomoed.campaign.knowledge import Subject
 from pyomoed.campaign.planning import variance_targets
+from pyomoed.campaign.rivalry import rival_subjects
 from pyomoed.campaign.steps import Staging
 from pyomoed.campaign.strategies import AntiCorrelation, Combined, Online, Strategy, checked_options
 from pyomoed.design.space import Point, Space
@@ -21,6 +22,7 @@ from pyomoed.experiment.binding import bind, outputs_of
 from pyomoed.experiment.experiment import Experiment
 from pyomoed.experiment.measurements import Measurement
 from pyomoed.experiment.variables import Relation
+from pyomoed.identifiability.selection import Selector, select_parameters
 from pyomoed.model.model import Model
 from pyomoed.simulation.study import Study
 
@@ -30,17 +32,18 @@ def subjects_of(model: Any, parameters: Any, values: Any, select: Any, fit_optio
     options = checked_options(fit_options, "fit_options", [estimate], ("values", "seed", "per_experiment"))
     selection = None
     if select is not False and select is not None:
-        from pyomoed import select_parameters
-
         selection = checked_options(
-            None if select is True else select, "select", [select_parameters], ["values"]
+            None if select is True else select,
+            "select",
+            [select_parameters],
+            ["values", "experiments", "parameters"],
         )
+        defaults = {**(select_parameters.__kwdefaults__ or {}), **selection}
+        Selector(*(defaults[key] for key in ("method", "limit", "size", "cutoff", "top")))
     if not isinstance(model, (list, tuple)):
         study = Study(model, () if parameters is None else parameters, values)
         subjects = [Subject(study.model, study.parameters, study.values, None, options, selection)]
     else:
-        from pyomoed.campaign.rivalry import rival_subjects
-
         if parameters is not None or values is not None:
             raise ExperimentError("Each Rival has its own parameters and values, so the campaign takes none.")
         subjects = rival_subjects(model, options, selection)
@@ -61,7 +64,7 @@ def check_subject(
         raise ExperimentError(
             f"strategy must be Sequential(), AntiCorrelation(), PAC(), Online() or Combined(), not {strategy!r}."
         )
-    model = subject.model
+    model, experiments = subject.model, [subject.own(experiment) for experiment in experiments]
     if quiet := [
         item.label for experiment in experiments for item in experiment.measurements if not item.noise
     ]:

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -26,16 +26,23 @@ _RESCUES = 20
 class Belief:
     """What is known before the run: `values`, and the `information` of earlier experiments.
 
-    It works in coordinates z that are 0 at `values`: the logarithm of the ratio, which keeps the sign, or the change
-    in units of the value's size where the value is 0 or a lower bound allows the other sign.
+    It works in coordinates z that are 0 at `values`. For a positive parameter z is the logarithm of the ratio. It is
+    a relative change where a lower bound allows the other sign, or the value is next to nothing beside the first
+    `guess`.
     """
 
     def __init__(
-        self, values: np.ndarray, information: np.ndarray, lower: np.ndarray, upper: np.ndarray
+        self,
+        values: np.ndarray,
+        guess: np.ndarray,
+        information: np.ndarray,
+        lower: np.ndarray,
+        upper: np.ndarray,
     ) -> None:
         self.values = values = np.clip(values, lower, upper)
-        self._logarithmic = (values > 0) & ~((lower < 0) & np.isfinite(lower))
-        self._size = np.where(values != 0, np.abs(values), 1.0)
+        sizeable = np.abs(values) > 1e-3 * np.abs(guess)
+        self._logarithmic = sizeable & (values > 0) & ~((lower < 0) & np.isfinite(lower))
+        self._size = np.where(sizeable, np.abs(values), np.where(guess != 0, np.abs(guess), 1.0))
         self._bounds = lower, upper
         self.lower = np.where(self._logarithmic & (lower <= 0), -np.inf, self.inward(lower))
         self.upper = self.inward(upper)
@@ -75,7 +82,7 @@ class Tracker:
         deadline: Deadline,
     ) -> None:
         self._belief, self._solve, self._deadline = belief, solve, deadline
-        self._outputs = [
+        self._outputs: list[tuple[Any, ...]] = [
             (
                 str(name),
                 *(rows[key].to_numpy() for key in ("time", "value", "censored", "absolute", "relative")),

@@ -1,0 +1,59 @@
+"""One of each thing that can be saved. Run as a script, it writes the fixtures of a new format into a folder."""
+
+import sys
+from pathlib import Path
+
+import tank
+
+import pyomoed as oed
+
+
+def experiment():
+    dose = oed.Free(0, 5, start=1 / 3, name="dose")
+    samples = oed.Samples(oed.Free(1, 3), among=[1, 2, 3, 4], avoid=[(1.5, 2.5)])
+    return oed.Experiment(
+        duration=oed.Free(5, 6, step=0.5),
+        initial={"x": (5 - dose) / 3.2},
+        inputs={"u": oed.Steps([dose, oed.Choice([0, 1])], [2]), "v": oed.Ramps([0, 1e-300])},
+        pulses=oed.Pulse("x", amount=dose**2, time=1, width=0.1),
+        conditions={"température": 20},
+        measurements=[
+            oed.Measurement(
+                ["x", "y"], times=samples, noise=[tank.NOISE] * 2, correlation=[[1, 0.3], [0.3, 1]]
+            ),
+            oed.Measurement(oed.Choice(["x", "y"]), times=samples, detection_limit=0.1, optional=True),
+            oed.Measurement("y", times=oed.Every(0.5), noise=oed.Noise(relative=0.1), cost=2),
+        ],
+        limits=oed.Limit("x", upper=3, at=4),
+        steady_state={"u": 1},
+    )
+
+
+def results(folder):
+    strategy = oed.Combined(then=oed.AntiCorrelation(options=tank.QUICK))
+    campaign = tank.campaign(folder, strategy=strategy).run(tank.Counting())
+    arguments = (tank.MODEL, tank.blanks(2), tank.NAMES)
+    return {
+        "experiment": experiment(),
+        "design": oed.design_experiment(*arguments, starts=1),
+        "fit": campaign.fit,
+        "front": oed.pareto_front(*arguments, objectives=["D", "modE"], points=3, method="epsilon"),
+        "campaign": campaign,
+    }
+
+
+if __name__ == "__main__":
+    import tempfile
+
+    target = Path(sys.argv[1])
+    with tempfile.TemporaryDirectory() as scratch:
+        for name, result in results(scratch).items():
+            if name != "campaign":
+                oed.save(result, target / f"{name}.json")
+    # A journal with one finished round, and a second whose data are awaited.
+    driven = tank.campaign(
+        target / "journal", strategy=oed.Combined(then=oed.AntiCorrelation(options=tank.QUICK))
+    )
+    while (request := driven.ask()).round == 1:
+        driven.tell(request.id, tank.Counting().run(request))
+    (target / "journal/campaign.lock").unlink(missing_ok=True)
