@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import html
+from dataclasses import dataclass
 from functools import singledispatch
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import pandas as pd
 
 
-class Table(NamedTuple):
+@dataclass(frozen=True)
+class Table:
     title: str
     frame: pd.DataFrame | pd.Series
     index: bool = True

@@ -30,7 +30,7 @@ class Grid:
         return used[self.following] - used[self.preceding + 1] - (counts > 0) * self.replicates == 0
 
     def arranged(self, wanted: np.ndarray, counts: np.ndarray) -> np.ndarray:
-        """For each row, its first `counts` indices moved as little as the rules need, sorted. Unused ones are past the end."""
+        """Each row's first `counts` indices, moved as little as the rules need and sorted. Unused ones are past the end."""
         size, columns = len(self.times), np.arange(wanted.shape[1])
         used = columns < counts[:, None]
         index = np.sort(np.where(used, wanted, size), axis=1)

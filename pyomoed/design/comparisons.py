@@ -220,7 +220,12 @@ def criterion_surface(
         table.unstack() if len(names) > 1 else table.set_axis(index.get_level_values(0))
         for table in (values, feasible)
     ]
-    return Surface(*shaped, judge.objectives[0].meaning, {name: float(value) for name, value in best.items()})
+    return Surface(
+        shaped[0],
+        shaped[1],
+        judge.objectives[0].meaning,
+        {name: float(value) for name, value in best.items()},
+    )
 
 
 def compare_experiments(

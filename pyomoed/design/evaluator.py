@@ -124,7 +124,7 @@ class Evaluation:
         return found
 
     def arrangements(self) -> list[list[Arrangement]]:
-        found = []
+        found: list[list[Arrangement]] = []
         for case, row in zip(self.setting.goal.cases, self.sampled):
             found.append([])
             for e, (sampled, weights) in enumerate(zip(row, self.setting.weights(case))):

@@ -264,7 +264,8 @@ def best_plan(
         found = min(found, search.improve(start.counts, start.options), key=lambda plan: plan[:2])
     if found.overspent:
         raise SolverError(
-            f"No plan fits the budget of {scorer.setting.budget:g}; the cheapest found costs {candidates.budget + found.overspent:g}."
+            f"No plan fits the budget of {scorer.setting.budget:g}; "
+            f"the cheapest found costs {candidates.budget + found.overspent:g}."
         )
     return Point(values, found.counts, found.options), found, relaxed, search.evaluations
 

@@ -285,7 +285,7 @@ def check_feasible(judge: Judge, judged: Judged) -> None:
 
 def undominated(losses: np.ndarray) -> np.ndarray:
     no_worse = (losses[:, None] <= losses[None]).all(axis=2)
-    return ~(no_worse & ~no_worse.T).any(axis=0)
+    return np.asarray(~(no_worse & ~no_worse.T).any(axis=0))
 
 
 def spread_out(losses: np.ndarray, most: int) -> np.ndarray:
@@ -305,7 +305,7 @@ def best_verified(judge: Judge, archive: Judged, deadline: Deadline, solver: str
     """The archive's designs are verified in turn, until the next could not beat the best so far."""
     best: Outcome | None = None
     goal, problem = judge.setting.goal, "a limit"
-    for row in np.flatnonzero(archive.violation <= 0):
+    for row in np.flatnonzero(archive.violation <= 0).tolist():
         if best is not None and archive.losses[row, 0] >= best.verified.loss - AGREEMENT * max(
             1, abs(best.verified.loss)
         ):
@@ -313,8 +313,8 @@ def best_verified(judge: Judge, archive: Judged, deadline: Deadline, solver: str
         point = archive.scores.population.point(row)
         try:
             verified, judged = judge.verified(point)
-        except SimulationError as error:
-            problem = str(error)
+        except SimulationError as failure:
+            problem = str(failure)
             continue
         if not isinstance(judge.objectives[0], GoalObjective):
             if np.isnan(judged.values[0, 0]):

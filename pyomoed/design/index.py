@@ -82,7 +82,7 @@ class IndexObjective(Objective):
 
     def _of_plans(self, scores: Scores, draw: np.ndarray) -> np.ndarray:
         goal, tables = self._table(draw)
-        population, jets = scores.population, 0.0
+        population, jets = scores.population, np.zeros(())
         for entry, table in zip(self._scenarios.setting.space.entries, tables):
             taken = (
                 np.ones((population.size, len(table)))
@@ -91,18 +91,18 @@ class IndexObjective(Objective):
             )
             on = 1 if entry.switch is None else population.options[:, entry.switch, None] == entry.option
             jets = jets + np.tensordot(taken * on, table, 1)
-        losses, adjoints = (np.array(part) for part in zip(*(goal.smooth(row[0], 3000.0) for row in jets)))  # type: ignore[attr-defined]
-        gradients = np.einsum("npk,nk->np", jets[:, 1:], adjoints)  # type: ignore[index]
+        losses, adjoints = (np.array(part) for part in zip(*(goal.smooth(row[0], 3000.0) for row in jets)))
+        gradients = np.einsum("npk,nk->np", jets[:, 1:], adjoints)
         if goal.scaled:
             scaling = np.array(
                 [goal.scaling_slopes(row[0], adjoint)[0] for row, adjoint in zip(jets, adjoints)]
-            )  # type: ignore[call-overload]
+            )
             gradients += np.pad(scaling, ((0, 0), (0, len(self._scenarios.centre) - goal.count)))[
                 :, self._scenarios.columns
             ]
         return np.where(
             Spectrum(goal.matrices(jets[:, 0])[:, 0]).singular, np.nan, self._index(losses, gradients)
-        )  # type: ignore[index]
+        )
 
     def evaluate(self, scorer: Scorer, scores: Scores) -> tuple[np.ndarray, np.ndarray]:
         population = scores.population

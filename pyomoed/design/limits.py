@@ -181,7 +181,7 @@ class Limits:
                 course = self._setting.courses(case, by_design=True)[e]
                 self._collocations[c, e] = Collocation(course, self._accuracy, judge_tangents=False)
             march = self._collocations[c, e].solve(
-                np.concatenate([values, case.arguments]), held and held[c][e].timeline
+                np.concatenate([values, case.arguments]), held[c][e].timeline if held else None
             )
             plan = march.course.plan
             for bound, watch in watches.items():

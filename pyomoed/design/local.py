@@ -108,7 +108,8 @@ class _Solve:
 
     def _move(self, x: np.ndarray) -> None:
         if self._point is None or not np.array_equal(x, self._point):
-            self._point, self._known = x.copy(), {}
+            self._point = x.copy()
+            self._known: dict = {}
             self.values = np.clip(self._space.lower + self._space.width * x, *self._box)
 
     def _rows(self) -> np.ndarray:
@@ -147,7 +148,7 @@ class _Solve:
             ).all()
             if feasible and (self.best is None or evaluation.loss < self.best.loss):
                 self.best = evaluation
-            self._idle += feasible or self.best is not None
+            self._idle += bool(feasible or self.best is not None)
             if feasible and loss < self._mark - self._manner.progress:
                 self._mark, self._idle = loss, 0
             self._record.append(self._mark)

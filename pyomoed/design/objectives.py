@@ -122,7 +122,7 @@ class Minimise(Objective):
                 value = self.function(
                     Trial(
                         scorer.setting,
-                        scores.population.point(row),
+                        scores.population.point(int(row)),
                         scores.totals[row],
                         float(scores.cost[row]),
                     )

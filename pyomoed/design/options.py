@@ -33,7 +33,7 @@ def checked_options(
         raise ExperimentError(f"There is no option {listing(sorted(unknown))}.")
     if others.get("genetic") is not None and not hasattr(others["genetic"], "crossover"):
         raise ExperimentError("genetic takes oed.Genetic(population=..., generations=...).")
-    counts = {
+    counts: dict[str, Any] = {
         name: whole(others[name], name)
         for name in ("starts", "elements", "order")
         if others.get(name) is not None

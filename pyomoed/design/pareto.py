@@ -56,7 +56,8 @@ class ParetoFront(Result):
             f"Pareto front of {' against '.join(self.objectives)}: {len(self.designs)} designs",
             *early,
             Table("Designs", self.table.iloc[:, : len(self.objectives) + 6], most=30),
-            f"The knee is design {self.knee_index}. Hypervolume {self.hypervolume:.4f}. Method {self.method}, seed {self.seed}.",
+            f"The knee is design {self.knee_index}. Hypervolume {self.hypervolume:.4f}. "
+            f"Method {self.method}, seed {self.seed}.",
         ]
 
 
@@ -112,7 +113,7 @@ def _epsilon(setting: Setting, objectives: list[Objective], options: Options, po
     if isinstance(second, Duration):
         ends.append(float(judge.of(judge.scorer(Population.of([Point(space.lower)]))).losses[0, 0]))
     previous = found[0]
-    for level in np.linspace(*ends, points)[1 : None if isinstance(second, Duration) else -1]:
+    for level in np.linspace(ends[0], ends[1], points)[1 : None if isinstance(second, Duration) else -1]:
         own = setting.with_goal(first.goal)
         if isinstance(second, Duration):
             total: Any = sum(template.duration or 0.0 for template in space.templates)

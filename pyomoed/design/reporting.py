@@ -32,7 +32,11 @@ def _baseline(setting: Setting, nominal: InformationGoal) -> Information | None:
     if not space.grids:
         point = Point(space.start(), (), np.array([switch.start for switch in space.switches], dtype=int))
         with contextlib.suppress(SimulationError, ExperimentError):
-            return _information(nominal, space.fill(point))
+            experiments, study = space.fill(point), nominal.cases[0].study
+            # A start that is over the budget would flatter itself.
+            cost = sum(cost_of(study.bound(experiment), space.start_time) for experiment in experiments)
+            if setting.budget is None or cost <= setting.budget:
+                return _information(nominal, experiments)
     return None
 
 

@@ -31,7 +31,7 @@ class Design(Result):
     `status` is "optimal" (a converged local optimum, the best of `starts`), "best found" (a discrete search),
     "time limit", "interrupted", "not converged", or "not confirmed" (read from a user's Pyomo model).
     `verification_error` is the relative difference between the optimiser's own value and the verified one.
-    `baseline` is the information of the starting design.
+    `baseline` is the information of the starting design, if there is one and it fits the budget.
     """
 
     experiments: tuple[Any, ...]

@@ -202,8 +202,8 @@ class Space:
                 index = np.abs(values[:, i, None] - np.array(variable.options)).argmin(axis=1)
             else:
                 index = np.minimum(
-                    np.round((values[:, i] - variable.lower) / variable.step), variable.levels - 1
-                )  # type: ignore[operator]
+                    np.round((values[:, i] - variable.lower) / variable.step), (variable.levels or 1) - 1
+                )
             values[:, i] = variable.level(index)
         return np.clip(values, self.lower, self.upper)
 

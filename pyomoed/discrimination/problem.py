@@ -112,7 +112,7 @@ def design_discrimination(
             value = weight * divergence / (best(divergence) or 1.0)
             for k in np.flatnonzero(probabilities * (1 - weight) > 1e-4):
                 size = len(scales[k])
-                precision = log_precision(gram, k, prior_matrix(ordered[k].prior, studies[k]), scales[k])
+                precision = log_precision(gram, int(k), prior_matrix(ordered[k].prior, studies[k]), scales[k])
                 value += (
                     (1 - weight)
                     * probabilities[k]

@@ -82,7 +82,7 @@ class RivalStudy(Study):
                 _knows(getattr(m, kind), name) for m in self._models
             )
 
-        tables = {
+        tables: dict[str, Any] = {
             field: {
                 name: value
                 for name, value in getattr(experiment, field).items()
@@ -133,7 +133,8 @@ def fit_rivals(rivals: Any, datasets: Any, **options: Any) -> Ranking:
     original rivals with all data so far: those of an earlier `Ranking` would count the old data twice.
     """
     named, data = named_rivals(rivals), several(datasets, Dataset, "datasets")
-    fits, studies = {}, [RivalStudy(rival, named) for rival in named]
+    studies = [RivalStudy(rival, named) for rival in named]
+    fits: dict[str, Fit] = {}
     for rival, study in zip(named, studies):
         own = [
             item if item.experiment is None else replace(item, experiment=study.own(item.experiment))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -122,16 +122,12 @@ def prediction_bands(
     varied = [name for name in uncertainty.values.index if "@" not in name] if draws is None else list(draws)
     study = Study(model, varied, central_values(model, uncertainty) | nominal_values(model, values))
     start = model.dae.start or 0.0
-    when = (
-        np.zeros(1)
-        if model.dae.static
-        else start + np.linspace(0, float(runs[0].duration), 101)
-        if when is None
-        else when
-    )  # type: ignore[arg-type]
-    if not model.dae.static and (
-        when.min() < start or when.max() > start + float(runs[0].duration) * (1 + 1e-9)
-    ):  # type: ignore[arg-type]
+    length = cast(float, runs[0].duration)
+    if model.dae.static:
+        when = np.zeros(1)
+    elif when is None:
+        when = start + np.linspace(0, length, 101)
+    elif when.min() < start or when.max() > start + length * (1 + 1e-9):
         raise ExperimentError("times must lie within the experiment.")
 
     def measurement_noise(predictions: np.ndarray) -> np.ndarray:

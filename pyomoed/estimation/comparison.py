@@ -90,8 +90,8 @@ def _check_same_data(fits: Mapping[str, Fit]) -> None:
 
 
 def compare_fits(fits: Any) -> pd.DataFrame:
-    """AIC and BIC of fits to the same data, best first, with each one's Akaike weight. `fits` is a dict by name, or a list."""
-    named = dict(fits) if isinstance(fits, Mapping) else dict(enumerate(fits))
+    """AIC and BIC of fits to the same data, best first, with Akaike weights. `fits` is a dict by name, or a list."""
+    named: dict[Any, Fit] = dict(fits) if isinstance(fits, Mapping) else dict(enumerate(fits))
     _check_same_data(named)
     rows = {
         name: {"parameters": fit.estimated_count, "objective": fit.objective, "AIC": fit.aic, "BIC": fit.bic}

@@ -231,7 +231,8 @@ class _Run:
     def best(self) -> Local:
         ends = np.sort([self._inward(side) for side in self._descent.box], axis=0)
         nlp = Nlp(
-            *ends,
+            ends[0],
+            ends[1],
             lambda x: self._at(x).objective / self._size**2,
             lambda x: 2 * self._at(x).b @ self._slopes(self._at(x)) / self._size,
             np.where(self._calibration.equal, 0.0, -np.inf),

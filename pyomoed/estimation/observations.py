@@ -26,7 +26,8 @@ class Observations:
             found = Sorted(model, dataset.table, dict(dataset.columns))
         except DataError as error:
             raise DataError(where + str(error)) from None
-        self.inputs, self.notes = found.inputs, []
+        self.inputs = found.inputs
+        self.notes: list[str] = []
         given = dataset.experiment or Experiment()
         described = self._described(given)
         noises = resolved(dataset.noise, model.resolve_outputs) if isinstance(dataset.noise, dict) else {}
@@ -103,7 +104,8 @@ class Observations:
                 columns[rows, :2] = chosen.absolute, chosen.relative
             elif differ and ((matched != 1) & frame["sd"].isna().to_numpy()[rows]).any():
                 raise DataError(
-                    f"The experiment measures {name} with different noises, and the times do not say which applies. Add a column {name}_sd."
+                    f"The experiment measures {name} with different noises, and the times do not say which applies. "
+                    f"Add a column {name}_sd."
                 )
         deviations, below, values = (frame[name].to_numpy() for name in ("sd", "below", "value"))
         if (deviations <= 0).any():

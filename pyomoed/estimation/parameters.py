@@ -106,7 +106,7 @@ class Unknowns:
         lower = np.where(self.logarithmic, np.maximum(self.lower, 0), self.lower)
         return {
             name: (a, b)
-            for name, a, b in zip(self.names, lower.tolist(), self.upper.tolist())
+            for name, a, b in zip(self.names, np.asarray(lower).tolist(), self.upper.tolist())
             if a > -math.inf or b < math.inf
         }
 

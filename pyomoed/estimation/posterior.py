@@ -105,7 +105,8 @@ def sample_posterior(
             bar.update()
     memory = float(np.nanmax(sampler.get_autocorr_time(discard=warm_up, tol=0)[:size]))
     notes = [
-        f"They are worth about {count / max(memory, 1):.0f} independent samples; {sampler.acceptance_fraction.mean():.0%} of moves were accepted."
+        f"They are worth about {count / max(memory, 1):.0f} independent samples; "
+        f"{sampler.acceptance_fraction.mean():.0%} of moves were accepted."
     ]
     if steps < 10 * memory:
         notes.append("The chain is too short to be trusted: ask for more samples.")
@@ -189,7 +190,8 @@ def feasible_set(
     kept = np.flatnonzero(margins >= 0)
     if not len(kept):
         raise SolverError(
-            f"None of {count} parameter sets is feasible; the nearest misses by {-margins.max():.3g}. Narrow the ranges, or try more."
+            f"None of {count} parameter sets is feasible; the nearest misses by {-margins.max():.3g}. "
+            "Narrow the ranges, or try more."
         )
     note = f"{len(kept)} of {count} parameter sets were feasible."
     if efficiency is not None:  # systematic resampling turns the weights into equally likely rows

@@ -96,7 +96,7 @@ class StaticPredictor:
         self.restart(None)
 
     def restart(self, accuracy: Any) -> None:
-        self._guess: np.ndarray | None = None
+        self._guess: Any = None
         self.data = self._frame["value"].to_numpy()
 
     def _evaluate(self, arguments: np.ndarray, inputs: np.ndarray) -> tuple[np.ndarray, Callable]:

@@ -84,7 +84,8 @@ class Solution:
 
     def _diagnose(self, useful: np.ndarray) -> dict[str, str]:
         unknowns, basis = self.calibration.unknowns, self._basis
-        names, found = np.array(unknowns.names), {}
+        names = np.array(unknowns.names)
+        found: dict[str, str] = {}
         if basis.size:
             scaled = self._rows / self.lengths @ basis
             for group in Spectrum(scaled.T @ scaled).undetermined():

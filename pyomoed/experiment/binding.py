@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import pairwise
 from typing import Any
@@ -136,8 +136,8 @@ def per_output(measurement: Measurement) -> list[tuple[str, Noise, float | None]
     return list(
         zip(
             names,
-            noises if isinstance(noises, tuple) else [noises] * len(names),
-            limits if isinstance(limits, tuple) else [limits] * len(names),
+            noises if isinstance(noises, Sequence) else [noises] * len(names),
+            limits if isinstance(limits, Sequence) else [limits] * len(names),
         )
     )
 
@@ -239,7 +239,7 @@ def sample_times(measurement: Measurement, start: float, duration: Quantity) -> 
     if isinstance(times, Every):
         count = math.floor(span(duration)[1] * (1 + SIMULTANEOUS) / span(times.interval)[0])
         return (start, *(start + k * times.interval for k in range(1, count + 1)))
-    return (times.among or ()) if isinstance(times, Samples) else times
+    return tuple((times.among or ()) if isinstance(times, Samples) else times)
 
 
 def cost_of(experiment: Experiment, start: float | None) -> float:

@@ -113,7 +113,7 @@ class PredictionVariance(_Targeted, A):
         if missing := [name for name in names if name not in self.sensitivities]:
             raise ExperimentError(f"The predictions' sensitivities have no column for {listing(missing)}.")
         rows = self.sensitivities[names].to_numpy(dtype=float)
-        return np.linalg.qr(rows, mode="r").T / math.sqrt(len(rows))
+        return np.transpose(np.linalg.qr(rows, mode="r")) / math.sqrt(len(rows))
 
     def _regular(self, spectrum: Spectrum) -> np.ndarray:
         return np.einsum("...ii", self._covariance(spectrum))

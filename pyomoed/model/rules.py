@@ -52,7 +52,7 @@ def _member(component: Any, index: Any, position: int, time: float) -> Any:
 class Rules:
     """Traces the rules of one model."""
 
-    def __init__(self, locator: Locator, start: float) -> None:
+    def __init__(self, locator: Locator, start: Any) -> None:
         self._locator, self._start = locator, start
         self._blocks: dict[tuple[str, float], list[Piece]] = {}
 

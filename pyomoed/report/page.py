@@ -5,6 +5,7 @@ from __future__ import annotations
 import base64
 import html
 import io
+from dataclasses import replace
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -68,7 +69,7 @@ def write_report(results: Any, path: Any, *, title: str = "pyomoed report", mode
         headline, *sections = item.sections()
         parts.append(f"<h2>{html.escape(str(headline))}</h2>")
         parts += [
-            as_html(part._replace(most=_MOST_ROWS) if isinstance(part, Table) else part) for part in sections
+            as_html(replace(part, most=_MOST_ROWS) if isinstance(part, Table) else part) for part in sections
         ]
         given = {"model": model} if model is not None and isinstance(item, Design) else {}
         parts += [_image(item, options | given) for options in _plots(item)]

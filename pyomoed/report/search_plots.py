@@ -85,7 +85,7 @@ def _(surface: Surface) -> Any:
         axis.set(
             xlabel=plain(values.index.name), ylabel=plain(surface.meaning), yscale="log" if wide else "linear"
         )
-        best = [(at, values[at]) for at in surface.best.values()]
+        best: list[tuple] = [(at, values[at]) for at in surface.best.values()]
     else:
         mesh = axis.pcolormesh(values.index, values.columns, values.T, norm="log" if wide else None)
         figure.colorbar(mesh, label=plain(surface.meaning))

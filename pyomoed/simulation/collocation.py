@@ -103,7 +103,8 @@ class Collocation:
             return March(self, outset, [], np.empty((0, 1 + self.course.directions, 0)))
         response = sizes.response if self._judge_tangents else np.full_like(sizes.response, 1e100)
         settings = np.concatenate([sizes.variables, response, [self.accuracy.tolerance]])
-        meshes, parts = list(self._meshes), []
+        meshes = list(self._meshes)
+        parts: list = []
         carried = [outset.states, outset.algebraics]
         failed = -1
         if all(mesh is not None for mesh in meshes):

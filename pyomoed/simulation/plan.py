@@ -254,16 +254,15 @@ class Plan:
     @cached_property
     def moves(self) -> np.ndarray:
         """Which slots depend on a design variable."""
-        return self.depends[:, : self.variable_count].any(axis=1)
+        return np.asarray(self.depends[:, : self.variable_count].any(axis=1))
 
     @cached_property
     def steering(self) -> np.ndarray:
         """Which design variables act on the system, as opposed to only saying when it is sampled."""
         slots = [*self.given_slots, *(slot for slot in self.limit_times if slot is not None)]
         along = slice(0, self.variable_count)
-        return self.phase_mask(along)[: -len(self.dae.constants) or None].any(axis=0) | self.depends[
-            slots, along
-        ].any(axis=0)
+        settings = np.asarray(self.phase_mask(along)[: -len(self.dae.constants) or None].any(axis=0))
+        return settings | self.depends[slots, along].any(axis=0)
 
     def timeline(self, numbers: np.ndarray) -> Timeline:
         """The phases that these numbers give. There is always one more phase than events."""

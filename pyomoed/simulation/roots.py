@@ -34,7 +34,7 @@ class Roots:
             return self.kernel.run(jets, passive)
         guess = np.broadcast_to(self.guess if guess is None else guess, (len(jets), len(self._names)))
         found = self._newton(jets, passive, guess)
-        for row in np.flatnonzero(~self._accepted(found)):
+        for row in np.flatnonzero(~self._accepted(found)).tolist():
             again = self._rescue(found, row, guess[row])
             for name in ("solution", "output", "remaining"):
                 getattr(found, name)[row] = getattr(again, name)[0]

@@ -26,7 +26,7 @@ class Call:
         for bind, arrays in ((self._buffer.set_arg, self.arguments), (self._buffer.set_res, self.results)):
             for i, array in enumerate(arrays):
                 if array.size:
-                    bind(i, memoryview(array))
+                    bind(i, array.data)
 
     def load(self, arguments: Iterable[np.ndarray]) -> None:
         for own, given in zip(self.arguments, arguments):

@@ -72,7 +72,7 @@ def evolve(
     alpha: float,
     seed: int,
 ) -> Iterator[np.ndarray]:
-    """Yields each generation's survivors. `evaluate` gives rows of losses, and violations that are positive if infeasible."""
+    """Yields each generation's survivors. `evaluate` gives rows of losses, and violations, positive if infeasible."""
 
     class Search(Problem):
         def _evaluate(self, rows: np.ndarray, out: dict, *_: Any, **__: Any) -> None:

@@ -161,7 +161,7 @@ class PyomoNlp:
         ).reshape(-1, 2)
         self._bounds = np.where(np.isnan(bounds), [-np.inf, np.inf], bounds).T * self.variable_factors
         self._ends = np.array(ends, dtype=float).reshape(-1, 2).T * self.row_factors[:-1]
-        self._shapes = [_Shape(*key, terms) for key, terms in self._groups.items()]
+        self._shapes = [_Shape(steps, kinds, terms) for (steps, kinds), terms in self._groups.items()]
         self._groups.clear()
         width = len(self.variables)
         slope_rows = [np.broadcast_to(s.rows[:, None], s.slope_columns.shape) for s in self._shapes]
@@ -233,7 +233,8 @@ class PyomoNlp:
     def nlp(self) -> Nlp:
         split = int(np.searchsorted(self._slopes.rows, len(self.constraints)))
         return Nlp(
-            *self._bounds,
+            self._bounds[0],
+            self._bounds[1],
             objective=lambda x: self._evaluate(0, x)[-1],
             gradient=lambda x: np.bincount(
                 self._slopes.columns[split:], self._evaluate(1, x)[split:], len(x)

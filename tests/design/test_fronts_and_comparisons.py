@@ -136,7 +136,7 @@ def test_experiments_side_by_side():
 
 @pytest.mark.parametrize("method", ["reduced", "simultaneous"])
 def test_ds_and_prediction_designs_for_a_parabola(method):
-    """Kiefer and Wolfowitz: for the leading coefficient, half the runs go to the middle. Hoel and Levine: so for extrapolation."""
+    """Half the runs go to the middle: for the top coefficient (Kiefer-Wolfowitz) and to extrapolate (Hoel-Levine)."""
     parabola, names = static(lambda m: m.a + m.b * m.x + m.c * m.x**2, a=1.0, b=2.0, c=3.0), list("abc")
     design = oed.design_experiment(parabola, runs(4, -1, 1), names, criterion=oed.Ds("c"), method=method)
     assert sorted(design.variables) == pytest.approx(

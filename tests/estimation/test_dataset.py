@@ -46,7 +46,8 @@ def test_every_form_gives_the_same_fit(fit, table, columns):
 
 
 def test_a_lab_file_from_start_to_finish(fit, tmp_path):
-    text = "Run 7\r\n\r\nTime (h);A (g/l);B (g/l);B sd\r\n1;0,5;n.d.;\r\n2;0,24;0,6;0,02\r\n4;0,07;0,55;0,01\r\n8;<0,01;0,28;0,01\r\n"
+    text = "Run 7\r\n\r\nTime (h);A (g/l);B (g/l);B sd\r\n"
+    text += "1;0,5;n.d.;\r\n2;0,24;0,6;0,02\r\n4;0,07;0,55;0,01\r\n8;<0,01;0,28;0,01\r\n"
     (tmp_path / "run.csv").write_bytes(text.encode("utf-16"))
     found = fit(oed.read_table(tmp_path / "run.csv"), noise=Noise(absolute=0.02)).residuals
     assert found["censored"].tolist() == [False] * 3 + [True] + [False] * 3

@@ -9,7 +9,8 @@ from scipy.stats import binom
 import pyomoed as oed
 from pyomoed import models
 
-NIST = "BoxBOD Chwirut1 Chwirut2 DanWood ENSO Gauss1 Gauss2 Gauss3 Hahn1 Lanczos1 Lanczos2 MGH17 Misra1a Misra1b Misra1d Nelson"
+NIST = "BoxBOD Chwirut1 Chwirut2 DanWood ENSO Gauss1 Gauss2 Gauss3 Hahn1 Lanczos1 Lanczos2"
+NIST += " MGH17 Misra1a Misra1b Misra1d Nelson"
 
 
 @pytest.mark.parametrize("start", ["first", "second"])
