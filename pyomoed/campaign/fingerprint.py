@@ -13,6 +13,8 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from pyomoed.experiment.experiment import Experiment
+from pyomoed.experiment.variables import span
 from pyomoed.model.expressions import column
 from pyomoed.model.model import Model
 
@@ -67,6 +69,10 @@ def fingerprint(model: Model, estimated: Iterable[str], values: Mapping[str, flo
     initial |= {name: value for name, value in values.items() if name.endswith("(0)")}
     constants |= {name: value for name, value in initial.items() if name not in free}
     numbers = {f"the value of {name}": [float(value)] for name, value in constants.items()}
+    for name, profile in Experiment(inputs=model.default_inputs).inputs.items():
+        times = getattr(profile, "switches", None) or getattr(profile, "times", None) or ()
+        levels = getattr(profile, "values", [profile])
+        numbers[f"the default of {name}"] = [span(value)[0] for value in (*levels, *times)]
     return {**numbers, "the start time": [dae.start or 0.0], **found}
 
 

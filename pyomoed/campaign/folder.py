@@ -17,7 +17,7 @@ from pyomoed.data.table import read_table
 from pyomoed.errors import DataError, ExperimentError, finite, listing
 from pyomoed.presentation import write_table
 
-_ENDINGS = ("csv", "tsv", "txt", "xlsx")
+_ENDINGS = (".data.csv", ".data.tsv", ".data.txt", ".data.xlsx")
 
 
 class FolderLaboratory:
@@ -72,12 +72,15 @@ class FolderLaboratory:
             sync_folder(self.folder)
 
     def _collect(self, request: Request) -> pd.DataFrame | None:
-        # Windows hides the .txt that its editor adds.
-        if not any((self.folder / f"{request.id}.{end}").exists() for end in ("done", "done.txt")):
+        stem = request.id.lower()
+        files = [
+            (p.name[len(stem) :].lower(), p) for p in self.folder.iterdir() if p.name.lower().startswith(stem)
+        ]
+        if not any(end in (".done", ".done.txt") for end, _ in files):  # Windows hides the .txt that it adds
             return None
         if not request.experiment.measurements:
             return pd.DataFrame()
-        paths = [path for end in _ENDINGS if (path := self.folder / f"{request.id}.data.{end}").exists()]
+        paths = sorted(path for end, path in files if end in _ENDINGS)
         if len(paths) > 1:
             raise LaboratoryError(f"{listing(path.name for path in paths)} are all there. Keep only one.")
         if not paths:

@@ -109,7 +109,7 @@ class Subject:
             return estimate(self.model, datasets, names, **options)
         with contextlib.suppress(SimulationError, SolverError):
             first = estimate(self.model, datasets, names, **{**options, "starts": 1})
-            if not _misfits(first):
+            if first.status == "interrupted" or not _misfits(first):
                 return first
         try:
             second = estimate(self.model, datasets, names, **{**options, "starts": _MORE_STARTS})

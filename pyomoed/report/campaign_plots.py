@@ -33,7 +33,8 @@ def _(result: CampaignResult, *, round: int | None = None) -> Any:
     figure, axes = grid(2 + (not chances.empty), size=(7.5, 2.2), sharex=True)
     widths = pd.DataFrame({i.number: 100 * intervals(i.fit, result.level) for i in fitted if i.fit}).T
     _lines(axes[0, 0], widths.where(np.isfinite), None if result.interval is None else 100 * result.interval)
-    axes[0, 0].set(yscale="log", ylabel=f"{100 * result.level:g} % interval, ± %")
+    axes[0, 0].set_ylabel(f"{100 * result.level:g} % interval, ± %")
+    _logarithmic(axes[0, 0], widths)
     _lines(axes[1, 0], result.history[["correlation"]].set_axis(["largest"], axis=1), result.correlation)
     axes[1, 0].set(ylim=(0, 1.05), ylabel="correlation")
     if not chances.empty:
@@ -51,6 +52,14 @@ def _(result: CampaignResult, *, round: int | None = None) -> Any:
 
 def _style(number: int) -> dict[str, Any]:
     return {"color": f"C{number % 10}", "linestyle": ("-", "--", ":")[number // 10 % 3]}
+
+
+def _logarithmic(axis: Any, table: pd.DataFrame) -> None:
+    """For positive values that span more than a decade."""
+    values = table.to_numpy()[np.isfinite(table.to_numpy())]
+    if len(values) and 0 < 10 * values.min() < values.max():
+        axis.set_yscale("log")
+        axis.yaxis.set_major_formatter("{x:g}")
 
 
 def _legend(axis: Any, count: int) -> None:
@@ -91,8 +100,8 @@ def _run(item: Round) -> Any:
             label=plain(name),
             **_style(number),
         )
-    positive = bool((estimates * estimates.iloc[-1] > 0).all(axis=None))
-    axis.set(yscale="log" if positive else "linear", ylabel="estimate / last estimate", xlabel="time")
+    _logarithmic(axis, estimates / estimates.iloc[-1].replace(0, 1.0))
+    axis.set(ylabel="estimate / last estimate", xlabel="time")
     _legend(axis, estimates.shape[1])
     figure.suptitle(
         f"On-line run of round {item.number}. A dot marks a parameter in the step's subset.", fontsize=11

@@ -144,6 +144,7 @@ def test_a_changed_model_is_noticed_and_a_rewritten_one_is_not(tmp_path):
         ({"model": tank_model(rate, x0=1, leak=0.1)}, r"the value of x\(0\)"),
         ({"model": rewritten, "values": {"leak": 0}}, "the value of leak"),
         ({"model": rewritten, "parameters": ["k"]}, "the parameters"),
+        ({"model": oed.Model(rewritten.block, inputs={"u": oed.Steps([0, 1])})}, "the default of u"),
     ]:
         with pytest.raises(oed.CampaignError, match=f"{named}.* changed"):
             campaign(tmp_path, **change)

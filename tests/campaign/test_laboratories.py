@@ -173,7 +173,7 @@ def test_a_half_written_file_is_never_read(tmp_path, monkeypatch):
             laboratory.run(REQUEST)
     data.write_text("time;x\n1;0,5\n2;0,75\n")
     assert list(laboratory.run(REQUEST)["x"]) == [0.5, 0.75]
-    (tmp_path / "a-1.data.txt").touch()
+    (tmp_path / "a-1.DATA.TXT").touch()
     with pytest.raises(oed.LaboratoryError, match="Keep only one"):
         laboratory.run(REQUEST)
 
