@@ -44,16 +44,19 @@ class Controller:
     def move(self, step: int, last: Move | None, table: pd.DataFrame | None) -> Move:
         """The decision at the start of `step`, counted from 0. `table` holds the run's data so far."""
         limit, belief = self.settings.time_limit, self._belief
+        estimating = Deadline(
+            limit and 0.6 * limit
+        )  # which leaves time to design from the best estimates so far
         deadline, random = Deadline(limit), np.random.default_rng([self.plan.seed, step])
         planned = self._first_plan() if last is None else last.variables.to_numpy()
         z = np.zeros(len(self.names)) if last is None else belief.inward(last.estimates.to_numpy())
         now: Tracked | None = Tracked(z, 0.0, belief.root.T @ belief.root, None)
         if step:
-            now = self._estimate(step, planned, z, table, random, Deadline(limit and 0.6 * limit))
+            now = self._estimate(step, planned, z, table, random, estimating)
         z = z if now is None else now.z
         subset, chosen, status = np.zeros(0, dtype=int), None, "kept: no simulation"
         try:
-            deadline.check()
+            (estimating if now is None else deadline).check()
             if now is not None:
                 subset, chosen, status = self._design(step, planned, now, random, deadline)
         except Stopped:
