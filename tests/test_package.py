@@ -101,7 +101,7 @@ def test_the_code_in_the_docs_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__main__"}
     for block in code_of(page):
-        exec(compile(block, str(page), "exec"), namespace)
+        exec(compile(block, f"a block of {page.name}", "exec"), namespace)
     assert page.name != "README.md" or namespace["design"].status == "optimal"
 
 

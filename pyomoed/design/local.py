@@ -304,7 +304,7 @@ class LocalSearch:
                 reached = solve.values
                 if (
                     self.assess(snapped := solve.snapped(), math.inf).loss
-                    <= self.assess(reached, math.inf).loss + 1e-7
+                    <= self.assess(reached, math.inf).loss + 1e-5
                 ):
                     reached = snapped
                 current = replace(self.assess(reached, FEASIBLE, 8), converged=converged)

@@ -52,10 +52,13 @@ class ParetoFront(Result):
 
     def sections(self) -> list[Section]:
         early = [f"The search ended early ({self.status})."] * (self.status != "best found")
+        names = list(self.table.columns[len(self.objectives) :])
+        if len(names) > 8:  # too many to print, so lists of times give way
+            names = [name for name in names if ".time[" not in name][:8]
         return [
             f"Pareto front of {' against '.join(self.objectives)}: {len(self.designs)} designs",
             *early,
-            Table("Designs", self.table.iloc[:, : len(self.objectives) + 6], most=30),
+            Table("Designs", self.table[[*self.objectives, *names]], most=30),
             f"The knee is design {self.knee_index}. Hypervolume {self.hypervolume:.4f}. "
             f"Method {self.method}, seed {self.seed}.",
         ]

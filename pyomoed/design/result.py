@@ -89,6 +89,7 @@ class Design(Result):
 
     def sections(self) -> list[Section]:
         sheet = self.sheet
+        sheet = sheet.assign(name=[_shortened(name) for name in sheet["name"]])
         sampling = sheet["action"] == "sample"
         steps: list[Section] = [Table("What to do", _without_empty(sheet), index=False)]
         if sampling.sum() > 6 and "time" in sheet:
@@ -120,6 +121,11 @@ class Design(Result):
         keys = [key for key in ("experiment", "name", "note") if key in sheet]
         grouped = sheet.groupby(keys, sort=False)["time"].agg(lambda times: _times_in_words(times.to_numpy()))
         return _without_empty(grouped.rename("times").reset_index()[[*keys[:-1], "times", "note"]])
+
+
+def _shortened(names: str) -> str:
+    items = names.split(", ")
+    return f"{', '.join(items[:3])} and {len(items) - 3} more" if len(items) > 8 else names
 
 
 def _without_empty(table: pd.DataFrame) -> pd.DataFrame:

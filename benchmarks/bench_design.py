@@ -1,0 +1,106 @@
+"""Continuous design beside Pyomo.DoE and beside our own GA."""
+
+import statistics
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from pyomo_peers import MONOD, pyomo_doe
+from timing import against, fresh, table
+
+import pyomoed as oed
+from pyomoed import models
+
+PARAMETERS = {"chemostat": list(MONOD), "reactor": ["A1", "A2", "E1", "E2"]}
+
+
+def problem(name: str) -> tuple[oed.Model, oed.Experiment, list[str]]:
+    return getattr(models, name)(), getattr(models, f"{name}_experiment")(), PARAMETERS[name]
+
+
+def design(name: str, **options: Any) -> dict[str, Any]:
+    found = oed.design_experiment(*problem(name), scaled=True, progress=False, **options)
+    return {"value": found.value, "history": found.history, "seconds": found.seconds}
+
+
+def worth(name: str, numbers: list[float]) -> float:
+    """A peer's design by the adaptive integrator."""
+    model, experiment, parameters = problem(name)
+    inputs = (
+        {"D": oed.Steps(numbers[1:11]), "S_in": oed.Steps(numbers[11:])}
+        if name == "chemostat"
+        else {"T": oed.Steps(numbers[1:9])}
+    )
+    filled = oed.Experiment(
+        duration=experiment.duration,
+        initial=dict.fromkeys(experiment.initial, numbers[0]),
+        inputs=inputs,
+        measurements=experiment.measurements,
+    )
+    return oed.fisher_information(model, filled, parameters, scaled=True).criterion("D")
+
+
+def until(run: Any, level: float) -> float:
+    """When a design of this value was first held, with all that came before the search. Infinite if never."""
+    found = run.result
+    history = found["history"]
+    reached = history["seconds"][found["value"] + 4 * np.log10(history["efficiency"]) >= level]
+    return run.seconds - found["seconds"] + reached.min() if len(reached) else float("inf")
+
+
+def rows() -> Iterator[list[Any]]:
+    doe = fresh(pyomo_doe, "chemostat", 40, repeats=3)
+    reached = worth("chemostat", doe.result["Experiment Design"])
+    peer = [f"Pyomo.DoE: {reached:.3f}", doe.seconds]
+    one = fresh(design, "chemostat", starts=1, repeats=3)
+    yield [
+        "`chemostat`, one start",
+        f"{one.result['value']:.3f}",
+        one.seconds,
+        *peer,
+        *against(5, doe.seconds / one.seconds),
+    ]
+    runs = [fresh(design, "chemostat", seed=seed) for seed in range(10)]
+    first = statistics.median(until(run, reached - 2e-3) for run in runs)
+    yield ["`chemostat`, until the peer's value", "", first, *peer, *against(10, doe.seconds / first)]
+    whole, good = (
+        statistics.median(run.seconds for run in runs),
+        sum(run.result["value"] >= 15.34 for run in runs),
+    )
+    middle = statistics.median(run.result["value"] for run in runs)
+    yield [
+        "`chemostat`, default options",
+        f"{middle:.3f}; at least 15.34 on {good} of 10 seeds",
+        whole,
+        *peer,
+        *against(1, doe.seconds / whole),
+    ]
+    genetic = oed.Genetic(generations=2000)
+    searches = [
+        fresh(design, "chemostat", method="ga", seed=seed, genetic=genetic, time_limit=40)
+        for seed in range(3)
+    ]
+    ours = statistics.median(until(run, 15.3) for run in runs)
+    slow = statistics.median(min(until(run, 15.3), run.seconds) for run in searches)
+    there = sum(run.result["value"] >= 15.3 for run in searches)
+    yield [
+        "`chemostat`, until 15.3",
+        "",
+        ours,
+        f"our GA: there on {there} of 3 seeds",
+        slow,
+        *against(20, slow / ours),
+    ]
+    doe, one = fresh(pyomo_doe, "reactor", 10, repeats=3), fresh(design, "reactor", starts=1, repeats=3)
+    peer = [f"Pyomo.DoE: {worth('reactor', doe.result['Experiment Design']):.3f}", doe.seconds]
+    yield [
+        "`reactor`, one start",
+        f"{one.result['value']:.3f}",
+        one.seconds,
+        *peer,
+        *against(5, doe.seconds / one.seconds),
+    ]
+
+
+if __name__ == "__main__":
+    table("Work | log10 det | Time (s) | Beside | Its time (s) | Times faster | Goal", rows())

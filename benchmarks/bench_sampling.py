@@ -1,0 +1,90 @@
+"""Sampling plans on the SBR: 40 samples of 4 outputs for 8 parameters, alone and together with the manipulations."""
+
+import time
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from timing import against, fresh, seconds_per_call, table
+
+import pyomoed as oed
+from pyomoed import models
+from pyomoed.design.scoring import Population, Scorer
+
+
+def problem(candidates: int = 61, *, manipulations: bool = False) -> oed.DesignProblem:
+    typical = models.sbr_experiment()
+    samples = oed.Samples(10, among=np.linspace(0, 300, candidates))
+    experiment = replace(
+        typical, measurements=[replace(item, times=samples) for item in typical.measurements]
+    )
+    if not manipulations:
+        experiment = replace(
+            experiment, conditions={name: free.start for name, free in typical.conditions.items()}
+        )
+    return oed.DesignProblem(models.sbr(), experiment, models.SBR_PARAMETERS, scaled=True)
+
+
+def exchange(candidates: int) -> tuple[float, float | None]:
+    built, began = problem(candidates), time.perf_counter()
+    design = built.solve("exchange", progress=False)
+    return time.perf_counter() - began, design.efficiency_bound
+
+
+def combined() -> tuple[float, str]:
+    design = problem(manipulations=True).solve(progress=False)
+    return design.value, design.method
+
+
+def scoring(size: int = 2000) -> tuple[float, float]:
+    """Seconds to score a population of plans at once, and in a NumPy loop over them."""
+    built, random = problem(), np.random.default_rng(0)
+    setting, grid = built._setting, np.linspace(0, 300, 61)
+    counts = tuple(random.permuted(np.tile(np.arange(61) < 10, (size, 1)), axis=1) * 1 for _ in range(4))
+    population = Population(np.zeros((size, 0)), counts, np.zeros((size, 0), dtype=int))
+    scorer = Scorer(setting, setting.accuracy(1e-4, None, None))
+    experiment, values = built.experiments[0], built.model.parameters
+    at_grid = replace(
+        experiment, measurements=[replace(item, times=grid) for item in experiment.measurements]
+    )
+    slopes = [
+        oed.sensitivities(built.model, at_grid, built.parameters, outputs=item.output, times=grid).to_numpy()
+        * [values[name] / item.noise.absolute for name in built.parameters]
+        for item in experiment.measurements
+    ]
+
+    def batched() -> np.ndarray:
+        return setting.goal.guide(scorer(population).totals)
+
+    def loop() -> np.ndarray:
+        losses = []
+        for plan in zip(*counts):
+            rows = np.vstack([own[taken > 0] for own, taken in zip(slopes, plan)])
+            losses.append(-np.linalg.slogdet(rows.T @ rows)[1] / rows.shape[1])
+        return np.array(losses)
+
+    np.testing.assert_allclose(batched(), loop(), atol=1e-3)
+    return seconds_per_call(batched), seconds_per_call(loop)
+
+
+def rows() -> Iterator[list[Any]]:
+    for candidates in (61, 601):
+        seconds, bound = fresh(exchange, candidates, repeats=3).result
+        goal = "" if candidates > 61 else f"1 s: {'met' if seconds < 1 else '**missed**'}"
+        yield [f"exchange, {candidates} candidate times", seconds, f"efficiency at least {bound:.4f}", goal]
+    batched, loop = fresh(scoring).result
+    ratio, goal = against(20, loop / batched)
+    yield ["scoring 2,000 plans", batched, f"{ratio} times faster than a NumPy loop", goal]
+    run = fresh(combined, cores=2)
+    goal = f"120 s: {'met' if run.seconds < 120 else '**missed**'}"
+    yield [
+        "samples and manipulations, two cores",
+        run.seconds,
+        "log10 det {:.3f} by {}".format(*run.result),
+        goal,
+    ]
+
+
+if __name__ == "__main__":
+    table("Work | Time (s) | Outcome | Goal", rows())
