@@ -48,8 +48,14 @@ def until(run: Any, level: float) -> float:
     return run.seconds - found["seconds"] + reached.min() if len(reached) else float("inf")
 
 
+def fastest(name: str, elements: int) -> Any:
+    """Pyomo.DoE with the kind of differences that converges sooner."""
+    runs = [fresh(pyomo_doe, name, elements, differences) for differences in ("central", "forward")]
+    return min(runs, key=lambda run: (run.result["Termination Condition"] != "optimal", run.seconds))
+
+
 def rows() -> Iterator[list[Any]]:
-    doe = fresh(pyomo_doe, "chemostat", 40, repeats=3)
+    doe = fastest("chemostat", 40)
     reached = worth("chemostat", doe.result["Experiment Design"])
     peer = [f"Pyomo.DoE: {reached:.3f}", doe.seconds]
     one = fresh(design, "chemostat", starts=1, repeats=3)
@@ -77,7 +83,7 @@ def rows() -> Iterator[list[Any]]:
     ]
     genetic = oed.Genetic(generations=2000)
     searches = [
-        fresh(design, "chemostat", method="ga", seed=seed, genetic=genetic, time_limit=40)
+        fresh(design, "chemostat", method="ga", seed=seed, genetic=genetic, time_limit=30)
         for seed in range(3)
     ]
     ours = statistics.median(until(run, 15.3) for run in runs)
@@ -91,7 +97,7 @@ def rows() -> Iterator[list[Any]]:
         slow,
         *against(20, slow / ours),
     ]
-    doe, one = fresh(pyomo_doe, "reactor", 10, repeats=3), fresh(design, "reactor", starts=1, repeats=3)
+    doe, one = fastest("reactor", 10), fresh(design, "reactor", starts=1, repeats=3)
     peer = [f"Pyomo.DoE: {worth('reactor', doe.result['Experiment Design']):.3f}", doe.seconds]
     yield [
         "`reactor`, one start",

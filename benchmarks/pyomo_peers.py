@@ -57,8 +57,7 @@ class Chemostat(Experiment):
         settings = (0.125, 20, *MONOD.values())
         path = solve_ivp(lambda _, y: _monod(*y, *settings), (0, 40), [5.5, 0], "LSODA", list(m.t), rtol=1e-6)
         for t, y in zip(m.t, path.y.T):
-            for i, rate in enumerate(_monod(*y, *settings)):
-                m.y[t, i], m.dy[t, i] = y[i], rate
+            m.y[t, 0], m.y[t, 1] = y
         m.y[0, 0].bounds = (1, 10)
         m.y[0, 1].fix(0)
         m.theta.fix()
@@ -79,12 +78,13 @@ def reactor(elements: int) -> ReactorExperiment:
     return ReactorExperiment(data=data | ranges | {"control_points": temperatures}, nfe=elements, ncp=3)
 
 
-def pyomo_doe(problem: str, elements: int) -> dict[str, Any]:
+def pyomo_doe(problem: str, elements: int, differences: str = "central") -> dict[str, Any]:
     doe = DesignOfExperiments(
         Chemostat(elements) if problem == "chemostat" else reactor(elements),
         objective_option="determinant",
         scale_nominal_param_value=True,
-        solver=pyo.SolverFactory("ipopt", executable=str(POUNCE)),
+        solver=pyo.SolverFactory("ipopt", executable=str(POUNCE), options={"max_wall_time": 60}),
+        fd_formula=differences,
     )
     doe.run_doe()
     wanted = [

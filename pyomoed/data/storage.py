@@ -8,15 +8,27 @@ from typing import Any
 
 from pyomoed.data.storage_codec import Decoder, Encoder, storable
 from pyomoed.data.storage_files import as_path, strict_json, write_bytes
+from pyomoed.design.assessment import Assessment
+from pyomoed.design.comparisons import MethodComparison, Surface
+from pyomoed.design.drift import DesignSensitivity
 from pyomoed.design.pareto import ParetoFront
 from pyomoed.design.result import Design
 from pyomoed.errors import DataError, PyomoedError
+from pyomoed.estimation.bands import Bands
+from pyomoed.estimation.comparison import Validation
 from pyomoed.estimation.dataset import Dataset
 from pyomoed.estimation.fit import Fit
+from pyomoed.estimation.profiles import Profiles
+from pyomoed.estimation.samples import ParameterSamples
 from pyomoed.experiment.experiment import Experiment
 from pyomoed.experiment.measurements import Every, Limit, Measurement, Noise, Samples
 from pyomoed.experiment.profiles import Pulse, Ramps, Steps
 from pyomoed.experiment.variables import Choice, Formula, Free, Relation
+from pyomoed.identifiability.derivatives import DerivativeCheck
+from pyomoed.identifiability.loop import SelectedFit
+from pyomoed.identifiability.practical import PracticalIdentifiability
+from pyomoed.identifiability.selection import Selection
+from pyomoed.identifiability.structural import StructuralIdentifiability
 from pyomoed.information.information import Information
 
 FORMAT = 1
@@ -26,6 +38,17 @@ for _kind in (
     *(Experiment, Measurement, Noise, Samples, Every, Limit, Pulse, Ramps, Steps),
     *(Free, Choice, Formula, Relation),
     *(Dataset, Information, Design, Fit, ParetoFront),
+    *(
+        ParameterSamples,
+        Profiles,
+        Bands,
+        Validation,
+        Assessment,
+        MethodComparison,
+        Surface,
+        DesignSensitivity,
+    ),
+    *(StructuralIdentifiability, PracticalIdentifiability, Selection, SelectedFit, DerivativeCheck),
 ):
     storable(_kind)
 
@@ -54,7 +77,7 @@ def from_document(document: Any) -> Any:
 
 
 def save(result: Any, path: str | os.PathLike[str]) -> None:
-    """Write an experiment, dataset, information, design, fit, front or campaign result, or a list or dict of them.
+    """Write an experiment, a dataset or a result, or a list or dict of them.
 
     The file is replaced in one step. It does not hold the model, so `.model` is None after `load`.
     """

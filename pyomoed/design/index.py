@@ -62,7 +62,7 @@ class IndexObjective(Objective):
         if draw.tobytes() not in self._tables:
             setting = self._scenarios.local(draw)
             solved, goal, tables = (
-                Scorer(setting, setting.accuracy(1e-6)).solve(np.zeros(0)),
+                Scorer(setting, setting.accuracy(1e-8, 5)).solve(np.zeros(0)),
                 setting.goal,
                 [],
             )

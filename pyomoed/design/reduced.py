@@ -1,8 +1,8 @@
 """The reduced method: IPOPT on the design variables alone, from many starts.
 
-A third of the starts are the best of a space-filling sample. The others change part of a good design, which finds
-the best of many neighbouring optima sooner than fresh starts do. The best designs are then converged tightly and
-verified, on finer meshes until collocation and integration agree.
+Three quarters of the starts are each the best of a space-filling sample. The others change part of a good design,
+to find the best of neighbouring optima. The best designs are then converged tightly and verified, on finer meshes
+until collocation and integration agree.
 """
 
 from __future__ import annotations
@@ -39,7 +39,7 @@ class _Task(NamedTuple):
 
 def default_starts(variables: int) -> int:
     """More for more variables, until each start becomes dear."""
-    return max(4, min(12 + 2 * variables, 28, 2400 // variables))
+    return max(4, min(12 + 2 * variables, 32, 2400 // variables))
 
 
 def count_of_starts(setting: Setting, options: Options) -> int:
@@ -91,20 +91,14 @@ def explore(
     space, deadline, random = setting.space, options.deadline, np.random.default_rng(options.seed)
     accuracy = setting.accuracy(EXPLORING, options.order, options.elements)
     first = regular_start(setting, accuracy, first_guess(setting, options, random), random, deadline)
-    fresh = min(starts - 1, max(starts // 3, 3))
-    waiting = [
-        [first.values],
-        *map(
-            list,
-            spread_designs(space, fresh * _SCREENED, random).reshape(fresh, _SCREENED, len(first.values)),
-        ),
-    ]
+    fresh = min(starts - 1, max(3 * starts // 4, 3))
+    waiting = [[first.values], *map(list, spread_designs(space, fresh, random, _SCREENED))]
     found: list[Candidate] = []
     history: list[tuple[float, float]] = []
     bar = progress_bar(options.progress, starts, "start")
     with workers(setting, options.executor) as pool, bar, deadline.until_interrupted():
         for done in range(0, starts, _BATCH):
-            if deadline.reason or (options.starts is None and _is_settled(found, fresh)):
+            if deadline.reason or (options.starts is None and _is_settled(found)):
                 break
             count, elite = min(_BATCH, starts - done), _distinct(found or [first], space, 3)
             groups = [waiting.pop(0) if waiting else _neighbours(elite, space, random) for _ in range(count)]
@@ -125,11 +119,11 @@ def explore(
     return found or [first], history
 
 
-def _is_settled(found: list[Candidate], fresh: int) -> bool:
-    """Whether nearly all starts so far, and at least eight, have led to the same best value."""
+def _is_settled(found: list[Candidate]) -> bool:
+    """Whether nearly all starts so far, and at least ten, have led to the same best value."""
     best = min((candidate.rank() for candidate in found), default=(math.inf, math.inf))
     agreeing = sum(candidate.rank() <= (0.0, best[1] + 1e-3) for candidate in found)
-    return len(found) > fresh and agreeing >= max(8, 0.75 * len(found))
+    return agreeing >= max(10, 0.75 * len(found))
 
 
 def regular_start(
@@ -147,11 +141,13 @@ def regular_start(
     return min(tried, key=Candidate.rank)
 
 
-def spread_designs(space: Space, count: int, random: np.random.Generator) -> np.ndarray:
-    shares = latin_hypercube(count, len(space.lower), random)
-    # Doses and times often matter on a logarithmic scale, so some designs crowd towards the lower bounds.
-    shares[::5] **= 4
-    shares[1::5] = np.clip(2 * shares[1::5] - 0.5, 0, 1)  # and optima often lie on the bounds
+def spread_designs(space: Space, count: int, random: np.random.Generator, each: int = 1) -> np.ndarray:
+    """`count` groups of `each` designs. A group is of one kind, or the middling designs would win every screening."""
+    shares = latin_hypercube(count * each, len(space.lower), random).reshape(count, each, len(space.lower))
+    kinds = np.arange(count) % 5
+    # Optima often have many variables on their bounds, and doses and times often matter on a logarithmic scale.
+    shares[kinds % 2 == 0] = np.clip(2 * shares[kinds % 2 == 0] - 0.5, 0, 1)
+    shares[kinds == 3] **= 4
     return space.lower + space.width * shares
 
 
@@ -228,8 +224,9 @@ def finish(setting: Setting, options: Options, found: list[Candidate]) -> Outcom
 
 
 def _refined(setting: Setting, options: Options, candidate: Candidate) -> Outcome:
-    has_limits = candidate.limited or setting.has_detection_limits
-    accuracy = setting.accuracy(POLISHING / (20 if has_limits else 1), options.order, options.elements)
+    # Limits and free sample times are read between the nodes, where collocation is less accurate.
+    between = candidate.limited or setting.has_detection_limits or not setting.steering.all()
+    accuracy = setting.accuracy(POLISHING / (20 if between else 1), options.order, options.elements)
     evaluations, refinements, limits = 0, 0, None
     for attempt in range(5):
         search = LocalSearch(setting, accuracy, options.deadline)

@@ -97,7 +97,7 @@ class Scenarios:
     ) -> tuple[float, float, np.ndarray]:
         """A design's loss in one scenario, its worst breach of a limit, and the loss's gradient in the scenario's values."""
         setting = self.local(draw).pinned(point)
-        accuracy, goal = setting.accuracy(1e-6 if slopes else 1e-4), setting.goal
+        accuracy, goal = setting.accuracy(1e-8, 5) if slopes else setting.accuracy(1e-4), setting.goal
         assert isinstance(goal, InformationGoal)
         try:
             evaluation = Evaluator(setting, accuracy)(point.values)

@@ -56,7 +56,7 @@ class Refitted:
         self, rival: Rival, study: RivalStudy, tables: list[pd.DataFrame], experiments: list[Experiment]
     ) -> float:
         data = [
-            Dataset(t, replace(study.bound(e), measurements=()))
+            Dataset(t, replace(study.own(e), measurements=(), limits=()))
             for t, e in zip(tables, experiments)
             if len(t)
         ]

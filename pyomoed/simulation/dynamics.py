@@ -77,6 +77,14 @@ class Dynamics:
         )
         return ca.Function(name, [*self._arguments, symbols.widths, symbols.guard], inlined)
 
+    def rates_at_zero(self, states: list[int]) -> ca.Function:
+        """With the arguments of `equations`: the rate that each of these states would have if it alone were 0."""
+        symbols = self.dae.symbols
+        rates = self.equations(*self._arguments, symbols.widths, symbols.guard)[0]
+        return self.function(
+            "at_zero", [column(ca.substitute(rates[i], symbols.states[i], 0) for i in states)]
+        )
+
     def at_point(self, expression: ca.SX, guard: float = 1.0) -> ca.SX:
         """An expression of the model, in terms of a point and the widths."""
         symbols = self.dae.symbols

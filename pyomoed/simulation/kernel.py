@@ -149,17 +149,22 @@ class Kernel:
         """(jet, passive, unknowns' jet, output's adjoint jet) -> input's adjoint jet."""
         seeds = ca.SX.sym("seeds", self.output.numel(), 1 + self.directions)
         arguments = [self.jet, self.passive, self.unknown_jet, seeds]
-        seeded = ca.dot(seeds, ca.densify(self.lifted(self.output)))
+        seeded = (seeds, ca.densify(self.lifted(self.output)))
 
-        def gradient(scalar: ca.SX, symbols: ca.SX) -> ca.SX:
-            return ca.reshape(jacobian(scalar, ca.vec(symbols)), *symbols.shape)
+        def gradient(symbols: ca.SX, *terms: tuple[ca.SX, ca.SX]) -> ca.SX:
+            """Of the sum of the terms, each a product of weights and expressions."""
+            weights, expressions = (ca.vertcat(*map(ca.vec, part)) for part in zip(*terms))
+            if expressions.is_smooth():
+                return ca.reshape(jacobian(ca.dot(weights, expressions), ca.vec(symbols)), *symbols.shape)
+            # In forward mode the sum would take a sweep for each symbol, and the sparse Jacobian takes few.
+            return ca.reshape(ca.mtimes(weights.T, jacobian(expressions, ca.vec(symbols))), *symbols.shape)
 
         if not self.size:
-            return _dense("reverse", arguments, [gradient(seeded, self.jet)])
+            return _dense("reverse", arguments, [gradient(self.jet, seeded)])
         first = ca.SX.sym("first", self.size)
         second = ca.SX.sym("second", self.size, self.directions)
         equations = ca.densify(self.lifted(self.residual))
-        partial = seeded + ca.dot(second, equations[:, 1:])
+        partial = (seeded, (second, equations[:, 1:]))
         matrix = self._matrix[0]
         rows = (
             ca.SX.ones(self.size)
@@ -171,13 +176,13 @@ class Kernel:
             arguments,
             [
                 ca.mtimes(ca.diag(rows), matrix.T),
-                ca.densify(-ca.mtimes(ca.diag(rows), gradient(seeded, self.unknown_tangents))),
+                ca.densify(-ca.mtimes(ca.diag(rows), gradient(self.unknown_tangents, seeded))),
             ],
             {"cse": True},
         )
-        middle = _dense("middle", [*arguments, second], [-rows * gradient(partial, self.unknown)])
+        middle = _dense("middle", [*arguments, second], [-rows * gradient(self.unknown, *partial)])
         end = _dense(
-            "end", [*arguments, second, first], [gradient(partial + ca.dot(first, equations[:, 0]), self.jet)]
+            "end", [*arguments, second, first], [gradient(self.jet, *partial, (first, equations[:, 0]))]
         )
         given = [ca.MX.sym("a", *symbol.shape) for symbol in arguments]
         transposed, right = begin(*given)

@@ -106,10 +106,15 @@ class Element:
         errors = [ca.vec(ca.mtimes(ca.diag(share / (1 + 0.25 * stiffness)), ca.fabs(defect)) / allowed)]
 
         # Kinetics often have a pole just below zero, and beyond it a false solution that looks smooth.
-        for i, name in enumerate(dae.states):
-            if dae.bounds.get(name, (None,))[0] == 0:
-                overshoot = -ca.mmin(self._stages[i, :]) / (1e-3 * tolerance * sizes[i])
-                errors.append(ca.if_else(self._first[i] > 0, ca.fmin(ca.fmax(overshoot, 0), 100), 0))
+        # So a state may not overshoot zero if its bound, or its own rate at zero, says that it cannot get past.
+        unbounded = [i for i, name in enumerate(dae.states) if dae.bounds.get(name, (None,))[0] != 0]
+        held = ca.SX.ones(count)
+        if unbounded:
+            held[unbounded] = dynamics.rates_at_zero(unbounded)(*self._arguments(0.0, start)) >= 0
+        for i in range(count):
+            overshoot = -ca.mmin(self._stages[i, :]) / (1e-3 * tolerance * sizes[i])
+            guarded = ca.logic_and(held[i], self._first[i] > 0)
+            errors.append(ca.if_else(guarded, ca.fmin(ca.fmax(overshoot, 0), 100), 0))
         if dae.gaps.numel():
             gaps = dynamics.function("gaps", [dae.gaps / dae.symbols.widths])
             depths = [

@@ -41,7 +41,9 @@ class _Shape:
         self._constants = np.array([t[3] for t in terms], dtype=float).reshape(count, constants.numel())
         slopes = jacobian(value, x)
         curvature = ca.tril(
-            ca.jacobian(slopes.T, x, {"symmetric": True}) if value.is_smooth() else jacobian(slopes.T, x)
+            ca.jacobian(ca.densify(slopes.T), x, {"symmetric": True})
+            if value.is_smooth()
+            else jacobian(slopes.T, x)
         )
         self.slope_columns = self.columns[:, slopes.sparsity().get_col()]
         first, second = (self.columns[:, index] for index in curvature.sparsity().get_triplet())

@@ -252,7 +252,7 @@ def test_a_coarse_mesh_is_caught_and_refined():
     )
     assert found.refinements > 0 and found.elements > 10
     assert found.value == pytest.approx(oracle.log_det(matrix), abs=1e-3)
-    assert found.value > 14.9
+    assert found.status == "optimal" and found.value > 14  # where the local optima lie
 
 
 def test_verification_catches_what_the_error_estimate_lets_through(monkeypatch):

@@ -26,8 +26,11 @@ def both(problem, **options):
 
 @pytest.mark.parametrize("criterion", ["D", "A", "modA", "E"])
 def test_formulations_agree_on_the_reactor(criterion):
-    large = reactor(criterion=criterion).solve("simultaneous", starts=1)
-    small = reactor(criterion=criterion).solve("reduced", start=large)
+    small = reactor(criterion=criterion).solve("reduced", starts=1)
+    # Both methods set out near one optimum, since E has several.
+    large = reactor(criterion=criterion).solve(
+        "simultaneous", start=small.variables.where(small.variables <= 300, 0.99 * small.variables)
+    )
     assert large.status == "optimal" and large.value != large.baseline.criterion(criterion)
     assert large.value == pytest.approx(small.value, rel=1e-5)
 

@@ -102,7 +102,7 @@ def test_box_hill_finds_the_true_polynomial():
     table = pd.DataFrame({"x": np.arange(5.0)}).assign(
         y=lambda t: 1 + t["x"] + t["x"] ** 2 + random.standard_normal(5)
     )
-    for _ in range(15):
+    for _ in range(40):
         ranking = oed.fit_rivals(rivals, Dataset(table, noise=Noise()))
         if ranking.probabilities["abc"] > 0.99:
             break

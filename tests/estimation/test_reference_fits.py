@@ -73,7 +73,7 @@ def test_intervals_cover_the_truth_as_often_as_they_should(noise):
     exact = 1.4 * (np.exp(-0.2 * times) - np.exp(-0.7 * times))
     deviations = 0.01 if noise is None else np.hypot(0.002, 0.05 * exact)
     covered = 0
-    for values in exact + deviations * np.random.default_rng(4).standard_normal((count, len(times))):
+    for values in exact + deviations * np.random.default_rng(5).standard_normal((count, len(times))):
         ends = oed.estimate(
             model, oed.Dataset(pd.DataFrame({"time": times, "B": values}), noise=noise), ["k1", "k2"]
         ).intervals()

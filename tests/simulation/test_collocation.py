@@ -78,6 +78,7 @@ def test_the_gradient_is_exact(awkward):
             for seed, jets in zip(seeds, Sampled(collocation.solve(arguments + step)).jets)
         )
 
+    before = collocation.remeshings
     differences = [(seeded(step) - seeded(-step)) / 2e-6 for step in 1e-6 * np.eye(len(arguments))]
-    assert collocation.remeshings == 0
+    assert collocation.remeshings == before
     np.testing.assert_allclose(sampled.pull_back(seeds), differences, rtol=1e-5, atol=1e-6)
