@@ -78,7 +78,7 @@ class Differences:
         breaks = ca.Function("b", [symbols.parameters], [dae.breakpoints])(self.theta).full().ravel()
         self.edges, self.times = (
             np.unique([0, *breaks, bound.duration]),
-            np.array(bound.measurements[0].times),
+            oed.synthetic_data(model, experiment)["time"].to_numpy(),
         )
         self.deviations = np.array([item.noise.absolute for item in bound.measurements])
         outputs = ca.vcat([dae.outputs[item.output] for item in bound.measurements])
@@ -143,7 +143,7 @@ def loosest(name: str, method: str, truth: np.ndarray) -> tuple[float, float, fl
     """The tolerance that will do, the error there, and the time of one matrix."""
     built = problem(name)
     peer = None if method == "pyomoed" else Differences(*built)
-    for tolerance in 10.0 ** -np.arange(3, 10):
+    for tolerance in 10.0 ** -np.arange(3 if peer is None else 4, 10):
 
         def work(tolerance: float = tolerance) -> np.ndarray:
             return exact(built, tolerance) if peer is None else peer(method, tolerance)
@@ -157,7 +157,7 @@ def loosest(name: str, method: str, truth: np.ndarray) -> tuple[float, float, fl
 
 
 def rows() -> Iterator[list[Any]]:
-    for name, methods, goal in [("SBR", ["BDF", "LSODA"], 50), ("BSM1, 3 days", ["BDF"], 10)]:
+    for name, methods, goal in [("SBR", ["BDF", "LSODA"], 50), ("BSM1, 3 days", ["BDF", "LSODA"], 10)]:
         if name != "SBR" and influent() is None:
             yield [name, "needs PYOMOED_REFERENCE_DATA", *[""] * 6]
             continue

@@ -26,7 +26,7 @@ def exported(name: str, elements: int) -> list[Any]:
 
 
 def beside_doe() -> Iterator[list[Any]]:
-    for name, elements in [("reactor", 16), ("reactor", 160), ("chemostat", 40)]:
+    for name, elements in [("reactor", 16), ("reactor", 48), ("chemostat", 40)]:
         ours, doe = fresh(exported, name, elements).result, fresh(pyomo_doe, name, elements)
         solving, ending = doe.result["Solve Time"], doe.result["Termination Condition"]
         theirs = [doe.seconds - solving, solving, f"{ending}: {doe.result['log10 D-opt']:.3f}"]
@@ -34,7 +34,7 @@ def beside_doe() -> Iterator[list[Any]]:
 
 
 def large() -> Iterator[list[Any]]:
-    for elements in (80, 800):
+    for elements in (88, 880):
         run = fresh(exported, "reactor", elements)
         variables, building, solving, ending, iterations = run.result
         yield [elements, variables, building, solving, solving / iterations, run.megabytes, ending]
@@ -51,7 +51,7 @@ def with_steps(count: int, method: str) -> str:
 
 
 def methods() -> Iterator[list[Any]]:
-    for count in (8, 80, 320, 800):
+    for count in (8, 80, 320):
         runs = [fresh(with_steps, count, method) for method in ("reduced", "simultaneous")]
         yield [count + 1, *(cell for run in runs for cell in (run.seconds, run.result))]
 

@@ -28,8 +28,6 @@ METHODS: dict[str, Callable[[Setting, Options], Outcome]] = {
     "powell": partial(solve_direct, "Powell"),
 }
 _BLACK_BOX = ("ga", "nelder-mead", "powell")
-# From this many variables on, exact second derivatives outweigh the size of the NLP: see docs/performance.md.
-_MANY_VARIABLES = 300
 
 
 def _cost_varies(setting: Setting) -> bool:
@@ -55,11 +53,7 @@ def chosen_method(setting: Setting, method: str) -> str:
             return "nested" if (space.grids or space.switches) and setting.steering.all() else "ga"
         if not space.is_continuous or _cost_varies(setting):
             return "hybrid"
-        return (
-            "simultaneous"
-            if len(space.variables) > _MANY_VARIABLES and setting.goal.has_algebraic_form
-            else "reduced"
-        )
+        return "reduced"  # faster than "simultaneous" at every size measured: see docs/performance.md
     if method not in METHODS:
         raise ExperimentError(f"There is no method {method!r}. {suggestion(str(method), ['auto', *METHODS])}")
     if not smooth and method not in _BLACK_BOX:

@@ -23,7 +23,7 @@ from pyomoed.design.result import Design
 from pyomoed.design.robust import Maximin, Robust
 from pyomoed.design.scenarios import Scenarios, references_of, solve_robust
 from pyomoed.design.setting import Setting
-from pyomoed.design.simultaneous import build, outcome_of, starting_values
+from pyomoed.design.simultaneous import EXPORTED_OPTIONS, build, outcome_of, starting_values
 from pyomoed.design.space import Point, Space
 from pyomoed.design.verification import AGREEMENT
 from pyomoed.errors import ExperimentError, finite, suggestion, warn, whole
@@ -154,6 +154,7 @@ class DesignProblem:
             setting = scenarios.robust(robust, draws, references_of(scenarios, robust, draws, options))
         nlp = build(setting, options, starting_values(setting, options))
         self._exported[id(nlp.model)] = (setting, nlp)
+        nlp.model.ipopt_options = dict(EXPORTED_OPTIONS)
         return nlp.model
 
     def from_pyomo(self, nlp: Any, results: Any = None) -> Design:

@@ -31,12 +31,14 @@ _OPTIONS = {
     "bound_frac": 1e-6,
     "bound_mult_init_method": "mu-based",
     "constr_mult_init_max": 1e10,
+    # The NLP is scaled already. MUMPS's own scaling makes it delay pivots, which on a fine mesh takes minutes.
     "mumps_permuting_scaling": 0,
     "mumps_scaling": 0,
     "theta_max_fact": 100.0,  # far from its equations the NLP can claim any information
     "tol": 1e-8,
     "max_iter": 250,
 }
+EXPORTED_OPTIONS = _OPTIONS | {"nlp_scaling_method": "user-scaling", "max_iter": 3000}
 
 
 def build(

@@ -10,6 +10,7 @@ import io
 import time
 from collections import OrderedDict
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any
 
 import casadi as ca
@@ -29,6 +30,7 @@ TOLERANCE, _ROUGH = (
 _MANY_STATES = 50  # above this, the default tolerance is a hundred times wider
 _COUPLED_UP_TO = 60
 _LAYER = 1e-6  # the width over which a condition is blended, as a share of its range
+_LARGE = 500  # variables with their sensitivities
 _SURVEY_POINTS = 24
 
 
@@ -277,14 +279,27 @@ class Integration:
         shares: np.ndarray,
         tolerance: float,
         steps: int,
+        start: float | None = None,
     ) -> np.ndarray | None:
         count = len(self._dae.states)
         scale = np.outer([1.0, *self.sizes.response], self.sizes.variables)
         scaled = first / scale
-        interval = [phase[0, 0], length, phase[0, :2].mean()]
+        interval = [phase[0, 0] if start is None else start, length, phase[0, :2].mean()]
         known = np.concatenate(
             [interval, self.widths, self.sizes.variables, self.sizes.response, phase.ravel()]
         )
+        if first.size > _LARGE and 1 < len(shares) <= 4:
+            # Setting up an integrator for these very times would cost a large system more than a few restarts.
+            parts = [first]
+            for begin, end in pairwise([0.0, *shares]):
+                later = phase[0, 0] + begin * length
+                found = self._solve(
+                    phase, parts[-1], (end - begin) * length, np.ones(1), tolerance, steps, later
+                )
+                if found is None:
+                    return None
+                parts.append(found[0])
+            return np.array(parts[1:])
         result = self._sundials(
             shares, tolerance, steps, x0=scaled[:, :count].ravel(), z0=scaled[:, count:].ravel(), p=known
         )
