@@ -81,9 +81,17 @@ def rows() -> Iterator[list[Any]]:
         *peer,
         *against(1, doe.seconds / whole),
     ]
+    two = fresh(design, "chemostat", executor=2)
+    yield [
+        "the same for seed 0, `executor=2`",
+        f"{two.result['value']:.3f}",
+        two.seconds,
+        *peer,
+        *against(1, doe.seconds / two.seconds),
+    ]
     genetic = oed.Genetic(generations=2000)
     searches = [
-        fresh(design, "chemostat", method="ga", seed=seed, genetic=genetic, time_limit=30)
+        fresh(design, "chemostat", method="ga", seed=seed, genetic=genetic, time_limit=20)
         for seed in range(3)
     ]
     ours = statistics.median(until(run, 15.3) for run in runs)

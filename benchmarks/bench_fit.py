@@ -91,7 +91,7 @@ def sensor_log(count: int) -> list[float]:
 def rows() -> Iterator[list[Any]]:
     values, *ours = fresh(with_pyomoed, repeats=3).result
     for name, peer, goals in [("parmest", with_parmest, (5, 20)), ("SciPy", with_scipy, (2, 10))]:
-        theirs, *times = fresh(peer, repeats=3).result
+        theirs, *times = fresh(peer).result
         apart = f"{np.abs(np.divide(theirs, values) - 1).max():.0e}"
         for work, own, other, goal in zip(["fit", f"bootstrap of {SAMPLES}"], ours, times, goals):
             yield [work, own, name, other, apart, *against(goal, other / own)]

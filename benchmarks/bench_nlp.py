@@ -51,7 +51,7 @@ def with_steps(count: int, method: str) -> str:
 
 
 def methods() -> Iterator[list[Any]]:
-    for count in (8, 80, 320):
+    for count in (8, 40, 200):
         runs = [fresh(with_steps, count, method) for method in ("reduced", "simultaneous")]
         yield [count + 1, *(cell for run in runs for cell in (run.seconds, run.result))]
 

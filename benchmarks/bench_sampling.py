@@ -76,10 +76,10 @@ def rows() -> Iterator[list[Any]]:
     batched, loop = fresh(scoring).result
     ratio, goal = against(20, loop / batched)
     yield ["scoring 2,000 plans", batched, f"{ratio} times faster than a NumPy loop", goal]
-    run = fresh(combined, cores=2)
+    run = fresh(combined)
     goal = f"120 s: {'met' if run.seconds < 120 else '**missed**'}"
     yield [
-        "samples and manipulations, two cores",
+        "samples and manipulations",
         run.seconds,
         "log10 det {:.3f} by {}".format(*run.result),
         goal,

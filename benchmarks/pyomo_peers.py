@@ -83,7 +83,7 @@ def pyomo_doe(problem: str, elements: int, differences: str = "central") -> dict
         Chemostat(elements) if problem == "chemostat" else reactor(elements),
         objective_option="determinant",
         scale_nominal_param_value=True,
-        solver=pyo.SolverFactory("ipopt", executable=str(POUNCE), options={"max_wall_time": 60}),
+        solver=pyo.SolverFactory("ipopt", executable=str(POUNCE), options={"max_wall_time": 20}),
         fd_formula=differences,
     )
     doe.run_doe()

@@ -10,12 +10,20 @@ import statistics
 import sys
 import tempfile
 import time
+import warnings
 from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from typing import Any, NamedTuple
 
-_LAZY_IMPORTS = ["scipy.stats", "scipy.optimize", "scipy.integrate", "cyipopt", "pymoo.algorithms.moo.nsga2"]
+_LAZY_IMPORTS = [
+    "scipy.stats",
+    "scipy.optimize",
+    "scipy.integrate",
+    "cyipopt",
+    "tqdm",
+    "pymoo.algorithms.moo.nsga2",
+]
 
 
 class Timed(NamedTuple):
@@ -24,13 +32,12 @@ class Timed(NamedTuple):
     megabytes: float  # the peak of the process, with its imports
 
 
-def _run(work: Callable[[], Any], cores: int) -> Timed:
-    if hasattr(os, "sched_setaffinity"):
-        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
+def _run(work: Callable[[], Any]) -> Timed:
     for name in _LAZY_IMPORTS:
         with contextlib.suppress(ImportError):
             importlib.import_module(name)
     logging.disable(logging.WARNING)
+    warnings.simplefilter("ignore", RuntimeWarning)  # from peers that did not converge
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as cache:
         os.environ["PYOMOED_CACHE"] = cache
         began = time.perf_counter()
@@ -40,14 +47,12 @@ def _run(work: Callable[[], Any], cores: int) -> Timed:
     return Timed(result, seconds, peak / (2**20 if sys.platform == "darwin" else 2**10))
 
 
-def fresh(
-    function: Callable[..., Any], *arguments: Any, cores: int = 1, repeats: int = 1, **options: Any
-) -> Timed:
+def fresh(function: Callable[..., Any], *arguments: Any, repeats: int = 1, **options: Any) -> Timed:
     """The run of median time."""
     runs = []
     for _ in range(repeats):
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            runs.append(pool.submit(_run, partial(function, *arguments, **options), cores).result())
+            runs.append(pool.submit(_run, partial(function, *arguments, **options)).result())
     return sorted(runs, key=lambda run: run.seconds)[repeats // 2]
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pyomoed.design.genetic import solve_ga
-from pyomoed.design.goal import InformationGoal
+from pyomoed.design.goal import InformationGoal, regularised
 from pyomoed.design.objectives import WORST, Objective
 from pyomoed.design.options import Options, Outcome
 from pyomoed.design.robust import Robust
@@ -91,7 +91,9 @@ class IndexObjective(Objective):
             )
             on = 1 if entry.switch is None else population.options[:, entry.switch, None] == entry.option
             jets = jets + np.tensordot(taken * on, table, 1)
-        losses, adjoints = (np.array(part) for part in zip(*(goal.smooth(row[0], 3000.0) for row in jets)))
+        matrices = goal.matrices(jets[:, 0])[:, 0]
+        losses, slopes = goal.criterion.smooth_losses(regularised(matrices), 3000.0)
+        adjoints = (slopes * goal.factors).reshape(len(jets), -1)
         gradients = np.einsum("npk,nk->np", jets[:, 1:], adjoints)
         if goal.scaled:
             scaling = np.array(
@@ -100,9 +102,7 @@ class IndexObjective(Objective):
             gradients += np.pad(scaling, ((0, 0), (0, len(self._scenarios.centre) - goal.count)))[
                 :, self._scenarios.columns
             ]
-        return np.where(
-            Spectrum(goal.matrices(jets[:, 0])[:, 0]).singular, np.nan, self._index(losses, gradients)
-        )
+        return np.where(Spectrum(matrices).singular, np.nan, self._index(losses, gradients))
 
     def evaluate(self, scorer: Scorer, scores: Scores) -> tuple[np.ndarray, np.ndarray]:
         population = scores.population

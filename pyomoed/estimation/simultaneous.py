@@ -184,7 +184,7 @@ def _solved(
         found = ipopt.solve(
             replace(described, objective=objective),
             problem.start,
-            {"max_iter": 500, "constr_mult_init_max": 0.0},
+            {"max_iter": 500, "constr_mult_init_max": 0.0, "mumps_permuting_scaling": 0, "mumps_scaling": 0},
         )
     except Stopped:
         raise SolverError(

@@ -78,6 +78,11 @@ class Criterion:
         """The loss of one regular matrix and its derivative. An extreme eigenvalue is a norm of order `sharpness`."""
         raise NotImplementedError
 
+    def smooth_losses(self, matrices: np.ndarray, sharpness: float) -> tuple[np.ndarray, np.ndarray]:
+        """`smooth_loss` of a stack."""
+        losses, slopes = zip(*(self.smooth_loss(Spectrum(matrix), sharpness) for matrix in matrices))
+        return np.array(losses), np.array(slopes)
+
     def algebraic_loss(self, form: Algebraic) -> Any:
         raise NotImplementedError
 
@@ -116,6 +121,10 @@ class D(Criterion):
     def smooth_loss(self, spectrum: Spectrum, sharpness: float) -> tuple[float, np.ndarray]:
         size = len(spectrum.scale)
         return -float(spectrum.log_det) / size, -spectrum.inverse / size
+
+    def smooth_losses(self, matrices: np.ndarray, sharpness: float) -> tuple[np.ndarray, np.ndarray]:
+        spectrum, size = Spectrum(matrices), matrices.shape[-1]
+        return -spectrum.log_det / size, -spectrum.inverse / size
 
     def algebraic_loss(self, form: Algebraic) -> Any:
         pivots = form.cholesky("cholesky", form.matrix).diagonal()
