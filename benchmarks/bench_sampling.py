@@ -44,7 +44,7 @@ def scoring(size: int = 2000) -> tuple[float, float]:
     counts = tuple(random.permuted(np.tile(np.arange(61) < 10, (size, 1)), axis=1) * 1 for _ in range(4))
     population = Population(np.zeros((size, 0)), counts, np.zeros((size, 0), dtype=int))
     scorer = Scorer(setting, setting.accuracy(1e-4, None, None))
-    experiment, values = built.experiments[0], built.model.parameters
+    experiment, values = built.experiments[0], built.model.dae.values
     at_grid = replace(
         experiment, measurements=[replace(item, times=grid) for item in experiment.measurements]
     )
