@@ -15,9 +15,10 @@ from pyomoed.design.scoring import Population, Scorer
 
 def problem(candidates: int = 61, *, manipulations: bool = False) -> oed.DesignProblem:
     typical = models.sbr_experiment()
-    samples = oed.Samples(10, among=np.linspace(0, 300, candidates))
+    grid = np.linspace(0, 300, candidates)
     experiment = replace(
-        typical, measurements=[replace(item, times=samples) for item in typical.measurements]
+        typical,
+        measurements=[replace(item, times=oed.Samples(10, among=grid)) for item in typical.measurements],
     )
     if not manipulations:
         experiment = replace(
@@ -70,7 +71,7 @@ def scoring(size: int = 2000) -> tuple[float, float]:
 
 def rows() -> Iterator[list[Any]]:
     for candidates in (61, 601):
-        seconds, bound = fresh(exchange, candidates, repeats=3).result
+        seconds, bound = fresh(exchange, candidates).result
         goal = "" if candidates > 61 else f"1 s: {'met' if seconds < 1 else '**missed**'}"
         yield [f"exchange, {candidates} candidate times", seconds, f"efficiency at least {bound:.4f}", goal]
     batched, loop = fresh(scoring).result
