@@ -141,7 +141,7 @@ def regular_start(
     return min(tried, key=Candidate.rank)
 
 
-def spread_designs(space: Space, count: int, random: np.random.Generator, each: int = 1) -> np.ndarray:
+def spread_designs(space: Space, count: int, random: np.random.Generator, each: int) -> np.ndarray:
     """`count` groups of `each` designs. A group is of one kind, or the middling designs would win every screening."""
     shares = latin_hypercube(count * each, len(space.lower), random).reshape(count, each, len(space.lower))
     kinds = np.arange(count) % 5

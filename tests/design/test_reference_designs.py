@@ -94,3 +94,9 @@ def test_sample_times_for_an_intermediate():
     same = oed.design_experiment(closed, runs(2, 0, 20), ["k1", "k2"])
     assert np.sort(same.variables) == pytest.approx([1.229471, 6.857689], abs=1e-3)
     assert same.value == pytest.approx(design.value, abs=1e-6)
+
+
+def test_the_reactor_does_better_with_its_hot_step_second():
+    design = designed("reactor", ["A1", "A2", "E1", "E2"], scaled=True, starts=32)
+    assert design.value >= 19.431
+    confirm(design, oracle.reactor(design.experiment.initial["CA"], design.experiment.inputs["T"].values))
