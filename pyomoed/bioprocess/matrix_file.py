@@ -11,7 +11,7 @@ from typing import NamedTuple
 from pyomoed.bioprocess.arithmetic import FUNCTIONS, NAME
 from pyomoed.bioprocess.petersen import Petersen, Process, as_dict
 from pyomoed.data.cells import Row, Stored, quoted
-from pyomoed.data.table import _read_rows
+from pyomoed.data.rows import read_rows
 from pyomoed.errors import DataError, ModelError, listing
 
 MAX_BYTES = 1_000_000
@@ -80,7 +80,7 @@ def _table(path: Path, sheet: str | None, encoding: str | None) -> tuple[_Layout
         raise DataError(f"the file is over the limit of {MAX_BYTES / 1e6:g} MB for a matrix.")
     # The detection for measurements goes by numbers, of which a matrix may hold few.
     for separator in (None, "\t", ";", "|", ","):
-        rows, used = _read_rows(path, sheet, encoding, separator)
+        rows, used = read_rows(path, sheet, encoding, separator)
         rows = [row for row in rows if not row.filled[0].startswith("#")]
         for position, row in enumerate(rows if used != " " else []):
             if layout := _layout(row, rows[position + 1 : position + 20]):

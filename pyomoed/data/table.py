@@ -13,19 +13,16 @@ from typing import TYPE_CHECKING, Any, Literal
 
 from pyomoed.data.cells import Row
 from pyomoed.data.columns import make_columns
-from pyomoed.data.decoding import decode
-from pyomoed.data.delimited import SPACES, align, split_text
+from pyomoed.data.delimited import SPACES, align
 from pyomoed.data.elapsed import SECONDS
 from pyomoed.data.frame import classify, data_frame, with_numbers, with_time
 from pyomoed.data.layout import Layout, find_table
+from pyomoed.data.rows import read_rows
 from pyomoed.data.stamps import DATE_ORDERS
-from pyomoed.data.workbook import read_sheet
-from pyomoed.errors import DataError, suggestion
+from pyomoed.errors import DataError
 
 if TYPE_CHECKING:
     import pandas as pd
-
-MAX_BYTES = 20_000_000
 
 
 def read_table(
@@ -109,7 +106,7 @@ def read_table(
     _require(valid, "detection_limits", limits, "a dict of names and positive numbers")
 
     try:
-        rows, separator = _read_rows(Path(path).expanduser(), sheet, encoding, separator)
+        rows, separator = read_rows(Path(path).expanduser(), sheet, encoding, separator)
         layout = find_table(_marked(rows, missing), header_line, last_line)
         if separator == SPACES:
             layout = Layout(*align(layout.heading, layout.units, layout.body))
@@ -131,34 +128,6 @@ def _listed(value: Any, option: str, types: tuple[type, ...]) -> list[Any]:
     expected = "a list of names" if types == (str,) else "a list of texts and numbers"
     _require(all(isinstance(item, types) for item in items), option, value, expected)
     return items
-
-
-def _read_rows(
-    path: Path, sheet: str | None, encoding: str | None, separator: str | None
-) -> tuple[list[Row], str | None]:
-    """The rows of the file, and its separator, which is None for a workbook."""
-    try:
-        with path.open("rb") as file:
-            content = file.read(MAX_BYTES + 1)
-    except FileNotFoundError:
-        others = sorted(entry.name for entry in path.parent.glob("*") if entry.is_file())
-        raise DataError(f"there is no such file. {suggestion(path.name, others) if others else ''}") from None
-    except OSError as error:
-        raise DataError(f"the file cannot be opened: {error.strerror}.") from error
-    if len(content) > MAX_BYTES:
-        raise DataError(f"the file is over the limit of {MAX_BYTES / 1e6:g} MB. Save the part you need.")
-    if content.startswith(b"\xd0\xcf\x11\xe0"):
-        raise DataError("this is an xls workbook, or one with a password. Save it as plain xlsx or CSV.")
-    if content.startswith(b"PK\x03\x04"):
-        if encoding or separator:
-            raise DataError("this is a workbook, and encoding= and separator= are for text files.")
-        return read_sheet(content, sheet), None
-    if sheet is not None:
-        raise DataError("this is a text file, and sheet= is for workbooks.")
-    text = decode(content, encoding)
-    if not text.strip():
-        raise DataError("the file is empty.")
-    return split_text(text, separator)
 
 
 def _marked(rows: list[Row], missing: Sequence[str | float]) -> list[Row]:
