@@ -13,13 +13,11 @@ import numpy as np
 import pandas as pd
 
 from pyomoed.errors import ExperimentError, PyomoedWarning, SimulationError, SolverError
-from pyomoed.estimation.calibration import Calibration
 from pyomoed.estimation.dataset import Dataset
 from pyomoed.estimation.fit import Fit
-from pyomoed.estimation.losses import loss_named
-from pyomoed.estimation.parameters import Unknowns
-from pyomoed.estimation.problem import EstimationProblem, estimate, observations_of
+from pyomoed.estimation.problem import EstimationProblem, estimate
 from pyomoed.experiment.experiment import Experiment
+from pyomoed.identifiability.rows import calibration_of
 from pyomoed.identifiability.selection import select_parameters
 from pyomoed.information.fisher import prior_matrix
 from pyomoed.model.model import Model, as_list
@@ -124,11 +122,20 @@ class Subject:
         names = self.parameters
         if fit is not None and list(fit.values.index) == names:
             return fit.information.matrix
-        prior = self._options(names).get("prior")
+        options = self._options(names)
+        prior = options.get("prior")
         if not datasets:
             deviations = {name: pair[1] for name, pair in prior.items()} if isinstance(prior, dict) else prior
             return pd.DataFrame(prior_matrix(deviations or None, Study(self.model, names)), names, names)
-        calibration = self._calibration(datasets)
+        calibration = calibration_of(
+            self.model,
+            datasets,
+            names,
+            self.values,
+            bounds=options["bounds"],
+            prior=prior,
+            variance=options.get("variance", "auto"),
+        )
         start, target = calibration.unknowns.start, calibration.first_target()
         local = calibration.at(start, target, calibration.predict(start, verified=True))
         rows = calibration.at(start, calibration.reweighted(local, target), local.predicted).A
@@ -141,22 +148,6 @@ class Subject:
             key: options[key] for key in options if key in inspect.signature(EstimationProblem).parameters
         }
         EstimationProblem(self.model, dataset, self.parameters, values=self.values, **stated)
-
-    def _calibration(self, datasets: Sequence[Dataset]) -> Calibration:
-        data, options = observations_of(self.model, datasets), self._options(self.parameters)
-        unknowns = Unknowns(
-            self.model,
-            data,
-            self.parameters,
-            values=self.values,
-            bounds=options["bounds"],
-            per_experiment=(),
-            log=False,
-        )
-        prior, constraints = unknowns.prior_rows(options.get("prior")), unknowns.constraint_rows(())
-        return Calibration(
-            data, unknowns, loss_named("squares"), options.get("variance", "auto"), prior, constraints
-        )
 
 
 def _misfits(fit: Fit) -> bool:

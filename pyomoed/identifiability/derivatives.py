@@ -16,9 +16,9 @@ from pyomoed.estimation.synthetic import synthetic_data
 from pyomoed.experiment.binding import resolved
 from pyomoed.experiment.experiment import named
 from pyomoed.identifiability.differences import MEASURES, Samples
-from pyomoed.identifiability.rows import among, calibration_of, listed
+from pyomoed.identifiability.rows import among, calibration_of
 from pyomoed.information.fisher import experiment_list
-from pyomoed.model.model import Model
+from pyomoed.model.model import Model, as_list
 from pyomoed.presentation import Result, Section, Table
 from pyomoed.simulation.study import Study
 from pyomoed.solvers.control import Deadline, Stopped, progress_bar, seed_or_fresh
@@ -152,7 +152,7 @@ class _Comparison:
 
 def _datasets(model: Model, experiments: Any, values: Any, seed: int) -> list[Dataset]:
     """An experiment gets simulated data, whose residuals bring the model's curvature into the Hessian."""
-    items = listed(experiments)
+    items = as_list(experiments)
     if any(isinstance(item, Dataset) for item in items):
         return items
     random = np.random.default_rng(seed)

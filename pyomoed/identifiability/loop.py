@@ -14,10 +14,10 @@ from pyomoed.estimation.fit import Fit
 from pyomoed.estimation.problem import estimate
 from pyomoed.experiment.binding import resolved
 from pyomoed.experiment.experiment import named
-from pyomoed.identifiability.rows import Rows, among, checked_ranges, data_rows, factors, listed
+from pyomoed.identifiability.rows import Rows, among, checked_ranges, data_rows, factors
 from pyomoed.identifiability.selection import Selection, Selector
 from pyomoed.identifiability.subsets import Subsets
-from pyomoed.model.model import Model
+from pyomoed.model.model import Model, as_list
 from pyomoed.presentation import Result, Section, Table
 from pyomoed.simulation.study import Study
 from pyomoed.solvers.control import Deadline, progress_bar, seed_or_fresh
@@ -90,7 +90,7 @@ class _Loop:
     def __init__(
         self, study: Study, datasets: Any, scaled: bool, ranges: Any, bounds: Any, options: Any
     ) -> None:
-        self._model, self._datasets, self.names = study.model, listed(datasets), study.parameters
+        self._model, self._datasets, self.names = study.model, as_list(datasets), study.parameters
         self._scaled, self._options = scaled, options
         resolve = study.model.resolve_parameters
         self._spans = resolved(checked_ranges(ranges), resolve)

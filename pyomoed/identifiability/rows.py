@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,15 +37,27 @@ class Rows(NamedTuple):
         return self.matrix.T @ self.matrix
 
 
-def calibration_of(model: Model, datasets: Any, parameters: Any, values: Any) -> Calibration:
+def calibration_of(
+    model: Model,
+    datasets: Any,
+    parameters: Any,
+    values: Any,
+    *,
+    bounds: Any = None,
+    prior: Any = None,
+    variance: str = "auto",
+) -> Calibration:
+    """A least-squares problem in the parameters' own units, to be evaluated and not solved."""
     data = observations_of(model, datasets)
-    unknowns = Unknowns(model, data, parameters, values=values, bounds=None, per_experiment=(), log=False)
-    prior, constraints = unknowns.prior_rows(None), unknowns.constraint_rows(())
-    return Calibration(data, unknowns, loss_named("squares"), "auto", prior, constraints)
-
-
-def listed(experiments: Any) -> list[Any]:
-    return list(experiments) if isinstance(experiments, Iterable) else [experiments]
+    unknowns = Unknowns(model, data, parameters, values=values, bounds=bounds, per_experiment=(), log=False)
+    return Calibration(
+        data,
+        unknowns,
+        loss_named("squares"),
+        variance,
+        unknowns.prior_rows(prior),
+        unknowns.constraint_rows(()),
+    )
 
 
 def weighted_rows(
@@ -76,7 +87,7 @@ def weighted_rows(
     else:
         study = Study(model, () if parameters is None else parameters, values)
         names, spans = study.parameters, resolved(checked_ranges(ranges), model.resolve_parameters)
-        items = listed(experiments) if experiments is not None else []
+        items = as_list(experiments) if experiments is not None else []
         if any(isinstance(item, Dataset) for item in items):
             matrix, outputs, nominal, _ = data_rows(model, items, names, values)
         else:
