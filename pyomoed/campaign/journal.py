@@ -9,6 +9,7 @@ from typing import Any
 
 import pandas as pd
 
+from pyomoed.campaign.data_file import parse_data
 from pyomoed.campaign.errors import CampaignError
 from pyomoed.data.storage import load, save
 from pyomoed.data.storage_files import as_path, replacing
@@ -86,15 +87,11 @@ class Journal:
             table.to_csv(draft, index=False)
 
     def read_data(self, name: str, number: int) -> pd.DataFrame:
-        """Exactly what `write_data` wrote."""
+        """Exactly what `write_data` wrote, even after an editor or a spreadsheet has saved it in its own way."""
         path = self.path(name, number)
         try:
-            table = pd.read_csv(path, dtype=object, keep_default_na=False, na_values=[""])
-            if not {"output", "value"} <= set(table):
-                raise ValueError("it needs the columns output and value")
-            # Python's own float() reads every digit back, in every version of pandas.
-            return table.assign(
-                **{name: table[name].map(float).astype(float) for name in table if name != "output"}
-            )
-        except (OSError, ValueError) as error:
-            raise DataError(f"The journal's {path} is damaged: {error}.") from None
+            return parse_data(path.read_bytes())
+        except OSError as error:
+            raise DataError(f"Cannot read the journal's {path}: {error.strerror or error}.") from None
+        except DataError as error:
+            raise DataError(f"The journal's {path} is damaged: {error}") from None

@@ -151,7 +151,11 @@ class OfflineRound(OpenRound):
         return list(self.plan.design.experiments[:parts])
 
     def datasets(self) -> list[Dataset]:
-        pairs = zip(self._tables(self.received), self.plan.design.experiments)
+        pairs = list(zip(self._tables(self.received), self.plan.design.experiments))
+        for part, (table, experiment) in enumerate(pairs, 1):
+            if table.empty and experiment.measurements:  # such a reply is never accepted
+                path = self.journal.path(_file("data", part), self.number)
+                raise DataError(f"The journal's {path} is damaged: its rows are gone.")
         return [
             self._dataset(table, experiment, f"round {self.number}" + f".{k + 1}" * (self.count > 1))
             for k, (table, experiment) in enumerate(pairs)

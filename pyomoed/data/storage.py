@@ -100,6 +100,11 @@ def load(path: str | os.PathLike[str]) -> Any:
             raise DataError(f"It is larger than {MAX_BYTES / 1e6:g} MB.")
         try:
             document = strict_json(source.read_bytes())
+        except UnicodeDecodeError as error:
+            raise DataError(
+                f"It is not JSON text: byte {error.start + 1} is not valid {error.encoding}. "
+                "If it was edited, save it as UTF-8."
+            ) from None
         except ValueError as error:
             raise DataError(f"It is not JSON, or it was cut short: {error}.") from None
         return from_document(document)
