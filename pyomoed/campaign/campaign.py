@@ -27,12 +27,12 @@ from pyomoed.campaign.subjects import check_subject, subjects_of
 from pyomoed.data.storage import to_document
 from pyomoed.data.table import read_table
 from pyomoed.design.relations import checked_constraints
-from pyomoed.errors import ExperimentError, PyomoedError, listing, whole
+from pyomoed.errors import ExperimentError, PyomoedError, listing
 from pyomoed.estimation.dataset import Dataset
 from pyomoed.estimation.problem import observations_of
 from pyomoed.experiment.experiment import several
 from pyomoed.information.fisher import experiment_list
-from pyomoed.solvers.control import progress_bar
+from pyomoed.solvers.control import progress_bar, seed_or_fresh
 
 
 class Campaign:
@@ -65,7 +65,7 @@ class Campaign:
         constraints: Any = (),
         select: bool | Mapping[str, Any] = False,
         fit_options: Mapping[str, Any] | None = None,
-        seed: int = 0,
+        seed: int | None = 0,
     ) -> None:
         self._subjects = subjects_of(model, parameters, values, select, fit_options)
         self._experiments, self._constraints = experiment_list(experiments), checked_constraints(constraints)
@@ -75,7 +75,7 @@ class Campaign:
         )
         if not isinstance(self._stop, Stop):
             raise ExperimentError(f"stop must be a Stop, such as Stop(interval=0.2), not {stop!r}.")
-        self._seed = whole(seed, "seed", at_least=0)
+        self._seed = seed_or_fresh(seed)
         self._earlier = several(datasets, Dataset, "datasets")
         if any(dataset.model is not None for dataset in self._earlier):
             raise ExperimentError("A campaign cannot keep a dataset that has a model of its own.")

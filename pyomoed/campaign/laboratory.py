@@ -9,12 +9,13 @@ from typing import Any, Protocol
 import pandas as pd
 
 from pyomoed.data.storage_codec import storable
-from pyomoed.errors import ExperimentError, whole
+from pyomoed.errors import ExperimentError
 from pyomoed.estimation.synthetic import synthetic_data
 from pyomoed.experiment.binding import check_model, nominal_values
 from pyomoed.experiment.experiment import Experiment
 from pyomoed.model.model import Model
 from pyomoed.presentation import Result, Section, Table
+from pyomoed.solvers.control import seed_or_fresh
 
 _ID = re.compile(r"[A-Za-z0-9][A-Za-z0-9_-]{0,99}")  # it becomes the name of a file
 
@@ -57,10 +58,11 @@ class SimulatedLaboratory:
     """Simulates `model` at the true `values`, and adds each measurement's noise.
 
     The noise depends only on `seed` and on the request's place in its campaign, so asking again gives the same data.
+    `seed=None` draws one, which is kept as `.seed`.
     """
 
-    def __init__(self, model: Model, *, values: Any = None, seed: int = 0) -> None:
-        self.model, self.seed = check_model(model), whole(seed, "seed", at_least=0)
+    def __init__(self, model: Model, *, values: Any = None, seed: int | None = 0) -> None:
+        self.model, self.seed = check_model(model), seed_or_fresh(seed)
         self.values = nominal_values(model, values)
 
     def run(self, request: Request) -> pd.DataFrame:

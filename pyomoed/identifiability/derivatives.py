@@ -22,6 +22,7 @@ from pyomoed.model.model import Model, as_list
 from pyomoed.presentation import Result, Section, Table
 from pyomoed.simulation.study import Study
 from pyomoed.solvers.control import Deadline, Stopped, progress_bar, seed_or_fresh
+from pyomoed.solvers.executors import workers
 
 STEPS = tuple(10.0**-k for k in range(1, 9))
 AGREEMENT = 1e-5
@@ -88,6 +89,10 @@ class _Comparison:
             np.linalg.norm(whiten(self._whitening, self.predicted.slopes), axis=0), floor
         )
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Integrators cannot be pickled, so a worker builds its own."""
+        return type(self), (self._calibration, self._deadline)
+
     def error(self, parameter: int, slopes: np.ndarray) -> float:
         difference = whiten(self._whitening, slopes - self.predicted.slopes[:, parameter])
         return float(np.linalg.norm(difference) / self._sizes[parameter])
@@ -150,6 +155,10 @@ class _Comparison:
         return np.reshape(found, (len(start), len(start))) / np.outer(scales, scales)
 
 
+def _differences(comparison: _Comparison, task: tuple[int, Any, str]) -> tuple[pd.DataFrame, float, Any]:
+    return comparison.differences(*task)
+
+
 def _datasets(model: Model, experiments: Any, values: Any, seed: int) -> list[Dataset]:
     """An experiment gets simulated data, whose residuals bring the model's curvature into the Hessian."""
     items = as_list(experiments)
@@ -180,6 +189,7 @@ def check_derivatives(
     hessian: bool = True,
     seed: int | None = 0,
     time_limit: float | None = None,
+    executor: Any = None,
     progress: bool | None = None,
 ) -> DerivativeCheck:
     """Compare the exact derivatives at the samples of `experiments`, or of datasets, with numerical ones.
@@ -192,6 +202,7 @@ def check_derivatives(
     measure: of that agreement: "SSE", "SAE", "MRE" or "SRE" (De Pauw 2005, equations 3.12 to 3.15).
     hessian: False leaves it out. It takes about 12 p^2 simulations for p parameters.
     time_limit: in seconds. Once it has passed, the complex step and the Hessian are given up.
+    executor: shares out the differences, a parameter at a time.
     """
     if not isinstance(measure, str) or measure not in MEASURES:
         raise ExperimentError(f"There is no measure {measure!r}. {suggestion(str(measure), MEASURES)}")
@@ -201,9 +212,10 @@ def check_derivatives(
     comparison, notes, hessians, hessian_error = _Comparison(calibration, deadline), [], {}, None
     with progress_bar(progress, len(names) + 2, "part") as bar:
         tried = []
-        for j, name in enumerate(names):
-            tried.append(comparison.differences(j, steps[name], measure))
-            bar.update()
+        with workers(comparison, executor) as pool:
+            for part in pool.map(_differences, [(j, steps[name], measure) for j, name in enumerate(names)]):
+                tried.append(part)
+                bar.update()
         slopes = {kind: np.column_stack([found[kind] for _, _, found in tried]) for kind in _DIFFERENCES}
         try:
             deadline.check()

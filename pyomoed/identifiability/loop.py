@@ -146,8 +146,10 @@ def select_and_estimate(
     ranges: Any = None,
     tolerance: float = 0.01,
     rounds: int = 20,
+    starts: int | None = None,
     seed: int | None = 0,
     time_limit: float | None = None,
+    executor: Any = None,
     progress: bool | None = None,
 ) -> SelectedFit:
     """Calibrate a model that has more `parameters` than the `datasets` can determine.
@@ -156,14 +158,21 @@ def select_and_estimate(
     that raises D and adds the least correlation, to give that a better fixed value. The loop is stable when a round
     selects a subset that was selected before, and changes the objective by less than the share `tolerance`.
 
-    `values`, `bounds`, `log` and `seed` are those of `estimate`; `method` to `ranges` those of `select_parameters`.
+    `values`, `bounds`, `log`, `starts`, `seed` and `executor` go to each `estimate`, and `method` to `ranges` are
+    those of `select_parameters`.
     The loop also ends, with a warning, after `rounds` rounds or after the round in which `time_limit` passes.
     """
     selector, deadline = Selector(method, limit, size, cutoff, 5), Deadline(time_limit)
     tolerance, rounds = finite(tolerance, "tolerance", above=0), whole(rounds, "rounds")
     if not isinstance(log, bool):
         raise ExperimentError(f"log must be True or False here, not {log!r}.")
-    options = {"log": log, "seed": seed_or_fresh(seed), "progress": False}
+    options = {
+        "log": log,
+        "starts": starts,
+        "seed": seed_or_fresh(seed),
+        "executor": executor,
+        "progress": False,
+    }
     loop = _Loop(Study(model, parameters, values), datasets, scaled, ranges, bounds, options)
     start, initial_objective = pd.Series(loop.values)[loop.names], loop.objective
     seen: set[frozenset[str]] = set()

@@ -291,3 +291,11 @@ def test_plots_show_the_rounds_and_the_moves(tmp_path):
     assert list(result.plot(round=1).axes[0].patches[0].get_data().values) == list(levels(result.datasets[0]))
     with pytest.raises(oed.PyomoedError, match="no on-line run"):
         result.plot(round=3)
+
+
+def test_drawn_seeds_are_recorded_and_repeat_the_campaign(tmp_path):
+    laboratory, stop = Counting(seed=None), oed.Stop(rounds=1)
+    drawn = campaign(tmp_path / "drawn", stop=stop, seed=None).run(laboratory)
+    again = campaign(tmp_path / "again", stop=stop, seed=drawn.seed).run(Counting(seed=laboratory.seed))
+    assert dict(again.fit.values) == dict(drawn.fit.values)
+    assert len({Counting(seed=None).seed for _ in range(3)}) > 1

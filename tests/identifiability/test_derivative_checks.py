@@ -126,3 +126,13 @@ def test_what_the_time_limit_leaves_out_is_named():
 def test_bad_input(options, message):
     with pytest.raises(oed.PyomoedError, match=message):
         oed.check_derivatives(decay(), SAMPLED, "k", **options)
+
+
+def test_other_processes_find_the_same_differences():
+    alone, shared = (
+        oed.check_derivatives(decay(), SAMPLED, ["k", "x(0)"], executor=executor) for executor in (None, 2)
+    )
+    pd.testing.assert_frame_equal(shared.quality, alone.quality, check_exact=True)
+    assert shared.agrees and shared.hessian_error == alone.hessian_error
+    with pytest.raises(oed.ExperimentError, match="executor must be"):
+        oed.check_derivatives(decay(), SAMPLED, "k", executor="all")

@@ -1,3 +1,5 @@
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -81,3 +83,19 @@ def test_bad_input():
         oed.select_and_estimate(model, oed.Experiment(), "a")
     with pytest.raises(oed.ExperimentError, match="b is not among"):
         oed.select_and_estimate(model, data, "a", bounds={"b": (0, 1)})
+
+
+def test_the_starts_of_each_fit_go_to_the_executor():
+    class Counting(ThreadPoolExecutor):
+        tasks = 0
+
+        def submit(self, *arguments):
+            self.tasks += 1
+            return super().submit(*arguments)
+
+    model, data = line()
+    alone = oed.select_and_estimate(model, data, ["a", "b"], starts=3)
+    with Counting(1) as executor:
+        shared = oed.select_and_estimate(model, data, ["a", "b"], starts=3, executor=executor)
+    assert shared.fit.starts == 3 and executor.tasks == 3 * len(shared.history)
+    pd.testing.assert_series_equal(shared.values, alone.values)
