@@ -32,13 +32,18 @@ def _name_rows(axis: Any, names: Any) -> None:
 def _ranked(axis: Any, sizes: pd.Series, selected: tuple[str, ...], label: str) -> None:
     """Dots, since a bar has no natural start on a logarithmic axis."""
     chosen, places = sizes.index.isin(selected), np.arange(len(sizes))
-    for mask, colour, text in ((chosen, BLUE, "selected"), (~chosen, GREY, "fixed")):
+    for mask, colour, face, text in ((chosen, BLUE, BLUE, "selected"), (~chosen, GREY, "white", "fixed")):
         if (shown := mask & (sizes > 0).to_numpy()).any():
-            axis.semilogx(sizes[shown], places[shown], "o", color=colour, label=text)
+            axis.semilogx(sizes[shown], places[shown], "o", color=colour, markerfacecolor=face, label=text)
+    for place in places[(sizes <= 0).to_numpy()]:
+        axis.text(0.01, place, "0", color=GREY, va="center", transform=axis.get_yaxis_transform())
     _name_rows(axis, sizes.index)
     axis.set_xlabel(label)
     axis.grid(axis="y", color="0.92")
-    axis.legend(frameon=False, loc="lower right")
+    # Inside the axes, the legend's dots would pass for parameters.
+    axis.legend(
+        frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, borderaxespad=0, fontsize=9
+    )
 
 
 @draw.register
@@ -55,7 +60,7 @@ def _(result: StructuralIdentifiability) -> Any:
     axis.set_xticks(range(len(columns)), [column[0] for column in columns], rotation=45 * (len(columns) > 4))
     axis.set_xlim(-0.5, len(columns) - 0.5)
     axis.grid(axis="y", color="0.92")
-    figure.suptitle(plain(result.sections()[0]), fontsize=11)
+    figure.suptitle(plain(result.sections()[0]), fontsize=11, wrap=True)
     return figure
 
 
@@ -77,9 +82,16 @@ def _(result: PracticalIdentifiability) -> Any:
             image, ax=right, label="collinearity index of the pair", extend="max", shrink=0.8
         )
         bar.ax.axhline(min(result.limit, highest), color="black")
+        columns, rows = np.nonzero(indices > result.limit)
+        if len(rows):
+            size, text = min(7, 140 / len(names)), f"above the limit of {result.limit:g}"
+            right.plot(
+                columns, rows, "o", color="white", markeredgecolor="black", markersize=size, label=text
+            )
+            right.legend(frameon=False, loc="upper right", fontsize=9)
     _name_rows(right, names)
     right.set_xticks(range(len(names)), map(plain, names), rotation=90, fontsize=9 if len(names) < 20 else 6)
-    figure.suptitle(plain(result.sections()[0]), fontsize=11)
+    figure.suptitle(plain(result.sections()[0]), fontsize=11, wrap=True)
     return figure
 
 
@@ -104,7 +116,8 @@ def _(result: SelectedFit) -> Any:
     figure, (left, right) = _beside(len(names))
     objectives = [result.initial_objective, *history["objective"]]
     left.plot(objectives, "o-", color=BLUE)
-    left.set(xlabel="fit", ylabel="objective", yscale="log" if min(objectives) > 0 else "linear")
+    wide = 0 < 10 * min(objectives) < max(objectives)
+    left.set(xlabel="fit (0 is the start)", ylabel="objective", yscale="log" if wide else "linear")
     points: dict[bool, list[tuple[int, int]]] = {False: [], True: []}
     for number, (step, estimated) in enumerate(zip(history["step"], history["estimated"]), 1):
         for name in estimated:
@@ -138,5 +151,5 @@ def _(result: DerivativeCheck) -> Any:
     figure.legend(
         *axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False, fontsize=9
     )
-    figure.suptitle(plain(result.sections()[0]), fontsize=11)
+    figure.suptitle(plain(result.sections()[0]), fontsize=11, wrap=True)
     return figure

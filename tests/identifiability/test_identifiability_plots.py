@@ -24,6 +24,10 @@ def test_each_result_draws_its_own_numbers(tmp_path):
     assert labels(left) == list(practical.importance.index)
     assert np.allclose(left.lines[0].get_xdata(), practical.importance["msqr"][:2])
     assert np.isclose(right.images[0].get_array()[1, 0], practical.measures(["k1", "A(0)"])["collinearity"])
+    assert [(text.get_text(), text.get_position()[1]) for text in left.texts] == [
+        ("0", 2)
+    ]  # k2 cannot move A
+    assert right.lines[0].get_xydata().tolist() == [[0, 2], [1, 2]]
 
     selection = oed.select_parameters(model, EXPERIMENT, NAMES, method="orthogonal")
     assert np.allclose(selection.plot(path).axes[0].lines[0].get_xdata(), selection.table["magnitude"][:2])
