@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -32,26 +33,45 @@ def _(result: CampaignResult, *, round: int | None = None) -> Any:
     chances = pd.DataFrame({i.number: i.probabilities for i in fitted if i.probabilities is not None}).T
     figure, axes = grid(2 + (not chances.empty), size=(7.5, 2.2), sharex=True)
     widths = pd.DataFrame({i.number: 100 * intervals(i.fit, result.level) for i in fitted if i.fit}).T
-    _lines(axes[0, 0], widths.where(np.isfinite), None if result.interval is None else 100 * result.interval)
+    # Such a parameter has no point in the last round, and might be taken for one that has met its target.
+    unknown = {name: f"{name} (no interval)" for name in widths if not np.isfinite(widths[name].iloc[-1])}
+    shown = widths.where(np.isfinite).rename(columns=unknown)
+    _lines(axes[0, 0], shown, None if result.interval is None else 100 * result.interval)
     axes[0, 0].set_ylabel(f"{100 * result.level:g} % interval, ± %")
     _logarithmic(axes[0, 0], widths)
     _lines(axes[1, 0], result.history[["correlation"]].set_axis(["largest"], axis=1), result.correlation)
-    axes[1, 0].set(ylim=(0, 1.05), ylabel="correlation")
+    lowest = np.nanmin([*result.history["correlation"], result.correlation or 1.0, 0.9])
+    margin = 0.1 * (1 - lowest)
+    axes[1, 0].set(ylim=(lowest - margin, 1 + margin), ylabel="correlation")
     if not chances.empty:
         _lines(axes[2, 0], chances, None)
         axes[2, 0].set(ylim=(-0.05, 1.05), ylabel="probability")
-    labels = [f"{item.number}\n{item.strategy}" if len(fitted) <= 5 else str(item.number) for item in fitted]
-    stride = 1 + len(fitted) // 20
-    axes[-1, 0].set_xticks([item.number for item in fitted][::stride], labels[::stride], fontsize=9)
-    axes[-1, 0].set_xlabel("round")
+    axes[-1, 0].set_xticks([item.number for item in fitted][:: 1 + len(fitted) // 20])
+    axes[-1, 0].set_xlabel(f"round\n{_strategies(fitted)}", wrap=True)
     figure.suptitle(
         "Campaign so far" if result.reason is None else f"Campaign, stopped on: {result.reason}", fontsize=11
     )
     return figure
 
 
+def _strategies(rounds: list[Round]) -> str:
+    """Such as `1: on-line, 2 to 4: anti-correlation`."""
+    parts = []
+    for strategy, group in groupby(rounds, lambda item: item.strategy):
+        first, *rest = (item.number for item in group)
+        parts.append(f"{first} to {rest[-1]}: {strategy}" if rest else f"{first}: {strategy}")
+    return ", ".join(parts)
+
+
 def _style(number: int) -> dict[str, Any]:
-    return {"color": f"C{number % 10}", "linestyle": ("-", "--", ":")[number // 10 % 3]}
+    """The colours repeat after ten, and a single round has no line to tell them apart by."""
+    turn = number // 10 % 3
+    return {
+        "color": f"C{number % 10}",
+        "linestyle": ("-", "--", ":")[turn],
+        "marker": "o^s"[turn],
+        "markersize": (4, 6, 4)[turn],
+    }
 
 
 def _logarithmic(axis: Any, table: pd.DataFrame) -> None:
@@ -59,7 +79,7 @@ def _logarithmic(axis: Any, table: pd.DataFrame) -> None:
     values = table.to_numpy()[np.isfinite(table.to_numpy())]
     if len(values) and 0 < 10 * values.min() < values.max():
         axis.set_yscale("log")
-        axis.yaxis.set_major_formatter("{x:g}")
+        axis.yaxis.set_major_formatter("{x:,.12g}")
 
 
 def _legend(axis: Any, count: int) -> None:
@@ -68,7 +88,7 @@ def _legend(axis: Any, count: int) -> None:
 
 def _lines(axis: Any, table: pd.DataFrame, target: float | None) -> None:
     for number, (name, values) in enumerate(table.items()):
-        axis.plot(values.index, values, marker="o", markersize=4, label=plain(name), **_style(number))
+        axis.plot(values.index, values, label=plain(name), **_style(number))
     if target is not None:
         axis.axhline(target, color=GREY, linestyle="--", linewidth=1, label="target")
     _legend(axis, table.shape[1])
@@ -85,7 +105,7 @@ def _run(item: Round) -> Any:
     for axis, (name, profile) in zip(axes[:, 0], inputs.items()):
         edges = np.clip([start, *(profile.switches or ()), np.inf], start, start + experiment.duration)
         axis.stairs(profile.values, edges, baseline=None, color=BLUE, linewidth=1.5)
-        axis.set_ylabel(plain(name))
+        axis.set_ylabel(plain(name), **({"rotation": 0, "ha": "right"} if len(name) <= 4 else {}))
     axis, estimates = axes[-1, 0], steps.filter(regex="^estimate ")
     for number, (heading, values) in enumerate(estimates.items()):
         name = str(heading).removeprefix("estimate ")
@@ -94,8 +114,6 @@ def _run(item: Round) -> Any:
         axis.plot(
             steps["time"],
             ratio,
-            marker="o",
-            markersize=4,
             markevery=chosen,
             label=plain(name),
             **_style(number),
@@ -104,6 +122,6 @@ def _run(item: Round) -> Any:
     axis.set(ylabel="estimate / last estimate", xlabel="time")
     _legend(axis, estimates.shape[1])
     figure.suptitle(
-        f"On-line run of round {item.number}. A dot marks a parameter in the step's subset.", fontsize=11
+        f"On-line run of round {item.number}. Markers show the parameters in each step's subset.", fontsize=11
     )
     return figure

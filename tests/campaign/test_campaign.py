@@ -288,6 +288,7 @@ def test_plots_show_the_rounds_and_the_moves(tmp_path):
     assert max(line.get_ydata()[-1] for line in widths.lines) == pytest.approx(
         100 * result.history["interval"][2]
     )
+    assert result.plot().axes[-1].get_xlabel() == "round\n1 to 2: on-line"
     assert list(result.plot(round=1).axes[0].patches[0].get_data().values) == list(levels(result.datasets[0]))
     with pytest.raises(oed.PyomoedError, match="no on-line run"):
         result.plot(round=3)
@@ -299,3 +300,12 @@ def test_drawn_seeds_are_recorded_and_repeat_the_campaign(tmp_path):
     again = campaign(tmp_path / "again", stop=stop, seed=drawn.seed).run(Counting(seed=laboratory.seed))
     assert dict(again.fit.values) == dict(drawn.fit.values)
     assert len({Counting(seed=None).seed for _ in range(3)}) > 1
+
+
+def test_the_plot_names_a_parameter_without_an_interval(tmp_path):
+    result = campaign(tmp_path, stop=oed.Stop(rounds=1)).run(Counting())
+    covariance = result.fit.covariance.copy()
+    covariance.loc["k", "k"] = np.inf
+    last = replace(result.rounds[0], fit=replace(result.fit, covariance=covariance))
+    legend = replace(result, rounds=(last,)).plot().axes[0].get_legend()
+    assert [text.get_text() for text in legend.get_texts()] == ["k (no interval)", "gain"]
