@@ -27,7 +27,7 @@ class Arrangement(NamedTuple):
 def within_run(plan: Plan, numbers: np.ndarray, measurement: int) -> np.ndarray:
     """For one vector of numbers or rows of them: which samples are taken."""
     times = numbers[..., plan.samples[measurement]]
-    return (times <= numbers[..., plan.end, None] + plan.slack) | (not plan.open_ended[measurement])
+    return times <= (numbers[..., plan.end, None] + plan.slack if plan.open_ended[measurement] else np.inf)
 
 
 class Evaluator:

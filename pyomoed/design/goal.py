@@ -74,8 +74,10 @@ class Goal:
 
 def regularised(matrices: np.ndarray) -> np.ndarray:
     """Lifted just clear of singularity, which leaves a slope that leads out of it."""
-    diagonal = np.einsum("...ii->...i", matrices)
-    return matrices + np.eye(diagonal.shape[-1]) * (3e-14 * diagonal.shape[-1] * diagonal + 1e-60)[..., None]
+    lifted = matrices.copy()
+    diagonal = np.einsum("...ii->...i", lifted)
+    diagonal += 3e-14 * diagonal.shape[-1] * diagonal + 1e-60
+    return lifted
 
 
 class InformationGoal(Goal):
@@ -103,7 +105,9 @@ class InformationGoal(Goal):
 
     def atoms(self, observed: Sequence[Observed]) -> tuple[np.ndarray, PullBack]:
         weights, samples = observed[0].weights, len(observed[0].jets)
-        jets, seen, slopes = (np.concatenate([part[i] for part in observed]) for i in (1, 2, 3))
+        jets, seen, slopes = (
+            observed[0][1:] if len(observed) == 1 else map(np.concatenate, list(zip(*observed))[1:])
+        )
         weighted = weights.run(jets, seen)
         rows = weights.rows(weighted).reshape(len(observed), samples, -1, self.count)
         atoms = np.einsum("csoi,csoj->scij", rows, rows).reshape(samples, self.size)
@@ -177,8 +181,6 @@ class InformationGoal(Goal):
         return self.combine(self.criterion.quick_value(regularised(self.matrices(totals))))[1]
 
     def smooth(self, totals: np.ndarray, sharpness: float) -> tuple[float, np.ndarray]:
-        found: list[Any] = [
-            self.criterion.smooth_loss(Spectrum(m), sharpness) for m in regularised(self.matrices(totals))
-        ]
-        loss, shares = self.combine_smoothly(np.array([part[0] for part in found]), sharpness)
-        return loss, (shares[:, None, None] * np.array([part[1] for part in found]) * self.factors).ravel()
+        losses, slopes = self.criterion.smooth_losses(regularised(self.matrices(totals)), sharpness)
+        loss, shares = self.combine_smoothly(losses, sharpness)
+        return loss, (shares[:, None, None] * slopes * self.factors).ravel()

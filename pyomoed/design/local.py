@@ -21,14 +21,16 @@ from pyomoed.solvers.nlp import Nlp
 from pyomoed.solvers.quasi_newton import with_bfgs
 
 ROUGHLY_FEASIBLE, FEASIBLE = 3e-3, 1e-6
+GENTLE_BARRIER = 3e-3
 
 _COMMON = {"nlp_scaling_method": "none", "bound_relax_factor": 0.0, "max_soc": 0, "mu_strategy": "monotone"}
 _EXPLORE = {
+    "fast_step_computation": "yes",
     **_COMMON,
     "tol": 1e-3,
     "compl_inf_tol": 1e-4,
     "constr_viol_tol": 1e-4,
-    "mu_init": 3e-3,
+    "mu_init": GENTLE_BARRIER,
     "bound_push": 0.01,
     "bound_frac": 0.01,
     "bound_mult_init_method": "mu-based",
@@ -94,7 +96,7 @@ class _Solve:
         self._space = space = search.setting.space
         self._box = space.box(values)
         self._static = StaticRows(search.setting, held)
-        self._point: np.ndarray | None = None
+        self._point = b""
         self._start = values
         self.best: Evaluation | None = None
         self._mark, self._idle = math.inf, 0
@@ -107,14 +109,14 @@ class _Solve:
         return (values - self._space.lower) / self._space.width
 
     def _move(self, x: np.ndarray) -> None:
-        if self._point is None or not np.array_equal(x, self._point):
-            self._point = x.copy()
+        if x.tobytes() != self._point:
+            self._point = x.tobytes()
             self._known: dict = {}
-            self.values = np.clip(self._space.lower + self._space.width * x, *self._box)
+            self.values = (self._space.lower + self._space.width * x).clip(*self._box)
 
     def _rows(self) -> np.ndarray:
         if "rows" not in self._known:
-            self._known["rows"] = np.vstack(
+            self._known["rows"] = np.concatenate(
                 [
                     self._static(self.values),
                     self._search.limits.rows(self.values, self._held),
@@ -133,7 +135,7 @@ class _Solve:
             return []
         goal, level = self._search.setting.ceiling
         loss, adjoint = goal.smooth(self._evaluation().totals, self._manner.sharpness)
-        return [np.append(loss - level, self._evaluation().gradients(adjoint))]
+        return [np.append(loss - level, self._evaluation().gradients(adjoint))[None]]
 
     def _objective(self, x: np.ndarray) -> float:
         self._move(x)
@@ -141,11 +143,7 @@ class _Solve:
             self._search.deadline.check()
             evaluation = self._evaluation()
             loss, adjoint = self._search.setting.goal.smooth(evaluation.totals, self._manner.sharpness)
-            rows = self._rows()[:, 0]
-            excess = np.where(self._equal, np.abs(rows), rows)
-            feasible = (excess[: self._static.count] <= 1e-8).all() and (
-                excess <= self._manner.feasible
-            ).all()
+            feasible = not len(self._equal) or self._is_feasible()
             if feasible and (self.best is None or evaluation.loss < self.best.loss):
                 self.best = evaluation
             self._idle += bool(feasible or self.best is not None)
@@ -156,6 +154,11 @@ class _Solve:
                 raise _Stalled
             self._known |= {"loss": loss, "adjoint": adjoint}
         return self._known["loss"]
+
+    def _is_feasible(self) -> bool:
+        rows = self._rows()[:, 0]
+        excess = np.where(self._equal, np.abs(rows), rows)
+        return bool((excess[: self._static.count] <= 1e-8).all() and (excess <= self._manner.feasible).all())
 
     def _is_hopeless(self) -> bool:
         """Whether several times the recent progress would still leave this start behind the best of the others."""
@@ -239,19 +242,41 @@ class LocalSearch:
         self.setting, self.deadline, self.rival = setting, deadline, rival
         self.evaluator, self.limits = Evaluator(setting, accuracy), Limits(setting, accuracy)
 
-    def assess(self, values: np.ndarray, tolerance: float = ROUGHLY_FEASIBLE, each: int = 2) -> Candidate:
+    def assess(
+        self, values: np.ndarray, tolerance: float = ROUGHLY_FEASIBLE, each: int | None = None
+    ) -> Candidate:
+        """Limits are checked at `each` points of an element, and imposed from now on where broken by `tolerance`."""
         try:
-            evaluation = self.evaluator(values)
-            excess, breach = self.limits.review(evaluation, tolerance, each)
+            return self._reviewed(self.evaluator(values), tolerance, each)
         except SimulationError as error:
             return Candidate(values, math.inf, evaluations=self.evaluator.evaluations, failure=str(error))
+
+    def most_promising(self, proposals: list[np.ndarray]) -> np.ndarray:
+        """The best that keeps the limits, or else the one that breaks them least."""
+        evaluations, reviewed = [], []
+        for values in proposals:
+            with contextlib.suppress(SimulationError):
+                evaluations.append(self.evaluator(values))
+        for evaluation in sorted(evaluations, key=lambda found: found.loss):
+            with contextlib.suppress(SimulationError):
+                reviewed.append(self._reviewed(evaluation, math.inf, None))
+                if reviewed[-1].rank()[0] == 0:
+                    break
+        return min(reviewed, key=Candidate.rank).values if reviewed else proposals[0]
+
+    def _reviewed(self, evaluation: Evaluation, tolerance: float, each: int | None) -> Candidate:
+        # Between the nodes of a rough mesh, a state that comes close to its bound only seems to break it.
+        limited = any(plan.experiment.limits for plan in self.setting.plans)
+        excess, breach = self.limits.review(evaluation, tolerance, each or 1 + limited)
         if self.setting.ceiling is not None:
             goal, level = self.setting.ceiling
             excess, breach = max(
                 (excess, breach), (float(goal.guide(evaluation.totals)) - level, "the ceiling")
             )
         counts = (self.evaluator.evaluations, evaluation.elements, self.evaluator.remeshings)
-        return Candidate(values, evaluation.loss, excess, breach, False, *counts, bool(self.limits))
+        return Candidate(
+            evaluation.values, evaluation.loss, excess, breach, False, *counts, bool(self.limits)
+        )
 
     def explore(self, values: np.ndarray, options: dict | None = None) -> Candidate:
         """Events may pass samples, and detection limits are soft. Ends early where progress does."""

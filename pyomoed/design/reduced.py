@@ -8,12 +8,14 @@ until collocation and integration agree.
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple
+from itertools import cycle, islice, takewhile
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyomoed.design.local import ROUGHLY_FEASIBLE, Candidate, LocalSearch
+from pyomoed.design.local import GENTLE_BARRIER, ROUGHLY_FEASIBLE, Candidate, LocalSearch
 from pyomoed.design.options import Options, Outcome
 from pyomoed.design.setting import Setting
 from pyomoed.design.space import Space
@@ -26,8 +28,9 @@ from pyomoed.solvers.executors import workers
 from pyomoed.solvers.sampling import latin_hypercube
 
 EXPLORING, POLISHING = 0.05, 2e-3  # tolerances of the collocation
-_BATCH = 4  # starts that are proposed together; fixed, so that the result is the same on any executor
-_SCREENED = 6  # designs looked at for each start
+_SCREENED = 4  # designs looked at for each start
+# IPOPT's first barrier parameter. A strong one smooths small local optima away, and a gentle one keeps the starts apart.
+_BARRIERS = (0.02, 0.06, 0.02, GENTLE_BARRIER)
 
 
 class _Task(NamedTuple):
@@ -35,6 +38,7 @@ class _Task(NamedTuple):
     accuracy: Accuracy
     deadline: Deadline
     rival: float
+    barrier: float
 
 
 def default_starts(variables: int) -> int:
@@ -67,9 +71,9 @@ def _explore_one(setting: Setting, task: _Task) -> Candidate | None:
     feasible = [found for values in task.proposals if (found := setting.space.feasible(values)) is not None]
     if not feasible or task.deadline.reason:
         return None
-    if len(feasible) > 1:
-        feasible = [min((search.assess(values, math.inf) for values in feasible), key=Candidate.rank).values]
-    return search.explore(feasible[0])
+    return search.explore(
+        search.most_promising(feasible) if len(feasible) > 1 else feasible[0], {"mu_init": task.barrier}
+    )
 
 
 def first_guess(setting: Setting, options: Options, random: np.random.Generator) -> np.ndarray:
@@ -91,31 +95,41 @@ def explore(
     space, deadline, random = setting.space, options.deadline, np.random.default_rng(options.seed)
     accuracy = setting.accuracy(EXPLORING, options.order, options.elements)
     first = regular_start(setting, accuracy, first_guess(setting, options, random), random, deadline)
-    fresh = min(starts - 1, max(3 * starts // 4, 3))
-    waiting = [[first.values], *map(list, spread_designs(space, fresh, random, _SCREENED))]
     found: list[Candidate] = []
     history: list[tuple[float, float]] = []
+
+    def tasks() -> Iterator[_Task]:
+        def task(proposals: Any, barrier: float = GENTLE_BARRIER) -> _Task:
+            return _Task(
+                list(proposals), accuracy, deadline, history[-1][1] if history else math.inf, barrier
+            )
+
+        def settled() -> bool:
+            return options.starts is None and _is_settled(found)
+
+        yield task([first.values])
+        fresh = spread_designs(space, min(starts - 1, max(3 * starts // 4, 3)), random, _SCREENED)
+        for group, barrier in zip(takewhile(lambda _: not settled(), fresh), cycle(_BARRIERS)):
+            yield task(group, barrier)
+        # Where all fresh starts agree, a better optimum with a small basin may still lie next door.
+        for count in range(starts):
+            if count >= len(space.variables) - 1 and settled():
+                return
+            yield task(_neighbours(_distinct(found or [first], space, 3), space, random))
+
     bar = progress_bar(options.progress, starts, "start")
     with workers(setting, options.executor) as pool, bar, deadline.until_interrupted():
-        for done in range(0, starts, _BATCH):
-            if deadline.reason or (options.starts is None and _is_settled(found)):
+        for candidate in pool.map(
+            _explore_one,
+            takewhile(lambda _: not deadline.reason, islice(tasks(), starts)),
+            ahead=max(4, starts // 8),
+        ):
+            found += [candidate] if candidate else []
+            if candidate and candidate.rank()[0] == 0 and (not history or candidate.loss < history[-1][1]):
+                history.append((deadline.elapsed, candidate.loss))
+            bar.update()
+            if deadline.interrupted:
                 break
-            count, elite = min(_BATCH, starts - done), _distinct(found or [first], space, 3)
-            groups = [waiting.pop(0) if waiting else _neighbours(elite, space, random) for _ in range(count)]
-            rival = history[-1][1] if history else math.inf
-            for candidate in pool.map(
-                _explore_one, [_Task(group, accuracy, deadline, rival) for group in groups]
-            ):
-                found += [candidate] if candidate else []
-                if (
-                    candidate
-                    and candidate.rank()[0] == 0
-                    and (not history or candidate.loss < history[-1][1])
-                ):
-                    history.append((deadline.elapsed, candidate.loss))
-                bar.update()
-                if deadline.interrupted:
-                    break
     return found or [first], history
 
 
@@ -155,19 +169,21 @@ def _neighbours(elite: list[Candidate], space: Space, random: np.random.Generato
     """Variations of one good design: a few variables drawn again, a run of them shifted along, or all moved a little."""
     base = (elite[int(len(elite) * random.random() ** 2.5)].values - space.lower) / space.width
     size, kind, proposals = len(base), random.random(), []
-    for _ in range(_SCREENED):
+    for _ in range(8 * _SCREENED):
         moved = base.copy()
-        if kind < 0.6:
+        if kind < 0.5:
             chosen = random.choice(size, min(size, max(1, random.binomial(size, 0.15) + 1)), replace=False)
-            moved[chosen] = random.uniform(-0.2, 1.2, len(chosen))
-        elif kind < 0.8 and size > 3:
-            begin = random.integers(size - 2)
-            end = min(size, begin + 3 + random.integers(size // 2))
+            moved[chosen] = random.uniform(-0.2, 1.2, len(chosen)).clip(0, 1)
+        elif kind < 0.85 and size > 3:
+            begin = random.integers(size - 1)
+            end = min(size, begin + 2 + random.integers(size // 2))
             moved[begin:end] = np.roll(moved[begin:end], random.choice([-1, 1]))
         else:
             moved += random.normal(0, 0.25 * 0.1 ** random.random(), size)
-        proposals.append(space.lower + space.width * moved)
-    return proposals
+        # One that is the good design itself would win the screening, and teach nothing.
+        if np.abs(moved - base).max() > 0.05 * (kind < 0.85):
+            proposals.append(space.lower + space.width * moved)
+    return proposals[:_SCREENED] or [space.lower + space.width * random.random(size)]
 
 
 def _distinct(found: list[Candidate], space: Space, most: int) -> list[Candidate]:

@@ -103,9 +103,7 @@ class Setting:
 
     @cached_property
     def has_detection_limits(self) -> bool:
-        return any(
-            np.isfinite(w.limits).any() for weights in self.weights(self.goal.cases[0]) for w in weights
-        )
+        return any(w.has_limits for weights in self.weights(self.goal.cases[0]) for w in weights)
 
     def accuracy(self, tolerance: float, order: int | None = None, elements: int | None = None) -> Accuracy:
         return Accuracy.for_model(self.plans[0].dae, tolerance, order, elements)

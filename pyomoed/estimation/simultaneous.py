@@ -16,7 +16,7 @@ from pyomoed.estimation.calibration import Calibration, Local
 from pyomoed.estimation.observations import Observations
 from pyomoed.estimation.prediction import Predicted
 from pyomoed.model.emission import Emitter
-from pyomoed.simulation.collocation import Accuracy, Collocation, March
+from pyomoed.simulation.collocation import Accuracy, Collocation, Division, March
 from pyomoed.simulation.course import Course
 from pyomoed.simulation.transcription import Mesh, Transcription, set_size
 from pyomoed.solvers import ipopt
@@ -59,7 +59,9 @@ def _sketch(course: Course, arguments: np.ndarray, part: Observations, order: in
             )
     guess = guess.reshape(-1, order + 1, guess.shape[1])
     coefficients = np.hstack([guess[:, 0, : len(dae.states)], guess[:, 1:].reshape(len(guess), -1)])
-    return March(collocation, outset, [edges] * len(ends), coefficients[:, None])
+    return March(
+        collocation, outset, Division([edges] * len(ends), collocation.widths), coefficients[:, None]
+    )
 
 
 class EstimationNlp:

@@ -123,8 +123,14 @@ class D(Criterion):
         return -float(spectrum.log_det) / size, -spectrum.inverse / size
 
     def smooth_losses(self, matrices: np.ndarray, sharpness: float) -> tuple[np.ndarray, np.ndarray]:
-        spectrum, size = Spectrum(matrices), matrices.shape[-1]
-        return -spectrum.log_det / size, -spectrum.inverse / size
+        size = matrices.shape[-1]
+        try:
+            lower = np.linalg.cholesky(matrices)
+        except np.linalg.LinAlgError:
+            return super().smooth_losses(matrices, sharpness)
+        pivots = lower.diagonal(axis1=1, axis2=2)
+        root = np.linalg.inv(lower / pivots[:, :, None]) / pivots[:, None, :]
+        return np.log(pivots).sum(axis=1) * (-2 / size), root.transpose(0, 2, 1) @ root / -size
 
     def algebraic_loss(self, form: Algebraic) -> Any:
         pivots = form.cholesky("cholesky", form.matrix).diagonal()

@@ -12,6 +12,7 @@ import numpy as np
 from pyomoed.experiment.binding import per_output
 from pyomoed.experiment.measurements import Measurement, correlation_matrix
 from pyomoed.simulation.kernel import Kernel, Pass
+from pyomoed.simulation.runner import repeated
 
 
 def whitened(
@@ -51,6 +52,7 @@ class Weights:
         self.names, noises, limits = zip(*per_output(measurement))
         self.noise = np.array([[noise.absolute, noise.relative] for noise in noises])
         self.limits = np.array([-np.inf if limit is None else limit for limit in limits])
+        self.has_limits = any(limit is not None for limit in limits)
         self.correlation = correlation_matrix(measurement.correlation, self.names)
         self._parameters, self._given = parameters, measurement.correlation
 
@@ -66,9 +68,9 @@ class Weights:
 
         With `softness`, the step is spread over about that share of the limit.
         """
+        if not (softness and self.has_limits):
+            return (outputs >= self.limits).astype(float), np.zeros(outputs.shape)
         limited = np.isfinite(self.limits)
-        if not softness or not limited.any():
-            return (outputs >= self.limits).astype(float), np.zeros_like(outputs)
         limits = np.where(limited, self.limits, 0.0)
         width = softness * np.where(limits != 0, np.abs(limits), self.noise[:, 0] + 1e-300)
         depth = np.where(limited, np.clip((outputs - limits) / width + 0.5, 0, 1), 1.0)
@@ -76,8 +78,8 @@ class Weights:
 
     def run(self, jets: np.ndarray, seen: np.ndarray) -> Pass:
         """For jets shaped (samples, 1 + parameters, outputs)."""
-        inputs = np.hstack([jets.reshape(len(jets), -1), seen])[:, None]
-        return self._kernel.run(inputs, np.broadcast_to(self.noise.T.ravel(), (len(jets), self.noise.size)))
+        inputs = np.concatenate([jets.reshape(len(jets), -1), seen], axis=1)[:, None]
+        return self._kernel.run(inputs, repeated(self.noise.T.ravel(), len(jets)))
 
     def rows(self, weighted: Pass) -> np.ndarray:
         """Shaped (samples, outputs, parameters)."""

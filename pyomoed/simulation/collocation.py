@@ -8,6 +8,8 @@ new mesh. An optimiser therefore cannot gain by moving a sharp front into a coar
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import accumulate
 
 import numpy as np
 
@@ -17,6 +19,7 @@ from pyomoed.simulation.course import Course, Outset, Sizes
 from pyomoed.simulation.dynamics import mask_key
 from pyomoed.simulation.plan import Timeline
 from pyomoed.simulation.radau import Element
+from pyomoed.simulation.runner import repeated
 
 _KEPT_UNTIL = 6.0  # a mesh is made with errors below 1, and kept until one is this large
 _MOST_ELEMENTS = 20_000
@@ -45,20 +48,38 @@ class Accuracy:
         return min(max(3 * self.tolerance, 1e-6), 0.02)
 
 
+class Division:
+    """The elements of all phases in a row. `edges` holds those of each phase, as shares of it."""
+
+    def __init__(self, edges: list[np.ndarray], widths: np.ndarray) -> None:
+        self.edges, self.widths = edges, widths
+        counts = [len(own) - 1 for own in edges]
+        self.first = [0, *accumulate(counts)]  # each phase's first element, then their number
+        self.phase_of = np.arange(len(edges)).repeat(counts)
+        self.passive = np.empty((self.first[-1], 2 + len(widths)))
+        self.passive[:, 0] = np.concatenate([own[:-1] for own in edges])
+        self.passive[:, 1] = np.concatenate([own[1:] for own in edges])
+        self.passive[:, 2:] = widths
+        self._places = 2 * self.phase_of + self.passive[:, 0]
+
+    def elements_at(self, phases: np.ndarray, shares: np.ndarray) -> np.ndarray:
+        return self._places.searchsorted(2 * phases + shares, side="right") - 1
+
+
 class Collocation:
     """One experiment, solved again and again at changing arguments."""
 
     def __init__(self, course: Course, accuracy: Accuracy, *, judge_tangents: bool = True) -> None:
         self.course, self.accuracy, self._judge_tangents = course, accuracy, judge_tangents
         self.sizes: Sizes | None = None
-        self._meshes: list[np.ndarray | None] = []
+        self._mesh: Division | None = None
         self._outset: Outset | None = None
         self.algebraics: np.ndarray | None = None  # the last solution of a static model
-        self._changes: np.ndarray | None = None
+        self._changes: np.ndarray | None = None  # within each element in the last solution: Newton's guess
         self.widths = np.ones(len(course.sharp))
         self.remeshings, self._most = 0, _MOST_ELEMENTS
 
-    @property
+    @cached_property
     def element(self) -> Element:
         course, order = self.course, self.accuracy.order
         return course.dynamics.cached(
@@ -72,7 +93,7 @@ class Collocation:
         sizes = self.sizes or Sizes(self.course, outset, arguments)
         if fresh:
             self.widths = self.accuracy.layer * sizes.gaps
-            self._meshes = self._even_meshes(outset)
+            self._mesh, self._changes = self._even_mesh(outset), None
         for attempt in range(4):
             try:
                 march = self._march(outset, sizes)
@@ -91,76 +112,73 @@ class Collocation:
         self.sizes, self._most = sizes, min(_MOST_ELEMENTS, 500 + 10 * len(march.coefficients))
         return march
 
-    def _even_meshes(self, outset: Outset) -> list[np.ndarray | None]:
-        lengths = outset.phases[:, 0, 1] - outset.phases[:, 0, 0]
+    def _even_mesh(self, outset: Outset) -> Division | None:
         if self.accuracy.elements is None or not self.course.dae.states:
-            return [None] * len(lengths)
+            return None
+        lengths = outset.phases[:, 0, 1] - outset.phases[:, 0, 0]
         counts = np.maximum(np.round(self.accuracy.elements * lengths / max(lengths.sum(), 1e-300)), 1)
-        return [np.linspace(0, 1, int(count) + 1) for count in counts]
+        return Division([np.linspace(0, 1, int(count) + 1) for count in counts], self.widths)
 
     def _march(self, outset: Outset, sizes: Sizes) -> March:
         if not self.course.dae.states:
-            return March(self, outset, [], np.empty((0, 1 + self.course.directions, 0)))
+            return March(self, outset, None, np.empty((0, 1 + self.course.directions, 0)))
         response = sizes.response if self._judge_tangents else np.full_like(sizes.response, 1e100)
         settings = np.concatenate([sizes.variables, response, [self.accuracy.tolerance]])
-        meshes = list(self._meshes)
-        parts: list = []
-        carried = [outset.states, outset.algebraics]
-        failed = -1
-        if all(mesh is not None for mesh in meshes):
-            parts, carried = self._kept(outset.phases, meshes, carried, settings, self._changes)
-            failed = len(parts)
-        for k in range(len(parts), len(meshes)):
-            phase = outset.phases[k : k + 1]
-            found, after = (
-                ([], [])
-                if meshes[k] is None or k == failed
-                else self._kept(phase, meshes[k : k + 1], carried, settings)
+        element, old, count = self.element, self._mesh, len(outset.phases)
+        if old is not None and old.widths is not self.widths:
+            old = Division(old.edges, self.widths)
+        edges: list = [None] * count if old is None else list(old.edges)
+        parts: list[np.ndarray] = []
+        carried, done, ahead, mesh = [outset.states, outset.algebraics], 0, count, old
+        while done < count:
+            if old is not None:
+                last = min(done + ahead, count)
+                done, found, carried = self._kept(old, done, last, outset.phases, carried, settings)
+                parts.append(found)
+                if done == last:
+                    continue
+                # What follows a phase that fails is computed in vain, so a large model goes on with more caution.
+                self.remeshings, ahead = self.remeshings + 1, max(1, 100 // element.size)
+            edges[done], found, carried = self._adapted(
+                outset.phases[done], edges[done], carried, settings, sum(map(len, parts))
             )
-            if not found:
-                self.remeshings += meshes[k] is not None
-                meshes[k], found, after = self._adapted(
-                    phase[0], meshes[k], carried, settings, sum(map(len, parts))
-                )
-            parts, carried = parts + found, after
-        self._meshes = meshes
-        element = self.element
+            parts.append(found)
+            done, mesh = done + 1, None
+        self._mesh = mesh or Division(edges, self.widths)
         coefficients = np.concatenate(parts).reshape(-1, 1 + self.course.directions, element.size)
         values = coefficients[:, 0]
         stages = values[:, element.states :].reshape(len(values), element.order, element.variables)
         self._changes = stages[:, :, : element.states] - values[:, None, : element.states]
-        return March(self, outset, meshes, coefficients)
+        return March(self, outset, self._mesh, coefficients)
 
     def _kept(
-        self,
-        phases: np.ndarray,
-        meshes: list,
-        carried: list,
-        settings: np.ndarray,
-        changes: np.ndarray | None = None,
-    ) -> tuple[list, list]:
-        """The coefficients of the leading phases whose meshes still serve, and what they hand on."""
-        element, counts = self.element, [len(mesh) - 1 for mesh in meshes]
-        rows = sum(counts)
+        self, mesh: Division, first: int, last: int, phases: np.ndarray, carried: list, settings: np.ndarray
+    ) -> tuple[int, np.ndarray, list]:
+        """Solve from phase `first` up to `last`, or up to one whose mesh no longer serves.
+
+        Gives the phase that was reached, the coefficients before it, and what they hand on.
+        """
+        element, begin, end = self.element, mesh.first[first], mesh.first[last]
+        rows = end - begin
         *outgoing, coefficients, errors = element.forward(
             rows,
             *carried,
-            np.repeat(phases, counts, axis=0),
-            passive_rows(meshes, self.widths),
-            np.zeros((rows, element.states * element.order)) if changes is None else changes,
-            np.broadcast_to(settings, (rows, len(settings))),
+            phases[mesh.phase_of[begin:end]],
+            mesh.passive[begin:end],
+            np.zeros((rows, element.states * element.order))
+            if self._changes is None
+            else self._changes[begin:end],
+            repeated(settings, rows),
             stop=lambda batch: not batch[3].max() <= _KEPT_UNTIL,
         )
-        ends = np.cumsum(counts)
-        good = np.searchsorted(ends, np.argmin(np.append(errors[:, 0] <= _KEPT_UNTIL, False)), side="right")
-        if not good:
-            return [], carried
-        parts = [coefficients[end - count : end] for end, count in zip(ends.tolist()[:good], counts)]
-        return parts, [array[ends[good - 1] - 1] for array in outgoing]
+        if not errors.max() <= _KEPT_UNTIL:
+            last = int(mesh.phase_of[begin + np.argmin(errors[:, 0] <= _KEPT_UNTIL)])
+            rows = mesh.first[last] - begin
+        return last, coefficients[:rows], [array[rows - 1] for array in outgoing] if rows else carried
 
     def _adapted(
         self, phase: np.ndarray, old: np.ndarray | None, carried: list, settings: np.ndarray, used: int
-    ) -> tuple[np.ndarray, list, list]:
+    ) -> tuple[np.ndarray, np.ndarray, list]:
         """Step through one phase, making each element as long as its error allows."""
         element, course = self.element, self.course
         states, algebraics = (np.array(array, dtype=float).ravel() for array in carried)
@@ -172,13 +190,13 @@ class Collocation:
                 states,
                 algebraics,
                 phase,
-                np.append([0.0, 0.0], self.widths),
+                np.concatenate([[0.0, 0.0], self.widths]),
                 np.zeros(element.states * element.order),
                 settings,
             ]
         )
         (states, algebraics, _, passive, *_), results = call.arguments, call.results
-        length = abs(phase[0, 1] - phase[0, 0])
+        length = abs(float(phase[0, 1] - phase[0, 0]))
         longest = (
             1.0
             if course.dynamics.is_autonomous or not length
@@ -186,7 +204,7 @@ class Collocation:
         )
         edges, found = [0.0], []
         step, power = (
-            min(longest, 0.25 if old is None and length else 1.0 if old is None else 2 * old[1]),
+            min(longest, 0.25 if old is None and length else 1.0 if old is None else 2 * float(old[1])),
             -1 / (element.order + 1),
         )
         while edges[-1] < 1:
@@ -206,7 +224,7 @@ class Collocation:
             if step < 1e-13 or used + len(found) > self._most:
                 time = phase[0, 0] + edges[-1] * length
                 raise SimulationError(f"The collocation equations cannot be solved beyond t = {time:.5g}.")
-        return np.array(edges), [np.array(found)], [states.copy(), algebraics.copy()]
+        return np.array(edges), np.array(found), [states.copy(), algebraics.copy()]
 
     def _consistent(self, phase: np.ndarray, states: np.ndarray, guess: np.ndarray) -> np.ndarray:
         """Algebraic variables jump at an event, and a shorter element would not bring the guess any nearer."""
@@ -220,31 +238,17 @@ class Collocation:
         )
 
 
-def passive_rows(meshes: list[np.ndarray], widths: np.ndarray) -> np.ndarray:
-    rows = np.empty((sum(len(mesh) - 1 for mesh in meshes), 2 + len(widths)))
-    rows[:, 0] = np.concatenate([mesh[:-1] for mesh in meshes])
-    rows[:, 1] = np.concatenate([mesh[1:] for mesh in meshes])
-    rows[:, 2:] = widths
-    return rows
-
-
 class March:
-    """The solved elements of one experiment."""
+    """The solved elements of one experiment. A model without states has no mesh."""
 
     def __init__(
-        self, collocation: Collocation, outset: Outset, meshes: list, coefficients: np.ndarray
+        self, collocation: Collocation, outset: Outset, mesh: Division | None, coefficients: np.ndarray
     ) -> None:
-        self.course, self.outset, self.meshes, self.coefficients = (
-            collocation.course,
-            outset,
-            meshes,
-            coefficients,
-        )
+        self.course, self.outset, self.coefficients = collocation.course, outset, coefficients
         self.widths, self.collocation = collocation.widths, collocation
-        if meshes:
-            self.element = collocation.element
-            self.passive = passive_rows(meshes, self.widths)
-            self.phase_of = np.repeat(np.arange(len(meshes)), [len(mesh) - 1 for mesh in meshes])
+        self.meshes = [] if mesh is None else mesh.edges
+        if mesh is not None:
+            self.mesh, self.element = mesh, collocation.element
 
     def nodes(self) -> np.ndarray:
         """Jets of the states and algebraics at the elements' ends."""
@@ -291,19 +295,17 @@ class Reading:
         self.march, self.phases = march, phases
         course, vectors = march.course, march.outset.phases[phases]
         count = len(course.dae.states)
-        span = vectors[:, 0, 1] - vectors[:, 0, 0]
-        self.shares = np.clip((times[:, 0, 0] - vectors[:, 0, 0]) / np.where(span != 0, span, 1.0), 0, 1)
+        begin = vectors[:, 0, 0]
+        span = vectors[:, 0, 1] - begin
+        self.shares = np.minimum(np.maximum((times[:, 0, 0] - begin) / (span + (span == 0)), 0), 1)
         known = march.collocation.algebraics
         states, guess = times[:, :, :0], march.outset.algebraics if known is None else known
         if count:
-            self._elements = (
-                np.searchsorted(
-                    2 * march.phase_of + march.passive[:, 0], 2 * phases + self.shares, side="right"
-                )
-                - 1
-            )
+            self._elements = march.mesh.elements_at(phases, self.shares)
             inputs = np.concatenate([times, vectors[:, :, :2], march.coefficients[self._elements]], axis=2)
-            self._interpolated = march.element.interpolation.run(inputs, march.passive[self._elements, :2])
+            self._interpolated = march.element.interpolation.run(
+                inputs, march.mesh.passive[self._elements, :2]
+            )
             states, guess = self._interpolated.output[:, :, :count], self._interpolated.output[:, 0, count:]
         algebraics = times[:, :, :0]
         if course.dae.algebraics:
@@ -326,18 +328,18 @@ class Reading:
                 states + through[:, :, 1 : 1 + count],
                 vectors + through[:, :, 1 + count :],
             )
-        phases, incoming = np.zeros_like(outset.phases), np.zeros_like(outset.states)
+        phases, incoming = np.zeros(outset.phases.shape), np.zeros(outset.states.shape)
         np.add.at(phases, self.phases, vectors)
         if count:
-            padded = np.zeros_like(self._interpolated.output)
+            padded = np.zeros(self._interpolated.output.shape)
             padded[:, :, :count] = states
             through = self._interpolated.pull_back(padded)
             times = times + through[:, :, :1]
             np.add.at(phases[:, :, :2], self.phases, through[:, :, 1:3])
-            coefficients = np.zeros_like(march.coefficients)
+            coefficients = np.zeros(march.coefficients.shape)
             np.add.at(coefficients, self._elements, through[:, :, 3:])
             incoming = self._back_through_elements(coefficients, phases)
-        numbers = np.zeros_like(outset.numbers)
+        numbers = np.zeros(outset.numbers.shape)
         np.add.at(numbers.T, slots, times[:, :, 0])
         return course.pull_back(outset, numbers, phases, incoming)
 
@@ -345,11 +347,10 @@ class Reading:
         march = self.march
         element, outset = march.element, march.outset
         incoming = np.concatenate([outset.states[None], march.nodes()[:-1, :, : element.states]])
-        jets = np.concatenate([incoming, outset.phases[march.phase_of]], axis=2)
-        given = (jets, march.passive, march.coefficients[:, :, element.states :], seeds)
+        jets = np.concatenate([incoming, outset.phases[march.mesh.phase_of]], axis=2)
+        given = (jets, march.mesh.passive, march.coefficients[:, :, element.states :], seeds)
         states, vectors = element.reverse(
-            len(jets), np.zeros_like(outset.states), *(array[::-1] for array in given)
+            len(jets), np.zeros(outset.states.shape), *[array[::-1] for array in given]
         )
-        first = np.searchsorted(march.phase_of, np.arange(len(phases)))
-        phases += np.add.reduceat(vectors[::-1], first).reshape(phases.shape)
+        phases += np.add.reduceat(vectors[::-1], march.mesh.first[:-1]).reshape(phases.shape)
         return states[-1].reshape(outset.states.shape)

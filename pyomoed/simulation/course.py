@@ -15,6 +15,7 @@ from pyomoed.simulation.dynamics import Observer, mask_key
 from pyomoed.simulation.kernel import Kernel, Pass
 from pyomoed.simulation.plan import Plan, Timeline
 from pyomoed.simulation.roots import Roots
+from pyomoed.simulation.runner import repeated
 from pyomoed.simulation.steady import SteadyRoots
 
 
@@ -42,6 +43,7 @@ class Course:
         self.mask = plan.phase_mask(directions)
         self.moving = np.full((1, self.directions), moving_times)
         self.point_mask = self.dynamics.point_mask(self.mask, self.moving)
+        self._given_slots = np.array(plan.given_slots, dtype=int)
         given_mask = plan.depends[plan.given_slots][:, directions]
         self._own = self.mask.shape[0] - len(self.dae.constants)
         self._observers: dict[tuple[str, ...], Observer] = {}
@@ -80,7 +82,7 @@ class Course:
     ) -> Outset:
         """With `timeline`, the events keep that order. Equations are solved starting from the solution `near`."""
         plan, dae = self.plan, self.dae
-        layout = self.layout.run(np.vstack([arguments, self._seeds])[None])
+        layout = self.layout.run(np.concatenate([arguments[None], self._seeds])[None])
         numbers = np.zeros((1 + self.directions, plan.count + len(dae.constants)))
         numbers[0, : plan.count] = plan.fixed
         numbers[:, plan.varying] = layout.output[0]
@@ -88,7 +90,7 @@ class Course:
             raise SimulationError(
                 "A formula in the experiment, or a switching time in the model, is not finite."
             )
-        timeline = timeline or plan.timeline(numbers[0])
+        timeline = timeline or (near.timeline if near and plan.has_one_order else plan.timeline(numbers[0]))
         guess = None if near is None else near.initial.solution[0, 0]
         initial = self._initial.solve(numbers[None, :, self.initial_slots(timeline)], guess=guess)
         solution = initial.output[0]
@@ -112,7 +114,7 @@ class Course:
         return numbers
 
     def initial_slots(self, timeline: Timeline) -> np.ndarray:
-        return np.array([*timeline.table[0, : self._own], *self.plan.given_slots], dtype=int)
+        return np.concatenate([timeline.table[0, : self._own], self._given_slots])
 
     def pull_back(
         self, outset: Outset, numbers: np.ndarray, phases: np.ndarray, states: np.ndarray
@@ -120,7 +122,9 @@ class Course:
         """From the adjoint jets of an outset's parts to the gradient by the arguments."""
         plan = self.plan
         np.add.at(numbers.T, outset.timeline.table, phases.transpose(0, 2, 1))
-        seeds = np.hstack([states, numbers[:, plan.count :], np.zeros((len(states), len(outset.algebraics)))])
+        seeds = np.concatenate(
+            [states, numbers[:, plan.count :], np.zeros((len(states), len(outset.algebraics)))], axis=1
+        )
         np.add.at(numbers.T, self.initial_slots(outset.timeline), outset.initial.pull_back(seeds[None])[0].T)
         if not len(plan.varying):
             return np.zeros(plan.arguments.numel())
@@ -151,7 +155,7 @@ class Course:
     def observe(self, names: Sequence[str], points: np.ndarray, widths: np.ndarray | None = None) -> Pass:
         """The jets of outputs at rows of points."""
         observer = self.observer(names)
-        passive = np.broadcast_to(self.sharp if widths is None else widths, (len(points), len(self.sharp)))
+        passive = repeated(self.sharp if widths is None else widths, len(points))
         return observer.kernel.run(points[:, :, observer.needs], passive)
 
     def first_point(self, outset: Outset) -> np.ndarray:

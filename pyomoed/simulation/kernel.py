@@ -15,6 +15,7 @@ import numpy as np
 from pyomoed.simulation.runner import Runner
 
 _NOTHING = ca.SX(0, 1)
+_AFFINE_UP_TO = 5000  # entries of the matrix
 _SOLVER = {"eps": 0.0}  # a bad solve shows in Newton's next step, whatever the scaling
 
 
@@ -191,6 +192,20 @@ class Kernel:
         return ca.Function("reverse", given, [end(*given, of_tangents, of_values)])
 
     @cached_property
+    def _affine(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """(slopes, offset) of a small kernel that only picks, scales and adds, which then needs no function built."""
+        if self.size or self.inputs.numel() * self.output.numel() > _AFFINE_UP_TO:
+            return None
+        slopes = jacobian(self.output, self.inputs)
+        if not (self.output.is_smooth() and slopes.is_constant()):
+            return None
+        offset = ca.substitute(self.output, self.inputs, ca.SX.zeros(self.inputs.shape))
+        if not offset.is_constant():
+            return None
+        found = ca.DM(slopes).full().T, ca.DM(offset).full().ravel()
+        return found if all(np.isfinite(part).all() for part in found) else None
+
+    @cached_property
     def _forward_runner(self) -> Runner:
         return Runner(self.forward)
 
@@ -209,6 +224,10 @@ class Kernel:
         rows = len(jets)
         empty = np.empty((rows, 0))
         passive = empty if passive is None else passive
+        if self._affine is not None:
+            output = jets @ self._affine[0]
+            output[:, 0] += self._affine[1]
+            return Pass(self, jets, passive, jets[:, :, :0], output, np.zeros(rows))
         guess, scale = (empty, empty) if guess is None or scale is None else (guess, scale)
         output, solution, remaining = self._forward_runner(rows, jets, passive, guess, scale)
         shape = (rows, 1 + self.directions)
@@ -238,5 +257,7 @@ class Pass:
         self.solution, self.output, self.remaining = solution, output, remaining
 
     def pull_back(self, seeds: np.ndarray) -> np.ndarray:
+        if self.kernel._affine is not None:
+            return seeds @ self.kernel._affine[0].T
         runner = self.kernel._reverse_runner
         return runner(len(seeds), self.jets, self.passive, self.solution, seeds)[0].reshape(self.jets.shape)

@@ -264,6 +264,11 @@ class Plan:
         settings = np.asarray(self.phase_mask(along)[: -len(self.dae.constants) or None].any(axis=0))
         return settings | self.depends[slots, along].any(axis=0)
 
+    @cached_property
+    def has_one_order(self) -> bool:
+        """Whether the order of the events is the same at any arguments."""
+        return not self.depends[[self.start, self.end, *self.events]].any()
+
     def timeline(self, numbers: np.ndarray) -> Timeline:
         """The phases that these numbers give. There is always one more phase than events."""
         times = numbers[self.events]

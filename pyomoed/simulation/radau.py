@@ -112,8 +112,9 @@ class Element:
         if unbounded:
             held[unbounded] = dynamics.rates_at_zero(unbounded)(*self._arguments(0.0, start)) >= 0
         for i in range(count):
-            overshoot = -ca.mmin(self._stages[i, :]) / (1e-3 * tolerance * sizes[i])
-            guarded = ca.logic_and(held[i], self._first[i] > 0)
+            margin = 1e-3 * tolerance * sizes[i]
+            overshoot = (ca.fmin(self._first[i], 0) - ca.mmin(self._stages[i, :])) / margin
+            guarded = ca.logic_and(held[i], self._first[i] > -3 * margin)
             errors.append(ca.if_else(guarded, ca.fmin(ca.fmax(overshoot, 0), 100), 0))
         if dae.gaps.numel():
             gaps = dynamics.function("gaps", [dae.gaps / dae.symbols.widths])

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
+from itertools import accumulate
 from typing import Any
 
 import casadi as ca
@@ -15,22 +16,35 @@ _LARGEST_BATCH = 64
 _CALL = 1e-4  # seconds
 
 
+def _parts(sizes: list[int]) -> list[slice]:
+    return [slice(end - size, end) for size, end in zip(sizes, accumulate(sizes))]
+
+
 class Call:
     """One function with its own `arguments` and `results`, as flat arrays of nonzeros. Not for use by two threads."""
 
     def __init__(self, function: ca.Function) -> None:
         self.function = function
         self._buffer, self._evaluate = function.buffer()
-        self.arguments = [np.zeros(function.nnz_in(i)) for i in range(function.n_in())]
-        self.results = [np.zeros(function.nnz_out(i)) for i in range(function.n_out())]
+        given = [function.nnz_in(i) for i in range(function.n_in())]
+        found = [function.nnz_out(i) for i in range(function.n_out())]
+        self._given, self._found, self._parts = np.zeros(sum(given)), np.zeros(sum(found)), _parts(found)
+        self.arguments = [self._given[part] for part in _parts(given)]
+        self.results = [self._found[part] for part in self._parts]
         for bind, arrays in ((self._buffer.set_arg, self.arguments), (self._buffer.set_res, self.results)):
             for i, array in enumerate(arrays):
                 if array.size:
                     bind(i, array.data)
 
-    def load(self, arguments: Iterable[np.ndarray]) -> None:
-        for own, given in zip(self.arguments, arguments):
-            own.reshape(given.shape)[...] = given
+    def load(self, arguments: Sequence[np.ndarray]) -> None:
+        np.concatenate(arguments, axis=None, out=self._given)
+
+    def __call__(self, rows: int, arguments: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """Copies of the results, in `rows` rows."""
+        self.load(arguments)
+        self.run()
+        found = self._found.copy()
+        return [found[part].reshape(rows, -1) for part in self._parts]
 
     def run(self) -> None:
         """A failure inside the function, such as a singular matrix, leaves NaN in the results."""
@@ -41,8 +55,7 @@ class Call:
             raise_interrupt(error)
             failed = True
         if failed:
-            for array in self.results:
-                array.fill(np.nan)
+            self._found.fill(np.nan)
 
 
 def raise_interrupt(error: BaseException) -> None:
@@ -78,42 +91,45 @@ class Runner:
         self, rows: int, *arguments: np.ndarray, stop: Callable[[list], Any] | None = None
     ) -> list[np.ndarray]:
         """Results with one row each. Once `stop` is true of a batch, the later rows are NaN."""
-        arrays, began = list(arguments), time.perf_counter()
-        results = self._evaluate(rows, arrays, stop)
+        began = time.perf_counter()
+        results = self._evaluate(rows, arguments, stop)
         seconds = time.perf_counter() - began
         # Compiling cannot shorten the call itself.
         if seconds > _CALL and (compiled := self._accelerator.after(seconds - _CALL)) is not None:
             interpreted, self.function, self._calls = (self.function, self._calls), compiled, {}
             if not all(
                 np.array_equal(a, b, equal_nan=True)
-                for a, b in zip(results, self._evaluate(rows, arrays, stop))
+                for a, b in zip(results, self._evaluate(rows, arguments, stop))
             ):
                 self.function, self._calls = interpreted
         return results
 
     def _evaluate(
-        self, rows: int, arrays: list[np.ndarray], stop: Callable[[list], Any] | None
+        self, rows: int, arrays: Sequence[np.ndarray], stop: Callable[[list], Any] | None
     ) -> list[np.ndarray]:
-        if 0 < rows <= _LARGEST_BATCH and not self._carried:
-            call = self.call(rows)
-            call.load(arrays)
-            call.run()
-            return [array.reshape(rows, size).copy() for array, size in zip(call.results, self._sizes)]
+        if 0 < rows == self._batch(rows):
+            return self.call(rows)(rows, arrays)
         results = [np.empty((rows, size)) for size in self._sizes]
         carried, given, done = arrays[: self._carried], arrays[self._carried :], 0
         while done < rows:
-            # A march changes its length, so it goes in a few sizes of batch. Other row counts recur.
-            left = min(rows - done, _LARGEST_BATCH)
-            count = left if not self._carried or left <= 8 else left & ~7
-            call, end = self.call(count), done + count
-            call.load([*carried, *(array[done:end] for array in given)])
-            call.run()
-            batch = [array.reshape(count, size) for array, size in zip(call.results, self._sizes)]
+            count = self._batch(rows - done)
+            end = done + count
+            batch = self.call(count)(count, [*carried, *[array[done:end] for array in given]])
             for result, part in zip(results, batch):
                 result[done:end] = part
             carried, done = [array[-1] for array in batch[: self._carried]], end
-            if stop and stop(batch):
+            if done < rows and stop and stop(batch):
                 for array in results:
                     array[done:] = np.nan
                 break
         return results
+
+    def _batch(self, left: int) -> int:
+        """A march changes its length, so it goes in a few sizes of batch. Other row counts recur."""
+        left = min(left, _LARGEST_BATCH)
+        return left if not self._carried or left <= 8 else left & ~7
+
+
+def repeated(row: np.ndarray, count: int) -> np.ndarray:
+    """`count` copies as rows. For a short row this is several times quicker than broadcasting."""
+    return row[None].repeat(count, axis=0)

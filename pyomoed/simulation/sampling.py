@@ -39,7 +39,7 @@ class Sampled:
     def pull_back(self, seeds: list[np.ndarray]) -> np.ndarray:
         """The gradient, by the plan's arguments, of the sum of `seeds` times `jets`."""
         course, plan = self.march.course, self.march.course.plan
-        points = np.zeros_like(self.reading.points)
+        points = np.zeros(self.reading.points.shape)
         for names, rows, found, seed in zip(self._names, plan.sample_rows, self._passes, seeds):
             needs = course.observer(names).needs
             np.add.at(

@@ -77,13 +77,23 @@ def seed_or_fresh(seed: int | None) -> int:
     return secrets.randbits(31) if seed is None else whole(seed, "seed", at_least=0)
 
 
+class _NoBar(contextlib.AbstractContextManager):
+    def update(self, count: int = 1) -> None:
+        """There is nothing to show."""
+
+    def __exit__(self, *_: Any) -> None:
+        return None
+
+
 def progress_bar(progress: bool | None, total: int | None, unit: str) -> Any:
     """By default there is a bar only where someone is watching: on a terminal or in a notebook."""
-    from tqdm import tqdm
-
     shown = (
         (sys.stderr is not None and sys.stderr.isatty()) or "ipykernel" in sys.modules
         if progress is None
         else progress
     )
-    return tqdm(total=total, unit=unit, disable=not shown, leave=False)
+    if not shown:
+        return _NoBar()
+    from tqdm import tqdm
+
+    return tqdm(total=total, unit=unit, leave=False)

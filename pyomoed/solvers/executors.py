@@ -8,10 +8,11 @@ import signal
 import tempfile
 import threading
 import uuid
-from collections import OrderedDict
+from collections import OrderedDict, deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
 from functools import cached_property, partial
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -44,6 +45,16 @@ def _run(key: str, source: bytes | Path, task: Callable, item: Any) -> Any:
         return task(_RECEIVED[key], item)
 
 
+class _Deferred:
+    """A task that runs in this process when its result is wanted."""
+
+    def __init__(self, work: Callable[[], Any]) -> None:
+        self.result = work
+
+    def cancel(self) -> None:
+        """Nothing has begun."""
+
+
 class Workers:
     """Maps `task(problem, item)` over items, in order. A worker unpacks the problem once, and keeps it."""
 
@@ -65,26 +76,34 @@ class Workers:
         path.write_bytes(payload)
         return path
 
-    def map(self, task: Callable[[Any, Any], Any], items: Iterable[Any]) -> Iterator[Any]:
-        if self._executor is None:
-            yield from (task(self._problem, item) for item in items)
-            return
-        options = {"pure": False} if self._is_dask else {}
-        # Dask looks inside tuples and lists for its own tasks, so an item travels inside a partial.
-        futures = [
-            self._executor.submit(partial(_run, self._key, task=task, item=item), self._source, **options)
-            for item in items
-        ]
+    def map(
+        self, task: Callable[[Any, Any], Any], items: Iterable[Any], ahead: int | None = None
+    ) -> Iterator[Any]:
+        """With `ahead`, only so many items are drawn before their results are in, whatever the executor. An item
+        may then depend on the results before those, and still be the same everywhere."""
+        source, pending = iter(items), deque[Any]()
         try:
-            yield from (future.result() for future in futures)
+            while True:
+                room = None if ahead is None else ahead - len(pending)
+                pending.extend(self._submit(task, item) for item in islice(source, room))
+                if not pending:
+                    return
+                yield pending.popleft().result()
         except BrokenExecutor as error:
             raise SolverError(
                 "A worker process died. A script that starts processes must do its work under "
                 "`if __name__ == '__main__':`."
             ) from error
         finally:
-            for future in futures:
+            for future in pending:
                 future.cancel()
+
+    def _submit(self, task: Callable[[Any, Any], Any], item: Any) -> Any:
+        if self._executor is None:
+            return _Deferred(partial(task, self._problem, item))
+        options = {"pure": False} if self._is_dask else {}
+        # Dask looks inside tuples and lists for its own tasks, so an item travels inside a partial.
+        return self._executor.submit(partial(_run, self._key, task=task, item=item), self._source, **options)
 
 
 @contextlib.contextmanager

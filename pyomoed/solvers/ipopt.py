@@ -104,11 +104,18 @@ def _with_cyipopt(
     cyipopt, patterns = _cyipopt(), nlp.patterns()
 
     def guarded(function: Callable) -> Callable:
+        last: np.ndarray | None = None
+
         def call(*arguments: Any) -> np.ndarray:
+            nonlocal last
             result = guard(function, *arguments)
-            if result is None:
+            if result is not None:
+                last = result
+                return result
+            if guard.error is None or last is None:
                 raise cyipopt.CyIpoptEvaluationError
-            return result
+            # IPOPT can be stopped only between iterations, so it is shown a step that it accepts at once.
+            return last - 1e3 * (1 + np.abs(last)) if function is nlp.objective else last
 
         return call
 

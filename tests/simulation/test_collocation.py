@@ -6,6 +6,7 @@ import pytest
 from blocks import block
 
 import pyomoed as oed
+from pyomoed import models
 from pyomoed.experiment.binding import bind
 from pyomoed.experiment.experiment import at_start, labelled_variables
 from pyomoed.information.fisher import sample_jets
@@ -82,3 +83,22 @@ def test_the_gradient_is_exact(awkward):
     differences = [(seeded(step) - seeded(-step)) / 2e-6 for step in 1e-6 * np.eye(len(arguments))]
     assert collocation.remeshings == before
     np.testing.assert_allclose(sampled.pull_back(seeds), differences, rtol=1e-5, atol=1e-6)
+
+
+def test_a_rough_mesh_does_not_jump_the_pole_of_monod_kinetics():
+    """Below S = -K_S there is a smooth false solution, in which biomass grows on nothing. S starts at exactly 0."""
+    study, random = Study(models.chemostat(), ["mu_max", "K_S"]), np.random.default_rng(0)
+    collocation, arguments = collocation_of(study, models.chemostat_experiment(), Accuracy(0.05, 4))
+    for _ in range(30):
+        inoculum, dilution, feed = (
+            random.uniform(1, 10),
+            random.uniform(0.05, 0.2, 10),
+            random.uniform(5, 35, 10),
+        )
+        arguments[:21] = [inoculum, *dilution, *feed]
+        steps = {"D": oed.Steps(dilution), "S_in": oed.Steps(feed)}
+        expected = oed.simulate(
+            study.model, oed.Experiment(duration=40, initial={"X": inoculum}, inputs=steps), times=[40]
+        )
+        biomass = Sampled(collocation.solve(arguments)).jets[0][-1, 0, 0]
+        assert biomass == pytest.approx(expected["X"].iloc[0], rel=0.02)
