@@ -98,7 +98,7 @@ class Collocation:
             try:
                 march = self._march(outset, sizes)
             except SimulationError:
-                if not attempt or not sizes.distrust_small():
+                if not (attempt or fresh) or not sizes.distrust_small():
                     raise
                 march = self._march(outset, sizes)
             if not fresh and self.remeshings == before:

@@ -171,6 +171,11 @@ class Course:
         return jets
 
 
+def _is_real(sizes: np.ndarray) -> np.ndarray:
+    """As opposed to what rounding leaves of a zero, such as a biomass that is absent from a steady state."""
+    return sizes > 1e-20 * sizes.max(initial=0.0)
+
+
 class Sizes:
     """Typical magnitudes along a trajectory, by which errors are judged and conditions are blended."""
 
@@ -181,10 +186,12 @@ class Sizes:
         hints = [
             dae.scales.get(name) or abs(dae.guess(name)) or 1.0 for name in [*dae.states, *dae.algebraics]
         ]
-        self.variables = np.where(first > 0, first, hints)
+        self.variables = np.where(_is_real(first), first, hints)
         along = np.abs(course._seeds @ arguments)
         # How much the states change, relative to their size, per unit of each direction.
         self.response = 1 / np.where(along > 0, along, 1.0)
+        # A trace of something can change by any multiple of itself. That says nothing of the other states.
+        self._most_response = 1e4 * self.response
         self.gaps = np.ones(len(course.sharp))
         if len(self.gaps):
             self._learn_gaps(course.first_point(outset))
@@ -206,14 +213,14 @@ class Sizes:
         largest = np.abs(variables).max(axis=0)
         before = np.concatenate([self.variables, self.response, self.gaps])
         # A variable that stays at rounding level, such as a rate at steady state, keeps a floor.
-        real = largest[0] > 1e-20 * largest[0].max(initial=0.0)
         self.variables = np.where(
-            real, np.maximum(largest[0], np.maximum(1e-6 * self.variables, self._least)), self.variables
+            _is_real(largest[0]), np.maximum(largest[0], np.maximum(1e-6 * self.variables, self._least)), self.variables
         )
         self.variables[states:] = np.maximum(
             self.variables[states:], before[states : len(self.variables)] * 1e-1
         )
-        response = (largest[1:, :states] / self.variables[:states]).max(axis=1, initial=0.0)
+        sizes = np.maximum(self.variables[:states], 1e-9 * self.variables[:states].max(initial=0.0))
+        response = np.minimum((largest[1:, :states] / sizes).max(axis=1, initial=0.0), self._most_response)
         self.measured_response = response
         self.response = np.where(response > 0, np.maximum(response, 1e-3 * self.response), self.response)
         if points is not None and len(self.gaps):

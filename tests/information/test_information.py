@@ -124,3 +124,16 @@ def test_rounding_noise_is_no_information():
     m.third = pyo.Constraint(m.t, rule=lambda m, t: m.dC[t] == m.k2 * m.B[t])
     m.total = pyo.Expression(m.t, rule=lambda m, t: m.A[t] + m.B[t] + m.C[t])
     assert oed.fisher_information(oed.Model(m), sampled("total", range(1, 6)), ["k1", "k2"]).rank == 0
+
+
+@pytest.mark.parametrize("trace", [0.0, 1e-36, 1e-18, 1e-12, 1e-6])
+@pytest.mark.parametrize("leak", [0.0, 1e-18])
+def test_a_trace_state_does_not_hide_the_influence_on_the_others(trace, leak):
+    """Per unit of the leak, the trace changes by a vast multiple of itself, and x by about its own size."""
+    m = block(states={"x": 1.0, "z": trace}, k=0.5, leak=leak)
+    m.first = pyo.Constraint(m.t, rule=lambda m, t: m.dx[t] == -(m.k + m.leak) * m.x[t])
+    m.second = pyo.Constraint(m.t, rule=lambda m, t: m.dz[t] == m.leak * m.x[t])
+    times = np.array([1.0, 2.0, 5.0])
+    experiment = oed.Experiment(duration=5, measurements=oed.Measurement("x", times=times))
+    found = oed.fisher_information(oed.Model(m), experiment, ["k", "leak"]).matrix
+    np.testing.assert_allclose(found, ((times * np.exp(-0.5 * times)) ** 2).sum(), rtol=1e-6)
