@@ -15,6 +15,7 @@ from dataclasses import dataclass
 from typing import Any, Generic, NoReturn, TypeVar
 
 import pyomo.core.expr as pyomo_expr
+from pyomo.core.base.range import NumericRange
 from pyomo.core.expr.numeric_expr import NumericValue
 from pyomo.core.expr.relational_expr import InequalityExpression
 
@@ -165,6 +166,9 @@ class Clock(NumericValue):
             self._refuse()
         return function(*[item.item() if hasattr(item, "item") else item for item in inputs])
 
+
+# Else `t in RangeSet(...)` makes Pyomo register Clock as a plain number, and `pyo.cos(t)` fails in every later model.
+NumericRange._types_comparable_to_int.add(Clock)
 
 _UFUNCS: dict[str, Callable] = {
     "add": operator.add,

@@ -349,3 +349,9 @@ def test_the_block_is_never_changed():
     )
     oed.design_experiment(oed.Model(m), experiment, "flow", values={"flow": 3}, starts=1)
     assert printed() == before
+
+
+def test_time_in_a_range_does_not_spoil_later_models():
+    window = pyo.RangeSet(2, 3, 0)
+    close(course(ode(lambda m, t: 1 if t in window else 0)), np.clip(TIMES - 1, 1, 2))
+    close(course(ode(lambda m, t: pyo.cos(t))), 1 + np.sin(TIMES))
