@@ -10,6 +10,7 @@ import casadi as ca
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.base.units_container import _PyomoUnit
+from pyomo.dae import Integral
 
 from pyomoed.model.clock import Clock, Piece
 from pyomoed.model.expressions import Algebra, Unreadable, column, play, record, symbol_names
@@ -19,6 +20,15 @@ from pyomoed.model.rules import Rules, sides
 from pyomoed.model.switching import SwitchingAlgebra
 
 _SHARP = Algebra()
+
+
+def _check_no_time_integral(data: Any) -> None:
+    """Pyomo holds an Integral as the trapezoidal rule on the block's points, which may be only two."""
+    component = data.parent_component()
+    if isinstance(component, Integral) and is_continuous_time(component.get_continuousset()):
+        raise Unreadable(
+            f"{component.name} is an Integral over time. Add a state whose derivative is the integrand"
+        )
 
 
 class Translator:
@@ -69,6 +79,7 @@ class Translator:
             profile = None if name in self.declared else self.profile(name)
             return self.symbol(name) if profile is None else profile
         family = self.inventory.expressions[name]
+        _check_no_time_integral(next(iter(family.values())))
         if None in family:
             return self.at(family[None].expr, None, self.algebra)
         general, special = self._general(family, self._value)
@@ -163,12 +174,15 @@ class Translator:
 
     def at(self, expression: Any, now: Any, algebra: Algebra) -> ca.SX:
         """Translate an expression in which the variables of the point `now` stand for those of any time."""
-        known = self.inventory.expressions
-        steps, leaves = record(
-            expression,
-            lambda node: node.is_component_type() and self.inventory.locator.place(node)[0] in known,
-        )
+        steps, leaves = record(expression, self._is_named)
         return play(steps, [self._leaf(leaf, now) for leaf in leaves], algebra)
+
+    def _is_named(self, node: Any) -> bool:
+        """Whether an Expression is read by its own rule, and not as part of what uses it."""
+        if not node.is_component_type():
+            return False
+        _check_no_time_integral(node)
+        return self.inventory.locator.place(node)[0] in self.inventory.expressions
 
     def _leaf(self, leaf: Any, now: Any) -> ca.SX:
         if isinstance(leaf, Clock):

@@ -97,7 +97,8 @@ def test_constructs_without_a_translation():
     m = block()
     m.area = Integral(m.t, rule=lambda m, t: m.x[t])
     m.ode = pyo.Constraint(m.t, rule=lambda m, t: m.dx[t] == m.area)
-    refused(m, "ode", "x[1]")
+    refused(m, "ode", "area is an Integral over time")
+    refused(ode(lambda m, t: m.x[1]), "ode", "x[1]")
     m = block()
     m.ddx = DerivativeVar(m.x, wrt=(m.t, m.t))
     refused(m, "ddx", "second derivative")
@@ -150,3 +151,10 @@ def test_frozen_numbers_cannot_be_set():
 def test_a_block_in_place_of_a_model():
     with pytest.raises(oed.ExperimentError, match=r"Model\(block\)"):
         oed.simulate(decay().block, times=[1])
+
+
+def test_an_integral_of_known_quantities():
+    m = block(bounds=(0, 10), k=1.0)
+    m.dose = Integral(m.t, rule=lambda m, t: m.k * pyo.exp(-t))  # 1, and 5 on the block's two points
+    m.ode = pyo.Constraint(m.t, rule=lambda m, t: m.dx[t] == m.dose)
+    refused(m, "dose is an Integral over time", "Add a state")
