@@ -141,6 +141,13 @@ class Inventory:
             )
         return sets[0] if sets else None
 
+    def is_around(self, data: Any) -> bool:
+        """Whether a component belongs to the model around the block, and not to the block."""
+        parent = data.parent_block()
+        while parent is not None and parent is not self.block:
+            data, parent = parent, parent.parent_block()
+        return parent is None and data is self.block.model()
+
     def is_active(self, data: Any) -> bool:
         """Whether a constraint and every block above it are active."""
         while data is not None and data is not self.block:

@@ -57,7 +57,16 @@ class _Reader:
     def _check_immutable_profiles(self) -> None:
         """Pyomo writes such a Param into the equations as a number, where no tracing can see it."""
         locator = self.inventory.locator
-        for stem, component in self.inventory.immutable.items():
+        around = [
+            (component.name, component)
+            for component in (self.inventory.block.model() or self.inventory.block).component_objects(
+                pyo.Param
+            )
+            if not component.mutable
+            and self.inventory.is_around(component)
+            and _hides_a_rule(component, self.inventory.time)
+        ]
+        for stem, component in [*self.inventory.immutable.items(), *around]:
             found = locator.position(component)
             if found is None or not is_continuous_time(found[1]):
                 continue
@@ -272,6 +281,12 @@ class _Reader:
             if data is not None and data.fixed:
                 fixed[name] = value_of(data)
         return fixed
+
+
+def _hides_a_rule(parameter: Any, time: Any) -> bool:
+    """Whether a Param in `time` stores one value throughout, so that equations that froze it look constant."""
+    in_time = parameter.is_indexed() and any(subset is time for subset in parameter.index_set().subsets())
+    return in_time and len(set(map(repr, parameter._data.values()))) == 1
 
 
 def _bounds(family: Family | None) -> tuple[float, float] | None:

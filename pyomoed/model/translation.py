@@ -182,7 +182,13 @@ class Translator:
         if not node.is_component_type():
             return False
         _check_no_time_integral(node)
-        return self.inventory.locator.place(node)[0] in self.inventory.expressions
+        inventory = self.inventory
+        name, time = inventory.locator.place(node)
+        if inventory.is_around(node):
+            if time is None or inventory.time is None:
+                return False
+            self._adopt(node, name, time)
+        return name in inventory.expressions
 
     def _leaf(self, leaf: Any, now: Any) -> ca.SX:
         if isinstance(leaf, Clock):
@@ -195,7 +201,7 @@ class Translator:
                 raise Unreadable(f"it holds {leaf!r} in place of a number")
             return ca.SX(number)
         name, time = self.inventory.locator.place(leaf)
-        if name not in self.inventory.expressions:
+        if name not in self.inventory.expressions or self.inventory.is_around(leaf):
             self._adopt(leaf, name, time)
         try:
             meaning = self.meaning(name)
@@ -212,12 +218,17 @@ class Translator:
 
     def _adopt(self, leaf: Any, name: str, time: Any) -> None:
         """A sub-block may use components of the model around it."""
-        family = self.family(name)
+        family = self.family(name) or self.inventory.expressions.get(name, {})
+        if family and family.get(time) is not leaf and self.inventory.is_around(leaf):
+            raise Unreadable(
+                f"it uses {leaf.name} from outside the block, which has its own {name}. Rename one of them"
+            )
         if time in family and (time is not None or family[time] is leaf):
             return
         if leaf.model() is not self.inventory.block.model() or time in family:
             raise Unreadable(f"it uses {leaf.name}, which belongs to another model or block")
         table = self.inventory.variables if leaf.is_variable_type() else self.inventory.parameters
+        table = self.inventory.expressions if leaf.is_named_expression_type() else table
         for data in leaf.parent_component().values():
             member, when = self.inventory.locator.place(data)
             table[member][when] = data

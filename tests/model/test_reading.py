@@ -355,3 +355,45 @@ def test_time_in_a_range_does_not_spoil_later_models():
     window = pyo.RangeSet(2, 3, 0)
     close(course(ode(lambda m, t: 1 if t in window else 0)), np.clip(TIMES - 1, 1, 2))
     close(course(ode(lambda m, t: pyo.cos(t))), 1 + np.sin(TIMES))
+
+
+def inner_block(outer):
+    """A sub-block with dx/dt equal to `outer`, a component of the model around it."""
+    m = pyo.ConcreteModel()
+    m.t, m.b = ContinuousSet(bounds=(0, 10)), pyo.Block()
+    name, component = outer(m)
+    m.add_component(name, component)
+    m.b.x, m.b.rate = pyo.Var(m.t), pyo.Expression(expr=7)
+    m.b.dx = DerivativeVar(m.b.x)
+    m.b.x[0].fix(1)
+    m.b.ode = pyo.Constraint(
+        m.t, rule=lambda b, t: b.dx[t] == (component[t] if component.is_indexed() else component)
+    )
+    return m
+
+
+def window(m, t):
+    """The same at both ends of the time set."""
+    return 1 if 2 < t < 3 else 0
+
+
+def test_expressions_from_around_a_sub_block():
+    m = inner_block(lambda m: ("feed", pyo.Expression(m.t, rule=window)))
+    close(course(m.b), np.clip(TIMES - 1, 1, 2))
+    m = inner_block(lambda m: ("rate", pyo.Expression(expr=0.1)))
+    close(course(m.b), 1 + 0.1 * TIMES)
+
+
+@pytest.mark.parametrize(
+    ("outer", "message"),
+    [
+        (lambda m: ("x", pyo.Var(m.t)), "has its own x"),
+        (lambda m: ("rate", pyo.Expression(m.t, rule=window)), "has its own rate"),
+        (lambda m: ("rate", pyo.Param(initialize=1, mutable=True)), "has its own rate"),
+        (lambda m: ("feed", pyo.Param(m.t, initialize=window)), "feed changes with time but is not mutable"),
+    ],
+)
+def test_what_a_sub_block_cannot_take_from_around_it(outer, message):
+    m = inner_block(outer)
+    with pytest.raises(oed.ModelError, match=message):
+        oed.Model(m.b)
