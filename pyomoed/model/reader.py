@@ -267,7 +267,7 @@ class _Reader:
             default = 0.0 if name in self.inventory.derivatives else math.nan
             return values[0] if values else default
         try:
-            varies = len(set(values)) > 1 or self.translator.profile(name) is not None
+            varies = len(set(values)) > 1 or self.translator.varies(name)
         except Unreadable:
             varies = True
         if varies:

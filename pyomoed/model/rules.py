@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
+import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.log import LoggingIntercept
 from pyomo.core.base.block import BlockData
@@ -39,7 +41,7 @@ def sides(relation: Any) -> tuple[str, list[tuple[Any, Any]]]:
     raise Unreadable(f"its rule returns {relation!r} between the block's time points")
 
 
-def _with_clock(index: Any, position: int, clock: Clock) -> Any:
+def _with_clock(index: Any, position: int, clock: Clock | float) -> Any:
     parts = as_tuple(index)
     return (*parts[:position], clock, *parts[position + 1 :]) if len(parts) > 1 else clock
 
@@ -91,12 +93,40 @@ class Rules:
         if isinstance(rule, InitializerBase) and not rule.constant() and not rule.contains_indices():
             return self.of_member(component, index, position, rule, self._start)
         default = component.default()
-        if rule is None and callable(default) and default is not pyo.Param.NoValue:
+        if (
+            (rule is None or rule.contains_indices())
+            and callable(default)
+            and default is not pyo.Param.NoValue
+        ):
             parent = component.parent_block()
             return self._trace(
                 lambda clock: default(parent, *as_tuple(_with_clock(index, position, clock))), self._start
             )
         return None
+
+    def hides_a_profile(self, data: Any, points: list[float]) -> bool:
+        """Whether a Var still holds what its initialising rule gave, and that rule gives other values in between."""
+        component, index = data.parent_component(), data.index()
+        rule, found = component._rule_init, self._locator.position(component)
+        if rule is None or found is None or rule.constant() or rule.contains_indices():
+            return False
+
+        def initial(time: Any) -> Any:
+            return rule(component.parent_block(), _with_clock(index, found[0], time))
+
+        def differs(time: float) -> bool:
+            return not math.isclose(pyo.value(initial(time)), data.value, rel_tol=1e-12)
+
+        try:
+            if any(map(differs, points)):
+                return False
+            # Random times follow no period of the rule's. Tracing finds even a short pulse.
+            times = np.random.default_rng(0).uniform(points[0], points[-1], 20).tolist()
+            with suppress(Unreadable):
+                times += [(p.start + min(p.end, p.start + 1)) / 2 for p in self._trace(initial, self._start)]
+            return any(map(differs, times))
+        except Exception:  # a table with entries for the block's points alone
+            return False
 
     def _trace(self, rule: Callable[[Clock], Any], alias: float) -> list[Piece]:
         with LoggingIntercept(module="pyomo.core"):

@@ -100,6 +100,15 @@ class Translator:
             return None
         return profile
 
+    def varies(self, name: str) -> bool:
+        """Whether an input that is the same at all of the block's points is different between them."""
+        family = self.inventory.variables.get(name)
+        if not family:
+            return self.profile(name) is not None
+        data = next(iter(family.values()))
+        # The value of a free variable is only a guess.
+        return None not in family and data.fixed and self._rules.hides_a_profile(data, self.inventory.points)
+
     def traced_parameter(self, component: Any, index: Any) -> ca.SX | None:
         found = self.inventory.locator.position(component)
         if found is None or not is_continuous_time(found[1]):

@@ -397,3 +397,31 @@ def test_what_a_sub_block_cannot_take_from_around_it(outer, message):
     m = inner_block(outer)
     with pytest.raises(oed.ModelError, match=message):
         oed.Model(m.b)
+
+
+def driven_by(make):
+    m = block(bounds=(0, 10))
+    m.u = make(m)
+    if m.u.ctype is pyo.Var:
+        m.u.fix()
+    m.ode = pyo.Constraint(m.t, rule=lambda m, t: m.dx[t] == m.u[t])
+    return m
+
+
+def test_a_param_with_both_a_table_and_a_default_rule():
+    m = driven_by(lambda m: pyo.Param(m.t, initialize={0: 0}, default=window, mutable=True))
+    close(course(m), np.clip(TIMES - 1, 1, 2))
+
+
+@pytest.mark.parametrize("rule", [window, lambda m, t: t * (10 - t), lambda m, t: math.fabs(t - 5)])
+def test_a_fixed_var_whose_rule_differs_between_the_points(rule):
+    m = driven_by(lambda m: pyo.Var(m.t, initialize=rule))
+    with pytest.raises(oed.ExperimentError, match=r"must give the input u.*change with time"):
+        course(m)
+    m.u.fix(2)
+    close(course(m), 1 + 2 * TIMES)
+
+
+@pytest.mark.parametrize("rule", [lambda m, t: 2, lambda m, t: {0: 2, 10: 2}[t]])
+def test_a_fixed_var_whose_rule_is_constant(rule):
+    close(course(driven_by(lambda m: pyo.Var(m.t, initialize=rule))), 1 + 2 * TIMES)
