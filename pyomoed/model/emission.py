@@ -33,7 +33,7 @@ def _test(relation: Any) -> Any:
 def _where(truth: Any, value: Any) -> Any:
     if truth.__class__ in (float, int) or _is(value, 0):
         return 0.0 if _is(truth, 0) else value
-    return pyo.Expr_if(truth >= 0.5, value, 0)
+    return pyo.Expr_if(truth == 0, 0, value)
 
 
 _OPERATIONS: dict[int, Callable] = {
@@ -55,7 +55,7 @@ _OPERATIONS: dict[int, Callable] = {
     ca.OP_LE: lambda a, b: _test(a <= b),
     ca.OP_EQ: lambda a, b: _test(a == b),
     ca.OP_NE: lambda a, b: 1 - _test(a == b),
-    ca.OP_NOT: lambda a: 1 - a,
+    ca.OP_NOT: lambda a: _test(a == 0),
     ca.OP_AND: _product,
     ca.OP_OR: lambda a, b: a + b - _product(a, b),
     ca.OP_IF_ELSE_ZERO: _where,

@@ -3,6 +3,7 @@
 import io
 import math
 
+import casadi as ca
 import numpy as np
 import pyomo.environ as pyo
 import pytest
@@ -12,6 +13,7 @@ from pyomo.dae import ContinuousSet, DerivativeVar
 from pyomo.environ import units as u
 
 import pyomoed as oed
+from pyomoed.model.emission import Emitter
 
 TIMES = np.array([0.0, 0.7, 2.0, 3.0, 4.5, 10.0])
 
@@ -425,3 +427,11 @@ def test_a_fixed_var_whose_rule_differs_between_the_points(rule):
 @pytest.mark.parametrize("rule", [lambda m, t: 2, lambda m, t: {0: 2, 10: 2}[t]])
 def test_a_fixed_var_whose_rule_is_constant(rule):
     close(course(driven_by(lambda m: pyo.Var(m.t, initialize=rule))), 1 + 2 * TIMES)
+
+
+@pytest.mark.parametrize("flag", [0.0, 1.0, 2.0, 0.3, -1.0])
+def test_any_number_but_zero_is_true_in_an_emitted_condition(flag):
+    m, symbol = block(flag=flag), ca.SX.sym("flag")
+    emit = Emitter([symbol], [ca.if_else(symbol, 3, 5)])
+    found = [pyo.value(emit(m, [given])[0].item()) for given in (flag, m.flag)]
+    assert found == 2 * [pyo.value(pyo.Expr_if(m.flag, 3, 5))]
