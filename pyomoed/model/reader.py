@@ -314,7 +314,9 @@ def scaling_factor(data: Any) -> float | None:
     block = data.parent_block()
     while block is not None:
         suffix = block.component("scaling_factor")
-        if isinstance(suffix, pyo.Suffix):
+        if (
+            isinstance(suffix, pyo.Suffix) and suffix.active
+        ):  # core.scale_model deactivates those it has applied
             for key in (data, data.parent_component()):
                 if key in suffix:
                     return float(pyo.value(suffix[key]))

@@ -250,6 +250,14 @@ class PyomoNlp:
             hessian_pattern=(self._curvature.rows, self._curvature.columns),
         )
 
+    def factor_of_breach(self, scaled: np.ndarray, tolerance: float) -> float:
+        """The smallest scaling factor among the constraints and bounds broken in the model's own units, or 1."""
+        values = np.append(self._evaluate(0, scaled)[:-1], scaled)
+        lower, upper = np.hstack([self._ends, self._bounds])
+        factors = np.append(self.row_factors[:-1], self.variable_factors)
+        broken = np.maximum(lower - values, values - upper) > tolerance * factors
+        return float(factors[broken].min(initial=1.0))
+
     def load(self, scaled: np.ndarray) -> None:
         for variable, value in zip(self.variables, (scaled / self.variable_factors).tolist()):
             if variable.is_variable_type():

@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 import shlex
 import time
+from dataclasses import replace
 from importlib import metadata
 from typing import Any
 
@@ -47,6 +48,7 @@ _IGNORED_KEYWORDS = {
     "warmstart",
     "suffixes",
 }
+_VIOLATIONS = {"constr_viol_tol": 1e-4, "acceptable_constr_viol_tol": 1e-2}  # IPOPT's defaults
 _IGNORED_OPTIONS = {"halt_on_ampl_error", "wantsol", "solver"}
 
 
@@ -141,9 +143,7 @@ class IpoptSolver:
             )
         else:
             warm = settings.get("warm_start_init_point") == "yes"
-            found = ipopt.solve(
-                problem.nlp(), problem.start, settings, _given_duals(model, problem) if warm else None
-            )
+            found = _solved(problem, settings, _given_duals(model, problem) if warm else None)
         if found.status == "Invalid_Option":
             raise SolverError(f"IPOPT refuses its options: {_parsed(self.options) | _parsed(options)}.")
         results = _results(problem, found, time.perf_counter() - began)
@@ -160,6 +160,25 @@ class IpoptSolver:
                 )
             _load(model, problem, found)
         return results
+
+
+def _solved(problem: PyomoNlp, settings: dict[str, Any], duals: ipopt.Duals | None) -> NlpResult:
+    """IPOPT's limits on a violation are meant for the model's own units, but it sees only the scaled problem."""
+    limits = {name: settings.get(name, default) for name, default in _VIOLATIONS.items()}
+    nlp, began, factor = problem.nlp(), time.perf_counter(), 1.0
+    found = ipopt.solve(nlp, problem.start, settings, duals)
+    while found.converged:
+        acceptable = found.status == "Solved_To_Acceptable_Level"
+        needed = problem.factor_of_breach(found.x, limits["acceptable_" * acceptable + "constr_viol_tol"])
+        if needed >= factor:
+            break
+        factor = needed
+        tighter = {name: limit * factor for name, limit in limits.items()}
+        if "max_wall_time" in settings:
+            tighter["max_wall_time"] = max(settings["max_wall_time"] - (time.perf_counter() - began), 1e-6)
+        again = ipopt.solve(nlp, found.x, settings | tighter, (found.multipliers, found.bound_multipliers))
+        found = replace(again, iterations=found.iterations + again.iterations)
+    return found
 
 
 def _duals(problem: PyomoNlp, found: NlpResult) -> dict[str, tuple[list[Any], np.ndarray]]:

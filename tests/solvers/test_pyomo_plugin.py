@@ -121,3 +121,29 @@ def test_an_exception_in_the_hessian_is_not_swallowed():
     nlp = Nlp(-np.ones(1), np.ones(1), lambda x: x @ x, lambda x: 2 * x, hessian=hessian)
     with pytest.raises(ZeroDivisionError, match="mine"):
         ipopt.solve(nlp, np.full(1, 0.5))
+
+
+def root_of_four(size, factor):
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(initialize=1)
+    m.square = pyo.Constraint(expr=size * m.x**2 == size * 4)
+    m.scaling_factor = pyo.Suffix(direction=pyo.Suffix.EXPORT)
+    m.scaling_factor[m.square] = factor
+    return m
+
+
+def test_factors_that_pyomo_has_applied_are_not_applied_again():
+    m = pyo.TransformationFactory("core.scale_model").create_using(root_of_four(1e9, 1e-9), rename=False)
+    assert pyo.check_optimal_termination(solve(m))
+    assert m.x.value == pytest.approx(2, abs=1e-8)
+
+
+def test_a_small_scaling_factor_hides_no_violation():
+    m = root_of_four(1, 1e-9)
+    assert pyo.check_optimal_termination(solve(m))
+    assert m.x.value**2 == pytest.approx(4, abs=1e-4)
+    m.square.deactivate()
+    m.x.setlb(0)
+    m.cost, m.scaling_factor[m.x] = pyo.Objective(expr=m.x), 1e-7
+    assert pyo.check_optimal_termination(solve(m))
+    assert m.x.value == pytest.approx(0, abs=1.001e-4)
