@@ -108,6 +108,10 @@ class PyomoNlp:
 
     def __init__(self, block: Any, *, scale: bool = True, parameters: Sequence[Any] = ()) -> None:
         check_block(block)
+        if not block.active:
+            raise ModelError(
+                f"The block {block.name} is deactivated, so it has nothing to solve. Activate it."
+            )
         objectives = list(block.component_data_objects(pyo.Objective, active=True))
         if len(objectives) > 1:
             raise ModelError(
@@ -133,6 +137,8 @@ class PyomoNlp:
                 -math.inf if lower is None else pyo.value(lower),
                 math.inf if upper is None else pyo.value(upper),
             )
+            if math.isnan(pair[0]) or math.isnan(pair[1]):
+                raise ModelError(f"A bound of {constraint.name} is NaN.")
             if self._add(constraint, body, len(self.constraints)):
                 self.constraints.append(constraint)
                 ends.append(pair)

@@ -137,10 +137,10 @@ class IpoptSolver:
         problem = PyomoNlp(model, scale=method != "none")
         if problem.broken or not problem.variables:
             status = "Infeasible_Problem_Detected" if problem.broken else "Solve_Succeeded"
+            objective = problem.nlp().objective(problem.start)
+            status = status if problem.broken or np.isfinite(objective) else "Invalid_Number_Detected"
             zeros = np.zeros(len(problem.constraints)), np.zeros(len(problem.variables))
-            found = NlpResult(
-                problem.start, problem.nlp().objective(problem.start), *zeros, status, 0, ipopt.binding()
-            )
+            found = NlpResult(problem.start, objective, *zeros, status, 0, ipopt.binding())
         else:
             warm = settings.get("warm_start_init_point") == "yes"
             found = _solved(problem, settings, _given_duals(model, problem) if warm else None)

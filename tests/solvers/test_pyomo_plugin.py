@@ -147,3 +147,21 @@ def test_a_small_scaling_factor_hides_no_violation():
     m.cost, m.scaling_factor[m.x] = pyo.Objective(expr=m.x), 1e-7
     assert pyo.check_optimal_termination(solve(m))
     assert m.x.value == pytest.approx(0, abs=1.001e-4)
+
+
+def test_what_was_not_solved_is_not_optimal():
+    m = hs071()
+    m.deactivate()
+    with pytest.raises(oed.ModelError, match="deactivated"):
+        solve(m)
+    m = hs071()
+    m.least = pyo.Param(initialize=np.nan, mutable=True, within=pyo.Any)
+    m.floor = pyo.Constraint(expr=m.x[0] >= m.least)
+    with pytest.raises(oed.ModelError, match="bound of floor is NaN"):
+        solve(m)
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(initialize=-1)
+    m.cost = pyo.Objective(expr=pyo.log(m.x))
+    m.x.fix()
+    with pytest.raises(oed.SolverError, match="Invalid_Number"):
+        solve(m)
