@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import numbers
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 from pyomo.dae import DerivativeVar
@@ -14,7 +15,7 @@ from pyomoed.experiment.experiment import Experiment
 from pyomoed.experiment.measurements import Measurement, Noise
 from pyomoed.experiment.profiles import Steps
 from pyomoed.experiment.variables import Free, Quantity
-from pyomoed.model.inventory import check_block, value_of
+from pyomoed.model.inventory import Inventory, check_block, value_of
 from pyomoed.model.model import Model
 from pyomoed.model.names import Locator
 
@@ -60,6 +61,7 @@ class LabeledModel:
             if data.is_variable_type():
                 data.fix()
             name, time = place(data)
+            self._check_at_start(data, "unknown_parameters")
             parameters.append(name if time is None else f"{name}(0)")
 
         settings: dict[str, dict[Any, Quantity]] = {}
@@ -68,6 +70,7 @@ class LabeledModel:
         for data, _ in self._labelled("experiment_inputs"):
             name, time = place(data)
             if time is not None and id(data.parent_component()) in states:
+                self._check_at_start(data, "experiment_inputs")
                 initial[name] = _blank(data)
             else:
                 settings.setdefault(name, {})[time] = _blank(data)
@@ -82,7 +85,7 @@ class LabeledModel:
             )
 
         model = Model._discretised(self._block, list(settings))
-        inputs = {name: _profile(values) for name, values in settings.items()}
+        inputs = {name: _profile(self._before(name, values) | values) for name, values in settings.items()}
         duration = (
             None
             if model.dae.start is None
@@ -93,6 +96,26 @@ class LabeledModel:
             Experiment(duration=duration, initial=initial, inputs=inputs, measurements=self._measurements()),
             parameters,
         )
+
+    def _check_at_start(self, data: Any, suffix: str) -> None:
+        time = self._locator.place(data)[1]
+        if time is not None and time != self._inventory.points[0]:
+            raise ModelError(
+                f"{data.name} in {suffix} is neither a constant nor an initial value. "
+                "Label it at the start time, or discretise the model first."
+            )
+
+    def _before(self, name: str, labelled: dict[Any, Quantity]) -> dict[Any, Quantity]:
+        """The block's own values of an input, up to its first labelled time."""
+        if None in labelled:
+            return {}
+        family = self._inventory.variables.get(name) or self._inventory.parameters[name]
+        values = {time: value_of(data) for time, data in family.items() if time < min(labelled)}
+        return {time: value for time, value in values.items() if not math.isnan(value)}
+
+    @cached_property
+    def _inventory(self) -> Inventory:
+        return Inventory(self._block, discretised=True)
 
     def _measurements(self) -> tuple[Measurement, ...]:
         errors = {id(data): value for data, value in self._labelled("measurement_error")}

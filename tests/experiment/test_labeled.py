@@ -99,3 +99,28 @@ def test_a_labelled_model_that_is_not_discretised():
 def test_missing_labels():
     with pytest.raises(oed.ModelError, match="lacks the suffix unknown_parameters"):
         oed.from_labeled(pyo.ConcreteModel())
+
+
+def fed_from_time_one():
+    m = pyo.ConcreteModel()
+    m.t, m.k = ContinuousSet(initialize=[0, 1, 3]), pyo.Param(initialize=1.0, mutable=True)
+    m.x, m.u = pyo.Var(m.t), pyo.Var(m.t, initialize={0: 0, 1: 1, 3: 1}, bounds=(0, 2))
+    m.dx = DerivativeVar(m.x)
+    m.x[0].fix(0), m.u.fix()
+    m.ode = pyo.Constraint(m.t, rule=lambda m, t: m.dx[t] == m.k * m.u[t])
+    return label(m, experiment_outputs=[(m.x[3], None)], measurement_error=[(m.x[3], 1)])
+
+
+def test_an_input_keeps_its_value_until_it_is_labelled():
+    m = fed_from_time_one()
+    label(m, unknown_parameters=[(m.k, 1.0)], experiment_inputs=[(m.u[1], None)])
+    design = oed.design_experiment(*oed.from_labeled(m), starts=1)
+    assert 10**design.value == pytest.approx((2 * (3 - 1)) ** 2)
+
+
+@pytest.mark.parametrize("suffix", ["unknown_parameters", "experiment_inputs"])
+def test_a_later_state_is_no_initial_value(suffix):
+    m = fed_from_time_one()
+    label(m, **{"unknown_parameters": [(m.k, 1.0)], suffix: [(m.x[1], 1.0)]})
+    with pytest.raises(oed.ModelError, match=rf"x\[1\] in {suffix}"):
+        oed.from_labeled(m)
