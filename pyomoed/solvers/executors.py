@@ -62,6 +62,8 @@ class Workers:
         self._problem, self._cleanup, self._key = problem, cleanup, uuid.uuid4().hex
         self._executor = getattr(executor, "_client", executor)  # Dask's own Executor wraps its client
         self._is_dask = hasattr(self._executor, "scatter")
+        # Dask's Executor also holds which workers, resources and retries its tasks are to have.
+        self._options = {**getattr(executor, "_kwargs", {}), "pure": False} if self._is_dask else {}
 
     @cached_property
     def _source(self) -> Any:
@@ -69,7 +71,7 @@ class Workers:
         with _ONE_AT_A_TIME:
             payload = pack(self._problem)
         if self._is_dask:  # the result of a task, unlike scattered data, is made again if its worker dies
-            return self._executor.submit(bytes, payload, key=f"problem-{self._key}")
+            return self._executor.submit(bytes, payload, key=f"problem-{self._key}", **self._options)
         if not isinstance(self._executor, ProcessPoolExecutor):
             return payload
         path = Path(self._cleanup.enter_context(tempfile.TemporaryDirectory())) / "problem"
@@ -101,9 +103,8 @@ class Workers:
     def _submit(self, task: Callable[[Any, Any], Any], item: Any) -> Any:
         if self._executor is None:
             return _Deferred(partial(task, self._problem, item))
-        options = {"pure": False} if self._is_dask else {}
         # Dask looks inside tuples and lists for its own tasks, so an item travels inside a partial.
-        return self._executor.submit(partial(_run, self._key, task=task, item=item), self._source, **options)
+        return self._executor.submit(partial(_run, self._key, task=task, item=item), self._source, **self._options)
 
 
 @contextlib.contextmanager

@@ -11,6 +11,7 @@ from blocks import series
 
 import pyomoed as oed
 from pyomoed import Experiment, Free, Measurement
+from pyomoed.solvers.executors import workers
 
 RATES = ["k1", "k2"]
 BLANK = Experiment(
@@ -82,3 +83,15 @@ def test_a_dask_cluster_that_loses_a_worker(serial):
 def test_what_is_no_executor():
     with pytest.raises(oed.ExperimentError, match="executor must be"):
         oed.design_experiment(series(), BLANK, RATES, executor="all")
+
+
+def test_a_dask_executor_keeps_to_its_workers():
+    distributed = pytest.importorskip("distributed")
+    settings = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with (
+        distributed.LocalCluster(**settings) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        for address in client.nthreads():
+            with workers(None, client.get_executor(workers=[address])) as pool:
+                assert set(pool.map(lambda *_: distributed.get_worker().address, range(20))) == {address}
