@@ -36,9 +36,9 @@ class Bound(NamedTuple):
             return f"{self.origin} {self.output}"
         return f"{self.origin} {self.output} {'<=' if self.sign > 0 else '>='} {self.level:g}"
 
-    def scale(self, outputs: np.ndarray) -> float:
+    def scale(self, outputs: np.ndarray, least: float = 0.0) -> float:
         largest = float(np.abs(outputs).max())
-        return (max(abs(self.level), 1e-3 * largest) if self.level else largest) or 1.0
+        return (max(abs(self.level), 1e-3 * largest) if self.level else max(largest, least)) or 1.0
 
 
 def bounds_of(plan: Plan) -> list[Bound]:
@@ -76,10 +76,12 @@ def excesses(
     if not names:
         return []
     table = dict(zip(names, course.observe(names, path, widths).output[:, 0].T))
+    # A state that is absent stays at the rounding error of the others, on either side of zero.
+    noise = 1e-9 * float(np.abs(path[:, 0, 1 : 1 + len(course.dae.states)]).max(initial=0.0))
     found = []
     for bound in bounds:
         outputs = np.nan_to_num(table[bound.output], nan=bound.level, posinf=1e300, neginf=-1e300)
-        scale = bound.scale(outputs)
+        scale = bound.scale(outputs, noise * (bound.origin != "the Limit"))
         if bound.slot is not None:
             outputs = course.observe([bound.output], at(bound.slot), widths).output[:, 0, 0]
         found.append((bound, bound.sign * (outputs - bound.level) / scale, scale))

@@ -214,7 +214,9 @@ class Sizes:
         before = np.concatenate([self.variables, self.response, self.gaps])
         # A variable that stays at rounding level, such as a rate at steady state, keeps a floor.
         self.variables = np.where(
-            _is_real(largest[0]), np.maximum(largest[0], np.maximum(1e-6 * self.variables, self._least)), self.variables
+            _is_real(largest[0]),
+            np.maximum(largest[0], np.maximum(1e-6 * self.variables, self._least)),
+            self.variables,
         )
         self.variables[states:] = np.maximum(
             self.variables[states:], before[states : len(self.variables)] * 1e-1

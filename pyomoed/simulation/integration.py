@@ -32,6 +32,8 @@ _COUPLED_UP_TO = 60
 _LAYER = 1e-6  # the width over which a condition is blended, as a share of its range
 _LARGE = 500  # variables with their sensitivities
 _SURVEY_POINTS = 24
+# CasADi does not advance by less than 1e-9 of its own time, so a phase is stretched to this length.
+_SPAN = 2.0**40
 
 
 def sensitivity_equations(dynamics: Dynamics, mask: np.ndarray, guard: float = 1.0) -> ca.Function:
@@ -49,12 +51,18 @@ def sensitivity_equations(dynamics: Dynamics, mask: np.ndarray, guard: float = 1
     return ca.Function("sensitivities", arguments, [lifted[:states, :], lifted[states:, :]], {"cse": True})
 
 
+def _rounded(shares: np.ndarray) -> np.ndarray:
+    """To 14 significant digits, so that equal schedules share an integrator and early times stay apart."""
+    fractions, exponents = np.frexp(shares.round(20))
+    return np.ldexp(np.round(fractions * 2.0**46) / 2.0**46, exponents)
+
+
 class _Failed(Exception):
     """The integrator gave up in a phase. Carries that phase, its first values and its length."""
 
 
 class _Sundials:
-    """Integrates over part of a phase, in scaled variables and in a time that runs from 0 to 1."""
+    """Integrates over part of a phase, in scaled variables and in a time that runs from 0 to `_SPAN`."""
 
     def __init__(self, dynamics: Dynamics, mask: np.ndarray) -> None:
         dae, symbols = dynamics.dae, dynamics.dae.symbols
@@ -65,10 +73,10 @@ class _Sundials:
         scale, phase = ca.mtimes(sizes, ca.vertcat(1, response).T), ca.SX.sym("phase", len(mask), columns)
         share, begin, length, clock = (ca.SX.sym(name) for name in ("share", "begin", "length", "clock"))
         rates, residuals = equations(
-            begin + length * share, clock, scale * ca.vertcat(x, z), phase, symbols.widths
+            begin + length * share / _SPAN, clock, scale * ca.vertcat(x, z), phase, symbols.widths
         )
         rates, residuals = (
-            length * rates / scale[:states, :],
+            length / _SPAN * rates / scale[:states, :],
             residuals / ca.repmat(ca.vertcat(1, response).T, z.size1()),
         )
         known = ca.vertcat(begin, length, clock, symbols.widths, sizes, response, ca.vec(phase))
@@ -97,9 +105,9 @@ class _Sundials:
             "linear_solver_options": {"eps": 0.0},
         }
         if not dynamics.is_autonomous:
-            self._options["max_step_size"] = 0.005
+            self._options["max_step_size"] = 0.005 * _SPAN
         if not dae.algebraics:
-            self._options["min_step_size"] = 1e-19  # ends a blow-up at once
+            self._options["min_step_size"] = 1e-19 * _SPAN  # ends a blow-up at once
         self._integrators: OrderedDict[tuple, ca.Function] = OrderedDict()
         self._accelerator = Accelerator(self._functions["daeF"])
         self.rates = Runner(equations)
@@ -115,7 +123,7 @@ class _Sundials:
                 "cache": self._functions,
             }
             built = self._integrators[key] = ca.integrator(
-                "phase", self._plugin, self._problem, 0.0, shares.tolist(), options
+                "phase", self._plugin, self._problem, 0.0, (_SPAN * shares).tolist(), options
             )
             self._functions = {
                 name: built.get_function(name) for name in built.get_function()
@@ -131,7 +139,7 @@ class _Sundials:
             return None
         # About a third of the time goes to the right-hand side.
         if (compiled := self._accelerator.after((time.perf_counter() - began) / 3)) is not None:
-            point = [0.5, given["x0"], given["z0"], given["p"], []]
+            point = [0.5 * _SPAN, given["x0"], given["z0"], given["p"], []]
             if all(
                 np.array_equal(a.full(), b.full())
                 for a, b in zip(compiled(*point), self._functions["daeF"](*point))
@@ -264,7 +272,7 @@ class Integration:
         if length <= self.course.plan.slack:
             return np.broadcast_to(first, (len(times), *first.shape))
         shares, where = np.unique(
-            np.append(0.0, np.clip((times - begin) / length, 0, 1).round(14)), return_inverse=True
+            np.append(0.0, _rounded(np.clip((times - begin) / length, 0, 1))), return_inverse=True
         )
         path = self._solve(phase, first, length, shares[1:], self._tolerance, self._steps)
         if path is None:

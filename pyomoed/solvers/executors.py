@@ -104,7 +104,9 @@ class Workers:
         if self._executor is None:
             return _Deferred(partial(task, self._problem, item))
         # Dask looks inside tuples and lists for its own tasks, so an item travels inside a partial.
-        return self._executor.submit(partial(_run, self._key, task=task, item=item), self._source, **self._options)
+        return self._executor.submit(
+            partial(_run, self._key, task=task, item=item), self._source, **self._options
+        )
 
 
 @contextlib.contextmanager

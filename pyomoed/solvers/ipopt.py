@@ -86,7 +86,7 @@ def solve(
     nlp: Nlp, start: np.ndarray, options: Mapping[str, Any] | None = None, duals: Duals | None = None
 ) -> NlpResult:
     """An exception from one of the NLP's functions ends the solve and is raised here."""
-    settings = {"print_level": 0, "sb": "yes", **(options or {})}
+    settings = {"print_level": 0, "sb": "yes", "option_file_name": "", **(options or {})}
     if nlp.hessian is None:
         settings["hessian_approximation"] = "limited-memory"
     guard = _Guard()

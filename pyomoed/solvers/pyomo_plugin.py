@@ -126,7 +126,7 @@ class IpoptSolver:
                 f"solve() has no argument {listing(sorted(unknown))}. Give IPOPT's settings in options=."
             )
         began = time.perf_counter()
-        settings = {"print_level": 5, **getattr(model, "ipopt_options", {})}
+        settings = {"print_level": 5, "option_file_name": "ipopt.opt", **getattr(model, "ipopt_options", {})}
         settings |= {**_parsed(self.options), **_parsed(options_string), **_parsed(options)}
         settings |= {} if tee else {"print_level": 0}
         settings |= {} if timelimit is None else {"max_wall_time": float(timelimit)}

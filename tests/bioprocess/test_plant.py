@@ -133,3 +133,26 @@ def test_units_reach_pyomo():
     assert str(plant("1/h").add_tank().A.get_units()) == "g/l"
     with pytest.raises(oed.ModelError, match="unit of k"):
         plant("g COD/m3")
+
+
+def test_a_steady_state_from_which_one_biomass_is_absent():
+    """It rests at rounding error, not at 0. The reference is the same plant without that biomass."""
+
+    def designed(names):
+        processes = [Process(f"growth of {x}", f"mu*monod(S,K)*{x}", {"S": "-1/Y", x: 1}) for x in names]
+        processes += [Process(f"decay of {x}", f"b*{x}", {"S": 1, x: -1}) for x in names]
+        plant = Plant(Petersen(["S", *names], processes, {"mu": 4, "K": 10, "Y": 0.67, "b": 0.3}))
+        first, second = (plant.add_tank(name, volume=1000, initial={"X": 100}) for name in ("one", "two"))
+        plant.add_feed("feed", first, flow=250, concentrations={"S": 300})
+        plant.connect(first, second)
+        plant.connect(second, first, flow=500, name="back")
+        plant.add_outlet("out", second)
+        experiment = oed.Experiment(
+            duration=2,
+            steady_state=True,
+            inputs={"Q_feed": oed.Steps([250, 750, 250], [0.25, 1])},
+            measurements=oed.Measurement(["one.S", "two.X"], times=oed.Samples(3, among=np.arange(1, 9) / 4)),
+        )
+        return oed.design_experiment(plant.model(), experiment, ["mu", "Y"])
+
+    assert designed(["Z", "X"]).value == pytest.approx(designed(["X"]).value, abs=1e-6)

@@ -4,7 +4,7 @@ import numpy as np
 import oracle
 import pyomo.environ as pyo
 import pytest
-from blocks import runs, series, static
+from blocks import decay, runs, series, static
 
 import pyomoed as oed
 from pyomoed import models
@@ -100,3 +100,11 @@ def test_the_reactor_does_better_with_its_hot_step_second():
     design = designed("reactor", ["A1", "A2", "E1", "E2"], scaled=True, starts=32)
     assert design.value >= 19.431
     confirm(design, oracle.reactor(design.experiment.initial["CA"], design.experiment.inputs["T"].values))
+
+
+def test_an_option_file_in_the_folder_does_not_loosen_the_solver(binding, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "ipopt.opt").write_text("tol 1e3\ndual_inf_tol 1e3\ncompl_inf_tol 1e3\n")
+    experiment = oed.Experiment(duration=10, measurements=oed.Measurement("x", times=oed.Samples(1)))
+    design = oed.design_experiment(decay(1.0), experiment, "k", starts=1)
+    assert design.value == pytest.approx(np.log10(np.exp(-2)), abs=1e-6)

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
-from blocks import decay, of_time, series, static
+from blocks import block, decay, of_time, series, static
 from pyomo.dae import DerivativeVar
 
 import pyomoed as oed

@@ -134,3 +134,11 @@ def test_steady_start_under_other_inputs():
 def test_no_steady_state(feed, message):
     with pytest.raises(oed.SimulationError, match=message):
         oed.simulate(fed(k=0), oed.Experiment(steady_state=True, inputs={"u": feed}), times=[1])
+
+
+@pytest.mark.parametrize(
+    ("rate", "times"), [(1.0, [1e-3, 0.1, 1, 2, 5, 1e10]), (1e6, [1e-7, 5e-7, 2e-6, 1e3])]
+)
+def test_early_times_on_a_wide_grid(rate, times):
+    found = oed.simulate(decay(rate), oed.Experiment(), times=times)["x"]
+    np.testing.assert_allclose(found, np.exp(-rate * np.array(times)), atol=1e-8)
