@@ -21,7 +21,7 @@ from pyomoed.simulation.compiler import Accelerator
 from pyomoed.simulation.course import Course, Outset, Sizes
 from pyomoed.simulation.dynamics import Dynamics, mask_key
 from pyomoed.simulation.kernel import Kernel, jacobian
-from pyomoed.simulation.runner import Runner, raise_interrupt
+from pyomoed.simulation.runner import Call, Runner
 
 TOLERANCE, _ROUGH = (
     1e-10,
@@ -108,11 +108,14 @@ class _Sundials:
             self._options["max_step_size"] = 0.005 * _SPAN
         if not dae.algebraics:
             self._options["min_step_size"] = 1e-19 * _SPAN  # ends a blow-up at once
-        self._integrators: OrderedDict[tuple, ca.Function] = OrderedDict()
+        self._integrators: OrderedDict[tuple, Call] = OrderedDict()
         self._accelerator = Accelerator(self._functions["daeF"])
         self.rates = Runner(equations)
 
-    def __call__(self, shares: np.ndarray, tolerance: float, steps: int, **given: np.ndarray) -> dict | None:
+    def __call__(
+        self, shares: np.ndarray, tolerance: float, steps: int, *given: np.ndarray
+    ) -> list[np.ndarray]:
+        """From (states, algebraics, known values) to the first two at each share, or NaN."""
         key = (shares.tobytes(), tolerance, steps)
         if key not in self._integrators:
             options = {
@@ -122,30 +125,28 @@ class _Sundials:
                 "max_num_steps": steps,
                 "cache": self._functions,
             }
-            built = self._integrators[key] = ca.integrator(
+            built = ca.integrator(
                 "phase", self._plugin, self._problem, 0.0, (_SPAN * shares).tolist(), options
             )
+            self._integrators[key] = Call(built)
             self._functions = {
                 name: built.get_function(name) for name in built.get_function()
             } | self._functions
             if len(self._integrators) > 64:
                 self._integrators.popitem(last=False)
         integrator, began = self._integrators[key], time.perf_counter()
-        try:
-            with contextlib.redirect_stderr(io.StringIO()):
-                result = integrator(**given)
-        except RuntimeError as error:
-            raise_interrupt(error)
-            return None
+        with contextlib.redirect_stderr(io.StringIO()):
+            found = integrator(len(shares), given)
+        results = [found[integrator.function.index_out(name)] for name in ("xf", "zf")]
         # About a third of the time goes to the right-hand side.
         if (compiled := self._accelerator.after((time.perf_counter() - began) / 3)) is not None:
-            point = [0.5 * _SPAN, given["x0"], given["z0"], given["p"], []]
+            point = [0.5 * _SPAN, *given, []]
             if all(
                 np.array_equal(a.full(), b.full())
                 for a, b in zip(compiled(*point), self._functions["daeF"](*point))
             ):
                 self._functions, self._integrators = self._functions | {"daeF": compiled}, OrderedDict()
-        return result
+        return results
 
 
 class Integration:
@@ -308,16 +309,10 @@ class Integration:
                     return None
                 parts.append(found[0])
             return np.array(parts[1:])
-        result = self._sundials(
-            shares, tolerance, steps, x0=scaled[:, :count].ravel(), z0=scaled[:, count:].ravel(), p=known
+        found = self._sundials(
+            shares, tolerance, steps, scaled[:, :count].ravel(), scaled[:, count:].ravel(), known
         )
-        if result is None:
-            return None
-        parts = [
-            np.array(result[key]).T.reshape(len(shares), len(scale), size)
-            for key, size in (("xf", count), ("zf", scale.shape[1] - count))
-        ]
-        path = np.concatenate(parts, axis=2) * scale
+        path = np.concatenate([part.reshape(len(shares), len(scale), -1) for part in found], axis=2) * scale
         return path if np.isfinite(path).all() else None
 
     def _failure(self, phase: np.ndarray, first: np.ndarray, length: float) -> SimulationError:

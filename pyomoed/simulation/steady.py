@@ -68,6 +68,8 @@ class SteadyRoots(Roots):
             if change.max() < 1e-7:
                 final = self._step(jets, current, 0.0)
                 if self._accepted(final)[0] and self._change(final, current).max() < 1e-5:
+                    if not self._is_isolated(final):
+                        break
                     return final
             if step > 1e25 or np.abs(current).max() > 1e100:
                 break
@@ -81,6 +83,15 @@ class SteadyRoots(Roots):
             f"No steady state was found from the block's initial values: {cause}. "
             "Give a state that need not be at rest, such as a batch volume, in Experiment(initial=...)."
         )
+
+    def _is_isolated(self, found: Pass) -> bool:
+        """On a line of steady states, as of two identical species, the sensitivities would be rounding noise."""
+        point = found.solution[0, 0]
+        matrix = self._linearised(point, np.concatenate([found.jets[0, 0], found.passive[0]]))[1].full()
+        matrix *= np.abs(point) + 1e-3 * self._scale
+        for axis in (1, 0):
+            matrix /= np.abs(matrix).max(axis=axis, keepdims=True) + 1e-300
+        return bool(np.linalg.svd(matrix, compute_uv=False)[-1] > 1e-12)
 
     def _step(self, jets: np.ndarray, start: np.ndarray, inertia: float) -> Pass:
         return self._newton(jets, np.append(inertia, start)[None], start[None])

@@ -138,10 +138,13 @@ def test_units_reach_pyomo():
 def test_a_steady_state_from_which_one_biomass_is_absent():
     """It rests at rounding error, not at 0. The reference is the same plant without that biomass."""
 
-    def designed(names):
-        processes = [Process(f"growth of {x}", f"mu*monod(S,K)*{x}", {"S": "-1/Y", x: 1}) for x in names]
-        processes += [Process(f"decay of {x}", f"b*{x}", {"S": 1, x: -1}) for x in names]
-        plant = Plant(Petersen(["S", *names], processes, {"mu": 4, "K": 10, "Y": 0.67, "b": 0.3}))
+    def designed(**growth):
+        processes = [
+            Process(f"growth of {x}", f"{k}*mu*monod(S,K)*{x}", {"S": "-1/Y", x: 1})
+            for x, k in growth.items()
+        ]
+        processes += [Process(f"decay of {x}", f"b*{x}", {"S": 1, x: -1}) for x in growth]
+        plant = Plant(Petersen(["S", *growth], processes, {"mu": 4, "K": 10, "Y": 0.67, "b": 0.3}))
         first, second = (plant.add_tank(name, volume=1000, initial={"X": 100}) for name in ("one", "two"))
         plant.add_feed("feed", first, flow=250, concentrations={"S": 300})
         plant.connect(first, second)
@@ -155,4 +158,7 @@ def test_a_steady_state_from_which_one_biomass_is_absent():
         )
         return oed.design_experiment(plant.model(), experiment, ["mu", "Y"])
 
-    assert designed(["Z", "X"]).value == pytest.approx(designed(["X"]).value, abs=1e-6)
+    for rate in (0.5, 1.5):
+        assert designed(Z=rate, X=1).value == pytest.approx(designed(X=1).value, abs=1e-6)
+    with pytest.raises(oed.SimulationError, match="not unique"):
+        designed(Z=1, X=1)
