@@ -89,7 +89,8 @@ def checked_data(model: Model, request: Request, table: pd.DataFrame, after: flo
             raise DataError("The table is empty.")
         return empty
     found = Sorted(model, table, {})
-    frame = found.frame[found.frame["output"].isin(measured)]
+    frame = pd.DataFrame(found.columns)
+    frame = frame[frame["output"].isin(measured)]
     if frame.empty and request.run is not None:  # a sensor may fail for a step, and the run goes on
         return empty
     # Reading it as the fit will do refuses what the fit would refuse, and warns of what it would ignore.

@@ -1,4 +1,4 @@
-"""Genetic algorithms on designs: alone, around an inner point exchange, or polished by IPOPT."""
+"""Genetic algorithms on designs: alone, or around an inner point exchange."""
 
 from __future__ import annotations
 
@@ -9,11 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyomoed.design import reduced
 from pyomoed.design.candidates import Candidates
 from pyomoed.design.exchange import Exchange, best_plan, with_bound
 from pyomoed.design.genome import Genome
-from pyomoed.design.local import Candidate
 from pyomoed.design.objectives import WORST, GoalObjective, Objective
 from pyomoed.design.options import Options, Outcome
 from pyomoed.design.relations import FEASIBLE
@@ -95,22 +93,30 @@ class Judge:
         population = self.genome.decode(rows)
         if self.nested:
             return self.joined(
-                [self.of(self.scorer(self._with_samples(values))) for values in population.values]
+                [
+                    self.of(self.scorer(Population.of([self.with_samples(values)])))
+                    for values in population.values
+                ]
             )
         return self.of(self.scorer(population))
 
-    def _with_samples(self, values: np.ndarray) -> Population:
+    def with_samples(self, values: np.ndarray, near: Point | None = None) -> Point:
+        """By one point exchange, from the samples of `near` or from an even plan."""
         space = self.setting.space
+        if not self.nested:
+            return Point(values)
         try:
             self.scorer.forget_times()
             search = Exchange(Candidates(self.scorer.solve(values)), np.random.default_rng(0))
-            counts, options = search.improve(*search.first(None))[2:]
+            counts, options = search.improve(*((near.counts, near.options) if near else search.first(None)))[
+                2:
+            ]
         except SimulationError:
             counts, options = (
                 tuple(np.zeros(len(g.among or ()), dtype=int) for g in space.grids),
                 np.zeros(len(space.switches), dtype=int),
             )
-        return Population.of([Point(values, counts, options)])
+        return Point(values, counts, options)
 
     def of(self, scores: Scores) -> Judged:
         values, losses = (
@@ -175,7 +181,7 @@ class Evolution:
         self._size = settings.population or (
             int(min(16 + 6 * genes, 60) * math.sqrt(effort)) if dear else 100
         )
-        self._generations = settings.generations or int(
+        self._generations = settings.generations or math.ceil(
             (min(20 + 8 * genes, 120) if dear else min(40 + 10 * genes, 400)) * effort
         )
         self._seeds = [*seeds, options.start or Point(judge.setting.space.start())]
@@ -331,7 +337,7 @@ def best_verified(judge: Judge, archive: Judged, deadline: Deadline, solver: str
     return best
 
 
-def _searched(
+def searched(
     setting: Setting, options: Options, *, nested: bool, effort: float = 1.0
 ) -> tuple[Judge, Outcome]:
     objectives = [setting.objective or GoalObjective(setting.goal)]
@@ -344,7 +350,7 @@ def _searched(
 
 
 def solve_ga(setting: Setting, options: Options) -> Outcome:
-    return _searched(setting, options, nested=False)[1]
+    return searched(setting, options, nested=False)[1]
 
 
 def solve_nested(setting: Setting, options: Options) -> Outcome:
@@ -354,10 +360,10 @@ def solve_nested(setting: Setting, options: Options) -> Outcome:
         raise ExperimentError(
             "method='nested' needs free manipulations, and samples on a grid or a choice of sensors."
         )
-    return _resampled(setting, options, _searched(setting, options, nested=True, effort=0.5)[1])
+    return resampled(setting, options, searched(setting, options, nested=True, effort=0.5)[1])
 
 
-def _resampled(setting: Setting, options: Options, outcome: Outcome) -> Outcome:
+def resampled(setting: Setting, options: Options, outcome: Outcome) -> Outcome:
     """A full exchange for the manipulations found, which also gives the bound."""
     scorer = Scorer(setting, setting.accuracy(1e-5))
     point, found, relaxed, _ = best_plan(
@@ -368,54 +374,3 @@ def _resampled(setting: Setting, options: Options, outcome: Outcome) -> Outcome:
         outcome.point, outcome.verified = point, verified
         outcome.error = abs(found.loss - float(setting.goal.guide(verified.totals)))
     return with_bound(setting, outcome, relaxed)
-
-
-def solve_hybrid(setting: Setting, options: Options) -> Outcome:
-    """A short GA, then IPOPT on its continuous variables and exchange on its samples, in turn."""
-    space = setting.space
-    sampling = bool(space.grids or space.switches)
-    if not (~space.stepped).any():
-        raise ExperimentError(
-            "method='hybrid' polishes continuous variables, and there are none. Use 'ga' or 'exchange'."
-        )
-    judge, outcome = _searched(setting, options, nested=sampling, effort=0.3)
-    outcome.solver = "pymoo's GA and IPOPT"
-    for _ in range(6):
-        before = outcome.point
-        if not options.deadline.reason:
-            _polish(setting, options, judge, outcome)
-        if not sampling:
-            break
-        outcome = _resampled(setting, options, outcome)
-        same = all(
-            map(
-                np.array_equal,
-                (*before.counts, before.options),
-                (*outcome.point.counts, outcome.point.options),
-            )
-        )
-        if same or options.deadline.reason:
-            break
-    outcome.status = options.deadline.reason or outcome.status
-    outcome.history.append((options.deadline.elapsed, outcome.verified.loss))
-    return outcome
-
-
-def _polish(setting: Setting, options: Options, judge: Judge, outcome: Outcome) -> None:
-    try:
-        polished = reduced.finish(
-            setting.pinned(outcome.point), options, [Candidate(outcome.point.values, outcome.verified.loss)]
-        )
-    except (SimulationError, SolverError):
-        return
-    outcome.evaluations += polished.evaluations
-    affordable = setting.budget is None or judge.scorer(Population.of([polished.point])).cost[
-        0
-    ] <= setting.budget * (1 + 1e-12)
-    if affordable and polished.verified.loss <= outcome.verified.loss + 1e-7:
-        outcome.point, outcome.verified, outcome.error, outcome.elements = (
-            polished.point,
-            polished.verified,
-            polished.error,
-            polished.elements,
-        )

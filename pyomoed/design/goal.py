@@ -140,9 +140,8 @@ class InformationGoal(Goal):
 
     def scaling_slopes(self, totals: np.ndarray, adjoint: np.ndarray) -> np.ndarray:
         """What each case's parameters add to a gradient through scaled=True."""
-        through = 2 * (
-            (totals.reshape(self.factors.shape) + self.prior) * adjoint.reshape(self.factors.shape)
-        ).sum(axis=2)
+        shape = (*totals.shape[:-1], *self.factors.shape)
+        through = 2 * ((totals.reshape(shape) + self.prior) * adjoint.reshape(shape)).sum(axis=-1)
         return through / self.scales * (self.scaled and not self.criterion.unscaled)
 
     def curvature(self, totals: np.ndarray, atoms: np.ndarray) -> np.ndarray:

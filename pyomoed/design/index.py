@@ -8,16 +8,19 @@ from typing import Any
 import numpy as np
 
 from pyomoed.design.genetic import solve_ga
-from pyomoed.design.goal import InformationGoal, regularised
+from pyomoed.design.goal import InformationGoal, Observed, regularised
 from pyomoed.design.objectives import WORST, Objective
 from pyomoed.design.options import Options, Outcome
 from pyomoed.design.robust import Robust
 from pyomoed.design.scenarios import Scenarios
-from pyomoed.design.scoring import Scorer, Scores
+from pyomoed.design.scoring import Population, Scorer, Scores
 from pyomoed.design.setting import Setting
 from pyomoed.design.space import Point
+from pyomoed.errors import SimulationError
 from pyomoed.information.spectrum import Spectrum
+from pyomoed.simulation.collocation import Collocation
 from pyomoed.simulation.sampling import Sampled
+from pyomoed.simulation.second_order import JetSlopes
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -50,6 +53,11 @@ class IndexObjective(Objective):
         return {**self.__dict__, "_tables": {}}
 
     def of_one(self, point: Point, draw: np.ndarray) -> float:
+        if not self.simulations:
+            try:
+                return float(self._of_plans(Population.of([point]), draw)[0])
+            except SimulationError:
+                return np.nan
         loss, _, gradient = self._scenarios.judge(point, draw, slopes=True)
         return float(self._index(np.array(loss), gradient)) if np.isfinite(loss) else np.nan
 
@@ -61,15 +69,17 @@ class IndexObjective(Objective):
         """For a sampling plan: each entry's atoms beside their derivatives, shaped (samples, 1 + uncertain, size)."""
         if draw.tobytes() not in self._tables:
             setting = self._scenarios.local(draw)
-            solved, goal, tables = (
-                Scorer(setting, setting.accuracy(1e-8, 5)).solve(np.zeros(0)),
-                setting.goal,
-                [],
-            )
-            for entry, (e, m) in enumerate(setting.places):
-                sampled = Sampled(solved.marches[0][e])
-                second = sampled.jet_slopes(m)[..., self._scenarios.columns]
-                atoms, pull_back = goal.atoms(solved.observed(entry, solved.times(entry)[0]))
+            goal, accuracy, tables = setting.goal, setting.accuracy(1e-7, 5), []
+            case = goal.cases[0]
+            marches = [
+                Collocation(course, accuracy).solve(case.arguments) for course in setting.courses(case)
+            ]
+            sampled = [Sampled(march) for march in marches]
+            slopes = [JetSlopes(own) for own in sampled]
+            for e, m in setting.places:
+                second = slopes[e](m)[..., self._scenarios.columns]
+                weights, jets = setting.weights(case)[e][m], sampled[e].jets[m]
+                atoms, pull_back = goal.atoms([Observed(weights, jets, *weights.seen(jets[:, 0]))])
                 units = np.eye(goal.size).reshape(goal.size, *setting.goal.prior.shape)  # type: ignore[attr-defined]
                 seeds = np.array(
                     [pull_back((unit + unit.T).ravel() / 2, np.ones(len(atoms)))[0] for unit in units]
@@ -80,9 +90,9 @@ class IndexObjective(Objective):
             self._tables[draw.tobytes()] = (goal, tables)
         return self._tables[draw.tobytes()]
 
-    def _of_plans(self, scores: Scores, draw: np.ndarray) -> np.ndarray:
+    def _of_plans(self, population: Population, draw: np.ndarray) -> np.ndarray:
         goal, tables = self._table(draw)
-        population, jets = scores.population, np.zeros(())
+        jets = np.zeros(())
         for entry, table in zip(self._scenarios.setting.space.entries, tables):
             taken = (
                 np.ones((population.size, len(table)))
@@ -96,9 +106,7 @@ class IndexObjective(Objective):
         adjoints = (slopes * goal.factors).reshape(len(jets), -1)
         gradients = np.einsum("npk,nk->np", jets[:, 1:], adjoints)
         if goal.scaled:
-            scaling = np.array(
-                [goal.scaling_slopes(row[0], adjoint)[0] for row, adjoint in zip(jets, adjoints)]
-            )
+            scaling = goal.scaling_slopes(jets[:, 0], adjoints)[:, 0]
             gradients += np.pad(scaling, ((0, 0), (0, len(self._scenarios.centre) - goal.count)))[
                 :, self._scenarios.columns
             ]
@@ -112,7 +120,7 @@ class IndexObjective(Objective):
                 for draw in self.draws
             ]
         else:
-            found = [self._of_plans(scores, draw).tolist() for draw in self.draws]
+            found = [self._of_plans(population, draw).tolist() for draw in self.draws]
         values = np.where(
             np.isfinite(scorer.setting.goal.score(scores.totals)[1]), np.max(found, axis=0), np.nan
         )

@@ -7,7 +7,8 @@ from functools import partial
 
 from pyomoed.design.direct import solve_direct
 from pyomoed.design.exchange import solve_exchange
-from pyomoed.design.genetic import solve_ga, solve_hybrid, solve_nested
+from pyomoed.design.genetic import solve_ga, solve_nested
+from pyomoed.design.hybrid import solve_hybrid
 from pyomoed.design.options import Options, Outcome
 from pyomoed.design.reduced import solve_reduced
 from pyomoed.design.setting import Setting

@@ -30,7 +30,7 @@ from pyomoed.solvers.sampling import latin_hypercube
 EXPLORING, POLISHING = 0.05, 2e-3  # tolerances of the collocation
 _SCREENED = 4  # designs looked at for each start
 # IPOPT's first barrier parameter. A strong one smooths small local optima away, and a gentle one keeps the starts apart.
-_BARRIERS = (0.02, 0.06, 0.02, GENTLE_BARRIER)
+BARRIERS = (0.02, 0.06, 0.02, GENTLE_BARRIER)
 
 
 class _Task(NamedTuple):
@@ -44,6 +44,11 @@ class _Task(NamedTuple):
 def default_starts(variables: int) -> int:
     """More for more variables, until each start becomes dear."""
     return max(4, min(12 + 2 * variables, 32, 2400 // variables))
+
+
+def at_once(starts: int) -> int:
+    """How many run side by side. Later ones learn from earlier ones, so this must not depend on the executor."""
+    return max(4, starts // 8)
 
 
 def count_of_starts(setting: Setting, options: Options) -> int:
@@ -109,20 +114,20 @@ def explore(
 
         yield task([first.values])
         fresh = spread_designs(space, min(starts - 1, max(3 * starts // 4, 3)), random, _SCREENED)
-        for group, barrier in zip(takewhile(lambda _: not settled(), fresh), cycle(_BARRIERS)):
+        for group, barrier in zip(takewhile(lambda _: not settled(), fresh), cycle(BARRIERS)):
             yield task(group, barrier)
         # Where all fresh starts agree, a better optimum with a small basin may still lie next door.
         for count in range(starts):
             if count >= len(space.variables) - 1 and settled():
                 return
-            yield task(_neighbours(_distinct(found or [first], space, 3), space, random))
+            yield task(neighbours(distinct(found or [first], space, 3), space, random))
 
     bar = progress_bar(options.progress, starts, "start")
     with workers(setting, options.executor) as pool, bar, deadline.until_interrupted():
         for candidate in pool.map(
             _explore_one,
             takewhile(lambda _: not deadline.reason, islice(tasks(), starts)),
-            ahead=max(4, starts // 8),
+            ahead=at_once(starts),
         ):
             found += [candidate] if candidate else []
             if candidate and candidate.rank()[0] == 0 and (not history or candidate.loss < history[-1][1]):
@@ -165,7 +170,7 @@ def spread_designs(space: Space, count: int, random: np.random.Generator, each: 
     return space.lower + space.width * shares
 
 
-def _neighbours(elite: list[Candidate], space: Space, random: np.random.Generator) -> list[np.ndarray]:
+def neighbours(elite: list[Candidate], space: Space, random: np.random.Generator) -> list[np.ndarray]:
     """Variations of one good design: a few variables drawn again, a run of them shifted along, or all moved a little."""
     base = (elite[int(len(elite) * random.random() ** 2.5)].values - space.lower) / space.width
     size, kind, proposals = len(base), random.random(), []
@@ -186,7 +191,7 @@ def _neighbours(elite: list[Candidate], space: Space, random: np.random.Generato
     return proposals[:_SCREENED] or [space.lower + space.width * random.random(size)]
 
 
-def _distinct(found: list[Candidate], space: Space, most: int) -> list[Candidate]:
+def distinct(found: list[Candidate], space: Space, most: int) -> list[Candidate]:
     """The best candidates that are not the same optimum."""
     kept: list[Candidate] = []
     for candidate in sorted(found, key=Candidate.rank):
@@ -204,7 +209,7 @@ def finish(setting: Setting, options: Options, found: list[Candidate]) -> Outcom
     """Converge and verify the best candidates. They are ranked by their verified values alone."""
     outcomes: list[Outcome] = []
     failure = next((candidate.failure for candidate in found if candidate.failure), "")
-    for candidate in _distinct(found, setting.space, 6):
+    for candidate in distinct(found, setting.space, 6):
         feasible = [outcome.verified.loss for outcome in outcomes if outcome.verified.feasible]
         enough = (
             len(outcomes) >= 3

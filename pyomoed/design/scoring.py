@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -13,9 +13,13 @@ from pyomoed.design.goal import Observed
 from pyomoed.design.limits import march_excesses
 from pyomoed.design.setting import Setting
 from pyomoed.design.space import Point
+from pyomoed.design.verification import surveyed
 from pyomoed.errors import SimulationError
-from pyomoed.simulation.collocation import Accuracy, Collocation, March
+from pyomoed.simulation.collocation import Accuracy, Collocation
+from pyomoed.simulation.course import Course
+from pyomoed.simulation.integration import Integration
 
+_LARGE = 60  # equations
 _MOST_NUMBERS = 4_000_000  # in one array of atoms
 
 
@@ -67,25 +71,57 @@ class Scores:
         return Scores(Population(values, grids, options), *columns)
 
 
+class _Run(NamedTuple):
+    """One experiment in one case, by collocation or by integration."""
+
+    course: Course
+    numbers: np.ndarray
+    widths: np.ndarray
+    points: Callable[[np.ndarray], np.ndarray]  # at given times
+    breaches: list[tuple[float, str]]
+
+
+def _collocated(collocation: Collocation, arguments: np.ndarray, limits: bool) -> _Run:
+    march, course = collocation.solve(arguments), collocation.course
+    found = march_excesses(march, 3)[0] if limits else []
+    breaches = [(float(excess.max()), str(bound)) for bound, excess, _ in found]
+    numbers = march.outset.numbers[0]
+    return _Run(
+        course, numbers, march.widths, lambda times: march.at(course.constant_times(times)).points, breaches
+    )
+
+
+def _integrated(collocation: Collocation, arguments: np.ndarray, limits: bool) -> _Run:
+    tolerance = min(max(collocation.accuracy.tolerance**1.5, 1e-10), 1e-4)
+    integration = Integration(collocation.course, arguments, tolerance)
+    found = surveyed(integration, 500 if collocation.course.plan.experiment.limits and limits else 50)
+    # A state that runs out passes its bound by the integrator's error.
+    breaches = [
+        (float(excess.max()) - tolerance / 20 * (bound.origin != "the Limit"), str(bound))
+        for bound, excess, _ in found
+        if limits
+    ]
+    return _Run(
+        integration.course, integration.outset.numbers[0], integration.widths, integration.points, breaches
+    )
+
+
 class Solved:
     """The model under one set of manipulations, in every case."""
 
-    def __init__(self, setting: Setting, marches: list[list[March]]) -> None:
-        self.setting, self.marches = setting, marches
+    def __init__(self, setting: Setting, runs: list[list[_Run]]) -> None:
+        self.setting, self.runs = setting, runs
         self._atoms: dict[int, np.ndarray] = {}
-        found = [(0.0, "")]
-        for march in (march for c in setting.goal.limit_cases for march in marches[c]):
-            found += [(float(excess.max()), str(bound)) for bound, excess, _ in march_excesses(march, 3)[0]]
-        self.excess, self.breach = max(found)
+        self.excess, self.breach = max(
+            [(0.0, ""), *(found for row in runs for run in row for found in run.breaches)]
+        )
 
     def observed(self, entry: int, times: np.ndarray) -> list[Observed]:
         e, m = self.setting.places[entry]
         found = []
-        for case, marches in zip(self.setting.goal.cases, self.marches):
-            weights, course = self.setting.weights(case)[e][m], marches[e].course
-            jets = course.observe(
-                weights.names, marches[e].at(course.constant_times(times)).points, marches[e].widths
-            ).output
+        for case, runs in zip(self.setting.goal.cases, self.runs):
+            weights, run = self.setting.weights(case)[e][m], runs[e]
+            jets = run.course.observe(weights.names, run.points(times), run.widths).output
             if not np.isfinite(jets).all():
                 raise SimulationError(
                     f"{case.label}{', '.join(weights.names)} or its derivative is not finite at a sample."
@@ -96,7 +132,7 @@ class Solved:
     def times(self, entry: int) -> tuple[np.ndarray, np.ndarray]:
         """An entry's sample times under these values, and which of them are taken."""
         e, m = self.setting.places[entry]
-        plan, numbers = self.setting.plans[e], self.marches[0][e].outset.numbers[0]
+        plan, numbers = self.setting.plans[e], self.runs[0][e].numbers
         return np.minimum(numbers[plan.samples[m]], numbers[plan.end]), within_run(plan, numbers, m)
 
     def atoms(self, entry: int) -> np.ndarray:
@@ -111,6 +147,10 @@ class Scorer:
         self.setting, self.accuracy = setting, accuracy
         self.simulations = 0
         self._last: tuple[bytes, Solved] | None = None
+        # Collocation can be read at any time, and keeps its mesh. Its cost grows with the cube of the model's size.
+        large = setting.equations > _LARGE or not setting.space.variables
+        integrate = large and setting.steering.all() and setting.plans[0].dae.states
+        self._run = _integrated if integrate else _collocated
         self.restart()
 
     def restart(self) -> None:
@@ -127,16 +167,15 @@ class Scorer:
     def solve(self, values: np.ndarray) -> Solved:
         key = values[self.setting.steering].tobytes()
         if self._last is None or self._last[0] != key:
-            marches = []
-            for case, row in zip(self.setting.goal.cases, self._collocations):
+            runs, goal = [], self.setting.goal
+            for c, (case, row) in enumerate(zip(goal.cases, self._collocations)):
                 self.simulations += 1
+                arguments = np.concatenate([values, case.arguments])
                 try:
-                    marches.append(
-                        [collocation.solve(np.concatenate([values, case.arguments])) for collocation in row]
-                    )
+                    runs.append([self._run(own, arguments, c in goal.limit_cases) for own in row])
                 except SimulationError as error:
                     raise SimulationError(f"{case.label}{error}") from None
-            self._last = (key, Solved(self.setting, marches))
+            self._last = (key, Solved(self.setting, runs))
         return self._last[1]
 
     def __call__(self, population: Population) -> Scores:
@@ -178,7 +217,7 @@ class Scorer:
             )
             if plan.depends[plan.samples[m], : plan.variable_count][:, ~setting.steering].any():
                 if e not in numbers:
-                    numbers[e] = solved.marches[0][e].course.slots(
+                    numbers[e] = solved.runs[0][e].course.slots(
                         population.values, setting.goal.cases[0].arguments
                     )
                 taken = chosen[:, None] * within_run(plan, numbers[e], m)

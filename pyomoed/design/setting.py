@@ -105,6 +105,12 @@ class Setting:
     def has_detection_limits(self) -> bool:
         return any(w.has_limits for weights in self.weights(self.goal.cases[0]) for w in weights)
 
+    @property
+    def equations(self) -> int:
+        """The model's, with those of its sensitivities: a measure of what one simulation costs."""
+        course = self.courses(self.goal.cases[0])[0]
+        return (len(course.dae.states) + len(course.dae.algebraics)) * (1 + course.directions)
+
     def accuracy(self, tolerance: float, order: int | None = None, elements: int | None = None) -> Accuracy:
         return Accuracy.for_model(self.plans[0].dae, tolerance, order, elements)
 

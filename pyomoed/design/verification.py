@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomoed.design.goal import Goal, Observed
-from pyomoed.design.limits import bounds_of, excesses
+from pyomoed.design.limits import Bound, bounds_of, excesses
 from pyomoed.design.setting import courses_of
 from pyomoed.errors import SimulationError
 from pyomoed.experiment.experiment import Experiment
@@ -42,9 +42,14 @@ def verify(goal: Goal, experiments: Sequence[Experiment], *, limits: bool = True
             courses[id(case.study)] = courses_of(case.study, experiments)
         try:
             integrations = [Integration(course, case.arguments) for course in courses[id(case.study)]]
+            for integration in integrations if limits and c in goal.limit_cases else ():
+                worst = max(
+                    [
+                        worst,
+                        *((float(excess.max()), str(bound)) for bound, excess, _ in surveyed(integration)),
+                    ]
+                )
             found.append([part for integration in integrations for part in sample_jets(integration)])
-            if limits and c in goal.limit_cases:
-                worst = max(worst, *map(worst_excess, integrations))
         except SimulationError as error:
             raise SimulationError(f"{case.label}{error}") from None
     totals = np.zeros(goal.size)
@@ -55,18 +60,24 @@ def verify(goal: Goal, experiments: Sequence[Experiment], *, limits: bool = True
     return Verified(list(experiments), totals, float(value), float(loss), *worst)
 
 
-def worst_excess(integration: Integration) -> tuple[float, str]:
-    """The largest relative breach of a limit or bound, on a fine grid and on both sides of every event."""
-    course = integration.course
-    if not bounds_of(course.plan):
-        return 0.0, ""
-    edges = integration.outset.phases[:, 0, :2]
-    shares = np.linspace(0, 1, 1 if course.dae.static else max(3, 1000 // len(edges) + 1))
-    times = np.unique(edges[:, :1] + np.diff(edges) * shares)
-    before = np.concatenate([np.zeros(len(times), dtype=bool), np.ones(len(edges) - 1, dtype=bool)])
+def surveyed(integration: Integration, count: int = 1000) -> list[tuple[Bound, np.ndarray, float]]:
+    """The `excesses` at about `count` times and on both sides of every event.
+
+    The same run of the integrator passes the samples and keeps them, so this goes first.
+    """
+    course, numbers = integration.course, integration.outset.numbers[0]
+    plan, edges = course.plan, integration.outset.phases[:, 0, :2]
+    wanted = numbers[[*plan.sample_slots, *(slot for slot in plan.limit_times if slot is not None)]]
+    wanted = np.minimum(wanted, numbers[plan.end]) if any(plan.open_ended) else wanted
+    if not bounds_of(plan):
+        if len(wanted):
+            integration.points(wanted, keep=True)
+        return []
+    shares = np.linspace(0, 1, 1 if course.dae.static else max(3, count // len(edges) + 1))
+    grid = np.unique(edges[:, :1] + np.diff(edges) * shares)
+    times = np.concatenate([edges[1:, 0], grid, wanted])
+    before = np.zeros(len(times), dtype=bool)
     # An input's first piece never acts if it switches at the very start.
-    before[len(times) :] = edges[1:, 0] > edges[0, 0] + 3 * course.plan.slack
-    path = integration.points(np.concatenate([times, edges[1:, 0]]), before)
-    numbers = integration.outset.numbers[0]
-    found = excesses(course, path, lambda slot: integration.points(numbers[[slot]]), integration.widths)
-    return max((0.0, ""), *((float(excess.max()), str(bound)) for bound, excess, _ in found))
+    before[: len(edges) - 1] = edges[1:, 0] > edges[0, 0] + 3 * plan.slack
+    path = integration.points(times, before, keep=True)
+    return excesses(course, path, lambda slot: integration.points(numbers[[slot]]), integration.widths)

@@ -14,6 +14,7 @@ import pandas as pd
 from scipy import sparse
 
 from pyomoed.errors import ExperimentError, SimulationError
+from pyomoed.estimation.columns import stacked
 from pyomoed.estimation.losses import Loss, censored_terms
 from pyomoed.estimation.observations import Observations
 from pyomoed.estimation.parameters import Unknowns
@@ -60,15 +61,16 @@ class Calibration:
         self.data, self.unknowns, self.loss = list(data), unknowns, loss
         self.prior_root, self._prior_mean = prior
         self.constraints, self.equal = constraints
-        self.frame = pd.concat([part.frame.assign(dataset=part.name) for part in data], ignore_index=True)
-        self.edges = np.cumsum([0, *(len(part.frame) for part in data)])
-        known = self.frame["absolute"].notna().to_numpy()
-        self._absolute, self._relative = (
-            self.frame["absolute"].fillna(1.0).to_numpy(),
-            self.frame["relative"].to_numpy(),
-        )
-        self._largest = self.frame["value"].abs().groupby(self.frame["output"]).transform("max").to_numpy()
-        outputs = self.frame["output"].to_numpy()
+        sizes = [len(part.columns["row"]) for part in data]
+        self._columns = columns = stacked([part.columns for part in data])
+        columns["dataset"] = np.array([part.name for part in data], dtype=object).repeat(sizes)
+        self.edges = np.cumsum([0, *sizes])
+        known, outputs = ~np.isnan(columns["absolute"]), columns["output"]
+        self._absolute, self._relative = np.where(known, columns["absolute"], 1.0), columns["relative"]
+        codes, names = pd.factorize(outputs)
+        largest = np.zeros(len(names))
+        np.maximum.at(largest, codes, np.abs(columns["value"]))
+        self._largest = largest[codes]
         each = variance == "each" or (variance == "auto" and known.any())
         estimated = ~known if variance == "auto" else np.ones_like(known)
         labels = np.where(estimated, outputs if each else "all", "")
@@ -77,7 +79,7 @@ class Calibration:
         self.is_static = all(part.model.dae.static for part in data)
         self.has_input_errors = any(part.input_noise for part in data)
         if not loss.smooth and (
-            self.frame["censored"].any() or self.has_input_errors or len(self.prior_root)
+            self._columns["censored"].any() or self.has_input_errors or len(self.prior_root)
         ):
             raise ExperimentError(
                 f"The {loss.name} loss cannot be combined with censored values, input errors or a prior."
@@ -86,6 +88,11 @@ class Calibration:
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in self.__dict__.items() if key not in ("predictors", "_last")}
+
+    @cached_property
+    def frame(self) -> pd.DataFrame:
+        """All observations, with the name of their dataset."""
+        return pd.DataFrame(self._columns)
 
     def accuracy(self, part: Observations) -> Accuracy:
         return Accuracy.for_model(part.model.dae, self.tolerance)
@@ -116,11 +123,11 @@ class Calibration:
 
     def first_target(self) -> Target:
         """Before there are predictions, relative noise is taken from the data."""
-        data = self.frame["value"].to_numpy()
+        data = self._columns["value"]
         deviations = np.hypot(self._absolute, self._relative * np.maximum(np.abs(data), 1e-2 * self._largest))
         target = Target(
             data,
-            self.frame["censored"].to_numpy(),
+            self._columns["censored"],
             np.where(deviations > 0, deviations, 1.0),
             np.ones(len(data)),
             self._prior_mean,
@@ -217,7 +224,7 @@ class Calibration:
             list(self.groups) == ["all"]
             and not len(self.prior_root)
             and self.loss.name != "huber"
-            and not self.frame["censored"].any()
+            and not self._columns["censored"].any()
         )
         return bool(self._relative.any() and not self.has_input_errors) or (bool(self.groups) and not alone)
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import defaultdict
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,8 @@ import pandas as pd
 
 from pyomoed.errors import DataError, ModelError, listing, suggestion
 from pyomoed.model.model import Model
+
+Columns = dict[str, np.ndarray]  # a DataFrame would make reading a small table dearer than fitting it
 
 _TIME = {"time", "t"}
 _LONG_NAMES = {"output", "variable", "name", "analyte", "species", "component", "quantity", "measurement"}
@@ -61,6 +64,8 @@ class Matcher:
 
 
 def numbers(column: pd.Series, heading: Any) -> np.ndarray:
+    if column.dtype == float and not np.isinf(plain := column.to_numpy()).any():
+        return plain
     if pd.api.types.is_datetime64_any_dtype(column) or pd.api.types.is_timedelta64_dtype(column):
         raise DataError(
             f"The column '{heading}' holds dates or durations. Give elapsed time in the model's unit, as read_table does."
@@ -77,8 +82,16 @@ def numbers(column: pd.Series, heading: Any) -> np.ndarray:
     return converted
 
 
+def chosen(columns: Columns, rows: np.ndarray) -> Columns:
+    return {name: values[rows] for name, values in columns.items()}
+
+
+def stacked(parts: Sequence[Columns]) -> Columns:
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
 class Sorted:
-    """A table in long form. `frame` has the columns row, time, output, value, sd and below."""
+    """A table in long form, with the `columns` row, time, output, value, sd and below."""
 
     def __init__(self, model: Model, table: pd.DataFrame, mapping: dict[Any, str | None]) -> None:
         self._model, self._match = model, Matcher(model)
@@ -90,7 +103,8 @@ class Sorted:
                 f"The table has the column {listing(table.columns[table.columns.duplicated()])} twice."
             )
         self._mapping = self._checked(table, mapping)
-        self._table = table.drop(columns=[c for c in table if self._mapping.get(c, "") is None])
+        dropped = [c for c in table if self._mapping.get(c, "") is None]
+        self._table = table.drop(columns=dropped) if dropped else table
         self._left = list(self._table)
         self.mapped = {self._match(name) for name in self._mapping.values() if name is not None}
         self.ignored: list[str] = []
@@ -104,16 +118,18 @@ class Sorted:
                 f"No column of the table ({listing(table)}) names an output of the model ({listing(model.outputs)}). "
                 "Map them with columns={'heading': 'output'}."
             )
-        frame = pd.concat(parts, ignore_index=True)
-        self.frame = frame[frame["value"].notna() | frame["below"].notna()]
+        every = stacked(parts)
+        self.columns = chosen(every, ~np.isnan(every["value"]) | ~np.isnan(every["below"]))
         for what, values in {"time": self._times, **self.inputs}.items():
-            if (blank := np.isnan(values[self.frame["row"]])).any():
+            if (blank := np.isnan(values[self.columns["row"]])).any():
                 raise DataError(
-                    f"Row {table.index[self.frame['row'].iloc[np.argmax(blank)]]} has a measurement but no {what}."
+                    f"Row {table.index[self.columns['row'][np.argmax(blank)]]} has a measurement but no {what}."
                 )
 
     def _checked(self, table: pd.DataFrame, mapping: dict[Any, str | None]) -> dict[Any, str | None]:
         """Keys are columns, by name or as their headings were written, or the labels in a long table."""
+        if not mapping:
+            return {}
         by_heading = {heading: column for column, heading in self._headings.items()}
         found = {key if key in table else by_heading.get(key, key): name for key, name in mapping.items()}
         labels = {
@@ -182,12 +198,13 @@ class Sorted:
         columns = {name: self._take(lambda heading, name=name: self._is(heading) == name) for name in names}
         return {name: self._numbers(column) for name, column in columns.items() if column is not None}
 
-    def _part(self, outputs: Any, value: Any, deviation: Any, below: Any) -> pd.DataFrame:
+    def _part(self, outputs: Any, value: Any, deviation: Any, below: Any) -> Columns:
         columns = {"value": value, "sd": deviation, "below": below}
-        rows = {"row": np.arange(len(self._table)), "time": self._times, "output": outputs}
-        return pd.DataFrame(rows | {name: self._numbers(column) for name, column in columns.items()})
+        size = len(self._table)
+        rows = {"row": np.arange(size), "time": self._times, "output": np.full(size, outputs, dtype=object)}
+        return rows | {name: self._numbers(column) for name, column in columns.items()}
 
-    def _wide(self) -> list[pd.DataFrame]:
+    def _wide(self) -> list[Columns]:
         parts = []
         outputs = {column: self._is(self._name(column)) for column in self._left}
         for column, output in outputs.items():
@@ -219,7 +236,7 @@ class Sorted:
             parts.append(self._part(output, column, companion(_DEVIATIONS), companion(("below",))))
         return parts
 
-    def _long(self, value: Any) -> list[pd.DataFrame]:
+    def _long(self, value: Any) -> list[Columns]:
         labels = self._take(lambda name: name == "output")
         labels = self._take(lambda name: folded(name) in _LONG_NAMES) if labels is None else labels
         if labels is None:
@@ -242,16 +259,17 @@ class Sorted:
             str(text) for text, output in outputs.items() if output is None and text not in self._mapping
         ]
         part = self._part(texts.map(outputs).to_numpy(), value, deviation, below)
-        if (unlabelled := texts.isna().to_numpy() & part["value"].notna().to_numpy()).any():
+        if (unlabelled := texts.isna().to_numpy() & ~np.isnan(part["value"])).any():
             raise DataError(
                 f"Row {texts.index[np.argmax(unlabelled)]} has a value but nothing in '{labels}'."
             )
         if self._model.dae.static:  # rows with the same inputs are one run
             part["row"] = (
-                pd.DataFrame({"": 0, **self.inputs}, index=part.index)
+                pd.DataFrame({"": 0, **self.inputs}, index=range(len(texts)))
                 .groupby(["", *self.inputs], dropna=False)
                 .ngroup()
+                .to_numpy()
             )
             first = np.unique(part["row"], return_index=True)[1]
             self.inputs = {name: values[first] for name, values in self.inputs.items()}
-        return [part[part["output"].notna()]] if any(outputs.values()) else []
+        return [chosen(part, pd.notna(part["output"]))] if any(outputs.values()) else []

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from pyomoed.errors import DataError, ExperimentError, listing, warn
-from pyomoed.estimation.columns import Sorted
+from pyomoed.estimation.columns import Columns, Sorted, chosen
 from pyomoed.estimation.dataset import Dataset
 from pyomoed.experiment.binding import bind, outputs_of, per_output, resolved
 from pyomoed.experiment.experiment import Experiment
@@ -17,7 +18,7 @@ from pyomoed.model.model import Model
 
 
 class Observations:
-    """`frame` is sorted by output, then by time or run. Its `absolute` noise is NaN where none was given."""
+    """The `columns` are sorted by output, then by time or run. The `absolute` noise is NaN where none was given."""
 
     def __init__(self, model: Model, dataset: Dataset, name: str) -> None:
         self.model, self.name, self.autocorrelation = dataset.model or model, name, dataset.autocorrelation
@@ -31,23 +32,26 @@ class Observations:
         given = dataset.experiment or Experiment()
         described = self._described(given)
         noises = resolved(dataset.noise, model.resolve_outputs) if isinstance(dataset.noise, dict) else {}
-        wanted = {*described, *noises, *found.mapped} if described else set(found.frame["output"])
-        frame = found.frame[found.frame["output"].isin(wanted)]
-        if ignored := [*found.ignored, *sorted(set(found.frame["output"]) - wanted)]:
+        codes, present = pd.factorize(found.columns["output"], sort=True)
+        wanted = {*described, *noises, *found.mapped} if described else set(present)
+        if ignored := [*found.ignored, *sorted(set(present) - wanted)]:
             self._note(f"{where}These columns were ignored: {listing(ignored, 20)}.")
-        if frame.empty:
+        self.outputs: list[str] = [name for name in present if name in wanted]
+        if not self.outputs:
             raise DataError(f"{where}The table holds no value of {listing(wanted)}.")
-        if absent := [name for name in described if name not in set(frame["output"])]:
+        if absent := [name for name in described if name not in self.outputs]:
             self._note(f"{where}The experiment measures {listing(absent)}, but the table has no value of it.")
         if dataset.table.attrs.get("assumed_time_unit"):
             self._note(
                 "The file's clock times were read as hours. If the model has another unit, give read_table a time_unit."
             )
-        frame = frame.sort_values(["output", "time", "row"], kind="stable").reset_index(drop=True)
-        self.frame = self._with_noise(
-            frame, described, noises, dataset.noise if isinstance(dataset.noise, Noise) else None
+        order = np.lexsort([found.columns["row"], found.columns["time"], codes])
+        order = order[np.array([name in wanted for name in present])[codes[order]]]
+        self._rows = dict(
+            zip(self.outputs, np.split(np.arange(len(order)), np.flatnonzero(np.diff(codes[order])) + 1))
         )
-        self.outputs: list[str] = list(dict.fromkeys(frame["output"]))
+        common = dataset.noise if isinstance(dataset.noise, Noise) else None
+        self.columns = self._with_noise(chosen(found.columns, order), described, noises, common)
         self.correlations = [
             (outputs_of(item), correlation_matrix(item.correlation, outputs_of(item)))
             for item in {id(item): item for items in described.values() for item in items}.values()
@@ -56,6 +60,10 @@ class Observations:
         self.input_noise = resolved(dataset.input_noise, model.resolve_inputs)
         self._check(given)
         self.experiment = self._experiment(given)
+
+    @cached_property
+    def frame(self) -> pd.DataFrame:
+        return pd.DataFrame(self.columns)
 
     def _note(self, message: str) -> None:
         self.notes.append(message)
@@ -73,14 +81,14 @@ class Observations:
 
     def _with_noise(
         self,
-        frame: pd.DataFrame,
+        frame: Columns,
         described: dict[str, list[Measurement]],
         noises: dict[str, Noise],
         common: Noise | None,
-    ) -> pd.DataFrame:
-        columns = np.tile([np.nan, 0.0, -np.inf], (len(frame), 1))
-        times = frame["time"].to_numpy()
-        for name, rows in frame.groupby("output").indices.items():
+    ) -> Columns:
+        times = frame["time"]
+        columns = np.tile([np.nan, 0.0, -np.inf], (len(times), 1))
+        for name, rows in self._rows.items():
             settings = [
                 (item, *next(row[1:] for row in per_output(item) if row[0] == name))
                 for item in described.get(name, [])
@@ -100,14 +108,14 @@ class Observations:
                     noise.relative,
                     -np.inf if limit is None else limit,
                 ]
-            if chosen := noises.get(name, common):
-                columns[rows, :2] = chosen.absolute, chosen.relative
-            elif differ and ((matched != 1) & frame["sd"].isna().to_numpy()[rows]).any():
+            if given := noises.get(name, common):
+                columns[rows, :2] = given.absolute, given.relative
+            elif differ and ((matched != 1) & np.isnan(frame["sd"][rows])).any():
                 raise DataError(
                     f"The experiment measures {name} with different noises, and the times do not say which applies. "
                     f"Add a column {name}_sd."
                 )
-        deviations, below, values = (frame[name].to_numpy() for name in ("sd", "below", "value"))
+        deviations, below, values = (frame[name] for name in ("sd", "below", "value"))
         if (deviations <= 0).any():
             raise DataError(
                 f"A standard deviation of {frame['output'][np.argmax(deviations <= 0)]} is not above 0."
@@ -117,39 +125,39 @@ class Observations:
         ]
         limits = np.where(np.isnan(below) | ~np.isnan(values), columns[:, 2], below)
         censored = np.isnan(values) | (values < limits)
-        frame = frame[["row", "time", "output"]].assign(
-            value=np.where(censored, limits, values),
-            censored=censored,
-            limit=limits,
-            absolute=columns[:, 0],
-            relative=columns[:, 1],
-        )
-        for name, known in frame["absolute"].notna().groupby(frame["output"]):
+        for name, rows in self._rows.items():
+            known = ~np.isnan(columns[rows, 0])
             if known.any() and not known.all():
                 raise DataError(
                     f"Some values of {name} have a standard deviation and others have none. Give noise= for the rest."
                 )
-        return frame
+        return {name: frame[name] for name in ("row", "time", "output")} | {
+            "value": np.where(censored, limits, values),
+            "censored": censored,
+            "limit": limits,
+            "absolute": columns[:, 0],
+            "relative": columns[:, 1],
+        }
 
     def _check(self, given: Experiment) -> None:
-        dae, frame = self.model.dae, self.frame
+        dae, frame = self.model.dae, self.columns
         if self.input_noise and (
-            not dae.static or set(self.input_noise) - set(self.inputs) or frame["absolute"].isna().any()
+            not dae.static or set(self.input_noise) - set(self.inputs) or np.isnan(frame["absolute"]).any()
         ):
             raise ExperimentError(
                 "input_noise needs a static model, a column for each such input, and known noise in the outputs."
             )
         tied = {name for names, _ in self.correlations for name in names}
-        involved = frame["output"].isin(tied) | bool(self.autocorrelation or self.input_noise)
-        if (frame["censored"] & involved).any():
+        censored = set(frame["output"][frame["censored"]])
+        if censored & tied or (censored and (self.autocorrelation or self.input_noise)):
             raise ExperimentError(
                 "Values below a detection limit cannot be combined with correlated errors or errors in the inputs."
             )
-        if self.autocorrelation and (dae.static or frame.duplicated(["output", "time"]).any()):
+        if self.autocorrelation and (dae.static or self.frame.duplicated(["output", "time"]).any()):
             raise ExperimentError(
                 "autocorrelation needs a dynamic model, and at most one value of an output at each time."
             )
-        if dae.static and len(self.frame["row"].unique()) > 1:
+        if dae.static and np.ptp(frame["row"]) > 0:
             set_inputs = {*self.inputs, *resolved(given.inputs, self.model.resolve_inputs)}
             if unset := [name for name in self.model.declared_inputs if name not in set_inputs]:
                 raise DataError(
@@ -170,9 +178,8 @@ class Observations:
                     limits=(),
                 ),
             )
-        duration = bind(model, given, float(self.frame["time"].max())).duration
+        duration = bind(model, given, float(self.columns["time"].max())).duration
         samples = [
-            Measurement(name, times=times.tolist())
-            for name, times in self.frame.groupby("output", sort=False)["time"]
+            Measurement(name, times=self.columns["time"][rows].tolist()) for name, rows in self._rows.items()
         ]
         return bind(model, replace(given, duration=duration, measurements=tuple(samples), limits=()))

@@ -98,6 +98,17 @@ def _log_largest(matrix: np.ndarray, sharpness: float) -> tuple[float, np.ndarra
     return math.log(values[-1]) + math.log(powers.sum()) / sharpness, values, powers / powers.sum(), vectors
 
 
+def _pivots(matrices: np.ndarray) -> np.ndarray:
+    """Of many small symmetric matrices, on the first axis. Eliminating in all at once saves a LAPACK call for each."""
+    size = matrices.shape[-1]
+    upper = [np.moveaxis(matrices[..., i, i:], -1, 0).copy() for i in range(size)]
+    with np.errstate(all="ignore"):
+        for i, row in enumerate(upper):
+            for k, factor in enumerate(row[1:] / row[0], 1):
+                upper[i + k] -= factor * row[k:]
+    return np.array([row[0] for row in upper])
+
+
 class D(Criterion):
     name, meaning, maximise = "D", "log10 det F", True
     curvature: float | None = 1.0
@@ -107,6 +118,9 @@ class D(Criterion):
 
     def quick_value(self, matrices: np.ndarray) -> np.ndarray:
         # Cholesky's factorisation needs no equilibration, and is several times faster than eigenvalues.
+        if matrices.size > 200 * matrices.shape[-1] ** 2 and matrices.shape[-1] <= 10:
+            pivots = _pivots(matrices)
+            return np.log10(pivots).sum(axis=0) if (pivots > 0).all() else super().quick_value(matrices)
         try:
             return 2 * np.log10(np.einsum("...ii->...i", np.linalg.cholesky(matrices))).sum(axis=-1)
         except np.linalg.LinAlgError:

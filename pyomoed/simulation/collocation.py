@@ -17,6 +17,7 @@ from pyomoed.errors import SimulationError
 from pyomoed.model.dae import Dae
 from pyomoed.simulation.course import Course, Outset, Sizes
 from pyomoed.simulation.dynamics import mask_key
+from pyomoed.simulation.kernel import Pass
 from pyomoed.simulation.plan import Timeline
 from pyomoed.simulation.radau import Element
 from pyomoed.simulation.runner import repeated
@@ -256,6 +257,16 @@ class March:
             return np.pad(self.outset.algebraics[None, None], ((0, 0), (0, self.course.directions), (0, 0)))
         return self.coefficients[:, :, -self.element.variables :]
 
+    def as_pass(self) -> Pass:
+        """The elements as rows of their kernel, each with the states that came into it."""
+        count = self.element.states
+        incoming = np.concatenate([self.outset.states[None], self.nodes()[:-1, :, :count]])
+        jets = np.concatenate([incoming, self.outset.phases[self.mesh.phase_of]], axis=2)
+        solution = self.coefficients[:, :, count:]
+        return Pass(
+            self.element.kernel, jets, self.mesh.passive, solution, self.coefficients, np.zeros(len(jets))
+        )
+
     def parameter_units(self) -> np.ndarray:
         """Each parameter's own size; for one of value 0, the change that moves the variables by their size."""
         dae = self.course.dae
@@ -301,16 +312,14 @@ class Reading:
         known = march.collocation.algebraics
         states, guess = times[:, :, :0], march.outset.algebraics if known is None else known
         if count:
-            self._elements = march.mesh.elements_at(phases, self.shares)
-            inputs = np.concatenate([times, vectors[:, :, :2], march.coefficients[self._elements]], axis=2)
-            self._interpolated = march.element.interpolation.run(
-                inputs, march.mesh.passive[self._elements, :2]
-            )
-            states, guess = self._interpolated.output[:, :, :count], self._interpolated.output[:, 0, count:]
+            self.elements = march.mesh.elements_at(phases, self.shares)
+            inputs = np.concatenate([times, vectors[:, :, :2], march.coefficients[self.elements]], axis=2)
+            self.interpolated = march.element.interpolation.run(inputs, march.mesh.passive[self.elements, :2])
+            states, guess = self.interpolated.output[:, :, :count], self.interpolated.output[:, 0, count:]
         algebraics = times[:, :, :0]
         if course.dae.algebraics:
-            self._solved = course.algebraics_at(times, states, vectors, march.widths, guess)
-            algebraics = self._solved.output
+            self.solved = course.algebraics_at(times, states, vectors, march.widths, guess)
+            algebraics = self.solved.output
             if course.dae.static:
                 march.collocation.algebraics = algebraics[0, 0]
         self.points = np.concatenate([times, states, algebraics, vectors], axis=2)
@@ -322,7 +331,7 @@ class Reading:
         count, variables = len(course.dae.states), len(course.dae.states) + len(course.dae.algebraics)
         times, states, vectors = seeds[:, :, :1], seeds[:, :, 1 : 1 + count], seeds[:, :, 1 + variables :]
         if course.dae.algebraics:
-            through = self._solved.pull_back(seeds[:, :, 1 + count : 1 + variables])
+            through = self.solved.pull_back(seeds[:, :, 1 + count : 1 + variables])
             times, states, vectors = (
                 times + through[:, :, :1],
                 states + through[:, :, 1 : 1 + count],
@@ -331,13 +340,13 @@ class Reading:
         phases, incoming = np.zeros(outset.phases.shape), np.zeros(outset.states.shape)
         np.add.at(phases, self.phases, vectors)
         if count:
-            padded = np.zeros(self._interpolated.output.shape)
+            padded = np.zeros(self.interpolated.output.shape)
             padded[:, :, :count] = states
-            through = self._interpolated.pull_back(padded)
+            through = self.interpolated.pull_back(padded)
             times = times + through[:, :, :1]
             np.add.at(phases[:, :, :2], self.phases, through[:, :, 1:3])
             coefficients = np.zeros(march.coefficients.shape)
-            np.add.at(coefficients, self._elements, through[:, :, 3:])
+            np.add.at(coefficients, self.elements, through[:, :, 3:])
             incoming = self._back_through_elements(coefficients, phases)
         numbers = np.zeros(outset.numbers.shape)
         np.add.at(numbers.T, slots, times[:, :, 0])
@@ -345,12 +354,10 @@ class Reading:
 
     def _back_through_elements(self, seeds: np.ndarray, phases: np.ndarray) -> np.ndarray:
         march = self.march
-        element, outset = march.element, march.outset
-        incoming = np.concatenate([outset.states[None], march.nodes()[:-1, :, : element.states]])
-        jets = np.concatenate([incoming, outset.phases[march.mesh.phase_of]], axis=2)
-        given = (jets, march.mesh.passive, march.coefficients[:, :, element.states :], seeds)
-        states, vectors = element.reverse(
-            len(jets), np.zeros(outset.states.shape), *[array[::-1] for array in given]
+        outset, solved = march.outset, march.as_pass()
+        given = (solved.jets, solved.passive, solved.solution, seeds)
+        states, vectors = march.element.reverse(
+            len(seeds), np.zeros(outset.states.shape), *[array[::-1] for array in given]
         )
         phases += np.add.reduceat(vectors[::-1], march.mesh.first[:-1]).reshape(phases.shape)
         return states[-1].reshape(outset.states.shape)

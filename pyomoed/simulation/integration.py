@@ -161,17 +161,35 @@ class Integration:
             TOLERANCE if len(self._dae.states) <= _MANY_STATES else 100 * TOLERANCE
         )
         self._steps, self._settled = 20_000, False
+        self._known = np.zeros(0, dtype=complex), np.zeros(0)
 
     def survey_times(self, count: int) -> np.ndarray:
         """About `count` times, with some in every phase."""
         edges = self.outset.phases[:, 0, :2]
         return np.unique(np.concatenate([np.linspace(edges[0, 0], edges[-1, 1], count), edges[:, 0]]))
 
-    def points(self, times: np.ndarray, before: np.ndarray | None = None) -> np.ndarray:
-        """Jets of the points at these times. Those marked `before` precede an event at their time."""
+    def points(
+        self, times: np.ndarray, before: np.ndarray | None = None, *, keep: bool = False
+    ) -> np.ndarray:
+        """Jets of the points at these times. Those marked `before` precede an event at their time.
+
+        With `keep`, later calls for some of these times need no new integration.
+        """
         plan = self.course.plan
         shift = 0.0 if before is None else 3 * plan.slack * before
         phases = plan.phases_of(self.outset.timeline, self.outset.numbers[0], times - shift)
+        places = phases + 1j * times
+        known, points = self._known
+        rows = known.searchsorted(places).clip(max=len(known) - 1)
+        if len(known) and (known[rows] == places).all():
+            return points[rows]
+        points = self._fresh(times, phases)
+        if keep:
+            order = np.argsort(places)
+            self._known = places[order], points[order]
+        return points
+
+    def _fresh(self, times: np.ndarray, phases: np.ndarray) -> np.ndarray:
         try:
             return self._sized(times, phases)
         except _Failed as failed:

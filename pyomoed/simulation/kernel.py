@@ -7,7 +7,8 @@ together, by two solves with the transpose of J, and needs no Newton iteration.
 
 from __future__ import annotations
 
-from functools import cached_property
+from collections.abc import Callable
+from functools import cache, cached_property
 
 import casadi as ca
 import numpy as np
@@ -38,6 +39,20 @@ def jacobian(expression: ca.SX, symbols: ca.SX) -> ca.SX:
 
 def _dense(name: str, inputs: list, outputs: list) -> ca.Function:
     return ca.Function(name, inputs, [ca.densify(output) for output in outputs], {"cse": True})
+
+
+class Backward:
+    """A reverse pass. Reverse mode spreads a NaN from the untaken branch of a condition, and only then is the
+    careful version built, which uses forward mode and is several times dearer."""
+
+    def __init__(self, build: Callable[[bool], Runner]) -> None:
+        self._runner = cache(build)
+
+    def __call__(self, rows: int, *arguments: np.ndarray) -> list[np.ndarray]:
+        results = self._runner(False)(rows, *arguments)
+        if all(np.isfinite(result).all() for result in results) or not np.isfinite(arguments[-1]).all():
+            return results
+        return self._runner(True)(rows, *arguments)
 
 
 class Kernel:
@@ -145,9 +160,8 @@ class Kernel:
         step = ca.solve(*linearise(jet, passive, root, size), "qr", _SOLVER)
         return ca.Function("forward", [jet, passive, guess, size], conclude(jet, passive, root, size, step))
 
-    @cached_property
-    def reverse(self) -> ca.Function:
-        """(jet, passive, unknowns' jet, output's adjoint jet) -> input's adjoint jet."""
+    def reverse(self, careful: bool) -> ca.Function:
+        """(jet, passive, unknowns' jet, output's adjoint jet) -> input's adjoint jet. See `Backward` for `careful`."""
         seeds = ca.SX.sym("seeds", self.output.numel(), 1 + self.directions)
         arguments = [self.jet, self.passive, self.unknown_jet, seeds]
         seeded = (seeds, ca.densify(self.lifted(self.output)))
@@ -155,8 +169,8 @@ class Kernel:
         def gradient(symbols: ca.SX, *terms: tuple[ca.SX, ca.SX]) -> ca.SX:
             """Of the sum of the terms, each a product of weights and expressions."""
             weights, expressions = (ca.vertcat(*map(ca.vec, part)) for part in zip(*terms))
-            if expressions.is_smooth():
-                return ca.reshape(jacobian(ca.dot(weights, expressions), ca.vec(symbols)), *symbols.shape)
+            if not careful:
+                return ca.gradient(ca.dot(weights, expressions), symbols)
             # In forward mode the sum would take a sweep for each symbol, and the sparse Jacobian takes few.
             return ca.reshape(ca.mtimes(weights.T, jacobian(expressions, ca.vec(symbols))), *symbols.shape)
 
@@ -210,8 +224,8 @@ class Kernel:
         return Runner(self.forward)
 
     @cached_property
-    def _reverse_runner(self) -> Runner:
-        return Runner(self.reverse)
+    def _reverse_runner(self) -> Backward:
+        return Backward(lambda careful: Runner(self.reverse(careful)))
 
     def run(
         self,

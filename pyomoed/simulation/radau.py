@@ -10,7 +10,7 @@ from numpy.polynomial import Polynomial
 
 from pyomoed.model.expressions import column
 from pyomoed.simulation.dynamics import Dynamics
-from pyomoed.simulation.kernel import Kernel, jacobian
+from pyomoed.simulation.kernel import Backward, Kernel, jacobian
 from pyomoed.simulation.runner import Runner
 
 
@@ -167,10 +167,13 @@ class Element:
         return Runner(ca.Function("element", given, [outgoing, guessed, coefficients, judged]), carried=2)
 
     @cached_property
-    def reverse(self) -> Runner:
+    def reverse(self) -> Backward:
         """(outgoing states' adjoint, input jet, passive, unknowns' jet, coefficients' adjoint) ->
         (incoming states' adjoint, phase's adjoint)."""
-        reverse, count = self.kernel.reverse, self.states
+        return Backward(self._reverse)
+
+    def _reverse(self, careful: bool) -> Runner:
+        reverse, count = self.kernel.reverse(careful), self.states
         outgoing = ca.MX.sym("outgoing", count, 1 + self.kernel.directions)
         *given, seeds = reverse.mx_in()
         place = self.size - self.variables

@@ -17,30 +17,21 @@ class Sampled:
         course, plan = march.course, march.course.plan
         self.march = march
         self.reading = march.at(march.outset.numbers[:, plan.sample_slots].T[:, :, None], phases)
-        self._names = [outputs_of(measurement) for measurement in plan.experiment.measurements]
-        self._passes = [
+        self.names = [outputs_of(measurement) for measurement in plan.experiment.measurements]
+        self.passes = [
             course.observe(names, self.reading.points[rows], march.widths)
-            for names, rows in zip(self._names, plan.sample_rows)
+            for names, rows in zip(self.names, plan.sample_rows)
         ]
-        self.jets = [found.output for found in self._passes]
-        for names, jets in zip(self._names, self.jets):
+        self.jets = [found.output for found in self.passes]
+        for names, jets in zip(self.names, self.jets):
             if not np.isfinite(jets).all():
                 raise SimulationError(f"{', '.join(names)} or its derivative is not finite at a sample.")
-
-    def jet_slopes(self, measurement: int) -> np.ndarray:
-        """The derivatives of one measurement's jets by all arguments, on a last axis. Each takes a reverse pass."""
-        seeds = [np.zeros_like(jets) for jets in self.jets]
-        slopes = np.empty((*seeds[measurement].shape, self.march.course.plan.arguments.numel()))
-        for place in np.ndindex(seeds[measurement].shape):
-            seeds[measurement][place] = 1
-            slopes[place], seeds[measurement][place] = self.pull_back(seeds), 0
-        return slopes
 
     def pull_back(self, seeds: list[np.ndarray]) -> np.ndarray:
         """The gradient, by the plan's arguments, of the sum of `seeds` times `jets`."""
         course, plan = self.march.course, self.march.course.plan
         points = np.zeros(self.reading.points.shape)
-        for names, rows, found, seed in zip(self._names, plan.sample_rows, self._passes, seeds):
+        for names, rows, found, seed in zip(self.names, plan.sample_rows, self.passes, seeds):
             needs = course.observer(names).needs
             np.add.at(
                 points.transpose(0, 2, 1), (rows[:, None], needs), found.pull_back(seed).transpose(0, 2, 1)

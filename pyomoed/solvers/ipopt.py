@@ -87,6 +87,9 @@ def solve(
 ) -> NlpResult:
     """An exception from one of the NLP's functions ends the solve and is raised here."""
     settings = {"print_level": 0, "sb": "yes", "option_file_name": "", **(options or {})}
+    settings = {
+        name: value.item() if isinstance(value, np.generic) else value for name, value in settings.items()
+    }
     if nlp.hessian is None:
         settings["hessian_approximation"] = "limited-memory"
     guard = _Guard()

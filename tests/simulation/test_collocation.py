@@ -12,6 +12,7 @@ from pyomoed.experiment.experiment import at_start, labelled_variables
 from pyomoed.information.fisher import sample_jets
 from pyomoed.simulation.collocation import Accuracy, Collocation
 from pyomoed.simulation.sampling import Sampled
+from pyomoed.simulation.second_order import JetSlopes
 from pyomoed.simulation.study import Study
 
 
@@ -102,3 +103,12 @@ def test_a_rough_mesh_does_not_jump_the_pole_of_monod_kinetics():
         )
         biomass = Sampled(collocation.solve(arguments)).jets[0][-1, 0, 0]
         assert biomass == pytest.approx(expected["X"].iloc[0], rel=0.02)
+
+
+def test_second_order_sensitivities_match_differences(awkward):
+    collocation, arguments = collocation_of(*awkward, Accuracy(3e-3))
+    slopes = JetSlopes(Sampled(collocation.solve(arguments)))
+    for i, step in enumerate(1e-6 * np.eye(len(arguments))):
+        up, down = (Sampled(collocation.solve(arguments + sign * step)).jets for sign in (1, -1))
+        for m in range(2):
+            np.testing.assert_allclose(slopes(m)[..., i], (up[m] - down[m]) / 2e-6, rtol=1e-5, atol=1e-6)
