@@ -10,6 +10,8 @@ from typing import Any
 
 import pandas as pd
 
+from pyomoed.errors import PyomoedError
+
 
 @dataclass(frozen=True)
 class Table:
@@ -22,10 +24,14 @@ class Table:
 Section = str | Table
 
 
+class _NoPlot(PyomoedError, TypeError):
+    """This kind of result has no figure."""
+
+
 @singledispatch
 def draw(result: Any, **options: Any) -> Any:
     """A result's figure. `pyomoed.report` registers one for each kind, which keeps plots out of the numerics."""
-    raise TypeError(f"There is no plot for a {type(result).__name__}.")
+    raise _NoPlot(f"There is no plot for a {type(result).__name__}.")
 
 
 def _number(value: float) -> str:

@@ -100,7 +100,9 @@ class Formula:
         return result
 
     def error(self, problem: str) -> ModelError:
-        return ModelError(f"{self.place}, {quoted(self.text)}, {problem}.")
+        return ModelError(
+            f"{self.place}, {quoted(self.text)}, {problem}{'' if problem.endswith('?') else '.'}"
+        )
 
     def _parse(self) -> ast.expr:
         if len(self.text) > MAX_LENGTH:

@@ -141,7 +141,7 @@ def with_time(
         [seconds / SECONDS[unit or "h"] for seconds in elapsed.seconds],
     )
     kept = [time if f is stamps[0] else f for f in fields if f.kind is not Kind.STAMP or f is stamps[0]]
-    return kept, {"start": elapsed.start, "assumed_time_unit": unit is None}
+    return kept, {"start": elapsed.start, "assumed_time_unit": unit is None, "assumed_start": start is None}
 
 
 def _in_unit(field: Field, unit: str) -> Field:

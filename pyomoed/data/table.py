@@ -71,7 +71,8 @@ def read_table(
         `NH4` is NaN there and 0.05 in a further column `NH4_below`. Timestamps become the column `time`.
         `attrs["units"]` and `attrs["headings"]` give each column's unit and original heading. After a
         conversion of timestamps, `attrs["start"]` is time zero as ISO text, and
-        `attrs["assumed_time_unit"]` says whether hours were chosen by default.
+        `attrs["assumed_time_unit"]` and `attrs["assumed_start"]` say whether hours and the
+        earliest row were chosen by default.
 
     Raises:
         DataError: The file cannot be read without guessing, or an option does not fit it.

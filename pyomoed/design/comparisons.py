@@ -58,6 +58,8 @@ def compare_methods(
     seeds: int | Sequence[int] = 3,
     time_limit: float | None = None,
     options: Mapping[str, Mapping[str, Any]] | None = None,
+    executor: Any = None,
+    progress: bool | None = None,
     **problem: Any,
 ) -> MethodComparison:
     """Solve one problem by each method, by default all that apply, for several seeds.
@@ -90,7 +92,8 @@ def compare_methods(
                     **{
                         "seed": seed,
                         "time_limit": time_limit,
-                        "progress": False,
+                        "executor": executor,
+                        "progress": progress,
                         **(options or {}).get(method, {}),
                     },
                 )

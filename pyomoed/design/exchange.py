@@ -254,7 +254,7 @@ def best_plan(
     scorer: Scorer, values: np.ndarray, options: Options, start: Point | None = None
 ) -> tuple[Point, Found, Relaxed | None, int]:
     """For the manipulations in `values`. Also gives the number of plans that were scored."""
-    candidates = Candidates(scorer.solve(values))
+    candidates = Candidates(scorer.solve(values, options.executor))
     search, relaxed = Exchange(candidates, np.random.default_rng(options.seed)), relax(candidates)
     floor = -math.inf if relaxed is None else relaxed.floor
     found = search.search(
@@ -305,7 +305,7 @@ def solve_exchange(setting: Setting, options: Options) -> Outcome:
         point, found, relaxed, evaluations = best_plan(
             Scorer(setting, setting.accuracy(tolerance)), np.zeros(0), options
         )
-        verified = verify(setting.goal, space.fill(point))
+        verified = verify(setting.goal, space.fill(point), executor=options.executor)
         error = abs(found.loss - float(setting.goal.guide(verified.totals)))
         if error <= AGREEMENT or not np.isfinite(verified.loss):
             break

@@ -15,6 +15,7 @@ from pyomoed.design.setting import Setting
 from pyomoed.design.simultaneous import solve_simultaneous
 from pyomoed.errors import ExperimentError, SolverError, suggestion
 from pyomoed.experiment.binding import cost_of
+from pyomoed.experiment.experiment import Experiment
 from pyomoed.experiment.measurements import Every
 from pyomoed.experiment.variables import Blank
 
@@ -68,6 +69,20 @@ def chosen_method(setting: Setting, method: str) -> str:
     return method
 
 
+def _check_first_moment(experiment: Experiment) -> None:
+    dosed = {pulse.state for pulse in experiment.pulses}
+    for limit in experiment.limits:
+        first = experiment.initial.get(limit.output)
+        if limit.at is not None or limit.output in dosed or not isinstance(first, float):
+            continue
+        if (limit.lower is not None and first < limit.lower) or (
+            limit.upper is not None and first > limit.upper
+        ):
+            raise SolverError(
+                f"{limit.output} starts at {first:g}, which breaks its Limit whatever the design."
+            )
+
+
 def run_method(setting: Setting, method: str, options: Options) -> Outcome:
     space = setting.space
     if setting.budget is not None and not (space.grids or space.switches or _cost_varies(setting)):
@@ -76,4 +91,6 @@ def run_method(setting: Setting, method: str, options: Options) -> Outcome:
             raise SolverError(
                 f"The measurements cost {cost:g} whatever the design, which is over the budget of {setting.budget:g}."
             )
+    for plan in setting.plans:
+        _check_first_moment(plan.experiment)
     return METHODS[method](setting, options)

@@ -27,8 +27,9 @@ from pyomoed.design.simultaneous import EXPORTED_OPTIONS, build, outcome_of, sta
 from pyomoed.design.space import Point, Space
 from pyomoed.design.verification import AGREEMENT
 from pyomoed.errors import ExperimentError, finite, suggestion, warn, whole
+from pyomoed.estimation.fit import Fit
 from pyomoed.estimation.samples import central_values
-from pyomoed.experiment.binding import check_model, nominal_values
+from pyomoed.experiment.binding import check_model, nominal_values, warn_of_late_switches
 from pyomoed.information.fisher import experiment_list, prior_matrix
 from pyomoed.model.model import Model
 from pyomoed.simulation.study import Study
@@ -72,6 +73,11 @@ class DesignProblem:
             space, self._nominal, None if budget is None else finite(budget, "budget", at_least=0), own
         )
         self._robust = robust
+        for template in space.templates:
+            warn_of_late_switches(study.bound(template), space.start_time)
+        self._notes = [
+            "The design is for the block's own parameter values. For the prior's estimates, pass values=fit.values."
+        ] * (isinstance(prior, Fit) and values is None and not centre)
         self._exported: dict[int, tuple[Setting, DesignNlp]] = {}
 
     @property
@@ -125,6 +131,11 @@ class DesignProblem:
             else:
                 method = chosen_method(setting, method)
                 outcome = run_method(setting, method, options)
+            outcome.notes += self._notes
+            if starts is not None and method in ("ga", "nested"):
+                outcome.notes.append(
+                    "The GA takes no starts. For a longer search, give genetic=Genetic(...)."
+                )
             return as_design(setting, self._nominal, outcome, method, options)
 
     def to_pyomo(
@@ -208,13 +219,14 @@ class DesignProblem:
         optimum: bool = True,
         seed: int | None = 0,
         executor: Any = None,
+        progress: bool | None = None,
     ) -> Assessment:
         """Judge a design or experiment, or a dict of them by name, on fresh draws from `uncertainty`.
 
         Efficiency is against each draw's own optimum of this problem. Without `optimum` it is against the best of
         the given designs, which saves a search for every draw.
         """
-        options: Options = checked_options(seed=seed, executor=executor)
+        options: Options = checked_options(seed=seed, executor=executor, progress=progress)
         # Another stream than the one that robust designs are made from.
         scenarios = Scenarios(
             self._setting, uncertainty, whole(samples, "samples"), np.random.default_rng([options.seed, 2])

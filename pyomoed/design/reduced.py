@@ -48,7 +48,7 @@ def default_starts(variables: int) -> int:
 
 def at_once(starts: int) -> int:
     """How many run side by side. Later ones learn from earlier ones, so this must not depend on the executor."""
-    return max(4, starts // 8)
+    return 4 if starts <= 32 else starts // 4
 
 
 def count_of_starts(setting: Setting, options: Options) -> int:
@@ -260,7 +260,7 @@ def _refined(setting: Setting, options: Options, candidate: Candidate) -> Outcom
         if candidate.breach == "the ceiling" and candidate.excess > ROUGHLY_FEASIBLE:
             raise SolverError("No design was found under the ceiling.")
         point = setting.point(candidate.values)
-        verified = verify(setting.goal, setting.space.fill(point))
+        verified = verify(setting.goal, setting.space.fill(point), executor=options.executor)
         evaluations, refinements = (
             evaluations + polished.evaluations,
             refinements + polished.remeshings + bool(attempt),

@@ -14,10 +14,18 @@ from pyomoed.design.schedule import run_sheet
 from pyomoed.design.setting import Setting
 from pyomoed.design.space import Point
 from pyomoed.design.verification import verify
-from pyomoed.errors import ExperimentError, SimulationError, SingularInformationError, SolverError, warn
+from pyomoed.errors import (
+    ExperimentError,
+    SimulationError,
+    SingularInformationError,
+    SolverError,
+    listing,
+    warn,
+)
 from pyomoed.experiment.binding import cost_of
 from pyomoed.experiment.experiment import Experiment
 from pyomoed.information.information import Information
+from pyomoed.simulation.study import Study
 
 
 def _information(
@@ -40,6 +48,15 @@ def _baseline(setting: Setting, nominal: InformationGoal) -> Information | None:
     return None
 
 
+def _left_alone(study: Study, experiments: list[Experiment]) -> set[str]:
+    """The inputs that no experiment sets."""
+    model = study.model
+    named = {
+        name for experiment in experiments for key in experiment.inputs for name in model.resolve_inputs(key)
+    }
+    return set(model.dae.inputs) - named
+
+
 def as_design(
     setting: Setting,
     nominal: InformationGoal,
@@ -59,12 +76,23 @@ def as_design(
                 f"The best design that was found has a {goal.meaning} of 0: the rivals predict the same."
             )
         cause = information.diagnosis() or "the information matrix is singular in some scenario"
+        more = (
+            "Measure more"
+            if setting.budget is None
+            else f"Raise the budget of {setting.budget:g}, measure more"
+        )
         raise SingularInformationError(
-            f"In the best design that was found, {cause}. Measure more, free more of the experiment, give a prior, "
+            f"In the best design that was found, {cause}. {more}, free more of the experiment, give a prior, "
             "or estimate fewer parameters."
         )
     if information.singular:
         notes.append(f"The information matrix is singular: {information.diagnosis()}.")
+    if unweighted := [
+        item.label for e in verified.experiments for item in e.measurements if item.noise is None
+    ]:
+        notes.append(
+            f"No noise was given for {listing(dict.fromkeys(unweighted))}, so a standard deviation of 1 was assumed."
+        )
     if outcome.status == "not converged":
         warn("The solver did not converge. The design's value is verified, but it may not be optimal.")
     bound, dae, aim = (
@@ -101,7 +129,7 @@ def as_design(
         history=pd.DataFrame({"seconds": seconds, "efficiency": efficiency}).dropna(),
         relaxation=outcome.relaxation,
         notes=tuple(notes),
-        sheet=run_sheet(bound, dae.start, dae.units),
+        sheet=run_sheet(bound, dae.start, dae.units, _left_alone(study, verified.experiments)),
         values=dict(study.values),
         model=study.model,
     )

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pyomoed.design.schedule import AS_USUAL
 from pyomoed.errors import ExperimentError
 from pyomoed.information.information import Information
 from pyomoed.model.model import Model
@@ -59,6 +60,9 @@ class Design(Result):
     sheet: pd.DataFrame = field(default_factory=pd.DataFrame)
     values: dict[str, float] = field(default_factory=dict)
     model: Model | None = None
+    _rivals: tuple[
+        tuple[str, Any], ...
+    ] = ()  # their names and studies, for the plot of a discriminating design
 
     @property
     def experiment(self) -> Any:
@@ -80,15 +84,18 @@ class Design(Result):
             return after
         before = self.baseline.errors_table()
         columns = {
-            "before": before["std. error"],
-            "after": after["std. error"],
-            "before %": before["%"],
-            "after %": after["%"],
+            "guess": before["std. error"],
+            "design": after["std. error"],
+            "guess %": before["%"],
+            "design %": after["%"],
         }
         return pd.DataFrame({"value": after["value"], **columns})
 
     def sections(self) -> list[Section]:
         sheet = self.sheet
+        usual = sheet["note"] == AS_USUAL
+        if many := sheet["name"][usual].nunique() > 4:
+            sheet = sheet[~usual]
         sheet = sheet.assign(name=[_shortened(name) for name in sheet["name"]])
         sampling = sheet["action"] == "sample"
         steps: list[Section] = [Table("What to do", _without_empty(sheet), index=False)]
@@ -103,12 +110,18 @@ class Design(Result):
                 f"Design for {self.criterion}: {self.meaning} = {self.value:.6g}",
                 f"{_STATUS[self.status]}.",
             ]
-        found += [*steps, Table("Standard errors to expect", self._errors())]
+        steps += ["The other inputs stay as in the model; schedule() lists them."] * many
+        title = (
+            "Standard errors to expect"
+            + (self.baseline is not None) * " from the starting guess of a design, and from this one"
+        )
+        found += [*steps, Table(title, self._errors())]
         if self.cost:
             found.append(f"Cost: {self.cost:.6g}.")
         if self.efficiency_bound is not None:
             found.append(
-                f"Efficiency: at least {np.floor(1e5 * self.efficiency_bound) / 1e3:g} % of the best plan on this grid."
+                f"Efficiency: at least {np.floor(1e5 * self.efficiency_bound) / 1e3:g} % "
+                "of the best sampling plan on this grid, under these same inputs."
             )
         found.append(
             f"Method {self.method} with {self.solver}, seed {self.seed}, {self.starts} start{'s' * (self.starts != 1)}, "
@@ -118,9 +131,14 @@ class Design(Result):
 
     def _samples(self) -> pd.DataFrame:
         sheet = self.sheet[self.sheet["action"] == "sample"]
-        keys = [key for key in ("experiment", "name", "note") if key in sheet]
-        grouped = sheet.groupby(keys, sort=False)["time"].agg(lambda times: _times_in_words(times.to_numpy()))
-        return _without_empty(grouped.rename("times").reset_index()[[*keys[:-1], "times", "note"]])
+        keys = [key for key in ("experiment", "note") if key in sheet]
+        each = sheet.assign(name=sheet["name"].str.split(", ")).explode("name")
+        times = each.groupby([*keys, "name"], sort=False)["time"].agg(
+            lambda own: _times_in_words(own.to_numpy())
+        )
+        names = times.rename("times").reset_index().groupby([*keys, "times"], sort=False)["name"]
+        table = names.agg(lambda own: _shortened(", ".join(own))).reset_index()
+        return _without_empty(table[[*keys[:-1], "name", "times", "note"]])
 
 
 def _shortened(names: str) -> str:

@@ -23,6 +23,7 @@ from pyomoed.errors import ExperimentError, SimulationError, SolverError
 from pyomoed.estimation.samples import draw_parameters, marginals_of
 from pyomoed.information.fisher import scaling
 from pyomoed.simulation.study import Study
+from pyomoed.solvers.control import progress_bar
 from pyomoed.solvers.executors import workers
 
 _NO_WORSE = 1e-4
@@ -138,14 +139,15 @@ class Scenarios:
         known = known or (
             run_method(self.setting, method, quiet).point if self.setting.space.variables else None
         )
-        with workers(self, options.executor) as pool:
-            return np.array(
-                list(
-                    pool.map(
-                        _optimum, [(draw, method, replace(quiet, start=known, starts=4)) for draw in draws]
-                    )
-                )
-            )
+        tasks, found = [(draw, method, replace(quiet, start=known, starts=4)) for draw in draws], []
+        with (
+            workers(self, options.executor) as pool,
+            progress_bar(options.progress, len(draws), "optimum") as bar,
+        ):
+            for loss in pool.map(_optimum, tasks):
+                found.append(loss)
+                bar.update()
+        return np.array(found)
 
 
 def _optimum(scenarios: Scenarios, task: tuple[np.ndarray, str, Options]) -> float:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,13 +13,20 @@ from pyomoed.experiment.binding import outputs_of, sample_times
 from pyomoed.experiment.experiment import Experiment
 from pyomoed.experiment.profiles import Ramps, Steps
 
+AS_USUAL = "as in the model"
 _COLUMNS = ["time", "action", "name", "value", "note"]
 
 
 def run_sheet(
-    experiments: Sequence[Experiment], start: float | None, units: Mapping[str, str]
+    experiments: Sequence[Experiment],
+    start: float | None,
+    units: Mapping[str, str],
+    usual: Collection[str] = (),
 ) -> pd.DataFrame:
-    """One row for each thing to do, in order. At one time, changes come before samples."""
+    """One row for each thing to do, in order. At one time, changes come before samples.
+
+    `usual` are the inputs that were left as in the model.
+    """
     sheets = []
     for experiment in experiments:
         rows = sorted(
@@ -31,6 +38,9 @@ def run_sheet(
         sheets[0]
         if len(sheets) == 1
         else pd.concat(sheets, keys=range(len(sheets)), names=["experiment"]).reset_index(level=0)
+    )
+    sheet.loc[sheet["name"].isin(usual) & (sheet["action"] == "set") & (sheet["note"] == ""), "note"] = (
+        AS_USUAL
     )
     if units:
         sheet.insert(sheet.columns.get_loc("note"), "unit", [units.get(name, "") for name in sheet["name"]])

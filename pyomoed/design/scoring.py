@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,8 +17,8 @@ from pyomoed.design.space import Point
 from pyomoed.design.verification import surveyed
 from pyomoed.errors import SimulationError
 from pyomoed.simulation.collocation import Accuracy, Collocation
-from pyomoed.simulation.course import Course
 from pyomoed.simulation.integration import Integration
+from pyomoed.solvers.executors import workers
 
 _LARGE = 60  # equations
 _MOST_NUMBERS = 4_000_000  # in one array of atoms
@@ -74,7 +75,6 @@ class Scores:
 class _Run(NamedTuple):
     """One experiment in one case, by collocation or by integration."""
 
-    course: Course
     numbers: np.ndarray
     widths: np.ndarray
     points: Callable[[np.ndarray], np.ndarray]  # at given times
@@ -85,25 +85,32 @@ def _collocated(collocation: Collocation, arguments: np.ndarray, limits: bool) -
     march, course = collocation.solve(arguments), collocation.course
     found = march_excesses(march, 3)[0] if limits else []
     breaches = [(float(excess.max()), str(bound)) for bound, excess, _ in found]
-    numbers = march.outset.numbers[0]
     return _Run(
-        course, numbers, march.widths, lambda times: march.at(course.constant_times(times)).points, breaches
+        march.outset.numbers[0],
+        march.widths,
+        lambda times: march.at(course.constant_times(times)).points,
+        breaches,
     )
 
 
+def _looked_up(known: np.ndarray, points: np.ndarray, times: np.ndarray) -> np.ndarray:
+    return points[known.searchsorted(times)]
+
+
 def _integrated(collocation: Collocation, arguments: np.ndarray, limits: bool) -> _Run:
-    tolerance = min(max(collocation.accuracy.tolerance**1.5, 1e-10), 1e-4)
+    """It knows the sample times alone, and can come back from a worker."""
+    tolerance, plan = min(max(collocation.accuracy.tolerance**1.5, 1e-10), 1e-4), collocation.course.plan
     integration = Integration(collocation.course, arguments, tolerance)
-    found = surveyed(integration, 500 if collocation.course.plan.experiment.limits and limits else 50)
+    found = surveyed(integration, 500 if plan.experiment.limits else 50) if limits else []
     # A state that runs out passes its bound by the integrator's error.
     breaches = [
         (float(excess.max()) - tolerance / 20 * (bound.origin != "the Limit"), str(bound))
         for bound, excess, _ in found
-        if limits
     ]
-    return _Run(
-        integration.course, integration.outset.numbers[0], integration.widths, integration.points, breaches
-    )
+    numbers = integration.outset.numbers[0]
+    times = np.unique(np.minimum(numbers[plan.sample_slots], numbers[plan.end]))
+    points = integration.points(times) if len(times) else times
+    return _Run(numbers, integration.widths, partial(_looked_up, times, points), breaches)
 
 
 class Solved:
@@ -120,8 +127,8 @@ class Solved:
         e, m = self.setting.places[entry]
         found = []
         for case, runs in zip(self.setting.goal.cases, self.runs):
-            weights, run = self.setting.weights(case)[e][m], runs[e]
-            jets = run.course.observe(weights.names, run.points(times), run.widths).output
+            weights, course = self.setting.weights(case)[e][m], self.setting.courses(case)[e]
+            jets = course.observe(weights.names, runs[e].points(times), runs[e].widths).output
             if not np.isfinite(jets).all():
                 raise SimulationError(
                     f"{case.label}{', '.join(weights.names)} or its derivative is not finite at a sample."
@@ -145,7 +152,6 @@ class Solved:
 class Scorer:
     def __init__(self, setting: Setting, accuracy: Accuracy) -> None:
         self.setting, self.accuracy = setting, accuracy
-        self.simulations = 0
         self._last: tuple[bytes, Solved] | None = None
         # Collocation can be read at any time, and keeps its mesh. Its cost grows with the cube of the model's size.
         large = setting.equations > _LARGE or not setting.space.variables
@@ -164,17 +170,26 @@ class Scorer:
         """The next solve is made afresh, even if only sample times have changed."""
         self._last = None
 
-    def solve(self, values: np.ndarray) -> Solved:
-        key = values[self.setting.steering].tobytes()
+    def __reduce__(self) -> tuple:
+        return Scorer, (self.setting, self.accuracy)
+
+    def _in_case(self, task: tuple[int, np.ndarray]) -> list[_Run]:
+        (number, values), goal = task, self.setting.goal
+        case = goal.cases[number]
+        arguments = np.concatenate([values, case.arguments])
+        try:
+            return [
+                self._run(own, arguments, number in goal.limit_cases) for own in self._collocations[number]
+            ]
+        except SimulationError as error:
+            raise SimulationError(f"{case.label}{error}") from None
+
+    def solve(self, values: np.ndarray, executor: Any = None) -> Solved:
+        """`executor` takes the cases, where they are integrated."""
+        key, count = values[self.setting.steering].tobytes(), len(self.setting.goal.cases)
         if self._last is None or self._last[0] != key:
-            runs, goal = [], self.setting.goal
-            for c, (case, row) in enumerate(zip(goal.cases, self._collocations)):
-                self.simulations += 1
-                arguments = np.concatenate([values, case.arguments])
-                try:
-                    runs.append([self._run(own, arguments, c in goal.limit_cases) for own in row])
-                except SimulationError as error:
-                    raise SimulationError(f"{case.label}{error}") from None
+            with workers(self, executor if count > 1 and self._run is _integrated else None) as pool:
+                runs = list(pool.map(Scorer._in_case, [(number, values) for number in range(count)]))
             self._last = (key, Solved(self.setting, runs))
         return self._last[1]
 
@@ -217,7 +232,7 @@ class Scorer:
             )
             if plan.depends[plan.samples[m], : plan.variable_count][:, ~setting.steering].any():
                 if e not in numbers:
-                    numbers[e] = solved.runs[0][e].course.slots(
+                    numbers[e] = setting.courses(setting.goal.cases[0])[e].slots(
                         population.values, setting.goal.cases[0].arguments
                     )
                 taken = chosen[:, None] * within_run(plan, numbers[e], m)

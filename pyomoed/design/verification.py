@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from pyomoed.experiment.experiment import Experiment
 from pyomoed.information.fisher import sample_jets
 from pyomoed.simulation.course import Course
 from pyomoed.simulation.integration import Integration
+from pyomoed.solvers.executors import workers
 
 AGREEMENT = 1e-4  # of the losses by collocation and by integration
 LIMIT_TOLERANCE = 1e-5
@@ -34,30 +36,39 @@ class Verified:
         return self.excess <= LIMIT_TOLERANCE
 
 
-def verify(goal: Goal, experiments: Sequence[Experiment], *, limits: bool = True) -> Verified:
-    courses: dict[int, list[Course]] = {}
-    found, worst = [], (0.0, "")
-    for c, case in enumerate(goal.cases):
-        if id(case.study) not in courses:
-            courses[id(case.study)] = courses_of(case.study, experiments)
+class _Check:
+    """The integrations of some experiments in each case. It can be sent to a worker."""
+
+    def __init__(self, goal: Goal, experiments: Sequence[Experiment], limits: bool) -> None:
+        self._goal, self._experiments, self._limits = goal, experiments, limits
+        self._courses: dict[int, list[Course]] = {}
+
+    def in_case(self, number: int) -> tuple[list, tuple[float, str]]:
+        """The jets of each measurement, and the worst breach of a limit."""
+        case, breaches = self._goal.cases[number], [(0.0, "")]
+        if id(case.study) not in self._courses:
+            self._courses[id(case.study)] = courses_of(case.study, self._experiments)
         try:
-            integrations = [Integration(course, case.arguments) for course in courses[id(case.study)]]
-            for integration in integrations if limits and c in goal.limit_cases else ():
-                worst = max(
-                    [
-                        worst,
-                        *((float(excess.max()), str(bound)) for bound, excess, _ in surveyed(integration)),
-                    ]
-                )
-            found.append([part for integration in integrations for part in sample_jets(integration)])
+            integrations = [Integration(course, case.arguments) for course in self._courses[id(case.study)]]
+            for integration in integrations if self._limits and number in self._goal.limit_cases else ():
+                breaches += [(float(excess.max()), str(bound)) for bound, excess, _ in surveyed(integration)]
+            return [part for integration in integrations for part in sample_jets(integration)], max(breaches)
         except SimulationError as error:
             raise SimulationError(f"{case.label}{error}") from None
+
+
+def verify(
+    goal: Goal, experiments: Sequence[Experiment], *, limits: bool = True, executor: Any = None
+) -> Verified:
+    count = len(goal.cases)
+    with workers(_Check(goal, experiments, limits), executor if count > 1 else None) as pool:
+        found, breaches = zip(*pool.map(_Check.in_case, range(count)))
     totals = np.zeros(goal.size)
     for parts in zip(*found):
         observed = [Observed(weights, jets, *weights.seen(jets[:, 0])) for weights, _, jets in parts]
         totals += goal.atoms(observed)[0].sum(axis=0)
     value, loss = goal.score(totals)
-    return Verified(list(experiments), totals, float(value), float(loss), *worst)
+    return Verified(list(experiments), totals, float(value), float(loss), *max(breaches))
 
 
 def surveyed(integration: Integration, count: int = 1000) -> list[tuple[Bound, np.ndarray, float]]:

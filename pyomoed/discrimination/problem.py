@@ -131,4 +131,7 @@ def design_discrimination(
         method = chosen_method(setting, method)
         outcome = run_method(setting, method, options)
         outcome.notes += [*notes, f"The standard errors are those of {ordered[0].name}."]
-        return as_design(setting, nominal, outcome, method, options)
+        design = as_design(setting, nominal, outcome, method, options)
+        return replace(
+            design, _rivals=tuple((str(rival.name), study) for rival, study in zip(ordered, studies))
+        )

@@ -25,6 +25,9 @@ class Test(NamedTuple):
     p_value: float
     verdict: str
 
+    def __str__(self) -> str:
+        return f"{self.verdict} (Statistic {self.statistic:.4g}, p = {self.p_value:.2g}.)"
+
 
 def check_level(level: Any) -> float:
     if not 0 < finite(level, "level") < 1:

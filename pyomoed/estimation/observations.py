@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ import pandas as pd
 from pyomoed.errors import DataError, ExperimentError, listing, warn
 from pyomoed.estimation.columns import Columns, Sorted, chosen
 from pyomoed.estimation.dataset import Dataset
-from pyomoed.experiment.binding import bind, outputs_of, per_output, resolved
+from pyomoed.experiment.binding import bind, outputs_of, per_output, resolved, sample_times
 from pyomoed.experiment.experiment import Experiment
 from pyomoed.experiment.measurements import Measurement, Noise, correlation_matrix
 from pyomoed.model.model import Model
@@ -60,6 +61,8 @@ class Observations:
         self.input_noise = resolved(dataset.input_noise, model.resolve_inputs)
         self._check(given)
         self.experiment = self._experiment(given)
+        if not model.dae.static:
+            self._compare_times(given, bool(dataset.table.attrs.get("assumed_start")), where)
 
     @cached_property
     def frame(self) -> pd.DataFrame:
@@ -163,6 +166,29 @@ class Observations:
                 raise DataError(
                     f"The table has no column for the input {listing(unset)}, and the experiment does not set it."
                 )
+
+    def _compare_times(self, given: Experiment, assumed_start: bool, where: str) -> None:
+        """A table's times stand, but a shifted zero or another unit would bias the fit without a sign."""
+        start, duration = self.model.dae.start or 0.0, self.experiment.duration or 0.0
+        planned: list[Any] = [
+            t for item in given.measurements if item.times for t in sample_times(item, start, duration)
+        ]
+        if not planned:
+            return
+        found, (first, last) = self.columns["time"], (min(planned), max(planned))
+        if assumed_start and first > start:
+            self._note(
+                f"{where}The file's earliest row was taken as time 0, but the experiment's first sample is at "
+                f"t = {first:g}. Give read_table the moment at which the run began, as start=."
+            )
+        elif (
+            0 < found.max() - start < 0.1 * (last - start)
+            and not np.isclose(found.max(), planned, 0.02).any()
+        ):
+            self._note(
+                f"{where}The table ends at t = {found.max():g}, and the experiment's samples at {last:g}. "
+                "If its time has another unit than the model, give read_table a time_unit."
+            )
 
     def _experiment(self, given: Experiment) -> Experiment:
         """The bound experiment, with the table's own times."""

@@ -19,6 +19,7 @@ from pyomoed.errors import (
     whole,
 )
 from pyomoed.estimation.calibration import Calibration, Target
+from pyomoed.estimation.density import Density
 from pyomoed.estimation.fit import Fit
 from pyomoed.estimation.problem import EstimationProblem
 from pyomoed.estimation.samples import ParameterSamples, draw_parameters, marginals_of, quantile
@@ -28,7 +29,7 @@ from pyomoed.solvers.executors import workers
 
 
 def sample_posterior(
-    fit: Fit, samples: int = 4000, *, seed: int | None = 0, progress: bool | None = None
+    fit: Fit, samples: int = 4000, *, seed: int | None = 0, executor: Any = None, progress: bool | None = None
 ) -> ParameterSamples:
     """Draw from the posterior with emcee's ensemble sampler, starting around the fit.
 
@@ -60,20 +61,7 @@ def sample_posterior(
         raise ExperimentError("MCMC cannot follow an equality constraint. Write it into the model.")
     size, groups = len(unknowns.names), list(calibration.groups.values())
 
-    def log_density(x: np.ndarray) -> float:
-        values = np.where(unknowns.logarithmic, unknowns.outward(x[:size]), x[:size])
-        outside = (x[:size] < unknowns.inward(unknowns.lower)) | (x[:size] > unknowns.inward(unknowns.upper))
-        if outside.any() or (calibration.rows(values)[:, 0] > 0).any():
-            return -math.inf
-        scales = solved.target.scales.copy()
-        for rows, log in zip(groups, x[size:]):
-            scales[rows] *= math.exp(log)
-        try:
-            return calibration.log_density(values, solved.target, scales)
-        except SimulationError:
-            return -math.inf
-
-    calibration.restart()
+    log_density = Density(calibration, solved.target, fit.values.to_numpy())
     walkers = max(16, 4 * (size + len(groups)))
     errors = np.where(
         np.isfinite(fit.standard_errors), fit.standard_errors, 1e-3 * (fit.values.abs() + (fit.values == 0))
@@ -98,14 +86,22 @@ def sample_posterior(
     steps = math.ceil(count / walkers)
     warm_up = max(100, steps // 2)
     moves = [(emcee.moves.DEMove(), 0.8), (emcee.moves.StretchMove(), 0.2)]
-    sampler = emcee.EnsembleSampler(walkers, len(start[0]), log_density, moves=moves)
     state = emcee.State(np.array(start), random_state=np.random.RandomState(seed).get_state())
-    with progress_bar(progress, warm_up + steps, "step") as bar:
+    with workers(log_density, executor) as pool, progress_bar(progress, warm_up + steps, "step") as bar:
+
+        def densities(rows: np.ndarray) -> np.ndarray:
+            return np.concatenate(
+                list(pool.map(Density.of_rows, np.array_split(rows, math.ceil(len(rows) / 4))))
+            )
+
+        sampler = emcee.EnsembleSampler(walkers, len(start[0]), densities, moves=moves, vectorize=True)
         for _ in sampler.sample(state, iterations=warm_up + steps, skip_initial_state_check=True):
             bar.update()
-    memory = float(np.nanmax(sampler.get_autocorr_time(discard=warm_up, tol=0)[:size]))
+    with np.errstate(invalid="ignore"):  # a walker that never moved has no autocorrelation
+        times = sampler.get_autocorr_time(discard=warm_up, tol=0)[:size]
+    memory = max(float(np.nan_to_num(times, nan=steps).max()), 1.0)
     notes = [
-        f"They are worth about {count / max(memory, 1):.0f} independent samples; "
+        f"They are worth about {count / memory:.0f} independent samples; "
         f"{sampler.acceptance_fraction.mean():.0%} of moves were accepted."
     ]
     if steps < 10 * memory:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -43,6 +44,13 @@ class DynamicPredictor:
     def restart(self, accuracy: Accuracy) -> None:
         """Forget the mesh, so that what follows does not depend on what went before."""
         self.collocation = Collocation(self.course, accuracy)
+
+    def copied(self) -> DynamicPredictor:
+        """One that goes on from this one's mesh, and leaves it as it is."""
+        other = copy(self)
+        other.collocation = copy(self.collocation)
+        other.collocation.sizes = copy(self.collocation.sizes)
+        return other
 
     def __call__(self, arguments: np.ndarray) -> Predicted:
         sampled = Sampled(self.collocation.solve(arguments))
@@ -98,6 +106,9 @@ class StaticPredictor:
     def restart(self, accuracy: Any) -> None:
         self._guess: Any = None
         self.data = self._frame["value"].to_numpy()
+
+    def copied(self) -> StaticPredictor:
+        return copy(self)
 
     def _evaluate(self, arguments: np.ndarray, inputs: np.ndarray) -> tuple[np.ndarray, Callable]:
         course, extra = self.course, len(self._noisy)

@@ -51,7 +51,8 @@ def _from_start(calibration: Calibration, task: tuple[np.ndarray, Deadline]) -> 
     exact = local.objective <= 1e-20 * np.sum((target.data / target.deviations / target.scales) ** 2)
     count = len(target.data)
     within_noise = not calibration.groups and local.objective < count + 3 * math.sqrt(2 * count)
-    trusted = exact or (within_noise and not regular) or (regular and calibration.evaluations - before < 80)
+    direct = calibration.evaluations - before < (160 if calibration.weights_matter else 80)
+    trusted = exact or (within_noise and not regular) or (regular and direct)
     # Starts end with different weights, so they are compared by likelihood.
     deviance = local.objective + 2 * np.log(target.deviations * target.scales)[~target.censored].sum()
     if not calibration.loss.smooth:
@@ -172,12 +173,20 @@ class EstimationProblem:
         )
         if starts is None:
             endings = [_from_start(calibration, (first, deadline))]
+            # On the scale of a likelihood, the meshes' errors alone make this much difference.
+            slack = 0.01 * (
+                calibration.loss.smooth and (calibration.weights_matter or not calibration.groups)
+            )
             for values in others:
                 converged = [ending for ending in endings if ending.converged]
                 best = min(converged, key=lambda ending: ending.deviance, default=None)
                 confirmed = (
                     best is not None
-                    and sum(math.isclose(e.deviance, best.deviance, rel_tol=1e-6) for e in converged) > 1
+                    and sum(
+                        math.isclose(e.deviance, best.deviance, rel_tol=1e-6, abs_tol=slack)
+                        for e in converged
+                    )
+                    > 1
                 )
                 if deadline.reason or confirmed or (best is not None and best.trusted):
                     break

@@ -225,7 +225,14 @@ def profile_likelihood(
 
 
 def confidence_region(
-    fit: Fit, first: str, second: str, *, level: float = 0.95, points: int = 36, executor: Any = None
+    fit: Fit,
+    first: str,
+    second: str,
+    *,
+    level: float = 0.95,
+    points: int = 36,
+    executor: Any = None,
+    progress: bool | None = None,
 ) -> pd.DataFrame:
     """The outline of the exact joint region of two parameters, with any others fitted again.
 
@@ -238,8 +245,11 @@ def confidence_region(
     angles = np.linspace(0, 2 * np.pi, whole(points, "points", at_least=4), endpoint=False)
     turn = math.acos(np.clip(fit.correlation.loc[first, second], -0.999999, 0.999999))
     rays = np.column_stack([np.cos(angles + turn / 2), np.cos(angles - turn / 2)]) * _first_steps(fit)[held]
-    with workers(origin, executor) as pool:
-        walks = [walk for walk, _ in pool.map(_walk, [(held, ray, 1.0) for ray in rays])]
+    walks = []
+    with workers(origin, executor) as pool, progress_bar(progress, len(rays), "ray") as bar:
+        for walk, _ in pool.map(_walk, [(held, ray, 1.0) for ray in rays]):
+            walks.append(walk)
+            bar.update()
     crossings = [origin.crossing(walk) for walk in walks]
     distances = np.array([walk[-1][0] if found is None else found for walk, found in zip(walks, crossings)])
     return pd.DataFrame(origin.values[held] + distances[:, None] * rays, columns=[first, second]).assign(

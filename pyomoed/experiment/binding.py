@@ -8,7 +8,7 @@ from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
-from pyomoed.errors import ExperimentError, finite, listing
+from pyomoed.errors import ExperimentError, finite, listing, warn
 from pyomoed.experiment.experiment import Experiment, named
 from pyomoed.experiment.measurements import (
     MOST_SAMPLES,
@@ -211,6 +211,21 @@ def _timed(experiment: Experiment, start: float, until: float | None) -> Experim
 
     inputs = {name: explicit(profile) for name, profile in experiment.inputs.items()}
     return replace(experiment, duration=duration, inputs=inputs)
+
+
+def warn_of_late_switches(experiment: Experiment, start: float | None) -> None:
+    """For a bound experiment. A profile may outlast the run, but hardly in its first step."""
+    longest = span(experiment.duration or 0.0)[1]
+    for name, profile in experiment.inputs.items():
+        if (
+            isinstance(profile, Steps)
+            and profile.switches
+            and span(profile.switches[0])[0] > (start or 0) + 5 * longest
+        ):
+            warn(
+                f"The input {name} first switches at t = {span(profile.switches[0])[0]:g}, long after the "
+                f"experiment's {longest:g} units of time have ended. Check the unit of its switches."
+            )
 
 
 def implied_constraints(

@@ -118,6 +118,7 @@ class Every:
 class Measurement:
     """Samples of one output, or of several that are read from the same samples.
 
+    Without `noise`, designs and simulated data take a standard deviation of 1, and a fit estimates it.
     With several outputs, `noise` and `detection_limit` may be lists, and `correlation` (one number or a matrix)
     ties their errors at equal times. A value below `detection_limit` carries no information. A sample at a
     switch or pulse is taken just after it. Each sample costs `cost`, and the first also `fixed_cost`.
@@ -168,6 +169,10 @@ class Measurement:
 def _one_or_each(value: Any, check: Any) -> Any:
     if value is None:
         return None
+    if hasattr(value, "items"):
+        raise ExperimentError(
+            "For several outputs, give noise and detection_limit as lists in the outputs' order."
+        )
     several = isinstance(value, Iterable) and not isinstance(value, str)
     return tuple(map(check, value)) if several else check(value)
 

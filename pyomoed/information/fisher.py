@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pyomoed.errors import ExperimentError, SimulationError, listing, suggestion
-from pyomoed.experiment.binding import bind
+from pyomoed.experiment.binding import bind, warn_of_late_switches
 from pyomoed.experiment.experiment import Experiment, at_start, several
 from pyomoed.information.information import Information
 from pyomoed.information.spectrum import Spectrum
@@ -40,6 +40,8 @@ def fisher_information(
     """
     study = Study(model, parameters, values)
     bound = [bind(model, at_start(experiment)) for experiment in experiment_list(experiments)]
+    for experiment in bound:
+        warn_of_late_switches(experiment, model.dae.start)
     return information_of(
         study, [study.integrate(e, tolerance) for e in bound], prior_matrix(prior, study), scaled
     )

@@ -104,7 +104,8 @@ class Translator:
         """Whether an input that is the same at all of the block's points is different between them."""
         family = self.inventory.variables.get(name)
         if not family:
-            return self.profile(name) is not None
+            stored = self.inventory.parameters.get(name, {})
+            return self.profile(name) is not None or any(map(_has_another_default, stored.values()))
         data = next(iter(family.values()))
         # The value of a free variable is only a guess.
         return None not in family and data.fixed and self._rules.hides_a_profile(data, self.inventory.points)
@@ -272,3 +273,12 @@ class Translator:
         function = ca.Function("compare", [column(symbols)], [first, second])
         one, two = (np.array(result) for result in function.map(len(when))(draws))
         return bool(np.all(np.isclose(one, two, rtol=1e-10, atol=0, equal_nan=True)))
+
+
+def _has_another_default(data: Any) -> bool:
+    """Whether a Param was given a table for the block's points, and takes another number between them."""
+    component = data.parent_component()
+    rule, default = component._rule, component.default()
+    if not component.is_indexed() or rule is None or not rule.contains_indices():
+        return False
+    return isinstance(default, (int, float)) and default != value_of(data)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pyomoed.design.result import Design
-from pyomoed.errors import ExperimentError
+from pyomoed.errors import ExperimentError, listing
 from pyomoed.experiment.binding import bind, per_output
 from pyomoed.experiment.profiles import Ramps, Steps
 from pyomoed.information.fisher import sample_jets
@@ -69,7 +69,22 @@ def _(design: Design, *, model: Model | None = None, kind: str = "experiment") -
             sharey="row",
         )
         for number, (column, integration) in enumerate(zip(axes.T, integrations)):
-            _course(column, integration, inputs, outputs)
+            _course(
+                column,
+                integration,
+                inputs,
+                outputs,
+                plain(design._rivals[0][0]) if design._rivals else "predicted",
+            )
+            for k, (name, rival) in enumerate(design._rivals[1:]):
+                other = rival.integrate(rival.bound(design.experiments[number]))
+                _rival(
+                    dict(zip(outputs, column[len(inputs) :])),
+                    integration,
+                    other,
+                    color=f"C{2 + k}",
+                    label=plain(name),
+                )
             column[-1].set_xlabel("time")
             if len(bound) > 1:
                 column[0].set_title(f"experiment {number}", fontsize=10)
@@ -81,7 +96,9 @@ def _(design: Design, *, model: Model | None = None, kind: str = "experiment") -
 
 
 def _weights(relaxation: Any) -> Any:
-    groups = list(relaxation.groupby("samples", sort=False))[:_MOST_ROWS]
+    every = list(relaxation.groupby("samples", sort=False))
+    used = [(name, rows) for name, rows in every if rows["taken"].any() or (rows["weight"] > 1e-3).any()]
+    groups = (used or every)[:_MOST_ROWS]
     figure, axes = grid(len(groups), 2, size=(5, 2.1), sharex=True)
     for (left, right), (name, rows) in zip(axes, groups):
         taken, weights = rows[rows["taken"] > 0], rows["weight"]
@@ -101,6 +118,8 @@ def _weights(relaxation: Any) -> Any:
         right.set_ylabel("gain from a sample")
     for axis in axes[-1]:
         axis.set_xlabel("time")
+    if unused := [name for name, _ in every if name not in dict(used)]:
+        figure.suptitle(plain(f"Not sampled: {listing(unused)}"), fontsize=10)
     shared_legend(figure)
     return figure
 
@@ -117,15 +136,13 @@ def fine_path(integration: Integration, names: list[str]) -> tuple[np.ndarray, n
     ).output
 
 
-def _course(axes: Any, integration: Integration, inputs: list[str], outputs: list[str]) -> None:
+def _course(axes: Any, integration: Integration, inputs: list[str], outputs: list[str], model: str) -> None:
     experiment = integration.course.plan.experiment
     times, jets = fine_path(integration, [*inputs, *outputs])
     by_name = dict(zip([*inputs, *outputs], axes))
     for (name, axis), curve in zip(by_name.items(), jets[:, 0].T):
         is_input = name in inputs
-        axis.plot(
-            times, curve, color=ORANGE if is_input else BLUE, label="input" if is_input else "predicted"
-        )
+        axis.plot(times, curve, color=ORANGE if is_input else BLUE, label="input" if is_input else model)
         if (
             is_input
             and isinstance(experiment.inputs[name], (Steps, Ramps))
@@ -176,6 +193,18 @@ def _course(axes: Any, integration: Integration, inputs: list[str], outputs: lis
                         markersize=4,
                         label="sample below detection",
                     )
+
+
+def _rival(axes: dict[str, Any], leading: Integration, other: Integration, **style: Any) -> None:
+    """A rival may have its own names for the outputs, in the same order."""
+    names, own = (
+        [name for item in run.course.plan.experiment.measurements for name, *_ in per_output(item)]
+        for run in (leading, other)
+    )
+    times, jets = fine_path(other, own)
+    for name, curve in dict(zip(names, jets[:, 0].T)).items():
+        if name in axes:
+            axes[name].plot(times, curve, "--", **style)
 
 
 def _runs(model: Model, integrations: list[Integration], design: Design) -> Any:

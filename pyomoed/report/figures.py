@@ -78,5 +78,7 @@ def heat_map(axis: Any, correlation: pd.DataFrame) -> None:
 def needs_model(result: Any, model: Model | None) -> Model:
     found = model or result.model
     if found is None:
-        raise PyomoedError("A loaded result does not hold its model. Pass it: plot(model=model).")
+        raise PyomoedError(
+            "A loaded result does not hold its model. Pass it to plot or write_report as model=."
+        )
     return found

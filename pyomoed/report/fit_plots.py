@@ -33,9 +33,20 @@ def _(fit: Fit, *, kind: str = "fit", exact: bool = False) -> Any:
     )
 
 
-def _points(axis: Any, where: Any, rows: pd.DataFrame) -> None:
+def _points(axis: Any, where: Any, rows: pd.DataFrame, deviations: np.ndarray | None = None) -> None:
     hidden = rows["censored"].to_numpy()
     dense = len(rows) > 200
+    if deviations is not None and len(rows) <= 60:
+        bars = deviations[rows.index][~hidden]
+        axis.errorbar(
+            where[~hidden],
+            rows["measured"][~hidden],
+            bars,
+            fmt="none",
+            color="black",
+            linewidth=0.7,
+            label="standard deviation",
+        )
     axis.plot(
         where[~hidden],
         rows["measured"][~hidden],
@@ -43,7 +54,7 @@ def _points(axis: Any, where: Any, rows: pd.DataFrame) -> None:
         color="black",
         markersize=1 if dense else 3.5,
         alpha=0.4 if dense else 1,
-        label="measured",
+        label="data",
         zorder=1.5 if dense else 3,
     )
     if hidden.any():
@@ -112,7 +123,7 @@ def _fit(fit: Fit) -> Any:
                     color=BLUE,
                     alpha=0.25,
                     linewidth=0,
-                    label="95 % band",
+                    label="95 % band of the model",
                 )
         else:
             name = "time" if "time" in rows else "row"
@@ -125,7 +136,8 @@ def _fit(fit: Fit) -> Any:
                 markersize=9,
                 label="model",
             )
-        _points(axis, where, rows)
+        target = None if fit._solved is None else fit.solved.target
+        _points(axis, where, rows, target and target.deviations * target.scales)
         axis.set(xlabel=name, ylabel=label(fit.model, output))
         axis.set_title(plain(f"dataset {dataset}" if dataset else ""), fontsize=9)
     shared_legend(figure)
@@ -138,9 +150,17 @@ def _residuals(fit: Fit) -> Any:
 
     groups = list(fit.residuals[~fit.residuals["censored"]].groupby("output", sort=False))[:8]
     figure, axes = grid(len(groups), 3, size=(3.6, 2.3))
+    datasets = list(dict.fromkeys(fit.residuals["dataset"]))
     for (course, memory, normal), (output, rows) in zip(axes, groups):
         along, series = "time" if "time" in rows else "row", rows["weighted"].to_numpy()
-        course.plot(rows[along], series, "o", color=BLUE, markersize=1 if len(rows) > 200 else 3)
+        for name, own in rows.groupby("dataset", sort=False):
+            k = datasets.index(name)
+            style = {
+                "color": f"C{k % 10}",
+                "markersize": 1 if len(rows) > 200 else 3,
+                "label": plain(f"dataset {name}"),
+            }
+            course.plot(own[along], own["weighted"], "os^"[k // 10 % 3], **style)
         course.axhline(0, color=GREY, linewidth=0.8)
         course.set(xlabel=along, ylabel=plain(f"{output}: residual / std"))
         lags = autocorrelation(series, min(20, len(series) - 1))[1:]
@@ -152,6 +172,8 @@ def _residuals(fit: Fit) -> Any:
         normal.plot(expected, np.sort(series), "o", color=BLUE, markersize=2.5)
         normal.axline((0, 0), slope=1, color=GREY, linewidth=0.8)
         normal.set(xlabel="normal quantile", ylabel="sorted residual")
+    if 1 < len(datasets) <= 15:
+        shared_legend(figure)
     return figure
 
 

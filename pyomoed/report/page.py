@@ -5,6 +5,7 @@ from __future__ import annotations
 import base64
 import html
 import io
+from collections.abc import Mapping
 from dataclasses import replace
 from importlib import metadata
 from pathlib import Path
@@ -57,17 +58,25 @@ def _image(result: Result, options: dict[str, Any]) -> str:
 
 
 def write_report(results: Any, path: Any, *, title: str = "pyomoed report", model: Any = None) -> None:
-    """Write one result, or a list of them, with tables and plots as one HTML file that needs no other.
+    """Write results with their tables and plots as one HTML file that needs no other.
 
-    A loaded design needs its `model` for the plot.
+    `results` is one, a list, or a dict by title. A loaded design needs its `model` for the plot.
     """
-    items = list(results) if isinstance(results, (list, tuple)) else [results]
+    named = results if isinstance(results, Mapping) else {}
+    items = list(results) if isinstance(results, (list, tuple)) else list(named.values()) or [results]
     if not items or not all(isinstance(item, Result) for item in items):
         raise ExperimentError("write_report takes a result, such as a Design or a Fit, or a list of results.")
     parts = [f"<h1>{html.escape(title)}</h1>"]
-    for item in items:
-        headline, *sections = item.sections()
-        parts.append(f"<h2>{html.escape(str(headline))}</h2>")
+    contents = [
+        [*([str(name)] if named else []), *item.sections()] for name, item in zip(named or items, items)
+    ]
+    if len(items) > 1:
+        links = (
+            f'<li><a href="#part{k}">{html.escape(str(own[0]))}</a></li>' for k, own in enumerate(contents)
+        )
+        parts.append(f"<ol>{''.join(links)}</ol>")
+    for k, (item, (headline, *sections)) in enumerate(zip(items, contents)):
+        parts.append(f'<h2 id="part{k}">{html.escape(str(headline))}</h2>')
         parts += [
             as_html(replace(part, most=_MOST_ROWS) if isinstance(part, Table) else part) for part in sections
         ]

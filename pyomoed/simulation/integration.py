@@ -16,7 +16,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from pyomoed.errors import SimulationError
+from pyomoed.errors import SimulationError, listing
 from pyomoed.simulation.compiler import Accelerator
 from pyomoed.simulation.course import Course, Outset, Sizes
 from pyomoed.simulation.dynamics import Dynamics, mask_key
@@ -327,10 +327,10 @@ class Integration:
                     return None
                 parts.append(found[0])
             return np.array(parts[1:])
-        found = self._sundials(
+        both = self._sundials(
             shares, tolerance, steps, scaled[:, :count].ravel(), scaled[:, count:].ravel(), known
         )
-        path = np.concatenate([part.reshape(len(shares), len(scale), -1) for part in found], axis=2) * scale
+        path = np.concatenate([part.reshape(len(shares), len(scale), -1) for part in both], axis=2) * scale
         return path if np.isfinite(path).all() else None
 
     def _failure(self, phase: np.ndarray, first: np.ndarray, length: float) -> SimulationError:
@@ -350,8 +350,22 @@ class Integration:
             np.abs(states) + 1e-6 * self.sizes.variables[: len(states)]
         )
         worst = int(np.argmax(np.where(np.isnan(speed), np.inf, speed)))
+        outside = [
+            name
+            for name, profile in self.course.plan.experiment.inputs.items()
+            for lower, upper in [self._dae.bounds.get(name, (-np.inf, np.inf))]
+            if any(
+                isinstance(v, float) and not lower <= v <= upper
+                for v in getattr(profile, "values", [profile])
+            )
+        ]
+        advice = (
+            f"The input {listing(outside)} is outside its bounds in the block."
+            if outside
+            else "Check the parameter values and the inputs."
+        )
         return SimulationError(
             f"The model cannot be integrated beyond t = {time[0]:.5g}, where {self._dae.states[worst]} is "
             f"{states[worst]:.4g} and changes by {rates[0, worst]:.4g} per unit of time. The solution blows up there, "
-            "or leaves the range in which the equations are defined. Check the parameter values and the inputs."
+            f"or leaves the range in which the equations are defined. {advice}"
         )

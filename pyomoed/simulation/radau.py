@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cache, cached_property
 
 import casadi as ca
 import numpy as np
-from numpy.polynomial import Polynomial
 
 from pyomoed.model.expressions import column
 from pyomoed.simulation.dynamics import Dynamics
@@ -14,15 +13,35 @@ from pyomoed.simulation.kernel import Backward, Kernel, jacobian
 from pyomoed.simulation.runner import Runner
 
 
-def lagrange(nodes: np.ndarray, at: object) -> list:
-    """The Lagrange basis on `nodes`, evaluated at a number, a symbol or a polynomial."""
+def lagrange(nodes: np.ndarray, at: float) -> list[float]:
+    """The Lagrange basis on `nodes`, evaluated at a number."""
     basis = []
     for node in nodes:
         value = 1.0
         for other in nodes[nodes != node]:
-            value = value * (at - float(other)) / float(node - other)  # type: ignore[operator]
+            value = value * (at - float(other)) / float(node - other)
         basis.append(value)
     return basis
+
+
+def _basis(nodes: np.ndarray, at: ca.SX) -> ca.SX:
+    """`lagrange` as a column, built by whole columns, which is far quicker with symbols."""
+    basis = ca.SX.ones(len(nodes))
+    for shift in range(1, len(nodes)):
+        others = np.roll(nodes, shift)
+        basis *= (at - ca.DM(others)) / ca.DM(nodes - others)
+    return basis
+
+
+@cache
+def _tableau(order: int) -> tuple[np.ndarray, np.ndarray, float]:
+    """The nodes, each basis polynomial's slopes at them, and the largest integral of the first up to one of them."""
+    nodes = np.array([0.0, *ca.collocation_points(order, "radau")])
+    basis = [
+        np.poly(np.delete(nodes, i)) / np.prod(node - np.delete(nodes, i)) for i, node in enumerate(nodes)
+    ]
+    slopes = np.array([np.polyval(np.polyder(polynomial), nodes) for polynomial in basis])
+    return nodes, slopes, float(np.abs(np.polyval(np.polyint(basis[0]), nodes)).max())
 
 
 class Element:
@@ -35,7 +54,7 @@ class Element:
         self._dynamics, self._mask, self.order = dynamics, mask, order
         dae = dynamics.dae
         self.states, self.variables = len(dae.states), len(dae.states) + len(dae.algebraics)
-        self._nodes = np.array([0.0, *ca.collocation_points(order, "radau")])
+        self._nodes, slopes, self._reach = _tableau(order)
         self.size = self.states + order * self.variables
 
         incoming, self._stages = ca.SX.sym("incoming", self.states), ca.SX.sym("stage", self.variables, order)
@@ -44,8 +63,7 @@ class Element:
         self._begin, self._length = dynamics.begin + lower * span, (upper - lower) * span
         self._first = incoming + ca.eq(lower, 0) * dynamics.jump
         values = ca.horzcat(self._first, self._stages[: self.states, :])
-        basis = lagrange(self._nodes, Polynomial([0, 1]))
-        self._slopes = ca.mtimes(values, np.array([polynomial.deriv()(self._nodes) for polynomial in basis]))
+        self._slopes = ca.mtimes(values, ca.DM(slopes))
         residuals = []
         for j in range(order):
             rates, algebraic = self._equations(self._nodes[j + 1], self._stages[:, j])
@@ -87,8 +105,6 @@ class Element:
         algebraics = ca.mtimes(self._stages[count:, :], ca.DM(lagrange(self._nodes[1:], 0.0)))
         start = ca.vertcat(self._first, algebraics)
         defect = kernel.lifted(self._length * self._equations(0.0, start)[0] - self._slopes[:, 0])
-        shape = lagrange(self._nodes, Polynomial([0, 1]))[0].integ()
-        share = np.abs(shape(self._nodes)).max()
         last = self._stages[:, -1]
         stiffness = ca.fabs(ca.diag(jacobian(self._equations(1.0, last)[0], last[:count, :])) * self._length)
 
@@ -103,7 +119,7 @@ class Element:
         allowed = ca.horzcat(floor, ends[:, 1:] + 0.1 * ca.mtimes(floor, response.T)) * tolerance
         # Solving for all states together leaves each sensitivity the rounding error of the largest.
         allowed += ca.repmat(ca.horzcat(0, 1e-13 * ca.sum1(ends[:, 1:])), count)
-        errors = [ca.vec(ca.mtimes(ca.diag(share / (1 + 0.25 * stiffness)), ca.fabs(defect)) / allowed)]
+        errors = [ca.vec(ca.mtimes(ca.diag(self._reach / (1 + 0.25 * stiffness)), ca.fabs(defect)) / allowed)]
 
         # Kinetics often have a pole just below zero, and beyond it a false solution that looks smooth.
         # So a state may not overshoot zero if its bound, or its own rate at zero, says that it cannot get past.
@@ -194,10 +210,8 @@ class Element:
         # A phase can shrink to nothing, and then every point of it is its beginning.
         empty = ca.fabs(end - begin) <= 1e-13 * (ca.fabs(end) + ca.fabs(begin))
         share = ca.if_else(empty, 0, (time - begin - lower * (end - begin)) / ca.if_else(empty, 1, length))
-        states = ca.mtimes(
-            ca.horzcat(first, self._stages[: self.states, :]), column(lagrange(self._nodes, share))
-        )
-        algebraics = ca.mtimes(self._stages[self.states :, :], column(lagrange(self._nodes[1:], share)))
+        states = ca.mtimes(ca.horzcat(first, self._stages[: self.states, :]), _basis(self._nodes, share))
+        algebraics = ca.mtimes(self._stages[self.states :, :], _basis(self._nodes[1:], share))
         inputs = ca.vertcat(time, begin, end, first, ca.vec(self._stages))
         mask = np.ones((inputs.numel(), self._mask.shape[1]), dtype=bool)
         return Kernel(inputs, mask, ca.vertcat(states, algebraics), passive=ca.vertcat(lower, upper))

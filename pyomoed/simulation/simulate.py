@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pyomoed.errors import ExperimentError, SimulationError, listing, warn
-from pyomoed.experiment.binding import bind, outputs_of
+from pyomoed.experiment.binding import bind, outputs_of, warn_of_late_switches
 from pyomoed.experiment.experiment import Experiment, at_start, is_open
 from pyomoed.model.model import Model, as_list
 from pyomoed.simulation.integration import Integration
@@ -128,6 +128,8 @@ def _integrated(
         settled = tuple(item for item in experiment.measurements if not is_open(item))
         experiment = at_start(replace(experiment, measurements=settled))
     bound = bind(study.model, experiment, None if when is None else float(when.max()))
+    if experiment.duration is not None:
+        warn_of_late_switches(bound, dae.start)
     integration = study.integrate(bound, tolerance)
     plan = integration.course.plan
     start, end = plan.fixed[[plan.start, plan.end]]

@@ -59,7 +59,8 @@ class Workers:
     """Maps `task(problem, item)` over items, in order. A worker unpacks the problem once, and keeps it."""
 
     def __init__(self, problem: Any, executor: Any, cleanup: contextlib.ExitStack) -> None:
-        self._problem, self._cleanup, self._key = problem, cleanup, uuid.uuid4().hex
+        self._problem, self._cleanup = problem, cleanup
+        self._key = "" if executor is None else uuid.uuid4().hex
         self._executor = getattr(executor, "_client", executor)  # Dask's own Executor wraps its client
         self._is_dask = hasattr(self._executor, "scatter")
         # Dask's Executor also holds which workers, resources and retries its tasks are to have.

@@ -33,6 +33,7 @@ def test_spellings(read, cells):
         "headings": {"time": "when", "x": "x"},
         "start": "2024-03-14T22:30:00",
         "assumed_time_unit": True,
+        "assumed_start": True,
     }
 
 

@@ -326,7 +326,7 @@ def test_the_run_sheet_the_printout_and_the_progress_bar(capsys):
         [4, "sample", "x"], [6, "sample", "x"], [6, "end", ""],
     ]  # fmt: skip
     assert found.cost == 6
-    for words in ("2 replicates of x", "before", "after", "optimal"):
+    for words in ("2 replicates of x", "guess %", "design %", "optimal"):
         assert words in str(found)
     assert [axis.get_ylabel() for axis in found.plot().axes] == ["u", "x"]
 

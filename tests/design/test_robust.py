@@ -1,5 +1,3 @@
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
@@ -8,7 +6,7 @@ from blocks import decay, fed, ode, of_time, runs, static
 from scipy import stats
 
 import pyomoed as oed
-from pyomoed import CVaR, Expected, Experiment, Free, Genetic, Maximin, Measurement, Samples, models
+from pyomoed import CVaR, Expected, Experiment, Free, Genetic, Maximin, Measurement, Samples
 
 MONOD = ["mu_max", "K_S", "Y", "K_d"]
 BOX = {"mu_max": (0.2835, 0.4241), "K_S": (0.0466, 0.0788), "Y": (0.2313, 0.6167), "K_d": (0, 0.0675)}
@@ -86,17 +84,6 @@ def test_maximin_finds_a_worst_case_inside_the_box():
     model = static(lambda m: m.p * m.x * (1.01 - pyo.exp(-((m.q - 0.37) ** 2) * 5)), p=1.0, q=0.0)
     design = oed.design_experiment(model, runs(1, 0, 1), "p", robust=Maximin({"q": (0, 1)}, samples=3))
     assert design.value == pytest.approx(-4, abs=1e-3) and "q = 0.3" in design.notes[0]
-
-
-@pytest.fixture(scope="module")
-def fed_batch():
-    planned = models.fed_batch_experiment()
-    measurements = [
-        replace(item, times=Samples(10, among=np.arange(121) / 12)) for item in planned.measurements
-    ]
-    experiment = replace(planned, inputs={"Q": oed.Steps([0, 2.4], [6])}, measurements=measurements)
-    model, values = models.fed_batch(), dict(zip(MONOD, [0.3537, 0.0627, 0.424, 0.0011]))
-    return lambda robust=None: oed.DesignProblem(model, experiment, MONOD, values=values, robust=robust)
 
 
 def test_robust_fed_batch_designs_win_on_fresh_draws(fed_batch):

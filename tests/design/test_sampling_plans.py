@@ -1,7 +1,6 @@
 """Discrete designs against exhaustive search."""
 
 import itertools
-from dataclasses import replace
 
 import numpy as np
 import oracle
@@ -246,15 +245,8 @@ def test_impossible_budgets_and_limits_are_named():
 
 
 @pytest.fixture(scope="module")
-def fed_batch_sampling():
-    planned = models.fed_batch_experiment()
-    measurements = [
-        replace(item, times=Samples(10, among=np.arange(121) / 12)) for item in planned.measurements
-    ]
-    experiment = replace(planned, inputs={"Q": oed.Steps([0, 2.4], [6])}, measurements=measurements)
-    return oed.DesignProblem(
-        models.fed_batch(), experiment, MONOD, values=dict(zip(MONOD, [0.3537, 0.0627, 0.424, 0.0011]))
-    )
+def fed_batch_sampling(fed_batch):
+    return fed_batch()
 
 
 def test_fed_batch_sampling_by_exchange(fed_batch_sampling, binding):
@@ -290,3 +282,37 @@ def test_the_costs_of_de_pauws_table_6_5(intervals, cost):
         measurements=[Measurement("x", times=Every(i), cost=c) for i, c in zip(intervals, [3, 2, 3, 3])],
     )
     assert oed.compare_experiments(decay(k=0.01), {"plan": experiment}, "k").loc["cost", "plan"] == cost
+
+
+def test_more_starts_find_the_better_family_of_pulse_and_samples():
+    """For each of many pulse times, the best pair of samples in closed form."""
+
+    def information(pulse, pair):
+        after = np.maximum(pair - pulse, 0)
+        return np.einsum("it,jt->ij", *[slopes(pair) + slopes(after)] * 2)
+
+    def slopes(times):
+        first, second = np.exp(-0.7 * times), np.exp(-0.2 * times)
+        b = 1.4 * (second - first)
+        return np.array([b * (1 / 0.7 - 2) + 1.4 * times * first, 2 * b - 1.4 * times * second])
+
+    pairs = np.array(list(itertools.combinations(TIMES, 2)))
+    best = max(np.linalg.det(information(pulse, pair)) for pulse in np.linspace(0, 11, 221) for pair in pairs)
+    experiment = Experiment(
+        pulses=oed.Pulse("A", amount=1, time=Free(0, 11, start=10.5)),
+        measurements=Measurement("B", times=Samples(2, among=TIMES)),
+    )
+    design = oed.design_experiment(series(), experiment, RATES, starts=9)
+    assert (design.method, design.starts) == ("hybrid", 9)
+    assert 10**design.value == pytest.approx(best, rel=2e-3)
+
+
+def test_a_probe_and_assays_print_a_line_each():
+    experiment = Experiment(
+        duration=10,
+        measurements=[
+            Measurement("A", times=Every(0.1)),
+            Measurement("B", times=Samples(2, among=TIMES[:-1])),
+        ],
+    )
+    assert "every 0.1 from 0 to 10" in str(oed.design_experiment(series(), experiment, RATES))

@@ -195,7 +195,7 @@ def test_plots_show_their_data(dynamic, monod):
     experiment, fit = dynamic
     figure = fit.plot()
     np.testing.assert_array_equal(figure.axes[1].lines[-1].get_ydata(), fit.residuals["measured"][41:])
-    assert len(figure.axes[1].collections) == 1
+    assert len(figure.axes[1].collections) == 2  # the band and the error bars
     assert len(fit.plot(kind="residuals").axes) == 6
     assert len(monod.plot(kind="ellipses", exact=True).axes[0].lines) == 3
     assert monod.plot().axes[0].get_xlabel() == "x"

@@ -410,6 +410,12 @@ def driven_by(make):
     return m
 
 
+def test_a_table_that_differs_from_the_default_between_its_points_is_not_taken_for_a_constant():
+    m = driven_by(lambda m: pyo.Param(m.t, initialize={0: 0, 10: 0}, default=1, mutable=True))
+    with pytest.raises(oed.ExperimentError, match="must give the input u"):
+        course(m)
+
+
 def test_a_param_with_both_a_table_and_a_default_rule():
     m = driven_by(lambda m: pyo.Param(m.t, initialize={0: 0}, default=window, mutable=True))
     close(course(m), np.clip(TIMES - 1, 1, 2))

@@ -1,13 +1,15 @@
 import csv
 from html.parser import HTMLParser
 
+import numpy as np
 import openpyxl
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
-from blocks import block
+from blocks import block, decay
 
 import pyomoed as oed
+from pyomoed.bioprocess import Petersen, Process, reconcile
 
 SCRIPT, FORMULA, MATH = "<script>alert(1)</script>", "=1+1", r"$\nosuch$"
 
@@ -65,3 +67,30 @@ def test_a_run_sheet_holds_no_formula(results, tmp_path):
         for cell in row
     )
     assert pd.read_excel(tmp_path / "sheet.xlsx")["time"].tolist() == [0, 1, 7, 8, 8]
+
+
+def test_titles_and_contents(results, tmp_path):
+    oed.write_report({SCRIPT: results[3], "Second": results[3]}, tmp_path / "report.html")
+    page = Page((tmp_path / "report.html").read_text(encoding="utf-8"))
+    links = [attributes["href"] for tag, attributes in page.tags if tag == "a"]
+    assert (
+        links == [f"#{attributes['id']}" for tag, attributes in page.tags if tag == "h2"] and len(links) == 2
+    )
+    assert page.text.count("Second") == 2 and "script" not in {tag for tag, _ in page.tags}
+
+
+def test_a_discriminating_design_shows_every_rival():
+    rivals = [oed.Rival(decay(k), "k", name=name) for k, name in [(0.5, "slow"), (2.0, "fast")]]
+    experiment = oed.Experiment(duration=4, measurements=oed.Measurement("x", times=oed.Samples(1)))
+    lines = {
+        line.get_label(): line for line in oed.design_discrimination(rivals, experiment).plot().axes[0].lines
+    }
+    for k, name in [(0.5, "slow"), (2.0, "fast")]:
+        np.testing.assert_allclose(lines[name].get_ydata(), np.exp(-k * lines[name].get_xdata()), atol=1e-7)
+
+
+def test_plots_of_a_matrix_and_of_reconciled_rates():
+    matrix = Petersen(["A", "B", "C"], [Process("split", "k * A", {"A": -1, "B": 2})], {"k": 1})
+    assert matrix.plot().axes[0].images[0].get_array().tolist() == [[-0.5, 1, None]]
+    found = reconcile({"fuel": "CH4", "oxygen": "O2", "gas": "CO2"}, {"fuel": -1})
+    assert [bar.get_height() for bar in found.plot().axes[0].patches] == pytest.approx([-1, -2, 1])

@@ -4,6 +4,7 @@ import multiprocessing
 import os
 import signal
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from dataclasses import replace
 
 import pandas as pd
 import pytest
@@ -19,6 +20,7 @@ BLANK = Experiment(
     pulses=oed.Pulse("A", amount=1, time=Free(0, 8)),
     measurements=Measurement("B", times=oed.Samples(2)),
 )
+GRID = Experiment(duration=12, measurements=Measurement("B", times=oed.Samples(3, among=range(13))))
 DONE = Experiment(
     duration=12, measurements=Measurement("B", times=oed.Every(1), noise=oed.Noise(absolute=0.02))
 )
@@ -36,6 +38,12 @@ def everything(executor):
             model, BLANK, RATES, criterion=own, genetic=oed.Genetic(population=20, generations=3), **options
         ).variables,
         oed.design_experiment(model, BLANK, RATES, robust=worst, starts=2, **options).variables,
+        oed.design_experiment(
+            model, GRID, RATES, robust=oed.Expected({"k1": (0.5, 0.9)}, samples=5), **options
+        ).information.matrix,
+        oed.design_experiment(
+            model, replace(GRID, pulses=BLANK.pulses), RATES, starts=6, **options
+        ).variables,
         fit.values,
         oed.bootstrap(fit, 30, **options).samples,
         oed.profile_likelihood(fit, **options).intervals,
@@ -71,13 +79,22 @@ def test_a_dask_cluster_that_loses_a_worker(serial):
 
         def submit_and_kill(*arguments, **options):
             submitted.append(submit(*arguments, **options))
-            if len(submitted) == 7:  # in the second batch of starts
+            if len(submitted) == 7:  # among the starts of a design
                 os.kill(victim, signal.SIGKILL)
             return submitted[-1]
 
         client.submit = submit_and_kill
         assert everything(client) == serial
         assert victim not in client.run(os.getpid, on_error="ignore").values()
+
+
+def test_a_posterior_is_the_same_on_two_processes():
+    pytest.importorskip("emcee")
+    model = series()
+    fit = oed.estimate(model, oed.Dataset(oed.synthetic_data(model, DONE), DONE), RATES)
+    with pytest.warns(oed.PyomoedWarning, match="too short"):
+        here, there = (oed.sample_posterior(fit, 32, executor=executor).samples for executor in (None, 2))
+    assert here.equals(there)
 
 
 def test_what_is_no_executor():

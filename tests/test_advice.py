@@ -1,0 +1,69 @@
+"""Slips that leave a valid problem behind: each is named in a warning, a note or an error."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from blocks import decay, fed
+
+import pyomoed as oed
+from pyomoed import Dataset, Experiment, Free, Measurement, Noise, Samples
+
+TIMES = np.arange(1.0, 7)
+PLANNED = Experiment(duration=6, measurements=Measurement("x", times=TIMES, noise=Noise(absolute=0.01)))
+TABLE = pd.DataFrame({"time": TIMES, "x": np.exp(-0.5 * TIMES)})
+BLANK = Experiment(duration=6, measurements=Measurement("x", times=Samples(1), noise=Noise(absolute=0.01)))
+
+
+def test_timestamps_whose_first_row_is_not_the_start(tmp_path):
+    stamps = pd.Timestamp("2025-03-14 08:00") + pd.to_timedelta(TIMES, "h")
+    TABLE.assign(time=stamps).rename(columns={"time": "when"}).to_csv(
+        path := tmp_path / "lab.csv", index=False
+    )
+    with pytest.warns(oed.PyomoedWarning, match="taken as time 0.*t = 1"):
+        oed.estimate(decay(), Dataset(oed.read_table(path, time_unit="h"), PLANNED), "k", starts=1)
+    table = oed.read_table(path, time_unit="h", start="2025-03-14 08:00")
+    assert oed.estimate(decay(), Dataset(table, PLANNED), "k").values["k"] == pytest.approx(0.5)
+
+
+def test_a_table_in_days_for_an_experiment_in_hours():
+    with pytest.warns(oed.PyomoedWarning, match="another unit"):
+        oed.estimate(decay(), Dataset(TABLE.assign(time=TIMES / 24), PLANNED), "k", starts=1)
+    longer = replace(PLANNED, duration=99, measurements=Measurement("x", times=oed.Every(1)))
+    assert not oed.estimate(decay(), Dataset(TABLE, longer), "k").notes  # a run that has only begun
+
+
+def test_switches_in_minutes_for_an_experiment_in_hours():
+    experiment = replace(PLANNED, inputs={"u": oed.Steps([0, 1], switches=[180])})
+    for call in (oed.simulate, lambda *given: oed.fisher_information(*given, "k")):
+        with pytest.warns(oed.PyomoedWarning, match="u first switches at t = 180"):
+            call(fed(), experiment)
+
+
+def test_a_design_says_what_it_assumed():
+    model = decay()
+    assert not oed.design_experiment(model, BLANK, "k", starts=1).notes
+    unweighted = replace(BLANK, measurements=Measurement("x", times=Samples(1)))
+    assert "deviation of 1 was assumed" in str(oed.design_experiment(model, unweighted, "k", starts=1))
+    fit = oed.estimate(model, Dataset(TABLE, PLANNED), "k")
+    assert "values=fit.values" in str(oed.design_experiment(model, BLANK, "k", prior=fit, starts=1))
+    assert not oed.design_experiment(model, BLANK, "k", prior=fit, values=fit.values, starts=1).notes
+
+
+def test_a_limit_that_the_first_moment_breaks():
+    with pytest.raises(oed.SolverError, match="x starts at 2"):
+        oed.design_experiment(
+            decay(), replace(BLANK, initial={"x": 2}, limits=oed.Limit("x", upper=1.5)), "k"
+        )
+
+
+def test_a_budget_that_buys_no_sample():
+    dear = Measurement("x", times=Samples(Free(0, 3), among=TIMES), cost=5)
+    with pytest.raises(oed.SingularInformationError, match="budget of 4"):
+        oed.design_experiment(decay(), replace(BLANK, measurements=dear), "k", budget=4)
+
+
+def test_noise_by_name_in_a_measurement():
+    with pytest.raises(oed.ExperimentError, match="as lists"):
+        Measurement(["A", "B"], times=[1], noise={"A": Noise(), "B": Noise()})
