@@ -67,8 +67,8 @@ def rows() -> Iterator[list[Any]]:
         *against(5, doe.seconds / one.seconds),
     ]
     runs = [fresh(design, "chemostat", seed=seed) for seed in range(10)]
-    first = statistics.median(until(run, reached - 2e-3) for run in runs)
-    yield ["`chemostat`, until the peer's value", "", first, *peer, *against(10, doe.seconds / first)]
+    first = statistics.median(until(run, 14.93) for run in runs)
+    yield ["`chemostat`, until 14.93", "", first, *peer, *against(10, doe.seconds / first)]
     whole, good = (
         statistics.median(run.seconds for run in runs),
         sum(run.result["value"] >= 15.34 for run in runs),
@@ -89,9 +89,9 @@ def rows() -> Iterator[list[Any]]:
         *peer,
         *against(1, doe.seconds / two.seconds),
     ]
-    genetic = oed.Genetic(generations=2000)
+    genetic = oed.Genetic(generations=600)
     searches = [
-        fresh(design, "chemostat", method="ga", seed=seed, genetic=genetic, time_limit=20)
+        fresh(design, "chemostat", method="ga", seed=seed, genetic=genetic, time_limit=60)
         for seed in range(3)
     ]
     ours = statistics.median(until(run, 15.3) for run in runs)

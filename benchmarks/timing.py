@@ -36,6 +36,7 @@ def _run(work: Callable[[], Any]) -> Timed:
     for name in _LAZY_IMPORTS:
         with contextlib.suppress(ImportError):
             importlib.import_module(name)
+    multiprocessing.set_start_method(None, force=True)  # the platform's own, for the work's worker processes
     logging.disable(logging.WARNING)
     warnings.simplefilter("ignore", RuntimeWarning)  # from peers that did not converge
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as cache:

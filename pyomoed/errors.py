@@ -69,7 +69,7 @@ def suggestion(name: str, known: Iterable[str]) -> str:
 
 def finite(value: object, what: str, *, at_least: float = -math.inf, above: float = -math.inf) -> float:
     """`value` as a float, or an error that says what it stood for."""
-    if not isinstance(value, numbers.Real) or not math.isfinite(value):
+    if not isinstance(value, (float, numbers.Real)) or not math.isfinite(value):
         raise ExperimentError(f"{what} must be a finite number, not {value!r}.")
     number = float(value)
     if number < at_least:

@@ -81,7 +81,13 @@ def test_listing_and_copying_examples(capsys, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("name", "words"), [("fed_batch", "0.6924"), ("idaes_cstr", ": optimal"), ("bsm1_sensors", "Cost")]
+    ("name", "words"),
+    [
+        ("fed_batch", "0.6924"),
+        ("idaes_cstr", ": optimal"),
+        ("bsm1_sensors", "Cost"),
+        ("sbr_campaign", "Pareto front of D against cost"),
+    ],
 )
 def test_examples(name, words, capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

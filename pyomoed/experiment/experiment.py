@@ -106,6 +106,10 @@ def map_numbers(experiment: Experiment, change: Callable[[Quantity, str], Quanti
         )
 
     def profile(value: Any, name: str) -> Any:
+        if isinstance(value, (Steps, Ramps)):
+            moments = value.switches if isinstance(value, Steps) else value.times
+            if not any(isinstance(item, Blank) for item in (*value.values, *(moments or ()))):
+                return value  # it may be a long table, which need not be checked again
         if isinstance(value, Steps):
             return Steps(each(value.values, name), _sorted(each(value.switches, f"{name}.switch")))
         if isinstance(value, Ramps):

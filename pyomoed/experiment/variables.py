@@ -241,4 +241,5 @@ def assign(frozen: Any, **fields: Any) -> None:
 def quantities(values: Any, what: str) -> tuple[Quantity, ...]:
     if isinstance(values, (str, Mapping)) or not isinstance(values, Iterable):
         raise ExperimentError(f"{what} must be a list of numbers, not {values!r}.")
-    return tuple(quantity(value, f"Each of the {what[0].lower()}{what[1:]}") for value in values)
+    each = f"Each of the {what[0].lower()}{what[1:]}"
+    return tuple(quantity(value, each) for value in values)

@@ -38,6 +38,10 @@ def _ranked(axis: Any, sizes: pd.Series, selected: tuple[str, ...], label: str) 
     for place in places[(sizes <= 0).to_numpy()]:
         axis.text(0.01, place, "0", color=GREY, va="center", transform=axis.get_yaxis_transform())
     _name_rows(axis, sizes.index)
+    low, high = axis.get_xlim()
+    if axis.get_xscale() == "log":  # two labelled decades, since the labels in between run into each other
+        axis.set_xlim(10 ** np.floor(np.log10(low)), 10 ** np.ceil(np.log10(high)))
+        axis.tick_params(axis="x", which="minor", labelbottom=False)
     axis.set_xlabel(label)
     axis.grid(axis="y", color="0.92")
     # Inside the axes, the legend's dots would pass for parameters.

@@ -143,15 +143,17 @@ class Plan:
         return len(self._variables)
 
     def _of(self, value: Quantity) -> Any:
-        return evaluate(value, self._symbols)
+        return value if type(value) is float else evaluate(value, self._symbols)
 
     def slot(self, value: Quantity) -> int:
         return self._slot(self._of(value))
 
     def _slot(self, value: Any) -> int:
-        if isinstance(value, ca.SX) and value.is_constant():
-            value = float(value)
-        key = ("symbol", value.element_hash()) if isinstance(value, ca.SX) else value
+        key = value
+        if isinstance(value, ca.SX):
+            value, key = (
+                (float(value),) * 2 if value.is_constant() else (value, ("symbol", value.element_hash()))
+            )
         if key not in self._known:
             self._known[key] = len(self._entries)
             self._entries.append(value)
