@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from blocks import decay, fed
+from blocks import decay, fed, ode
 
 import pyomoed as oed
 from pyomoed import Dataset, Experiment, Free, Measurement, Noise, Samples
@@ -67,3 +67,11 @@ def test_a_budget_that_buys_no_sample():
 def test_noise_by_name_in_a_measurement():
     with pytest.raises(oed.ExperimentError, match="as lists"):
         Measurement(["A", "B"], times=[1], noise={"A": Noise(), "B": Noise()})
+
+
+def test_a_design_on_a_tipping_point():
+    """From just beside the unstable point x = a, the sensitivity to a grows as exp(t) while x hardly moves."""
+    model = oed.Model(ode(lambda m, t: m.x[t] - m.a, a=1.0))
+    for duration, warned in [(2, False), (8, True)]:
+        experiment = Experiment(duration=duration, measurements=BLANK.measurements)
+        assert ("knife edge" in str(oed.design_experiment(model, experiment, "a", starts=1))) == warned

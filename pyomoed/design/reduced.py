@@ -211,11 +211,9 @@ def finish(setting: Setting, options: Options, found: list[Candidate]) -> Outcom
     failure = next((candidate.failure for candidate in found if candidate.failure), "")
     for candidate in distinct(found, setting.space, 6):
         feasible = [outcome.verified.loss for outcome in outcomes if outcome.verified.feasible]
-        enough = (
-            len(outcomes) >= 3
-            or options.deadline.reason
-            or candidate.loss > min(feasible, default=math.inf) + 3e-3
-        )
+        # A design's rough value can be far too good, and then the next is worth a look even if time is up.
+        promise = min(feasible, default=math.inf) - candidate.loss
+        enough = promise < (0.05 if len(outcomes) >= 3 or options.deadline.reason else -3e-3)
         if (feasible and enough) or (outcomes and candidate.excess > ROUGHLY_FEASIBLE):
             break
         try:

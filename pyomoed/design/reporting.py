@@ -87,6 +87,12 @@ def as_design(
         )
     if information.singular:
         notes.append(f"The information matrix is singular: {information.diagnosis()}.")
+    if verified.steepness > 100:
+        notes.append(
+            f"This design stands on a knife edge: a change of {100 / verified.steepness:.1g} % in a parameter moves "
+            "an output by as much as its whole size. The errors hold only if the nominal values are that good. "
+            "Use robust=, or limits that keep the process away from the tipping point."
+        )
     if unweighted := [
         item.label for e in verified.experiments for item in e.measurements if item.noise is None
     ]:

@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from pyomoed.design.goal import Goal, Observed
+from pyomoed.design.goal import Case, Goal, Observed
 from pyomoed.design.limits import Bound, bounds_of, excesses
 from pyomoed.design.setting import courses_of
 from pyomoed.errors import SimulationError
 from pyomoed.experiment.experiment import Experiment
 from pyomoed.information.fisher import sample_jets
+from pyomoed.information.weights import Weights
 from pyomoed.simulation.course import Course
 from pyomoed.simulation.integration import Integration
 from pyomoed.solvers.executors import workers
@@ -30,6 +31,9 @@ class Verified:
     loss: float
     excess: float
     breach: str
+    steepness: float = (
+        0.0  # the most that an output changes, in units of its size, per relative change of a parameter
+    )
 
     @property
     def feasible(self) -> bool:
@@ -57,6 +61,12 @@ class _Check:
             raise SimulationError(f"{case.label}{error}") from None
 
 
+def _steepness(case: Case, weights: Weights, jets: np.ndarray) -> float:
+    largest = np.abs(jets).max(axis=0)
+    scaled = largest[1:] * np.abs(case.arguments[: len(largest) - 1, None])
+    return float((scaled / (largest[0] + 10 * weights.noise[:, 0] + 1e-300)).max(initial=0.0))
+
+
 def verify(
     goal: Goal, experiments: Sequence[Experiment], *, limits: bool = True, executor: Any = None
 ) -> Verified:
@@ -68,7 +78,8 @@ def verify(
         observed = [Observed(weights, jets, *weights.seen(jets[:, 0])) for weights, _, jets in parts]
         totals += goal.atoms(observed)[0].sum(axis=0)
     value, loss = goal.score(totals)
-    return Verified(list(experiments), totals, float(value), float(loss), *max(breaches))
+    steepness = max((_steepness(goal.cases[0], *part[::2]) for part in found[0]), default=0.0)
+    return Verified(list(experiments), totals, float(value), float(loss), *max(breaches), steepness)
 
 
 def surveyed(integration: Integration, count: int = 1000) -> list[tuple[Bound, np.ndarray, float]]:
