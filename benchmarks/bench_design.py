@@ -81,13 +81,15 @@ def rows() -> Iterator[list[Any]]:
         *peer,
         *against(1, doe.seconds / whole),
     ]
-    two = fresh(design, "chemostat", executor=2)
+    one, two = (fresh(design, "chemostat", starts=128, executor=count) for count in (1, 2))
     yield [
-        "the same for seed 0, `executor=2`",
+        "`chemostat`, 128 starts on two processes",
         f"{two.result['value']:.3f}",
         two.seconds,
-        *peer,
-        *against(1, doe.seconds / two.seconds),
+        "one process",
+        one.seconds,
+        one.seconds / two.seconds,
+        "",
     ]
     genetic = oed.Genetic(generations=600)
     searches = [

@@ -72,9 +72,9 @@ class Goal:
         return self.score(totals)[1]
 
 
-def regularised(matrices: np.ndarray) -> np.ndarray:
+def regularised(matrices: np.ndarray, *, in_place: bool = False) -> np.ndarray:
     """Lifted just clear of singularity, which leaves a slope that leads out of it."""
-    lifted = matrices.copy()
+    lifted = matrices if in_place else matrices.copy()
     diagonal = np.einsum("...ii->...i", lifted)
     diagonal += 3e-14 * diagonal.shape[-1] * diagonal + 1e-60
     return lifted
@@ -157,7 +157,9 @@ class InformationGoal(Goal):
 
     def matrices(self, totals: np.ndarray) -> np.ndarray:
         """Shaped (..., cases, parameters, parameters)."""
-        return (totals.reshape(*totals.shape[:-1], *self.factors.shape) + self.prior) * self.factors
+        matrices = totals.reshape(*totals.shape[:-1], *self.factors.shape) + self.prior
+        matrices *= self.factors
+        return matrices
 
     def combine(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """From the criterion's values in the cases, on the last axis, to the goal's value and loss."""
@@ -177,7 +179,7 @@ class InformationGoal(Goal):
         return self.combine(self.criterion.value(Spectrum(self.matrices(totals))))
 
     def guide(self, totals: np.ndarray) -> np.ndarray:
-        return self.combine(self.criterion.quick_value(regularised(self.matrices(totals))))[1]
+        return self.combine(self.criterion.quick_value(regularised(self.matrices(totals), in_place=True)))[1]
 
     def smooth(self, totals: np.ndarray, sharpness: float) -> tuple[float, np.ndarray]:
         losses, slopes = self.criterion.smooth_losses(regularised(self.matrices(totals)), sharpness)

@@ -20,6 +20,7 @@ from pyomoed.simulation.collocation import Accuracy, Collocation
 from pyomoed.simulation.integration import Integration
 from pyomoed.solvers.executors import workers
 
+_ROWS = 250
 _LARGE = 60  # equations
 _MOST_NUMBERS = 4_000_000  # in one array of atoms
 
@@ -195,13 +196,8 @@ class Scorer:
 
     def __call__(self, population: Population) -> Scores:
         size, setting = population.size, self.setting
-        scores = Scores(
-            population,
-            np.zeros((size, setting.goal.size)),
-            np.zeros(size),
-            np.zeros(size),
-            np.full(size, "", dtype=object),
-        )
+        totals, cost, excess = np.zeros((size, setting.goal.size)), np.zeros(size), np.zeros(size)
+        scores = Scores(population, totals, cost, excess, np.full(size, "", dtype=object))
         steered = population.values[:, setting.steering]
         groups = (
             np.unique(steered, axis=0, return_inverse=True)[1].ravel()
@@ -209,13 +205,16 @@ class Scorer:
             else np.zeros(size, dtype=int)
         )
         for group in range(groups.max() + 1):
-            rows = np.flatnonzero(groups == group)
+            members = np.flatnonzero(groups == group)
             try:
-                solved = self.solve(population.values[rows[0]])
-                scores.totals[rows], scores.cost[rows] = self._add_up(solved, population.rows(rows))
-                scores.excess[rows], scores.breach[rows] = solved.excess, solved.breach
+                solved = self.solve(population.values[members[0]])
+                # Arrays that stay in the processor's cache are several times quicker.
+                for first in range(0, len(members), _ROWS):
+                    rows = members[first : first + _ROWS]
+                    totals[rows], cost[rows] = self._add_up(solved, population.rows(rows))
+                excess[members], scores.breach[members] = solved.excess, solved.breach
             except SimulationError as error:
-                scores.excess[rows], scores.breach[rows] = np.inf, str(error)
+                excess[members], scores.breach[members] = np.inf, str(error)
         return scores
 
     def _add_up(self, solved: Solved, population: Population) -> tuple[np.ndarray, np.ndarray]:

@@ -17,6 +17,7 @@ import shutil
 import signal
 import subprocess
 import tempfile
+import time
 from functools import cache
 from pathlib import Path
 
@@ -26,6 +27,11 @@ _FLAGS = ["-O1", "-fPIC", "-shared", "-ffp-contract=off", "-fno-builtin-pow", "-
 _FIRST_LOOK = 0.02  # seconds of use between looks into the cache
 _SECONDS_PER_CHARACTER = 1.5e-6  # of compiling, by the length of the serialised function
 _MOST_FILES = 300
+_SCRATCH = "compiling-"
+_MOST_SECONDS = 60  # of compiling, as estimated
+# A worker process can end without running any exit handler. Its end closes the pipe, and that ends the compiler.
+# The compiler is also held to 2 GB and two minutes, since its needs grow steeply with a function's size.
+_WATCHED = 'exec 3<&0; (read line <&3; kill -s KILL 0) & ulimit -v 2000000; ulimit -t 120; "$@"'
 
 
 def find_compiler() -> list[str] | None:
@@ -58,6 +64,9 @@ def _prune() -> None:
     with contextlib.suppress(OSError):  # another process may be pruning too
         for library in sorted(_folder().glob("*.so"), key=lambda path: -path.stat().st_mtime)[_MOST_FILES:]:
             library.unlink()
+        for scratch in _folder().glob(f"{_SCRATCH}*"):  # left by a process that was killed
+            if scratch.stat().st_mtime < time.time() - 3600:
+                shutil.rmtree(scratch)
 
 
 class _Job:
@@ -67,16 +76,21 @@ class _Job:
         self._owner, self._target, self._scratch = (
             os.getpid(),
             target,
-            Path(tempfile.mkdtemp(dir=target.parent)),
+            Path(tempfile.mkdtemp(prefix=_SCRATCH, dir=target.parent)),
         )
         # Without comments, no name from the user's model reaches the source.
         generator = ca.CodeGenerator("kernel.c", {"verbose": False})
         generator.add(function)
         (self._scratch / "kernel.c").write_text(generator.dump())
-        command = [*compiler, *_FLAGS, "kernel.c", "-o", "kernel.so", "-lm"]
+        command = ["sh", "-c", _WATCHED, "sh", *compiler, *_FLAGS, "kernel.c", "-o", "kernel.so", "-lm"]
         quiet = subprocess.DEVNULL
         self._process = subprocess.Popen(
-            command, cwd=self._scratch, stdin=quiet, stdout=quiet, stderr=quiet, start_new_session=True
+            command,
+            cwd=self._scratch,
+            stdin=subprocess.PIPE,
+            stdout=quiet,
+            stderr=quiet,
+            start_new_session=True,
         )
         atexit.register(self._end)
 
@@ -98,6 +112,8 @@ class _Job:
                     os.replace(self._scratch / "kernel.so", self._target)
                     _prune()
             shutil.rmtree(self._scratch, ignore_errors=True)
+        if self._process.stdin:
+            self._process.stdin.close()
         atexit.unregister(self._end)
 
 
@@ -145,7 +161,7 @@ class Accelerator:
             return ca.external(self._function.name(), str(self._library))
         if self._job is not None and self._job not in _JOBS:
             self._next_look = math.inf
-        elif self._job is None and not _JOBS and self._spent > self._cost / 10:
+        elif self._job is None and not _JOBS and self._cost < min(10 * self._spent, _MOST_SECONDS):
             self._job = _Job(compiler, self._function, self._library)
             _JOBS.append(self._job)
         return None

@@ -1,4 +1,5 @@
 import os
+import select
 import subprocess
 import sys
 
@@ -54,6 +55,16 @@ def test_compiled_code_gives_the_same_bits_and_the_cache_is_safe(tmp_path):
     for path in cache.iterdir():
         path.write_bytes(b"damaged")
     assert answer(start(cache, 0.2))[1] == bits
+
+
+def test_the_compiler_ends_with_a_process_that_is_killed(tmp_path):
+    """A stand-in for the compiler holds a pipe open for as long as it lives."""
+    os.mkfifo(pipe := tmp_path / "alive")
+    (compiler := tmp_path / "slow-cc").write_text(f"#!/bin/sh\nexec sleep 100 > '{pipe}'\n")
+    compiler.chmod(0o700)
+    with start(tmp_path / "cache", 100, CC=str(compiler)) as process, open(pipe) as alive:
+        process.kill()
+        assert select.select([alive], [], [], 30)[0] and alive.read() == ""
 
 
 def test_a_cache_that_others_can_write_to_is_not_used(tmp_path, monkeypatch):
