@@ -68,7 +68,7 @@ class SteadyRoots(Roots):
             if change.max() < 1e-7:
                 final = self._step(jets, current, 0.0)
                 if self._accepted(final)[0] and self._change(final, current).max() < 1e-5:
-                    if not self._is_isolated(final):
+                    if self.kernel.directions and not self._is_isolated(final):
                         break
                     return final
             if step > 1e25 or np.abs(current).max() > 1e100:

@@ -3,7 +3,7 @@
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from blocks import block
+from blocks import block, ode
 
 import pyomoed as oed
 from pyomoed import models
@@ -112,3 +112,14 @@ def test_second_order_sensitivities_match_differences(awkward):
         up, down = (Sampled(collocation.solve(arguments + sign * step)).jets for sign in (1, -1))
         for m in range(2):
             np.testing.assert_allclose(slopes(m)[..., i], (up[m] - down[m]) / 2e-6, rtol=1e-5, atol=1e-6)
+
+
+def test_the_gradient_passes_a_branch_that_is_undefined_where_it_is_not_taken():
+    model = oed.Model(
+        ode(lambda m, t: pyo.Expr_if(m.a > 1, pyo.sqrt(m.a - 1) * m.x[t], -m.a * m.x[t]), a=0.5)
+    )
+    experiment = oed.Experiment(duration=2, measurements=oed.Measurement("x", times=[2]))
+    collocation, arguments = collocation_of(Study(model, ["a"]), experiment, Accuracy(1e-7))
+    # The sensitivity is -t exp(-a t), and its own slope in a is t**2 exp(-a t).
+    gradient = Sampled(collocation.solve(arguments)).pull_back([np.array([[[0.0], [1.0]]])])
+    assert gradient == pytest.approx([4 * np.exp(-1)])
