@@ -78,8 +78,9 @@ def verify(
         observed = [Observed(weights, jets, *weights.seen(jets[:, 0])) for weights, _, jets in parts]
         totals += goal.atoms(observed)[0].sum(axis=0)
     value, loss = goal.score(totals)
+    excess, breach = max(breaches)
     steepness = max((_steepness(goal.cases[0], *part[::2]) for part in found[0]), default=0.0)
-    return Verified(list(experiments), totals, float(value), float(loss), *max(breaches), steepness)
+    return Verified(list(experiments), totals, float(value), float(loss), excess, breach, steepness)
 
 
 def surveyed(integration: Integration, count: int = 1000) -> list[tuple[Bound, np.ndarray, float]]:
