@@ -11,6 +11,8 @@ import numpy as np
 import pandas as pd
 
 from pyomoed.design import reduced
+from pyomoed.design.candidates import Candidates
+from pyomoed.design.exchange import Exchange
 from pyomoed.design.genetic import Evolution, Genetic, Judge, spread_out, undominated
 from pyomoed.design.goal import InformationGoal
 from pyomoed.design.index import IndexObjective, SensitivityIndex
@@ -21,7 +23,7 @@ from pyomoed.design.problem import DesignProblem
 from pyomoed.design.reporting import as_design
 from pyomoed.design.result import Design
 from pyomoed.design.scenarios import Scenarios
-from pyomoed.design.scoring import Population
+from pyomoed.design.scoring import Population, Scorer
 from pyomoed.design.setting import Setting
 from pyomoed.design.space import Point
 from pyomoed.errors import ExperimentError, SimulationError, SolverError, whole
@@ -93,6 +95,28 @@ def _seeds(setting: Setting, objectives: list[Objective], options: Options) -> l
                 with contextlib.suppress(SolverError):
                     seeds.append(run_method(own, "exchange", replace(quiet, starts=3)).point)
     return seeds
+
+
+def _exchanged(
+    setting: Setting, objectives: list[Objective], found: list[Point], options: Options
+) -> list[Point]:
+    """For sampling plans against cost: each as good as point exchange can make it for the same money."""
+    goals = [objective.goal for objective in objectives if isinstance(objective, GoalObjective)]
+    against_cost = len(objectives) == 2 and any(isinstance(objective, Cost) for objective in objectives)
+    if (
+        setting.space.variables
+        or not (against_cost and goals and goals[0].has_gradient)
+        or options.deadline.reason
+    ):
+        return found
+    scorer = Scorer(setting.with_goal(goals[0]), setting.accuracy(1e-5))
+    candidates, better = Candidates(scorer.solve(found[0].values)), []
+    search = Exchange(candidates, np.random.default_rng(options.seed))
+    for point, cost in zip(found, scorer(Population.of(found)).cost):
+        candidates.budget = cost * (1 + 1e-12)
+        plan = search.search((point.counts, point.options), 3, options.deadline)
+        better.append(Point(point.values, plan.counts, plan.options))
+    return better
 
 
 def _epsilon(setting: Setting, objectives: list[Objective], options: Options, points: int) -> list[Point]:
@@ -189,9 +213,8 @@ def pareto_front(
         else:
             seeds = _seeds(setting, aims, options)
             archive = Evolution(judge, options, seeds).run()
-            found = seeds + [
-                archive.scores.population.point(row) for row in spread_out(archive.losses, points)
-            ]
+            spread = [archive.scores.population.point(row) for row in spread_out(archive.losses, points)]
+            found = seeds + _exchanged(setting, aims, spread, options)
         return _front(judge, found, points, method, options)
 
 
