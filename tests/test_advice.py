@@ -75,3 +75,14 @@ def test_a_design_on_a_tipping_point():
     for duration, warned in [(2, False), (8, True)]:
         experiment = Experiment(duration=duration, measurements=BLANK.measurements)
         assert ("knife edge" in str(oed.design_experiment(model, experiment, "a", starts=1))) == warned
+
+
+def test_a_start_that_lies_on_its_limit_but_for_rounding():
+    experiment = replace(BLANK, initial={"x": 0.1 + 0.2}, limits=oed.Limit("x", upper=0.3))
+    design = oed.design_experiment(decay(0.5), experiment, "k", starts=1)
+    assert design.experiment.measurements[0].times == pytest.approx([2], abs=1e-3)
+
+
+def test_detection_limits_in_a_series_are_taken_in_order():
+    limits = pd.Series([0.1, 0.2], ["A", "B"])
+    assert Measurement(["A", "B"], times=[1], detection_limit=limits).detection_limit == (0.1, 0.2)

@@ -9,15 +9,17 @@ from pyomoed.design.direct import solve_direct
 from pyomoed.design.exchange import solve_exchange
 from pyomoed.design.genetic import solve_ga, solve_nested
 from pyomoed.design.hybrid import solve_hybrid
+from pyomoed.design.limits import bounds_of
 from pyomoed.design.options import Options, Outcome
 from pyomoed.design.reduced import solve_reduced
 from pyomoed.design.setting import Setting
 from pyomoed.design.simultaneous import solve_simultaneous
+from pyomoed.design.verification import LIMIT_TOLERANCE
 from pyomoed.errors import ExperimentError, SolverError, suggestion
 from pyomoed.experiment.binding import cost_of
-from pyomoed.experiment.experiment import Experiment
 from pyomoed.experiment.measurements import Every
 from pyomoed.experiment.variables import Blank
+from pyomoed.simulation.plan import Plan
 
 METHODS: dict[str, Callable[[Setting, Options], Outcome]] = {
     "reduced": solve_reduced,
@@ -69,17 +71,17 @@ def chosen_method(setting: Setting, method: str) -> str:
     return method
 
 
-def _check_first_moment(experiment: Experiment) -> None:
-    dosed = {pulse.state for pulse in experiment.pulses}
-    for limit in experiment.limits:
-        first = experiment.initial.get(limit.output)
-        if limit.at is not None or limit.output in dosed or not isinstance(first, float):
+def _check_first_moment(plan: Plan) -> None:
+    dosed = {pulse.state for pulse in plan.experiment.pulses}
+    for bound in bounds_of(plan):
+        first = plan.experiment.initial.get(bound.output)
+        if bound.origin != "the Limit" or bound.slot is not None or bound.output in dosed:
             continue
-        if (limit.lower is not None and first < limit.lower) or (
-            limit.upper is not None and first > limit.upper
+        if isinstance(first, float) and bound.sign * (first - bound.level) > LIMIT_TOLERANCE * (
+            abs(bound.level) or 1.0
         ):
             raise SolverError(
-                f"{limit.output} starts at {first:g}, which breaks its Limit whatever the design."
+                f"{bound.output} starts at {first:g}, which breaks its Limit whatever the design."
             )
 
 
@@ -92,5 +94,5 @@ def run_method(setting: Setting, method: str, options: Options) -> Outcome:
                 f"The measurements cost {cost:g} whatever the design, which is over the budget of {setting.budget:g}."
             )
     for plan in setting.plans:
-        _check_first_moment(plan.experiment)
+        _check_first_moment(plan)
     return METHODS[method](setting, options)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -169,7 +169,7 @@ class Measurement:
 def _one_or_each(value: Any, check: Any) -> Any:
     if value is None:
         return None
-    if hasattr(value, "items"):
+    if isinstance(value, Mapping):
         raise ExperimentError(
             "For several outputs, give noise and detection_limit as lists in the outputs' order."
         )
