@@ -108,9 +108,8 @@ class Judge:
         try:
             self.scorer.forget_times()
             search = Exchange(Candidates(self.scorer.solve(values)), np.random.default_rng(0))
-            counts, options = search.improve(*((near.counts, near.options) if near else search.first(None)))[
-                2:
-            ]
+            start = (near.counts, near.options) if near else search.first(None)
+            counts, options = search.improve(*start)[2:]
         except SimulationError:
             counts, options = (
                 tuple(np.zeros(len(g.among or ()), dtype=int) for g in space.grids),

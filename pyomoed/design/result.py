@@ -60,9 +60,8 @@ class Design(Result):
     sheet: pd.DataFrame = field(default_factory=pd.DataFrame)
     values: dict[str, float] = field(default_factory=dict)
     model: Model | None = None
-    _rivals: tuple[
-        tuple[str, Any], ...
-    ] = ()  # their names and studies, for the plot of a discriminating design
+    # The rivals' names and studies, for the plot of a discriminating design.
+    _rivals: tuple[tuple[str, Any], ...] = ()
 
     @property
     def experiment(self) -> Any:

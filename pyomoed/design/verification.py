@@ -31,9 +31,8 @@ class Verified:
     loss: float
     excess: float
     breach: str
-    steepness: float = (
-        0.0  # the most that an output changes, in units of its size, per relative change of a parameter
-    )
+    # The most that an output changes, in units of its size, per relative change of a parameter.
+    steepness: float = 0.0
 
     @property
     def feasible(self) -> bool:
@@ -90,12 +89,10 @@ def surveyed(integration: Integration, count: int = 1000) -> list[tuple[Bound, n
     """
     course, numbers = integration.course, integration.outset.numbers[0]
     plan, edges = course.plan, integration.outset.phases[:, 0, :2]
+    if not bounds_of(plan):
+        return []
     wanted = numbers[[*plan.sample_slots, *(slot for slot in plan.limit_times if slot is not None)]]
     wanted = np.minimum(wanted, numbers[plan.end]) if any(plan.open_ended) else wanted
-    if not bounds_of(plan):
-        if len(wanted):
-            integration.points(wanted, keep=True)
-        return []
     shares = np.linspace(0, 1, 1 if course.dae.static else max(3, count // len(edges) + 1))
     grid = np.unique(edges[:, :1] + np.diff(edges) * shares)
     times = np.concatenate([edges[1:, 0], grid, wanted])

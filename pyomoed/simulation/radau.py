@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import cache, cached_property
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -13,23 +14,12 @@ from pyomoed.simulation.kernel import Backward, Kernel, jacobian
 from pyomoed.simulation.runner import Runner
 
 
-def lagrange(nodes: np.ndarray, at: float) -> list[float]:
-    """The Lagrange basis on `nodes`, evaluated at a number."""
-    basis = []
-    for node in nodes:
-        value = 1.0
-        for other in nodes[nodes != node]:
-            value = value * (at - float(other)) / float(node - other)
-        basis.append(value)
-    return basis
-
-
-def _basis(nodes: np.ndarray, at: ca.SX) -> ca.SX:
-    """`lagrange` as a column, built by whole columns, which is far quicker with symbols."""
-    basis = ca.SX.ones(len(nodes))
+def lagrange(nodes: np.ndarray, at: Any) -> Any:
+    """The Lagrange basis on `nodes`: an array at a number, and a column at a symbol."""
+    basis = np.ones(len(nodes))
     for shift in range(1, len(nodes)):
         others = np.roll(nodes, shift)
-        basis *= (at - ca.DM(others)) / ca.DM(nodes - others)
+        basis = (at - others) / (nodes - others) * basis
     return basis
 
 
@@ -210,8 +200,8 @@ class Element:
         # A phase can shrink to nothing, and then every point of it is its beginning.
         empty = ca.fabs(end - begin) <= 1e-13 * (ca.fabs(end) + ca.fabs(begin))
         share = ca.if_else(empty, 0, (time - begin - lower * (end - begin)) / ca.if_else(empty, 1, length))
-        states = ca.mtimes(ca.horzcat(first, self._stages[: self.states, :]), _basis(self._nodes, share))
-        algebraics = ca.mtimes(self._stages[self.states :, :], _basis(self._nodes[1:], share))
+        states = ca.mtimes(ca.horzcat(first, self._stages[: self.states, :]), lagrange(self._nodes, share))
+        algebraics = ca.mtimes(self._stages[self.states :, :], lagrange(self._nodes[1:], share))
         inputs = ca.vertcat(time, begin, end, first, ca.vec(self._stages))
         mask = np.ones((inputs.numel(), self._mask.shape[1]), dtype=bool)
         return Kernel(inputs, mask, ca.vertcat(states, algebraics), passive=ca.vertcat(lower, upper))
