@@ -10,8 +10,8 @@ from timing import against, fresh, table
 
 import pyomoed as oed
 from pyomoed import models
-from pyomoed.simulation.collocation import Collocation
-from pyomoed.simulation.integration import Integration
+from pyomoed.simulation.collocation.collocation import Collocation
+from pyomoed.simulation.integration.integration import Integration
 
 VALUES = {"mu_max": 0.3537, "K_S": 0.0627, "Y": 0.424, "K_d": 0.0011}
 BOX = {"mu_max": (0.2835, 0.4241), "K_S": (0.0466, 0.0788), "Y": (0.2313, 0.6167), "K_d": (0, 0.0675)}

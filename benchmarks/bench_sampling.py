@@ -10,7 +10,7 @@ from timing import against, fresh, seconds_per_call, table
 
 import pyomoed as oed
 from pyomoed import models
-from pyomoed.design.scoring import Population, Scorer
+from pyomoed.design.evaluation.scoring import Population, Scorer
 
 
 def problem(candidates: int = 61, *, manipulations: bool = False) -> oed.DesignProblem:

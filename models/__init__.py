@@ -1,9 +1,10 @@
 """Ready-made models. Each function returns a `Model`, and its `_experiment` twin a typical experiment."""
 
+from pyomoed.models._activated_sludge.asm1 import asm1, asm1_experiment, asm1_matrix
+from pyomoed.models._activated_sludge.asm2d import asm2d, asm2d_experiment, asm2d_matrix
+from pyomoed.models._activated_sludge.bsm1 import bsm1, bsm1_experiment
+from pyomoed.models._activated_sludge.sbr import SBR_KINETIC_PARAMETERS, SBR_PARAMETERS, sbr, sbr_experiment
 from pyomoed.models._am2 import AM2_INITIAL_ESTIMATE, AM2_PARAMETERS, am2, am2_experiment
-from pyomoed.models._asm1 import asm1, asm1_experiment, asm1_matrix
-from pyomoed.models._asm2d import asm2d, asm2d_experiment, asm2d_matrix
-from pyomoed.models._bsm1 import bsm1, bsm1_experiment
 from pyomoed.models._chemostat import chemostat, chemostat_experiment
 from pyomoed.models._fed_batch import fed_batch, fed_batch_experiment
 from pyomoed.models._microalgae import (
@@ -25,7 +26,6 @@ from pyomoed.models._respirometric import (
     single_monod,
     single_monod_experiment,
 )
-from pyomoed.models._sbr import SBR_KINETIC_PARAMETERS, SBR_PARAMETERS, sbr, sbr_experiment
 from pyomoed.models._two_step_nitrification import two_step_nitrification, two_step_nitrification_experiment
 
 __all__ = [

@@ -16,15 +16,14 @@ from pyomoed.campaign import (
     TcpLaboratory,
 )
 from pyomoed.data import read_table
-from pyomoed.data.storage import load, save
 from pyomoed.design.comparisons import compare_experiments, compare_methods, criterion_surface
-from pyomoed.design.genetic import Genetic
-from pyomoed.design.index import SensitivityIndex
-from pyomoed.design.objectives import Maximise, Minimise
+from pyomoed.design.evaluation.objectives import Maximise, Minimise
+from pyomoed.design.methods.genetic import Genetic
 from pyomoed.design.pareto import ParetoFront, pareto_front
 from pyomoed.design.problem import DesignProblem, design_experiment
 from pyomoed.design.result import Design
-from pyomoed.design.robust import CVaR, Expected, Maximin
+from pyomoed.design.robust.index import SensitivityIndex
+from pyomoed.design.robust.robust import CVaR, Expected, Maximin
 from pyomoed.discrimination.inflection import InflectionReliability
 from pyomoed.discrimination.problem import design_discrimination
 from pyomoed.discrimination.rivals import Rival, fit_rivals
@@ -38,33 +37,37 @@ from pyomoed.errors import (
     SingularInformationError,
     SolverError,
 )
-from pyomoed.estimation.bands import prediction_bands
-from pyomoed.estimation.comparison import compare_fits, f_test, validate
-from pyomoed.estimation.dataset import Dataset
 from pyomoed.estimation.fit import Fit
-from pyomoed.estimation.posterior import feasible_set, sample_posterior
+from pyomoed.estimation.observations.dataset import Dataset
 from pyomoed.estimation.problem import EstimationProblem, estimate
-from pyomoed.estimation.profiles import confidence_region, profile_likelihood
-from pyomoed.estimation.resampling import bootstrap
 from pyomoed.estimation.residuals import measure_noise
 from pyomoed.estimation.synthetic import synthetic_data
+from pyomoed.estimation.uncertainty.bands import prediction_bands
+from pyomoed.estimation.uncertainty.comparison import compare_fits, f_test, validate
+from pyomoed.estimation.uncertainty.posterior import feasible_set, sample_posterior
+from pyomoed.estimation.uncertainty.profiles import confidence_region, profile_likelihood
+from pyomoed.estimation.uncertainty.resampling import bootstrap
 from pyomoed.experiment.experiment import Experiment
-from pyomoed.experiment.labeled import from_labeled
 from pyomoed.experiment.measurements import Every, Limit, Measurement, Noise, Samples
 from pyomoed.experiment.profiles import Pulse, Ramps, Steps
 from pyomoed.experiment.variables import Choice, Free
-from pyomoed.identifiability.derivatives import DerivativeCheck, check_derivatives
-from pyomoed.identifiability.loop import SelectedFit, select_and_estimate
-from pyomoed.identifiability.practical import PracticalIdentifiability, practical_identifiability
-from pyomoed.identifiability.selection import Selection, select_parameters
-from pyomoed.identifiability.structural import StructuralIdentifiability, structural_identifiability
+from pyomoed.identifiability.derivatives.derivatives import DerivativeCheck, check_derivatives
+from pyomoed.identifiability.practical.loop import SelectedFit, select_and_estimate
+from pyomoed.identifiability.practical.practical import PracticalIdentifiability, practical_identifiability
+from pyomoed.identifiability.practical.selection import Selection, select_parameters
+from pyomoed.identifiability.structural.structural import (
+    StructuralIdentifiability,
+    structural_identifiability,
+)
 from pyomoed.information.fisher import fisher_information
 from pyomoed.information.information import Information
 from pyomoed.information.targeted import Ds, PredictionVariance
+from pyomoed.interchange.labeled import from_labeled
 from pyomoed.model.model import Model
 from pyomoed.report.page import write_report
 from pyomoed.simulation.simulate import sensitivities, simulate
 from pyomoed.solvers import pyomo_plugin as _plugin  # noqa: F401 (registers pyomoed.ipopt)
+from pyomoed.storage.documents import load, save
 
 __all__ = [
     "PAC",

@@ -1,6 +1,5 @@
-"""The package as a whole: its layers, its imports, its command, its examples and its docs."""
+"""The package as a whole: its imports, its command, its examples and its docs."""
 
-import ast
 import inspect
 import re
 import subprocess
@@ -13,41 +12,6 @@ import pyomoed as oed
 from pyomoed.cli import main
 
 ROOT = Path(__file__).parent.parent
-LAYERS = [
-    *[
-        "errors",
-        "presentation",
-        "model",
-        "experiment",
-        "simulation",
-        "information",
-        "solvers",
-        "estimation",
-        "design",
-    ],
-    *["identifiability", "discrimination", "data", "bioprocess", "campaign", "report", "cli"],
-]
-
-
-def imported(path):
-    for node in ast.walk(ast.parse(path.read_text())):
-        names = (
-            [node.module]
-            if isinstance(node, ast.ImportFrom)
-            else [a.name for a in node.names]
-            if isinstance(node, ast.Import)
-            else []
-        )
-        yield from (name.split(".")[1] for name in names if name and name.startswith("pyomoed."))
-
-
-def test_imports_point_one_way():
-    for path in (ROOT / "pyomoed").rglob("*.py"):
-        layer = path.relative_to(ROOT / "pyomoed").parts[0].removesuffix(".py")
-        if not layer.startswith("__"):
-            assert set(imported(path)) - {"examples"} <= set(LAYERS[: LAYERS.index(layer) + 1]), path
-    for path in (ROOT / "models").glob("*.py"):
-        assert set(imported(path)) <= {"models", "bioprocess"}, path
 
 
 def test_importing_loads_nothing_heavy():

@@ -11,8 +11,8 @@ from pyomo.core.expr.calculus.derivatives import Modes, differentiate
 
 import pyomoed as oed
 from pyomoed import Experiment, Free, Measurement, Noise
-from pyomoed.model.emission import Emitter
-from pyomoed.model.expressions import Algebra, play, record
+from pyomoed.model.reading.expressions import Algebra, play, record
+from pyomoed.simulation.transcription.emission import Emitter
 from pyomoed.solvers.pyomo_nlp import PyomoNlp
 
 NAMES = ["rate", "half", "share"]

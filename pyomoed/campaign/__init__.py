@@ -2,13 +2,13 @@
 
 from pyomoed.campaign.campaign import Campaign
 from pyomoed.campaign.errors import CampaignError, LaboratoryError
-from pyomoed.campaign.folder import FolderLaboratory
-from pyomoed.campaign.laboratory import Laboratory, Request, SimulatedLaboratory
-from pyomoed.campaign.records import CampaignResult
-from pyomoed.campaign.rig import ReferenceRig
-from pyomoed.campaign.stopping import Stop
+from pyomoed.campaign.journal.records import CampaignResult
+from pyomoed.campaign.laboratories.folder import FolderLaboratory
+from pyomoed.campaign.laboratories.laboratory import Laboratory, Request, SimulatedLaboratory
+from pyomoed.campaign.laboratories.rig import ReferenceRig
+from pyomoed.campaign.laboratories.tcp import TcpLaboratory
+from pyomoed.campaign.planning.stopping import Stop
 from pyomoed.campaign.strategies import PAC, AntiCorrelation, Combined, Online, Sequential
-from pyomoed.campaign.tcp import TcpLaboratory
 
 __all__ = [
     "PAC",

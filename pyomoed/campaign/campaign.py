@@ -13,26 +13,26 @@ from typing import Any
 import numpy as np
 
 from pyomoed.campaign.errors import CampaignError
-from pyomoed.campaign.fingerprint import differences, fingerprint
-from pyomoed.campaign.journal import Journal
-from pyomoed.campaign.knowledge import Subject, noting
-from pyomoed.campaign.laboratory import Laboratory, Request
-from pyomoed.campaign.planning import Planner
-from pyomoed.campaign.records import CampaignResult, Charter, OfflinePlan, OnlinePlan, Round
-from pyomoed.campaign.rivalry import compared, discriminating_plan, reader
+from pyomoed.campaign.journal.fingerprint import differences, fingerprint
+from pyomoed.campaign.journal.journal import Journal
+from pyomoed.campaign.journal.records import CampaignResult, Charter, OfflinePlan, OnlinePlan, Round
+from pyomoed.campaign.laboratories.laboratory import Laboratory, Request
+from pyomoed.campaign.planning.knowledge import Subject, noting
+from pyomoed.campaign.planning.planning import Planner
+from pyomoed.campaign.planning.rivalry import compared, discriminating_plan, reader
+from pyomoed.campaign.planning.stopping import Stop, Verdict, is_decided, overspending, verdict
 from pyomoed.campaign.rounds import OfflineRound, OnlineRound, OpenRound
-from pyomoed.campaign.stopping import Stop, Verdict, is_decided, overspending, verdict
 from pyomoed.campaign.strategies import Sequential, Strategy
 from pyomoed.campaign.subjects import check_subject, subjects_of
-from pyomoed.data.storage import to_document
 from pyomoed.data.table import read_table
-from pyomoed.design.relations import checked_constraints
+from pyomoed.design.formulation.relations import checked_constraints
 from pyomoed.errors import ExperimentError, PyomoedError, listing
-from pyomoed.estimation.dataset import Dataset
+from pyomoed.estimation.observations.dataset import Dataset
 from pyomoed.estimation.problem import observations_of
 from pyomoed.experiment.experiment import several
 from pyomoed.information.fisher import experiment_list
 from pyomoed.solvers.control import progress_bar, seed_or_fresh
+from pyomoed.storage.documents import to_document
 
 
 class Campaign:

@@ -7,17 +7,17 @@ from typing import Any
 
 import pandas as pd
 
-from pyomoed.campaign.checks import check_design, checked_data, joined, with_data_only
-from pyomoed.campaign.journal import Journal
-from pyomoed.campaign.knowledge import noting
-from pyomoed.campaign.laboratory import Request
-from pyomoed.campaign.online import Controller
-from pyomoed.campaign.records import Move, OfflinePlan, OnlinePlan
-from pyomoed.campaign.steps import Staging
+from pyomoed.campaign.journal.journal import Journal
+from pyomoed.campaign.journal.records import Move, OfflinePlan, OnlinePlan
+from pyomoed.campaign.laboratories.checks import check_design, checked_data, joined, with_data_only
+from pyomoed.campaign.laboratories.laboratory import Request
+from pyomoed.campaign.online.online import Controller
+from pyomoed.campaign.online.steps import Staging
+from pyomoed.campaign.planning.knowledge import noting
+from pyomoed.design.formulation.space import Space
 from pyomoed.design.schedule import run_sheet
-from pyomoed.design.space import Space
 from pyomoed.errors import DataError, ExperimentError, warn
-from pyomoed.estimation.dataset import Dataset
+from pyomoed.estimation.observations.dataset import Dataset
 from pyomoed.experiment.binding import bind, cost_of
 from pyomoed.experiment.experiment import Experiment
 from pyomoed.model.model import Model

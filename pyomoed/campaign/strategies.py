@@ -7,13 +7,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from pyomoed.data.storage_codec import storable
 from pyomoed.design.problem import DesignProblem
-from pyomoed.design.robust import Robust
+from pyomoed.design.robust.robust import Robust
 from pyomoed.errors import ExperimentError, finite, suggestion, whole
 from pyomoed.experiment.experiment import named
 from pyomoed.experiment.variables import assign
 from pyomoed.information.criteria import CRITERIA, criterion_named
+from pyomoed.storage.codec import storable
 
 
 def checked_options(
@@ -112,7 +112,7 @@ class PAC(_Offline):
         share(self.correlation, "correlation")
 
 
-@storable
+@storable()
 @dataclass(frozen=True, kw_only=True)
 class Online:
     """Kim's design within one run. At each switch of the free inputs it estimates again and plans `horizon` steps.

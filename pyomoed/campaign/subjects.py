@@ -9,20 +9,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyomoed.campaign.knowledge import Subject
-from pyomoed.campaign.planning import variance_targets
-from pyomoed.campaign.rivalry import rival_subjects
-from pyomoed.campaign.steps import Staging
+from pyomoed.campaign.online.steps import Staging
+from pyomoed.campaign.planning.knowledge import Subject
+from pyomoed.campaign.planning.planning import variance_targets
+from pyomoed.campaign.planning.rivalry import rival_subjects
 from pyomoed.campaign.strategies import AntiCorrelation, Combined, Online, Strategy, checked_options
-from pyomoed.design.space import Point, Space
+from pyomoed.design.formulation.space import Point, Space
 from pyomoed.errors import ExperimentError, listing
-from pyomoed.estimation.dataset import Dataset
+from pyomoed.estimation.observations.dataset import Dataset
 from pyomoed.estimation.problem import estimate
 from pyomoed.experiment.binding import bind, outputs_of
 from pyomoed.experiment.experiment import Experiment
 from pyomoed.experiment.measurements import Measurement
 from pyomoed.experiment.variables import Relation
-from pyomoed.identifiability.selection import Selector, select_parameters
+from pyomoed.identifiability.practical.selection import Selector, select_parameters
 from pyomoed.model.model import Model
 from pyomoed.simulation.study import Study
 

@@ -11,21 +11,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyomoed.design.assessment import named_experiments
-from pyomoed.design.genetic import Judge
-from pyomoed.design.methods import METHODS, chosen_method
-from pyomoed.design.objectives import GoalObjective
+from pyomoed.design.evaluation.objectives import GoalObjective
+from pyomoed.design.evaluation.scoring import Population
+from pyomoed.design.formulation.space import Point
+from pyomoed.design.methods.genetic import Judge
+from pyomoed.design.methods.methods import METHODS, chosen_method
 from pyomoed.design.problem import DesignProblem
-from pyomoed.design.scoring import Population
-from pyomoed.design.space import Point
+from pyomoed.design.robust.assessment import named_experiments
 from pyomoed.errors import ExperimentError, PyomoedWarning, SimulationError, SolverError, suggestion, whole
 from pyomoed.experiment.binding import bind, cost_of
 from pyomoed.information.criteria import CRITERIA
 from pyomoed.information.fisher import fisher_information
 from pyomoed.model.model import Model, as_list
 from pyomoed.presentation import Result, Section, Table
+from pyomoed.storage.codec import storable
 
 
+@storable()
 @dataclass(frozen=True, eq=False, repr=False)
 class MethodComparison(Result):
     """`table` has a row for each method and seed, with `efficiency` against the best of all. `history` is the best
@@ -140,6 +142,7 @@ def compare_methods(
     return MethodComparison(table, pd.concat(curves, ignore_index=True), designs[0].meaning)
 
 
+@storable()
 @dataclass(frozen=True, eq=False, repr=False)
 class Surface(Result):
     """The criterion on a grid: a Series over one variable, or a DataFrame with the second variable as columns.

@@ -10,27 +10,29 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyomoed.design import reduced
-from pyomoed.design.candidates import Candidates
-from pyomoed.design.exchange import Exchange
-from pyomoed.design.genetic import Evolution, Genetic, Judge, spread_out, undominated
-from pyomoed.design.goal import InformationGoal
-from pyomoed.design.index import IndexObjective, SensitivityIndex
-from pyomoed.design.methods import chosen_method, run_method
-from pyomoed.design.objectives import Cost, Duration, GoalObjective, Objective
-from pyomoed.design.options import Options, Outcome, checked_options
+from pyomoed.design.evaluation.objectives import Cost, Duration, GoalObjective, Objective
+from pyomoed.design.evaluation.scoring import Population, Scorer
+from pyomoed.design.formulation.goal import InformationGoal
+from pyomoed.design.formulation.setting import Setting
+from pyomoed.design.formulation.space import Point
+from pyomoed.design.methods import reduced
+from pyomoed.design.methods.candidates import Candidates
+from pyomoed.design.methods.exchange import Exchange
+from pyomoed.design.methods.genetic import Evolution, Genetic, Judge, spread_out, undominated
+from pyomoed.design.methods.methods import chosen_method, run_method
+from pyomoed.design.methods.options import Options, Outcome, checked_options
 from pyomoed.design.problem import DesignProblem
 from pyomoed.design.reporting import as_design
 from pyomoed.design.result import Design
-from pyomoed.design.scenarios import Scenarios
-from pyomoed.design.scoring import Population, Scorer
-from pyomoed.design.setting import Setting
-from pyomoed.design.space import Point
+from pyomoed.design.robust.index import IndexObjective, SensitivityIndex
+from pyomoed.design.robust.scenarios import Scenarios
 from pyomoed.errors import ExperimentError, SimulationError, SolverError, whole
 from pyomoed.model.model import Model
 from pyomoed.presentation import Result, Section, Table
+from pyomoed.storage.codec import storable
 
 
+@storable()
 @dataclass(frozen=True, eq=False, repr=False)
 class ParetoFront(Result):
     """Row i of `table` holds the objectives and variables of `designs[i]`. All values are verified.

@@ -8,27 +8,27 @@ import numpy as np
 import pandas as pd
 from pyomo.opt import check_optimal_termination
 
-from pyomoed.design.assessment import Assessment, assess
-from pyomoed.design.drift import DesignSensitivity, design_sensitivity
-from pyomoed.design.genetic import Genetic
-from pyomoed.design.goal import InformationGoal
-from pyomoed.design.index import SensitivityIndex, solve_index
-from pyomoed.design.methods import chosen_method, run_method
-from pyomoed.design.nlp import DesignNlp
-from pyomoed.design.objectives import Objective
-from pyomoed.design.options import Options, checked_options
-from pyomoed.design.relations import checked_constraints
+from pyomoed.design.evaluation.objectives import Objective
+from pyomoed.design.evaluation.verification import AGREEMENT
+from pyomoed.design.formulation.goal import InformationGoal
+from pyomoed.design.formulation.relations import checked_constraints
+from pyomoed.design.formulation.setting import Setting
+from pyomoed.design.formulation.space import Point, Space
+from pyomoed.design.methods.genetic import Genetic
+from pyomoed.design.methods.methods import chosen_method, run_method
+from pyomoed.design.methods.nlp import DesignNlp
+from pyomoed.design.methods.options import Options, checked_options
+from pyomoed.design.methods.simultaneous import EXPORTED_OPTIONS, build, outcome_of, starting_values
 from pyomoed.design.reporting import as_design
 from pyomoed.design.result import Design
-from pyomoed.design.robust import Maximin, Robust
-from pyomoed.design.scenarios import Scenarios, references_of, solve_robust
-from pyomoed.design.setting import Setting
-from pyomoed.design.simultaneous import EXPORTED_OPTIONS, build, outcome_of, starting_values
-from pyomoed.design.space import Point, Space
-from pyomoed.design.verification import AGREEMENT
+from pyomoed.design.robust.assessment import Assessment, assess
+from pyomoed.design.robust.drift import DesignSensitivity, design_sensitivity
+from pyomoed.design.robust.index import SensitivityIndex, solve_index
+from pyomoed.design.robust.robust import Maximin, Robust
+from pyomoed.design.robust.scenarios import Scenarios, references_of, solve_robust
 from pyomoed.errors import ExperimentError, finite, suggestion, warn, whole
 from pyomoed.estimation.fit import Fit
-from pyomoed.estimation.samples import central_values
+from pyomoed.estimation.uncertainty.samples import central_values
 from pyomoed.experiment.binding import check_model, nominal_values, warn_of_late_switches
 from pyomoed.information.fisher import experiment_list, prior_matrix
 from pyomoed.model.model import Model

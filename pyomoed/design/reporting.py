@@ -7,13 +7,13 @@ import contextlib
 import numpy as np
 import pandas as pd
 
-from pyomoed.design.goal import InformationGoal
-from pyomoed.design.options import Options, Outcome
+from pyomoed.design.evaluation.verification import verify
+from pyomoed.design.formulation.goal import InformationGoal
+from pyomoed.design.formulation.setting import Setting
+from pyomoed.design.formulation.space import Point
+from pyomoed.design.methods.options import Options, Outcome
 from pyomoed.design.result import Design
 from pyomoed.design.schedule import run_sheet
-from pyomoed.design.setting import Setting
-from pyomoed.design.space import Point
-from pyomoed.design.verification import verify
 from pyomoed.errors import (
     ExperimentError,
     SimulationError,

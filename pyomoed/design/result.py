@@ -13,6 +13,7 @@ from pyomoed.errors import ExperimentError
 from pyomoed.information.information import Information
 from pyomoed.model.model import Model
 from pyomoed.presentation import Result, Section, Table, write_table
+from pyomoed.storage.codec import storable
 
 _STATUS = {
     "optimal": "IPOPT converged on the best design found",
@@ -25,6 +26,7 @@ _STATUS = {
 }
 
 
+@storable()
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Design(Result):
     """Experiments with their blanks filled. `value` and `information` come from an adaptive integrator.

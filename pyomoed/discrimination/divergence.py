@@ -15,7 +15,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from pyomoed.design.goal import Case, Goal, Observed, PullBack
+from pyomoed.design.formulation.goal import Case, Goal, Observed, PullBack
 from pyomoed.information.weights import Weights
 from pyomoed.simulation.runner import Runner
 

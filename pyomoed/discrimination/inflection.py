@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from pyomoed.design.objectives import Maximise
+from pyomoed.design.evaluation.objectives import Maximise
 from pyomoed.errors import ExperimentError, whole
 from pyomoed.experiment.binding import bind, per_output, sample_times
-from pyomoed.model.names import name_of
+from pyomoed.model.reading.names import name_of
 from pyomoed.simulation.simulate import simulate
 
 

@@ -9,16 +9,16 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from pyomoed.design.goal import Case, InformationGoal
-from pyomoed.design.methods import chosen_method, run_method
-from pyomoed.design.objectives import Maximise
-from pyomoed.design.options import checked_options
+from pyomoed.design.evaluation.objectives import Maximise
+from pyomoed.design.formulation.goal import Case, InformationGoal
+from pyomoed.design.formulation.relations import checked_constraints
+from pyomoed.design.formulation.setting import Setting
+from pyomoed.design.formulation.space import Space
+from pyomoed.design.methods.methods import chosen_method, run_method
+from pyomoed.design.methods.options import checked_options
 from pyomoed.design.problem import starting_point
-from pyomoed.design.relations import checked_constraints
 from pyomoed.design.reporting import as_design
 from pyomoed.design.result import Design
-from pyomoed.design.setting import Setting
-from pyomoed.design.space import Space
 from pyomoed.discrimination.divergence import DIVERGENCES, DiscriminationGoal, Gram, box_hill, log_precision
 from pyomoed.discrimination.refitting import Refitted
 from pyomoed.discrimination.rivals import Rival, RivalStudy, named_rivals

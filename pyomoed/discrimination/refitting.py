@@ -12,7 +12,7 @@ import pandas as pd
 
 from pyomoed.discrimination.rivals import Rival, RivalStudy
 from pyomoed.errors import PyomoedWarning, SolverError
-from pyomoed.estimation.dataset import Dataset
+from pyomoed.estimation.observations.dataset import Dataset
 from pyomoed.estimation.problem import estimate
 from pyomoed.experiment.experiment import Experiment
 from pyomoed.information.fisher import prior_matrix, sample_jets

@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 from pyomoed.errors import ExperimentError, ModelError, PyomoedError, PyomoedWarning, finite, listing, warn
-from pyomoed.estimation.comparison import compare_fits
-from pyomoed.estimation.dataset import Dataset
 from pyomoed.estimation.fit import Fit
+from pyomoed.estimation.observations.dataset import Dataset
 from pyomoed.estimation.problem import estimate
+from pyomoed.estimation.uncertainty.comparison import compare_fits
 from pyomoed.experiment.binding import bind, check_model
 from pyomoed.experiment.experiment import Experiment, several
 from pyomoed.model.model import Model

@@ -16,6 +16,7 @@ from pyomoed.information.information import Information
 from pyomoed.information.spectrum import Spectrum
 from pyomoed.model.model import Model
 from pyomoed.presentation import Result, Section, Table
+from pyomoed.storage.codec import storable
 
 
 class Test(NamedTuple):
@@ -35,6 +36,7 @@ def check_level(level: Any) -> float:
     return float(level)
 
 
+@storable()
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Fit(Result):
     """Estimates with their uncertainty. Predictions and sensitivities come from an adaptive integrator.

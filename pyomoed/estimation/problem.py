@@ -8,19 +8,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyomoed.errors import ExperimentError, SimulationError, SolverError, listing, suggestion, warn, whole
-from pyomoed.estimation.calibration import TOLERANCE, Calibration, Target
-from pyomoed.estimation.dataset import Dataset
 from pyomoed.estimation.fit import Fit
-from pyomoed.estimation.losses import loss_named
-from pyomoed.estimation.minimise import Solved, influence, minimise
-from pyomoed.estimation.observations import Observations
-from pyomoed.estimation.parameters import Unknowns
-from pyomoed.estimation.simultaneous import EstimationNlp, solve_simultaneous
-from pyomoed.estimation.uncertainty import Solution, disagreement, last_step
+from pyomoed.estimation.methods.minimise import Solved, influence, minimise
+from pyomoed.estimation.methods.simultaneous import EstimationNlp, solve_simultaneous
+from pyomoed.estimation.objective.calibration import TOLERANCE, Calibration, Target
+from pyomoed.estimation.objective.losses import loss_named
+from pyomoed.estimation.objective.parameters import Unknowns
+from pyomoed.estimation.observations.dataset import Dataset
+from pyomoed.estimation.observations.observations import Observations
+from pyomoed.estimation.solution import Solution, disagreement, last_step
 from pyomoed.experiment.binding import check_model
 from pyomoed.experiment.experiment import several
 from pyomoed.model.model import Model
-from pyomoed.simulation.transcription import check_scheme
+from pyomoed.simulation.transcription.transcription import check_scheme
 from pyomoed.solvers import ipopt
 from pyomoed.solvers.control import Deadline, progress_bar, seed_or_fresh
 from pyomoed.solvers.executors import workers

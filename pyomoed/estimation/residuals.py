@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pyomoed.errors import DataError, listing
-from pyomoed.estimation.columns import folded, numbers
+from pyomoed.estimation.observations.columns import folded, numbers
 from pyomoed.experiment.measurements import Noise
 from pyomoed.presentation import Result, Section, Table
 

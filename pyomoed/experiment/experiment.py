@@ -20,9 +20,11 @@ from pyomoed.experiment.variables import (
     span,
     variables_in,
 )
-from pyomoed.model.names import name_of
+from pyomoed.model.reading.names import name_of
+from pyomoed.storage.codec import storable
 
 
+@storable()
 @dataclass(frozen=True, kw_only=True)
 class Experiment:
     """What is done and measured. Whatever is left out keeps its value in the model's block.

@@ -12,11 +12,13 @@ import numpy as np
 from pyomoed.errors import ExperimentError, finite, whole
 from pyomoed.experiment.variables import Blank, Choice, Free, Quantity, assign, quantities, quantity, span
 from pyomoed.model.model import as_list
-from pyomoed.model.names import name_of
+from pyomoed.model.reading.names import name_of
+from pyomoed.storage.codec import storable
 
 MOST_SAMPLES = 1_000_000
 
 
+@storable()
 @dataclass(frozen=True, init=False)
 class Noise:
     """Standard deviations of a measurement y: variance = absolute**2 + (relative * y)**2.
@@ -41,6 +43,7 @@ class Noise:
             )
 
 
+@storable(shared=True)
 @dataclass(frozen=True, eq=False)
 class Samples:
     """`count` sample times for the design to choose. Measurements that share this object share the times.
@@ -102,6 +105,7 @@ def _periods(periods: Any) -> tuple[tuple[float, float], ...]:
     return tuple(pairs)
 
 
+@storable()
 @dataclass(frozen=True)
 class Every:
     """Samples at the start and then after each `interval`, until the end."""
@@ -114,6 +118,7 @@ class Every:
             raise ExperimentError("The interval of Every must be above 0.")
 
 
+@storable()
 @dataclass(frozen=True)
 class Measurement:
     """Samples of one output, or of several that are read from the same samples.
@@ -218,6 +223,7 @@ def correlation_matrix(correlation: Any, outputs: Sequence[str]) -> np.ndarray:
     return matrix
 
 
+@storable()
 @dataclass(frozen=True)
 class Limit:
     """Keeps an output between `lower` and `upper`: throughout the experiment, or only at the time `at`."""

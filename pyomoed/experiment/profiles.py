@@ -9,7 +9,8 @@ from typing import Any
 
 from pyomoed.errors import ExperimentError
 from pyomoed.experiment.variables import Blank, Quantity, assign, quantities, quantity, span
-from pyomoed.model.names import name_of
+from pyomoed.model.reading.names import name_of
+from pyomoed.storage.codec import storable
 
 
 def _ordered(times: Any, what: str) -> tuple[Quantity, ...]:
@@ -21,6 +22,7 @@ def _ordered(times: Any, what: str) -> tuple[Quantity, ...]:
     return checked
 
 
+@storable()
 @dataclass(frozen=True)
 class Steps:
     """A piecewise constant input: `values[k + 1]` holds from `switches[k]` on. By default the steps are equal."""
@@ -41,6 +43,7 @@ class Steps:
                 )
 
 
+@storable()
 @dataclass(frozen=True)
 class Ramps:
     """An input that runs in straight lines through (`times[k]`, `values[k]`), and is constant outside them.
@@ -61,6 +64,7 @@ class Ramps:
                 raise ExperimentError(f"Ramps has {len(self.values)} values but {len(self.times)} times.")
 
 
+@storable()
 @dataclass(frozen=True)
 class Pulse:
     """Adds `amount` to a state at `time`: at once, or spread as a Gaussian of standard deviation `width`."""

@@ -11,8 +11,10 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from pyomoed.errors import ExperimentError, finite
+from pyomoed.errors import DataError, ExperimentError, finite
+from pyomoed.storage.codec import storable
 
+_MOST_TERMS = 1_000_000  # of a formula from a file, written out
 _OPERATORS: dict[str, Callable] = {
     "+": operator.add,
     "-": operator.sub,
@@ -73,6 +75,7 @@ def quantity(value: Any, what: str, **limits: float) -> Quantity:
     return value if isinstance(value, Blank) else finite(value, what, **limits)
 
 
+@storable(shared=True)
 @dataclass(frozen=True, eq=False)
 class Free(Blank):
     """A design variable between `lower` and `upper`. One object used twice is one variable.
@@ -118,6 +121,7 @@ class Free(Blank):
         return self.name or f"Free({self.lower:g}, {self.upper:g})"
 
 
+@storable(shared=True)
 @dataclass(frozen=True, eq=False)
 class Choice(Blank):
     """A design variable that takes one of `options`: numbers, or in a `Measurement` the names of outputs."""
@@ -161,16 +165,31 @@ class Choice(Blank):
 Variable = Free | Choice
 
 
+@storable(shared=True)
 @dataclass(frozen=True, eq=False)
 class Formula(Blank):
+    """One arithmetic operation on design variables, numbers or other formulas."""
+
     operator: str
     left: Quantity
     right: Quantity
+
+    def check_loaded(self) -> None:
+        """A small file can describe a huge formula, by using each part twice. The parts were checked before."""
+        sides = (self.left, self.right)
+        if self.operator not in _OPERATORS or not all(
+            isinstance(side, (Blank, int, float)) for side in sides
+        ):
+            raise DataError("It holds a formula that is not arithmetic.")
+        assign(self, _terms=(terms := sum(getattr(side, "_terms", 1) for side in sides)))
+        if terms > _MOST_TERMS:
+            raise DataError(f"It holds a formula of more than {_MOST_TERMS:,} terms.")
 
     def __repr__(self) -> str:
         return f"({_text(self.left)} {self.operator} {_text(self.right)})"
 
 
+@storable()
 @dataclass(frozen=True, eq=False)
 class Relation:
     """A constraint among design variables, written `a + b <= 5`."""

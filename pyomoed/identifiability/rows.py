@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from pyomoed.errors import ExperimentError, finite, listing, suggestion
-from pyomoed.estimation.calibration import Calibration
-from pyomoed.estimation.dataset import Dataset
 from pyomoed.estimation.fit import Fit
-from pyomoed.estimation.losses import loss_named
-from pyomoed.estimation.minimise import influence
-from pyomoed.estimation.parameters import Unknowns
+from pyomoed.estimation.methods.minimise import influence
+from pyomoed.estimation.objective.calibration import Calibration
+from pyomoed.estimation.objective.losses import loss_named
+from pyomoed.estimation.objective.parameters import Unknowns
+from pyomoed.estimation.observations.dataset import Dataset
 from pyomoed.estimation.problem import observations_of
 from pyomoed.experiment.binding import bind, resolved
 from pyomoed.experiment.experiment import at_start, named
@@ -21,7 +21,7 @@ from pyomoed.information.fisher import experiment_list, prior_matrix, sample_jet
 from pyomoed.information.information import Information
 from pyomoed.information.spectrum import Spectrum
 from pyomoed.model.model import Model, as_list
-from pyomoed.model.names import name_of
+from pyomoed.model.reading.names import name_of
 from pyomoed.simulation.study import Study
 
 

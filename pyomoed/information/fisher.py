@@ -15,7 +15,7 @@ from pyomoed.information.information import Information
 from pyomoed.information.spectrum import Spectrum
 from pyomoed.information.weights import Weights
 from pyomoed.model.model import Model
-from pyomoed.simulation.integration import Integration
+from pyomoed.simulation.integration.integration import Integration
 from pyomoed.simulation.simulate import check_defined
 from pyomoed.simulation.study import Study
 

@@ -13,8 +13,10 @@ from pyomoed.errors import SingularInformationError, listing
 from pyomoed.information.criteria import CRITERIA, criterion_named
 from pyomoed.information.spectrum import Spectrum
 from pyomoed.presentation import Result, Section, Table
+from pyomoed.storage.codec import storable
 
 
+@storable()
 @dataclass(frozen=True, eq=False, repr=False)
 class Information(Result):
     """A Fisher information matrix at the parameter `values`.

@@ -13,7 +13,7 @@ from pyomoed.errors import ExperimentError, listing, suggestion
 from pyomoed.information.criteria import A, Algebraic, Criterion, D
 from pyomoed.information.spectrum import Spectrum
 from pyomoed.model.model import as_list
-from pyomoed.model.names import compact, name_of
+from pyomoed.model.reading.names import compact, name_of
 
 
 class _Targeted(Criterion):

@@ -10,8 +10,8 @@ import casadi as ca
 
 from pyomoed.errors import ExperimentError, ModelError, listing, warn
 from pyomoed.model.dae import Dae
-from pyomoed.model.expressions import column
 from pyomoed.model.structure import Matching, eliminate, incidence
+from pyomoed.model.symbols import column
 
 
 class InitialSystem(NamedTuple):

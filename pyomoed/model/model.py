@@ -9,11 +9,11 @@ from typing import Any
 import casadi as ca
 
 from pyomoed.errors import ModelError, listing, suggestion
-from pyomoed.model.expressions import column, symbol_names
 from pyomoed.model.initial import check_initial_conditions
-from pyomoed.model.inventory import Inventory, untouched
-from pyomoed.model.names import Locator, compact, name_of
-from pyomoed.model.reader import read
+from pyomoed.model.reading.inventory import Inventory, untouched
+from pyomoed.model.reading.names import Locator, compact, name_of
+from pyomoed.model.reading.reader import read
+from pyomoed.model.symbols import column, symbol_names
 
 
 def as_list(items: Any) -> list[Any]:

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import maximum_bipartite_matching
 
-from pyomoed.model.expressions import column, symbol_names
+from pyomoed.model.symbols import column, symbol_names
 
 
 class Matching:

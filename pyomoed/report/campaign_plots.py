@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyomoed.campaign.records import CampaignResult, Round, intervals
+from pyomoed.campaign.journal.records import CampaignResult, Round, intervals
 from pyomoed.errors import PyomoedError
 from pyomoed.experiment.profiles import Steps
 from pyomoed.presentation import draw

@@ -26,7 +26,7 @@ from pyomoed.report.figures import (
     plain,
     shared_legend,
 )
-from pyomoed.simulation.integration import Integration
+from pyomoed.simulation.integration.integration import Integration
 from pyomoed.simulation.study import Study
 
 _MOST_ROWS = 12

@@ -9,16 +9,16 @@ import numpy as np
 import pandas as pd
 
 from pyomoed.errors import ExperimentError
-from pyomoed.estimation.bands import Bands, linear_deviation
-from pyomoed.estimation.comparison import Validation
 from pyomoed.estimation.fit import Fit
-from pyomoed.estimation.profiles import Profiles, confidence_region
 from pyomoed.estimation.residuals import MeasuredNoise, autocorrelation
-from pyomoed.estimation.samples import ParameterSamples
+from pyomoed.estimation.uncertainty.bands import Bands, linear_deviation
+from pyomoed.estimation.uncertainty.comparison import Validation
+from pyomoed.estimation.uncertainty.profiles import Profiles, confidence_region
+from pyomoed.estimation.uncertainty.samples import ParameterSamples
 from pyomoed.presentation import draw
 from pyomoed.report.design_plots import fine_path
 from pyomoed.report.figures import BLUE, GREY, ORANGE, grid, heat_map, label, panels, plain, shared_legend
-from pyomoed.simulation.integration import Integration
+from pyomoed.simulation.integration.integration import Integration
 
 _MOST_PANELS = 24
 

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyomoed.design.assessment import Assessment
 from pyomoed.design.comparisons import MethodComparison, Surface
-from pyomoed.design.drift import DesignSensitivity
 from pyomoed.design.pareto import ParetoFront
+from pyomoed.design.robust.assessment import Assessment
+from pyomoed.design.robust.drift import DesignSensitivity
 from pyomoed.discrimination.rivals import Ranking
 from pyomoed.presentation import draw
 from pyomoed.report.figures import BLUE, ORANGE, panels, plain, shared_legend

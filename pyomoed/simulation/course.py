@@ -9,8 +9,8 @@ import casadi as ca
 import numpy as np
 
 from pyomoed.errors import SimulationError, listing
-from pyomoed.model.expressions import column
 from pyomoed.model.initial import InitialSystem, initial_system, steady_system
+from pyomoed.model.symbols import column
 from pyomoed.simulation.dynamics import Observer, mask_key
 from pyomoed.simulation.kernel import Kernel, Pass
 from pyomoed.simulation.plan import Plan, Timeline

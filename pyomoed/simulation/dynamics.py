@@ -15,7 +15,7 @@ import casadi as ca
 import numpy as np
 
 from pyomoed.model.dae import Dae
-from pyomoed.model.expressions import column, symbol_names
+from pyomoed.model.symbols import column, symbol_names
 from pyomoed.simulation.kernel import Kernel
 from pyomoed.simulation.roots import Roots
 

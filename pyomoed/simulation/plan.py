@@ -18,7 +18,7 @@ from pyomoed.experiment.measurements import Every
 from pyomoed.experiment.profiles import Ramps, Steps
 from pyomoed.experiment.variables import Quantity, Variable, evaluate, span
 from pyomoed.model.dae import Dae
-from pyomoed.model.expressions import column
+from pyomoed.model.symbols import column
 from pyomoed.simulation.dynamics import Dynamics, Shape
 from pyomoed.simulation.kernel import Kernel
 

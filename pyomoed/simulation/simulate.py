@@ -14,7 +14,7 @@ from pyomoed.errors import ExperimentError, SimulationError, listing, warn
 from pyomoed.experiment.binding import bind, outputs_of, warn_of_late_switches
 from pyomoed.experiment.experiment import Experiment, at_start, is_open
 from pyomoed.model.model import Model, as_list
-from pyomoed.simulation.integration import Integration
+from pyomoed.simulation.integration.integration import Integration
 from pyomoed.simulation.study import Study
 
 

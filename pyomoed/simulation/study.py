@@ -14,7 +14,7 @@ from pyomoed.experiment.experiment import Experiment, labelled_variables
 from pyomoed.experiment.variables import Blank, Variable
 from pyomoed.model.model import Model
 from pyomoed.simulation.course import Course
-from pyomoed.simulation.integration import Integration
+from pyomoed.simulation.integration.integration import Integration
 from pyomoed.simulation.plan import Plan
 
 

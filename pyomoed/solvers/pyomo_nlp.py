@@ -18,9 +18,9 @@ from pyomo.common.numeric_types import native_types
 from pyomo.core.expr.numeric_expr import NegationExpression, SumExpression
 
 from pyomoed.errors import ModelError, listing
-from pyomoed.model.expressions import Algebra, Steps, Unreadable, play, record
-from pyomoed.model.inventory import check_block
-from pyomoed.model.reader import scaling_factor
+from pyomoed.model.reading.expressions import Algebra, Steps, Unreadable, play, record
+from pyomoed.model.reading.inventory import check_block
+from pyomoed.model.reading.reader import scaling_factor
 from pyomoed.simulation.kernel import jacobian
 from pyomoed.simulation.runner import Call
 from pyomoed.solvers.nlp import Nlp

@@ -156,7 +156,7 @@ def test_data_are_on_disk_before_the_fit_and_survive_its_failure(tmp_path, monke
 
     laboratory = Counting()
     with monkeypatch.context() as patch:
-        patch.setattr("pyomoed.campaign.knowledge.estimate", failing)
+        patch.setattr("pyomoed.campaign.planning.knowledge.estimate", failing)
         with pytest.raises(oed.CampaignError, match=r"did not converge\. The data are safe"):
             campaign(tmp_path).run(laboratory)
     assert len(pd.read_csv(tmp_path / "round-001/data-001.csv")) == 6
@@ -241,7 +241,7 @@ def test_ctrl_c_during_a_design_sends_nothing(tmp_path, monkeypatch):
     def interrupted(*arguments, **options):
         return replace(oed.design_experiment(*arguments, **options), status="interrupted")
 
-    monkeypatch.setattr("pyomoed.campaign.planning.design_experiment", interrupted)
+    monkeypatch.setattr("pyomoed.campaign.planning.planning.design_experiment", interrupted)
     with pytest.raises(KeyboardInterrupt):
         campaign(tmp_path).run(laboratory := Counting())
     assert not laboratory.requests

@@ -12,7 +12,7 @@ import time
 import numpy as np, pyomo.environ as pyo, pyomoed as oed
 from blocks import ode
 from pyomoed.simulation import compiler, runner
-from pyomoed.simulation.collocation import Accuracy, Collocation
+from pyomoed.simulation.collocation.collocation import Accuracy, Collocation
 from pyomoed.simulation.study import Study
 
 compiler._FIRST_LOOK = runner._CALL = 0

@@ -1,0 +1,97 @@
+"""A campaign's folder. Every file appears whole, so what is there says how far the campaign got."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from pyomoed.campaign.errors import CampaignError
+from pyomoed.campaign.journal.data_file import parse_data
+from pyomoed.errors import DataError
+from pyomoed.presentation import write_table
+from pyomoed.storage.documents import load, save
+from pyomoed.storage.files import as_path, replacing
+
+_LOCK = "campaign.lock"
+
+
+class Journal:
+    def __init__(self, folder: Any) -> None:
+        self.folder = as_path(folder, "The campaign's folder").absolute()
+
+    @contextlib.contextmanager
+    def locked(self) -> Iterator[None]:
+        """The system's own lock, which ends with the process that holds it, however that ends."""
+        from filelock import FileLock, Timeout
+
+        lock = FileLock(self.folder / _LOCK, timeout=0)
+        try:
+            self.folder.mkdir(parents=True, exist_ok=True)
+            lock.acquire()
+        except Timeout:
+            raise CampaignError(
+                f"Another process is driving the campaign in {self.folder}. Wait for it or stop it; "
+                "result() shows how far it is."
+            ) from None
+        except OSError as error:
+            raise CampaignError(f"Cannot use the folder {self.folder}: {error.strerror or error}.") from None
+        try:
+            yield
+        finally:
+            lock.release()
+
+    def path(self, name: str, number: int | None = None) -> Path:
+        """Of a file of the campaign, or of its round `number`."""
+        return self.folder / name if number is None else self.folder / f"round-{number:03d}" / name
+
+    def has(self, name: str, number: int | None = None) -> bool:
+        return self.path(name, number).exists()
+
+    def last_round(self) -> int:
+        """The highest number of a round that has begun, or 0."""
+        names = [path.parent.name.removeprefix("round-") for path in self.folder.glob("round-*/*-*.csv")]
+        return max((int(name) for name in names if name.isdecimal()), default=0)
+
+    def read(self, kind: Any, name: str, number: int | None = None) -> Any:
+        found = load(self.path(name, number))
+        if not isinstance(found, kind):
+            raise DataError(
+                f"{self.path(name, number)} holds a {type(found).__name__}, which does not belong there."
+            )
+        return found
+
+    def _prepared(self, name: str, number: int | None) -> Path:
+        path = self.path(name, number)
+        with contextlib.suppress(OSError):  # the write will say what is wrong
+            path.parent.mkdir(exist_ok=True)
+        return path
+
+    def write(self, record: Any, name: str, number: int | None = None) -> None:
+        save(record, self._prepared(name, number))
+
+    def discard(self, name: str, number: int) -> None:
+        """For a decision that was never handed out."""
+        self.path(name, number).unlink(missing_ok=True)
+
+    def write_sheet(self, table: pd.DataFrame, name: str, number: int) -> None:
+        """For people to read."""
+        with replacing(self._prepared(name, number)) as draft:
+            write_table(table, draft)
+
+    def write_data(self, table: pd.DataFrame, name: str, number: int) -> None:
+        with replacing(self._prepared(name, number)) as draft:
+            table.to_csv(draft, index=False)
+
+    def read_data(self, name: str, number: int) -> pd.DataFrame:
+        """Exactly what `write_data` wrote, even after an editor or a spreadsheet has saved it in its own way."""
+        path = self.path(name, number)
+        try:
+            return parse_data(path.read_bytes())
+        except OSError as error:
+            raise DataError(f"Cannot read the journal's {path}: {error.strerror or error}.") from None
+        except DataError as error:
+            raise DataError(f"The journal's {path} is damaged: {error}") from None

@@ -1,0 +1,159 @@
+"""What a campaign writes down."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyomoed.campaign.strategies import Online
+from pyomoed.design.result import Design
+from pyomoed.estimation.fit import Fit
+from pyomoed.estimation.observations.dataset import Dataset
+from pyomoed.experiment.experiment import Experiment
+from pyomoed.experiment.variables import Relation
+from pyomoed.presentation import Result, Section, Table
+from pyomoed.storage.codec import storable
+
+
+@storable()
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Charter:
+    """What must stay the same throughout a campaign. `parameters` and `models` are by the rival's name, or by ""."""
+
+    id: str
+    parameters: dict[str, list[str]]
+    models: dict[str, dict[str, list[float]]]
+    datasets: tuple[Dataset, ...]
+
+
+@storable()
+@dataclass(frozen=True, eq=False, kw_only=True)
+class OfflinePlan:
+    """A round that was designed in advance, with the blanks and constraints that its design must keep to."""
+
+    strategy: str
+    design: Design
+    experiments: tuple[Experiment, ...]
+    constraints: tuple[Relation, ...]
+    notes: tuple[str, ...] = ()
+    rival: str | None = None  # whose model reads the design
+
+
+@storable()
+@dataclass(frozen=True, eq=False, kw_only=True)
+class OnlinePlan:
+    """A round that is designed as it runs, from the `values` and `information` at its start."""
+
+    settings: Online
+    experiment: Experiment
+    constraints: tuple[Relation, ...]
+    values: dict[str, float]
+    information: pd.DataFrame
+    bounds: tuple[tuple[float, float], ...]
+    guess: tuple[float, ...]
+    seed: int
+
+
+@storable()
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Move:
+    """One on-line decision. `variables` holds all that were applied, and the plan for the steps to come."""
+
+    variables: pd.Series
+    estimates: pd.Series
+    subset: tuple[str, ...]
+    status: str
+    seconds: float
+
+
+@storable()
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Round:
+    """One turn of design, run and fit. `fit` is to all data so far, and None if this round brought none.
+
+    An on-line round has `steps` in place of a `design`. With rivals, `rival` names the most probable, whose fit it
+    is; `probabilities` and `fits` cover all of them until one has won.
+    """
+
+    number: int
+    strategy: str
+    datasets: tuple[Dataset, ...]
+    fit: Fit | None
+    cost: float
+    duration: float
+    design: Design | None = None
+    steps: pd.DataFrame | None = None
+    rival: str | None = None
+    probabilities: pd.Series | None = None
+    fits: dict[str, Fit] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+
+
+def intervals(fit: Fit, level: float) -> pd.Series:
+    """Half of each confidence interval over its estimate; infinite without an error bar."""
+    return (fit.quantile(level) * fit.standard_errors / fit.values.abs()).fillna(np.inf)
+
+
+def largest_correlation(fit: Fit) -> float:
+    return float(np.abs(np.triu(fit.correlation.to_numpy(), 1)).max())
+
+
+@storable()
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class CampaignResult(Result):
+    """A campaign so far. `reason` says why it stopped, and is None while it goes on.
+
+    It is "interval", "correlation", "interval and correlation", "no gain" or "budget". `initial` is the round 0 of
+    data from before the campaign. `interval`, `correlation` and `level` are those of the `Stop`.
+    """
+
+    rounds: tuple[Round, ...]
+    reason: str | None
+    message: str
+    seed: int
+    initial: Round | None = None
+    interval: float | None = None
+    correlation: float | None = None
+    level: float = 0.95
+
+    def _all(self) -> list[Round]:
+        return [*([self.initial] if self.initial else []), *self.rounds]
+
+    @property
+    def fit(self) -> Fit | None:
+        """The latest fit."""
+        return next((item.fit for item in reversed(self._all()) if item.fit is not None), None)
+
+    @property
+    def datasets(self) -> list[Dataset]:
+        return [dataset for item in self._all() for dataset in item.datasets]
+
+    @property
+    def history(self) -> pd.DataFrame:
+        """A row for each round. `interval` is the widest half-width, as a share of its estimate."""
+        rows = []
+        for item in self._all():
+            row: dict[str, Any] = {"round": item.number, "strategy": item.strategy}
+            row["design"] = f"{item.design.criterion}: {item.design.status}" if item.design else ""
+            row |= {"interval": np.nan, "correlation": np.nan}
+            if item.fit is not None:
+                row["interval"] = intervals(item.fit, self.level).max()
+                row["correlation"] = largest_correlation(item.fit)
+            if item.probabilities is not None:
+                row |= {"rival": item.rival, "probability": item.probabilities.max()}
+            rows.append(row | {"cost": item.cost, "duration": item.duration})
+        return pd.DataFrame(rows, columns=None if rows else ["round"]).set_index("round")
+
+    def sections(self) -> list[Section]:
+        count = len(self.rounds)
+        found: list[Section] = [f"Campaign of {count} round{'s' * (count != 1)}: {self.message}"]
+        if self._all():
+            history = self.history
+            idle = [name for name in ("cost", "duration", "design") if not history[name].astype(bool).any()]
+            found.append(Table("Rounds", history.drop(columns=idle).reset_index(), index=False))
+        if self.fit is not None:
+            found += self.fit.sections()
+        return found + [f"Round {item.number}: {note}" for item in self._all() for note in item.notes]

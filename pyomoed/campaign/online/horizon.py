@@ -1,0 +1,209 @@
+"""The design problem of one on-line step: which parameters matter now, and the inputs that tell most about them."""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomoed.campaign.online.steps import Staging
+from pyomoed.campaign.online.stretch import Probe
+from pyomoed.design.evaluation.limits import bounds_of
+from pyomoed.errors import SimulationError
+from pyomoed.identifiability.practical.orthogonal import orthogonal_magnitudes
+from pyomoed.information.criteria import Criterion
+from pyomoed.information.spectrum import Spectrum
+from pyomoed.information.weights import Weights
+from pyomoed.simulation.collocation.collocation import March
+from pyomoed.solvers.control import Deadline
+from pyomoed.solvers.sampling import latin_hypercube
+
+_GRID = 27  # points: three levels of up to three inputs
+_CROSSED = 4  # of the best points, whose first moves are also tried with one another's later ones
+_MOST_EVALUATIONS = 25
+_CHECKS = 16  # times in each step at which the limits are checked
+_MARGIN, _PENALTY = 5e-3, 1e3  # a Limit repels from this share inside it
+_ROUNDING = 1e-2  # the share by which a coarse mesh may seem to break a bound of the block
+
+
+class Outlook(NamedTuple):
+    """What one choice of inputs would bring."""
+
+    values: np.ndarray
+    rows: np.ndarray  # weighted and scaled sensitivities
+    penalty: float
+    safe: bool
+
+
+class _Enough(Exception):
+    """The step has used its evaluations."""
+
+
+class Horizon:
+    """The steps from `first` up to `last`. `known` is the information so far, for parameters in units of `scales`."""
+
+    def __init__(
+        self,
+        staging: Staging,
+        steps: tuple[int, int],
+        solve: Callable[[np.ndarray], March],
+        weights: list[Weights],
+        known: np.ndarray,
+        scales: np.ndarray,
+        deadline: Deadline,
+    ) -> None:
+        self._staging, self._solve, self._deadline = staging, solve, deadline
+        self._known, self._scales = known, scales
+        self._first, last = steps
+        self._moving = (staging.owner >= self._first) & (staging.owner < last)
+        samples = [(w, times[staging.within(times, *steps)]) for w, times in zip(weights, staging.times)]
+        self._samples = [(w, times) for w, times in samples if len(times)]
+        edges = staging.edges[self._first : last + 1]
+        jumps = np.array([pulse.time for pulse in staging.bound.pulses], dtype=float)
+        checks = np.linspace(edges[:-1], edges[1:], _CHECKS + 1)[1:].ravel()
+        checks = np.concatenate([checks, edges[:-1] + 2 * staging.delay, jumps])
+        self._checks, self._steps = checks[staging.within(checks, *steps)], steps
+
+    def look(self, values: np.ndarray) -> tuple[Outlook, Callable[[np.ndarray], np.ndarray]]:
+        """Also the function from the adjoint of the information to the gradient, the penalty's included."""
+        self._deadline.check()
+        march = self._solve(values)
+        plan, limits = march.course.plan, []
+        for bound in bounds_of(plan):
+            times = self._checks if bound.slot is None else plan.fixed[[bound.slot]]
+            if self._staging.within(times, *self._steps).all():
+                limits.append((bound, times))
+        probe = Probe(march, [times for _, times in [*self._samples, *limits]])
+        parts = [probe.rows(weights, times) for weights, times in self._samples]
+        rows = np.vstack([np.zeros((0, len(self._scales))), *(part[0] for part in parts)]) * self._scales
+        if not np.abs(rows).max(initial=0.0) < 1e100:
+            raise SimulationError("The information overflows.")
+        penalty, safe = 0.0, True
+        for bound, times in limits:
+            jets, add = probe.jets([bound.output], times)
+            slope = bound.sign / bound.scale(jets[:, 0])
+            excess = slope * (jets[:, 0] - bound.level) - (0.0 if bound.origin == "the Limit" else _ROUNDING)
+            safe &= bool(excess.max() <= 0)
+            if (pressure := np.maximum(excess + _MARGIN, 0)).any():
+                seeds = np.zeros_like(jets)
+                seeds[:, 0] = 2 * _PENALTY * pressure * slope
+                add(seeds)
+                penalty += _PENALTY * float((pressure**2).sum())
+
+        def gradient(adjoint: np.ndarray) -> np.ndarray:
+            for _, pull in parts:
+                pull(adjoint * np.outer(self._scales, self._scales))
+            return probe.gradient()[: len(values)]
+
+        return Outlook(values, rows, penalty, safe), gradient
+
+    def survey(self, planned: np.ndarray, random: np.random.Generator) -> list[Outlook]:
+        """The last plan, and a grid of inputs held over the horizon. Those that cannot be simulated are left out."""
+        space = self._staging.space
+        channels, which = np.unique(self._staging.channel[self._moving], return_inverse=True)
+        if 3 ** len(channels) <= _GRID:
+            shares = np.array(list(itertools.product((0.0, 0.5, 1.0), repeat=len(channels))))
+        else:
+            shares = np.clip(1.5 * latin_hypercube(_GRID, len(channels), random) - 0.25, 0, 1)
+        points = np.tile(planned, (1 + len(shares), 1))
+        points[1:, self._moving] = space.lower[self._moving] + space.width[self._moving] * shares[:, which]
+        return self._outlooks(points)
+
+    def _outlooks(self, points: Iterable[np.ndarray]) -> list[Outlook]:
+        found = []
+        for point in points:
+            if (allowed := nearest_allowed(self._staging, point, self._first)) is not None:
+                with contextlib.suppress(SimulationError):
+                    found.append(self.look(allowed)[0])
+        return found
+
+    def subset(self, outlooks: list[Outlook], size: int) -> np.ndarray:
+        """The parameters with the largest orthogonal magnitudes, accumulated over the grid."""
+        totals = np.zeros(len(self._scales))
+        for outlook in outlooks:
+            order, magnitudes = orthogonal_magnitudes(outlook.rows)
+            totals[order] += magnitudes
+        return np.argsort(-totals, kind="stable")[:size]
+
+    def _loss(self, outlook: Outlook, subset: np.ndarray, criterion: Criterion) -> tuple[float, np.ndarray]:
+        block, rows = np.ix_(subset, subset), outlook.rows[:, subset]
+        matrix = self._known[block] + rows.T @ rows
+        loss, slope = criterion.smooth_loss(Spectrum(matrix + np.diag(1e-12 * np.diag(matrix))), 30.0)
+        adjoint = np.zeros_like(self._known)
+        adjoint[block] = slope
+        return loss + outlook.penalty, adjoint
+
+    def optimise(
+        self, outlooks: list[Outlook], subset: np.ndarray, criterion: Criterion
+    ) -> tuple[np.ndarray | None, bool]:
+        """SQP from the best outlook. Gives the best safe inputs that it met, if any, and whether it converged."""
+        from scipy.optimize import minimize
+
+        space, relations = self._staging.space, self._staging.space.relations
+
+        def rank(outlook: Outlook) -> tuple[bool, float]:
+            return not outlook.safe, self._loss(outlook, subset, criterion)[0]
+
+        # A switch within the horizon is often best, and no local search finds it from inputs that are held.
+        now, leaders = self._staging.owner == self._first, sorted(outlooks, key=rank)[:_CROSSED]
+        crossed = [np.where(now, a.values, b.values) for a, b in itertools.permutations(leaders, 2)]
+        leader = min([*leaders, *self._outlooks(crossed if (self._moving & ~now).any() else ())], key=rank)
+        start, best_loss, used = leader.values, rank(leader)[1], 0
+        best, ceiling = start if leader.safe else None, best_loss + 10
+        # Later variables have no effect here, but may have to make room in a constraint.
+        tied = (self._staging.owner >= self._first) & relations.slopes(start).any(axis=0)
+        free = (self._moving | tied) & (space.upper > space.lower)
+        if not free.any():
+            return best, True
+
+        def point(x: np.ndarray) -> np.ndarray:
+            values = start.copy()
+            values[free] = space.lower[free] + space.width[free] * x
+            return np.clip(values, space.lower, space.upper)
+
+        def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
+            nonlocal best, best_loss, used
+            if (used := used + 1) > _MOST_EVALUATIONS:
+                raise _Enough
+            try:
+                outlook, gradient = self.look(point(x))
+            except SimulationError:
+                return 10 * ceiling, np.zeros_like(x)
+            loss, adjoint = self._loss(outlook, subset, criterion)
+            if outlook.safe and not relations.broken(outlook.values) and (best is None or loss < best_loss):
+                best, best_loss = outlook.values, loss
+            return 10 * loss, 10 * np.nan_to_num(gradient(adjoint) * space.width)[free]
+
+        constraints = [
+            {
+                "type": kind,
+                "fun": lambda x, rows=rows: -relations.values(point(x)[None])[0, rows],
+                "jac": lambda x, rows=rows: -(relations.slopes(point(x)) * space.width)[rows][:, free],
+            }
+            for kind, sense in (("eq", relations.equal), ("ineq", ~relations.equal))
+            if (rows := sense & relations.slopes(start)[:, free].any(axis=1)).any()
+        ]
+        x = ((start - space.lower) / space.width)[free]
+        try:
+            found = minimize(
+                objective,
+                x,
+                jac=True,
+                method="SLSQP",
+                bounds=[(0, 1)] * len(x),
+                constraints=constraints,
+                tol=1e-3,
+            )
+        except _Enough:
+            return best, False
+        return best, bool(found.success)
+
+
+def nearest_allowed(staging: Staging, values: np.ndarray, step: int) -> np.ndarray | None:
+    """Within the bounds and constraints, with the earlier steps' variables as they are."""
+    space, past = staging.space, staging.owner < step
+    lower, upper = np.where(past, values, space.lower), np.where(past, values, space.upper)
+    return space.relations.project(np.clip(values, lower, upper), lower, upper, space.width)

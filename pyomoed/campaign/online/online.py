@@ -1,0 +1,143 @@
+"""Kim's on-line design: estimate, select, optimise and move, once for each step of a run."""
+
+from __future__ import annotations
+
+import contextlib
+
+import numpy as np
+import pandas as pd
+
+from pyomoed.campaign.journal.records import Move, OnlinePlan
+from pyomoed.campaign.laboratories.checks import with_data_only
+from pyomoed.campaign.online.horizon import Horizon, nearest_allowed
+from pyomoed.campaign.online.steps import Staging
+from pyomoed.campaign.online.stretch import Stretch
+from pyomoed.campaign.online.tracking import Belief, Tracked, Tracker
+from pyomoed.errors import ExperimentError, SimulationError
+from pyomoed.estimation.observations.dataset import Dataset
+from pyomoed.estimation.observations.observations import Observations
+from pyomoed.information.criteria import criterion_named
+from pyomoed.information.weights import Weights
+from pyomoed.simulation.collocation.collocation import Accuracy
+from pyomoed.simulation.study import Study
+from pyomoed.solvers.control import Deadline, Stopped
+
+_ESTIMATING, _DESIGNING = 1e-3, 1e-2  # tolerances of the collocation
+
+
+class Controller:
+    """One compiled problem for a whole run. A move depends only on the plan, the last move and the data."""
+
+    def __init__(self, staging: Staging, plan: OnlinePlan) -> None:
+        self.staging, self.plan, self.settings = staging, plan, plan.settings
+        self.names = list(plan.information.index)
+        study, count = Study(staging.model, self.names, plan.values), len(staging.space.variables)
+        compiled = study.plan(staging.delayed(staging.bound), staging.space.variables)
+        self._stretch = Stretch(compiled, slice(count, count + len(self.names)))
+        self._weights = [Weights(item, len(self.names)) for item in staging.bound.measurements]
+        nominal = study.nominal_in(staging.bound)
+        self._offsets = nominal - study.arguments
+        self._belief = Belief(
+            nominal, np.array(plan.guess), plan.information.to_numpy(), *np.array(plan.bounds).T
+        )
+
+    def move(self, step: int, last: Move | None, table: pd.DataFrame | None) -> Move:
+        """The decision at the start of `step`, counted from 0. `table` holds the run's data so far."""
+        limit, belief = self.settings.time_limit, self._belief
+        estimating = Deadline(
+            limit and 0.6 * limit
+        )  # which leaves time to design from the best estimates so far
+        deadline, random = Deadline(limit), np.random.default_rng([self.plan.seed, step])
+        planned = self._first_plan() if last is None else last.variables.to_numpy()
+        z = np.zeros(len(self.names)) if last is None else belief.inward(last.estimates.to_numpy())
+        now: Tracked | None = Tracked(z, 0.0, belief.root.T @ belief.root, None)
+        if step:
+            now = self._estimate(step, planned, z, table, random, estimating)
+        z = z if now is None else now.z
+        subset, chosen, status = np.zeros(0, dtype=int), None, "kept: no simulation"
+        try:
+            (estimating if now is None else deadline).check()
+            if now is not None:
+                subset, chosen, status = self._design(step, planned, now, random, deadline)
+        except Stopped:
+            status = "kept: time limit"
+        return Move(
+            variables=pd.Series(
+                self._kept(planned, step) if chosen is None else chosen, self.staging.space.names
+            ),
+            estimates=pd.Series(belief.outward(z), self.names),
+            subset=tuple(self.names[i] for i in subset),
+            status=status,
+            seconds=deadline.elapsed,
+        )
+
+    def _first_plan(self) -> np.ndarray:
+        space = self.staging.space
+        if (values := space.feasible(space.start())) is None:
+            raise ExperimentError(
+                "No values within the variables' bounds were found that meet the constraints."
+            )
+        return values
+
+    def _kept(self, planned: np.ndarray, step: int) -> np.ndarray:
+        """Each input stays at its last value, as nearly as the bounds and constraints allow."""
+        staging, values = self.staging, planned.copy()
+        for i in np.flatnonzero(staging.owner == step):
+            if len(
+                earlier := np.flatnonzero((staging.channel == staging.channel[i]) & (staging.owner < step))
+            ):
+                values[i] = planned[earlier[-1]]
+        allowed = nearest_allowed(staging, values, step)
+        return planned if allowed is None else allowed
+
+    def _until(self, edge: int) -> float:
+        return self.staging.moment(edge) if edge < self.staging.count else np.inf
+
+    def _estimate(
+        self,
+        step: int,
+        values: np.ndarray,
+        z: np.ndarray,
+        table: pd.DataFrame | None,
+        random: np.random.Generator,
+        deadline: Deadline,
+    ) -> Tracked | None:
+        model, data = self.staging.model, None
+        if table is not None:
+            experiment = with_data_only(model, self.staging.experiment(values, 0, step), table)
+            data = Observations(model, Dataset(table, experiment), "").frame
+        solve = self._stretch.cover(None, self._until(step), Accuracy.for_model(model.dae, _ESTIMATING))
+        tracker = Tracker(self._belief, lambda p: solve(np.append(values, p - self._offsets)), data, deadline)
+        if step > self.settings.hold:
+            return tracker.update(z, random)
+        with contextlib.suppress(SimulationError):
+            tracker.evaluate(z)
+        return tracker.best
+
+    def _design(
+        self, step: int, planned: np.ndarray, now: Tracked, random: np.random.Generator, deadline: Deadline
+    ) -> tuple[np.ndarray, np.ndarray | None, str]:
+        staging, belief = self.staging, self._belief
+        last = min(step + self.settings.horizon, staging.count)
+        accuracy = Accuracy.for_model(staging.model.dae, _DESIGNING)
+        solve = self._stretch.cover(now.march, self._until(last), accuracy)
+        arguments = belief.outward(now.z) - self._offsets
+        horizon = Horizon(
+            staging,
+            (step, last),
+            lambda values: solve(np.append(values, arguments)),
+            self._weights,
+            now.information,
+            belief.slopes(now.z),
+            deadline,
+        )
+        if not (outlooks := horizon.survey(planned, random)):
+            return np.zeros(0, dtype=int), None, "kept: no simulation"
+        subset = horizon.subset(outlooks, self.settings.subset or len(self.names))
+        chosen, converged = horizon.optimise(outlooks, subset, criterion_named(self.settings.criterion))
+        deadline.check()
+        return (
+            subset,
+            chosen,
+            "kept: limits" if chosen is None else "converged" if converged else "best found",
+        )

@@ -1,0 +1,158 @@
+"""An on-line run cut into steps: what each one decides, and what it asks of the laboratory."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import casadi as ca
+import numpy as np
+import pandas as pd
+
+from pyomoed.design.formulation.space import Space
+from pyomoed.design.schedule import run_sheet
+from pyomoed.errors import ExperimentError, listing
+from pyomoed.experiment.binding import SIMULTANEOUS, bind, outputs_of, sample_times
+from pyomoed.experiment.experiment import Experiment, filled, labelled_variables
+from pyomoed.experiment.profiles import Steps
+from pyomoed.experiment.variables import Blank, Relation, Variable, span, variables_in
+from pyomoed.model.model import Model
+from pyomoed.model.symbols import column
+
+# A step's last sample is taken before the next move is known. So a move comes this share of the duration later.
+_DELAY = 100 * SIMULTANEOUS
+
+
+class Staging:
+    """Step k runs from `edges[k]` to `edges[k + 1]`, and fixes the variables whose `owner` is k.
+
+    Variables with the same `channel` are successive values of one input.
+    """
+
+    def __init__(
+        self, model: Model, experiments: Sequence[Experiment], constraints: Sequence[Relation]
+    ) -> None:
+        if len(experiments) > 1 or model.dae.start is None:
+            raise ExperimentError("On-line design steers one experiment at a time, on a dynamic model.")
+        self.model, self.start = model, model.dae.start
+        bound: Any = bind(model, experiments[0])
+        self.bound: Any = replace(bound, pulses=sorted(bound.pulses, key=lambda pulse: span(pulse.time)))
+        self.space = Space(model, [self.bound], constraints)
+        self._steered = {
+            name: profile
+            for name, profile in self.bound.inputs.items()
+            if isinstance(profile, Steps) and any(isinstance(value, Blank) for value in profile.values)
+        }
+        self._check()
+        duration = bound.duration
+        self.end, self.delay = self.start + duration, _DELAY * duration
+        edges = [self.start]
+        for time in sorted(time for profile in self._switches().values() for time in profile):
+            if edges[-1] + 3 * self.delay < time < self.end - 3 * self.delay:
+                edges.append(time)
+        self.edges, self.count = np.array([*edges, self.end]), len(edges)
+        self.owner, self.channel = self._owners()
+        self.times: list[np.ndarray] = [
+            np.array(sample_times(m, self.start, duration)) for m in self.bound.measurements
+        ]
+
+    def _switches(self) -> dict[str, Any]:
+        return {name: profile.switches for name, profile in self._steered.items()}
+
+    def _at_outset(self) -> set[Variable]:
+        bound = self.bound
+        steady = {} if isinstance(bound.steady_state, bool) else bound.steady_state
+        values = [
+            *bound.initial.values(),
+            *bound.conditions.values(),
+            *bound.inputs.values(),
+            *steady.values(),
+        ]
+        return {variable for value in values for variable in variables_in(value)}
+
+    def _check(self) -> None:
+        if not self._steered:
+            raise ExperimentError(
+                "On-line design needs an input to steer, such as Steps([Free(0, 1), Free(0, 1)])."
+            )
+        others = {
+            name: replace(profile, values=[0.0] * len(profile.values)) if name in self._steered else profile
+            for name, profile in self.bound.inputs.items()
+            if not isinstance(profile, Blank)
+        }
+        rest = replace(self.space.templates[0], initial={}, conditions={}, steady_state=False, inputs=others)
+        if wrong := list(labelled_variables(rest).values()):
+            raise ExperimentError(
+                f"On-line design cannot choose {listing(wrong)}. Only the values of Steps, constant inputs, "
+                "initial values and conditions may be free."
+            )
+        if not self.space.is_continuous:
+            raise ExperimentError(
+                "On-line design needs continuous variables: no Choice, step, Samples or optional."
+            )
+
+    def _owners(self) -> tuple[np.ndarray, np.ndarray]:
+        position = self.space.position
+        owner, channel = np.full(len(position), self.count - 1), np.arange(len(position))
+        for number, (name, profile) in enumerate(self._steered.items()):
+            for time, value in zip([self.start, *self._switches()[name]], profile.values):
+                step = max(int(np.searchsorted(self.edges, time + self.delay, side="right")) - 1, 0)
+                for i in (position[variable] for variable in variables_in(value)):
+                    owner[i], channel[i] = min(owner[i], step), -1 - number
+        for i in (position[variable] for variable in self._at_outset()):
+            owner[i], channel[i] = 0, i
+        return owner, channel
+
+    def moment(self, edge: int) -> float:
+        """When the move of that step takes effect."""
+        return float(self.edges[edge] + self.delay * (0 < edge < self.count))
+
+    def within(self, times: np.ndarray, first: int, last: int) -> np.ndarray:
+        """Which times belong to the steps from `first` up to `last`, without it."""
+        return (times > (self.moment(first) if first else -np.inf)) & (times <= self.edges[last] + self.delay)
+
+    def delayed(self, experiment: Experiment) -> Experiment:
+        inputs: dict[str, Any] = dict(experiment.inputs)
+        for name in self._steered:
+            switches = [time + self.delay * (time > self.start) for time in inputs[name].switches]
+            inputs[name] = Steps(inputs[name].values, switches)
+        return replace(experiment, inputs=inputs)
+
+    def experiment(self, values: Iterable[float], first: int, last: int, *, exact: bool = True) -> Experiment:
+        """The run up to the step `last`, with the samples from the step `first` on."""
+        whole, end = filled(self.bound, dict(zip(self.space.variables, map(float, values)))), self.edges[last]
+        inputs: dict[str, Any] = dict(whole.inputs)
+        for name in self._steered:
+            switches = [time for time in inputs[name].switches if time < end - self.delay]
+            inputs[name] = Steps(inputs[name].values[: len(switches) + 1], switches)
+        taken = [np.minimum(times[self.within(times, first, last)], end) for times in self.times]
+        part = replace(
+            whole,
+            duration=float(end - self.start),
+            inputs=inputs,
+            pulses=[p for p in whole.pulses if p.time <= end + self.delay],
+            measurements=[
+                replace(m, times=times) for m, times in zip(whole.measurements, taken) if len(times)
+            ],
+            limits=(),
+        )
+        return self.delayed(part) if exact and self._measures_inputs() else part
+
+    def _measures_inputs(self) -> bool:
+        """Whether an output can jump with an input. Otherwise the delay makes no difference."""
+        dae = self.model.dae
+        outputs = column(dae.outputs[name] for item in self.bound.measurements for name in outputs_of(item))
+        return bool(ca.depends_on(outputs, ca.vertcat(dae.symbols.inputs, dae.symbols.algebraics)))
+
+    def sheet(self, values: Iterable[float], step: int) -> pd.DataFrame:
+        """The step's own actions. It always begins by setting each steered input."""
+        part, begin = self.experiment(values, step, step + 1, exact=False), self.edges[step]
+        sheet = run_sheet([part], self.start, self.model.dae.units)
+        if step:
+            settings = sheet[(sheet["action"] == "set") & sheet["name"].isin(list(self._steered))]
+            later = sheet[sheet["time"] > begin + self.delay]
+            sheet = pd.concat([settings.drop_duplicates("name", keep="last").assign(time=begin), later])
+        if step + 1 < self.count:
+            sheet = sheet.assign(action=sheet["action"].replace("end", "report"))
+        return sheet.reset_index(drop=True)

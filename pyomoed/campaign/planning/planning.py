@@ -1,0 +1,226 @@
+"""From a strategy and what is known to the plan of the next round."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyomoed.campaign.journal.records import OfflinePlan, OnlinePlan
+from pyomoed.campaign.planning.criteria import (
+    Decorrelation,
+    correlation_weights,
+    correlations,
+    variance_weights,
+)
+from pyomoed.campaign.planning.knowledge import Subject, noting
+from pyomoed.campaign.strategies import PAC, AntiCorrelation, Combined, Online, Sequential, Strategy
+from pyomoed.design.formulation.space import Point, Space
+from pyomoed.design.problem import design_experiment
+from pyomoed.design.result import Design
+from pyomoed.errors import ExperimentError, SimulationError, listing, warn
+from pyomoed.estimation.fit import Fit
+from pyomoed.estimation.observations.dataset import Dataset
+from pyomoed.experiment.binding import bind, resolved
+from pyomoed.experiment.experiment import Experiment
+from pyomoed.experiment.variables import Relation
+from pyomoed.information.fisher import fisher_information
+from pyomoed.information.spectrum import Spectrum
+from pyomoed.simulation.study import Study
+
+_STIFFNESS = 100.0  # of the penalty on a correlation above its ceiling, relative to the objective
+Offline = Sequential | AntiCorrelation | PAC
+
+
+def variance_targets(strategy: AntiCorrelation, subject: Subject, values: pd.Series) -> pd.Series:
+    """For the parameters of `values`. One that is 0 has no relative precision, and keeps its own units."""
+    targets = (strategy.precision * values.where(values != 0, 1.0)) ** 2
+    if isinstance(strategy.variance, dict):
+        given = resolved(strategy.variance, subject.model.resolve_parameters)
+        if strangers := [name for name in given if name not in subject.parameters]:
+            raise ExperimentError(f"variance names {listing(strangers)}, which is not being estimated.")
+        return pd.Series([given.get(name, target) for name, target in targets.items()], values.index)
+    return targets if strategy.variance is None else pd.Series(strategy.variance, values.index)
+
+
+@dataclass(frozen=True, eq=False)
+class Planner:
+    """`fit` is the latest, to `datasets`, `used` names the earlier rounds' strategies, and `guess` is the first."""
+
+    subject: Subject
+    experiments: tuple[Experiment, ...]
+    constraints: tuple[Relation, ...]
+    datasets: Sequence[Dataset]
+    fit: Fit | None
+    used: Sequence[str]
+    guess: dict[str, float]
+    seed: int
+
+    def plan(self, strategy: Strategy) -> OfflinePlan | OnlinePlan:
+        if isinstance(strategy, Combined):
+            strategy = strategy.then if self._precise_enough(strategy) else strategy.online
+        if isinstance(strategy, Online):
+            return OnlinePlan(
+                settings=strategy,
+                experiment=self.experiments[0],
+                constraints=self.constraints,
+                values=self.subject.values,
+                information=self._information,
+                bounds=self.subject.bounds(),
+                guess=tuple(self._nominal(self.subject.parameters, self.guess)),
+                seed=self.seed,
+            )
+        return self.offline(strategy)
+
+    def offline(self, strategy: Offline) -> OfflinePlan:
+        with noting() as notes:
+            if isinstance(strategy, Sequential):
+                name, design = "sequential", self._design(strategy, strategy.criterion)
+            elif isinstance(strategy, AntiCorrelation):
+                name, design = "anti-correlation", self._complementary(strategy)
+            else:
+                name, design = "PAC", self._pac(strategy)
+        return self.finished(name, design, notes)
+
+    def finished(self, strategy: str, design: Design, notes: list[str]) -> OfflinePlan:
+        if (
+            design.status == "interrupted"
+        ):  # Ctrl-C is meant for the campaign, and must not send half a design
+            raise KeyboardInterrupt
+        return OfflinePlan(
+            strategy=strategy,
+            design=design,
+            experiments=self.experiments,
+            constraints=self.constraints,
+            notes=tuple(notes),
+            rival=self.subject.name,
+        )
+
+    @cached_property
+    def _information(self) -> pd.DataFrame:
+        return self.subject.information(self.datasets, self.fit)
+
+    @cached_property
+    def _basepoint(self) -> list[Experiment]:
+        """The experiments at their starting values, unless their samples are still to be chosen."""
+        space = Space(self.subject.model, self.experiments, self.constraints)
+        start = None if space.grids else space.feasible(space.start())
+        options = np.array([switch.start for switch in space.switches], dtype=int)
+        return [] if start is None else space.fill(Point(start, (), options))
+
+    @cached_property
+    def _names(self) -> list[str]:
+        """The parameters to design for: those that one more experiment could bring within reach."""
+        done = [d.experiment for d in self.datasets if d.experiment and d.experiment.measurements]
+        try:
+            return self.subject.subset([*done, *self._basepoint])
+        except SimulationError:
+            return self.subject.subset(done)
+
+    def _nominal(self, names: list[str], values: dict[str, float]) -> pd.Series:
+        model = self.subject.model
+        return pd.Series(Study(model, names, values).nominal_in(bind(model, self.experiments[0])), names)
+
+    def _precise_enough(self, strategy: Combined) -> bool:
+        if self.fit is None or "anti-correlation" in self.used:
+            return self.fit is not None
+        met = self.fit.information.standard_errors**2 <= variance_targets(
+            strategy.then, self.subject, self.fit.values
+        )
+        return bool(met.sum() >= strategy.share * len(self.subject.parameters) - 1e-9)
+
+    def _design(self, strategy: Offline, criterion: Any, **changes: Any) -> Design:
+        robust, options = strategy.robust, {**strategy.options, **changes}
+        if callable(robust):
+            # Without error bars there is nothing to be robust against.
+            robust = None if self.fit is None or self.fit.diagnoses else robust(self.fit)
+        if isinstance(criterion, Decorrelation):
+            options["scaled"] = False  # its targets are in the parameters' own units
+        return design_experiment(
+            self.subject.model,
+            self.experiments,
+            self._names,
+            criterion=criterion,
+            values=self.subject.values,
+            prior=self._information.loc[self._names, self._names],
+            constraints=self.constraints,
+            seed=self.seed,
+            **({} if robust is None else {"robust": robust}),
+            **options,
+        )
+
+    def _covariance(self, more: Any = 0.0) -> np.ndarray | None:
+        spectrum = Spectrum((self._information.loc[self._names, self._names] + more).to_numpy())
+        return None if spectrum.singular else spectrum.inverse
+
+    def _complementary(self, strategy: AntiCorrelation) -> Design:
+        """D-optimal while the information is singular, and once every target is met."""
+        if (covariance := self._covariance()) is None:
+            return self._design(strategy, "D")
+        targets = variance_targets(
+            strategy, self.subject, self._nominal(self._names, self.subject.values)
+        ).to_numpy()
+        present = np.abs(correlations(covariance))
+        a = variance_weights(covariance, targets) / targets
+        b = strategy.gamma * correlation_weights(present, strategy.correlation)
+        if not (a.any() or b.any()):
+            return self._design(strategy, "D")
+        ceilings = np.where(present <= strategy.correlation, strategy.correlation, np.inf)
+        size = float(a @ np.diag(covariance) + (b * present**2).sum())
+        return self._held(
+            strategy, ("anti-correlation", "weighted variances and correlations"), a, b, ceilings, size
+        )
+
+    def _pac(self, strategy: PAC) -> Design:
+        """The basepoint is the data so far, or before there are enough, the experiments at their starting values."""
+        covariance, names = self._covariance(), self._names
+        if covariance is None and self._basepoint:
+            with contextlib.suppress(SimulationError):
+                start = fisher_information(
+                    self.subject.model, self._basepoint, names, values=self.subject.values
+                )
+                covariance = self._covariance(start.matrix)
+        if covariance is None or len(names) < 2:
+            return self._design(strategy, "D")
+        present, b = np.abs(np.triu(correlations(covariance), 1)), np.zeros_like(covariance)
+        i, j = np.unravel_index(np.argmax(present), present.shape)
+        b[i, j] = 1.0
+        label = ("PAC", f"squared correlation of {names[i]} and {names[j]}")
+        return self._held(
+            strategy, label, np.zeros(len(names)), b, np.where(b > 0, np.inf, strategy.correlation), 1.0
+        )
+
+    def _held(
+        self,
+        strategy: Offline,
+        label: tuple[str, str],
+        a: np.ndarray,
+        b: np.ndarray,
+        ceilings: np.ndarray,
+        size: float,
+    ) -> Design:
+        """Stiffens the penalty until the verified correlations keep their ceilings, or says that they do not."""
+        last = None
+        for factor in (1.0, 30.0, 1000.0):
+            criterion = Decorrelation(*label, a, b, ceilings, factor * size * _STIFFNESS)
+            again: dict[str, Any] = {} if last is None else {"start": last, "starts": None}
+            with noting() as notes:
+                design = self._design(strategy, criterion, **again)
+            excess = np.triu(np.abs(design.information.correlation.to_numpy()) - ceilings, 1)
+            last = design
+            if excess.max() <= 0 or design.status == "interrupted":
+                break
+        else:
+            pairs = [f"{self._names[i]} and {self._names[j]}" for i, j in np.argwhere(excess > 0)]
+            notes.append(
+                f"No design was found that keeps these correlations under their ceiling: {listing(pairs)}."
+            )
+        for note in notes:
+            warn(note)
+        unpenalised = Decorrelation(*label, a, b, ceilings, 0.0)
+        return design if strategy.robust else replace(design, value=design.information.criterion(unpenalised))

@@ -1,0 +1,100 @@
+"""When a campaign ends."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from pyomoed.campaign.journal.records import Round, intervals, largest_correlation
+from pyomoed.campaign.strategies import share
+from pyomoed.errors import finite, whole
+from pyomoed.estimation.fit import Fit, check_level
+
+
+@dataclass(frozen=True, kw_only=True)
+class Stop:
+    """A campaign ends when all targets that are given are met, when it stalls, or when a budget is spent.
+
+    interval: target for each confidence interval at `level`: 0.2 is plus or minus 20 % of the estimate.
+    correlation: target for each correlation, without its sign.
+    gain: it has stalled when a round lowers no unmet target's figure by this share. 0 asks for any improvement.
+    rounds, cost, duration: budgets for the rounds, their samples' cost, and their time on the model's clock.
+        No experiment is begun that would exceed one.
+    probability: rivals are discriminated until one is this probable.
+    """
+
+    interval: float | None = None
+    correlation: float | None = None
+    gain: float | None = None
+    rounds: int = 10
+    cost: float | None = None
+    duration: float | None = None
+    level: float = 0.95
+    probability: float = 0.99
+
+    def __post_init__(self) -> None:
+        whole(self.rounds, "rounds")
+        check_level(self.level)
+        share(self.probability, "probability")
+        for name in ("interval", "cost", "duration"):
+            if getattr(self, name) is not None:
+                finite(getattr(self, name), name, above=0)
+        if self.correlation is not None:
+            share(self.correlation, "correlation")
+        if self.gain not in (None, 0):
+            share(self.gain, "gain")
+
+
+class Verdict(NamedTuple):
+    reason: str
+    message: str
+
+
+def _figures(stop: Stop, fit: Fit) -> dict[str, float]:
+    return {"interval": float(intervals(fit, stop.level).max()), "correlation": largest_correlation(fit)}
+
+
+def verdict(stop: Stop, rounds: Sequence[Round]) -> Verdict | None:
+    """From finished rounds, the round 0 of earlier data included."""
+    fitted = [item for item in rounds if item.fit is not None]
+    decided = [item.fit for item in fitted if item.fit is not None and is_decided(stop, item)]
+    standing = ""
+    if fitted and not is_decided(stop, fitted[-1]):
+        standing = " The rivals are not yet told apart."
+    elif decided:
+        now = _figures(stop, decided[-1])
+        targets = {name: getattr(stop, name) for name in now if getattr(stop, name) is not None}
+        # A parameter without an error bar has no correlation to speak of.
+        unmet = [name for name, target in targets.items() if now[name] > target or decided[-1].diagnoses]
+        standing = (
+            f" The widest {100 * stop.level:g} % interval is {100 * now['interval']:.3g} %, "
+            f"and the largest correlation {now['correlation']:.3g}."
+        )
+        if targets and not unmet:
+            reason = " and ".join(targets)
+            return Verdict(reason, f"the target for the {reason} is met.{standing}")
+        if stop.gain is not None and len(decided) > 1 and fitted[-1] is rounds[-1]:
+            before = _figures(stop, decided[-2])
+            gained = any(now[name] < (1 - stop.gain) * before[name] for name in unmet or ["interval"])
+            if not gained and math.isfinite(before["interval"]):
+                return Verdict("no gain", f"the last round brought no further gain.{standing}")
+    if sum(item.number > 0 for item in rounds) >= stop.rounds:
+        return Verdict("budget", f"the budget of rounds is spent.{standing}")
+    return None
+
+
+def is_decided(stop: Stop, item: Round) -> bool:
+    return item.probabilities is None or item.probabilities.max() >= stop.probability
+
+
+def overspending(stop: Stop, rounds: Sequence[Round], cost: float, duration: float) -> Verdict | None:
+    """Whether a further round of this cost and duration is too much."""
+    for name, more in (("cost", cost), ("duration", duration)):
+        total, budget = more + sum(getattr(item, name) for item in rounds), getattr(stop, name)
+        if budget is not None and total > budget * (1 + 1e-9):
+            return Verdict(
+                "budget", f"another round would bring the {name} to {total:g}, over the budget of {budget:g}."
+            )
+    return None

@@ -1,0 +1,228 @@
+"""Limits on a model's outputs, as constraints at a growing set of times.
+
+A limit that holds throughout is imposed at some times, checked on a fine grid after each solve, and imposed at its
+worst points too. The bounds and inequalities of the user's block join in only once a design breaks them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomoed.design.evaluation.evaluator import Arrangement, Evaluation
+from pyomoed.design.formulation.setting import Setting
+from pyomoed.simulation.collocation.collocation import Accuracy, Collocation, March, Reading
+from pyomoed.simulation.course import Course
+from pyomoed.simulation.plan import Plan
+
+# A sample kept above its detection limit stays this share clear of it.
+DETECTION_MARGIN = 1e-3
+
+
+class Bound(NamedTuple):
+    """sign * (output - level) <= 0, throughout or at the time in `slot`."""
+
+    output: str
+    sign: float
+    level: float
+    slot: int | None = None
+    origin: str = "the Limit"
+
+    def __str__(self) -> str:
+        if self.origin == "the block's inequality":
+            return f"{self.origin} {self.output}"
+        return f"{self.origin} {self.output} {'<=' if self.sign > 0 else '>='} {self.level:g}"
+
+    def scale(self, outputs: np.ndarray, least: float = 0.0) -> float:
+        largest = float(np.abs(outputs).max())
+        return (max(abs(self.level), 1e-3 * largest) if self.level else max(largest, least)) or 1.0
+
+
+def bounds_of(plan: Plan) -> list[Bound]:
+    def sides(
+        name: str, lower: float | None, upper: float | None, slot: int | None, origin: str
+    ) -> list[Bound]:
+        pairs = ((-1.0, lower), (1.0, upper))
+        return [
+            Bound(name, sign, level, slot, origin)
+            for sign, level in pairs
+            if level is not None and np.isfinite(level)
+        ]
+
+    dae = plan.dae
+    found = [
+        b
+        for x, slot in zip(plan.experiment.limits, plan.limit_times)
+        for b in sides(x.output, x.lower, x.upper, slot, "the Limit")
+    ]
+    found += [
+        b
+        for name, ends in dae.bounds.items()
+        if name in dae.outputs
+        for b in sides(name, *ends, None, "the block's bound")
+    ]
+    return found + [Bound(name, 1.0, 0.0, None, "the block's inequality") for name in dae.inequalities]
+
+
+def excesses(
+    course: Course, path: np.ndarray, at: Callable[[int], np.ndarray], widths: np.ndarray
+) -> list[tuple[Bound, np.ndarray, float]]:
+    """Each bound with its relative excess at the points of `path`, or at its own time, and its scale."""
+    bounds = bounds_of(course.plan)
+    names = list(dict.fromkeys(bound.output for bound in bounds))
+    if not names:
+        return []
+    table = dict(zip(names, course.observe(names, path, widths).output[:, 0].T))
+    # A state that is absent stays at the rounding error of the others, on either side of zero.
+    noise = 1e-9 * float(np.abs(path[:, 0, 1 : 1 + len(course.dae.states)]).max(initial=0.0))
+    found = []
+    for bound in bounds:
+        outputs = np.nan_to_num(table[bound.output], nan=bound.level, posinf=1e300, neginf=-1e300)
+        scale = bound.scale(outputs, noise * (bound.origin != "the Limit"))
+        if bound.slot is not None:
+            outputs = course.observe([bound.output], at(bound.slot), widths).output[:, 0, 0]
+        found.append((bound, bound.sign * (outputs - bound.level) / scale, scale))
+    return found
+
+
+def march_excesses(
+    march: March, each: int
+) -> tuple[list[tuple[Bound, np.ndarray, float]], np.ndarray, np.ndarray]:
+    """`excesses` on a march, with the phase and share of each point."""
+    path = march.survey(each)
+    found = excesses(march.course, path.points, lambda slot: _at_slots(march, [slot]).points, march.widths)
+    return found, path.phases, path.shares
+
+
+def _at_slots(march: March, slots: list[int], phases: np.ndarray | None = None) -> Reading:
+    return march.at(march.outset.numbers[:, slots].T[:, :, None], phases)
+
+
+@dataclass
+class _Watch:
+    scale: float
+    phases: np.ndarray = field(default_factory=lambda: np.zeros(0, dtype=int))
+    shares: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    relax: float = 1e-8  # a variable that starts on its bound would otherwise leave IPOPT no interior
+
+
+class Limits:
+    """The constraints imposed so far, by (case, experiment)."""
+
+    def __init__(self, setting: Setting, accuracy: Accuracy) -> None:
+        self._setting, self._accuracy = setting, accuracy
+        self.watches: dict[tuple[int, int], dict[Bound, _Watch]] = {}
+        self._collocations: dict[tuple[int, int], Collocation] = {}
+
+    def __bool__(self) -> bool:
+        return bool(self.watches)
+
+    def sharpen(self, accuracy: Accuracy) -> None:
+        self._accuracy, self._collocations = accuracy, {}
+
+    def review(self, evaluation: Evaluation, tolerance: float, each: int) -> tuple[float, str]:
+        """The worst relative excess and its bound. Points where it passes `tolerance` are watched from now on."""
+        worst = (0.0, "")
+        for c in self._setting.goal.limit_cases:
+            for e, sampled in enumerate(evaluation.sampled[c]):
+                found, phases, shares = march_excesses(sampled.march, each)
+                for bound, excess, scale in found:
+                    worst = max(worst, (float(excess.max()), str(bound)))
+                    if excess.max() > tolerance or (
+                        bound.origin == "the Limit" and len(self._setting.goal.limit_cases) == 1
+                    ):
+                        watches = self.watches.setdefault((c, e), {})
+                        if bound not in watches:
+                            watches[bound] = _first_watch(bound, scale, sampled.march)
+                        if bound.slot is None:
+                            _watch_peaks(watches[bound], excess, tolerance, phases, shares)
+        return worst
+
+    def hold_detection(self, evaluation: Evaluation, held: list[list[Arrangement]]) -> bool:
+        """Keep samples on their side of the detection limit: the nearest few, and any that have crossed it."""
+        crossed = False
+        for c, (case, row) in enumerate(zip(self._setting.goal.cases, evaluation.sampled)):
+            for e, sampled in enumerate(row):
+                plan = sampled.march.course.plan
+                for m, weights in enumerate(self._setting.weights(case)[e]):
+                    for o in np.flatnonzero(np.isfinite(weights.limits)):
+                        limit, outputs = weights.limits[o], sampled.jets[m][:, 0, o]
+                        scale = abs(limit) or weights.noise[o, 0] or 1.0
+                        signs = 1 - 2 * held[c][e].seen[m][:, o]
+                        distance = np.where(held[c][e].taken[m], -signs * (outputs - limit) / scale, np.inf)
+                        near = [
+                            i for i in np.argsort(distance)[:3] if distance[i] < (0.5 if signs[i] > 0 else 30)
+                        ]
+                        crossed |= bool((distance < 0).any())
+                        for i in {*near, *np.flatnonzero(distance < 0)}:
+                            bound = Bound(
+                                weights.names[o], signs[i], limit, plan.samples[m][i], "detection of"
+                            )
+                            margin = DETECTION_MARGIN if plan.moves.any() and distance[i] != 0 else 0.0
+                            self.watches.setdefault((c, e), {}).setdefault(
+                                bound, _Watch(scale, relax=-margin)
+                            )
+        return crossed
+
+    def release_detection(self) -> None:
+        kept = {
+            key: {b: w for b, w in watches.items() if b.origin != "detection of"}
+            for key, watches in self.watches.items()
+        }
+        self.watches = {key: watches for key, watches in kept.items() if watches}
+
+    def rows(self, values: np.ndarray, held: list[list[Arrangement]] | None) -> np.ndarray:
+        """Jets of the constraints g <= 0, with a row for each: the value, then its gradient."""
+        found = [np.zeros((0, 1 + len(values)))]
+        for (c, e), watches in self.watches.items():
+            case = self._setting.goal.cases[c]
+            if (c, e) not in self._collocations:
+                course = self._setting.courses(case, by_design=True)[e]
+                self._collocations[c, e] = Collocation(course, self._accuracy, judge_tangents=False)
+            march = self._collocations[c, e].solve(
+                np.concatenate([values, case.arguments]), held[c][e].timeline if held else None
+            )
+            plan = march.course.plan
+            for bound, watch in watches.items():
+                if bound.slot is None:
+                    reading = march.within(watch.phases, watch.shares)
+                else:
+                    tied = held and bound.origin == "detection of"
+                    phases = (
+                        held[c][e].phases[np.searchsorted(plan.sample_slots, [bound.slot])]
+                        if held and tied
+                        else None
+                    )
+                    reading = _at_slots(march, [bound.slot], phases)
+                jets = march.course.observe([bound.output], reading.points, march.widths).output[:, :, 0]
+                jets[:, 0] -= bound.level
+                jets *= bound.sign / watch.scale
+                jets[:, 0] -= watch.relax
+                found.append(jets)
+        return np.concatenate(found)
+
+
+def _first_watch(bound: Bound, scale: float, march: March) -> _Watch:
+    count = len(march.outset.phases)
+    if bound.slot is not None:
+        return _Watch(scale)
+    shares = np.linspace(0, 1, 1 if march.course.dae.static else max(2, 24 // count + 1))
+    return _Watch(scale, np.repeat(np.arange(count), len(shares)), np.tile(shares, count))
+
+
+def _watch_peaks(
+    watch: _Watch, excess: np.ndarray, tolerance: float, phases: np.ndarray, shares: np.ndarray
+) -> None:
+    """Add each local maximum with points close on both sides, since it will move a little in the next solve."""
+    padded = np.concatenate([[-np.inf], excess, [-np.inf]])
+    peaks = np.flatnonzero((excess > tolerance) & (excess >= padded[:-2]) & (excess > padded[2:]))
+    for i in peaks[np.argsort(-excess[peaks])][:12]:
+        known = watch.shares[watch.phases == phases[i]]
+        distance = np.abs(known - shares[i]).min(initial=1.0)
+        if distance > 1e-9:
+            new = np.unique(np.clip(shares[i] + distance * np.array([-0.4, 0, 0.4]), 0, 1))
+            watch.shares = np.concatenate([watch.shares, new])
+            watch.phases = np.concatenate([watch.phases, np.full(len(new), phases[i])])

@@ -1,0 +1,141 @@
+"""What a black-box search can aim at: the goal, cost, duration, or a function of the user's own."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyomoed.design.evaluation.scoring import Scorer, Scores
+from pyomoed.design.formulation.goal import Goal
+from pyomoed.design.formulation.setting import Setting
+from pyomoed.design.formulation.space import Point
+from pyomoed.errors import ExperimentError, SimulationError, SingularInformationError
+from pyomoed.experiment.experiment import Experiment
+from pyomoed.experiment.variables import evaluate
+from pyomoed.information.information import Information
+from pyomoed.model.model import Model
+
+WORST = 1e30
+
+
+class Objective:
+    name = ""
+    meaning = ""
+    simulations = 0  # that it needs for each design, beyond the scorer's own
+
+    def evaluate(self, scorer: Scorer, scores: Scores) -> tuple[np.ndarray, np.ndarray]:
+        """The values, and losses to be minimised. A value that is not finite marks a useless design."""
+        raise NotImplementedError
+
+
+class GoalObjective(Objective):
+    def __init__(self, goal: Goal) -> None:
+        self.goal, self.name, self.meaning = goal, goal.name, goal.meaning
+
+    def evaluate(self, scorer: Scorer, scores: Scores) -> tuple[np.ndarray, np.ndarray]:
+        values, losses = self.goal.score(scores.totals)
+        if (singular := ~np.isfinite(losses)).any():
+            losses[singular] = 1e3 + np.minimum(self.goal.guide(scores.totals[singular]), 1e3)
+        return np.where(singular, np.nan, values), losses
+
+
+class Cost(Objective):
+    name = meaning = "cost"
+
+    def evaluate(self, scorer: Scorer, scores: Scores) -> tuple[np.ndarray, np.ndarray]:
+        return scores.cost, scores.cost
+
+
+class Duration(Objective):
+    name = meaning = "duration"
+
+    def evaluate(self, scorer: Scorer, scores: Scores) -> tuple[np.ndarray, np.ndarray]:
+        space = scorer.setting.space
+        known = dict(zip(space.variables, scores.population.values.T))
+        total = sum(
+            (evaluate(t.duration or 0.0, known) for t in space.templates), np.zeros(scores.population.size)
+        )
+        return total, total
+
+
+class Trial:
+    """A design as a user's objective sees it. Each attribute is worked out when it is first used."""
+
+    def __init__(self, setting: Setting, point: Point, totals: np.ndarray, cost: float) -> None:
+        self._setting, self._point, self._totals, self.cost = setting, point, totals, cost
+
+    @property
+    def model(self) -> Model:
+        return self._setting.goal.cases[0].study.model
+
+    @property
+    def values(self) -> dict[str, float]:
+        """The `values` of the design call."""
+        return dict(self._setting.goal.cases[0].study.values)
+
+    @cached_property
+    def experiments(self) -> list[Experiment]:
+        return self._setting.space.fill(self._point)
+
+    @property
+    def experiment(self) -> Experiment:
+        return self.experiments[0]
+
+    @cached_property
+    def variables(self) -> pd.Series:
+        return self._setting.space.series(self._point)
+
+    @cached_property
+    def information(self) -> Information:
+        return self._setting.goal.information(self._totals, self._setting.plans[0].experiment)
+
+
+class Minimise(Objective):
+    """A user's own criterion, for the GA and for Pareto fronts.
+
+    `function(trial)` returns a number. The trial has `.information`, `.experiment`, `.experiments`, `.variables`,
+    `.cost`, `.model` and `.values`. A singular matrix, a failed simulation or a result that is not finite scores worst.
+    """
+
+    sign = 1.0
+
+    def __init__(self, function: Callable[[Any], float], name: str | None = None) -> None:
+        if not callable(function):
+            raise ExperimentError(
+                f"{type(self).__name__} takes a function of a trial design, not {function!r}."
+            )
+        self.function = function
+        self.name = self.meaning = (
+            name or getattr(function, "__name__", "").strip("<>").replace("lambda", "") or "objective"
+        )
+
+    def evaluate(self, scorer: Scorer, scores: Scores) -> tuple[np.ndarray, np.ndarray]:
+        values = np.full(scores.population.size, np.nan)
+        for row in np.flatnonzero(np.isfinite(scores.excess)):
+            try:
+                value = self.function(
+                    Trial(
+                        scorer.setting,
+                        scores.population.point(int(row)),
+                        scores.totals[row],
+                        float(scores.cost[row]),
+                    )
+                )
+            except (SimulationError, SingularInformationError):
+                continue
+            if not isinstance(value, numbers.Real):
+                raise ExperimentError(f"The objective {self.name} must return a number, not {value!r}.")
+            values[row] = value if math.isfinite(value) else np.nan
+        return values, np.where(np.isnan(values), WORST, self.sign * values)
+
+
+class Maximise(Minimise):
+    """As `Minimise`, for a function that should be large."""
+
+    sign = -1.0

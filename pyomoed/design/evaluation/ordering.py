@@ -1,0 +1,103 @@
+"""Constraints that keep events and samples in one order.
+
+Where a switch passes a sample the goal has a kink, and where a pulse does, a jump. Optima often lie exactly there.
+With the order held they are ordinary points on the boundary of a smooth problem.
+"""
+
+from __future__ import annotations
+
+import casadi as ca
+import numpy as np
+
+from pyomoed.design.evaluation.evaluator import Arrangement
+from pyomoed.design.formulation.setting import Setting
+from pyomoed.experiment.binding import outputs_of
+from pyomoed.model.symbols import column
+from pyomoed.simulation.course import Course
+
+# A sample that has to precede a jump does so by this share of the duration.
+_LEAD = 1e-6
+
+
+def ordered_pairs(course: Course, held: Arrangement) -> list[tuple[int, int, float]]:
+    """(earlier slot, later slot, gap) for every pair whose order the design could change."""
+    plan, table = course.plan, held.timeline.table
+    lead = _LEAD * plan.longest
+    gap = lead if _can_jump(course) else 0.0
+    pairs = [(begin, end, 0.0) for begin, end in table[:, :2].tolist()] if len(table) > 1 else []
+    counted = np.zeros(len(plan.sample_slots), dtype=bool)
+    for rows, taken, open_ended in zip(plan.sample_rows, held.taken, plan.open_ended):
+        counted[rows[taken]] = True
+        if open_ended and taken.any():
+            slots = plan.sample_slots[rows]
+            pairs += [(slots[taken][-1], plan.end, 0.0)] + [
+                (plan.end, slot, lead) for slot in slots[~taken][:1]
+            ]
+    fixed = plan.fixed[plan.sample_slots]
+    still = ~plan.depends[plan.sample_slots].any(axis=1)
+    for k, (begin, end) in enumerate(table[:, :2].tolist()):
+        inside = counted & (held.phases == k)
+        slots = plan.sample_slots[inside & still][np.argsort(fixed[inside & still])].tolist()
+        moving = plan.sample_slots[inside & ~still].tolist()
+        if k > 0:
+            pairs += [(begin, slot, 0.0) for slot in [*slots[:1], *moving]]
+        if k < len(table) - 1:
+            pairs += [(slot, end, gap if end != plan.end else lead) for slot in [*slots[-1:], *moving]]
+    return list(
+        dict.fromkeys(
+            (a, b, g) for a, b, g in pairs if not plan.coincide(a, b) and (plan.moves[a] or plan.moves[b])
+        )
+    )
+
+
+def _can_jump(course: Course) -> bool:
+    """Whether a measured output can differ between just before and just after an event."""
+    dae, plan = course.dae, course.plan
+    names = [name for measurement in plan.experiment.measurements for name in outputs_of(measurement)]
+    outputs = column(dae.measurable[name] for name in names)
+    sudden = ca.vertcat(dae.symbols.inputs, dae.symbols.algebraics, dae.symbols.clock)
+    return bool(course.dynamics.shape.jumping) or ca.depends_on(outputs, sudden)
+
+
+class StaticRows:
+    """The rows g <= 0 that need no simulation: the relations among the variables, then the held order."""
+
+    def __init__(self, setting: Setting, held: list[list[Arrangement]] | None) -> None:
+        self._space = space = setting.space
+        symbols, rows = space.relations.symbols, [space.relations.rows]
+        for case, arrangements in zip(setting.goal.cases, held or ()):
+            for course, arrangement in zip(setting.courses(case), arrangements):
+                pairs = ordered_pairs(course, arrangement)
+                if pairs and (case is setting.goal.cases[0] or course.dae.breakpoints.numel()):
+                    slots = course.plan.symbolic(ca.vertcat(symbols, case.arguments))
+                    rows += [(slots[a] + gap - slots[b]) / course.plan.longest for a, b, gap in pairs]
+        stacked = column(rows)
+        self.count = stacked.numel()
+        self._function = (
+            ca.Function("rows", [symbols], [ca.horzcat(stacked, ca.jacobian(stacked, symbols))])
+            if self.count
+            else None
+        )
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        """Each row's value, then its gradient."""
+        return np.zeros((0, 1 + len(values))) if self._function is None else np.array(self._function(values))
+
+    def order_is_active(self, values: np.ndarray) -> bool:
+        return bool((self(values)[len(self._space.relations.items) :, 0] > -1e-5).any())
+
+    def snapped(self, point: np.ndarray, lower: np.ndarray, upper: np.ndarray, reach: float) -> np.ndarray:
+        """An interior-point method stops just short of its bounds and constraints. Put the point on them."""
+        width = self._space.width
+        values = np.where(
+            point - lower < reach * width, lower, np.where(upper - point < reach * width, upper, point)
+        )
+        loose, active = (values > lower) & (values < upper), self(values)[:, 0] > -reach
+        for _ in range(3 * bool(active.any() and loose.any())):
+            rows = self(values)[active]
+            values[loose] -= (
+                width[loose]
+                * np.linalg.lstsq(rows[:, 1:][:, loose] * width[loose], rows[:, 0], rcond=1e-9)[0]
+            )
+        values = np.clip(values, lower, upper)
+        return values if (self(values)[:, 0] <= 1e-11).all() else point

@@ -1,0 +1,103 @@
+"""Computing a design's value again, from its filled experiments, with an adaptive integrator."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pyomoed.design.evaluation.limits import Bound, bounds_of, excesses
+from pyomoed.design.formulation.goal import Case, Goal, Observed
+from pyomoed.design.formulation.setting import courses_of
+from pyomoed.errors import SimulationError
+from pyomoed.experiment.experiment import Experiment
+from pyomoed.information.fisher import sample_jets
+from pyomoed.information.weights import Weights
+from pyomoed.simulation.course import Course
+from pyomoed.simulation.integration.integration import Integration
+from pyomoed.solvers.executors import workers
+
+AGREEMENT = 1e-4  # of the losses by collocation and by integration
+LIMIT_TOLERANCE = 1e-5
+
+
+@dataclass(frozen=True, eq=False)
+class Verified:
+    experiments: list[Experiment]
+    totals: np.ndarray
+    value: float
+    loss: float
+    excess: float
+    breach: str
+    # The most that an output changes, in units of its size, per relative change of a parameter.
+    steepness: float = 0.0
+
+    @property
+    def feasible(self) -> bool:
+        return self.excess <= LIMIT_TOLERANCE
+
+
+class _Check:
+    """The integrations of some experiments in each case. It can be sent to a worker."""
+
+    def __init__(self, goal: Goal, experiments: Sequence[Experiment], limits: bool) -> None:
+        self._goal, self._experiments, self._limits = goal, experiments, limits
+        self._courses: dict[int, list[Course]] = {}
+
+    def in_case(self, number: int) -> tuple[list, tuple[float, str]]:
+        """The jets of each measurement, and the worst breach of a limit."""
+        case, breaches = self._goal.cases[number], [(0.0, "")]
+        if id(case.study) not in self._courses:
+            self._courses[id(case.study)] = courses_of(case.study, self._experiments)
+        try:
+            integrations = [Integration(course, case.arguments) for course in self._courses[id(case.study)]]
+            for integration in integrations if self._limits and number in self._goal.limit_cases else ():
+                breaches += [(float(excess.max()), str(bound)) for bound, excess, _ in surveyed(integration)]
+            return [part for integration in integrations for part in sample_jets(integration)], max(breaches)
+        except SimulationError as error:
+            raise SimulationError(f"{case.label}{error}") from None
+
+
+def _steepness(case: Case, weights: Weights, jets: np.ndarray) -> float:
+    largest = np.abs(jets).max(axis=0)
+    scaled = largest[1:] * np.abs(case.arguments[: len(largest) - 1, None])
+    return float((scaled / (largest[0] + 10 * weights.noise[:, 0] + 1e-300)).max(initial=0.0))
+
+
+def verify(
+    goal: Goal, experiments: Sequence[Experiment], *, limits: bool = True, executor: Any = None
+) -> Verified:
+    count = len(goal.cases)
+    with workers(_Check(goal, experiments, limits), executor if count > 1 else None) as pool:
+        found, breaches = zip(*pool.map(_Check.in_case, range(count)))
+    totals = np.zeros(goal.size)
+    for parts in zip(*found):
+        observed = [Observed(weights, jets, *weights.seen(jets[:, 0])) for weights, _, jets in parts]
+        totals += goal.atoms(observed)[0].sum(axis=0)
+    value, loss = goal.score(totals)
+    excess, breach = max(breaches)
+    steepness = max((_steepness(goal.cases[0], *part[::2]) for part in found[0]), default=0.0)
+    return Verified(list(experiments), totals, float(value), float(loss), excess, breach, steepness)
+
+
+def surveyed(integration: Integration, count: int = 1000) -> list[tuple[Bound, np.ndarray, float]]:
+    """The `excesses` at about `count` times and on both sides of every event.
+
+    The same run of the integrator passes the samples and keeps them, so this goes first.
+    """
+    course, numbers = integration.course, integration.outset.numbers[0]
+    plan, edges = course.plan, integration.outset.phases[:, 0, :2]
+    if not bounds_of(plan):
+        return []
+    wanted = numbers[[*plan.sample_slots, *(slot for slot in plan.limit_times if slot is not None)]]
+    wanted = np.minimum(wanted, numbers[plan.end]) if any(plan.open_ended) else wanted
+    shares = np.linspace(0, 1, 1 if course.dae.static else max(3, count // len(edges) + 1))
+    grid = np.unique(edges[:, :1] + np.diff(edges) * shares)
+    times = np.concatenate([edges[1:, 0], grid, wanted])
+    before = np.zeros(len(times), dtype=bool)
+    # An input's first piece never acts if it switches at the very start.
+    before[: len(edges) - 1] = edges[1:, 0] > edges[0, 0] + 3 * plan.slack
+    path = integration.points(times, before, keep=True)
+    return excesses(course, path, lambda slot: integration.points(numbers[[slot]]), integration.widths)

@@ -1,0 +1,295 @@
+"""Everything that a design may choose, and turning a choice back into experiments."""
+
+from __future__ import annotations
+
+import copy
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pyomoed.design.formulation.relations import Relations, checked_constraints
+from pyomoed.errors import ExperimentError, listing
+from pyomoed.experiment.binding import bind, implied_constraints
+from pyomoed.experiment.experiment import Experiment, filled, labelled_variables
+from pyomoed.experiment.measurements import Measurement, Samples
+from pyomoed.experiment.variables import Choice, Free, Relation, Variable, span, variables_in
+from pyomoed.model.model import Model
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """One design: the numeric variables, the samples at each time of each grid, and each switch's option."""
+
+    values: np.ndarray
+    counts: tuple[np.ndarray, ...] = ()
+    options: np.ndarray = field(default_factory=lambda: np.zeros(0, dtype=int))
+
+
+class Switch(NamedTuple):
+    """A choice among outputs. None among its options leaves the measurement out."""
+
+    name: str
+    options: tuple[str | None, ...]
+    start: int
+
+
+class Entry(NamedTuple):
+    """A measurement that a design may take: on which grid, and under which option of which switch."""
+
+    experiment: int
+    measurement: Measurement
+    grid: int | None
+    switch: int | None
+    option: int
+
+
+class Space:
+    """The blanks of some experiments. Free sample times become variables like any other."""
+
+    def __init__(
+        self, model: Model, experiments: Sequence[Experiment], constraints: Sequence[Relation] = ()
+    ) -> None:
+        self._several = len(experiments) > 1
+        self.start_time = model.dae.start
+        self.grids: list[Samples] = []
+        self.grid_names: list[str] = []
+        self.switches: list[Switch] = []
+        self.entries: list[Entry] = []
+        self._switch_ids: dict[Any, int] = {}
+        self._free_times: dict[Samples, tuple[Free, ...]] = {}
+        self.templates = [self._expanded(model, i, experiment) for i, experiment in enumerate(experiments)]
+
+        labels: dict[Variable, str] = {}
+        relations = list(constraints)
+        for i, template in enumerate(self.templates):
+            for variable, label in labelled_variables(template).items():
+                labels.setdefault(variable, self._prefix(i) + label)
+            relations += implied_constraints(template, template.duration, self.start_time)
+        self.variables = list(labels)
+        self.names = _unique_names(labels)
+        self.position = {variable: i for i, variable in enumerate(self.variables)}
+        for relation in constraints:
+            if strangers := [v for v in variables_in(relation) if v not in self.position]:
+                raise ExperimentError(
+                    f"The constraint {relation} uses {listing(strangers)}, which is in no experiment."
+                )
+        for samples, times in self._free_times.items():
+            if samples.min_gap:
+                relations += [
+                    Relation(a + samples.min_gap, "<=", b, "Samples must keep their min_gap")
+                    for a, b in pairwise(times)
+                ]
+        self.lower = np.array([variable.lower for variable in self.variables])
+        self.upper = np.array([variable.upper for variable in self.variables])
+        self.width = np.where(self.upper > self.lower, self.upper - self.lower, 1.0)
+        self.stepped = np.array([variable.levels is not None for variable in self.variables], dtype=bool)
+        self.relations = Relations(relations, self.variables)
+
+    def constrained(self, relation: Any) -> Space:
+        other = copy.copy(self)
+        other.relations = Relations([*self.relations.items, *checked_constraints(relation)], self.variables)
+        return other
+
+    def _prefix(self, experiment: int) -> str:
+        return f"experiment[{experiment}]." if self._several else ""
+
+    def _expanded(self, model: Model, index: int, experiment: Experiment) -> Experiment:
+        """With a measurement for each output that could be chosen, and an explicit duration."""
+        duration = bind(model, experiment).duration
+        entries = []
+        for position, item in enumerate(experiment.measurements):
+            label, grid = self._prefix(index) + item.label, None
+            if isinstance(item.times, Samples) and item.times.among is None:
+                item = replace(item, times=self._times(item.times, duration))
+            elif isinstance(item.times, Samples):
+                if item.times not in self.grids:
+                    self.grids.append(item.times)
+                    self.grid_names.append(label)
+                grid = self.grids.index(item.times)
+            outputs = item.output.options if isinstance(item.output, Choice) else (item.output,)
+            switch = self._switch(item, (index, position), label)
+            entries += [
+                Entry(index, replace(item, output=o, optional=False), grid, switch, k)
+                for k, o in enumerate(outputs)
+            ]
+        self.entries += entries
+        return replace(
+            experiment, duration=duration, measurements=tuple(entry.measurement for entry in entries)
+        )
+
+    def _times(self, samples: Samples, duration: Any) -> tuple[Free, ...]:
+        if samples not in self._free_times:
+            count, first, longest = int(samples.count), self.start_time or 0.0, span(duration)[1]  # type: ignore[arg-type]
+            if (count - 1) * samples.min_gap > longest * (1 + 1e-12):
+                raise ExperimentError(
+                    f"{count} samples do not fit into {longest:g} with a min_gap of {samples.min_gap:g}."
+                )
+            step = max(span(duration)[0], longest / 2) / count
+            starts = [min(max((k + 1) * step, k * samples.min_gap), longest) for k in range(count)]
+            self._free_times[samples] = tuple(Free(first, first + longest, start=first + t) for t in starts)
+        return self._free_times[samples]
+
+    def _switch(self, item: Measurement, place: tuple[int, int], label: str) -> int | None:
+        choice = item.output if isinstance(item.output, Choice) else None
+        if choice is None and not item.optional:
+            return None
+        key = place if choice is None else (id(choice), item.optional)
+        if key not in self._switch_ids:
+            self._switch_ids[key] = len(self.switches)
+            options = (choice.options if choice else (item.label,)) + (None,) * item.optional
+            start = options.index(choice.start) if choice and choice.start is not None else 0
+            name = (
+                (choice.name or f"{self._prefix(place[0])}measurement[{place[1]}].output")
+                if choice
+                else f"{label}.used"
+            )
+            self.switches.append(Switch(name, options, start))
+        return self._switch_ids[key]
+
+    @property
+    def is_continuous(self) -> bool:
+        return not (self.grids or self.switches or self.stepped.any())
+
+    @cached_property
+    def _orderly(self) -> list[tuple[np.ndarray, float]]:
+        """Sets of variables that are times in increasing order, each with its gap."""
+        lists = [(times, samples.min_gap) for samples, times in self._free_times.items()]
+        for template in self.templates:
+            for profile in template.inputs.values():
+                times = getattr(profile, "switches", None) or getattr(profile, "times", None) or ()
+                lists.append(
+                    (tuple(time for time in times if isinstance(time, Free) and time.step is None), 0.0)
+                )
+        return [
+            (np.array([self.position[time] for time in times]), gap) for times, gap in lists if len(times) > 1
+        ]
+
+    def start(self) -> np.ndarray:
+        """The user's first guess, on the variables' steps."""
+        values = np.array(
+            [(v.lower + v.upper) / 2 if v.start is None else v.start for v in self.variables], dtype=float
+        )
+        for positions, _ in self._orderly:
+            if all(self.variables[i].start is None for i in positions):
+                shares = np.arange(1, len(positions) + 1) / (len(positions) + 1)
+                values[positions] = self.lower[positions] + shares * (self.upper - self.lower)[positions]
+        return self.tidied(values[None])[0]
+
+    def tidied(self, values: np.ndarray) -> np.ndarray:
+        """Rows of values within bounds and on their steps, with times sorted, spaced and out of avoided periods."""
+        values = np.clip(values, self.lower, self.upper)
+        for positions, gap in self._orderly:
+            offsets = gap * np.arange(len(positions))
+            times = np.maximum.accumulate(np.sort(values[:, positions], axis=1) - offsets, axis=1)
+            values[:, positions] = np.minimum(times, self.upper[positions][-1] - offsets[-1]) + offsets
+        for samples, free in self._free_times.items():
+            positions = np.array([self.position[time] for time in free])
+            for begin, end in samples.avoid:
+                times = values[:, positions]
+                early = ((times - begin < end - times) | (end > free[0].upper)) & (begin >= free[0].lower)
+                values[:, positions] = np.where(
+                    (begin < times) & (times < end), np.where(early, begin, end), times
+                )
+        for i in np.flatnonzero(self.stepped):
+            variable = self.variables[i]
+            if isinstance(variable, Choice):
+                index = np.abs(values[:, i, None] - np.array(variable.options)).argmin(axis=1)
+            else:
+                index = np.minimum(
+                    np.round((values[:, i] - variable.lower) / variable.step), (variable.levels or 1) - 1
+                )
+            values[:, i] = variable.level(index)
+        return np.clip(values, self.lower, self.upper)
+
+    def box(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Bounds for a local search from `values`, which holds stepped variables, and each sample's stretch of time."""
+        lower, upper = np.where(self.stepped, values, self.lower), np.where(self.stepped, values, self.upper)
+        for samples, free in self._free_times.items():
+            for i in (self.position[time] for time in free):
+                for begin, end in samples.avoid:
+                    if values[i] <= begin:
+                        upper[i] = min(upper[i], begin)
+                    else:
+                        lower[i] = min(max(lower[i], end), upper[i])
+        return lower, upper
+
+    def in_avoided_periods(self, values: np.ndarray) -> np.ndarray:
+        """For each row, whether a free sample time falls into one."""
+        inside = np.zeros(len(values), dtype=bool)
+        for samples, free in self._free_times.items():
+            times = values[:, [self.position[time] for time in free]]
+            for begin, end in samples.avoid:
+                inside |= ((begin < times) & (times < end)).any(axis=1)
+        return inside
+
+    def feasible(self, values: np.ndarray) -> np.ndarray | None:
+        """The nearest values that meet the constraints among the variables, if any are found."""
+        values = self.tidied(values[None])[0]
+        found = self.relations.project(values, *self.box(values), self.width)
+        return None if found is None or self.in_avoided_periods(found[None])[0] else found
+
+    def multiplicity(self, entry: Entry, point: Point) -> Any:
+        """How often each of an entry's candidate samples is taken."""
+        chosen = entry.switch is None or point.options[entry.switch] == entry.option
+        return chosen * (1 if entry.grid is None else point.counts[entry.grid])
+
+    def fill(self, point: Point) -> list[Experiment]:
+        """The experiments of a design."""
+        numbers = dict(zip(self.variables, point.values.tolist()))
+        measurements: list[list[Measurement]] = [[] for _ in self.templates]
+        for entry in self.entries:
+            item, taken = entry.measurement, self.multiplicity(entry, point)
+            if not np.any(taken):
+                continue
+            if entry.grid is not None:
+                item = replace(item, times=np.repeat(item.times.among, taken))
+            elif item.times in self._free_times.values():
+                item = replace(item, times=sorted(numbers[time] for time in item.times))
+            measurements[entry.experiment].append(item)
+        return [
+            filled(replace(t, measurements=items), numbers) for t, items in zip(self.templates, measurements)
+        ]
+
+    def series(self, point: Point) -> pd.Series:
+        """The design's variables by name. A switch gives the chosen output, or whether the measurement is used."""
+        values = point.values.copy()
+        for free in self._free_times.values():
+            positions = [self.position[time] for time in free]
+            values[positions] = np.sort(values[positions])
+        found: dict[str, Any] = dict(zip(self.names, values.tolist()))
+        for grid, name, counts in zip(self.grids, self.grid_names, point.counts):
+            if isinstance(grid.count, Free):
+                found[grid.count.name or f"{name}.count"] = float(counts.sum())
+            found |= {
+                f"{name}.time[{k}]": time
+                for k, time in enumerate(np.repeat(grid.among or (), counts).tolist())
+            }
+        for switch, option in zip(self.switches, point.options):
+            chosen = switch.options[option]
+            found[switch.name] = float(chosen is not None) if switch.name.endswith(".used") else chosen
+        return pd.Series(
+            found, name="value", dtype=float if all(isinstance(v, float) for v in found.values()) else object
+        )
+
+
+def _unique_names(labels: dict[Variable, str]) -> list[str]:
+    given = Counter(variable.name for variable in labels if variable.name)
+    if repeated := [name for name, count in given.items() if count > 1]:
+        raise ExperimentError(
+            f"Two different variables are named {listing(repeated)}. Use one object for one variable."
+        )
+    names, taken = [], set(given)
+    for variable, label in labels.items():
+        name, number = variable.name or label, 1
+        while not variable.name and name in taken:
+            number += 1
+            name = f"{label}#{number}"
+        taken.add(name)
+        names.append(name)
+    return names

@@ -1,0 +1,87 @@
+"""The samples that a plan can choose from, once the manipulations are settled."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pyomoed.design.evaluation.scoring import Solved
+from pyomoed.design.formulation.space import Space
+from pyomoed.experiment.measurements import Samples
+from pyomoed.experiment.variables import span
+
+
+class Grid:
+    """The rules of one `Samples`, by the index of its times."""
+
+    def __init__(self, samples: Samples) -> None:
+        self.times, self.replicates = np.array(samples.among), samples.replicates
+        fewest, most = span(samples.count)
+        self.fewest, self.most = int(fewest), int(most if samples.replicates else min(most, samples.room))
+        gap, index = samples.min_gap * (1 - 1e-9), np.arange(len(self.times))
+        # The nearest other times that may be used together with each.
+        self.following = np.maximum(np.searchsorted(self.times, self.times + gap), index + 1)
+        self.preceding = np.minimum(
+            np.searchsorted(self.times, self.times - gap, side="right") - 1, index - 1
+        )
+
+    def open_times(self, counts: np.ndarray) -> np.ndarray:
+        """Where one more sample could go."""
+        used = np.append(0, np.cumsum(counts > 0))
+        return used[self.following] - used[self.preceding + 1] - (counts > 0) * self.replicates == 0
+
+    def arranged(self, wanted: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        """Each row's first `counts` indices, moved as little as the rules need and sorted. Unused ones are past the end."""
+        size, columns = len(self.times), np.arange(wanted.shape[1])
+        used = columns < counts[:, None]
+        index = np.sort(np.where(used, wanted, size), axis=1)
+        following = np.append(self.following, size)
+        for k in columns[1:]:
+            earliest = following[np.minimum(index[:, k - 1], size)]
+            too_near = index[:, k - 1] if self.replicates else earliest
+            index[:, k] = np.where(index[:, k] < earliest, too_near, index[:, k])
+        latest = np.full(len(index), size - 1)
+        for k in columns[::-1] if not self.replicates else ():
+            index[:, k] = np.where(used[:, k], np.minimum(index[:, k], latest), size)
+            latest = np.where(used[:, k], self.preceding[np.minimum(index[:, k], size - 1)], latest)
+        return np.where(used, index, size)
+
+    def counted(self, index: np.ndarray) -> np.ndarray:
+        width = len(self.times) + 1
+        flat = (index + width * np.arange(len(index))[:, None]).ravel()
+        return np.bincount(flat, minlength=width * len(index)).reshape(len(index), width)[:, :-1]
+
+
+class Candidates:
+    """For each entry its atoms, as one row where it is not on a grid, and the cost of one of each."""
+
+    def __init__(self, solved: Solved) -> None:
+        setting = solved.setting
+        self.space: Space = setting.space
+        self.goal, self.grids = setting.goal, [Grid(samples) for samples in setting.space.grids]
+        self.budget = np.inf if setting.budget is None else setting.budget * (1 + 1e-12)
+        self.atoms: list[np.ndarray] = []
+        self.unit_costs: list[float] = []
+        for index, entry in enumerate(self.space.entries):
+            taken = solved.times(index)[1]
+            self.atoms.append(
+                solved.atoms(index) if entry.grid is not None else (taken @ solved.atoms(index))[None]
+            )
+            self.unit_costs.append(entry.measurement.cost * (1 if entry.grid is not None else taken.sum()))
+
+    def under(
+        self, options: np.ndarray
+    ) -> tuple[np.ndarray, float, list[np.ndarray], np.ndarray, np.ndarray]:
+        """With the switches set: the totals and cost off the grids; each grid's atoms, cost per sample and fixed cost."""
+        totals, cost = np.zeros(self.goal.size), 0.0
+        atoms = [np.zeros((len(grid.times), self.goal.size)) for grid in self.grids]
+        each, fixed = np.zeros(len(atoms)), np.zeros(len(atoms))
+        for entry, own, unit in zip(self.space.entries, self.atoms, self.unit_costs):
+            if entry.switch is not None and options[entry.switch] != entry.option:
+                continue
+            if entry.grid is None:
+                totals, cost = totals + own[0], cost + unit + entry.measurement.fixed_cost
+            else:
+                atoms[entry.grid] += own
+                each[entry.grid] += unit
+                fixed[entry.grid] += entry.measurement.fixed_cost
+        return totals, cost, atoms, each, fixed

@@ -1,0 +1,348 @@
+"""Local solves by IPOPT in the design variables alone: a quick one to explore, and an exact one to finish."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomoed.design.evaluation.evaluator import Arrangement, Evaluation, Evaluator
+from pyomoed.design.evaluation.limits import Limits
+from pyomoed.design.evaluation.ordering import StaticRows
+from pyomoed.design.formulation.setting import Setting
+from pyomoed.errors import SimulationError
+from pyomoed.simulation.collocation.collocation import Accuracy
+from pyomoed.solvers import ipopt
+from pyomoed.solvers.control import Deadline, Stopped
+from pyomoed.solvers.nlp import Nlp
+from pyomoed.solvers.quasi_newton import with_bfgs
+
+ROUGHLY_FEASIBLE, FEASIBLE = 3e-3, 1e-6
+GENTLE_BARRIER = 3e-3
+
+_COMMON = {"nlp_scaling_method": "none", "bound_relax_factor": 0.0, "max_soc": 0, "mu_strategy": "monotone"}
+_EXPLORE = {
+    "fast_step_computation": "yes",
+    **_COMMON,
+    "tol": 1e-3,
+    "compl_inf_tol": 1e-4,
+    "constr_viol_tol": 1e-4,
+    "mu_init": GENTLE_BARRIER,
+    "bound_push": 0.01,
+    "bound_frac": 0.01,
+    "bound_mult_init_method": "mu-based",
+}
+_POLISH = {
+    **_EXPLORE,
+    "tol": 1e-7,
+    "constr_viol_tol": 1e-8,
+    "acceptable_tol": 1e-4,
+    "acceptable_iter": 5,
+    "acceptable_constr_viol_tol": 1e-7,
+    "acceptable_compl_inf_tol": 1e-6,
+    "acceptable_obj_change_tol": 1e-9,
+    "mu_init": 1e-6,
+    "bound_push": 1e-5,
+    "bound_frac": 1e-5,
+    "max_iter": 400,
+}
+
+
+class _Manner(NamedTuple):
+    sharpness: float  # of the norms that stand for extreme eigenvalues and worst cases
+    feasible: float
+    progress: float  # a solve ends after `patience` evaluations that gain less than this
+    patience: int
+
+
+_EXPLORING, _POLISHING = (
+    _Manner(30.0, ROUGHLY_FEASIBLE / 3, 3e-4, 8),
+    _Manner(3000.0, FEASIBLE / 2, 1e-9, 40),
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """A design with its loss by collocation. `excess` is the worst relative breach of a limit, named by `breach`."""
+
+    values: np.ndarray
+    loss: float
+    excess: float = 0.0
+    breach: str = ""
+    converged: bool = False
+    evaluations: int = 0
+    elements: int = 0
+    remeshings: int = 0
+    limited: bool = False  # whether any limit had to be imposed
+    failure: str = ""
+
+    def rank(self, tolerance: float = ROUGHLY_FEASIBLE) -> tuple[float, float]:
+        return math.inf if self.failure else self.excess if self.excess > tolerance else 0.0, self.loss
+
+
+class _Stalled(Exception):
+    """A solve has stopped making progress."""
+
+
+class _Solve:
+    """One run of IPOPT, in variables scaled to [0, 1]. It remembers the best feasible point it has met."""
+
+    def __init__(self, search: LocalSearch, values: np.ndarray, held: list[list[Arrangement]] | None) -> None:
+        self._search, self._held = search, held
+        self._manner = _EXPLORING if held is None else _POLISHING
+        self._space = space = search.setting.space
+        self._box = space.box(values)
+        self._static = StaticRows(search.setting, held)
+        self._point = b""
+        self._start = values
+        self.best: Evaluation | None = None
+        self._mark, self._idle = math.inf, 0
+        self._record: list[float] = []
+        self._move(self._scaled(values))
+        self._equal = np.zeros(len(self._rows()), dtype=bool)
+        self._equal[: len(space.relations.equal)] = space.relations.equal
+
+    def _scaled(self, values: np.ndarray) -> np.ndarray:
+        return (values - self._space.lower) / self._space.width
+
+    def _move(self, x: np.ndarray) -> None:
+        if x.tobytes() != self._point:
+            self._point = x.tobytes()
+            self._known: dict = {}
+            self.values = (self._space.lower + self._space.width * x).clip(*self._box)
+
+    def _rows(self) -> np.ndarray:
+        if "rows" not in self._known:
+            self._known["rows"] = np.concatenate(
+                [
+                    self._static(self.values),
+                    self._search.limits.rows(self.values, self._held),
+                    *self._ceiling(),
+                ]
+            )
+        return self._known["rows"]
+
+    def _evaluation(self) -> Evaluation:
+        if "evaluation" not in self._known:
+            self._known["evaluation"] = self._search.evaluator(self.values, 1.0, self._held)
+        return self._known["evaluation"]
+
+    def _ceiling(self) -> list[np.ndarray]:
+        if self._search.setting.ceiling is None:
+            return []
+        goal, level = self._search.setting.ceiling
+        loss, adjoint = goal.smooth(self._evaluation().totals, self._manner.sharpness)
+        return [np.append(loss - level, self._evaluation().gradients(adjoint))[None]]
+
+    def _objective(self, x: np.ndarray) -> float:
+        self._move(x)
+        if "loss" not in self._known:
+            self._search.deadline.check()
+            evaluation = self._evaluation()
+            loss, adjoint = self._search.setting.goal.smooth(evaluation.totals, self._manner.sharpness)
+            feasible = not len(self._equal) or self._is_feasible()
+            if feasible and (self.best is None or evaluation.loss < self.best.loss):
+                self.best = evaluation
+            self._idle += bool(feasible or self.best is not None)
+            if feasible and loss < self._mark - self._manner.progress:
+                self._mark, self._idle = loss, 0
+            self._record.append(self._mark)
+            if self._idle > self._manner.patience or self._is_hopeless():
+                raise _Stalled
+            self._known |= {"loss": loss, "adjoint": adjoint}
+        return self._known["loss"]
+
+    def _is_feasible(self) -> bool:
+        rows = self._rows()[:, 0]
+        excess = np.where(self._equal, np.abs(rows), rows)
+        return bool((excess[: self._static.count] <= 1e-8).all() and (excess <= self._manner.feasible).all())
+
+    def _is_hopeless(self) -> bool:
+        """Whether several times the recent progress would still leave this start behind the best of the others."""
+        record = self._record
+        return (
+            self._held is None
+            and len(record) > 12
+            and record[-1] - 5 * (record[-9] - record[-1]) > self._search.rival + 0.02
+        )
+
+    def _gradient(self, x: np.ndarray) -> np.ndarray:
+        self._objective(x)
+        if "gradient" not in self._known:
+            self._known["gradient"] = (
+                self._known["evaluation"].gradients(self._known["adjoint"]) * self._space.width
+            )
+        return self._known["gradient"]
+
+    def _constraints(self, x: np.ndarray) -> np.ndarray:
+        self._move(x)
+        return self._rows()[:, 0]
+
+    def _jacobian(self, x: np.ndarray) -> np.ndarray:
+        self._move(x)
+        return (self._rows()[:, 1:] * self._space.width).ravel()
+
+    def run(self, options: dict) -> bool:
+        """Leaves IPOPT's last point in `values`, and says whether it converged."""
+        lower, upper = map(self._scaled, self._box)
+        nlp = Nlp(
+            lower,
+            upper,
+            self._objective,
+            self._gradient,
+            np.where(self._equal, 0, -np.inf),
+            np.zeros(len(self._equal)),
+            self._constraints,
+            self._jacobian,
+        )
+        try:
+            result = ipopt.solve(with_bfgs(nlp), self._scaled(self._start), options)
+        except _Stalled:
+            return False
+        self._move(result.x)
+        return result.converged
+
+    def settle_on_best(self) -> bool:
+        """Move to the best point met, and say whether it is stationary all the same.
+
+        IPOPT's own test can fail on rounding noise where some variables have no influence. This one asks what a
+        step of 1 % of each range could gain, to first order.
+        """
+        from scipy.optimize import linprog
+
+        if self.best is None:
+            return False
+        x, self._idle = self._scaled(self.best.values), 0
+        gradient, rows = self._gradient(x), self._rows()
+        lower, upper = (np.clip(self._scaled(side) - x, -0.01, 0.01) for side in self._box)
+        slopes = rows[:, 1:] * self._space.width
+        slopes, room = np.vstack([slopes, -slopes[self._equal]]), np.maximum(-rows[:, 0], 0) * ~self._equal
+        room = np.append(room, np.zeros(self._equal.sum()))
+        found = linprog(gradient, *((slopes, room) if len(room) else ()), bounds=list(zip(lower, upper)))
+        return bool(found.success and found.fun > -1e-5)
+
+    def snapped(self) -> np.ndarray:
+        return self._static.snapped(self.values, *self._box, 1e-5)
+
+    def rests_on_arrangement(self) -> bool:
+        """Whether an order or a detection limit may be what holds the point back."""
+        return self._static.order_is_active(self.values) or self._search.setting.has_detection_limits
+
+
+class LocalSearch:
+    """The state of the solves from one start: the meshes, and the times at which limits are imposed."""
+
+    def __init__(
+        self, setting: Setting, accuracy: Accuracy, deadline: Deadline, rival: float = math.inf
+    ) -> None:
+        """`rival` is the best loss that other starts have reached."""
+        self.setting, self.deadline, self.rival = setting, deadline, rival
+        self.evaluator, self.limits = Evaluator(setting, accuracy), Limits(setting, accuracy)
+
+    def assess(
+        self, values: np.ndarray, tolerance: float = ROUGHLY_FEASIBLE, each: int | None = None
+    ) -> Candidate:
+        """Limits are checked at `each` points of an element, and imposed from now on where broken by `tolerance`."""
+        try:
+            return self._reviewed(self.evaluator(values), tolerance, each)
+        except SimulationError as error:
+            return Candidate(values, math.inf, evaluations=self.evaluator.evaluations, failure=str(error))
+
+    def most_promising(self, proposals: list[np.ndarray]) -> np.ndarray:
+        """The best that keeps the limits, or else the one that breaks them least."""
+        evaluations, reviewed = [], []
+        for values in proposals:
+            with contextlib.suppress(SimulationError):
+                evaluations.append(self.evaluator(values))
+        for evaluation in sorted(evaluations, key=lambda found: found.loss):
+            with contextlib.suppress(SimulationError):
+                reviewed.append(self._reviewed(evaluation, math.inf, None))
+                if reviewed[-1].rank()[0] == 0:
+                    break
+        return min(reviewed, key=Candidate.rank).values if reviewed else proposals[0]
+
+    def _reviewed(self, evaluation: Evaluation, tolerance: float, each: int | None) -> Candidate:
+        # Between the nodes of a rough mesh, a state that comes close to its bound only seems to break it.
+        limited = any(plan.experiment.limits for plan in self.setting.plans)
+        excess, breach = self.limits.review(evaluation, tolerance, each or 1 + limited)
+        if self.setting.ceiling is not None:
+            goal, level = self.setting.ceiling
+            excess, breach = max(
+                (excess, breach), (float(goal.guide(evaluation.totals)) - level, "the ceiling")
+            )
+        counts = (self.evaluator.evaluations, evaluation.elements, self.evaluator.remeshings)
+        return Candidate(
+            evaluation.values, evaluation.loss, excess, breach, False, *counts, bool(self.limits)
+        )
+
+    def explore(self, values: np.ndarray, options: dict | None = None) -> Candidate:
+        """Events may pass samples, and detection limits are soft. Ends early where progress does."""
+        best = current = self.assess(values)
+        settings = {**_EXPLORE, "max_iter": 60 + 3 * len(values), **(options or {})}
+        for _ in range(3):
+            if current.failure or self.deadline.reason:
+                break
+            try:
+                solve = _Solve(self, current.values, None)
+            except SimulationError:
+                break
+            with contextlib.suppress(Stopped):
+                solve.run(settings)
+            reached = self.setting.space.feasible(solve.values) if solve.best is None else solve.best.values
+            current = current if reached is None else self.assess(reached)
+            best = min(best, current, key=Candidate.rank)
+            if current.excess <= ROUGHLY_FEASIBLE:
+                break
+        return replace(best, evaluations=self.evaluator.evaluations, remeshings=self.evaluator.remeshings)
+
+    def polish(self, values: np.ndarray) -> Candidate:
+        """Converge with the arrangement held. If that is what limits the design, let go and try again."""
+        best, resting = self._polish_held(values)
+        for _ in range(4):
+            if not resting or self.deadline.reason:
+                break
+            self.limits.release_detection()
+            further = self.explore(best.values, {"mu_init": 1e-5, "bound_push": 1e-3, "bound_frac": 1e-3})
+            if not further.rank() < (best.rank()[0], best.loss - 1e-5):
+                break
+            again, resting = self._polish_held(further.values)
+            if not again.rank(10 * FEASIBLE) < best.rank(10 * FEASIBLE):
+                break
+            best = again
+        return replace(best, evaluations=self.evaluator.evaluations, remeshings=self.evaluator.remeshings)
+
+    def _polish_held(self, values: np.ndarray) -> tuple[Candidate, bool]:
+        first = current = self.assess(values, FEASIBLE, 8)
+        if current.failure:
+            return current, False
+        resting = False
+        try:
+            evaluation = self.evaluator(values)
+            held = evaluation.arrangements()
+            self.limits.hold_detection(evaluation, held)
+            for _ in range(10):
+                solve = _Solve(self, current.values, held)
+                converged = solve.run(_POLISH) or solve.settle_on_best()
+                reached = solve.values
+                if (
+                    self.assess(snapped := solve.snapped(), math.inf).loss
+                    <= self.assess(reached, math.inf).loss + 1e-5
+                ):
+                    reached = snapped
+                current = replace(self.assess(reached, FEASIBLE, 8), converged=converged)
+                if current.failure or self.setting.space.relations.broken(reached):
+                    return first, False
+                crossed = self.setting.has_detection_limits and self.limits.hold_detection(
+                    self.evaluator(reached, 0.0, held), held
+                )
+                resting = solve.rests_on_arrangement()
+                if (current.excess <= FEASIBLE and not crossed) or (not converged and solve.best is None):
+                    break
+        except (Stopped, SimulationError):
+            pass
+        # Holding the arrangement costs a little, by its margins; more than that is a failed solve.
+        worse = current.rank(10 * FEASIBLE) > (first.rank(10 * FEASIBLE)[0], first.loss + 2e-3)
+        return (first, False) if worse else (current, resting)

@@ -1,0 +1,63 @@
+"""What a method is told, and what it hands back."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+from pyomoed.design.evaluation.verification import Verified
+from pyomoed.design.formulation.space import Point
+from pyomoed.errors import ExperimentError, listing, whole
+from pyomoed.simulation.transcription.transcription import check_scheme
+from pyomoed.solvers.control import Deadline, seed_or_fresh
+
+
+@dataclass(frozen=True, eq=False)
+class Options:
+    deadline: Deadline
+    seed: int = 0
+    starts: int | None = None
+    start: Point | None = None
+    executor: Any = None
+    progress: bool | None = None
+    elements: int | None = None
+    order: int | None = None
+    scheme: str = "radau"
+    genetic: Any = None
+
+
+def checked_options(
+    *, seed: int | None = 0, time_limit: float | None = None, scheme: str = "radau", **others: Any
+) -> Options:
+    if unknown := set(others) - ({item.name for item in fields(Options)} - {"deadline"}):
+        raise ExperimentError(f"There is no option {listing(sorted(unknown))}.")
+    if others.get("genetic") is not None and not hasattr(others["genetic"], "crossover"):
+        raise ExperimentError("genetic takes oed.Genetic(population=..., generations=...).")
+    counts: dict[str, Any] = {
+        name: whole(others[name], name)
+        for name in ("starts", "elements", "order")
+        if others.get(name) is not None
+    }
+    return Options(
+        Deadline(time_limit),
+        seed_or_fresh(seed),
+        scheme=check_scheme(scheme, counts.get("order")),
+        **others | counts,
+    )
+
+
+@dataclass(eq=False)
+class Outcome:
+    point: Point
+    verified: Verified
+    status: str
+    error: float = 0.0  # between the losses by collocation and by integration
+    solver: str = ""
+    starts: int = 1
+    evaluations: int = 0
+    elements: int = 0
+    refinements: int = 0
+    history: list[tuple[float, float]] = field(default_factory=list)  # (seconds, best loss so far)
+    notes: list[str] = field(default_factory=list)
+    efficiency_bound: float | None = None
+    relaxation: Any = None

@@ -1,0 +1,277 @@
+"""The reduced method: IPOPT on the design variables alone, from many starts.
+
+Three quarters of the starts are each the best of a space-filling sample. The others change part of a good design,
+to find the best of neighbouring optima. The best designs are then converged tightly and verified, on finer meshes
+until collocation and integration agree.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import cycle, islice, takewhile
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pyomoed.design.evaluation.verification import AGREEMENT, verify
+from pyomoed.design.formulation.setting import Setting
+from pyomoed.design.formulation.space import Space
+from pyomoed.design.methods.local import GENTLE_BARRIER, ROUGHLY_FEASIBLE, Candidate, LocalSearch
+from pyomoed.design.methods.options import Options, Outcome
+from pyomoed.errors import ExperimentError, SimulationError, SolverError, listing
+from pyomoed.simulation.collocation.collocation import Accuracy
+from pyomoed.solvers import ipopt
+from pyomoed.solvers.control import Deadline, progress_bar
+from pyomoed.solvers.executors import workers
+from pyomoed.solvers.sampling import latin_hypercube
+
+EXPLORING, POLISHING = 0.05, 2e-3  # tolerances of the collocation
+_SCREENED = 4  # designs looked at for each start
+# IPOPT's first barrier parameter. A strong one smooths small local optima away, and a gentle one keeps the starts apart.
+BARRIERS = (0.02, 0.06, 0.02, GENTLE_BARRIER)
+
+
+class _Task(NamedTuple):
+    proposals: list[np.ndarray]
+    accuracy: Accuracy
+    deadline: Deadline
+    rival: float
+    barrier: float
+
+
+def default_starts(variables: int) -> int:
+    """More for more variables, until each start becomes dear."""
+    return max(4, min(12 + 2 * variables, 32, 2400 // variables))
+
+
+def at_once(starts: int) -> int:
+    """How many run side by side. Later ones learn from earlier ones, so this must not depend on the executor."""
+    return 4 if starts <= 32 else starts // 4
+
+
+def count_of_starts(setting: Setting, options: Options) -> int:
+    return options.starts or (default_starts(len(setting.space.variables)) if options.start is None else 1)
+
+
+def solve_reduced(setting: Setting, options: Options) -> Outcome:
+    if options.scheme != "radau":
+        raise ExperimentError(
+            "The reduced method uses Radau collocation. Legendre needs method='simultaneous'."
+        )
+    found, history = explore(setting, options, count_of_starts(setting, options))
+    outcome = finish(setting, options, found)
+    outcome.starts, outcome.history = (
+        len(found),
+        [*history, (options.deadline.elapsed, outcome.verified.loss)],
+    )
+    outcome.evaluations += sum(candidate.evaluations for candidate in found)
+    return outcome
+
+
+def _explore_one(setting: Setting, task: _Task) -> Candidate | None:
+    """A local solve from the most promising of some proposals."""
+    search = LocalSearch(setting, task.accuracy, task.deadline, task.rival)
+    feasible = [found for values in task.proposals if (found := setting.space.feasible(values)) is not None]
+    if not feasible or task.deadline.reason:
+        return None
+    return search.explore(
+        search.most_promising(feasible) if len(feasible) > 1 else feasible[0], {"mu_init": task.barrier}
+    )
+
+
+def first_guess(setting: Setting, options: Options, random: np.random.Generator) -> np.ndarray:
+    """The user's start, moved to meet the constraints among the variables."""
+    space = setting.space
+    wanted = space.start() if options.start is None else options.start.values
+    for values in [wanted, *(space.lower + space.width * random.random((20, len(wanted))))]:
+        if (found := space.feasible(values)) is not None:
+            return found
+    broken = space.relations.broken(space.relations.nearest(wanted, space.lower, space.upper, space.width))
+    raise ExperimentError(
+        f"No design within the variables' bounds meets all constraints. Broken: {listing(broken or ['avoid'])}."
+    )
+
+
+def explore(
+    setting: Setting, options: Options, starts: int
+) -> tuple[list[Candidate], list[tuple[float, float]]]:
+    space, deadline, random = setting.space, options.deadline, np.random.default_rng(options.seed)
+    accuracy = setting.accuracy(EXPLORING, options.order, options.elements)
+    first = regular_start(setting, accuracy, first_guess(setting, options, random), random, deadline)
+    found: list[Candidate] = []
+    history: list[tuple[float, float]] = []
+
+    def tasks() -> Iterator[_Task]:
+        def task(proposals: Any, barrier: float = GENTLE_BARRIER) -> _Task:
+            return _Task(
+                list(proposals), accuracy, deadline, history[-1][1] if history else math.inf, barrier
+            )
+
+        def settled() -> bool:
+            return options.starts is None and _is_settled(found)
+
+        yield task([first.values])
+        fresh = spread_designs(space, min(starts - 1, max(3 * starts // 4, 3)), random, _SCREENED)
+        for group, barrier in zip(takewhile(lambda _: not settled(), fresh), cycle(BARRIERS)):
+            yield task(group, barrier)
+        # Where all fresh starts agree, a better optimum with a small basin may still lie next door.
+        for count in range(starts):
+            if count >= len(space.variables) - 1 and settled():
+                return
+            yield task(neighbours(distinct(found or [first], space, 3), space, random))
+
+    bar = progress_bar(options.progress, starts, "start")
+    with workers(setting, options.executor) as pool, bar, deadline.until_interrupted():
+        for candidate in pool.map(
+            _explore_one,
+            takewhile(lambda _: not deadline.reason, islice(tasks(), starts)),
+            ahead=at_once(starts),
+        ):
+            found += [candidate] if candidate else []
+            if candidate and candidate.rank()[0] == 0 and (not history or candidate.loss < history[-1][1]):
+                history.append((deadline.elapsed, candidate.loss))
+            bar.update()
+            if deadline.interrupted:
+                break
+    return found or [first], history
+
+
+def _is_settled(found: list[Candidate]) -> bool:
+    """Whether nearly all starts so far, and at least ten, have led to the same best value."""
+    best = min((candidate.rank() for candidate in found), default=(math.inf, math.inf))
+    agreeing = sum(candidate.rank() <= (0.0, best[1] + 1e-3) for candidate in found)
+    return agreeing >= max(10, 0.75 * len(found))
+
+
+def regular_start(
+    setting: Setting, accuracy: Accuracy, values: np.ndarray, random: np.random.Generator, deadline: Deadline
+) -> Candidate:
+    """A singular design is often a stationary point, so the search begins a little way from it."""
+    space, tried = setting.space, []
+    for reach in (0.0, 0.03, 0.1, 0.3, 0.3, 1.0, 1.0):
+        moved = space.feasible(values + reach * space.width * random.uniform(-1, 1, len(values)))
+        if moved is not None:
+            search = LocalSearch(setting, accuracy, deadline)
+            tried.append(search.assess(moved, math.inf))
+            if not tried[-1].failure and np.isfinite(setting.goal.score(search.evaluator(moved).totals)[1]):
+                return tried[-1]
+    return min(tried, key=Candidate.rank)
+
+
+def spread_designs(space: Space, count: int, random: np.random.Generator, each: int) -> np.ndarray:
+    """`count` groups of `each` designs. A group is of one kind, or the middling designs would win every screening."""
+    shares = latin_hypercube(count * each, len(space.lower), random).reshape(count, each, len(space.lower))
+    kinds = np.arange(count) % 5
+    # Optima often have many variables on their bounds, and doses and times often matter on a logarithmic scale.
+    shares[kinds % 2 == 0] = np.clip(2 * shares[kinds % 2 == 0] - 0.5, 0, 1)
+    shares[kinds == 3] **= 4
+    return space.lower + space.width * shares
+
+
+def neighbours(elite: list[Candidate], space: Space, random: np.random.Generator) -> list[np.ndarray]:
+    """Variations of one good design: a few variables drawn again, a run of them shifted along, or all moved a little."""
+    base = (elite[int(len(elite) * random.random() ** 2.5)].values - space.lower) / space.width
+    size, kind, proposals = len(base), random.random(), []
+    for _ in range(8 * _SCREENED):
+        moved = base.copy()
+        if kind < 0.5:
+            chosen = random.choice(size, min(size, max(1, random.binomial(size, 0.15) + 1)), replace=False)
+            moved[chosen] = random.uniform(-0.2, 1.2, len(chosen)).clip(0, 1)
+        elif kind < 0.85 and size > 3:
+            begin = random.integers(size - 1)
+            end = min(size, begin + 2 + random.integers(size // 2))
+            moved[begin:end] = np.roll(moved[begin:end], random.choice([-1, 1]))
+        else:
+            moved += random.normal(0, 0.25 * 0.1 ** random.random(), size)
+        # One that is the good design itself would win the screening, and teach nothing.
+        if np.abs(moved - base).max() > 0.05 * (kind < 0.85):
+            proposals.append(space.lower + space.width * moved)
+    return proposals[:_SCREENED] or [space.lower + space.width * random.random(size)]
+
+
+def distinct(found: list[Candidate], space: Space, most: int) -> list[Candidate]:
+    """The best candidates that are not the same optimum."""
+    kept: list[Candidate] = []
+    for candidate in sorted(found, key=Candidate.rank):
+        alike = (
+            np.abs((candidate.values - other.values) / space.width).max() < 0.003
+            or abs(candidate.loss - other.loss) < 3e-4
+            for other in kept
+        )
+        if len(kept) < most and not any(alike):
+            kept.append(candidate)
+    return kept
+
+
+def finish(setting: Setting, options: Options, found: list[Candidate]) -> Outcome:
+    """Converge and verify the best candidates. They are ranked by their verified values alone."""
+    outcomes: list[Outcome] = []
+    failure = next((candidate.failure for candidate in found if candidate.failure), "")
+    for candidate in distinct(found, setting.space, 6):
+        feasible = [outcome.verified.loss for outcome in outcomes if outcome.verified.feasible]
+        # A design's rough value can be far too good, and then the next is worth a look even if time is up.
+        promise = min(feasible, default=math.inf) - candidate.loss
+        enough = promise < (0.05 if len(outcomes) >= 3 or options.deadline.reason else -3e-3)
+        if (feasible and enough) or (outcomes and candidate.excess > ROUGHLY_FEASIBLE):
+            break
+        try:
+            with options.deadline.until_interrupted():
+                outcomes.append(_refined(setting, options, candidate))
+            if not outcomes:
+                outcomes.append(_refined(setting, options, candidate))
+        except SimulationError as error:
+            failure = str(error)
+    if not outcomes:
+        raise SimulationError(f"None of the designs that were tried could be simulated. {failure}")
+    feasible_outcomes = [outcome for outcome in outcomes if outcome.verified.feasible]
+    if not feasible_outcomes:
+        nearest = min((outcome.verified for outcome in outcomes), key=lambda verified: verified.excess)
+        cause = f"The search ended early ({options.deadline.reason}). " if options.deadline.reason else ""
+        raise SolverError(
+            f"{cause}No design was found that keeps {nearest.breach}. The nearest breaks it by "
+            f"{100 * nearest.excess:.3g} %. Widen the variables' ranges or relax the limit."
+        )
+    # Between equals, the one that IPOPT could confirm.
+    best = min(
+        feasible_outcomes, key=lambda outcome: outcome.verified.loss - 1e-5 * (outcome.status == "optimal")
+    )
+    best.evaluations = sum(outcome.evaluations for outcome in outcomes)
+    best.status = options.deadline.reason or best.status
+    return best
+
+
+def _refined(setting: Setting, options: Options, candidate: Candidate) -> Outcome:
+    # Limits and free sample times are read between the nodes, where collocation is less accurate.
+    between = candidate.limited or setting.has_detection_limits or not setting.steering.all()
+    accuracy = setting.accuracy(POLISHING / (20 if between else 1), options.order, options.elements)
+    evaluations, refinements, limits = 0, 0, None
+    for attempt in range(5):
+        search = LocalSearch(setting, accuracy, options.deadline)
+        if limits is not None:
+            search.limits = limits
+            limits.release_detection()
+            limits.sharpen(accuracy)
+        polished = search.polish(candidate.values)
+        candidate, limits = candidate if polished.failure else polished, search.limits
+        if candidate.breach == "the ceiling" and candidate.excess > ROUGHLY_FEASIBLE:
+            raise SolverError("No design was found under the ceiling.")
+        point = setting.point(candidate.values)
+        verified = verify(setting.goal, setting.space.fill(point), executor=options.executor)
+        evaluations, refinements = (
+            evaluations + polished.evaluations,
+            refinements + polished.remeshings + bool(attempt),
+        )
+        error = abs(candidate.loss - float(setting.goal.guide(verified.totals)))
+        hopeless = not np.isfinite(verified.loss) or candidate.excess > ROUGHLY_FEASIBLE
+        if (
+            (error <= AGREEMENT and verified.feasible and (candidate.converged or attempt))
+            or hopeless
+            or options.deadline.reason
+        ):
+            break
+        accuracy = replace(accuracy, tolerance=accuracy.tolerance / 20)
+    status = "optimal" if candidate.converged and error <= AGREEMENT else "not converged"
+    solver = f"IPOPT ({ipopt.binding()})"
+    return Outcome(point, verified, status, error, solver, 1, evaluations, candidate.elements, refinements)

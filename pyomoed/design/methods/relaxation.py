@@ -1,0 +1,177 @@
+"""The convex relaxation of a sampling plan: samples may be taken in fractions.
+
+Its optimum bounds every plan. The bound does not rest on IPOPT having converged: a convex loss lies above its
+tangent at any point, and a linear program gives the lowest that the tangent goes.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from pyomoed.design.formulation.goal import InformationGoal
+from pyomoed.design.methods.candidates import Candidates
+from pyomoed.solvers import ipopt
+from pyomoed.solvers.nlp import Nlp
+
+_WORKING = 260  # variables that IPOPT sees at once; others join when the linear program wants them
+
+
+class Relaxed(NamedTuple):
+    floor: float  # no plan has a lower loss
+    weights: list[np.ndarray]  # for each grid
+    gains: list[np.ndarray]  # by how much one more sample at each time would lower the loss, to first order
+    options: np.ndarray
+
+
+class _Program:
+    """Variables between 0 and `upper`, each adding its atom, under linear constraints."""
+
+    def __init__(self, candidates: Candidates) -> None:
+        self._size = candidates.goal.size
+        self._upper: list[np.ndarray] = []
+        self._rows: list[tuple[np.ndarray, np.ndarray, float, float]] = []
+        self.grids = [self._variables(len(g.times), g.most if g.replicates else 1) for g in candidates.grids]
+        self.switches = [self._variables(len(switch.options), 1) for switch in candidates.space.switches]
+        for grid, own in zip(candidates.grids, self.grids):
+            self._row(own, 1, grid.fewest, grid.most)
+            for first, last in enumerate(grid.following if not grid.replicates else ()):
+                if last > first + 1 and (first == 0 or last > grid.following[first - 1]):
+                    self._row(own[first:last], 1, -np.inf, 1)
+        for own in self.switches:
+            self._row(own, 1, 1, 1)
+        self.base, spent = np.zeros(self._size), 0.0
+        added: list[tuple[np.ndarray, np.ndarray]] = []
+        costs: list[tuple[np.ndarray, float]] = []
+        for entry, atoms, unit in zip(candidates.space.entries, candidates.atoms, candidates.unit_costs):
+            fixed = entry.measurement.fixed_cost
+            on = None if entry.switch is None else self.switches[entry.switch][[entry.option]]
+            if entry.grid is None:
+                if on is None:
+                    self.base, spent = self.base + atoms[0], spent + unit + fixed
+                else:
+                    added.append((on, atoms))
+                    costs.append((on, unit + fixed))
+                continue
+            grid, taken = candidates.grids[entry.grid], self.grids[entry.grid]
+            each = grid.most if grid.replicates else 1
+            if on is not None:
+                shared, taken = taken, self._variables(len(taken), each)
+                for pair in zip(taken, shared):
+                    self._row(np.array(pair), np.array([1, -1]), -np.inf, 0)
+                self._at_most(taken, on, grid.most)
+            if fixed:
+                paid = self._variables(1, 1)
+                self._at_most(taken, paid, grid.most)
+                costs.append((paid, fixed))
+            added.append((taken, atoms))
+            costs.append((taken, unit))
+        self.upper = np.concatenate(self._upper)
+        self.atoms, prices = np.zeros((len(self.upper), self._size)), np.zeros(len(self.upper))
+        for own, atoms in added:
+            self.atoms[own] += atoms
+        for own, price in costs:
+            prices[own] += price
+        if np.isfinite(candidates.budget) and prices.any():
+            self._row(
+                np.arange(len(prices)),
+                prices / prices.max(),
+                -np.inf,
+                (candidates.budget - spent) / prices.max(),
+            )
+        columns, values, lower, upper = zip(*self._rows)
+        self.matrix = sparse.csr_array(
+            (np.concatenate(values), np.concatenate(columns), np.cumsum([0, *map(len, columns)])),
+            (len(columns), len(prices)),
+        ).tocsc()
+        self.ends = np.array(lower, dtype=float), np.array(upper, dtype=float)
+
+    def _variables(self, count: int, upper: float) -> np.ndarray:
+        first = sum(map(len, self._upper))
+        self._upper.append(np.full(count, float(upper)))
+        return np.arange(first, first + count)
+
+    def _row(self, columns: np.ndarray, values: np.ndarray | float, lower: float, upper: float) -> None:
+        self._rows.append((columns, np.broadcast_to(values, len(columns)).astype(float), lower, upper))
+
+    def _at_most(self, taken: np.ndarray, allowed: np.ndarray, most: int) -> None:
+        self._row(np.append(taken, allowed), np.append(np.ones(len(taken)), -most), -np.inf, 0)
+
+    def vertex(self, slopes: np.ndarray) -> tuple[np.ndarray, float] | None:
+        """The feasible point that goes furthest down these slopes, and the error that the LP's tolerance allows."""
+        from scipy.optimize import Bounds, LinearConstraint, milp
+
+        size = np.abs(slopes).max() + 1e-300
+        found = milp(
+            1e3 * slopes / size,
+            constraints=LinearConstraint(self.matrix, *self.ends),
+            bounds=Bounds(0, self.upper),
+        )
+        return (found.x, 1e-10 * size * self.upper.sum()) if found.success else None
+
+
+def relax(candidates: Candidates) -> Relaxed | None:
+    """None if the loss is not convex, or no fractional plan is feasible and regular."""
+    goal = candidates.goal
+    if not isinstance(goal, InformationGoal) or not goal.is_convex:
+        return None
+    program = _Program(candidates)
+    count = len(program.upper)
+    weights = np.minimum(
+        program.upper, sum(grid.most for grid in candidates.grids) / count + 0.1 * (not candidates.grids)
+    )
+    working = np.zeros(count, dtype=bool)
+    working[:: -(-count // _WORKING)] = True
+    floor = -np.inf
+    for turn in range(30):
+        loss, adjoint = goal.smooth(program.base + weights @ program.atoms, 1.0)
+        slopes = program.atoms @ adjoint
+        if (found := program.vertex(slopes)) is None:
+            return None
+        floor = max(floor, loss + slopes @ (found[0] - weights) - found[1])
+        wanted = found[0] > 1e-9
+        if turn and (loss - floor < 1e-6 or not (wanted & ~working).any()):
+            break
+        working = (
+            working & (weights > 1e-5) | wanted
+            if turn > 1 and working.sum() > 2 * _WORKING
+            else working | wanted
+        )
+        weights = _solve(goal, program, working, weights)
+    if not np.isfinite(goal.score(program.base + weights @ program.atoms)[1]):
+        return None
+    options = np.array([np.argmax(weights[own]) for own in program.switches], dtype=int)
+    gains = [-(atoms @ adjoint) for atoms in candidates.under(options)[2]]
+    return Relaxed(float(floor), [weights[own] for own in program.grids], gains, options)
+
+
+def _solve(goal: InformationGoal, program: _Program, working: np.ndarray, start: np.ndarray) -> np.ndarray:
+    atoms, matrix = program.atoms[working], program.matrix[:, working].tocsr()
+    rows = np.diff(matrix.indptr) > 0
+    matrix = matrix[rows].tocoo()
+    triangle = np.tril_indices(len(atoms))
+    nlp = Nlp(
+        np.zeros(len(atoms)),
+        program.upper[working],
+        lambda x: goal.smooth(program.base + x @ atoms, 1.0)[0],
+        lambda x: atoms @ goal.smooth(program.base + x @ atoms, 1.0)[1],
+        program.ends[0][rows],
+        program.ends[1][rows],
+        lambda x: matrix @ x,
+        lambda x: matrix.data,
+        (matrix.row, matrix.col),
+        lambda x, factor, _: factor * goal.curvature(program.base + x @ atoms, atoms)[triangle],
+    )
+    options = {
+        "mu_strategy": "adaptive",
+        "tol": 1e-8,
+        "max_iter": 80,
+        "nlp_scaling_method": "none",
+        "mumps_permuting_scaling": 0,
+        "mumps_scaling": 0,
+    }
+    weights = np.zeros(len(start))
+    weights[working] = np.clip(ipopt.solve(nlp, start[working], options).x, 0, program.upper[working])
+    return weights

@@ -1,0 +1,169 @@
+"""The simultaneous method: states, sensitivities and design in one sparse NLP, with exact second derivatives."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from pyomoed.design.evaluation.evaluator import Evaluator
+from pyomoed.design.evaluation.verification import AGREEMENT, verify
+from pyomoed.design.formulation.setting import Setting
+from pyomoed.design.formulation.space import Point
+from pyomoed.design.methods import reduced
+from pyomoed.design.methods.local import Candidate, LocalSearch
+from pyomoed.design.methods.nlp import DesignNlp
+from pyomoed.design.methods.options import Options, Outcome
+from pyomoed.errors import SimulationError, SolverError
+from pyomoed.simulation.transcription.transcription import Mesh
+from pyomoed.solvers import ipopt
+from pyomoed.solvers.control import Deadline, Stopped
+from pyomoed.solvers.nlp import NlpResult
+from pyomoed.solvers.pyomo_nlp import PyomoNlp
+
+_ELEMENTS, _TOLERANCE, _ROUNDS = 20, 1e-3, 8
+# The NLP is scaled and starts on its equations, so IPOPT should neither scale it again nor push the start away.
+_OPTIONS = {
+    "nlp_scaling_method": "none",
+    "mu_init": 1e-4,
+    "bound_push": 1e-6,
+    "bound_frac": 1e-6,
+    "bound_mult_init_method": "mu-based",
+    "constr_mult_init_max": 1e10,
+    # The NLP is scaled already. MUMPS's own scaling makes it delay pivots, which on a fine mesh takes minutes.
+    "mumps_permuting_scaling": 0,
+    "mumps_scaling": 0,
+    "theta_max_fact": 100.0,  # far from its equations the NLP can claim any information
+    "tol": 1e-8,
+    "max_iter": 250,
+}
+EXPORTED_OPTIONS = _OPTIONS | {"nlp_scaling_method": "user-scaling", "max_iter": 3000}
+
+
+def build(
+    setting: Setting,
+    options: Options,
+    values: np.ndarray,
+    level: int = 0,
+    margins: dict[str, float] | None = None,
+) -> DesignNlp:
+    """At level 0 the user's `elements` stand as they are. Higher levels follow the solution ever more closely."""
+    order = options.order or 3
+    tolerance = _TOLERANCE / 4**level
+    evaluation = Evaluator(setting, setting.accuracy(tolerance, order))(values)
+    adapted = options.elements is None or level > 0
+    elements = options.elements or round(_ELEMENTS * 1.5**level)
+    return DesignNlp(setting, evaluation, Mesh(elements, adapted, order, options.scheme), margins)
+
+
+def run_ipopt(problem: PyomoNlp, deadline: Deadline, **options: float) -> NlpResult:
+    nlp = problem.nlp()
+
+    def objective(x: np.ndarray) -> float:
+        deadline.check()
+        return nlp.objective(x)
+
+    found = ipopt.solve(replace(nlp, objective=objective), problem.start, _OPTIONS | options)
+    problem.load(found.x)
+    return found
+
+
+def starting_values(setting: Setting, options: Options) -> np.ndarray:
+    random = np.random.default_rng(options.seed)
+    guess = reduced.first_guess(setting, options, random)
+    first = reduced.regular_start(
+        setting, setting.accuracy(reduced.EXPLORING), guess, random, options.deadline
+    )
+    if first.failure:
+        raise SimulationError(f"The starting design cannot be simulated. {first.failure}")
+    return first.values
+
+
+def outcome_of(setting: Setting, nlp: DesignNlp, status: str, solver: str) -> Outcome:
+    """Verify the design that the NLP's variables hold now."""
+    space = setting.space
+    values = np.clip([variable.value for variable in nlp.variables], space.lower, space.upper)
+    point = Point(nlp.in_order(values))
+    verified = verify(setting.goal, space.fill(point))
+    error = abs(float(setting.goal.guide(nlp.totals())) - float(setting.goal.guide(verified.totals)))
+    return Outcome(point, verified, status, error, solver, elements=nlp.elements)
+
+
+def solve_simultaneous(setting: Setting, options: Options) -> Outcome:
+    """With several starts, cheap reduced solves choose the one from which the large NLP sets out."""
+    starts, deadline = reduced.count_of_starts(setting, options), options.deadline
+    found, history = (
+        reduced.explore(setting, replace(options, elements=None, order=None), starts)
+        if starts > 1
+        else ([], [])
+    )
+    values = (
+        min(found, key=lambda candidate: candidate.rank()).values
+        if found
+        else starting_values(setting, options)
+    )
+    solver = f"IPOPT ({ipopt.binding()})"
+    best = Outcome(
+        Point(values), verify(setting.goal, setting.space.fill(Point(values))), "not converged", solver=solver
+    )
+    margins: dict[str, float] = {}
+    level = iterations = 0
+    with deadline.until_interrupted():
+        for _ in range(_ROUNDS):
+            try:
+                deadline.check()
+                nlp = build(setting, options, values, level, margins)
+                result = run_ipopt(PyomoNlp(nlp.model), deadline)
+                iterations += result.iterations
+                outcome = outcome_of(setting, nlp, "not converged", solver)
+            except Stopped:
+                break
+            except SimulationError:
+                level += 1
+                continue
+            agrees = result.converged and outcome.error <= AGREEMENT
+            if _standing(outcome) <= _standing(best, allowance=2e-3 * agrees):
+                best, values = outcome, outcome.point.values
+            if agrees and outcome.verified.feasible and best is outcome:
+                best.status = "optimal"
+                further = _past_the_order(setting, values, deadline) if nlp.rests_on_arrangement() else None
+                if further is None:
+                    break
+                values = further
+            elif agrees and not outcome.verified.feasible:
+                breach = outcome.verified.breach
+                margins[breach], values = (
+                    margins.get(breach, 0.0) + outcome.verified.excess,
+                    outcome.point.values,
+                )
+                level += outcome.verified.excess > 1e-3
+            elif not result.converged:
+                values, level = _explored(setting, values, deadline)[1].values, level + 1
+            else:
+                level += 1
+    if not best.verified.feasible:
+        raise SolverError(
+            f"No design was found that keeps {best.verified.breach}. Widen the variables' ranges or relax the limit."
+        )
+    best.status = deadline.reason or best.status
+    best.starts, best.refinements = max(len(found), 1), level
+    best.evaluations = iterations + sum(candidate.evaluations for candidate in found)
+    best.history = [*history, (deadline.elapsed, best.verified.loss)]
+    return best
+
+
+def _standing(outcome: Outcome, allowance: float = 0.0) -> tuple[float, float]:
+    return 0.0 if outcome.verified.feasible else outcome.verified.excess, outcome.verified.loss + allowance
+
+
+def _explored(setting: Setting, values: np.ndarray, deadline: Deadline) -> tuple[Candidate, Candidate]:
+    """A design before and after a reduced solve, which travels far more easily than the large NLP."""
+    search = LocalSearch(setting, setting.accuracy(reduced.POLISHING), deadline)
+    return search.assess(values, math.inf), search.explore(values)
+
+
+def _past_the_order(setting: Setting, values: np.ndarray, deadline: Deadline) -> np.ndarray | None:
+    """The NLP cannot move an event past a sample. A reduced solve shows whether that would pay."""
+    here, further = _explored(setting, values, deadline)
+    return further.values if further.rank() < (here.rank()[0], here.loss - 3e-4) else None

@@ -1,0 +1,109 @@
+"""Judging designs on parameter values that they were not made for."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyomoed.design.evaluation.limits import bounds_of
+from pyomoed.design.evaluation.verification import verify
+from pyomoed.design.methods.options import Options
+from pyomoed.design.robust.scenarios import Scenarios
+from pyomoed.errors import SimulationError, warn
+from pyomoed.experiment.experiment import Experiment, at_start
+from pyomoed.information.fisher import experiment_list
+from pyomoed.presentation import Result, Section, Table
+from pyomoed.solvers.executors import workers
+from pyomoed.storage.codec import storable
+
+
+@storable()
+@dataclass(frozen=True, eq=False, repr=False)
+class Assessment(Result):
+    """A row for each of the `draws`, and a column for each design. A draw that cannot be simulated scores worst."""
+
+    draws: pd.DataFrame
+    values: pd.DataFrame
+    efficiency: pd.DataFrame
+    summary: pd.DataFrame
+    meaning: str
+    against: str
+    failures: tuple[str, ...] = ()
+
+    def sections(self) -> list[Section]:
+        title = f"{self.meaning}, and efficiency against {self.against}"
+        more = [f"And {len(self.failures) - 5} more failures."] * (len(self.failures) > 5)
+        return [
+            f"Designs on {len(self.draws)} fresh parameter draws",
+            Table(title, self.summary),
+            *self.failures[:5],
+            *more,
+        ]
+
+
+def named_experiments(designs: Any) -> dict[str, list[Experiment]]:
+    """One design or experiment, or a dict of them by name. A list is several experiments that count together."""
+    named = designs if isinstance(designs, Mapping) else {"design": designs}
+    return {
+        str(name): [at_start(e) for e in experiment_list(getattr(item, "experiments", item))]
+        for name, item in named.items()
+    }
+
+
+def _judge(
+    shared: tuple[Scenarios, dict[str, list[Experiment]]], draw: np.ndarray
+) -> list[tuple[float, float, bool, str]]:
+    goal, found = shared[0].local(draw).goal, []
+    limits = any(bound.origin == "the Limit" for plan in shared[0].setting.plans for bound in bounds_of(plan))
+    for name, experiments in shared[1].items():
+        try:
+            verified = verify(goal, experiments, limits=limits)
+            found.append((verified.value, verified.loss, verified.feasible, ""))
+        except SimulationError as error:
+            found.append((goal.criterion.worst, np.inf, True, f"{name}: {error}"))  # type: ignore[attr-defined]
+    return found
+
+
+def assess(scenarios: Scenarios, designs: Any, optimum: bool, options: Options) -> Assessment:
+    named = named_experiments(designs)
+    with workers((scenarios, named), options.executor) as pool:
+        rows = list(pool.map(_judge, scenarios.draws))
+    values, losses, feasible, messages = (
+        pd.DataFrame([[part[i] for part in row] for row in rows], columns=list(named)) for i in range(4)
+    )
+    best = losses.min(axis=1)
+    if optimum:
+        best = np.minimum(best, scenarios.optima(scenarios.draws, options))
+    efficiency = np.exp(-losses.sub(best, axis=0)).where(np.isfinite(losses), 0.0)
+    worst = values.min() if scenarios.nominal.criterion.maximise else values.max()
+    summary = pd.DataFrame(
+        {
+            "mean": values.mean(),
+            "worst": worst,
+            "mean efficiency": efficiency.mean(),
+            "5 % efficiency": efficiency.quantile(0.05),
+            "worst efficiency": efficiency.min(),
+        }
+    )
+    if not feasible.all(axis=None):
+        summary["limits broken"] = (~feasible).sum()
+    failures = tuple(message for message in messages.to_numpy().ravel() if message)
+    if failures:
+        summary["failed"] = (messages != "").sum()
+        warn(
+            f"{len(failures)} simulations failed, and count with an efficiency of 0. The first: {failures[0]}"
+        )
+    against = "each draw's own optimum" if optimum else "the best of these designs"
+    return Assessment(
+        pd.DataFrame(scenarios.draws, columns=scenarios.names),
+        values,
+        efficiency,
+        summary,
+        scenarios.nominal.meaning,
+        against,
+        failures,
+    )

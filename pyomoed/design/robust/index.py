@@ -1,0 +1,143 @@
+"""De Pauw's sensitivity index: how much a design's criterion depends on the uncertain parameters."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from pyomoed.design.evaluation.objectives import WORST, Objective
+from pyomoed.design.evaluation.scoring import Population, Scorer, Scores
+from pyomoed.design.formulation.goal import InformationGoal, Observed, regularised
+from pyomoed.design.formulation.setting import Setting
+from pyomoed.design.formulation.space import Point
+from pyomoed.design.methods.genetic import solve_ga
+from pyomoed.design.methods.options import Options, Outcome
+from pyomoed.design.robust.robust import Robust
+from pyomoed.design.robust.scenarios import Scenarios
+from pyomoed.errors import SimulationError
+from pyomoed.information.spectrum import Spectrum
+from pyomoed.simulation.collocation.collocation import Collocation
+from pyomoed.simulation.collocation.sampling import Sampled
+from pyomoed.simulation.collocation.second_order import JetSlopes
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SensitivityIndex(Robust):
+    """The sum over the uncertain parameters of variance * (d criterion / d parameter)**2, with exact derivatives.
+
+    Among the objectives of `pareto_front` it is taken at the nominal values (LSID). As `robust=`, the GA minimises
+    its largest value over the scenarios (GSID), which alone gives poor designs: it does not ask for information.
+    """
+
+
+class IndexObjective(Objective):
+    """The largest index over `draws`."""
+
+    name, meaning = "sensitivity index", "sensitivity index"
+
+    def __init__(self, scenarios: Scenarios, draws: np.ndarray) -> None:
+        self._scenarios, self.draws = scenarios, draws
+        space = scenarios.setting.space
+        box = scenarios.box
+        self._variances = (
+            scenarios.draws.var(axis=0, ddof=min(1, len(scenarios.draws) - 1))
+            if box is None
+            else (box[1] - box[0]) ** 2 / 12
+        )
+        self.simulations = len(draws) * bool(space.variables)
+        self._tables: dict[bytes, Any] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_tables": {}}
+
+    def of_one(self, point: Point, draw: np.ndarray) -> float:
+        if not self.simulations:
+            try:
+                return float(self._of_plans(Population.of([point]), draw)[0])
+            except SimulationError:
+                return np.nan
+        loss, _, gradient = self._scenarios.judge(point, draw, slopes=True)
+        return float(self._index(np.array(loss), gradient)) if np.isfinite(loss) else np.nan
+
+    def _index(self, losses: np.ndarray, gradients: np.ndarray) -> np.ndarray:
+        value_per_loss = np.imag(self._scenarios.nominal.value_of(losses + 1e-20j)) / 1e-20
+        return value_per_loss**2 * (gradients**2 @ self._variances)
+
+    def _table(self, draw: np.ndarray) -> tuple[InformationGoal, list[np.ndarray]]:
+        """For a sampling plan: each entry's atoms beside their derivatives, shaped (samples, 1 + uncertain, size)."""
+        if draw.tobytes() not in self._tables:
+            setting = self._scenarios.local(draw)
+            goal, accuracy, tables = setting.goal, setting.accuracy(1e-7, 5), []
+            case = goal.cases[0]
+            marches = [
+                Collocation(course, accuracy).solve(case.arguments) for course in setting.courses(case)
+            ]
+            sampled = [Sampled(march) for march in marches]
+            slopes = [JetSlopes(own) for own in sampled]
+            for e, m in setting.places:
+                second = slopes[e](m)[..., self._scenarios.columns]
+                weights, jets = setting.weights(case)[e][m], sampled[e].jets[m]
+                atoms, pull_back = goal.atoms([Observed(weights, jets, *weights.seen(jets[:, 0]))])
+                units = np.eye(goal.size).reshape(goal.size, *setting.goal.prior.shape)  # type: ignore[attr-defined]
+                seeds = np.array(
+                    [pull_back((unit + unit.T).ravel() / 2, np.ones(len(atoms)))[0] for unit in units]
+                )
+                tables.append(
+                    np.concatenate([atoms[:, None], np.einsum("ksjo,sjop->spk", seeds, second)], axis=1)
+                )
+            self._tables[draw.tobytes()] = (goal, tables)
+        return self._tables[draw.tobytes()]
+
+    def _of_plans(self, population: Population, draw: np.ndarray) -> np.ndarray:
+        goal, tables = self._table(draw)
+        jets = np.zeros(())
+        for entry, table in zip(self._scenarios.setting.space.entries, tables):
+            taken = (
+                np.ones((population.size, len(table)))
+                if entry.grid is None
+                else population.counts[entry.grid]
+            )
+            on = 1 if entry.switch is None else population.options[:, entry.switch, None] == entry.option
+            jets = jets + np.tensordot(taken * on, table, 1)
+        matrices = goal.matrices(jets[:, 0])[:, 0]
+        losses, slopes = goal.criterion.smooth_losses(regularised(matrices), 3000.0)
+        adjoints = (slopes * goal.factors).reshape(len(jets), -1)
+        gradients = np.einsum("npk,nk->np", jets[:, 1:], adjoints)
+        if goal.scaled:
+            scaling = goal.scaling_slopes(jets[:, 0], adjoints)[:, 0]
+            gradients += np.pad(scaling, ((0, 0), (0, len(self._scenarios.centre) - goal.count)))[
+                :, self._scenarios.columns
+            ]
+        return np.where(Spectrum(matrices).singular, np.nan, self._index(losses, gradients))
+
+    def evaluate(self, scorer: Scorer, scores: Scores) -> tuple[np.ndarray, np.ndarray]:
+        population = scores.population
+        if self.simulations:
+            found = [
+                [self.of_one(population.point(row), draw) for row in range(population.size)]
+                for draw in self.draws
+            ]
+        else:
+            found = [self._of_plans(population, draw).tolist() for draw in self.draws]
+        values = np.where(
+            np.isfinite(scorer.setting.goal.score(scores.totals)[1]), np.max(found, axis=0), np.nan
+        )
+        return values, np.where(np.isnan(values), WORST, np.log(values + 1e-300))
+
+
+def solve_index(scenarios: Scenarios, options: Options) -> tuple[Setting, Outcome]:
+    """Minimise the largest index, adding the worst scenario until none is more than 5 % worse."""
+    pool, setting = scenarios.pool(), scenarios.setting.with_goal(scenarios.nominal)
+    setting.objective = objective = IndexObjective(scenarios, pool[:1])
+    start = options.start
+    for _ in range(8):
+        outcome = solve_ga(setting, replace(options, start=start))
+        indices = np.nan_to_num([objective.of_one(outcome.point, draw) for draw in pool], nan=np.inf)
+        if indices.max() <= 1.05 * outcome.verified.value or options.deadline.reason:
+            break
+        objective.draws, start = np.vstack([objective.draws, pool[np.argsort(-indices)[:2]]]), outcome.point
+    outcome.verified = replace(outcome.verified, value=float(indices.max()))
+    objective.meaning = "largest sensitivity index"
+    return setting, outcome

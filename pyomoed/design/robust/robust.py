@@ -1,0 +1,195 @@
+"""Designs for uncertain parameter values."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+
+from pyomoed.design.formulation.goal import Case, InformationGoal
+from pyomoed.errors import ExperimentError, finite, whole
+from pyomoed.information.criteria import Algebraic, D
+
+
+@dataclass(frozen=True, eq=False)
+class Robust:
+    """`uncertainty` is `{name: (lower, upper)}`, scipy.stats distributions by name, a table of samples, or a `Fit`
+    or its bootstrap or posterior. `samples` scenarios are drawn from it by `sampler`, "lhs" or "sobol".
+    With `limits`, an experiment's limits must hold in every scenario, and else only at the nominal values."""
+
+    uncertainty: Any
+    _: KW_ONLY
+    samples: int = 50
+    sampler: str = "lhs"
+    limits: bool = False
+
+    def __post_init__(self) -> None:
+        if whole(self.samples, "samples") > 100_000:
+            raise ExperimentError("At most 100,000 scenarios can be drawn.")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Expected(Robust):
+    """The best design on average. By default the criterion itself is averaged: for "D" that is log det (API).
+
+    `average` may instead be "value" (for "D" the determinant: ED), "inverse" (its reciprocal: EID) or "log".
+    """
+
+    average: str = "criterion"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.average not in ("criterion", "value", "inverse", "log"):
+            raise ExperimentError(
+                f"average must be 'criterion', 'value', 'inverse' or 'log', not {self.average!r}."
+            )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Maximin(Robust):
+    """The best design in the worst case. With `efficiency`, each scenario is judged against its own optimum."""
+
+    efficiency: bool = False
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class CVaR(Robust):
+    """The best design on average over the worst share `tail` of the scenarios, on a logarithmic scale."""
+
+    tail: float = 0.2
+    efficiency: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not 0 < finite(self.tail, "tail") <= 1:
+            raise ExperimentError(f"tail is a share of the scenarios, above 0 and up to 1, not {self.tail}.")
+
+
+def _soft_mean(losses: np.ndarray, power: float) -> np.ndarray:
+    """log(mean(exp(power * losses))) / power over the last axis, without overflow."""
+    if power == 0:
+        return losses.mean(axis=-1)
+    scaled = power * losses
+    top = scaled.max(axis=-1, keepdims=True)
+    with np.errstate(invalid="ignore"):
+        return (
+            np.where(
+                np.isfinite(top[..., 0]),
+                top[..., 0] + np.log(np.exp(scaled - top).mean(axis=-1)),
+                top[..., 0],
+            )
+            / power
+        )
+
+
+class RobustGoal(InformationGoal):
+    """Case 0 is the nominal one, which only keeps the limits. `references` are the scenarios' own best losses."""
+
+    def __init__(
+        self,
+        nominal: InformationGoal,
+        robust: Robust,
+        cases: list[Case],
+        scales: np.ndarray,
+        references: np.ndarray | None = None,
+    ) -> None:
+        super().__init__(nominal.criterion, cases, nominal.prior, scales, nominal.scaled)
+        self.limit_cases = list(range(len(cases))) if robust.limits else [0]
+        self._references = references
+        count, criterion = len(cases) - 1, self.criterion
+        self._power: float | None = None
+        self._tail = (
+            1.0 if isinstance(robust, Maximin) else max(1.0, getattr(robust, "tail", 1.0) * count)
+        )  # in scenarios
+        subject = criterion.meaning if references is None else f"{criterion.name}-efficiency"
+        if isinstance(robust, Expected):
+            is_log = isinstance(criterion, D)
+            average = ("log" if is_log else "value") if robust.average == "criterion" else robust.average
+            # A loss is the logarithm of the criterion, or of its reciprocal, and for D per parameter.
+            size = (-math.log(10) / criterion.loss_of(1.0, self.count) if is_log else 1.0) * (
+                -1 if criterion.maximise else 1
+            )
+            self._power = {"log": 0.0, "value": size, "inverse": -size}[average]
+            named = {
+                "log": "mean" if is_log else "geometric mean",
+                "value": "mean",
+                "inverse": "harmonic mean",
+            }[average]
+            self.meaning = (
+                f"log10 of the {named} determinant" if is_log and average != "log" else f"{named} {subject}"
+            )
+            self.is_convex = self.is_convex and self._power >= 0
+        else:
+            self.meaning = (
+                f"worst {subject}"
+                if isinstance(robust, Maximin)
+                else f"{subject} in the worst {self._tail / count:.0%} of scenarios"
+            )
+            self.is_convex = False
+
+    def _relative(self, losses: Any) -> Any:
+        return losses[..., 1:] if self._references is None else losses[..., 1:] - self._references
+
+    def value_of(self, loss: Any) -> Any:
+        return super().value_of(loss) if self._references is None else math.e**-loss
+
+    def _tail_shares(self, count: int) -> np.ndarray:
+        """For losses from the worst to the best."""
+        return np.clip(self._tail - np.arange(count), 0, 1) / self._tail
+
+    def combine(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        losses = self._relative(self.criterion.loss_of(values, self.count))
+        if self._power is not None:
+            loss = _soft_mean(losses, self._power)
+        else:
+            shares = self._tail_shares(losses.shape[-1])
+            loss = -np.sort(-losses, axis=-1)[..., shares > 0] @ shares[shares > 0]
+        return self.value_of(loss), loss
+
+    def combine_smoothly(self, losses: np.ndarray, sharpness: float) -> tuple[float, np.ndarray]:
+        own = self._relative(losses)
+        if self._power is not None or self._tail == 1:
+            power = sharpness if self._power is None else self._power
+            loss = float(_soft_mean(own, power))
+            return loss, np.append(0.0, np.exp(power * (own - loss)) / len(own))
+        if self._tail >= len(own):
+            return float(own.mean()), np.append(0.0, np.full(len(own), 1 / len(own)))
+        from scipy.optimize import brentq
+        from scipy.special import expit
+
+        # Rockafellar and Uryasev's formula, with a softened excess over the threshold.
+        level = brentq(
+            lambda t: expit(sharpness * (own - t)).sum() - self._tail,
+            own.min() - 40 / sharpness,
+            own.max() + 40 / sharpness,
+            xtol=1e-14,
+        )
+        excess = sharpness * (own - level)
+        return level + float(np.logaddexp(0, excess).sum()) / sharpness / self._tail, np.append(
+            0.0, expit(excess) / self._tail
+        )
+
+    def combine_algebraically(self, losses: list[Any], form: Algebraic) -> Any:
+        own = self._relative(np.array(losses, dtype=object))
+        now = np.array([form.value(loss) for loss in own])
+        if self._power == 0:
+            return own.sum() / len(own)
+        if self._power is not None:
+            centre = float(_soft_mean(now, self._power))
+            return (
+                centre
+                + form.log(sum(form.exp(self._power * (loss - centre)) for loss in own) / len(own))
+                / self._power
+            )
+        level = form.variable("threshold", float(np.sort(now)[-math.ceil(self._tail)]), None)
+        excesses = [
+            0.0
+            if self._tail == 1
+            else form.variable(f"excess_{c + 1}", max(n - form.value(level), 0) + 1e-3, 0)
+            for c, n in enumerate(now)
+        ]
+        for c, (loss, excess) in enumerate(zip(own, excesses)):
+            form.require(f"worst_case_{c + 1}", loss <= level + excess)
+        return level + sum(excesses) / self._tail

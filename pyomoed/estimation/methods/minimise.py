@@ -1,0 +1,401 @@
+"""Minimising a calibration's objective from one start.
+
+IPOPT works on a Levenberg-Marquardt Hessian, and is started afresh now and then so that the scaling follows the
+parameters. Gauss-Newton steps by orthogonal factorisation then add the last digits, and decide convergence.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import null_space
+
+from pyomoed.errors import SimulationError
+from pyomoed.estimation.objective.calibration import Calibration, Local, Target, whiten
+from pyomoed.solvers import ipopt
+from pyomoed.solvers.control import Deadline, Stopped
+from pyomoed.solvers.nlp import Nlp
+
+_RUNS = 40
+_OPTIONS = {
+    "nlp_scaling_method": "none",
+    "bound_relax_factor": 0.0,
+    "bound_push": 1e-6,
+    "bound_frac": 1e-6,
+    "bound_mult_init_method": "mu-based",
+    "mu_init": 1e-6,
+    "tol": 1e-9,
+    "max_iter": 50,
+    "max_soc": 0,
+    "acceptable_iter": 0,
+    "watchdog_shortened_iter_trigger": 0,
+}
+
+Box = tuple[np.ndarray, np.ndarray]
+
+
+class Solved(NamedTuple):
+    local: Local
+    target: Target
+    converged: bool
+
+
+class Step(NamedTuple):
+    """A Gauss-Newton step within the bounds and constraints."""
+
+    values: np.ndarray  # where it leads
+    gain: float  # the part of the residual that it removes
+    active: np.ndarray  # the gradients of the bounds and constraints that hold it back
+
+
+def influence(local: Local, target: Target) -> tuple[np.ndarray, np.ndarray]:
+    """The length of each column of A, and whether the parameter has any influence that rounding would not hide."""
+    lengths = np.linalg.norm(local.A, axis=0)
+    size = np.linalg.norm(whiten(local.whitening, target.data))
+    return lengths, (lengths > 0) & (
+        (lengths * np.abs(local.values) > 1e-11 * size) | (lengths > 1e-9 * size)
+    )
+
+
+def gauss_newton(calibration: Calibration, local: Local, target: Target, box: Box) -> Step:
+    """Least squares under linearised constraints, by adding the broken ones and dropping those that pull."""
+    values, count = local.values, len(local.values)
+    lengths, useful = influence(local, target)
+    lengths = np.where(useful, lengths, 1 / (np.abs(values) + (values == 0)))
+    matrix, rows = local.A / lengths * useful, calibration.rows(values)
+    normals = np.vstack([-np.eye(count), np.eye(count), rows[:, 1:] / lengths])
+    room = np.concatenate([(values - box[0]) * lengths, (box[1] - values) * lengths, -rows[:, 0]])
+    norms = np.linalg.norm(normals, axis=1) + 1e-300
+    normals, room = normals / norms[:, None], room / norms
+    firm = np.concatenate([box[0] == box[1], np.zeros(count, dtype=bool), calibration.equal])
+    active = firm.copy()
+    for _ in range(3 * len(room)):
+        step, basis = np.zeros(count), np.eye(count)
+        if active.any():
+            step, basis = np.linalg.lstsq(normals[active], room[active])[0], null_space(normals[active])
+        if basis.size:
+            step = step - basis @ np.linalg.lstsq(matrix @ basis, local.b + matrix @ step, rcond=1e-9)[0]
+        excess = np.where(active, 0.0, normals @ step - room)
+        if excess.max() > 1e-12 * np.abs(step).max():
+            active[np.argmax(excess)] = True
+            continue
+        if not (active & ~firm).any():
+            break
+        pull = np.zeros(len(room))
+        pull[active] = np.linalg.lstsq(normals[active].T, matrix.T @ (local.b + matrix @ step))[0]
+        if (pull * ~firm).max() <= 1e-12 * np.linalg.norm(local.b):
+            break
+        active[np.argmax(pull * ~firm)] = False
+    reached = np.where(
+        active[:count], box[0], np.where(active[count : 2 * count], box[1], values + step / lengths)
+    )
+    return Step(np.clip(reached, *box), float(np.linalg.norm(matrix @ step)), normals[active] * lengths)
+
+
+def _breach(calibration: Calibration, values: np.ndarray) -> float:
+    rows = calibration.rows(values)
+    size = np.abs(rows[:, 1:]) @ np.abs(values) + 1e-300
+    return float((np.where(calibration.equal, np.abs(rows[:, 0]), rows[:, 0]) / size).max(initial=0.0))
+
+
+def refine(
+    calibration: Calibration, local: Local, target: Target, box: Box, precision: float, most: int = 100
+) -> tuple[Local, bool]:
+    """Full Gauss-Newton steps while they help. Converged once a step would remove under `precision` of the residual."""
+    floor = (1e-14 if calibration.is_static else 1e-10) * np.linalg.norm(whiten(local.whitening, target.data))
+    step = gauss_newton(calibration, local, target, box)
+    for _ in range(most):
+        feasible = _breach(calibration, local.values) <= 1e-10
+        on_bounds = np.array_equal(
+            (step.values == box[0]) | (step.values == box[1]),
+            (local.values == box[0]) | (local.values == box[1]),
+        )
+        if step.gain <= precision * math.sqrt(local.objective) + floor and feasible and on_bounds:
+            return local, True
+        if (calibration.unknowns.logarithmic & (step.values <= 0)).any():
+            break
+        try:
+            trial = calibration.at(step.values, target)
+        except SimulationError:
+            break
+        following = gauss_newton(calibration, trial, target, box)
+        # Near the minimum the objective's own rounding error hides progress that the next step still shows.
+        noise = 1e-9 * local.objective + 2 * floor * math.sqrt(local.objective)
+        better = trial.objective < local.objective - 0.05 * step.gain**2 or not feasible
+        if not better and not (trial.objective <= local.objective + noise and following.gain < step.gain):
+            break
+        local, step = trial, following
+    close = step.gain <= max(precision, 1e-5) * math.sqrt(local.objective) + 100 * floor
+    return local, close and _breach(calibration, local.values) <= 1e-8
+
+
+class _Close(Exception):
+    """IPOPT is near enough to the minimum for Gauss-Newton to finish."""
+
+
+class _Run:
+    """One run of IPOPT, in variables that are 0 at its first point and scaled by their influence there."""
+
+    def __init__(self, descent: _Descent, first: Local, logarithmic: np.ndarray) -> None:
+        self._descent, self._calibration, self._first, self._logarithmic = (
+            descent,
+            descent.calibration,
+            first,
+            logarithmic,
+        )
+        self._size = math.sqrt(first.objective) + 1e-100
+        self._units = self._size / np.where(self._metric(first) > 0, self._metric(first), self._size)
+        self._x, self._local, self._trials = np.zeros(len(first.values)), first, 0
+        self._previous: tuple[Local, np.ndarray, np.ndarray] | None = None
+        self._row_sizes = (
+            np.linalg.norm(self._calibration.rows(first.values)[:, 1:] * self._chain(first), axis=1) + 1e-300
+        )
+        self._accepted = [first]
+
+    def _metric(self, local: Local) -> np.ndarray:
+        """A parameter without influence yet must not run off by orders of magnitude, so its own size counts too."""
+        size = np.abs(local.values)
+        lengths = np.prod(influence(local, self._descent.target), axis=0) * np.where(
+            self._logarithmic, size, 1.0
+        )
+        own = np.where(self._logarithmic, 1.0, size)
+        wary = np.maximum(lengths, 0.3 * math.sqrt(local.objective) / (own + 1e-100))
+        return np.where(own > 0, np.minimum(wary, np.where(lengths > 0, 1e8 * lengths, np.inf)), lengths)
+
+    def _chain(self, local: Local) -> np.ndarray:
+        return self._units * np.where(self._logarithmic, local.values, 1.0)
+
+    def _slopes(self, local: Local) -> np.ndarray:
+        """Without the columns that are rounding noise, along which a step would be endless."""
+        return local.A * (self._chain(local) * influence(local, self._descent.target)[1] / self._size)
+
+    def _inward(self, values: np.ndarray) -> np.ndarray:
+        first = self._first.values
+        with np.errstate(all="ignore"):
+            return (
+                np.where(self._logarithmic, np.log(np.maximum(values / first, 0)), values - first)
+                / self._units
+            )
+
+    def _at(self, x: np.ndarray) -> Local:
+        if not np.array_equal(x, self._x):
+            self._descent.deadline.check()
+            self._trials += 1
+            first, step = self._first.values, self._units * x
+            values = np.where(self._logarithmic, first * np.exp(np.minimum(step, 200)), first + step)
+            self._local, self._x = (
+                self._calibration.at(np.clip(values, *self._descent.box), self._descent.target),
+                x.copy(),
+            )
+        return self._local
+
+    def _rows(self, x: np.ndarray) -> np.ndarray:
+        local = self._at(x)
+        return (
+            self._calibration.rows(local.values) * np.append(1, self._chain(local)) / self._row_sizes[:, None]
+        )
+
+    def _hessian(self, x: np.ndarray, factor: float, _: np.ndarray) -> np.ndarray:
+        """Called once for each accepted point, so the damping is adapted here."""
+        local, size, descent = self._at(x), self._size, self._descent
+        matrix = self._slopes(local)
+        if self._previous is not None:
+            before, at, slopes = self._previous
+            expected = before.b @ before.b / size**2 - np.sum((before.b / size + slopes @ (x - at)) ** 2)
+            ratio = min(max((before.objective - local.objective) / size**2 / max(expected, 1e-300), 0), 1)
+            growth = (
+                3.0 ** min(self._trials - 1, 4) if self._trials > 1 else max(0.2, 1 - (2 * ratio - 1) ** 3)
+            )
+            descent.damping = min(max(descent.damping * growth, 1e-15), 1e8)
+        self._previous, self._trials = (local, x.copy(), matrix), 0
+        if _breach(self._calibration, local.values) <= 1e-6:
+            self._accepted.append(local)
+            if len(self._accepted) > 2 and descent.remaining(local) < descent.eager:
+                raise _Close
+        normal, metric = matrix.T @ matrix, np.diag((self._metric(local) * self._units / size) ** 2 + 1e-9)
+        while descent.untried and descent.damping < 1e3:
+            # Nothing is known yet of how far the linear model holds, so the first step changes no sign.
+            step = np.linalg.solve(normal + descent.damping * metric, local.b @ matrix / size) * self._chain(
+                local
+            )
+            descent.untried = bool(((step / np.where(local.values != 0, local.values, np.inf)) > 0.9).any())
+            descent.damping *= 3.0 if descent.untried else 1.0
+        descent.untried = False
+        return (
+            2 * factor * (normal + descent.damping * metric + 1e-18 * np.eye(len(x)))[np.tril_indices(len(x))]
+        )
+
+    def best(self) -> Local:
+        ends = np.sort([self._inward(side) for side in self._descent.box], axis=0)
+        nlp = Nlp(
+            ends[0],
+            ends[1],
+            lambda x: self._at(x).objective / self._size**2,
+            lambda x: 2 * self._at(x).b @ self._slopes(self._at(x)) / self._size,
+            np.where(self._calibration.equal, 0.0, -np.inf),
+            np.zeros(len(self._row_sizes)),
+            lambda x: self._rows(x)[:, 0],
+            lambda x: self._rows(x)[:, 1:].ravel(),
+            hessian=self._hessian,
+        )
+        with contextlib.suppress(_Close, SimulationError, Stopped):
+            self._accepted.append(self._at(ipopt.solve(nlp, np.zeros(len(self._x)), _OPTIONS).x))
+        return min(
+            self._accepted,
+            key=lambda local: (max(_breach(self._calibration, local.values), 1e-6), local.objective),
+        )
+
+
+class _Descent:
+    """What lasts over several runs of IPOPT."""
+
+    def __init__(self, calibration: Calibration, target: Target, box: Box, deadline: Deadline) -> None:
+        self.calibration, self.target, self.box, self.deadline = calibration, target, box, deadline
+        self.damping, self.untried = 1e-2, True
+        self.eager = (
+            0.05  # a run ends once a Gauss-Newton step would remove less than this share of the residual
+        )
+
+    def remaining(self, local: Local) -> float:
+        return gauss_newton(self.calibration, local, self.target, self.box).gain / (
+            math.sqrt(local.objective) + 1e-300
+        )
+
+    def minimum(self, local: Local, precision: float) -> tuple[Local, bool]:
+        calibration, idle = self.calibration, 0
+        for run in range(_RUNS):
+            # A valley that curves in the parameters is often straight in their logarithms, so the two take turns.
+            before = local
+            local = _Run(
+                self, local, calibration.unknowns.logarithmic | ((local.values != 0) & bool(run % 2))
+            ).best()
+            if self.deadline.reason:
+                return local, False
+            if self.remaining(local) < 0.1 or local.objective > 0.99 * before.objective:
+                local, converged = refine(calibration, local, self.target, self.box, precision)
+                if converged:
+                    return local, True
+                self.eager /= 30
+            idle = idle + 1 if local.objective > before.objective * (1 - 1e-7) else 0
+            if idle > 1:
+                break
+        # Where the objective is flat or has a kink, no step is small, yet none gains anything.
+        return local, idle > 1 and _breach(calibration, local.values) <= 1e-6 and _is_stationary(
+            calibration, local, self.target, self.box
+        )
+
+
+def _is_stationary(calibration: Calibration, local: Local, target: Target, box: Box) -> bool:
+    """Whether changes of 1 % in the parameters could gain next to nothing, to first order."""
+    reach = 0.01 * np.abs(local.values)
+    near = (np.maximum(box[0], local.values - reach), np.minimum(box[1], local.values + reach))
+    step = gauss_newton(calibration, local, target, near)
+    return bool(-2 * local.b @ local.A @ (step.values - local.values) < 1e-7 * local.objective)
+
+
+def _with_corners(calibration: Calibration, first: Local, target: Target, box: Box) -> tuple[Local, bool]:
+    """The absolute and minimax losses, exactly: minimise bounds t on the residuals, -t <= r <= t."""
+    count, rows = len(first.values), len(first.residuals)
+    size = float(np.abs(first.residuals).mean()) + 1e-300
+    lengths = np.linalg.norm(first.A, axis=0) / math.sqrt(rows)
+    units = size / np.where(lengths > 0, lengths, size)
+    owner = np.arange(rows) * (calibration.loss.epigraph == "each")
+    extra, others = owner[-1] + 1, len(calibration.equal)
+
+    def local_at(x: np.ndarray) -> Local:
+        return calibration.at(np.clip(first.values + units * x[:count], *box), target)
+
+    def constraints(x: np.ndarray) -> np.ndarray:
+        local, bounds = local_at(x), x[count + owner]
+        return np.concatenate(
+            [
+                local.residuals / size - bounds,
+                -local.residuals / size - bounds,
+                calibration.rows(local.values)[:, 0],
+            ]
+        )
+
+    def jacobian(x: np.ndarray) -> np.ndarray:
+        local = local_at(x)
+        slopes = np.vstack([local.A / size, -local.A / size, calibration.rows(local.values)[:, 1:]]) * units
+        return np.append(slopes.ravel(), -np.ones(2 * rows))
+
+    def hessian(x: np.ndarray, _: float, multipliers: np.ndarray) -> np.ndarray:
+        local = local_at(x)
+        assert local.predicted.curvature is not None
+        weights = whiten(local.whitening.T, multipliers[:rows] - multipliers[rows : 2 * rows]) / size
+        return (local.predicted.curvature(weights) * np.outer(units, units))[np.tril_indices(count)]
+
+    total = 2 * rows + others
+    pattern = (
+        np.append(np.repeat(np.arange(total), count), np.arange(2 * rows)),
+        np.append(np.tile(np.arange(count), total), count + np.tile(owner, 2)),
+    )
+    lower, upper = (
+        np.append((side - first.values) / units, np.full(extra, end))
+        for side, end in zip(box, (-np.inf, np.inf))
+    )
+    ends = np.append(np.full(2 * rows, -np.inf), np.where(calibration.equal, 0.0, -np.inf)), np.zeros(total)
+    slope = np.append(np.zeros(count), np.ones(extra))
+    nlp = Nlp(
+        lower,
+        upper,
+        lambda x: slope @ x,
+        lambda x: slope,
+        *ends,
+        constraints,
+        jacobian,
+        pattern,
+        hessian,
+        np.tril_indices(count),
+    )
+    start = np.append(
+        np.zeros(count), np.abs(first.residuals) / size if extra > 1 else np.abs(first.residuals).max() / size
+    )
+    found = ipopt.solve(
+        nlp,
+        start,
+        {"nlp_scaling_method": "none", "bound_relax_factor": 0.0, "max_iter": 300, "acceptable_tol": 1e-6},
+    )
+    return local_at(found.x), found.converged
+
+
+def minimise(
+    calibration: Calibration,
+    start: np.ndarray | Local,
+    target: Target,
+    *,
+    box: Box | None = None,
+    near: bool = False,
+    reweight: bool = True,
+    precision: float | None = None,
+    deadline: Deadline | None = None,
+) -> Solved:
+    """`near` says that the start is close to the minimum. With `reweight`, weights and estimates settle in turn."""
+    box = box or (calibration.unknowns.lower, calibration.unknowns.upper)
+    precision, deadline = precision or (1e-10 if calibration.is_static else 1e-6), deadline or Deadline()
+    local = (
+        calibration.at(start.values, target, start.predicted)
+        if isinstance(start, Local)
+        else calibration.at(start, target)
+    )
+    for turn in range(100):
+        before = local
+        local, converged = refine(calibration, local, target, box, precision, 30) if near else (local, False)
+        if not converged:
+            local, converged = _Descent(calibration, target, box, deadline).minimum(local, precision)
+        if not calibration.loss.smooth and not deadline.reason:
+            local, converged = _with_corners(calibration, local, target, box)
+        moved = np.linalg.norm(local.A @ (local.values - before.values))
+        if not (reweight and calibration.weights_matter and converged):
+            return Solved(local, target, converged)
+        if turn and moved <= 1e-6 * math.sqrt(local.objective) + 1e-10 * np.linalg.norm(
+            whiten(local.whitening, target.data)
+        ):
+            return Solved(local, target, True)
+        target, near = calibration.reweighted(local, target), True
+        local = calibration.at(local.values, target, local.predicted)
+    return Solved(local, target, False)

@@ -1,0 +1,227 @@
+"""The fit as one sparse NLP in states and parameters. Its states start on the data, so no simulation is needed."""
+
+from __future__ import annotations
+
+import contextlib
+from dataclasses import replace
+from typing import Any
+
+import casadi as ca
+import numpy as np
+import pyomo.environ as pyo
+from scipy import sparse
+
+from pyomoed.errors import ExperimentError, SimulationError, SolverError
+from pyomoed.estimation.objective.calibration import Calibration, Local
+from pyomoed.estimation.objective.prediction import Predicted
+from pyomoed.estimation.observations.observations import Observations
+from pyomoed.simulation.collocation.collocation import Accuracy, Collocation, Division, March
+from pyomoed.simulation.course import Course
+from pyomoed.simulation.transcription.emission import Emitter
+from pyomoed.simulation.transcription.transcription import Mesh, Transcription, set_size
+from pyomoed.solvers import ipopt
+from pyomoed.solvers.control import Deadline, Stopped
+from pyomoed.solvers.pyomo_nlp import PyomoNlp
+
+_SKETCH = 200  # elements of the first guess in each phase
+
+
+def _sketch(course: Course, arguments: np.ndarray, part: Observations, order: int) -> March:
+    """A made-up solution: measured states run through their data, and the others are simulated if they can be."""
+    dae, collocation = course.dae, Collocation(course, Accuracy(1e-2, order))
+    outset = course.outset(arguments)
+    if not dae.states:
+        return collocation.solve(arguments)
+    edges, nodes = np.linspace(0, 1, _SKETCH + 1), np.array([0.0, *ca.collocation_points(order, "radau")])
+    ends = outset.phases[:, 0, :2]
+    shares = (edges[:-1, None] + nodes / _SKETCH).ravel()
+    times = (ends[:, :1] + np.diff(ends) * shares).ravel()
+    guess = np.tile(np.concatenate([outset.states[0], outset.algebraics]), (len(times), 1))
+    with contextlib.suppress(SimulationError):
+        phases = np.repeat(np.arange(len(ends)), len(shares))
+        simulated = (
+            collocation.solve(arguments)
+            .at(course.constant_times(times), phases)
+            .points[:, 0, 1 : 1 + guess.shape[1]]
+        )
+        if np.abs(simulated).max() <= 1e3 * max(np.abs(guess).max(), part.frame["value"].abs().max()):
+            guess = simulated
+    for i, name in enumerate([*dae.states, *dae.algebraics]):
+        if name in part.outputs:
+            data = part.frame[part.frame["output"] == name].groupby("time")["value"].mean()
+            data = (
+                data
+                if data.index[0] <= ends[0, 0]
+                else data.reindex([ends[0, 0], *data.index], fill_value=guess[0, i])
+            )
+            guess[:, i] = np.clip(
+                np.interp(times, data.index, data), *dae.bounds.get(name, (-np.inf, np.inf))
+            )
+    guess = guess.reshape(-1, order + 1, guess.shape[1])
+    coefficients = np.hstack([guess[:, 0, : len(dae.states)], guess[:, 1:].reshape(len(guess), -1)])
+    return March(
+        collocation, outset, Division([edges] * len(ends), collocation.widths), coefficients[:, None]
+    )
+
+
+class EstimationNlp:
+    def __init__(
+        self,
+        calibration: Calibration,
+        elements: int | None,
+        order: int = 3,
+        scheme: str = "radau",
+        start: np.ndarray | None = None,
+    ) -> None:
+        if calibration.is_static:
+            raise ExperimentError(
+                "A static model has no states to discretise. Fit it with the default method."
+            )
+        if calibration.frame["censored"].any():
+            raise ExperimentError(
+                "Pyomo has no normal distribution function for censored values. Use the default method."
+            )
+        self._calibration, unknowns = calibration, calibration.unknowns
+        start = unknowns.start if start is None else start
+        self.target = calibration.first_target()
+        self.model = m = pyo.ConcreteModel(name="estimation")
+        m.scaling_factor = pyo.Suffix(direction=pyo.Suffix.EXPORT)
+        m.parameter = pyo.Var(unknowns.names)
+        self.variables = list(m.parameter.values())
+        for data, value, lower, upper, positive in zip(
+            self.variables, start, unknowns.lower, unknowns.upper, unknowns.logarithmic
+        ):
+            data.bounds, data.value = (
+                (max(lower, 0.0) if positive else float(lower), float(upper)),
+                float(value),
+            )
+            set_size(data, abs(value) or 1.0)
+        m.constraints = pyo.ConstraintList()
+        symbols = calibration.constraints.sx_in(0)
+        for row, equal in zip(
+            Emitter([symbols], [calibration.constraints(symbols)[:, 0]])(m, self.variables)[0].ravel(),
+            calibration.equal,
+        ):
+            m.constraints.add(row == 0 if equal else row <= 0)
+
+        m.experiment = pyo.Block(range(len(calibration.data)))
+        self._predictions, self.elements = [], 0
+        for k, (study, part) in enumerate(zip(unknowns.studies, calibration.data)):
+            course, positions = Course(study.plan(part.experiment), slice(0, 0)), unknowns.positions[k]
+            march = _sketch(course, start[positions] - unknowns.offsets[k], part, order)
+            count = elements or int(np.clip(part.frame["time"].nunique(), 40, 150))
+            arguments = [
+                self.variables[i] - float(offset) for i, offset in zip(positions, unknowns.offsets[k])
+            ]
+            built = Transcription(
+                m.experiment[k], march, arguments, np.zeros(0), Mesh(count, False, order, scheme, True)
+            )
+            built.block.prediction = pyo.Expression(pyo.Any)
+            self.elements = max(self.elements, count)
+            for name, slots in zip(part.outputs, course.plan.samples):
+                for i, slot in enumerate(slots):
+                    built.block.prediction[name, i] = built.outputs([name], built.points[slot])[0][0, 0]
+                    self._predictions.append(built.block.prediction[name, i])
+        self._objective()
+
+    def _objective(self) -> None:
+        m, calibration, target = self.model, self._calibration, self.target
+        whitening = calibration.whitening(target, Predicted(target.data, target.data))
+        matrix = sparse.csr_array(
+            sparse.diags_array(whitening) if isinstance(whitening, np.ndarray) else whitening
+        )
+        errors = [prediction - value for prediction, value in zip(self._predictions, target.data.tolist())]
+        rows = range(len(errors))
+        spans = zip(matrix.indptr, matrix.indptr[1:])
+        residuals = [
+            sum(float(w) * errors[j] for j, w in zip(matrix.indices[a:b], matrix.data[a:b])) for a, b in spans
+        ]
+        m.residual = pyo.Expression(rows, initialize=dict(enumerate(residuals)))
+        away = np.array(self.variables, dtype=object) - target.mean.astype(object)
+        prior = [sum(float(w) * a for w, a in zip(row, away) if w) ** 2 for row in calibration.prior_root]
+        if calibration.loss.name == "squares":
+            m.objective = pyo.Objective(expr=pyo.quicksum([*(r**2 for r in m.residual.values()), *prior]))
+            return
+        # Huber's loss is the cheapest split of a residual into a squared part and an absolute part.
+        huber, shared = calibration.loss.name == "huber", calibration.loss.epigraph == "all"
+        m.core, m.size = (
+            pyo.Var(rows if huber else [], initialize=0),
+            pyo.Var([0] if shared else rows, initialize=1),
+        )
+        m.within = pyo.Constraint(
+            rows,
+            [1, -1],
+            rule=lambda m, i, sign: (
+                sign * (m.residual[i] - (m.core[i] if huber else 0)) <= m.size[0 if shared else i]
+            ),
+        )
+        linear = (2 * 1.345 if huber else 1) * pyo.quicksum(m.size.values())
+        m.objective = pyo.Objective(
+            expr=pyo.quicksum([linear, *(core**2 for core in m.core.values()), *prior])
+        )
+
+    def local(self) -> Local:
+        """The objective at the model's current values, without sensitivities."""
+        unknowns = self._calibration.unknowns
+        values = np.clip([variable.value for variable in self.variables], unknowns.lower, unknowns.upper)
+        predicted = np.array([pyo.value(prediction) for prediction in self._predictions], dtype=float)
+        return self._calibration.at(
+            values, self.target, Predicted(predicted, np.zeros((len(predicted), len(values))))
+        )
+
+
+def _solved(
+    calibration: Calibration, elements: int | None, start: np.ndarray | None, deadline: Deadline
+) -> EstimationNlp | None:
+    nlp = EstimationNlp(calibration, elements, start=start)
+    problem = PyomoNlp(nlp.model)
+    described = problem.nlp()
+
+    def objective(x: np.ndarray) -> Any:
+        deadline.check()
+        return described.objective(x)
+
+    try:
+        # With multipliers of zero, the first steps are Gauss-Newton steps.
+        found = ipopt.solve(
+            replace(described, objective=objective),
+            problem.start,
+            {"max_iter": 500, "constr_mult_init_max": 0.0, "mumps_permuting_scaling": 0, "mumps_scaling": 0},
+        )
+    except Stopped:
+        raise SolverError(
+            f"The search ended ({deadline.reason}) before the NLP met its equations, so there is no fit."
+        ) from None
+    problem.load(found.x)
+    return nlp if found.converged else None
+
+
+def solve_simultaneous(
+    calibration: Calibration, elements: int | None, deadline: Deadline
+) -> tuple[EstimationNlp, float]:
+    """Solves on ever finer meshes. Returns the last, and how much the estimates changed on the way to it."""
+    last, change = None, np.inf
+    for attempt in range(4):
+        start = None if last is None else last.local().values
+        nlp = _solved(calibration, elements, start, deadline)
+        if nlp is not None and start is not None:
+            change = float(np.max(np.abs(nlp.local().values - start) / (np.abs(start) + 1e-8)))
+        last = nlp or last
+        if change <= 1e-4 or (nlp is not None and attempt == 0 and _can_be_simulated(calibration, nlp)):
+            break
+        elements = 2 * (elements or (nlp.elements if nlp else 40))
+    if last is None:
+        raise SolverError(
+            "IPOPT could not solve the simultaneous fit. Give bounds, better starting values or more elements."
+        )
+    return last, change
+
+
+def _can_be_simulated(calibration: Calibration, nlp: EstimationNlp) -> bool:
+    own = nlp.local()
+    try:
+        return calibration.at(own.values, nlp.target).objective < 2 * own.objective + 1e-6 * len(
+            own.residuals
+        )
+    except SimulationError:
+        return False

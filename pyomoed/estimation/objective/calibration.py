@@ -1,0 +1,291 @@
+"""A fit's objective: predictions, weights and loss over all datasets. It can be sent to a worker."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import casadi as ca
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from pyomoed.errors import ExperimentError, SimulationError
+from pyomoed.estimation.objective.losses import Loss, censored_terms
+from pyomoed.estimation.objective.parameters import Unknowns
+from pyomoed.estimation.objective.prediction import DynamicPredictor, Predicted, StaticPredictor
+from pyomoed.estimation.observations.columns import stacked
+from pyomoed.estimation.observations.observations import Observations
+from pyomoed.estimation.observations.whitening import decorrelation, with_input_errors
+from pyomoed.simulation.collocation.collocation import Accuracy
+
+TOLERANCE = 1e-4  # of the collocation, to begin with
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """What the predictions are compared with. A bootstrap swaps the data, and a reweighting the deviations."""
+
+    data: np.ndarray  # the detection limit where censored
+    censored: np.ndarray
+    deviations: np.ndarray  # as given, or 1
+    scales: np.ndarray  # estimated factors on those
+    mean: np.ndarray  # of the prior
+
+
+class Local(NamedTuple):
+    """The objective near a point: its gradient is 2 A'b, and its Gauss-Newton Hessian 2 A'A."""
+
+    values: np.ndarray
+    predicted: Predicted
+    whitening: Any
+    residuals: np.ndarray  # whitened: predicted minus measured
+    objective: float
+    b: np.ndarray
+    A: np.ndarray
+
+
+class Calibration:
+    def __init__(
+        self,
+        data: Sequence[Observations],
+        unknowns: Unknowns,
+        loss: Loss,
+        variance: str,
+        prior: tuple[np.ndarray, np.ndarray],
+        constraints: tuple[ca.Function, np.ndarray],
+    ) -> None:
+        self.data, self.unknowns, self.loss = list(data), unknowns, loss
+        self.prior_root, self._prior_mean = prior
+        self.constraints, self.equal = constraints
+        sizes = [len(part.columns["row"]) for part in data]
+        self._columns = columns = stacked([part.columns for part in data])
+        columns["dataset"] = np.array([part.name for part in data], dtype=object).repeat(sizes)
+        self.edges = np.cumsum([0, *sizes])
+        known, outputs = ~np.isnan(columns["absolute"]), columns["output"]
+        self._absolute, self._relative = np.where(known, columns["absolute"], 1.0), columns["relative"]
+        codes, names = pd.factorize(outputs)
+        largest = np.zeros(len(names))
+        np.maximum.at(largest, codes, np.abs(columns["value"]))
+        self._largest = largest[codes]
+        each = variance == "each" or (variance == "auto" and known.any())
+        estimated = ~known if variance == "auto" else np.ones_like(known)
+        labels = np.where(estimated, outputs if each else "all", "")
+        # The rows that share each estimated variance.
+        self.groups = {label: np.flatnonzero(labels == label) for label in dict.fromkeys(labels) if label}
+        self.is_static = all(part.model.dae.static for part in data)
+        self.has_input_errors = any(part.input_noise for part in data)
+        if not loss.smooth and (
+            self._columns["censored"].any() or self.has_input_errors or len(self.prior_root)
+        ):
+            raise ExperimentError(
+                f"The {loss.name} loss cannot be combined with censored values, input errors or a prior."
+            )
+        self.tolerance, self.evaluations = TOLERANCE, 0
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in self.__dict__.items() if key not in ("predictors", "_last")}
+
+    @cached_property
+    def frame(self) -> pd.DataFrame:
+        """All observations, with the name of their dataset."""
+        return pd.DataFrame(self._columns)
+
+    def accuracy(self, part: Observations) -> Accuracy:
+        return Accuracy.for_model(part.model.dae, self.tolerance)
+
+    @cached_property
+    def predictors(self) -> list[Any]:
+        return [
+            StaticPredictor(study, part)
+            if part.model.dae.static
+            else DynamicPredictor(study, part, self.accuracy(part))
+            for study, part in zip(self.unknowns.studies, self.data)
+        ]
+
+    def restart(self, tolerance: float | None = None) -> None:
+        self.tolerance = tolerance or self.tolerance
+        self.__dict__.pop("_last", None)
+        for predictor, part in zip(self.predictors, self.data):
+            predictor.restart(self.accuracy(part))
+
+    @cached_property
+    def _decorrelation(self) -> Any:
+        correlated = any(part.correlations or part.autocorrelation for part in self.data)
+        return (
+            sparse.block_diag([decorrelation(part) for part in self.data], format="csr")
+            if correlated
+            else None
+        )
+
+    def first_target(self) -> Target:
+        """Before there are predictions, relative noise is taken from the data."""
+        data = self._columns["value"]
+        deviations = np.hypot(self._absolute, self._relative * np.maximum(np.abs(data), 1e-2 * self._largest))
+        target = Target(
+            data,
+            self._columns["censored"],
+            np.where(deviations > 0, deviations, 1.0),
+            np.ones(len(data)),
+            self._prior_mean,
+        )
+        scales = np.ones(len(data))
+        for rows in self.groups.values():
+            scales[rows] = 0.1 * math.sqrt(np.mean((data / target.deviations)[rows] ** 2)) or 1.0
+        return replace(target, scales=scales)
+
+    def predict(self, values: np.ndarray, *, verified: bool = False) -> Predicted:
+        if (
+            not verified
+            and (last := self.__dict__.get("_last")) is not None
+            and np.array_equal(last[0], values)
+        ):
+            return last[1]
+        self.evaluations += 1
+        unknowns, parts = self.unknowns, []
+        slopes = np.zeros((self.edges[-1], len(values)))
+        for k, (predictor, part) in enumerate(zip(self.predictors, self.data)):
+            try:
+                parts.append(
+                    (predictor.verified if verified else predictor)(
+                        values[unknowns.positions[k]] - unknowns.offsets[k]
+                    )
+                )
+            except SimulationError as error:
+                raise SimulationError(f"Dataset {part.name}: {error}" if part.name else str(error)) from None
+            slopes[self.edges[k] : self.edges[k + 1], unknowns.positions[k]] = parts[-1].slopes
+
+        def curvature(weights: np.ndarray) -> np.ndarray:
+            total = np.zeros((len(values), len(values)))
+            for positions, found, own in zip(unknowns.positions, parts, np.split(weights, self.edges[1:-1])):
+                total[np.ix_(positions, positions)] += found.curvature(own)
+            return total
+
+        spread = [
+            (rows + edge, matrix)
+            for found, edge in zip(parts, self.edges)
+            for rows, matrix in found.spread or ()
+        ]
+        exact = all(found.curvature for found in parts)
+        predicted = Predicted(
+            np.concatenate([found.values for found in parts]), slopes, curvature if exact else None, spread
+        )
+        if not verified and not self.has_input_errors:
+            self.__dict__["_last"] = (values.copy(), predicted)
+        return predicted
+
+    def whitening(self, target: Target, predicted: Predicted) -> Any:
+        """W with W'W the inverse of the errors' covariance: a vector for its diagonal, or a triangular sparse matrix."""
+        factors = 1 / (target.deviations * target.scales)
+        if predicted.spread:
+            return (
+                with_input_errors(target.deviations, predicted.spread)
+                .multiply(1 / target.scales[:, None])
+                .tocsr()
+            )
+        return (
+            factors if self._decorrelation is None else self._decorrelation.multiply(factors[None, :]).tocsr()
+        )
+
+    def at(self, values: np.ndarray, target: Target, predicted: Predicted | None = None) -> Local:
+        for predictor, data in (
+            zip(self.predictors, np.split(target.data, self.edges[1:-1])) if self.has_input_errors else ()
+        ):
+            predictor.data = data
+        predicted = predicted or self.predict(values)
+        whitening = self.whitening(target, predicted)
+        with np.errstate(all="ignore"):
+            residuals, slopes = (
+                whiten(whitening, predicted.values - target.data),
+                whiten(whitening, predicted.slopes),
+            )
+            terms = self.loss.terms(residuals)
+            if target.censored.any():
+                terms = tuple(
+                    np.where(target.censored, *pair) for pair in zip(censored_terms(residuals), terms)
+                )  # type: ignore[assignment]
+            root, away = np.sqrt(terms[2]), self.prior_root @ (values - target.mean)
+            objective = float(terms[0].sum() + away @ away)
+            b, matrix = (
+                np.concatenate([terms[1] / root, away]),
+                np.vstack([slopes * root[:, None], self.prior_root]),
+            )
+            if not math.isfinite(objective + float((matrix**2).sum())):
+                raise SimulationError("The objective is not finite at these parameter values.")
+        return Local(values, predicted, whitening, residuals, objective, b, matrix)
+
+    @property
+    def weights_matter(self) -> bool:
+        """Whether the estimates depend on the estimated variances or on the predictions' relative noise."""
+        alone = (
+            list(self.groups) == ["all"]
+            and not len(self.prior_root)
+            and self.loss.name != "huber"
+            and not self._columns["censored"].any()
+        )
+        return bool(self._relative.any() and not self.has_input_errors) or (bool(self.groups) and not alone)
+
+    def _with_relative_noise(self, target: Target, predicted: Predicted) -> Target:
+        if not self._relative.any() or self.has_input_errors:
+            return target
+        level = np.maximum(np.abs(predicted.values), np.where(target.censored, 1, 1e-3) * np.abs(target.data))
+        deviations = np.hypot(self._absolute, self._relative * np.maximum(level, 1e-9 * self._largest))
+        return replace(target, deviations=np.where(deviations > 0, deviations, 1.0))
+
+    def log_density(
+        self, values: np.ndarray, target: Target, scales: np.ndarray, predicted: Predicted | None = None
+    ) -> float:
+        """The logarithm of likelihood times prior, less the prior's constant, with the noise multiplied by `scales`."""
+        predicted = predicted or self.predict(values)
+        local = self.at(
+            values, self._with_relative_noise(replace(target, scales=scales), predicted), predicted
+        )
+        diagonal = local.whitening if isinstance(local.whitening, np.ndarray) else local.whitening.diagonal()
+        return float(np.log(diagonal[~target.censored] / math.sqrt(2 * math.pi)).sum() - local.objective / 2)
+
+    def reweighted(self, local: Local, target: Target, freedom: float = 1.0) -> Target:
+        """Relative noise from the predictions, and each estimated variance. `freedom` is (n - p) / n, or 1."""
+        predicted = local.predicted
+        target = self._with_relative_noise(target, predicted)
+        scales = np.ones(len(target.data))
+        residuals = whiten(
+            self.whitening(replace(target, scales=scales), predicted), predicted.values - target.data
+        )
+        for rows in self.groups.values():
+            floor = 1e-16 * np.abs(target.data / target.deviations)[rows].max() + 1e-150
+            scales[rows] = max(self._scale(residuals[rows], target.censored[rows], freedom), floor)
+        return replace(target, scales=scales)
+
+    def _scale(self, residuals: np.ndarray, censored: np.ndarray, freedom: float) -> float:
+        seen = residuals[~censored]
+        if not len(seen):
+            raise ExperimentError(
+                "Every value of an output is below its detection limit, so its variance cannot be estimated."
+            )
+        scale = self.loss.scale(seen, freedom * len(seen))
+        if not censored.any() or self.loss.name != "squares":
+            return scale
+        from scipy.optimize import minimize_scalar
+
+        def deviance(log: float) -> float:
+            return (
+                2 * len(seen) * log
+                + seen @ seen * math.exp(-2 * log)
+                + censored_terms(residuals[censored] * math.exp(-log))[0].sum()
+            )
+
+        middle = math.log(scale + 1e-150)
+        return math.exp(
+            minimize_scalar(deviance, bounds=(middle - 5, middle + 25), options={"xatol": 1e-10}).x
+        ) / math.sqrt(freedom)
+
+    def rows(self, values: np.ndarray) -> np.ndarray:
+        """The constraints' values, then their gradients."""
+        return np.array(self.constraints(values)) if len(self.equal) else np.zeros((0, 1 + len(values)))
+
+
+def whiten(whitening: Any, array: np.ndarray) -> np.ndarray:
+    return (array.T * whitening).T if isinstance(whitening, np.ndarray) else whitening @ array

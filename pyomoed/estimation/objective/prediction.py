@@ -1,0 +1,185 @@
+"""A dataset's predicted values as a function of its parameters, with exact first and second derivatives."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from copy import copy
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pyomoed.errors import SimulationError
+from pyomoed.estimation.observations.observations import Observations
+from pyomoed.experiment.binding import outputs_of
+from pyomoed.experiment.variables import Free
+from pyomoed.simulation.collocation.collocation import Accuracy, Collocation
+from pyomoed.simulation.collocation.sampling import Sampled
+from pyomoed.simulation.course import Course
+from pyomoed.simulation.integration.integration import Integration
+from pyomoed.simulation.simulate import check_defined
+from pyomoed.simulation.study import Study
+
+
+class Predicted(NamedTuple):
+    values: np.ndarray
+    slopes: np.ndarray  # a row for each value
+    # weights -> the weighted sum of the values' Hessians
+    curvature: Callable[[np.ndarray], np.ndarray] | None = None
+    # With errors in the inputs: what they add to the covariance within each run, as (rows, matrices).
+    spread: list[tuple[np.ndarray, np.ndarray]] | None = None
+
+
+def _hessian(pull_back: Callable[[int], np.ndarray], count: int) -> np.ndarray:
+    """Each reverse pass through the sensitivities to one parameter gives one row."""
+    rows = np.array([pull_back(j) for j in range(count)])
+    return (rows + rows.T) / 2
+
+
+class DynamicPredictor:
+    def __init__(self, study: Study, observations: Observations, accuracy: Accuracy) -> None:
+        self.course = study.course(study.plan(observations.experiment))
+        self.restart(accuracy)
+
+    def restart(self, accuracy: Accuracy) -> None:
+        """Forget the mesh, so that what follows does not depend on what went before."""
+        self.collocation = Collocation(self.course, accuracy)
+
+    def copied(self) -> DynamicPredictor:
+        """One that goes on from this one's mesh, and leaves it as it is."""
+        other = copy(self)
+        other.collocation = copy(self.collocation)
+        other.collocation.sizes = copy(self.collocation.sizes)
+        return other
+
+    def __call__(self, arguments: np.ndarray) -> Predicted:
+        sampled = Sampled(self.collocation.solve(arguments))
+        jets = np.concatenate(sampled.jets)[:, :, 0]
+
+        def curvature(weights: np.ndarray) -> np.ndarray:
+            def row(j: int) -> np.ndarray:
+                seeds = np.zeros((*jets.shape, 1))
+                seeds[:, 1 + j, 0] = weights
+                return sampled.pull_back(
+                    np.split(seeds, np.cumsum([len(part) for part in sampled.jets])[:-1])
+                )
+
+            return _hessian(row, len(arguments))
+
+        return Predicted(jets[:, 0], jets[:, 1:], curvature)
+
+    def verified(self, arguments: np.ndarray) -> Predicted:
+        course, plan = self.course, self.course.plan
+        integration = Integration(course, arguments)
+        times = plan.fixed[plan.sample_slots]
+        points, parts = integration.points(times), []
+        for item, rows in zip(plan.experiment.measurements, plan.sample_rows):
+            parts.append(integration.outputs(outputs_of(item), points[rows])[:, :, 0])
+            check_defined(item.label, parts[-1], times[rows])
+        jets = np.concatenate(parts)
+        return Predicted(jets[:, 0], jets[:, 1:])
+
+
+class StaticPredictor:
+    """All runs at once. With noisy inputs, each run's true inputs are found first (orthogonal distance)."""
+
+    def __init__(self, study: Study, observations: Observations) -> None:
+        frame, self._noise = observations.frame, observations.input_noise
+        names = list(observations.inputs)
+        variables = [Free(0, 1) for _ in self._noise]
+        experiment = observations.experiment
+        plan = study.plan(
+            replace(experiment, inputs={**experiment.inputs, **dict(zip(self._noise, variables))}), variables
+        )
+        self.course = Course(plan, slice(0, len(variables) + len(study.parameters)))
+        runs, self._run = np.unique(frame["row"], return_inverse=True)
+        self._names = observations.outputs
+        self._output = frame["output"].map({name: i for i, name in enumerate(self._names)}).to_numpy()
+        self._columns = [2 + plan.dae.inputs.index(name) for name in names]
+        self.inputs = (
+            np.array([observations.inputs[name][runs] for name in names]).reshape(len(names), len(runs)).T
+        )
+        self._noisy = [names.index(name) for name in self._noise]
+        self._frame = frame
+        self.restart(None)
+
+    def restart(self, accuracy: Any) -> None:
+        self._guess: Any = None
+        self.data = self._frame["value"].to_numpy()
+
+    def copied(self) -> StaticPredictor:
+        return copy(self)
+
+    def _evaluate(self, arguments: np.ndarray, inputs: np.ndarray) -> tuple[np.ndarray, Callable]:
+        course, extra = self.course, len(self._noisy)
+        outset = course.outset(np.concatenate([np.zeros(extra), arguments]))
+        phases = np.repeat(outset.phases, len(inputs), axis=0)
+        phases[:, 0, self._columns] = inputs
+        times, count = course.constant_times(np.zeros(len(inputs))), len(outset.algebraics)
+        solved = (
+            course.algebraics_at(times, times[:, :, :0], phases, course.sharp, self._guess) if count else None
+        )
+        points = np.concatenate([times, *([solved.output] if solved else []), phases], axis=2)
+        observed = course.observe(self._names, points)
+        jets = observed.output[self._run, :, self._output]
+        if not np.isfinite(jets).all():
+            row = int(np.argmax(~np.isfinite(jets).all(axis=1)))
+            raise SimulationError(
+                f"{self._names[self._output[row]]} or its derivative is not finite in row {self._frame['row'][row]}."
+            )
+        self._guess = solved.output[:, 0] if solved else None
+
+        def row_of_hessian(weights: np.ndarray, j: int) -> np.ndarray:
+            seeds, adjoint = np.zeros_like(observed.output), np.zeros_like(points)
+            np.add.at(seeds[:, 1 + j], (self._run, self._output), weights)
+            adjoint[:, :, course.observer(self._names).needs] = observed.pull_back(seeds)
+            vectors = adjoint[:, :, 1 + count :] + (
+                solved.pull_back(adjoint[:, :, 1 : 1 + count])[:, :, 1:] if solved else 0
+            )
+            vectors[:, :, self._columns] = 0
+            return course.pull_back(
+                outset, np.zeros_like(outset.numbers), vectors.sum(axis=0)[None], outset.states
+            )
+
+        return jets, row_of_hessian
+
+    def __call__(self, arguments: np.ndarray) -> Predicted:
+        if self._noisy:
+            return self._with_true_inputs(arguments)
+        jets, row = self._evaluate(arguments, self.inputs)
+        return Predicted(
+            jets[:, 0], jets[:, 1:], lambda weights: _hessian(lambda j: row(weights, j), len(arguments))
+        )
+
+    verified = __call__
+
+    def _with_true_inputs(self, arguments: np.ndarray) -> Predicted:
+        """Gauss-Newton steps on each run's inputs. What remains is a linear model with a wider covariance."""
+        count, frame = len(self._noisy), self._frame
+        measured = self.inputs[:, self._noisy]
+        variances = np.array([[n.absolute**2, n.relative**2] for n in self._noise.values()])
+        variances = variances[:, 0] + variances[:, 1] * measured**2
+        precision = 1 / (frame["absolute"].to_numpy() ** 2 + (frame["relative"].to_numpy() * self.data) ** 2)
+        shifts, inputs = np.zeros_like(measured), self.inputs.copy()
+        for iteration in range(200):
+            inputs[:, self._noisy] = measured + shifts
+            jets = self._evaluate(arguments, inputs)[0]
+            slopes = jets[:, 1 : 1 + count]
+            values = jets[:, 0] - (slopes * shifts[self._run]).sum(axis=1)
+            scaled = slopes * np.sqrt(variances)[self._run]
+            normal, right = np.tile(np.eye(count), (len(shifts), 1, 1)), np.zeros_like(shifts)
+            np.add.at(normal, self._run, scaled[:, :, None] * scaled[:, None, :] * precision[:, None, None])
+            np.add.at(right, self._run, scaled * (precision * (self.data - values))[:, None])
+            step = np.sqrt(variances) * np.linalg.solve(normal, right[:, :, None])[:, :, 0] - shifts
+            if (np.abs(step) <= 1e-10 * np.sqrt(variances) * (1 + np.abs(right))).all():
+                groups = np.split(
+                    np.argsort(self._run, kind="stable"), np.cumsum(np.bincount(self._run))[:-1]
+                )
+                return Predicted(
+                    values,
+                    jets[:, 1 + count :],
+                    None,
+                    [(rows, scaled[rows] @ scaled[rows].T) for rows in groups],
+                )
+            shifts = shifts + step * (1.0 if iteration < 20 else 0.5)
+        raise SimulationError("The true inputs of the runs cannot be found at these parameter values.")

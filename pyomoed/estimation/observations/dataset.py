@@ -1,0 +1,93 @@
+"""A table of measurements together with the experiment that produced it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, field, replace
+from typing import Any
+
+import pandas as pd
+
+from pyomoed.errors import DataError, ExperimentError, finite, whole
+from pyomoed.experiment.experiment import Experiment, at_start, named
+from pyomoed.experiment.measurements import MOST_SAMPLES, Noise, check_noise
+from pyomoed.experiment.variables import assign
+from pyomoed.interchange.labeled import LabeledModel
+from pyomoed.model.model import Model
+from pyomoed.model.reading.names import name_of
+from pyomoed.storage.codec import storable
+
+
+@storable()
+@dataclass(frozen=True, eq=False)
+class Dataset:
+    """Data from one experiment; for a static model, from one run in each row.
+
+    A wide table has a `time` column (static: one per input) and one per output; `X_sd` gives each point's standard
+    deviation and `X_below` the limit under which it lay. A long table has `time`, `output` and `value`, and
+    perhaps `sd`. `columns` maps other headings to these names, or to None to leave them out.
+
+    `noise` (one, or a dict by output) takes the place of the experiment's. With neither, a variance is estimated.
+    `autocorrelation` is that of an output's errors at its usual sampling interval. `input_noise` gives the errors
+    of a static model's inputs. `name` labels per-experiment parameters.
+    """
+
+    table: pd.DataFrame
+    experiment: Experiment | None = None
+    _: KW_ONLY
+    noise: Noise | Mapping[str, Noise] | None = None
+    columns: Mapping[Any, str | None] = field(default_factory=dict)
+    autocorrelation: float = 0.0
+    input_noise: Mapping[str, Noise] = field(default_factory=dict)
+    name: str | None = None
+    model: Model | None = field(default=None, repr=False)  # where this experiment has a model of its own
+
+    def __post_init__(self) -> None:
+        table = self.table
+        if isinstance(table, Mapping):
+            table = pd.DataFrame(table)
+        if not isinstance(table, pd.DataFrame):
+            raise DataError(
+                f"A Dataset takes a DataFrame, not {type(table).__name__}. For a file, use read_table(path)."
+            )
+        if not 0 < len(table) <= MOST_SAMPLES:
+            raise DataError(
+                f"A Dataset takes from 1 to {MOST_SAMPLES:,} rows, and this table has {len(table):,}."
+            )
+        if self.experiment is not None and not isinstance(self.experiment, Experiment):
+            raise ExperimentError(
+                f"Expected an Experiment, not {type(self.experiment).__name__}. A Design has .experiment."
+            )
+        if not -1 < finite(self.autocorrelation, "autocorrelation", at_least=0) < 1:
+            raise ExperimentError("autocorrelation must be below 1.")
+        each = hasattr(self.noise, "items")
+        assign(
+            self,
+            table=table.copy(),
+            experiment=None if self.experiment is None else at_start(self.experiment),
+            noise=named(self.noise, "noise", lambda n, _: check_noise(n))
+            if each
+            else self.noise and check_noise(self.noise),
+            columns={
+                key: None if name is None else name_of(name) for key, name in dict(self.columns or {}).items()
+            },
+            input_noise=named(self.input_noise, "input_noise", lambda noise, _: check_noise(noise)),
+        )
+
+    @classmethod
+    def from_labeled(cls, experiment: Any) -> Dataset:
+        """The measured values in a parmest experiment's `experiment_outputs`, with that experiment's own model."""
+        labeled = LabeledModel(experiment)
+        model, described, _ = labeled.converted()
+        table = pd.DataFrame(labeled.observations(), columns=["output", "time", "value"])
+        if table["value"].isna().all():
+            raise DataError("The suffix experiment_outputs holds no measured values.")
+        return cls(table.drop(columns="time") if model.dae.static else table, described, model=model)
+
+    def thinned(self, every: int) -> Dataset:
+        """With every so many rows of a wide table, which makes autocorrelated errors nearly independent."""
+        step = whole(every, "every")
+        return replace(self, table=self.table.iloc[::step], autocorrelation=self.autocorrelation**step)
+
+    def __repr__(self) -> str:
+        return f"Dataset({self.name + ': ' if self.name else ''}{len(self.table)} rows of {', '.join(map(str, self.table))})"

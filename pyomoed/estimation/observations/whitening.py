@@ -1,0 +1,65 @@
+"""Triangular matrices that make correlated errors independent."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+
+from pyomoed.estimation.observations.observations import Observations
+
+
+def _from_blocks(
+    size: int, blocks: list[tuple[np.ndarray, np.ndarray]], diagonal: np.ndarray
+) -> sparse.csr_array:
+    """`blocks` are (stack of row sets, stack of their covariances). Other rows keep `diagonal`."""
+    entries = []
+    for rows, covariances in blocks:
+        inverse = np.linalg.inv(np.linalg.cholesky(covariances))
+        i, j = np.tril_indices(rows.shape[1])
+        entries.append(
+            (np.broadcast_to(inverse, (len(rows), *inverse.shape[-2:]))[:, i, j], rows[:, i], rows[:, j])
+        )
+        diagonal[rows] = 0
+    entries.append((diagonal, np.arange(size), np.arange(size)))
+    values, first, second = (np.concatenate([part[k].ravel() for part in entries]) for k in range(3))
+    return sparse.csr_array((values, (first, second)), shape=(size, size))
+
+
+def decorrelation(observations: Observations) -> sparse.csr_array:
+    """For errors of unit variance: first along time for each output, then across the outputs of one sample."""
+    frame = observations.frame
+    size, blocks = len(frame), []
+    key = "row" if observations.model.dae.static else "time"
+    for names, correlation in observations.correlations:
+        own = frame[frame["output"].isin(names)].assign(
+            position=lambda f: f.index, replicate=lambda f: f.groupby(["output", key]).cumcount()
+        )
+        table = own.pivot(index=[key, "replicate"], columns="output", values="position")
+        table = table[sorted(table, key=lambda name: table[name].min())]
+        order = np.array([names.index(name) for name in table])
+        present = table.notna().to_numpy()
+        for pattern in np.unique(present, axis=0):
+            rows = table.to_numpy()[(present == pattern).all(axis=1)][:, pattern].astype(int)
+            blocks.append((rows, correlation[np.ix_(order[pattern], order[pattern])]))
+    across = _from_blocks(size, blocks, np.ones(size))
+    if not observations.autocorrelation:
+        return across
+    # An Ornstein-Uhlenbeck process, which is AR(1) on an even grid.
+    gaps = frame.groupby("output")["time"].diff()
+    memory = (
+        (observations.autocorrelation ** (gaps / gaps.groupby(frame["output"]).transform("median")))
+        .fillna(0.0)
+        .to_numpy()
+    )
+    gain = 1 / np.sqrt(1 - memory**2)
+    return across @ sparse.diags_array([gain, -(memory * gain)[1:]], offsets=[0, -1], format="csr")
+
+
+def with_input_errors(
+    deviations: np.ndarray, spread: list[tuple[np.ndarray, np.ndarray]]
+) -> sparse.csr_array:
+    blocks = []
+    for count in {len(rows) for rows, _ in spread}:
+        rows, matrices = (np.array([part[k] for part in spread if len(part[0]) == count]) for k in range(2))
+        blocks.append((rows, matrices + np.eye(count) * deviations[rows][:, None, :] ** 2))
+    return _from_blocks(len(deviations), blocks, 1 / deviations)

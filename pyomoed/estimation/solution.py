@@ -1,0 +1,251 @@
+"""From a solved calibration to a `Fit`: degrees of freedom, covariance, and why an error bar is missing."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import null_space
+
+from pyomoed.errors import SolverError, listing
+from pyomoed.estimation.fit import Fit, correlation_of
+from pyomoed.estimation.methods.minimise import gauss_newton, influence
+from pyomoed.estimation.objective.calibration import Calibration, Local, Target, whiten
+from pyomoed.information.fisher import MESH_ON_TRUST
+from pyomoed.information.information import Information
+from pyomoed.information.spectrum import Spectrum
+
+
+class Solution:
+    """A calibration at its estimates. `target` holds the final weights, estimated variances included."""
+
+    def __init__(
+        self, calibration: Calibration, local: Local, target: Target, excuse: str | None = None
+    ) -> None:
+        """`excuse` is a reason why no parameter has an error bar."""
+        self.calibration, unknowns = calibration, calibration.unknowns
+        self.lengths, useful = influence(local, target)
+        self.lengths = np.where(useful, self.lengths, 1.0)
+        # In the coordinates values * lengths: the directions in which the estimates are free to move.
+        self._basis = self._free_directions(local, target)
+        self.rank = (
+            int(np.linalg.matrix_rank(local.A / self.lengths * useful @ self._basis, tol=3e-8))
+            if self._basis.size
+            else 0
+        )
+        count = int((~target.censored).sum())
+        self.freedom = count - self.rank
+        if calibration.groups:
+            share = max(self.freedom, 1) / count
+            target = replace(target, scales=calibration.reweighted(local, target, share).scales)
+            if self.freedom < 1:
+                excuse = (
+                    excuse or "there are no more values than parameters, so the noise cannot be estimated"
+                )
+        self.target, self.local = target, calibration.at(local.values, target, local.predicted)
+        self.inflation = calibration.loss.inflation(self.local.residuals[~target.censored])
+        if math.isinf(self.inflation):
+            excuse = excuse or f"the {calibration.loss.name} loss has no formula for one; use the bootstrap"
+            self.inflation = 1.0
+        self._rows = self._information_rows() * useful
+        self.diagnoses = dict.fromkeys(unknowns.names, excuse) if excuse else self._diagnose(useful)
+        self._excused = excuse is not None
+
+    def _free_directions(self, local: Local, target: Target) -> np.ndarray:
+        calibration, unknowns, values = self.calibration, self.calibration.unknowns, local.values
+        reach = (
+            1e-7
+            * (np.abs(values) + math.sqrt(local.objective) / self.lengths)
+            * (not calibration.loss.smooth)
+        )
+        self.on_bound = (values - unknowns.lower <= reach) | (unknowns.upper - values <= reach)
+        rows = calibration.rows(values)
+        tight = (
+            rows[calibration.equal | (rows[:, 0] > -1e-7 * np.abs(rows[:, 1:]) @ np.abs(values)), 1:]
+            / self.lengths
+        )
+        basis = np.eye(len(values))[:, ~self.on_bound]
+        return (
+            basis @ null_space(tight @ basis / np.linalg.norm(tight, axis=1)[:, None])
+            if len(tight) and basis.size
+            else basis
+        )
+
+    def _information_rows(self) -> np.ndarray:
+        """Their Gram matrix is the information. A robust loss weighs outliers down in A, but pays in `inflation`."""
+        local, count = self.local, len(self.local.residuals)
+        measured = np.where(
+            self.target.censored[:, None], local.A[:count], whiten(local.whitening, local.predicted.slopes)
+        )
+        return np.vstack([measured / math.sqrt(self.inflation), local.A[count:]])
+
+    def _diagnose(self, useful: np.ndarray) -> dict[str, str]:
+        unknowns, basis = self.calibration.unknowns, self._basis
+        names = np.array(unknowns.names)
+        found: dict[str, str] = {}
+        if basis.size:
+            scaled = self._rows / self.lengths @ basis
+            for group in Spectrum(scaled.T @ scaled).undetermined():
+                tied = np.flatnonzero(np.abs(basis[:, group]).max(axis=1) > 1e-6)
+                found |= {names[i]: f"it is tied to {listing(names[tied[tied != i]])}" for i in tied}
+        found |= dict.fromkeys(
+            names[~useful & (np.abs(basis).max(axis=1, initial=0) > 1 - 1e-09)],
+            "it has no influence on the predictions",
+        )
+        found |= dict.fromkeys(
+            names[np.abs(basis).max(axis=1, initial=0) < 1e-09], "the constraints decide it"
+        )
+        for i in np.flatnonzero(self.on_bound):
+            nearer = abs(self.local.values[i] - unknowns.lower[i]) <= abs(
+                unknowns.upper[i] - self.local.values[i]
+            )
+            found[names[i]] = f"it is on its {'lower' if nearer else 'upper'} bound"
+        return {name: found[name] for name in unknowns.names if name in found}
+
+    def _expanded(self, inverse: np.ndarray) -> np.ndarray:
+        """From the free directions to all parameters, with an infinite variance for those without an error bar."""
+        spread = self._basis / self.lengths[:, None]
+        covariance = spread @ inverse @ spread.T
+        missing = np.isin(self.calibration.unknowns.names, list(self.diagnoses))
+        covariance[missing], covariance[:, missing] = 0.0, 0.0
+        covariance[missing, missing] = np.inf
+        return covariance
+
+    def _decomposed(self) -> tuple[np.ndarray, np.ndarray]:
+        """A root of the covariance in the free directions, and the directions that the data leave open.
+
+        The rows' singular values keep twice the digits that their Gram matrix would.
+        """
+        scaled = np.vstack([self._rows / self.lengths @ self._basis, np.zeros((self._basis.shape[1],) * 2)])
+        if not scaled.size:
+            return np.zeros((0, 0)), np.zeros((0, 0))
+        norms = np.linalg.norm(scaled, axis=0)
+        norms = np.where(norms > 0, norms, 1.0)
+        _, sizes, vectors = np.linalg.svd(scaled / norms, full_matrices=False)
+        known = sizes > 3e-8
+        return vectors[known] / sizes[known, None] / norms, vectors[~known] / norms
+
+    def covariance(self) -> np.ndarray:
+        root = self._decomposed()[0]
+        return self._expanded(root.T @ root)
+
+    def deviation_along(self, slopes: np.ndarray) -> np.ndarray:
+        """A prediction can be well determined although its parameters are not."""
+        (root, unknown), along = self._decomposed(), slopes / self.lengths @ self._basis
+        deviation = np.linalg.norm(along @ root.T, axis=-1)
+        return np.where(
+            (np.linalg.norm(along @ unknown.T, axis=-1) > 1e-5 * deviation) | self._excused, np.inf, deviation
+        )
+
+    def hessian_covariance(self) -> np.ndarray:
+        calibration, target, values = self.calibration, self.target, self.local.values
+        local = calibration.at(values, target)
+        if local.predicted.curvature is None:  # errors in the inputs: differences of the exact gradient
+            steps = np.diag(1e-4 / np.maximum(np.linalg.norm(local.A, axis=0), 1e-300))
+            slopes = [
+                [(found := calibration.at(values + sign * step, target)).b @ found.A for step in steps]
+                for sign in (1, -1)
+            ]
+            hessian = (np.array(slopes[0]) - np.array(slopes[1])) / (2 * np.diag(steps))[:, None]
+        else:
+            count = len(local.residuals)
+            pulls = (
+                local.b[:count]
+                * np.linalg.norm(local.A[:count], axis=1)
+                / (np.linalg.norm(whiten(local.whitening, local.predicted.slopes), axis=1) + 1e-300)
+            )
+            hessian = (
+                self._rows.T @ self._rows
+                + local.predicted.curvature(whiten(local.whitening.T, pulls)) / self.inflation
+            )
+        spectrum = Spectrum(
+            self._basis.T @ ((hessian + hessian.T) / 2 / np.outer(self.lengths, self.lengths)) @ self._basis
+        )
+        if not self.diagnoses and spectrum.singular:
+            raise SolverError("The exact Hessian is not positive definite here, so it gives no covariance.")
+        return self._expanded(spectrum.inverse)
+
+    def log_likelihood(self) -> float | None:
+        calibration, local = self.calibration, self.local
+        if calibration.loss.name != "squares":
+            return None
+        scales, away = (
+            calibration.reweighted(local, self.target).scales,
+            calibration.prior_root @ (local.values - self.target.mean),
+        )
+        return (
+            calibration.log_density(local.values, self.target, scales, local.predicted)
+            + float(away @ away) / 2
+        )
+
+    def as_fit(self, **facts: Any) -> Fit:
+        calibration, local, target = self.calibration, self.local, self.target
+        names, frame = calibration.unknowns.names, calibration.frame
+        values, matrix = pd.Series(local.values, names, name="estimate"), self._rows.T @ self._rows
+        residuals = frame[
+            ["dataset", "output", "row" if calibration.is_static else "time", "censored"]
+        ].assign(
+            measured=target.data,
+            predicted=local.predicted.values,
+            residual=np.where(
+                target.censored,
+                np.minimum(target.data - local.predicted.values, 0),
+                target.data - local.predicted.values,
+            ),
+            weighted=np.where(target.censored, np.minimum(-local.residuals, 0), -local.residuals),
+            noise_known=frame["absolute"].notna(),
+        )
+        notes = [note for part in calibration.data for note in part.notes] + list(facts.pop("notes", ()))
+        notes += [MESH_ON_TRUST] * any(part.model.mesh_on_trust for part in calibration.data)
+        scaled = matrix / np.outer(self.lengths, self.lengths)
+        return Fit(
+            values=values,
+            covariance=pd.DataFrame(self.covariance(), names, names),
+            correlation=pd.DataFrame(
+                correlation_of(scaled, self._basis) if self._basis.size else np.eye(len(names)), names, names
+            ),
+            information=Information(pd.DataFrame(matrix, names, names), values),
+            objective=float(np.sum((local.residuals * target.scales)[~target.censored] ** 2)),
+            degrees_of_freedom=self.freedom,
+            variances=pd.Series(
+                {label: target.scales[rows[0]] ** 2 for label, rows in calibration.groups.items()},
+                dtype=float,
+            ),
+            log_likelihood=self.log_likelihood(),
+            diagnoses=self.diagnoses,
+            residuals=residuals,
+            loss=calibration.loss.name,
+            evaluations=calibration.evaluations,
+            fixed=calibration.unknowns.fixed,
+            bounds=calibration.unknowns.bounds(),
+            notes=tuple(dict.fromkeys(notes)),
+            _solved=self,
+            **facts,
+        )
+
+
+def disagreement(
+    calibration: Calibration, local: Local, verified: Local, target: Target
+) -> tuple[float, bool]:
+    """How far collocation and integration differ, relative to the data, and whether that is negligible."""
+    difference = np.linalg.norm(local.residuals - verified.residuals)
+    size = np.linalg.norm(whiten(local.whitening, target.data)) + 1e-300
+    scatter = math.sqrt(verified.objective / len(local.residuals))
+    return float(difference / size), bool(difference <= 0.02 * scatter or difference <= 1e-7 * size)
+
+
+def last_step(calibration: Calibration, verified: Local, target: Target) -> Local:
+    """The Gauss-Newton step from the integrator's own residuals, which removes what is left of the mesh's error."""
+    if not calibration.loss.smooth or calibration.is_static:
+        return verified
+    unknowns, predicted = calibration.unknowns, verified.predicted
+    values = gauss_newton(calibration, verified, target, (unknowns.lower, unknowns.upper)).values
+    step = values - verified.values
+    if (np.abs(step) > 1e-4 * np.abs(values)).any():
+        return verified
+    return calibration.at(
+        values, target, predicted._replace(values=predicted.values + predicted.slopes @ step)
+    )

@@ -1,0 +1,203 @@
+"""How uncertain a model's predictions are."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+
+from pyomoed.errors import ExperimentError, SimulationError, listing, warn, whole
+from pyomoed.estimation.fit import Fit, check_level
+from pyomoed.estimation.uncertainty.samples import central_values, draw_parameters
+from pyomoed.experiment.binding import bind, nominal_values, per_output
+from pyomoed.experiment.experiment import Experiment, at_start, several
+from pyomoed.model.model import Model, as_list
+from pyomoed.presentation import Result, Section, Table
+from pyomoed.simulation.collocation.collocation import Accuracy, Collocation
+from pyomoed.simulation.course import Course
+from pyomoed.simulation.simulate import check_defined, checked_times
+from pyomoed.simulation.study import Study
+from pyomoed.solvers.control import progress_bar, seed_or_fresh
+from pyomoed.solvers.executors import workers
+from pyomoed.storage.codec import storable
+
+
+@storable()
+@dataclass(frozen=True, eq=False, repr=False)
+class Bands(Result):
+    """`table` has a row for each (output, time), or (output, run), with `prediction`, `std`, `lower` and `upper`."""
+
+    table: pd.DataFrame
+    level: float
+    method: str
+    failed: int = 0
+
+    def sections(self) -> list[Section]:
+        lost = [
+            f"{self.failed} parameter sets could not be simulated, so the bands may be too narrow."
+        ] * bool(self.failed)
+        return [
+            f"{100 * self.level:g} % prediction bands, {self.method}",
+            Table("Bands", self.table, most=20),
+            *lost,
+        ]
+
+
+def _simulated(
+    shared: tuple[Study, list[Experiment], list[str], list[np.ndarray]], rows: np.ndarray
+) -> np.ndarray:
+    """Outputs shaped (sets, times, outputs), with NaN for a set that cannot be simulated."""
+    study, experiments, names, times = shared
+    parts = []
+    for experiment, when in zip(experiments, times):
+        course = Course(study.plan(experiment), slice(0, 0))
+        collocation, offsets = (
+            Collocation(course, Accuracy.for_model(course.dae, 1e-4)),
+            study.nominal_in(experiment) - study.arguments,
+        )
+        parts.append(np.full((len(rows), len(when), len(names)), np.nan))
+        for values, found in zip(rows, parts[-1]):
+            try:
+                found[:] = course.observe(
+                    names, collocation.solve(values - offsets).at(course.constant_times(when)).points
+                ).output[:, 0]
+            except SimulationError:
+                continue
+    return np.concatenate(parts, axis=1)
+
+
+def prediction_bands(
+    model: Model,
+    experiment: Any,
+    uncertainty: Any,
+    *,
+    outputs: Any = None,
+    times: Any = None,
+    method: str | None = None,
+    level: float = 0.95,
+    noise: bool = False,
+    samples: int = 500,
+    values: Any = None,
+    seed: int | None = 0,
+    executor: Any = None,
+    progress: bool | None = None,
+) -> Bands:
+    """Bands for an experiment's outputs; for a static model, for a list of runs.
+
+    `uncertainty` is a `Fit`, samples, ranges or distributions. `method` is "linear" (the default for a `Fit`) or
+    "monte-carlo", on a Latin hypercube. With `noise`, the bands are for a new measurement and not the true value.
+    """
+    is_fit, level = isinstance(uncertainty, Fit), check_level(level)
+    method = method or ("linear" if is_fit else "monte-carlo")
+    if method != "monte-carlo" and not (method == "linear" and is_fit):
+        raise ExperimentError("method must be 'monte-carlo', or for a Fit 'linear'.")
+    when = None if times is None else checked_times(times)
+    runs = [
+        bind(model, at_start(item), None if when is None else float(when.max()))
+        for item in several(experiment, Experiment, "experiment")
+    ]
+    if not runs or (len(runs) > 1 and not model.dae.static):
+        raise ExperimentError("Give one experiment, or for a static model a list of runs.")
+    measured = {
+        name: item.noise and own
+        for run in runs
+        for item in run.measurements
+        for name, own, _ in per_output(item)
+    }
+    fitted = list(dict.fromkeys(uncertainty.residuals["output"])) if is_fit else []
+    names = (
+        [name for item in as_list(outputs) for name in model.resolve_outputs(item)]
+        if outputs is not None
+        else list(measured) or fitted or list(model.states)
+    )
+    if not names:
+        raise ExperimentError("Name the outputs to predict with outputs=.")
+    random = np.random.default_rng(seed_or_fresh(seed))
+    draws = (
+        None
+        if method == "linear"
+        else draw_parameters(model, uncertainty, whole(samples, "samples", at_least=2), random)
+    )
+    varied = [name for name in uncertainty.values.index if "@" not in name] if draws is None else list(draws)
+    study = Study(model, varied, central_values(model, uncertainty) | nominal_values(model, values))
+    start = model.dae.start or 0.0
+    length = cast(float, runs[0].duration)
+    if model.dae.static:
+        when = np.zeros(1)
+    elif when is None:
+        when = start + np.linspace(0, length, 101)
+    elif when.min() < start or when.max() > start + length * (1 + 1e-9):
+        raise ExperimentError("times must lie within the experiment.")
+
+    def measurement_noise(predictions: np.ndarray) -> np.ndarray:
+        return np.stack(
+            [_deviation(name, measured, uncertainty, predictions[..., i]) for i, name in enumerate(names)],
+            axis=-1,
+        )
+
+    failed = 0
+    if draws is None:
+        integrations = [study.integrate(run) for run in runs]
+        jets = np.concatenate([found.outputs(names, found.points(when)) for found in integrations])
+        check_defined(listing(names), jets, np.resize(when, len(jets)))
+        centre, spread = jets[:, 0], linear_deviation(uncertainty, varied, jets[:, 1:].transpose(0, 2, 1))
+        spread = np.hypot(spread, measurement_noise(centre)) if noise else spread
+        lower, upper = (centre + sign * uncertainty.quantile(level) * spread for sign in (-1, 1))
+    else:
+        chunks, parts = np.array_split(draws.to_numpy(), math.ceil(len(draws) / 50)), []
+        with (
+            workers((study, runs, names, [when] * len(runs)), executor) as pool,
+            progress_bar(progress, len(draws), "set") as bar,
+        ):
+            for part in pool.map(_simulated, chunks):
+                parts.append(part[np.isfinite(part).all(axis=(1, 2))])
+                bar.update(len(part))
+        paths = np.concatenate(parts)
+        if len(paths) < 2:
+            raise SimulationError("The model cannot be simulated at these parameter sets.")
+        if failed := len(draws) - len(paths):
+            warn(
+                f"{failed} of {len(draws)} parameter sets could not be simulated, so the bands may be too narrow."
+            )
+        centre = paths.mean(axis=0)
+        paths = paths + measurement_noise(paths) * random.standard_normal(paths.shape) if noise else paths
+        spread, (lower, upper) = (
+            paths.std(axis=0, ddof=1),
+            np.quantile(paths, [(1 - level) / 2, (1 + level) / 2], axis=0),
+        )
+    index = pd.MultiIndex.from_product(
+        [names, range(len(runs)) if model.dae.static else when],
+        names=["output", "run" if model.dae.static else "time"],
+    )
+    columns = {"prediction": centre, "std": spread, "lower": lower, "upper": upper}
+    return Bands(
+        pd.DataFrame({key: column.T.ravel() for key, column in columns.items()}, index), level, method, failed
+    )
+
+
+def linear_deviation(fit: Fit, names: list[str], slopes: np.ndarray) -> np.ndarray:
+    """The standard error of predictions with these slopes on the last axis; infinite where the data leave one open."""
+    places = [fit.position(name) for name in names]
+    padded = np.zeros((*slopes.shape[:-1], len(fit.values)))
+    padded[..., places] = slopes
+    if not fit.diagnoses:
+        return np.sqrt(np.maximum(np.einsum("...i,ij,...j", padded, fit.covariance.to_numpy(), padded), 0))
+    return fit.solved.deviation_along(padded)
+
+
+def _deviation(name: str, measured: dict[str, Any], uncertainty: Any, predictions: np.ndarray) -> np.ndarray:
+    factor = (
+        uncertainty.variances.get(name, uncertainty.variances.get("all"))
+        if isinstance(uncertainty, Fit)
+        else None
+    )
+    if noise := measured.get(name):
+        return np.hypot(noise.absolute, noise.relative * predictions)
+    if factor is None or uncertainty.residuals["noise_known"].any():
+        raise ExperimentError(
+            f"noise=True needs the noise of {name}: measure it in the experiment, with a Noise."
+        )
+    return np.full(predictions.shape, math.sqrt(factor))

@@ -1,0 +1,123 @@
+"""Judging a fit: on data that it has not seen, and against other fits."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyomoed.errors import ExperimentError
+from pyomoed.estimation.fit import Fit, Test
+from pyomoed.estimation.problem import EstimationProblem
+from pyomoed.estimation.uncertainty.bands import linear_deviation
+from pyomoed.estimation.uncertainty.samples import central_values
+from pyomoed.model.model import Model
+from pyomoed.presentation import Result, Section, Table
+from pyomoed.storage.codec import storable
+
+
+@storable()
+@dataclass(frozen=True, eq=False, repr=False)
+class Validation(Result):
+    """`table` has, for each output, the error on the new data, and `janus`: its RMSE over that of the fit."""
+
+    table: pd.DataFrame
+    residuals: pd.DataFrame
+    verdict: str
+
+    def sections(self) -> list[Section]:
+        return ["Validation on other data", Table("Each output", self.table), self.verdict]
+
+
+def validate(model: Model, datasets: Any, fit: Fit) -> Validation:
+    """Compare a fit's predictions with data that it was not fitted to. Nothing is estimated again."""
+    from scipy.special import bdtr
+
+    if not isinstance(fit, Fit):
+        raise ExperimentError(f"Expected a Fit, not {type(fit).__name__}.")
+    names = [name for name in fit.values.index if "@" not in name]
+    open_ends = dict.fromkeys(names, (None, None))
+    calibration = EstimationProblem(
+        model, datasets, names, values=central_values(model, fit), bounds=open_ends
+    )._calibration
+    values, frame = fit.values[names].to_numpy(), calibration.frame
+    predicted = calibration.predict(values, verified=True)
+    target = calibration.first_target()
+    target = calibration.reweighted(calibration.at(values, target, predicted), target)
+    estimated = frame["output"].map(lambda name: fit.variances.get(name, fit.variances.get("all", np.nan)))
+    noise = np.where(
+        frame["absolute"].notna(),
+        target.deviations,
+        np.sqrt(estimated) if not fit.residuals["noise_known"].all() else np.nan,
+    )
+    reach = fit.quantile() * np.hypot(linear_deviation(fit, names, predicted.slopes), noise)
+    residuals = frame[["dataset", "output", "row" if calibration.is_static else "time", "censored"]].assign(
+        measured=target.data, predicted=predicted.values, residual=target.data - predicted.values, reach=reach
+    )
+    seen = residuals[~residuals["censored"]]
+    inside = (seen["residual"].abs() <= seen["reach"]).astype(float).where(seen["reach"].notna())
+
+    def rmse(table: pd.DataFrame) -> pd.Series:
+        return np.sqrt((table["residual"] ** 2).groupby(table["output"]).mean())
+
+    table = pd.DataFrame(
+        {
+            "values": seen.groupby("output").size(),
+            "bias": seen.groupby("output")["residual"].mean(),
+            "RMSE": rmse(seen),
+        }
+    )
+    table["janus"] = table["RMSE"] / rmse(fit.residuals[~fit.residuals["censored"]])
+    table["inside 95 %"] = inside.groupby(seen["output"]).mean()
+    verdict = "The noise of these outputs is not known, so the errors cannot be judged."
+    if inside.notna().any():
+        plausible = bdtr(int(inside.sum()), int(inside.count()), 0.95) > 0.005
+        verdict = f"{inside.mean():.0%} of the values lie within their 95 % bands: " + (
+            "the fit predicts these data as well as it claims."
+            if plausible
+            else "the fit does not predict these data."
+        )
+    return Validation(table, residuals, verdict)
+
+
+def _check_same_data(fits: Mapping[str, Fit]) -> None:
+    if len(fits) < 2 or not all(isinstance(fit, Fit) for fit in fits.values()):
+        raise ExperimentError("Give at least two fits.")
+    first, *others = (np.sort(fit.residuals["measured"].to_numpy()) for fit in fits.values())
+    if any(len(other) != len(first) or not np.allclose(other, first, rtol=1e-12, atol=0) for other in others):
+        raise ExperimentError("Fits can be compared only on the same data.")
+
+
+def compare_fits(fits: Any) -> pd.DataFrame:
+    """AIC and BIC of fits to the same data, best first, with Akaike weights. `fits` is a dict by name, or a list."""
+    named: dict[Any, Fit] = dict(fits) if isinstance(fits, Mapping) else dict(enumerate(fits))
+    _check_same_data(named)
+    rows = {
+        name: {"parameters": fit.estimated_count, "objective": fit.objective, "AIC": fit.aic, "BIC": fit.bic}
+        for name, fit in named.items()
+    }
+    table = pd.DataFrame.from_dict(rows, orient="index").sort_values("AIC")
+    weights = np.exp((table["AIC"].min() - table["AIC"]) / 2)
+    return table.assign(weight=weights / weights.sum())
+
+
+def f_test(smaller: Fit, larger: Fit) -> Test:
+    """Whether the further parameters of `larger`, which must contain `smaller`, improve the fit beyond chance."""
+    from scipy.special import fdtrc
+
+    _check_same_data({"smaller": smaller, "larger": larger})
+    extra, left = smaller.degrees_of_freedom - larger.degrees_of_freedom, larger.degrees_of_freedom
+    if extra < 1 or left < 1 or {smaller.loss, larger.loss} != {"squares"}:
+        raise ExperimentError(
+            "The F test needs two least-squares fits, the second with more parameters but fewer than values."
+        )
+    statistic = max(smaller.objective - larger.objective, 0.0) / extra / max(larger.objective / left, 1e-300)
+    p_value = float(fdtrc(extra, left, statistic))
+    return Test(
+        statistic,
+        p_value,
+        f"The larger model is {'' if p_value < 0.05 else 'not '}significantly better at the 5 % level.",
+    )

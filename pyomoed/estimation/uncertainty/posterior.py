@@ -1,0 +1,207 @@
+"""Sampling the posterior by MCMC, and finding feasible parameter sets by Monte Carlo."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyomoed.errors import (
+    ExperimentError,
+    PyomoedError,
+    SimulationError,
+    SolverError,
+    finite,
+    listing,
+    warn,
+    whole,
+)
+from pyomoed.estimation.fit import Fit
+from pyomoed.estimation.objective.calibration import Calibration, Target
+from pyomoed.estimation.problem import EstimationProblem
+from pyomoed.estimation.uncertainty.density import Density
+from pyomoed.estimation.uncertainty.samples import ParameterSamples, draw_parameters, marginals_of, quantile
+from pyomoed.model.model import Model
+from pyomoed.solvers.control import progress_bar, seed_or_fresh
+from pyomoed.solvers.executors import workers
+
+
+def sample_posterior(
+    fit: Fit, samples: int = 4000, *, seed: int | None = 0, executor: Any = None, progress: bool | None = None
+) -> ParameterSamples:
+    """Draw from the posterior with emcee's ensemble sampler, starting around the fit.
+
+    The prior is the fit's own, and otherwise flat within the bounds (in the logarithm where the fit used one).
+    Estimated standard deviations are sampled too, flat in their logarithms, and left out of the result.
+    """
+    try:
+        import emcee
+    except ImportError:
+        raise PyomoedError(
+            'Posterior sampling needs emcee: pip install emcee, or pip install ".[mcmc]" in the source.'
+        ) from None
+    if not isinstance(fit, Fit) or fit.loss != "squares":
+        raise ExperimentError("sample_posterior takes a least-squares Fit.")
+    count, seed, solved = whole(samples, "samples", at_least=10), seed_or_fresh(seed), fit.solved
+    calibration, unknowns, random = (
+        solved.calibration,
+        solved.calibration.unknowns,
+        np.random.default_rng(seed),
+    )
+    bounded = np.isfinite(unknowns.lower) & np.isfinite(unknowns.upper)
+    if improper := [
+        n for n, why in fit.diagnoses.items() if "bound" not in why and not bounded[fit.position(n)]
+    ]:
+        raise ExperimentError(
+            f"The data do not determine {listing(improper)}, so the posterior needs two bounds or a prior for it."
+        )
+    if calibration.equal.any():
+        raise ExperimentError("MCMC cannot follow an equality constraint. Write it into the model.")
+    size, groups = len(unknowns.names), list(calibration.groups.values())
+
+    log_density = Density(calibration, solved.target, fit.values.to_numpy())
+    walkers = max(16, 4 * (size + len(groups)))
+    errors = np.where(
+        np.isfinite(fit.standard_errors), fit.standard_errors, 1e-3 * (fit.values.abs() + (fit.values == 0))
+    )
+    root = (
+        np.linalg.cholesky(fit.correlation.to_numpy() + 1e-9 * np.eye(size)).T
+        * errors
+        / np.where(unknowns.logarithmic, fit.values, 1.0)
+    )
+    start: list[np.ndarray] = []
+    for attempt in range(200 * walkers):
+        spread = 0.5 / (1 + attempt // (5 * walkers))
+        x = np.append(
+            unknowns.inward(fit.values.to_numpy()) + spread * random.standard_normal(size) @ root,
+            random.normal(0, 0.05, len(groups)),
+        )
+        start += [x] if math.isfinite(log_density(x)) else []
+        if len(start) == walkers:
+            break
+    else:
+        raise SolverError("No starting points for the sampler were found around the fit.")
+    steps = math.ceil(count / walkers)
+    warm_up = max(100, steps // 2)
+    moves = [(emcee.moves.DEMove(), 0.8), (emcee.moves.StretchMove(), 0.2)]
+    state = emcee.State(np.array(start), random_state=np.random.RandomState(seed).get_state())
+    with workers(log_density, executor) as pool, progress_bar(progress, warm_up + steps, "step") as bar:
+
+        def densities(rows: np.ndarray) -> np.ndarray:
+            return np.concatenate(
+                list(pool.map(Density.of_rows, np.array_split(rows, math.ceil(len(rows) / 4))))
+            )
+
+        sampler = emcee.EnsembleSampler(walkers, len(start[0]), densities, moves=moves, vectorize=True)
+        for _ in sampler.sample(state, iterations=warm_up + steps, skip_initial_state_check=True):
+            bar.update()
+    with np.errstate(invalid="ignore"):  # a walker that never moved has no autocorrelation
+        times = sampler.get_autocorr_time(discard=warm_up, tol=0)[:size]
+    memory = max(float(np.nan_to_num(times, nan=steps).max()), 1.0)
+    notes = [
+        f"They are worth about {count / memory:.0f} independent samples; "
+        f"{sampler.acceptance_fraction.mean():.0%} of moves were accepted."
+    ]
+    if steps < 10 * memory:
+        notes.append("The chain is too short to be trusted: ask for more samples.")
+        warn(notes[-1])
+    chain = sampler.get_chain(discard=warm_up, flat=True)[-count:, :size]
+    return ParameterSamples(
+        pd.DataFrame(unknowns.outward(chain), columns=unknowns.names),
+        "posterior",
+        seed,
+        0,
+        fit.fixed,
+        tuple(notes),
+    )
+
+
+def _residuals(shared: tuple[Calibration, Target], rows: np.ndarray) -> list[np.ndarray | None]:
+    calibration, target = shared
+    calibration.restart()
+    found: list[np.ndarray | None] = []
+    for values in rows:
+        try:
+            residuals = calibration.at(values, target).residuals
+            found.append(np.where(target.censored, np.maximum(residuals, 0), residuals))
+        except SimulationError:
+            found.append(None)
+    return found
+
+
+def feasible_set(
+    model: Model,
+    datasets: Any,
+    ranges: Any,
+    *,
+    within: float | None = None,
+    efficiency: float | None = None,
+    samples: int = 2000,
+    values: Any = None,
+    seed: int | None = 0,
+    executor: Any = None,
+    progress: bool | None = None,
+) -> ParameterSamples:
+    """The parameter sets, from a Latin hypercube over `ranges`, that agree with the data.
+
+    Set membership keeps those with every residual `within` so many standard deviations (or units, where no noise is
+    given). GLUE keeps those whose Nash-Sutcliffe `efficiency` is at least this, and draws from them in proportion to
+    their excess over it.
+    """
+    if (within is None) == (efficiency is None):
+        raise ExperimentError("Give either within= for set membership, or efficiency= for GLUE.")
+    count, seed, marginals = whole(samples, "samples"), seed_or_fresh(seed), marginals_of(model, ranges)
+    threshold = finite(within, "within", above=0) if efficiency is None else finite(efficiency, "efficiency")
+    ends = {name: tuple(quantile(marginal, np.array([0.0, 1.0]))) for name, marginal in marginals.items()}
+    given = {
+        k: v
+        for k, v in (values.items() if hasattr(values, "items") else ())
+        if not set(model.resolve_parameters(k)) & set(ends)
+    }
+    calibration = EstimationProblem(model, datasets, list(marginals), values=given, bounds=ends)._calibration
+    random = np.random.default_rng(seed)
+    draws, first = draw_parameters(model, ranges, count, random), calibration.first_target()
+    target = Target(first.data, first.censored, first.deviations, np.ones(len(first.data)), first.mean)
+    found: list[np.ndarray | None] = []
+    with workers((calibration, target), executor) as pool, progress_bar(progress, count, "set") as bar:
+        for part in pool.map(_residuals, np.array_split(draws.to_numpy(), math.ceil(count / 50))):
+            found += part
+            bar.update(len(part))
+    centred = (
+        target.data - calibration.frame["value"].groupby(calibration.frame["output"]).transform("mean")
+    ) / target.deviations
+    spread = float(centred @ centred) or 1.0
+    margins = np.array(
+        [
+            -np.inf
+            if r is None
+            else threshold - np.abs(r).max()
+            if efficiency is None
+            else 1 - r @ r / spread - threshold
+            for r in found
+        ]
+    )
+    kept = np.flatnonzero(margins >= 0)
+    if not len(kept):
+        raise SolverError(
+            f"None of {count} parameter sets is feasible; the nearest misses by {-margins.max():.3g}. "
+            "Narrow the ranges, or try more."
+        )
+    note = f"{len(kept)} of {count} parameter sets were feasible."
+    if efficiency is not None:  # systematic resampling turns the weights into equally likely rows
+        kept = kept[np.argsort(margins[kept])]
+        weights = np.cumsum(margins[kept] + 1e-300)
+        kept = kept[
+            np.searchsorted(weights, (np.arange(len(kept)) + random.random()) * weights[-1] / len(kept))
+        ]
+    kind = "feasible" if efficiency is None else "GLUE"
+    return ParameterSamples(
+        draws.iloc[kept].reset_index(drop=True),
+        kind,
+        seed,
+        sum(r is None for r in found),
+        calibration.unknowns.fixed,
+        (note,),
+    )

@@ -1,0 +1,217 @@
+"""Sensitivities by the complex step: dy/dp = Im y(p + ih) / h, with no difference and so no cancellation.
+
+The model's own equations are run in complex arithmetic and integrated by LSODA, so that neither the sensitivity
+equations nor their integrator take part. Each parameter has a *lane*. Branches follow the real parts.
+"""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from pyomoed.errors import SimulationError
+from pyomoed.identifiability.tape import Tape
+from pyomoed.model.symbols import column
+from pyomoed.simulation.integration.integration import Integration
+from pyomoed.solvers.control import Deadline
+
+STEP = 1e-30  # relative to the parameter
+_MOST_STEPS = 20_000  # between two samples
+
+
+def _test(relation: Callable) -> Callable:
+    return lambda a, b: relation(np.real(a), np.real(b)) + 0j
+
+
+def _extreme(relation: Callable) -> Callable:
+    """At a tie, the mean of both slopes, as in the exact derivatives."""
+    return lambda a, b: np.where(a.real == b.real, (a + b) / 2, np.where(relation(a.real, b.real), a, b))
+
+
+_OPERATIONS: dict[int, Callable] = {
+    ca.OP_ADD: operator.add,
+    ca.OP_SUB: operator.sub,
+    ca.OP_MUL: operator.mul,
+    ca.OP_DIV: operator.truediv,
+    ca.OP_NEG: operator.neg,
+    ca.OP_POW: np.power,
+    ca.OP_CONSTPOW: np.power,
+    ca.OP_SQ: np.square,
+    ca.OP_TWICE: lambda a: a + a,
+    ca.OP_INV: np.reciprocal,
+    ca.OP_FABS: lambda a: a * np.sign(a.real),
+    ca.OP_SIGN: lambda a: np.sign(a.real) + 0j,
+    ca.OP_FLOOR: lambda a: np.floor(a.real) + 0j,
+    ca.OP_CEIL: lambda a: np.ceil(a.real) + 0j,
+    ca.OP_FMIN: _extreme(operator.lt),
+    ca.OP_FMAX: _extreme(operator.gt),
+    ca.OP_LT: _test(operator.lt),
+    ca.OP_LE: _test(operator.le),
+    ca.OP_EQ: _test(operator.eq),
+    ca.OP_NE: _test(operator.ne),
+    ca.OP_AND: _test(np.logical_and),
+    ca.OP_OR: _test(np.logical_or),
+    ca.OP_NOT: lambda a: (a.real == 0) + 0j,
+    ca.OP_IF_ELSE_ZERO: lambda truth, value: np.where(truth.real != 0, value, 0),
+    **{
+        getattr(ca, f"OP_{name.upper()}"): getattr(np, "arc" + name[1:] if name[0] == "a" else name)
+        for name in ["exp", "log", "sqrt", "sin", "cos", "tan", "sinh", "cosh", "tanh"]
+        + [f"a{name}{h}" for name in ("sin", "cos", "tan") for h in ("", "h")]
+    },
+}
+
+
+class _Complex:
+    """Columns of expressions, evaluated on arrays shaped (entries, lanes)."""
+
+    def __init__(self, lanes: int, inputs: Sequence[ca.SX], outputs: Sequence[ca.SX]) -> None:
+        self._lanes, self._tape = lanes, Tape(inputs, outputs)
+
+    def __call__(self, *arguments: Any) -> list[np.ndarray]:
+        with np.errstate(all="ignore"):
+            found = self._tape.run(_OPERATIONS, np.complex128, *arguments)
+        results = [np.empty((len(part), self._lanes), dtype=complex) for part in found]
+        for result, part in zip(results, found):
+            for i, value in enumerate(part):
+                result[i] = value
+        return results
+
+
+class _Newton:
+    """Solves `residuals` = 0 for `unknowns`, from a guess whose real part is near the root."""
+
+    def __init__(self, lanes: int, inputs: Sequence[ca.SX], unknowns: ca.SX, residuals: ca.SX) -> None:
+        self._equations = _Complex(lanes, [unknowns, *inputs], [residuals, ca.jacobian(residuals, unknowns)])
+
+    def __call__(self, guess: np.ndarray, *arguments: Any) -> np.ndarray:
+        size, close = len(guess), False
+        for _ in range(50 * bool(size)):
+            residuals, slopes = self._equations(guess, *arguments)
+            try:
+                step = np.linalg.solve(slopes.reshape(size, size, -1).T, residuals.T[:, :, None])[:, :, 0].T
+            except np.linalg.LinAlgError:
+                break
+            guess = guess - step
+            if close:  # one step more, since the imaginary part trails the real one
+                return guess
+            close = bool((np.abs(step) <= 1e-8 * np.abs(guess) + 1e-14 * np.abs(guess).max()).all())
+        if size:
+            raise SimulationError("The algebraic equations cannot be solved in complex arithmetic.")
+        return guess
+
+
+class ComplexStep:
+    """Follows an `Integration`, from which it takes only the order of events, sizes, and starts for Newton's method."""
+
+    def __init__(self, integration: Integration, arguments: np.ndarray, scales: np.ndarray) -> None:
+        course, dae = integration.course, integration.course.dae
+        self._integration, self._steps, lanes = integration, STEP * scales, len(arguments)
+        plan, dynamics, symbols, outset = course.plan, course.dynamics, dae.symbols, integration.outset
+        moved = arguments[:, None] + 1j * np.diag(self._steps)
+        (numbers,) = _Complex(lanes, [plan.arguments], [plan.symbolic(plan.arguments)])(moved)
+
+        system, given = course.initial_equations(), numbers[course.initial_slots(outset.timeline)]
+        guess = np.tile(outset.initial.solution[0, 0, : len(system.names), None], lanes) + 0j
+        root = _Newton(lanes, [system.given], system.unknowns, system.residuals)(guess, given)
+        (solution,) = _Complex(lanes, [system.given, system.unknowns], [system.solution])(given, root)
+        self._first, constants, self._guess = np.split(
+            solution, np.cumsum([len(dae.states), len(dae.constants)])
+        )
+        self._phases = np.vstack([numbers, constants])[outset.timeline.table]
+
+        self._inputs = [symbols.time, symbols.clock, symbols.states, dynamics.phase, symbols.widths]
+        rates, residuals = dynamics.equations(
+            symbols.time, symbols.clock, symbols.states, symbols.algebraics, dynamics.phase, symbols.widths, 1
+        )
+        self._algebraics = _Newton(lanes, self._inputs, symbols.algebraics, column([residuals]))
+        self._rates = _Complex(lanes, [symbols.algebraics, *self._inputs], [rates])
+
+    def _evaluate(
+        self, function: _Complex, time: Any, clock: float, states: np.ndarray, phase: np.ndarray
+    ) -> Any:
+        arguments = (
+            [time + np.complex128(0)],
+            [np.complex128(clock)],
+            states,
+            phase,
+            self._integration.widths,
+        )
+        self._guess = self._algebraics(self._guess, *arguments)
+        return function(self._guess, *arguments)[0]
+
+    def jets(self, names: Sequence[str], times: np.ndarray, deadline: Deadline) -> Iterator[np.ndarray]:
+        """For each of the increasing times, the outputs and their slopes, shaped (1 + parameters, outputs)."""
+        course, outset = self._integration.course, self._integration.outset
+        dae, dynamics = course.dae, course.dynamics
+        outputs = dynamics.at_point(column(dae.outputs[name] for name in names))
+        observe = _Complex(len(self._steps), [dae.symbols.algebraics, *self._inputs], [outputs])
+        where = course.plan.phases_of(outset.timeline, outset.numbers[0], times)
+        states, jumping = self._first.copy(), list(dynamics.shape.jumping)
+        for number, phase in enumerate(self._phases[: where.max() + 1]):
+            states[jumping] += phase[2 : 2 + len(jumping)]
+            own, begin, length = times[where == number], phase[0], phase[1] - phase[0]
+            clock = float((begin + length / 2).real[0])
+            shares = np.clip((own - begin.real[0]) / max(length.real[0], 1e-300), 0, 1)
+            path = self._path(states, phase, clock, [*shares, 1.0], deadline)
+            for time, share, at in zip(own, shares, path):
+                if len(
+                    at
+                ):  # where a parameter moves the phase, this share of it is not quite the sample's time
+                    moment = begin + length * share
+                    at = at - 1j * moment.imag * self._evaluate(self._rates, moment, clock, at, phase)
+                found = self._evaluate(observe, time, time, at, phase)
+                yield np.vstack([found.real[:, 0], (found.imag / self._steps).T])
+            states = next(path).copy()
+
+    def _path(
+        self, states: np.ndarray, phase: np.ndarray, clock: float, shares: list[float], deadline: Deadline
+    ) -> Iterator[np.ndarray]:
+        """In a time from 0 to 1. Imaginary parts are scaled up to the real ones, so that their error is controlled."""
+        from scipy.integrate import LSODA
+
+        size, lanes = states.shape
+        if not size:
+            yield from [states] * len(shares)
+            return
+        begin, length = phase[0], phase[1] - phase[0]
+
+        def packed(values: np.ndarray) -> np.ndarray:
+            return np.hstack([values.real.T, values.imag.T / STEP]).ravel()
+
+        def unpacked(vector: np.ndarray) -> np.ndarray:
+            real, imaginary = vector.reshape(lanes, 2, size).transpose(1, 2, 0)
+            return real + 1j * STEP * imaginary
+
+        def rates(share: float, vector: np.ndarray) -> np.ndarray:
+            found = self._evaluate(self._rates, begin + length * share, clock, unpacked(vector), phase)
+            if not np.isfinite(found).all():
+                raise SimulationError("The rates are not finite in complex arithmetic.")
+            return packed(length * found)
+
+        solver = LSODA(
+            rates,
+            0.0,
+            packed(states),
+            1.0,
+            rtol=1e-11,
+            atol=1e-13 * np.tile(self._integration.sizes.variables[:size], 2 * lanes),
+            lband=2 * size - 1,
+            uband=2 * size - 1,
+            max_step=np.inf if self._integration.course.dynamics.is_autonomous else 0.005,
+        )
+        for share in shares:
+            for _ in range(_MOST_STEPS):
+                deadline.check()
+                if solver.status != "running" or solver.t >= share:
+                    break
+                solver.step()
+            if solver.status != "finished" and solver.t < share:
+                reached = (begin + length * solver.t).real[0]
+                raise SimulationError(
+                    f"In complex arithmetic, the model cannot be integrated beyond t = {reached:.5g}."
+                )
+            yield unpacked(solver.dense_output()(share)) if share else states

@@ -1,0 +1,252 @@
+"""The exact derivatives, checked against approximations that share nothing with them."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyomoed.errors import ExperimentError, SimulationError, finite, listing, suggestion
+from pyomoed.estimation.objective.calibration import Calibration, whiten
+from pyomoed.estimation.observations.dataset import Dataset
+from pyomoed.estimation.synthetic import synthetic_data
+from pyomoed.experiment.binding import resolved
+from pyomoed.experiment.experiment import named
+from pyomoed.identifiability.derivatives.differences import MEASURES, Samples
+from pyomoed.identifiability.rows import among, calibration_of
+from pyomoed.information.fisher import experiment_list
+from pyomoed.model.model import Model, as_list
+from pyomoed.presentation import Result, Section, Table
+from pyomoed.simulation.study import Study
+from pyomoed.solvers.control import Deadline, Stopped, progress_bar, seed_or_fresh
+from pyomoed.solvers.executors import workers
+from pyomoed.storage.codec import storable
+
+STEPS = tuple(10.0**-k for k in range(1, 9))
+AGREEMENT = 1e-5
+_DIFFERENCES = ("forward", "backward", "central")
+
+
+@storable()
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class DerivativeCheck(Result):
+    """`sensitivities` has a table for "exact", "forward", "backward", "central" and "complex".
+
+    `errors` says for each parameter how far each approximation is from the exact sensitivities, relative to them and
+    in the norm of the noise. `steps` are the relative steps of the differences. `quality` has, for each parameter and
+    step that was tried, the four measures and the errors. `hessians` has the "exact" and the "richardson" Hessian of
+    the weighted sum of squares, and `hessian_error` their largest difference, each entry divided by sqrt(Hii Hjj).
+    Whatever could not be computed is left out, with the reason in `notes`.
+    """
+
+    errors: pd.DataFrame
+    steps: pd.Series
+    quality: pd.DataFrame
+    sensitivities: dict[str, pd.DataFrame]
+    hessians: dict[str, pd.DataFrame]
+    hessian_error: float | None
+    measure: str
+    seed: int
+    notes: tuple[str, ...] = ()
+
+    @property
+    def agrees(self) -> bool:
+        """Whether some approximation confirms each parameter's exact sensitivities to 1e-5."""
+        return bool((self.errors.min(axis=1) <= AGREEMENT).all())
+
+    def sections(self) -> list[Section]:
+        best = self.errors.min(axis=1)
+        headline = f"The exact sensitivities are confirmed to {best.max():.0e}"
+        if not self.agrees:
+            doubtful = listing(best.index[~(best <= AGREEMENT)])
+            headline = f"No approximation confirms the exact sensitivities to {doubtful} within {AGREEMENT:g}"
+        chosen = self.quality.loc[list(self.steps.items()), list(MEASURES)].droplevel("step")
+        found: list[Section] = [
+            headline,
+            Table("Relative errors", self.errors),
+            Table("Steps, and the forward against the backward difference", chosen.assign(step=self.steps)),
+        ]
+        if self.hessian_error is not None:
+            found.append(
+                f"Richardson extrapolation and the exact Hessian differ by {self.hessian_error:.0e}."
+            )
+        return [*found, *self.notes]
+
+
+class _Comparison:
+    def __init__(self, calibration: Calibration, deadline: Deadline) -> None:
+        if calibration.has_input_errors:
+            raise ExperimentError("Derivatives are checked at the given inputs. Leave input_noise out.")
+        self._calibration, self._deadline, self.samples = calibration, deadline, Samples(calibration)
+        self.predicted = calibration.predict(self.samples.start, verified=True)
+        self._target = replace(calibration.first_target(), scales=np.ones(len(calibration.frame)))
+        self._whitening = calibration.whitening(self._target, self.predicted)
+        self._nominal = self.samples(self.samples.start)
+        # Sensitivities that are smaller than this are compared with it, since the integrator cannot resolve them.
+        floor = 1e-6 * np.linalg.norm(whiten(self._whitening, self._nominal)) / self.samples.scales + 1e-300
+        self._sizes = np.maximum(
+            np.linalg.norm(whiten(self._whitening, self.predicted.slopes), axis=0), floor
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Integrators cannot be pickled, so a worker builds its own."""
+        return type(self), (self._calibration, self._deadline)
+
+    def error(self, parameter: int, slopes: np.ndarray) -> float:
+        difference = whiten(self._whitening, slopes - self.predicted.slopes[:, parameter])
+        return float(np.linalg.norm(difference) / self._sizes[parameter])
+
+    def differences(self, parameter: int, steps: Any, measure: str) -> tuple[pd.DataFrame, float, Any]:
+        """The quality at each step, the best step, and its differences. The exact values have no say in the choice."""
+        rows, found, scores, failure = {}, {}, {}, ""
+        for step in steps:
+            try:
+                forward, backward = self.samples.one_sided(self._nominal, parameter, step)
+            except SimulationError as error:
+                failure = str(error)
+                continue
+            found[step] = dict(zip(_DIFFERENCES, (forward, backward, (forward + backward) / 2)))
+            rows[step] = {name: float(formula(forward, backward)) for name, formula in MEASURES.items()}
+            rows[step] |= {name: self.error(parameter, slopes) for name, slopes in found[step].items()}
+            # Near rounding error, the two differences can be equal by chance.
+            rounding = np.spacing(np.abs(self._nominal)) / (step * self.samples.scales[parameter])
+            scores[step] = MEASURES[measure](
+                forward, forward + np.maximum(np.abs(forward - backward), rounding)
+            )
+        if not rows:
+            name = self._calibration.unknowns.names[parameter]
+            raise SimulationError(f"The model cannot be simulated on both sides of {name}. {failure}")
+        # A step that changes nothing looks perfect by every measure.
+        felt = [step for step in rows if found[step]["forward"].any()] or list(rows)
+        best = min(felt, key=lambda step: scores[step])
+        return pd.DataFrame(rows).T.rename_axis("step"), best, found[best]
+
+    def _residuals(self, predictions: np.ndarray) -> np.ndarray:
+        return whiten(self._whitening, predictions - self._target.data) * ~self._target.censored
+
+    def exact_hessian(self) -> tuple[np.ndarray, np.ndarray]:
+        """And the sizes by which its rows and columns are judged."""
+        self._calibration.restart(1e-8)
+        curvature = self._calibration.predict(self.samples.start).curvature
+        assert curvature is not None  # only errors in the inputs go without
+        rows = whiten(self._whitening, self.predicted.slopes) * ~self._target.censored[:, None]
+        pulls = whiten(self._whitening.T, self._residuals(self.predicted.values))
+        hessian = 2 * (rows.T @ rows + curvature(pulls))
+        return hessian, np.maximum(np.sqrt(np.abs(hessian.diagonal())), np.sqrt(2) * self._sizes)
+
+    def richardson_hessian(self) -> np.ndarray:
+        """From central differences of the objective at steps from 2 % down, halved each time."""
+        import numdifftools
+
+        start, scales = self.samples.start, self.samples.scales
+
+        def objective(change: np.ndarray) -> float:
+            self._deadline.check()
+            residuals = self._residuals(self.samples(start + scales * change))
+            return float(residuals @ residuals)
+
+        steps = numdifftools.MaxStepGenerator(base_step=0.02, step_ratio=2, num_steps=6, step_nom=1)
+        with warnings.catch_warnings():
+            warnings.simplefilter(
+                "ignore", RuntimeWarning
+            )  # its error estimate divides by 0 for an idle parameter
+            found = numdifftools.Hessian(objective, step=steps)(np.zeros(len(start)))
+        return np.reshape(found, (len(start), len(start))) / np.outer(scales, scales)
+
+
+def _differences(comparison: _Comparison, task: tuple[int, Any, str]) -> tuple[pd.DataFrame, float, Any]:
+    return comparison.differences(*task)
+
+
+def _datasets(model: Model, experiments: Any, values: Any, seed: int) -> list[Dataset]:
+    """An experiment gets simulated data, whose residuals bring the model's curvature into the Hessian."""
+    items = as_list(experiments)
+    if any(isinstance(item, Dataset) for item in items):
+        return items
+    random = np.random.default_rng(seed)
+    planned = [experiment for experiment in experiment_list(items) if experiment.measurements]
+    return [Dataset(synthetic_data(model, item, values=values, seed=random), item) for item in planned]
+
+
+def _steps(step: Any, study: Study) -> dict[str, tuple[float, ...]]:
+    if not hasattr(step, "items"):
+        return dict.fromkeys(study.parameters, STEPS if step is None else (finite(step, "step", above=0),))
+    given = named(step, "step", lambda value, name: (finite(value, f"The step of {name}", above=0),))
+    given = resolved(given, study.model.resolve_parameters)
+    among(list(given), study.parameters, required=False)
+    return dict.fromkeys(study.parameters, STEPS) | given
+
+
+def check_derivatives(
+    model: Model,
+    experiments: Any,
+    parameters: Any,
+    *,
+    values: Any = None,
+    step: Any = None,
+    measure: str = "SRE",
+    hessian: bool = True,
+    seed: int | None = 0,
+    time_limit: float | None = None,
+    executor: Any = None,
+    progress: bool | None = None,
+) -> DerivativeCheck:
+    """Compare the exact derivatives at the samples of `experiments`, or of datasets, with numerical ones.
+
+    These are forward, backward and central differences, the complex step, and for the Hessian of the weighted sum of
+    squares, Richardson extrapolation. An experiment gets simulated data for that, by `seed`.
+
+    step: of the differences, relative to the parameter: a number, or a dict by name. By default each parameter gets
+        the step from 1e-1 to 1e-8 at which its forward and backward differences agree best.
+    measure: of that agreement: "SSE", "SAE", "MRE" or "SRE" (De Pauw 2005, equations 3.12 to 3.15).
+    hessian: False leaves it out. It takes about 12 p^2 simulations for p parameters.
+    time_limit: in seconds. Once it has passed, the complex step and the Hessian are given up.
+    executor: shares out the differences, a parameter at a time.
+    """
+    if not isinstance(measure, str) or measure not in MEASURES:
+        raise ExperimentError(f"There is no measure {measure!r}. {suggestion(str(measure), MEASURES)}")
+    study, deadline, seed = Study(model, parameters, values), Deadline(time_limit), seed_or_fresh(seed)
+    names, steps = study.parameters, _steps(step, study)
+    calibration = calibration_of(model, _datasets(model, experiments, values, seed), names, values)
+    comparison, notes, hessians, hessian_error = _Comparison(calibration, deadline), [], {}, None
+    with progress_bar(progress, len(names) + 2, "part") as bar:
+        tried = []
+        with workers(comparison, executor) as pool:
+            for part in pool.map(_differences, [(j, steps[name], measure) for j, name in enumerate(names)]):
+                tried.append(part)
+                bar.update()
+        slopes = {kind: np.column_stack([found[kind] for _, _, found in tried]) for kind in _DIFFERENCES}
+        try:
+            deadline.check()
+            slopes["complex"] = comparison.samples.complex_step(deadline)
+        except (SimulationError, Stopped) as cause:
+            notes.append(f"The complex step was left out. {str(cause) or 'The time was up.'}")
+        bar.update()
+        try:
+            if hessian:
+                extrapolated, (exact, sizes) = comparison.richardson_hessian(), comparison.exact_hessian()
+                hessians = {"exact": exact, "richardson": extrapolated}
+                hessian_error = float(np.max(np.abs(extrapolated - exact) / sizes / sizes[:, None]))
+        except (SimulationError, Stopped) as cause:
+            notes.append(f"The Hessian was left out. {str(cause) or 'The time was up.'}")
+    levels = ["dataset"] * (len(calibration.data) > 1) + ["output", "row" if model.dae.static else "time"]
+    index = pd.MultiIndex.from_frame(calibration.frame[levels])
+    errors = {
+        kind: [comparison.error(j, column) for j, column in enumerate(found.T)]
+        for kind, found in slopes.items()
+    }
+    slopes = {"exact": comparison.predicted.slopes, **slopes}
+    return DerivativeCheck(
+        errors=pd.DataFrame(errors, names),
+        steps=pd.Series([best for _, best, _ in tried], names, name="step"),
+        quality=pd.concat([table for table, _, _ in tried], keys=names, names=["parameter"]),
+        sensitivities={kind: pd.DataFrame(found, index, names) for kind, found in slopes.items()},
+        hessians={kind: pd.DataFrame(found, names, names) for kind, found in hessians.items()},
+        hessian_error=hessian_error,
+        measure=measure,
+        seed=seed,
+        notes=tuple(notes),
+    )

@@ -1,0 +1,103 @@
+"""Finite differences of a model's samples, with De Pauw's measures of their quality (2005, section 3.3)."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomoed.errors import SimulationError
+from pyomoed.estimation.objective.calibration import Calibration
+from pyomoed.experiment.experiment import Experiment
+from pyomoed.identifiability.derivatives.complex_step import ComplexStep
+from pyomoed.simulation.course import Course
+from pyomoed.simulation.integration.integration import Integration
+from pyomoed.solvers.control import Deadline
+
+
+def _relative(forward: np.ndarray, backward: np.ndarray) -> np.ndarray:
+    """A sample whose forward difference is 0 adds nothing."""
+    return np.abs(np.divide(forward - backward, forward, out=np.zeros_like(forward), where=forward != 0))
+
+
+MEASURES: dict[str, Callable[[np.ndarray, np.ndarray], float]] = {
+    "SSE": lambda forward, backward: np.mean((forward - backward) ** 2),
+    "SAE": lambda forward, backward: np.mean(np.abs(forward - backward)),
+    "MRE": lambda forward, backward: np.max(_relative(forward, backward)),
+    "SRE": lambda forward, backward: np.mean(_relative(forward, backward)),
+}
+
+
+class _Run(NamedTuple):
+    nominal: Integration  # without sensitivities
+    offsets: np.ndarray
+    names: list[str]
+    times: np.ndarray
+    rows: np.ndarray  # of the calibration's frame
+    places: tuple[np.ndarray, np.ndarray]  # of those rows among the times and the names
+
+
+class Samples:
+    """The predictions for a calibration's data as a plain function of the parameters, with no derivative in it."""
+
+    def __init__(self, calibration: Calibration) -> None:
+        unknowns = calibration.unknowns
+        self.start, self._count, self.evaluations = unknowns.start, len(calibration.frame), 0
+        self.scales = np.where(self.start == 0, 1.0, np.abs(self.start))
+        self._runs = []
+        for part, study, offsets, edge in zip(
+            calibration.data, unknowns.studies, unknowns.offsets, calibration.edges
+        ):
+            groups: list[tuple[Experiment, np.ndarray]] = [(part.experiment, np.arange(len(part.frame)))]
+            if part.model.dae.static:
+                groups = []
+                for row, rows in part.frame.groupby("row").indices.items():
+                    inputs = {name: float(values[row]) for name, values in part.inputs.items()}
+                    groups.append(
+                        (replace(part.experiment, inputs={**part.experiment.inputs, **inputs}), rows)
+                    )
+            for experiment, rows in groups:
+                frame = part.frame.iloc[rows]
+                when = np.zeros(len(rows)) if part.model.dae.static else frame["time"].to_numpy()
+                times, at = np.unique(when, return_inverse=True)
+                names, of = np.unique(frame["output"].to_numpy(dtype=str), return_inverse=True)
+                nominal = Integration(Course(study.plan(experiment), slice(0, 0)), self.start - offsets)
+                nominal.points(times)  # finds the sizes that the complex step needs
+                self._runs.append(_Run(nominal, offsets, names.tolist(), times, edge + rows, (at, of)))
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        self.evaluations += 1
+        found = np.empty(self._count)
+        for run in self._runs:
+            course = run.nominal.course
+            integration = Integration(course, values - run.offsets)
+            outputs = course.observe(run.names, integration.points(run.times), integration.widths).output[
+                :, 0
+            ]
+            found[run.rows] = outputs[run.places]
+        if not np.isfinite(found).all():
+            raise SimulationError("An output is not finite at the perturbed parameter values.")
+        return found
+
+    def one_sided(self, nominal: np.ndarray, parameter: int, step: float) -> tuple[np.ndarray, np.ndarray]:
+        """The forward and the backward difference, for a step relative to the parameter."""
+        quotients = []
+        for sign in (1, -1):
+            values = self.start.copy()
+            values[parameter] += sign * step * self.scales[parameter]
+            if values[parameter] == self.start[parameter]:
+                raise SimulationError(f"A step of {step:g} is lost in rounding error.")
+            quotients.append((self(values) - nominal) / (values[parameter] - self.start[parameter]))
+        return quotients[0], quotients[1]
+
+    def complex_step(self, deadline: Deadline) -> np.ndarray:
+        found = np.empty((self._count, len(self.start)))
+        for run in self._runs:
+            stepper = ComplexStep(run.nominal, self.start - run.offsets, self.scales)
+            jets = np.array(list(stepper.jets(run.names, run.times, deadline)))
+            found[run.rows] = jets[:, 1:].transpose(0, 2, 1)[run.places]
+        if not np.isfinite(found).all():
+            raise SimulationError("The outputs are not finite in complex arithmetic.")
+        return found

@@ -1,0 +1,213 @@
+"""De Pauw's calibration procedure (2005, section 4.4.2): select, fit, examine the bias, and repeat."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyomoed.errors import ExperimentError, SimulationError, SolverError, finite, listing, warn, whole
+from pyomoed.estimation.fit import Fit
+from pyomoed.estimation.problem import estimate
+from pyomoed.experiment.binding import resolved
+from pyomoed.experiment.experiment import named
+from pyomoed.identifiability.practical.selection import Selection, Selector
+from pyomoed.identifiability.practical.subsets import Subsets
+from pyomoed.identifiability.rows import Rows, among, checked_ranges, data_rows, factors
+from pyomoed.model.model import Model, as_list
+from pyomoed.presentation import Result, Section, Table
+from pyomoed.simulation.study import Study
+from pyomoed.solvers.control import Deadline, progress_bar, seed_or_fresh
+from pyomoed.storage.codec import storable
+
+
+@storable()
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class SelectedFit(Result):
+    """`values` holds every parameter at the end, and `fit` the statistics of the `selected` ones.
+
+    `history` has a row for each fit. `bias` has one for each fixed parameter: D and the highest correlation if it
+    joined the selected ones, the estimate that it `moves` most, and the `shift` of that estimate in standard errors
+    if the fixed value is off by a tenth of its scale. `status` is "stable", or says why the loop was cut short.
+    """
+
+    selected: tuple[str, ...]
+    values: pd.Series
+    start: pd.Series
+    objective: float
+    initial_objective: float
+    fit: Fit
+    selection: Selection
+    history: pd.DataFrame
+    bias: pd.DataFrame
+    status: str
+    notes: tuple[str, ...] = ()
+
+    def sections(self) -> list[Section]:
+        rounds = int(self.history["round"].max())
+        ending = "stable" if self.status == "stable" else f"not yet stable ({self.status})"
+        table = pd.DataFrame(
+            {"start": self.start, "end": self.values, "std. error": self.fit.standard_errors}
+        )
+        history = self.history.assign(estimated=self.history["estimated"].map(", ".join))
+        return [
+            f"Estimate {listing(self.selected, 100)}: {ending} after {rounds} round{'s' * (rounds > 1)}",
+            f"The objective went from {self.initial_objective:.6g} to {self.objective:.6g}, "
+            f"for {len(self.fit.residuals)} values. The standard errors hold only if the fixed values are right.",
+            Table("Parameters", table.loc[self.values.index], most=100),
+            Table("Fits", history[["round", "step", "objective", "estimated"]], index=False),
+            *([Table("Bias from the fixed parameters", self.bias)] if len(self.bias) else []),
+            *self.notes,
+        ]
+
+
+def bias_table(rows: Rows, selected: tuple[str, ...]) -> pd.DataFrame:
+    """An error e in fixed parameter j shifts the estimates by -inv(F_ss) F_sj e, to first order."""
+    subsets, names = Subsets(rows.information), rows.names
+    chosen = [names.index(name) for name in selected]
+    others = [i for i in range(len(names)) if i not in chosen]
+    extended = subsets.table(names, [[*chosen, i] for i in others])
+    inverse = np.linalg.pinv(subsets.blocks(np.array([chosen]))[0], hermitian=True)
+    shifts = -0.1 * inverse @ subsets.unit[np.ix_(chosen, others)] * subsets.scale[others]
+    shifts /= np.sqrt(np.maximum(inverse.diagonal(), 1.0))[:, None]
+    most = np.abs(shifts).argmax(axis=0)
+    table = pd.DataFrame(
+        {
+            "D": extended["D"].to_numpy(dtype=float),
+            "correlation": extended["correlation"].to_numpy(dtype=float),
+            "moves": [selected[i] for i in most],
+            "shift": shifts[most, np.arange(len(others))],
+        },
+        [names[i] for i in others],
+    )
+    return table.sort_values("correlation", kind="stable")
+
+
+class _Loop:
+    """The current values, and the fits that led to them."""
+
+    def __init__(
+        self, study: Study, datasets: Any, scaled: bool, ranges: Any, bounds: Any, options: Any
+    ) -> None:
+        self._model, self._datasets, self.names = study.model, as_list(datasets), study.parameters
+        self._scaled, self._options = scaled, options
+        resolve = study.model.resolve_parameters
+        self._spans = resolved(checked_ranges(ranges), resolve)
+        self._bounds = resolved(named(bounds, "bounds", lambda pair, _: pair), resolve)
+        among(list(self._bounds), self.names, required=False)
+        self.values = dict(study.values)
+        self.history: list[dict[str, Any]] = []
+        self.notes: list[str] = []
+        self.look()
+
+    def look(self) -> None:
+        """The sensitivities and the objective at the current values."""
+        matrix, _, nominal, self.objective = data_rows(self._model, self._datasets, self.names, self.values)
+        self.values |= dict(zip(self.names, nominal.tolist()))
+        self.rows = Rows(tuple(self.names), matrix * factors(self.names, nominal, self._scaled, self._spans))
+
+    def fit(self, subset: tuple[str, ...], number: int, step: str) -> Fit:
+        bounds = {name: pair for name, pair in self._bounds.items() if name in subset}
+        fit = estimate(
+            self._model, self._datasets, subset, values=self.values, bounds=bounds, **self._options
+        )
+        self.values |= fit.values.to_dict()
+        self.history.append({"round": number, "step": step, "estimated": subset, "objective": fit.objective})
+        self.look()
+        return fit
+
+    def fit_one_more(self, subset: tuple[str, ...], number: int) -> bool:
+        """With the fixed parameter that raises D at the least cost in correlation, if there is one."""
+        own = Subsets(self.rows.information).log_det(np.array([[self.names.index(n) for n in subset]]))[0]
+        table = bias_table(self.rows, subset)
+        for extra in table.index[table["D"] > own / math.log(10)][:1]:
+            try:
+                self.fit((*subset, extra), number, "bias")
+                return True
+            except (SolverError, SimulationError) as error:
+                self.notes.append(f"In round {number}, the fit with {extra} added failed. {error}")
+        return False
+
+
+def select_and_estimate(
+    model: Model,
+    datasets: Any,
+    parameters: Any,
+    *,
+    values: Any = None,
+    bounds: Any = None,
+    log: bool = False,
+    method: str = "correlation",
+    limit: float | None = None,
+    size: int | None = None,
+    cutoff: float | None = None,
+    scaled: bool = True,
+    ranges: Any = None,
+    tolerance: float = 0.01,
+    rounds: int = 20,
+    starts: int | None = None,
+    seed: int | None = 0,
+    time_limit: float | None = None,
+    executor: Any = None,
+    progress: bool | None = None,
+) -> SelectedFit:
+    """Calibrate a model that has more `parameters` than the `datasets` can determine.
+
+    Each round selects a subset at the current values and fits it. It then fits once more with the fixed parameter
+    that raises D and adds the least correlation, to give that a better fixed value. The loop is stable when a round
+    selects a subset that was selected before, and changes the objective by less than the share `tolerance`.
+
+    `values`, `bounds`, `log`, `starts`, `seed` and `executor` go to each `estimate`, and `method` to `ranges` are
+    those of `select_parameters`.
+    The loop also ends, with a warning, after `rounds` rounds or after the round in which `time_limit` passes.
+    """
+    selector, deadline = Selector(method, limit, size, cutoff, 5), Deadline(time_limit)
+    tolerance, rounds = finite(tolerance, "tolerance", above=0), whole(rounds, "rounds")
+    if not isinstance(log, bool):
+        raise ExperimentError(f"log must be True or False here, not {log!r}.")
+    options = {
+        "log": log,
+        "starts": starts,
+        "seed": seed_or_fresh(seed),
+        "executor": executor,
+        "progress": False,
+    }
+    loop = _Loop(Study(model, parameters, values), datasets, scaled, ranges, bounds, options)
+    start, initial_objective = pd.Series(loop.values)[loop.names], loop.objective
+    seen: set[frozenset[str]] = set()
+    status = "round limit"
+    with progress_bar(progress, None, "round") as bar:
+        for number in range(1, rounds + 1):
+            before, selection = loop.objective, selector.select(loop.rows, Deadline())
+            fit = loop.fit(selection.selected, number, "selected")
+            moved = fit.status == "converged" and loop.fit_one_more(selection.selected, number)
+            bar.update()
+            # The second term ends a fit to data without noise, whose objective falls until it is rounding error.
+            settled = abs(before - loop.objective) <= tolerance * before + 1e-14 * initial_objective
+            if settled and frozenset(selection.selected) in seen:
+                status = "stable"
+                break
+            if reason := deadline.reason or (fit.status != "converged" and fit.status):
+                status = reason
+                break
+            seen.add(frozenset(selection.selected))
+    if moved:
+        fit = loop.fit(selection.selected, number, "final")
+    if status != "stable":
+        warn(f"The selection was not yet stable when the loop ended ({status}).")
+    return SelectedFit(
+        selected=selection.selected,
+        values=pd.Series(loop.values)[loop.names],
+        start=start,
+        objective=fit.objective,
+        initial_objective=initial_objective,
+        fit=fit,
+        selection=selection,
+        history=pd.DataFrame(loop.history),
+        bias=bias_table(loop.rows, selection.selected),
+        status=status,
+        notes=tuple(loop.notes),
+    )

@@ -1,0 +1,142 @@
+"""Practical identifiability: how much each parameter matters, and which mimic each other (Brun et al. 2001)."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Any
+
+import pandas as pd
+
+from pyomoed.errors import ExperimentError, listing, whole
+from pyomoed.identifiability.practical.selection import Selection, Selector
+from pyomoed.identifiability.practical.subsets import Subsets, readable
+from pyomoed.identifiability.rows import among, weighted_rows
+from pyomoed.model.model import as_list
+from pyomoed.presentation import Result, Section, Table
+from pyomoed.solvers.control import Deadline
+from pyomoed.storage.codec import storable
+
+MOST_SUBSETS = 200_000
+
+
+@storable()
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class PracticalIdentifiability(Result):
+    """Measures of the weighted, scaled sensitivities s, whose Gram matrix is `matrix`.
+
+    `importance` ranks the parameters by msqr, the root mean square of s, and also has the mean of |s| (mabs) and the
+    mean, maximum and minimum of s. `by_output` has msqr for each output. `selection` is the largest subset whose
+    collinearity index is within `limit`.
+    """
+
+    importance: pd.DataFrame
+    by_output: pd.DataFrame
+    matrix: pd.DataFrame
+    selection: Selection
+    limit: float
+    cutoff: float
+    samples: int
+
+    def measures(self, subset: Any) -> pd.Series:
+        """D, modE, the collinearity index, the determinant measure and the highest correlation of some parameters."""
+        names = list(self.matrix.index)
+        chosen = [names.index(name) for name in among(subset, names)]
+        return Subsets(self.matrix.to_numpy()).table(names, [chosen]).iloc[0].drop("subset").astype(float)
+
+    def subsets(self, sizes: Any = None, *, parameters: Any = None) -> pd.DataFrame:
+        """Those measures for every subset of one or several sizes, by default of all from 2 up."""
+        names = among(parameters, list(self.matrix.index))
+        sizes = (
+            range(2, len(names) + 1) if sizes is None else [whole(size, "A size") for size in as_list(sizes)]
+        )
+        if max(sizes, default=0) > len(names):
+            raise ExperimentError(f"There is no subset of {max(sizes)} among {len(names)} parameters.")
+        if (count := sum(math.comb(len(names), size) for size in sizes)) > MOST_SUBSETS:
+            raise ExperimentError(
+                f"That would list {count:,} subsets. Give fewer sizes or parameters, or search with select_parameters."
+            )
+        every = (subset for size in sizes for subset in combinations(range(len(names)), size))
+        return Subsets(self.matrix.loc[names, names].to_numpy()).table(names, every)
+
+    def sections(self) -> list[Section]:
+        selection, sizes = self.selection, self.importance["msqr"]
+        weak = list(sizes.index[(sizes < self.cutoff * sizes.max()) | (sizes == 0)])
+        strong = [name for name in sizes.index if name not in weak]
+        found: list[Section] = [
+            f"{len(selection.selected)} of {len(sizes)} parameters can be told apart by these {self.samples} samples",
+            f"The most influential: {listing(sizes.index[:3])}.",
+        ]
+        if weak:
+            found.append(f"With under {100 * self.cutoff:g} % of the largest influence: {listing(weak, 20)}.")
+        if len(strong) > 1:
+            pairs = self.subsets(2, parameters=strong).sort_values("collinearity", ascending=False)
+            pairs = pairs[pairs["collinearity"] > self.limit]
+            for (first, second), index in zip(pairs["subset"][:5], pairs["collinearity"]):
+                found.append(
+                    f"{first} and {second} have nearly the same effect (collinearity index {index:.3g})."
+                )
+            if len(pairs) > 5:
+                found.append(f"So have {len(pairs) - 5} more pairs.")
+        found.append(
+            f"Estimate {listing(selection.selected, 100)}: {selection.goal}. "
+            + ("It is proven best." if selection.proven else "It is not proven best.")
+        )
+        errors = selection.table.loc[list(selection.selected), "error"]
+        if (errors > 1).any():
+            found.append(
+                f"Even so, the standard error of {listing(errors.index[errors > 1], 20)} would exceed its scale "
+                "(its value, or its range if one was given)."
+            )
+        return [
+            *found,
+            Table("Importance", self.importance),
+            Table("Best subsets", readable(selection.ranking), index=False),
+        ]
+
+
+def practical_identifiability(
+    model: Any,
+    experiments: Any = None,
+    parameters: Any = None,
+    *,
+    values: Any = None,
+    scaled: bool = True,
+    ranges: Any = None,
+    limit: float = 10.0,
+    cutoff: float = 0.01,
+) -> PracticalIdentifiability:
+    """Rank the `parameters` by their influence on the samples of `experiments`, and find those that mimic each other.
+
+    Each sensitivity is divided by its sample's noise. It is multiplied by the parameter's range in `ranges`, or else,
+    if `scaled`, by the size of its value. `experiments` may also be datasets, and a DataFrame of sensitivities may
+    take the place of model and experiments. `limit` and `cutoff` are those of `select_parameters`.
+    """
+    selector = Selector("collinearity", limit, None, cutoff, 5)
+    rows = weighted_rows(model, experiments, parameters, values=values, scaled=scaled, ranges=ranges)
+    if rows.outputs is None:
+        raise ExperimentError(
+            "Importance needs each sample's sensitivities, which an information matrix does not hold. "
+            "Give the model and experiments, or use select_parameters."
+        )
+    selection, names = selector.select(rows, Deadline()), list(rows.names)
+    table = pd.DataFrame(rows.matrix, columns=names)
+    importance = pd.DataFrame(
+        {
+            "msqr": (table**2).mean() ** 0.5,
+            "mabs": table.abs().mean(),
+            "mean": table.mean(),
+            "max": table.max(),
+            "min": table.min(),
+        }
+    ).sort_values("msqr", ascending=False, kind="stable")
+    return PracticalIdentifiability(
+        importance=importance,
+        by_output=((table**2).groupby(rows.outputs, sort=False).mean() ** 0.5).T.loc[importance.index],
+        matrix=pd.DataFrame(rows.information, names, names),
+        selection=selection,
+        limit=float(limit),
+        cutoff=float(cutoff),
+        samples=len(table),
+    )

@@ -1,0 +1,293 @@
+"""Choosing the parameters to estimate."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pyomoed.errors import (
+    ExperimentError,
+    SingularInformationError,
+    SolverError,
+    finite,
+    listing,
+    suggestion,
+    whole,
+)
+from pyomoed.identifiability.practical.orthogonal import orthogonal_magnitudes
+from pyomoed.identifiability.practical.principal import principal_indices
+from pyomoed.identifiability.practical.search import EFFORT, Found, Rule, Search
+from pyomoed.identifiability.practical.subsets import Subsets, readable
+from pyomoed.identifiability.rows import Rows, weighted_rows
+from pyomoed.information.spectrum import Spectrum
+from pyomoed.presentation import Result, Section, Table
+from pyomoed.solvers.control import Deadline
+from pyomoed.storage.codec import storable
+
+
+@storable()
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Selection(Result):
+    """The `selected` parameters are to be estimated, and the `fixed` ones not.
+
+    `ranking` has the best subsets that were found, the selected one first. If `proven`, no better ones exist.
+    `table` has a row for each parameter. Its `error` is the standard error, in the units of the scaling, if the
+    parameter is estimated together with the selected ones.
+    """
+
+    selected: tuple[str, ...]
+    fixed: tuple[str, ...]
+    method: str
+    goal: str
+    proven: bool
+    verdict: str
+    ranking: pd.DataFrame
+    table: pd.DataFrame
+    correlation: pd.DataFrame
+    examined: int
+    seconds: float
+
+    def sections(self) -> list[Section]:
+        return [
+            f"Estimate {len(self.selected)} of {len(self.table)} parameters: {listing(self.selected, 100)}",
+            f"The aim was {self.goal}. {self.verdict}",
+            Table(
+                "Best subsets" if len(self.ranking) > 1 else "The subset", readable(self.ranking), index=False
+            ),
+            Table("Parameters", self.table),
+        ]
+
+
+class _Searched(NamedTuple):
+    """A method that looks for the largest determinant under a limit."""
+
+    measure: str
+    default: float
+    allowed: tuple[float, float]
+    rule: Callable[[Subsets, float], Rule]
+    cutoff: float = 0.0
+
+
+class _Sequential(NamedTuple):
+    """A method that takes one parameter after another. `taken` says from the scores and the limit how many."""
+
+    score: str
+    default: float
+    allowed: tuple[float, float]
+    order: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+    taken: Callable[[np.ndarray, float], int]
+    goal: str
+    cutoff: float = 0.0
+
+
+def _condition_rule(subsets: Subsets, limit: float) -> Rule:
+    def shift(batch: np.ndarray) -> np.ndarray | float:
+        if not batch.shape[1]:
+            return 0.0
+        return subsets.largest_eigenvalue(batch)[:, None] / limit / subsets.scale**2
+
+    return Rule(subsets.condition, limit, shift)
+
+
+METHODS: dict[str, _Searched | _Sequential] = {
+    "collinearity": _Searched(
+        "a collinearity index",
+        10.0,
+        (1, math.inf),
+        lambda subsets, limit: Rule(subsets.collinearity, limit, lambda _: limit**-2, largest=True),
+        cutoff=0.01,
+    ),
+    "modE": _Searched("a modE", 1e4, (1, math.inf), _condition_rule),
+    "correlation": _Searched(
+        "correlations", 0.5, (0, 1), lambda subsets, limit: Rule(subsets.highest_correlation, limit)
+    ),
+    "principal_components": _Sequential(
+        "index",
+        0.01,
+        (0, 1),
+        principal_indices,
+        lambda scores, limit: int((scores >= limit * scores[0]).sum()),
+        "the parameters whose principal-component index is at least {:g} of the first",
+    ),
+    "orthogonal": _Sequential(
+        "magnitude",
+        0.999,
+        (0, 1),
+        orthogonal_magnitudes,
+        lambda scores, limit: 1 + int((np.cumsum(scores) < limit * scores.sum())[:-1].sum()),
+        "the fewest parameters that hold {:g} of the orthogonal magnitudes",
+    ),
+}
+
+
+class Selector:
+    """The options of a selection, checked before any sensitivity is computed."""
+
+    def __init__(
+        self, method: str, limit: float | None, size: int | None, cutoff: float | None, top: int
+    ) -> None:
+        if not isinstance(method, str) or method not in METHODS:
+            raise ExperimentError(
+                f"There is no selection method {method!r}. {suggestion(str(method), METHODS)}"
+            )
+        self._name, self._method = method, METHODS[method]
+        if isinstance(self._method, _Sequential) and limit is not None and size is not None:
+            raise ExperimentError(f"The method '{method}' stops at a limit or at a size. Give only one.")
+        lowest, highest = self._method.allowed
+        limit = self._method.default if limit is None else limit
+        self._limit = math.inf if limit == math.inf else finite(limit, "limit")
+        if not lowest <= self._limit <= highest:
+            raise ExperimentError(
+                f"The limit of the method '{method}' lies from {lowest:g} to {highest:g}, not at {limit:g}."
+            )
+        self._cutoff = self._method.cutoff if cutoff is None else finite(cutoff, "cutoff", at_least=0)
+        if self._cutoff > 1:
+            raise ExperimentError(
+                f"cutoff is a share of the largest importance, from 0 to 1, not {cutoff:g}."
+            )
+        self._size, self._top = None if size is None else whole(size, "size"), whole(top, "top")
+
+    def select(self, rows: Rows, deadline: Deadline, effort: float = EFFORT) -> Selection:
+        with np.errstate(over="ignore"):
+            information = rows.information
+        if not np.isfinite(information).all():
+            raise ExperimentError("The information overflows. Check the noise and the parameters' ranges.")
+        subsets, lengths = Subsets(information), np.sqrt(information.diagonal())
+        usable = (lengths > 0) & (lengths >= self._cutoff * lengths.max())
+        if not usable.any():
+            raise SingularInformationError("No parameter has any influence on what is measured.")
+        rank = int(Spectrum(information[np.ix_(usable, usable)]).rank)
+        if (self._size or 0) > rank:
+            raise SingularInformationError(
+                f"No {self._size} parameters can be estimated together: the information on the {usable.sum()} "
+                f"that pass the cutoff has rank {rank}. Choose a smaller size, or measure more."
+            )
+        table = pd.DataFrame({"importance": lengths / lengths.max()}, list(rows.names))
+        if isinstance(self._method, _Sequential):
+            order, scores = self._method.order(rows.matrix[:, usable])
+            order = np.flatnonzero(usable)[order]
+            found, goal, verdict = self._in_sequence(self._method, subsets, order, scores)
+            table = table.iloc[[*order, *np.flatnonzero(~usable)]].copy()
+            table[self._method.score] = pd.Series(scores, table.index[: len(order)])
+        else:
+            found, goal, verdict = self._by_search(self._method, subsets, usable, deadline, effort)
+            table = table.sort_values("importance", ascending=False, kind="stable")
+        if self._cutoff and not usable.all():
+            verdict += (
+                f" Left out beforehand, with under {self._cutoff:g} of the largest importance: "
+                f"{listing(np.array(rows.names)[~usable])}."
+            )
+        chosen = list(found.subsets[0])
+        selected = [rows.names[i] for i in chosen]
+        table.insert(0, "selected", table.index.isin(selected))
+        table["error"] = pd.Series(_errors(subsets, chosen), rows.names)
+        return Selection(
+            selected=tuple(selected),
+            fixed=tuple(name for name in rows.names if name not in selected),
+            method=self._name,
+            goal=goal,
+            proven=found.proven,
+            verdict=verdict,
+            ranking=subsets.table(rows.names, found.subsets),
+            table=table,
+            correlation=pd.DataFrame(subsets.correlations(np.array([chosen]))[0], selected, selected),
+            examined=found.examined,
+            seconds=deadline.elapsed,
+        )
+
+    def _by_search(
+        self, method: _Searched, subsets: Subsets, usable: np.ndarray, deadline: Deadline, effort: float
+    ) -> tuple[Found, str, str]:
+        rule = method.rule(subsets, self._limit * (1 + 1e-12))  # a subset right at the limit is allowed
+        found = Search(subsets, rule, usable, self._size, self._top).run(deadline, effort)
+        limited = f" with {method.measure} of at most {self._limit:g}" * (self._limit < math.inf)
+        if not found.subsets and found.proven:
+            raise SingularInformationError(
+                f"There is no subset of {self._size} parameters{limited}. Raise the limit, or choose a smaller size."
+            )
+        if not found.subsets:
+            raise SolverError(
+                f"No subset of {self._size} parameters{limited} was found, though one may exist. "
+                "Raise the limit, choose a smaller size, or give a longer time_limit."
+            )
+        goal = f"the largest D of {f'{self._size} parameters' if self._size else 'any subset'}{limited}"
+        if rule.largest and not self._size:
+            goal = f"the largest subset{limited}, and of that size the largest D"
+        if found.proven:
+            return found, goal, "Branch and bound has proven this answer best."
+        verdict = f"This is the best of {found.examined:,} subsets examined, and is not proven best."
+        return found, goal, f"{verdict} A longer time_limit or a higher cutoff may settle it."
+
+    def _in_sequence(
+        self, method: _Sequential, subsets: Subsets, order: np.ndarray, scores: np.ndarray
+    ) -> tuple[Found, str, str]:
+        wanted = count = self._size or method.taken(scores, self._limit)
+        while not np.isfinite(subsets.collinearity(order[None, :count])[0]):
+            count -= 1
+        if count < wanted and self._size:
+            raise SingularInformationError(
+                f"The first {wanted} parameters by their {method.score} cannot be told apart; {count} can."
+            )
+        goal = f"the first {count} parameters by their {method.score}" if self._size else method.goal
+        verdict = "They were taken one at a time, so the subset is not proven best."
+        verdict += " Further ones would make the information singular." * (count < wanted)
+        return Found([tuple(order[:count])], False, count), goal.format(self._limit), verdict
+
+
+def _errors(subsets: Subsets, chosen: list[int]) -> np.ndarray:
+    batch = np.array([chosen])
+    left = subsets.remainders(batch)[0]
+    left[chosen] = 1 / np.linalg.inv(subsets.blocks(batch)[0]).diagonal()
+    with np.errstate(divide="ignore"):
+        return 1 / np.sqrt(np.where(left > 1e-14, left, 0.0)) / subsets.scale
+
+
+def select_parameters(
+    model: Any,
+    experiments: Any = None,
+    parameters: Any = None,
+    *,
+    method: str = "collinearity",
+    limit: float | None = None,
+    size: int | None = None,
+    cutoff: float | None = None,
+    top: int = 5,
+    values: Any = None,
+    prior: Any = None,
+    scaled: bool = True,
+    ranges: Any = None,
+    time_limit: float | None = None,
+) -> Selection:
+    """Which of the `parameters` to estimate from `experiments`, which may also be datasets.
+
+    In place of the model and experiments, give an `Information`, a `Fit`, or a DataFrame of sensitivities, which is
+    taken as already weighted and scaled.
+
+    method, with the default of its `limit`:
+        "collinearity" (Brun; 10): the largest subset within this collinearity index, and then the largest D.
+        "modE" (Weijers and Vanrolleghem; 1e4): the largest D within this condition number.
+        "correlation" (De Pauw; 0.5): the largest D within this correlation between the estimates.
+        "principal_components" (Li; 0.01): in the order of Li's index, down to this share of the first.
+        "orthogonal" (Kim; 0.999): in the order of the orthogonal magnitudes, up to this share of their sum.
+    size: the number of parameters to select.
+    cutoff: leaves out parameters with less than this share of the largest importance. By default 0.01 for
+        "collinearity", which would else take in parameters of no effect, and 0 for the other methods.
+    top: how many subsets a search ranks.
+    scaled, ranges: each sensitivity is multiplied by the parameter's range in `{name: range}`, or else, if `scaled`,
+        by its value. With that, a further parameter raises D if its error is smaller than its range or value.
+    time_limit: for the search, in seconds. Without one it ends after a fixed amount of work, and so is repeatable.
+    """
+    selector = Selector(method, limit, size, cutoff, top)
+    if time_limit is not None:
+        finite(time_limit, "time_limit", at_least=0)
+    rows = weighted_rows(
+        model, experiments, parameters, values=values, scaled=scaled, ranges=ranges, prior=prior
+    )
+    deadline = Deadline(time_limit)
+    with deadline.watching():
+        return selector.select(rows, deadline, EFFORT if time_limit is None else math.inf)

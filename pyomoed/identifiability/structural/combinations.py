@@ -1,0 +1,167 @@
+"""Identifiable products of powers, and identifiable sums.
+
+A function of the parameters is identifiable if it is constant along the Jacobian's null space at every point. For
+a product of factors f_i^(a_i), that is a linear condition on the exponents a, and each random point adds rows to it.
+The factors are the parameters, and the sums of parameters that stand in the equations, such as 1 - Y.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from fractions import Fraction
+from functools import partial
+from itertools import permutations
+
+import casadi as ca
+import numpy as np
+
+from pyomoed.identifiability.structural.echelon import Echelon, nonzero, twinned
+from pyomoed.identifiability.structural.question import Question
+from pyomoed.identifiability.structural.series import identity
+from pyomoed.identifiability.structural.taylor import Ranked
+
+Weights = dict[int, Fraction]
+
+_SIGNS = {ca.OP_ADD: " + ", ca.OP_SUB: " - ", ca.OP_MUL: "\u00b7", ca.OP_DIV: "/"}
+_LONGEST_FACTOR = 60  # characters; a longer one would explain nothing
+
+
+def sums_in(question: Question) -> dict[str, ca.SX]:
+    """The sums and differences in the equations that hold only parameters, by their text."""
+    dae = question.dae
+    names = {symbol.element_hash(): name for name, symbol in question.symbols.items()}
+    texts: dict[int, tuple[str | None, int, bool]] = {}  # text, binding strength, holds an unknown
+    found = {}
+    roots = [dae.rates, dae.residuals, *(dae.outputs[name] for name in question.outputs)]
+    stack = [node for root in [*roots, *dae.initial_equations.values()] for node in root.nonzeros()]
+    while stack:
+        node = stack[-1]
+        key, parts = node.element_hash(), [node.dep(i) for i in range(node.n_dep())]
+        if pending := [part for part in parts if part.element_hash() not in texts]:
+            stack += pending
+            continue
+        stack.pop()
+        known = [texts[part.element_hash()] for part in parts]
+        if node.is_constant():
+            texts[key] = f"{float(node):.12g}", 2 * (float(node) >= 0), False
+        elif node.is_symbolic():
+            texts[key] = names.get(key), 2, names.get(key) in question.parameters
+        elif node.op() in _SIGNS and all(text and len(text) < _LONGEST_FACTOR for text, _, _ in known):
+            strength = int(node.op() in (ca.OP_MUL, ca.OP_DIV))
+            needed = (strength, strength + (node.op() in (ca.OP_SUB, ca.OP_DIV)))
+            words = [str(text) if own >= need else f"({text})" for (text, own, _), need in zip(known, needed)]
+            text = _SIGNS[node.op()].join(words)
+            texts[key] = text, strength, any(unknown for _, _, unknown in known)
+            if not strength and texts[key][2]:
+                found[text] = ca.SX(node)
+        else:
+            texts[key] = None, 0, False
+    return dict(sorted(found.items(), key=lambda item: len(item[0])))
+
+
+class Combinations:
+    """Collects conditions from random points, whose first expressions are the `sums`. Needs a decimal context."""
+
+    def __init__(self, parameters: Sequence[str], sums: Sequence[str], first: Ranked) -> None:
+        self._parameters, self._first = list(parameters), first
+        values = first.values[:, : len(sums)]
+        self._usable = [i for i, pair in enumerate(values.T) if all(v.is_finite() and v != 0 for v in pair)]
+        self._factors = [*(f"({sums[i]})" for i in self._usable), *parameters]
+        self._products = Echelon(len(self._factors), leftmost=True)
+        self._sums = Echelon(len(parameters), leftmost=True)
+
+    def _logarithmic(self, ranked: Ranked) -> np.ndarray:
+        """Twins of d log factor / d log parameter."""
+        own = identity(len(self._parameters), len(self._parameters))
+        sums = twinned(np.divide, ranked.gradients[:, self._usable], ranked.values[:, self._usable, None])
+        return np.concatenate([sums, np.stack([own, own])], axis=1)
+
+    def add(self, ranked: Ranked) -> bool:
+        """Whether this point ruled anything out."""
+        slopes, gains = self._logarithmic(ranked), []
+        for vector in ranked.echelon.null_space():
+            gains.append(self._products.add(twinned(np.dot, slopes, vector)))
+            gains.append(self._sums.add(twinned(np.multiply, vector, ranked.point)))
+        return any(gains)
+
+    def independent(self, identifiable: Sequence[int]) -> list[str]:
+        """The simplest combinations of which none follows from the others and the identifiable parameters."""
+        size, slopes = len(self._parameters), self._logarithmic(self._first)
+        own = slopes[:, -size:]
+        options = [
+            (weights, slopes, _product(weights, self._factors)) for weights in _basis(self._products)
+        ] + [
+            (weights, own * self._first.point[:, :, None], _sum(weights, self._parameters))
+            for weights in _basis(self._sums)
+        ]
+        taken, found = Echelon(size), []
+        for i in identifiable:
+            taken.add(own[:, i])
+        for weights, rows, text in sorted(options, key=lambda option: len(option[0])):
+            gradient = twinned(partial(_weighted, weights), rows)
+            if (
+                taken.rank < self._first.echelon.rank
+                and self._first.echelon.spans(gradient)
+                and taken.add(gradient)
+            ):
+                found.append(text)
+        return found
+
+
+def _weighted(weights: Weights, rows: np.ndarray) -> np.ndarray:
+    return np.sum([rows[i] * weight.numerator / weight.denominator for i, weight in weights.items()], axis=0)
+
+
+def _basis(conditions: Echelon) -> list[Weights]:
+    """Of the weights that meet the conditions: those that are fractions, each with as few entries as is easily had."""
+    basis: list[Weights] = []
+    for vector in conditions.null_space():
+        entries = {int(i): Fraction(vector[1, i]) for i in np.flatnonzero(nonzero(vector))}
+        simple = {i: value.limit_denominator(10**9) for i, value in entries.items()}
+        if all(abs(simple[i] / value - 1) < 1e-24 for i, value in entries.items()):
+            basis.append(simple)
+    shortened = True
+    while shortened:
+        shortened = False
+        for i, j in permutations(range(len(basis)), 2):
+            for shared in sorted(basis[i].keys() & basis[j].keys()):
+                a, b = basis[i], basis[j]
+                ratio = a[shared] / b[shared]
+                rest = {k: w for k in sorted({*a, *b}) if (w := a.get(k, 0) - ratio * b.get(k, 0))}
+                if len(rest) < len(a):
+                    basis[i], shortened = rest, True
+                    break
+    return [_tidy(weights) for weights in basis]
+
+
+def _tidy(weights: Weights) -> Weights:
+    """With 1 as the smallest size, and mostly positive."""
+    signs = [1 if weight > 0 else -1 for weight in weights.values()]
+    unit = min(map(abs, weights.values())) * (1 if (sum(signs) or signs[0]) > 0 else -1)
+    return {i: weight / unit for i, weight in weights.items()}
+
+
+def _number(value: Fraction) -> str:
+    short = f"{float(value):.12g}"
+    return short if Fraction(short) == value else f"({value})"
+
+
+def _product(weights: Weights, factors: Sequence[str]) -> str:
+    def side(sign: int) -> list[str]:
+        powers = [(factors[i], sign * weight) for i, weight in weights.items() if sign * weight > 0]
+        return [name if power == 1 else f"{name}^{_number(power)}" for name, power in powers]
+
+    above, below = "\u00b7".join(side(1)), "\u00b7".join(side(-1))
+    if len(weights) == 1 and above.startswith("("):
+        return above[1:-1]
+    return above + ("" if not below else f"/{below}" if len(side(-1)) == 1 else f"/({below})")
+
+
+def _sum(weights: Weights, names: Sequence[str]) -> str:
+    terms = [
+        ("+ " if weight > 0 else "- ")
+        + ("" if abs(weight) == 1 else f"{_number(abs(weight))}\u00b7")
+        + names[i]
+        for i, weight in weights.items()
+    ]
+    return " ".join(terms).removeprefix("+ ")

@@ -1,0 +1,136 @@
+"""The rank of simulated sensitivities, for models whose Taylor series is too costly or does not tell."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+
+from pyomoed.errors import SimulationError, SolverError
+from pyomoed.experiment.binding import bind
+from pyomoed.experiment.experiment import Experiment
+from pyomoed.experiment.profiles import Steps
+from pyomoed.identifiability.derivatives.complex_step import ComplexStep
+from pyomoed.identifiability.practical.orthogonal import orthogonal_magnitudes
+from pyomoed.identifiability.structural.question import Question
+from pyomoed.simulation.course import Course
+from pyomoed.simulation.integration.integration import Integration
+from pyomoed.simulation.study import Study
+from pyomoed.solvers.control import Deadline, Stopped
+
+THRESHOLD = 1e-7  # on singular values: a thousand times the integrator's tolerance
+_LEAK = 1e-4  # a smaller share of a null vector is taken as integration error
+_STEPS = 6
+_SPREADS = (0.2, 0.02, 0.001)
+LEAST_SECONDS = 10.0
+
+
+@dataclass
+class NumericalRank:
+    """`null` is an orthonormal basis, in the coordinates log(parameter) * `lengths`."""
+
+    point: np.ndarray
+    singular_values: np.ndarray
+    null: np.ndarray
+    lengths: np.ndarray
+    complete: bool  # False if the time was up before the simulation ended
+
+    @property
+    def rank(self) -> int:
+        return len(self.point) - self.null.shape[1]
+
+    @property
+    def free(self) -> list[int]:
+        return sorted(orthogonal_magnitudes(self.null.T)[0][: self.null.shape[1]].tolist())
+
+    @property
+    def ties(self) -> np.ndarray:
+        """A row for each parameter that can change unseen, which marks those that change with it."""
+        loose = np.linalg.norm(self.null, axis=1) > _LEAK
+        return ((np.abs(self.null @ self.null.T) > _LEAK**2) & loose)[loose]
+
+    def determines(self, question: Question, expression: ca.SX) -> bool | None:
+        """None where the expression is not defined."""
+        slope = ca.Function("slope", [question.stacked], [ca.gradient(expression, question.stacked)])
+        gradient = np.array(slope([*self.point, *question.known.values()])).ravel()[: len(self.point)]
+        gradient = gradient * self.point / self.lengths
+        if not np.isfinite(gradient).all():
+            return None
+        return bool(np.linalg.norm(gradient @ self.null) <= _LEAK * np.linalg.norm(gradient))
+
+
+def numerical_rank(question: Question, random: np.random.Generator, seconds: float | None) -> NumericalRank:
+    """At a random point, and at one nearer the nominal values if the model cannot be simulated there."""
+    deadline = Deadline(None if seconds is None else max(seconds, LEAST_SECONDS))
+    for spread in _SPREADS[:-1]:
+        with contextlib.suppress(SimulationError):
+            return _at(question, spread, random, deadline)
+    return _at(question, _SPREADS[-1], random, deadline)
+
+
+def _at(question: Question, spread: float, random: np.random.Generator, deadline: Deadline) -> NumericalRank:
+    point, size = question.point(spread, random), len(question.parameters)
+    study = Study(
+        question.model, question.parameters, question.values | dict(zip(question.parameters, point))
+    )
+    found, complete = [], True
+    try:
+        for jet in _jets(question, study, np.abs(point), spread, random, deadline):
+            found.append(jet)
+    except Stopped:
+        complete = False
+    if not complete and len(found) < 2:
+        raise SolverError(
+            "The time was up before any rank was found. Give a longer time_limit, or fewer parameters."
+        )
+    jets = np.array(found)
+    jets = jets[np.isfinite(jets).all(axis=(1, 2))]
+    if not len(jets):
+        raise SimulationError("The outputs are not defined at any time or input that was tried.")
+    jets[:, 1:] *= point[:, None]
+    sizes = np.abs(jets).max(axis=(0, 1))
+    rows = (jets[:, 1:] / np.where(sizes > 0, sizes, 1.0)).transpose(0, 2, 1).reshape(-1, size)
+    # A column is made of unit length only as far as that does not blow its integration error up.
+    lengths = np.maximum(np.linalg.norm(rows, axis=0), 1e-2 * np.sqrt(len(jets)))
+    _, values, vectors = np.linalg.svd(
+        np.vstack([rows / lengths, np.zeros((size, size))]), full_matrices=False
+    )
+    return NumericalRank(point, values, vectors[values <= THRESHOLD].T, lengths, complete)
+
+
+def _jets(
+    question: Question,
+    study: Study,
+    scales: np.ndarray,
+    spread: float,
+    random: np.random.Generator,
+    deadline: Deadline,
+) -> Iterator[np.ndarray]:
+    """Each shaped (1 + parameters, outputs). States go by the complex step, whose integration can be stopped."""
+    dae, count = question.dae, 3 * len(question.parameters) + 40
+    if question.duration is None:
+        levels = [question.levels(spread, random, wide=spread == _SPREADS[0]) for _ in range(count)]
+        experiments = [Experiment(inputs=dict(zip(dae.inputs, row))) for row in levels]
+        times = np.zeros(1)
+    else:
+        steps = np.array([question.levels(spread, random) for _ in range(_STEPS)]).T
+        inputs = {name: question.held.get(name, Steps(row.tolist())) for name, row in zip(dae.inputs, steps)}
+        experiments = [Experiment(duration=question.duration, inputs=inputs)]
+        shares = np.union1d(np.linspace(0, 1, 2 * count), np.geomspace(1e-4, 1, count))
+        times = (dae.start or 0.0) + question.duration * shares
+    for experiment in experiments:
+        deadline.check()
+        plan = study.plan(bind(question.model, experiment))
+        integration = Integration(
+            Course(plan, slice(0, 0)) if dae.states else study.course(plan), study.arguments
+        )
+        points = integration.points(times)
+        if dae.states:
+            yield from ComplexStep(integration, study.arguments, scales).jets(
+                question.outputs, times, deadline
+            )
+        else:
+            yield from integration.course.observe(question.outputs, points, integration.widths).output

@@ -1,0 +1,239 @@
+"""Structural identifiability: what perfect measurements could determine."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import casadi as ca
+import numpy as np
+import pandas as pd
+
+from pyomoed.errors import ExperimentError, SimulationError, SolverError, finite, listing
+from pyomoed.identifiability.structural.combinations import Combinations, sums_in
+from pyomoed.identifiability.structural.echelon import EXTRA_DIGITS, Undecided, nonzero
+from pyomoed.identifiability.structural.numerical_rank import THRESHOLD, numerical_rank
+from pyomoed.identifiability.structural.proposals import proposed_combinations
+from pyomoed.identifiability.structural.question import Question
+from pyomoed.identifiability.structural.series import precision
+from pyomoed.identifiability.structural.taylor import NotAnalytic, Ranked, Taylor
+from pyomoed.information.fisher import MESH_ON_TRUST
+from pyomoed.model.model import Model
+from pyomoed.model.symbols import column
+from pyomoed.presentation import Result, Section, Table
+from pyomoed.solvers.control import Deadline, Stopped, seed_or_fresh
+from pyomoed.storage.codec import storable
+
+
+@storable()
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class StructuralIdentifiability(Result):
+    """`rank` is the number of independent combinations of the `parameters` that the `outputs` determine locally.
+
+    `tied` are the groups that can change together unseen, and `idle` the parameters without influence. Fixing those
+    in `to_fix` is one way to make the rest identifiable. `combinations` are identifiable functions of the tied
+    parameters, and `proposed` has the verdict on the user's own. `method` is "taylor" or "numerical". Unless
+    `conclusive`, the rank rests on a threshold or on some of the model's branches, as `notes` explain.
+    """
+
+    parameters: tuple[str, ...]
+    outputs: tuple[str, ...]
+    rank: int
+    identifiable: tuple[str, ...]
+    tied: tuple[tuple[str, ...], ...]
+    idle: tuple[str, ...]
+    to_fix: tuple[str, ...]
+    combinations: tuple[str, ...] = ()
+    proposed: dict[str, bool] = field(default_factory=dict)
+    method: str
+    conclusive: bool
+    seed: int
+    notes: tuple[str, ...] = ()
+
+    def table(self) -> pd.DataFrame:
+        verdicts = dict.fromkeys(self.identifiable, "identifiable") | dict.fromkeys(self.idle, "no influence")
+        for group in self.tied:
+            verdicts |= {name: f"tied to {listing(n for n in group if n != name)}" for name in group}
+        return pd.DataFrame({"verdict": [verdicts[name] for name in self.parameters]}, self.parameters)
+
+    def sections(self) -> list[Section]:
+        size, kind = len(self.parameters), "Structural" if self.method == "taylor" else "Numerical"
+        found: list[Section] = [f"{kind} rank {self.rank} of {size} from {listing(self.outputs)}"]
+        if self.rank == size:
+            found.append("Every parameter is locally identifiable.")
+        elif self.identifiable:
+            found.append(f"Identifiable: {listing(self.identifiable, 100)}.")
+        found += [f"{listing(group, 100)} cannot be told apart." for group in self.tied]
+        unnamed = self.rank - len(self.identifiable) - len(self.combinations)
+        if self.combinations and not unnamed:
+            found.append(f"Of these, only {', '.join(self.combinations)} can be determined.")
+        elif self.combinations:
+            found.append(f"Of these, {', '.join(self.combinations)} can be determined, and {unnamed} more.")
+        elif unnamed:
+            found.append(f"They leave {unnamed} identifiable combination{'s' * (unnamed > 1)}.")
+        if self.idle:
+            found.append(f"Without influence on the outputs: {listing(self.idle, 100)}.")
+        if self.to_fix:
+            found.append(f"{len(self.to_fix)} must be fixed, for example {listing(self.to_fix, 100)}.")
+        if self.proposed:
+            verdicts = ["identifiable" if good else "not identifiable" for good in self.proposed.values()]
+            found.append(
+                Table("Proposed combinations", pd.DataFrame({"verdict": verdicts}, list(self.proposed)))
+            )
+        return [*found, *self.notes]
+
+
+def structural_identifiability(
+    model: Model,
+    outputs: Any,
+    parameters: Any,
+    *,
+    unknown_initial: Any = False,
+    inputs: Any = None,
+    values: Any = None,
+    combinations: Any = (),
+    duration: float | None = None,
+    seed: int | None = 0,
+    time_limit: float | None = 60.0,
+) -> StructuralIdentifiability:
+    """Which `parameters` continuous, noise-free records of the `outputs` would determine locally.
+
+    The answer is the rank of the Jacobian of the outputs' Taylor coefficients at random parameter values. It is
+    computed at two high precisions, and a pivot counts if it is the same at both.
+
+    unknown_initial: True, or states whose initial values are unknown too. `"X(0)"` among the parameters does the same.
+    inputs: `{name: number}` for inputs that are held constant. The others may be any smooth, known signal.
+    values: of the known parameters and initial states; for the unknown ones, where the random points lie.
+    combinations: functions of the parameters to test, as text such as `"(1 - Y)*K"` or as Pyomo expressions.
+    duration: of the simulation for a numerical rank. By default, the length of the block's time set.
+    time_limit: in seconds. After half of it the series gives way to the rank of simulated sensitivities, as it
+        does where the outputs have no series. That simulation gets the other half, and at least 10 s.
+    """
+    options = {"unknown_initial": unknown_initial, "inputs": inputs, "values": values, "duration": duration}
+    half = None if time_limit is None else finite(time_limit, "time_limit", at_least=0) / 2
+    early, seed = Deadline(half), seed_or_fresh(seed)
+    question = Question(model, outputs, parameters, **options)
+    analysis = _Analysis(question, proposed_combinations(question, combinations), seed, early)
+    try:
+        result = analysis.by_series()
+    except Stopped:
+        reached = analysis.taylor.rank_reached
+        reason = "The Taylor series was not finished within the time limit"
+        return analysis.by_simulation(reason + (f" (its rank had reached {reached})" * bool(reached)), half)
+    except NotAnalytic as cause:
+        return analysis.by_simulation(f"There is no Taylor series, because {cause}", half)
+    if result.conclusive:
+        return result
+    try:
+        simulated = analysis.by_simulation("The model switches, and its first branch does not tell all", half)
+    except (SimulationError, SolverError) as error:
+        return replace(result, notes=(*result.notes, f"A simulation to check this failed. {error}"))
+    if simulated.rank > result.rank:
+        return simulated
+    return replace(result, notes=(*result.notes, "A simulation found no higher rank."))
+
+
+class _Analysis:
+    def __init__(self, question: Question, proposed: dict[str, ca.SX], seed: int, deadline: Deadline) -> None:
+        self._question, self._proposed, self._seed = question, proposed, seed
+        self._random, self._sums = np.random.default_rng(seed), sums_in(question)
+        self.taylor = Taylor(question, column([*self._sums.values(), *proposed.values()]), deadline)
+
+    def by_series(self) -> StructuralIdentifiability:
+        # In a stiff model, each further parameter shows only some digits further down in the coefficients.
+        accuracy = 40 + 3 * len(self._question.parameters)
+        for _ in range(3):
+            try:
+                with precision(2 * (accuracy + EXTRA_DIGITS)):
+                    return self._by_series(accuracy)
+            except Undecided:
+                accuracy *= 2
+        raise NotAnalytic("its coefficients do not settle as digits are added")
+
+    def _ranked(self, accuracy: int, enough: int | None = None) -> Ranked:
+        """A point nearer the nominal one is as generic, and less likely to leave the equations' domain."""
+        seed = int(self._random.integers(2**62))
+        try:
+            return self.taylor.ranked(accuracy, 0.1, seed, enough)
+        except NotAnalytic:
+            return self.taylor.ranked(accuracy, 0.001, seed, enough)
+
+    def _by_series(self, accuracy: int) -> StructuralIdentifiability:
+        question, first = self._question, self._ranked(accuracy)
+        names, echelon = question.parameters, first.echelon
+        ties = np.array([nonzero(vector) for vector in echelon.null_space()]).reshape(-1, len(names))
+        verdicts: dict[str, bool | None] = {}
+        for i, text in enumerate(self._proposed, len(self._sums)):
+            gradient = first.gradients[:, i]
+            verdicts[text] = echelon.spans(gradient) if all(v.is_finite() for v in gradient.flat) else None
+        conclusive = echelon.rank == len(names) or not first.switches
+        source = (
+            f"{first.order + 1} Taylor coefficients" if question.dae.states else f"{first.order + 1} runs"
+        )
+        notes = [
+            f"Decided from {source} at random values, with {accuracy} digits or more (seed {self._seed})."
+        ]
+        if not conclusive:
+            notes.append("The model switches. Branches that were not reached could raise the rank.")
+        result = self._result(ties, echelon.free, verdicts, notes, method="taylor", conclusive=conclusive)
+        if not result.tied:
+            return result
+        search = Combinations(names, list(self._sums), first)
+        search.add(first)
+        try:
+            while search.add(self._ranked(accuracy, echelon.rank)):
+                pass
+        except (Stopped, NotAnalytic) as cause:
+            reason = str(cause) or "the time was up"
+            return replace(
+                result, notes=(*result.notes, f"The search for combinations ended, because {reason}.")
+            )
+        found = search.independent([names.index(name) for name in result.identifiable])
+        return replace(result, combinations=tuple(found))
+
+    def by_simulation(self, reason: str, seconds: float | None) -> StructuralIdentifiability:
+        try:
+            found = numerical_rank(self._question, self._random, seconds)
+        except SimulationError as error:
+            raise SimulationError(
+                f"{reason}, and the simulation for a numerical rank failed. {error} Give other values, "
+                "a shorter duration or constant inputs."
+            ) from None
+        verdicts = {text: found.determines(self._question, item) for text, item in self._proposed.items()}
+        sizes = [*found.singular_values, 0.0]
+        edge = f"the smallest kept is {sizes[found.rank - 1]:.0e}" if found.rank else "none is kept"
+        edge += f" and the largest dropped {sizes[found.rank]:.0e}" * bool(found.null.size)
+        notes = [
+            f"{reason}. This is the numerical rank of simulated sensitivities, and no proof: singular values "
+            f"under {THRESHOLD:g} count as 0, and {edge}. No combinations were sought."
+        ]
+        if not found.complete:
+            notes.append("The time was up before the simulation ended, so the true rank may well be higher.")
+        return self._result(found.ties, found.free, verdicts, notes, method="numerical", conclusive=False)
+
+    def _result(
+        self, ties: np.ndarray, free: list[int], verdicts: dict[str, Any], notes: list[str], **facts: Any
+    ) -> StructuralIdentifiability:
+        """Each row of `ties` marks parameters that can change together."""
+        from scipy.sparse.csgraph import connected_components
+
+        if undefined := [text for text, verdict in verdicts.items() if verdict is None]:
+            raise ExperimentError(
+                f"The combination '{undefined[0]}' is not defined near the parameters' values."
+            )
+        names, loose = np.array(self._question.parameters), ties.any(axis=0)
+        labels = connected_components(ties.T.astype(int) @ ties.astype(int), directed=False)[1]
+        groups = [tuple(names[labels == label].tolist()) for label in dict.fromkeys(labels[loose])]
+        return StructuralIdentifiability(
+            parameters=tuple(names.tolist()),
+            outputs=tuple(self._question.outputs),
+            rank=len(names) - len(free),
+            identifiable=tuple(names[~loose].tolist()),
+            tied=tuple(group for group in groups if len(group) > 1),
+            idle=tuple(group[0] for group in groups if len(group) == 1),
+            to_fix=tuple(names[free].tolist()),
+            proposed=verdicts,
+            seed=self._seed,
+            notes=(*notes, *[MESH_ON_TRUST] * self._question.model.mesh_on_trust),
+            **facts,
+        )

@@ -1,0 +1,276 @@
+"""The Jacobian of the outputs' Taylor coefficients by the parameters, to any number of digits.
+
+With twice the digits wanted, a difference quotient is as exact as a derivative. Lane 0 of each number is the
+parameter point, and lane i has parameter i moved, so the Jacobian is by the parameters' logarithms.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from decimal import Decimal
+from itertools import count
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from pyomoed.errors import SimulationError
+from pyomoed.identifiability.structural.echelon import EXTRA_DIGITS, Echelon
+from pyomoed.identifiability.structural.question import Question
+from pyomoed.identifiability.structural.series import Expansion, Series, exact, identity, precision
+from pyomoed.identifiability.tape import Tape
+from pyomoed.model.dae import Dae
+from pyomoed.model.initial import initial_system
+from pyomoed.model.symbols import column, symbol_names
+from pyomoed.simulation.kernel import Kernel
+from pyomoed.simulation.roots import Roots
+from pyomoed.solvers.control import Deadline
+
+_RUNS_WITH_SWITCHES = (
+    40  # random runs without a gain, after which a model without states is taken as explored
+)
+
+
+class NotAnalytic(Exception):
+    """The outputs have no Taylor series at this point."""
+
+
+def _firsts(series: Sequence[Series], order: int = 0) -> np.ndarray:
+    terms = np.array([item[order] for item in series], dtype=object)
+    if not all(value.is_finite() for value in terms.flat):
+        raise NotAnalytic("the equations are singular or undefined at the start")
+    return terms
+
+
+def _inverse(matrix: np.ndarray) -> np.ndarray:
+    """By Gauss-Jordan elimination, for the shape (n, n, lanes)."""
+    size = len(matrix)
+    unit = identity(size, size)[:, :, None].repeat(matrix.shape[2], axis=2)
+    work = np.concatenate([matrix, unit], axis=1)
+    for i in range(size):
+        best = i + int(np.argmax(np.abs(work[i:, i, 0])))
+        if work[best, i, 0] == 0:
+            raise NotAnalytic("the algebraic equations are singular at the start")
+        work[[i, best]] = work[[best, i]]
+        work[i] = work[i] / work[i, i]
+        for other in range(size):
+            if other != i and work[other, i].any():
+                work[other] = work[other] - work[other, i] * work[i]
+    return work[:, size:]
+
+
+class _Implicit:
+    """Equations for `unknowns`. Their root in floating point is polished by Newton's method."""
+
+    def __init__(
+        self, dae: Dae, names: Sequence[str], known: ca.SX, unknowns: ca.SX, residuals: ca.SX
+    ) -> None:
+        self._size = len(names)
+        if self._size:
+            mask = np.zeros((known.numel(), 0), dtype=bool)
+            kernel = Kernel(known, mask, unknowns, unknown=unknowns, residual=residuals)
+            self._roots = Roots(kernel, dae, names, "The algebraic equations")
+            self._tape = Tape([known, unknowns], [residuals, ca.jacobian(residuals, unknowns).T])
+
+    def solve(self, known: list[Series], digits: int, deadline: Deadline) -> tuple[Any, Any]:
+        """The root, and the inverse of the Jacobian there."""
+        if not self._size:
+            return [], None
+        lanes = len(known[0][0])
+        try:
+            rough = self._roots.solve(np.array([[[float(item[0][0]) for item in known]]])).solution[0, 0]
+        except SimulationError:
+            raise NotAnalytic("the algebraic equations have no solution at the start") from None
+        root = np.array([[Decimal(value)] * lanes for value in rough], dtype=object)
+        fixed = [Series(item[0]) for item in known]
+        for _ in range(digits.bit_length() + 2):  # each step doubles the correct digits
+            deadline.check()
+            work = Expansion(lanes)
+            residuals, slopes = self._tape.run(work.operations, work.number, fixed, list(map(Series, root)))
+            inverse = _inverse(_firsts(slopes).reshape(self._size, self._size, lanes))
+            step = (inverse * _firsts(residuals)).sum(axis=1)
+            root = root - step
+        if np.abs(step).max() > (np.abs(root).max() + 1) * Decimal(10) ** (-digits * 3 // 4):
+            raise NotAnalytic("the algebraic equations are singular at the start")
+        return root, inverse
+
+
+@dataclass
+class Ranked:
+    """The Jacobian at one point. `values` and `gradients` are twins, for the expressions that were asked for."""
+
+    echelon: Echelon
+    point: np.ndarray
+    values: np.ndarray
+    gradients: np.ndarray
+    order: int
+    switches: bool
+
+
+class Taylor:
+    """`expressions` are functions of the parameters, whose gradients are wanted at the same points."""
+
+    def __init__(self, question: Question, expressions: ca.SX, deadline: Deadline) -> None:
+        self.question, self._deadline = question, deadline
+        self.rank_reached = 0
+        dae, symbols = question.dae, question.dae.symbols
+        outputs = column(dae.outputs[name] for name in question.outputs)
+        used = set(symbol_names(ca.vertcat(dae.rates, dae.residuals, outputs)))
+        gaps = column(dae.gaps[i] for i, name in enumerate(symbol_names(symbols.widths)) if name in used)
+        sharp = column([0.0, *[1e-300] * symbols.widths.numel()])
+
+        def plain(expression: ca.SX) -> ca.SX:
+            return ca.substitute(column([expression]), ca.vertcat(symbols.guard, symbols.widths), sharp)
+
+        setting = ca.vertcat(symbols.time, symbols.clock, symbols.inputs, question.stacked)
+        known = ca.vertcat(setting, symbols.states, symbols.constants)
+        self._expressions = Tape([question.stacked], [expressions])
+        self._equations = Tape(
+            [known, symbols.algebraics], [plain(e) for e in (dae.rates, dae.residuals, outputs, gaps)]
+        )
+        self._algebraics = _Implicit(dae, dae.algebraics, known, symbols.algebraics, plain(dae.residuals))
+        if not dae.static:
+            given = [name for name in question.symbols if name.endswith("(0)")]
+            system = initial_system(dae, [name[:-3] for name in given])
+            residuals, solution = (
+                ca.substitute(plain(e), system.given, column(question.symbols[name] for name in given))
+                for e in (system.residuals, system.solution)
+            )
+            self._initial = _Implicit(dae, system.names, setting, system.unknowns, residuals)
+            self._start = Tape([setting, system.unknowns], [solution[: len(dae.states) + len(dae.constants)]])
+
+    def ranked(self, accuracy: int, spread: float, seed: int, enough: int | None = None) -> Ranked:
+        """Add Taylor coefficients at a random point until the rank is `enough`, or has stopped growing.
+
+        The rank by parameters and initial states together grows with each order until it has its last value. So
+        the rank by the parameters alone can pause for at most as many orders as there are states, or longer by the
+        order to which a term vanishes at the start.
+        """
+        question, dae = self.question, self.question.dae
+        size = len(question.parameters)
+        runs = [_Run(self, digits, spread, seed) for digits in (accuracy, accuracy + EXTRA_DIGITS)]
+        echelon, gained = Echelon(size), 0
+        for order in count():
+            rows = np.stack([run.next_rows() for run in runs], axis=1)
+            with precision(runs[1].digits):
+                for row in rows:
+                    self._deadline.check()
+                    gained = order if echelon.add(row) else gained
+            self.rank_reached = max(self.rank_reached, echelon.rank)
+            work = runs[0].work
+            pause = 3 + len(dae.states) + len(dae.constants)
+            if not dae.states and work.switches:
+                pause = _RUNS_WITH_SWITCHES
+            if echelon.rank >= (enough or size) or (
+                order - gained >= pause and order - gained >= pause + work.delay()
+            ):
+                break
+        point, values, gradients = (np.stack(parts) for parts in zip(*(run.expressions() for run in runs)))
+        return Ranked(echelon, point, values, gradients, order, runs[0].work.switches)
+
+
+class _Run:
+    """One point at one precision. Runs with the same seed draw the same point and the same inputs."""
+
+    def __init__(self, taylor: Taylor, accuracy: int, spread: float, seed: int) -> None:
+        self._taylor, self._question, self._dae = taylor, taylor.question, taylor.question.dae
+        self._spread, self._random = spread, np.random.default_rng(seed)
+        self.digits, self._step = 2 * accuracy, Decimal(10) ** -accuracy
+        size = len(self._question.parameters)
+        self.work = Expansion(1 + size)
+        with precision(self.digits):
+            self._point = np.array([Decimal(f"{v:.15e}") for v in self._question.point(spread, self._random)])
+            moved = 1 + identity(size, size + 1, 1) * self._step
+            self._parameters = [Series(row) for row in self._point[:, None] * moved]
+            self._parameters += [self.work.number(value) for value in self._question.known.values()]
+        self._coefficients = self._series() if self._dae.states else self._separate_runs()
+
+    def _slopes(self, terms: np.ndarray) -> np.ndarray:
+        terms = terms.reshape(-1, self.work.lanes)
+        return (terms[:, 1:] - terms[:, :1]) / self._step
+
+    def next_rows(self) -> np.ndarray:
+        with precision(self.digits):
+            return self._slopes(next(self._coefficients))
+
+    def expressions(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        with precision(self.digits):
+            (found,) = self._taylor._expressions.run(self.work.operations, self.work.number, self._parameters)
+            terms = np.array([item[0] for item in found], dtype=object).reshape(-1, self.work.lanes)
+            return self._point, terms[:, 0], self._slopes(terms)
+
+    def _setting(self, elapsed: float, wide: bool = False) -> list[Series]:
+        """Time, clock, inputs and parameters."""
+        work, question = self.work, self._question
+        time = exact(self._dae.start or 0.0) + Decimal(elapsed)
+        levels = question.levels(self._spread, self._random, wide=wide)
+        inputs = [
+            work.number(level) if name in question.held else work.signal(Decimal(level))
+            for name, level in zip(self._dae.inputs, levels)
+        ]
+        return [work.signal(time), work.signal(time + Decimal("1e-25")), *inputs, *self._parameters]
+
+    def _outset(self, setting: list[Series]) -> list[Series]:
+        """The states and the constants."""
+        if self._dae.static:
+            return []
+        taylor, work = self._taylor, Expansion(self.work.lanes)
+        root, _ = taylor._initial.solve(setting, self.digits, taylor._deadline)
+        fixed = [Series(item[0]) for item in setting]
+        (found,) = taylor._start.run(work.operations, work.number, fixed, list(map(Series, root)))
+        terms, states = _firsts(found), len(self._dae.states)
+        return [*map(self.work.signal, terms[:states]), *map(Series, terms[states:])]
+
+    def _evaluated(self, known: list[Series]) -> tuple[Any, ...]:
+        taylor, work = self._taylor, self.work
+        root, inverse = taylor._algebraics.solve(known, self.digits, taylor._deadline)
+        algebraics = [work.signal(value) for value in root]
+        rates, residuals, outputs, gaps = taylor._equations.run(
+            work.operations, work.number, known, algebraics
+        )
+        if any(gap[0][0] == 0 for gap in gaps):
+            raise NotAnalytic("the model starts exactly on one of its conditions")
+        return algebraics, inverse, rates, residuals, outputs
+
+    def _separate_runs(self) -> Iterator[np.ndarray]:
+        """Without states, the outputs at random times and inputs say all that their derivatives would."""
+        constants = self._outset(self._setting(0.0))
+        while True:
+            for attempt in range(20):
+                self._taylor._deadline.check()
+                elapsed = self._random.uniform(0, self._question.duration or 0.0)
+                try:
+                    setting = self._setting(elapsed, wide=attempt < 10)
+                    terms = _firsts(self._evaluated([*setting, *constants])[-1])
+                    break
+                except NotAnalytic:
+                    if attempt == 19:
+                        raise
+            yield terms
+
+    def _series(self) -> Iterator[np.ndarray]:
+        work, dae = self.work, self._dae
+        setting = self._setting(0.0)
+        outset = self._outset(setting)
+        algebraics, inverse, rates, residuals, outputs = self._evaluated([*setting, *outset])
+        time, clock, *inputs = setting[: 2 + len(dae.inputs)]
+        zero = work.number(0)[0]
+        yield _firsts(outputs)
+        for order in count(1):
+            self._taylor._deadline.check()
+            time.set(order, zero + int(order == 1))
+            clock.set(order, zero)
+            for signal in inputs:
+                if signal.rule:
+                    signal.set(order, signal[0] * Decimal(self._random.uniform(-1, 1)))
+            for state, rate in zip(outset, rates):
+                state.set(order, rate[order - 1] / order)
+            for variable in algebraics:
+                variable.set(order, zero)
+            work.advance(order)
+            if algebraics:  # a residual's term is linear in the algebraics' terms of the same order
+                for variable, term in zip(algebraics, (inverse * _firsts(residuals, order)).sum(axis=1)):
+                    variable.set(order, -term)
+                work.advance(order)
+            yield _firsts(outputs, order)

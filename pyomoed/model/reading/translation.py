@@ -1,0 +1,285 @@
+"""Each component of a block as one CasADi expression, valid at all times."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import casadi as ca
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.core.base.units_container import _PyomoUnit
+from pyomo.dae import Integral
+
+from pyomoed.model.reading.clock import Clock, Piece
+from pyomoed.model.reading.expressions import Algebra, Unreadable, play, record
+from pyomoed.model.reading.inventory import Family, Inventory, value_of
+from pyomoed.model.reading.names import is_continuous_time
+from pyomoed.model.reading.rules import Rules, sides
+from pyomoed.model.reading.switching import SwitchingAlgebra
+from pyomoed.model.symbols import column, symbol_names
+
+_SHARP = Algebra()
+
+
+def _check_no_time_integral(data: Any) -> None:
+    """Pyomo holds an Integral as the trapezoidal rule on the block's points, which may be only two."""
+    component = data.parent_component()
+    if isinstance(component, Integral) and is_continuous_time(component.get_continuousset()):
+        raise Unreadable(
+            f"{component.name} is an Integral over time. Add a state whose derivative is the integrand"
+        )
+
+
+class Translator:
+    """Translates on demand, and checks each traced rule against the points that Pyomo itself built."""
+
+    def __init__(self, inventory: Inventory, inputs: Iterable[str]) -> None:
+        self.inventory = inventory
+        self.declared = set(inputs)
+        # The leading space keeps these apart from every component's name.
+        self.time, self.clock, self.guard = (ca.SX.sym(name) for name in (" time", " clock", " guard"))
+        self.algebra = SwitchingAlgebra(self.time, self.clock, self.guard, self.is_parameter)
+        self.symbols: dict[str, ca.SX] = {}
+        self.anchors: dict[str, ca.SX] = {}
+        self.start: Any = inventory.points[0] if inventory.points else None
+        self._rules = Rules(inventory.locator, self.start)
+        self._meanings: dict[str, ca.SX | Unreadable] = {}
+        self._random = np.random.default_rng(0)
+
+    def family(self, name: str) -> Family:
+        return self.inventory.variables.get(name) or self.inventory.parameters.get(name) or {}
+
+    def is_parameter(self, name: str) -> bool:
+        data = self.family(name).get(None)
+        return name == self.guard.name() or (
+            data is not None and name not in self.declared and data.is_fixed()
+        )
+
+    def symbol(self, name: str) -> ca.SX:
+        if name not in self.symbols:
+            self.symbols[name] = ca.SX.sym(name)
+        return self.symbols[name]
+
+    def meaning(self, name: str) -> ca.SX:
+        """A variable's symbol, or what an Expression or a Param with a rule in time stands for."""
+        if name not in self._meanings:
+            self._meanings[name] = Unreadable("it refers to itself")
+            try:
+                self._meanings[name] = self._define(name)
+            except Unreadable as error:
+                self._meanings[name] = error
+        found = self._meanings[name]
+        if isinstance(found, Unreadable):
+            raise found
+        return found
+
+    def _define(self, name: str) -> ca.SX:
+        if name not in self.inventory.expressions:
+            profile = None if name in self.declared else self.profile(name)
+            return self.symbol(name) if profile is None else profile
+        family = self.inventory.expressions[name]
+        _check_no_time_integral(next(iter(family.values())))
+        if None in family:
+            return self.at(family[None].expr, None, self.algebra)
+        general, special = self._general(family, self._value)
+        if general is None:
+            raise Unreadable("it is defined only at single times")
+        return general if special is None else ca.if_else(ca.eq(self.clock, self.start), special, general)
+
+    def profile(self, name: str) -> ca.SX | None:
+        """The function of time behind a mutable Param, if its values still follow one."""
+        family = self.inventory.parameters.get(name)
+        if not family or None in family:
+            return None
+        data = next(iter(family.values()))
+        profile = self.traced_parameter(data.parent_component(), data.index())
+        if profile is None or profile.is_constant():
+            return None
+        if not all(self._agree(profile, ca.SX(value_of(d)), [time]) for time, d in family.items()):
+            return None
+        return profile
+
+    def varies(self, name: str) -> bool:
+        """Whether an input that is the same at all of the block's points is different between them."""
+        family = self.inventory.variables.get(name)
+        if not family:
+            stored = self.inventory.parameters.get(name, {})
+            return self.profile(name) is not None or any(map(_has_another_default, stored.values()))
+        data = next(iter(family.values()))
+        # The value of a free variable is only a guess.
+        return None not in family and data.fixed and self._rules.hides_a_profile(data, self.inventory.points)
+
+    def traced_parameter(self, component: Any, index: Any) -> ca.SX | None:
+        found = self.inventory.locator.position(component)
+        if found is None or not is_continuous_time(found[1]):
+            return None
+        pieces = self._rules.of_parameter(component, index, found[0])
+        return None if pieces is None else self._joined(pieces, self._value, self.algebra)
+
+    def constraint(self, family: Family) -> tuple[ca.SX | None, ca.SX | None]:
+        """The residuals that hold at all times, and those that hold in their place at the start."""
+        if None in family:
+            return self._residuals(family[None].expr, None, self.algebra), None
+        return self._general(family, self._residuals)
+
+    def _value(self, expression: Any, now: Any, algebra: Algebra) -> ca.SX | None:
+        return None if expression is pyo.Expression.Skip else self.at(expression, now, algebra)
+
+    def _residuals(self, relation: Any, now: Any, algebra: Algebra) -> ca.SX | None:
+        pairs = sides(relation)[1]
+        if not pairs:
+            return None
+        return column(self.at(left, now, algebra) - self.at(right, now, algebra) for left, right in pairs)
+
+    def _general(self, family: Family, convert: Callable) -> tuple[ca.SX | None, ca.SX | None]:
+        first, last = self.start, self.inventory.points[-1]
+        member = family[max(family)]
+        pieces = self._rules.pieces(member, last)
+        if pieces is None:
+            general = convert(member.expr, max(family), self.algebra) if max(family) != first else None
+        else:
+            general = self._joined(pieces, convert, self.algebra)
+            # On the last point's variables alone, x[t] and x[t.last()] look the same.
+            other = self._joined(self._rules.pieces(member, first) or [], convert, _SHARP)
+            times = [(p.start + p.end) / 2 if p.end < math.inf else p.start + (last - first) for p in pieces]
+            if general is not None and (
+                other is None or not self._agree(self._at_start(general), self._at_start(other), times)
+            ):
+                raise Unreadable(
+                    "it takes numbers from the block's own time points. Make that profile an input"
+                )
+
+        special = None
+        for time, data in family.items():
+            built = convert(data.expr, time, _SHARP)
+            if time == first:
+                if general is None or not self._agree(self._at_start(general), self._at_start(built), [time]):
+                    special = convert(data.expr, time, self.algebra)
+                    if pieces is None and general is not None:
+                        raise Unreadable(
+                            "it differs between time points, and has no rule that takes the time"
+                        )
+            elif general is None or not self._agree(general, built, [time]):
+                raise Unreadable(
+                    f"at t = {time} it is not what its rule gives for other times. "
+                    "Use a Pulse, an input or a Limit for what happens at one time"
+                )
+        return general, special
+
+    def _joined(self, pieces: list[Piece], convert: Callable, algebra: Algebra) -> ca.SX | None:
+        parts = [convert(piece.result, piece.alias, algebra) for piece in pieces]
+        if all(part is None for part in parts):
+            return None
+        if any(part is None for part in parts):
+            raise Unreadable("it holds only for part of the time. Write one rule for all times")
+        joined = parts[-1]
+        for piece, part in zip(pieces[-2::-1], parts[-2::-1]):
+            joined = ca.if_else(
+                self.clock <= piece.end if piece.closed else self.clock < piece.end, part, joined
+            )
+            if algebra is self.algebra:
+                self.algebra.breakpoints.append(ca.SX(piece.end))
+        return joined
+
+    def at(self, expression: Any, now: Any, algebra: Algebra) -> ca.SX:
+        """Translate an expression in which the variables of the point `now` stand for those of any time."""
+        steps, leaves = record(expression, self._is_named)
+        return play(steps, [self._leaf(leaf, now) for leaf in leaves], algebra)
+
+    def _is_named(self, node: Any) -> bool:
+        """Whether an Expression is read by its own rule, and not as part of what uses it."""
+        if not node.is_component_type():
+            return False
+        _check_no_time_integral(node)
+        inventory = self.inventory
+        name, time = inventory.locator.place(node)
+        if inventory.is_around(node):
+            if time is None or inventory.time is None:
+                return False
+            self._adopt(node, name, time)
+        return name in inventory.expressions
+
+    def _leaf(self, leaf: Any, now: Any) -> ca.SX:
+        if isinstance(leaf, Clock):
+            return leaf.slope * self.time + leaf.offset
+        if isinstance(leaf, _PyomoUnit):
+            return ca.SX(1)
+        if not hasattr(leaf, "is_constant") or (leaf.is_constant() and not leaf.is_named_expression_type()):
+            number = value_of(leaf)
+            if math.isnan(number):
+                raise Unreadable(f"it holds {leaf!r} in place of a number")
+            return ca.SX(number)
+        name, time = self.inventory.locator.place(leaf)
+        if name not in self.inventory.expressions or self.inventory.is_around(leaf):
+            self._adopt(leaf, name, time)
+        try:
+            meaning = self.meaning(name)
+        except Unreadable as error:
+            raise Unreadable(f"it uses {name}, and {error}") from None
+        if time is None or time == now:
+            return meaning
+        if time != self.start:
+            raise Unreadable(
+                f"it refers to {leaf.name}, at a time that is neither the current one nor the start"
+            )
+        self.anchors[f"{name}(0)"] = meaning
+        return self.symbol(f"{name}(0)")
+
+    def _adopt(self, leaf: Any, name: str, time: Any) -> None:
+        """A sub-block may use components of the model around it."""
+        family = self.family(name) or self.inventory.expressions.get(name, {})
+        if family and family.get(time) is not leaf and self.inventory.is_around(leaf):
+            raise Unreadable(
+                f"it uses {leaf.name} from outside the block, which has its own {name}. Rename one of them"
+            )
+        if time in family and (time is not None or family[time] is leaf):
+            return
+        if leaf.model() is not self.inventory.block.model() or time in family:
+            raise Unreadable(f"it uses {leaf.name}, which belongs to another model or block")
+        table = self.inventory.variables if leaf.is_variable_type() else self.inventory.parameters
+        table = self.inventory.expressions if leaf.is_named_expression_type() else table
+        for data in leaf.parent_component().values():
+            member, when = self.inventory.locator.place(data)
+            table[member][when] = data
+
+    def _at_start(self, expression: ca.SX) -> ca.SX:
+        """At the start, an initial value is the variable itself."""
+        for _ in range(len(self.anchors)):
+            names = [name for name in symbol_names(expression) if name in self.anchors]
+            if not names:
+                break
+            initial, current = column(self.symbols[n] for n in names), column(self.anchors[n] for n in names)
+            expression = ca.substitute(expression, initial, current)
+        return expression
+
+    def _agree(self, first: ca.SX, second: ca.SX, times: list[float]) -> bool:
+        """Whether two expressions are equal at those times, for random values of everything else."""
+        if first.shape != second.shape:
+            return False
+        if ca.is_equal(first, second, 30):
+            return True
+        symbols = ca.symvar(ca.vertcat(first, second))
+        when = np.repeat(np.array(times, dtype=float), 8)
+        fixed = {self.time.name(): when, self.clock.name(): when, self.guard.name(): 1.0}
+        fixed.update({width.name(): 1e-300 for width in self.algebra.widths})
+        draws = self._random.uniform(0.1, 1.9, (len(symbols), len(when)))
+        for row, symbol in zip(draws, symbols):
+            if symbol.name() in fixed:
+                row[:] = fixed[symbol.name()]
+            else:
+                typical = value_of(next(iter(self.family(symbol.name()).values()), 1.0))
+                row[::2] *= typical if math.isfinite(typical) and typical else 1.0
+        function = ca.Function("compare", [column(symbols)], [first, second])
+        one, two = (np.array(result) for result in function.map(len(when))(draws))
+        return bool(np.all(np.isclose(one, two, rtol=1e-10, atol=0, equal_nan=True)))
+
+
+def _has_another_default(data: Any) -> bool:
+    """Whether a Param was given a table for the block's points, and takes another number between them."""
+    component = data.parent_component()
+    rule, default = component._rule, component.default()
+    if not component.is_indexed() or rule is None or not rule.contains_indices():
+        return False
+    return isinstance(default, (int, float)) and default != value_of(data)

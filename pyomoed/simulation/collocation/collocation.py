@@ -1,0 +1,363 @@
+"""Solving the collocation equations element by element, on a mesh that follows the solution.
+
+The mesh is kept from one call to the next while its error estimates stay small, so that near an optimum the
+result is a smooth function of the arguments. Where an estimate grows, or Newton's method fails, the phase gets a
+new mesh. An optimiser therefore cannot gain by moving a sharp front into a coarse element.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import accumulate
+
+import numpy as np
+
+from pyomoed.errors import SimulationError
+from pyomoed.model.dae import Dae
+from pyomoed.simulation.collocation.radau import Element
+from pyomoed.simulation.course import Course, Outset, Sizes
+from pyomoed.simulation.dynamics import mask_key
+from pyomoed.simulation.kernel import Pass
+from pyomoed.simulation.plan import Timeline
+from pyomoed.simulation.runner import repeated
+
+_KEPT_UNTIL = 6.0  # a mesh is made with errors below 1, and kept until one is this large
+_MOST_ELEMENTS = 20_000
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """`tolerance` is the relative error allowed in one element; `elements` is an even mesh to begin with."""
+
+    tolerance: float = 1e-3
+    order: int = 3
+    elements: int | None = None
+
+    @staticmethod
+    def for_model(
+        dae: Dae, tolerance: float, order: int | None = None, elements: int | None = None
+    ) -> Accuracy:
+        """A fourth collocation point pays on small models. Its cost grows with the cube of the model's size."""
+        return Accuracy(
+            tolerance, order or (4 if len(dae.states) + len(dae.algebraics) <= 8 else 3), elements
+        )
+
+    @property
+    def layer(self) -> float:
+        """The width over which a condition is blended, as a share of its range."""
+        return min(max(3 * self.tolerance, 1e-6), 0.02)
+
+
+class Division:
+    """The elements of all phases in a row. `edges` holds those of each phase, as shares of it."""
+
+    def __init__(self, edges: list[np.ndarray], widths: np.ndarray) -> None:
+        self.edges, self.widths = edges, widths
+        counts = [len(own) - 1 for own in edges]
+        self.first = [0, *accumulate(counts)]  # each phase's first element, then their number
+        self.phase_of = np.arange(len(edges)).repeat(counts)
+        self.passive = np.empty((self.first[-1], 2 + len(widths)))
+        self.passive[:, 0] = np.concatenate([own[:-1] for own in edges])
+        self.passive[:, 1] = np.concatenate([own[1:] for own in edges])
+        self.passive[:, 2:] = widths
+        self._places = 2 * self.phase_of + self.passive[:, 0]
+
+    def elements_at(self, phases: np.ndarray, shares: np.ndarray) -> np.ndarray:
+        return self._places.searchsorted(2 * phases + shares, side="right") - 1
+
+
+class Collocation:
+    """One experiment, solved again and again at changing arguments."""
+
+    def __init__(self, course: Course, accuracy: Accuracy, *, judge_tangents: bool = True) -> None:
+        self.course, self.accuracy, self._judge_tangents = course, accuracy, judge_tangents
+        self.sizes: Sizes | None = None
+        self._mesh: Division | None = None
+        self._outset: Outset | None = None
+        self.algebraics: np.ndarray | None = None  # the last solution of a static model
+        self._changes: np.ndarray | None = None  # within each element in the last solution: Newton's guess
+        self.widths = np.ones(len(course.sharp))
+        self.remeshings, self._most = 0, _MOST_ELEMENTS
+
+    @cached_property
+    def element(self) -> Element:
+        course, order = self.course, self.accuracy.order
+        return course.dynamics.cached(
+            ("element", mask_key(course.mask), order), lambda: Element(course.dynamics, course.mask, order)
+        )
+
+    def solve(self, arguments: np.ndarray, timeline: Timeline | None = None) -> March:
+        """With `timeline`, the events keep that order whatever their times."""
+        outset = self._outset = self.course.outset(arguments, timeline, self._outset)
+        fresh, before = self.sizes is None, self.remeshings
+        sizes = self.sizes or Sizes(self.course, outset, arguments)
+        if fresh:
+            self.widths = self.accuracy.layer * sizes.gaps
+            self._mesh, self._changes = self._even_mesh(outset), None
+        for attempt in range(4):
+            try:
+                march = self._march(outset, sizes)
+            except SimulationError:
+                if not (attempt or fresh) or not sizes.distrust_small():
+                    raise
+                march = self._march(outset, sizes)
+            if not fresh and self.remeshings == before:
+                break  # the solution is much the same as the last
+            gaps_known = not (fresh and len(self.widths))
+            stale = sizes.update(march.nodes(), None if gaps_known else march.survey().points)
+            if not stale and gaps_known:
+                break
+            self.widths, fresh = self.accuracy.layer * sizes.gaps, False
+        # A trial point that needs a mesh out of all proportion to the last one is running away.
+        self.sizes, self._most = sizes, min(_MOST_ELEMENTS, 500 + 10 * len(march.coefficients))
+        return march
+
+    def _even_mesh(self, outset: Outset) -> Division | None:
+        if self.accuracy.elements is None or not self.course.dae.states:
+            return None
+        lengths = outset.phases[:, 0, 1] - outset.phases[:, 0, 0]
+        counts = np.maximum(np.round(self.accuracy.elements * lengths / max(lengths.sum(), 1e-300)), 1)
+        return Division([np.linspace(0, 1, int(count) + 1) for count in counts], self.widths)
+
+    def _march(self, outset: Outset, sizes: Sizes) -> March:
+        if not self.course.dae.states:
+            return March(self, outset, None, np.empty((0, 1 + self.course.directions, 0)))
+        response = sizes.response if self._judge_tangents else np.full_like(sizes.response, 1e100)
+        settings = np.concatenate([sizes.variables, response, [self.accuracy.tolerance]])
+        element, old, count = self.element, self._mesh, len(outset.phases)
+        if old is not None and old.widths is not self.widths:
+            old = Division(old.edges, self.widths)
+        edges: list = [None] * count if old is None else list(old.edges)
+        parts: list[np.ndarray] = []
+        carried, done, ahead, mesh = [outset.states, outset.algebraics], 0, count, old
+        while done < count:
+            if old is not None:
+                last = min(done + ahead, count)
+                done, found, carried = self._kept(old, done, last, outset.phases, carried, settings)
+                parts.append(found)
+                if done == last:
+                    continue
+                # What follows a phase that fails is computed in vain, so a large model goes on with more caution.
+                self.remeshings, ahead = self.remeshings + 1, max(1, 100 // element.size)
+            edges[done], found, carried = self._adapted(
+                outset.phases[done], edges[done], carried, settings, sum(map(len, parts))
+            )
+            parts.append(found)
+            done, mesh = done + 1, None
+        self._mesh = mesh or Division(edges, self.widths)
+        coefficients = np.concatenate(parts).reshape(-1, 1 + self.course.directions, element.size)
+        values = coefficients[:, 0]
+        stages = values[:, element.states :].reshape(len(values), element.order, element.variables)
+        self._changes = stages[:, :, : element.states] - values[:, None, : element.states]
+        return March(self, outset, self._mesh, coefficients)
+
+    def _kept(
+        self, mesh: Division, first: int, last: int, phases: np.ndarray, carried: list, settings: np.ndarray
+    ) -> tuple[int, np.ndarray, list]:
+        """Solve from phase `first` up to `last`, or up to one whose mesh no longer serves.
+
+        Gives the phase that was reached, the coefficients before it, and what they hand on.
+        """
+        element, begin, end = self.element, mesh.first[first], mesh.first[last]
+        rows = end - begin
+        *outgoing, coefficients, errors = element.forward(
+            rows,
+            *carried,
+            phases[mesh.phase_of[begin:end]],
+            mesh.passive[begin:end],
+            np.zeros((rows, element.states * element.order))
+            if self._changes is None
+            else self._changes[begin:end],
+            repeated(settings, rows),
+            stop=lambda batch: not batch[3].max() <= _KEPT_UNTIL,
+        )
+        if not errors.max() <= _KEPT_UNTIL:
+            last = int(mesh.phase_of[begin + np.argmin(errors[:, 0] <= _KEPT_UNTIL)])
+            rows = mesh.first[last] - begin
+        return last, coefficients[:rows], [array[rows - 1] for array in outgoing] if rows else carried
+
+    def _adapted(
+        self, phase: np.ndarray, old: np.ndarray | None, carried: list, settings: np.ndarray, used: int
+    ) -> tuple[np.ndarray, np.ndarray, list]:
+        """Step through one phase, making each element as long as its error allows."""
+        element, course = self.element, self.course
+        states, algebraics = (np.array(array, dtype=float).ravel() for array in carried)
+        if len(algebraics):
+            algebraics = self._consistent(phase, states, algebraics)
+        call = element.forward.call(1)
+        call.load(
+            [
+                states,
+                algebraics,
+                phase,
+                np.concatenate([[0.0, 0.0], self.widths]),
+                np.zeros(element.states * element.order),
+                settings,
+            ]
+        )
+        (states, algebraics, _, passive, *_), results = call.arguments, call.results
+        length = abs(float(phase[0, 1] - phase[0, 0]))
+        longest = (
+            1.0
+            if course.dynamics.is_autonomous or not length
+            else min(1.0, course.plan.longest / 40 / length)
+        )
+        edges, found = [0.0], []
+        step, power = (
+            min(longest, 0.25 if old is None and length else 1.0 if old is None else 2 * float(old[1])),
+            -1 / (element.order + 1),
+        )
+        while edges[-1] < 1:
+            left = 1 - edges[-1]
+            passive[0] = edges[-1]
+            passive[1] = upper = 1.0 if step >= left else edges[-1] + min(step, left / 2)
+            call.run()
+            error = float(results[3][0])
+            step = upper - edges[-1]
+            if error <= 1:
+                edges.append(upper)
+                found.append(results[2].copy())
+                states[:], algebraics[:] = results[0], results[1]
+            step = min(
+                longest, step * (min(4.0, max(0.2, 0.8 * (error + 1e-9) ** power)) if error < 1e300 else 0.25)
+            )
+            if step < 1e-13 or used + len(found) > self._most:
+                time = phase[0, 0] + edges[-1] * length
+                raise SimulationError(f"The collocation equations cannot be solved beyond t = {time:.5g}.")
+        return np.array(edges), np.array(found), [states.copy(), algebraics.copy()]
+
+    def _consistent(self, phase: np.ndarray, states: np.ndarray, guess: np.ndarray) -> np.ndarray:
+        """Algebraic variables jump at an event, and a shorter element would not bring the guess any nearer."""
+        course = self.course
+        jumped = course.dynamics.jumped(states.reshape(len(phase), -1), phase)
+        times, clock = course.constant_times(phase[:1, 0]), phase[:1, :2].mean(axis=1)
+        return (
+            course.algebraics_at(times, jumped[None], phase[None], self.widths, guess, clock)
+            .output[0, 0]
+            .copy()
+        )
+
+
+class March:
+    """The solved elements of one experiment. A model without states has no mesh."""
+
+    def __init__(
+        self, collocation: Collocation, outset: Outset, mesh: Division | None, coefficients: np.ndarray
+    ) -> None:
+        self.course, self.outset, self.coefficients = collocation.course, outset, coefficients
+        self.widths, self.collocation = collocation.widths, collocation
+        self.meshes = [] if mesh is None else mesh.edges
+        if mesh is not None:
+            self.mesh, self.element = mesh, collocation.element
+
+    def nodes(self) -> np.ndarray:
+        """Jets of the states and algebraics at the elements' ends."""
+        if not self.meshes:
+            return np.pad(self.outset.algebraics[None, None], ((0, 0), (0, self.course.directions), (0, 0)))
+        return self.coefficients[:, :, -self.element.variables :]
+
+    def as_pass(self) -> Pass:
+        """The elements as rows of their kernel, each with the states that came into it."""
+        count = self.element.states
+        incoming = np.concatenate([self.outset.states[None], self.nodes()[:-1, :, :count]])
+        jets = np.concatenate([incoming, self.outset.phases[self.mesh.phase_of]], axis=2)
+        solution = self.coefficients[:, :, count:]
+        return Pass(
+            self.element.kernel, jets, self.mesh.passive, solution, self.coefficients, np.zeros(len(jets))
+        )
+
+    def parameter_units(self) -> np.ndarray:
+        """Each parameter's own size; for one of value 0, the change that moves the variables by their size."""
+        dae = self.course.dae
+        largest = np.abs(self.survey().points[:, :, 1 : 1 + len(dae.states) + len(dae.algebraics)]).max(
+            axis=0
+        )
+        response = (largest[1:] / np.maximum(largest[0], 1e-6 * largest[0].max(initial=0.0) + 1e-300)).max(
+            axis=1, initial=0.0
+        )
+        own = np.abs(self.course.layout.mask.T @ self.outset.layout.jets[0, 0])
+        return np.where(own > 0, own, 1 / np.where(response > 0, response, 1.0))
+
+    def at(self, times: np.ndarray, phases: np.ndarray | None = None) -> Reading:
+        """Read the solution at jets of times, shaped (rows, 1 + directions, 1)."""
+        if phases is None:
+            phases = self.course.plan.phases_of(self.outset.timeline, self.outset.numbers[0], times[:, 0, 0])
+        return Reading(self, times, phases)
+
+    def within(self, phases: np.ndarray, shares: np.ndarray) -> Reading:
+        """Read the solution at shares of phases, which move with the phases' ends."""
+        ends = self.outset.phases[phases, :, :2]
+        return self.at(ends @ np.stack([1 - shares, shares], axis=1)[:, :, None], phases)
+
+    def survey(self, each: int = 1) -> Reading:
+        """`each` points in every element, and the ends of the phases."""
+        meshes = self.meshes or [np.linspace(0, 1, 1 if self.course.dae.static else 101)] * len(
+            self.outset.phases
+        )
+        shares = [np.interp(np.arange((len(m) - 1) * each + 1) / each, np.arange(len(m)), m) for m in meshes]
+        return self.within(np.repeat(np.arange(len(shares)), list(map(len, shares))), np.concatenate(shares))
+
+
+class Reading:
+    """Points of a march, between its nodes by its own polynomials."""
+
+    def __init__(self, march: March, times: np.ndarray, phases: np.ndarray) -> None:
+        self.march, self.phases = march, phases
+        course, vectors = march.course, march.outset.phases[phases]
+        count = len(course.dae.states)
+        begin = vectors[:, 0, 0]
+        span = vectors[:, 0, 1] - begin
+        self.shares = np.minimum(np.maximum((times[:, 0, 0] - begin) / (span + (span == 0)), 0), 1)
+        known = march.collocation.algebraics
+        states, guess = times[:, :, :0], march.outset.algebraics if known is None else known
+        if count:
+            self.elements = march.mesh.elements_at(phases, self.shares)
+            inputs = np.concatenate([times, vectors[:, :, :2], march.coefficients[self.elements]], axis=2)
+            self.interpolated = march.element.interpolation.run(inputs, march.mesh.passive[self.elements, :2])
+            states, guess = self.interpolated.output[:, :, :count], self.interpolated.output[:, 0, count:]
+        algebraics = times[:, :, :0]
+        if course.dae.algebraics:
+            self.solved = course.algebraics_at(times, states, vectors, march.widths, guess)
+            algebraics = self.solved.output
+            if course.dae.static:
+                march.collocation.algebraics = algebraics[0, 0]
+        self.points = np.concatenate([times, states, algebraics, vectors], axis=2)
+
+    def pull_back(self, seeds: np.ndarray, slots: np.ndarray) -> np.ndarray:
+        """The gradient by the arguments, from the points' adjoint jets. `slots` hold the points' times."""
+        march = self.march
+        course, outset = march.course, march.outset
+        count, variables = len(course.dae.states), len(course.dae.states) + len(course.dae.algebraics)
+        times, states, vectors = seeds[:, :, :1], seeds[:, :, 1 : 1 + count], seeds[:, :, 1 + variables :]
+        if course.dae.algebraics:
+            through = self.solved.pull_back(seeds[:, :, 1 + count : 1 + variables])
+            times, states, vectors = (
+                times + through[:, :, :1],
+                states + through[:, :, 1 : 1 + count],
+                vectors + through[:, :, 1 + count :],
+            )
+        phases, incoming = np.zeros(outset.phases.shape), np.zeros(outset.states.shape)
+        np.add.at(phases, self.phases, vectors)
+        if count:
+            padded = np.zeros(self.interpolated.output.shape)
+            padded[:, :, :count] = states
+            through = self.interpolated.pull_back(padded)
+            times = times + through[:, :, :1]
+            np.add.at(phases[:, :, :2], self.phases, through[:, :, 1:3])
+            coefficients = np.zeros(march.coefficients.shape)
+            np.add.at(coefficients, self.elements, through[:, :, 3:])
+            incoming = self._back_through_elements(coefficients, phases)
+        numbers = np.zeros(outset.numbers.shape)
+        np.add.at(numbers.T, slots, times[:, :, 0])
+        return course.pull_back(outset, numbers, phases, incoming)
+
+    def _back_through_elements(self, seeds: np.ndarray, phases: np.ndarray) -> np.ndarray:
+        march = self.march
+        outset, solved = march.outset, march.as_pass()
+        given = (solved.jets, solved.passive, solved.solution, seeds)
+        states, vectors = march.element.reverse(
+            len(seeds), np.zeros(outset.states.shape), *[array[::-1] for array in given]
+        )
+        phases += np.add.reduceat(vectors[::-1], march.mesh.first[:-1]).reshape(phases.shape)
+        return states[-1].reshape(outset.states.shape)

@@ -1,0 +1,207 @@
+"""One element of Radau IIA collocation: its equations, its polynomial, and an estimate of its error."""
+
+from __future__ import annotations
+
+from functools import cache, cached_property
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from pyomoed.model.symbols import column
+from pyomoed.simulation.dynamics import Dynamics
+from pyomoed.simulation.kernel import Backward, Kernel, jacobian
+from pyomoed.simulation.runner import Runner
+
+
+def lagrange(nodes: np.ndarray, at: Any) -> Any:
+    """The Lagrange basis on `nodes`: an array at a number, and a column at a symbol."""
+    basis = np.ones(len(nodes))
+    for shift in range(1, len(nodes)):
+        others = np.roll(nodes, shift)
+        basis = (at - others) / (nodes - others) * basis
+    return basis
+
+
+@cache
+def _tableau(order: int) -> tuple[np.ndarray, np.ndarray, float]:
+    """The nodes, each basis polynomial's slopes at them, and the largest integral of the first up to one of them."""
+    nodes = np.array([0.0, *ca.collocation_points(order, "radau")])
+    basis = [
+        np.poly(np.delete(nodes, i)) / np.prod(node - np.delete(nodes, i)) for i, node in enumerate(nodes)
+    ]
+    slopes = np.array([np.polyval(np.polyder(polynomial), nodes) for polynomial in basis])
+    return nodes, slopes, float(np.abs(np.polyval(np.polyint(basis[0]), nodes)).max())
+
+
+class Element:
+    """The stretch from `lower` to `upper`, as shares of a phase.
+
+    Its *coefficients* are the states at its beginning, then the states and algebraics at each collocation point.
+    """
+
+    def __init__(self, dynamics: Dynamics, mask: np.ndarray, order: int) -> None:
+        self._dynamics, self._mask, self.order = dynamics, mask, order
+        dae = dynamics.dae
+        self.states, self.variables = len(dae.states), len(dae.states) + len(dae.algebraics)
+        self._nodes, slopes, self._reach = _tableau(order)
+        self.size = self.states + order * self.variables
+
+        incoming, self._stages = ca.SX.sym("incoming", self.states), ca.SX.sym("stage", self.variables, order)
+        lower, upper = ca.SX.sym("lower"), ca.SX.sym("upper")
+        span = dynamics.end - dynamics.begin
+        self._begin, self._length = dynamics.begin + lower * span, (upper - lower) * span
+        self._first = incoming + ca.eq(lower, 0) * dynamics.jump
+        values = ca.horzcat(self._first, self._stages[: self.states, :])
+        self._slopes = ca.mtimes(values, ca.DM(slopes))
+        residuals = []
+        for j in range(order):
+            rates, algebraic = self._equations(self._nodes[j + 1], self._stages[:, j])
+            residuals += [self._slopes[:, j + 1] - self._length * rates, algebraic]
+        self.kernel = Kernel(
+            ca.vertcat(incoming, dynamics.phase),
+            np.vstack([np.ones((self.states, mask.shape[1]), dtype=bool), mask]),
+            ca.vertcat(self._first, ca.vec(self._stages)),
+            passive=ca.vertcat(lower, upper, dae.symbols.widths),
+            unknown=ca.vec(self._stages),
+            residual=column(residuals),
+            equilibrate=bool(dae.algebraics),
+            iterations=10,
+            tolerance=1e-8,
+        )
+
+    def _arguments(self, share: float, variables: ca.SX) -> list:
+        dynamics = self._dynamics
+        return [
+            self._begin + share * self._length,
+            (dynamics.begin + dynamics.end) / 2,
+            variables[: self.states, :],
+            variables[self.states :, :],
+            dynamics.phase,
+            dynamics.dae.symbols.widths,
+            1,
+        ]
+
+    def _equations(self, share: float, variables: ca.SX) -> tuple[ca.SX, ca.SX]:
+        return self._dynamics.equations(*self._arguments(share, variables))
+
+    def _error(self) -> tuple[ca.Function, ca.SX]:
+        """The polynomial's largest error, of states and tangents, in units of what is allowed.
+
+        The polynomial meets the equations at the collocation points. By how much it misses them at the element's
+        beginning measures its error, once a stiff state's share is divided by its stiffness.
+        """
+        dynamics, dae, kernel, count = self._dynamics, self._dynamics.dae, self.kernel, self.states
+        algebraics = ca.mtimes(self._stages[count:, :], ca.DM(lagrange(self._nodes[1:], 0.0)))
+        start = ca.vertcat(self._first, algebraics)
+        defect = kernel.lifted(self._length * self._equations(0.0, start)[0] - self._slopes[:, 0])
+        last = self._stages[:, -1]
+        stiffness = ca.fabs(ca.diag(jacobian(self._equations(1.0, last)[0], last[:count, :])) * self._length)
+
+        # (sizes of the variables, response to each direction, tolerance)
+        settings = ca.SX.sym("settings", self.variables + kernel.directions + 1)
+        sizes, response, tolerance = settings[:count, :], settings[self.variables : -1, :], settings[-1]
+        ends = ca.fmax(
+            ca.fabs(ca.densify(kernel.lifted(self._first))),
+            ca.fabs(ca.densify(kernel.lifted(last[:count, :]))),
+        )
+        floor = ends[:, 0] + 1e-3 * sizes
+        allowed = ca.horzcat(floor, ends[:, 1:] + 0.1 * ca.mtimes(floor, response.T)) * tolerance
+        # Solving for all states together leaves each sensitivity the rounding error of the largest.
+        allowed += ca.repmat(ca.horzcat(0, 1e-13 * ca.sum1(ends[:, 1:])), count)
+        errors = [ca.vec(ca.mtimes(ca.diag(self._reach / (1 + 0.25 * stiffness)), ca.fabs(defect)) / allowed)]
+
+        # Kinetics often have a pole just below zero, and beyond it a false solution that looks smooth.
+        # So a state may not overshoot zero if its bound, or its own rate at zero, says that it cannot get past.
+        unbounded = [i for i, name in enumerate(dae.states) if dae.bounds.get(name, (None,))[0] != 0]
+        held = ca.SX.ones(count)
+        if unbounded:
+            held[unbounded] = dynamics.rates_at_zero(unbounded)(*self._arguments(0.0, start)) >= 0
+        for i in range(count):
+            margin = 1e-3 * tolerance * sizes[i]
+            overshoot = (ca.fmin(self._first[i], 0) - ca.mmin(self._stages[i, :])) / margin
+            guarded = ca.logic_and(held[i], self._first[i] > -3 * margin)
+            errors.append(ca.if_else(guarded, ca.fmin(ca.fmax(overshoot, 0), 100), 0))
+        if dae.gaps.numel():
+            gaps = dynamics.function("gaps", [dae.gaps / dae.symbols.widths])
+            depths = [
+                ca.fmin(ca.fmax(gaps(*self._arguments(s, v)), -1), 1) for s, v in ((0.0, start), (1.0, last))
+            ]
+            errors.append(ca.fmin(ca.fabs(depths[1] - depths[0]) / 0.4, 4) ** 4)
+        stacked = column(errors)
+        worst = ca.if_else(ca.sum1(stacked) < ca.inf, ca.mmax(stacked), ca.inf)  # max alone would hide a NaN
+        return ca.Function(
+            "error",
+            [kernel.jet, kernel.passive, ca.horzcat(kernel.unknown, kernel.unknown_tangents), settings],
+            [worst],
+            {"cse": True},
+        ), settings
+
+    @cached_property
+    def forward(self) -> Runner:
+        """(states' jet, algebraics, phase's jet, passive, expected change, settings) ->
+        (states' jet, algebraics, coefficients' jet, error). The first two pass from element to element."""
+        kernel, count, columns = self.kernel, self.states, 1 + self.kernel.directions
+        error, settings = self._error()
+        states, phase = ca.SX.sym("x", count, columns), ca.SX.sym("phase", len(self._mask), columns)
+        algebraics, change = ca.SX.sym("z", self.variables - count), ca.SX.sym("change", count, self.order)
+        jump = ca.substitute(self._dynamics.jump, self._dynamics.phase, phase[:, 0])
+        first = states[:, 0] + ca.eq(kernel.passive[0], 0) * jump
+        guess = ca.vertcat(ca.repmat(first, 1, self.order) + change, ca.repmat(algebraics, 1, self.order))
+        arguments = [states, algebraics, phase, kernel.passive, change, settings]
+        before = ca.Function(
+            "before",
+            arguments,
+            [ca.vertcat(states, phase), ca.vec(guess), ca.repmat(settings[: self.variables], self.order)],
+        )
+        solution, remaining = ca.SX.sym("solution", kernel.size, columns), ca.SX.sym("remaining")
+        last = solution[kernel.size - self.variables :, :]
+        estimate = error(kernel.jet, kernel.passive, solution, settings)
+        after = ca.Function(
+            "after",
+            [kernel.jet, kernel.passive, solution, settings, remaining],
+            [
+                last[:count, :],
+                last[count:, 0],
+                ca.if_else(ca.logic_and(remaining < 1e-5, estimate < ca.inf), estimate, ca.inf),
+            ],
+        )
+        given = [ca.MX.sym("a", *symbol.shape) for symbol in arguments]
+        jet, start, scale = before(*given)
+        coefficients, found, step = kernel.forward.call([jet, given[3], start, scale], True, False)
+        outgoing, guessed, judged = after(jet, given[3], found, given[5], step)
+        return Runner(ca.Function("element", given, [outgoing, guessed, coefficients, judged]), carried=2)
+
+    @cached_property
+    def reverse(self) -> Backward:
+        """(outgoing states' adjoint, input jet, passive, unknowns' jet, coefficients' adjoint) ->
+        (incoming states' adjoint, phase's adjoint)."""
+        return Backward(self._reverse)
+
+    def _reverse(self, careful: bool) -> Runner:
+        reverse, count = self.kernel.reverse(careful), self.states
+        outgoing = ca.MX.sym("outgoing", count, 1 + self.kernel.directions)
+        *given, seeds = reverse.mx_in()
+        place = self.size - self.variables
+        padding = [ca.DM.zeros(rows, outgoing.size2()) for rows in (place, self.variables - count)]
+        (adjoint,) = reverse.call([*given, seeds + ca.vertcat(padding[0], outgoing, padding[1])], True, False)
+        return Runner(
+            ca.Function("element", [outgoing, *given, seeds], [adjoint[:count, :], adjoint[count:, :]]),
+            carried=1,
+        )
+
+    @cached_property
+    def interpolation(self) -> Kernel:
+        """(time, the phase's two ends, coefficients), with (lower, upper) passive -> states and algebraics."""
+        time, begin, end, lower, upper = (
+            ca.SX.sym(name) for name in ("time", "begin", "end", "lower", "upper")
+        )
+        first, length = ca.SX.sym("first", self.states), (upper - lower) * (end - begin)
+        # A phase can shrink to nothing, and then every point of it is its beginning.
+        empty = ca.fabs(end - begin) <= 1e-13 * (ca.fabs(end) + ca.fabs(begin))
+        share = ca.if_else(empty, 0, (time - begin - lower * (end - begin)) / ca.if_else(empty, 1, length))
+        states = ca.mtimes(ca.horzcat(first, self._stages[: self.states, :]), lagrange(self._nodes, share))
+        algebraics = ca.mtimes(self._stages[self.states :, :], lagrange(self._nodes[1:], share))
+        inputs = ca.vertcat(time, begin, end, first, ca.vec(self._stages))
+        mask = np.ones((inputs.numel(), self._mask.shape[1]), dtype=bool)
+        return Kernel(inputs, mask, ca.vertcat(states, algebraics), passive=ca.vertcat(lower, upper))

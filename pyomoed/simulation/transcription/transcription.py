@@ -1,0 +1,401 @@
+"""One experiment as Pyomo equations: the model and its sensitivity equations, discretised by pyomo.dae.
+
+The experiment is cut at every event and sample into *stages*, whose ends may move with the design. Each stage
+is a DAE block on its own ContinuousSet `s`, which counts finite elements. pyomo.dae rounds its points to six
+decimals and takes quadratic time in their number; whole numbers and short stages avoid both.
+"""
+
+from __future__ import annotations
+
+import math
+from bisect import bisect_left
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import casadi as ca
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.dae import ContinuousSet, DerivativeVar
+
+from pyomoed.errors import ExperimentError
+from pyomoed.model.symbols import column
+from pyomoed.simulation.collocation.collocation import March
+from pyomoed.simulation.collocation.radau import lagrange
+from pyomoed.simulation.dynamics import mask_key
+from pyomoed.simulation.kernel import Kernel
+from pyomoed.simulation.transcription.emission import Emitter
+
+_LONGEST_STAGE = 16
+SCHEMES = {"radau": "LAGRANGE-RADAU", "legendre": "LAGRANGE-LEGENDRE"}
+
+
+class Mesh(NamedTuple):
+    """`elements` are spread evenly over the experiment. With `adapted`, the march's own elements are added."""
+
+    elements: int
+    adapted: bool
+    order: int
+    scheme: str
+    interpolate: bool = False  # read samples off the elements' polynomials, where no time can move
+
+
+class Point(NamedTuple):
+    """Jets of Pyomo expressions at one time, shaped (1 + directions, entries), beside the numbers they start at."""
+
+    jet: np.ndarray
+    start: np.ndarray
+
+
+def check_scheme(scheme: Any, order: int | None) -> str:
+    if not isinstance(scheme, str) or scheme.lower() not in SCHEMES:
+        raise ExperimentError(f"scheme must be 'radau' or 'legendre', not {scheme!r}.")
+    if order is not None and not 2 <= order <= 9:
+        raise ExperimentError(f"order is the number of collocation points, from 2 to 9, not {order}.")
+    return scheme.lower()
+
+
+def set_size(data: Any, size: float) -> None:
+    data.model().scaling_factor[data] = 1 / size
+
+
+def require(constraints: Any, index: Any, residual: Any, size: float) -> None:
+    """Add `residual == 0`, where `size` is the residual's typical magnitude."""
+    constraints[index] = residual == 0
+    set_size(constraints[index], size)
+
+
+class Transcription:
+    """Fills `block`. Sensitivity j is stored multiplied by `units[j]`, so that it is about as large as its state.
+
+    `arguments` are Pyomo objects or numbers for the plan's arguments, and `march` is the solution at their
+    starting values. `extra` are further slots at which a point is wanted.
+    """
+
+    def __init__(
+        self,
+        block: Any,
+        march: March,
+        arguments: Sequence[Any],
+        units: np.ndarray,
+        mesh: Mesh,
+        extra: Sequence[int] = (),
+    ) -> None:
+        self.block, self.march, self.mesh = block, march, mesh
+        self.course = course = march.course
+        self.dae, self.plan = course.dae, course.plan
+        self._factors = np.array([1.0, *units])[:, None]
+        self._directions = self.plan.parameters[: course.directions]
+        variables = len(self.dae.states) + len(self.dae.algebraics)
+        largest = np.abs(march.survey().points[:, 0, 1 : 1 + variables]).max(axis=0, initial=0.0)
+        names = [*self.dae.states, *self.dae.algebraics]
+        self.sizes = np.array(
+            [self.dae.scales.get(n) or (size if size > 1e-30 else 1.0) for n, size in zip(names, largest)]
+        )
+        self.points: dict[int, Point] = {}  # by slot
+        self.path: list[Point] = []  # at the collocation points
+        self.lengths: list[
+            tuple[int, int]
+        ] = []  # the slots at the ends of each stage whose length can change
+        self.elements = 0
+        self._polynomials: list[tuple[float, np.ndarray]] = []  # the states at each node, by its share
+        self.numbers = self._numbers(arguments)
+        block.stage, block.point = pyo.Block(pyo.NonNegativeIntegers), pyo.Block(pyo.NonNegativeIntegers)
+        self._build(self._initial(), extra)
+
+    def _numbers(self, arguments: Sequence[Any]) -> np.ndarray:
+        plan, layout = self.plan, self.course.layout
+        numbers = np.zeros((1 + self.course.directions, plan.count + len(self.dae.constants)), dtype=object)
+        numbers[0, : plan.count] = plan.fixed.tolist()
+        if len(plan.varying):
+            seeds = (layout.mask.T * self._factors[1:]).tolist()
+            numbers[:, plan.varying] = Emitter([layout.jet], [layout.lifted(layout.output)])(
+                self.block, [list(arguments), *seeds]
+            )[0]
+        return numbers
+
+    def _unknowns(
+        self,
+        block: Any,
+        name: str,
+        labels: Sequence[str],
+        start: np.ndarray,
+        sizes: np.ndarray,
+        at: Any = None,
+    ) -> np.ndarray:
+        """A jet of new variables: `name[label]` and `name_sensitivity[label, parameter]`, or at the point `at`."""
+        tail = () if at is None else (at,)
+        if block.component(name) is None:
+            block.add_component(name, pyo.Var(pyo.Any, dense=False))
+            block.add_component(f"{name}_sensitivity", pyo.Var(pyo.Any, dense=False))
+        values, slopes = block.component(name), block.component(f"{name}_sensitivity")
+        jet = np.empty(start.shape, dtype=object)
+        for i, (label, size) in enumerate(zip(labels, sizes)):
+            jet[:, i] = [values[label, *tail], *(slopes[label, p, *tail] for p in self._directions)]
+            for data, value in zip(jet[:, i], start[:, i].tolist()):
+                data.set_value(value, skip_validation=True)
+                set_size(data, size)
+        return jet
+
+    def _bound(self, jet: np.ndarray, labels: Sequence[str], sizes: np.ndarray) -> None:
+        for data, label, size in zip(jet[0], labels, sizes):
+            lower, upper = self.dae.bounds.get(label, (-math.inf, math.inf))
+            # A concentration that decays to nothing dips just below it between the elements' ends.
+            data.bounds = (
+                lower - 5e-6 * size * (lower == 0) if lower > -math.inf else None,
+                upper if upper < math.inf else None,
+            )
+
+    def _require(
+        self,
+        block: Any,
+        name: str,
+        labels: Sequence[str],
+        residuals: np.ndarray,
+        sizes: np.ndarray,
+        at: Any = None,
+    ) -> None:
+        tail = () if at is None else (at,)
+        if not len(labels):
+            return
+        if block.component(name) is None:
+            block.add_component(name, pyo.Constraint(pyo.Any))
+            block.add_component(f"{name}_sensitivity", pyo.Constraint(pyo.Any))
+        values, slopes = block.component(name), block.component(f"{name}_sensitivity")
+        for label, size, (value, *others) in zip(labels, sizes, residuals.T):
+            require(values, (label, *tail), value, size)
+            for parameter, other in zip(self._directions, others):
+                require(slopes, (label, parameter, *tail), other, size)
+
+    def _initial(self) -> np.ndarray:
+        """The jet of the initial states. The model's constants join the numbers."""
+        course, dae, outset = self.course, self.dae, self.march.outset
+        if dae.static:
+            return np.zeros((1 + course.directions, 0), dtype=object)
+        system = course.initial_equations(guard=0)
+        given = self.numbers[:, course.initial_slots(outset.timeline)]
+        residuals, solution = system.residuals, system.solution
+        kernel = Kernel(system.given, outset.initial.kernel.mask, solution, unknown=system.unknowns)
+        start = outset.initial.solution[0] * self._factors
+        known = dict(zip([*dae.states, *dae.algebraics], self.sizes))
+        sizes = np.array(
+            [known.get(name) or abs(value) or 1.0 for name, value in zip(system.names, start[0])]
+        )
+        unknowns = self._unknowns(self.block, "initial", system.names, start, sizes)
+        emit = Emitter([kernel.jet, kernel.unknown_jet], [kernel.lifted(residuals), kernel.lifted(solution)])
+        equations, found = emit(self.block, given, unknowns)
+        self._require(self.block, "initial_condition", system.names, equations, np.ones(len(sizes)))
+        self.numbers[:, self.plan.count :] = found[:, len(dae.states) : len(dae.states) + len(dae.constants)]
+        return found[:, : len(dae.states)]
+
+    def _build(self, states: np.ndarray, extra: Sequence[int]) -> None:
+        plan, outset = self.plan, self.march.outset
+        times, table = outset.numbers[0], outset.timeline.table
+        slots = np.unique([*plan.sample_slots, *extra]).astype(int)
+        slots = slots[np.argsort(times[slots], kind="stable")]
+        slots = slots[times[slots] <= times[plan.end] + plan.slack]
+        phases = plan.phases_of(outset.timeline, times, times[slots])
+        for k, row in enumerate(table):
+            vector, jumping = self.numbers[:, row], list(self.course.dynamics.shape.jumping)
+            states = states.copy()
+            states[:, jumping] += vector[:, 2 : 2 + len(jumping)]
+            inside = slots[phases == k].tolist()
+            if (
+                self.mesh.interpolate
+                and self.dae.states
+                and not plan.depends[[*row[:2], *inside]].any()
+                and not plan.coincide(*row[:2])
+            ):
+                self._polynomials = []
+                states = self._stages(k, row[0], row[1], states)
+                self.points |= {
+                    slot: self._point(k, slot, self._interpolated(times[slot], times[row[:2]]))
+                    for slot in inside
+                }
+                continue
+            for begin, end in pairwise([row[0], *inside, row[1]]):
+                if not plan.coincide(begin, end):
+                    self.lengths += [(begin, end)] if plan.moves[begin] or plan.moves[end] else []
+                    states = self._stages(k, begin, end, states) if self.dae.states else states
+                if end in inside and end not in self.points:
+                    self.points[end] = self._point(k, end, states)
+
+    def _interpolated(self, time: float, ends: np.ndarray) -> np.ndarray:
+        share, step = (
+            (time - ends[0]) / (ends[1] - ends[0]),
+            self.mesh.order + (self.mesh.scheme == "legendre"),
+        )
+        last = bisect_left(self._polynomials, share, key=lambda node: node[0])
+        first = min(max(last - 1, 0) // step * step, len(self._polynomials) - 1 - step)
+        shares, jets = zip(*self._polynomials[first : first + self.mesh.order + 1])
+        return sum(float(weight) * jet for weight, jet in zip(lagrange(np.array(shares), share), jets))  # type: ignore[return-value]
+
+    def _edges(self, phase: int, begin: float, end: float) -> np.ndarray:
+        """The elements' ends, as shares of the time from `begin` to `end`."""
+        length, whole = end - begin, self.march.outset.phases[-1, 0, 1] - self.march.outset.phases[0, 0, 0]
+        share = self.mesh.elements * length / whole if whole > 0 else 0.0
+        if not self.mesh.adapted or length <= self.plan.slack:
+            return np.linspace(0, 1, max(1, round(share)) + 1)
+        # Count elements along the stretch, by the finer of the even mesh and the march's, then space them evenly.
+        ends = self.march.outset.phases[phase, 0, :2]
+        own = (ends[0] + self.march.meshes[phase] * (ends[1] - ends[0]) - begin) / length
+        grid = np.unique(np.clip(own, 0, 1))
+        density = np.maximum(
+            1 / np.diff(own)[np.clip(np.searchsorted(own, grid[:-1], side="right") - 1, 0, len(own) - 2)],
+            share,
+        )
+        counted = np.append(0, np.cumsum(density * np.diff(grid)))
+        return np.interp(
+            np.linspace(0, counted[-1], max(1, math.ceil(counted[-1] - 0.01)) + 1), counted, grid
+        )
+
+    def _stages(self, phase: int, begin: int, end: int, states: np.ndarray) -> np.ndarray:
+        edges = self._edges(phase, *self.march.outset.numbers[0, [begin, end]])
+        self.elements += len(edges) - 1
+        for first in range(0, len(edges) - 1, _LONGEST_STAGE):
+            states = self._stage(phase, [begin, end], edges[first : first + _LONGEST_STAGE + 1], states)
+        return states
+
+    def _stage(self, phase: int, ends: list[int], edges: np.ndarray, incoming: np.ndarray) -> np.ndarray:
+        dae, march, count = self.dae, self.march, len(self.dae.states)
+        stage = self.block.stage[len(self.block.stage)]
+        stage.s = ContinuousSet(initialize=range(len(edges)))
+        stage.x = pyo.Var(dae.states, stage.s)
+        stage.parameters = pyo.Set(initialize=self._directions, dimen=1)
+        stage.x_sensitivity = pyo.Var(dae.states, stage.parameters, stage.s)
+        stage.dx = DerivativeVar(stage.x, wrt=stage.s)
+        stage.dx_sensitivity = DerivativeVar(stage.x_sensitivity, wrt=stage.s)
+        options = {"nfe": len(edges) - 1, "ncp": self.mesh.order, "scheme": SCHEMES[self.mesh.scheme]}
+        pyo.TransformationFactory("dae.collocation").apply_to(stage, **options)
+        sizes = dict(zip(dae.states, self.sizes))
+        for constraint in stage.component_data_objects(pyo.Constraint):
+            set_size(constraint, sizes[constraint.index()[0]])
+
+        labels, nodes = list(stage.s), np.array(ca.collocation_points(self.mesh.order, self.mesh.scheme))
+        elements = np.maximum(np.ceil(labels).astype(int) - 1, 0)
+        exact = np.append(0, np.append(nodes, 1))
+        within = exact[np.abs((np.array(labels) - elements)[:, None] - exact).argmin(axis=1)]
+        shares, widths = edges[elements] + within * np.diff(edges)[elements], np.diff(edges)[elements]
+        span, vector = self.numbers[:, ends], self.numbers[:, march.outset.timeline.table[phase]]
+        span_start = march.outset.numbers[:, ends]
+        reading = march.at(
+            span_start @ np.stack([1 - shares, shares], axis=1)[:, :, None], np.full(len(labels), phase)
+        )
+        clock = float(march.outset.phases[phase, 0, :2].mean())
+        stage.time = pyo.Expression(
+            stage.s,
+            initialize={
+                s: span[0, 0] + float(share) * (span[0, 1] - span[0, 0]) for s, share in zip(labels, shares)
+            },
+        )
+        emit = self._equations()
+        for s, node, share, width, start in zip(
+            labels, within, shares, widths, reading.points * self._factors
+        ):
+            states = self._unknowns(stage, "x", dae.states, start[:, 1 : 1 + count], self.sizes, s)
+            if s > 0 or share == 0:
+                self._polynomials.append((share, states))
+            if s == 0:
+                self._require(stage, "continuity", dae.states, states - incoming, self.sizes)
+                continue
+            self._bound(states, dae.states, self.sizes)
+            if node in nodes:
+                solved = start[:, 1 + count : 1 + len(self.sizes)]
+                algebraics = self._unknowns(stage, "z", dae.algebraics, solved, self.sizes[count:], s)
+                self._bound(algebraics, dae.algebraics, self.sizes[count:])
+                given = [share, width, clock, *march.widths]
+                known = np.hstack([span_start * self._factors, start[:, 1:]])
+                slopes = self._unknowns(
+                    stage, "dx", dae.states, np.array(emit.function(known.T, given)[0]).T, self.sizes, s
+                )
+                rates, residuals = emit(stage, np.hstack([span, states, algebraics, vector]), given)
+                self._require(stage, "ode", dae.states, slopes - rates, self.sizes, s)
+                self._require(stage, "algebraic", dae.equations, residuals, self._row_sizes(start), s)
+                time = span[:, :1] + float(share) * (span[:, 1:] - span[:, :1])
+                self.path.append(Point(np.hstack([time, states, algebraics, vector]), start))
+        return states
+
+    def _equations(self) -> Emitter:
+        """(jet of the stage's ends, states, algebraics and phase; share, width, clock, widths) -> d/ds, residuals."""
+        course, symbols = self.course, self.dae.symbols
+
+        def build() -> Emitter:
+            ends, given = ca.SX.sym("ends", 2), ca.SX.sym("given", 3)
+            length = ends[1] - ends[0]
+            rates, residuals = course.dynamics.equations(
+                ends[0] + given[0] * length,
+                given[2],
+                symbols.states,
+                symbols.algebraics,
+                course.dynamics.phase,
+                symbols.widths,
+                0,
+            )
+            kernel = Kernel(
+                ca.vertcat(ends, course.dynamics.point[1:]),
+                np.vstack([course.mask[:2], course.point_mask[1:]]),
+                column([]),
+            )
+            return Emitter(
+                [kernel.jet, ca.vertcat(given, symbols.widths)],
+                [kernel.lifted(given[1] * length * rates), kernel.lifted(residuals)],
+            )
+
+        return course.dynamics.cached(("stage", mask_key(course.mask)), build)
+
+    def _row_sizes(self, start: np.ndarray) -> np.ndarray:
+        """The size of each algebraic equation: how much it changes when the variables change by their sizes."""
+        dynamics = self.course.dynamics
+        if not self.dae.algebraics:
+            return np.zeros(0)
+
+        def build() -> ca.Function:
+            slopes = ca.jacobian(
+                dynamics.at_point(self.dae.residuals), dynamics.point[1 : 1 + len(self.sizes)]
+            )
+            return ca.Function("slopes", [dynamics.point, self.dae.symbols.widths], [ca.fabs(slopes)])
+
+        found = np.array(
+            dynamics.cached("row sizes", build)(start[0], self.march.widths) @ self.sizes
+        ).ravel()
+        return np.where(found > 0, found, 1.0)
+
+    def _point(self, phase: int, slot: int, states: np.ndarray) -> Point:
+        """A sample has algebraic variables of its own, since they jump where it follows an event."""
+        dae, march, count = self.dae, self.march, len(self.dae.states)
+        start = (
+            march.at(march.outset.numbers[None, :, slot, None], np.array([phase])).points[0] * self._factors
+        )
+        algebraics = np.zeros((len(start), 0), dtype=object)
+        if dae.algebraics:
+            block = self.block.point[len(self.block.point)]
+            algebraics = self._unknowns(
+                block, "z", dae.algebraics, start[:, 1 + count : 1 + len(self.sizes)], self.sizes[count:]
+            )
+            self._bound(algebraics, dae.algebraics, self.sizes[count:])
+        vector = self.numbers[:, march.outset.timeline.table[phase]]
+        point = Point(np.hstack([self.numbers[:, [slot]], states, algebraics, vector]), start)
+        if dae.algebraics:
+            self._require(
+                block,
+                "algebraic",
+                dae.equations,
+                self.outputs([" residuals"], point, block)[0],
+                self._row_sizes(start),
+            )
+        return point
+
+    def outputs(self, names: Sequence[str], point: Point, block: Any = None) -> tuple[np.ndarray, np.ndarray]:
+        """The jet of named outputs at a point, as Pyomo expressions and at the start."""
+        course = self.course
+        observer = course.observer(names)
+
+        def build() -> Emitter:
+            kernel = observer.kernel
+            return Emitter([kernel.jet, kernel.passive], [kernel.lifted(observer.unguarded)])
+
+        emit = course.dynamics.cached(("emitted", tuple(names), mask_key(course.mask)), build)
+        start = course.observe(names, point.start[None], self.march.widths).output[0]
+        return emit(self.block if block is None else block, point.jet[:, observer.needs], self.march.widths)[
+            0
+        ], start

@@ -1,0 +1,75 @@
+"""`save` and `load`: results as versioned JSON."""
+
+from __future__ import annotations
+
+import json
+import os
+from typing import Any
+
+from pyomoed.errors import DataError, PyomoedError
+from pyomoed.storage.codec import Decoder, Encoder
+from pyomoed.storage.files import as_path, strict_json, write_bytes
+
+FORMAT = 1
+MAX_BYTES = 200_000_000
+
+
+def to_document(result: Any) -> dict[str, Any]:
+    encode = Encoder()
+    try:
+        content = encode(result)
+    except RecursionError:
+        raise DataError("This cannot be saved: it contains itself, or is nested too deeply.") from None
+    return {"package": "pyomoed", "format": FORMAT, "content": content, "shared": encode.shared}
+
+
+def from_document(document: Any) -> Any:
+    if not isinstance(document, dict) or document.get("package") != "pyomoed":
+        raise DataError("It was not written by pyomoed.save.")
+    version = document.get("format")
+    if type(version) is not int or version < 1:
+        raise DataError(f"Its format, {version!r:.40}, is no version number.")
+    if version > FORMAT:
+        raise DataError(f"It has format {version}, and this version reads up to {FORMAT}. Upgrade pyomoed.")
+    try:
+        return Decoder(document["shared"])(document["content"])
+    except (LookupError, TypeError, ValueError, AttributeError, OverflowError, RecursionError) as error:
+        raise DataError(f"It is damaged ({type(error).__name__}: {error!s:.200}).") from None
+
+
+def save(result: Any, path: str | os.PathLike[str]) -> None:
+    """Write an experiment, a dataset or a result, or a list or dict of them.
+
+    The file is replaced in one step. It does not hold the model, so `.model` is None after `load`.
+    """
+    target = as_path(path, "The second argument of save")
+    content = json.dumps(to_document(result), allow_nan=False).encode() + b"\n"
+    if len(content) > MAX_BYTES:
+        raise DataError(
+            f"This would take {len(content) / 1e6:.0f} MB, and load reads up to {MAX_BYTES / 1e6:g} MB."
+        )
+    write_bytes(target, content)
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """What `save` wrote. No code in a file is ever run."""
+    source = as_path(path, "The argument of load")
+    try:
+        if not source.is_file():
+            raise DataError("It is not a file." if source.exists() else "There is no such file.")
+        if source.stat().st_size > MAX_BYTES:
+            raise DataError(f"It is larger than {MAX_BYTES / 1e6:g} MB.")
+        try:
+            document = strict_json(source.read_bytes())
+        except UnicodeDecodeError as error:
+            raise DataError(
+                f"It is not JSON text: byte {error.start + 1} is not valid {error.encoding}. "
+                "If it was edited, save it as UTF-8."
+            ) from None
+        except ValueError as error:
+            raise DataError(f"It is not JSON, or it was cut short: {error}.") from None
+        return from_document(document)
+    except OSError as error:
+        raise DataError(f"Cannot load {source}: {error.strerror or error}.") from None
+    except PyomoedError as error:
+        raise DataError(f"Cannot load {source}. {error}") from None
