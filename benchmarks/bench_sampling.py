@@ -41,10 +41,10 @@ def combined() -> tuple[float, str]:
 def scoring(size: int = 2000) -> tuple[float, float]:
     """Seconds to score a population of plans at once, and in a NumPy loop over them."""
     built, random = problem(), np.random.default_rng(0)
-    setting, grid = built._setting, np.linspace(0, 300, 61)
+    compiled, grid = built._problem, np.linspace(0, 300, 61)
     counts = tuple(random.permuted(np.tile(np.arange(61) < 10, (size, 1)), axis=1) * 1 for _ in range(4))
     population = Population(np.zeros((size, 0)), counts, np.zeros((size, 0), dtype=int))
-    scorer = Scorer(setting, setting.accuracy(1e-4, None, None))
+    scorer = Scorer(compiled, compiled.accuracy(1e-4, None, None))
     experiment, values = built.experiments[0], built.model.dae.values
     at_grid = replace(
         experiment, measurements=[replace(item, times=grid) for item in experiment.measurements]
@@ -56,7 +56,7 @@ def scoring(size: int = 2000) -> tuple[float, float]:
     ]
 
     def batched() -> np.ndarray:
-        return setting.goal.guide(scorer(population).totals)
+        return compiled.goal.guide(scorer(population).totals)
 
     def loop() -> np.ndarray:
         losses = []

@@ -22,8 +22,8 @@ from pyomoed.design.methods.genetic import Genetic
 from pyomoed.design.pareto import ParetoFront, pareto_front
 from pyomoed.design.problem import DesignProblem, design_experiment
 from pyomoed.design.result import Design
-from pyomoed.design.robust.index import SensitivityIndex
-from pyomoed.design.robust.robust import CVaR, Expected, Maximin
+from pyomoed.design.robust.goals import CVaR, Expected, Maximin
+from pyomoed.design.robust.sensitivity_index import SensitivityIndex
 from pyomoed.discrimination.inflection import InflectionReliability
 from pyomoed.discrimination.problem import design_discrimination
 from pyomoed.discrimination.rivals import Rival, fit_rivals
@@ -43,19 +43,19 @@ from pyomoed.estimation.problem import EstimationProblem, estimate
 from pyomoed.estimation.residuals import measure_noise
 from pyomoed.estimation.synthetic import synthetic_data
 from pyomoed.estimation.uncertainty.bands import prediction_bands
+from pyomoed.estimation.uncertainty.bootstrap import bootstrap
 from pyomoed.estimation.uncertainty.comparison import compare_fits, f_test, validate
 from pyomoed.estimation.uncertainty.posterior import feasible_set, sample_posterior
 from pyomoed.estimation.uncertainty.profiles import confidence_region, profile_likelihood
-from pyomoed.estimation.uncertainty.resampling import bootstrap
 from pyomoed.experiment.experiment import Experiment
 from pyomoed.experiment.measurements import Every, Limit, Measurement, Noise, Samples
 from pyomoed.experiment.profiles import Pulse, Ramps, Steps
 from pyomoed.experiment.variables import Choice, Free
-from pyomoed.identifiability.derivatives.derivatives import DerivativeCheck, check_derivatives
-from pyomoed.identifiability.practical.loop import SelectedFit, select_and_estimate
-from pyomoed.identifiability.practical.practical import PracticalIdentifiability, practical_identifiability
+from pyomoed.identifiability.derivatives.check import DerivativeCheck, check_derivatives
+from pyomoed.identifiability.practical.measures import PracticalIdentifiability, practical_identifiability
+from pyomoed.identifiability.practical.select_and_estimate import SelectedFit, select_and_estimate
 from pyomoed.identifiability.practical.selection import Selection, select_parameters
-from pyomoed.identifiability.structural.structural import (
+from pyomoed.identifiability.structural.analysis import (
     StructuralIdentifiability,
     structural_identifiability,
 )

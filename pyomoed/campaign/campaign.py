@@ -15,11 +15,11 @@ import numpy as np
 from pyomoed.campaign.errors import CampaignError
 from pyomoed.campaign.journal.fingerprint import differences, fingerprint
 from pyomoed.campaign.journal.journal import Journal
-from pyomoed.campaign.journal.records import CampaignResult, Charter, OfflinePlan, OnlinePlan, Round
+from pyomoed.campaign.journal.records import CampaignIdentity, CampaignResult, OfflinePlan, OnlinePlan, Round
 from pyomoed.campaign.laboratories.laboratory import Laboratory, Request
 from pyomoed.campaign.planning.knowledge import Subject, noting
-from pyomoed.campaign.planning.planning import Planner
-from pyomoed.campaign.planning.rivalry import compared, discriminating_plan, reader
+from pyomoed.campaign.planning.planner import Planner
+from pyomoed.campaign.planning.rivals import compared, discriminating_plan, reader
 from pyomoed.campaign.planning.stopping import Stop, Verdict, is_decided, overspending, verdict
 from pyomoed.campaign.rounds import OfflineRound, OnlineRound, OpenRound
 from pyomoed.campaign.strategies import Sequential, Strategy
@@ -85,7 +85,7 @@ class Campaign:
                 observations_of(subject.model, subject.own_data(self._earlier))
         reader(self._subjects, self._experiments)
         self._journal = Journal(folder)
-        self._charter = Charter(
+        self._identity = CampaignIdentity(
             id=secrets.token_hex(4),
             parameters={subject.name or "": sorted(subject.parameters) for subject in self._subjects},
             models={s.name or "": fingerprint(s.model, s.parameters, s.values) for s in self._subjects},
@@ -147,7 +147,7 @@ class Campaign:
         with self._journal.locked():
             self._recall()
             if not self._journal.has("campaign.json"):
-                self._journal.write(self._charter, "campaign.json")
+                self._journal.write(self._identity, "campaign.json")
             yield
 
     def _recall(self) -> None:
@@ -159,14 +159,14 @@ class Campaign:
                     f"{journal.path('campaign.json')} is missing. Restore it, or use a new folder."
                 )
             return
-        stored = journal.read(Charter, "campaign.json")
-        if changed := _changes(stored, self._charter):
+        stored = journal.read(CampaignIdentity, "campaign.json")
+        if changed := _changes(stored, self._identity):
             raise CampaignError(
                 f"The campaign in {journal.folder} began with something else: {listing(changed, 4)} changed. "
                 "Undo that, or start in a new folder and keep the data with "
                 f"datasets=load({str(journal.path('result.json'))!r}).datasets."
             )
-        self._charter = stored
+        self._identity = stored
         while journal.has("round.json", self._number):
             self._rounds.append(journal.read(Round, "round.json", self._number))
         if begun > self._number or (begun == self._number > 0 and not journal.has("plan.json", begun)):
@@ -205,7 +205,7 @@ class Campaign:
             return None
         plan = self._journal.read((OfflinePlan, OnlinePlan), "plan.json", number)
         name = self._contenders()[0].name if isinstance(plan, OnlinePlan) else plan.rival
-        arguments = (self._journal, self._charter.id, number, self._given(name).model)
+        arguments = (self._journal, self._identity.id, number, self._given(name).model)
         return (
             OnlineRound(*arguments, plan) if isinstance(plan, OnlinePlan) else OfflineRound(*arguments, plan)
         )
@@ -276,7 +276,7 @@ class Campaign:
         facts = {**current.facts(), **current.expense(current.sent)}
         taken = {dataset.name for dataset in self._earlier}  # which may come from another campaign
         new = [
-            replace(d, name=f"{d.name} of {self._charter.id}") if d.name in taken else d
+            replace(d, name=f"{d.name} of {self._identity.id}") if d.name in taken else d
             for d in current.datasets()
         ]
         self._record(new, current.estimates(), current.notes(), **facts)
@@ -335,7 +335,7 @@ class Campaign:
         )
 
 
-def _changes(old: Charter, new: Charter) -> list[str]:
+def _changes(old: CampaignIdentity, new: CampaignIdentity) -> list[str]:
     if old.parameters != new.parameters:
         return ["the parameters" if set(old.parameters) == set(new.parameters) else "the rivals"]
     found = [

@@ -11,11 +11,11 @@ from pyomoed.campaign.journal.journal import Journal
 from pyomoed.campaign.journal.records import Move, OfflinePlan, OnlinePlan
 from pyomoed.campaign.laboratories.checks import check_design, checked_data, joined, with_data_only
 from pyomoed.campaign.laboratories.laboratory import Request
-from pyomoed.campaign.online.online import Controller
-from pyomoed.campaign.online.steps import Staging
+from pyomoed.campaign.online.controller import Controller
+from pyomoed.campaign.online.steps import StepSchedule
 from pyomoed.campaign.planning.knowledge import noting
-from pyomoed.design.formulation.space import Space
-from pyomoed.design.schedule import run_sheet
+from pyomoed.design.formulation.space import DesignSpace
+from pyomoed.design.run_sheet import run_sheet
 from pyomoed.errors import DataError, ExperimentError, warn
 from pyomoed.estimation.observations.dataset import Dataset
 from pyomoed.experiment.binding import bind, cost_of
@@ -135,8 +135,8 @@ class OfflineRound(OpenRound):
         self.plan, self.count = plan, len(plan.design.experiments)
 
     @cached_property
-    def _space(self) -> Space:
-        return Space(self.model, self.plan.experiments, self.plan.constraints)
+    def _space(self) -> DesignSpace:
+        return DesignSpace(self.model, self.plan.experiments, self.plan.constraints)
 
     def request(self, part: int) -> Request:
         design, dae = self.plan.design, self.model.dae
@@ -172,12 +172,12 @@ class OfflineRound(OpenRound):
 class OnlineRound(OpenRound):
     def __init__(self, journal: Journal, campaign: str, number: int, model: Model, plan: OnlinePlan) -> None:
         super().__init__(journal, campaign, number, model)
-        self.plan, self._staging = plan, Staging(model, [plan.experiment], plan.constraints)
-        self.count = self._staging.count
+        self.plan, self._schedule = plan, StepSchedule(model, [plan.experiment], plan.constraints)
+        self.count = self._schedule.count
 
     @cached_property
     def _controller(self) -> Controller:
-        return Controller(self._staging, self.plan)
+        return Controller(self._schedule, self.plan)
 
     def _move(self, part: int) -> Move:
         if not self.journal.has(name := _file("move", part), self.number):
@@ -188,13 +188,13 @@ class OnlineRound(OpenRound):
         return self.journal.read(Move, name, self.number)
 
     def _after(self, part: int) -> float | None:
-        return self._staging.moment(part - 1) if part > 1 else None
+        return self._schedule.moment(part - 1) if part > 1 else None
 
     def request(self, part: int) -> Request:
         variables = self._move(part).variables
-        experiment = self._staging.experiment(variables, part - 1, part)
-        check_design(self.model, self._staging.space, variables, 0, experiment)
-        sheet = self._staging.sheet(variables, part - 1)
+        experiment = self._schedule.experiment(variables, part - 1, part)
+        check_design(self.model, self._schedule.space, variables, 0, experiment)
+        sheet = self._schedule.sheet(variables, part - 1)
         return Request(
             id=f"{self.name}-{part:03d}",
             experiment=experiment,
@@ -207,8 +207,8 @@ class OnlineRound(OpenRound):
     def experiments(self, parts: int) -> list[Experiment]:
         """Before the moves are made, the starting values stand in for them: the samples and duration are the same."""
         made = self.journal.has(_file("move", parts), self.number)
-        values = self._move(parts).variables if made else self._staging.space.start()
-        return [self._staging.experiment(values, 0, parts)] if parts else []
+        values = self._move(parts).variables if made else self._schedule.space.start()
+        return [self._schedule.experiment(values, 0, parts)] if parts else []
 
     def datasets(self) -> list[Dataset]:
         table = joined(self._tables(self.received))
@@ -226,7 +226,7 @@ class OnlineRound(OpenRound):
         moves = [self._move(k + 1) for k in range(self.sent)]
         facts = pd.DataFrame(
             {
-                "time": self._staging.edges[: len(moves)],
+                "time": self._schedule.edges[: len(moves)],
                 "status": [move.status for move in moves],
                 "subset": [", ".join(move.subset) for move in moves],
                 "seconds": [move.seconds for move in moves],

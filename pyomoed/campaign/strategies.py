@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from pyomoed.design.problem import DesignProblem
-from pyomoed.design.robust.robust import Robust
+from pyomoed.design.robust.goals import Robust
 from pyomoed.errors import ExperimentError, finite, suggestion, whole
 from pyomoed.experiment.experiment import named
 from pyomoed.experiment.variables import assign

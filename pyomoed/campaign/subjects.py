@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyomoed.campaign.online.steps import Staging
+from pyomoed.campaign.online.steps import StepSchedule
 from pyomoed.campaign.planning.knowledge import Subject
-from pyomoed.campaign.planning.planning import variance_targets
-from pyomoed.campaign.planning.rivalry import rival_subjects
+from pyomoed.campaign.planning.planner import variance_targets
+from pyomoed.campaign.planning.rivals import rival_subjects
 from pyomoed.campaign.strategies import AntiCorrelation, Combined, Online, Strategy, checked_options
-from pyomoed.design.formulation.space import Point, Space
+from pyomoed.design.formulation.space import DesignPoint, DesignSpace
 from pyomoed.errors import ExperimentError, listing
 from pyomoed.estimation.observations.dataset import Dataset
 from pyomoed.estimation.problem import estimate
@@ -24,7 +24,7 @@ from pyomoed.experiment.measurements import Measurement
 from pyomoed.experiment.variables import Relation
 from pyomoed.identifiability.practical.selection import Selector, select_parameters
 from pyomoed.model.model import Model
-from pyomoed.simulation.study import Study
+from pyomoed.simulation.parameterised_model import ParameterisedModel
 
 
 def subjects_of(model: Any, parameters: Any, values: Any, select: Any, fit_options: Any) -> list[Subject]:
@@ -41,8 +41,12 @@ def subjects_of(model: Any, parameters: Any, values: Any, select: Any, fit_optio
         defaults = {**(select_parameters.__kwdefaults__ or {}), **selection}
         Selector(*(defaults[key] for key in ("method", "limit", "size", "cutoff", "top")))
     if not isinstance(model, (list, tuple)):
-        study = Study(model, () if parameters is None else parameters, values)
-        subjects = [Subject(study.model, study.parameters, study.values, None, options, selection)]
+        parameterised = ParameterisedModel(model, () if parameters is None else parameters, values)
+        subjects = [
+            Subject(
+                parameterised.model, parameterised.parameters, parameterised.values, None, options, selection
+            )
+        ]
     else:
         if parameters is not None or values is not None:
             raise ExperimentError("Each Rival has its own parameters and values, so the campaign takes none.")
@@ -72,21 +76,23 @@ def check_subject(
             f"A campaign weighs new data against old, so it needs the noise of {listing(quiet)}: "
             "Measurement(..., noise=Noise(...))."
         )
-    space = Space(model, experiments, constraints)
+    space = DesignSpace(model, experiments, constraints)
     if not (space.variables or space.grids or space.switches):
         raise ExperimentError(
             "Nothing in the experiment is left to design. Put Free(lower, upper) in place of a number."
         )
-    study = Study(model, subject.parameters, subject.values)
+    parameterised = ParameterisedModel(model, subject.parameters, subject.values)
     for experiment in experiments:
-        nominal = pd.Series(study.nominal_in(study.settled(bind(model, experiment))), subject.parameters)
+        nominal = pd.Series(
+            parameterised.nominal_in(parameterised.settled(bind(model, experiment))), subject.parameters
+        )
         if nominal.isna().any():
             raise ExperimentError(
                 f"{listing(nominal.index[nominal.isna()])} cannot be both designed and estimated."
             )
     online = strategy.online if isinstance(strategy, Combined) else strategy
     if isinstance(online, Online):
-        Staging(model, experiments, constraints)
+        StepSchedule(model, experiments, constraints)
         if (online.subset or 0) > len(subject.parameters):
             raise ExperimentError(
                 f"subset is {online.subset}, but there are {len(subject.parameters)} parameters."
@@ -96,10 +102,10 @@ def check_subject(
     subject.check(_specimen(model, space))
 
 
-def _specimen(model: Model, space: Space) -> Dataset:
+def _specimen(model: Model, space: DesignSpace) -> Dataset:
     """One made-up value, with which the options of the fit can be tried."""
     counts = tuple(np.ones(len(grid.among or ()), dtype=int) for grid in space.grids)
-    filled = space.fill(Point(space.start(), counts, np.zeros(len(space.switches), dtype=int)))
+    filled = space.fill(DesignPoint(space.start(), counts, np.zeros(len(space.switches), dtype=int)))
     experiment = bind(model, next(item for item in filled if item.measurements))
     first = experiment.measurements[0]
     table = pd.DataFrame({"output": list(outputs_of(first)), "value": 1.0, "sd": 1.0})

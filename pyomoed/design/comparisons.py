@@ -13,9 +13,9 @@ import pandas as pd
 
 from pyomoed.design.evaluation.objectives import GoalObjective
 from pyomoed.design.evaluation.scoring import Population
-from pyomoed.design.formulation.space import Point
-from pyomoed.design.methods.genetic import Judge
-from pyomoed.design.methods.methods import METHODS, chosen_method
+from pyomoed.design.formulation.space import DesignPoint
+from pyomoed.design.methods.catalogue import METHODS, chosen_method
+from pyomoed.design.methods.genetic import BlackBox
 from pyomoed.design.problem import DesignProblem
 from pyomoed.design.robust.assessment import named_experiments
 from pyomoed.errors import ExperimentError, PyomoedWarning, SimulationError, SolverError, suggestion, whole
@@ -62,16 +62,16 @@ def compare_methods(
     options: Mapping[str, Mapping[str, Any]] | None = None,
     executor: Any = None,
     progress: bool | None = None,
-    **problem: Any,
+    **arguments: Any,
 ) -> MethodComparison:
     """Solve one problem by each method, by default all that apply, for several seeds.
 
     `time_limit` counts for each run. `options` holds further arguments of `solve` by method. Other keywords are
     those of `DesignProblem`.
     """
-    built = DesignProblem(model, experiments, parameters, **problem)
-    space, setting = built._setting.space, built._setting
-    if setting.objective is not None:
+    built = DesignProblem(model, experiments, parameters, **arguments)
+    space, problem = built._problem.space, built._problem
+    if problem.objective is not None:
         raise ExperimentError(
             "compare_methods needs a criterion with an efficiency, which a user's own function lacks."
         )
@@ -79,7 +79,7 @@ def compare_methods(
         ["exchange", "ga"] if not space.variables else ["ga"] if space.stepped.all() else ["hybrid", "ga"]
     )
     usual = ["reduced", "simultaneous", "ga", "nelder-mead", "powell"] if space.is_continuous else discrete
-    names = [chosen_method(setting, name) for name in (usual if methods is None else as_list(methods))]
+    names = [chosen_method(problem, name) for name in (usual if methods is None else as_list(methods))]
     if strangers := set(options or {}) - set(METHODS):
         raise ExperimentError(f"options is by method. {suggestion(strangers.pop(), METHODS)}")
     rows, designs = [], []
@@ -172,14 +172,14 @@ def criterion_surface(
     over: Any = None,
     points: int = 25,
     at: Any = None,
-    **problem: Any,
+    **arguments: Any,
 ) -> Surface:
     """The criterion over one or two design variables, named in `over`, on `points` values of each.
 
     The other variables stand at `at` (a `Design` or a dict), or else at their starts.
     """
-    built = DesignProblem(model, experiments, parameters, **problem)
-    setting, space = built._setting, built._setting.space
+    built = DesignProblem(model, experiments, parameters, **arguments)
+    problem, space = built._problem, built._problem.space
     names = (
         space.names
         if over is None
@@ -187,7 +187,7 @@ def criterion_surface(
     )
     for name in set(names) - set(space.names):
         raise ExperimentError(f"There is no design variable {name!r}. {suggestion(str(name), space.names)}")
-    if len(set(names)) not in (1, 2) or space.grids or space.switches or problem.get("robust") is not None:
+    if len(set(names)) not in (1, 2) or space.grids or space.switches or arguments.get("robust") is not None:
         raise ExperimentError(
             "A surface is over one or two variables, named in over=, of a problem without grids, sensors or scenarios."
         )
@@ -203,22 +203,24 @@ def criterion_surface(
             np.linspace(variable.lower, variable.upper, points) if steps is None else variable.level(steps)
         )
     index = pd.MultiIndex.from_product(axes, names=names)
-    rows = np.tile((built._start(at) or Point(space.start())).values, (len(index), 1))
+    rows = np.tile((built._start(at) or DesignPoint(space.start())).values, (len(index), 1))
     rows[:, columns] = index.to_frame().to_numpy()
-    judge = Judge(setting, [setting.objective or GoalObjective(setting.goal)], tolerance=1e-5)
-    judged = judge.of(judge.scorer(Population(rows, (), np.zeros((len(rows), 0), dtype=int))))
+    black_box = BlackBox(problem, [problem.objective or GoalObjective(problem.goal)], tolerance=1e-5)
+    fitness = black_box.of(black_box.scorer(Population(rows, (), np.zeros((len(rows), 0), dtype=int))))
     worst = (
         built._nominal.criterion.worst
-        if setting.objective is None
-        else np.inf * getattr(setting.objective, "sign", 1)
+        if problem.objective is None
+        else np.inf * getattr(problem.objective, "sign", 1)
     )
     values = pd.Series(
-        np.where(np.isnan(judged.values[:, 0]) | np.isinf(judged.scores.excess), worst, judged.values[:, 0]),
+        np.where(
+            np.isnan(fitness.values[:, 0]) | np.isinf(fitness.scores.excess), worst, fitness.values[:, 0]
+        ),
         index,
     )
-    feasible = pd.Series(judged.violation <= 0, index)
+    feasible = pd.Series(fitness.violation <= 0, index)
     best = (
-        dict(zip(names, index[np.argmin(np.where(feasible, judged.losses[:, 0], np.inf))]))
+        dict(zip(names, index[np.argmin(np.where(feasible, fitness.losses[:, 0], np.inf))]))
         if feasible.any()
         else {}
     )
@@ -229,7 +231,7 @@ def criterion_surface(
     return Surface(
         shaped[0],
         shaped[1],
-        judge.objectives[0].meaning,
+        black_box.objectives[0].meaning,
         {name: float(value) for name, value in best.items()},
     )
 

@@ -12,20 +12,20 @@ import pandas as pd
 
 from pyomoed.design.evaluation.objectives import Cost, Duration, GoalObjective, Objective
 from pyomoed.design.evaluation.scoring import Population, Scorer
+from pyomoed.design.formulation.compiled_problem import CompiledProblem
 from pyomoed.design.formulation.goal import InformationGoal
-from pyomoed.design.formulation.setting import Setting
-from pyomoed.design.formulation.space import Point
+from pyomoed.design.formulation.space import DesignPoint
 from pyomoed.design.methods import reduced
 from pyomoed.design.methods.candidates import Candidates
+from pyomoed.design.methods.catalogue import chosen_method, run_method
 from pyomoed.design.methods.exchange import Exchange
-from pyomoed.design.methods.genetic import Evolution, Genetic, Judge, spread_out, undominated
-from pyomoed.design.methods.methods import chosen_method, run_method
-from pyomoed.design.methods.options import Options, Outcome, checked_options
+from pyomoed.design.methods.genetic import BlackBox, Evolution, Genetic, spread_out, undominated
+from pyomoed.design.methods.options import MethodResult, Options, checked_options
 from pyomoed.design.problem import DesignProblem
 from pyomoed.design.reporting import as_design
 from pyomoed.design.result import Design
-from pyomoed.design.robust.index import IndexObjective, SensitivityIndex
-from pyomoed.design.robust.scenarios import Scenarios
+from pyomoed.design.robust.scenarios import ScenarioSet
+from pyomoed.design.robust.sensitivity_index import IndexObjective, SensitivityIndex
 from pyomoed.errors import ExperimentError, SimulationError, SolverError, whole
 from pyomoed.model.model import Model
 from pyomoed.presentation import Result, Section, Table
@@ -68,30 +68,30 @@ class ParetoFront(Result):
         ]
 
 
-def _objective(setting: Setting, item: Any, seed: int) -> Objective:
+def _objective(problem: CompiledProblem, item: Any, seed: int) -> Objective:
     if isinstance(item, SensitivityIndex):
-        scenarios = Scenarios(
-            setting, item.uncertainty, max(item.samples, 500), np.random.default_rng(seed), item.sampler
+        scenario_set = ScenarioSet(
+            problem, item.uncertainty, max(item.samples, 500), np.random.default_rng(seed), item.sampler
         )
-        return IndexObjective(scenarios, scenarios.centre[None, scenarios.columns])
+        return IndexObjective(scenario_set, scenario_set.centre[None, scenario_set.columns])
     if isinstance(item, Objective):
         return item
     if isinstance(item, str) and item in ("cost", "duration"):
         return Cost() if item == "cost" else Duration()
-    assert isinstance(setting.goal, InformationGoal)
-    return GoalObjective(setting.goal.with_criterion(item))
+    assert isinstance(problem.goal, InformationGoal)
+    return GoalObjective(problem.goal.with_criterion(item))
 
 
-def _seeds(setting: Setting, objectives: list[Objective], options: Options) -> list[Point]:
+def _seeds(problem: CompiledProblem, objectives: list[Objective], options: Options) -> list[DesignPoint]:
     """The single optima, and against cost the best sampling plans for a ladder of budgets."""
     seeds, quiet = [], replace(options, genetic=None, progress=False)
     for objective in objectives:
         if not isinstance(objective, GoalObjective):
             continue
-        own = setting.with_goal(objective.goal)
+        own = problem.with_goal(objective.goal)
         seeds.append(run_method(own, chosen_method(own, "auto"), quiet).point)
         if not own.space.variables and any(isinstance(other, Cost) for other in objectives):
-            dearest = Judge(own, [Cost()]).scorer(Population.of(seeds[-1:])).cost[0]
+            dearest = BlackBox(own, [Cost()]).scorer(Population.of(seeds[-1:])).cost[0]
             for share in np.geomspace(0.9, 0.02, 12):
                 own.budget = share * dearest
                 with contextlib.suppress(SolverError):
@@ -100,50 +100,54 @@ def _seeds(setting: Setting, objectives: list[Objective], options: Options) -> l
 
 
 def _exchanged(
-    setting: Setting, objectives: list[Objective], found: list[Point], options: Options
-) -> list[Point]:
+    problem: CompiledProblem, objectives: list[Objective], found: list[DesignPoint], options: Options
+) -> list[DesignPoint]:
     """For sampling plans against cost: each as good as point exchange can make it for the same money."""
     goals = [objective.goal for objective in objectives if isinstance(objective, GoalObjective)]
     against_cost = len(objectives) == 2 and any(isinstance(objective, Cost) for objective in objectives)
     if (
-        setting.space.variables
+        problem.space.variables
         or not (against_cost and goals and goals[0].has_gradient)
         or options.deadline.reason
     ):
         return found
-    scorer = Scorer(setting.with_goal(goals[0]), setting.accuracy(1e-5))
+    scorer = Scorer(problem.with_goal(goals[0]), problem.accuracy(1e-5))
     candidates, better = Candidates(scorer.solve(found[0].values)), []
     search = Exchange(candidates, np.random.default_rng(options.seed))
     for point, cost in zip(found, scorer(Population.of(found)).cost):
         candidates.budget = cost * (1 + 1e-12)
         plan = search.search((point.counts, point.options), 3, options.deadline)
-        better.append(Point(point.values, plan.counts, plan.options))
+        better.append(DesignPoint(point.values, plan.counts, plan.options))
     return better
 
 
-def _epsilon(setting: Setting, objectives: list[Objective], options: Options, points: int) -> list[Point]:
+def _epsilon(
+    problem: CompiledProblem, objectives: list[Objective], options: Options, points: int
+) -> list[DesignPoint]:
     """The first objective's optimum under a falling ceiling on the second."""
     first, second = sorted(objectives, key=lambda objective: not isinstance(objective, GoalObjective))[:2]
     if (
         len(objectives) != 2
-        or not setting.space.is_continuous
+        or not problem.space.is_continuous
         or not isinstance(first, GoalObjective)
         or not isinstance(second, (GoalObjective, Duration))
     ):
         raise ExperimentError(
             "method='epsilon' takes continuous variables, and a criterion against another or against duration."
         )
-    space, judge, found = (
-        setting.space,
-        Judge(setting, [second], tolerance=1e-4),
-        _seeds(setting, [first, second], options),
+    space, black_box, found = (
+        problem.space,
+        BlackBox(problem, [second], tolerance=1e-4),
+        _seeds(problem, [first, second], options),
     )
-    ends = [float(judge.of(judge.scorer(Population.of([point]))).losses[0, 0]) for point in found]
+    ends = [float(black_box.of(black_box.scorer(Population.of([point]))).losses[0, 0]) for point in found]
     if isinstance(second, Duration):
-        ends.append(float(judge.of(judge.scorer(Population.of([Point(space.lower)]))).losses[0, 0]))
+        ends.append(
+            float(black_box.of(black_box.scorer(Population.of([DesignPoint(space.lower)]))).losses[0, 0])
+        )
     previous = found[0]
     for level in np.linspace(ends[0], ends[1], points)[1 : None if isinstance(second, Duration) else -1]:
-        own = setting.with_goal(first.goal)
+        own = problem.with_goal(first.goal)
         if isinstance(second, Duration):
             total: Any = sum(template.duration or 0.0 for template in space.templates)
             own.space = space.constrained(total <= level)
@@ -191,7 +195,7 @@ def pareto_front(
     options = checked_options(
         seed=seed, time_limit=time_limit, executor=executor, progress=progress, genetic=genetic
     )
-    setting = DesignProblem(
+    problem = DesignProblem(
         model,
         experiments,
         parameters,
@@ -200,65 +204,67 @@ def pareto_front(
         scaled=scaled,
         constraints=constraints,
         budget=budget,
-    )._setting
+    )._problem
     aims, points = (
-        [_objective(setting, item, options.seed) for item in objectives],
+        [_objective(problem, item, options.seed) for item in objectives],
         whole(points, "points", at_least=len(objectives)),
     )
     names = tuple(aim.name for aim in aims)
     if len(set(names)) < len(names):
         raise ExperimentError(f"The objectives need different names, but are {', '.join(names)}.")
-    judge = Judge(setting, aims)
+    black_box = BlackBox(problem, aims)
     with options.deadline.watching():
         if method == "epsilon":
-            found = _epsilon(setting, aims, options, points)
+            found = _epsilon(problem, aims, options, points)
         else:
-            seeds = _seeds(setting, aims, options)
-            archive = Evolution(judge, options, seeds).run()
+            seeds = _seeds(problem, aims, options)
+            archive = Evolution(black_box, options, seeds).run()
             spread = [archive.scores.population.point(row) for row in spread_out(archive.losses, points)]
-            found = seeds + _exchanged(setting, aims, spread, options)
-        return _front(judge, found, points, method, options)
+            found = seeds + _exchanged(problem, aims, spread, options)
+        return _front(black_box, found, points, method, options)
 
 
-def _front(judge: Judge, found: list[Point], most: int, method: str, options: Options) -> ParetoFront:
+def _front(
+    black_box: BlackBox, found: list[DesignPoint], most: int, method: str, options: Options
+) -> ParetoFront:
     from pymoo.indicators.hv import HV
 
-    setting, checked = judge.setting, []
+    problem, checked = black_box.problem, []
     for point in found:
         with contextlib.suppress(SimulationError):
-            verified, judged = judge.verified(point)
-            checked += [(point, verified, judged)] if judged.violation[0] <= 0 else []
+            verified, fitness = black_box.verified(point)
+            checked += [(point, verified, fitness)] if fitness.violation[0] <= 0 else []
     if not checked:
         raise SolverError(
             "No design on the front passed verification with a finite value of every objective."
         )
     # Differences at the level of the integrator's error must not keep a dominated design.
-    losses = np.array([[float(f"{loss:.9g}") for loss in judged.losses[0]] for _, _, judged in checked])
+    losses = np.array([[float(f"{loss:.9g}") for loss in fitness.losses[0]] for _, _, fitness in checked])
     rows = np.unique(losses, axis=0, return_index=True)[1]
     rows = rows[undominated(losses[rows])]
     rows = rows[spread_out(losses[rows], most)]
-    names, status = tuple(aim.name for aim in judge.objectives), options.deadline.reason or "best found"
-    assert isinstance(setting.goal, InformationGoal)
+    names, status = tuple(aim.name for aim in black_box.objectives), options.deadline.reason or "best found"
+    assert isinstance(problem.goal, InformationGoal)
     designs, table = [], []
-    for point, verified, judged in (checked[row] for row in rows):
-        estimate = setting.goal.guide(judge.scorer(Population.of([point])).totals[0])
+    for point, verified, fitness in (checked[row] for row in rows):
+        estimate = problem.goal.guide(black_box.scorer(Population.of([point])).totals[0])
         error, solver = (
-            abs(float(estimate - setting.goal.guide(verified.totals))),
+            abs(float(estimate - problem.goal.guide(verified.totals))),
             "pymoo's NSGA-II" if method == "nsga2" else "IPOPT",
         )
-        outcome = Outcome(
-            point, replace(verified, value=float(judged.values[0, 0]), loss=0.0), status, error, solver
+        outcome = MethodResult(
+            point, replace(verified, value=float(fitness.values[0, 0]), loss=0.0), status, error, solver
         )
-        design = as_design(setting, setting.goal, outcome, method, options, baseline=False)
+        design = as_design(problem, problem.goal, outcome, method, options, baseline=False)
         designs.append(
             replace(
                 design,
                 criterion=names[0],
-                meaning=judge.objectives[0].meaning,
+                meaning=black_box.objectives[0].meaning,
                 status=status.replace("best found", "on the front"),
             )
         )
-        table.append(design.variables.to_dict() | dict(zip(names, judged.values[0])))
+        table.append(design.variables.to_dict() | dict(zip(names, fitness.values[0])))
     frame = pd.DataFrame(table)
     scaled = (losses[rows] - losses[rows].min(axis=0)) / (np.ptp(losses[rows], axis=0) + 1e-300)
     volume = float(HV(ref_point=np.full(len(names), 1.1))(scaled))

@@ -10,29 +10,29 @@ from pyomo.opt import check_optimal_termination
 
 from pyomoed.design.evaluation.objectives import Objective
 from pyomoed.design.evaluation.verification import AGREEMENT
+from pyomoed.design.formulation.compiled_problem import CompiledProblem
 from pyomoed.design.formulation.goal import InformationGoal
 from pyomoed.design.formulation.relations import checked_constraints
-from pyomoed.design.formulation.setting import Setting
-from pyomoed.design.formulation.space import Point, Space
+from pyomoed.design.formulation.space import DesignPoint, DesignSpace
+from pyomoed.design.methods.catalogue import chosen_method, run_method
 from pyomoed.design.methods.genetic import Genetic
-from pyomoed.design.methods.methods import chosen_method, run_method
 from pyomoed.design.methods.nlp import DesignNlp
 from pyomoed.design.methods.options import Options, checked_options
 from pyomoed.design.methods.simultaneous import EXPORTED_OPTIONS, build, outcome_of, starting_values
 from pyomoed.design.reporting import as_design
 from pyomoed.design.result import Design
 from pyomoed.design.robust.assessment import Assessment, assess
-from pyomoed.design.robust.drift import DesignSensitivity, design_sensitivity
-from pyomoed.design.robust.index import SensitivityIndex, solve_index
-from pyomoed.design.robust.robust import Maximin, Robust
-from pyomoed.design.robust.scenarios import Scenarios, references_of, solve_robust
+from pyomoed.design.robust.design_sensitivity import DesignSensitivity, design_sensitivity
+from pyomoed.design.robust.goals import Maximin, Robust
+from pyomoed.design.robust.scenarios import ScenarioSet, references_of, solve_robust
+from pyomoed.design.robust.sensitivity_index import SensitivityIndex, solve_index
 from pyomoed.errors import ExperimentError, finite, suggestion, warn, whole
 from pyomoed.estimation.fit import Fit
 from pyomoed.estimation.uncertainty.samples import central_values
 from pyomoed.experiment.binding import check_model, nominal_values, warn_of_late_switches
 from pyomoed.information.fisher import experiment_list, prior_matrix
 from pyomoed.model.model import Model
-from pyomoed.simulation.study import Study
+from pyomoed.simulation.parameterised_model import ParameterisedModel
 
 
 class DesignProblem:
@@ -59,36 +59,42 @@ class DesignProblem:
             )
         # A fit that gives the uncertainty also gives the nominal values, unless `values` says otherwise.
         centre = {} if robust is None else central_values(check_model(model), robust.uncertainty)
-        study = Study(model, parameters, centre | nominal_values(check_model(model), values))
+        parameterised = ParameterisedModel(
+            model, parameters, centre | nominal_values(check_model(model), values)
+        )
         self.model, self.parameters, self.experiments = (
             model,
-            tuple(study.parameters),
+            tuple(parameterised.parameters),
             experiment_list(experiments),
         )
-        space = Space(model, self.experiments, checked_constraints(constraints))
+        space = DesignSpace(model, self.experiments, checked_constraints(constraints))
         self._nominal = InformationGoal.local(
-            study, space.templates[0], "D" if own else criterion, prior_matrix(prior, study), bool(scaled)
+            parameterised,
+            space.templates[0],
+            "D" if own else criterion,
+            prior_matrix(prior, parameterised),
+            bool(scaled),
         )
-        self._setting = Setting(
+        self._problem = CompiledProblem(
             space, self._nominal, None if budget is None else finite(budget, "budget", at_least=0), own
         )
         self._robust = robust
         for template in space.templates:
-            warn_of_late_switches(study.bound(template), space.start_time)
+            warn_of_late_switches(parameterised.bound(template), space.start_time)
         self._notes = [
             "The design is for the block's own parameter values. For the prior's estimates, pass values=fit.values."
         ] * (isinstance(prior, Fit) and values is None and not centre)
-        self._exported: dict[int, tuple[Setting, DesignNlp]] = {}
+        self._exported: dict[int, tuple[CompiledProblem, DesignNlp]] = {}
 
     @property
     def variables(self) -> pd.DataFrame:
         """The numeric design variables by name, with their bounds and starting values."""
-        space = self._setting.space
+        space = self._problem.space
         return pd.DataFrame({"lower": space.lower, "upper": space.upper, "start": space.start()}, space.names)
 
-    def _scenarios(self, robust: Robust, seed: int) -> Scenarios:
-        return Scenarios(
-            self._setting, robust.uncertainty, robust.samples, np.random.default_rng(seed), robust.sampler
+    def _scenario_set(self, robust: Robust, seed: int) -> ScenarioSet:
+        return ScenarioSet(
+            self._problem, robust.uncertainty, robust.samples, np.random.default_rng(seed), robust.sampler
         )
 
     def solve(
@@ -117,26 +123,29 @@ class DesignProblem:
         options = checked_options(
             **search, start=self._start(start), elements=elements, order=order, scheme=scheme, genetic=genetic
         )
-        setting, robust = self._setting, self._robust
+        problem, robust = self._problem, self._robust
         with options.deadline.watching():
             if isinstance(robust, SensitivityIndex):
                 if method not in ("auto", "ga"):
                     raise ExperimentError("The sensitivity index is minimised by the GA alone.")
-                method, (setting, outcome) = "ga", solve_index(self._scenarios(robust, options.seed), options)
+                method, (problem, outcome) = (
+                    "ga",
+                    solve_index(self._scenario_set(robust, options.seed), options),
+                )
             elif robust is not None:
-                method = chosen_method(setting, method)
-                setting, outcome = solve_robust(
-                    self._scenarios(robust, options.seed), robust, method, options
+                method = chosen_method(problem, method)
+                problem, outcome = solve_robust(
+                    self._scenario_set(robust, options.seed), robust, method, options
                 )
             else:
-                method = chosen_method(setting, method)
-                outcome = run_method(setting, method, options)
+                method = chosen_method(problem, method)
+                outcome = run_method(problem, method, options)
             outcome.notes += self._notes
             if starts is not None and method in ("ga", "nested"):
                 outcome.notes.append(
                     "The GA takes no starts. For a longer search, give genetic=Genetic(...)."
                 )
-            return as_design(setting, self._nominal, outcome, method, options)
+            return as_design(problem, self._nominal, outcome, method, options)
 
     def to_pyomo(
         self,
@@ -152,19 +161,19 @@ class DesignProblem:
         It is built at `start`, whose order of events and samples it keeps. `elements` is the size of an even mesh
         for each experiment; by default the mesh follows the starting solution. `order` counts collocation points.
         """
-        setting, robust = self._setting, self._robust
-        chosen_method(setting, "simultaneous")
+        problem, robust = self._problem, self._robust
+        chosen_method(problem, "simultaneous")
         options = checked_options(
             start=self._start(start), elements=elements, order=order, scheme=scheme, seed=seed
         )
         if isinstance(robust, SensitivityIndex):
             raise ExperimentError("The sensitivity index has no algebraic form.")
         if robust is not None:
-            scenarios = self._scenarios(robust, options.seed)
-            draws = scenarios.pool() if isinstance(robust, Maximin) else scenarios.draws
-            setting = scenarios.robust(robust, draws, references_of(scenarios, robust, draws, options))
-        nlp = build(setting, options, starting_values(setting, options))
-        self._exported[id(nlp.model)] = (setting, nlp)
+            scenario_set = self._scenario_set(robust, options.seed)
+            draws = scenario_set.pool() if isinstance(robust, Maximin) else scenario_set.draws
+            problem = scenario_set.robust(robust, draws, references_of(scenario_set, robust, draws, options))
+        nlp = build(problem, options, starting_values(problem, options))
+        self._exported[id(nlp.model)] = (problem, nlp)
         nlp.model.ipopt_options = dict(EXPORTED_OPTIONS)
         return nlp.model
 
@@ -172,7 +181,7 @@ class DesignProblem:
         """The verified design that a model from `to_pyomo` now holds. `results` is what the solver returned."""
         if id(nlp) not in self._exported:
             raise ExperimentError("from_pyomo takes the very model that this problem's to_pyomo() returned.")
-        options, (setting, exported) = checked_options(), self._exported[id(nlp)]
+        options, (problem, exported) = checked_options(), self._exported[id(nlp)]
         status = (
             "not confirmed"
             if results is None
@@ -180,10 +189,10 @@ class DesignProblem:
             if check_optimal_termination(results)
             else "not converged"
         )
-        outcome = outcome_of(setting, exported, status, "the user's solver")
+        outcome = outcome_of(problem, exported, status, "the user's solver")
         doubts = [
             f"The design breaks {name}."
-            for name in setting.space.relations.broken(outcome.point.values, 1e-6)
+            for name in problem.space.relations.broken(outcome.point.values, 1e-6)
         ]
         if not outcome.verified.feasible:
             doubts.append(
@@ -199,16 +208,16 @@ class DesignProblem:
         if status == "optimal" and (doubts or not nlp.objective.active):
             outcome.status = "not confirmed"
         outcome.notes += doubts
-        return as_design(setting, self._nominal, outcome, "simultaneous", options)
+        return as_design(problem, self._nominal, outcome, "simultaneous", options)
 
     def sensitivity(self, design: Design) -> DesignSensitivity:
         """How an optimal design and its value move with the nominal parameters, from the KKT system."""
-        chosen_method(self._setting, "simultaneous")
+        chosen_method(self._problem, "simultaneous")
         if not isinstance(design, Design) or self._robust is not None:
             raise ExperimentError(
                 "sensitivity takes a Design of this problem, which must be for one set of nominal values."
             )
-        return design_sensitivity(self._setting, checked_options(start=self._start(design)))
+        return design_sensitivity(self._problem, checked_options(start=self._start(design)))
 
     def assess(
         self,
@@ -228,16 +237,16 @@ class DesignProblem:
         """
         options: Options = checked_options(seed=seed, executor=executor, progress=progress)
         # Another stream than the one that robust designs are made from.
-        scenarios = Scenarios(
-            self._setting, uncertainty, whole(samples, "samples"), np.random.default_rng([options.seed, 2])
+        scenario_set = ScenarioSet(
+            self._problem, uncertainty, whole(samples, "samples"), np.random.default_rng([options.seed, 2])
         )
-        return assess(scenarios, designs, optimum, options)
+        return assess(scenario_set, designs, optimum, options)
 
-    def _start(self, start: Any) -> Point | None:
-        return starting_point(self._setting.space, start)
+    def _start(self, start: Any) -> DesignPoint | None:
+        return starting_point(self._problem.space, start)
 
 
-def starting_point(space: Space, start: Any) -> Point | None:
+def starting_point(space: DesignSpace, start: Any) -> DesignPoint | None:
     if start is None:
         return None
     given = start.variables if isinstance(start, Design) else start
@@ -251,7 +260,7 @@ def starting_point(space: Space, start: Any) -> Point | None:
             raise ExperimentError(f"There is no design variable {name!r}. {suggestion(name, space.names)}")
     if isinstance(start, Design) and space.names and not set(space.names) & set(given.index):
         raise ExperimentError("The Design given as start has none of this problem's variables.")
-    return Point(space.tidied(np.array([list(values.values())], dtype=float))[0])
+    return DesignPoint(space.tidied(np.array([list(values.values())], dtype=float))[0])
 
 
 def design_experiment(

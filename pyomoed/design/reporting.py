@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from pyomoed.design.evaluation.verification import verify
+from pyomoed.design.formulation.compiled_problem import CompiledProblem
 from pyomoed.design.formulation.goal import InformationGoal
-from pyomoed.design.formulation.setting import Setting
-from pyomoed.design.formulation.space import Point
-from pyomoed.design.methods.options import Options, Outcome
+from pyomoed.design.formulation.space import DesignPoint
+from pyomoed.design.methods.options import MethodResult, Options
 from pyomoed.design.result import Design
-from pyomoed.design.schedule import run_sheet
+from pyomoed.design.run_sheet import run_sheet
 from pyomoed.errors import (
     ExperimentError,
     SimulationError,
@@ -25,32 +25,36 @@ from pyomoed.errors import (
 from pyomoed.experiment.binding import cost_of
 from pyomoed.experiment.experiment import Experiment
 from pyomoed.information.information import Information
-from pyomoed.simulation.study import Study
+from pyomoed.simulation.parameterised_model import ParameterisedModel
 
 
 def _information(
     nominal: InformationGoal, experiments: list[Experiment], totals: np.ndarray | None = None
 ) -> Information:
     totals = verify(nominal, experiments, limits=False).totals if totals is None else totals
-    return nominal.information(totals, nominal.cases[0].study.bound(experiments[0]))
+    return nominal.information(totals, nominal.scenarios[0].parameterised.bound(experiments[0]))
 
 
-def _baseline(setting: Setting, nominal: InformationGoal) -> Information | None:
-    space = setting.space
+def _baseline(problem: CompiledProblem, nominal: InformationGoal) -> Information | None:
+    space = problem.space
     if not space.grids:
-        point = Point(space.start(), (), np.array([switch.start for switch in space.switches], dtype=int))
+        point = DesignPoint(
+            space.start(), (), np.array([switch.start for switch in space.switches], dtype=int)
+        )
         with contextlib.suppress(SimulationError, ExperimentError):
-            experiments, study = space.fill(point), nominal.cases[0].study
+            experiments, parameterised = space.fill(point), nominal.scenarios[0].parameterised
             # A start that is over the budget would flatter itself.
-            cost = sum(cost_of(study.bound(experiment), space.start_time) for experiment in experiments)
-            if setting.budget is None or cost <= setting.budget:
+            cost = sum(
+                cost_of(parameterised.bound(experiment), space.start_time) for experiment in experiments
+            )
+            if problem.budget is None or cost <= problem.budget:
                 return _information(nominal, experiments)
     return None
 
 
-def _left_alone(study: Study, experiments: list[Experiment]) -> set[str]:
+def _left_alone(parameterised: ParameterisedModel, experiments: list[Experiment]) -> set[str]:
     """The inputs that no experiment sets."""
-    model = study.model
+    model = parameterised.model
     named = {
         name for experiment in experiments for key in experiment.inputs for name in model.resolve_inputs(key)
     }
@@ -58,16 +62,16 @@ def _left_alone(study: Study, experiments: list[Experiment]) -> set[str]:
 
 
 def as_design(
-    setting: Setting,
+    problem: CompiledProblem,
     nominal: InformationGoal,
-    outcome: Outcome,
+    outcome: MethodResult,
     method: str,
     options: Options,
     *,
     baseline: bool = True,
 ) -> Design:
     """`nominal` gives the information that the design reports, whatever it was optimised for."""
-    goal, verified, study = setting.goal, outcome.verified, nominal.cases[0].study
+    goal, verified, parameterised = problem.goal, outcome.verified, nominal.scenarios[0].parameterised
     information = _information(nominal, verified.experiments, verified.totals if goal is nominal else None)
     notes = [*outcome.notes, *information.notes]
     if not np.isfinite(verified.loss):
@@ -78,8 +82,8 @@ def as_design(
         cause = information.diagnosis() or "the information matrix is singular in some scenario"
         more = (
             "Measure more"
-            if setting.budget is None
-            else f"Raise the budget of {setting.budget:g}, measure more"
+            if problem.budget is None
+            else f"Raise the budget of {problem.budget:g}, measure more"
         )
         raise SingularInformationError(
             f"In the best design that was found, {cause}. {more}, free more of the experiment, give a prior, "
@@ -102,14 +106,14 @@ def as_design(
     if outcome.status == "not converged":
         warn("The solver did not converge. The design's value is verified, but it may not be optimal.")
     bound, dae, aim = (
-        [study.bound(e) for e in verified.experiments],
-        study.model.dae,
-        setting.objective or goal,
+        [parameterised.bound(e) for e in verified.experiments],
+        parameterised.model.dae,
+        problem.objective or goal,
     )
     seconds, losses = np.array(outcome.history, dtype=float).reshape(-1, 2).T
     efficiency = (
         np.exp(np.minimum(verified.loss - losses, 0))
-        if setting.objective is None
+        if problem.objective is None
         else np.full(len(losses), np.nan)
     )
     return Design(
@@ -118,7 +122,7 @@ def as_design(
         meaning=aim.meaning,
         value=verified.value,
         information=information,
-        variables=setting.space.series(outcome.point),
+        variables=problem.space.series(outcome.point),
         cost=sum(cost_of(experiment, dae.start) for experiment in bound),
         status=outcome.status,
         method=method,
@@ -126,7 +130,7 @@ def as_design(
         seed=options.seed,
         verification_error=outcome.error,
         efficiency_bound=outcome.efficiency_bound,
-        baseline=_baseline(setting, nominal) if baseline else None,
+        baseline=_baseline(problem, nominal) if baseline else None,
         starts=outcome.starts,
         evaluations=outcome.evaluations,
         elements=outcome.elements,
@@ -135,7 +139,7 @@ def as_design(
         history=pd.DataFrame({"seconds": seconds, "efficiency": efficiency}).dropna(),
         relaxation=outcome.relaxation,
         notes=tuple(notes),
-        sheet=run_sheet(bound, dae.start, dae.units, _left_alone(study, verified.experiments)),
-        values=dict(study.values),
-        model=study.model,
+        sheet=run_sheet(bound, dae.start, dae.units, _left_alone(parameterised, verified.experiments)),
+        values=dict(parameterised.values),
+        model=parameterised.model,
     )

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyomoed.design.schedule import AS_USUAL
+from pyomoed.design.run_sheet import AS_USUAL
 from pyomoed.errors import ExperimentError
 from pyomoed.information.information import Information
 from pyomoed.model.model import Model

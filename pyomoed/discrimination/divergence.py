@@ -15,9 +15,9 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from pyomoed.design.formulation.goal import Case, Goal, Observed, PullBack
+from pyomoed.design.formulation.goal import Goal, Observed, PullBack, Scenario
 from pyomoed.information.weights import Weights
-from pyomoed.simulation.runner import Runner
+from pyomoed.simulation.batch_function import BatchFunction
 
 
 class Gram:
@@ -100,10 +100,16 @@ class DiscriminationGoal(Goal):
     """Maximises `value`, an expression in `gram`. Noise and detection are those of the mean prediction."""
 
     def __init__(
-        self, name: str, meaning: str, cases: list[Case], probabilities: np.ndarray, gram: Gram, value: ca.SX
+        self,
+        name: str,
+        meaning: str,
+        scenarios: list[Scenario],
+        probabilities: np.ndarray,
+        gram: Gram,
+        value: ca.SX,
     ) -> None:
-        self.name, self.meaning, self.cases, self._probabilities = name, meaning, cases, probabilities
-        self.limit_cases, self.size = list(range(len(cases))), gram.symbols.numel()
+        self.name, self.meaning, self.scenarios, self._probabilities = name, meaning, scenarios, probabilities
+        self.limit_scenarios, self.size = list(range(len(scenarios))), gram.symbols.numel()
         self._width = gram.symbols.size1()
         self._functions = [
             ca.Function(name.replace("-", "_"), [gram.symbols], [ca.densify(o)])
@@ -111,11 +117,11 @@ class DiscriminationGoal(Goal):
         ]
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in self.__dict__.items() if key != "_runners"}
+        return {key: value for key, value in self.__dict__.items() if key != "_batch_functions"}
 
     @cached_property
-    def _runners(self) -> list[Runner]:
-        return [Runner(function) for function in self._functions]
+    def _batch_functions(self) -> list[BatchFunction]:
+        return [BatchFunction(function) for function in self._functions]
 
     def atoms(self, observed: Sequence[Observed]) -> tuple[np.ndarray, PullBack]:
         weights: Weights = observed[0].weights.with_parameters(self._width)
@@ -144,7 +150,7 @@ class DiscriminationGoal(Goal):
 
     def _evaluate(self, which: int, totals: np.ndarray) -> np.ndarray:
         rows = totals.reshape(-1, self.size)
-        return self._runners[which](len(rows), rows)[0]
+        return self._batch_functions[which](len(rows), rows)[0]
 
     def score(self, totals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         values = np.maximum(np.nan_to_num(self._evaluate(0, totals).reshape(totals.shape[:-1])), 0)

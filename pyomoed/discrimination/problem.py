@@ -10,18 +10,18 @@ import casadi as ca
 import numpy as np
 
 from pyomoed.design.evaluation.objectives import Maximise
-from pyomoed.design.formulation.goal import Case, InformationGoal
+from pyomoed.design.formulation.compiled_problem import CompiledProblem
+from pyomoed.design.formulation.goal import InformationGoal, Scenario
 from pyomoed.design.formulation.relations import checked_constraints
-from pyomoed.design.formulation.setting import Setting
-from pyomoed.design.formulation.space import Space
-from pyomoed.design.methods.methods import chosen_method, run_method
+from pyomoed.design.formulation.space import DesignSpace
+from pyomoed.design.methods.catalogue import chosen_method, run_method
 from pyomoed.design.methods.options import checked_options
 from pyomoed.design.problem import starting_point
 from pyomoed.design.reporting import as_design
 from pyomoed.design.result import Design
 from pyomoed.discrimination.divergence import DIVERGENCES, DiscriminationGoal, Gram, box_hill, log_precision
 from pyomoed.discrimination.refitting import Refitted
-from pyomoed.discrimination.rivals import Rival, RivalStudy, named_rivals
+from pyomoed.discrimination.rivals import ParameterisedRival, Rival, named_rivals
 from pyomoed.errors import ExperimentError, finite, suggestion
 from pyomoed.experiment.experiment import Experiment
 from pyomoed.information.fisher import experiment_list, prior_matrix
@@ -30,11 +30,11 @@ _REFITTED = {"munack": "difference after refitting", "munack-parameters": "squar
 _CRITERIA = [*DIVERGENCES, "joint", *_REFITTED]
 
 
-def _root(rival: Rival, study: RivalStudy, scale: np.ndarray) -> np.ndarray:
+def _root(rival: Rival, parameterised: ParameterisedRival, scale: np.ndarray) -> np.ndarray:
     """Of the parameters' covariance. What the prior leaves open may vary by ten times its own size."""
     if rival.prior is None:
         return np.zeros((len(scale), 0))
-    sizes, vectors = np.linalg.eigh(prior_matrix(rival.prior, study) * np.outer(scale, scale))
+    sizes, vectors = np.linalg.eigh(prior_matrix(rival.prior, parameterised) * np.outer(scale, scale))
     return scale[:, None] * vectors / np.sqrt(np.where(sizes > 1e-13 * sizes.max(), sizes, 1e-2))
 
 
@@ -43,7 +43,7 @@ def _leading(rivals: list[Rival], experiments: tuple[Experiment, ...]) -> list[R
     whole = [
         r
         for r in rivals
-        if r.translate is None and all(RivalStudy(r, rivals).own(e) == e for e in experiments)
+        if r.translate is None and all(ParameterisedRival(r, rivals).own(e) == e for e in experiments)
     ]
     if not whole:
         raise ExperimentError(
@@ -77,28 +77,38 @@ def design_discrimination(
         )
     described = experiment_list(experiments)
     ordered = _leading(named_rivals(rivals), described)
-    studies = [RivalStudy(rival, ordered) for rival in ordered]
-    space = Space(ordered[0].model, described, checked_constraints(constraints))
+    parameterised_models = [ParameterisedRival(rival, ordered) for rival in ordered]
+    space = DesignSpace(ordered[0].model, described, checked_constraints(constraints))
     options = checked_options(start=starting_point(space, start), **search)
     nominal = InformationGoal.local(
-        studies[0], space.templates[0], "D", prior_matrix(ordered[0].prior, studies[0]), False
+        parameterised_models[0],
+        space.templates[0],
+        "D",
+        prior_matrix(ordered[0].prior, parameterised_models[0]),
+        False,
     )
-    cases = [Case(study, study.arguments, f"{rival.name}: ") for rival, study in zip(ordered, studies)]
+    scenarios = [
+        Scenario(parameterised, parameterised.arguments, f"{rival.name}: ")
+        for rival, parameterised in zip(ordered, parameterised_models)
+    ]
     # Even a rival that has all but lost must leave the divergence something to see.
     probabilities = np.maximum(
         np.array([rival.probability for rival in ordered]) / sum(r.probability for r in ordered), 1e-12
     )
-    scales = [np.where(study.arguments != 0, np.abs(study.arguments), 1.0) for study in studies]
-    gram = Gram(list(map(len, scales)), list(map(_root, ordered, studies, scales)))
-    base = Setting(space, nominal, None if budget is None else finite(budget, "budget", at_least=0))
+    scales = [
+        np.where(parameterised.arguments != 0, np.abs(parameterised.arguments), 1.0)
+        for parameterised in parameterised_models
+    ]
+    gram = Gram(list(map(len, scales)), list(map(_root, ordered, parameterised_models, scales)))
+    base = CompiledProblem(space, nominal, None if budget is None else finite(budget, "budget", at_least=0))
 
-    def aimed(name: str, meaning: str, value: ca.SX) -> Setting:
-        return base.with_goal(DiscriminationGoal(name, meaning, cases, probabilities, gram, value))
+    def aimed(name: str, meaning: str, value: ca.SX) -> CompiledProblem:
+        return base.with_goal(DiscriminationGoal(name, meaning, scenarios, probabilities, gram, value))
 
     def best(value: ca.SX) -> float:
-        setting = aimed("part", "part", value)
+        problem = aimed("part", "part", value)
         return run_method(
-            setting, chosen_method(setting, method), replace(options, progress=False)
+            problem, chosen_method(problem, method), replace(options, progress=False)
         ).verified.value
 
     notes = []
@@ -112,26 +122,32 @@ def design_discrimination(
             value = weight * divergence / (best(divergence) or 1.0)
             for k in np.flatnonzero(probabilities * (1 - weight) > 1e-4):
                 size = len(scales[k])
-                precision = log_precision(gram, int(k), prior_matrix(ordered[k].prior, studies[k]), scales[k])
+                precision = log_precision(
+                    gram, int(k), prior_matrix(ordered[k].prior, parameterised_models[k]), scales[k]
+                )
                 value += (
                     (1 - weight)
                     * probabilities[k]
                     * ca.exp(precision - size * math.log(best(ca.exp(precision / size))))
                 )
-            setting = aimed(criterion, "joint criterion", value)
+            problem = aimed(criterion, "joint criterion", value)
             notes.append(f"Discrimination has the weight {weight:.3g}, and precision the rest.")
         else:
             formula, meaning = DIVERGENCES.get(criterion, DIVERGENCES["hunter-reiner"])
-            setting = aimed(criterion, meaning, formula(gram, probabilities))
+            problem = aimed(criterion, meaning, formula(gram, probabilities))
         if criterion in _REFITTED:
-            setting.objective = Maximise(
-                Refitted(ordered, studies, parameters=criterion != "munack"), criterion
+            problem.objective = Maximise(
+                Refitted(ordered, parameterised_models, parameters=criterion != "munack"), criterion
             )
-            setting.objective.meaning, setting.objective.simulations = _REFITTED[criterion], 20
-        method = chosen_method(setting, method)
-        outcome = run_method(setting, method, options)
+            problem.objective.meaning, problem.objective.simulations = _REFITTED[criterion], 20
+        method = chosen_method(problem, method)
+        outcome = run_method(problem, method, options)
         outcome.notes += [*notes, f"The standard errors are those of {ordered[0].name}."]
-        design = as_design(setting, nominal, outcome, method, options)
+        design = as_design(problem, nominal, outcome, method, options)
         return replace(
-            design, _rivals=tuple((str(rival.name), study) for rival, study in zip(ordered, studies))
+            design,
+            _rivals=tuple(
+                (str(rival.name), parameterised)
+                for rival, parameterised in zip(ordered, parameterised_models)
+            ),
         )

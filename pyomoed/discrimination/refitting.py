@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyomoed.discrimination.rivals import Rival, RivalStudy
+from pyomoed.discrimination.rivals import ParameterisedRival, Rival
 from pyomoed.errors import PyomoedWarning, SolverError
 from pyomoed.estimation.observations.dataset import Dataset
 from pyomoed.estimation.problem import estimate
@@ -19,10 +19,10 @@ from pyomoed.information.fisher import prior_matrix, sample_jets
 from pyomoed.information.spectrum import Spectrum
 
 
-def _exact_data(study: RivalStudy, experiment: Experiment) -> pd.DataFrame:
+def _exact_data(parameterised: ParameterisedRival, experiment: Experiment) -> pd.DataFrame:
     """The samples that can be detected, without noise but with their standard deviations."""
     parts = []
-    for weights, times, jets in sample_jets(study.integrate(study.bound(experiment))):
+    for weights, times, jets in sample_jets(parameterised.integrate(parameterised.bound(experiment))):
         deviations = weights.deviations(jets[:, 0])
         for o, name in enumerate(weights.names):
             part = pd.DataFrame(
@@ -30,7 +30,7 @@ def _exact_data(study: RivalStudy, experiment: Experiment) -> pd.DataFrame:
             )
             parts.append(part[(part["value"] >= weights.limits[o]) & (part["sd"] > 0)])
     table = pd.concat(parts, ignore_index=True)
-    return table.drop(columns="time") if study.model.dae.static else table
+    return table.drop(columns="time") if parameterised.model.dae.static else table
 
 
 class Refitted:
@@ -40,12 +40,15 @@ class Refitted:
     distance by which the fitted rival's parameters had to move, against the errors of the old and new estimates.
     """
 
-    def __init__(self, rivals: list[Rival], studies: list[RivalStudy], *, parameters: bool) -> None:
-        self._pairs, self._parameters = list(zip(rivals, studies)), parameters
+    def __init__(
+        self, rivals: list[Rival], parameterised_models: list[ParameterisedRival], *, parameters: bool
+    ) -> None:
+        self._pairs, self._parameters = list(zip(rivals, parameterised_models)), parameters
 
     def __call__(self, trial: Any) -> float:
         tables = [
-            [_exact_data(study, experiment) for experiment in trial.experiments] for _, study in self._pairs
+            [_exact_data(parameterised, experiment) for experiment in trial.experiments]
+            for _, parameterised in self._pairs
         ]
         pairs = itertools.permutations(range(len(tables)), 2)
         return min(
@@ -53,10 +56,14 @@ class Refitted:
         )
 
     def _left(
-        self, rival: Rival, study: RivalStudy, tables: list[pd.DataFrame], experiments: list[Experiment]
+        self,
+        rival: Rival,
+        parameterised: ParameterisedRival,
+        tables: list[pd.DataFrame],
+        experiments: list[Experiment],
     ) -> float:
         data = [
-            Dataset(t, replace(study.own(e), measurements=(), limits=()))
+            Dataset(t, replace(parameterised.own(e), measurements=(), limits=()))
             for t, e in zip(tables, experiments)
             if len(t)
         ]
@@ -68,8 +75,8 @@ class Refitted:
                 fit = estimate(
                     rival.model,
                     data,
-                    study.parameters,
-                    values=study.values,
+                    parameterised.parameters,
+                    values=parameterised.values,
                     bounds=rival.bounds,
                     starts=1,
                     progress=False,
@@ -78,8 +85,8 @@ class Refitted:
             return np.nan
         if not self._parameters:
             return fit.objective
-        new, old = fit.information.matrix.to_numpy(), prior_matrix(rival.prior, study)
+        new, old = fit.information.matrix.to_numpy(), prior_matrix(rival.prior, parameterised)
         # inv(inv(new) + inv(old)), in a form that also holds where either is singular.
         precision = new if rival.prior is None else new @ Spectrum(new + old).inverse @ old
-        moved = fit.values.to_numpy() - study.nominal_in(study.bound(experiments[0]))
+        moved = fit.values.to_numpy() - parameterised.nominal_in(parameterised.bound(experiments[0]))
         return float(moved @ precision @ moved)

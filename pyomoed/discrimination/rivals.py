@@ -19,7 +19,7 @@ from pyomoed.experiment.binding import bind, check_model
 from pyomoed.experiment.experiment import Experiment, several
 from pyomoed.model.model import Model
 from pyomoed.presentation import Result, Section, Table
-from pyomoed.simulation.study import Study
+from pyomoed.simulation.parameterised_model import ParameterisedModel
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +65,7 @@ def _knows(resolve: Callable[[str], Any], name: str) -> bool:
         return False
 
 
-class RivalStudy(Study):
+class ParameterisedRival(ParameterisedModel):
     """A study that reads experiments as one rival does."""
 
     def __init__(self, rival: Rival, rivals: list[Rival]) -> None:
@@ -133,11 +133,11 @@ def fit_rivals(rivals: Any, datasets: Any, **options: Any) -> Ranking:
     original rivals with all data so far: those of an earlier `Ranking` would count the old data twice.
     """
     named, data = named_rivals(rivals), several(datasets, Dataset, "datasets")
-    studies = [RivalStudy(rival, named) for rival in named]
+    parameterised_models = [ParameterisedRival(rival, named) for rival in named]
     fits: dict[str, Fit] = {}
-    for rival, study in zip(named, studies):
+    for rival, parameterised in zip(named, parameterised_models):
         own = [
-            item if item.experiment is None else replace(item, experiment=study.own(item.experiment))
+            item if item.experiment is None else replace(item, experiment=parameterised.own(item.experiment))
             for item in data
         ]
         try:

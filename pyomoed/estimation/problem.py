@@ -9,10 +9,10 @@ import numpy as np
 
 from pyomoed.errors import ExperimentError, SimulationError, SolverError, listing, suggestion, warn, whole
 from pyomoed.estimation.fit import Fit
-from pyomoed.estimation.methods.minimise import Solved, influence, minimise
+from pyomoed.estimation.methods.reduced import Solved, influence, minimise
 from pyomoed.estimation.methods.simultaneous import EstimationNlp, solve_simultaneous
-from pyomoed.estimation.objective.calibration import TOLERANCE, Calibration, Target
 from pyomoed.estimation.objective.losses import loss_named
+from pyomoed.estimation.objective.objective import TOLERANCE, FitObjective, Target
 from pyomoed.estimation.objective.parameters import Unknowns
 from pyomoed.estimation.observations.dataset import Dataset
 from pyomoed.estimation.observations.observations import Observations
@@ -38,30 +38,30 @@ class _Ending(NamedTuple):
     failure: str = ""
 
 
-def _from_start(calibration: Calibration, task: tuple[np.ndarray, Deadline]) -> _Ending:
+def _from_start(objective: FitObjective, task: tuple[np.ndarray, Deadline]) -> _Ending:
     values, deadline = task
-    calibration.restart(TOLERANCE)
-    first, before = calibration.first_target(), calibration.evaluations
+    objective.restart(TOLERANCE)
+    first, before = objective.first_target(), objective.evaluations
     try:
-        local, target, converged = minimise(calibration, values, first, deadline=deadline)
+        local, target, converged = minimise(objective, values, first, deadline=deadline)
     except SimulationError as error:
         return _Ending(values, failure=str(error))
     lengths, useful = influence(local, target)
     regular = useful.all() and np.linalg.matrix_rank(local.A / lengths, tol=1e-7) == len(values)
     exact = local.objective <= 1e-20 * np.sum((target.data / target.deviations / target.scales) ** 2)
     count = len(target.data)
-    within_noise = not calibration.groups and local.objective < count + 3 * math.sqrt(2 * count)
-    direct = calibration.evaluations - before < (160 if calibration.weights_matter else 80)
+    within_noise = not objective.groups and local.objective < count + 3 * math.sqrt(2 * count)
+    direct = objective.evaluations - before < (160 if objective.weights_matter else 80)
     trusted = exact or (within_noise and not regular) or (regular and direct)
     # Starts end with different weights, so they are compared by likelihood.
     deviance = local.objective + 2 * np.log(target.deviations * target.scales)[~target.censored].sum()
-    if not calibration.loss.smooth:
+    if not objective.loss.smooth:
         deviance = (
             np.abs(local.residuals).sum()
-            if calibration.loss.epigraph == "each"
+            if objective.loss.epigraph == "each"
             else np.abs(local.residuals).max()
         )
-    elif not calibration.weights_matter:
+    elif not objective.weights_matter:
         deviance = local.objective
     return _Ending(local.values, target, float(deviance), converged, bool(trusted))
 
@@ -107,7 +107,7 @@ class EstimationProblem:
             model, data, parameters, values=values, bounds=bounds, per_experiment=per_experiment, log=log
         )
         self.model, self.parameters = model, tuple(unknowns.names)
-        self._calibration = Calibration(
+        self._objective = FitObjective(
             data,
             unknowns,
             loss_named(loss),
@@ -133,13 +133,13 @@ class EstimationProblem:
             raise ExperimentError(
                 f"There is no method {method!r}. {suggestion(str(method), ['reduced', 'simultaneous'])}"
             )
-        calibration, deadline, seed = self._calibration, Deadline(time_limit), seed_or_fresh(seed)
+        objective, deadline, seed = self._objective, Deadline(time_limit), seed_or_fresh(seed)
         facts: dict[str, Any] = {"method": method, "solver": f"IPOPT ({ipopt.binding()})", "seed": seed}
-        first, calibration.evaluations = calibration.unknowns.start, 0
+        first, objective.evaluations = objective.unknowns.start, 0
         with deadline.watching():
-            if method == "simultaneous" and not calibration.is_static:
+            if method == "simultaneous" and not objective.is_static:
                 found = solve_simultaneous(
-                    calibration, None if elements is None else whole(elements, "elements"), deadline
+                    objective, None if elements is None else whole(elements, "elements"), deadline
                 )
                 return self._from_nlp(*found, deadline, facts)
             endings = self._search(
@@ -167,16 +167,14 @@ class EstimationProblem:
         executor: Any,
         progress: bool | None,
     ) -> list[_Ending]:
-        calibration = self._calibration
+        objective = self._objective
         others = self._other_starts(
             first, _RESCUES if starts is None else starts - 1, np.random.default_rng(seed)
         )
         if starts is None:
-            endings = [_from_start(calibration, (first, deadline))]
+            endings = [_from_start(objective, (first, deadline))]
             # On the scale of a likelihood, the meshes' errors alone make this much difference.
-            slack = 0.01 * (
-                calibration.loss.smooth and (calibration.weights_matter or not calibration.groups)
-            )
+            slack = 0.01 * (objective.loss.smooth and (objective.weights_matter or not objective.groups))
             for values in others:
                 converged = [ending for ending in endings if ending.converged]
                 best = min(converged, key=lambda ending: ending.deviance, default=None)
@@ -190,10 +188,10 @@ class EstimationProblem:
                 )
                 if deadline.reason or confirmed or (best is not None and best.trusted):
                     break
-                endings.append(_from_start(calibration, (values, deadline)))
+                endings.append(_from_start(objective, (values, deadline)))
             return endings
         endings = []
-        with workers(calibration, executor) as pool, progress_bar(progress, starts, "start") as bar:
+        with workers(objective, executor) as pool, progress_bar(progress, starts, "start") as bar:
             for ending in pool.map(_from_start, [(values, deadline) for values in [first, *others]]):
                 endings.append(ending)
                 bar.update()
@@ -203,7 +201,7 @@ class EstimationProblem:
 
     def _other_starts(self, first: np.ndarray, count: int, random: np.random.Generator) -> np.ndarray:
         """Across the bounds where there are two, and else up to ten times either side of the first start."""
-        lower, upper = self._calibration.unknowns.lower, self._calibration.unknowns.upper
+        lower, upper = self._objective.unknowns.lower, self._objective.unknowns.upper
         shares = latin_hypercube(count, len(first), random)
         with np.errstate(all="ignore"):
             across = np.where(
@@ -216,19 +214,19 @@ class EstimationProblem:
 
     def _verified(self, values: np.ndarray, target: Target, deadline: Deadline, facts: dict[str, Any]) -> Fit:
         """Converge on finer meshes until the adaptive integrator gives the same predictions."""
-        calibration = self._calibration
-        calibration.restart(TOLERANCE)
+        objective = self._objective
+        objective.restart(TOLERANCE)
         for _ in range(4):
-            solved = Solved(calibration.at(values, target), target, False)
+            solved = Solved(objective.at(values, target), target, False)
             if not deadline.reason:
-                solved = minimise(calibration, solved.local, target, near=True)
+                solved = minimise(objective, solved.local, target, near=True)
             local, target, converged = solved
-            verified = calibration.at(local.values, target, calibration.predict(local.values, verified=True))
-            error, agrees = disagreement(calibration, local, verified, target)
+            verified = objective.at(local.values, target, objective.predict(local.values, verified=True))
+            error, agrees = disagreement(objective, local, verified, target)
             if agrees or deadline.reason:
                 break
             values = local.values
-            calibration.restart(calibration.tolerance / 100)
+            objective.restart(objective.tolerance / 100)
         if not deadline.reason and not (converged and agrees):
             cause = (
                 "did not converge"
@@ -243,7 +241,7 @@ class EstimationProblem:
         if deadline.reason:
             warn(f"The fit ended early ({deadline.reason}), and its estimates may not be the best.")
         solution = Solution(
-            calibration, verified if deadline.reason else last_step(calibration, verified, target), target
+            objective, verified if deadline.reason else last_step(objective, verified, target), target
         )
         return solution.as_fit(
             status=deadline.reason or "converged",
@@ -255,11 +253,11 @@ class EstimationProblem:
 
     def _from_nlp(self, nlp: EstimationNlp, change: float, deadline: Deadline, facts: dict[str, Any]) -> Fit:
         """Finish by simulation, which gives the statistics. A model too unstable for that keeps the NLP's answer."""
-        calibration = self._calibration
+        objective = self._objective
         own = nlp.local()
         try:
-            calibration.restart(TOLERANCE)
-            if calibration.at(own.values, nlp.target).objective < 100 * own.objective + 1e-6 * len(
+            objective.restart(TOLERANCE)
+            if objective.at(own.values, nlp.target).objective < 100 * own.objective + 1e-6 * len(
                 own.residuals
             ):
                 return self._verified(own.values, nlp.target, deadline, facts)
@@ -270,7 +268,7 @@ class EstimationProblem:
                 "The NLP's solution can neither be simulated nor be confirmed on a finer mesh. Give more elements."
             )
         solution = Solution(
-            calibration, own, nlp.target, "the model is too unstable for its sensitivities to be computed"
+            objective, own, nlp.target, "the model is too unstable for its sensitivities to be computed"
         )
         note = "A simulation cannot follow this solution, so it was verified by solving again on a mesh twice as fine."
         return solution.as_fit(
@@ -285,7 +283,7 @@ class EstimationProblem:
     def to_pyomo(self, *, elements: int | None = None, order: int = 3, scheme: str = "radau") -> Any:
         """The fit as one Pyomo NLP, with its states started from the data. `elements` counts for each dataset."""
         nlp = EstimationNlp(
-            self._calibration,
+            self._objective,
             None if elements is None else whole(elements, "elements"),
             whole(order, "order"),
             check_scheme(scheme, order),
@@ -297,16 +295,16 @@ class EstimationProblem:
         """The statistics, by the adaptive integrator, at the values that a model from `to_pyomo` now holds."""
         if id(nlp) not in self._exported:
             raise ExperimentError("from_pyomo takes the very model that this problem's to_pyomo() returned.")
-        calibration, exported = self._calibration, self._exported[id(nlp)]
+        objective, exported = self._objective, self._exported[id(nlp)]
         own, target = exported.local(), exported.target
-        verified = calibration.at(own.values, target, calibration.predict(own.values, verified=True))
-        error, agrees = disagreement(calibration, own, verified, target)
+        verified = objective.at(own.values, target, objective.predict(own.values, verified=True))
+        error, agrees = disagreement(objective, own, verified, target)
         if not agrees and error > 1e-4:
             warn(
                 f"The NLP's predictions are off by {100 * error:.2g} %, so it is unsolved or needs more elements."
             )
         facts = {"method": "simultaneous", "solver": "the user's solver", "seed": 0, "model": self.model}
-        return Solution(calibration, verified, target).as_fit(
+        return Solution(objective, verified, target).as_fit(
             status="not confirmed", verification_error=error, **facts
         )
 

@@ -12,8 +12,8 @@ from scipy.linalg import null_space
 
 from pyomoed.errors import SolverError, listing
 from pyomoed.estimation.fit import Fit, correlation_of
-from pyomoed.estimation.methods.minimise import gauss_newton, influence
-from pyomoed.estimation.objective.calibration import Calibration, Local, Target, whiten
+from pyomoed.estimation.methods.reduced import gauss_newton, influence
+from pyomoed.estimation.objective.objective import FitObjective, Local, Target, whiten
 from pyomoed.information.fisher import MESH_ON_TRUST
 from pyomoed.information.information import Information
 from pyomoed.information.spectrum import Spectrum
@@ -23,10 +23,10 @@ class Solution:
     """A calibration at its estimates. `target` holds the final weights, estimated variances included."""
 
     def __init__(
-        self, calibration: Calibration, local: Local, target: Target, excuse: str | None = None
+        self, objective: FitObjective, local: Local, target: Target, excuse: str | None = None
     ) -> None:
         """`excuse` is a reason why no parameter has an error bar."""
-        self.calibration, unknowns = calibration, calibration.unknowns
+        self.objective, unknowns = objective, objective.unknowns
         self.lengths, useful = influence(local, target)
         self.lengths = np.where(useful, self.lengths, 1.0)
         # In the coordinates values * lengths: the directions in which the estimates are free to move.
@@ -38,33 +38,31 @@ class Solution:
         )
         count = int((~target.censored).sum())
         self.freedom = count - self.rank
-        if calibration.groups:
+        if objective.groups:
             share = max(self.freedom, 1) / count
-            target = replace(target, scales=calibration.reweighted(local, target, share).scales)
+            target = replace(target, scales=objective.reweighted(local, target, share).scales)
             if self.freedom < 1:
                 excuse = (
                     excuse or "there are no more values than parameters, so the noise cannot be estimated"
                 )
-        self.target, self.local = target, calibration.at(local.values, target, local.predicted)
-        self.inflation = calibration.loss.inflation(self.local.residuals[~target.censored])
+        self.target, self.local = target, objective.at(local.values, target, local.predicted)
+        self.inflation = objective.loss.inflation(self.local.residuals[~target.censored])
         if math.isinf(self.inflation):
-            excuse = excuse or f"the {calibration.loss.name} loss has no formula for one; use the bootstrap"
+            excuse = excuse or f"the {objective.loss.name} loss has no formula for one; use the bootstrap"
             self.inflation = 1.0
         self._rows = self._information_rows() * useful
         self.diagnoses = dict.fromkeys(unknowns.names, excuse) if excuse else self._diagnose(useful)
         self._excused = excuse is not None
 
     def _free_directions(self, local: Local, target: Target) -> np.ndarray:
-        calibration, unknowns, values = self.calibration, self.calibration.unknowns, local.values
+        objective, unknowns, values = self.objective, self.objective.unknowns, local.values
         reach = (
-            1e-7
-            * (np.abs(values) + math.sqrt(local.objective) / self.lengths)
-            * (not calibration.loss.smooth)
+            1e-7 * (np.abs(values) + math.sqrt(local.objective) / self.lengths) * (not objective.loss.smooth)
         )
         self.on_bound = (values - unknowns.lower <= reach) | (unknowns.upper - values <= reach)
-        rows = calibration.rows(values)
+        rows = objective.rows(values)
         tight = (
-            rows[calibration.equal | (rows[:, 0] > -1e-7 * np.abs(rows[:, 1:]) @ np.abs(values)), 1:]
+            rows[objective.equal | (rows[:, 0] > -1e-7 * np.abs(rows[:, 1:]) @ np.abs(values)), 1:]
             / self.lengths
         )
         basis = np.eye(len(values))[:, ~self.on_bound]
@@ -83,7 +81,7 @@ class Solution:
         return np.vstack([measured / math.sqrt(self.inflation), local.A[count:]])
 
     def _diagnose(self, useful: np.ndarray) -> dict[str, str]:
-        unknowns, basis = self.calibration.unknowns, self._basis
+        unknowns, basis = self.objective.unknowns, self._basis
         names = np.array(unknowns.names)
         found: dict[str, str] = {}
         if basis.size:
@@ -109,7 +107,7 @@ class Solution:
         """From the free directions to all parameters, with an infinite variance for those without an error bar."""
         spread = self._basis / self.lengths[:, None]
         covariance = spread @ inverse @ spread.T
-        missing = np.isin(self.calibration.unknowns.names, list(self.diagnoses))
+        missing = np.isin(self.objective.unknowns.names, list(self.diagnoses))
         covariance[missing], covariance[:, missing] = 0.0, 0.0
         covariance[missing, missing] = np.inf
         return covariance
@@ -141,12 +139,12 @@ class Solution:
         )
 
     def hessian_covariance(self) -> np.ndarray:
-        calibration, target, values = self.calibration, self.target, self.local.values
-        local = calibration.at(values, target)
+        objective, target, values = self.objective, self.target, self.local.values
+        local = objective.at(values, target)
         if local.predicted.curvature is None:  # errors in the inputs: differences of the exact gradient
             steps = np.diag(1e-4 / np.maximum(np.linalg.norm(local.A, axis=0), 1e-300))
             slopes = [
-                [(found := calibration.at(values + sign * step, target)).b @ found.A for step in steps]
+                [(found := objective.at(values + sign * step, target)).b @ found.A for step in steps]
                 for sign in (1, -1)
             ]
             hessian = (np.array(slopes[0]) - np.array(slopes[1])) / (2 * np.diag(steps))[:, None]
@@ -169,25 +167,22 @@ class Solution:
         return self._expanded(spectrum.inverse)
 
     def log_likelihood(self) -> float | None:
-        calibration, local = self.calibration, self.local
-        if calibration.loss.name != "squares":
+        objective, local = self.objective, self.local
+        if objective.loss.name != "squares":
             return None
         scales, away = (
-            calibration.reweighted(local, self.target).scales,
-            calibration.prior_root @ (local.values - self.target.mean),
+            objective.reweighted(local, self.target).scales,
+            objective.prior_root @ (local.values - self.target.mean),
         )
         return (
-            calibration.log_density(local.values, self.target, scales, local.predicted)
-            + float(away @ away) / 2
+            objective.log_density(local.values, self.target, scales, local.predicted) + float(away @ away) / 2
         )
 
     def as_fit(self, **facts: Any) -> Fit:
-        calibration, local, target = self.calibration, self.local, self.target
-        names, frame = calibration.unknowns.names, calibration.frame
+        objective, local, target = self.objective, self.local, self.target
+        names, frame = objective.unknowns.names, objective.frame
         values, matrix = pd.Series(local.values, names, name="estimate"), self._rows.T @ self._rows
-        residuals = frame[
-            ["dataset", "output", "row" if calibration.is_static else "time", "censored"]
-        ].assign(
+        residuals = frame[["dataset", "output", "row" if objective.is_static else "time", "censored"]].assign(
             measured=target.data,
             predicted=local.predicted.values,
             residual=np.where(
@@ -198,8 +193,8 @@ class Solution:
             weighted=np.where(target.censored, np.minimum(-local.residuals, 0), -local.residuals),
             noise_known=frame["absolute"].notna(),
         )
-        notes = [note for part in calibration.data for note in part.notes] + list(facts.pop("notes", ()))
-        notes += [MESH_ON_TRUST] * any(part.model.mesh_on_trust for part in calibration.data)
+        notes = [note for part in objective.data for note in part.notes] + list(facts.pop("notes", ()))
+        notes += [MESH_ON_TRUST] * any(part.model.mesh_on_trust for part in objective.data)
         scaled = matrix / np.outer(self.lengths, self.lengths)
         return Fit(
             values=values,
@@ -211,16 +206,16 @@ class Solution:
             objective=float(np.sum((local.residuals * target.scales)[~target.censored] ** 2)),
             degrees_of_freedom=self.freedom,
             variances=pd.Series(
-                {label: target.scales[rows[0]] ** 2 for label, rows in calibration.groups.items()},
+                {label: target.scales[rows[0]] ** 2 for label, rows in objective.groups.items()},
                 dtype=float,
             ),
             log_likelihood=self.log_likelihood(),
             diagnoses=self.diagnoses,
             residuals=residuals,
-            loss=calibration.loss.name,
-            evaluations=calibration.evaluations,
-            fixed=calibration.unknowns.fixed,
-            bounds=calibration.unknowns.bounds(),
+            loss=objective.loss.name,
+            evaluations=objective.evaluations,
+            fixed=objective.unknowns.fixed,
+            bounds=objective.unknowns.bounds(),
             notes=tuple(dict.fromkeys(notes)),
             _solved=self,
             **facts,
@@ -228,7 +223,7 @@ class Solution:
 
 
 def disagreement(
-    calibration: Calibration, local: Local, verified: Local, target: Target
+    objective: FitObjective, local: Local, verified: Local, target: Target
 ) -> tuple[float, bool]:
     """How far collocation and integration differ, relative to the data, and whether that is negligible."""
     difference = np.linalg.norm(local.residuals - verified.residuals)
@@ -237,15 +232,13 @@ def disagreement(
     return float(difference / size), bool(difference <= 0.02 * scatter or difference <= 1e-7 * size)
 
 
-def last_step(calibration: Calibration, verified: Local, target: Target) -> Local:
+def last_step(objective: FitObjective, verified: Local, target: Target) -> Local:
     """The Gauss-Newton step from the integrator's own residuals, which removes what is left of the mesh's error."""
-    if not calibration.loss.smooth or calibration.is_static:
+    if not objective.loss.smooth or objective.is_static:
         return verified
-    unknowns, predicted = calibration.unknowns, verified.predicted
-    values = gauss_newton(calibration, verified, target, (unknowns.lower, unknowns.upper)).values
+    unknowns, predicted = objective.unknowns, verified.predicted
+    values = gauss_newton(objective, verified, target, (unknowns.lower, unknowns.upper)).values
     step = values - verified.values
     if (np.abs(step) > 1e-4 * np.abs(values)).any():
         return verified
-    return calibration.at(
-        values, target, predicted._replace(values=predicted.values + predicted.slopes @ step)
-    )
+    return objective.at(values, target, predicted._replace(values=predicted.values + predicted.slopes @ step))

@@ -13,8 +13,8 @@ from pyomoed.experiment.experiment import Experiment, at_start
 from pyomoed.information.fisher import experiment_list
 from pyomoed.information.weights import Weights
 from pyomoed.model.model import Model
+from pyomoed.simulation.parameterised_model import ParameterisedModel
 from pyomoed.simulation.simulate import check_defined
-from pyomoed.simulation.study import Study
 
 
 def synthetic_data(model: Model, experiment: Any, *, values: Any = None, seed: Any = 0) -> pd.DataFrame:
@@ -23,23 +23,28 @@ def synthetic_data(model: Model, experiment: Any, *, values: Any = None, seed: A
     A value under its detection limit is missing, with the limit in the column `<output>_below`. For a static model,
     `experiment` may be a list of runs, which become the rows.
     """
-    study, random = Study(model, values=values, required=False), np.random.default_rng(seed)
+    parameterised, random = (
+        ParameterisedModel(model, values=values, required=False),
+        np.random.default_rng(seed),
+    )
     experiments = experiment_list(experiment)
     if len(experiments) > 1 and not model.dae.static:
         raise ExperimentError(
             "A dynamic model gives one table for each experiment. Call synthetic_data once for each."
         )
-    return pd.concat([_one(study, item, random) for item in experiments], ignore_index=True)
+    return pd.concat([_one(parameterised, item, random) for item in experiments], ignore_index=True)
 
 
-def _one(study: Study, experiment: Experiment, random: np.random.Generator) -> pd.DataFrame:
-    bound = bind(study.model, at_start(experiment))
-    integration = study.integrate(bound)
-    plan, parts = integration.course.plan, []
-    points = integration.points(plan.fixed[plan.sample_slots])
-    for item, rows in zip(bound.measurements, plan.sample_rows):
+def _one(
+    parameterised: ParameterisedModel, experiment: Experiment, random: np.random.Generator
+) -> pd.DataFrame:
+    bound = bind(parameterised.model, at_start(experiment))
+    integration = parameterised.integrate(bound)
+    layout, parts = integration.system.layout, []
+    points = integration.points(layout.fixed[layout.sample_slots])
+    for item, rows in zip(bound.measurements, layout.sample_rows):
         weights, times = Weights(item, 0), points[rows, 0, 0]
-        true = integration.course.observe(outputs_of(item), points[rows]).output[:, 0]
+        true = integration.system.observe(outputs_of(item), points[rows]).output[:, 0]
         check_defined(item.label, true, times)
         noisy = true + weights.deviations(true) * (
             random.standard_normal(true.shape) @ np.linalg.cholesky(weights.correlation).T
@@ -67,6 +72,6 @@ def _one(study: Study, experiment: Experiment, random: np.random.Generator) -> p
         [wide["value"][names], wide["below"][names].dropna(axis=1, how="all").add_suffix("_below")], axis=1
     )
     table = table.rename_axis(columns=None).droplevel("replicate").reset_index()
-    if study.model.dae.static:
+    if parameterised.model.dae.static:
         return pd.concat([pd.DataFrame(dict(bound.inputs), table.index), table.drop(columns="time")], axis=1)
     return table

@@ -16,8 +16,8 @@ from pyomoed.information.spectrum import Spectrum
 from pyomoed.information.weights import Weights
 from pyomoed.model.model import Model
 from pyomoed.simulation.integration.integration import Integration
+from pyomoed.simulation.parameterised_model import ParameterisedModel
 from pyomoed.simulation.simulate import check_defined
-from pyomoed.simulation.study import Study
 
 MESH_ON_TRUST = "The model came discretised, and its own mesh was taken on trust."
 
@@ -38,12 +38,15 @@ def fisher_information(
     `prior` is earlier knowledge: an `Information`, a `Fit`, a `Design`, a dict of standard deviations, an unscaled
     information matrix, or a list of these. `tolerance` is as for `simulate`.
     """
-    study = Study(model, parameters, values)
+    parameterised = ParameterisedModel(model, parameters, values)
     bound = [bind(model, at_start(experiment)) for experiment in experiment_list(experiments)]
     for experiment in bound:
         warn_of_late_switches(experiment, model.dae.start)
     return information_of(
-        study, [study.integrate(e, tolerance) for e in bound], prior_matrix(prior, study), scaled
+        parameterised,
+        [parameterised.integrate(e, tolerance) for e in bound],
+        prior_matrix(prior, parameterised),
+        scaled,
     )
 
 
@@ -59,23 +62,27 @@ def experiment_list(experiments: Any) -> tuple[Experiment, ...]:
 
 
 def information_of(
-    study: Study, integrations: Sequence[Integration], prior: np.ndarray, scaled: bool
+    parameterised: ParameterisedModel, integrations: Sequence[Integration], prior: np.ndarray, scaled: bool
 ) -> Information:
     matrix = prior.copy()
     for weights, _, jets in (part for integration in integrations for part in sample_jets(integration)):
         rows = weights.rows(weights.run(jets, weights.seen(jets[:, 0])[0])).reshape(-1, len(prior))
         matrix += rows.T @ rows
-    return as_information(study, matrix, study.nominal_in(integrations[0].course.plan.experiment), scaled)
+    return as_information(
+        parameterised, matrix, parameterised.nominal_in(integrations[0].system.layout.experiment), scaled
+    )
 
 
-def as_information(study: Study, matrix: np.ndarray, nominal: np.ndarray, scaled: bool) -> Information:
+def as_information(
+    parameterised: ParameterisedModel, matrix: np.ndarray, nominal: np.ndarray, scaled: bool
+) -> Information:
     """From an unscaled matrix."""
     if scaled:
-        matrix = matrix * np.outer(*[scaling(study.parameters, nominal)] * 2)
+        matrix = matrix * np.outer(*[scaling(parameterised.parameters, nominal)] * 2)
     if not np.isfinite(matrix).all():
         raise SimulationError("The information overflows. Check the noise, and whether the model blows up.")
-    names = study.parameters
-    notes = (MESH_ON_TRUST,) if study.model.mesh_on_trust else ()
+    names = parameterised.parameters
+    notes = (MESH_ON_TRUST,) if parameterised.model.mesh_on_trust else ()
     return Information(pd.DataFrame(matrix, names, names), pd.Series(nominal, names), scaled, notes)
 
 
@@ -90,18 +97,18 @@ def scaling(names: Sequence[str], nominal: np.ndarray) -> np.ndarray:
 
 def sample_jets(integration: Integration) -> list[tuple[Weights, np.ndarray, np.ndarray]]:
     """For each measurement: its weights, its times, and the jets of its outputs there."""
-    course, plan = integration.course, integration.course.plan
-    if not plan.samples:
+    system, layout = integration.system, integration.system.layout
+    if not layout.samples:
         return []
-    numbers = integration.outset.numbers[0]
-    every = np.unique(numbers[np.concatenate(plan.samples)])
+    numbers = integration.initial_state.numbers[0]
+    every = np.unique(numbers[np.concatenate(layout.samples)])
     points = integration.points(every)
     found = []
-    for measurement, slots in zip(plan.experiment.measurements, plan.samples):
-        weights, times = Weights(measurement, course.directions), numbers[slots]
+    for measurement, slots in zip(layout.experiment.measurements, layout.samples):
+        weights, times = Weights(measurement, system.directions), numbers[slots]
         jets = integration.outputs(weights.names, points[np.searchsorted(every, times)])
         check_defined(measurement.label, jets, times)
-        _check_precision(weights, times, jets, 1e-9 * bool(course.dae.states))
+        _check_precision(weights, times, jets, 1e-9 * bool(system.dae.states))
         found.append((weights, times, jets))
     return found
 
@@ -117,17 +124,17 @@ def _check_precision(weights: Weights, times: np.ndarray, jets: np.ndarray, reso
         )
 
 
-def prior_matrix(prior: Any, study: Study) -> np.ndarray:
+def prior_matrix(prior: Any, parameterised: ParameterisedModel) -> np.ndarray:
     """Prior knowledge as an unscaled information matrix on the study's parameters."""
-    names = study.parameters
+    names = parameterised.parameters
     if prior is None:
         return np.zeros((len(names), len(names)))
     if isinstance(prior, (list, tuple)) and all(
         hasattr(p, "items") or hasattr(p, "matrix") or hasattr(p, "information") or np.ndim(p) == 2
         for p in prior
     ):
-        return sum((prior_matrix(part, study) for part in prior), np.zeros((len(names), len(names))))
-    table = _as_table(getattr(prior, "information", prior), study)
+        return sum((prior_matrix(part, parameterised) for part in prior), np.zeros((len(names), len(names))))
+    table = _as_table(getattr(prior, "information", prior), parameterised)
     matrix = table.to_numpy(dtype=float)
     size = np.sqrt(np.abs(np.diag(matrix))) + 1e-300
     if not np.isfinite(matrix).all() or (np.abs(matrix - matrix.T) > 1e-6 * np.outer(size, size)).any():
@@ -143,8 +150,8 @@ def prior_matrix(prior: Any, study: Study) -> np.ndarray:
     return (matrix + matrix.T) / 2
 
 
-def _as_table(prior: Any, study: Study) -> pd.DataFrame:
-    names = study.parameters
+def _as_table(prior: Any, parameterised: ParameterisedModel) -> pd.DataFrame:
+    names = parameterised.parameters
     if isinstance(prior, Information):
         return prior.unscaled()
     if isinstance(prior, pd.DataFrame):
@@ -152,11 +159,13 @@ def _as_table(prior: Any, study: Study) -> pd.DataFrame:
             raise ExperimentError(
                 "A prior matrix needs the parameters' names as both its index and its columns."
             )
-        resolved = study.model.resolve_parameters(list(prior.index))
+        resolved = parameterised.model.resolve_parameters(list(prior.index))
         return pd.DataFrame(prior[list(prior.index)].to_numpy(), resolved, resolved)
     if hasattr(prior, "items"):
         deviations = {
-            name: value for key, value in prior.items() for name in study.model.resolve_parameters(key)
+            name: value
+            for key, value in prior.items()
+            for name in parameterised.model.resolve_parameters(key)
         }
         for name, value in deviations.items():
             if name not in names:

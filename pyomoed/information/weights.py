@@ -11,8 +11,8 @@ import numpy as np
 
 from pyomoed.experiment.binding import per_output
 from pyomoed.experiment.measurements import Measurement, correlation_matrix
-from pyomoed.simulation.kernel import Kernel, Pass
-from pyomoed.simulation.runner import repeated
+from pyomoed.simulation.batch_function import repeated
+from pyomoed.simulation.implicit_function import ForwardPass, ImplicitFunction
 
 
 def whitened(
@@ -34,7 +34,7 @@ def whitened(
 
 
 @cache
-def _kernel(parameters: int, count: int, correlation: Any) -> Kernel:
+def _function(parameters: int, count: int, correlation: Any) -> ImplicitFunction:
     jet, seen, noise = (
         ca.SX.sym("jet", count, 1 + parameters),
         ca.SX.sym("seen", count),
@@ -42,7 +42,9 @@ def _kernel(parameters: int, count: int, correlation: Any) -> Kernel:
     )
     rows = whitened(jet[:, 0], jet[:, 1:], seen, noise, correlation_matrix(correlation, [""] * count))
     inputs = ca.vertcat(ca.vec(jet), seen)
-    return Kernel(inputs, np.zeros((inputs.numel(), 0), dtype=bool), ca.vec(rows.T), passive=ca.vec(noise))
+    return ImplicitFunction(
+        inputs, np.zeros((inputs.numel(), 0), dtype=bool), ca.vec(rows.T), passive=ca.vec(noise)
+    )
 
 
 class Weights:
@@ -57,8 +59,8 @@ class Weights:
         self._parameters, self._given = parameters, measurement.correlation
 
     @cached_property
-    def _kernel(self) -> Kernel:
-        return _kernel(self._parameters, len(self.names), self._given)
+    def _function(self) -> ImplicitFunction:
+        return _function(self._parameters, len(self.names), self._given)
 
     def deviations(self, outputs: np.ndarray) -> np.ndarray:
         return np.hypot(self.noise[:, 0], self.noise[:, 1] * outputs)
@@ -76,16 +78,16 @@ class Weights:
         depth = np.where(limited, np.clip((outputs - limits) / width + 0.5, 0, 1), 1.0)
         return depth**2 * (3 - 2 * depth), 6 * depth * (1 - depth) / width
 
-    def run(self, jets: np.ndarray, seen: np.ndarray) -> Pass:
+    def run(self, jets: np.ndarray, seen: np.ndarray) -> ForwardPass:
         """For jets shaped (samples, 1 + parameters, outputs)."""
         inputs = np.concatenate([jets.reshape(len(jets), -1), seen], axis=1)[:, None]
-        return self._kernel.run(inputs, repeated(self.noise.T.ravel(), len(jets)))
+        return self._function.run(inputs, repeated(self.noise.T.ravel(), len(jets)))
 
-    def rows(self, weighted: Pass) -> np.ndarray:
+    def rows(self, weighted: ForwardPass) -> np.ndarray:
         """Shaped (samples, outputs, parameters)."""
         return weighted.output.reshape(len(weighted.output), len(self.names), self._parameters)
 
-    def pull_back(self, weighted: Pass, seeds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def pull_back(self, weighted: ForwardPass, seeds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """From the adjoint of the rows to those of the jets and of `seen`."""
         adjoint, count = weighted.pull_back(seeds.reshape(weighted.output.shape))[:, 0], len(self.names)
         return adjoint[:, :-count].reshape(len(adjoint), -1, count), adjoint[:, -count:]
@@ -97,4 +99,4 @@ class Weights:
         return other
 
     def __getstate__(self) -> dict:
-        return {key: value for key, value in self.__dict__.items() if key != "_kernel"}
+        return {key: value for key, value in self.__dict__.items() if key != "_function"}

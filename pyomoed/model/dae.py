@@ -54,7 +54,7 @@ class Dae:
     units: dict[str, str]
     scales: dict[str, float]  # typical sizes, from the block's scaling factors
     unreadable: dict[str, str]  # Expressions and input profiles, with the reason
-    kernels: dict[Any, Any] = field(default_factory=dict, repr=False)  # compiled functions, by structure
+    compiled: dict[Any, Any] = field(default_factory=dict, repr=False)  # compiled functions, by structure
 
     @property
     def static(self) -> bool:
@@ -76,4 +76,4 @@ class Dae:
         return min(max(value, lower), upper)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "kernels": {}}
+        return {**self.__dict__, "compiled": {}}

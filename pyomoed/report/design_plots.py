@@ -27,7 +27,7 @@ from pyomoed.report.figures import (
     shared_legend,
 )
 from pyomoed.simulation.integration.integration import Integration
-from pyomoed.simulation.study import Study
+from pyomoed.simulation.parameterised_model import ParameterisedModel
 
 _MOST_ROWS = 12
 
@@ -45,9 +45,9 @@ def _(design: Design, *, model: Model | None = None, kind: str = "experiment") -
             )
         return _weights(design.relaxation)
     model = needs_model(design, model)
-    study = Study(model, values=design.values, required=False)
-    integrations = [study.integrate(bind(model, experiment)) for experiment in design.experiments]
-    bound = [integration.course.plan.experiment for integration in integrations]
+    parameterised = ParameterisedModel(model, values=design.values, required=False)
+    integrations = [parameterised.integrate(bind(model, experiment)) for experiment in design.experiments]
+    bound = [integration.system.layout.experiment for integration in integrations]
     inputs = list(
         dict.fromkeys(
             name for e in design.experiments for key in e.inputs for name in model.resolve_inputs(key)
@@ -69,7 +69,7 @@ def _(design: Design, *, model: Model | None = None, kind: str = "experiment") -
             sharey="row",
         )
         for number, (column, integration) in enumerate(zip(axes.T, integrations)):
-            _course(
+            _draw_trajectory(
                 column,
                 integration,
                 inputs,
@@ -126,18 +126,20 @@ def _weights(relaxation: Any) -> Any:
 
 def fine_path(integration: Integration, names: list[str]) -> tuple[np.ndarray, np.ndarray]:
     """Times and the outputs' jets, with both sides of each event so that jumps are drawn upright."""
-    edges = integration.outset.phases[:, 0, :2]
+    edges = integration.initial_state.phases[:, 0, :2]
     after = integration.survey_times(500)
-    events = edges[1:, 0][edges[1:, 0] > edges[0, 0] + 3 * integration.course.plan.slack]
+    events = edges[1:, 0][edges[1:, 0] > edges[0, 0] + 3 * integration.system.layout.slack]
     times, before = np.concatenate([events, after]), np.arange(len(events) + len(after)) < len(events)
     order = np.argsort(times, kind="stable")
-    return times[order], integration.course.observe(
+    return times[order], integration.system.observe(
         names, integration.points(times[order], before[order])
     ).output
 
 
-def _course(axes: Any, integration: Integration, inputs: list[str], outputs: list[str], model: str) -> None:
-    experiment = integration.course.plan.experiment
+def _draw_trajectory(
+    axes: Any, integration: Integration, inputs: list[str], outputs: list[str], model: str
+) -> None:
+    experiment = integration.system.layout.experiment
     times, jets = fine_path(integration, [*inputs, *outputs])
     by_name = dict(zip([*inputs, *outputs], axes))
     for (name, axis), curve in zip(by_name.items(), jets[:, 0].T):
@@ -198,7 +200,7 @@ def _course(axes: Any, integration: Integration, inputs: list[str], outputs: lis
 def _rival(axes: dict[str, Any], leading: Integration, other: Integration, **style: Any) -> None:
     """A rival may have its own names for the outputs, in the same order."""
     names, own = (
-        [name for item in run.course.plan.experiment.measurements for name, *_ in per_output(item)]
+        [name for item in run.system.layout.experiment.measurements for name, *_ in per_output(item)]
         for run in (leading, other)
     )
     times, jets = fine_path(other, own)
@@ -209,7 +211,7 @@ def _rival(axes: dict[str, Any], leading: Integration, other: Integration, **sty
 
 def _runs(model: Model, integrations: list[Integration], design: Design) -> Any:
     """A static design: each run's outputs against its one input, or else the settings and outputs in turn."""
-    runs = [integration.course.plan.experiment for integration in integrations]
+    runs = [integration.system.layout.experiment for integration in integrations]
     settings = [{**run.inputs, **run.conditions} for run in runs]
     outputs = [
         {n: jets[0, 0, o] for w, _, jets in sample_jets(i) for o, n in enumerate(w.names)}

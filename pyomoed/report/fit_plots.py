@@ -74,20 +74,20 @@ def _curves(
     """The axis label, where the data stand, and the model's curve with its slopes in all parameters."""
     if fit._solved is None:
         return None
-    calibration = fit.solved.calibration
-    k = [part.name for part in calibration.data].index(dataset)
+    objective = fit.solved.objective
+    k = [part.name for part in objective.data].index(dataset)
     part, predictor, places = (
-        calibration.data[k],
-        calibration.predictors[k],
-        calibration.unknowns.positions[k],
+        objective.data[k],
+        objective.predictors[k],
+        objective.unknowns.positions[k],
     )
-    rows = np.flatnonzero((calibration.frame["dataset"] == dataset) & (calibration.frame["output"] == output))
+    rows = np.flatnonzero((objective.frame["dataset"] == dataset) & (objective.frame["output"] == output))
     if part.model.dae.static:
         varying = [name for name, values in part.inputs.items() if np.nanmax(values) > np.nanmin(values)]
         if len(varying) != 1:
             return None
         where, predicted = (
-            part.inputs[varying[0]][calibration.frame["row"].iloc[rows]],
+            part.inputs[varying[0]][objective.frame["row"].iloc[rows]],
             fit.solved.local.predicted,
         )
         order = np.argsort(where)
@@ -99,12 +99,12 @@ def _curves(
             predicted.slopes[rows][order],
         )
     times, jets = fine_path(
-        Integration(predictor.course, fit.values.to_numpy()[places] - calibration.unknowns.offsets[k]),
+        Integration(predictor.system, fit.values.to_numpy()[places] - objective.unknowns.offsets[k]),
         [output],
     )
     slopes = np.zeros((len(times), len(fit.values)))
     slopes[:, places] = jets[:, 1:, 0]
-    return "time", calibration.frame["time"].to_numpy()[rows], times, jets[:, 0, 0], slopes
+    return "time", objective.frame["time"].to_numpy()[rows], times, jets[:, 0, 0], slopes
 
 
 def _fit(fit: Fit) -> Any:

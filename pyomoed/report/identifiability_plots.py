@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyomoed.identifiability.derivatives.derivatives import DerivativeCheck
-from pyomoed.identifiability.practical.loop import SelectedFit
-from pyomoed.identifiability.practical.practical import PracticalIdentifiability
+from pyomoed.identifiability.derivatives.check import DerivativeCheck
+from pyomoed.identifiability.practical.measures import PracticalIdentifiability
+from pyomoed.identifiability.practical.select_and_estimate import SelectedFit
 from pyomoed.identifiability.practical.selection import Selection
-from pyomoed.identifiability.structural.structural import StructuralIdentifiability
+from pyomoed.identifiability.structural.analysis import StructuralIdentifiability
 from pyomoed.presentation import draw
 from pyomoed.report.figures import BLUE, GREY, ORANGE, grid, heat_map, panels, plain
 

@@ -11,7 +11,7 @@ import pandas as pd
 from pyomoed.design.comparisons import MethodComparison, Surface
 from pyomoed.design.pareto import ParetoFront
 from pyomoed.design.robust.assessment import Assessment
-from pyomoed.design.robust.drift import DesignSensitivity
+from pyomoed.design.robust.design_sensitivity import DesignSensitivity
 from pyomoed.discrimination.rivals import Ranking
 from pyomoed.presentation import draw
 from pyomoed.report.figures import BLUE, ORANGE, panels, plain, shared_legend

@@ -120,7 +120,7 @@ class _Job:
 _JOBS: list[_Job] = []
 
 
-class Accelerator:
+class BackgroundCompiler:
     """Watches the time spent in one function, and offers a compiled twin once that is ready."""
 
     def __init__(self, function: ca.Function) -> None:

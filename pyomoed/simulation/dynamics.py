@@ -16,13 +16,13 @@ import numpy as np
 
 from pyomoed.model.dae import Dae
 from pyomoed.model.symbols import column, symbol_names
-from pyomoed.simulation.kernel import Kernel
-from pyomoed.simulation.roots import Roots
+from pyomoed.simulation.implicit_function import ImplicitFunction
+from pyomoed.simulation.root_finding import RootFinder
 
 T = TypeVar("T")
 
 
-class Shape(NamedTuple):
+class PhaseStructure(NamedTuple):
     """What decides the form of the equations. Experiments of one shape share their compiled functions."""
 
     ramped: tuple[bool, ...]  # for each input
@@ -32,12 +32,12 @@ class Shape(NamedTuple):
 
 class Dynamics:
     @staticmethod
-    def of(dae: Dae, shape: Shape) -> Dynamics:
-        if shape not in dae.kernels:
-            dae.kernels[shape] = Dynamics(dae, shape)
-        return dae.kernels[shape]
+    def of(dae: Dae, shape: PhaseStructure) -> Dynamics:
+        if shape not in dae.compiled:
+            dae.compiled[shape] = Dynamics(dae, shape)
+        return dae.compiled[shape]
 
-    def __init__(self, dae: Dae, shape: Shape) -> None:
+    def __init__(self, dae: Dae, shape: PhaseStructure) -> None:
         self.dae, self.shape = dae, shape
         self._cache: dict[Hashable, Any] = {}
         symbols = dae.symbols
@@ -107,13 +107,13 @@ class Dynamics:
         variables = np.ones((len(self.dae.states) + len(self.dae.algebraics), mask.shape[1]), dtype=bool)
         return np.vstack([moving, variables, mask])
 
-    def consistent(self, mask: np.ndarray, moving: np.ndarray) -> Roots:
+    def consistent(self, mask: np.ndarray, moving: np.ndarray) -> RootFinder:
         """(time, states, phase), with (clock, widths) passive -> the algebraics."""
 
-        def build() -> Roots:
+        def build() -> RootFinder:
             dae, symbols = self.dae, self.dae.symbols
             residual = self.equations(*self._arguments, symbols.widths, 1)[1]
-            kernel = Kernel(
+            function = ImplicitFunction(
                 ca.vertcat(symbols.time, symbols.states, self.phase),
                 np.vstack([moving, np.ones((len(dae.states), mask.shape[1]), dtype=bool), mask]),
                 symbols.algebraics,
@@ -121,13 +121,13 @@ class Dynamics:
                 unknown=symbols.algebraics,
                 residual=residual,
             )
-            return Roots(kernel, dae, dae.algebraics, "The algebraic equations")
+            return RootFinder(function, dae, dae.algebraics, "The algebraic equations")
 
         return self.cached(("consistent", mask_key(mask), mask_key(moving)), build)
 
-    def observer(self, names: Sequence[str], point_mask: np.ndarray) -> Observer:
+    def output_function(self, names: Sequence[str], point_mask: np.ndarray) -> OutputFunction:
         return self.cached(
-            ("observer", tuple(names), mask_key(point_mask)), lambda: Observer(self, names, point_mask)
+            ("observer", tuple(names), mask_key(point_mask)), lambda: OutputFunction(self, names, point_mask)
         )
 
 
@@ -135,7 +135,7 @@ def mask_key(mask: np.ndarray) -> Hashable:
     return mask.shape, mask.tobytes()
 
 
-class Observer:
+class OutputFunction:
     """Named outputs as a function of the entries `needs` of a point. " gaps" and " residuals" are those of the DAE."""
 
     def __init__(self, dynamics: Dynamics, names: Sequence[str], point_mask: np.ndarray) -> None:
@@ -146,4 +146,6 @@ class Observer:
         pattern = ca.jacobian_sparsity(self.expression, dynamics.point)
         self.needs = np.unique(np.array(pattern.get_col(), dtype=int))
         inputs = dynamics.point[self.needs.tolist()] if len(self.needs) else ca.SX(0, 1)
-        self.kernel = Kernel(inputs, point_mask[self.needs], self.expression, passive=dae.symbols.widths)
+        self.function = ImplicitFunction(
+            inputs, point_mask[self.needs], self.expression, passive=dae.symbols.widths
+        )

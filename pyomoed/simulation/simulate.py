@@ -15,7 +15,7 @@ from pyomoed.experiment.binding import bind, outputs_of, warn_of_late_switches
 from pyomoed.experiment.experiment import Experiment, at_start, is_open
 from pyomoed.model.model import Model, as_list
 from pyomoed.simulation.integration.integration import Integration
-from pyomoed.simulation.study import Study
+from pyomoed.simulation.parameterised_model import ParameterisedModel
 
 
 def simulate(
@@ -32,14 +32,14 @@ def simulate(
     one row. `values` overrides parameter values. A `Free` stands at its `start`. `tolerance` is the
     integrator's relative one: by default 1e-10, and 1e-8 for a model of more than 50 states.
     """
-    study = Study(model, values=values, required=False)
-    integration, when = _integrated(study, experiment, times, tolerance)
+    parameterised = ParameterisedModel(model, values=values, required=False)
+    integration, when = _integrated(parameterised, experiment, times, tolerance)
     if when is None:
         when = np.union1d(integration.survey_times(201), _sample_times(integration))
-        when = when[np.append(np.diff(when) > integration.course.plan.slack, True)]
+        when = when[np.append(np.diff(when) > integration.system.layout.slack, True)]
     points = integration.points(when)
     table = pd.DataFrame(
-        integration.course.observe(model.outputs, points).output[:, 0],
+        integration.system.observe(model.outputs, points).output[:, 0],
         _index(model, when),
         list(model.outputs),
     )
@@ -69,13 +69,13 @@ def sensitivities(
     The rows are the experiment's samples, unless `outputs` or `times` say otherwise. With no measurements
     they are the states. `scaled` gives p dy/dp, and `relative` gives (p/y) dy/dp.
     """
-    study = Study(model, parameters, values)
-    integration, when = _integrated(study, experiment, times, tolerance)
-    plan = integration.course.plan
+    parameterised = ParameterisedModel(model, parameters, values)
+    integration, when = _integrated(parameterised, experiment, times, tolerance)
+    layout = integration.system.layout
     wanted: dict[str, np.ndarray] = {}
-    for measurement, slots in zip(plan.experiment.measurements, plan.samples):
+    for measurement, slots in zip(layout.experiment.measurements, layout.samples):
         for name in outputs_of(measurement):
-            wanted[name] = np.union1d(wanted.get(name, []), plan.fixed[slots])
+            wanted[name] = np.union1d(wanted.get(name, []), layout.fixed[slots])
     if outputs is not None or when is not None or not wanted:
         names = (
             [name for item in as_list(outputs) for name in model.resolve_outputs(item)]
@@ -93,10 +93,10 @@ def sensitivities(
     for i, (name, at) in enumerate(wanted.items()):
         jet = jets[np.searchsorted(every, at), :, i]
         check_defined(name, jet, at)
-        slopes = jet[:, 1:] * (study.nominal_in(plan.experiment) if scaled or relative else 1.0)
+        slopes = jet[:, 1:] * (parameterised.nominal_in(layout.experiment) if scaled or relative else 1.0)
         if relative:
             slopes = _divided(name, slopes, jet[:, 0], at)
-        tables[name] = pd.DataFrame(slopes, _index(model, at), study.parameters)
+        tables[name] = pd.DataFrame(slopes, _index(model, at), parameterised.parameters)
     table = pd.concat(tables, names=["output"])
     return table.droplevel(1) if model.dae.static else table
 
@@ -117,9 +117,9 @@ def _divided(name: str, slopes: np.ndarray, outputs: np.ndarray, times: np.ndarr
 
 
 def _integrated(
-    study: Study, experiment: Experiment | None, times: Any, tolerance: float | None
+    parameterised: ParameterisedModel, experiment: Experiment | None, times: Any, tolerance: float | None
 ) -> tuple[Integration, np.ndarray | None]:
-    dae = study.model.dae
+    dae = parameterised.model.dae
     when = None if times is None else checked_times(times)
     if when is not None and dae.start is None:
         raise ExperimentError("The model is static, so it has no times.")
@@ -127,13 +127,16 @@ def _integrated(
     if isinstance(experiment, Experiment):
         settled = tuple(item for item in experiment.measurements if not is_open(item))
         experiment = at_start(replace(experiment, measurements=settled))
-    bound = bind(study.model, experiment, None if when is None else float(when.max()))
+    bound = bind(parameterised.model, experiment, None if when is None else float(when.max()))
     if experiment.duration is not None:
         warn_of_late_switches(bound, dae.start)
-    integration = study.integrate(bound, tolerance)
-    plan = integration.course.plan
-    start, end = plan.fixed[[plan.start, plan.end]]
-    if when is not None and (outside := when[(when < start - plan.slack) | (when > end + plan.slack)]).size:
+    integration = parameterised.integrate(bound, tolerance)
+    layout = integration.system.layout
+    start, end = layout.fixed[[layout.start, layout.end]]
+    if (
+        when is not None
+        and (outside := when[(when < start - layout.slack) | (when > end + layout.slack)]).size
+    ):
         raise ExperimentError(
             f"t = {outside[0]:g} is outside the experiment, which runs from {start:g} to {end:g}."
         )
@@ -152,8 +155,8 @@ def checked_times(times: Any) -> np.ndarray:
 
 
 def _sample_times(integration: Integration) -> np.ndarray:
-    plan = integration.course.plan
-    return np.unique(plan.fixed[plan.sample_slots])
+    layout = integration.system.layout
+    return np.unique(layout.fixed[layout.sample_slots])
 
 
 def _index(model: Model, times: np.ndarray) -> pd.Index:

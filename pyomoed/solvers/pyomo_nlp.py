@@ -21,8 +21,8 @@ from pyomoed.errors import ModelError, listing
 from pyomoed.model.reading.expressions import Algebra, Steps, Unreadable, play, record
 from pyomoed.model.reading.inventory import check_block
 from pyomoed.model.reading.reader import scaling_factor
-from pyomoed.simulation.kernel import jacobian
-from pyomoed.simulation.runner import Call
+from pyomoed.simulation.batch_function import BufferedFunction
+from pyomoed.simulation.implicit_function import jacobian
 from pyomoed.solvers.nlp import Nlp
 
 _LONGEST_SUM = 24
@@ -51,7 +51,8 @@ class _Shape:
         outputs = [ca.densify(value), slopes, curvature]
         self._sizes = [output.nnz() for output in outputs]
         self._calls = [
-            Call(ca.Function("term", [x, constants], [o], {"cse": True}).map(count)) for o in outputs
+            BufferedFunction(ca.Function("term", [x, constants], [o], {"cse": True}).map(count))
+            for o in outputs
         ]
 
     def evaluate(self, derivative: int, x: np.ndarray) -> np.ndarray:

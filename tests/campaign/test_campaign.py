@@ -241,7 +241,7 @@ def test_ctrl_c_during_a_design_sends_nothing(tmp_path, monkeypatch):
     def interrupted(*arguments, **options):
         return replace(oed.design_experiment(*arguments, **options), status="interrupted")
 
-    monkeypatch.setattr("pyomoed.campaign.planning.planning.design_experiment", interrupted)
+    monkeypatch.setattr("pyomoed.campaign.planning.planner.design_experiment", interrupted)
     with pytest.raises(KeyboardInterrupt):
         campaign(tmp_path).run(laboratory := Counting())
     assert not laboratory.requests

@@ -11,20 +11,21 @@ SCRIPT = """
 import time
 import numpy as np, pyomo.environ as pyo, pyomoed as oed
 from blocks import ode
-from pyomoed.simulation import compiler, runner
+from pyomoed.simulation import batch_function, compiler
 from pyomoed.simulation.collocation.collocation import Accuracy, Collocation
-from pyomoed.simulation.study import Study
+from pyomoed.simulation.parameterised_model import ParameterisedModel
 
-compiler._FIRST_LOOK = runner._CALL = 0
+compiler._FIRST_LOOK = batch_function._CALL = 0
 name = '*/ #error secret'
 m = ode(lambda m, t: -m.component(name) * pyo.exp(m.x[t]) * m.x[t] ** 1.5, **{name: 0.5})
-study = Study(oed.Model(m), [m.component(name)])
-collocation = Collocation(study.course(study.plan(study.bound(oed.Experiment(duration=9)))), Accuracy(1e-9))
+parameterised = ParameterisedModel(oed.Model(m), [m.component(name)])
+layout = parameterised.layout(parameterised.bound(oed.Experiment(duration=9)))
+collocation = Collocation(parameterised.system(layout), Accuracy(1e-9))
 deadline = time.time() + float(WAIT)
-while collocation.solve(study.arguments) and time.time() < deadline:
+while collocation.solve(parameterised.arguments) and time.time() < deadline:
     if "External" in collocation.element.forward.function.class_name():
         break
-fresh = Collocation(collocation.course, Accuracy(1e-9)).solve(study.arguments)
+fresh = Collocation(collocation.system, Accuracy(1e-9)).solve(parameterised.arguments)
 print("External" in collocation.element.forward.function.class_name(), fresh.coefficients.sum().hex())
 """
 

@@ -18,9 +18,9 @@ from pyomoed.presentation import Result, Section, Table
 from pyomoed.storage.codec import storable
 
 
-@storable()
+@storable("Charter")
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Charter:
+class CampaignIdentity:
     """What must stay the same throughout a campaign. `parameters` and `models` are by the rival's name, or by ""."""
 
     id: str

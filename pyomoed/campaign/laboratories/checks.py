@@ -11,7 +11,7 @@ import pandas as pd
 
 from pyomoed.campaign.errors import CampaignError
 from pyomoed.campaign.laboratories.laboratory import Request
-from pyomoed.design.formulation.space import Space
+from pyomoed.design.formulation.space import DesignSpace
 from pyomoed.errors import DataError, listing, warn
 from pyomoed.estimation.observations.columns import Sorted
 from pyomoed.estimation.observations.dataset import Dataset
@@ -40,7 +40,9 @@ def _settings(experiment: Any) -> Iterator[tuple[str, Quantity]]:
         yield from ((f"pulse[{i}].{key}", getattr(pulse, key)) for key in ("amount", "time", "width"))
 
 
-def check_design(model: Model, space: Space, variables: pd.Series, part: int, experiment: Experiment) -> None:
+def check_design(
+    model: Model, space: DesignSpace, variables: pd.Series, part: int, experiment: Experiment
+) -> None:
     """The variables must keep their bounds and constraints, and `experiment` must be what they make of its blanks."""
     values = pd.to_numeric(variables.reindex(space.names), errors="coerce").to_numpy(dtype=float)
     slack = 1e-7 * space.width

@@ -12,7 +12,7 @@ from typing import Any
 
 from pyomoed.campaign.errors import LaboratoryError
 from pyomoed.campaign.laboratories.laboratory import Laboratory, Request
-from pyomoed.campaign.laboratories.wire import MAX_BYTES, PROTOCOL, as_line, columns_of, read_message
+from pyomoed.campaign.laboratories.protocol import MAX_BYTES, PROTOCOL, as_line, columns_of, read_message
 from pyomoed.errors import PyomoedError, whole
 from pyomoed.storage.documents import from_document
 from pyomoed.storage.files import as_path, strict_json, write_bytes

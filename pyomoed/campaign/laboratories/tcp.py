@@ -10,7 +10,7 @@ import pandas as pd
 
 from pyomoed.campaign.errors import LaboratoryError
 from pyomoed.campaign.laboratories.laboratory import Request
-from pyomoed.campaign.laboratories.wire import (
+from pyomoed.campaign.laboratories.protocol import (
     MAX_BYTES,
     PROTOCOL,
     as_line,

@@ -9,15 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomoed.campaign.online.steps import Staging
-from pyomoed.campaign.online.stretch import Probe
+from pyomoed.campaign.online.steps import StepSchedule
+from pyomoed.campaign.online.window import Probe
 from pyomoed.design.evaluation.limits import bounds_of
 from pyomoed.errors import SimulationError
 from pyomoed.identifiability.practical.orthogonal import orthogonal_magnitudes
 from pyomoed.information.criteria import Criterion
 from pyomoed.information.spectrum import Spectrum
 from pyomoed.information.weights import Weights
-from pyomoed.simulation.collocation.collocation import March
+from pyomoed.simulation.collocation.collocation import Trajectory
 from pyomoed.solvers.control import Deadline
 from pyomoed.solvers.sampling import latin_hypercube
 
@@ -29,7 +29,7 @@ _MARGIN, _PENALTY = 5e-3, 1e3  # a Limit repels from this share inside it
 _ROUNDING = 1e-2  # the share by which a coarse mesh may seem to break a bound of the block
 
 
-class Outlook(NamedTuple):
+class InputTrial(NamedTuple):
     """What one choice of inputs would bring."""
 
     values: np.ndarray
@@ -47,36 +47,36 @@ class Horizon:
 
     def __init__(
         self,
-        staging: Staging,
+        schedule: StepSchedule,
         steps: tuple[int, int],
-        solve: Callable[[np.ndarray], March],
+        solve: Callable[[np.ndarray], Trajectory],
         weights: list[Weights],
         known: np.ndarray,
         scales: np.ndarray,
         deadline: Deadline,
     ) -> None:
-        self._staging, self._solve, self._deadline = staging, solve, deadline
+        self._schedule, self._solve, self._deadline = schedule, solve, deadline
         self._known, self._scales = known, scales
         self._first, last = steps
-        self._moving = (staging.owner >= self._first) & (staging.owner < last)
-        samples = [(w, times[staging.within(times, *steps)]) for w, times in zip(weights, staging.times)]
+        self._moving = (schedule.owner >= self._first) & (schedule.owner < last)
+        samples = [(w, times[schedule.within(times, *steps)]) for w, times in zip(weights, schedule.times)]
         self._samples = [(w, times) for w, times in samples if len(times)]
-        edges = staging.edges[self._first : last + 1]
-        jumps = np.array([pulse.time for pulse in staging.bound.pulses], dtype=float)
+        edges = schedule.edges[self._first : last + 1]
+        jumps = np.array([pulse.time for pulse in schedule.bound.pulses], dtype=float)
         checks = np.linspace(edges[:-1], edges[1:], _CHECKS + 1)[1:].ravel()
-        checks = np.concatenate([checks, edges[:-1] + 2 * staging.delay, jumps])
-        self._checks, self._steps = checks[staging.within(checks, *steps)], steps
+        checks = np.concatenate([checks, edges[:-1] + 2 * schedule.delay, jumps])
+        self._checks, self._steps = checks[schedule.within(checks, *steps)], steps
 
-    def look(self, values: np.ndarray) -> tuple[Outlook, Callable[[np.ndarray], np.ndarray]]:
+    def look(self, values: np.ndarray) -> tuple[InputTrial, Callable[[np.ndarray], np.ndarray]]:
         """Also the function from the adjoint of the information to the gradient, the penalty's included."""
         self._deadline.check()
-        march = self._solve(values)
-        plan, limits = march.course.plan, []
-        for bound in bounds_of(plan):
-            times = self._checks if bound.slot is None else plan.fixed[[bound.slot]]
-            if self._staging.within(times, *self._steps).all():
+        trajectory = self._solve(values)
+        layout, limits = trajectory.system.layout, []
+        for bound in bounds_of(layout):
+            times = self._checks if bound.slot is None else layout.fixed[[bound.slot]]
+            if self._schedule.within(times, *self._steps).all():
                 limits.append((bound, times))
-        probe = Probe(march, [times for _, times in [*self._samples, *limits]])
+        probe = Probe(trajectory, [times for _, times in [*self._samples, *limits]])
         parts = [probe.rows(weights, times) for weights, times in self._samples]
         rows = np.vstack([np.zeros((0, len(self._scales))), *(part[0] for part in parts)]) * self._scales
         if not np.abs(rows).max(initial=0.0) < 1e100:
@@ -98,63 +98,63 @@ class Horizon:
                 pull(adjoint * np.outer(self._scales, self._scales))
             return probe.gradient()[: len(values)]
 
-        return Outlook(values, rows, penalty, safe), gradient
+        return InputTrial(values, rows, penalty, safe), gradient
 
-    def survey(self, planned: np.ndarray, random: np.random.Generator) -> list[Outlook]:
+    def survey(self, planned: np.ndarray, random: np.random.Generator) -> list[InputTrial]:
         """The last plan, and a grid of inputs held over the horizon. Those that cannot be simulated are left out."""
-        space = self._staging.space
-        channels, which = np.unique(self._staging.channel[self._moving], return_inverse=True)
+        space = self._schedule.space
+        channels, which = np.unique(self._schedule.channel[self._moving], return_inverse=True)
         if 3 ** len(channels) <= _GRID:
             shares = np.array(list(itertools.product((0.0, 0.5, 1.0), repeat=len(channels))))
         else:
             shares = np.clip(1.5 * latin_hypercube(_GRID, len(channels), random) - 0.25, 0, 1)
         points = np.tile(planned, (1 + len(shares), 1))
         points[1:, self._moving] = space.lower[self._moving] + space.width[self._moving] * shares[:, which]
-        return self._outlooks(points)
+        return self._trials(points)
 
-    def _outlooks(self, points: Iterable[np.ndarray]) -> list[Outlook]:
+    def _trials(self, points: Iterable[np.ndarray]) -> list[InputTrial]:
         found = []
         for point in points:
-            if (allowed := nearest_allowed(self._staging, point, self._first)) is not None:
+            if (allowed := nearest_allowed(self._schedule, point, self._first)) is not None:
                 with contextlib.suppress(SimulationError):
                     found.append(self.look(allowed)[0])
         return found
 
-    def subset(self, outlooks: list[Outlook], size: int) -> np.ndarray:
+    def subset(self, trials: list[InputTrial], size: int) -> np.ndarray:
         """The parameters with the largest orthogonal magnitudes, accumulated over the grid."""
         totals = np.zeros(len(self._scales))
-        for outlook in outlooks:
-            order, magnitudes = orthogonal_magnitudes(outlook.rows)
+        for trial in trials:
+            order, magnitudes = orthogonal_magnitudes(trial.rows)
             totals[order] += magnitudes
         return np.argsort(-totals, kind="stable")[:size]
 
-    def _loss(self, outlook: Outlook, subset: np.ndarray, criterion: Criterion) -> tuple[float, np.ndarray]:
-        block, rows = np.ix_(subset, subset), outlook.rows[:, subset]
+    def _loss(self, trial: InputTrial, subset: np.ndarray, criterion: Criterion) -> tuple[float, np.ndarray]:
+        block, rows = np.ix_(subset, subset), trial.rows[:, subset]
         matrix = self._known[block] + rows.T @ rows
         loss, slope = criterion.smooth_loss(Spectrum(matrix + np.diag(1e-12 * np.diag(matrix))), 30.0)
         adjoint = np.zeros_like(self._known)
         adjoint[block] = slope
-        return loss + outlook.penalty, adjoint
+        return loss + trial.penalty, adjoint
 
     def optimise(
-        self, outlooks: list[Outlook], subset: np.ndarray, criterion: Criterion
+        self, trials: list[InputTrial], subset: np.ndarray, criterion: Criterion
     ) -> tuple[np.ndarray | None, bool]:
         """SQP from the best outlook. Gives the best safe inputs that it met, if any, and whether it converged."""
         from scipy.optimize import minimize
 
-        space, relations = self._staging.space, self._staging.space.relations
+        space, relations = self._schedule.space, self._schedule.space.relations
 
-        def rank(outlook: Outlook) -> tuple[bool, float]:
-            return not outlook.safe, self._loss(outlook, subset, criterion)[0]
+        def rank(trial: InputTrial) -> tuple[bool, float]:
+            return not trial.safe, self._loss(trial, subset, criterion)[0]
 
         # A switch within the horizon is often best, and no local search finds it from inputs that are held.
-        now, leaders = self._staging.owner == self._first, sorted(outlooks, key=rank)[:_CROSSED]
+        now, leaders = self._schedule.owner == self._first, sorted(trials, key=rank)[:_CROSSED]
         crossed = [np.where(now, a.values, b.values) for a, b in itertools.permutations(leaders, 2)]
-        leader = min([*leaders, *self._outlooks(crossed if (self._moving & ~now).any() else ())], key=rank)
+        leader = min([*leaders, *self._trials(crossed if (self._moving & ~now).any() else ())], key=rank)
         start, best_loss, used = leader.values, rank(leader)[1], 0
         best, ceiling = start if leader.safe else None, best_loss + 10
         # Later variables have no effect here, but may have to make room in a constraint.
-        tied = (self._staging.owner >= self._first) & relations.slopes(start).any(axis=0)
+        tied = (self._schedule.owner >= self._first) & relations.slopes(start).any(axis=0)
         free = (self._moving | tied) & (space.upper > space.lower)
         if not free.any():
             return best, True
@@ -169,12 +169,12 @@ class Horizon:
             if (used := used + 1) > _MOST_EVALUATIONS:
                 raise _Enough
             try:
-                outlook, gradient = self.look(point(x))
+                trial, gradient = self.look(point(x))
             except SimulationError:
                 return 10 * ceiling, np.zeros_like(x)
-            loss, adjoint = self._loss(outlook, subset, criterion)
-            if outlook.safe and not relations.broken(outlook.values) and (best is None or loss < best_loss):
-                best, best_loss = outlook.values, loss
+            loss, adjoint = self._loss(trial, subset, criterion)
+            if trial.safe and not relations.broken(trial.values) and (best is None or loss < best_loss):
+                best, best_loss = trial.values, loss
             return 10 * loss, 10 * np.nan_to_num(gradient(adjoint) * space.width)[free]
 
         constraints = [
@@ -202,8 +202,8 @@ class Horizon:
         return best, bool(found.success)
 
 
-def nearest_allowed(staging: Staging, values: np.ndarray, step: int) -> np.ndarray | None:
+def nearest_allowed(schedule: StepSchedule, values: np.ndarray, step: int) -> np.ndarray | None:
     """Within the bounds and constraints, with the earlier steps' variables as they are."""
-    space, past = staging.space, staging.owner < step
+    space, past = schedule.space, schedule.owner < step
     lower, upper = np.where(past, values, space.lower), np.where(past, values, space.upper)
     return space.relations.project(np.clip(values, lower, upper), lower, upper, space.width)

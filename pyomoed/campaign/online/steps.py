@@ -10,8 +10,8 @@ import casadi as ca
 import numpy as np
 import pandas as pd
 
-from pyomoed.design.formulation.space import Space
-from pyomoed.design.schedule import run_sheet
+from pyomoed.design.formulation.space import DesignSpace
+from pyomoed.design.run_sheet import run_sheet
 from pyomoed.errors import ExperimentError, listing
 from pyomoed.experiment.binding import SIMULTANEOUS, bind, outputs_of, sample_times
 from pyomoed.experiment.experiment import Experiment, filled, labelled_variables
@@ -24,7 +24,7 @@ from pyomoed.model.symbols import column
 _DELAY = 100 * SIMULTANEOUS
 
 
-class Staging:
+class StepSchedule:
     """Step k runs from `edges[k]` to `edges[k + 1]`, and fixes the variables whose `owner` is k.
 
     Variables with the same `channel` are successive values of one input.
@@ -38,7 +38,7 @@ class Staging:
         self.model, self.start = model, model.dae.start
         bound: Any = bind(model, experiments[0])
         self.bound: Any = replace(bound, pulses=sorted(bound.pulses, key=lambda pulse: span(pulse.time)))
-        self.space = Space(model, [self.bound], constraints)
+        self.space = DesignSpace(model, [self.bound], constraints)
         self._steered = {
             name: profile
             for name, profile in self.bound.inputs.items()

@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pyomoed.campaign.online.stretch import Probe
+from pyomoed.campaign.online.window import Probe
 from pyomoed.errors import SimulationError
-from pyomoed.simulation.collocation.collocation import March
+from pyomoed.simulation.collocation.collocation import Trajectory
 from pyomoed.solvers.control import Deadline, Stopped
 
 SPREAD = 1.5  # the weak prior's standard deviation, in natural logarithms
@@ -68,7 +68,7 @@ class Tracked(NamedTuple):
     z: np.ndarray
     objective: float
     information: np.ndarray  # in z, of the belief and the data
-    march: March | None
+    trajectory: Trajectory | None
 
 
 class Tracker:
@@ -77,7 +77,7 @@ class Tracker:
     def __init__(
         self,
         belief: Belief,
-        solve: Callable[[np.ndarray], March],
+        solve: Callable[[np.ndarray], Trajectory],
         data: pd.DataFrame | None,
         deadline: Deadline,
     ) -> None:
@@ -95,8 +95,8 @@ class Tracker:
     def evaluate(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Weighted residuals and their slopes."""
         belief = self._belief
-        march = self._solve(belief.outward(z))
-        probe = Probe(march, [output[1] for output in self._outputs])
+        trajectory = self._solve(belief.outward(z))
+        probe = Probe(trajectory, [output[1] for output in self._outputs])
         residuals, slopes = [belief.root @ z], [belief.root]
         for name, times, values, censored, absolute, relative in self._outputs:
             jets = probe.jets([name], times)[0][:, :, 0]
@@ -108,7 +108,7 @@ class Tracker:
         if not max(np.abs(vector).max(), np.abs(matrix).max()) < 1e100:
             raise SimulationError("The residuals overflow.")
         if self.best is None or vector @ vector < self.best.objective:
-            self.best = Tracked(z.copy(), float(vector @ vector), matrix.T @ matrix, march)
+            self.best = Tracked(z.copy(), float(vector @ vector), matrix.T @ matrix, trajectory)
         return vector, matrix
 
     def update(self, last: np.ndarray, random: np.random.Generator) -> Tracked | None:

@@ -18,10 +18,10 @@ from pyomoed.estimation.observations.dataset import Dataset
 from pyomoed.estimation.problem import EstimationProblem, estimate
 from pyomoed.experiment.experiment import Experiment
 from pyomoed.identifiability.practical.selection import select_parameters
-from pyomoed.identifiability.rows import calibration_of
+from pyomoed.identifiability.sensitivity_matrix import objective_of
 from pyomoed.information.fisher import prior_matrix
 from pyomoed.model.model import Model, as_list
-from pyomoed.simulation.study import Study
+from pyomoed.simulation.parameterised_model import ParameterisedModel
 
 _MORE_STARTS = 6
 
@@ -126,8 +126,10 @@ class Subject:
         prior = options.get("prior")
         if not datasets:
             deviations = {name: pair[1] for name, pair in prior.items()} if isinstance(prior, dict) else prior
-            return pd.DataFrame(prior_matrix(deviations or None, Study(self.model, names)), names, names)
-        calibration = calibration_of(
+            return pd.DataFrame(
+                prior_matrix(deviations or None, ParameterisedModel(self.model, names)), names, names
+            )
+        objective = objective_of(
             self.model,
             datasets,
             names,
@@ -136,9 +138,9 @@ class Subject:
             prior=prior,
             variance=options.get("variance", "auto"),
         )
-        start, target = calibration.unknowns.start, calibration.first_target()
-        local = calibration.at(start, target, calibration.predict(start, verified=True))
-        rows = calibration.at(start, calibration.reweighted(local, target), local.predicted).A
+        start, target = objective.unknowns.start, objective.first_target()
+        local = objective.at(start, target, objective.predict(start, verified=True))
+        rows = objective.at(start, objective.reweighted(local, target), local.predicted).A
         return pd.DataFrame(rows.T @ rows, names, names)
 
     def check(self, dataset: Dataset) -> None:

@@ -13,10 +13,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomoed.design.evaluation.evaluator import Arrangement, Evaluation
-from pyomoed.design.formulation.setting import Setting
-from pyomoed.simulation.collocation.collocation import Accuracy, Collocation, March, Reading
-from pyomoed.simulation.course import Course
-from pyomoed.simulation.plan import Plan
+from pyomoed.design.formulation.compiled_problem import CompiledProblem
+from pyomoed.simulation.collocation.collocation import Accuracy, Collocation, Interpolation, Trajectory
+from pyomoed.simulation.layout import ExperimentLayout
+from pyomoed.simulation.system import System
 
 # A sample kept above its detection limit stays this share clear of it.
 DETECTION_MARGIN = 1e-3
@@ -41,7 +41,7 @@ class Bound(NamedTuple):
         return (max(abs(self.level), 1e-3 * largest) if self.level else max(largest, least)) or 1.0
 
 
-def bounds_of(plan: Plan) -> list[Bound]:
+def bounds_of(layout: ExperimentLayout) -> list[Bound]:
     def sides(
         name: str, lower: float | None, upper: float | None, slot: int | None, origin: str
     ) -> list[Bound]:
@@ -52,10 +52,10 @@ def bounds_of(plan: Plan) -> list[Bound]:
             if level is not None and np.isfinite(level)
         ]
 
-    dae = plan.dae
+    dae = layout.dae
     found = [
         b
-        for x, slot in zip(plan.experiment.limits, plan.limit_times)
+        for x, slot in zip(layout.experiment.limits, layout.limit_times)
         for b in sides(x.output, x.lower, x.upper, slot, "the Limit")
     ]
     found += [
@@ -68,37 +68,39 @@ def bounds_of(plan: Plan) -> list[Bound]:
 
 
 def excesses(
-    course: Course, path: np.ndarray, at: Callable[[int], np.ndarray], widths: np.ndarray
+    system: System, path: np.ndarray, at: Callable[[int], np.ndarray], widths: np.ndarray
 ) -> list[tuple[Bound, np.ndarray, float]]:
     """Each bound with its relative excess at the points of `path`, or at its own time, and its scale."""
-    bounds = bounds_of(course.plan)
+    bounds = bounds_of(system.layout)
     names = list(dict.fromkeys(bound.output for bound in bounds))
     if not names:
         return []
-    table = dict(zip(names, course.observe(names, path, widths).output[:, 0].T))
+    table = dict(zip(names, system.observe(names, path, widths).output[:, 0].T))
     # A state that is absent stays at the rounding error of the others, on either side of zero.
-    noise = 1e-9 * float(np.abs(path[:, 0, 1 : 1 + len(course.dae.states)]).max(initial=0.0))
+    noise = 1e-9 * float(np.abs(path[:, 0, 1 : 1 + len(system.dae.states)]).max(initial=0.0))
     found = []
     for bound in bounds:
         outputs = np.nan_to_num(table[bound.output], nan=bound.level, posinf=1e300, neginf=-1e300)
         scale = bound.scale(outputs, noise * (bound.origin != "the Limit"))
         if bound.slot is not None:
-            outputs = course.observe([bound.output], at(bound.slot), widths).output[:, 0, 0]
+            outputs = system.observe([bound.output], at(bound.slot), widths).output[:, 0, 0]
         found.append((bound, bound.sign * (outputs - bound.level) / scale, scale))
     return found
 
 
-def march_excesses(
-    march: March, each: int
+def trajectory_excesses(
+    trajectory: Trajectory, each: int
 ) -> tuple[list[tuple[Bound, np.ndarray, float]], np.ndarray, np.ndarray]:
     """`excesses` on a march, with the phase and share of each point."""
-    path = march.survey(each)
-    found = excesses(march.course, path.points, lambda slot: _at_slots(march, [slot]).points, march.widths)
+    path = trajectory.survey(each)
+    found = excesses(
+        trajectory.system, path.points, lambda slot: _at_slots(trajectory, [slot]).points, trajectory.widths
+    )
     return found, path.phases, path.shares
 
 
-def _at_slots(march: March, slots: list[int], phases: np.ndarray | None = None) -> Reading:
-    return march.at(march.outset.numbers[:, slots].T[:, :, None], phases)
+def _at_slots(trajectory: Trajectory, slots: list[int], phases: np.ndarray | None = None) -> Interpolation:
+    return trajectory.at(trajectory.initial_state.numbers[:, slots].T[:, :, None], phases)
 
 
 @dataclass
@@ -112,8 +114,8 @@ class _Watch:
 class Limits:
     """The constraints imposed so far, by (case, experiment)."""
 
-    def __init__(self, setting: Setting, accuracy: Accuracy) -> None:
-        self._setting, self._accuracy = setting, accuracy
+    def __init__(self, problem: CompiledProblem, accuracy: Accuracy) -> None:
+        self._problem, self._accuracy = problem, accuracy
         self.watches: dict[tuple[int, int], dict[Bound, _Watch]] = {}
         self._collocations: dict[tuple[int, int], Collocation] = {}
 
@@ -126,17 +128,17 @@ class Limits:
     def review(self, evaluation: Evaluation, tolerance: float, each: int) -> tuple[float, str]:
         """The worst relative excess and its bound. Points where it passes `tolerance` are watched from now on."""
         worst = (0.0, "")
-        for c in self._setting.goal.limit_cases:
+        for c in self._problem.goal.limit_scenarios:
             for e, sampled in enumerate(evaluation.sampled[c]):
-                found, phases, shares = march_excesses(sampled.march, each)
+                found, phases, shares = trajectory_excesses(sampled.trajectory, each)
                 for bound, excess, scale in found:
                     worst = max(worst, (float(excess.max()), str(bound)))
                     if excess.max() > tolerance or (
-                        bound.origin == "the Limit" and len(self._setting.goal.limit_cases) == 1
+                        bound.origin == "the Limit" and len(self._problem.goal.limit_scenarios) == 1
                     ):
                         watches = self.watches.setdefault((c, e), {})
                         if bound not in watches:
-                            watches[bound] = _first_watch(bound, scale, sampled.march)
+                            watches[bound] = _first_watch(bound, scale, sampled.trajectory)
                         if bound.slot is None:
                             _watch_peaks(watches[bound], excess, tolerance, phases, shares)
         return worst
@@ -144,10 +146,10 @@ class Limits:
     def hold_detection(self, evaluation: Evaluation, held: list[list[Arrangement]]) -> bool:
         """Keep samples on their side of the detection limit: the nearest few, and any that have crossed it."""
         crossed = False
-        for c, (case, row) in enumerate(zip(self._setting.goal.cases, evaluation.sampled)):
+        for c, (scenario, row) in enumerate(zip(self._problem.goal.scenarios, evaluation.sampled)):
             for e, sampled in enumerate(row):
-                plan = sampled.march.course.plan
-                for m, weights in enumerate(self._setting.weights(case)[e]):
+                layout = sampled.trajectory.system.layout
+                for m, weights in enumerate(self._problem.weights(scenario)[e]):
                     for o in np.flatnonzero(np.isfinite(weights.limits)):
                         limit, outputs = weights.limits[o], sampled.jets[m][:, 0, o]
                         scale = abs(limit) or weights.noise[o, 0] or 1.0
@@ -159,9 +161,9 @@ class Limits:
                         crossed |= bool((distance < 0).any())
                         for i in {*near, *np.flatnonzero(distance < 0)}:
                             bound = Bound(
-                                weights.names[o], signs[i], limit, plan.samples[m][i], "detection of"
+                                weights.names[o], signs[i], limit, layout.samples[m][i], "detection of"
                             )
-                            margin = DETECTION_MARGIN if plan.moves.any() and distance[i] != 0 else 0.0
+                            margin = DETECTION_MARGIN if layout.moves.any() and distance[i] != 0 else 0.0
                             self.watches.setdefault((c, e), {}).setdefault(
                                 bound, _Watch(scale, relax=-margin)
                             )
@@ -178,26 +180,28 @@ class Limits:
         """Jets of the constraints g <= 0, with a row for each: the value, then its gradient."""
         found = [np.zeros((0, 1 + len(values)))]
         for (c, e), watches in self.watches.items():
-            case = self._setting.goal.cases[c]
+            scenario = self._problem.goal.scenarios[c]
             if (c, e) not in self._collocations:
-                course = self._setting.courses(case, by_design=True)[e]
-                self._collocations[c, e] = Collocation(course, self._accuracy, judge_tangents=False)
-            march = self._collocations[c, e].solve(
-                np.concatenate([values, case.arguments]), held[c][e].timeline if held else None
+                system = self._problem.systems(scenario, by_design=True)[e]
+                self._collocations[c, e] = Collocation(system, self._accuracy, check_tangents=False)
+            trajectory = self._collocations[c, e].solve(
+                np.concatenate([values, scenario.arguments]), held[c][e].timeline if held else None
             )
-            plan = march.course.plan
+            layout = trajectory.system.layout
             for bound, watch in watches.items():
                 if bound.slot is None:
-                    reading = march.within(watch.phases, watch.shares)
+                    interpolation = trajectory.within(watch.phases, watch.shares)
                 else:
                     tied = held and bound.origin == "detection of"
                     phases = (
-                        held[c][e].phases[np.searchsorted(plan.sample_slots, [bound.slot])]
+                        held[c][e].phases[np.searchsorted(layout.sample_slots, [bound.slot])]
                         if held and tied
                         else None
                     )
-                    reading = _at_slots(march, [bound.slot], phases)
-                jets = march.course.observe([bound.output], reading.points, march.widths).output[:, :, 0]
+                    interpolation = _at_slots(trajectory, [bound.slot], phases)
+                jets = trajectory.system.observe(
+                    [bound.output], interpolation.points, trajectory.widths
+                ).output[:, :, 0]
                 jets[:, 0] -= bound.level
                 jets *= bound.sign / watch.scale
                 jets[:, 0] -= watch.relax
@@ -205,11 +209,11 @@ class Limits:
         return np.concatenate(found)
 
 
-def _first_watch(bound: Bound, scale: float, march: March) -> _Watch:
-    count = len(march.outset.phases)
+def _first_watch(bound: Bound, scale: float, trajectory: Trajectory) -> _Watch:
+    count = len(trajectory.initial_state.phases)
     if bound.slot is not None:
         return _Watch(scale)
-    shares = np.linspace(0, 1, 1 if march.course.dae.static else max(2, 24 // count + 1))
+    shares = np.linspace(0, 1, 1 if trajectory.system.dae.static else max(2, 24 // count + 1))
     return _Watch(scale, np.repeat(np.arange(count), len(shares)), np.tile(shares, count))
 
 

@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 
 from pyomoed.design.evaluation.scoring import Scorer, Scores
+from pyomoed.design.formulation.compiled_problem import CompiledProblem
 from pyomoed.design.formulation.goal import Goal
-from pyomoed.design.formulation.setting import Setting
-from pyomoed.design.formulation.space import Point
+from pyomoed.design.formulation.space import DesignPoint
 from pyomoed.errors import ExperimentError, SimulationError, SingularInformationError
 from pyomoed.experiment.experiment import Experiment
 from pyomoed.experiment.variables import evaluate
@@ -56,7 +56,7 @@ class Duration(Objective):
     name = meaning = "duration"
 
     def evaluate(self, scorer: Scorer, scores: Scores) -> tuple[np.ndarray, np.ndarray]:
-        space = scorer.setting.space
+        space = scorer.problem.space
         known = dict(zip(space.variables, scores.population.values.T))
         total = sum(
             (evaluate(t.duration or 0.0, known) for t in space.templates), np.zeros(scores.population.size)
@@ -67,21 +67,21 @@ class Duration(Objective):
 class Trial:
     """A design as a user's objective sees it. Each attribute is worked out when it is first used."""
 
-    def __init__(self, setting: Setting, point: Point, totals: np.ndarray, cost: float) -> None:
-        self._setting, self._point, self._totals, self.cost = setting, point, totals, cost
+    def __init__(self, problem: CompiledProblem, point: DesignPoint, totals: np.ndarray, cost: float) -> None:
+        self._problem, self._point, self._totals, self.cost = problem, point, totals, cost
 
     @property
     def model(self) -> Model:
-        return self._setting.goal.cases[0].study.model
+        return self._problem.goal.scenarios[0].parameterised.model
 
     @property
     def values(self) -> dict[str, float]:
         """The `values` of the design call."""
-        return dict(self._setting.goal.cases[0].study.values)
+        return dict(self._problem.goal.scenarios[0].parameterised.values)
 
     @cached_property
     def experiments(self) -> list[Experiment]:
-        return self._setting.space.fill(self._point)
+        return self._problem.space.fill(self._point)
 
     @property
     def experiment(self) -> Experiment:
@@ -89,11 +89,11 @@ class Trial:
 
     @cached_property
     def variables(self) -> pd.Series:
-        return self._setting.space.series(self._point)
+        return self._problem.space.series(self._point)
 
     @cached_property
     def information(self) -> Information:
-        return self._setting.goal.information(self._totals, self._setting.plans[0].experiment)
+        return self._problem.goal.information(self._totals, self._problem.layouts[0].experiment)
 
 
 class Minimise(Objective):
@@ -121,7 +121,7 @@ class Minimise(Objective):
             try:
                 value = self.function(
                     Trial(
-                        scorer.setting,
+                        scorer.problem,
                         scores.population.point(int(row)),
                         scores.totals[row],
                         float(scores.cost[row]),

@@ -10,67 +10,69 @@ import casadi as ca
 import numpy as np
 
 from pyomoed.design.evaluation.evaluator import Arrangement
-from pyomoed.design.formulation.setting import Setting
+from pyomoed.design.formulation.compiled_problem import CompiledProblem
 from pyomoed.experiment.binding import outputs_of
 from pyomoed.model.symbols import column
-from pyomoed.simulation.course import Course
+from pyomoed.simulation.system import System
 
 # A sample that has to precede a jump does so by this share of the duration.
 _LEAD = 1e-6
 
 
-def ordered_pairs(course: Course, held: Arrangement) -> list[tuple[int, int, float]]:
+def ordered_pairs(system: System, held: Arrangement) -> list[tuple[int, int, float]]:
     """(earlier slot, later slot, gap) for every pair whose order the design could change."""
-    plan, table = course.plan, held.timeline.table
-    lead = _LEAD * plan.longest
-    gap = lead if _can_jump(course) else 0.0
+    layout, table = system.layout, held.timeline.table
+    lead = _LEAD * layout.longest
+    gap = lead if _can_jump(system) else 0.0
     pairs = [(begin, end, 0.0) for begin, end in table[:, :2].tolist()] if len(table) > 1 else []
-    counted = np.zeros(len(plan.sample_slots), dtype=bool)
-    for rows, taken, open_ended in zip(plan.sample_rows, held.taken, plan.open_ended):
+    counted = np.zeros(len(layout.sample_slots), dtype=bool)
+    for rows, taken, open_ended in zip(layout.sample_rows, held.taken, layout.open_ended):
         counted[rows[taken]] = True
         if open_ended and taken.any():
-            slots = plan.sample_slots[rows]
-            pairs += [(slots[taken][-1], plan.end, 0.0)] + [
-                (plan.end, slot, lead) for slot in slots[~taken][:1]
+            slots = layout.sample_slots[rows]
+            pairs += [(slots[taken][-1], layout.end, 0.0)] + [
+                (layout.end, slot, lead) for slot in slots[~taken][:1]
             ]
-    fixed = plan.fixed[plan.sample_slots]
-    still = ~plan.depends[plan.sample_slots].any(axis=1)
+    fixed = layout.fixed[layout.sample_slots]
+    still = ~layout.depends[layout.sample_slots].any(axis=1)
     for k, (begin, end) in enumerate(table[:, :2].tolist()):
         inside = counted & (held.phases == k)
-        slots = plan.sample_slots[inside & still][np.argsort(fixed[inside & still])].tolist()
-        moving = plan.sample_slots[inside & ~still].tolist()
+        slots = layout.sample_slots[inside & still][np.argsort(fixed[inside & still])].tolist()
+        moving = layout.sample_slots[inside & ~still].tolist()
         if k > 0:
             pairs += [(begin, slot, 0.0) for slot in [*slots[:1], *moving]]
         if k < len(table) - 1:
-            pairs += [(slot, end, gap if end != plan.end else lead) for slot in [*slots[-1:], *moving]]
+            pairs += [(slot, end, gap if end != layout.end else lead) for slot in [*slots[-1:], *moving]]
     return list(
         dict.fromkeys(
-            (a, b, g) for a, b, g in pairs if not plan.coincide(a, b) and (plan.moves[a] or plan.moves[b])
+            (a, b, g)
+            for a, b, g in pairs
+            if not layout.coincide(a, b) and (layout.moves[a] or layout.moves[b])
         )
     )
 
 
-def _can_jump(course: Course) -> bool:
+def _can_jump(system: System) -> bool:
     """Whether a measured output can differ between just before and just after an event."""
-    dae, plan = course.dae, course.plan
-    names = [name for measurement in plan.experiment.measurements for name in outputs_of(measurement)]
+    dae, layout = system.dae, system.layout
+    names = [name for measurement in layout.experiment.measurements for name in outputs_of(measurement)]
     outputs = column(dae.measurable[name] for name in names)
     sudden = ca.vertcat(dae.symbols.inputs, dae.symbols.algebraics, dae.symbols.clock)
-    return bool(course.dynamics.shape.jumping) or ca.depends_on(outputs, sudden)
+    return bool(system.dynamics.shape.jumping) or ca.depends_on(outputs, sudden)
 
 
 class StaticRows:
     """The rows g <= 0 that need no simulation: the relations among the variables, then the held order."""
 
-    def __init__(self, setting: Setting, held: list[list[Arrangement]] | None) -> None:
-        self._space = space = setting.space
+    def __init__(self, problem: CompiledProblem, held: list[list[Arrangement]] | None) -> None:
+        self._space = space = problem.space
         symbols, rows = space.relations.symbols, [space.relations.rows]
-        for case, arrangements in zip(setting.goal.cases, held or ()):
-            for course, arrangement in zip(setting.courses(case), arrangements):
-                pairs = ordered_pairs(course, arrangement)
-                if pairs and (case is setting.goal.cases[0] or course.dae.breakpoints.numel()):
-                    slots = course.plan.symbolic(ca.vertcat(symbols, case.arguments))
-                    rows += [(slots[a] + gap - slots[b]) / course.plan.longest for a, b, gap in pairs]
+        for scenario, arrangements in zip(problem.goal.scenarios, held or ()):
+            for system, arrangement in zip(problem.systems(scenario), arrangements):
+                pairs = ordered_pairs(system, arrangement)
+                if pairs and (scenario is problem.goal.scenarios[0] or system.dae.breakpoints.numel()):
+                    slots = system.layout.symbolic(ca.vertcat(symbols, scenario.arguments))
+                    rows += [(slots[a] + gap - slots[b]) / system.layout.longest for a, b, gap in pairs]
         stacked = column(rows)
         self.count = stacked.numel()
         self._function = (

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 
 from pyomoed.design.evaluation.limits import Bound, bounds_of, excesses
-from pyomoed.design.formulation.goal import Case, Goal, Observed
-from pyomoed.design.formulation.setting import courses_of
+from pyomoed.design.formulation.compiled_problem import systems_of
+from pyomoed.design.formulation.goal import Goal, Observed, Scenario
 from pyomoed.errors import SimulationError
 from pyomoed.experiment.experiment import Experiment
 from pyomoed.information.fisher import sample_jets
 from pyomoed.information.weights import Weights
-from pyomoed.simulation.course import Course
 from pyomoed.simulation.integration.integration import Integration
+from pyomoed.simulation.system import System
 from pyomoed.solvers.executors import workers
 
 AGREEMENT = 1e-4  # of the losses by collocation and by integration
@@ -44,41 +44,44 @@ class _Check:
 
     def __init__(self, goal: Goal, experiments: Sequence[Experiment], limits: bool) -> None:
         self._goal, self._experiments, self._limits = goal, experiments, limits
-        self._courses: dict[int, list[Course]] = {}
+        self._systems: dict[int, list[System]] = {}
 
-    def in_case(self, number: int) -> tuple[list, tuple[float, str]]:
+    def in_scenario(self, number: int) -> tuple[list, tuple[float, str]]:
         """The jets of each measurement, and the worst breach of a limit."""
-        case, breaches = self._goal.cases[number], [(0.0, "")]
-        if id(case.study) not in self._courses:
-            self._courses[id(case.study)] = courses_of(case.study, self._experiments)
+        scenario, breaches = self._goal.scenarios[number], [(0.0, "")]
+        if id(scenario.parameterised) not in self._systems:
+            self._systems[id(scenario.parameterised)] = systems_of(scenario.parameterised, self._experiments)
         try:
-            integrations = [Integration(course, case.arguments) for course in self._courses[id(case.study)]]
-            for integration in integrations if self._limits and number in self._goal.limit_cases else ():
+            integrations = [
+                Integration(system, scenario.arguments)
+                for system in self._systems[id(scenario.parameterised)]
+            ]
+            for integration in integrations if self._limits and number in self._goal.limit_scenarios else ():
                 breaches += [(float(excess.max()), str(bound)) for bound, excess, _ in surveyed(integration)]
             return [part for integration in integrations for part in sample_jets(integration)], max(breaches)
         except SimulationError as error:
-            raise SimulationError(f"{case.label}{error}") from None
+            raise SimulationError(f"{scenario.label}{error}") from None
 
 
-def _steepness(case: Case, weights: Weights, jets: np.ndarray) -> float:
+def _steepness(scenario: Scenario, weights: Weights, jets: np.ndarray) -> float:
     largest = np.abs(jets).max(axis=0)
-    scaled = largest[1:] * np.abs(case.arguments[: len(largest) - 1, None])
+    scaled = largest[1:] * np.abs(scenario.arguments[: len(largest) - 1, None])
     return float((scaled / (largest[0] + 10 * weights.noise[:, 0] + 1e-300)).max(initial=0.0))
 
 
 def verify(
     goal: Goal, experiments: Sequence[Experiment], *, limits: bool = True, executor: Any = None
 ) -> Verified:
-    count = len(goal.cases)
+    count = len(goal.scenarios)
     with workers(_Check(goal, experiments, limits), executor if count > 1 else None) as pool:
-        found, breaches = zip(*pool.map(_Check.in_case, range(count)))
+        found, breaches = zip(*pool.map(_Check.in_scenario, range(count)))
     totals = np.zeros(goal.size)
     for parts in zip(*found):
         observed = [Observed(weights, jets, *weights.seen(jets[:, 0])) for weights, _, jets in parts]
         totals += goal.atoms(observed)[0].sum(axis=0)
     value, loss = goal.score(totals)
     excess, breach = max(breaches)
-    steepness = max((_steepness(goal.cases[0], *part[::2]) for part in found[0]), default=0.0)
+    steepness = max((_steepness(goal.scenarios[0], *part[::2]) for part in found[0]), default=0.0)
     return Verified(list(experiments), totals, float(value), float(loss), excess, breach, steepness)
 
 
@@ -87,17 +90,17 @@ def surveyed(integration: Integration, count: int = 1000) -> list[tuple[Bound, n
 
     The same run of the integrator passes the samples and keeps them, so this goes first.
     """
-    course, numbers = integration.course, integration.outset.numbers[0]
-    plan, edges = course.plan, integration.outset.phases[:, 0, :2]
-    if not bounds_of(plan):
+    system, numbers = integration.system, integration.initial_state.numbers[0]
+    layout, edges = system.layout, integration.initial_state.phases[:, 0, :2]
+    if not bounds_of(layout):
         return []
-    wanted = numbers[[*plan.sample_slots, *(slot for slot in plan.limit_times if slot is not None)]]
-    wanted = np.minimum(wanted, numbers[plan.end]) if any(plan.open_ended) else wanted
-    shares = np.linspace(0, 1, 1 if course.dae.static else max(3, count // len(edges) + 1))
+    wanted = numbers[[*layout.sample_slots, *(slot for slot in layout.limit_times if slot is not None)]]
+    wanted = np.minimum(wanted, numbers[layout.end]) if any(layout.open_ended) else wanted
+    shares = np.linspace(0, 1, 1 if system.dae.static else max(3, count // len(edges) + 1))
     grid = np.unique(edges[:, :1] + np.diff(edges) * shares)
     times = np.concatenate([edges[1:, 0], grid, wanted])
     before = np.zeros(len(times), dtype=bool)
     # An input's first piece never acts if it switches at the very start.
-    before[: len(edges) - 1] = edges[1:, 0] > edges[0, 0] + 3 * plan.slack
+    before[: len(edges) - 1] = edges[1:, 0] > edges[0, 0] + 3 * layout.slack
     path = integration.points(times, before, keep=True)
-    return excesses(course, path, lambda slot: integration.points(numbers[[slot]]), integration.widths)
+    return excesses(system, path, lambda slot: integration.points(numbers[[slot]]), integration.widths)

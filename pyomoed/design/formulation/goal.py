@@ -18,13 +18,13 @@ from pyomoed.information.fisher import as_information, scaling
 from pyomoed.information.information import Information
 from pyomoed.information.spectrum import Spectrum
 from pyomoed.information.weights import Weights
-from pyomoed.simulation.study import Study
+from pyomoed.simulation.parameterised_model import ParameterisedModel
 
 
-class Case(NamedTuple):
+class Scenario(NamedTuple):
     """A model at one set of parameter values."""
 
-    study: Study
+    parameterised: ParameterisedModel
     arguments: np.ndarray
     label: str = ""
 
@@ -45,8 +45,8 @@ PullBack = Callable[[np.ndarray, np.ndarray], list[np.ndarray]]
 class Goal:
     name: str
     meaning: str
-    cases: list[Case]
-    limit_cases: list[int]  # those in which the limits must hold
+    scenarios: list[Scenario]
+    limit_scenarios: list[int]  # those in which the limits must hold
     size: int  # of an atom
     has_gradient = True
     has_algebraic_form = False
@@ -84,12 +84,17 @@ class InformationGoal(Goal):
     """A criterion of the FIM. With several cases, a subclass says how their losses combine."""
 
     def __init__(
-        self, criterion: Criterion, cases: list[Case], prior: np.ndarray, scales: np.ndarray, scaled: bool
+        self,
+        criterion: Criterion,
+        scenarios: list[Scenario],
+        prior: np.ndarray,
+        scales: np.ndarray,
+        scaled: bool,
     ) -> None:
         """`scales` multiplies the sensitivities, with a row for each case."""
-        self.criterion, self.cases, self.prior, self.scales, self.scaled = (
+        self.criterion, self.scenarios, self.prior, self.scales, self.scaled = (
             criterion,
-            cases,
+            scenarios,
             prior,
             scales,
             scaled,
@@ -98,9 +103,9 @@ class InformationGoal(Goal):
         self.has_gradient, self.is_convex = criterion.has_gradient, criterion.curvature is not None
         self.has_algebraic_form = type(criterion).algebraic_loss is not Criterion.algebraic_loss
         scales = np.ones_like(scales) if criterion.unscaled else scales
-        self.limit_cases = [0]
+        self.limit_scenarios = [0]
         self.count = len(prior)
-        self.size = len(cases) * self.count**2
+        self.size = len(scenarios) * self.count**2
         self.factors = scales[:, :, None] * scales[:, None, :]
 
     def atoms(self, observed: Sequence[Observed]) -> tuple[np.ndarray, PullBack]:
@@ -122,21 +127,32 @@ class InformationGoal(Goal):
 
     @staticmethod
     def local(
-        study: Study, experiment: Experiment, criterion: Any, prior: np.ndarray, scaled: bool
+        parameterised: ParameterisedModel,
+        experiment: Experiment,
+        criterion: Any,
+        prior: np.ndarray,
+        scaled: bool,
     ) -> InformationGoal:
         """At the study's nominal values."""
-        nominal = study.nominal_in(study.bound(experiment))
-        scales = scaling(study.parameters, nominal) if scaled else np.ones(len(nominal))
-        chosen = criterion_named(criterion).for_parameters(study.parameters)
-        return InformationGoal(chosen, [Case(study, study.arguments)], prior, scales[None], scaled)
+        nominal = parameterised.nominal_in(parameterised.bound(experiment))
+        scales = scaling(parameterised.parameters, nominal) if scaled else np.ones(len(nominal))
+        chosen = criterion_named(criterion).for_parameters(parameterised.parameters)
+        return InformationGoal(
+            chosen, [Scenario(parameterised, parameterised.arguments)], prior, scales[None], scaled
+        )
 
     def with_criterion(self, criterion: Any) -> InformationGoal:
-        chosen = criterion_named(criterion).for_parameters(self.cases[0].study.parameters)
-        return InformationGoal(chosen, self.cases, self.prior, self.scales, self.scaled)
+        chosen = criterion_named(criterion).for_parameters(self.scenarios[0].parameterised.parameters)
+        return InformationGoal(chosen, self.scenarios, self.prior, self.scales, self.scaled)
 
     def information(self, totals: np.ndarray, experiment: Experiment) -> Information:
-        study, measured = self.cases[0].study, totals[: self.count**2].reshape(self.prior.shape)
-        return as_information(study, self.prior + measured, study.nominal_in(experiment), self.scaled)
+        parameterised, measured = (
+            self.scenarios[0].parameterised,
+            totals[: self.count**2].reshape(self.prior.shape),
+        )
+        return as_information(
+            parameterised, self.prior + measured, parameterised.nominal_in(experiment), self.scaled
+        )
 
     def scaling_slopes(self, totals: np.ndarray, adjoint: np.ndarray) -> np.ndarray:
         """What each case's parameters add to a gradient through scaled=True."""

@@ -12,7 +12,7 @@ import numpy as np
 from pyomoed.errors import ExperimentError
 from pyomoed.experiment.variables import Relation, Variable, evaluate
 from pyomoed.model.symbols import column
-from pyomoed.simulation.runner import Runner
+from pyomoed.simulation.batch_function import BatchFunction
 
 FEASIBLE = 1e-8
 
@@ -56,20 +56,22 @@ class Relations:
         self.rows = rows / np.where(size > 0, size, 1.0) if len(relations) else rows
 
     @cached_property
-    def _runners(self) -> list[Runner]:
+    def _batch_functions(self) -> list[BatchFunction]:
         slopes = ca.densify(ca.jacobian(self.rows, self.symbols).T)
-        return [Runner(ca.Function("rows", [self.symbols], [output])) for output in (self.rows, slopes)]
+        return [
+            BatchFunction(ca.Function("rows", [self.symbols], [output])) for output in (self.rows, slopes)
+        ]
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in self.__dict__.items() if key != "_runners"}
+        return {key: value for key, value in self.__dict__.items() if key != "_batch_functions"}
 
     def values(self, points: np.ndarray) -> np.ndarray:
-        return self._runners[0](len(points), points)[0] if self.items else np.zeros((len(points), 0))
+        return self._batch_functions[0](len(points), points)[0] if self.items else np.zeros((len(points), 0))
 
     def slopes(self, point: np.ndarray) -> np.ndarray:
         if not self.items:
             return np.zeros((0, len(point)))
-        return self._runners[1](1, point[None])[0].reshape(len(self.items), len(point))
+        return self._batch_functions[1](1, point[None])[0].reshape(len(self.items), len(point))
 
     def excess(self, points: np.ndarray) -> np.ndarray:
         """By how much each row of points breaks each relation."""

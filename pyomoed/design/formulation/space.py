@@ -23,7 +23,7 @@ from pyomoed.model.model import Model
 
 
 @dataclass(frozen=True, eq=False)
-class Point:
+class DesignPoint:
     """One design: the numeric variables, the samples at each time of each grid, and each switch's option."""
 
     values: np.ndarray
@@ -49,7 +49,7 @@ class Entry(NamedTuple):
     option: int
 
 
-class Space:
+class DesignSpace:
     """The blanks of some experiments. Free sample times become variables like any other."""
 
     def __init__(
@@ -91,7 +91,7 @@ class Space:
         self.stepped = np.array([variable.levels is not None for variable in self.variables], dtype=bool)
         self.relations = Relations(relations, self.variables)
 
-    def constrained(self, relation: Any) -> Space:
+    def constrained(self, relation: Any) -> DesignSpace:
         other = copy.copy(self)
         other.relations = Relations([*self.relations.items, *checked_constraints(relation)], self.variables)
         return other
@@ -234,12 +234,12 @@ class Space:
         found = self.relations.project(values, *self.box(values), self.width)
         return None if found is None or self.in_avoided_periods(found[None])[0] else found
 
-    def multiplicity(self, entry: Entry, point: Point) -> Any:
+    def multiplicity(self, entry: Entry, point: DesignPoint) -> Any:
         """How often each of an entry's candidate samples is taken."""
         chosen = entry.switch is None or point.options[entry.switch] == entry.option
         return chosen * (1 if entry.grid is None else point.counts[entry.grid])
 
-    def fill(self, point: Point) -> list[Experiment]:
+    def fill(self, point: DesignPoint) -> list[Experiment]:
         """The experiments of a design."""
         numbers = dict(zip(self.variables, point.values.tolist()))
         measurements: list[list[Measurement]] = [[] for _ in self.templates]
@@ -256,7 +256,7 @@ class Space:
             filled(replace(t, measurements=items), numbers) for t, items in zip(self.templates, measurements)
         ]
 
-    def series(self, point: Point) -> pd.Series:
+    def series(self, point: DesignPoint) -> pd.Series:
         """The design's variables by name. A switch gives the chosen output, or whether the measurement is used."""
         values = point.values.copy()
         for free in self._free_times.values():

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from pyomoed.design.evaluation.scoring import Solved
-from pyomoed.design.formulation.space import Space
+from pyomoed.design.formulation.space import DesignSpace
 from pyomoed.experiment.measurements import Samples
 from pyomoed.experiment.variables import span
 
@@ -55,10 +55,10 @@ class Candidates:
     """For each entry its atoms, as one row where it is not on a grid, and the cost of one of each."""
 
     def __init__(self, solved: Solved) -> None:
-        setting = solved.setting
-        self.space: Space = setting.space
-        self.goal, self.grids = setting.goal, [Grid(samples) for samples in setting.space.grids]
-        self.budget = np.inf if setting.budget is None else setting.budget * (1 + 1e-12)
+        problem = solved.problem
+        self.space: DesignSpace = problem.space
+        self.goal, self.grids = problem.goal, [Grid(samples) for samples in problem.space.grids]
+        self.budget = np.inf if problem.budget is None else problem.budget * (1 + 1e-12)
         self.atoms: list[np.ndarray] = []
         self.unit_costs: list[float] = []
         for index, entry in enumerate(self.space.entries):

@@ -11,10 +11,10 @@ import pandas as pd
 
 from pyomoed.design.evaluation.scoring import Scorer
 from pyomoed.design.evaluation.verification import AGREEMENT, verify
-from pyomoed.design.formulation.setting import Setting
-from pyomoed.design.formulation.space import Point
+from pyomoed.design.formulation.compiled_problem import CompiledProblem
+from pyomoed.design.formulation.space import DesignPoint
 from pyomoed.design.methods.candidates import Candidates
-from pyomoed.design.methods.options import Options, Outcome
+from pyomoed.design.methods.options import MethodResult, Options
 from pyomoed.design.methods.relaxation import Relaxed, relax
 from pyomoed.errors import ExperimentError, SolverError, listing
 from pyomoed.solvers.control import Deadline
@@ -251,8 +251,8 @@ class Exchange:
 
 
 def best_plan(
-    scorer: Scorer, values: np.ndarray, options: Options, start: Point | None = None
-) -> tuple[Point, Found, Relaxed | None, int]:
+    scorer: Scorer, values: np.ndarray, options: Options, start: DesignPoint | None = None
+) -> tuple[DesignPoint, Found, Relaxed | None, int]:
     """For the manipulations in `values`. Also gives the number of plans that were scored."""
     candidates = Candidates(scorer.solve(values, options.executor))
     search, relaxed = Exchange(candidates, np.random.default_rng(options.seed)), relax(candidates)
@@ -264,18 +264,18 @@ def best_plan(
         found = min(found, search.improve(start.counts, start.options), key=lambda plan: plan[:2])
     if found.overspent:
         raise SolverError(
-            f"No plan fits the budget of {scorer.setting.budget:g}; "
+            f"No plan fits the budget of {scorer.problem.budget:g}; "
             f"the cheapest found costs {candidates.budget + found.overspent:g}."
         )
-    return Point(values, found.counts, found.options), found, relaxed, search.evaluations
+    return DesignPoint(values, found.counts, found.options), found, relaxed, search.evaluations
 
 
-def with_bound(setting: Setting, outcome: Outcome, relaxed: Relaxed | None) -> Outcome:
+def with_bound(problem: CompiledProblem, outcome: MethodResult, relaxed: Relaxed | None) -> MethodResult:
     if relaxed is not None and np.isfinite(outcome.verified.loss):
         outcome.efficiency_bound = min(
             1.0, math.exp(relaxed.floor - outcome.verified.loss - 2 * outcome.error)
         )
-        space = setting.space
+        space = problem.space
         parts = [
             pd.DataFrame(
                 {
@@ -294,8 +294,8 @@ def with_bound(setting: Setting, outcome: Outcome, relaxed: Relaxed | None) -> O
     return outcome
 
 
-def solve_exchange(setting: Setting, options: Options) -> Outcome:
-    space = setting.space
+def solve_exchange(problem: CompiledProblem, options: Options) -> MethodResult:
+    space = problem.space
     if space.variables:
         raise ExperimentError(
             f"method='exchange' chooses among grid times and sensors, but {listing(space.names)} is free too. "
@@ -303,15 +303,15 @@ def solve_exchange(setting: Setting, options: Options) -> Outcome:
         )
     for refinements, tolerance in enumerate((1e-5, 1e-8)):  # noqa: B007
         point, found, relaxed, evaluations = best_plan(
-            Scorer(setting, setting.accuracy(tolerance)), np.zeros(0), options
+            Scorer(problem, problem.accuracy(tolerance)), np.zeros(0), options
         )
-        verified = verify(setting.goal, space.fill(point), executor=options.executor)
-        error = abs(found.loss - float(setting.goal.guide(verified.totals)))
+        verified = verify(problem.goal, space.fill(point), executor=options.executor)
+        error = abs(found.loss - float(problem.goal.guide(verified.totals)))
         if error <= AGREEMENT or not np.isfinite(verified.loss):
             break
     if not verified.feasible:
         raise SolverError(f"The experiment breaks {verified.breach}, and no choice of samples changes that.")
-    outcome = Outcome(
+    outcome = MethodResult(
         point,
         verified,
         options.deadline.reason or "best found",
@@ -323,4 +323,4 @@ def solve_exchange(setting: Setting, options: Options) -> Outcome:
         refinements,
     )
     outcome.history = [(options.deadline.elapsed, verified.loss)]
-    return with_bound(setting, outcome, relaxed)
+    return with_bound(problem, outcome, relaxed)

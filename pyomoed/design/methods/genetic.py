@@ -12,13 +12,13 @@ import numpy as np
 from pyomoed.design.evaluation.objectives import WORST, GoalObjective, Objective
 from pyomoed.design.evaluation.scoring import Population, Scorer, Scores
 from pyomoed.design.evaluation.verification import AGREEMENT, LIMIT_TOLERANCE, Verified, verify
+from pyomoed.design.formulation.compiled_problem import CompiledProblem
 from pyomoed.design.formulation.relations import FEASIBLE
-from pyomoed.design.formulation.setting import Setting
-from pyomoed.design.formulation.space import Point
+from pyomoed.design.formulation.space import DesignPoint
 from pyomoed.design.methods.candidates import Candidates
 from pyomoed.design.methods.exchange import Exchange, best_plan, with_bound
 from pyomoed.design.methods.genome import Genome
-from pyomoed.design.methods.options import Options, Outcome
+from pyomoed.design.methods.options import MethodResult, Options
 from pyomoed.errors import ExperimentError, SimulationError, SolverError, finite, whole
 from pyomoed.solvers.control import Deadline, progress_bar
 from pyomoed.solvers.executors import Workers, workers
@@ -53,28 +53,28 @@ class Genetic:
         whole(1 if self.generations is None else self.generations, "generations")
 
 
-class Judged(NamedTuple):
+class Fitness(NamedTuple):
     scores: Scores
     values: np.ndarray  # a column for each objective
     losses: np.ndarray
     violation: np.ndarray
 
 
-class Judge:
+class BlackBox:
     """Scores rows of genes. It can be sent to a worker."""
 
     def __init__(
         self,
-        setting: Setting,
+        problem: CompiledProblem,
         objectives: Sequence[Objective],
         *,
         nested: bool = False,
         tolerance: float | None = None,
     ) -> None:
         """With `nested`, the genes are the manipulations, and point exchange finds the samples for each."""
-        self.setting, self.objectives, self.nested = setting, list(objectives), nested
-        self.genome = Genome(setting.space, sampling=not nested)
-        self.steered = bool(setting.steering.any())
+        self.problem, self.objectives, self.nested = problem, list(objectives), nested
+        self.genome = Genome(problem.space, sampling=not nested)
+        self.steered = bool(problem.manipulated.any())
         self._tolerance = tolerance or (2e-3 if self.steered else 1e-5)
         self._scorer: Scorer | None = None
 
@@ -84,10 +84,10 @@ class Judge:
     @property
     def scorer(self) -> Scorer:
         if self._scorer is None:
-            self._scorer = Scorer(self.setting, self.setting.accuracy(self._tolerance))
+            self._scorer = Scorer(self.problem, self.problem.accuracy(self._tolerance))
         return self._scorer
 
-    def __call__(self, rows: np.ndarray) -> Judged:
+    def __call__(self, rows: np.ndarray) -> Fitness:
         if self.steered:
             self.scorer.restart()
         population = self.genome.decode(rows)
@@ -100,11 +100,11 @@ class Judge:
             )
         return self.of(self.scorer(population))
 
-    def with_samples(self, values: np.ndarray, near: Point | None = None) -> Point:
+    def with_samples(self, values: np.ndarray, near: DesignPoint | None = None) -> DesignPoint:
         """By one point exchange, from the samples of `near` or from an even plan."""
-        space = self.setting.space
+        space = self.problem.space
         if not self.nested:
-            return Point(values)
+            return DesignPoint(values)
         try:
             self.scorer.forget_times()
             search = Exchange(Candidates(self.scorer.solve(values)), np.random.default_rng(0))
@@ -115,9 +115,9 @@ class Judge:
                 tuple(np.zeros(len(g.among or ()), dtype=int) for g in space.grids),
                 np.zeros(len(space.switches), dtype=int),
             )
-        return Point(values, counts, options)
+        return DesignPoint(values, counts, options)
 
-    def of(self, scores: Scores) -> Judged:
+    def of(self, scores: Scores) -> Fitness:
         values, losses = (
             np.column_stack(part) for part in zip(*(o.evaluate(self.scorer, scores) for o in self.objectives))
         )
@@ -125,10 +125,10 @@ class Judge:
         violation = np.where(failed, 1e6, sum(self.violations(scores).values()))
         if len(self.objectives) > 1:  # a front holds no design that is useless by one of its objectives
             violation = violation + np.isnan(values).any(axis=1)
-        return Judged(scores, values, np.where(failed[:, None], WORST, losses), violation)
+        return Fitness(scores, values, np.where(failed[:, None], WORST, losses), violation)
 
     def violations(self, scores: Scores) -> dict[str, np.ndarray]:
-        space, budget, values = self.setting.space, self.setting.budget, scores.population.values
+        space, budget, values = self.problem.space, self.problem.budget, scores.population.values
         found = {"": np.maximum(np.minimum(scores.excess, 1e3) - LIMIT_TOLERANCE / 10, 0)}
         for relation, excess in zip(space.relations.items, space.relations.excess(values).T):
             found[f"the constraint {relation}"] = found.get(f"the constraint {relation}", 0) + excess * (
@@ -142,15 +142,15 @@ class Judge:
         return found
 
     @staticmethod
-    def joined(parts: Sequence[Judged]) -> Judged:
-        return Judged(
+    def joined(parts: Sequence[Fitness]) -> Fitness:
+        return Fitness(
             Scores.joined([part.scores for part in parts]),
             *(np.concatenate([part[i] for part in parts]) for i in (1, 2, 3)),
         )
 
-    def verified(self, point: Point) -> tuple[Verified, Judged]:
+    def verified(self, point: DesignPoint) -> tuple[Verified, Fitness]:
         """With the totals and limits of the adaptive integrator."""
-        verified = verify(self.setting.goal, self.setting.space.fill(point))
+        verified = verify(self.problem.goal, self.problem.space.fill(point))
         scores = self.scorer(Population.of([point]))
         excess = np.array([0.0 if verified.feasible else verified.excess])
         return verified, self.of(
@@ -163,19 +163,19 @@ class Judge:
         )
 
 
-def _judge(judge: Judge, task: tuple[np.ndarray, Deadline]) -> Judged | None:
-    return None if task[1].reason else judge(task[0])
+def _judge(black_box: BlackBox, task: tuple[np.ndarray, Deadline]) -> Fitness | None:
+    return None if task[1].reason else black_box(task[0])
 
 
 class Evolution:
     """One run of pymoo, with an archive of the best designs that it met."""
 
     def __init__(
-        self, judge: Judge, options: Options, seeds: Sequence[Point] = (), effort: float = 1.0
+        self, black_box: BlackBox, options: Options, seeds: Sequence[DesignPoint] = (), effort: float = 1.0
     ) -> None:
-        self.judge, self._options = judge, options
-        genes, settings = len(judge.genome.lower), options.genetic or Genetic()
-        dear = judge.steered or any(objective.simulations for objective in judge.objectives)
+        self.black_box, self._options = black_box, options
+        genes, settings = len(black_box.genome.lower), options.genetic or Genetic()
+        dear = black_box.steered or any(objective.simulations for objective in black_box.objectives)
         self._settings = settings
         self._size = settings.population or (
             int(min(16 + 6 * genes, 60) * math.sqrt(effort)) if dear else 100
@@ -183,25 +183,25 @@ class Evolution:
         self._generations = settings.generations or math.ceil(
             (min(20 + 8 * genes, 120) if dear else min(40 + 10 * genes, 400)) * effort
         )
-        self._seeds = [*seeds, options.start or Point(judge.setting.space.start())]
-        self.archive: Judged | None = None
+        self._seeds = [*seeds, options.start or DesignPoint(black_box.problem.space.start())]
+        self.archive: Fitness | None = None
         self.history: list[tuple[float, float]] = []
         self.evaluations = 0
 
     def _evaluate(self, pool: Workers, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        judge, deadline = self.judge, self._options.deadline
-        chunks = np.array_split(rows, math.ceil(len(rows) / _CHUNK)) if judge.steered else [rows]
+        black_box, deadline = self.black_box, self._options.deadline
+        chunks = np.array_split(rows, math.ceil(len(rows) / _CHUNK)) if black_box.steered else [rows]
         # The first chunk holds the seeds, so that even the shortest time limit leaves a design.
         tasks = [
             (chunk, Deadline() if self.archive is None and not i else deadline)
             for i, chunk in enumerate(chunks)
         ]
-        parts = list(pool.map(_judge, tasks)) if len(tasks) > 1 else [judge(rows)]
+        parts = list(pool.map(_judge, tasks)) if len(tasks) > 1 else [black_box(rows)]
         if done := [part for part in parts if part is not None]:
             self.evaluations += sum(len(part.violation) for part in done)
-            self._keep(Judge.joined(done if self.archive is None else [self.archive, *done]))
+            self._keep(BlackBox.joined(done if self.archive is None else [self.archive, *done]))
         skipped = [
-            (np.full((len(chunk), len(judge.objectives)), WORST), np.full(len(chunk), 1e6))
+            (np.full((len(chunk), len(black_box.objectives)), WORST), np.full(len(chunk), 1e6))
             for chunk in chunks
         ]
         found = [blank if part is None else part[2:] for part, blank in zip(parts, skipped)]
@@ -209,22 +209,22 @@ class Evolution:
             [violation for _, violation in found]
         )[:, None]
 
-    def _keep(self, judged: Judged) -> None:
-        order = np.lexsort([*judged.losses.T[::-1], judged.violation])
+    def _keep(self, fitness: Fitness) -> None:
+        order = np.lexsort([*fitness.losses.T[::-1], fitness.violation])
         order = order[
             np.append(
                 True,
-                np.diff(judged.losses[order], axis=0).any(axis=1) | (np.diff(judged.violation[order]) != 0),
+                np.diff(fitness.losses[order], axis=0).any(axis=1) | (np.diff(fitness.violation[order]) != 0),
             )
         ]
-        feasible = order[judged.violation[order] <= 0]
+        feasible = order[fitness.violation[order] <= 0]
         rows = (
-            feasible[undominated(judged.losses[feasible])]
-            if judged.losses.shape[1] > 1 and len(feasible)
+            feasible[undominated(fitness.losses[feasible])]
+            if fitness.losses.shape[1] > 1 and len(feasible)
             else order[:30]
         )
-        rows = rows[spread_out(judged.losses[rows], 300)]
-        scores = judged.scores
+        rows = rows[spread_out(fitness.losses[rows], 300)]
+        scores = fitness.scores
         kept = Scores(
             scores.population.rows(rows),
             scores.totals[rows],
@@ -232,14 +232,14 @@ class Evolution:
             scores.excess[rows],
             scores.breach[rows],
         )
-        self.archive = Judged(kept, judged.values[rows], judged.losses[rows], judged.violation[rows])
-        if len(feasible) and (not self.history or judged.losses[rows[0], 0] < self.history[-1][1]):
-            self.history.append((self._options.deadline.elapsed, float(judged.losses[rows[0], 0])))
+        self.archive = Fitness(kept, fitness.values[rows], fitness.losses[rows], fitness.violation[rows])
+        if len(feasible) and (not self.history or fitness.losses[rows[0], 0] < self.history[-1][1]):
+            self.history.append((self._options.deadline.elapsed, float(fitness.losses[rows[0], 0])))
 
-    def run(self) -> Judged:
+    def run(self) -> Fitness:
         from pyomoed.solvers.evolution import Genes, evolve
 
-        genome, options, settings = self.judge.genome, self._options, self._settings
+        genome, options, settings = self.black_box.genome, self._options, self._settings
         random = np.random.default_rng(options.seed)
         shares = latin_hypercube(self._size, len(genome.lower), random)
         shares[1::4] **= 4  # small counts and few sensors, for a tight budget
@@ -250,12 +250,12 @@ class Evolution:
             ]
         )
         bar = progress_bar(options.progress, self._generations, "generation")
-        with workers(self.judge, options.executor) as pool, bar, options.deadline.until_interrupted():
+        with workers(self.black_box, options.executor) as pool, bar, options.deadline.until_interrupted():
             for _ in evolve(
                 Genes(genome.lower, genome.upper, genome.whole, genome.repair),
                 lambda rows: self._evaluate(pool, rows),
                 genome.repair(first[: max(self._size, len(self._seeds))]),
-                objectives=len(self.judge.objectives),
+                objectives=len(self.black_box.objectives),
                 generations=self._generations,
                 crossover=settings.crossover,
                 mutation=settings.mutation,
@@ -267,20 +267,20 @@ class Evolution:
                     break
         if self.archive is None:
             raise KeyboardInterrupt
-        check_feasible(self.judge, self.archive)
+        check_feasible(self.black_box, self.archive)
         return self.archive
 
 
-def check_feasible(judge: Judge, judged: Judged) -> None:
+def check_feasible(black_box: BlackBox, fitness: Fitness) -> None:
     """The first row is the best."""
-    if np.isinf(judged.scores.excess[0]):
+    if np.isinf(fitness.scores.excess[0]):
         raise SimulationError(
-            f"None of the designs that were tried could be simulated. {judged.scores.breach[0]}"
+            f"None of the designs that were tried could be simulated. {fitness.scores.breach[0]}"
         )
-    if judged.violation[0] > 0:
+    if fitness.violation[0] > 0:
         broken = [
-            name or judged.scores.breach[0]
-            for name, excess in judge.violations(judged.scores).items()
+            name or fitness.scores.breach[0]
+            for name, excess in black_box.violations(fitness.scores).items()
             if excess[0] > 0
         ]
         raise SolverError(
@@ -306,10 +306,10 @@ def spread_out(losses: np.ndarray, most: int) -> np.ndarray:
     return np.sort(chosen)
 
 
-def best_verified(judge: Judge, archive: Judged, deadline: Deadline, solver: str) -> Outcome:
+def best_verified(black_box: BlackBox, archive: Fitness, deadline: Deadline, solver: str) -> MethodResult:
     """The archive's designs are verified in turn, until the next could not beat the best so far."""
-    best: Outcome | None = None
-    goal, problem = judge.setting.goal, "a limit"
+    best: MethodResult | None = None
+    goal, problem = black_box.problem.goal, "a limit"
     for row in np.flatnonzero(archive.violation <= 0).tolist():
         if best is not None and archive.losses[row, 0] >= best.verified.loss - AGREEMENT * max(
             1, abs(best.verified.loss)
@@ -317,59 +317,59 @@ def best_verified(judge: Judge, archive: Judged, deadline: Deadline, solver: str
             break
         point = archive.scores.population.point(row)
         try:
-            verified, judged = judge.verified(point)
+            verified, fitness = black_box.verified(point)
         except SimulationError as failure:
             problem = str(failure)
             continue
-        if not isinstance(judge.objectives[0], GoalObjective):
-            if np.isnan(judged.values[0, 0]):
+        if not isinstance(black_box.objectives[0], GoalObjective):
+            if np.isnan(fitness.values[0, 0]):
                 raise SolverError(
-                    f"The objective {judge.objectives[0].name} has no finite value for any design that was tried."
+                    f"The objective {black_box.objectives[0].name} has no finite value for any design that was tried."
                 )
-            verified = replace(verified, value=float(judged.values[0, 0]), loss=float(judged.losses[0, 0]))
+            verified = replace(verified, value=float(fitness.values[0, 0]), loss=float(fitness.losses[0, 0]))
         error = abs(float(goal.guide(archive.scores.totals[row])) - float(goal.guide(verified.totals)))
         problem = verified.breach
         if verified.feasible and (best is None or verified.loss < best.verified.loss):
-            best = Outcome(point, verified, deadline.reason or "best found", error, solver)
+            best = MethodResult(point, verified, deadline.reason or "best found", error, solver)
     if best is None:
         raise SolverError(f"The best designs of the search did not pass verification: {problem}")
     return best
 
 
 def searched(
-    setting: Setting, options: Options, *, nested: bool, effort: float = 1.0
-) -> tuple[Judge, Outcome]:
-    objectives = [setting.objective or GoalObjective(setting.goal)]
-    tight = 1e-4 if any(plan.experiment.limits for plan in setting.plans) else None
-    judge = Judge(setting, objectives, nested=nested, tolerance=tight)
-    evolution = Evolution(judge, options, effort=effort)
-    outcome = best_verified(judge, evolution.run(), options.deadline, "pymoo's GA")
+    problem: CompiledProblem, options: Options, *, nested: bool, effort: float = 1.0
+) -> tuple[BlackBox, MethodResult]:
+    objectives = [problem.objective or GoalObjective(problem.goal)]
+    tight = 1e-4 if any(layout.experiment.limits for layout in problem.layouts) else None
+    black_box = BlackBox(problem, objectives, nested=nested, tolerance=tight)
+    evolution = Evolution(black_box, options, effort=effort)
+    outcome = best_verified(black_box, evolution.run(), options.deadline, "pymoo's GA")
     outcome.evaluations, outcome.history = evolution.evaluations, evolution.history
-    return judge, outcome
+    return black_box, outcome
 
 
-def solve_ga(setting: Setting, options: Options) -> Outcome:
-    return searched(setting, options, nested=False)[1]
+def solve_ga(problem: CompiledProblem, options: Options) -> MethodResult:
+    return searched(problem, options, nested=False)[1]
 
 
-def solve_nested(setting: Setting, options: Options) -> Outcome:
+def solve_nested(problem: CompiledProblem, options: Options) -> MethodResult:
     """The GA proposes manipulations, and point exchange finds the best samples for each."""
-    space = setting.space
+    space = problem.space
     if not (space.variables and (space.grids or space.switches)):
         raise ExperimentError(
             "method='nested' needs free manipulations, and samples on a grid or a choice of sensors."
         )
-    return resampled(setting, options, searched(setting, options, nested=True, effort=0.5)[1])
+    return resampled(problem, options, searched(problem, options, nested=True, effort=0.5)[1])
 
 
-def resampled(setting: Setting, options: Options, outcome: Outcome) -> Outcome:
+def resampled(problem: CompiledProblem, options: Options, outcome: MethodResult) -> MethodResult:
     """A full exchange for the manipulations found, which also gives the bound."""
-    scorer = Scorer(setting, setting.accuracy(1e-5))
+    scorer = Scorer(problem, problem.accuracy(1e-5))
     point, found, relaxed, _ = best_plan(
         scorer, outcome.point.values, replace(options, starts=None), outcome.point
     )
-    verified = verify(setting.goal, setting.space.fill(point))
+    verified = verify(problem.goal, problem.space.fill(point))
     if verified.loss <= outcome.verified.loss + 1e-9:
         outcome.point, outcome.verified = point, verified
-        outcome.error = abs(found.loss - float(setting.goal.guide(verified.totals)))
-    return with_bound(setting, outcome, relaxed)
+        outcome.error = abs(found.loss - float(problem.goal.guide(verified.totals)))
+    return with_bound(problem, outcome, relaxed)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from pyomoed.design.evaluation.scoring import Population
-from pyomoed.design.formulation.space import Point, Space
+from pyomoed.design.formulation.space import DesignPoint, DesignSpace
 from pyomoed.design.methods.candidates import Grid
 from pyomoed.experiment.variables import Choice
 
@@ -16,7 +16,7 @@ class Genome:
     Without `sampling`, only the numeric variables are genes.
     """
 
-    def __init__(self, space: Space, *, sampling: bool = True) -> None:
+    def __init__(self, space: DesignSpace, *, sampling: bool = True) -> None:
         self.space = space
         self._grids = [Grid(samples) for samples in space.grids] if sampling else []
         self._switches = space.switches if sampling else []
@@ -69,7 +69,7 @@ class Genome:
             self._values(rows), counts, rows[:, rows.shape[1] - len(self._switches) :].astype(int)
         )
 
-    def encode(self, point: Point, random: np.random.Generator) -> np.ndarray:
+    def encode(self, point: DesignPoint, random: np.random.Generator) -> np.ndarray:
         genes = point.values.tolist()
         for i in np.flatnonzero(self.space.stepped):
             variable = self.space.variables[i]

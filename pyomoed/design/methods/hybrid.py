@@ -11,12 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomoed.design.evaluation.scoring import Population
-from pyomoed.design.formulation.setting import Setting
-from pyomoed.design.formulation.space import Point
+from pyomoed.design.formulation.compiled_problem import CompiledProblem
+from pyomoed.design.formulation.space import DesignPoint
 from pyomoed.design.methods import reduced
-from pyomoed.design.methods.genetic import Judge, resampled, searched
-from pyomoed.design.methods.local import GENTLE_BARRIER, Candidate, LocalSearch
-from pyomoed.design.methods.options import Options, Outcome
+from pyomoed.design.methods.genetic import BlackBox, resampled, searched
+from pyomoed.design.methods.local_search import GENTLE_BARRIER, Candidate, LocalSearch
+from pyomoed.design.methods.options import MethodResult, Options
 from pyomoed.errors import ExperimentError, SimulationError, SolverError
 from pyomoed.solvers.control import Deadline, progress_bar
 from pyomoed.solvers.executors import workers
@@ -26,51 +26,51 @@ _TURNS = 6
 
 class _Reached(NamedTuple):
     candidate: Candidate
-    point: Point
+    point: DesignPoint
 
 
-def _same_samples(first: Point, second: Point) -> bool:
+def _same_samples(first: DesignPoint, second: DesignPoint) -> bool:
     return all(map(np.array_equal, (*first.counts, first.options), (*second.counts, second.options)))
 
 
-def _is_affordable(judge: Judge, point: Point) -> bool:
-    budget = judge.setting.budget
-    return budget is None or bool(judge.scorer(Population.of([point])).cost[0] <= budget * (1 + 1e-12))
+def _is_affordable(black_box: BlackBox, point: DesignPoint) -> bool:
+    budget = black_box.problem.budget
+    return budget is None or bool(black_box.scorer(Population.of([point])).cost[0] <= budget * (1 + 1e-12))
 
 
-def _alternate(judge: Judge, task: tuple[np.ndarray, float, Deadline]) -> _Reached | None:
+def _alternate(black_box: BlackBox, task: tuple[np.ndarray, float, Deadline]) -> _Reached | None:
     """From one start, to manipulations and samples that are each the best nearby for the other."""
     values, barrier, deadline = task
-    setting, best = judge.setting, None
-    if (feasible := setting.space.feasible(values)) is None or deadline.reason:
+    problem, best = black_box.problem, None
+    if (feasible := problem.space.feasible(values)) is None or deadline.reason:
         return None
-    judge.scorer.restart()
-    point, evaluations = judge.with_samples(feasible), 0
+    black_box.scorer.restart()
+    point, evaluations = black_box.with_samples(feasible), 0
     for _ in range(_TURNS):
-        search = LocalSearch(setting.pinned(point), setting.accuracy(reduced.EXPLORING), deadline)
+        search = LocalSearch(problem.pinned(point), problem.accuracy(reduced.EXPLORING), deadline)
         found = search.explore(point.values, {"mu_init": barrier if best is None else 1e-4})
         point, evaluations = replace(point, values=found.values), evaluations + found.evaluations
-        if found.failure or not _is_affordable(judge, point):
+        if found.failure or not _is_affordable(black_box, point):
             break
         gain = math.inf if best is None else best.candidate.loss - found.loss
         if best is None or found.rank() < best.candidate.rank():
             best = _Reached(found, point)
         if gain < 3e-3 or deadline.reason:
             break
-        if _same_samples(point, point := judge.with_samples(point.values, point)):
+        if _same_samples(point, point := black_box.with_samples(point.values, point)):
             break
     return best and _Reached(replace(best.candidate, evaluations=evaluations), best.point)
 
 
-def _default_starts(setting: Setting) -> int:
+def _default_starts(problem: CompiledProblem) -> int:
     """Each is several solves, so a dear model gets few."""
-    work = setting.equations * len(setting.goal.cases) * len(setting.plans)
-    return max(2, min(reduced.default_starts(len(setting.space.variables)), 600 // max(work, 1)))
+    work = problem.equations * len(problem.goal.scenarios) * len(problem.layouts)
+    return max(2, min(reduced.default_starts(len(problem.space.variables)), 600 // max(work, 1)))
 
 
-def _explore(judge: Judge, first: Point, options: Options, starts: int) -> list[_Reached]:
+def _explore(black_box: BlackBox, first: DesignPoint, options: Options, starts: int) -> list[_Reached]:
     """From the GA's design, from fresh ones, and then from variations of the best."""
-    space, deadline, random = judge.setting.space, options.deadline, np.random.default_rng(options.seed)
+    space, deadline, random = black_box.problem.space, options.deadline, np.random.default_rng(options.seed)
     found: list[_Reached] = []
 
     def tasks() -> Iterator[tuple[np.ndarray, float, Deadline]]:
@@ -86,7 +86,7 @@ def _explore(judge: Judge, first: Point, options: Options, starts: int) -> list[
             yield reduced.neighbours(elite, space, random)[0], GENTLE_BARRIER, deadline
 
     bar = progress_bar(options.progress, starts, "start")
-    with workers(judge, options.executor) as pool, bar, deadline.until_interrupted():
+    with workers(black_box, options.executor) as pool, bar, deadline.until_interrupted():
         for reached in pool.map(_alternate, islice(tasks(), starts), ahead=reduced.at_once(starts)):
             found += [reached] if reached else []
             bar.update()
@@ -95,45 +95,45 @@ def _explore(judge: Judge, first: Point, options: Options, starts: int) -> list[
     return sorted(found, key=lambda reached: reached.candidate.rank())
 
 
-def _polish(judge: Judge, options: Options, outcome: Outcome, point: Point) -> None:
+def _polish(black_box: BlackBox, options: Options, outcome: MethodResult, point: DesignPoint) -> None:
     """Converge from `point` with its samples held, and keep the result in `outcome` if it is better."""
     try:
-        polished = reduced.finish(judge.setting.pinned(point), options, [Candidate(point.values, 0.0)])
+        polished = reduced.finish(black_box.problem.pinned(point), options, [Candidate(point.values, 0.0)])
     except (SimulationError, SolverError):
         return
     outcome.evaluations += polished.evaluations
-    if polished.verified.loss <= outcome.verified.loss + 1e-7 and _is_affordable(judge, polished.point):
+    if polished.verified.loss <= outcome.verified.loss + 1e-7 and _is_affordable(black_box, polished.point):
         outcome.point, outcome.verified = polished.point, polished.verified
         outcome.error, outcome.elements = polished.error, polished.elements
 
 
-def solve_hybrid(setting: Setting, options: Options) -> Outcome:
-    space, deadline = setting.space, options.deadline
+def solve_hybrid(problem: CompiledProblem, options: Options) -> MethodResult:
+    space, deadline = problem.space, options.deadline
     sampling = bool(space.grids or space.switches)
     if space.stepped.all():
         raise ExperimentError(
             "method='hybrid' polishes continuous variables, and there are none. Use 'ga' or 'exchange'."
         )
     # The GA matters most for what IPOPT cannot move.
-    judge, outcome = searched(
-        setting, options, nested=sampling, effort=0.08 if sampling and not space.stepped.any() else 0.3
+    black_box, outcome = searched(
+        problem, options, nested=sampling, effort=0.08 if sampling and not space.stepped.any() else 0.3
     )
     outcome.solver = "pymoo's GA and IPOPT"
-    outcome.starts = options.starts or (_default_starts(setting) if options.start is None else 1)
-    found = _explore(judge, outcome.point, options, outcome.starts)
+    outcome.starts = options.starts or (_default_starts(problem) if options.start is None else 1)
+    found = _explore(black_box, outcome.point, options, outcome.starts)
     outcome.evaluations += sum(reached.candidate.evaluations for reached in found)
     first = outcome.point
     for reached in found[:3]:
         if reached is found[0] or (
             reached.candidate.loss < outcome.verified.loss - 1e-3 and not deadline.reason
         ):
-            _polish(judge, options, outcome, reached.point)
+            _polish(black_box, options, outcome, reached.point)
     for turn in range(_TURNS):
         if (turn or outcome.point is first) and not deadline.reason:
-            _polish(judge, options, outcome, outcome.point)
+            _polish(black_box, options, outcome, outcome.point)
         if not sampling:
             break
-        before, outcome = outcome.point, resampled(setting, options, outcome)
+        before, outcome = outcome.point, resampled(problem, options, outcome)
         if _same_samples(before, outcome.point) or deadline.reason:
             break
     outcome.status = deadline.reason or outcome.status

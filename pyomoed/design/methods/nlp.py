@@ -12,13 +12,19 @@ import pyomo.environ as pyo
 from pyomoed.design.evaluation.evaluator import Arrangement, Evaluation
 from pyomoed.design.evaluation.limits import DETECTION_MARGIN, bounds_of
 from pyomoed.design.evaluation.ordering import StaticRows, ordered_pairs
+from pyomoed.design.formulation.compiled_problem import CompiledProblem
 from pyomoed.design.formulation.goal import InformationGoal, regularised
-from pyomoed.design.formulation.setting import Setting
 from pyomoed.errors import ExperimentError
 from pyomoed.information.spectrum import Spectrum
 from pyomoed.information.weights import Weights, whitened
 from pyomoed.simulation.transcription.emission import Emitter
-from pyomoed.simulation.transcription.transcription import Mesh, Point, Transcription, require, set_size
+from pyomoed.simulation.transcription.transcription import (
+    MeshOptions,
+    SymbolicPoint,
+    Transcription,
+    require,
+    set_size,
+)
 
 
 def _values(matrix: np.ndarray) -> np.ndarray:
@@ -83,13 +89,17 @@ class DesignNlp:
     """`model` is initialised at `evaluation`, whose order of events and detected samples it keeps."""
 
     def __init__(
-        self, setting: Setting, evaluation: Evaluation, mesh: Mesh, margins: dict[str, float] | None = None
+        self,
+        problem: CompiledProblem,
+        evaluation: Evaluation,
+        mesh: MeshOptions,
+        margins: dict[str, float] | None = None,
     ) -> None:
         """`margins` tightens limits by a share of their scale, to make up for peaks between the points."""
-        goal, space = setting.goal, setting.space
+        goal, space = problem.goal, problem.space
         if not isinstance(goal, InformationGoal) or not goal.has_algebraic_form:
             raise ExperimentError(f"The criterion {goal.name} has no algebraic form. Use another method.")
-        self._setting, self._goal, self._mesh, self._margins = setting, goal, mesh, margins or {}
+        self._problem, self._goal, self._mesh, self._margins = problem, goal, mesh, margins or {}
         self.elements, self.starting_loss = 0, evaluation.loss
         self._rows: list[tuple[np.ndarray, np.ndarray]] = []
         self._held, self._evaluation = evaluation.arrangements(), evaluation
@@ -108,44 +118,46 @@ class DesignNlp:
             if pyo.is_potentially_variable(row):
                 m.constraints.add(row == 0 if equal else row <= 0)
 
-        several = len(goal.cases) > 1
+        several = len(goal.scenarios) > 1
         if several:
-            m.scenario = pyo.Block(range(len(goal.cases)))
+            m.scenario = pyo.Block(range(len(goal.scenarios)))
         losses = [
-            self._case(m.scenario[c] if several else m, c, evaluation, self._held[c])
-            for c in range(len(goal.cases))
+            self._scenario(m.scenario[c] if several else m, c, evaluation, self._held[c])
+            for c in range(len(goal.scenarios))
         ]
         m.loss = pyo.Expression(expr=goal.combine_algebraically(losses, _Form(m, [], *[np.zeros(0)] * 3)))
         m.criterion = pyo.Expression(expr=goal.value_of(m.loss))
         m.objective = pyo.Objective(expr=m.loss)
 
-    def _case(self, block: Any, c: int, evaluation: Evaluation, held: list[Arrangement]) -> Any:
+    def _scenario(self, block: Any, c: int, evaluation: Evaluation, held: list[Arrangement]) -> Any:
         goal = self._goal
-        case = goal.cases[c]
-        names = case.study.parameters
+        scenario = goal.scenarios[c]
+        names = scenario.parameterised.parameters
         block.parameter = pyo.Param(
-            case.study.names, initialize=dict(zip(case.study.names, case.arguments.tolist())), mutable=True
+            scenario.parameterised.names,
+            initialize=dict(zip(scenario.parameterised.names, scenario.arguments.tolist())),
+            mutable=True,
         )
         arguments = [*self.variables, *block.parameter.values()]
-        units = evaluation.sampled[c][0].march.parameter_units()
+        units = evaluation.sampled[c][0].trajectory.parameter_units()
         block.parameter_unit = pyo.Param(names, initialize=dict(zip(names, units.tolist())))
         block.experiment = pyo.Block(range(len(held)))
         rows: list[np.ndarray] = []
         for e, (sampled, arrangement) in enumerate(zip(evaluation.sampled[c], held)):
-            plan = sampled.march.course.plan
-            extra = [slot for slot in plan.limit_times if slot is not None]
-            part = Transcription(block.experiment[e], sampled.march, arguments, units, self._mesh, extra)
+            layout = sampled.trajectory.system.layout
+            extra = [slot for slot in layout.limit_times if slot is not None]
+            part = Transcription(block.experiment[e], sampled.trajectory, arguments, units, self._mesh, extra)
             self.elements += part.elements * (c == 0)
             _keep_order(part, arrangement)
-            if c in goal.limit_cases:
+            if c in goal.limit_scenarios:
                 self._limits(part)
-            rows += _samples(part, self._setting.weights(case)[e], arrangement)
+            rows += _samples(part, self._problem.weights(scenario)[e], arrangement)
 
         # With scaled sensitivities the matrix also depends on the parameters through its scaling.
         nominal = np.sqrt(np.diag(goal.factors[c]))
         moving = [
             block.parameter[n] / v if goal.scaled and v else 1.0
-            for n, v in zip(names, case.arguments.tolist())
+            for n, v in zip(names, scenario.arguments.tolist())
         ]
         start = regularised(goal.matrices(evaluation.totals)[c])
         scale = Spectrum(start).scale
@@ -182,8 +194,8 @@ class DesignNlp:
 
     def in_order(self, values: np.ndarray) -> np.ndarray:
         """A solver meets constraints only to its tolerance, but a pulse that is late at all misses its sample."""
-        return StaticRows(self._setting, self._held).snapped(
-            values, *self._setting.space.box(self._evaluation.values), 1e-7
+        return StaticRows(self._problem, self._held).snapped(
+            values, *self._problem.space.box(self._evaluation.values), 1e-7
         )
 
     def rests_on_arrangement(self) -> bool:
@@ -195,7 +207,7 @@ class DesignNlp:
         dae, block = part.dae, part.block
         block.limit = pyo.Constraint(pyo.Any)
         along = [*part.path, *part.points.values()]
-        for bound in bounds_of(part.plan):
+        for bound in bounds_of(part.layout):
             margin = self._margins.get(str(bound), 0.0)
             if (
                 bound.origin == "the block's bound"
@@ -224,25 +236,25 @@ class DesignNlp:
 
 
 def _keep_order(part: Transcription, held: Arrangement) -> None:
-    gaps = dict.fromkeys(part.lengths, 0.0) | {(a, b): gap for a, b, gap in ordered_pairs(part.course, held)}
+    gaps = dict.fromkeys(part.lengths, 0.0) | {(a, b): gap for a, b, gap in ordered_pairs(part.system, held)}
     part.block.order = pyo.ConstraintList()
     for (earlier, later), gap in gaps.items():
-        if not part.plan.coincide(earlier, later):
+        if not part.layout.coincide(earlier, later):
             times = part.numbers[0]
-            set_size(part.block.order.add(times[earlier] + gap <= times[later]), part.plan.longest)
+            set_size(part.block.order.add(times[earlier] + gap <= times[later]), part.layout.longest)
 
 
 def _samples(part: Transcription, measurements: list[Weights], held: Arrangement) -> list[np.ndarray]:
     """Each sample's outputs, and variables for its sensitivities divided by its noise. Returns the latter."""
-    block, names = part.block, part.plan.parameters[: part.course.directions]
+    block, names = part.block, part.layout.parameters[: part.system.directions]
     block.sample, block.sample_time = pyo.Expression(pyo.Any), pyo.Expression(pyo.Any)
     block.weighted, block.weighted_definition = pyo.Var(pyo.Any, dense=False), pyo.Constraint(pyo.Any)
     block.detection = pyo.Constraint(pyo.Any)
     rows, starts, keys = [], [], []
-    for m, (weights, slots) in enumerate(zip(measurements, part.plan.samples)):
+    for m, (weights, slots) in enumerate(zip(measurements, part.layout.samples)):
         emit = _whitening(weights, len(names))
         for i in np.flatnonzero(held.taken[m]).tolist():
-            point: Point = part.points[slots[i]]
+            point: SymbolicPoint = part.points[slots[i]]
             (jet, start), seen = part.outputs(weights.names, point), held.seen[m][i]
             block.sample_time[m, i] = point.jet[0, 0]
             useful = seen * start[1:].any(axis=0) if (weights.deviations(start[0]) == 0).any() else seen

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, fields
 from typing import Any
 
 from pyomoed.design.evaluation.verification import Verified
-from pyomoed.design.formulation.space import Point
+from pyomoed.design.formulation.space import DesignPoint
 from pyomoed.errors import ExperimentError, listing, whole
 from pyomoed.simulation.transcription.transcription import check_scheme
 from pyomoed.solvers.control import Deadline, seed_or_fresh
@@ -17,7 +17,7 @@ class Options:
     deadline: Deadline
     seed: int = 0
     starts: int | None = None
-    start: Point | None = None
+    start: DesignPoint | None = None
     executor: Any = None
     progress: bool | None = None
     elements: int | None = None
@@ -47,8 +47,8 @@ def checked_options(
 
 
 @dataclass(eq=False)
-class Outcome:
-    point: Point
+class MethodResult:
+    point: DesignPoint
     verified: Verified
     status: str
     error: float = 0.0  # between the losses by collocation and by integration

@@ -16,10 +16,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyomoed.design.evaluation.verification import AGREEMENT, verify
-from pyomoed.design.formulation.setting import Setting
-from pyomoed.design.formulation.space import Space
-from pyomoed.design.methods.local import GENTLE_BARRIER, ROUGHLY_FEASIBLE, Candidate, LocalSearch
-from pyomoed.design.methods.options import Options, Outcome
+from pyomoed.design.formulation.compiled_problem import CompiledProblem
+from pyomoed.design.formulation.space import DesignSpace
+from pyomoed.design.methods.local_search import GENTLE_BARRIER, ROUGHLY_FEASIBLE, Candidate, LocalSearch
+from pyomoed.design.methods.options import MethodResult, Options
 from pyomoed.errors import ExperimentError, SimulationError, SolverError, listing
 from pyomoed.simulation.collocation.collocation import Accuracy
 from pyomoed.solvers import ipopt
@@ -51,17 +51,17 @@ def at_once(starts: int) -> int:
     return 4 if starts <= 32 else starts // 4
 
 
-def count_of_starts(setting: Setting, options: Options) -> int:
-    return options.starts or (default_starts(len(setting.space.variables)) if options.start is None else 1)
+def count_of_starts(problem: CompiledProblem, options: Options) -> int:
+    return options.starts or (default_starts(len(problem.space.variables)) if options.start is None else 1)
 
 
-def solve_reduced(setting: Setting, options: Options) -> Outcome:
+def solve_reduced(problem: CompiledProblem, options: Options) -> MethodResult:
     if options.scheme != "radau":
         raise ExperimentError(
             "The reduced method uses Radau collocation. Legendre needs method='simultaneous'."
         )
-    found, history = explore(setting, options, count_of_starts(setting, options))
-    outcome = finish(setting, options, found)
+    found, history = explore(problem, options, count_of_starts(problem, options))
+    outcome = finish(problem, options, found)
     outcome.starts, outcome.history = (
         len(found),
         [*history, (options.deadline.elapsed, outcome.verified.loss)],
@@ -70,10 +70,10 @@ def solve_reduced(setting: Setting, options: Options) -> Outcome:
     return outcome
 
 
-def _explore_one(setting: Setting, task: _Task) -> Candidate | None:
+def _explore_one(problem: CompiledProblem, task: _Task) -> Candidate | None:
     """A local solve from the most promising of some proposals."""
-    search = LocalSearch(setting, task.accuracy, task.deadline, task.rival)
-    feasible = [found for values in task.proposals if (found := setting.space.feasible(values)) is not None]
+    search = LocalSearch(problem, task.accuracy, task.deadline, task.rival)
+    feasible = [found for values in task.proposals if (found := problem.space.feasible(values)) is not None]
     if not feasible or task.deadline.reason:
         return None
     return search.explore(
@@ -81,9 +81,9 @@ def _explore_one(setting: Setting, task: _Task) -> Candidate | None:
     )
 
 
-def first_guess(setting: Setting, options: Options, random: np.random.Generator) -> np.ndarray:
+def first_guess(problem: CompiledProblem, options: Options, random: np.random.Generator) -> np.ndarray:
     """The user's start, moved to meet the constraints among the variables."""
-    space = setting.space
+    space = problem.space
     wanted = space.start() if options.start is None else options.start.values
     for values in [wanted, *(space.lower + space.width * random.random((20, len(wanted))))]:
         if (found := space.feasible(values)) is not None:
@@ -95,11 +95,11 @@ def first_guess(setting: Setting, options: Options, random: np.random.Generator)
 
 
 def explore(
-    setting: Setting, options: Options, starts: int
+    problem: CompiledProblem, options: Options, starts: int
 ) -> tuple[list[Candidate], list[tuple[float, float]]]:
-    space, deadline, random = setting.space, options.deadline, np.random.default_rng(options.seed)
-    accuracy = setting.accuracy(EXPLORING, options.order, options.elements)
-    first = regular_start(setting, accuracy, first_guess(setting, options, random), random, deadline)
+    space, deadline, random = problem.space, options.deadline, np.random.default_rng(options.seed)
+    accuracy = problem.accuracy(EXPLORING, options.order, options.elements)
+    first = regular_start(problem, accuracy, first_guess(problem, options, random), random, deadline)
     found: list[Candidate] = []
     history: list[tuple[float, float]] = []
 
@@ -123,7 +123,7 @@ def explore(
             yield task(neighbours(distinct(found or [first], space, 3), space, random))
 
     bar = progress_bar(options.progress, starts, "start")
-    with workers(setting, options.executor) as pool, bar, deadline.until_interrupted():
+    with workers(problem, options.executor) as pool, bar, deadline.until_interrupted():
         for candidate in pool.map(
             _explore_one,
             takewhile(lambda _: not deadline.reason, islice(tasks(), starts)),
@@ -146,21 +146,25 @@ def _is_settled(found: list[Candidate]) -> bool:
 
 
 def regular_start(
-    setting: Setting, accuracy: Accuracy, values: np.ndarray, random: np.random.Generator, deadline: Deadline
+    problem: CompiledProblem,
+    accuracy: Accuracy,
+    values: np.ndarray,
+    random: np.random.Generator,
+    deadline: Deadline,
 ) -> Candidate:
     """A singular design is often a stationary point, so the search begins a little way from it."""
-    space, tried = setting.space, []
+    space, tried = problem.space, []
     for reach in (0.0, 0.03, 0.1, 0.3, 0.3, 1.0, 1.0):
         moved = space.feasible(values + reach * space.width * random.uniform(-1, 1, len(values)))
         if moved is not None:
-            search = LocalSearch(setting, accuracy, deadline)
+            search = LocalSearch(problem, accuracy, deadline)
             tried.append(search.assess(moved, math.inf))
-            if not tried[-1].failure and np.isfinite(setting.goal.score(search.evaluator(moved).totals)[1]):
+            if not tried[-1].failure and np.isfinite(problem.goal.score(search.evaluator(moved).totals)[1]):
                 return tried[-1]
     return min(tried, key=Candidate.rank)
 
 
-def spread_designs(space: Space, count: int, random: np.random.Generator, each: int) -> np.ndarray:
+def spread_designs(space: DesignSpace, count: int, random: np.random.Generator, each: int) -> np.ndarray:
     """`count` groups of `each` designs. A group is of one kind, or the middling designs would win every screening."""
     shares = latin_hypercube(count * each, len(space.lower), random).reshape(count, each, len(space.lower))
     kinds = np.arange(count) % 5
@@ -170,7 +174,7 @@ def spread_designs(space: Space, count: int, random: np.random.Generator, each: 
     return space.lower + space.width * shares
 
 
-def neighbours(elite: list[Candidate], space: Space, random: np.random.Generator) -> list[np.ndarray]:
+def neighbours(elite: list[Candidate], space: DesignSpace, random: np.random.Generator) -> list[np.ndarray]:
     """Variations of one good design: a few variables drawn again, a run of them shifted along, or all moved a little."""
     base = (elite[int(len(elite) * random.random() ** 2.5)].values - space.lower) / space.width
     size, kind, proposals = len(base), random.random(), []
@@ -191,7 +195,7 @@ def neighbours(elite: list[Candidate], space: Space, random: np.random.Generator
     return proposals[:_SCREENED] or [space.lower + space.width * random.random(size)]
 
 
-def distinct(found: list[Candidate], space: Space, most: int) -> list[Candidate]:
+def distinct(found: list[Candidate], space: DesignSpace, most: int) -> list[Candidate]:
     """The best candidates that are not the same optimum."""
     kept: list[Candidate] = []
     for candidate in sorted(found, key=Candidate.rank):
@@ -205,11 +209,11 @@ def distinct(found: list[Candidate], space: Space, most: int) -> list[Candidate]
     return kept
 
 
-def finish(setting: Setting, options: Options, found: list[Candidate]) -> Outcome:
+def finish(problem: CompiledProblem, options: Options, found: list[Candidate]) -> MethodResult:
     """Converge and verify the best candidates. They are ranked by their verified values alone."""
-    outcomes: list[Outcome] = []
+    outcomes: list[MethodResult] = []
     failure = next((candidate.failure for candidate in found if candidate.failure), "")
-    for candidate in distinct(found, setting.space, 6):
+    for candidate in distinct(found, problem.space, 6):
         feasible = [outcome.verified.loss for outcome in outcomes if outcome.verified.feasible]
         # A design's rough value can be far too good, and then the next is worth a look even if time is up.
         promise = min(feasible, default=math.inf) - candidate.loss
@@ -218,9 +222,9 @@ def finish(setting: Setting, options: Options, found: list[Candidate]) -> Outcom
             break
         try:
             with options.deadline.until_interrupted():
-                outcomes.append(_refined(setting, options, candidate))
+                outcomes.append(_refined(problem, options, candidate))
             if not outcomes:
-                outcomes.append(_refined(setting, options, candidate))
+                outcomes.append(_refined(problem, options, candidate))
         except SimulationError as error:
             failure = str(error)
     if not outcomes:
@@ -242,13 +246,13 @@ def finish(setting: Setting, options: Options, found: list[Candidate]) -> Outcom
     return best
 
 
-def _refined(setting: Setting, options: Options, candidate: Candidate) -> Outcome:
+def _refined(problem: CompiledProblem, options: Options, candidate: Candidate) -> MethodResult:
     # Limits and free sample times are read between the nodes, where collocation is less accurate.
-    between = candidate.limited or setting.has_detection_limits or not setting.steering.all()
-    accuracy = setting.accuracy(POLISHING / (20 if between else 1), options.order, options.elements)
+    between = candidate.limited or problem.has_detection_limits or not problem.manipulated.all()
+    accuracy = problem.accuracy(POLISHING / (20 if between else 1), options.order, options.elements)
     evaluations, refinements, limits = 0, 0, None
     for attempt in range(5):
-        search = LocalSearch(setting, accuracy, options.deadline)
+        search = LocalSearch(problem, accuracy, options.deadline)
         if limits is not None:
             search.limits = limits
             limits.release_detection()
@@ -257,13 +261,13 @@ def _refined(setting: Setting, options: Options, candidate: Candidate) -> Outcom
         candidate, limits = candidate if polished.failure else polished, search.limits
         if candidate.breach == "the ceiling" and candidate.excess > ROUGHLY_FEASIBLE:
             raise SolverError("No design was found under the ceiling.")
-        point = setting.point(candidate.values)
-        verified = verify(setting.goal, setting.space.fill(point), executor=options.executor)
+        point = problem.point(candidate.values)
+        verified = verify(problem.goal, problem.space.fill(point), executor=options.executor)
         evaluations, refinements = (
             evaluations + polished.evaluations,
             refinements + polished.remeshings + bool(attempt),
         )
-        error = abs(candidate.loss - float(setting.goal.guide(verified.totals)))
+        error = abs(candidate.loss - float(problem.goal.guide(verified.totals)))
         hopeless = not np.isfinite(verified.loss) or candidate.excess > ROUGHLY_FEASIBLE
         if (
             (error <= AGREEMENT and verified.feasible and (candidate.converged or attempt))
@@ -274,4 +278,6 @@ def _refined(setting: Setting, options: Options, candidate: Candidate) -> Outcom
         accuracy = replace(accuracy, tolerance=accuracy.tolerance / 20)
     status = "optimal" if candidate.converged and error <= AGREEMENT else "not converged"
     solver = f"IPOPT ({ipopt.binding()})"
-    return Outcome(point, verified, status, error, solver, 1, evaluations, candidate.elements, refinements)
+    return MethodResult(
+        point, verified, status, error, solver, 1, evaluations, candidate.elements, refinements
+    )

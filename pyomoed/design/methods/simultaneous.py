@@ -9,14 +9,14 @@ import numpy as np
 
 from pyomoed.design.evaluation.evaluator import Evaluator
 from pyomoed.design.evaluation.verification import AGREEMENT, verify
-from pyomoed.design.formulation.setting import Setting
-from pyomoed.design.formulation.space import Point
+from pyomoed.design.formulation.compiled_problem import CompiledProblem
+from pyomoed.design.formulation.space import DesignPoint
 from pyomoed.design.methods import reduced
-from pyomoed.design.methods.local import Candidate, LocalSearch
+from pyomoed.design.methods.local_search import Candidate, LocalSearch
 from pyomoed.design.methods.nlp import DesignNlp
-from pyomoed.design.methods.options import Options, Outcome
+from pyomoed.design.methods.options import MethodResult, Options
 from pyomoed.errors import SimulationError, SolverError
-from pyomoed.simulation.transcription.transcription import Mesh
+from pyomoed.simulation.transcription.transcription import MeshOptions
 from pyomoed.solvers import ipopt
 from pyomoed.solvers.control import Deadline, Stopped
 from pyomoed.solvers.nlp import NlpResult
@@ -42,7 +42,7 @@ EXPORTED_OPTIONS = _OPTIONS | {"nlp_scaling_method": "user-scaling", "max_iter":
 
 
 def build(
-    setting: Setting,
+    problem: CompiledProblem,
     options: Options,
     values: np.ndarray,
     level: int = 0,
@@ -51,10 +51,10 @@ def build(
     """At level 0 the user's `elements` stand as they are. Higher levels follow the solution ever more closely."""
     order = options.order or 3
     tolerance = _TOLERANCE / 4**level
-    evaluation = Evaluator(setting, setting.accuracy(tolerance, order))(values)
+    evaluation = Evaluator(problem, problem.accuracy(tolerance, order))(values)
     adapted = options.elements is None or level > 0
     elements = options.elements or round(_ELEMENTS * 1.5**level)
-    return DesignNlp(setting, evaluation, Mesh(elements, adapted, order, options.scheme), margins)
+    return DesignNlp(problem, evaluation, MeshOptions(elements, adapted, order, options.scheme), margins)
 
 
 def run_ipopt(problem: PyomoNlp, deadline: Deadline, **options: float) -> NlpResult:
@@ -69,43 +69,46 @@ def run_ipopt(problem: PyomoNlp, deadline: Deadline, **options: float) -> NlpRes
     return found
 
 
-def starting_values(setting: Setting, options: Options) -> np.ndarray:
+def starting_values(problem: CompiledProblem, options: Options) -> np.ndarray:
     random = np.random.default_rng(options.seed)
-    guess = reduced.first_guess(setting, options, random)
+    guess = reduced.first_guess(problem, options, random)
     first = reduced.regular_start(
-        setting, setting.accuracy(reduced.EXPLORING), guess, random, options.deadline
+        problem, problem.accuracy(reduced.EXPLORING), guess, random, options.deadline
     )
     if first.failure:
         raise SimulationError(f"The starting design cannot be simulated. {first.failure}")
     return first.values
 
 
-def outcome_of(setting: Setting, nlp: DesignNlp, status: str, solver: str) -> Outcome:
+def outcome_of(problem: CompiledProblem, nlp: DesignNlp, status: str, solver: str) -> MethodResult:
     """Verify the design that the NLP's variables hold now."""
-    space = setting.space
+    space = problem.space
     values = np.clip([variable.value for variable in nlp.variables], space.lower, space.upper)
-    point = Point(nlp.in_order(values))
-    verified = verify(setting.goal, space.fill(point))
-    error = abs(float(setting.goal.guide(nlp.totals())) - float(setting.goal.guide(verified.totals)))
-    return Outcome(point, verified, status, error, solver, elements=nlp.elements)
+    point = DesignPoint(nlp.in_order(values))
+    verified = verify(problem.goal, space.fill(point))
+    error = abs(float(problem.goal.guide(nlp.totals())) - float(problem.goal.guide(verified.totals)))
+    return MethodResult(point, verified, status, error, solver, elements=nlp.elements)
 
 
-def solve_simultaneous(setting: Setting, options: Options) -> Outcome:
+def solve_simultaneous(problem: CompiledProblem, options: Options) -> MethodResult:
     """With several starts, cheap reduced solves choose the one from which the large NLP sets out."""
-    starts, deadline = reduced.count_of_starts(setting, options), options.deadline
+    starts, deadline = reduced.count_of_starts(problem, options), options.deadline
     found, history = (
-        reduced.explore(setting, replace(options, elements=None, order=None), starts)
+        reduced.explore(problem, replace(options, elements=None, order=None), starts)
         if starts > 1
         else ([], [])
     )
     values = (
         min(found, key=lambda candidate: candidate.rank()).values
         if found
-        else starting_values(setting, options)
+        else starting_values(problem, options)
     )
     solver = f"IPOPT ({ipopt.binding()})"
-    best = Outcome(
-        Point(values), verify(setting.goal, setting.space.fill(Point(values))), "not converged", solver=solver
+    best = MethodResult(
+        DesignPoint(values),
+        verify(problem.goal, problem.space.fill(DesignPoint(values))),
+        "not converged",
+        solver=solver,
     )
     margins: dict[str, float] = {}
     level = iterations = 0
@@ -113,10 +116,10 @@ def solve_simultaneous(setting: Setting, options: Options) -> Outcome:
         for _ in range(_ROUNDS):
             try:
                 deadline.check()
-                nlp = build(setting, options, values, level, margins)
+                nlp = build(problem, options, values, level, margins)
                 result = run_ipopt(PyomoNlp(nlp.model), deadline)
                 iterations += result.iterations
-                outcome = outcome_of(setting, nlp, "not converged", solver)
+                outcome = outcome_of(problem, nlp, "not converged", solver)
             except Stopped:
                 break
             except SimulationError:
@@ -127,7 +130,7 @@ def solve_simultaneous(setting: Setting, options: Options) -> Outcome:
                 best, values = outcome, outcome.point.values
             if agrees and outcome.verified.feasible and best is outcome:
                 best.status = "optimal"
-                further = _past_the_order(setting, values, deadline) if nlp.rests_on_arrangement() else None
+                further = _past_the_order(problem, values, deadline) if nlp.rests_on_arrangement() else None
                 if further is None:
                     break
                 values = further
@@ -139,7 +142,7 @@ def solve_simultaneous(setting: Setting, options: Options) -> Outcome:
                 )
                 level += outcome.verified.excess > 1e-3
             elif not result.converged:
-                values, level = _explored(setting, values, deadline)[1].values, level + 1
+                values, level = _explored(problem, values, deadline)[1].values, level + 1
             else:
                 level += 1
     if not best.verified.feasible:
@@ -153,17 +156,19 @@ def solve_simultaneous(setting: Setting, options: Options) -> Outcome:
     return best
 
 
-def _standing(outcome: Outcome, allowance: float = 0.0) -> tuple[float, float]:
+def _standing(outcome: MethodResult, allowance: float = 0.0) -> tuple[float, float]:
     return 0.0 if outcome.verified.feasible else outcome.verified.excess, outcome.verified.loss + allowance
 
 
-def _explored(setting: Setting, values: np.ndarray, deadline: Deadline) -> tuple[Candidate, Candidate]:
+def _explored(
+    problem: CompiledProblem, values: np.ndarray, deadline: Deadline
+) -> tuple[Candidate, Candidate]:
     """A design before and after a reduced solve, which travels far more easily than the large NLP."""
-    search = LocalSearch(setting, setting.accuracy(reduced.POLISHING), deadline)
+    search = LocalSearch(problem, problem.accuracy(reduced.POLISHING), deadline)
     return search.assess(values, math.inf), search.explore(values)
 
 
-def _past_the_order(setting: Setting, values: np.ndarray, deadline: Deadline) -> np.ndarray | None:
+def _past_the_order(problem: CompiledProblem, values: np.ndarray, deadline: Deadline) -> np.ndarray | None:
     """The NLP cannot move an event past a sample. A reduced solve shows whether that would pay."""
-    here, further = _explored(setting, values, deadline)
+    here, further = _explored(problem, values, deadline)
     return further.values if further.rank() < (here.rank()[0], here.loss - 3e-4) else None

@@ -12,7 +12,7 @@ import pandas as pd
 from pyomoed.design.evaluation.limits import bounds_of
 from pyomoed.design.evaluation.verification import verify
 from pyomoed.design.methods.options import Options
-from pyomoed.design.robust.scenarios import Scenarios
+from pyomoed.design.robust.scenarios import ScenarioSet
 from pyomoed.errors import SimulationError, warn
 from pyomoed.experiment.experiment import Experiment, at_start
 from pyomoed.information.fisher import experiment_list
@@ -54,11 +54,13 @@ def named_experiments(designs: Any) -> dict[str, list[Experiment]]:
     }
 
 
-def _judge(
-    shared: tuple[Scenarios, dict[str, list[Experiment]]], draw: np.ndarray
+def _evaluate(
+    shared: tuple[ScenarioSet, dict[str, list[Experiment]]], draw: np.ndarray
 ) -> list[tuple[float, float, bool, str]]:
     goal, found = shared[0].local(draw).goal, []
-    limits = any(bound.origin == "the Limit" for plan in shared[0].setting.plans for bound in bounds_of(plan))
+    limits = any(
+        bound.origin == "the Limit" for layout in shared[0].problem.layouts for bound in bounds_of(layout)
+    )
     for name, experiments in shared[1].items():
         try:
             verified = verify(goal, experiments, limits=limits)
@@ -68,18 +70,18 @@ def _judge(
     return found
 
 
-def assess(scenarios: Scenarios, designs: Any, optimum: bool, options: Options) -> Assessment:
+def assess(scenario_set: ScenarioSet, designs: Any, optimum: bool, options: Options) -> Assessment:
     named = named_experiments(designs)
-    with workers((scenarios, named), options.executor) as pool:
-        rows = list(pool.map(_judge, scenarios.draws))
+    with workers((scenario_set, named), options.executor) as pool:
+        rows = list(pool.map(_evaluate, scenario_set.draws))
     values, losses, feasible, messages = (
         pd.DataFrame([[part[i] for part in row] for row in rows], columns=list(named)) for i in range(4)
     )
     best = losses.min(axis=1)
     if optimum:
-        best = np.minimum(best, scenarios.optima(scenarios.draws, options))
+        best = np.minimum(best, scenario_set.optima(scenario_set.draws, options))
     efficiency = np.exp(-losses.sub(best, axis=0)).where(np.isfinite(losses), 0.0)
-    worst = values.min() if scenarios.nominal.criterion.maximise else values.max()
+    worst = values.min() if scenario_set.nominal.criterion.maximise else values.max()
     summary = pd.DataFrame(
         {
             "mean": values.mean(),
@@ -99,11 +101,11 @@ def assess(scenarios: Scenarios, designs: Any, optimum: bool, options: Options) 
         )
     against = "each draw's own optimum" if optimum else "the best of these designs"
     return Assessment(
-        pd.DataFrame(scenarios.draws, columns=scenarios.names),
+        pd.DataFrame(scenario_set.draws, columns=scenario_set.names),
         values,
         efficiency,
         summary,
-        scenarios.nominal.meaning,
+        scenario_set.nominal.meaning,
         against,
         failures,
     )

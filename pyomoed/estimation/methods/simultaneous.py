@@ -12,13 +12,13 @@ import pyomo.environ as pyo
 from scipy import sparse
 
 from pyomoed.errors import ExperimentError, SimulationError, SolverError
-from pyomoed.estimation.objective.calibration import Calibration, Local
+from pyomoed.estimation.objective.objective import FitObjective, Local
 from pyomoed.estimation.objective.prediction import Predicted
 from pyomoed.estimation.observations.observations import Observations
-from pyomoed.simulation.collocation.collocation import Accuracy, Collocation, Division, March
-from pyomoed.simulation.course import Course
+from pyomoed.simulation.collocation.collocation import Accuracy, Collocation, Mesh, Trajectory
+from pyomoed.simulation.system import System
 from pyomoed.simulation.transcription.emission import Emitter
-from pyomoed.simulation.transcription.transcription import Mesh, Transcription, set_size
+from pyomoed.simulation.transcription.transcription import MeshOptions, Transcription, set_size
 from pyomoed.solvers import ipopt
 from pyomoed.solvers.control import Deadline, Stopped
 from pyomoed.solvers.pyomo_nlp import PyomoNlp
@@ -26,22 +26,22 @@ from pyomoed.solvers.pyomo_nlp import PyomoNlp
 _SKETCH = 200  # elements of the first guess in each phase
 
 
-def _sketch(course: Course, arguments: np.ndarray, part: Observations, order: int) -> March:
+def _sketch(system: System, arguments: np.ndarray, part: Observations, order: int) -> Trajectory:
     """A made-up solution: measured states run through their data, and the others are simulated if they can be."""
-    dae, collocation = course.dae, Collocation(course, Accuracy(1e-2, order))
-    outset = course.outset(arguments)
+    dae, collocation = system.dae, Collocation(system, Accuracy(1e-2, order))
+    initial_state = system.initial_state(arguments)
     if not dae.states:
         return collocation.solve(arguments)
     edges, nodes = np.linspace(0, 1, _SKETCH + 1), np.array([0.0, *ca.collocation_points(order, "radau")])
-    ends = outset.phases[:, 0, :2]
+    ends = initial_state.phases[:, 0, :2]
     shares = (edges[:-1, None] + nodes / _SKETCH).ravel()
     times = (ends[:, :1] + np.diff(ends) * shares).ravel()
-    guess = np.tile(np.concatenate([outset.states[0], outset.algebraics]), (len(times), 1))
+    guess = np.tile(np.concatenate([initial_state.states[0], initial_state.algebraics]), (len(times), 1))
     with contextlib.suppress(SimulationError):
         phases = np.repeat(np.arange(len(ends)), len(shares))
         simulated = (
             collocation.solve(arguments)
-            .at(course.constant_times(times), phases)
+            .at(system.constant_times(times), phases)
             .points[:, 0, 1 : 1 + guess.shape[1]]
         )
         if np.abs(simulated).max() <= 1e3 * max(np.abs(guess).max(), part.frame["value"].abs().max()):
@@ -59,31 +59,31 @@ def _sketch(course: Course, arguments: np.ndarray, part: Observations, order: in
             )
     guess = guess.reshape(-1, order + 1, guess.shape[1])
     coefficients = np.hstack([guess[:, 0, : len(dae.states)], guess[:, 1:].reshape(len(guess), -1)])
-    return March(
-        collocation, outset, Division([edges] * len(ends), collocation.widths), coefficients[:, None]
+    return Trajectory(
+        collocation, initial_state, Mesh([edges] * len(ends), collocation.widths), coefficients[:, None]
     )
 
 
 class EstimationNlp:
     def __init__(
         self,
-        calibration: Calibration,
+        objective: FitObjective,
         elements: int | None,
         order: int = 3,
         scheme: str = "radau",
         start: np.ndarray | None = None,
     ) -> None:
-        if calibration.is_static:
+        if objective.is_static:
             raise ExperimentError(
                 "A static model has no states to discretise. Fit it with the default method."
             )
-        if calibration.frame["censored"].any():
+        if objective.frame["censored"].any():
             raise ExperimentError(
                 "Pyomo has no normal distribution function for censored values. Use the default method."
             )
-        self._calibration, unknowns = calibration, calibration.unknowns
+        self._objective, unknowns = objective, objective.unknowns
         start = unknowns.start if start is None else start
-        self.target = calibration.first_target()
+        self.target = objective.first_target()
         self.model = m = pyo.ConcreteModel(name="estimation")
         m.scaling_factor = pyo.Suffix(direction=pyo.Suffix.EXPORT)
         m.parameter = pyo.Var(unknowns.names)
@@ -97,36 +97,43 @@ class EstimationNlp:
             )
             set_size(data, abs(value) or 1.0)
         m.constraints = pyo.ConstraintList()
-        symbols = calibration.constraints.sx_in(0)
+        symbols = objective.constraints.sx_in(0)
         for row, equal in zip(
-            Emitter([symbols], [calibration.constraints(symbols)[:, 0]])(m, self.variables)[0].ravel(),
-            calibration.equal,
+            Emitter([symbols], [objective.constraints(symbols)[:, 0]])(m, self.variables)[0].ravel(),
+            objective.equal,
         ):
             m.constraints.add(row == 0 if equal else row <= 0)
 
-        m.experiment = pyo.Block(range(len(calibration.data)))
+        m.experiment = pyo.Block(range(len(objective.data)))
         self._predictions, self.elements = [], 0
-        for k, (study, part) in enumerate(zip(unknowns.studies, calibration.data)):
-            course, positions = Course(study.plan(part.experiment), slice(0, 0)), unknowns.positions[k]
-            march = _sketch(course, start[positions] - unknowns.offsets[k], part, order)
+        for k, (parameterised, part) in enumerate(zip(unknowns.parameterised_models, objective.data)):
+            system, positions = (
+                System(parameterised.layout(part.experiment), slice(0, 0)),
+                unknowns.positions[k],
+            )
+            trajectory = _sketch(system, start[positions] - unknowns.offsets[k], part, order)
             count = elements or int(np.clip(part.frame["time"].nunique(), 40, 150))
             arguments = [
                 self.variables[i] - float(offset) for i, offset in zip(positions, unknowns.offsets[k])
             ]
             built = Transcription(
-                m.experiment[k], march, arguments, np.zeros(0), Mesh(count, False, order, scheme, True)
+                m.experiment[k],
+                trajectory,
+                arguments,
+                np.zeros(0),
+                MeshOptions(count, False, order, scheme, True),
             )
             built.block.prediction = pyo.Expression(pyo.Any)
             self.elements = max(self.elements, count)
-            for name, slots in zip(part.outputs, course.plan.samples):
+            for name, slots in zip(part.outputs, system.layout.samples):
                 for i, slot in enumerate(slots):
                     built.block.prediction[name, i] = built.outputs([name], built.points[slot])[0][0, 0]
                     self._predictions.append(built.block.prediction[name, i])
-        self._objective()
+        self._add_objective()
 
-    def _objective(self) -> None:
-        m, calibration, target = self.model, self._calibration, self.target
-        whitening = calibration.whitening(target, Predicted(target.data, target.data))
+    def _add_objective(self) -> None:
+        m, objective, target = self.model, self._objective, self.target
+        whitening = objective.whitening(target, Predicted(target.data, target.data))
         matrix = sparse.csr_array(
             sparse.diags_array(whitening) if isinstance(whitening, np.ndarray) else whitening
         )
@@ -138,12 +145,12 @@ class EstimationNlp:
         ]
         m.residual = pyo.Expression(rows, initialize=dict(enumerate(residuals)))
         away = np.array(self.variables, dtype=object) - target.mean.astype(object)
-        prior = [sum(float(w) * a for w, a in zip(row, away) if w) ** 2 for row in calibration.prior_root]
-        if calibration.loss.name == "squares":
+        prior = [sum(float(w) * a for w, a in zip(row, away) if w) ** 2 for row in objective.prior_root]
+        if objective.loss.name == "squares":
             m.objective = pyo.Objective(expr=pyo.quicksum([*(r**2 for r in m.residual.values()), *prior]))
             return
         # Huber's loss is the cheapest split of a residual into a squared part and an absolute part.
-        huber, shared = calibration.loss.name == "huber", calibration.loss.epigraph == "all"
+        huber, shared = objective.loss.name == "huber", objective.loss.epigraph == "all"
         m.core, m.size = (
             pyo.Var(rows if huber else [], initialize=0),
             pyo.Var([0] if shared else rows, initialize=1),
@@ -162,29 +169,29 @@ class EstimationNlp:
 
     def local(self) -> Local:
         """The objective at the model's current values, without sensitivities."""
-        unknowns = self._calibration.unknowns
+        unknowns = self._objective.unknowns
         values = np.clip([variable.value for variable in self.variables], unknowns.lower, unknowns.upper)
         predicted = np.array([pyo.value(prediction) for prediction in self._predictions], dtype=float)
-        return self._calibration.at(
+        return self._objective.at(
             values, self.target, Predicted(predicted, np.zeros((len(predicted), len(values))))
         )
 
 
 def _solved(
-    calibration: Calibration, elements: int | None, start: np.ndarray | None, deadline: Deadline
+    objective: FitObjective, elements: int | None, start: np.ndarray | None, deadline: Deadline
 ) -> EstimationNlp | None:
-    nlp = EstimationNlp(calibration, elements, start=start)
+    nlp = EstimationNlp(objective, elements, start=start)
     problem = PyomoNlp(nlp.model)
     described = problem.nlp()
 
-    def objective(x: np.ndarray) -> Any:
+    def watched(x: np.ndarray) -> Any:
         deadline.check()
         return described.objective(x)
 
     try:
         # With multipliers of zero, the first steps are Gauss-Newton steps.
         found = ipopt.solve(
-            replace(described, objective=objective),
+            replace(described, objective=watched),
             problem.start,
             {"max_iter": 500, "constr_mult_init_max": 0.0, "mumps_permuting_scaling": 0, "mumps_scaling": 0},
         )
@@ -197,17 +204,17 @@ def _solved(
 
 
 def solve_simultaneous(
-    calibration: Calibration, elements: int | None, deadline: Deadline
+    objective: FitObjective, elements: int | None, deadline: Deadline
 ) -> tuple[EstimationNlp, float]:
     """Solves on ever finer meshes. Returns the last, and how much the estimates changed on the way to it."""
     last, change = None, np.inf
     for attempt in range(4):
         start = None if last is None else last.local().values
-        nlp = _solved(calibration, elements, start, deadline)
+        nlp = _solved(objective, elements, start, deadline)
         if nlp is not None and start is not None:
             change = float(np.max(np.abs(nlp.local().values - start) / (np.abs(start) + 1e-8)))
         last = nlp or last
-        if change <= 1e-4 or (nlp is not None and attempt == 0 and _can_be_simulated(calibration, nlp)):
+        if change <= 1e-4 or (nlp is not None and attempt == 0 and _can_be_simulated(objective, nlp)):
             break
         elements = 2 * (elements or (nlp.elements if nlp else 40))
     if last is None:
@@ -217,11 +224,9 @@ def solve_simultaneous(
     return last, change
 
 
-def _can_be_simulated(calibration: Calibration, nlp: EstimationNlp) -> bool:
+def _can_be_simulated(objective: FitObjective, nlp: EstimationNlp) -> bool:
     own = nlp.local()
     try:
-        return calibration.at(own.values, nlp.target).objective < 2 * own.objective + 1e-6 * len(
-            own.residuals
-        )
+        return objective.at(own.values, nlp.target).objective < 2 * own.objective + 1e-6 * len(own.residuals)
     except SimulationError:
         return False

@@ -18,7 +18,7 @@ from pyomoed.model.model import Model, as_list
 from pyomoed.model.reading.expressions import Algebra, Unreadable, play, record
 from pyomoed.model.reading.rules import sides
 from pyomoed.model.symbols import column
-from pyomoed.simulation.study import Study
+from pyomoed.simulation.parameterised_model import ParameterisedModel
 
 
 class Unknowns:
@@ -52,10 +52,21 @@ class Unknowns:
             if not (isinstance(key, str) and key in specific)
             for name in model.resolve_parameters(key)
         }
-        self.studies = [Study(part.model, self.base, shared) for part in data]
-        self.fixed = {name: value for name, value in self.studies[0].values.items() if name not in self.base}
-        nominal = np.array([study.nominal_in(part.experiment) for study, part in zip(self.studies, data)])
-        self.offsets = nominal - np.array([study.arguments for study in self.studies])
+        self.parameterised_models = [ParameterisedModel(part.model, self.base, shared) for part in data]
+        self.fixed = {
+            name: value
+            for name, value in self.parameterised_models[0].values.items()
+            if name not in self.base
+        }
+        nominal = np.array(
+            [
+                parameterised.nominal_in(part.experiment)
+                for parameterised, part in zip(self.parameterised_models, data)
+            ]
+        )
+        self.offsets = nominal - np.array(
+            [parameterised.arguments for parameterised in self.parameterised_models]
+        )
 
         self.names: list[str] = []
         self.positions = np.zeros(nominal.shape, dtype=int)

@@ -14,11 +14,11 @@ from pyomoed.estimation.observations.observations import Observations
 from pyomoed.experiment.binding import outputs_of
 from pyomoed.experiment.variables import Free
 from pyomoed.simulation.collocation.collocation import Accuracy, Collocation
-from pyomoed.simulation.collocation.sampling import Sampled
-from pyomoed.simulation.course import Course
+from pyomoed.simulation.collocation.sampled_outputs import SampledOutputs
 from pyomoed.simulation.integration.integration import Integration
+from pyomoed.simulation.parameterised_model import ParameterisedModel
 from pyomoed.simulation.simulate import check_defined
-from pyomoed.simulation.study import Study
+from pyomoed.simulation.system import System
 
 
 class Predicted(NamedTuple):
@@ -37,13 +37,15 @@ def _hessian(pull_back: Callable[[int], np.ndarray], count: int) -> np.ndarray:
 
 
 class DynamicPredictor:
-    def __init__(self, study: Study, observations: Observations, accuracy: Accuracy) -> None:
-        self.course = study.course(study.plan(observations.experiment))
+    def __init__(
+        self, parameterised: ParameterisedModel, observations: Observations, accuracy: Accuracy
+    ) -> None:
+        self.system = parameterised.system(parameterised.layout(observations.experiment))
         self.restart(accuracy)
 
     def restart(self, accuracy: Accuracy) -> None:
         """Forget the mesh, so that what follows does not depend on what went before."""
-        self.collocation = Collocation(self.course, accuracy)
+        self.collocation = Collocation(self.system, accuracy)
 
     def copied(self) -> DynamicPredictor:
         """One that goes on from this one's mesh, and leaves it as it is."""
@@ -53,7 +55,7 @@ class DynamicPredictor:
         return other
 
     def __call__(self, arguments: np.ndarray) -> Predicted:
-        sampled = Sampled(self.collocation.solve(arguments))
+        sampled = SampledOutputs(self.collocation.solve(arguments))
         jets = np.concatenate(sampled.jets)[:, :, 0]
 
         def curvature(weights: np.ndarray) -> np.ndarray:
@@ -69,11 +71,11 @@ class DynamicPredictor:
         return Predicted(jets[:, 0], jets[:, 1:], curvature)
 
     def verified(self, arguments: np.ndarray) -> Predicted:
-        course, plan = self.course, self.course.plan
-        integration = Integration(course, arguments)
-        times = plan.fixed[plan.sample_slots]
+        system, layout = self.system, self.system.layout
+        integration = Integration(system, arguments)
+        times = layout.fixed[layout.sample_slots]
         points, parts = integration.points(times), []
-        for item, rows in zip(plan.experiment.measurements, plan.sample_rows):
+        for item, rows in zip(layout.experiment.measurements, layout.sample_rows):
             parts.append(integration.outputs(outputs_of(item), points[rows])[:, :, 0])
             check_defined(item.label, parts[-1], times[rows])
         jets = np.concatenate(parts)
@@ -83,19 +85,19 @@ class DynamicPredictor:
 class StaticPredictor:
     """All runs at once. With noisy inputs, each run's true inputs are found first (orthogonal distance)."""
 
-    def __init__(self, study: Study, observations: Observations) -> None:
+    def __init__(self, parameterised: ParameterisedModel, observations: Observations) -> None:
         frame, self._noise = observations.frame, observations.input_noise
         names = list(observations.inputs)
         variables = [Free(0, 1) for _ in self._noise]
         experiment = observations.experiment
-        plan = study.plan(
+        layout = parameterised.layout(
             replace(experiment, inputs={**experiment.inputs, **dict(zip(self._noise, variables))}), variables
         )
-        self.course = Course(plan, slice(0, len(variables) + len(study.parameters)))
+        self.system = System(layout, slice(0, len(variables) + len(parameterised.parameters)))
         runs, self._run = np.unique(frame["row"], return_inverse=True)
         self._names = observations.outputs
         self._output = frame["output"].map({name: i for i, name in enumerate(self._names)}).to_numpy()
-        self._columns = [2 + plan.dae.inputs.index(name) for name in names]
+        self._columns = [2 + layout.dae.inputs.index(name) for name in names]
         self.inputs = (
             np.array([observations.inputs[name][runs] for name in names]).reshape(len(names), len(runs)).T
         )
@@ -111,16 +113,16 @@ class StaticPredictor:
         return copy(self)
 
     def _evaluate(self, arguments: np.ndarray, inputs: np.ndarray) -> tuple[np.ndarray, Callable]:
-        course, extra = self.course, len(self._noisy)
-        outset = course.outset(np.concatenate([np.zeros(extra), arguments]))
-        phases = np.repeat(outset.phases, len(inputs), axis=0)
+        system, extra = self.system, len(self._noisy)
+        initial_state = system.initial_state(np.concatenate([np.zeros(extra), arguments]))
+        phases = np.repeat(initial_state.phases, len(inputs), axis=0)
         phases[:, 0, self._columns] = inputs
-        times, count = course.constant_times(np.zeros(len(inputs))), len(outset.algebraics)
+        times, count = system.constant_times(np.zeros(len(inputs))), len(initial_state.algebraics)
         solved = (
-            course.algebraics_at(times, times[:, :, :0], phases, course.sharp, self._guess) if count else None
+            system.algebraics_at(times, times[:, :, :0], phases, system.sharp, self._guess) if count else None
         )
         points = np.concatenate([times, *([solved.output] if solved else []), phases], axis=2)
-        observed = course.observe(self._names, points)
+        observed = system.observe(self._names, points)
         jets = observed.output[self._run, :, self._output]
         if not np.isfinite(jets).all():
             row = int(np.argmax(~np.isfinite(jets).all(axis=1)))
@@ -132,13 +134,16 @@ class StaticPredictor:
         def row_of_hessian(weights: np.ndarray, j: int) -> np.ndarray:
             seeds, adjoint = np.zeros_like(observed.output), np.zeros_like(points)
             np.add.at(seeds[:, 1 + j], (self._run, self._output), weights)
-            adjoint[:, :, course.observer(self._names).needs] = observed.pull_back(seeds)
+            adjoint[:, :, system.output_function(self._names).needs] = observed.pull_back(seeds)
             vectors = adjoint[:, :, 1 + count :] + (
                 solved.pull_back(adjoint[:, :, 1 : 1 + count])[:, :, 1:] if solved else 0
             )
             vectors[:, :, self._columns] = 0
-            return course.pull_back(
-                outset, np.zeros_like(outset.numbers), vectors.sum(axis=0)[None], outset.states
+            return system.pull_back(
+                initial_state,
+                np.zeros_like(initial_state.numbers),
+                vectors.sum(axis=0)[None],
+                initial_state.states,
             )
 
         return jets, row_of_hessian

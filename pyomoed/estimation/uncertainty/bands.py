@@ -17,9 +17,9 @@ from pyomoed.experiment.experiment import Experiment, at_start, several
 from pyomoed.model.model import Model, as_list
 from pyomoed.presentation import Result, Section, Table
 from pyomoed.simulation.collocation.collocation import Accuracy, Collocation
-from pyomoed.simulation.course import Course
+from pyomoed.simulation.parameterised_model import ParameterisedModel
 from pyomoed.simulation.simulate import check_defined, checked_times
-from pyomoed.simulation.study import Study
+from pyomoed.simulation.system import System
 from pyomoed.solvers.control import progress_bar, seed_or_fresh
 from pyomoed.solvers.executors import workers
 from pyomoed.storage.codec import storable
@@ -47,22 +47,22 @@ class Bands(Result):
 
 
 def _simulated(
-    shared: tuple[Study, list[Experiment], list[str], list[np.ndarray]], rows: np.ndarray
+    shared: tuple[ParameterisedModel, list[Experiment], list[str], list[np.ndarray]], rows: np.ndarray
 ) -> np.ndarray:
     """Outputs shaped (sets, times, outputs), with NaN for a set that cannot be simulated."""
-    study, experiments, names, times = shared
+    parameterised, experiments, names, times = shared
     parts = []
     for experiment, when in zip(experiments, times):
-        course = Course(study.plan(experiment), slice(0, 0))
+        system = System(parameterised.layout(experiment), slice(0, 0))
         collocation, offsets = (
-            Collocation(course, Accuracy.for_model(course.dae, 1e-4)),
-            study.nominal_in(experiment) - study.arguments,
+            Collocation(system, Accuracy.for_model(system.dae, 1e-4)),
+            parameterised.nominal_in(experiment) - parameterised.arguments,
         )
         parts.append(np.full((len(rows), len(when), len(names)), np.nan))
         for values, found in zip(rows, parts[-1]):
             try:
-                found[:] = course.observe(
-                    names, collocation.solve(values - offsets).at(course.constant_times(when)).points
+                found[:] = system.observe(
+                    names, collocation.solve(values - offsets).at(system.constant_times(when)).points
                 ).output[:, 0]
             except SimulationError:
                 continue
@@ -122,7 +122,9 @@ def prediction_bands(
         else draw_parameters(model, uncertainty, whole(samples, "samples", at_least=2), random)
     )
     varied = [name for name in uncertainty.values.index if "@" not in name] if draws is None else list(draws)
-    study = Study(model, varied, central_values(model, uncertainty) | nominal_values(model, values))
+    parameterised = ParameterisedModel(
+        model, varied, central_values(model, uncertainty) | nominal_values(model, values)
+    )
     start = model.dae.start or 0.0
     length = cast(float, runs[0].duration)
     if model.dae.static:
@@ -140,7 +142,7 @@ def prediction_bands(
 
     failed = 0
     if draws is None:
-        integrations = [study.integrate(run) for run in runs]
+        integrations = [parameterised.integrate(run) for run in runs]
         jets = np.concatenate([found.outputs(names, found.points(when)) for found in integrations])
         check_defined(listing(names), jets, np.resize(when, len(jets)))
         centre, spread = jets[:, 0], linear_deviation(uncertainty, varied, jets[:, 1:].transpose(0, 2, 1))
@@ -149,7 +151,7 @@ def prediction_bands(
     else:
         chunks, parts = np.array_split(draws.to_numpy(), math.ceil(len(draws) / 50)), []
         with (
-            workers((study, runs, names, [when] * len(runs)), executor) as pool,
+            workers((parameterised, runs, names, [when] * len(runs)), executor) as pool,
             progress_bar(progress, len(draws), "set") as bar,
         ):
             for part in pool.map(_simulated, chunks):

@@ -40,13 +40,13 @@ def validate(model: Model, datasets: Any, fit: Fit) -> Validation:
         raise ExperimentError(f"Expected a Fit, not {type(fit).__name__}.")
     names = [name for name in fit.values.index if "@" not in name]
     open_ends = dict.fromkeys(names, (None, None))
-    calibration = EstimationProblem(
+    objective = EstimationProblem(
         model, datasets, names, values=central_values(model, fit), bounds=open_ends
-    )._calibration
-    values, frame = fit.values[names].to_numpy(), calibration.frame
-    predicted = calibration.predict(values, verified=True)
-    target = calibration.first_target()
-    target = calibration.reweighted(calibration.at(values, target, predicted), target)
+    )._objective
+    values, frame = fit.values[names].to_numpy(), objective.frame
+    predicted = objective.predict(values, verified=True)
+    target = objective.first_target()
+    target = objective.reweighted(objective.at(values, target, predicted), target)
     estimated = frame["output"].map(lambda name: fit.variances.get(name, fit.variances.get("all", np.nan)))
     noise = np.where(
         frame["absolute"].notna(),
@@ -54,7 +54,7 @@ def validate(model: Model, datasets: Any, fit: Fit) -> Validation:
         np.sqrt(estimated) if not fit.residuals["noise_known"].all() else np.nan,
     )
     reach = fit.quantile() * np.hypot(linear_deviation(fit, names, predicted.slopes), noise)
-    residuals = frame[["dataset", "output", "row" if calibration.is_static else "time", "censored"]].assign(
+    residuals = frame[["dataset", "output", "row" if objective.is_static else "time", "censored"]].assign(
         measured=target.data, predicted=predicted.values, residual=target.data - predicted.values, reach=reach
     )
     seen = residuals[~residuals["censored"]]

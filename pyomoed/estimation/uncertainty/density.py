@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from pyomoed.errors import SimulationError
-from pyomoed.estimation.objective.calibration import Calibration, Target
+from pyomoed.estimation.objective.objective import FitObjective, Target
 
 
 class Density:
     """Of the solver's variables, then the logarithms of the factors on the estimated standard deviations."""
 
-    def __init__(self, calibration: Calibration, target: Target, centre: np.ndarray) -> None:
-        self._calibration, self._target, self._centre = calibration, target, centre
+    def __init__(self, objective: FitObjective, target: Target, centre: np.ndarray) -> None:
+        self._objective, self._target, self._centre = objective, target, centre
         self._anchors: list[Any] = []
 
     def __getstate__(self) -> dict[str, Any]:
@@ -23,21 +23,21 @@ class Density:
 
     def __call__(self, x: np.ndarray) -> float:
         """Every point starts from the mesh of the centre, so its value does not depend on those before it."""
-        calibration, unknowns, size = self._calibration, self._calibration.unknowns, len(self._centre)
+        objective, unknowns, size = self._objective, self._objective.unknowns, len(self._centre)
         values = np.where(unknowns.logarithmic, unknowns.outward(x[:size]), x[:size])
         outside = (x[:size] < unknowns.inward(unknowns.lower)) | (x[:size] > unknowns.inward(unknowns.upper))
-        if outside.any() or (calibration.rows(values)[:, 0] > 0).any():
+        if outside.any() or (objective.rows(values)[:, 0] > 0).any():
             return -math.inf
         if not self._anchors:
-            calibration.restart()
-            calibration.predict(self._centre)
-            self._anchors = calibration.predictors
-        calibration.predictors = [predictor.copied() for predictor in self._anchors]
+            objective.restart()
+            objective.predict(self._centre)
+            self._anchors = objective.predictors
+        objective.predictors = [predictor.copied() for predictor in self._anchors]
         scales = self._target.scales.copy()
-        for rows, log in zip(calibration.groups.values(), x[size:]):
+        for rows, log in zip(objective.groups.values(), x[size:]):
             scales[rows] *= math.exp(log)
         try:
-            return calibration.log_density(values, self._target, scales)
+            return objective.log_density(values, self._target, scales)
         except SimulationError:
             return -math.inf
 

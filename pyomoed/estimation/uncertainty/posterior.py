@@ -19,7 +19,7 @@ from pyomoed.errors import (
     whole,
 )
 from pyomoed.estimation.fit import Fit
-from pyomoed.estimation.objective.calibration import Calibration, Target
+from pyomoed.estimation.objective.objective import FitObjective, Target
 from pyomoed.estimation.problem import EstimationProblem
 from pyomoed.estimation.uncertainty.density import Density
 from pyomoed.estimation.uncertainty.samples import ParameterSamples, draw_parameters, marginals_of, quantile
@@ -45,9 +45,9 @@ def sample_posterior(
     if not isinstance(fit, Fit) or fit.loss != "squares":
         raise ExperimentError("sample_posterior takes a least-squares Fit.")
     count, seed, solved = whole(samples, "samples", at_least=10), seed_or_fresh(seed), fit.solved
-    calibration, unknowns, random = (
-        solved.calibration,
-        solved.calibration.unknowns,
+    objective, unknowns, random = (
+        solved.objective,
+        solved.objective.unknowns,
         np.random.default_rng(seed),
     )
     bounded = np.isfinite(unknowns.lower) & np.isfinite(unknowns.upper)
@@ -57,11 +57,11 @@ def sample_posterior(
         raise ExperimentError(
             f"The data do not determine {listing(improper)}, so the posterior needs two bounds or a prior for it."
         )
-    if calibration.equal.any():
+    if objective.equal.any():
         raise ExperimentError("MCMC cannot follow an equality constraint. Write it into the model.")
-    size, groups = len(unknowns.names), list(calibration.groups.values())
+    size, groups = len(unknowns.names), list(objective.groups.values())
 
-    log_density = Density(calibration, solved.target, fit.values.to_numpy())
+    log_density = Density(objective, solved.target, fit.values.to_numpy())
     walkers = max(16, 4 * (size + len(groups)))
     errors = np.where(
         np.isfinite(fit.standard_errors), fit.standard_errors, 1e-3 * (fit.values.abs() + (fit.values == 0))
@@ -118,13 +118,13 @@ def sample_posterior(
     )
 
 
-def _residuals(shared: tuple[Calibration, Target], rows: np.ndarray) -> list[np.ndarray | None]:
-    calibration, target = shared
-    calibration.restart()
+def _residuals(shared: tuple[FitObjective, Target], rows: np.ndarray) -> list[np.ndarray | None]:
+    objective, target = shared
+    objective.restart()
     found: list[np.ndarray | None] = []
     for values in rows:
         try:
-            residuals = calibration.at(values, target).residuals
+            residuals = objective.at(values, target).residuals
             found.append(np.where(target.censored, np.maximum(residuals, 0), residuals))
         except SimulationError:
             found.append(None)
@@ -160,17 +160,17 @@ def feasible_set(
         for k, v in (values.items() if hasattr(values, "items") else ())
         if not set(model.resolve_parameters(k)) & set(ends)
     }
-    calibration = EstimationProblem(model, datasets, list(marginals), values=given, bounds=ends)._calibration
+    objective = EstimationProblem(model, datasets, list(marginals), values=given, bounds=ends)._objective
     random = np.random.default_rng(seed)
-    draws, first = draw_parameters(model, ranges, count, random), calibration.first_target()
+    draws, first = draw_parameters(model, ranges, count, random), objective.first_target()
     target = Target(first.data, first.censored, first.deviations, np.ones(len(first.data)), first.mean)
     found: list[np.ndarray | None] = []
-    with workers((calibration, target), executor) as pool, progress_bar(progress, count, "set") as bar:
+    with workers((objective, target), executor) as pool, progress_bar(progress, count, "set") as bar:
         for part in pool.map(_residuals, np.array_split(draws.to_numpy(), math.ceil(count / 50))):
             found += part
             bar.update(len(part))
     centred = (
-        target.data - calibration.frame["value"].groupby(calibration.frame["output"]).transform("mean")
+        target.data - objective.frame["value"].groupby(objective.frame["output"]).transform("mean")
     ) / target.deviations
     spread = float(centred @ centred) or 1.0
     margins = np.array(
@@ -202,6 +202,6 @@ def feasible_set(
         kind,
         seed,
         sum(r is None for r in found),
-        calibration.unknowns.fixed,
+        objective.unknowns.fixed,
         (note,),
     )

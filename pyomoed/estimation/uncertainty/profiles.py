@@ -11,8 +11,8 @@ import pandas as pd
 
 from pyomoed.errors import ExperimentError, SimulationError, warn, whole
 from pyomoed.estimation.fit import Fit, check_level
-from pyomoed.estimation.methods.minimise import minimise
-from pyomoed.estimation.objective.calibration import Calibration, Local, Target
+from pyomoed.estimation.methods.reduced import minimise
+from pyomoed.estimation.objective.objective import FitObjective, Local, Target
 from pyomoed.model.model import as_list
 from pyomoed.presentation import Result, Section, Table
 from pyomoed.solvers.control import progress_bar
@@ -49,20 +49,20 @@ class Profiles(Result):
 class _Origin:
     """What a worker needs of a fit."""
 
-    calibration: Calibration
+    objective: FitObjective
     target: Target
     values: np.ndarray
     radius: float  # the square root of the increase at the region's edge
 
     def best(self, start: np.ndarray, held: list[int]) -> Local | None:
         """The best fit with some parameters held at their values in `start`."""
-        lower, upper = self.calibration.unknowns.lower.copy(), self.calibration.unknowns.upper.copy()
+        lower, upper = self.objective.unknowns.lower.copy(), self.objective.unknowns.upper.copy()
         lower[held] = upper[held] = start[held]
         try:
             if (lower == upper).all():
-                return self.calibration.at(start, self.target)
+                return self.objective.at(start, self.target)
             return minimise(
-                self.calibration,
+                self.objective,
                 start,
                 self.target,
                 box=(lower, upper),
@@ -77,9 +77,9 @@ class _Origin:
         self, held: list[int], direction: np.ndarray, beyond: float
     ) -> tuple[list[tuple[float, float, np.ndarray]], str]:
         """Follow a ray, in units of `direction`. Returns (distance, increase, values) for each step, and why it ended."""
-        unknowns, origin = self.calibration.unknowns, self.values
-        self.calibration.restart()
-        base = self.calibration.at(origin, self.target).objective
+        unknowns, origin = self.objective.unknowns, self.values
+        self.objective.restart()
+        base = self.objective.at(origin, self.target).objective
         floor = np.where(
             unknowns.logarithmic, np.maximum(unknowns.lower, origin / _FARTHEST**2), unknowns.lower
         )
@@ -148,7 +148,7 @@ def _origin(fit: Fit, level: float, dimensions: int) -> _Origin:
         raise ExperimentError("Likelihood regions need a least-squares fit with known or estimated noise.")
     solved = fit.solved
     return _Origin(
-        solved.calibration, solved.target, fit.values.to_numpy(), fit.quantile(check_level(level), dimensions)
+        solved.objective, solved.target, fit.values.to_numpy(), fit.quantile(check_level(level), dimensions)
     )
 
 
@@ -176,7 +176,7 @@ def profile_likelihood(
 ) -> Profiles:
     """Intervals that hold for nonlinear models: each parameter is moved while the others are fitted again."""
     origin = _origin(fit, level, 1)
-    unknowns, steps = origin.calibration.unknowns, _first_steps(fit)
+    unknowns, steps = origin.objective.unknowns, _first_steps(fit)
     chosen = (
         range(len(steps))
         if parameters is None

@@ -108,20 +108,27 @@ class ComplexStep:
     """Follows an `Integration`, from which it takes only the order of events, sizes, and starts for Newton's method."""
 
     def __init__(self, integration: Integration, arguments: np.ndarray, scales: np.ndarray) -> None:
-        course, dae = integration.course, integration.course.dae
+        system, dae = integration.system, integration.system.dae
         self._integration, self._steps, lanes = integration, STEP * scales, len(arguments)
-        plan, dynamics, symbols, outset = course.plan, course.dynamics, dae.symbols, integration.outset
+        layout, dynamics, symbols, initial_state = (
+            system.layout,
+            system.dynamics,
+            dae.symbols,
+            integration.initial_state,
+        )
         moved = arguments[:, None] + 1j * np.diag(self._steps)
-        (numbers,) = _Complex(lanes, [plan.arguments], [plan.symbolic(plan.arguments)])(moved)
+        (numbers,) = _Complex(lanes, [layout.arguments], [layout.symbolic(layout.arguments)])(moved)
 
-        system, given = course.initial_equations(), numbers[course.initial_slots(outset.timeline)]
-        guess = np.tile(outset.initial.solution[0, 0, : len(system.names), None], lanes) + 0j
-        root = _Newton(lanes, [system.given], system.unknowns, system.residuals)(guess, given)
-        (solution,) = _Complex(lanes, [system.given, system.unknowns], [system.solution])(given, root)
+        conditions, given = system.initial_equations(), numbers[system.initial_slots(initial_state.timeline)]
+        guess = np.tile(initial_state.initial.solution[0, 0, : len(conditions.names), None], lanes) + 0j
+        root = _Newton(lanes, [conditions.given], conditions.unknowns, conditions.residuals)(guess, given)
+        (solution,) = _Complex(lanes, [conditions.given, conditions.unknowns], [conditions.solution])(
+            given, root
+        )
         self._first, constants, self._guess = np.split(
             solution, np.cumsum([len(dae.states), len(dae.constants)])
         )
-        self._phases = np.vstack([numbers, constants])[outset.timeline.table]
+        self._phases = np.vstack([numbers, constants])[initial_state.timeline.table]
 
         self._inputs = [symbols.time, symbols.clock, symbols.states, dynamics.phase, symbols.widths]
         rates, residuals = dynamics.equations(
@@ -145,11 +152,11 @@ class ComplexStep:
 
     def jets(self, names: Sequence[str], times: np.ndarray, deadline: Deadline) -> Iterator[np.ndarray]:
         """For each of the increasing times, the outputs and their slopes, shaped (1 + parameters, outputs)."""
-        course, outset = self._integration.course, self._integration.outset
-        dae, dynamics = course.dae, course.dynamics
+        system, initial_state = self._integration.system, self._integration.initial_state
+        dae, dynamics = system.dae, system.dynamics
         outputs = dynamics.at_point(column(dae.outputs[name] for name in names))
         observe = _Complex(len(self._steps), [dae.symbols.algebraics, *self._inputs], [outputs])
-        where = course.plan.phases_of(outset.timeline, outset.numbers[0], times)
+        where = system.layout.phases_of(initial_state.timeline, initial_state.numbers[0], times)
         states, jumping = self._first.copy(), list(dynamics.shape.jumping)
         for number, phase in enumerate(self._phases[: where.max() + 1]):
             states[jumping] += phase[2 : 2 + len(jumping)]
@@ -201,7 +208,7 @@ class ComplexStep:
             atol=1e-13 * np.tile(self._integration.sizes.variables[:size], 2 * lanes),
             lband=2 * size - 1,
             uband=2 * size - 1,
-            max_step=np.inf if self._integration.course.dynamics.is_autonomous else 0.005,
+            max_step=np.inf if self._integration.system.dynamics.is_autonomous else 0.005,
         )
         for share in shares:
             for _ in range(_MOST_STEPS):

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomoed.errors import SimulationError
-from pyomoed.estimation.objective.calibration import Calibration
+from pyomoed.estimation.objective.objective import FitObjective
 from pyomoed.experiment.experiment import Experiment
 from pyomoed.identifiability.derivatives.complex_step import ComplexStep
-from pyomoed.simulation.course import Course
 from pyomoed.simulation.integration.integration import Integration
+from pyomoed.simulation.system import System
 from pyomoed.solvers.control import Deadline
 
 
@@ -42,13 +42,13 @@ class _Run(NamedTuple):
 class Samples:
     """The predictions for a calibration's data as a plain function of the parameters, with no derivative in it."""
 
-    def __init__(self, calibration: Calibration) -> None:
-        unknowns = calibration.unknowns
-        self.start, self._count, self.evaluations = unknowns.start, len(calibration.frame), 0
+    def __init__(self, objective: FitObjective) -> None:
+        unknowns = objective.unknowns
+        self.start, self._count, self.evaluations = unknowns.start, len(objective.frame), 0
         self.scales = np.where(self.start == 0, 1.0, np.abs(self.start))
         self._runs = []
-        for part, study, offsets, edge in zip(
-            calibration.data, unknowns.studies, unknowns.offsets, calibration.edges
+        for part, parameterised, offsets, edge in zip(
+            objective.data, unknowns.parameterised_models, unknowns.offsets, objective.edges
         ):
             groups: list[tuple[Experiment, np.ndarray]] = [(part.experiment, np.arange(len(part.frame)))]
             if part.model.dae.static:
@@ -63,7 +63,9 @@ class Samples:
                 when = np.zeros(len(rows)) if part.model.dae.static else frame["time"].to_numpy()
                 times, at = np.unique(when, return_inverse=True)
                 names, of = np.unique(frame["output"].to_numpy(dtype=str), return_inverse=True)
-                nominal = Integration(Course(study.plan(experiment), slice(0, 0)), self.start - offsets)
+                nominal = Integration(
+                    System(parameterised.layout(experiment), slice(0, 0)), self.start - offsets
+                )
                 nominal.points(times)  # finds the sizes that the complex step needs
                 self._runs.append(_Run(nominal, offsets, names.tolist(), times, edge + rows, (at, of)))
 
@@ -71,9 +73,9 @@ class Samples:
         self.evaluations += 1
         found = np.empty(self._count)
         for run in self._runs:
-            course = run.nominal.course
-            integration = Integration(course, values - run.offsets)
-            outputs = course.observe(run.names, integration.points(run.times), integration.widths).output[
+            system = run.nominal.system
+            integration = Integration(system, values - run.offsets)
+            outputs = system.observe(run.names, integration.points(run.times), integration.widths).output[
                 :, 0
             ]
             found[run.rows] = outputs[run.places]

@@ -23,7 +23,7 @@ from pyomoed.identifiability.practical.orthogonal import orthogonal_magnitudes
 from pyomoed.identifiability.practical.principal import principal_indices
 from pyomoed.identifiability.practical.search import EFFORT, Found, Rule, Search
 from pyomoed.identifiability.practical.subsets import Subsets, readable
-from pyomoed.identifiability.rows import Rows, weighted_rows
+from pyomoed.identifiability.sensitivity_matrix import Rows, weighted_rows
 from pyomoed.information.spectrum import Spectrum
 from pyomoed.presentation import Result, Section, Table
 from pyomoed.solvers.control import Deadline

@@ -16,9 +16,9 @@ from pyomoed.experiment.profiles import Steps
 from pyomoed.identifiability.derivatives.complex_step import ComplexStep
 from pyomoed.identifiability.practical.orthogonal import orthogonal_magnitudes
 from pyomoed.identifiability.structural.question import Question
-from pyomoed.simulation.course import Course
 from pyomoed.simulation.integration.integration import Integration
-from pyomoed.simulation.study import Study
+from pyomoed.simulation.parameterised_model import ParameterisedModel
+from pyomoed.simulation.system import System
 from pyomoed.solvers.control import Deadline, Stopped
 
 THRESHOLD = 1e-7  # on singular values: a thousand times the integrator's tolerance
@@ -73,12 +73,12 @@ def numerical_rank(question: Question, random: np.random.Generator, seconds: flo
 
 def _at(question: Question, spread: float, random: np.random.Generator, deadline: Deadline) -> NumericalRank:
     point, size = question.point(spread, random), len(question.parameters)
-    study = Study(
+    parameterised = ParameterisedModel(
         question.model, question.parameters, question.values | dict(zip(question.parameters, point))
     )
     found, complete = [], True
     try:
-        for jet in _jets(question, study, np.abs(point), spread, random, deadline):
+        for jet in _jets(question, parameterised, np.abs(point), spread, random, deadline):
             found.append(jet)
     except Stopped:
         complete = False
@@ -103,7 +103,7 @@ def _at(question: Question, spread: float, random: np.random.Generator, deadline
 
 def _jets(
     question: Question,
-    study: Study,
+    parameterised: ParameterisedModel,
     scales: np.ndarray,
     spread: float,
     random: np.random.Generator,
@@ -123,14 +123,15 @@ def _jets(
         times = (dae.start or 0.0) + question.duration * shares
     for experiment in experiments:
         deadline.check()
-        plan = study.plan(bind(question.model, experiment))
+        layout = parameterised.layout(bind(question.model, experiment))
         integration = Integration(
-            Course(plan, slice(0, 0)) if dae.states else study.course(plan), study.arguments
+            System(layout, slice(0, 0)) if dae.states else parameterised.system(layout),
+            parameterised.arguments,
         )
         points = integration.points(times)
         if dae.states:
-            yield from ComplexStep(integration, study.arguments, scales).jets(
+            yield from ComplexStep(integration, parameterised.arguments, scales).jets(
                 question.outputs, times, deadline
             )
         else:
-            yield from integration.course.observe(question.outputs, points, integration.widths).output
+            yield from integration.system.observe(question.outputs, points, integration.widths).output

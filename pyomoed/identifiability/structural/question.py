@@ -14,7 +14,7 @@ from pyomoed.experiment.binding import bind, check_model, resolved
 from pyomoed.experiment.experiment import Experiment, named
 from pyomoed.model.model import Model, as_list
 from pyomoed.model.symbols import column
-from pyomoed.simulation.study import Study
+from pyomoed.simulation.parameterised_model import ParameterisedModel
 
 
 class Question:
@@ -42,12 +42,12 @@ class Question:
             unknown_initial = model.states if unknown_initial else ()
         starts = [f"{name}(0)" for item in as_list(unknown_initial) for name in model.resolve_initial(item)]
         names = list(dict.fromkeys([*model.resolve_parameters(parameters), *starts]))
-        study = Study(model, names, values)
-        self.parameters, self.values = study.parameters, study.values
+        parameterised = ParameterisedModel(model, names, values)
+        self.parameters, self.values = parameterised.parameters, parameterised.values
         held = named(inputs, "inputs", lambda value, name: finite(value, f"The constant input {name}"))
         self.held = resolved(held, model.resolve_inputs)
         self.duration = self._duration(duration)
-        self.nominal = self._nominal(study)
+        self.nominal = self._nominal(parameterised)
 
         everything = {name: dae.values[name] for name in dae.parameters} | self.values
         self.known = {name: value for name, value in everything.items() if name not in self.parameters}
@@ -68,14 +68,16 @@ class Question:
         sets = [] if block is None else block.model().component_objects(ContinuousSet)
         return next((float(s.last() - s.first()) for s in sets if s.first() == self.dae.start), 1.0)
 
-    def _nominal(self, study: Study) -> np.ndarray:
+    def _nominal(self, parameterised: ParameterisedModel) -> np.ndarray:
         """An unknown initial state needs no value in the block."""
         unset = [n for n in self.parameters if n.endswith("(0)") and n not in self.values]
         if not unset:
             return np.array([{**self.dae.values, **self.values}[name] for name in self.parameters])
         inputs = {name: self.dae.guess(name) for name in self.dae.inputs} | self.held
         try:
-            return study.nominal_in(bind(self.model, Experiment(duration=self.duration, inputs=inputs)))
+            return parameterised.nominal_in(
+                bind(self.model, Experiment(duration=self.duration, inputs=inputs))
+            )
         except ExperimentError:
             guesses = {name: self.dae.guess(name[:-3]) for name in unset}
             return np.array([{**self.dae.values, **self.values, **guesses}[n] for n in self.parameters])

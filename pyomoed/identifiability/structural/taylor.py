@@ -23,8 +23,8 @@ from pyomoed.identifiability.tape import Tape
 from pyomoed.model.dae import Dae
 from pyomoed.model.initial import initial_system
 from pyomoed.model.symbols import column, symbol_names
-from pyomoed.simulation.kernel import Kernel
-from pyomoed.simulation.roots import Roots
+from pyomoed.simulation.implicit_function import ImplicitFunction
+from pyomoed.simulation.root_finding import RootFinder
 from pyomoed.solvers.control import Deadline
 
 _RUNS_WITH_SWITCHES = (
@@ -69,8 +69,8 @@ class _Implicit:
         self._size = len(names)
         if self._size:
             mask = np.zeros((known.numel(), 0), dtype=bool)
-            kernel = Kernel(known, mask, unknowns, unknown=unknowns, residual=residuals)
-            self._roots = Roots(kernel, dae, names, "The algebraic equations")
+            function = ImplicitFunction(known, mask, unknowns, unknown=unknowns, residual=residuals)
+            self._roots = RootFinder(function, dae, names, "The algebraic equations")
             self._tape = Tape([known, unknowns], [residuals, ca.jacobian(residuals, unknowns).T])
 
     def solve(self, known: list[Series], digits: int, deadline: Deadline) -> tuple[Any, Any]:

@@ -9,7 +9,7 @@ from pyomo.core.base.component_namer import index_repr, name_repr
 from pyomo.dae import ContinuousSet
 
 from pyomoed.errors import ModelError
-from pyomoed.model.reading.clock import Clock
+from pyomoed.model.reading.symbolic_time import SymbolicTime
 
 
 def is_continuous_time(index_set: Any) -> bool:
@@ -78,7 +78,7 @@ class Locator:
                 if time is not None:
                     raise ModelError(f"{name} is indexed by time inside a block that is indexed by time.")
                 time = parts[position]
-                time = time.piece.alias if isinstance(time, Clock) else time
+                time = time.piece.alias if isinstance(time, SymbolicTime) else time
             parts = parts[:position] + parts[position + 1 :]
         return (name + index_repr(parts if len(parts) > 1 else parts[0]) if parts else name), time
 

@@ -14,9 +14,9 @@ from pyomo.core.base.block import BlockData
 from pyomo.core.base.initializer import InitializerBase, ItemInitializer
 from pyomo.core.expr.relational_expr import EqualityExpression, InequalityExpression, RangedExpression
 
-from pyomoed.model.reading.clock import Clock, Piece, trace
 from pyomoed.model.reading.expressions import Unreadable
 from pyomoed.model.reading.names import Locator, as_tuple, is_continuous_time
+from pyomoed.model.reading.symbolic_time import Piece, SymbolicTime, trace
 
 _NO_RULE = "it was filled in point by point, so it says nothing of the times between. Define it by a rule"
 
@@ -41,7 +41,7 @@ def sides(relation: Any) -> tuple[str, list[tuple[Any, Any]]]:
     raise Unreadable(f"its rule returns {relation!r} between the block's time points")
 
 
-def _with_clock(index: Any, position: int, clock: Clock | float) -> Any:
+def _with_clock(index: Any, position: int, clock: SymbolicTime | float) -> Any:
     parts = as_tuple(index)
     return (*parts[:position], clock, *parts[position + 1 :]) if len(parts) > 1 else clock
 
@@ -128,7 +128,7 @@ class Rules:
         except Exception:  # a table with entries for the block's points alone
             return False
 
-    def _trace(self, rule: Callable[[Clock], Any], alias: float) -> list[Piece]:
+    def _trace(self, rule: Callable[[SymbolicTime], Any], alias: float) -> list[Piece]:
         with LoggingIntercept(module="pyomo.core"):
             return trace(rule, self._start, alias)
 
@@ -143,7 +143,7 @@ class Rules:
 
         position = block.index()
 
-        def build(clock: Clock) -> dict[str, Any]:
+        def build(clock: SymbolicTime) -> dict[str, Any]:
             original = _member(component, position, found[0], alias)
             index, key = _with_clock(position, found[0], clock), original.index()
             with _stand_in(component, original, index) as scratch:

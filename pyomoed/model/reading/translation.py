@@ -12,12 +12,12 @@ import pyomo.environ as pyo
 from pyomo.core.base.units_container import _PyomoUnit
 from pyomo.dae import Integral
 
-from pyomoed.model.reading.clock import Clock, Piece
 from pyomoed.model.reading.expressions import Algebra, Unreadable, play, record
 from pyomoed.model.reading.inventory import Family, Inventory, value_of
 from pyomoed.model.reading.names import is_continuous_time
 from pyomoed.model.reading.rules import Rules, sides
 from pyomoed.model.reading.switching import SwitchingAlgebra
+from pyomoed.model.reading.symbolic_time import Piece, SymbolicTime
 from pyomoed.model.symbols import column, symbol_names
 
 _SHARP = Algebra()
@@ -202,7 +202,7 @@ class Translator:
         return name in inventory.expressions
 
     def _leaf(self, leaf: Any, now: Any) -> ca.SX:
-        if isinstance(leaf, Clock):
+        if isinstance(leaf, SymbolicTime):
             return leaf.slope * self.time + leaf.offset
         if isinstance(leaf, _PyomoUnit):
             return ca.SX(1)

@@ -15,12 +15,12 @@ import numpy as np
 
 from pyomoed.errors import SimulationError
 from pyomoed.model.dae import Dae
+from pyomoed.simulation.batch_function import repeated
 from pyomoed.simulation.collocation.radau import Element
-from pyomoed.simulation.course import Course, Outset, Sizes
 from pyomoed.simulation.dynamics import mask_key
-from pyomoed.simulation.kernel import Pass
-from pyomoed.simulation.plan import Timeline
-from pyomoed.simulation.runner import repeated
+from pyomoed.simulation.implicit_function import ForwardPass
+from pyomoed.simulation.layout import Timeline
+from pyomoed.simulation.system import InitialState, System, TypicalSizes
 
 _KEPT_UNTIL = 6.0  # a mesh is made with errors below 1, and kept until one is this large
 _MOST_ELEMENTS = 20_000
@@ -49,7 +49,7 @@ class Accuracy:
         return min(max(3 * self.tolerance, 1e-6), 0.02)
 
 
-class Division:
+class Mesh:
     """The elements of all phases in a row. `edges` holds those of each phase, as shares of it."""
 
     def __init__(self, edges: list[np.ndarray], widths: np.ndarray) -> None:
@@ -70,90 +70,92 @@ class Division:
 class Collocation:
     """One experiment, solved again and again at changing arguments."""
 
-    def __init__(self, course: Course, accuracy: Accuracy, *, judge_tangents: bool = True) -> None:
-        self.course, self.accuracy, self._judge_tangents = course, accuracy, judge_tangents
-        self.sizes: Sizes | None = None
-        self._mesh: Division | None = None
-        self._outset: Outset | None = None
+    def __init__(self, system: System, accuracy: Accuracy, *, check_tangents: bool = True) -> None:
+        self.system, self.accuracy, self._check_tangents = system, accuracy, check_tangents
+        self.sizes: TypicalSizes | None = None
+        self._mesh: Mesh | None = None
+        self._initial_state: InitialState | None = None
         self.algebraics: np.ndarray | None = None  # the last solution of a static model
         self._changes: np.ndarray | None = None  # within each element in the last solution: Newton's guess
-        self.widths = np.ones(len(course.sharp))
+        self.widths = np.ones(len(system.sharp))
         self.remeshings, self._most = 0, _MOST_ELEMENTS
 
     @cached_property
     def element(self) -> Element:
-        course, order = self.course, self.accuracy.order
-        return course.dynamics.cached(
-            ("element", mask_key(course.mask), order), lambda: Element(course.dynamics, course.mask, order)
+        system, order = self.system, self.accuracy.order
+        return system.dynamics.cached(
+            ("element", mask_key(system.mask), order), lambda: Element(system.dynamics, system.mask, order)
         )
 
-    def solve(self, arguments: np.ndarray, timeline: Timeline | None = None) -> March:
+    def solve(self, arguments: np.ndarray, timeline: Timeline | None = None) -> Trajectory:
         """With `timeline`, the events keep that order whatever their times."""
-        outset = self._outset = self.course.outset(arguments, timeline, self._outset)
+        initial_state = self._initial_state = self.system.initial_state(
+            arguments, timeline, self._initial_state
+        )
         fresh, before = self.sizes is None, self.remeshings
-        sizes = self.sizes or Sizes(self.course, outset, arguments)
+        sizes = self.sizes or TypicalSizes(self.system, initial_state, arguments)
         if fresh:
             self.widths = self.accuracy.layer * sizes.gaps
-            self._mesh, self._changes = self._even_mesh(outset), None
+            self._mesh, self._changes = self._even_mesh(initial_state), None
         for attempt in range(4):
             try:
-                march = self._march(outset, sizes)
+                trajectory = self._solve_elements(initial_state, sizes)
             except SimulationError:
                 if not (attempt or fresh) or not sizes.distrust_small():
                     raise
-                march = self._march(outset, sizes)
+                trajectory = self._solve_elements(initial_state, sizes)
             if not fresh and self.remeshings == before:
                 break  # the solution is much the same as the last
             gaps_known = not (fresh and len(self.widths))
-            stale = sizes.update(march.nodes(), None if gaps_known else march.survey().points)
+            stale = sizes.update(trajectory.nodes(), None if gaps_known else trajectory.survey().points)
             if not stale and gaps_known:
                 break
             self.widths, fresh = self.accuracy.layer * sizes.gaps, False
         # A trial point that needs a mesh out of all proportion to the last one is running away.
-        self.sizes, self._most = sizes, min(_MOST_ELEMENTS, 500 + 10 * len(march.coefficients))
-        return march
+        self.sizes, self._most = sizes, min(_MOST_ELEMENTS, 500 + 10 * len(trajectory.coefficients))
+        return trajectory
 
-    def _even_mesh(self, outset: Outset) -> Division | None:
-        if self.accuracy.elements is None or not self.course.dae.states:
+    def _even_mesh(self, initial_state: InitialState) -> Mesh | None:
+        if self.accuracy.elements is None or not self.system.dae.states:
             return None
-        lengths = outset.phases[:, 0, 1] - outset.phases[:, 0, 0]
+        lengths = initial_state.phases[:, 0, 1] - initial_state.phases[:, 0, 0]
         counts = np.maximum(np.round(self.accuracy.elements * lengths / max(lengths.sum(), 1e-300)), 1)
-        return Division([np.linspace(0, 1, int(count) + 1) for count in counts], self.widths)
+        return Mesh([np.linspace(0, 1, int(count) + 1) for count in counts], self.widths)
 
-    def _march(self, outset: Outset, sizes: Sizes) -> March:
-        if not self.course.dae.states:
-            return March(self, outset, None, np.empty((0, 1 + self.course.directions, 0)))
-        response = sizes.response if self._judge_tangents else np.full_like(sizes.response, 1e100)
+    def _solve_elements(self, initial_state: InitialState, sizes: TypicalSizes) -> Trajectory:
+        if not self.system.dae.states:
+            return Trajectory(self, initial_state, None, np.empty((0, 1 + self.system.directions, 0)))
+        response = sizes.response if self._check_tangents else np.full_like(sizes.response, 1e100)
         settings = np.concatenate([sizes.variables, response, [self.accuracy.tolerance]])
-        element, old, count = self.element, self._mesh, len(outset.phases)
+        element, old, count = self.element, self._mesh, len(initial_state.phases)
         if old is not None and old.widths is not self.widths:
-            old = Division(old.edges, self.widths)
+            old = Mesh(old.edges, self.widths)
         edges: list = [None] * count if old is None else list(old.edges)
         parts: list[np.ndarray] = []
-        carried, done, ahead, mesh = [outset.states, outset.algebraics], 0, count, old
+        carried, done, ahead, mesh = [initial_state.states, initial_state.algebraics], 0, count, old
         while done < count:
             if old is not None:
                 last = min(done + ahead, count)
-                done, found, carried = self._kept(old, done, last, outset.phases, carried, settings)
+                done, found, carried = self._kept(old, done, last, initial_state.phases, carried, settings)
                 parts.append(found)
                 if done == last:
                     continue
                 # What follows a phase that fails is computed in vain, so a large model goes on with more caution.
                 self.remeshings, ahead = self.remeshings + 1, max(1, 100 // element.size)
             edges[done], found, carried = self._adapted(
-                outset.phases[done], edges[done], carried, settings, sum(map(len, parts))
+                initial_state.phases[done], edges[done], carried, settings, sum(map(len, parts))
             )
             parts.append(found)
             done, mesh = done + 1, None
-        self._mesh = mesh or Division(edges, self.widths)
-        coefficients = np.concatenate(parts).reshape(-1, 1 + self.course.directions, element.size)
+        self._mesh = mesh or Mesh(edges, self.widths)
+        coefficients = np.concatenate(parts).reshape(-1, 1 + self.system.directions, element.size)
         values = coefficients[:, 0]
         stages = values[:, element.states :].reshape(len(values), element.order, element.variables)
         self._changes = stages[:, :, : element.states] - values[:, None, : element.states]
-        return March(self, outset, self._mesh, coefficients)
+        return Trajectory(self, initial_state, self._mesh, coefficients)
 
     def _kept(
-        self, mesh: Division, first: int, last: int, phases: np.ndarray, carried: list, settings: np.ndarray
+        self, mesh: Mesh, first: int, last: int, phases: np.ndarray, carried: list, settings: np.ndarray
     ) -> tuple[int, np.ndarray, list]:
         """Solve from phase `first` up to `last`, or up to one whose mesh no longer serves.
 
@@ -181,7 +183,7 @@ class Collocation:
         self, phase: np.ndarray, old: np.ndarray | None, carried: list, settings: np.ndarray, used: int
     ) -> tuple[np.ndarray, np.ndarray, list]:
         """Step through one phase, making each element as long as its error allows."""
-        element, course = self.element, self.course
+        element, system = self.element, self.system
         states, algebraics = (np.array(array, dtype=float).ravel() for array in carried)
         if len(algebraics):
             algebraics = self._consistent(phase, states, algebraics)
@@ -200,8 +202,8 @@ class Collocation:
         length = abs(float(phase[0, 1] - phase[0, 0]))
         longest = (
             1.0
-            if course.dynamics.is_autonomous or not length
-            else min(1.0, course.plan.longest / 40 / length)
+            if system.dynamics.is_autonomous or not length
+            else min(1.0, system.layout.longest / 40 / length)
         )
         edges, found = [0.0], []
         step, power = (
@@ -229,23 +231,27 @@ class Collocation:
 
     def _consistent(self, phase: np.ndarray, states: np.ndarray, guess: np.ndarray) -> np.ndarray:
         """Algebraic variables jump at an event, and a shorter element would not bring the guess any nearer."""
-        course = self.course
-        jumped = course.dynamics.jumped(states.reshape(len(phase), -1), phase)
-        times, clock = course.constant_times(phase[:1, 0]), phase[:1, :2].mean(axis=1)
+        system = self.system
+        jumped = system.dynamics.jumped(states.reshape(len(phase), -1), phase)
+        times, clock = system.constant_times(phase[:1, 0]), phase[:1, :2].mean(axis=1)
         return (
-            course.algebraics_at(times, jumped[None], phase[None], self.widths, guess, clock)
+            system.algebraics_at(times, jumped[None], phase[None], self.widths, guess, clock)
             .output[0, 0]
             .copy()
         )
 
 
-class March:
+class Trajectory:
     """The solved elements of one experiment. A model without states has no mesh."""
 
     def __init__(
-        self, collocation: Collocation, outset: Outset, mesh: Division | None, coefficients: np.ndarray
+        self,
+        collocation: Collocation,
+        initial_state: InitialState,
+        mesh: Mesh | None,
+        coefficients: np.ndarray,
     ) -> None:
-        self.course, self.outset, self.coefficients = collocation.course, outset, coefficients
+        self.system, self.initial_state, self.coefficients = collocation.system, initial_state, coefficients
         self.widths, self.collocation = collocation.widths, collocation
         self.meshes = [] if mesh is None else mesh.edges
         if mesh is not None:
@@ -254,90 +260,98 @@ class March:
     def nodes(self) -> np.ndarray:
         """Jets of the states and algebraics at the elements' ends."""
         if not self.meshes:
-            return np.pad(self.outset.algebraics[None, None], ((0, 0), (0, self.course.directions), (0, 0)))
+            return np.pad(
+                self.initial_state.algebraics[None, None], ((0, 0), (0, self.system.directions), (0, 0))
+            )
         return self.coefficients[:, :, -self.element.variables :]
 
-    def as_pass(self) -> Pass:
+    def as_pass(self) -> ForwardPass:
         """The elements as rows of their kernel, each with the states that came into it."""
         count = self.element.states
-        incoming = np.concatenate([self.outset.states[None], self.nodes()[:-1, :, :count]])
-        jets = np.concatenate([incoming, self.outset.phases[self.mesh.phase_of]], axis=2)
+        incoming = np.concatenate([self.initial_state.states[None], self.nodes()[:-1, :, :count]])
+        jets = np.concatenate([incoming, self.initial_state.phases[self.mesh.phase_of]], axis=2)
         solution = self.coefficients[:, :, count:]
-        return Pass(
-            self.element.kernel, jets, self.mesh.passive, solution, self.coefficients, np.zeros(len(jets))
+        return ForwardPass(
+            self.element.function, jets, self.mesh.passive, solution, self.coefficients, np.zeros(len(jets))
         )
 
     def parameter_units(self) -> np.ndarray:
         """Each parameter's own size; for one of value 0, the change that moves the variables by their size."""
-        dae = self.course.dae
+        dae = self.system.dae
         largest = np.abs(self.survey().points[:, :, 1 : 1 + len(dae.states) + len(dae.algebraics)]).max(
             axis=0
         )
         response = (largest[1:] / np.maximum(largest[0], 1e-6 * largest[0].max(initial=0.0) + 1e-300)).max(
             axis=1, initial=0.0
         )
-        own = np.abs(self.course.layout.mask.T @ self.outset.layout.jets[0, 0])
+        own = np.abs(self.system.slot_function.mask.T @ self.initial_state.slot_pass.jets[0, 0])
         return np.where(own > 0, own, 1 / np.where(response > 0, response, 1.0))
 
-    def at(self, times: np.ndarray, phases: np.ndarray | None = None) -> Reading:
+    def at(self, times: np.ndarray, phases: np.ndarray | None = None) -> Interpolation:
         """Read the solution at jets of times, shaped (rows, 1 + directions, 1)."""
         if phases is None:
-            phases = self.course.plan.phases_of(self.outset.timeline, self.outset.numbers[0], times[:, 0, 0])
-        return Reading(self, times, phases)
+            phases = self.system.layout.phases_of(
+                self.initial_state.timeline, self.initial_state.numbers[0], times[:, 0, 0]
+            )
+        return Interpolation(self, times, phases)
 
-    def within(self, phases: np.ndarray, shares: np.ndarray) -> Reading:
+    def within(self, phases: np.ndarray, shares: np.ndarray) -> Interpolation:
         """Read the solution at shares of phases, which move with the phases' ends."""
-        ends = self.outset.phases[phases, :, :2]
+        ends = self.initial_state.phases[phases, :, :2]
         return self.at(ends @ np.stack([1 - shares, shares], axis=1)[:, :, None], phases)
 
-    def survey(self, each: int = 1) -> Reading:
+    def survey(self, each: int = 1) -> Interpolation:
         """`each` points in every element, and the ends of the phases."""
-        meshes = self.meshes or [np.linspace(0, 1, 1 if self.course.dae.static else 101)] * len(
-            self.outset.phases
+        meshes = self.meshes or [np.linspace(0, 1, 1 if self.system.dae.static else 101)] * len(
+            self.initial_state.phases
         )
         shares = [np.interp(np.arange((len(m) - 1) * each + 1) / each, np.arange(len(m)), m) for m in meshes]
         return self.within(np.repeat(np.arange(len(shares)), list(map(len, shares))), np.concatenate(shares))
 
 
-class Reading:
+class Interpolation:
     """Points of a march, between its nodes by its own polynomials."""
 
-    def __init__(self, march: March, times: np.ndarray, phases: np.ndarray) -> None:
-        self.march, self.phases = march, phases
-        course, vectors = march.course, march.outset.phases[phases]
-        count = len(course.dae.states)
+    def __init__(self, trajectory: Trajectory, times: np.ndarray, phases: np.ndarray) -> None:
+        self.trajectory, self.phases = trajectory, phases
+        system, vectors = trajectory.system, trajectory.initial_state.phases[phases]
+        count = len(system.dae.states)
         begin = vectors[:, 0, 0]
         span = vectors[:, 0, 1] - begin
         self.shares = np.minimum(np.maximum((times[:, 0, 0] - begin) / (span + (span == 0)), 0), 1)
-        known = march.collocation.algebraics
-        states, guess = times[:, :, :0], march.outset.algebraics if known is None else known
+        known = trajectory.collocation.algebraics
+        states, guess = times[:, :, :0], trajectory.initial_state.algebraics if known is None else known
         if count:
-            self.elements = march.mesh.elements_at(phases, self.shares)
-            inputs = np.concatenate([times, vectors[:, :, :2], march.coefficients[self.elements]], axis=2)
-            self.interpolated = march.element.interpolation.run(inputs, march.mesh.passive[self.elements, :2])
+            self.elements = trajectory.mesh.elements_at(phases, self.shares)
+            inputs = np.concatenate(
+                [times, vectors[:, :, :2], trajectory.coefficients[self.elements]], axis=2
+            )
+            self.interpolated = trajectory.element.interpolation.run(
+                inputs, trajectory.mesh.passive[self.elements, :2]
+            )
             states, guess = self.interpolated.output[:, :, :count], self.interpolated.output[:, 0, count:]
         algebraics = times[:, :, :0]
-        if course.dae.algebraics:
-            self.solved = course.algebraics_at(times, states, vectors, march.widths, guess)
+        if system.dae.algebraics:
+            self.solved = system.algebraics_at(times, states, vectors, trajectory.widths, guess)
             algebraics = self.solved.output
-            if course.dae.static:
-                march.collocation.algebraics = algebraics[0, 0]
+            if system.dae.static:
+                trajectory.collocation.algebraics = algebraics[0, 0]
         self.points = np.concatenate([times, states, algebraics, vectors], axis=2)
 
     def pull_back(self, seeds: np.ndarray, slots: np.ndarray) -> np.ndarray:
         """The gradient by the arguments, from the points' adjoint jets. `slots` hold the points' times."""
-        march = self.march
-        course, outset = march.course, march.outset
-        count, variables = len(course.dae.states), len(course.dae.states) + len(course.dae.algebraics)
+        trajectory = self.trajectory
+        system, initial_state = trajectory.system, trajectory.initial_state
+        count, variables = len(system.dae.states), len(system.dae.states) + len(system.dae.algebraics)
         times, states, vectors = seeds[:, :, :1], seeds[:, :, 1 : 1 + count], seeds[:, :, 1 + variables :]
-        if course.dae.algebraics:
+        if system.dae.algebraics:
             through = self.solved.pull_back(seeds[:, :, 1 + count : 1 + variables])
             times, states, vectors = (
                 times + through[:, :, :1],
                 states + through[:, :, 1 : 1 + count],
                 vectors + through[:, :, 1 + count :],
             )
-        phases, incoming = np.zeros(outset.phases.shape), np.zeros(outset.states.shape)
+        phases, incoming = np.zeros(initial_state.phases.shape), np.zeros(initial_state.states.shape)
         np.add.at(phases, self.phases, vectors)
         if count:
             padded = np.zeros(self.interpolated.output.shape)
@@ -345,19 +359,19 @@ class Reading:
             through = self.interpolated.pull_back(padded)
             times = times + through[:, :, :1]
             np.add.at(phases[:, :, :2], self.phases, through[:, :, 1:3])
-            coefficients = np.zeros(march.coefficients.shape)
+            coefficients = np.zeros(trajectory.coefficients.shape)
             np.add.at(coefficients, self.elements, through[:, :, 3:])
             incoming = self._back_through_elements(coefficients, phases)
-        numbers = np.zeros(outset.numbers.shape)
+        numbers = np.zeros(initial_state.numbers.shape)
         np.add.at(numbers.T, slots, times[:, :, 0])
-        return course.pull_back(outset, numbers, phases, incoming)
+        return system.pull_back(initial_state, numbers, phases, incoming)
 
     def _back_through_elements(self, seeds: np.ndarray, phases: np.ndarray) -> np.ndarray:
-        march = self.march
-        outset, solved = march.outset, march.as_pass()
+        trajectory = self.trajectory
+        initial_state, solved = trajectory.initial_state, trajectory.as_pass()
         given = (solved.jets, solved.passive, solved.solution, seeds)
-        states, vectors = march.element.reverse(
-            len(seeds), np.zeros(outset.states.shape), *[array[::-1] for array in given]
+        states, vectors = trajectory.element.reverse(
+            len(seeds), np.zeros(initial_state.states.shape), *[array[::-1] for array in given]
         )
-        phases += np.add.reduceat(vectors[::-1], march.mesh.first[:-1]).reshape(phases.shape)
-        return states[-1].reshape(outset.states.shape)
+        phases += np.add.reduceat(vectors[::-1], trajectory.mesh.first[:-1]).reshape(phases.shape)
+        return states[-1].reshape(initial_state.states.shape)

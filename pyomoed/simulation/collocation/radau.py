@@ -9,9 +9,9 @@ import casadi as ca
 import numpy as np
 
 from pyomoed.model.symbols import column
+from pyomoed.simulation.batch_function import BatchFunction
 from pyomoed.simulation.dynamics import Dynamics
-from pyomoed.simulation.kernel import Backward, Kernel, jacobian
-from pyomoed.simulation.runner import Runner
+from pyomoed.simulation.implicit_function import ImplicitFunction, ReversePass, jacobian
 
 
 def lagrange(nodes: np.ndarray, at: Any) -> Any:
@@ -58,7 +58,7 @@ class Element:
         for j in range(order):
             rates, algebraic = self._equations(self._nodes[j + 1], self._stages[:, j])
             residuals += [self._slopes[:, j + 1] - self._length * rates, algebraic]
-        self.kernel = Kernel(
+        self.function = ImplicitFunction(
             ca.vertcat(incoming, dynamics.phase),
             np.vstack([np.ones((self.states, mask.shape[1]), dtype=bool), mask]),
             ca.vertcat(self._first, ca.vec(self._stages)),
@@ -91,19 +91,19 @@ class Element:
         The polynomial meets the equations at the collocation points. By how much it misses them at the element's
         beginning measures its error, once a stiff state's share is divided by its stiffness.
         """
-        dynamics, dae, kernel, count = self._dynamics, self._dynamics.dae, self.kernel, self.states
+        dynamics, dae, function, count = self._dynamics, self._dynamics.dae, self.function, self.states
         algebraics = ca.mtimes(self._stages[count:, :], ca.DM(lagrange(self._nodes[1:], 0.0)))
         start = ca.vertcat(self._first, algebraics)
-        defect = kernel.lifted(self._length * self._equations(0.0, start)[0] - self._slopes[:, 0])
+        defect = function.lifted(self._length * self._equations(0.0, start)[0] - self._slopes[:, 0])
         last = self._stages[:, -1]
         stiffness = ca.fabs(ca.diag(jacobian(self._equations(1.0, last)[0], last[:count, :])) * self._length)
 
         # (sizes of the variables, response to each direction, tolerance)
-        settings = ca.SX.sym("settings", self.variables + kernel.directions + 1)
+        settings = ca.SX.sym("settings", self.variables + function.directions + 1)
         sizes, response, tolerance = settings[:count, :], settings[self.variables : -1, :], settings[-1]
         ends = ca.fmax(
-            ca.fabs(ca.densify(kernel.lifted(self._first))),
-            ca.fabs(ca.densify(kernel.lifted(last[:count, :]))),
+            ca.fabs(ca.densify(function.lifted(self._first))),
+            ca.fabs(ca.densify(function.lifted(last[:count, :]))),
         )
         floor = ends[:, 0] + 1e-3 * sizes
         allowed = ca.horzcat(floor, ends[:, 1:] + 0.1 * ca.mtimes(floor, response.T)) * tolerance
@@ -132,34 +132,39 @@ class Element:
         worst = ca.if_else(ca.sum1(stacked) < ca.inf, ca.mmax(stacked), ca.inf)  # max alone would hide a NaN
         return ca.Function(
             "error",
-            [kernel.jet, kernel.passive, ca.horzcat(kernel.unknown, kernel.unknown_tangents), settings],
+            [
+                function.jet,
+                function.passive,
+                ca.horzcat(function.unknown, function.unknown_tangents),
+                settings,
+            ],
             [worst],
             {"cse": True},
         ), settings
 
     @cached_property
-    def forward(self) -> Runner:
+    def forward(self) -> BatchFunction:
         """(states' jet, algebraics, phase's jet, passive, expected change, settings) ->
         (states' jet, algebraics, coefficients' jet, error). The first two pass from element to element."""
-        kernel, count, columns = self.kernel, self.states, 1 + self.kernel.directions
+        function, count, columns = self.function, self.states, 1 + self.function.directions
         error, settings = self._error()
         states, phase = ca.SX.sym("x", count, columns), ca.SX.sym("phase", len(self._mask), columns)
         algebraics, change = ca.SX.sym("z", self.variables - count), ca.SX.sym("change", count, self.order)
         jump = ca.substitute(self._dynamics.jump, self._dynamics.phase, phase[:, 0])
-        first = states[:, 0] + ca.eq(kernel.passive[0], 0) * jump
+        first = states[:, 0] + ca.eq(function.passive[0], 0) * jump
         guess = ca.vertcat(ca.repmat(first, 1, self.order) + change, ca.repmat(algebraics, 1, self.order))
-        arguments = [states, algebraics, phase, kernel.passive, change, settings]
+        arguments = [states, algebraics, phase, function.passive, change, settings]
         before = ca.Function(
             "before",
             arguments,
             [ca.vertcat(states, phase), ca.vec(guess), ca.repmat(settings[: self.variables], self.order)],
         )
-        solution, remaining = ca.SX.sym("solution", kernel.size, columns), ca.SX.sym("remaining")
-        last = solution[kernel.size - self.variables :, :]
-        estimate = error(kernel.jet, kernel.passive, solution, settings)
+        solution, remaining = ca.SX.sym("solution", function.size, columns), ca.SX.sym("remaining")
+        last = solution[function.size - self.variables :, :]
+        estimate = error(function.jet, function.passive, solution, settings)
         after = ca.Function(
             "after",
-            [kernel.jet, kernel.passive, solution, settings, remaining],
+            [function.jet, function.passive, solution, settings, remaining],
             [
                 last[:count, :],
                 last[count:, 0],
@@ -168,30 +173,32 @@ class Element:
         )
         given = [ca.MX.sym("a", *symbol.shape) for symbol in arguments]
         jet, start, scale = before(*given)
-        coefficients, found, step = kernel.forward.call([jet, given[3], start, scale], True, False)
+        coefficients, found, step = function.forward.call([jet, given[3], start, scale], True, False)
         outgoing, guessed, judged = after(jet, given[3], found, given[5], step)
-        return Runner(ca.Function("element", given, [outgoing, guessed, coefficients, judged]), carried=2)
+        return BatchFunction(
+            ca.Function("element", given, [outgoing, guessed, coefficients, judged]), carried=2
+        )
 
     @cached_property
-    def reverse(self) -> Backward:
+    def reverse(self) -> ReversePass:
         """(outgoing states' adjoint, input jet, passive, unknowns' jet, coefficients' adjoint) ->
         (incoming states' adjoint, phase's adjoint)."""
-        return Backward(self._reverse)
+        return ReversePass(self._reverse)
 
-    def _reverse(self, careful: bool) -> Runner:
-        reverse, count = self.kernel.reverse(careful), self.states
-        outgoing = ca.MX.sym("outgoing", count, 1 + self.kernel.directions)
+    def _reverse(self, careful: bool) -> BatchFunction:
+        reverse, count = self.function.reverse(careful), self.states
+        outgoing = ca.MX.sym("outgoing", count, 1 + self.function.directions)
         *given, seeds = reverse.mx_in()
         place = self.size - self.variables
         padding = [ca.DM.zeros(rows, outgoing.size2()) for rows in (place, self.variables - count)]
         (adjoint,) = reverse.call([*given, seeds + ca.vertcat(padding[0], outgoing, padding[1])], True, False)
-        return Runner(
+        return BatchFunction(
             ca.Function("element", [outgoing, *given, seeds], [adjoint[:count, :], adjoint[count:, :]]),
             carried=1,
         )
 
     @cached_property
-    def interpolation(self) -> Kernel:
+    def interpolation(self) -> ImplicitFunction:
         """(time, the phase's two ends, coefficients), with (lower, upper) passive -> states and algebraics."""
         time, begin, end, lower, upper = (
             ca.SX.sym(name) for name in ("time", "begin", "end", "lower", "upper")
@@ -204,4 +211,6 @@ class Element:
         algebraics = ca.mtimes(self._stages[self.states :, :], lagrange(self._nodes[1:], share))
         inputs = ca.vertcat(time, begin, end, first, ca.vec(self._stages))
         mask = np.ones((inputs.numel(), self._mask.shape[1]), dtype=bool)
-        return Kernel(inputs, mask, ca.vertcat(states, algebraics), passive=ca.vertcat(lower, upper))
+        return ImplicitFunction(
+            inputs, mask, ca.vertcat(states, algebraics), passive=ca.vertcat(lower, upper)
+        )

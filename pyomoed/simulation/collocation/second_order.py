@@ -8,12 +8,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyomoed.simulation.collocation.sampling import Sampled
-from pyomoed.simulation.kernel import Pass
-from pyomoed.simulation.runner import repeated
+from pyomoed.simulation.batch_function import repeated
+from pyomoed.simulation.collocation.sampled_outputs import SampledOutputs
+from pyomoed.simulation.implicit_function import ForwardPass
 
 
-def _jacobians(stage: Pass) -> np.ndarray:
+def _jacobians(stage: ForwardPass) -> np.ndarray:
     """One for each row, shaped (rows, *output jet, *input jet)."""
     rows, *shape = stage.output.shape
     units = np.eye(shape[0] * shape[1]).reshape(-1, *shape)
@@ -21,61 +21,71 @@ def _jacobians(stage: Pass) -> np.ndarray:
     return found.reshape(*stage.output.shape, *stage.jets.shape[1:])
 
 
-def _through(stage: Pass, slopes: np.ndarray) -> np.ndarray:
+def _through(stage: ForwardPass, slopes: np.ndarray) -> np.ndarray:
     """From the slopes of a stage's inputs to those of its outputs."""
     return np.einsum("rabcd,rcdp->rabp", _jacobians(stage), slopes, optimize=True)
 
 
-class JetSlopes:
+class SecondOrderSensitivities:
     """All arrays are jets, with one more axis for the arguments."""
 
-    def __init__(self, sampled: Sampled) -> None:
-        self._sampled, march = sampled, sampled.march
-        course, outset, count = march.course, march.outset, march.course.plan.arguments.numel()
+    def __init__(self, sampled: SampledOutputs) -> None:
+        self._sampled, trajectory = sampled, sampled.trajectory
+        system, initial_state, count = (
+            trajectory.system,
+            trajectory.initial_state,
+            trajectory.system.layout.arguments.numel(),
+        )
 
         def gradient(numbers: np.ndarray, states: np.ndarray) -> np.ndarray:
-            return course.pull_back(outset, numbers, np.zeros(outset.phases.shape), states)
+            return system.pull_back(initial_state, numbers, np.zeros(initial_state.phases.shape), states)
 
-        numbers, states = np.zeros((*outset.numbers.shape, count)), np.zeros((*outset.states.shape, count))
+        numbers, states = (
+            np.zeros((*initial_state.numbers.shape, count)),
+            np.zeros((*initial_state.states.shape, count)),
+        )
         for row in range(len(numbers)):
-            for slot in [*course.plan.varying, *range(course.plan.count, numbers.shape[1])]:
-                seed = np.zeros(outset.numbers.shape)
+            for slot in [*system.layout.varying, *range(system.layout.count, numbers.shape[1])]:
+                seed = np.zeros(initial_state.numbers.shape)
                 seed[row, slot] = 1
-                numbers[row, slot] = gradient(seed, np.zeros(outset.states.shape))
-        for place in np.ndindex(outset.states.shape):
-            seed = np.zeros(outset.states.shape)
+                numbers[row, slot] = gradient(seed, np.zeros(initial_state.states.shape))
+        for place in np.ndindex(initial_state.states.shape):
+            seed = np.zeros(initial_state.states.shape)
             seed[place] = 1
-            states[place] = gradient(np.zeros(outset.numbers.shape), seed)
-        phases = numbers[:, outset.timeline.table].transpose(1, 0, 2, 3)
-        times = numbers[:, course.plan.sample_slots].transpose(1, 0, 2)[:, :, None]
-        self._points = self._read(times, phases, self._coefficients(states, phases) if march.meshes else None)
+            states[place] = gradient(np.zeros(initial_state.numbers.shape), seed)
+        phases = numbers[:, initial_state.timeline.table].transpose(1, 0, 2, 3)
+        times = numbers[:, system.layout.sample_slots].transpose(1, 0, 2)[:, :, None]
+        self._points = self._read(
+            times, phases, self._coefficients(states, phases) if trajectory.meshes else None
+        )
 
     def _coefficients(self, states: np.ndarray, phases: np.ndarray) -> np.ndarray:
-        march = self._sampled.march
-        element = march.element
-        found = np.empty((*march.coefficients.shape, states.shape[-1]))
+        trajectory = self._sampled.trajectory
+        element = trajectory.element
+        found = np.empty((*trajectory.coefficients.shape, states.shape[-1]))
         first = element.size - element.variables
-        jacobians = _jacobians(march.as_pass())
-        for k, phase in enumerate(march.mesh.phase_of):
+        jacobians = _jacobians(trajectory.as_pass())
+        for k, phase in enumerate(trajectory.mesh.phase_of):
             found[k] = np.tensordot(jacobians[k], np.concatenate([states, phases[phase]], axis=1))
             states = found[k, :, first : first + element.states]
         return found
 
     def _read(self, times: np.ndarray, phases: np.ndarray, coefficients: np.ndarray | None) -> np.ndarray:
-        reading, dae = self._sampled.reading, self._sampled.march.course.dae
-        vectors, states, algebraics = phases[reading.phases], times[:, :, :0], times[:, :, :0]
+        interpolation, dae = self._sampled.interpolation, self._sampled.trajectory.system.dae
+        vectors, states, algebraics = phases[interpolation.phases], times[:, :, :0], times[:, :, :0]
         if coefficients is not None:
-            inputs = np.concatenate([times, vectors[:, :, :2], coefficients[reading.elements]], axis=2)
-            states = _through(reading.interpolated, inputs)[:, :, : len(dae.states)]
+            inputs = np.concatenate([times, vectors[:, :, :2], coefficients[interpolation.elements]], axis=2)
+            states = _through(interpolation.interpolated, inputs)[:, :, : len(dae.states)]
         if dae.algebraics:
-            algebraics = _through(reading.solved, np.concatenate([times, states, vectors], axis=2))
+            algebraics = _through(interpolation.solved, np.concatenate([times, states, vectors], axis=2))
         return np.concatenate([times, states, algebraics, vectors], axis=2)
 
     def __call__(self, measurement: int) -> np.ndarray:
         """Shaped (samples, 1 + directions, outputs, arguments)."""
         sampled = self._sampled
-        course = sampled.march.course
-        points = self._points[course.plan.sample_rows[measurement]]
+        system = sampled.trajectory.system
+        points = self._points[system.layout.sample_rows[measurement]]
         return _through(
-            sampled.passes[measurement], points[:, :, course.observer(sampled.names[measurement]).needs]
+            sampled.passes[measurement],
+            points[:, :, system.output_function(sampled.names[measurement]).needs],
         )

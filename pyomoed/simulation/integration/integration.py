@@ -17,11 +17,11 @@ import casadi as ca
 import numpy as np
 
 from pyomoed.errors import SimulationError, listing
-from pyomoed.simulation.compiler import Accelerator
-from pyomoed.simulation.course import Course, Outset, Sizes
+from pyomoed.simulation.batch_function import BatchFunction, BufferedFunction
+from pyomoed.simulation.compiler import BackgroundCompiler
 from pyomoed.simulation.dynamics import Dynamics, mask_key
-from pyomoed.simulation.kernel import Kernel, jacobian
-from pyomoed.simulation.runner import Call, Runner
+from pyomoed.simulation.implicit_function import ImplicitFunction, jacobian
+from pyomoed.simulation.system import InitialState, System, TypicalSizes
 
 TOLERANCE, _ROUGH = (
     1e-10,
@@ -44,10 +44,10 @@ def sensitivity_equations(dynamics: Dynamics, mask: np.ndarray, guard: float = 1
         symbols.time, symbols.clock, symbols.states, symbols.algebraics, dynamics.phase, symbols.widths, guard
     )
     full = np.vstack([np.ones((variables.numel(), mask.shape[1]), dtype=bool), mask])
-    kernel = Kernel(ca.vertcat(variables, dynamics.phase), full, ca.SX(0, 1))
-    lifted = ca.densify(kernel.lifted(ca.vertcat(*equations)))
+    function = ImplicitFunction(ca.vertcat(variables, dynamics.phase), full, ca.SX(0, 1))
+    lifted = ca.densify(function.lifted(ca.vertcat(*equations)))
     size, states = variables.numel(), symbols.states.numel()
-    arguments = [symbols.time, symbols.clock, kernel.jet[:size, :], kernel.jet[size:, :], symbols.widths]
+    arguments = [symbols.time, symbols.clock, function.jet[:size, :], function.jet[size:, :], symbols.widths]
     return ca.Function("sensitivities", arguments, [lifted[:states, :], lifted[states:, :]], {"cse": True})
 
 
@@ -108,9 +108,9 @@ class _Sundials:
             self._options["max_step_size"] = 0.005 * _SPAN
         if not dae.algebraics:
             self._options["min_step_size"] = 1e-19 * _SPAN  # ends a blow-up at once
-        self._integrators: OrderedDict[tuple, Call] = OrderedDict()
-        self._accelerator = Accelerator(self._functions["daeF"])
-        self.rates = Runner(equations)
+        self._integrators: OrderedDict[tuple, BufferedFunction] = OrderedDict()
+        self._accelerator = BackgroundCompiler(self._functions["daeF"])
+        self.rates = BatchFunction(equations)
 
     def __call__(
         self, shares: np.ndarray, tolerance: float, steps: int, *given: np.ndarray
@@ -128,7 +128,7 @@ class _Sundials:
             built = ca.integrator(
                 "phase", self._plugin, self._problem, 0.0, (_SPAN * shares).tolist(), options
             )
-            self._integrators[key] = Call(built)
+            self._integrators[key] = BufferedFunction(built)
             self._functions = {
                 name: built.get_function(name) for name in built.get_function()
             } | self._functions
@@ -152,10 +152,10 @@ class _Sundials:
 class Integration:
     """The trajectory of one experiment at given arguments."""
 
-    def __init__(self, course: Course, arguments: np.ndarray, tolerance: float | None = None) -> None:
-        self.course, self._dae = course, course.dae
-        self.outset: Outset = course.outset(arguments)
-        self.sizes = Sizes(course, self.outset, arguments)
+    def __init__(self, system: System, arguments: np.ndarray, tolerance: float | None = None) -> None:
+        self.system, self._dae = system, system.dae
+        self.initial_state: InitialState = system.initial_state(arguments)
+        self.sizes = TypicalSizes(system, self.initial_state, arguments)
         self.widths = _LAYER * self.sizes.gaps
         self._tolerance = tolerance or (
             TOLERANCE if len(self._dae.states) <= _MANY_STATES else 100 * TOLERANCE
@@ -165,7 +165,7 @@ class Integration:
 
     def survey_times(self, count: int) -> np.ndarray:
         """About `count` times, with some in every phase."""
-        edges = self.outset.phases[:, 0, :2]
+        edges = self.initial_state.phases[:, 0, :2]
         return np.unique(np.concatenate([np.linspace(edges[0, 0], edges[-1, 1], count), edges[:, 0]]))
 
     def points(
@@ -175,9 +175,9 @@ class Integration:
 
         With `keep`, later calls for some of these times need no new integration.
         """
-        plan = self.course.plan
-        shift = 0.0 if before is None else 3 * plan.slack * before
-        phases = plan.phases_of(self.outset.timeline, self.outset.numbers[0], times - shift)
+        layout = self.system.layout
+        shift = 0.0 if before is None else 3 * layout.slack * before
+        phases = layout.phases_of(self.initial_state.timeline, self.initial_state.numbers[0], times - shift)
         places = phases + 1j * times
         known, points = self._known
         rows = known.searchsorted(places).clip(max=len(known) - 1)
@@ -206,7 +206,7 @@ class Integration:
 
     def outputs(self, names: Sequence[str], points: np.ndarray) -> np.ndarray:
         """Their jets. A sensitivity that is only rounding error is 0, or it would pass for information."""
-        jets = self.course.observe(names, points, self.widths).output
+        jets = self.system.observe(names, points, self.widths).output
         largest = np.abs(jets).max(axis=0)
         jets[:, 1:] *= ~(
             largest[1:] <= 1e-13 * np.outer(self.sizes.measured_response, largest[0])
@@ -218,7 +218,10 @@ class Integration:
         if len(self.widths):  # a condition's range shows only along the whole course
             survey = self.survey_times(_SURVEY_POINTS)
             phases = np.append(
-                phases, self.course.plan.phases_of(self.outset.timeline, self.outset.numbers[0], survey)
+                phases,
+                self.system.layout.phases_of(
+                    self.initial_state.timeline, self.initial_state.numbers[0], survey
+                ),
             )
             every = np.append(times, survey)
         else:
@@ -239,29 +242,29 @@ class Integration:
     def _points(self, times: np.ndarray, phases: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
         """Also gives the variables at the ends of the phases."""
         ends = []
-        course, outset, dae = self.course, self.outset, self._dae
-        states = np.empty((len(times), 1 + course.directions, len(dae.states)))
-        guesses = np.tile(outset.algebraics, (len(times), 1))
+        system, initial_state, dae = self.system, self.initial_state, self._dae
+        states = np.empty((len(times), 1 + system.directions, len(dae.states)))
+        guesses = np.tile(initial_state.algebraics, (len(times), 1))
         if dae.states:
-            current, guess = outset.states, outset.algebraics
+            current, guess = initial_state.states, initial_state.algebraics
             by_phase = np.split(np.argsort(phases, kind="stable"), np.cumsum(np.bincount(phases))[:-1])
-            for phase, rows in zip(outset.phases, by_phase):
-                current = course.dynamics.jumped(current, phase)
+            for phase, rows in zip(initial_state.phases, by_phase):
+                current = system.dynamics.jumped(current, phase)
                 path = self._phase(phase, current, guess, np.append(times[rows], phase[0, [1, 0]]))
                 ends.append(path[-2:])
                 path = path[:-1]
                 states[rows], guesses[rows] = path[:-1, :, : len(dae.states)], path[:-1, 0, len(dae.states) :]
                 current, guess = path[-1, :, : len(dae.states)].copy(), path[-1, 0, len(dae.states) :]
                 current[1:] += np.outer(phase[1:, 1], self._rate(phase, 1, path[-1]))
-        jets, vectors = course.constant_times(times), outset.phases[phases]
-        algebraics = course.algebraics_at(jets, states, vectors, self.widths, guesses).output
+        jets, vectors = system.constant_times(times), initial_state.phases[phases]
+        algebraics = system.algebraics_at(jets, states, vectors, self.widths, guesses).output
         return np.concatenate([jets, states, algebraics, vectors], axis=2), ends
 
     @property
     def _sundials(self) -> _Sundials:
-        course = self.course
-        return course.dynamics.cached(
-            ("sundials", mask_key(course.mask)), lambda: _Sundials(course.dynamics, course.mask)
+        system = self.system
+        return system.dynamics.cached(
+            ("sundials", mask_key(system.mask)), lambda: _Sundials(system.dynamics, system.mask)
         )
 
     def _rate(self, phase: np.ndarray, side: int, variables: np.ndarray) -> np.ndarray:
@@ -274,9 +277,9 @@ class Integration:
         ]
 
     def _consistent(self, phase: np.ndarray, states: np.ndarray, guess: np.ndarray) -> np.ndarray:
-        course, clock = self.course, phase[:1, :2].mean(axis=1)
-        time = course.constant_times(phase[:1, 0])
-        found = course.algebraics_at(time, states[None], phase[None], self.widths, guess, clock)
+        system, clock = self.system, phase[:1, :2].mean(axis=1)
+        time = system.constant_times(phase[:1, 0])
+        found = system.algebraics_at(time, states[None], phase[None], self.widths, guess, clock)
         return np.hstack([states, found.output[0]])
 
     def _phase(
@@ -288,7 +291,7 @@ class Integration:
             states[1:] -= np.outer(phase[1:, 0], self._rate(phase, 0, first))
             first = self._consistent(phase, states, first[0, len(self._dae.states) :])
         begin, length = phase[0, 0], phase[0, 1] - phase[0, 0]
-        if length <= self.course.plan.slack:
+        if length <= self.system.layout.slack:
             return np.broadcast_to(first, (len(times), *first.shape))
         shares, where = np.unique(
             np.append(0.0, _rounded(np.clip((times - begin) / length, 0, 1))), return_inverse=True
@@ -352,7 +355,7 @@ class Integration:
         worst = int(np.argmax(np.where(np.isnan(speed), np.inf, speed)))
         outside = [
             name
-            for name, profile in self.course.plan.experiment.inputs.items()
+            for name, profile in self.system.layout.experiment.inputs.items()
             for lower, upper in [self._dae.bounds.get(name, (-np.inf, np.inf))]
             if any(
                 isinstance(v, float) and not lower <= v <= upper

@@ -20,17 +20,17 @@ from pyomo.dae import ContinuousSet, DerivativeVar
 
 from pyomoed.errors import ExperimentError
 from pyomoed.model.symbols import column
-from pyomoed.simulation.collocation.collocation import March
+from pyomoed.simulation.collocation.collocation import Trajectory
 from pyomoed.simulation.collocation.radau import lagrange
 from pyomoed.simulation.dynamics import mask_key
-from pyomoed.simulation.kernel import Kernel
+from pyomoed.simulation.implicit_function import ImplicitFunction
 from pyomoed.simulation.transcription.emission import Emitter
 
 _LONGEST_STAGE = 16
 SCHEMES = {"radau": "LAGRANGE-RADAU", "legendre": "LAGRANGE-LEGENDRE"}
 
 
-class Mesh(NamedTuple):
+class MeshOptions(NamedTuple):
     """`elements` are spread evenly over the experiment. With `adapted`, the march's own elements are added."""
 
     elements: int
@@ -40,7 +40,7 @@ class Mesh(NamedTuple):
     interpolate: bool = False  # read samples off the elements' polynomials, where no time can move
 
 
-class Point(NamedTuple):
+class SymbolicPoint(NamedTuple):
     """Jets of Pyomo expressions at one time, shaped (1 + directions, entries), beside the numbers they start at."""
 
     jet: np.ndarray
@@ -68,32 +68,32 @@ def require(constraints: Any, index: Any, residual: Any, size: float) -> None:
 class Transcription:
     """Fills `block`. Sensitivity j is stored multiplied by `units[j]`, so that it is about as large as its state.
 
-    `arguments` are Pyomo objects or numbers for the plan's arguments, and `march` is the solution at their
+    `arguments` are Pyomo objects or numbers for the plan's arguments, and `trajectory` is the solution at their
     starting values. `extra` are further slots at which a point is wanted.
     """
 
     def __init__(
         self,
         block: Any,
-        march: March,
+        trajectory: Trajectory,
         arguments: Sequence[Any],
         units: np.ndarray,
-        mesh: Mesh,
+        mesh: MeshOptions,
         extra: Sequence[int] = (),
     ) -> None:
-        self.block, self.march, self.mesh = block, march, mesh
-        self.course = course = march.course
-        self.dae, self.plan = course.dae, course.plan
+        self.block, self.trajectory, self.mesh = block, trajectory, mesh
+        self.system = system = trajectory.system
+        self.dae, self.layout = system.dae, system.layout
         self._factors = np.array([1.0, *units])[:, None]
-        self._directions = self.plan.parameters[: course.directions]
+        self._directions = self.layout.parameters[: system.directions]
         variables = len(self.dae.states) + len(self.dae.algebraics)
-        largest = np.abs(march.survey().points[:, 0, 1 : 1 + variables]).max(axis=0, initial=0.0)
+        largest = np.abs(trajectory.survey().points[:, 0, 1 : 1 + variables]).max(axis=0, initial=0.0)
         names = [*self.dae.states, *self.dae.algebraics]
         self.sizes = np.array(
             [self.dae.scales.get(n) or (size if size > 1e-30 else 1.0) for n, size in zip(names, largest)]
         )
-        self.points: dict[int, Point] = {}  # by slot
-        self.path: list[Point] = []  # at the collocation points
+        self.points: dict[int, SymbolicPoint] = {}  # by slot
+        self.path: list[SymbolicPoint] = []  # at the collocation points
         self.lengths: list[
             tuple[int, int]
         ] = []  # the slots at the ends of each stage whose length can change
@@ -104,14 +104,14 @@ class Transcription:
         self._build(self._initial(), extra)
 
     def _numbers(self, arguments: Sequence[Any]) -> np.ndarray:
-        plan, layout = self.plan, self.course.layout
-        numbers = np.zeros((1 + self.course.directions, plan.count + len(self.dae.constants)), dtype=object)
-        numbers[0, : plan.count] = plan.fixed.tolist()
-        if len(plan.varying):
-            seeds = (layout.mask.T * self._factors[1:]).tolist()
-            numbers[:, plan.varying] = Emitter([layout.jet], [layout.lifted(layout.output)])(
-                self.block, [list(arguments), *seeds]
-            )[0]
+        layout, slot_function = self.layout, self.system.slot_function
+        numbers = np.zeros((1 + self.system.directions, layout.count + len(self.dae.constants)), dtype=object)
+        numbers[0, : layout.count] = layout.fixed.tolist()
+        if len(layout.varying):
+            seeds = (slot_function.mask.T * self._factors[1:]).tolist()
+            numbers[:, layout.varying] = Emitter(
+                [slot_function.jet], [slot_function.lifted(slot_function.output)]
+            )(self.block, [list(arguments), *seeds])[0]
         return numbers
 
     def _unknowns(
@@ -169,42 +169,48 @@ class Transcription:
 
     def _initial(self) -> np.ndarray:
         """The jet of the initial states. The model's constants join the numbers."""
-        course, dae, outset = self.course, self.dae, self.march.outset
+        system, dae, initial_state = self.system, self.dae, self.trajectory.initial_state
         if dae.static:
-            return np.zeros((1 + course.directions, 0), dtype=object)
-        system = course.initial_equations(guard=0)
-        given = self.numbers[:, course.initial_slots(outset.timeline)]
-        residuals, solution = system.residuals, system.solution
-        kernel = Kernel(system.given, outset.initial.kernel.mask, solution, unknown=system.unknowns)
-        start = outset.initial.solution[0] * self._factors
+            return np.zeros((1 + system.directions, 0), dtype=object)
+        conditions = system.initial_equations(guard=0)
+        given = self.numbers[:, system.initial_slots(initial_state.timeline)]
+        residuals, solution = conditions.residuals, conditions.solution
+        function = ImplicitFunction(
+            conditions.given, initial_state.initial.function.mask, solution, unknown=conditions.unknowns
+        )
+        start = initial_state.initial.solution[0] * self._factors
         known = dict(zip([*dae.states, *dae.algebraics], self.sizes))
         sizes = np.array(
-            [known.get(name) or abs(value) or 1.0 for name, value in zip(system.names, start[0])]
+            [known.get(name) or abs(value) or 1.0 for name, value in zip(conditions.names, start[0])]
         )
-        unknowns = self._unknowns(self.block, "initial", system.names, start, sizes)
-        emit = Emitter([kernel.jet, kernel.unknown_jet], [kernel.lifted(residuals), kernel.lifted(solution)])
+        unknowns = self._unknowns(self.block, "initial", conditions.names, start, sizes)
+        emit = Emitter(
+            [function.jet, function.unknown_jet], [function.lifted(residuals), function.lifted(solution)]
+        )
         equations, found = emit(self.block, given, unknowns)
-        self._require(self.block, "initial_condition", system.names, equations, np.ones(len(sizes)))
-        self.numbers[:, self.plan.count :] = found[:, len(dae.states) : len(dae.states) + len(dae.constants)]
+        self._require(self.block, "initial_condition", conditions.names, equations, np.ones(len(sizes)))
+        self.numbers[:, self.layout.count :] = found[
+            :, len(dae.states) : len(dae.states) + len(dae.constants)
+        ]
         return found[:, : len(dae.states)]
 
     def _build(self, states: np.ndarray, extra: Sequence[int]) -> None:
-        plan, outset = self.plan, self.march.outset
-        times, table = outset.numbers[0], outset.timeline.table
-        slots = np.unique([*plan.sample_slots, *extra]).astype(int)
+        layout, initial_state = self.layout, self.trajectory.initial_state
+        times, table = initial_state.numbers[0], initial_state.timeline.table
+        slots = np.unique([*layout.sample_slots, *extra]).astype(int)
         slots = slots[np.argsort(times[slots], kind="stable")]
-        slots = slots[times[slots] <= times[plan.end] + plan.slack]
-        phases = plan.phases_of(outset.timeline, times, times[slots])
+        slots = slots[times[slots] <= times[layout.end] + layout.slack]
+        phases = layout.phases_of(initial_state.timeline, times, times[slots])
         for k, row in enumerate(table):
-            vector, jumping = self.numbers[:, row], list(self.course.dynamics.shape.jumping)
+            vector, jumping = self.numbers[:, row], list(self.system.dynamics.shape.jumping)
             states = states.copy()
             states[:, jumping] += vector[:, 2 : 2 + len(jumping)]
             inside = slots[phases == k].tolist()
             if (
                 self.mesh.interpolate
                 and self.dae.states
-                and not plan.depends[[*row[:2], *inside]].any()
-                and not plan.coincide(*row[:2])
+                and not layout.depends[[*row[:2], *inside]].any()
+                and not layout.coincide(*row[:2])
             ):
                 self._polynomials = []
                 states = self._stages(k, row[0], row[1], states)
@@ -214,8 +220,8 @@ class Transcription:
                 }
                 continue
             for begin, end in pairwise([row[0], *inside, row[1]]):
-                if not plan.coincide(begin, end):
-                    self.lengths += [(begin, end)] if plan.moves[begin] or plan.moves[end] else []
+                if not layout.coincide(begin, end):
+                    self.lengths += [(begin, end)] if layout.moves[begin] or layout.moves[end] else []
                     states = self._stages(k, begin, end, states) if self.dae.states else states
                 if end in inside and end not in self.points:
                     self.points[end] = self._point(k, end, states)
@@ -232,13 +238,16 @@ class Transcription:
 
     def _edges(self, phase: int, begin: float, end: float) -> np.ndarray:
         """The elements' ends, as shares of the time from `begin` to `end`."""
-        length, whole = end - begin, self.march.outset.phases[-1, 0, 1] - self.march.outset.phases[0, 0, 0]
+        length, whole = (
+            end - begin,
+            self.trajectory.initial_state.phases[-1, 0, 1] - self.trajectory.initial_state.phases[0, 0, 0],
+        )
         share = self.mesh.elements * length / whole if whole > 0 else 0.0
-        if not self.mesh.adapted or length <= self.plan.slack:
+        if not self.mesh.adapted or length <= self.layout.slack:
             return np.linspace(0, 1, max(1, round(share)) + 1)
         # Count elements along the stretch, by the finer of the even mesh and the march's, then space them evenly.
-        ends = self.march.outset.phases[phase, 0, :2]
-        own = (ends[0] + self.march.meshes[phase] * (ends[1] - ends[0]) - begin) / length
+        ends = self.trajectory.initial_state.phases[phase, 0, :2]
+        own = (ends[0] + self.trajectory.meshes[phase] * (ends[1] - ends[0]) - begin) / length
         grid = np.unique(np.clip(own, 0, 1))
         density = np.maximum(
             1 / np.diff(own)[np.clip(np.searchsorted(own, grid[:-1], side="right") - 1, 0, len(own) - 2)],
@@ -250,14 +259,14 @@ class Transcription:
         )
 
     def _stages(self, phase: int, begin: int, end: int, states: np.ndarray) -> np.ndarray:
-        edges = self._edges(phase, *self.march.outset.numbers[0, [begin, end]])
+        edges = self._edges(phase, *self.trajectory.initial_state.numbers[0, [begin, end]])
         self.elements += len(edges) - 1
         for first in range(0, len(edges) - 1, _LONGEST_STAGE):
             states = self._stage(phase, [begin, end], edges[first : first + _LONGEST_STAGE + 1], states)
         return states
 
     def _stage(self, phase: int, ends: list[int], edges: np.ndarray, incoming: np.ndarray) -> np.ndarray:
-        dae, march, count = self.dae, self.march, len(self.dae.states)
+        dae, trajectory, count = self.dae, self.trajectory, len(self.dae.states)
         stage = self.block.stage[len(self.block.stage)]
         stage.s = ContinuousSet(initialize=range(len(edges)))
         stage.x = pyo.Var(dae.states, stage.s)
@@ -276,12 +285,12 @@ class Transcription:
         exact = np.append(0, np.append(nodes, 1))
         within = exact[np.abs((np.array(labels) - elements)[:, None] - exact).argmin(axis=1)]
         shares, widths = edges[elements] + within * np.diff(edges)[elements], np.diff(edges)[elements]
-        span, vector = self.numbers[:, ends], self.numbers[:, march.outset.timeline.table[phase]]
-        span_start = march.outset.numbers[:, ends]
-        reading = march.at(
+        span, vector = self.numbers[:, ends], self.numbers[:, trajectory.initial_state.timeline.table[phase]]
+        span_start = trajectory.initial_state.numbers[:, ends]
+        interpolation = trajectory.at(
             span_start @ np.stack([1 - shares, shares], axis=1)[:, :, None], np.full(len(labels), phase)
         )
-        clock = float(march.outset.phases[phase, 0, :2].mean())
+        clock = float(trajectory.initial_state.phases[phase, 0, :2].mean())
         stage.time = pyo.Expression(
             stage.s,
             initialize={
@@ -290,7 +299,7 @@ class Transcription:
         )
         emit = self._equations()
         for s, node, share, width, start in zip(
-            labels, within, shares, widths, reading.points * self._factors
+            labels, within, shares, widths, interpolation.points * self._factors
         ):
             states = self._unknowns(stage, "x", dae.states, start[:, 1 : 1 + count], self.sizes, s)
             if s > 0 or share == 0:
@@ -303,7 +312,7 @@ class Transcription:
                 solved = start[:, 1 + count : 1 + len(self.sizes)]
                 algebraics = self._unknowns(stage, "z", dae.algebraics, solved, self.sizes[count:], s)
                 self._bound(algebraics, dae.algebraics, self.sizes[count:])
-                given = [share, width, clock, *march.widths]
+                given = [share, width, clock, *trajectory.widths]
                 known = np.hstack([span_start * self._factors, start[:, 1:]])
                 slopes = self._unknowns(
                     stage, "dx", dae.states, np.array(emit.function(known.T, given)[0]).T, self.sizes, s
@@ -312,40 +321,40 @@ class Transcription:
                 self._require(stage, "ode", dae.states, slopes - rates, self.sizes, s)
                 self._require(stage, "algebraic", dae.equations, residuals, self._row_sizes(start), s)
                 time = span[:, :1] + float(share) * (span[:, 1:] - span[:, :1])
-                self.path.append(Point(np.hstack([time, states, algebraics, vector]), start))
+                self.path.append(SymbolicPoint(np.hstack([time, states, algebraics, vector]), start))
         return states
 
     def _equations(self) -> Emitter:
         """(jet of the stage's ends, states, algebraics and phase; share, width, clock, widths) -> d/ds, residuals."""
-        course, symbols = self.course, self.dae.symbols
+        system, symbols = self.system, self.dae.symbols
 
         def build() -> Emitter:
             ends, given = ca.SX.sym("ends", 2), ca.SX.sym("given", 3)
             length = ends[1] - ends[0]
-            rates, residuals = course.dynamics.equations(
+            rates, residuals = system.dynamics.equations(
                 ends[0] + given[0] * length,
                 given[2],
                 symbols.states,
                 symbols.algebraics,
-                course.dynamics.phase,
+                system.dynamics.phase,
                 symbols.widths,
                 0,
             )
-            kernel = Kernel(
-                ca.vertcat(ends, course.dynamics.point[1:]),
-                np.vstack([course.mask[:2], course.point_mask[1:]]),
+            function = ImplicitFunction(
+                ca.vertcat(ends, system.dynamics.point[1:]),
+                np.vstack([system.mask[:2], system.point_mask[1:]]),
                 column([]),
             )
             return Emitter(
-                [kernel.jet, ca.vertcat(given, symbols.widths)],
-                [kernel.lifted(given[1] * length * rates), kernel.lifted(residuals)],
+                [function.jet, ca.vertcat(given, symbols.widths)],
+                [function.lifted(given[1] * length * rates), function.lifted(residuals)],
             )
 
-        return course.dynamics.cached(("stage", mask_key(course.mask)), build)
+        return system.dynamics.cached(("stage", mask_key(system.mask)), build)
 
     def _row_sizes(self, start: np.ndarray) -> np.ndarray:
         """The size of each algebraic equation: how much it changes when the variables change by their sizes."""
-        dynamics = self.course.dynamics
+        dynamics = self.system.dynamics
         if not self.dae.algebraics:
             return np.zeros(0)
 
@@ -356,15 +365,16 @@ class Transcription:
             return ca.Function("slopes", [dynamics.point, self.dae.symbols.widths], [ca.fabs(slopes)])
 
         found = np.array(
-            dynamics.cached("row sizes", build)(start[0], self.march.widths) @ self.sizes
+            dynamics.cached("row sizes", build)(start[0], self.trajectory.widths) @ self.sizes
         ).ravel()
         return np.where(found > 0, found, 1.0)
 
-    def _point(self, phase: int, slot: int, states: np.ndarray) -> Point:
+    def _point(self, phase: int, slot: int, states: np.ndarray) -> SymbolicPoint:
         """A sample has algebraic variables of its own, since they jump where it follows an event."""
-        dae, march, count = self.dae, self.march, len(self.dae.states)
+        dae, trajectory, count = self.dae, self.trajectory, len(self.dae.states)
         start = (
-            march.at(march.outset.numbers[None, :, slot, None], np.array([phase])).points[0] * self._factors
+            trajectory.at(trajectory.initial_state.numbers[None, :, slot, None], np.array([phase])).points[0]
+            * self._factors
         )
         algebraics = np.zeros((len(start), 0), dtype=object)
         if dae.algebraics:
@@ -373,8 +383,8 @@ class Transcription:
                 block, "z", dae.algebraics, start[:, 1 + count : 1 + len(self.sizes)], self.sizes[count:]
             )
             self._bound(algebraics, dae.algebraics, self.sizes[count:])
-        vector = self.numbers[:, march.outset.timeline.table[phase]]
-        point = Point(np.hstack([self.numbers[:, [slot]], states, algebraics, vector]), start)
+        vector = self.numbers[:, trajectory.initial_state.timeline.table[phase]]
+        point = SymbolicPoint(np.hstack([self.numbers[:, [slot]], states, algebraics, vector]), start)
         if dae.algebraics:
             self._require(
                 block,
@@ -385,17 +395,21 @@ class Transcription:
             )
         return point
 
-    def outputs(self, names: Sequence[str], point: Point, block: Any = None) -> tuple[np.ndarray, np.ndarray]:
+    def outputs(
+        self, names: Sequence[str], point: SymbolicPoint, block: Any = None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The jet of named outputs at a point, as Pyomo expressions and at the start."""
-        course = self.course
-        observer = course.observer(names)
+        system = self.system
+        output_function = system.output_function(names)
 
         def build() -> Emitter:
-            kernel = observer.kernel
-            return Emitter([kernel.jet, kernel.passive], [kernel.lifted(observer.unguarded)])
+            function = output_function.function
+            return Emitter([function.jet, function.passive], [function.lifted(output_function.unguarded)])
 
-        emit = course.dynamics.cached(("emitted", tuple(names), mask_key(course.mask)), build)
-        start = course.observe(names, point.start[None], self.march.widths).output[0]
-        return emit(self.block if block is None else block, point.jet[:, observer.needs], self.march.widths)[
-            0
-        ], start
+        emit = system.dynamics.cached(("emitted", tuple(names), mask_key(system.mask)), build)
+        start = system.observe(names, point.start[None], self.trajectory.widths).output[0]
+        return emit(
+            self.block if block is None else block,
+            point.jet[:, output_function.needs],
+            self.trajectory.widths,
+        )[0], start

@@ -12,13 +12,13 @@ from tank import MODEL, NAMES, NOISE, TRUE, Counting, blanks, campaign
 import pyomoed as oed
 from pyomoed import models
 from pyomoed.campaign.online.horizon import Horizon
-from pyomoed.campaign.online.steps import Staging
-from pyomoed.campaign.online.stretch import Stretch
+from pyomoed.campaign.online.steps import StepSchedule
 from pyomoed.campaign.online.tracking import SPREAD
+from pyomoed.campaign.online.window import WindowSystem
 from pyomoed.information.weights import Weights
 from pyomoed.simulation.collocation.collocation import Accuracy
-from pyomoed.simulation.plan import Plan
-from pyomoed.simulation.study import Study
+from pyomoed.simulation.layout import ExperimentLayout
+from pyomoed.simulation.parameterised_model import ParameterisedModel
 from pyomoed.solvers.control import Deadline
 
 
@@ -31,27 +31,29 @@ def run(folder, laboratory=None, experiment=None, settings=None, **options):
 
 
 def test_a_horizon_late_in_a_run_has_the_information_and_gradient_of_the_closed_form():
-    staging, study = Staging(MODEL, [blanks(6)], ()), Study(MODEL, NAMES, TRUE)
-    stretch = Stretch(study.plan(staging.delayed(staging.bound), staging.space.variables), slice(6, 8))
+    schedule, parameterised = StepSchedule(MODEL, [blanks(6)], ()), ParameterisedModel(MODEL, NAMES, TRUE)
+    window = WindowSystem(
+        parameterised.layout(schedule.delayed(schedule.bound), schedule.space.variables), slice(6, 8)
+    )
     values, accuracy = np.array([1, 2, 0.5, 1.5, 0.2, 1]), Accuracy(1e-8, 4)
-    past = stretch.cover(None, staging.moment(2), accuracy)(np.append(values, study.arguments))
-    solve = stretch.cover(past, staging.moment(5), accuracy)
-    weights = [Weights(staging.bound.measurements[0], 2)]
+    past = window.cover(None, schedule.moment(2), accuracy)(np.append(values, parameterised.arguments))
+    solve = window.cover(past, schedule.moment(5), accuracy)
+    weights = [Weights(schedule.bound.measurements[0], 2)]
     horizon = Horizon(
-        staging,
+        schedule,
         (2, 5),
-        lambda u: solve(np.append(u, study.arguments)),
+        lambda u: solve(np.append(u, parameterised.arguments)),
         weights,
         np.eye(2),
         np.ones(2),
         Deadline(),
     )
-    outlook, gradient = horizon.look(values)
+    trial, gradient = horizon.look(values)
 
     def exact(u):
         return tank.information(u, **TRUE, times=[3, 4, 5])
 
-    assert outlook.rows.T @ outlook.rows == pytest.approx(exact(values), rel=1e-6)
+    assert trial.rows.T @ trial.rows == pytest.approx(exact(values), rel=1e-6)
     adjoint = np.array([[1, 0.3], [0.3, 2]])
     slopes = [(adjoint * (exact(values + h) - exact(values - h))).sum() / 2e-4 for h in 1e-4 * np.eye(6)]
     assert gradient(adjoint) == pytest.approx([0, 0, *slopes[2:5], 0], rel=1e-5)
@@ -82,13 +84,13 @@ def test_each_move_is_the_first_of_the_best_plan_at_the_estimates_of_that_step(t
 
 
 def test_the_problem_is_built_once_for_a_run(tmp_path, monkeypatch):
-    built, original = [], Plan.__init__
+    built, original = [], ExperimentLayout.__init__
 
     def counted(self, dae, experiment, variables=(), *more):
         built.extend(variables[:1])
         original(self, dae, experiment, variables, *more)
 
-    monkeypatch.setattr(Plan, "__init__", counted)
+    monkeypatch.setattr(ExperimentLayout, "__init__", counted)
     run(tmp_path)
     assert len(built) == 1
 

@@ -113,10 +113,10 @@ def test_the_bound_holds_even_for_a_poor_plan():
         measurement = Measurement(
             "B", times=Samples(Free(1, 4), among=TIMES, min_gap=gap), cost=cost, fixed_cost=0.7 * cost
         )
-        setting = oed.DesignProblem(
+        problem = oed.DesignProblem(
             series(), Experiment(measurements=measurement), RATES, criterion=criterion, budget=4
-        )._setting
-        floor = relax(Candidates(Scorer(setting, setting.accuracy(1e-6)).solve(np.zeros(0)))).floor
+        )._problem
+        floor = relax(Candidates(Scorer(problem, problem.accuracy(1e-6)).solve(np.zeros(0)))).floor
         best = max(score(atoms("B")[plan].sum(axis=0), criterion) for plan in plans(range(1, 5 - cost), gap))
         assert best * (1 - 1e-7) <= np.exp(-floor) < 1.35 * best
 

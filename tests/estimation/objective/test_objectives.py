@@ -328,7 +328,7 @@ def test_a_sensor_log_needs_no_element_per_row():
     )
     fit = problem.solve()
     assert (abs(fit.values - [0.7, 0.2]) < 4 * fit.standard_errors).all()
-    assert len(problem._calibration.predictors[0].collocation.solve(fit.values.to_numpy()).coefficients) < 100
+    assert len(problem._objective.predictors[0].collocation.solve(fit.values.to_numpy()).coefficients) < 100
 
 
 def test_a_time_limit_is_reported(line):

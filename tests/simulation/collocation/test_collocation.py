@@ -11,9 +11,9 @@ from pyomoed.experiment.binding import bind
 from pyomoed.experiment.experiment import at_start, labelled_variables
 from pyomoed.information.fisher import sample_jets
 from pyomoed.simulation.collocation.collocation import Accuracy, Collocation
-from pyomoed.simulation.collocation.sampling import Sampled
-from pyomoed.simulation.collocation.second_order import JetSlopes
-from pyomoed.simulation.study import Study
+from pyomoed.simulation.collocation.sampled_outputs import SampledOutputs
+from pyomoed.simulation.collocation.second_order import SecondOrderSensitivities
+from pyomoed.simulation.parameterised_model import ParameterisedModel
 
 
 def free(start):
@@ -51,33 +51,33 @@ def awkward():
         ],
     )
     model = oed.Model(m, inputs=["u", "v"])
-    return Study(model, ["k", "lag", "x(0)"]), experiment
+    return ParameterisedModel(model, ["k", "lag", "x(0)"]), experiment
 
 
-def collocation_of(study, experiment, accuracy):
+def collocation_of(parameterised, experiment, accuracy):
     variables = list(labelled_variables(experiment))
-    course = study.course(study.plan(bind(study.model, experiment), variables))
-    return Collocation(course, accuracy), np.array([*(v.start for v in variables), *study.arguments])
+    system = parameterised.system(parameterised.layout(bind(parameterised.model, experiment), variables))
+    return Collocation(system, accuracy), np.array([*(v.start for v in variables), *parameterised.arguments])
 
 
 @pytest.mark.parametrize("order", [2, 3, 5])
 def test_agrees_with_the_integrator(awkward, order):
-    study, experiment = awkward
-    collocation, arguments = collocation_of(study, experiment, Accuracy(1e-6, order))
-    expected = sample_jets(study.integrate(bind(study.model, at_start(experiment))))
-    for found, (_, _, jets) in zip(Sampled(collocation.solve(arguments)).jets, expected):
+    parameterised, experiment = awkward
+    collocation, arguments = collocation_of(parameterised, experiment, Accuracy(1e-6, order))
+    expected = sample_jets(parameterised.integrate(bind(parameterised.model, at_start(experiment))))
+    for found, (_, _, jets) in zip(SampledOutputs(collocation.solve(arguments)).jets, expected):
         np.testing.assert_allclose(found, jets, atol=2e-5)
 
 
 def test_the_gradient_is_exact(awkward):
     collocation, arguments = collocation_of(*awkward, Accuracy(3e-3))
-    sampled = Sampled(collocation.solve(arguments))
+    sampled = SampledOutputs(collocation.solve(arguments))
     seeds = [np.random.default_rng(1).normal(size=jets.shape) for jets in sampled.jets]
 
     def seeded(step):
         return sum(
             (seed * jets).sum()
-            for seed, jets in zip(seeds, Sampled(collocation.solve(arguments + step)).jets)
+            for seed, jets in zip(seeds, SampledOutputs(collocation.solve(arguments + step)).jets)
         )
 
     before = collocation.remeshings
@@ -88,8 +88,11 @@ def test_the_gradient_is_exact(awkward):
 
 def test_a_rough_mesh_does_not_jump_the_pole_of_monod_kinetics():
     """Below S = -K_S there is a smooth false solution, in which biomass grows on nothing. S starts at exactly 0."""
-    study, random = Study(models.chemostat(), ["mu_max", "K_S"]), np.random.default_rng(0)
-    collocation, arguments = collocation_of(study, models.chemostat_experiment(), Accuracy(0.05, 4))
+    parameterised, random = (
+        ParameterisedModel(models.chemostat(), ["mu_max", "K_S"]),
+        np.random.default_rng(0),
+    )
+    collocation, arguments = collocation_of(parameterised, models.chemostat_experiment(), Accuracy(0.05, 4))
     for _ in range(30):
         inoculum, dilution, feed = (
             random.uniform(1, 10),
@@ -99,17 +102,19 @@ def test_a_rough_mesh_does_not_jump_the_pole_of_monod_kinetics():
         arguments[:21] = [inoculum, *dilution, *feed]
         steps = {"D": oed.Steps(dilution), "S_in": oed.Steps(feed)}
         expected = oed.simulate(
-            study.model, oed.Experiment(duration=40, initial={"X": inoculum}, inputs=steps), times=[40]
+            parameterised.model,
+            oed.Experiment(duration=40, initial={"X": inoculum}, inputs=steps),
+            times=[40],
         )
-        biomass = Sampled(collocation.solve(arguments)).jets[0][-1, 0, 0]
+        biomass = SampledOutputs(collocation.solve(arguments)).jets[0][-1, 0, 0]
         assert biomass == pytest.approx(expected["X"].iloc[0], rel=0.02)
 
 
 def test_second_order_sensitivities_match_differences(awkward):
     collocation, arguments = collocation_of(*awkward, Accuracy(3e-3))
-    slopes = JetSlopes(Sampled(collocation.solve(arguments)))
+    slopes = SecondOrderSensitivities(SampledOutputs(collocation.solve(arguments)))
     for i, step in enumerate(1e-6 * np.eye(len(arguments))):
-        up, down = (Sampled(collocation.solve(arguments + sign * step)).jets for sign in (1, -1))
+        up, down = (SampledOutputs(collocation.solve(arguments + sign * step)).jets for sign in (1, -1))
         for m in range(2):
             np.testing.assert_allclose(slopes(m)[..., i], (up[m] - down[m]) / 2e-6, rtol=1e-5, atol=1e-6)
 
@@ -119,7 +124,7 @@ def test_the_gradient_passes_a_branch_that_is_undefined_where_it_is_not_taken():
         ode(lambda m, t: pyo.Expr_if(m.a > 1, pyo.sqrt(m.a - 1) * m.x[t], -m.a * m.x[t]), a=0.5)
     )
     experiment = oed.Experiment(duration=2, measurements=oed.Measurement("x", times=[2]))
-    collocation, arguments = collocation_of(Study(model, ["a"]), experiment, Accuracy(1e-7))
+    collocation, arguments = collocation_of(ParameterisedModel(model, ["a"]), experiment, Accuracy(1e-7))
     # The sensitivity is -t exp(-a t), and its own slope in a is t**2 exp(-a t).
-    gradient = Sampled(collocation.solve(arguments)).pull_back([np.array([[[0.0], [1.0]]])])
+    gradient = SampledOutputs(collocation.solve(arguments)).pull_back([np.array([[[0.0], [1.0]]])])
     assert gradient == pytest.approx([4 * np.exp(-1)])

@@ -10,17 +10,17 @@ import numpy as np
 import pandas as pd
 
 from pyomoed.errors import ExperimentError, SimulationError, finite, listing, suggestion
-from pyomoed.estimation.objective.calibration import Calibration, whiten
+from pyomoed.estimation.objective.objective import FitObjective, whiten
 from pyomoed.estimation.observations.dataset import Dataset
 from pyomoed.estimation.synthetic import synthetic_data
 from pyomoed.experiment.binding import resolved
 from pyomoed.experiment.experiment import named
 from pyomoed.identifiability.derivatives.differences import MEASURES, Samples
-from pyomoed.identifiability.rows import among, calibration_of
+from pyomoed.identifiability.sensitivity_matrix import among, objective_of
 from pyomoed.information.fisher import experiment_list
 from pyomoed.model.model import Model, as_list
 from pyomoed.presentation import Result, Section, Table
-from pyomoed.simulation.study import Study
+from pyomoed.simulation.parameterised_model import ParameterisedModel
 from pyomoed.solvers.control import Deadline, Stopped, progress_bar, seed_or_fresh
 from pyomoed.solvers.executors import workers
 from pyomoed.storage.codec import storable
@@ -77,13 +77,13 @@ class DerivativeCheck(Result):
 
 
 class _Comparison:
-    def __init__(self, calibration: Calibration, deadline: Deadline) -> None:
-        if calibration.has_input_errors:
+    def __init__(self, objective: FitObjective, deadline: Deadline) -> None:
+        if objective.has_input_errors:
             raise ExperimentError("Derivatives are checked at the given inputs. Leave input_noise out.")
-        self._calibration, self._deadline, self.samples = calibration, deadline, Samples(calibration)
-        self.predicted = calibration.predict(self.samples.start, verified=True)
-        self._target = replace(calibration.first_target(), scales=np.ones(len(calibration.frame)))
-        self._whitening = calibration.whitening(self._target, self.predicted)
+        self._objective, self._deadline, self.samples = objective, deadline, Samples(objective)
+        self.predicted = objective.predict(self.samples.start, verified=True)
+        self._target = replace(objective.first_target(), scales=np.ones(len(objective.frame)))
+        self._whitening = objective.whitening(self._target, self.predicted)
         self._nominal = self.samples(self.samples.start)
         # Sensitivities that are smaller than this are compared with it, since the integrator cannot resolve them.
         floor = 1e-6 * np.linalg.norm(whiten(self._whitening, self._nominal)) / self.samples.scales + 1e-300
@@ -93,7 +93,7 @@ class _Comparison:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Integrators cannot be pickled, so a worker builds its own."""
-        return type(self), (self._calibration, self._deadline)
+        return type(self), (self._objective, self._deadline)
 
     def error(self, parameter: int, slopes: np.ndarray) -> float:
         difference = whiten(self._whitening, slopes - self.predicted.slopes[:, parameter])
@@ -117,7 +117,7 @@ class _Comparison:
                 forward, forward + np.maximum(np.abs(forward - backward), rounding)
             )
         if not rows:
-            name = self._calibration.unknowns.names[parameter]
+            name = self._objective.unknowns.names[parameter]
             raise SimulationError(f"The model cannot be simulated on both sides of {name}. {failure}")
         # A step that changes nothing looks perfect by every measure.
         felt = [step for step in rows if found[step]["forward"].any()] or list(rows)
@@ -129,8 +129,8 @@ class _Comparison:
 
     def exact_hessian(self) -> tuple[np.ndarray, np.ndarray]:
         """And the sizes by which its rows and columns are judged."""
-        self._calibration.restart(1e-8)
-        curvature = self._calibration.predict(self.samples.start).curvature
+        self._objective.restart(1e-8)
+        curvature = self._objective.predict(self.samples.start).curvature
         assert curvature is not None  # only errors in the inputs go without
         rows = whiten(self._whitening, self.predicted.slopes) * ~self._target.censored[:, None]
         pulls = whiten(self._whitening.T, self._residuals(self.predicted.values))
@@ -171,13 +171,15 @@ def _datasets(model: Model, experiments: Any, values: Any, seed: int) -> list[Da
     return [Dataset(synthetic_data(model, item, values=values, seed=random), item) for item in planned]
 
 
-def _steps(step: Any, study: Study) -> dict[str, tuple[float, ...]]:
+def _steps(step: Any, parameterised: ParameterisedModel) -> dict[str, tuple[float, ...]]:
     if not hasattr(step, "items"):
-        return dict.fromkeys(study.parameters, STEPS if step is None else (finite(step, "step", above=0),))
+        return dict.fromkeys(
+            parameterised.parameters, STEPS if step is None else (finite(step, "step", above=0),)
+        )
     given = named(step, "step", lambda value, name: (finite(value, f"The step of {name}", above=0),))
-    given = resolved(given, study.model.resolve_parameters)
-    among(list(given), study.parameters, required=False)
-    return dict.fromkeys(study.parameters, STEPS) | given
+    given = resolved(given, parameterised.model.resolve_parameters)
+    among(list(given), parameterised.parameters, required=False)
+    return dict.fromkeys(parameterised.parameters, STEPS) | given
 
 
 def check_derivatives(
@@ -208,10 +210,14 @@ def check_derivatives(
     """
     if not isinstance(measure, str) or measure not in MEASURES:
         raise ExperimentError(f"There is no measure {measure!r}. {suggestion(str(measure), MEASURES)}")
-    study, deadline, seed = Study(model, parameters, values), Deadline(time_limit), seed_or_fresh(seed)
-    names, steps = study.parameters, _steps(step, study)
-    calibration = calibration_of(model, _datasets(model, experiments, values, seed), names, values)
-    comparison, notes, hessians, hessian_error = _Comparison(calibration, deadline), [], {}, None
+    parameterised, deadline, seed = (
+        ParameterisedModel(model, parameters, values),
+        Deadline(time_limit),
+        seed_or_fresh(seed),
+    )
+    names, steps = parameterised.parameters, _steps(step, parameterised)
+    objective = objective_of(model, _datasets(model, experiments, values, seed), names, values)
+    comparison, notes, hessians, hessian_error = _Comparison(objective, deadline), [], {}, None
     with progress_bar(progress, len(names) + 2, "part") as bar:
         tried = []
         with workers(comparison, executor) as pool:
@@ -232,8 +238,8 @@ def check_derivatives(
                 hessian_error = float(np.max(np.abs(extrapolated - exact) / sizes / sizes[:, None]))
         except (SimulationError, Stopped) as cause:
             notes.append(f"The Hessian was left out. {str(cause) or 'The time was up.'}")
-    levels = ["dataset"] * (len(calibration.data) > 1) + ["output", "row" if model.dae.static else "time"]
-    index = pd.MultiIndex.from_frame(calibration.frame[levels])
+    levels = ["dataset"] * (len(objective.data) > 1) + ["output", "row" if model.dae.static else "time"]
+    index = pd.MultiIndex.from_frame(objective.frame[levels])
     errors = {
         kind: [comparison.error(j, column) for j, column in enumerate(found.T)]
         for kind, found in slopes.items()

@@ -12,7 +12,7 @@ import numpy as np
 from pyomoed.design.evaluation.evaluator import Arrangement, Evaluation, Evaluator
 from pyomoed.design.evaluation.limits import Limits
 from pyomoed.design.evaluation.ordering import StaticRows
-from pyomoed.design.formulation.setting import Setting
+from pyomoed.design.formulation.compiled_problem import CompiledProblem
 from pyomoed.errors import SimulationError
 from pyomoed.simulation.collocation.collocation import Accuracy
 from pyomoed.solvers import ipopt
@@ -93,9 +93,9 @@ class _Solve:
     def __init__(self, search: LocalSearch, values: np.ndarray, held: list[list[Arrangement]] | None) -> None:
         self._search, self._held = search, held
         self._manner = _EXPLORING if held is None else _POLISHING
-        self._space = space = search.setting.space
+        self._space = space = search.problem.space
         self._box = space.box(values)
-        self._static = StaticRows(search.setting, held)
+        self._static = StaticRows(search.problem, held)
         self._point = b""
         self._start = values
         self.best: Evaluation | None = None
@@ -131,9 +131,9 @@ class _Solve:
         return self._known["evaluation"]
 
     def _ceiling(self) -> list[np.ndarray]:
-        if self._search.setting.ceiling is None:
+        if self._search.problem.ceiling is None:
             return []
-        goal, level = self._search.setting.ceiling
+        goal, level = self._search.problem.ceiling
         loss, adjoint = goal.smooth(self._evaluation().totals, self._manner.sharpness)
         return [np.append(loss - level, self._evaluation().gradients(adjoint))[None]]
 
@@ -142,7 +142,7 @@ class _Solve:
         if "loss" not in self._known:
             self._search.deadline.check()
             evaluation = self._evaluation()
-            loss, adjoint = self._search.setting.goal.smooth(evaluation.totals, self._manner.sharpness)
+            loss, adjoint = self._search.problem.goal.smooth(evaluation.totals, self._manner.sharpness)
             feasible = not len(self._equal) or self._is_feasible()
             if feasible and (self.best is None or evaluation.loss < self.best.loss):
                 self.best = evaluation
@@ -229,18 +229,18 @@ class _Solve:
 
     def rests_on_arrangement(self) -> bool:
         """Whether an order or a detection limit may be what holds the point back."""
-        return self._static.order_is_active(self.values) or self._search.setting.has_detection_limits
+        return self._static.order_is_active(self.values) or self._search.problem.has_detection_limits
 
 
 class LocalSearch:
     """The state of the solves from one start: the meshes, and the times at which limits are imposed."""
 
     def __init__(
-        self, setting: Setting, accuracy: Accuracy, deadline: Deadline, rival: float = math.inf
+        self, problem: CompiledProblem, accuracy: Accuracy, deadline: Deadline, rival: float = math.inf
     ) -> None:
         """`rival` is the best loss that other starts have reached."""
-        self.setting, self.deadline, self.rival = setting, deadline, rival
-        self.evaluator, self.limits = Evaluator(setting, accuracy), Limits(setting, accuracy)
+        self.problem, self.deadline, self.rival = problem, deadline, rival
+        self.evaluator, self.limits = Evaluator(problem, accuracy), Limits(problem, accuracy)
 
     def assess(
         self, values: np.ndarray, tolerance: float = ROUGHLY_FEASIBLE, each: int | None = None
@@ -266,10 +266,10 @@ class LocalSearch:
 
     def _reviewed(self, evaluation: Evaluation, tolerance: float, each: int | None) -> Candidate:
         # Between the nodes of a rough mesh, a state that comes close to its bound only seems to break it.
-        limited = any(plan.experiment.limits for plan in self.setting.plans)
+        limited = any(layout.experiment.limits for layout in self.problem.layouts)
         excess, breach = self.limits.review(evaluation, tolerance, each or 1 + limited)
-        if self.setting.ceiling is not None:
-            goal, level = self.setting.ceiling
+        if self.problem.ceiling is not None:
+            goal, level = self.problem.ceiling
             excess, breach = max(
                 (excess, breach), (float(goal.guide(evaluation.totals)) - level, "the ceiling")
             )
@@ -291,7 +291,7 @@ class LocalSearch:
                 break
             with contextlib.suppress(Stopped):
                 solve.run(settings)
-            reached = self.setting.space.feasible(solve.values) if solve.best is None else solve.best.values
+            reached = self.problem.space.feasible(solve.values) if solve.best is None else solve.best.values
             current = current if reached is None else self.assess(reached)
             best = min(best, current, key=Candidate.rank)
             if current.excess <= ROUGHLY_FEASIBLE:
@@ -333,9 +333,9 @@ class LocalSearch:
                 ):
                     reached = snapped
                 current = replace(self.assess(reached, FEASIBLE, 8), converged=converged)
-                if current.failure or self.setting.space.relations.broken(reached):
+                if current.failure or self.problem.space.relations.broken(reached):
                     return first, False
-                crossed = self.setting.has_detection_limits and self.limits.hold_detection(
+                crossed = self.problem.has_detection_limits and self.limits.hold_detection(
                     self.evaluator(reached, 0.0, held), held
                 )
                 resting = solve.rests_on_arrangement()

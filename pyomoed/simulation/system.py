@@ -11,20 +11,20 @@ import numpy as np
 from pyomoed.errors import SimulationError, listing
 from pyomoed.model.initial import InitialSystem, initial_system, steady_system
 from pyomoed.model.symbols import column
-from pyomoed.simulation.dynamics import Observer, mask_key
-from pyomoed.simulation.kernel import Kernel, Pass
-from pyomoed.simulation.plan import Plan, Timeline
-from pyomoed.simulation.roots import Roots
-from pyomoed.simulation.runner import repeated
-from pyomoed.simulation.steady import SteadyRoots
+from pyomoed.simulation.batch_function import repeated
+from pyomoed.simulation.dynamics import OutputFunction, mask_key
+from pyomoed.simulation.implicit_function import ForwardPass, ImplicitFunction
+from pyomoed.simulation.layout import ExperimentLayout, Timeline
+from pyomoed.simulation.root_finding import RootFinder
+from pyomoed.simulation.steady_state import SteadyStateFinder
 
 
 @dataclass(frozen=True, eq=False)
-class Outset:
+class InitialState:
     """An experiment at given arguments, up to its first moment."""
 
-    layout: Pass
-    initial: Pass
+    slot_pass: ForwardPass
+    initial: ForwardPass
     numbers: np.ndarray  # jet of the slots, followed by the model's constants
     timeline: Timeline
     phases: np.ndarray  # jets of the phases' vectors
@@ -32,65 +32,72 @@ class Outset:
     algebraics: np.ndarray  # values
 
 
-class Course:
+class System:
     """A plan with tangents along the arguments `directions`."""
 
-    def __init__(self, plan: Plan, directions: slice, *, moving_times: bool = False) -> None:
-        self.plan, self.dae, self.dynamics = plan, plan.dae, plan.dynamics
-        self.layout = plan.layout(directions)
-        self._seeds = self.layout.mask.T.astype(float)
+    def __init__(self, layout: ExperimentLayout, directions: slice, *, moving_times: bool = False) -> None:
+        self.layout, self.dae, self.dynamics = layout, layout.dae, layout.dynamics
+        self.slot_function = layout.slot_function(directions)
+        self._seeds = self.slot_function.mask.T.astype(float)
         self.directions = len(self._seeds)
-        self.mask = plan.phase_mask(directions)
+        self.mask = layout.phase_mask(directions)
         self.moving = np.full((1, self.directions), moving_times)
         self.point_mask = self.dynamics.point_mask(self.mask, self.moving)
-        self._given_slots = np.array(plan.given_slots, dtype=int)
-        given_mask = plan.depends[plan.given_slots][:, directions]
+        self._given_slots = np.array(layout.given_slots, dtype=int)
+        given_mask = layout.depends[layout.given_slots][:, directions]
         self._own = self.mask.shape[0] - len(self.dae.constants)
-        self._observers: dict[tuple[str, ...], Observer] = {}
+        self._output_functions: dict[tuple[str, ...], OutputFunction] = {}
         self.sharp = np.full(self.dae.symbols.widths.numel(), 1e-300)
-        key = ("initial", tuple(plan.given), str(plan.steady), mask_key(self.mask), mask_key(given_mask))
+        key = ("initial", tuple(layout.given), str(layout.steady), mask_key(self.mask), mask_key(given_mask))
         self._initial = self.dynamics.cached(key, lambda: self._initial_roots(given_mask))
 
     def initial_equations(self, guard: float = 1.0) -> InitialSystem:
         """In terms of the first phase's own entries and then the given values, which together are `given`."""
-        dae, plan, dynamics, symbols = self.dae, self.plan, self.dynamics, self.dae.symbols
+        dae, layout, dynamics, symbols = self.dae, self.layout, self.dynamics, self.dae.symbols
         own = dynamics.phase[: dynamics.phase.numel() - len(dae.constants)]
         if dae.static:
             return InitialSystem(
                 own, [], column([]), column([]), column(dae.guess(name) for name in dae.algebraics)
             )
-        if plan.steady is None:
-            system = dynamics.cached(("system", tuple(plan.given)), lambda: initial_system(dae, plan.given))
+        if layout.steady is None:
+            conditions = dynamics.cached(
+                ("system", tuple(layout.given)), lambda: initial_system(dae, layout.given)
+            )
         else:
-            system = steady_system(dae, plan.given, plan.steady)
+            conditions = steady_system(dae, layout.given, layout.steady)
         old, new = ca.vertcat(symbols.time, symbols.widths), column([dynamics.begin, *self.sharp])
         residuals, solution = (
-            ca.substitute(dynamics.at_point(e, guard), old, new) for e in (system.residuals, system.solution)
+            ca.substitute(dynamics.at_point(e, guard), old, new)
+            for e in (conditions.residuals, conditions.solution)
         )
-        return system._replace(given=ca.vertcat(own, system.given), residuals=residuals, solution=solution)
+        return conditions._replace(
+            given=ca.vertcat(own, conditions.given), residuals=residuals, solution=solution
+        )
 
-    def _initial_roots(self, given_mask: np.ndarray) -> Roots:
+    def _initial_roots(self, given_mask: np.ndarray) -> RootFinder:
         inputs, names, unknowns, residuals, solution, resting = self.initial_equations()
         mask = np.vstack([self.mask[: self._own], given_mask])
         if resting is not None:
-            return SteadyRoots(self.dae, inputs, mask, names, unknowns, residuals, resting)
-        kernel = Kernel(inputs, mask, column([solution]), unknown=unknowns, residual=residuals)
-        return Roots(kernel, self.dae, names, "The initial conditions")
+            return SteadyStateFinder(self.dae, inputs, mask, names, unknowns, residuals, resting)
+        function = ImplicitFunction(inputs, mask, column([solution]), unknown=unknowns, residual=residuals)
+        return RootFinder(function, self.dae, names, "The initial conditions")
 
-    def outset(
-        self, arguments: np.ndarray, timeline: Timeline | None = None, near: Outset | None = None
-    ) -> Outset:
+    def initial_state(
+        self, arguments: np.ndarray, timeline: Timeline | None = None, near: InitialState | None = None
+    ) -> InitialState:
         """With `timeline`, the events keep that order. Equations are solved starting from the solution `near`."""
-        plan, dae = self.plan, self.dae
-        layout = self.layout.run(np.concatenate([arguments[None], self._seeds])[None])
-        numbers = np.zeros((1 + self.directions, plan.count + len(dae.constants)))
-        numbers[0, : plan.count] = plan.fixed
-        numbers[:, plan.varying] = layout.output[0]
+        layout, dae = self.layout, self.dae
+        slot_pass = self.slot_function.run(np.concatenate([arguments[None], self._seeds])[None])
+        numbers = np.zeros((1 + self.directions, layout.count + len(dae.constants)))
+        numbers[0, : layout.count] = layout.fixed
+        numbers[:, layout.varying] = slot_pass.output[0]
         if not np.isfinite(numbers).all():
             raise SimulationError(
                 "A formula in the experiment, or a switching time in the model, is not finite."
             )
-        timeline = timeline or (near.timeline if near and plan.has_one_order else plan.timeline(numbers[0]))
+        timeline = timeline or (
+            near.timeline if near and layout.has_one_order else layout.timeline(numbers[0])
+        )
         guess = None if near is None else near.initial.solution[0, 0]
         initial = self._initial.solve(numbers[None, :, self.initial_slots(timeline)], guess=guess)
         solution = initial.output[0]
@@ -101,34 +108,39 @@ class Course:
             raise SimulationError(f"The initial conditions give no finite value for {listing(names)}.")
         first, second = len(dae.states), len(dae.states) + len(dae.constants)
         states, constants, algebraics = solution[:, :first], solution[:, first:second], solution[:, second:]
-        numbers[:, plan.count :] = constants
+        numbers[:, layout.count :] = constants
         phases = np.ascontiguousarray(numbers[:, timeline.table].transpose(1, 0, 2))
-        return Outset(layout, initial, numbers, timeline, phases, states, algebraics[0])
+        return InitialState(slot_pass, initial, numbers, timeline, phases, states, algebraics[0])
 
     def slots(self, values: np.ndarray, parameters: np.ndarray) -> np.ndarray:
         """The plan's numbers for each row of design variables."""
-        jets = np.zeros((len(values), 1 + self.directions, self.plan.arguments.numel()))
+        jets = np.zeros((len(values), 1 + self.directions, self.layout.arguments.numel()))
         jets[:, 0] = np.hstack([values, np.tile(parameters, (len(values), 1))])
-        numbers = np.tile(self.plan.fixed, (len(values), 1))
-        numbers[:, self.plan.varying] = self.layout.run(jets).output[:, 0]
+        numbers = np.tile(self.layout.fixed, (len(values), 1))
+        numbers[:, self.layout.varying] = self.slot_function.run(jets).output[:, 0]
         return numbers
 
     def initial_slots(self, timeline: Timeline) -> np.ndarray:
         return np.concatenate([timeline.table[0, : self._own], self._given_slots])
 
     def pull_back(
-        self, outset: Outset, numbers: np.ndarray, phases: np.ndarray, states: np.ndarray
+        self, initial_state: InitialState, numbers: np.ndarray, phases: np.ndarray, states: np.ndarray
     ) -> np.ndarray:
         """From the adjoint jets of an outset's parts to the gradient by the arguments."""
-        plan = self.plan
-        np.add.at(numbers.T, outset.timeline.table, phases.transpose(0, 2, 1))
+        layout = self.layout
+        np.add.at(numbers.T, initial_state.timeline.table, phases.transpose(0, 2, 1))
         seeds = np.concatenate(
-            [states, numbers[:, plan.count :], np.zeros((len(states), len(outset.algebraics)))], axis=1
+            [states, numbers[:, layout.count :], np.zeros((len(states), len(initial_state.algebraics)))],
+            axis=1,
         )
-        np.add.at(numbers.T, self.initial_slots(outset.timeline), outset.initial.pull_back(seeds[None])[0].T)
-        if not len(plan.varying):
-            return np.zeros(plan.arguments.numel())
-        return outset.layout.pull_back(numbers[None, :, plan.varying])[0, 0]
+        np.add.at(
+            numbers.T,
+            self.initial_slots(initial_state.timeline),
+            initial_state.initial.pull_back(seeds[None])[0].T,
+        )
+        if not len(layout.varying):
+            return np.zeros(layout.arguments.numel())
+        return initial_state.slot_pass.pull_back(numbers[None, :, layout.varying])[0, 0]
 
     def algebraics_at(
         self,
@@ -138,7 +150,7 @@ class Course:
         widths: np.ndarray,
         guess: np.ndarray,
         clock: np.ndarray | None = None,
-    ) -> Pass:
+    ) -> ForwardPass:
         """Solve the algebraic equations at rows of jets of times, states and phases."""
         passive = np.column_stack(
             [times[:, 0, 0] if clock is None else clock, np.tile(widths, (len(times), 1))]
@@ -146,22 +158,29 @@ class Course:
         roots = self.dynamics.consistent(self.mask, self.moving)
         return roots.solve(np.concatenate([times, states, phases], axis=2), passive, guess)
 
-    def observer(self, names: Sequence[str]) -> Observer:
+    def output_function(self, names: Sequence[str]) -> OutputFunction:
         key = tuple(names)
-        if key not in self._observers:
-            self._observers[key] = self.dynamics.observer(key, self.point_mask)
-        return self._observers[key]
+        if key not in self._output_functions:
+            self._output_functions[key] = self.dynamics.output_function(key, self.point_mask)
+        return self._output_functions[key]
 
-    def observe(self, names: Sequence[str], points: np.ndarray, widths: np.ndarray | None = None) -> Pass:
+    def observe(
+        self, names: Sequence[str], points: np.ndarray, widths: np.ndarray | None = None
+    ) -> ForwardPass:
         """The jets of outputs at rows of points."""
-        observer = self.observer(names)
+        output_function = self.output_function(names)
         passive = repeated(self.sharp if widths is None else widths, len(points))
-        return observer.kernel.run(points[:, :, observer.needs], passive)
+        return output_function.function.run(points[:, :, output_function.needs], passive)
 
-    def first_point(self, outset: Outset) -> np.ndarray:
+    def first_point(self, initial_state: InitialState) -> np.ndarray:
         """The point at the start, before any event there, with tangents of zero."""
         point = np.concatenate(
-            [outset.phases[0, 0, :1], outset.states[0], outset.algebraics, outset.phases[0, 0]]
+            [
+                initial_state.phases[0, 0, :1],
+                initial_state.states[0],
+                initial_state.algebraics,
+                initial_state.phases[0, 0],
+            ]
         )
         return np.pad(point[None, None], ((0, 0), (0, self.directions), (0, 0)))
 
@@ -176,29 +195,29 @@ def _is_real(sizes: np.ndarray) -> np.ndarray:
     return sizes > 1e-20 * sizes.max(initial=0.0)
 
 
-class Sizes:
+class TypicalSizes:
     """Typical magnitudes along a trajectory, by which errors are judged and conditions are blended."""
 
-    def __init__(self, course: Course, outset: Outset, arguments: np.ndarray) -> None:
-        dae = course.dae
-        self._course = course
-        first = np.abs(np.concatenate([outset.states[0], outset.algebraics]))
+    def __init__(self, system: System, initial_state: InitialState, arguments: np.ndarray) -> None:
+        dae = system.dae
+        self._system = system
+        first = np.abs(np.concatenate([initial_state.states[0], initial_state.algebraics]))
         hints = [
             dae.scales.get(name) or abs(dae.guess(name)) or 1.0 for name in [*dae.states, *dae.algebraics]
         ]
         self.variables = np.where(_is_real(first), first, hints)
-        along = np.abs(course._seeds @ arguments)
+        along = np.abs(system._seeds @ arguments)
         # How much the states change, relative to their size, per unit of each direction.
         self.response = 1 / np.where(along > 0, along, 1.0)
         # A trace of something can change by any multiple of itself. That says nothing of the other states.
         self._most_response = 1e4 * self.response
-        self.gaps = np.ones(len(course.sharp))
+        self.gaps = np.ones(len(system.sharp))
         if len(self.gaps):
-            self._learn_gaps(course.first_point(outset))
+            self._learn_gaps(system.first_point(initial_state))
         self._least, self.measured_response = np.zeros(len(first)), np.zeros(len(along))
 
     def _learn_gaps(self, points: np.ndarray) -> None:
-        gaps = np.abs(np.nan_to_num(self._course.observe([" gaps"], points).output[:, 0], posinf=0, neginf=0))
+        gaps = np.abs(np.nan_to_num(self._system.observe([" gaps"], points).output[:, 0], posinf=0, neginf=0))
         self.gaps = np.where(gaps.max(axis=0) > 0, gaps.max(axis=0), self.gaps)
 
     def distrust_small(self) -> bool:
@@ -209,7 +228,7 @@ class Sizes:
 
     def update(self, variables: np.ndarray, points: np.ndarray | None = None) -> bool:
         """Learn from jets of (states, algebraics). True if the old sizes were too large to be trusted."""
-        states = len(self._course.dae.states)
+        states = len(self._system.dae.states)
         largest = np.abs(variables).max(axis=0)
         before = np.concatenate([self.variables, self.response, self.gaps])
         # A variable that stays at rounding level, such as a rate at steady state, keeps a floor.

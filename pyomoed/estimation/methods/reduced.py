@@ -14,7 +14,7 @@ import numpy as np
 from scipy.linalg import null_space
 
 from pyomoed.errors import SimulationError
-from pyomoed.estimation.objective.calibration import Calibration, Local, Target, whiten
+from pyomoed.estimation.objective.objective import FitObjective, Local, Target, whiten
 from pyomoed.solvers import ipopt
 from pyomoed.solvers.control import Deadline, Stopped
 from pyomoed.solvers.nlp import Nlp
@@ -60,17 +60,17 @@ def influence(local: Local, target: Target) -> tuple[np.ndarray, np.ndarray]:
     )
 
 
-def gauss_newton(calibration: Calibration, local: Local, target: Target, box: Box) -> Step:
+def gauss_newton(objective: FitObjective, local: Local, target: Target, box: Box) -> Step:
     """Least squares under linearised constraints, by adding the broken ones and dropping those that pull."""
     values, count = local.values, len(local.values)
     lengths, useful = influence(local, target)
     lengths = np.where(useful, lengths, 1 / (np.abs(values) + (values == 0)))
-    matrix, rows = local.A / lengths * useful, calibration.rows(values)
+    matrix, rows = local.A / lengths * useful, objective.rows(values)
     normals = np.vstack([-np.eye(count), np.eye(count), rows[:, 1:] / lengths])
     room = np.concatenate([(values - box[0]) * lengths, (box[1] - values) * lengths, -rows[:, 0]])
     norms = np.linalg.norm(normals, axis=1) + 1e-300
     normals, room = normals / norms[:, None], room / norms
-    firm = np.concatenate([box[0] == box[1], np.zeros(count, dtype=bool), calibration.equal])
+    firm = np.concatenate([box[0] == box[1], np.zeros(count, dtype=bool), objective.equal])
     active = firm.copy()
     for _ in range(3 * len(room)):
         step, basis = np.zeros(count), np.eye(count)
@@ -95,33 +95,33 @@ def gauss_newton(calibration: Calibration, local: Local, target: Target, box: Bo
     return Step(np.clip(reached, *box), float(np.linalg.norm(matrix @ step)), normals[active] * lengths)
 
 
-def _breach(calibration: Calibration, values: np.ndarray) -> float:
-    rows = calibration.rows(values)
+def _breach(objective: FitObjective, values: np.ndarray) -> float:
+    rows = objective.rows(values)
     size = np.abs(rows[:, 1:]) @ np.abs(values) + 1e-300
-    return float((np.where(calibration.equal, np.abs(rows[:, 0]), rows[:, 0]) / size).max(initial=0.0))
+    return float((np.where(objective.equal, np.abs(rows[:, 0]), rows[:, 0]) / size).max(initial=0.0))
 
 
 def refine(
-    calibration: Calibration, local: Local, target: Target, box: Box, precision: float, most: int = 100
+    objective: FitObjective, local: Local, target: Target, box: Box, precision: float, most: int = 100
 ) -> tuple[Local, bool]:
     """Full Gauss-Newton steps while they help. Converged once a step would remove under `precision` of the residual."""
-    floor = (1e-14 if calibration.is_static else 1e-10) * np.linalg.norm(whiten(local.whitening, target.data))
-    step = gauss_newton(calibration, local, target, box)
+    floor = (1e-14 if objective.is_static else 1e-10) * np.linalg.norm(whiten(local.whitening, target.data))
+    step = gauss_newton(objective, local, target, box)
     for _ in range(most):
-        feasible = _breach(calibration, local.values) <= 1e-10
+        feasible = _breach(objective, local.values) <= 1e-10
         on_bounds = np.array_equal(
             (step.values == box[0]) | (step.values == box[1]),
             (local.values == box[0]) | (local.values == box[1]),
         )
         if step.gain <= precision * math.sqrt(local.objective) + floor and feasible and on_bounds:
             return local, True
-        if (calibration.unknowns.logarithmic & (step.values <= 0)).any():
+        if (objective.unknowns.logarithmic & (step.values <= 0)).any():
             break
         try:
-            trial = calibration.at(step.values, target)
+            trial = objective.at(step.values, target)
         except SimulationError:
             break
-        following = gauss_newton(calibration, trial, target, box)
+        following = gauss_newton(objective, trial, target, box)
         # Near the minimum the objective's own rounding error hides progress that the next step still shows.
         noise = 1e-9 * local.objective + 2 * floor * math.sqrt(local.objective)
         better = trial.objective < local.objective - 0.05 * step.gain**2 or not feasible
@@ -129,7 +129,7 @@ def refine(
             break
         local, step = trial, following
     close = step.gain <= max(precision, 1e-5) * math.sqrt(local.objective) + 100 * floor
-    return local, close and _breach(calibration, local.values) <= 1e-8
+    return local, close and _breach(objective, local.values) <= 1e-8
 
 
 class _Close(Exception):
@@ -140,9 +140,9 @@ class _Run:
     """One run of IPOPT, in variables that are 0 at its first point and scaled by their influence there."""
 
     def __init__(self, descent: _Descent, first: Local, logarithmic: np.ndarray) -> None:
-        self._descent, self._calibration, self._first, self._logarithmic = (
+        self._descent, self._objective, self._first, self._logarithmic = (
             descent,
-            descent.calibration,
+            descent.objective,
             first,
             logarithmic,
         )
@@ -151,7 +151,7 @@ class _Run:
         self._x, self._local, self._trials = np.zeros(len(first.values)), first, 0
         self._previous: tuple[Local, np.ndarray, np.ndarray] | None = None
         self._row_sizes = (
-            np.linalg.norm(self._calibration.rows(first.values)[:, 1:] * self._chain(first), axis=1) + 1e-300
+            np.linalg.norm(self._objective.rows(first.values)[:, 1:] * self._chain(first), axis=1) + 1e-300
         )
         self._accepted = [first]
 
@@ -187,7 +187,7 @@ class _Run:
             first, step = self._first.values, self._units * x
             values = np.where(self._logarithmic, first * np.exp(np.minimum(step, 200)), first + step)
             self._local, self._x = (
-                self._calibration.at(np.clip(values, *self._descent.box), self._descent.target),
+                self._objective.at(np.clip(values, *self._descent.box), self._descent.target),
                 x.copy(),
             )
         return self._local
@@ -195,7 +195,7 @@ class _Run:
     def _rows(self, x: np.ndarray) -> np.ndarray:
         local = self._at(x)
         return (
-            self._calibration.rows(local.values) * np.append(1, self._chain(local)) / self._row_sizes[:, None]
+            self._objective.rows(local.values) * np.append(1, self._chain(local)) / self._row_sizes[:, None]
         )
 
     def _hessian(self, x: np.ndarray, factor: float, _: np.ndarray) -> np.ndarray:
@@ -211,7 +211,7 @@ class _Run:
             )
             descent.damping = min(max(descent.damping * growth, 1e-15), 1e8)
         self._previous, self._trials = (local, x.copy(), matrix), 0
-        if _breach(self._calibration, local.values) <= 1e-6:
+        if _breach(self._objective, local.values) <= 1e-6:
             self._accepted.append(local)
             if len(self._accepted) > 2 and descent.remaining(local) < descent.eager:
                 raise _Close
@@ -235,7 +235,7 @@ class _Run:
             ends[1],
             lambda x: self._at(x).objective / self._size**2,
             lambda x: 2 * self._at(x).b @ self._slopes(self._at(x)) / self._size,
-            np.where(self._calibration.equal, 0.0, -np.inf),
+            np.where(self._objective.equal, 0.0, -np.inf),
             np.zeros(len(self._row_sizes)),
             lambda x: self._rows(x)[:, 0],
             lambda x: self._rows(x)[:, 1:].ravel(),
@@ -245,37 +245,37 @@ class _Run:
             self._accepted.append(self._at(ipopt.solve(nlp, np.zeros(len(self._x)), _OPTIONS).x))
         return min(
             self._accepted,
-            key=lambda local: (max(_breach(self._calibration, local.values), 1e-6), local.objective),
+            key=lambda local: (max(_breach(self._objective, local.values), 1e-6), local.objective),
         )
 
 
 class _Descent:
     """What lasts over several runs of IPOPT."""
 
-    def __init__(self, calibration: Calibration, target: Target, box: Box, deadline: Deadline) -> None:
-        self.calibration, self.target, self.box, self.deadline = calibration, target, box, deadline
+    def __init__(self, objective: FitObjective, target: Target, box: Box, deadline: Deadline) -> None:
+        self.objective, self.target, self.box, self.deadline = objective, target, box, deadline
         self.damping, self.untried = 1e-2, True
         self.eager = (
             0.05  # a run ends once a Gauss-Newton step would remove less than this share of the residual
         )
 
     def remaining(self, local: Local) -> float:
-        return gauss_newton(self.calibration, local, self.target, self.box).gain / (
+        return gauss_newton(self.objective, local, self.target, self.box).gain / (
             math.sqrt(local.objective) + 1e-300
         )
 
     def minimum(self, local: Local, precision: float) -> tuple[Local, bool]:
-        calibration, idle = self.calibration, 0
+        objective, idle = self.objective, 0
         for run in range(_RUNS):
             # A valley that curves in the parameters is often straight in their logarithms, so the two take turns.
             before = local
             local = _Run(
-                self, local, calibration.unknowns.logarithmic | ((local.values != 0) & bool(run % 2))
+                self, local, objective.unknowns.logarithmic | ((local.values != 0) & bool(run % 2))
             ).best()
             if self.deadline.reason:
                 return local, False
             if self.remaining(local) < 0.1 or local.objective > 0.99 * before.objective:
-                local, converged = refine(calibration, local, self.target, self.box, precision)
+                local, converged = refine(objective, local, self.target, self.box, precision)
                 if converged:
                     return local, True
                 self.eager /= 30
@@ -283,30 +283,30 @@ class _Descent:
             if idle > 1:
                 break
         # Where the objective is flat or has a kink, no step is small, yet none gains anything.
-        return local, idle > 1 and _breach(calibration, local.values) <= 1e-6 and _is_stationary(
-            calibration, local, self.target, self.box
+        return local, idle > 1 and _breach(objective, local.values) <= 1e-6 and _is_stationary(
+            objective, local, self.target, self.box
         )
 
 
-def _is_stationary(calibration: Calibration, local: Local, target: Target, box: Box) -> bool:
+def _is_stationary(objective: FitObjective, local: Local, target: Target, box: Box) -> bool:
     """Whether changes of 1 % in the parameters could gain next to nothing, to first order."""
     reach = 0.01 * np.abs(local.values)
     near = (np.maximum(box[0], local.values - reach), np.minimum(box[1], local.values + reach))
-    step = gauss_newton(calibration, local, target, near)
+    step = gauss_newton(objective, local, target, near)
     return bool(-2 * local.b @ local.A @ (step.values - local.values) < 1e-7 * local.objective)
 
 
-def _with_corners(calibration: Calibration, first: Local, target: Target, box: Box) -> tuple[Local, bool]:
+def _with_corners(objective: FitObjective, first: Local, target: Target, box: Box) -> tuple[Local, bool]:
     """The absolute and minimax losses, exactly: minimise bounds t on the residuals, -t <= r <= t."""
     count, rows = len(first.values), len(first.residuals)
     size = float(np.abs(first.residuals).mean()) + 1e-300
     lengths = np.linalg.norm(first.A, axis=0) / math.sqrt(rows)
     units = size / np.where(lengths > 0, lengths, size)
-    owner = np.arange(rows) * (calibration.loss.epigraph == "each")
-    extra, others = owner[-1] + 1, len(calibration.equal)
+    owner = np.arange(rows) * (objective.loss.epigraph == "each")
+    extra, others = owner[-1] + 1, len(objective.equal)
 
     def local_at(x: np.ndarray) -> Local:
-        return calibration.at(np.clip(first.values + units * x[:count], *box), target)
+        return objective.at(np.clip(first.values + units * x[:count], *box), target)
 
     def constraints(x: np.ndarray) -> np.ndarray:
         local, bounds = local_at(x), x[count + owner]
@@ -314,13 +314,13 @@ def _with_corners(calibration: Calibration, first: Local, target: Target, box: B
             [
                 local.residuals / size - bounds,
                 -local.residuals / size - bounds,
-                calibration.rows(local.values)[:, 0],
+                objective.rows(local.values)[:, 0],
             ]
         )
 
     def jacobian(x: np.ndarray) -> np.ndarray:
         local = local_at(x)
-        slopes = np.vstack([local.A / size, -local.A / size, calibration.rows(local.values)[:, 1:]]) * units
+        slopes = np.vstack([local.A / size, -local.A / size, objective.rows(local.values)[:, 1:]]) * units
         return np.append(slopes.ravel(), -np.ones(2 * rows))
 
     def hessian(x: np.ndarray, _: float, multipliers: np.ndarray) -> np.ndarray:
@@ -338,7 +338,7 @@ def _with_corners(calibration: Calibration, first: Local, target: Target, box: B
         np.append((side - first.values) / units, np.full(extra, end))
         for side, end in zip(box, (-np.inf, np.inf))
     )
-    ends = np.append(np.full(2 * rows, -np.inf), np.where(calibration.equal, 0.0, -np.inf)), np.zeros(total)
+    ends = np.append(np.full(2 * rows, -np.inf), np.where(objective.equal, 0.0, -np.inf)), np.zeros(total)
     slope = np.append(np.zeros(count), np.ones(extra))
     nlp = Nlp(
         lower,
@@ -364,7 +364,7 @@ def _with_corners(calibration: Calibration, first: Local, target: Target, box: B
 
 
 def minimise(
-    calibration: Calibration,
+    objective: FitObjective,
     start: np.ndarray | Local,
     target: Target,
     *,
@@ -375,27 +375,27 @@ def minimise(
     deadline: Deadline | None = None,
 ) -> Solved:
     """`near` says that the start is close to the minimum. With `reweight`, weights and estimates settle in turn."""
-    box = box or (calibration.unknowns.lower, calibration.unknowns.upper)
-    precision, deadline = precision or (1e-10 if calibration.is_static else 1e-6), deadline or Deadline()
+    box = box or (objective.unknowns.lower, objective.unknowns.upper)
+    precision, deadline = precision or (1e-10 if objective.is_static else 1e-6), deadline or Deadline()
     local = (
-        calibration.at(start.values, target, start.predicted)
+        objective.at(start.values, target, start.predicted)
         if isinstance(start, Local)
-        else calibration.at(start, target)
+        else objective.at(start, target)
     )
     for turn in range(100):
         before = local
-        local, converged = refine(calibration, local, target, box, precision, 30) if near else (local, False)
+        local, converged = refine(objective, local, target, box, precision, 30) if near else (local, False)
         if not converged:
-            local, converged = _Descent(calibration, target, box, deadline).minimum(local, precision)
-        if not calibration.loss.smooth and not deadline.reason:
-            local, converged = _with_corners(calibration, local, target, box)
+            local, converged = _Descent(objective, target, box, deadline).minimum(local, precision)
+        if not objective.loss.smooth and not deadline.reason:
+            local, converged = _with_corners(objective, local, target, box)
         moved = np.linalg.norm(local.A @ (local.values - before.values))
-        if not (reweight and calibration.weights_matter and converged):
+        if not (reweight and objective.weights_matter and converged):
             return Solved(local, target, converged)
         if turn and moved <= 1e-6 * math.sqrt(local.objective) + 1e-10 * np.linalg.norm(
             whiten(local.whitening, target.data)
         ):
             return Solved(local, target, True)
-        target, near = calibration.reweighted(local, target), True
-        local = calibration.at(local.values, target, local.predicted)
+        target, near = objective.reweighted(local, target), True
+        local = objective.at(local.values, target, local.predicted)
     return Solved(local, target, False)

@@ -11,8 +11,8 @@ import pandas as pd
 
 from pyomoed.errors import ExperimentError, SimulationError, SolverError, warn, whole
 from pyomoed.estimation.fit import Fit
-from pyomoed.estimation.methods.minimise import minimise
-from pyomoed.estimation.objective.calibration import Calibration, Target
+from pyomoed.estimation.methods.reduced import minimise
+from pyomoed.estimation.objective.objective import FitObjective, Target
 from pyomoed.estimation.uncertainty.samples import ParameterSamples
 from pyomoed.solvers.control import progress_bar, seed_or_fresh
 from pyomoed.solvers.executors import workers
@@ -22,19 +22,19 @@ _FEWEST = 8  # residuals that an output needs to be resampled from its own
 
 
 class _Shared(NamedTuple):
-    calibration: Calibration
+    objective: FitObjective
     values: np.ndarray
 
 
 def _refit(shared: _Shared, targets: list[Target]) -> list[np.ndarray | None]:
-    calibration, found = shared.calibration, []
-    calibration.restart()
-    first = calibration.at(shared.values, targets[0])
+    objective, found = shared.objective, []
+    objective.restart()
+    first = objective.at(shared.values, targets[0])
     for target in targets:
         try:
-            start = shared.values if calibration.has_input_errors else first
+            start = shared.values if objective.has_input_errors else first
             solved = minimise(
-                calibration,
+                objective,
                 start,
                 target,
                 near=True,
@@ -60,8 +60,8 @@ def bootstrap(
     if not isinstance(fit, Fit):
         raise ExperimentError(f"Expected a Fit, not {type(fit).__name__}.")
     count, seed, solved = whole(samples, "samples", at_least=2), seed_or_fresh(seed), fit.solved
-    calibration, local, target, random = (
-        solved.calibration,
+    objective, local, target, random = (
+        solved.objective,
         solved.local,
         solved.target,
         np.random.default_rng(seed),
@@ -73,7 +73,7 @@ def bootstrap(
     seen = ~target.censored
     residuals = -local.residuals * math.sqrt(seen.sum() / fit.degrees_of_freedom)
     drawn = np.empty((len(seen), count))
-    for rows in calibration.frame.groupby("output").indices.values():
+    for rows in objective.frame.groupby("output").indices.values():
         pool = residuals[rows][seen[rows]] if seen[rows].sum() >= _FEWEST else residuals[seen]
         drawn[rows] = random.choice(pool - (pool.mean() if fit.loss == "squares" else 0), (len(rows), count))
     noise = (
@@ -81,7 +81,7 @@ def bootstrap(
         if isinstance(local.whitening, np.ndarray)
         else spsolve(local.whitening.tocsc(), drawn)
     )
-    limits, root = calibration.frame["limit"].to_numpy(), calibration.prior_root
+    limits, root = objective.frame["limit"].to_numpy(), objective.prior_root
     shifts = np.linalg.pinv(root) @ random.standard_normal((len(root), count))
     targets = [
         replace(
@@ -94,7 +94,7 @@ def bootstrap(
     ]
     found: list[np.ndarray | None] = []
     with (
-        workers(_Shared(calibration, local.values), executor) as pool,
+        workers(_Shared(objective, local.values), executor) as pool,
         progress_bar(progress, count, "fit") as bar,
     ):
         for part in pool.map(_refit, [targets[i : i + _CHUNK] for i in range(0, count, _CHUNK)]):

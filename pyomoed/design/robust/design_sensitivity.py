@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 
+from pyomoed.design.formulation.compiled_problem import CompiledProblem
 from pyomoed.design.formulation.goal import InformationGoal
-from pyomoed.design.formulation.setting import Setting
 from pyomoed.design.methods.options import Options
 from pyomoed.design.methods.simultaneous import build, run_ipopt
 from pyomoed.errors import SolverError
@@ -42,32 +42,32 @@ class DesignSensitivity(Result):
         ]
 
 
-def design_sensitivity(setting: Setting, options: Options) -> DesignSensitivity:
+def design_sensitivity(problem: CompiledProblem, options: Options) -> DesignSensitivity:
     """At the design `options.start`."""
-    goal, space = setting.goal, setting.space
+    goal, space = problem.goal, problem.space
     assert isinstance(goal, InformationGoal) and options.start is not None
     values = options.start.values
-    nlp = build(setting, options, values, level=2)
+    nlp = build(problem, options, values, level=2)
     parameters = list(nlp.model.parameter.values())
-    problem = PyomoNlp(nlp.model, parameters=parameters)
-    found = run_ipopt(problem, options.deadline, mu_init=1e-7, tol=1e-9)
+    pyomo_nlp = PyomoNlp(nlp.model, parameters=parameters)
+    found = run_ipopt(pyomo_nlp, options.deadline, mu_init=1e-7, tol=1e-9)
     moved = np.abs(np.array([variable.value for variable in nlp.variables]) - values) / space.width
     gained = abs(float(goal.guide(nlp.totals())) - nlp.starting_loss)
     if not found.converged or (moved.max() > 0.02 and gained > 1e-3):
         raise SolverError(
             "This design is not a converged optimum of this problem, so the optimum's sensitivity is not its own."
         )
-    slopes, envelope = solution_sensitivity(problem.nlp(), found, len(parameters))
+    slopes, envelope = solution_sensitivity(pyomo_nlp.nlp(), found, len(parameters))
     rows = {
         id(variable): row / factor
-        for variable, row, factor in zip(problem.variables, slopes, problem.variable_factors)
+        for variable, row, factor in zip(pyomo_nlp.variables, slopes, pyomo_nlp.variable_factors)
     }
     table = np.array([rows.get(id(variable), np.zeros(len(parameters))) for variable in nlp.variables])
     table[(values <= space.lower) | (values >= space.upper)] = 0.0
-    loss, study = pyo.value(nlp.model.loss), goal.cases[0].study
+    loss, parameterised = pyo.value(nlp.model.loss), goal.scenarios[0].parameterised
     value_per_loss = goal.value_of(complex(loss, 1e-20)).imag / 1e-20
     return DesignSensitivity(
-        pd.DataFrame(table, space.names, study.parameters),
-        pd.Series(envelope * value_per_loss, study.parameters),
-        pd.Series(study.nominal_in(setting.plans[0].experiment), study.parameters),
+        pd.DataFrame(table, space.names, parameterised.parameters),
+        pd.Series(envelope * value_per_loss, parameterised.parameters),
+        pd.Series(parameterised.nominal_in(problem.layouts[0].experiment), parameterised.parameters),
     )

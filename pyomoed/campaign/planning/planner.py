@@ -20,7 +20,7 @@ from pyomoed.campaign.planning.criteria import (
 )
 from pyomoed.campaign.planning.knowledge import Subject, noting
 from pyomoed.campaign.strategies import PAC, AntiCorrelation, Combined, Online, Sequential, Strategy
-from pyomoed.design.formulation.space import Point, Space
+from pyomoed.design.formulation.space import DesignPoint, DesignSpace
 from pyomoed.design.problem import design_experiment
 from pyomoed.design.result import Design
 from pyomoed.errors import ExperimentError, SimulationError, listing, warn
@@ -31,7 +31,7 @@ from pyomoed.experiment.experiment import Experiment
 from pyomoed.experiment.variables import Relation
 from pyomoed.information.fisher import fisher_information
 from pyomoed.information.spectrum import Spectrum
-from pyomoed.simulation.study import Study
+from pyomoed.simulation.parameterised_model import ParameterisedModel
 
 _STIFFNESS = 100.0  # of the penalty on a correlation above its ceiling, relative to the objective
 Offline = Sequential | AntiCorrelation | PAC
@@ -108,10 +108,10 @@ class Planner:
     @cached_property
     def _basepoint(self) -> list[Experiment]:
         """The experiments at their starting values, unless their samples are still to be chosen."""
-        space = Space(self.subject.model, self.experiments, self.constraints)
+        space = DesignSpace(self.subject.model, self.experiments, self.constraints)
         start = None if space.grids else space.feasible(space.start())
         options = np.array([switch.start for switch in space.switches], dtype=int)
-        return [] if start is None else space.fill(Point(start, (), options))
+        return [] if start is None else space.fill(DesignPoint(start, (), options))
 
     @cached_property
     def _names(self) -> list[str]:
@@ -124,7 +124,9 @@ class Planner:
 
     def _nominal(self, names: list[str], values: dict[str, float]) -> pd.Series:
         model = self.subject.model
-        return pd.Series(Study(model, names, values).nominal_in(bind(model, self.experiments[0])), names)
+        return pd.Series(
+            ParameterisedModel(model, names, values).nominal_in(bind(model, self.experiments[0])), names
+        )
 
     def _precise_enough(self, strategy: Combined) -> bool:
         if self.fit is None or "anti-correlation" in self.used:

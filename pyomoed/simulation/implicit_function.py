@@ -13,7 +13,7 @@ from functools import cache, cached_property
 import casadi as ca
 import numpy as np
 
-from pyomoed.simulation.runner import Runner
+from pyomoed.simulation.batch_function import BatchFunction
 
 _NOTHING = ca.SX(0, 1)
 _AFFINE_UP_TO = 5000  # entries of the matrix
@@ -41,21 +41,21 @@ def _dense(name: str, inputs: list, outputs: list) -> ca.Function:
     return ca.Function(name, inputs, [ca.densify(output) for output in outputs], {"cse": True})
 
 
-class Backward:
+class ReversePass:
     """A reverse pass. Reverse mode spreads a NaN from the untaken branch of a condition, and only then is the
     careful version built, which uses forward mode and is several times dearer."""
 
-    def __init__(self, build: Callable[[bool], Runner]) -> None:
-        self._runner = cache(build)
+    def __init__(self, build: Callable[[bool], BatchFunction]) -> None:
+        self._batch_function = cache(build)
 
     def __call__(self, rows: int, *arguments: np.ndarray) -> list[np.ndarray]:
-        results = self._runner(False)(rows, *arguments)
+        results = self._batch_function(False)(rows, *arguments)
         if all(np.isfinite(result).all() for result in results) or not np.isfinite(arguments[-1]).all():
             return results
-        return self._runner(True)(rows, *arguments)
+        return self._batch_function(True)(rows, *arguments)
 
 
-class Kernel:
+class ImplicitFunction:
     """`mask[i, j]` says whether input i can vary in direction j. No derivative is taken by `passive`."""
 
     def __init__(
@@ -161,7 +161,7 @@ class Kernel:
         return ca.Function("forward", [jet, passive, guess, size], conclude(jet, passive, root, size, step))
 
     def reverse(self, careful: bool) -> ca.Function:
-        """(jet, passive, unknowns' jet, output's adjoint jet) -> input's adjoint jet. See `Backward` for `careful`."""
+        """(jet, passive, unknowns' jet, output's adjoint jet) -> input's adjoint jet. See `ReversePass` for `careful`."""
         seeds = ca.SX.sym("seeds", self.output.numel(), 1 + self.directions)
         arguments = [self.jet, self.passive, self.unknown_jet, seeds]
         seeded = (seeds, ca.densify(self.lifted(self.output)))
@@ -220,12 +220,12 @@ class Kernel:
         return found if all(np.isfinite(part).all() for part in found) else None
 
     @cached_property
-    def _forward_runner(self) -> Runner:
-        return Runner(self.forward)
+    def _forward_batch(self) -> BatchFunction:
+        return BatchFunction(self.forward)
 
     @cached_property
-    def _reverse_runner(self) -> Backward:
-        return Backward(lambda careful: Runner(self.reverse(careful)))
+    def _reverse_batch(self) -> ReversePass:
+        return ReversePass(lambda careful: BatchFunction(self.reverse(careful)))
 
     def run(
         self,
@@ -233,7 +233,7 @@ class Kernel:
         passive: np.ndarray | None = None,
         guess: np.ndarray | None = None,
         scale: np.ndarray | None = None,
-    ) -> Pass:
+    ) -> ForwardPass:
         """Evaluate on each of `jets`, shaped (rows, 1 + directions, inputs)."""
         rows = len(jets)
         empty = np.empty((rows, 0))
@@ -241,11 +241,11 @@ class Kernel:
         if self._affine is not None:
             output = jets @ self._affine[0]
             output[:, 0] += self._affine[1]
-            return Pass(self, jets, passive, jets[:, :, :0], output, np.zeros(rows))
+            return ForwardPass(self, jets, passive, jets[:, :, :0], output, np.zeros(rows))
         guess, scale = (empty, empty) if guess is None or scale is None else (guess, scale)
-        output, solution, remaining = self._forward_runner(rows, jets, passive, guess, scale)
+        output, solution, remaining = self._forward_batch(rows, jets, passive, guess, scale)
         shape = (rows, 1 + self.directions)
-        return Pass(
+        return ForwardPass(
             self,
             jets,
             passive,
@@ -255,23 +255,25 @@ class Kernel:
         )
 
 
-class Pass:
+class ForwardPass:
     """A kernel's results, and what its reverse pass needs."""
 
     def __init__(
         self,
-        kernel: Kernel,
+        function: ImplicitFunction,
         jets: np.ndarray,
         passive: np.ndarray,
         solution: np.ndarray,
         output: np.ndarray,
         remaining: np.ndarray,
     ) -> None:
-        self.kernel, self.jets, self.passive = kernel, jets, passive
+        self.function, self.jets, self.passive = function, jets, passive
         self.solution, self.output, self.remaining = solution, output, remaining
 
     def pull_back(self, seeds: np.ndarray) -> np.ndarray:
-        if self.kernel._affine is not None:
-            return seeds @ self.kernel._affine[0].T
-        runner = self.kernel._reverse_runner
-        return runner(len(seeds), self.jets, self.passive, self.solution, seeds)[0].reshape(self.jets.shape)
+        if self.function._affine is not None:
+            return seeds @ self.function._affine[0].T
+        batch_function = self.function._reverse_batch
+        return batch_function(len(seeds), self.jets, self.passive, self.solution, seeds)[0].reshape(
+            self.jets.shape
+        )

@@ -48,7 +48,7 @@ class Local(NamedTuple):
     A: np.ndarray
 
 
-class Calibration:
+class FitObjective:
     def __init__(
         self,
         data: Sequence[Observations],
@@ -100,10 +100,10 @@ class Calibration:
     @cached_property
     def predictors(self) -> list[Any]:
         return [
-            StaticPredictor(study, part)
+            StaticPredictor(parameterised, part)
             if part.model.dae.static
-            else DynamicPredictor(study, part, self.accuracy(part))
-            for study, part in zip(self.unknowns.studies, self.data)
+            else DynamicPredictor(parameterised, part, self.accuracy(part))
+            for parameterised, part in zip(self.unknowns.parameterised_models, self.data)
         ]
 
     def restart(self, tolerance: float | None = None) -> None:

@@ -12,7 +12,7 @@ import pandas as pd
 from pyomoed.errors import ExperimentError, listing, whole
 from pyomoed.identifiability.practical.selection import Selection, Selector
 from pyomoed.identifiability.practical.subsets import Subsets, readable
-from pyomoed.identifiability.rows import among, weighted_rows
+from pyomoed.identifiability.sensitivity_matrix import among, weighted_rows
 from pyomoed.model.model import as_list
 from pyomoed.presentation import Result, Section, Table
 from pyomoed.solvers.control import Deadline

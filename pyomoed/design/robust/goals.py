@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomoed.design.formulation.goal import Case, InformationGoal
+from pyomoed.design.formulation.goal import InformationGoal, Scenario
 from pyomoed.errors import ExperimentError, finite, whole
 from pyomoed.information.criteria import Algebraic, D
 
@@ -91,14 +91,14 @@ class RobustGoal(InformationGoal):
         self,
         nominal: InformationGoal,
         robust: Robust,
-        cases: list[Case],
+        scenarios: list[Scenario],
         scales: np.ndarray,
         references: np.ndarray | None = None,
     ) -> None:
-        super().__init__(nominal.criterion, cases, nominal.prior, scales, nominal.scaled)
-        self.limit_cases = list(range(len(cases))) if robust.limits else [0]
+        super().__init__(nominal.criterion, scenarios, nominal.prior, scales, nominal.scaled)
+        self.limit_scenarios = list(range(len(scenarios))) if robust.limits else [0]
         self._references = references
-        count, criterion = len(cases) - 1, self.criterion
+        count, criterion = len(scenarios) - 1, self.criterion
         self._power: float | None = None
         self._tail = (
             1.0 if isinstance(robust, Maximin) else max(1.0, getattr(robust, "tail", 1.0) * count)

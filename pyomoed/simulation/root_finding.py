@@ -10,16 +10,16 @@ import numpy as np
 
 from pyomoed.errors import SimulationError, listing
 from pyomoed.model.dae import Dae
-from pyomoed.simulation.kernel import Kernel, Pass, jacobian
+from pyomoed.simulation.implicit_function import ForwardPass, ImplicitFunction, jacobian
 
 CONVERGED = 1e-6
 
 
-class Roots:
+class RootFinder:
     """Newton's method first; where that fails or leaves the bounds, a damped one or IPOPT finds it a start."""
 
-    def __init__(self, kernel: Kernel, dae: Dae, names: Sequence[str], what: str) -> None:
-        self.kernel, self._names, self._what = kernel, list(names), what
+    def __init__(self, function: ImplicitFunction, dae: Dae, names: Sequence[str], what: str) -> None:
+        self.function, self._names, self._what = function, list(names), what
         self.guess = np.array([dae.guess(name) for name in names])
         self._scale = np.array(
             [dae.scales.get(name) or abs(value) or 1.0 for name, value in zip(names, self.guess)]
@@ -29,9 +29,9 @@ class Roots:
 
     def solve(
         self, jets: np.ndarray, passive: np.ndarray | None = None, guess: np.ndarray | None = None
-    ) -> Pass:
+    ) -> ForwardPass:
         if not self._names:
-            return self.kernel.run(jets, passive)
+            return self.function.run(jets, passive)
         guess = np.broadcast_to(self.guess if guess is None else guess, (len(jets), len(self._names)))
         found = self._newton(jets, passive, guess)
         for row in np.flatnonzero(~self._accepted(found)).tolist():
@@ -40,10 +40,10 @@ class Roots:
                 getattr(found, name)[row] = getattr(again, name)[0]
         return found
 
-    def _newton(self, jets: np.ndarray, passive: np.ndarray | None, guess: np.ndarray) -> Pass:
-        return self.kernel.run(jets, passive, guess, np.maximum(np.abs(guess), 1e-3 * self._scale))
+    def _newton(self, jets: np.ndarray, passive: np.ndarray | None, guess: np.ndarray) -> ForwardPass:
+        return self.function.run(jets, passive, guess, np.maximum(np.abs(guess), 1e-3 * self._scale))
 
-    def _accepted(self, found: Pass) -> np.ndarray:
+    def _accepted(self, found: ForwardPass) -> np.ndarray:
         values = found.solution[:, 0]
         slack = 1e-9 * self._scale
         inside = (values >= self._lower - slack) & (values <= self._upper + slack)
@@ -51,7 +51,7 @@ class Roots:
             (found.remaining < CONVERGED) & inside.all(axis=1) & np.isfinite(found.solution).all(axis=(1, 2))
         )
 
-    def _rescue(self, failed: Pass, row: int, guess: np.ndarray) -> Pass:
+    def _rescue(self, failed: ForwardPass, row: int, guess: np.ndarray) -> ForwardPass:
         jets, passive = failed.jets[row : row + 1], failed.passive[row : row + 1]
         if np.isfinite(jets).all():
             neighbour = [failed.solution[row - 1, 0]] if row else []
@@ -110,16 +110,20 @@ class Roots:
 
     @cached_property
     def _linearised(self) -> ca.Function:
-        kernel = self.kernel
-        arguments = [kernel.unknown, ca.vertcat(kernel.inputs, kernel.passive)]
+        function = self.function
+        arguments = [function.unknown, ca.vertcat(function.inputs, function.passive)]
         return ca.Function(
-            "linearised", arguments, [kernel.residual, jacobian(kernel.residual, kernel.unknown)]
+            "linearised", arguments, [function.residual, jacobian(function.residual, function.unknown)]
         )
 
     @cached_property
     def _ipopt(self) -> ca.Function:
-        kernel = self.kernel
-        problem = {"x": kernel.unknown, "p": ca.vertcat(kernel.inputs, kernel.passive), "g": kernel.residual}
+        function = self.function
+        problem = {
+            "x": function.unknown,
+            "p": ca.vertcat(function.inputs, function.passive),
+            "g": function.residual,
+        }
         ipopt = {"print_level": 0, "sb": "yes", "max_iter": 200, "tol": 1e-10, "bound_relax_factor": 0.0}
         options = {"ipopt": ipopt, "print_time": False, "show_eval_warnings": False, "calc_lam_p": False}
         return ca.nlpsol("roots", "ipopt", problem, options)

@@ -8,22 +8,22 @@ import numpy as np
 
 from pyomoed.design.evaluation.objectives import GoalObjective
 from pyomoed.design.evaluation.scoring import Population
-from pyomoed.design.formulation.setting import Setting
-from pyomoed.design.methods.genetic import Judge, Judged, best_verified, check_feasible
-from pyomoed.design.methods.options import Options, Outcome
+from pyomoed.design.formulation.compiled_problem import CompiledProblem
+from pyomoed.design.methods.genetic import BlackBox, Fitness, best_verified, check_feasible
+from pyomoed.design.methods.options import MethodResult, Options
 from pyomoed.errors import ExperimentError
 from pyomoed.solvers.control import Stopped
 
 
-def solve_direct(method: str, setting: Setting, options: Options) -> Outcome:
+def solve_direct(method: str, problem: CompiledProblem, options: Options) -> MethodResult:
     """From the user's start with seed 0, and from a random design with any other."""
     from scipy.optimize import minimize
 
-    space, deadline = setting.space, options.deadline
+    space, deadline = problem.space, options.deadline
     if not space.is_continuous:
         raise ExperimentError(f"{method} needs continuous variables. Use method='ga'.")
-    judge = Judge(setting, [setting.objective or GoalObjective(setting.goal)])
-    best: list[Judged] = []
+    black_box = BlackBox(problem, [problem.objective or GoalObjective(problem.goal)])
+    best: list[Fitness] = []
     history: list[tuple[float, float]] = []
     evaluations = 0
 
@@ -31,18 +31,20 @@ def solve_direct(method: str, setting: Setting, options: Options) -> Outcome:
         nonlocal evaluations
         if best:
             deadline.check()
-        values = judge.genome.repair((space.lower + space.width * shares)[None])
-        judged, evaluations = (
-            judge.of(judge.scorer(Population(values, (), np.zeros((1, 0), dtype=int)))),
+        values = black_box.genome.repair((space.lower + space.width * shares)[None])
+        fitness, evaluations = (
+            black_box.of(black_box.scorer(Population(values, (), np.zeros((1, 0), dtype=int)))),
             evaluations + 1,
         )
-        if not best or (judged.violation[0], judged.losses[0, 0]) < (
+        if not best or (fitness.violation[0], fitness.losses[0, 0]) < (
             best[0].violation[0],
             best[0].losses[0, 0],
         ):
-            best[:] = [judged]
-            history.extend([(deadline.elapsed, float(judged.losses[0, 0]))] * bool(judged.violation[0] <= 0))
-        return float(min(judged.losses[0, 0], 1e6) + 1e3 * judged.violation[0])
+            best[:] = [fitness]
+            history.extend(
+                [(deadline.elapsed, float(fitness.losses[0, 0]))] * bool(fitness.violation[0] <= 0)
+            )
+        return float(min(fitness.losses[0, 0], 1e6) + 1e3 * fitness.violation[0])
 
     given = space.start() if options.start is None else options.start.values
     drawn = np.random.default_rng(options.seed).random(len(given))
@@ -55,7 +57,7 @@ def solve_direct(method: str, setting: Setting, options: Options) -> Outcome:
         }
     with contextlib.suppress(Stopped), deadline.until_interrupted():
         minimize(penalised, start, method=method, bounds=[(0, 1)] * len(start), options=settings)
-    check_feasible(judge, best[0])
-    outcome = best_verified(judge, best[0], deadline, f"SciPy's {method}")
+    check_feasible(black_box, best[0])
+    outcome = best_verified(black_box, best[0], deadline, f"SciPy's {method}")
     outcome.evaluations, outcome.history = evaluations, history
     return outcome

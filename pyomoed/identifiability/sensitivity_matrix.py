@@ -9,9 +9,9 @@ import pandas as pd
 
 from pyomoed.errors import ExperimentError, finite, listing, suggestion
 from pyomoed.estimation.fit import Fit
-from pyomoed.estimation.methods.minimise import influence
-from pyomoed.estimation.objective.calibration import Calibration
+from pyomoed.estimation.methods.reduced import influence
 from pyomoed.estimation.objective.losses import loss_named
+from pyomoed.estimation.objective.objective import FitObjective
 from pyomoed.estimation.objective.parameters import Unknowns
 from pyomoed.estimation.observations.dataset import Dataset
 from pyomoed.estimation.problem import observations_of
@@ -22,7 +22,7 @@ from pyomoed.information.information import Information
 from pyomoed.information.spectrum import Spectrum
 from pyomoed.model.model import Model, as_list
 from pyomoed.model.reading.names import name_of
-from pyomoed.simulation.study import Study
+from pyomoed.simulation.parameterised_model import ParameterisedModel
 
 
 class Rows(NamedTuple):
@@ -37,7 +37,7 @@ class Rows(NamedTuple):
         return self.matrix.T @ self.matrix
 
 
-def calibration_of(
+def objective_of(
     model: Model,
     datasets: Any,
     parameters: Any,
@@ -46,11 +46,11 @@ def calibration_of(
     bounds: Any = None,
     prior: Any = None,
     variance: str = "auto",
-) -> Calibration:
+) -> FitObjective:
     """A least-squares problem in the parameters' own units, to be evaluated and not solved."""
     data = observations_of(model, datasets)
     unknowns = Unknowns(model, data, parameters, values=values, bounds=bounds, per_experiment=(), log=False)
-    return Calibration(
+    return FitObjective(
         data,
         unknowns,
         loss_named("squares"),
@@ -85,15 +85,15 @@ def weighted_rows(
         matrix, outputs = matrix / np.abs(scaling(names, nominal)) if information.scaled else matrix, None
         spans = checked_ranges(ranges)
     else:
-        study = Study(model, () if parameters is None else parameters, values)
-        names, spans = study.parameters, resolved(checked_ranges(ranges), model.resolve_parameters)
+        parameterised = ParameterisedModel(model, () if parameters is None else parameters, values)
+        names, spans = parameterised.parameters, resolved(checked_ranges(ranges), model.resolve_parameters)
         items = as_list(experiments) if experiments is not None else []
         if any(isinstance(item, Dataset) for item in items):
             matrix, outputs, nominal, _ = data_rows(model, items, names, values)
         else:
-            matrix, outputs, nominal = _planned_rows(study, items)
+            matrix, outputs, nominal = _planned_rows(parameterised, items)
         if prior is not None:
-            matrix, outputs = np.vstack([matrix, root(prior_matrix(prior, study))]), None
+            matrix, outputs = np.vstack([matrix, root(prior_matrix(prior, parameterised))]), None
     return Rows(tuple(names), matrix * factors(names, nominal, scaled, spans), outputs)
 
 
@@ -153,32 +153,34 @@ def _from_table(table: pd.DataFrame, parameters: Any, ranges: Any) -> Rows:
     return Rows(tuple(names), matrix * spans, np.array(outputs, dtype=object))
 
 
-def _planned_rows(study: Study, experiments: list[Any]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    bound = [bind(study.model, at_start(experiment)) for experiment in experiment_list(experiments)]
+def _planned_rows(
+    parameterised: ParameterisedModel, experiments: list[Any]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    bound = [bind(parameterised.model, at_start(experiment)) for experiment in experiment_list(experiments)]
     parts, outputs = [], []
     for experiment in bound:
-        for weights, _, jets in sample_jets(study.integrate(experiment)):
+        for weights, _, jets in sample_jets(parameterised.integrate(experiment)):
             seen = weights.seen(jets[:, 0])[0]
             parts.append(weights.rows(weights.run(jets, seen))[seen > 0])
             outputs.append(np.broadcast_to(np.array(weights.names, dtype=object), seen.shape)[seen > 0])
     if not sum(map(len, parts)):
         raise ExperimentError("Every sample is below its detection limit, so there is no information.")
-    return np.vstack(parts), np.concatenate(outputs), study.nominal_in(bound[0])
+    return np.vstack(parts), np.concatenate(outputs), parameterised.nominal_in(bound[0])
 
 
 def data_rows(
     model: Model, datasets: Any, names: list[str], values: Any
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
     """Unscaled rows at the data's own samples, their outputs, the parameters' values, and a fit's objective there."""
-    calibration = calibration_of(model, datasets, names, values)
-    start, target = calibration.unknowns.start, calibration.first_target()
-    predicted = calibration.predict(start, verified=True)
-    target = calibration.reweighted(calibration.at(start, target, predicted), target)
-    local = calibration.at(start, target, predicted)
-    objective = float(np.sum((local.residuals * target.scales)[~target.censored] ** 2))
+    objective = objective_of(model, datasets, names, values)
+    start, target = objective.unknowns.start, objective.first_target()
+    predicted = objective.predict(start, verified=True)
+    target = objective.reweighted(objective.at(start, target, predicted), target)
+    local = objective.at(start, target, predicted)
+    sum_of_squares = float(np.sum((local.residuals * target.scales)[~target.censored] ** 2))
     return (
         local.A * influence(local, target)[1],
-        calibration.frame["output"].to_numpy(dtype=object),
+        objective.frame["output"].to_numpy(dtype=object),
         start,
-        objective,
+        sum_of_squares,
     )

@@ -10,16 +10,16 @@ import pandas as pd
 from pyomoed.campaign.journal.records import Move, OnlinePlan
 from pyomoed.campaign.laboratories.checks import with_data_only
 from pyomoed.campaign.online.horizon import Horizon, nearest_allowed
-from pyomoed.campaign.online.steps import Staging
-from pyomoed.campaign.online.stretch import Stretch
+from pyomoed.campaign.online.steps import StepSchedule
 from pyomoed.campaign.online.tracking import Belief, Tracked, Tracker
+from pyomoed.campaign.online.window import WindowSystem
 from pyomoed.errors import ExperimentError, SimulationError
 from pyomoed.estimation.observations.dataset import Dataset
 from pyomoed.estimation.observations.observations import Observations
 from pyomoed.information.criteria import criterion_named
 from pyomoed.information.weights import Weights
 from pyomoed.simulation.collocation.collocation import Accuracy
-from pyomoed.simulation.study import Study
+from pyomoed.simulation.parameterised_model import ParameterisedModel
 from pyomoed.solvers.control import Deadline, Stopped
 
 _ESTIMATING, _DESIGNING = 1e-3, 1e-2  # tolerances of the collocation
@@ -28,15 +28,18 @@ _ESTIMATING, _DESIGNING = 1e-3, 1e-2  # tolerances of the collocation
 class Controller:
     """One compiled problem for a whole run. A move depends only on the plan, the last move and the data."""
 
-    def __init__(self, staging: Staging, plan: OnlinePlan) -> None:
-        self.staging, self.plan, self.settings = staging, plan, plan.settings
+    def __init__(self, schedule: StepSchedule, plan: OnlinePlan) -> None:
+        self.schedule, self.plan, self.settings = schedule, plan, plan.settings
         self.names = list(plan.information.index)
-        study, count = Study(staging.model, self.names, plan.values), len(staging.space.variables)
-        compiled = study.plan(staging.delayed(staging.bound), staging.space.variables)
-        self._stretch = Stretch(compiled, slice(count, count + len(self.names)))
-        self._weights = [Weights(item, len(self.names)) for item in staging.bound.measurements]
-        nominal = study.nominal_in(staging.bound)
-        self._offsets = nominal - study.arguments
+        parameterised, count = (
+            ParameterisedModel(schedule.model, self.names, plan.values),
+            len(schedule.space.variables),
+        )
+        compiled = parameterised.layout(schedule.delayed(schedule.bound), schedule.space.variables)
+        self._window = WindowSystem(compiled, slice(count, count + len(self.names)))
+        self._weights = [Weights(item, len(self.names)) for item in schedule.bound.measurements]
+        nominal = parameterised.nominal_in(schedule.bound)
+        self._offsets = nominal - parameterised.arguments
         self._belief = Belief(
             nominal, np.array(plan.guess), plan.information.to_numpy(), *np.array(plan.bounds).T
         )
@@ -63,7 +66,7 @@ class Controller:
             status = "kept: time limit"
         return Move(
             variables=pd.Series(
-                self._kept(planned, step) if chosen is None else chosen, self.staging.space.names
+                self._kept(planned, step) if chosen is None else chosen, self.schedule.space.names
             ),
             estimates=pd.Series(belief.outward(z), self.names),
             subset=tuple(self.names[i] for i in subset),
@@ -72,7 +75,7 @@ class Controller:
         )
 
     def _first_plan(self) -> np.ndarray:
-        space = self.staging.space
+        space = self.schedule.space
         if (values := space.feasible(space.start())) is None:
             raise ExperimentError(
                 "No values within the variables' bounds were found that meet the constraints."
@@ -81,17 +84,17 @@ class Controller:
 
     def _kept(self, planned: np.ndarray, step: int) -> np.ndarray:
         """Each input stays at its last value, as nearly as the bounds and constraints allow."""
-        staging, values = self.staging, planned.copy()
-        for i in np.flatnonzero(staging.owner == step):
+        schedule, values = self.schedule, planned.copy()
+        for i in np.flatnonzero(schedule.owner == step):
             if len(
-                earlier := np.flatnonzero((staging.channel == staging.channel[i]) & (staging.owner < step))
+                earlier := np.flatnonzero((schedule.channel == schedule.channel[i]) & (schedule.owner < step))
             ):
                 values[i] = planned[earlier[-1]]
-        allowed = nearest_allowed(staging, values, step)
+        allowed = nearest_allowed(schedule, values, step)
         return planned if allowed is None else allowed
 
     def _until(self, edge: int) -> float:
-        return self.staging.moment(edge) if edge < self.staging.count else np.inf
+        return self.schedule.moment(edge) if edge < self.schedule.count else np.inf
 
     def _estimate(
         self,
@@ -102,11 +105,11 @@ class Controller:
         random: np.random.Generator,
         deadline: Deadline,
     ) -> Tracked | None:
-        model, data = self.staging.model, None
+        model, data = self.schedule.model, None
         if table is not None:
-            experiment = with_data_only(model, self.staging.experiment(values, 0, step), table)
+            experiment = with_data_only(model, self.schedule.experiment(values, 0, step), table)
             data = Observations(model, Dataset(table, experiment), "").frame
-        solve = self._stretch.cover(None, self._until(step), Accuracy.for_model(model.dae, _ESTIMATING))
+        solve = self._window.cover(None, self._until(step), Accuracy.for_model(model.dae, _ESTIMATING))
         tracker = Tracker(self._belief, lambda p: solve(np.append(values, p - self._offsets)), data, deadline)
         if step > self.settings.hold:
             return tracker.update(z, random)
@@ -117,13 +120,13 @@ class Controller:
     def _design(
         self, step: int, planned: np.ndarray, now: Tracked, random: np.random.Generator, deadline: Deadline
     ) -> tuple[np.ndarray, np.ndarray | None, str]:
-        staging, belief = self.staging, self._belief
-        last = min(step + self.settings.horizon, staging.count)
-        accuracy = Accuracy.for_model(staging.model.dae, _DESIGNING)
-        solve = self._stretch.cover(now.march, self._until(last), accuracy)
+        schedule, belief = self.schedule, self._belief
+        last = min(step + self.settings.horizon, schedule.count)
+        accuracy = Accuracy.for_model(schedule.model.dae, _DESIGNING)
+        solve = self._window.cover(now.trajectory, self._until(last), accuracy)
         arguments = belief.outward(now.z) - self._offsets
         horizon = Horizon(
-            staging,
+            schedule,
             (step, last),
             lambda values: solve(np.append(values, arguments)),
             self._weights,
@@ -131,10 +134,10 @@ class Controller:
             belief.slopes(now.z),
             deadline,
         )
-        if not (outlooks := horizon.survey(planned, random)):
+        if not (trials := horizon.survey(planned, random)):
             return np.zeros(0, dtype=int), None, "kept: no simulation"
-        subset = horizon.subset(outlooks, self.settings.subset or len(self.names))
-        chosen, converged = horizon.optimise(outlooks, subset, criterion_named(self.settings.criterion))
+        subset = horizon.subset(trials, self.settings.subset or len(self.names))
+        chosen, converged = horizon.optimise(trials, subset, criterion_named(self.settings.criterion))
         deadline.check()
         return (
             subset,

@@ -1,7 +1,7 @@
 """Recovering how a Pyomo rule depends on time.
 
 Pyomo hands a rule each time point as a plain number, so `cos(t)` or `if t < 3` leaves no trace in the
-expression. Here the rule is called again with a `Clock`, which stays symbolic and notes every comparison.
+expression. Here the rule is called again with a `SymbolicTime`, which stays symbolic and notes every comparison.
 """
 
 from __future__ import annotations
@@ -57,7 +57,7 @@ def _looked_up_by_pyomo() -> bool:
     return frame.f_globals.get("__name__", "").startswith(("pyomo.", "collections"))
 
 
-class Clock(NumericValue):
+class SymbolicTime(NumericValue):
     """`slope * t + offset`, for any time t within a piece.
 
     As an index it stands for the existing point `piece.alias`, so that the model gains no point.
@@ -99,38 +99,38 @@ class Clock(NumericValue):
         return hash(self.piece.alias) if self._is_plain() and _looked_up_by_pyomo() else id(self)
 
     def __eq__(self, other: object) -> Any:
-        if isinstance(other, Clock):
+        if isinstance(other, SymbolicTime):
             return (self.slope, self.offset) == (other.slope, other.offset)
         if isinstance(other, NumericValue) and not other.is_constant():
             return NumericValue.__eq__(self, other)
         return self._is_plain() and _looked_up_by_pyomo() and other == self.piece.alias
 
     def __ne__(self, other: object) -> bool:
-        return not (isinstance(other, Clock) and self == other)
+        return not (isinstance(other, SymbolicTime) and self == other)
 
     def __bool__(self) -> bool:
         return True
 
     def __add__(self, other: Any) -> Any:
-        if isinstance(other, Clock):
+        if isinstance(other, SymbolicTime):
             slope, offset = self.slope + other.slope, self.offset + other.offset
-            return Clock(self.piece, slope, offset) if slope else offset
+            return SymbolicTime(self.piece, slope, offset) if slope else offset
         number = _number(other)
         if number is None:
             return NumericValue.__add__(self, other)
-        return Clock(self.piece, self.slope, self.offset + number)
+        return SymbolicTime(self.piece, self.slope, self.offset + number)
 
     def __mul__(self, other: Any) -> Any:
         number = _number(other)
         if number is None:
             return NumericValue.__mul__(self, other)
-        return Clock(self.piece, self.slope * number, self.offset * number) if number else 0.0
+        return SymbolicTime(self.piece, self.slope * number, self.offset * number) if number else 0.0
 
     def __truediv__(self, other: Any) -> Any:
         number = _number(other)
         if number is None:
             return NumericValue.__truediv__(self, other)
-        return Clock(self.piece, self.slope / number, self.offset / number)
+        return SymbolicTime(self.piece, self.slope / number, self.offset / number)
 
     __radd__ = __iadd__ = __add__
     __rmul__ = __imul__ = __mul__
@@ -168,7 +168,7 @@ class Clock(NumericValue):
 
 
 # Else `t in RangeSet(...)` makes Pyomo register Clock as a plain number, and `pyo.cos(t)` fails in every later model.
-NumericRange._types_comparable_to_int.add(Clock)
+NumericRange._types_comparable_to_int.add(SymbolicTime)
 
 _UFUNCS: dict[str, Callable] = {
     "add": operator.add,
@@ -224,12 +224,12 @@ class _TimeTest(InequalityExpression):
 
 
 def _compare(gap: Any, strict: bool) -> Any:
-    if isinstance(gap, Clock):
+    if isinstance(gap, SymbolicTime):
         return _TimeTest((0, gap), strict)
     return gap > 0 if strict else gap >= 0
 
 
-def trace(rule: Callable[[Clock], T], start: float, alias: float) -> list[Piece[T]]:
+def trace(rule: Callable[[SymbolicTime], T], start: float, alias: float) -> list[Piece[T]]:
     """Call `rule` once for each stretch of time after `start` in which it takes one path."""
     pieces: list[Piece[T]] = []
     while start < math.inf:
@@ -237,7 +237,7 @@ def trace(rule: Callable[[Clock], T], start: float, alias: float) -> list[Piece[
             raise Unreadable(f"its rule changes course at more than {_MOST_PIECES} times. {_ADVICE}")
         piece: Piece[T] = Piece(start, alias)
         try:
-            piece.result = rule(Clock(piece))
+            piece.result = rule(SymbolicTime(piece))
         except Unreadable:
             raise
         except Exception as error:

@@ -13,12 +13,12 @@ from pyomoed.experiment.binding import bind, check_model, nominal_values
 from pyomoed.experiment.experiment import Experiment, labelled_variables
 from pyomoed.experiment.variables import Blank, Variable
 from pyomoed.model.model import Model
-from pyomoed.simulation.course import Course
 from pyomoed.simulation.integration.integration import Integration
-from pyomoed.simulation.plan import Plan
+from pyomoed.simulation.layout import ExperimentLayout
+from pyomoed.simulation.system import System
 
 
-class Study:
+class ParameterisedModel:
     """The parameters of interest, and the values at which a model is run.
 
     Sensitivities are taken to `parameters`. Those in `varied` can also change from run to run.
@@ -59,14 +59,16 @@ class Study:
         experiment = replace(experiment, initial=initial)
         if unset := [n[:-3] for n in self.names if n.endswith("(0)") and n[:-3] not in initial]:
             variables = list(labelled_variables(experiment))
-            course = Course(Plan(self.model.dae, experiment, variables, (), self.values), slice(0, 0))
+            system = System(
+                ExperimentLayout(self.model.dae, experiment, variables, (), self.values), slice(0, 0)
+            )
             middle = [(v.lower + v.upper) / 2 if v.start is None else v.start for v in variables]
-            point = course.first_point(course.outset(np.array(middle, dtype=float)))
-            initial |= dict(zip(unset, course.observe(unset, point).output[0, 0].tolist()))
+            point = system.first_point(system.initial_state(np.array(middle, dtype=float)))
+            initial |= dict(zip(unset, system.observe(unset, point).output[0, 0].tolist()))
         return replace(experiment, initial=initial)
 
-    def plan(self, experiment: Experiment, variables: Sequence[Variable] = ()) -> Plan:
-        return Plan(self.model.dae, self.settled(experiment), variables, self.names, self.values)
+    def layout(self, experiment: Experiment, variables: Sequence[Variable] = ()) -> ExperimentLayout:
+        return ExperimentLayout(self.model.dae, self.settled(experiment), variables, self.names, self.values)
 
     @property
     def arguments(self) -> np.ndarray:
@@ -84,11 +86,11 @@ class Study:
                 values[i] = np.nan if isinstance(value, Blank) else value
         return values
 
-    def course(self, plan: Plan) -> Course:
-        return Course(plan, slice(plan.variable_count, plan.variable_count + len(self.parameters)))
+    def system(self, layout: ExperimentLayout) -> System:
+        return System(layout, slice(layout.variable_count, layout.variable_count + len(self.parameters)))
 
     def integrate(self, experiment: Experiment, tolerance: float | None = None) -> Integration:
         """For a bound experiment without blanks."""
         if tolerance is not None and not 1e-13 <= finite(tolerance, "tolerance") <= 1e-3:
             raise ExperimentError(f"tolerance must lie between 1e-13 and 1e-3, not {tolerance}.")
-        return Integration(self.course(self.plan(experiment)), self.arguments, tolerance)
+        return Integration(self.system(self.layout(experiment)), self.arguments, tolerance)

@@ -9,40 +9,44 @@ import numpy as np
 
 from pyomoed.errors import SimulationError
 from pyomoed.information.weights import Weights
-from pyomoed.simulation.collocation.collocation import Accuracy, Collocation, March
-from pyomoed.simulation.course import Course, Outset
-from pyomoed.simulation.plan import Plan, Timeline
+from pyomoed.simulation.collocation.collocation import Accuracy, Collocation, Trajectory
+from pyomoed.simulation.layout import ExperimentLayout, Timeline
+from pyomoed.simulation.system import InitialState, System
 
 
-class Stretch(Course):
+class WindowSystem(System):
     """The phases of a plan between two of its events. It is built once, and moved along with `cover`."""
 
-    def __init__(self, plan: Plan, directions: slice) -> None:
-        super().__init__(plan, directions)
-        self._whole: Outset | None = None
-        self._before: March | None = None
+    def __init__(self, layout: ExperimentLayout, directions: slice) -> None:
+        super().__init__(layout, directions)
+        self._whole: InitialState | None = None
+        self._before: Trajectory | None = None
         self._span, self._cut = (-np.inf, np.inf), slice(None)
 
-    def cover(self, before: March | None, until: float, accuracy: Accuracy) -> Callable[[np.ndarray], March]:
+    def cover(
+        self, before: Trajectory | None, until: float, accuracy: Accuracy
+    ) -> Callable[[np.ndarray], Trajectory]:
         """Solves from where `before` ends, with its states and their sensitivities, or else from the start."""
-        begin = -np.inf if before is None else before.outset.phases[-1, 0, 1]
-        collocation, phases = Collocation(self, accuracy, judge_tangents=False), 0
+        begin = -np.inf if before is None else before.initial_state.phases[-1, 0, 1]
+        collocation, phases = Collocation(self, accuracy, check_tangents=False), 0
 
-        def solve(arguments: np.ndarray) -> March:
+        def solve(arguments: np.ndarray) -> Trajectory:
             nonlocal phases
             self._before, self._span = before, (begin, until)
-            if len(self.dae.breakpoints.nonzeros()) and phases != (now := len(self.outset(arguments).phases)):
+            if len(self.dae.breakpoints.nonzeros()) and phases != (
+                now := len(self.initial_state(arguments).phases)
+            ):
                 collocation.sizes, phases = None, now  # a parameter has moved one of the model's own switches
             return collocation.solve(arguments)
 
         self._whole = None
         return solve
 
-    def outset(
-        self, arguments: np.ndarray, timeline: Timeline | None = None, near: Outset | None = None
-    ) -> Outset:
-        whole = self._whole = super().outset(arguments, None, self._whole)
-        cut = self._cut = slice(*np.searchsorted(whole.phases[:, 0, 0] + self.plan.slack, self._span))
+    def initial_state(
+        self, arguments: np.ndarray, timeline: Timeline | None = None, near: InitialState | None = None
+    ) -> InitialState:
+        whole = self._whole = super().initial_state(arguments, None, self._whole)
+        cut = self._cut = slice(*np.searchsorted(whole.phases[:, 0, 0] + self.layout.slack, self._span))
         part = replace(whole, timeline=Timeline(b"", whole.timeline.table[cut]), phases=whole.phases[cut])
         if self._before is None:
             return part
@@ -50,7 +54,7 @@ class Stretch(Course):
         return replace(part, states=last[:, :count].copy(), algebraics=last[0, count:].copy())
 
     def pull_back(
-        self, outset: Outset, numbers: np.ndarray, phases: np.ndarray, states: np.ndarray
+        self, initial_state: InitialState, numbers: np.ndarray, phases: np.ndarray, states: np.ndarray
     ) -> np.ndarray:
         """For the latest solve. The past is held fixed."""
         assert self._whole is not None
@@ -62,22 +66,25 @@ class Stretch(Course):
 class Probe:
     """Reads outputs at fixed times of a march, and adds up their adjoints for one reverse pass."""
 
-    def __init__(self, march: March, times: Sequence[np.ndarray]) -> None:
-        self._march, self._times = march, np.unique(np.concatenate([march.outset.phases[-1:, 0, 1], *times]))
-        self._reading = march.at(march.course.constant_times(self._times))
-        self._adjoint = np.zeros_like(self._reading.points)
+    def __init__(self, trajectory: Trajectory, times: Sequence[np.ndarray]) -> None:
+        self._trajectory, self._times = (
+            trajectory,
+            np.unique(np.concatenate([trajectory.initial_state.phases[-1:, 0, 1], *times])),
+        )
+        self._interpolation = trajectory.at(trajectory.system.constant_times(self._times))
+        self._adjoint = np.zeros_like(self._interpolation.points)
 
     def jets(
         self, names: Sequence[str], times: np.ndarray
     ) -> tuple[np.ndarray, Callable[[np.ndarray], None]]:
         """Shaped (times, 1 + parameters, outputs), with the function that takes their adjoint."""
-        course, rows = self._march.course, np.searchsorted(self._times, times)
-        found = course.observe(names, self._reading.points[rows], self._march.widths)
+        system, rows = self._trajectory.system, np.searchsorted(self._times, times)
+        found = system.observe(names, self._interpolation.points[rows], self._trajectory.widths)
         if not np.isfinite(found.output).all():
             raise SimulationError(f"{', '.join(names)} or its derivative is not finite.")
 
         def add(seeds: np.ndarray) -> None:
-            places = (rows[:, None], course.observer(names).needs)
+            places = (rows[:, None], system.output_function(names).needs)
             np.add.at(self._adjoint.transpose(0, 2, 1), places, found.pull_back(seeds).transpose(0, 2, 1))
 
         return found.output, add
@@ -97,4 +104,6 @@ class Probe:
         return rows.reshape(-1, rows.shape[-1]), pull
 
     def gradient(self) -> np.ndarray:
-        return self._reading.pull_back(self._adjoint, np.full(len(self._times), self._march.course.plan.zero))
+        return self._interpolation.pull_back(
+            self._adjoint, np.full(len(self._times), self._trajectory.system.layout.zero)
+        )

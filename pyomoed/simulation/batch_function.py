@@ -10,7 +10,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from pyomoed.simulation.compiler import Accelerator
+from pyomoed.simulation.compiler import BackgroundCompiler
 
 _LARGEST_BATCH = 64
 _CALL = 1e-4  # seconds
@@ -20,7 +20,7 @@ def _parts(sizes: list[int]) -> list[slice]:
     return [slice(end - size, end) for size, end in zip(sizes, accumulate(sizes))]
 
 
-class Call:
+class BufferedFunction:
     """One function with its own `arguments` and `results`, as flat arrays of nonzeros. Not for use by two threads."""
 
     def __init__(self, function: ca.Function) -> None:
@@ -64,7 +64,7 @@ def raise_interrupt(error: BaseException) -> None:
         raise KeyboardInterrupt from None
 
 
-class Runner:
+class BatchFunction:
     """Evaluates `function` on each row of its arguments.
 
     The first `carried` arguments are instead given once, and each row takes them from the results of the last.
@@ -73,10 +73,10 @@ class Runner:
     def __init__(self, function: ca.Function, carried: int = 0) -> None:
         self.function, self._carried = function, carried
         self._sizes = [function.nnz_out(i) for i in range(function.n_out())]
-        self._calls: dict[int, Call] = {}
-        self._accelerator = Accelerator(function)
+        self._calls: dict[int, BufferedFunction] = {}
+        self._accelerator = BackgroundCompiler(function)
 
-    def call(self, rows: int) -> Call:
+    def call(self, rows: int) -> BufferedFunction:
         if rows not in self._calls:
             if rows == 1:
                 batched = self.function
@@ -84,7 +84,7 @@ class Runner:
                 batched = self.function.mapaccum(f"rows{rows}", rows, self._carried, {"base": -1})
             else:
                 batched = self.function.map(rows)
-            self._calls[rows] = Call(batched)
+            self._calls[rows] = BufferedFunction(batched)
         return self._calls[rows]
 
     def __call__(

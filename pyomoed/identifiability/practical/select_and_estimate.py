@@ -16,10 +16,10 @@ from pyomoed.experiment.binding import resolved
 from pyomoed.experiment.experiment import named
 from pyomoed.identifiability.practical.selection import Selection, Selector
 from pyomoed.identifiability.practical.subsets import Subsets
-from pyomoed.identifiability.rows import Rows, among, checked_ranges, data_rows, factors
+from pyomoed.identifiability.sensitivity_matrix import Rows, among, checked_ranges, data_rows, factors
 from pyomoed.model.model import Model, as_list
 from pyomoed.presentation import Result, Section, Table
-from pyomoed.simulation.study import Study
+from pyomoed.simulation.parameterised_model import ParameterisedModel
 from pyomoed.solvers.control import Deadline, progress_bar, seed_or_fresh
 from pyomoed.storage.codec import storable
 
@@ -90,15 +90,25 @@ class _Loop:
     """The current values, and the fits that led to them."""
 
     def __init__(
-        self, study: Study, datasets: Any, scaled: bool, ranges: Any, bounds: Any, options: Any
+        self,
+        parameterised: ParameterisedModel,
+        datasets: Any,
+        scaled: bool,
+        ranges: Any,
+        bounds: Any,
+        options: Any,
     ) -> None:
-        self._model, self._datasets, self.names = study.model, as_list(datasets), study.parameters
+        self._model, self._datasets, self.names = (
+            parameterised.model,
+            as_list(datasets),
+            parameterised.parameters,
+        )
         self._scaled, self._options = scaled, options
-        resolve = study.model.resolve_parameters
+        resolve = parameterised.model.resolve_parameters
         self._spans = resolved(checked_ranges(ranges), resolve)
         self._bounds = resolved(named(bounds, "bounds", lambda pair, _: pair), resolve)
         among(list(self._bounds), self.names, required=False)
-        self.values = dict(study.values)
+        self.values = dict(parameterised.values)
         self.history: list[dict[str, Any]] = []
         self.notes: list[str] = []
         self.look()
@@ -175,7 +185,7 @@ def select_and_estimate(
         "executor": executor,
         "progress": False,
     }
-    loop = _Loop(Study(model, parameters, values), datasets, scaled, ranges, bounds, options)
+    loop = _Loop(ParameterisedModel(model, parameters, values), datasets, scaled, ranges, bounds, options)
     start, initial_objective = pd.Series(loop.values)[loop.names], loop.objective
     seen: set[frozenset[str]] = set()
     status = "round limit"

@@ -7,13 +7,13 @@ import numpy as np
 
 from pyomoed.errors import SimulationError, listing
 from pyomoed.model.dae import Dae
-from pyomoed.simulation.kernel import Kernel, Pass
-from pyomoed.simulation.roots import Roots
+from pyomoed.simulation.implicit_function import ForwardPass, ImplicitFunction
+from pyomoed.simulation.root_finding import RootFinder
 
 _MOST_STEPS = 2000
 
 
-class SteadyRoots(Roots):
+class SteadyStateFinder(RootFinder):
     """Newton's method alone may land on any steady state, such as washout. So the model is first run towards
     its own, from the block's initial values, by implicit Euler steps that grow without bound."""
 
@@ -30,7 +30,7 @@ class SteadyRoots(Roots):
         """The last residuals are the rates of the states `resting`."""
         inertia, previous = ca.SX.sym("inertia"), ca.SX.sym("previous", len(names))
         drag = ca.vertcat(ca.SX(len(names) - len(resting), 1), (inertia * (unknowns - previous))[resting])
-        kernel = Kernel(
+        function = ImplicitFunction(
             inputs,
             mask,
             unknowns,
@@ -39,12 +39,12 @@ class SteadyRoots(Roots):
             residual=residuals - drag,
             tolerance=1e-10,
         )
-        super().__init__(kernel, dae, names, "The steady-state equations")
+        super().__init__(function, dae, names, "The steady-state equations")
         self._resting = resting
 
     def solve(
         self, jets: np.ndarray, passive: np.ndarray | None = None, guess: np.ndarray | None = None
-    ) -> Pass:
+    ) -> ForwardPass:
         """`guess` is the steady state of a nearby problem."""
         if guess is not None:
             found = self._step(jets, guess, 0.0)
@@ -68,7 +68,7 @@ class SteadyRoots(Roots):
             if change.max() < 1e-7:
                 final = self._step(jets, current, 0.0)
                 if self._accepted(final)[0] and self._change(final, current).max() < 1e-5:
-                    if self.kernel.directions and not self._is_isolated(final):
+                    if self.function.directions and not self._is_isolated(final):
                         break
                     return final
             if step > 1e25 or np.abs(current).max() > 1e100:
@@ -84,7 +84,7 @@ class SteadyRoots(Roots):
             "Give a state that need not be at rest, such as a batch volume, in Experiment(initial=...)."
         )
 
-    def _is_isolated(self, found: Pass) -> bool:
+    def _is_isolated(self, found: ForwardPass) -> bool:
         """On a line of steady states, as of two identical species, the sensitivities would be rounding noise."""
         point = found.solution[0, 0]
         matrix = self._linearised(point, np.concatenate([found.jets[0, 0], found.passive[0]]))[1].full()
@@ -93,8 +93,8 @@ class SteadyRoots(Roots):
             matrix /= np.abs(matrix).max(axis=axis, keepdims=True) + 1e-300
         return bool(np.linalg.svd(matrix, compute_uv=False)[-1] > 1e-12)
 
-    def _step(self, jets: np.ndarray, start: np.ndarray, inertia: float) -> Pass:
+    def _step(self, jets: np.ndarray, start: np.ndarray, inertia: float) -> ForwardPass:
         return self._newton(jets, np.append(inertia, start)[None], start[None])
 
-    def _change(self, found: Pass, start: np.ndarray) -> np.ndarray:
+    def _change(self, found: ForwardPass, start: np.ndarray) -> np.ndarray:
         return (np.abs(found.solution[0, 0] - start) / (np.abs(start) + 1e-4 * self._scale))[self._resting]

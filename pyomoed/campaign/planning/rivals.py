@@ -8,10 +8,10 @@ from typing import Any
 
 from pyomoed.campaign.journal.records import OfflinePlan, Round
 from pyomoed.campaign.planning.knowledge import Subject, noting
-from pyomoed.campaign.planning.planning import Planner
+from pyomoed.campaign.planning.planner import Planner
 from pyomoed.campaign.strategies import Combined, Sequential, Strategy
 from pyomoed.discrimination.problem import design_discrimination
-from pyomoed.discrimination.rivals import Rival, RivalStudy, fit_rivals, named_rivals
+from pyomoed.discrimination.rivals import ParameterisedRival, Rival, fit_rivals, named_rivals
 from pyomoed.errors import ExperimentError, SolverError
 from pyomoed.estimation.observations.dataset import Dataset
 from pyomoed.experiment.experiment import Experiment
@@ -25,10 +25,10 @@ def rival_subjects(rivals: Any, options: Mapping[str, Any], selection: Any) -> l
         raise ExperimentError(
             "A campaign cannot use translate: the winner must design in the laboratory's terms."
         )
-    studies = [RivalStudy(rival, named) for rival in named]
+    parameterised_models = [ParameterisedRival(rival, named) for rival in named]
     return [
         Subject(r.model, s.parameters, s.values, r.name, {**options, "bounds": r.bounds}, selection, r, s.own)
-        for r, s in zip(named, studies)
+        for r, s in zip(named, parameterised_models)
     ]
 
 

@@ -19,8 +19,8 @@ from pyomoed.experiment.profiles import Ramps, Steps
 from pyomoed.experiment.variables import Quantity, Variable, evaluate, span
 from pyomoed.model.dae import Dae
 from pyomoed.model.symbols import column
-from pyomoed.simulation.dynamics import Dynamics, Shape
-from pyomoed.simulation.kernel import Kernel
+from pyomoed.simulation.dynamics import Dynamics, PhaseStructure
+from pyomoed.simulation.implicit_function import ImplicitFunction
 
 # A Gaussian pulse gets events this many standard deviations from its centre, so that no step passes over it.
 _GAUSSIAN_EVENTS = (-7.0, 0.0, 7.0)
@@ -41,7 +41,7 @@ class Timeline:
     table: np.ndarray
 
 
-class Plan:
+class ExperimentLayout:
     """Each number of a bound experiment has a *slot*. `arguments` are the design variables, then the parameters.
 
     `values` overrides the block's parameters, and `conditions` override those. An initial value among the
@@ -94,7 +94,7 @@ class Plan:
             times = ca.substitute(dae.breakpoints, dae.symbols.parameters, column(constants))
             events += [_Event(time) for time in ca.vertsplit(times)]
         jumping = sorted({state for event in events for state in event.jumps})
-        shape = Shape(
+        shape = PhaseStructure(
             tuple(isinstance(experiment.inputs[name], Ramps) for name in dae.inputs),
             tuple(jumping),
             tuple(dae.states.index(pulse.state) for pulse in experiment.pulses if pulse.is_spread),
@@ -212,9 +212,9 @@ class Plan:
                 merged.append((where, event))
         return [event for _, event in merged]
 
-    def layout(self, directions: slice) -> Kernel:
+    def slot_function(self, directions: slice) -> ImplicitFunction:
         """arguments -> the varying slots, with tangents along some of the arguments."""
-        return Kernel(
+        return ImplicitFunction(
             self.arguments, np.eye(self.arguments.numel(), dtype=bool)[:, directions], self.expressions
         )
 
@@ -259,7 +259,7 @@ class Plan:
         return np.asarray(self.depends[:, : self.variable_count].any(axis=1))
 
     @cached_property
-    def steering(self) -> np.ndarray:
+    def manipulated(self) -> np.ndarray:
         """Which design variables act on the system, as opposed to only saying when it is sampled."""
         slots = [*self.given_slots, *(slot for slot in self.limit_times if slot is not None)]
         along = slice(0, self.variable_count)

@@ -9,18 +9,18 @@ import numpy as np
 
 from pyomoed.design.evaluation.objectives import WORST, Objective
 from pyomoed.design.evaluation.scoring import Population, Scorer, Scores
+from pyomoed.design.formulation.compiled_problem import CompiledProblem
 from pyomoed.design.formulation.goal import InformationGoal, Observed, regularised
-from pyomoed.design.formulation.setting import Setting
-from pyomoed.design.formulation.space import Point
+from pyomoed.design.formulation.space import DesignPoint
 from pyomoed.design.methods.genetic import solve_ga
-from pyomoed.design.methods.options import Options, Outcome
-from pyomoed.design.robust.robust import Robust
-from pyomoed.design.robust.scenarios import Scenarios
+from pyomoed.design.methods.options import MethodResult, Options
+from pyomoed.design.robust.goals import Robust
+from pyomoed.design.robust.scenarios import ScenarioSet
 from pyomoed.errors import SimulationError
 from pyomoed.information.spectrum import Spectrum
 from pyomoed.simulation.collocation.collocation import Collocation
-from pyomoed.simulation.collocation.sampling import Sampled
-from pyomoed.simulation.collocation.second_order import JetSlopes
+from pyomoed.simulation.collocation.sampled_outputs import SampledOutputs
+from pyomoed.simulation.collocation.second_order import SecondOrderSensitivities
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -37,12 +37,12 @@ class IndexObjective(Objective):
 
     name, meaning = "sensitivity index", "sensitivity index"
 
-    def __init__(self, scenarios: Scenarios, draws: np.ndarray) -> None:
-        self._scenarios, self.draws = scenarios, draws
-        space = scenarios.setting.space
-        box = scenarios.box
+    def __init__(self, scenario_set: ScenarioSet, draws: np.ndarray) -> None:
+        self._scenario_set, self.draws = scenario_set, draws
+        space = scenario_set.problem.space
+        box = scenario_set.box
         self._variances = (
-            scenarios.draws.var(axis=0, ddof=min(1, len(scenarios.draws) - 1))
+            scenario_set.draws.var(axis=0, ddof=min(1, len(scenario_set.draws) - 1))
             if box is None
             else (box[1] - box[0]) ** 2 / 12
         )
@@ -52,35 +52,36 @@ class IndexObjective(Objective):
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_tables": {}}
 
-    def of_one(self, point: Point, draw: np.ndarray) -> float:
+    def of_one(self, point: DesignPoint, draw: np.ndarray) -> float:
         if not self.simulations:
             try:
                 return float(self._of_plans(Population.of([point]), draw)[0])
             except SimulationError:
                 return np.nan
-        loss, _, gradient = self._scenarios.judge(point, draw, slopes=True)
+        loss, _, gradient = self._scenario_set.evaluate(point, draw, slopes=True)
         return float(self._index(np.array(loss), gradient)) if np.isfinite(loss) else np.nan
 
     def _index(self, losses: np.ndarray, gradients: np.ndarray) -> np.ndarray:
-        value_per_loss = np.imag(self._scenarios.nominal.value_of(losses + 1e-20j)) / 1e-20
+        value_per_loss = np.imag(self._scenario_set.nominal.value_of(losses + 1e-20j)) / 1e-20
         return value_per_loss**2 * (gradients**2 @ self._variances)
 
     def _table(self, draw: np.ndarray) -> tuple[InformationGoal, list[np.ndarray]]:
         """For a sampling plan: each entry's atoms beside their derivatives, shaped (samples, 1 + uncertain, size)."""
         if draw.tobytes() not in self._tables:
-            setting = self._scenarios.local(draw)
-            goal, accuracy, tables = setting.goal, setting.accuracy(1e-7, 5), []
-            case = goal.cases[0]
-            marches = [
-                Collocation(course, accuracy).solve(case.arguments) for course in setting.courses(case)
+            problem = self._scenario_set.local(draw)
+            goal, accuracy, tables = problem.goal, problem.accuracy(1e-7, 5), []
+            scenario = goal.scenarios[0]
+            trajectories = [
+                Collocation(system, accuracy).solve(scenario.arguments)
+                for system in problem.systems(scenario)
             ]
-            sampled = [Sampled(march) for march in marches]
-            slopes = [JetSlopes(own) for own in sampled]
-            for e, m in setting.places:
-                second = slopes[e](m)[..., self._scenarios.columns]
-                weights, jets = setting.weights(case)[e][m], sampled[e].jets[m]
+            sampled = [SampledOutputs(trajectory) for trajectory in trajectories]
+            slopes = [SecondOrderSensitivities(own) for own in sampled]
+            for e, m in problem.places:
+                second = slopes[e](m)[..., self._scenario_set.columns]
+                weights, jets = problem.weights(scenario)[e][m], sampled[e].jets[m]
                 atoms, pull_back = goal.atoms([Observed(weights, jets, *weights.seen(jets[:, 0]))])
-                units = np.eye(goal.size).reshape(goal.size, *setting.goal.prior.shape)  # type: ignore[attr-defined]
+                units = np.eye(goal.size).reshape(goal.size, *problem.goal.prior.shape)  # type: ignore[attr-defined]
                 seeds = np.array(
                     [pull_back((unit + unit.T).ravel() / 2, np.ones(len(atoms)))[0] for unit in units]
                 )
@@ -93,7 +94,7 @@ class IndexObjective(Objective):
     def _of_plans(self, population: Population, draw: np.ndarray) -> np.ndarray:
         goal, tables = self._table(draw)
         jets = np.zeros(())
-        for entry, table in zip(self._scenarios.setting.space.entries, tables):
+        for entry, table in zip(self._scenario_set.problem.space.entries, tables):
             taken = (
                 np.ones((population.size, len(table)))
                 if entry.grid is None
@@ -107,8 +108,8 @@ class IndexObjective(Objective):
         gradients = np.einsum("npk,nk->np", jets[:, 1:], adjoints)
         if goal.scaled:
             scaling = goal.scaling_slopes(jets[:, 0], adjoints)[:, 0]
-            gradients += np.pad(scaling, ((0, 0), (0, len(self._scenarios.centre) - goal.count)))[
-                :, self._scenarios.columns
+            gradients += np.pad(scaling, ((0, 0), (0, len(self._scenario_set.centre) - goal.count)))[
+                :, self._scenario_set.columns
             ]
         return np.where(Spectrum(matrices).singular, np.nan, self._index(losses, gradients))
 
@@ -122,22 +123,22 @@ class IndexObjective(Objective):
         else:
             found = [self._of_plans(population, draw).tolist() for draw in self.draws]
         values = np.where(
-            np.isfinite(scorer.setting.goal.score(scores.totals)[1]), np.max(found, axis=0), np.nan
+            np.isfinite(scorer.problem.goal.score(scores.totals)[1]), np.max(found, axis=0), np.nan
         )
         return values, np.where(np.isnan(values), WORST, np.log(values + 1e-300))
 
 
-def solve_index(scenarios: Scenarios, options: Options) -> tuple[Setting, Outcome]:
+def solve_index(scenario_set: ScenarioSet, options: Options) -> tuple[CompiledProblem, MethodResult]:
     """Minimise the largest index, adding the worst scenario until none is more than 5 % worse."""
-    pool, setting = scenarios.pool(), scenarios.setting.with_goal(scenarios.nominal)
-    setting.objective = objective = IndexObjective(scenarios, pool[:1])
+    pool, problem = scenario_set.pool(), scenario_set.problem.with_goal(scenario_set.nominal)
+    problem.objective = objective = IndexObjective(scenario_set, pool[:1])
     start = options.start
     for _ in range(8):
-        outcome = solve_ga(setting, replace(options, start=start))
+        outcome = solve_ga(problem, replace(options, start=start))
         indices = np.nan_to_num([objective.of_one(outcome.point, draw) for draw in pool], nan=np.inf)
         if indices.max() <= 1.05 * outcome.verified.value or options.deadline.reason:
             break
         objective.draws, start = np.vstack([objective.draws, pool[np.argsort(-indices)[:2]]]), outcome.point
     outcome.verified = replace(outcome.verified, value=float(indices.max()))
     objective.meaning = "largest sensitivity index"
-    return setting, outcome
+    return problem, outcome
