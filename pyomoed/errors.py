@@ -59,6 +59,11 @@ def listing(names: Iterable[object], most: int = 8) -> str:
     return (", ".join(items[:most]) + rest) or "none"
 
 
+def quoted(text: str) -> str:
+    """Text for a message, cut short where it is long."""
+    return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
 def suggestion(name: str, known: Iterable[str]) -> str:
     """A sentence with the nearest known name, or else the choices."""
     choices = list(known)

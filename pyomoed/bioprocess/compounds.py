@@ -5,8 +5,7 @@ from __future__ import annotations
 import re
 from collections import defaultdict
 
-from pyomoed.data.cells import quoted
-from pyomoed.errors import ModelError, listing
+from pyomoed.errors import ModelError, listing, quoted
 
 # The electrons that an atom gives up on its way to H2O, CO2, NH3, H2SO4, H3PO4 or its common ion.
 REDOX_LEVELS = {"C": 4, "H": 1, "O": -2, "N": -3, "S": 6, "P": 5}

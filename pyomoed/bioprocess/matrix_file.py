@@ -8,11 +8,11 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
-from pyomoed.bioprocess.arithmetic import FUNCTIONS, NAME
 from pyomoed.bioprocess.petersen import Petersen, Process, as_dict
-from pyomoed.data.cells import Row, Stored, quoted
+from pyomoed.data.cells import Row, Stored
 from pyomoed.data.rows import read_rows
-from pyomoed.errors import DataError, ModelError, listing
+from pyomoed.errors import DataError, ModelError, listing, quoted
+from pyomoed.model.formulas import FUNCTIONS, NAME
 
 MAX_BYTES = 1_000_000
 

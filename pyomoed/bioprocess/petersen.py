@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from pyomoed.bioprocess.arithmetic import NAME, Formula
 from pyomoed.bioprocess.conservation import close
 from pyomoed.errors import ModelError, listing, suggestion
+from pyomoed.model.formulas import NAME, TextFormula
 from pyomoed.presentation import Result, Section, Table
 
 UNKNOWN = "?"
@@ -142,8 +142,8 @@ class Petersen(Result):
         known = dict.fromkeys([*self._states, *self.parameters, *self.terms])
         varying = set(self._states)
 
-        def parsed(source: str | float, place: str, *, constant: bool = False) -> Formula:
-            formula = Formula(source, place)
+        def parsed(source: str | float, place: str, *, constant: bool = False) -> TextFormula:
+            formula = TextFormula(source, place)
             for name in formula.names:
                 if name in self.untracked:
                     raise formula.error(f"uses {name}, which is untracked")
@@ -155,22 +155,22 @@ class Petersen(Result):
             return formula
 
         terms = {name: parsed(source, f"The term {name}") for name, source in self.terms.items()}
-        self._constant_terms: dict[str, Formula] = {}
-        self._variable_terms: dict[str, Formula] = {}
+        self._constant_terms: dict[str, TextFormula] = {}
+        self._variable_terms: dict[str, TextFormula] = {}
         for name in _in_order(terms):
             if varying.intersection(terms[name].names):
                 varying.add(name)
             (self._variable_terms if name in varying else self._constant_terms)[name] = terms[name]
 
-        self._contents: dict[str, dict[str, Formula]] = {}
+        self._contents: dict[str, dict[str, TextFormula]] = {}
         for quantity, held in self.composition.items():
             self._check_components(held, f"the composition of {quantity}")
             self._contents[quantity] = {
                 name: parsed(source, f"The {quantity} content of {name}", constant=True)
                 for name, source in held.items()
             }
-        self._rates: dict[str, Formula] = {}
-        self._coefficients: dict[str, dict[str, Formula | None]] = {}
+        self._rates: dict[str, TextFormula] = {}
+        self._coefficients: dict[str, dict[str, TextFormula | None]] = {}
         for process in self.processes:
             row = as_dict(process.coefficients, f"The coefficients of '{process.name}'")
             self._check_components(row, f"the process '{process.name}'")
@@ -275,7 +275,7 @@ def _parameter(name: str, entry: Any) -> tuple[float, Label]:
     return number(value, f"The parameter {name}"), _label(name, label)
 
 
-def _in_order(terms: Mapping[str, Formula]) -> list[str]:
+def _in_order(terms: Mapping[str, TextFormula]) -> list[str]:
     """Each term after those that it uses."""
     graph = {name: [used for used in formula.names if used in terms] for name, formula in terms.items()}
     try:

@@ -8,11 +8,11 @@ from typing import Any
 
 import pyomo.environ as pyo
 
-from pyomoed.bioprocess.arithmetic import maximum, minimum
 from pyomoed.bioprocess.blocks import add_balance, add_expression, add_parameter, add_state
 from pyomoed.bioprocess.petersen import Label, as_dict, number
 from pyomoed.bioprocess.vessels import Vessel
 from pyomoed.errors import ModelError, suggestion
+from pyomoed.model.formulas import maximum, minimum
 
 # The benchmark's values, in m, d and g.
 SETTLING = {

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from pyomoed.data.stamps import parse_stamp
-from pyomoed.errors import DataError
+from pyomoed.errors import DataError, quoted
 
 MAX_CELLS = 5_000_000
 
@@ -148,11 +148,6 @@ def prevailing(kinds: Iterable[Kind]) -> Kind:
     if numbers + stamps + garbled < words:
         return Kind.WORD
     return Kind.STAMP if stamps >= numbers else Kind.NUMBER
-
-
-def quoted(text: str) -> str:
-    """Text for a message, cut short where it is long."""
-    return repr(text if len(text) <= 60 else text[:57] + "...")
 
 
 def check_cell_count(count: int) -> None:

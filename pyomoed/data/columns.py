@@ -6,10 +6,10 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 
-from pyomoed.data.cells import VALUES, Column, Kind, Row, check_cell_count, prevailing, quoted
+from pyomoed.data.cells import VALUES, Column, Kind, Row, check_cell_count, prevailing
 from pyomoed.data.layout import Layout
 from pyomoed.data.units import split_heading, unbracket
-from pyomoed.errors import DataError, listing, warn
+from pyomoed.errors import DataError, listing, quoted, warn
 
 COMMENT_HEADING = re.compile(r"(?:comment|note|remark|event)s?|kommentar|bemerkung(?:en)?", re.IGNORECASE)
 

@@ -5,8 +5,7 @@ from __future__ import annotations
 import codecs
 import re
 
-from pyomoed.data.cells import quoted
-from pyomoed.errors import DataError, warn
+from pyomoed.errors import DataError, quoted, warn
 
 # UTF-32 comes first because its little-endian mark begins with that of UTF-16.
 _MARKS = (

@@ -5,10 +5,11 @@ from __future__ import annotations
 import csv
 import io
 import re
+from collections.abc import Callable
 from dataclasses import replace
 
-from pyomoed.data.cells import TEXTS, VALUES, Kind, Row, check_cell_count, kind_of, quoted, tidy
-from pyomoed.errors import DataError
+from pyomoed.data.cells import TEXTS, VALUES, Kind, Row, check_cell_count, kind_of, tidy
+from pyomoed.errors import DataError, quoted
 
 SPACES = " "
 # The later ones also occur inside cells: commas in numbers, spaces in names.
@@ -20,8 +21,8 @@ _WIDELY_SPACED = re.compile(r"\S+(?: \S+)*")
 _RULE = re.compile(r"[-=_+|:*\s]*[-=_*]{3}[-=_+|:*\s]*")
 
 
-def split_text(text: str, separator: str | None) -> tuple[list[Row], str]:
-    """The rows that are not blank, and the separator that was used."""
+def split_text(text: str, separator: str | None, clean: Callable[[str], str] = tidy) -> tuple[list[Row], str]:
+    """The rows that are not blank, with `clean` applied to each cell, and the separator that was used."""
     lines = text.split("\n")
     check_cell_count(len(lines))
     if declared := re.fullmatch(r'"?sep=(.)"?[,;\t]*', lines[0], re.IGNORECASE):
@@ -32,7 +33,7 @@ def split_text(text: str, separator: str | None) -> tuple[list[Row], str]:
         rows = [Row(number, _split(line, SPACES), line) for number, line in enumerate(lines, 1)]
     else:
         check_cell_count(text.count(separator))
-        rows = _records("\n".join(lines), separator)
+        rows = _records("\n".join(lines), separator, clean)
     return [row for row in rows if row.width and not _is_rule(row)], separator
 
 
@@ -47,14 +48,14 @@ def _split(line: str, separator: str) -> list[str]:
     return [tidy(cell) for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])]
 
 
-def _records(text: str, separator: str) -> list[Row]:
+def _records(text: str, separator: str, clean: Callable[[str], str]) -> list[Row]:
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
     rows, line = [], 1
     try:
         for cells in reader:
             if reader.line_num > line and any(_swallows_rows(cell, separator) for cell in cells):
                 raise csv.Error("a quotation mark opens there and takes the next rows into one cell")
-            rows.append(Row(line, [tidy(cell) for cell in cells]))
+            rows.append(Row(line, [clean(cell) for cell in cells]))
             line = reader.line_num + 1
     except csv.Error as error:
         raise DataError(f"line {line} cannot be split into cells: {error}. Check its quotes.") from None

@@ -14,7 +14,7 @@ import pandas as pd
 from pyomoed.design.evaluation.objectives import GoalObjective
 from pyomoed.design.evaluation.scoring import Population
 from pyomoed.design.formulation.space import DesignPoint
-from pyomoed.design.methods.catalogue import METHODS, chosen_method
+from pyomoed.design.methods.catalogue import METHODS, chosen_method, suitable_methods
 from pyomoed.design.methods.genetic import BlackBox
 from pyomoed.design.problem import DesignProblem
 from pyomoed.design.robust.assessment import named_experiments
@@ -70,15 +70,12 @@ def compare_methods(
     those of `DesignProblem`.
     """
     built = DesignProblem(model, experiments, parameters, **arguments)
-    space, problem = built._problem.space, built._problem
+    problem = built._problem
     if problem.objective is not None:
         raise ExperimentError(
             "compare_methods needs a criterion with an efficiency, which a user's own function lacks."
         )
-    discrete = (
-        ["exchange", "ga"] if not space.variables else ["ga"] if space.stepped.all() else ["hybrid", "ga"]
-    )
-    usual = ["reduced", "simultaneous", "ga", "nelder-mead", "powell"] if space.is_continuous else discrete
+    usual = (name for name in suitable_methods(problem) if METHODS[name].compared)
     names = [chosen_method(problem, name) for name in (usual if methods is None else as_list(methods))]
     if strangers := set(options or {}) - set(METHODS):
         raise ExperimentError(f"options is by method. {suggestion(strangers.pop(), METHODS)}")

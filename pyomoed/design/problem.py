@@ -14,7 +14,7 @@ from pyomoed.design.formulation.compiled_problem import CompiledProblem
 from pyomoed.design.formulation.goal import InformationGoal
 from pyomoed.design.formulation.relations import checked_constraints
 from pyomoed.design.formulation.space import DesignPoint, DesignSpace
-from pyomoed.design.methods.catalogue import chosen_method, run_method
+from pyomoed.design.methods.catalogue import METHODS, chosen_method, run_method
 from pyomoed.design.methods.genetic import Genetic
 from pyomoed.design.methods.nlp import DesignNlp
 from pyomoed.design.methods.options import Options, checked_options
@@ -125,23 +125,17 @@ class DesignProblem:
         )
         problem, robust = self._problem, self._robust
         with options.deadline.watching():
-            if isinstance(robust, SensitivityIndex):
-                if method not in ("auto", "ga"):
-                    raise ExperimentError("The sensitivity index is minimised by the GA alone.")
-                method, (problem, outcome) = (
-                    "ga",
-                    solve_index(self._scenario_set(robust, options.seed), options),
-                )
-            elif robust is not None:
-                method = chosen_method(problem, method)
+            method = chosen_method(problem, method, index=isinstance(robust, SensitivityIndex))
+            if robust is None:
+                outcome = run_method(problem, method, options)
+            elif isinstance(robust, SensitivityIndex):
+                problem, outcome = solve_index(self._scenario_set(robust, options.seed), options)
+            else:
                 problem, outcome = solve_robust(
                     self._scenario_set(robust, options.seed), robust, method, options
                 )
-            else:
-                method = chosen_method(problem, method)
-                outcome = run_method(problem, method, options)
             outcome.notes += self._notes
-            if starts is not None and method in ("ga", "nested"):
+            if starts is not None and not METHODS[method].takes_starts:
                 outcome.notes.append(
                     "The GA takes no starts. For a longer search, give genetic=Genetic(...)."
                 )

@@ -9,7 +9,7 @@ import tempfile
 import threading
 import uuid
 from collections import OrderedDict, deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
 from functools import cached_property, partial
 from itertools import islice
@@ -20,6 +20,7 @@ import casadi as ca
 import cloudpickle
 
 from pyomoed.errors import ExperimentError, SolverError, whole
+from pyomoed.solvers.control import progress_bar
 
 # CasADi cannot build functions in two threads at once, and compiled functions own their work space.
 _ONE_AT_A_TIME = threading.RLock()
@@ -127,6 +128,29 @@ def workers(problem: Any, executor: Any) -> Iterator[Workers]:
                 f"executor must be a number of processes, an Executor or a Dask client, not {executor!r}."
             )
         yield Workers(problem, executor, cleanup)
+
+
+def run_all(
+    task: Callable[[Any, Any], Any],
+    problem: Any,
+    items: Sequence[Any],
+    executor: Any,
+    progress: bool | None,
+    unit: str,
+    *,
+    batches: bool = False,
+) -> list[Any]:
+    """`task(problem, item)` for every item, under a progress bar that counts in `unit`.
+
+    With `batches`, each item and each result is a sequence, and the results are joined into one list.
+    """
+    found: list[Any] = []
+    total = sum(map(len, items)) if batches else len(items)
+    with workers(problem, executor) as pool, progress_bar(progress, total, unit) as bar:
+        for result in pool.map(task, items):
+            found.extend(result if batches else [result])
+            bar.update(len(result) if batches else 1)
+    return found
 
 
 def _ignore_interrupts() -> None:

@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from pyomoed.campaign.errors import CampaignError
-from pyomoed.campaign.journal.data_file import parse_data
+from pyomoed.data.long_table import read_long_table
 from pyomoed.errors import DataError
 from pyomoed.presentation import write_table
 from pyomoed.storage.documents import load, save
@@ -90,7 +90,7 @@ class Journal:
         """Exactly what `write_data` wrote, even after an editor or a spreadsheet has saved it in its own way."""
         path = self.path(name, number)
         try:
-            return parse_data(path.read_bytes())
+            return read_long_table(path.read_bytes())
         except OSError as error:
             raise DataError(f"Cannot read the journal's {path}: {error.strerror or error}.") from None
         except DataError as error:

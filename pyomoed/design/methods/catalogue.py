@@ -1,9 +1,13 @@
-"""The methods by name, and the choice among them."""
+"""The table of design methods: what each one can handle, and which one "auto" takes.
+
+A new method is one function `(CompiledProblem, Options) -> MethodResult`, and one row of `METHODS`.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
+from typing import Any, NamedTuple
 
 from pyomoed.design.evaluation.limits import bounds_of
 from pyomoed.design.evaluation.verification import LIMIT_TOLERANCE
@@ -15,23 +19,28 @@ from pyomoed.design.methods.hybrid import solve_hybrid
 from pyomoed.design.methods.options import MethodResult, Options
 from pyomoed.design.methods.reduced import solve_reduced
 from pyomoed.design.methods.simultaneous import solve_simultaneous
-from pyomoed.errors import ExperimentError, SolverError, suggestion
+from pyomoed.errors import ExperimentError, SolverError, listing, suggestion
 from pyomoed.experiment.binding import cost_of
 from pyomoed.experiment.measurements import Every
 from pyomoed.experiment.variables import Blank
 from pyomoed.simulation.layout import ExperimentLayout
 
-METHODS: dict[str, Callable[[CompiledProblem, Options], MethodResult]] = {
-    "reduced": solve_reduced,
-    "simultaneous": solve_simultaneous,
-    "exchange": solve_exchange,
-    "ga": solve_ga,
-    "nested": solve_nested,
-    "hybrid": solve_hybrid,
-    "nelder-mead": partial(solve_direct, "Nelder-Mead"),
-    "powell": partial(solve_direct, "Powell"),
-}
-_BLACK_BOX = ("ga", "nelder-mead", "powell")
+
+class Need(NamedTuple):
+    """What a method needs of a problem. `refusal` is the message if it is not met, with fields for `str.format`."""
+
+    is_met: Callable[[CompiledProblem], Any]
+    refusal: str
+
+
+class Method(NamedTuple):
+    solve: Callable[[CompiledProblem, Options], MethodResult]
+    needs: tuple[Need, ...] = ()
+    # Whether a problem that the method can handle is also one that it is good at.
+    suits: Callable[[CompiledProblem], Any] = lambda problem: True
+    compared: bool = True  # by `compare_methods`, unasked
+    takes_starts: bool = True
+    takes_index: bool = False  # whether it can minimise a `SensitivityIndex`
 
 
 def _cost_varies(problem: CompiledProblem) -> bool:
@@ -45,30 +54,78 @@ def _cost_varies(problem: CompiledProblem) -> bool:
     )
 
 
-def chosen_method(problem: CompiledProblem, method: str) -> str:
-    space = problem.space
-    smooth = problem.objective is None and problem.goal.has_gradient
-    if method == "auto":
-        if not smooth:
-            return "ga"
-        if not space.variables:
-            return "exchange"
-        if space.stepped.all():
-            return "nested" if (space.grids or space.switches) and problem.manipulated.all() else "ga"
-        if not space.is_continuous or _cost_varies(problem):
-            return "hybrid"
-        return "reduced"  # faster than "simultaneous" at every size measured: see docs/performance.md
-    if method not in METHODS:
-        raise ExperimentError(f"There is no method {method!r}. {suggestion(str(method), ['auto', *METHODS])}")
-    if not smooth and method not in _BLACK_BOX:
-        raise ExperimentError(
-            f"This criterion has no derivatives, so it needs one of the methods {', '.join(_BLACK_BOX)}."
-        )
-    if method in ("reduced", "simultaneous") and (not space.is_continuous or _cost_varies(problem)):
-        raise ExperimentError(
-            f"method='{method}' cannot choose among grids, steps, sensors or numbers of samples. Use 'auto'."
-        )
-    return method
+def _is_continuous(problem: CompiledProblem) -> bool:
+    return problem.space.is_continuous and not _cost_varies(problem)
+
+
+_GRADIENT = Need(
+    lambda problem: problem.objective is None and problem.goal.has_gradient,
+    "This criterion has no derivatives, so it needs one of the methods {black_box}.",
+)
+_NLP = Need(
+    _is_continuous,
+    "method='{name}' cannot choose among grids, steps, sensors or numbers of samples. Use 'auto'.",
+)
+_ONLY_SAMPLES = Need(
+    lambda problem: not problem.space.variables,
+    "method='{name}' chooses among grid times and sensors, but {variables} is free too. "
+    "Give Samples a grid with among=, or use method='hybrid'.",
+)
+_SOME_CONTINUOUS = Need(
+    lambda problem: not problem.space.stepped.all(),
+    "method='{name}' polishes continuous variables, and there are none. Use 'ga' or 'exchange'.",
+)
+_VARIABLES_AND_SAMPLES = Need(
+    lambda problem: problem.space.variables and (problem.space.grids or problem.space.switches),
+    "method='{name}' needs free manipulations, and samples on a grid or a choice of sensors.",
+)
+_ALL_CONTINUOUS = Need(
+    lambda problem: problem.space.is_continuous, "{title} needs continuous variables. Use method='ga'."
+)
+
+# "auto" takes the first row that suits. "reduced" beat "simultaneous" at every size in docs/performance.md.
+METHODS = {
+    "reduced": Method(solve_reduced, (_GRADIENT, _NLP)),
+    "simultaneous": Method(solve_simultaneous, (_GRADIENT, _NLP)),
+    "exchange": Method(solve_exchange, (_GRADIENT, _ONLY_SAMPLES)),
+    "hybrid": Method(
+        solve_hybrid, (_GRADIENT, _SOME_CONTINUOUS), lambda problem: not _is_continuous(problem)
+    ),
+    "nested": Method(
+        solve_nested,
+        (_GRADIENT, _VARIABLES_AND_SAMPLES),
+        lambda problem: problem.manipulated.all(),
+        compared=False,
+        takes_starts=False,
+    ),
+    "ga": Method(solve_ga, takes_starts=False, takes_index=True),
+    "nelder-mead": Method(partial(solve_direct, "Nelder-Mead"), (_ALL_CONTINUOUS,)),
+    "powell": Method(partial(solve_direct, "Powell"), (_ALL_CONTINUOUS,)),
+}
+
+
+def suitable_methods(problem: CompiledProblem) -> Iterator[str]:
+    """The methods that can handle a problem and are good at it, the best first."""
+    for name, method in METHODS.items():
+        if all(need.is_met(problem) for need in method.needs) and method.suits(problem):
+            yield name
+
+
+def chosen_method(problem: CompiledProblem, name: str, *, index: bool = False) -> str:
+    """The method that `name` stands for, if it can handle the problem, or with `index` its sensitivity index."""
+    allowed = [key for key, method in METHODS.items() if method.takes_index or not index]
+    if name == "auto":
+        return allowed[0] if index else next(suitable_methods(problem))
+    if index and name not in allowed:
+        raise ExperimentError("The sensitivity index is minimised by the GA alone.")
+    if name not in METHODS:
+        raise ExperimentError(f"There is no method {name!r}. {suggestion(str(name), ['auto', *METHODS])}")
+    for need in METHODS[name].needs:
+        if not need.is_met(problem):
+            black_box = listing(key for key, method in METHODS.items() if _GRADIENT not in method.needs)
+            words = {"black_box": black_box, "variables": listing(problem.space.names)}
+            raise ExperimentError(need.refusal.format(name=name, title=name.title(), **words))
+    return name
 
 
 def _check_first_moment(layout: ExperimentLayout) -> None:
@@ -95,4 +152,4 @@ def run_method(problem: CompiledProblem, method: str, options: Options) -> Metho
             )
     for layout in problem.layouts:
         _check_first_moment(layout)
-    return METHODS[method](problem, options)
+    return METHODS[method].solve(problem, options)

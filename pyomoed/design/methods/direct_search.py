@@ -11,7 +11,6 @@ from pyomoed.design.evaluation.scoring import Population
 from pyomoed.design.formulation.compiled_problem import CompiledProblem
 from pyomoed.design.methods.genetic import BlackBox, Fitness, best_verified, check_feasible
 from pyomoed.design.methods.options import MethodResult, Options
-from pyomoed.errors import ExperimentError
 from pyomoed.solvers.control import Stopped
 
 
@@ -20,8 +19,6 @@ def solve_direct(method: str, problem: CompiledProblem, options: Options) -> Met
     from scipy.optimize import minimize
 
     space, deadline = problem.space, options.deadline
-    if not space.is_continuous:
-        raise ExperimentError(f"{method} needs continuous variables. Use method='ga'.")
     black_box = BlackBox(problem, [problem.objective or GoalObjective(problem.goal)])
     best: list[Fitness] = []
     history: list[tuple[float, float]] = []

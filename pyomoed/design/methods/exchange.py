@@ -16,7 +16,7 @@ from pyomoed.design.formulation.space import DesignPoint
 from pyomoed.design.methods.candidates import Candidates
 from pyomoed.design.methods.options import MethodResult, Options
 from pyomoed.design.methods.relaxation import Relaxed, relax
-from pyomoed.errors import ExperimentError, SolverError, listing
+from pyomoed.errors import SolverError
 from pyomoed.solvers.control import Deadline
 
 _GAIN = 1e-10
@@ -295,17 +295,11 @@ def with_bound(problem: CompiledProblem, outcome: MethodResult, relaxed: Relaxed
 
 
 def solve_exchange(problem: CompiledProblem, options: Options) -> MethodResult:
-    space = problem.space
-    if space.variables:
-        raise ExperimentError(
-            f"method='exchange' chooses among grid times and sensors, but {listing(space.names)} is free too. "
-            "Give Samples a grid with among=, or use method='hybrid'."
-        )
     for refinements, tolerance in enumerate((1e-5, 1e-8)):  # noqa: B007
         point, found, relaxed, evaluations = best_plan(
             Scorer(problem, problem.accuracy(tolerance)), np.zeros(0), options
         )
-        verified = verify(problem.goal, space.fill(point), executor=options.executor)
+        verified = verify(problem.goal, problem.space.fill(point), executor=options.executor)
         error = abs(found.loss - float(problem.goal.guide(verified.totals)))
         if error <= AGREEMENT or not np.isfinite(verified.loss):
             break

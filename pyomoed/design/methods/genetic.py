@@ -354,11 +354,6 @@ def solve_ga(problem: CompiledProblem, options: Options) -> MethodResult:
 
 def solve_nested(problem: CompiledProblem, options: Options) -> MethodResult:
     """The GA proposes manipulations, and point exchange finds the best samples for each."""
-    space = problem.space
-    if not (space.variables and (space.grids or space.switches)):
-        raise ExperimentError(
-            "method='nested' needs free manipulations, and samples on a grid or a choice of sensors."
-        )
     return resampled(problem, options, searched(problem, options, nested=True, effort=0.5)[1])
 
 

@@ -17,7 +17,7 @@ from pyomoed.design.methods import reduced
 from pyomoed.design.methods.genetic import BlackBox, resampled, searched
 from pyomoed.design.methods.local_search import GENTLE_BARRIER, Candidate, LocalSearch
 from pyomoed.design.methods.options import MethodResult, Options
-from pyomoed.errors import ExperimentError, SimulationError, SolverError
+from pyomoed.errors import SimulationError, SolverError
 from pyomoed.solvers.control import Deadline, progress_bar
 from pyomoed.solvers.executors import workers
 
@@ -110,10 +110,6 @@ def _polish(black_box: BlackBox, options: Options, outcome: MethodResult, point:
 def solve_hybrid(problem: CompiledProblem, options: Options) -> MethodResult:
     space, deadline = problem.space, options.deadline
     sampling = bool(space.grids or space.switches)
-    if space.stepped.all():
-        raise ExperimentError(
-            "method='hybrid' polishes continuous variables, and there are none. Use 'ga' or 'exchange'."
-        )
     # The GA matters most for what IPOPT cannot move.
     black_box, outcome = searched(
         problem, options, nested=sampling, effort=0.08 if sampling and not space.stepped.any() else 0.3

@@ -14,8 +14,8 @@ import casadi as ca
 import numpy as np
 
 from pyomoed.errors import SimulationError
-from pyomoed.identifiability.tape import Tape
 from pyomoed.model.symbols import column
+from pyomoed.model.tape import Tape
 from pyomoed.simulation.integration.integration import Integration
 from pyomoed.solvers.control import Deadline
 

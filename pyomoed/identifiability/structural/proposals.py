@@ -2,32 +2,30 @@
 
 from __future__ import annotations
 
-import ast
-import operator
 import re
-from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import casadi as ca
 import pyomo.environ as pyo
 from pyomo.common.numeric_types import native_types
 
-from pyomoed.errors import ExperimentError, listing, suggestion
+from pyomoed.errors import ExperimentError, listing, quoted, suggestion
 from pyomoed.identifiability.structural.question import Question
+from pyomoed.model.formulas import MAX_LENGTH, TextFormula
 from pyomoed.model.model import as_list
 from pyomoed.model.reading.expressions import FUNCTIONS, Algebra, Unreadable, play, record
 from pyomoed.model.symbols import symbol_names
 
-_OPERATORS: dict[type, Callable[..., Any]] = {
-    ast.Add: operator.add,
-    ast.Sub: operator.sub,
-    ast.Mult: operator.mul,
-    ast.Div: operator.truediv,
-    ast.Pow: operator.pow,
-    ast.USub: operator.neg,
-    ast.UAdd: lambda value: value,
-}
-_LONGEST = 2000
+# What looks like the name of a component or of an initial value, so that a wrong one can be named whole.
+_COMPONENT = re.compile(r"[^\W\d]\w*(?:\[[^][]*\]|\.[^\W\d]\w*)*(?:\(0\))?")
+
+
+class _Combination(TextFormula):
+    functions: ClassVar = {name: (1, getattr(ca, name)) for name in [*FUNCTIONS, "sqrt"]}
+    max_depth: ClassVar = 400  # a sum may run over many parameters
+
+    def error(self, problem: str) -> ExperimentError:
+        return ExperimentError(f"Cannot read the combination {quoted(self.text)}: it {problem}.")
 
 
 def proposed_combinations(question: Question, combinations: Any) -> dict[str, ca.SX]:
@@ -66,42 +64,14 @@ def _from_pyomo(question: Question, expression: Any) -> ca.SX:
 
 
 def _from_text(question: Question, text: str) -> ca.SX:
-    """Python's parser gives the tree, with placeholders for names such as `tank[1].k`. Nothing is executed."""
-    names = sorted(question.symbols, key=len, reverse=True)
-    pattern = re.compile(rf"(?<![\w.])(?:{'|'.join(map(re.escape, names))})(?![\w.\[(])")
-    symbols: dict[str, ca.SX] = {}
-
-    def placeholder(match: re.Match[str]) -> str:
-        key = f"_parameter_{len(symbols)}_"
-        symbols[key] = question.symbols[match[0]]
-        return key
-
-    def build(node: ast.expr) -> ca.SX:
-        match node:
-            case ast.Constant(value=int() | float() as number):
-                return ca.SX(float(number))
-            case ast.Name(id=name) if name in symbols:
-                return symbols[name]
-            case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
-                return _OPERATORS[type(op)](build(left), build(right))
-            case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
-                return _OPERATORS[type(op)](build(operand))
-            case ast.Call(ast.Name(id=name), [argument], []) if name in [*FUNCTIONS, "sqrt"]:
-                return getattr(ca, name)(build(argument))
-            case ast.Name() | ast.Attribute() | ast.Subscript() | ast.Call(args=[ast.Constant(value=0)]):
-                name = ast.unparse(node)
-                raise ExperimentError(
-                    f"The combination '{text}' uses {name}, which is not a parameter. {suggestion(name, names)}"
-                )
-        raise SyntaxError
-
-    try:
-        if len(text) > _LONGEST:
-            raise SyntaxError
-        source = pattern.sub(placeholder, text).replace("^", "**").replace("\u00b7", "*")
-        return build(ast.parse(source.strip(), mode="eval").body)
-    except (SyntaxError, ValueError, OverflowError, RecursionError, MemoryError):
-        raise ExperimentError(
-            f"Cannot read the combination '{text[:200]}'. Use parameters, numbers, + - * / ^, brackets, "
-            "and functions such as exp, log and sqrt."
-        ) from None
+    written = {
+        name
+        for name in _COMPONENT.findall(text[:MAX_LENGTH])
+        if name.removesuffix("(0)") not in _Combination.functions
+    }
+    formula = _Combination(text, "The combination", {*question.symbols, *written})
+    for name in formula.names:
+        if name not in question.symbols:
+            advice = suggestion(name, question.symbols)
+            raise ExperimentError(f"The combination '{text}' uses {name}, which is not a parameter. {advice}")
+    return ca.SX(formula(question.symbols))

@@ -19,10 +19,10 @@ from pyomoed.errors import SimulationError
 from pyomoed.identifiability.structural.echelon import EXTRA_DIGITS, Echelon
 from pyomoed.identifiability.structural.question import Question
 from pyomoed.identifiability.structural.series import Expansion, Series, exact, identity, precision
-from pyomoed.identifiability.tape import Tape
 from pyomoed.model.dae import Dae
 from pyomoed.model.initial import initial_system
 from pyomoed.model.symbols import column, symbol_names
+from pyomoed.model.tape import Tape
 from pyomoed.simulation.implicit_function import ImplicitFunction
 from pyomoed.simulation.root_finding import RootFinder
 from pyomoed.solvers.control import Deadline

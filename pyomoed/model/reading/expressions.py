@@ -1,19 +1,23 @@
-"""Pyomo expressions to CasADi, by way of a flat tape.
+"""Pyomo expressions as tapes, and the arithmetic that evaluates those on CasADi symbols.
 
-Expressions of one shape give equal `steps`, so a large model needs only a few CasADi functions.
+An operation is a pair: its kind, and a detail such as a function's name. Expressions of one shape give equal steps,
+so a large model needs only a few CasADi functions.
 """
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import casadi as ca
 from pyomo.common.numeric_types import native_types
 from pyomo.core.expr import numeric_expr, relational_expr
 
-Steps = tuple[tuple, ...]
+from pyomoed.model.tape import LEAF, Step, evaluate
+
+Steps = tuple[Step, ...]
 
 
 class Unreadable(Exception):
@@ -39,6 +43,16 @@ _KINDS = [
     (relational_expr.EqualityExpression, "equal"),
     (relational_expr.NotEqualExpression, "unequal"),
 ]
+_PLAIN: dict[str, Callable[..., ca.SX]] = {
+    "sum": lambda *terms: ca.sum1(ca.vertcat(ca.SX(0), *terms)),
+    "product": operator.mul,
+    "quotient": operator.truediv,
+    "negation": operator.neg,
+    "max": lambda *terms: ca.mmax(ca.vertcat(*terms)),
+    "min": lambda *terms: ca.mmin(ca.vertcat(*terms)),
+    "equal": ca.eq,
+    "unequal": ca.ne,
+}
 
 
 @cache
@@ -51,12 +65,12 @@ def record(expression: Any, opaque: Callable[[Any], bool] | None = None) -> tupl
 
     A named Expression is opened unless `opaque` says to keep it as a leaf.
     """
-    steps: list[tuple] = []
+    steps: list[Step] = []
     leaves: list[Any] = []
     seen: dict[int, int] = {}
 
     def visit(node: Any) -> int:
-        step: tuple = ("leaf",)
+        step = LEAF
         if node.__class__ in native_types:
             leaves.append(node)
             steps.append(step)
@@ -76,14 +90,14 @@ def record(expression: Any, opaque: Callable[[Any], bool] | None = None) -> tupl
                 f"it calls the external function {node.getname()}, which has no exact derivatives"
             )
         elif kind == "power" and node.args[1].__class__ in native_types:
-            step = ("fixed power", float(node.args[1]), visit(node.args[0]))
+            step = (("fixed power", float(node.args[1])), (visit(node.args[0]),))
         else:
             detail = None
             if kind == "function":
                 detail = node.getname()
             elif kind in ("less", "between"):
                 detail = node.strict
-            step = (kind, detail, *[visit(argument) for argument in node.args])
+            step = ((kind, detail), tuple([visit(argument) for argument in node.args]))
         steps.append(step)
         seen[id(node)] = len(steps) - 1
         return len(steps) - 1
@@ -96,7 +110,7 @@ def record(expression: Any, opaque: Callable[[Any], bool] | None = None) -> tupl
 
 
 class Algebra:
-    """The operations that are not smooth everywhere, exactly as Pyomo evaluates them."""
+    """Pyomo's operations on CasADi symbols. The named methods are those that are not smooth everywhere."""
 
     def positive(self, gap: ca.SX, strict: bool) -> ca.SX:
         return gap > 0 if strict else gap >= 0
@@ -110,55 +124,28 @@ class Algebra:
     def rounded(self, name: str, argument: ca.SX) -> ca.SX:
         return getattr(ca, name)(argument)
 
+    def __getitem__(self, operation: tuple[str, Any]) -> Callable[..., ca.SX]:
+        kind, detail = operation
+        match operation:
+            case _ if kind in _PLAIN:
+                return _PLAIN[kind]
+            case "power", _:
+                return self.power
+            case ("fixed power", _) | ("function", "sqrt"):
+                return lambda base: self.power(base, ca.SX(0.5 if detail == "sqrt" else detail))
+            case "function", "floor" | "ceil":
+                return partial(self.rounded, detail)
+            case "function", _ if detail in (*FUNCTIONS, "abs"):
+                return ca.fabs if detail == "abs" else getattr(ca, detail)
+            case "if", _:
+                return self.select
+            case "less", _:
+                return lambda left, right: self.positive(right - left, detail)
+            case "between", _:
+                return lambda a, b, c: self.positive(b - a, detail[0]) * self.positive(c - b, detail[1])
+        raise Unreadable(f"it uses the function {detail}")
+
 
 def play(steps: Steps, leaves: Sequence[ca.SX], algebra: Algebra) -> ca.SX:
-    """Run a tape on CasADi symbols."""
-    remaining = iter(leaves)
-    results: list[ca.SX] = []
-    for kind, *rest in steps:
-        if kind == "leaf":
-            results.append(next(remaining))
-        else:
-            results.append(_apply(kind, rest[0], [results[i] for i in rest[1:]], algebra))
-    return results[-1]
-
-
-def _apply(kind: str, detail: Any, args: list[ca.SX], algebra: Algebra) -> ca.SX:
-    match kind, detail:
-        case "sum", _:
-            return ca.sum1(ca.vertcat(ca.SX(0), *args))
-        case "product", _:
-            return args[0] * args[1]
-        case "quotient", _:
-            return args[0] / args[1]
-        case "negation", _:
-            return -args[0]
-        case "power", _:
-            return algebra.power(*args)
-        case "fixed power", _:
-            return algebra.power(args[0], ca.SX(detail))
-        case "function", "sqrt":
-            return algebra.power(args[0], ca.SX(0.5))
-        case "function", "abs":
-            return ca.fabs(args[0])
-        case "function", "floor" | "ceil":
-            return algebra.rounded(detail, args[0])
-        case "function", _ if detail in FUNCTIONS:
-            return getattr(ca, detail)(args[0])
-        case "max", _:
-            return ca.mmax(ca.vertcat(*args))
-        case "min", _:
-            return ca.mmin(ca.vertcat(*args))
-        case "if", _:
-            return algebra.select(*args)
-        case "less", _:
-            return algebra.positive(args[1] - args[0], detail)
-        case "between", _:
-            return algebra.positive(args[1] - args[0], detail[0]) * algebra.positive(
-                args[2] - args[1], detail[1]
-            )
-        case "equal", _:
-            return ca.eq(*args)
-        case "unequal", _:
-            return ca.ne(*args)
-    raise Unreadable(f"it uses the function {detail}")
+    """The expression that `record` took the steps from, with CasADi symbols for its leaves."""
+    return evaluate(steps, algebra, leaves)[-1]

@@ -5,6 +5,8 @@ from __future__ import annotations
 import operator
 from collections import Counter
 from collections.abc import Callable
+from functools import partial
+from itertools import chain
 from typing import Any
 
 import casadi as ca
@@ -13,6 +15,7 @@ import pyomo.environ as pyo
 
 from pyomoed.errors import ModelError
 from pyomoed.model.reading.expressions import FUNCTIONS
+from pyomoed.model.tape import Tape
 
 # Pyomo's writers walk a shared subexpression once for each use. One that would unfold to more nodes gets a name.
 _LARGEST_UNNAMED = 80
@@ -36,7 +39,7 @@ def _where(truth: Any, value: Any) -> Any:
     return pyo.Expr_if(truth == 0, 0, value)
 
 
-_OPERATIONS: dict[int, Callable] = {
+_OPERATIONS: dict[Any, Callable] = {
     ca.OP_ADD: operator.add,
     ca.OP_SUB: operator.sub,
     ca.OP_MUL: _product,
@@ -71,54 +74,32 @@ class Emitter:
     """Calls an SX function on numbers and Pyomo components. Matrices go in and come out as transposed arrays."""
 
     def __init__(self, inputs: list[ca.SX], outputs: list[ca.SX]) -> None:
-        self.function = function = ca.Function(
-            "emitted", inputs, [ca.densify(o) for o in outputs], {"cse": True, "live_variables": False}
-        )
-        self._shapes = [output.shape[::-1] for output in outputs]
-        self._constants: list[Any] = [None] * function.sz_w()
-        self._reads, self._writes, steps = [], [], []
-        for k in range(function.n_instructions()):
-            code, given, made = (
-                function.instruction_id(k),
-                function.instruction_input(k),
-                function.instruction_output(k),
-            )
-            if code == ca.OP_CONST:
-                self._constants[made[0]] = function.instruction_constant(k)
-            elif code == ca.OP_INPUT:
-                self._reads.append((made[0], *given))
-            elif code == ca.OP_OUTPUT:
-                self._writes.append((given[0], *made))
-            elif code in _OPERATIONS:
-                steps.append((_OPERATIONS[code], made[0], given))
-            else:
-                raise ModelError(f"CasADi's operation {code} has no form in Pyomo. Use method='reduced'.")
-        uses = Counter(i for _, _, given in steps for i in given) + Counter(i for i, _, _ in self._writes)
-        sizes: Counter = Counter()
-        self._steps = []
-        for operation, made_at, given in steps:
-            size = 1 + sum(sizes[i] for i in given)
-            named = uses[made_at] > 1 and size > _LARGEST_UNNAMED
-            sizes[made_at] = 1 if named else size
-            self._steps.append((operation, made_at, given, named))
+        self._tape = tape = Tape(inputs, outputs)
+        self.function, self._shapes = tape.function, [output.shape[::-1] for output in outputs]
+        for code in tape.operations - _OPERATIONS.keys():
+            raise ModelError(f"CasADi's operation {code} has no form in Pyomo. Use method='reduced'.")
+        uses = Counter(chain(*(operands or () for _, operands in tape.steps), *tape.results))
+        sizes = [0] * len(tape.steps)
+        for k, (code, operands) in enumerate(tape.steps):
+            sizes[k] = 1 + sum(sizes[i] for i in operands) if operands else 0
+            if uses[k] > 1 and sizes[k] > _LARGEST_UNNAMED:
+                tape.steps[k], sizes[k] = (("named", code), operands), 1
 
     def __call__(self, block: Any, *arguments: Any) -> list[np.ndarray]:
         """Large shared parts go into `block.shared`."""
-        flat = [np.asarray(argument, dtype=object).ravel() for argument in arguments]
-        work = list(self._constants)
-        for target, argument, position in self._reads:
-            value = flat[argument][position]
-            work[target] = float(value) if isinstance(value, np.floating) else value
-        for operation, target, given, named in self._steps:
-            value = (
-                operation(work[given[0]]) if len(given) == 1 else operation(work[given[0]], work[given[1]])
-            )
-            if named and value.__class__ not in (float, int):
-                if block.component("shared") is None:
-                    block.shared = pyo.Expression(pyo.NonNegativeIntegers)
-                value = block.shared.add(len(block.shared), value)
-            work[target] = value
-        results = [np.empty(shape, dtype=object) for shape in self._shapes]
-        for source, result, position in self._writes:
-            results[result].flat[position] = work[source]
-        return results
+        flat = [
+            [float(x) if isinstance(x, np.floating) else x for x in np.asarray(argument, dtype=object).flat]
+            for argument in arguments
+        ]
+        named = {("named", code): partial(_named, block, code) for code in self._tape.operations}
+        found = self._tape.run(_OPERATIONS | named, float, *flat)
+        return [np.fromiter(part, object).reshape(shape) for part, shape in zip(found, self._shapes)]
+
+
+def _named(block: Any, code: Any, *operands: Any) -> Any:
+    value = _OPERATIONS[code](*operands)
+    if value.__class__ in (float, int):
+        return value
+    if block.component("shared") is None:
+        block.shared = pyo.Expression(pyo.NonNegativeIntegers)
+    return block.shared.add(len(block.shared), value)

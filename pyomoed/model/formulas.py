@@ -1,4 +1,7 @@
-"""Arithmetic written as text. Python's parser gives the tree, and nothing of it is ever executed."""
+"""Formulas that users write as text, such as the rates of a Petersen matrix.
+
+Python's parser gives the tree, which is recorded as a tape. Nothing of the text is ever executed.
+"""
 
 from __future__ import annotations
 
@@ -7,19 +10,18 @@ import math
 import numbers
 import operator
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from itertools import accumulate
-from typing import Any
+from typing import Any, ClassVar
 
 import pyomo.environ as pyo
 from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 
-from pyomoed.data.cells import quoted
-from pyomoed.errors import ModelError, suggestion
+from pyomoed.errors import ModelError, PyomoedError, quoted, suggestion
+from pyomoed.model.tape import LEAF, Step, evaluate
 
 MAX_LENGTH = 2000
 MAX_BRACKETS = 30
-MAX_DEPTH = 100
 
 
 def minimum(first: Any, second: Any) -> Any:
@@ -53,7 +55,7 @@ FUNCTIONS: dict[str, tuple[int, Callable[..., Any]]] = {
     "monod": (2, lambda level, constant: level / (constant + level)),
     "inhibition": (2, lambda level, constant: constant / (constant + level)),
 }
-_OPERATORS: dict[type, Callable[..., Any]] = {
+_OPERATORS: dict[Any, Callable[..., Any]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
     ast.Mult: operator.mul,
@@ -66,31 +68,39 @@ _TYPESET = str.maketrans(
     {"\u2212": "-", "\u2013": "-", "\u00d7": "*", "\u00b7": "*", "\u22c5": "*", "^": "**"}
 )
 NAME = re.compile(r"[^\W\d]\w*")
-_WORD = re.compile(rf"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|{NAME.pattern}")
+# An exponent may have a typeset minus sign.
+_WORD = rf"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+\u2212\u2013]?[0-9]+)?)|{NAME.pattern}"
 _STRAY = re.compile(r"[^\w .,+\-*/()]")
 
 
-class Formula:
-    """A number, or text with numbers, names, `+ - * / ^`, brackets and `FUNCTIONS`.
+class TextFormula:
+    """A number, or text with numbers, names, `+ - * / ^`, brackets and `functions`.
 
-    `place` says where it stands, for messages.
+    `place` says where it stands, for messages. `known` lists names that are no plain words, such as `tank[1].k`.
     """
 
-    def __init__(self, source: str | float, place: str) -> None:
+    functions: ClassVar = FUNCTIONS
+    max_depth: ClassVar = 100
+
+    def __init__(self, source: str | float, place: str, known: Iterable[str] = ()) -> None:
         self.place = place
         if isinstance(source, bool) or not isinstance(source, str | numbers.Real):
             raise ModelError(f"{place} must be a number or text, not {type(source).__name__}.")
         if not isinstance(source, str) and not math.isfinite(source):
             raise ModelError(f"{place} must be finite, not {source}.")
         self.text = source if isinstance(source, str) else repr(float(source)).removesuffix(".0")
-        self.names: list[str] = []
         self._words: list[str] = []
-        self._compute = self._compile(self._parse(), 0)
+        self._steps: list[Step] = []
+        self._leaves: list[str | float] = []
+        self._record(self._parse(known), 0)
+        self.names = list(dict.fromkeys(leaf for leaf in self._leaves if isinstance(leaf, str)))
 
     def __call__(self, values: Mapping[str, Any]) -> Any:
         """The value for numbers, or the expression for Pyomo components."""
+        leaves = [values[leaf] if isinstance(leaf, str) else leaf for leaf in self._leaves]
+        arithmetic = _OPERATORS | {name: function for name, (_, function) in self.functions.items()}
         try:
-            result = self._compute(values)
+            result = evaluate(self._steps, arithmetic, leaves)[-1]
         except ZeroDivisionError:
             raise self.error("divides by zero") from None
         except (OverflowError, ValueError):
@@ -99,69 +109,73 @@ class Formula:
             raise self.error("has no finite value")
         return result
 
-    def error(self, problem: str) -> ModelError:
+    def error(self, problem: str) -> PyomoedError:
         return ModelError(
             f"{self.place}, {quoted(self.text)}, {problem}{'' if problem.endswith('?') else '.'}"
         )
 
-    def _parse(self) -> ast.expr:
+    def _parse(self, known: Iterable[str]) -> ast.expr:
         if len(self.text) > MAX_LENGTH:
             raise self.error(f"is over the limit of {MAX_LENGTH} characters. Name parts of it as terms")
-        text = " ".join(self.text.translate(_TYPESET).split())
-        if stray := _STRAY.search(text):
-            raise self.error(f"holds {stray[0]!r}, which is not arithmetic")
-        if max(accumulate((c == "(") - (c == ")") for c in text), default=0) > MAX_BRACKETS:
-            raise self.error(f"is over the limit of {MAX_BRACKETS} nested brackets")
-        if text.count("(") != text.count(")"):
-            raise self.error("has brackets that do not match")
 
         # Python sees only placeholders, so `lambda` is an ordinary name and `0x10` is no number.
         def placeholder(word: re.Match[str]) -> str:
             self._words.append(word[0])
             return f" {'n' if word['number'] else 'w'}{len(self._words) - 1} "
 
+        whole = [rf"(?<![\w.]){re.escape(name)}(?![\w.\[(])" for name in sorted(known, key=len, reverse=True)]
+        text = re.sub("|".join([*whole, _WORD]), placeholder, self.text)
+        text = " ".join(text.translate(_TYPESET).split())
+        if stray := _STRAY.search(text):
+            raise self.error(f"holds {stray[0]!r}, which is not arithmetic")
+        if max(accumulate((c == "(") - (c == ")") for c in text), default=0) > MAX_BRACKETS:
+            raise self.error(f"is over the limit of {MAX_BRACKETS} nested brackets")
+        if text.count("(") != text.count(")"):
+            raise self.error("has brackets that do not match")
         try:
-            return ast.parse(_WORD.sub(placeholder, text).strip(), mode="eval").body
+            return ast.parse(text, mode="eval").body
         except SyntaxError:
             raise self.error("is not valid arithmetic. Check for a missing operator or operand") from None
         except (RecursionError, MemoryError):
             raise self._too_deep() from None
 
-    def _too_deep(self) -> ModelError:
-        return self.error(f"is over the limit of {MAX_DEPTH} chained operations. Name parts of it as terms")
+    def _too_deep(self) -> PyomoedError:
+        return self.error(
+            f"is over the limit of {self.max_depth} chained operations. Name parts of it as terms"
+        )
 
-    def _compile(self, node: ast.expr, depth: int) -> Callable[[Mapping[str, Any]], Any]:
-        if depth > MAX_DEPTH:
+    def _record(self, node: ast.expr, depth: int) -> int:
+        """Add the steps that compute `node`, and give the position of the last."""
+        if depth > self.max_depth:
             raise self._too_deep()
+        operation: Any
         match node:
-            case ast.Name(id=label) if label[0] == "n":
-                number = float(self._words[int(label[1:])])
-                if not math.isfinite(number):
-                    raise self.error("holds a number that is too large")
-                return lambda _: number
             case ast.Name(id=label):
-                name = self._words[int(label[1:])]
-                if name not in self.names:
-                    self.names.append(name)
-                return operator.itemgetter(name)
+                self._leaves.append(self._leaf(self._words[int(label[1:])], label[0] == "n"))
+                self._steps.append(LEAF)
+                return len(self._steps) - 1
             case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
-                function, operands = _OPERATORS[type(op)], [left, right]
+                operation, operands = type(op), [left, right]
             case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
-                function, operands = _OPERATORS[type(op)], [operand]
+                operation, operands = type(op), [operand]
             case ast.Call(ast.Name(id=label), operands, []) if label[0] == "w":
-                function = self._function(self._words[int(label[1:])], len(operands))
+                operation = self._function(self._words[int(label[1:])], len(operands))
             case ast.Tuple():
                 raise self.error("has a comma outside a function. The decimal mark is a point")
             case _:
                 raise self.error("is not valid arithmetic. Use + - * / ^, and write every product with *")
-        parts = [self._compile(operand, depth + 1) for operand in operands]
-        return lambda values: function(*[part(values) for part in parts])
+        self._steps.append((operation, tuple([self._record(operand, depth + 1) for operand in operands])))
+        return len(self._steps) - 1
 
-    def _function(self, name: str, given: int) -> Callable[..., Any]:
-        if name.lower() not in FUNCTIONS:
-            advice = suggestion(name, FUNCTIONS)
+    def _leaf(self, word: str, is_number: bool) -> str | float:
+        if is_number and not math.isfinite(number := float(word.translate(_TYPESET))):
+            raise self.error("holds a number that is too large")
+        return number if is_number else word
+
+    def _function(self, name: str, given: int) -> str:
+        if name.lower() not in self.functions:
+            advice = suggestion(name, self.functions)
             raise self.error(f"calls {name}, which is no function. {advice} A product needs its *")
-        count, function = FUNCTIONS[name.lower()]
-        if given != count:
+        if given != (count := self.functions[name.lower()][0]):
             raise self.error(f"gives {name} {given} argument(s) in place of {count}")
-        return function
+        return name.lower()

@@ -3,7 +3,7 @@ import math
 import pytest
 
 import pyomoed as oed
-from pyomoed.bioprocess.arithmetic import Formula
+from pyomoed.model.formulas import TextFormula
 
 
 @pytest.mark.parametrize(
@@ -23,7 +23,7 @@ from pyomoed.bioprocess.arithmetic import Formula
     ],
 )
 def test_values(text, expected):
-    assert Formula(text, "It")({"x": 3.0, "lambda": 2.0, "\u00b5_max": 7.0}) == pytest.approx(expected)
+    assert TextFormula(text, "It")({"x": 3.0, "lambda": 2.0, "\u00b5_max": 7.0}) == pytest.approx(expected)
 
 
 @pytest.mark.parametrize(
@@ -55,10 +55,10 @@ def test_values(text, expected):
 )
 def test_what_is_not_arithmetic_is_refused(text, message):
     with pytest.raises(oed.ModelError, match=message):
-        Formula(text, "It")
+        TextFormula(text, "It")
 
 
 @pytest.mark.parametrize("text", ["9^9^9^9", "(-8)^0.5", "log(0)", "1/0", "1e308 * 10"])
 def test_no_silent_infinity_or_complex_number(text):
     with pytest.raises(oed.ModelError, match=r"no finite value|divides by zero"):
-        Formula(text, "It")({})
+        TextFormula(text, "It")({})

@@ -1,32 +1,38 @@
-"""The journal's data files. `read_table` would take the `[A]` of a model's name `C[A]` for a unit."""
+"""Long tables that the package wrote itself, such as the data in a campaign's journal.
+
+They are decoded and split like any other file, since a spreadsheet may have saved them again. But nothing in them is
+interpreted: `read_table` would take the `[A]` of a model's name `C[A]` for a unit.
+"""
 
 from __future__ import annotations
 
-import csv
-import io
 import math
-import re
 
 import pandas as pd
 
-from pyomoed.data.cells import quoted
 from pyomoed.data.decoding import decode
-from pyomoed.errors import DataError
+from pyomoed.data.delimited import split_text
+from pyomoed.errors import DataError, quoted
 
-_SEPARATORS = ",;\t"
 _MAY_BE_BLANK = ("value", "sd", "below")
 
 
-def parse_data(content: bytes) -> pd.DataFrame:
+def read_long_table(content: bytes) -> pd.DataFrame:
     """A table with the text column `output`, and numbers with every digit in all others."""
     try:
         text = decode(content, None)
     except DataError as error:
         # Its advice is about the options of read_table.
         raise DataError(f"{str(error).partition('. ')[0]}. Save it as CSV in UTF-8.") from None
-    separator, headings, lines = _split(re.sub(r"\Asep=.(?=\n)", "", text))
+    first = next((line for line in text.split("\n") if "output" in line), "")
+    lines, separator = split_text(text, max(",;\t", key=first.count), str.strip)
+    headings = lines[0].cells[: lines[0].width] if lines else []
+    if not {"output", "value"} <= set(headings):
+        raise DataError("it needs the columns output and value, named in its first line.")
+    if not all(headings) or len(set(headings)) < len(headings):
+        raise DataError("a heading is blank or is given twice.")
     rows = []
-    for line, cells in lines:
+    for line, cells in ((row.line, row.cells) for row in lines[1:]):
         if len(cells) < len(headings) or any(cells[len(headings) :]):
             raise DataError(f"line {line} has {len(cells)} cells under {len(headings)} headings.")
         row = dict(zip(headings, cells))
@@ -35,25 +41,6 @@ def parse_data(content: bytes) -> pd.DataFrame:
         rows.append(row | {h: _number(row[h], h, line, separator) for h in headings if h != "output"})
     table = pd.DataFrame(rows, columns=headings, dtype=object)
     return table.astype({heading: float for heading in headings if heading != "output"})
-
-
-def _split(text: str) -> tuple[str, list[str], list[tuple[int, list[str]]]]:
-    """The separator, the headings, and the filled lines below them with their numbers."""
-    for separator in _SEPARATORS:
-        reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
-        stripped = ([cell.strip() for cell in cells] for cells in reader)
-        lines = ((reader.line_num, cells) for cells in stripped if any(cells))
-        try:
-            _, headings = next(lines, (0, []))
-            if {"output", "value"} <= set(headings):
-                while not headings[-1]:
-                    headings.pop()
-                if not all(headings) or len(set(headings)) < len(headings):
-                    raise DataError("a heading is blank or is given twice.")
-                return separator, headings, list(lines)
-        except csv.Error as error:
-            raise DataError(f"line {reader.line_num}: {error}.") from None
-    raise DataError("it needs the columns output and value, named in its first line.")
 
 
 def _number(cell: str, heading: str, line: int, separator: str) -> float:
