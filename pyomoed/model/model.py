@@ -10,8 +10,10 @@ import casadi as ca
 
 from pyomoed.errors import ModelError, listing, suggestion
 from pyomoed.model.initial import check_initial_conditions
-from pyomoed.model.reading.inventory import Inventory, untouched
+from pyomoed.model.reading.inventory import Inventory
 from pyomoed.model.reading.names import Locator, compact, name_of
+from pyomoed.model.reading.pyomo_contract import check_pyomo
+from pyomoed.model.reading.pyomo_internals import untouched
 from pyomoed.model.reading.reader import read
 from pyomoed.model.symbols import column, symbol_names
 
@@ -41,6 +43,7 @@ class Model:
         return model
 
     def _read(self, block: Any, inputs: Any, *, discretised: bool) -> None:
+        check_pyomo()
         self.block = block
         defaults = dict(inputs) if isinstance(inputs, dict) else {}
         with untouched(block):

@@ -20,6 +20,7 @@ from pyomo.core.expr.numeric_expr import NegationExpression, SumExpression
 from pyomoed.errors import ModelError, listing
 from pyomoed.model.reading.expressions import Algebra, Steps, Unreadable, play, record
 from pyomoed.model.reading.inventory import check_block
+from pyomoed.model.reading.pyomo_contract import check_pyomo
 from pyomoed.model.reading.reader import scaling_factor
 from pyomoed.simulation.batch_function import BufferedFunction
 from pyomoed.simulation.implicit_function import jacobian
@@ -108,6 +109,7 @@ class PyomoNlp:
     """
 
     def __init__(self, block: Any, *, scale: bool = True, parameters: Sequence[Any] = ()) -> None:
+        check_pyomo()
         check_block(block)
         if not block.active:
             raise ModelError(

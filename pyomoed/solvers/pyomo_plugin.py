@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.collections import Bunch
-from pyomo.core.staleflag import StaleFlagManager
 from pyomo.opt import Solution, SolutionStatus, SolverFactory, SolverResults, SolverStatus
 from pyomo.opt import TerminationCondition as Ended
 
 from pyomoed.errors import SolverError, listing
+from pyomoed.model.reading.pyomo_internals import StaleFlagManager, solution_by_names
 from pyomoed.solvers import ipopt
 from pyomoed.solvers.nlp import NlpResult
 from pyomoed.solvers.pyomo_nlp import PyomoNlp
@@ -217,8 +217,8 @@ def _load(model: Any, problem: PyomoNlp, found: NlpResult) -> None:
 
 def _solution(model: Any, problem: PyomoNlp, found: NlpResult) -> Solution:
     """What `model.solutions.load_from(results)` reads."""
-    solution = Solution()
-    solution.status, solution._cuid = _ENDINGS.get(found.status, _FAILED)[2], False
+    solution = solution_by_names()
+    solution.status = _ENDINGS.get(found.status, _FAILED)[2]
     for variable, value in zip(problem.variables, (found.x / problem.variable_factors).tolist()):
         solution.variable[variable.name] = {"Value": value}
     for name, (items, values) in _duals(problem, found).items():

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import pyomo.environ as pyo
@@ -155,25 +153,3 @@ class Inventory:
                 return False
             data = data.parent_block()
         return True
-
-
-@contextmanager
-def untouched(block: Any) -> Iterator[None]:
-    """Pyomo creates a sparse component's members when they are first looked at. Take those away again."""
-    if not isinstance(block, BlockData):
-        yield
-        return
-    components = block.model() or block
-    before = [
-        (component._data, set(component._data))
-        for component in components.component_objects((pyo.Var, pyo.Param, DerivativeVar), descend_into=True)
-        if isinstance(component._data, dict)
-    ]
-    try:
-        yield
-    finally:
-        for members, keys in before:
-            if len(members) > len(keys):
-                kept = {key: data for key, data in members.items() if key in keys}
-                members.clear()
-                members.update(kept)

@@ -5,10 +5,10 @@ from __future__ import annotations
 from typing import Any
 
 from pyomo.core.base.component import ComponentBase
-from pyomo.core.base.component_namer import index_repr, name_repr
 from pyomo.dae import ContinuousSet
 
 from pyomoed.errors import ModelError
+from pyomoed.model.reading.pyomo_internals import index_repr, name_repr
 from pyomoed.model.reading.symbolic_time import SymbolicTime
 
 

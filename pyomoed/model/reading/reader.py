@@ -15,6 +15,7 @@ from pyomoed.model.reading.diagnosis import check_square
 from pyomoed.model.reading.expressions import Unreadable
 from pyomoed.model.reading.inventory import Family, Inventory, value_of
 from pyomoed.model.reading.names import is_continuous_time
+from pyomoed.model.reading.pyomo_internals import stored_members
 from pyomoed.model.reading.rules import sides
 from pyomoed.model.reading.translation import Translator
 from pyomoed.model.structure import eliminate
@@ -287,7 +288,7 @@ class _Reader:
 def _hides_a_rule(parameter: Any, time: Any) -> bool:
     """Whether a Param in `time` stores one value throughout, so that equations that froze it look constant."""
     in_time = parameter.is_indexed() and any(subset is time for subset in parameter.index_set().subsets())
-    return in_time and len(set(map(repr, parameter._data.values()))) == 1
+    return in_time and len(set(map(repr, stored_members(parameter).values()))) == 1
 
 
 def _bounds(family: Family | None) -> tuple[float, float] | None:

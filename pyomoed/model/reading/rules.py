@@ -3,19 +3,25 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.log import LoggingIntercept
 from pyomo.core.base.block import BlockData
-from pyomo.core.base.initializer import InitializerBase, ItemInitializer
 from pyomo.core.expr.relational_expr import EqualityExpression, InequalityExpression, RangedExpression
 
 from pyomoed.model.reading.expressions import Unreadable
 from pyomoed.model.reading.names import Locator, as_tuple, is_continuous_time
+from pyomoed.model.reading.pyomo_internals import (
+    rebuilt_block,
+    rule_of,
+    stored_members,
+    was_given_a_table,
+    was_given_nothing,
+)
 from pyomoed.model.reading.symbolic_time import Piece, SymbolicTime, trace
 
 _NO_RULE = "it was filled in point by point, so it says nothing of the times between. Define it by a rule"
@@ -41,14 +47,9 @@ def sides(relation: Any) -> tuple[str, list[tuple[Any, Any]]]:
     raise Unreadable(f"its rule returns {relation!r} between the block's time points")
 
 
-def _with_clock(index: Any, position: int, clock: SymbolicTime | float) -> Any:
+def _at_time(index: Any, position: int, clock: SymbolicTime | float) -> Any:
     parts = as_tuple(index)
     return (*parts[:position], clock, *parts[position + 1 :]) if len(parts) > 1 else clock
-
-
-def _member(component: Any, index: Any, position: int, time: float) -> Any:
-    parts = as_tuple(index)
-    return component._data.get((*parts[:position], time, *parts[position + 1 :]) if len(parts) > 1 else time)
 
 
 class Rules:
@@ -65,7 +66,7 @@ class Rules:
         """
         component = data.parent_component()
         if (found := self._locator.position(component)) and is_continuous_time(found[1]):
-            return self.of_member(component, data.index(), found[0], component._rule, alias)
+            return self.of_member(component, data.index(), found[0], alias)
         block = data.parent_block()
         while not self._locator.position(block.parent_component()):
             block = block.parent_block()
@@ -81,38 +82,38 @@ class Rules:
             pieces.append(Piece(built.start, alias, built.end, built.closed, result=skipped))
         return pieces
 
-    def of_member(self, component: Any, index: Any, position: int, rule: Any, alias: float) -> list[Piece]:
-        if rule is None or isinstance(rule, ItemInitializer) or rule.constant():
+    def of_member(self, component: Any, index: Any, position: int, alias: float) -> list[Piece]:
+        if (rule := rule_of(component)) is None:
             raise Unreadable(_NO_RULE)
         parent = component.parent_block()
-        return self._trace(lambda clock: rule(parent, _with_clock(index, position, clock)), alias)
+        return self._trace(lambda clock: rule(parent, _at_time(index, position, clock)), alias)
 
     def of_parameter(self, component: Any, index: Any, position: int) -> list[Piece] | None:
         """A time-indexed Param as a function of time, where a function gave its values."""
-        rule = component._rule
-        if isinstance(rule, InitializerBase) and not rule.constant() and not rule.contains_indices():
-            return self.of_member(component, index, position, rule, self._start)
+        is_table = was_given_a_table(component)
+        if rule_of(component) is not None and not is_table:
+            return self.of_member(component, index, position, self._start)
         default = component.default()
         if (
-            (rule is None or rule.contains_indices())
+            (is_table or was_given_nothing(component))
             and callable(default)
             and default is not pyo.Param.NoValue
         ):
             parent = component.parent_block()
             return self._trace(
-                lambda clock: default(parent, *as_tuple(_with_clock(index, position, clock))), self._start
+                lambda clock: default(parent, *as_tuple(_at_time(index, position, clock))), self._start
             )
         return None
 
     def hides_a_profile(self, data: Any, points: list[float]) -> bool:
         """Whether a Var still holds what its initialising rule gave, and that rule gives other values in between."""
         component, index = data.parent_component(), data.index()
-        rule, found = component._rule_init, self._locator.position(component)
-        if rule is None or found is None or rule.constant() or rule.contains_indices():
+        rule, found = rule_of(component), self._locator.position(component)
+        if rule is None or found is None or was_given_a_table(component):
             return False
 
         def initial(time: Any) -> Any:
-            return rule(component.parent_block(), _with_clock(index, found[0], time))
+            return rule(component.parent_block(), _at_time(index, found[0], time))
 
         def differs(time: float) -> bool:
             return not math.isclose(pyo.value(initial(time)), data.value, rel_tol=1e-12)
@@ -138,19 +139,14 @@ class Rules:
         label = (self._locator.place(block)[0], alias)
         found = self._locator.position(component)
         assert found is not None
-        if component._rule is None:
+        if was_given_nothing(component):
             raise Unreadable(_NO_RULE)
 
         position = block.index()
 
         def build(clock: SymbolicTime) -> dict[str, Any]:
-            original = _member(component, position, found[0], alias)
-            index, key = _with_clock(position, found[0], clock), original.index()
-            with _stand_in(component, original, index) as scratch:
-                built = component._rule(scratch, index)
-                if built is not scratch and isinstance(built, BlockData):
-                    scratch.transfer_attributes_from(built)
-                scratch._index = key
+            original = stored_members(component)[_at_time(position, found[0], alias)]
+            with rebuilt_block(original, _at_time(position, found[0], clock)) as scratch:
                 for member in scratch.component_data_objects((pyo.Var, pyo.Param)):
                     if hasattr(member, "parent_component"):
                         self._locator.place(member)
@@ -163,15 +159,3 @@ class Rules:
         if label not in self._blocks:
             self._blocks[label] = self._trace(build, alias)
         return self._blocks[label]
-
-
-@contextmanager
-def _stand_in(component: Any, original: Any, index: Any) -> Iterator[Any]:
-    """An empty block that takes the place of `original` while a rule fills it."""
-    scratch, key = BlockData(component), original.index()
-    scratch._index = index
-    component._data[key] = scratch
-    try:
-        yield scratch
-    finally:
-        component._data[key] = original

@@ -9,17 +9,16 @@ from __future__ import annotations
 import math
 import numbers
 import operator
-import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Generic, NoReturn, TypeVar
 
 import pyomo.core.expr as pyomo_expr
-from pyomo.core.base.range import NumericRange
 from pyomo.core.expr.numeric_expr import NumericValue
 from pyomo.core.expr.relational_expr import InequalityExpression
 
 from pyomoed.model.reading.expressions import Unreadable
+from pyomoed.model.reading.pyomo_internals import is_pyomo_looking_up, keep_symbolic
 
 _MOST_PIECES = 2000
 _ADVICE = "Write it with Pyomo's functions (pyo.cos, pyo.exp, Expr_if), or make the profile an input"
@@ -45,16 +44,6 @@ def _number(value: Any) -> float | None:
     if isinstance(value, NumericValue) and value.is_constant():
         return float(value())
     return None
-
-
-def _looked_up_by_pyomo() -> bool:
-    """Whether Pyomo is finding a component's member, as opposed to the rule testing the time itself."""
-    frame = sys._getframe(2)
-    while frame.f_back is not None and frame.f_code.co_name in ("__contains__", "get"):
-        if not frame.f_globals.get("__name__", "").startswith("pyomo."):
-            break
-        frame = frame.f_back
-    return frame.f_globals.get("__name__", "").startswith(("pyomo.", "collections"))
 
 
 class SymbolicTime(NumericValue):
@@ -96,14 +85,14 @@ class SymbolicTime(NumericValue):
         return self.slope == 1 and self.offset == 0
 
     def __hash__(self) -> int:
-        return hash(self.piece.alias) if self._is_plain() and _looked_up_by_pyomo() else id(self)
+        return hash(self.piece.alias) if self._is_plain() and is_pyomo_looking_up() else id(self)
 
     def __eq__(self, other: object) -> Any:
         if isinstance(other, SymbolicTime):
             return (self.slope, self.offset) == (other.slope, other.offset)
         if isinstance(other, NumericValue) and not other.is_constant():
             return NumericValue.__eq__(self, other)
-        return self._is_plain() and _looked_up_by_pyomo() and other == self.piece.alias
+        return self._is_plain() and is_pyomo_looking_up() and other == self.piece.alias
 
     def __ne__(self, other: object) -> bool:
         return not (isinstance(other, SymbolicTime) and self == other)
@@ -167,9 +156,7 @@ class SymbolicTime(NumericValue):
         return function(*[item.item() if hasattr(item, "item") else item for item in inputs])
 
 
-# Else `t in RangeSet(...)` makes Pyomo register Clock as a plain number, and `pyo.cos(t)` fails in every later model.
-NumericRange._types_comparable_to_int.add(SymbolicTime)
-
+keep_symbolic(SymbolicTime)
 _UFUNCS: dict[str, Callable] = {
     "add": operator.add,
     "subtract": operator.sub,

@@ -9,12 +9,12 @@ from typing import Any
 import casadi as ca
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.core.base.units_container import _PyomoUnit
 from pyomo.dae import Integral
 
 from pyomoed.model.reading.expressions import Algebra, Unreadable, play, record
 from pyomoed.model.reading.inventory import Family, Inventory, value_of
 from pyomoed.model.reading.names import is_continuous_time
+from pyomoed.model.reading.pyomo_internals import is_unit, was_given_a_table
 from pyomoed.model.reading.rules import Rules, sides
 from pyomoed.model.reading.switching import SwitchingAlgebra
 from pyomoed.model.reading.symbolic_time import Piece, SymbolicTime
@@ -204,7 +204,7 @@ class Translator:
     def _leaf(self, leaf: Any, now: Any) -> ca.SX:
         if isinstance(leaf, SymbolicTime):
             return leaf.slope * self.time + leaf.offset
-        if isinstance(leaf, _PyomoUnit):
+        if is_unit(leaf):
             return ca.SX(1)
         if not hasattr(leaf, "is_constant") or (leaf.is_constant() and not leaf.is_named_expression_type()):
             number = value_of(leaf)
@@ -279,7 +279,6 @@ class Translator:
 def _has_another_default(data: Any) -> bool:
     """Whether a Param was given a table for the block's points, and takes another number between them."""
     component = data.parent_component()
-    rule, default = component._rule, component.default()
-    if not component.is_indexed() or rule is None or not rule.contains_indices():
+    if not component.is_indexed() or not was_given_a_table(component):
         return False
-    return isinstance(default, (int, float)) and default != value_of(data)
+    return isinstance(default := component.default(), (int, float)) and default != value_of(data)
