@@ -13,6 +13,7 @@ SOURCE = ROOT / "pyomoed"
 LAYERS = {
     "errors": [],
     "typing": [],
+    "docstrings": [],
     "presentation": [],
     "storage": [],
     "model": ["reading"],
@@ -55,7 +56,8 @@ def listed(folder):
 IMPORTS = {
     (path.relative_to(SOURCE).with_suffix("").parts, target)
     for path in SOURCE.rglob("*.py")
-    if path.parent != SOURCE or not path.name.startswith("__")
+    # `typing` imports classes from above for the type checker alone.
+    if path.parent != SOURCE or path.stem not in ("__init__", "__main__", "typing")
     for target in imported(path)
 } - {EXCEPTION}
 
