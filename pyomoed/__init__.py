@@ -1,4 +1,16 @@
-"""Optimal experimental design and calibration of dynamic Pyomo models."""
+"""Optimal experimental design and calibration of dynamic Pyomo models.
+
+The public names are gathered here. Each package builds only on those before it, so read them in this order:
+
+- `errors`, `typing`, `docstrings`, `presentation` and `storage` serve all the others.
+- `model` reads a Pyomo block, and `experiment` describes what is done and measured.
+- `simulation` solves the model with its sensitivities, and `information` turns those into the Fisher information.
+- `solvers` wraps IPOPT, pymoo and worker processes, and `data` reads tables from files.
+- `estimation` fits parameters, and `design` chooses experiments.
+- `identifiability`, `discrimination`, `bioprocess` and `interchange` are analyses, model builders and importers.
+- `campaign` runs the loop of design, experiment and fit.
+- `report` draws the plots, and `cli` is the command.
+"""
 
 from pyomoed.campaign import (
     PAC,

@@ -1,4 +1,4 @@
-"""The package's exceptions, and the wording they share."""
+"""The package's exceptions and warning, helpers for their messages, and checks of numbers that users give."""
 
 from __future__ import annotations
 

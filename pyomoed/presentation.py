@@ -11,10 +11,13 @@ from typing import Any
 import pandas as pd
 
 from pyomoed.errors import PyomoedError
+from pyomoed.typing import FilePath
 
 
 @dataclass(frozen=True)
 class Table:
+    """A table among a result's sections."""
+
     title: str
     frame: pd.DataFrame | pd.Series
     index: bool = True
@@ -63,7 +66,7 @@ def as_html(section: Section) -> str:
         return f"<h4>{html.escape(section.title)}</h4>\n{frame.to_html(escape=True, border=0, **options)}"
 
 
-def write_table(frame: pd.DataFrame, path: Any) -> None:
+def write_table(frame: pd.DataFrame, path: FilePath) -> None:
     """As a workbook if the name ends in .xlsx, else as CSV. A spreadsheet will take no text in it for a formula."""
     if Path(path).suffix.lower() != ".xlsx":
         frame.map(_inert).rename(columns=_inert).to_csv(path, index=False, encoding="utf-8-sig")
@@ -77,9 +80,8 @@ def write_table(frame: pd.DataFrame, path: Any) -> None:
 
 
 def _inert(value: Any) -> Any:
-    return (
-        "'" + value if isinstance(value, str) and value.lstrip(" ").startswith(tuple("=+-@\t\r")) else value
-    )
+    is_formula = isinstance(value, str) and value.lstrip(" ").startswith(tuple("=+-@\t\r"))
+    return "'" + value if is_formula else value
 
 
 class Result:
@@ -88,8 +90,20 @@ class Result:
     def sections(self) -> list[Section]:
         raise NotImplementedError
 
-    def plot(self, path: Any = None, **options: Any) -> Any:
-        """A matplotlib figure, also saved if `path` is given."""
+    def plot(self, path: FilePath | None = None, **options: Any) -> Any:
+        """Draw the result.
+
+        Parameters
+        ----------
+        path : FilePath, optional
+            A file to save the figure in.
+        **options
+            Those of this kind of result, such as `kind` or `model`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         figure = draw(self, **options)
         if path is not None:
             figure.savefig(path, dpi=130)

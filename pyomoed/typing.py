@@ -17,21 +17,15 @@ from pyomo.core.expr.relational_expr import RelationalExpression
 if TYPE_CHECKING:
     from pyomoed import Dataset, Design, Ds, Experiment, Fit, Information, Minimise, PredictionVariance
     from pyomoed.estimation.uncertainty.samples import ParameterSamples
-    from pyomoed.experiment.variables import Relation
+    from pyomoed.experiment.profiles import Ramps, Steps
+    from pyomoed.experiment.variables import Blank, Relation
 else:  # These classes lie above this module, so they are looked up only when an annotation is evaluated.
-    for _name in (
-        "Dataset",
-        "Design",
-        "Ds",
-        "Experiment",
-        "Fit",
-        "Information",
-        "Minimise",
-        "PredictionVariance",
-    ):
-        globals()[_name] = ForwardRef(_name, module="pyomoed")
-    ParameterSamples = ForwardRef("ParameterSamples", module="pyomoed.estimation.uncertainty.samples")
-    Relation = ForwardRef("Relation", module="pyomoed.experiment.variables")
+    for _module, _names in {
+        "pyomoed": "Dataset Design Ds Experiment Fit Information Minimise PredictionVariance Ramps Steps",
+        "pyomoed.estimation.uncertainty.samples": "ParameterSamples",
+        "pyomoed.experiment.variables": "Blank Relation",
+    }.items():
+        globals().update({name: ForwardRef(name, module=_module) for name in _names.split()})
 
 T = TypeVar("T")
 
@@ -75,6 +69,9 @@ ByName: TypeAlias = Mapping[str, T] | Mapping[Name, T]
 
 Values: TypeAlias = ByName[float] | pd.Series
 """A number for each of some names, such as `{"mu_max": 0.4}` or `fit.values`."""
+
+Inputs: TypeAlias = ByName[float | Blank | Steps | Ramps]
+"""For each input a number, a `Free` or a `Choice`, or a profile over time."""
 
 Bounds: TypeAlias = ByName[tuple[float | None, float | None]]
 """`{name: (lower, upper)}`, with None for an open end."""

@@ -111,5 +111,5 @@ def _specimen(model: Model, space: DesignSpace) -> Dataset:
     table = pd.DataFrame({"output": list(outputs_of(first)), "value": 1.0, "sd": 1.0})
     if model.dae.start is not None:
         table["time"] = model.dae.start
-    measured = Measurement(first.output, times=None if model.dae.static else [model.dae.start])
+    measured = Measurement(first.output, times=model.dae.start)
     return Dataset(table, replace(experiment, measurements=[measured], pulses=(), limits=()))

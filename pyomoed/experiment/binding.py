@@ -24,6 +24,7 @@ from pyomoed.model.model import Model
 
 # Times closer than this share of the duration are the same time.
 SIMULTANEOUS = 1e-10
+_FAR_BEYOND = 5  # durations: a first switch so late suggests another unit of time
 
 
 def check_model(model: Any) -> Model:
@@ -48,14 +49,9 @@ def bind(model: Model, experiment: Experiment, until: float | None = None) -> Ex
         for name, value in experiment.inputs.items()
         if name in dae.inputs and isinstance(value, float) and value == dae.values[name]
     }
-    inputs = (
-        resolved(
-            {name: value for name, value in experiment.inputs.items() if name not in kept},
-            model.resolve_inputs,
-        )
-        | kept
-    )
-    inputs = Experiment(inputs=model.default_inputs).inputs | inputs  # type: ignore[operator]
+    others = {name: value for name, value in experiment.inputs.items() if name not in kept}
+    defaults = Experiment(inputs=model.default_inputs).inputs
+    inputs = {**defaults, **resolved(others, model.resolve_inputs), **kept}
     for name in dae.inputs:
         if name not in inputs:
             if math.isnan(dae.values[name]):
@@ -78,7 +74,7 @@ def bind(model: Model, experiment: Experiment, until: float | None = None) -> Ex
             replace(x, output=name) for x in experiment.limits for name in model.resolve_outputs(x.output)
         ),
     )
-    return bound if dae.start is None else _timed(bound, dae.start, until)
+    return bound if dae.start is None else _with_explicit_times(bound, dae.start, until)
 
 
 def resolved(table: Mapping[str, Any], resolve: Callable[[str], list[str]]) -> dict[str, Any]:
@@ -133,13 +129,8 @@ def per_output(measurement: Measurement) -> list[tuple[str, Noise, float | None]
     """Each output with its noise and detection limit."""
     names = outputs_of(measurement)
     noises, limits = measurement.noise or Noise(), measurement.detection_limit
-    return list(
-        zip(
-            names,
-            noises if isinstance(noises, Sequence) else [noises] * len(names),
-            limits if isinstance(limits, Sequence) else [limits] * len(names),
-        )
-    )
+    each_noise = noises if isinstance(noises, Sequence) else [noises] * len(names)
+    return list(zip(names, each_noise, limits if isinstance(limits, Sequence) else [limits] * len(names)))
 
 
 def _check_static(experiment: Experiment) -> None:
@@ -157,7 +148,7 @@ def _check_static(experiment: Experiment) -> None:
         )
 
 
-def _moments(experiment: Experiment) -> Iterator[tuple[Quantity, str]]:
+def _event_times(experiment: Experiment) -> Iterator[tuple[Quantity, str]]:
     """The times that must lie within the experiment."""
     for item in experiment.measurements:
         times = item.times.among or () if isinstance(item.times, Samples) else item.times
@@ -170,8 +161,8 @@ def _moments(experiment: Experiment) -> Iterator[tuple[Quantity, str]]:
     yield from ((x.at, f"The Limit on {x.output}") for x in experiment.limits if x.at is not None)
 
 
-def _timed(experiment: Experiment, start: float, until: float | None) -> Experiment:
-    moments = list(_moments(experiment))
+def _with_explicit_times(experiment: Experiment, start: float, until: float | None) -> Experiment:
+    event_times = list(_event_times(experiment))
     duration = experiment.duration
     if duration is None:
         open_ended = any(
@@ -179,16 +170,16 @@ def _timed(experiment: Experiment, start: float, until: float | None) -> Experim
             for item in experiment.measurements
         )
         latest = max(
-            [span(time)[1] for time, _ in moments] + ([] if until is None else [until]), default=start
+            [span(time)[1] for time, _ in event_times] + ([] if until is None else [until]), default=start
         )
-        if open_ended or latest == math.inf or not (moments or until is not None):
+        if open_ended or latest == math.inf or not (event_times or until is not None):
             raise ExperimentError(
                 "The experiment needs a duration. The block's time bounds give only the start."
             )
         duration = latest - start if latest > start else 1.0
     longest = span(duration)[1]
     slack = SIMULTANEOUS * longest
-    for time, what in moments:
+    for time, what in event_times:
         earliest, latest = span(time)
         if latest < start - slack or earliest > start + longest + slack:
             raise ExperimentError(
@@ -204,9 +195,8 @@ def _timed(experiment: Experiment, start: float, until: float | None) -> Experim
             return Steps(profile.values, tuple(start + duration * k / count for k in range(1, count)))
         if isinstance(profile, Ramps) and profile.times is None:
             count = len(profile.values) - 1
-            return Ramps(
-                profile.values, (start, *(start + duration * k / count for k in range(1, count + 1)))
-            )
+            later = (start + duration * k / count for k in range(1, count + 1))
+            return Ramps(profile.values, (start, *later))
         return profile
 
     inputs = {name: explicit(profile) for name, profile in experiment.inputs.items()}
@@ -220,7 +210,7 @@ def warn_of_late_switches(experiment: Experiment, start: float | None) -> None:
         if (
             isinstance(profile, Steps)
             and profile.switches
-            and span(profile.switches[0])[0] > (start or 0) + 5 * longest
+            and span(profile.switches[0])[0] > (start or 0) + _FAR_BEYOND * longest
         ):
             warn(
                 f"The input {name} first switches at t = {span(profile.switches[0])[0]:g}, long after the "
@@ -235,7 +225,7 @@ def implied_constraints(
     if start is None or duration is None:
         return []
     pairs: list[tuple[Quantity, Quantity, str]] = []
-    for time, what in _moments(experiment):
+    for time, what in _event_times(experiment):
         pairs += [(start, time, f"{what} must not precede the start")]
         pairs += [(time, start + duration, f"{what} must not follow the end")]
     for name, profile in experiment.inputs.items():

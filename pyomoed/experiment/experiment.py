@@ -22,18 +22,38 @@ from pyomoed.experiment.variables import (
 )
 from pyomoed.model.reading.names import name_of
 from pyomoed.storage.codec import storable
+from pyomoed.typing import ByName, Inputs
+
+_SOLVER_SLACK = 1e-7  # relative: IPOPT keeps two times in order only to its own tolerance
 
 
 @storable()
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, init=False)
 class Experiment:
     """What is done and measured. Whatever is left out keeps its value in the model's block.
 
-    Times are on the model's clock: the experiment runs from the block's start time for `duration`, by default
-    until its last sample. `conditions` sets constants. For a static model it is one run, with no times.
+    Times are on the model's clock. Any number may be a `Free` or a `Choice`, for a design to fill. For a static model,
+    an experiment is one run, with no times.
 
-    With `steady_state`, the states that `initial` does not give start at rest: under the inputs' first values
-    if it is True, or under other values of some inputs if it is a dict.
+    Parameters
+    ----------
+    duration : float, optional
+        How long the experiment runs from the block's start time. By default it ends with its last sample.
+    initial : dict, optional
+        Initial values, by name.
+    inputs : Inputs, optional
+        A number, `Steps` or `Ramps` for each input, by name.
+    pulses : Pulse or list of Pulse
+        Additions to states.
+    conditions : dict, optional
+        Values of the model's constants in this experiment, by name.
+    measurements : Measurement or list of Measurement
+        What is sampled, when, and with what noise.
+    limits : Limit or list of Limit
+        Bounds on outputs, which a design must keep.
+    steady_state : bool or dict
+        Whether the states that `initial` does not give start at rest. With True they rest under the inputs' first
+        values, and a dict gives other values for some inputs.
     """
 
     duration: Quantity | None = None
@@ -44,6 +64,22 @@ class Experiment:
     measurements: Sequence[Measurement] = ()
     limits: Sequence[Limit] = ()
     steady_state: bool | Mapping[str, Quantity] = False
+
+    def __init__(
+        self,
+        *,
+        duration: Quantity | None = None,
+        initial: ByName[Quantity] | None = None,
+        inputs: Inputs | None = None,
+        pulses: Pulse | Iterable[Pulse] = (),
+        conditions: ByName[Quantity] | None = None,
+        measurements: Measurement | Iterable[Measurement] = (),
+        limits: Limit | Iterable[Limit] = (),
+        steady_state: bool | ByName[Quantity] = False,
+    ) -> None:
+        assign(self, duration=duration, initial=initial, inputs=inputs, pulses=pulses, conditions=conditions)
+        assign(self, measurements=measurements, limits=limits, steady_state=steady_state)
+        self.__post_init__()
 
     def __post_init__(self) -> None:
         if self.duration is not None:
@@ -103,9 +139,7 @@ def map_numbers(experiment: Experiment, change: Callable[[Quantity, str], Quanti
         return change(value, label) if isinstance(value, Blank) else value
 
     def each(values: Any, label: str) -> Any:
-        return (
-            None if values is None else tuple(one(value, f"{label}[{i}]") for i, value in enumerate(values))
-        )
+        return values and tuple(one(value, f"{label}[{i}]") for i, value in enumerate(values))
 
     def profile(value: Any, name: str) -> Any:
         if isinstance(value, (Steps, Ramps)):
@@ -131,10 +165,10 @@ def map_numbers(experiment: Experiment, change: Callable[[Quantity, str], Quanti
         )
 
     steady = experiment.steady_state
+    if not isinstance(steady, bool):
+        steady = {name: one(value, f"{name}.steady") for name, value in steady.items()}
     return Experiment(
-        steady_state=steady
-        if isinstance(steady, bool)
-        else {n: one(v, f"{n}.steady") for n, v in steady.items()},
+        steady_state=steady,
         duration=one(experiment.duration, "duration"),
         initial={name: one(value, f"{name}(0)") for name, value in experiment.initial.items()},
         inputs={name: profile(value, name) for name, value in experiment.inputs.items()},
@@ -151,7 +185,7 @@ def _sorted(times: Any) -> Any:
     """Times that a solver left equal may differ the wrong way round in their last digits."""
     if times is None or any(isinstance(time, Blank) for time in times):
         return times
-    slack = 1e-7 * max(map(abs, times), default=0.0)
+    slack = _SOLVER_SLACK * max(map(abs, times), default=0.0)
     repaired = list(times)
     for i in range(1, len(times)):
         if 0 < repaired[i - 1] - repaired[i] <= slack:
@@ -194,6 +228,5 @@ def at_start(experiment: Experiment) -> Experiment:
             f"The experiment still has blanks: {', '.join(blanks[:6])}. Give numbers or start values for them, "
             "or use the experiment of a Design."
         )
-    return (
-        filled(experiment, {variable: variable.start for variable in variables}) if variables else experiment
-    )
+    starts = {variable: variable.start for variable in variables}
+    return filled(experiment, starts) if starts else experiment

@@ -10,20 +10,37 @@ from typing import Any
 import numpy as np
 
 from pyomoed.errors import ExperimentError, finite, whole
-from pyomoed.experiment.variables import Blank, Choice, Free, Quantity, assign, quantities, quantity, span
+from pyomoed.experiment.variables import (
+    GRID_ROUNDING,
+    Blank,
+    Choice,
+    Free,
+    Quantity,
+    assign,
+    quantities,
+    quantity,
+    span,
+)
 from pyomoed.model.model import as_list
 from pyomoed.model.reading.names import name_of
 from pyomoed.storage.codec import storable
+from pyomoed.typing import Matrix, Name, Names
 
 MOST_SAMPLES = 1_000_000
+_SINGULAR = 1e-12  # an eigenvalue of a correlation matrix below this is zero but for rounding
 
 
 @storable()
 @dataclass(frozen=True, init=False)
 class Noise:
-    """Standard deviations of a measurement y: variance = absolute**2 + (relative * y)**2.
+    """Normal errors of a measurement y, with variance = absolute**2 + (relative * y)**2.
 
-    With neither given, `absolute` is 1.
+    Parameters
+    ----------
+    absolute : float, optional
+        A standard deviation in the units of y. It is 1 if neither part is given.
+    relative : float, optional
+        A standard deviation as a share of y.
     """
 
     absolute: float
@@ -46,11 +63,20 @@ class Noise:
 @storable(shared=True)
 @dataclass(frozen=True, eq=False)
 class Samples:
-    """`count` sample times for the design to choose. Measurements that share this object share the times.
+    """Sample times for the design to choose. Measurements that share this object share the times.
 
-    `among` restricts them to a grid, on which `count` may itself be a `Free`. They stay `min_gap` apart and
-    out of the open periods in `avoid`. On a grid, a time is taken more than once only with `replicates`;
-    without a grid, times may coincide unless there is a gap.
+    Parameters
+    ----------
+    count : int or Free
+        How many. It can be a `Free` only on a grid.
+    among : list of float, optional
+        A grid of the times that are allowed.
+    min_gap : float
+        The least time between two samples. Without a grid, times may coincide unless there is a gap.
+    replicates : bool
+        Whether a time of the grid may be taken more than once.
+    avoid : list of (float, float)
+        Periods without samples. Their ends are allowed.
     """
 
     count: int | Free
@@ -91,7 +117,7 @@ class Samples:
         room, free_from = 0, -np.inf
         for time in self.among or ():
             if time >= free_from:
-                room, free_from = room + 1, time + self.min_gap * (1 - 1e-9)
+                room, free_from = room + 1, time + self.min_gap * (1 - GRID_ROUNDING)
         return room
 
 
@@ -108,7 +134,13 @@ def _periods(periods: Any) -> tuple[tuple[float, float], ...]:
 @storable()
 @dataclass(frozen=True)
 class Every:
-    """Samples at the start and then after each `interval`, until the end."""
+    """Samples at the start and then at regular times, until the end.
+
+    Parameters
+    ----------
+    interval : float or Free
+        The time between two samples.
+    """
 
     interval: Quantity
 
@@ -119,15 +151,29 @@ class Every:
 
 
 @storable()
-@dataclass(frozen=True)
+@dataclass(frozen=True, init=False)
 class Measurement:
     """Samples of one output, or of several that are read from the same samples.
 
-    Without `noise`, designs and simulated data take a standard deviation of 1, and a fit estimates it.
-    With several outputs, `noise` and `detection_limit` may be lists, and `correlation` (one number or a matrix)
-    ties their errors at equal times. A value below `detection_limit` carries no information. A sample at a
-    switch or pulse is taken just after it. Each sample costs `cost`, and the first also `fixed_cost`.
-    A design may leave out an `optional` measurement, and picks one output where `output` is a `Choice`.
+    Parameters
+    ----------
+    output : Names or Choice
+        What is measured. Of a `Choice` of names, a design picks one.
+    times : float, list of float, Every or Samples, optional
+        When it is measured. A sample at a switch or pulse is taken just after it. A static model has no times.
+    noise : Noise or list of Noise, optional
+        One for all outputs, or one for each. Without it, designs and simulated data take a standard deviation of 1,
+        and a fit estimates it.
+    detection_limit : float or list of float, optional
+        A value below it carries no information. One for all outputs, or one for each.
+    correlation : float or Matrix, optional
+        Of the outputs' errors at equal times.
+    cost : float
+        Of each sample.
+    fixed_cost : float
+        Paid once, with the first sample.
+    optional : bool
+        Whether a design may leave the measurement out.
     """
 
     output: Any
@@ -139,6 +185,22 @@ class Measurement:
     cost: float = 0.0
     fixed_cost: float = 0.0
     optional: bool = False
+
+    def __init__(
+        self,
+        output: Names | Choice,
+        *,
+        times: Quantity | Iterable[Quantity] | Every | Samples | None = None,
+        noise: Noise | Iterable[Noise] | None = None,
+        detection_limit: float | Iterable[float | None] | None = None,
+        correlation: float | Matrix | None = None,
+        cost: float = 0.0,
+        fixed_cost: float = 0.0,
+        optional: bool = False,
+    ) -> None:
+        assign(self, output=output, times=times, noise=noise, detection_limit=detection_limit)
+        assign(self, correlation=correlation, cost=cost, fixed_cost=fixed_cost, optional=optional)
+        self.__post_init__()
 
     def __post_init__(self) -> None:
         if isinstance(self.output, Choice):
@@ -218,7 +280,7 @@ def correlation_matrix(correlation: Any, outputs: Sequence[str]) -> np.ndarray:
         matrix = np.where(np.eye(size), 1.0, matrix)
     if matrix.shape != (size, size):
         raise ExperimentError(f"The correlation does not fit the {size} output(s) {', '.join(outputs)}.")
-    if np.linalg.eigvalsh(matrix)[0] <= 1e-12:
+    if np.linalg.eigvalsh(matrix)[0] <= _SINGULAR:
         raise ExperimentError(f"The correlation of {', '.join(outputs)} is not positive definite.")
     return matrix
 
@@ -226,9 +288,21 @@ def correlation_matrix(correlation: Any, outputs: Sequence[str]) -> np.ndarray:
 @storable()
 @dataclass(frozen=True)
 class Limit:
-    """Keeps an output between `lower` and `upper`: throughout the experiment, or only at the time `at`."""
+    """Bounds on an output, which a design must keep.
 
-    output: str
+    Parameters
+    ----------
+    output : Name
+        What is limited.
+    lower : float, optional
+        Its smallest allowed value.
+    upper : float, optional
+        Its largest allowed value.
+    at : float or Free, optional
+        The one time at which the bounds hold. By default they hold throughout the experiment.
+    """
+
+    output: Name
     _: KW_ONLY
     lower: float | None = None
     upper: float | None = None

@@ -11,6 +11,7 @@ from pyomoed.errors import ExperimentError
 from pyomoed.experiment.variables import Blank, Quantity, assign, quantities, quantity, span
 from pyomoed.model.reading.names import name_of
 from pyomoed.storage.codec import storable
+from pyomoed.typing import Name
 
 
 def _ordered(times: Any, what: str) -> tuple[Quantity, ...]:
@@ -25,7 +26,15 @@ def _ordered(times: Any, what: str) -> tuple[Quantity, ...]:
 @storable()
 @dataclass(frozen=True)
 class Steps:
-    """A piecewise constant input: `values[k + 1]` holds from `switches[k]` on. By default the steps are equal."""
+    """A piecewise constant input.
+
+    Parameters
+    ----------
+    values : list of float or Free
+        The first holds from the start, and `values[k + 1]` from `switches[k]` on.
+    switches : list of float or Free, optional
+        The times at which the value changes. By default the steps are equally long.
+    """
 
     values: Sequence[Quantity]
     switches: Sequence[Quantity] | None = None
@@ -46,9 +55,14 @@ class Steps:
 @storable()
 @dataclass(frozen=True)
 class Ramps:
-    """An input that runs in straight lines through (`times[k]`, `values[k]`), and is constant outside them.
+    """An input that runs in straight lines from point to point, and is constant before and after them.
 
-    By default the times divide the experiment equally.
+    Parameters
+    ----------
+    values : list of float or Free
+        The input at each point.
+    times : list of float or Free, optional
+        The time of each point. By default they divide the experiment equally.
     """
 
     values: Sequence[Quantity]
@@ -67,9 +81,21 @@ class Ramps:
 @storable()
 @dataclass(frozen=True)
 class Pulse:
-    """Adds `amount` to a state at `time`: at once, or spread as a Gaussian of standard deviation `width`."""
+    """An addition to a state.
 
-    state: str
+    Parameters
+    ----------
+    state : Name
+        The state that jumps.
+    amount : float or Free
+        What is added, in the state's units.
+    time : float or Free
+        When it is added.
+    width : float or Free
+        With 0 it is added at once. Otherwise it is spread over time as a Gaussian of this standard deviation.
+    """
+
+    state: Name
     _: KW_ONLY
     amount: Quantity
     time: Quantity

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import numbers
 import operator
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, NoReturn
 
@@ -15,6 +15,7 @@ from pyomoed.errors import DataError, ExperimentError, finite
 from pyomoed.storage.codec import storable
 
 _MOST_TERMS = 1_000_000  # of a formula from a file, written out
+GRID_ROUNDING = 1e-9  # of a step or gap, so that three steps of 0.1 fit into 0.3
 _OPERATORS: dict[str, Callable] = {
     "+": operator.add,
     "-": operator.sub,
@@ -78,9 +79,20 @@ def quantity(value: Any, what: str, **limits: float) -> Quantity:
 @storable(shared=True)
 @dataclass(frozen=True, eq=False)
 class Free(Blank):
-    """A design variable between `lower` and `upper`. One object used twice is one variable.
+    """A design variable. One object that is used twice is one variable.
 
-    `start` is the first guess, by default the middle. With `step`, only `lower + k * step` is allowed.
+    Parameters
+    ----------
+    lower : float
+        Its smallest value.
+    upper : float
+        Its largest value.
+    start : float, optional
+        The first guess, by default the middle.
+    step : float, optional
+        With it, only the values `lower + k * step` are allowed.
+    name : str, optional
+        What results call it. By default it is named after its place in the experiment.
     """
 
     lower: float
@@ -112,9 +124,20 @@ class Free(Blank):
     @property
     def levels(self) -> int | None:
         """How many values are allowed; None for a continuous variable."""
-        return None if self.step is None else math.floor((self.upper - self.lower) / self.step + 1e-9) + 1
+        return (
+            None
+            if self.step is None
+            else math.floor((self.upper - self.lower) / self.step + GRID_ROUNDING) + 1
+        )
 
-    def level(self, index: Any) -> Any:
+    def level(self, index: int | np.ndarray) -> Any:
+        """The allowed values at some positions.
+
+        Parameters
+        ----------
+        index : int or array of int
+            Counted from 0, the smallest value.
+        """
         return np.minimum(self.lower + np.asarray(index) * (self.step or 0.0), self.upper)
 
     def __repr__(self) -> str:
@@ -124,11 +147,21 @@ class Free(Blank):
 @storable(shared=True)
 @dataclass(frozen=True, eq=False)
 class Choice(Blank):
-    """A design variable that takes one of `options`: numbers, or in a `Measurement` the names of outputs."""
+    """A design variable that takes one of some options.
 
-    options: tuple
+    Parameters
+    ----------
+    options : list of float or list of str
+        Numbers, or for the output of a `Measurement` the names of outputs.
+    start : float or str, optional
+        The option to start from.
+    name : str, optional
+        What results call it. By default it is named after its place in the experiment.
+    """
+
+    options: Sequence
     _: KW_ONLY
-    start: Any = None
+    start: float | str | None = None
     name: str | None = None
 
     def __post_init__(self) -> None:
@@ -155,7 +188,14 @@ class Choice(Blank):
     def levels(self) -> int:
         return len(self.options)
 
-    def level(self, index: Any) -> Any:
+    def level(self, index: int | np.ndarray) -> Any:
+        """The allowed values at some positions.
+
+        Parameters
+        ----------
+        index : int or array of int
+            Counted from 0, the smallest value.
+        """
         return np.asarray(self.options)[index]
 
     def __repr__(self) -> str:

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
+from pyomo.core.base.block import BlockData
 from pyomo.dae import DerivativeVar
 
 from pyomoed.errors import ModelError, listing, warn
@@ -18,19 +19,32 @@ from pyomoed.experiment.variables import Free, Quantity
 from pyomoed.model.model import Model
 from pyomoed.model.reading.inventory import Inventory, check_block, value_of
 from pyomoed.model.reading.names import Locator
+from pyomoed.typing import LabeledExperiment
 
 
-def from_labeled(experiment: Any) -> tuple[Model, Experiment, list[str]]:
-    """`(model, experiment, parameters)` from an object with `get_labeled_model()`, or from a labelled model.
+def from_labeled(experiment: LabeledExperiment | BlockData) -> tuple[Model, Experiment, list[str]]:
+    """Read an experiment that is labelled for Pyomo.DoE or parmest. The user's model is not changed.
 
-    `unknown_parameters` gives the parameters, `experiment_inputs` the design variables (free between their
-    bounds), `experiment_outputs` the samples, and `measurement_error` their standard deviations. A discretised
-    model is taken as one square algebraic system, on its own mesh. The user's model is not changed.
+    The suffix `unknown_parameters` gives the parameters, `experiment_inputs` the design variables (free between their
+    bounds), `experiment_outputs` the samples, and `measurement_error` their standard deviations. A discretised model
+    is taken as one square algebraic system, on its own mesh.
+
+    Parameters
+    ----------
+    experiment : LabeledExperiment or ConcreteModel
+        An object with `get_labeled_model()`, or the labelled model itself.
+
+    Returns
+    -------
+    tuple of (Model, Experiment, list of str)
+        The model, the experiment and the names of the parameters, in the order that `design_experiment` takes them.
     """
     return LabeledModel(experiment).converted()
 
 
 class LabeledModel:
+    """A copy of a block that is labelled with suffixes, from which the model and the experiment are taken."""
+
     def __init__(self, source: Any) -> None:
         block = source.get_labeled_model() if hasattr(source, "get_labeled_model") else source
         check_block(block)
@@ -86,16 +100,12 @@ class LabeledModel:
 
         model = Model._discretised(self._block, list(settings))
         inputs = {name: _profile(self._before(name, values) | values) for name, values in settings.items()}
-        duration = (
-            None
-            if model.dae.start is None
-            else max(max(t for _, t, _ in self.observations()) - model.dae.start, 0) or None
-        )
-        return (
-            model,
-            Experiment(duration=duration, initial=initial, inputs=inputs, measurements=self._measurements()),
-            parameters,
-        )
+        start, duration = model.dae.start, None
+        if start is not None:
+            duration = max(max(time for _, time, _ in self.observations()) - start, 0) or None
+        measured = self._measurements()
+        experiment = Experiment(duration=duration, initial=initial, inputs=inputs, measurements=measured)
+        return model, experiment, parameters
 
     def _check_at_start(self, data: Any, suffix: str) -> None:
         time = self._locator.place(data)[1]
@@ -155,8 +165,4 @@ def _blank(data: Any) -> Quantity:
 def _profile(values: dict[Any, Quantity]) -> Any:
     """In a model that is not discretised, an input holds each labelled value until the next."""
     times = list(values) if None in values else sorted(values)
-    return (
-        values[times[0]]
-        if len(times) == 1
-        else Steps(tuple(values[time] for time in times), tuple(times[1:]))
-    )
+    return values[times[0]] if len(times) == 1 else Steps([values[time] for time in times], times[1:])

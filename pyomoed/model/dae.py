@@ -1,4 +1,4 @@
-"""The model as the rest of the package sees it."""
+"""The model as a system of differential and algebraic equations, in CasADi's symbols."""
 
 from __future__ import annotations
 

@@ -1,4 +1,10 @@
-"""The system of equations that gives the initial state."""
+"""The equations that give the initial state.
+
+The unknowns are the states x, the constants and the algebraic variables z at the start. The algebraic equations
+g(x, z) = 0 always hold. Further conditions are taken in by priority, each only if it still determines an unknown:
+the experiment's initial values, the block's fixed states, its initial equations, and its other fixed values.
+For a steady start, dx/dt = 0 takes the place of the block's conditions for each state that the experiment leaves out.
+"""
 
 from __future__ import annotations
 
@@ -15,6 +21,8 @@ from pyomoed.model.symbols import column
 
 
 class InitialSystem(NamedTuple):
+    """Equations `residuals` = 0 for `unknowns`, and the initial state in terms of those and of `given`."""
+
     given: ca.SX  # symbols for the values that the experiment sets
     names: list[str]  # of the unknowns that remain implicit
     unknowns: ca.SX
@@ -29,7 +37,7 @@ def _unknowns(dae: Dae) -> dict[str, ca.SX]:
     return {name: stacked[i] for i, name in enumerate([*dae.states, *dae.constants, *dae.algebraics])}
 
 
-def _always(dae: Dae, unknowns: dict[str, ca.SX]) -> dict[str, ca.SX]:
+def _permanent_equations(dae: Dae, unknowns: dict[str, ca.SX]) -> dict[str, ca.SX]:
     equations = {name: dae.residuals[i] for i, name in enumerate(dae.equations)}
     return equations | {f"{name} anchor": unknowns[name] - meaning for name, meaning in dae.anchors.items()}
 
@@ -44,7 +52,7 @@ def _conditions(dae: Dae) -> list[dict[str, ca.SX]]:
     ]
 
 
-def _choose(
+def _match_conditions(
     required: dict[str, ca.SX],
     groups: list[dict[str, ca.SX]],
     unknowns: dict[str, ca.SX],
@@ -65,7 +73,7 @@ def check_initial_conditions(dae: Dae) -> None:
         return
     unknowns = _unknowns(dae)
     groups = _conditions(dae)
-    matching, surplus = _choose(_always(dae, unknowns), groups, unknowns)
+    matching, surplus = _match_conditions(_permanent_equations(dae, unknowns), groups, unknowns)
     if competing := [name for name in surplus if name not in groups[2]]:
         raise ModelError(
             f"There are too many initial conditions: the variables in {listing(competing)} are already "
@@ -88,19 +96,21 @@ def initial_system(dae: Dae, given: Sequence[str]) -> InitialSystem:
     """The block's initial conditions, with those replaced that compete with the `given` initial values."""
     unknowns = _unknowns(dae)
     values = ca.SX.sym("given", len(given))
-    required = _always(dae, unknowns)
+    required = _permanent_equations(dae, unknowns)
     replaced = {f"{other}(0)" for name in given for other in (name, dae.derivatives.get(name))}
     groups = _conditions(dae)
-    replaced |= set(_choose(required, groups, unknowns)[1])
+    replaced |= set(_match_conditions(required, groups, unknowns)[1])
     groups = [{name: residual for name, residual in g.items() if name not in replaced} for g in groups]
     wanted = {f"{name} given": dae.outputs[name] - values[i] for i, name in enumerate(given)}
 
-    matching, surplus = _choose(required, [wanted, *groups], unknowns)
+    matching, surplus = _match_conditions(required, [wanted, *groups], unknowns)
     if clash := [name.removesuffix(" given") for name in surplus if name in wanted]:
         raise ExperimentError(
             f"The initial value of {listing(clash)} follows from the others, and cannot be set."
         )
-    if undecided := set(surplus) ^ set(_choose(required, [wanted, *groups], unknowns, backwards=True)[1]):
+    if undecided := set(surplus) ^ set(
+        _match_conditions(required, [wanted, *groups], unknowns, backwards=True)[1]
+    ):
         raise ExperimentError(
             f"Cannot tell which of the initial conditions {listing(sorted(undecided))} should give way to the "
             f"initial value of {listing(given)}. Set the other states in them too."
@@ -128,14 +138,14 @@ def initial_system(dae: Dae, given: Sequence[str]) -> InitialSystem:
 def steady_system(dae: Dae, given: Sequence[str], inputs: Sequence[str]) -> InitialSystem:
     """The states not `given` are at rest. The given values are followed by those of `inputs`."""
     unknowns, values = _unknowns(dae), ca.SX.sym("given", len(given) + len(inputs))
-    equations = _always(dae, unknowns) | {
+    equations = _permanent_equations(dae, unknowns) | {
         f"{name} given": unknowns[name] - values[i] for i, name in enumerate(given)
     }
     resting = [i for i, name in enumerate(dae.states) if name not in given]
     if not resting:
         raise ExperimentError("initial gives every state, so none is left to be at steady state.")
     # Of the block's initial conditions, only those for its constants remain.
-    surplus = _choose(
+    surplus = _match_conditions(
         equations | {f"{dae.states[i]} rests": dae.symbols.states[i] for i in resting},
         [dae.initial_equations],
         unknowns,

@@ -1,4 +1,4 @@
-"""The public face of a model."""
+"""The public class `Model`: a DAE, with the look-up of the names that users give."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import casadi as ca
+from pyomo.core.base.block import BlockData
 
 from pyomoed.errors import ModelError, listing, suggestion
 from pyomoed.model.initial import check_initial_conditions
@@ -16,6 +17,7 @@ from pyomoed.model.reading.pyomo_contract import check_pyomo
 from pyomoed.model.reading.pyomo_internals import untouched
 from pyomoed.model.reading.reader import read
 from pyomoed.model.symbols import column, symbol_names
+from pyomoed.typing import Inputs, Names
 
 
 def as_list(items: Any) -> list[Any]:
@@ -27,12 +29,16 @@ def as_list(items: Any) -> list[Any]:
 class Model:
     """A Pyomo block, read once as an ODE, an index-1 DAE or a static model.
 
-    The block must not be discretised in time. It is never changed, and later changes to it are not seen.
-    `inputs` names what an experiment may vary over time; in a static model, what differs between runs.
-    As a dict, it also gives each input the number or profile that it has where an experiment leaves it out.
+    Parameters
+    ----------
+    block : ConcreteModel or Block
+        It must not be discretised in time. It is never changed, and later changes to it are not seen.
+    inputs : Names or Inputs, optional
+        What an experiment may vary over time, or in a static model what differs between runs. As a dict, it also
+        gives each input the number or profile that it has where an experiment leaves it out.
     """
 
-    def __init__(self, block: Any, *, inputs: Any = ()) -> None:
+    def __init__(self, block: BlockData, *, inputs: Names | Inputs = ()) -> None:
         self._read(block, inputs, discretised=False)
 
     @classmethod

@@ -1,4 +1,12 @@
-"""Which equation determines which unknown, and solving those that are explicit."""
+"""The structure of a system of equations: which equation determines which unknown.
+
+Equations and unknowns are the two sides of a bipartite graph, with an edge wherever an unknown occurs in an equation.
+The system can determine its unknowns only if that graph has a perfect matching. Otherwise, the nodes that alternating
+paths reach from an unmatched equation or unknown are its over- or underdetermined part (Dulmage and Mendelsohn 1958).
+
+In the block triangular form of a square system, a block of size one is an equation g(z) = 0 that is in no algebraic
+loop. If it is linear in its unknown z, then z = -g(0) / g' is substituted wherever z occurs.
+"""
 
 from __future__ import annotations
 

@@ -50,7 +50,10 @@ def _stored(kind: Any) -> list[dataclasses.Field]:
 
 
 class Encoder:
-    """`shared` collects the design variables and formulas. Each entry refers only to earlier ones."""
+    """Turns an object into JSON values when called.
+
+    `shared` collects the objects that are written only once. Each entry refers only to earlier ones.
+    """
 
     def __init__(self) -> None:
         self.shared: list[Any] = []
@@ -126,7 +129,10 @@ class Encoder:
 
 
 class Decoder:
-    """Damage shows as a `DataError`, or as the built-in error of whatever was looked up or built."""
+    """Turns JSON values back into an object when called.
+
+    Damage shows as a `DataError`, or as the built-in error of whatever was looked up or built.
+    """
 
     def __init__(self, shared: list[Any]) -> None:
         self._shared: list[Any] = []

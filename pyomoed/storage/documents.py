@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import json
-import os
 from typing import Any
 
 from pyomoed.errors import DataError, PyomoedError
 from pyomoed.storage.codec import Decoder, Encoder
 from pyomoed.storage.files import as_path, strict_json, write_bytes
+from pyomoed.typing import FilePath
 
 FORMAT = 1
 MAX_BYTES = 200_000_000
@@ -37,10 +37,15 @@ def from_document(document: Any) -> Any:
         raise DataError(f"It is damaged ({type(error).__name__}: {error!s:.200}).") from None
 
 
-def save(result: Any, path: str | os.PathLike[str]) -> None:
-    """Write an experiment, a dataset or a result, or a list or dict of them.
+def save(result: object, path: FilePath) -> None:
+    """Write an experiment, a dataset or a result as JSON. The file is replaced in one step.
 
-    The file is replaced in one step. It does not hold the model, so `.model` is None after `load`.
+    Parameters
+    ----------
+    result : object
+        What to save, or a list or dict of such things. The model is not saved, so `.model` is None after `load`.
+    path : FilePath
+        The file to write.
     """
     target = as_path(path, "The second argument of save")
     content = json.dumps(to_document(result), allow_nan=False).encode() + b"\n"
@@ -51,8 +56,19 @@ def save(result: Any, path: str | os.PathLike[str]) -> None:
     write_bytes(target, content)
 
 
-def load(path: str | os.PathLike[str]) -> Any:
-    """What `save` wrote. No code in a file is ever run."""
+def load(path: FilePath) -> Any:
+    """Read what `save` wrote. No code in a file is ever run.
+
+    Parameters
+    ----------
+    path : FilePath
+        The file to read.
+
+    Returns
+    -------
+    object
+        What was saved, with every digit.
+    """
     source = as_path(path, "The argument of load")
     try:
         if not source.is_file():

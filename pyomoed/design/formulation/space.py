@@ -142,7 +142,7 @@ class DesignSpace:
         key = place if choice is None else (id(choice), item.optional)
         if key not in self._switch_ids:
             self._switch_ids[key] = len(self.switches)
-            options = (choice.options if choice else (item.label,)) + (None,) * item.optional
+            options = tuple(choice.options if choice else [item.label]) + (None,) * item.optional
             start = options.index(choice.start) if choice and choice.start is not None else 0
             name = (
                 (choice.name or f"{self._prefix(place[0])}measurement[{place[1]}].output")

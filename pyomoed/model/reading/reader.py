@@ -28,6 +28,8 @@ def read(inventory: Inventory, inputs: Sequence[str], *, keep_sparse: bool = Fal
 
 
 class _Reader:
+    """Translates the constraints and Expressions when it is built. `dae` then sorts the variables."""
+
     def __init__(self, inventory: Inventory, inputs: Sequence[str]) -> None:
         self.inventory = inventory
         self.declared = list(inputs)
@@ -46,7 +48,7 @@ class _Reader:
                 self._read_constraint(name, family, timeless)
             except Unreadable as error:
                 raise ModelError(f"Cannot read the constraint {name}: {error}.") from error.__cause__
-        self._place(timeless)
+        self._place_timeless(timeless)
         for name in [*inventory.expressions, *inventory.parameters]:
             try:
                 meaning = self.translator.meaning(name)
@@ -59,11 +61,10 @@ class _Reader:
     def _check_immutable_profiles(self) -> None:
         """Pyomo writes such a Param into the equations as a number, where no tracing can see it."""
         locator = self.inventory.locator
+        top = self.inventory.block.model() or self.inventory.block
         around = [
             (component.name, component)
-            for component in (self.inventory.block.model() or self.inventory.block).component_objects(
-                pyo.Param
-            )
+            for component in top.component_objects(pyo.Param)
             if not component.mutable
             and self.inventory.is_around(component)
             and _hides_a_rule(component, self.inventory.time)
@@ -123,7 +124,7 @@ class _Reader:
             )
         return not any(later)
 
-    def _place(self, timeless: dict[str, ca.SX]) -> None:
+    def _place_timeless(self, timeless: dict[str, ca.SX]) -> None:
         """An equation without a time index is solved once at the start, unless an input drives it."""
         names = {label: set(symbol_names(residual)) for label, residual in timeless.items()}
         driven = {name for name in self.declared if None in self.translator.family(name)}
@@ -247,11 +248,7 @@ class _Reader:
             if set(symbol_names(meaning)) <= known:
                 anchors[name] = meaning
                 known.add(name)
-        for label, expression in [
-            *self.equations.items(),
-            *self.initial_equations.items(),
-            *self.inequalities.items(),
-        ]:
+        for label, expression in (self.equations | self.initial_equations | self.inequalities).items():
             if loose := [name for name in symbol_names(expression) if name not in known]:
                 raise ModelError(f"{label} uses {listing(loose)}, which no equation determines.")
         for label, expression in list(self.outputs.items()):
@@ -316,9 +313,8 @@ def scaling_factor(data: Any) -> float | None:
     block = data.parent_block()
     while block is not None:
         suffix = block.component("scaling_factor")
-        if (
-            isinstance(suffix, pyo.Suffix) and suffix.active
-        ):  # core.scale_model deactivates those it has applied
+        # core.scale_model deactivates the suffixes that it has applied.
+        if isinstance(suffix, pyo.Suffix) and suffix.active:
             for key in (data, data.parent_component()):
                 if key in suffix:
                     return float(pyo.value(suffix[key]))

@@ -24,6 +24,7 @@ from pyomoed.model.reading.pyomo_internals import (
 )
 from pyomoed.model.reading.symbolic_time import Piece, SymbolicTime, trace
 
+_SAME_VALUE = 1e-12  # relative: a rule that is called again gives the same number, up to rounding
 _NO_RULE = "it was filled in point by point, so it says nothing of the times between. Define it by a rule"
 
 
@@ -47,13 +48,13 @@ def sides(relation: Any) -> tuple[str, list[tuple[Any, Any]]]:
     raise Unreadable(f"its rule returns {relation!r} between the block's time points")
 
 
-def _at_time(index: Any, position: int, clock: SymbolicTime | float) -> Any:
+def _at_time(index: Any, position: int, time: SymbolicTime | float) -> Any:
     parts = as_tuple(index)
-    return (*parts[:position], clock, *parts[position + 1 :]) if len(parts) > 1 else clock
+    return (*parts[:position], time, *parts[position + 1 :]) if len(parts) > 1 else time
 
 
 class Rules:
-    """Traces the rules of one model."""
+    """Calls the rules of one model with a symbolic time, which gives their result for each piece of time."""
 
     def __init__(self, locator: Locator, start: Any) -> None:
         self._locator, self._start = locator, start
@@ -86,7 +87,7 @@ class Rules:
         if (rule := rule_of(component)) is None:
             raise Unreadable(_NO_RULE)
         parent = component.parent_block()
-        return self._trace(lambda clock: rule(parent, _at_time(index, position, clock)), alias)
+        return self._trace(lambda time: rule(parent, _at_time(index, position, time)), alias)
 
     def of_parameter(self, component: Any, index: Any, position: int) -> list[Piece] | None:
         """A time-indexed Param as a function of time, where a function gave its values."""
@@ -101,7 +102,7 @@ class Rules:
         ):
             parent = component.parent_block()
             return self._trace(
-                lambda clock: default(parent, *as_tuple(_at_time(index, position, clock))), self._start
+                lambda time: default(parent, *as_tuple(_at_time(index, position, time))), self._start
             )
         return None
 
@@ -116,7 +117,7 @@ class Rules:
             return rule(component.parent_block(), _at_time(index, found[0], time))
 
         def differs(time: float) -> bool:
-            return not math.isclose(pyo.value(initial(time)), data.value, rel_tol=1e-12)
+            return not math.isclose(pyo.value(initial(time)), data.value, rel_tol=_SAME_VALUE)
 
         try:
             if any(map(differs, points)):
@@ -144,9 +145,9 @@ class Rules:
 
         position = block.index()
 
-        def build(clock: SymbolicTime) -> dict[str, Any]:
+        def build(time: SymbolicTime) -> dict[str, Any]:
             original = stored_members(component)[_at_time(position, found[0], alias)]
-            with rebuilt_block(original, _at_time(position, found[0], clock)) as scratch:
+            with rebuilt_block(original, _at_time(position, found[0], time)) as scratch:
                 for member in scratch.component_data_objects((pyo.Var, pyo.Param)):
                     if hasattr(member, "parent_component"):
                         self._locator.place(member)

@@ -1,4 +1,9 @@
-"""How a model's conditions and singular points are made fit for integration and differentiation."""
+"""Conditions and singular points of a model, made fit for integration and differentiation.
+
+A condition `gap > 0` that depends on a state is blended over a thin layer of width w. With d = gap / w, clipped to
+[0, 1], its truth is s = 10 d^3 - 15 d^4 + 6 d^5, which has two continuous derivatives. `Expr_if` then gives
+s * then + (1 - s) * otherwise.
+"""
 
 from __future__ import annotations
 

@@ -21,6 +21,7 @@ from pyomoed.model.reading.expressions import Unreadable
 from pyomoed.model.reading.pyomo_internals import is_pyomo_looking_up, keep_symbolic
 
 _MOST_PIECES = 2000
+_SAME_TIME = 1e-14  # relative: a switching time that is computed again may differ by rounding
 _ADVICE = "Write it with Pyomo's functions (pyo.cos, pyo.exp, Expr_if), or make the profile an input"
 
 T = TypeVar("T")
@@ -28,7 +29,10 @@ T = TypeVar("T")
 
 @dataclass
 class Piece(Generic[T]):
-    """What a rule returns from `start` until `end`; `closed` if also at `end` itself."""
+    """What a rule returns from `start` until `end`, and if `closed` also at `end` itself.
+
+    The result is written on the variables of the time point `alias`. `misuse` says why it cannot be trusted.
+    """
 
     start: float
     alias: float
@@ -184,7 +188,7 @@ class _TimeTest(InequalityExpression):
     def __bool__(self) -> bool:
         gap = self.args[1]
         piece, root = gap.piece, -gap.offset / gap.slope
-        if root <= piece.start + 1e-14 * abs(piece.start):
+        if root <= piece.start + _SAME_TIME * abs(piece.start):
             return gap.slope > 0
         truth = gap.slope < 0
         if root < piece.end:
@@ -217,7 +221,7 @@ def _compare(gap: Any, strict: bool) -> Any:
 
 
 def trace(rule: Callable[[SymbolicTime], T], start: float, alias: float) -> list[Piece[T]]:
-    """Call `rule` once for each stretch of time after `start` in which it takes one path."""
+    """Call `rule` once for each interval of time after `start` in which it takes the same branches."""
     pieces: list[Piece[T]] = []
     while start < math.inf:
         if len(pieces) == _MOST_PIECES:

@@ -1,4 +1,4 @@
-"""Each component of a block as one CasADi expression, valid at all times."""
+"""Translating each component of a block into one CasADi expression that is valid at all times."""
 
 from __future__ import annotations
 
@@ -21,6 +21,7 @@ from pyomoed.model.reading.symbolic_time import Piece, SymbolicTime
 from pyomoed.model.symbols import column, symbol_names
 
 _SHARP = Algebra()
+_SAME_VALUE = 1e-10  # relative: two forms of one expression differ by rounding alone
 
 
 def _check_no_time_integral(data: Any) -> None:
@@ -83,7 +84,7 @@ class Translator:
         _check_no_time_integral(next(iter(family.values())))
         if None in family:
             return self.at(family[None].expr, None, self.algebra)
-        general, special = self._general(family, self._value)
+        general, special = self._for_all_times(family, self._value)
         if general is None:
             raise Unreadable("it is defined only at single times")
         return general if special is None else ca.if_else(ca.eq(self.clock, self.start), special, general)
@@ -116,13 +117,13 @@ class Translator:
         if found is None or not is_continuous_time(found[1]):
             return None
         pieces = self._rules.of_parameter(component, index, found[0])
-        return None if pieces is None else self._joined(pieces, self._value, self.algebra)
+        return None if pieces is None else self._join_pieces(pieces, self._value, self.algebra)
 
     def constraint(self, family: Family) -> tuple[ca.SX | None, ca.SX | None]:
         """The residuals that hold at all times, and those that hold in their place at the start."""
         if None in family:
             return self._residuals(family[None].expr, None, self.algebra), None
-        return self._general(family, self._residuals)
+        return self._for_all_times(family, self._residuals)
 
     def _value(self, expression: Any, now: Any, algebra: Algebra) -> ca.SX | None:
         return None if expression is pyo.Expression.Skip else self.at(expression, now, algebra)
@@ -133,16 +134,16 @@ class Translator:
             return None
         return column(self.at(left, now, algebra) - self.at(right, now, algebra) for left, right in pairs)
 
-    def _general(self, family: Family, convert: Callable) -> tuple[ca.SX | None, ca.SX | None]:
+    def _for_all_times(self, family: Family, convert: Callable) -> tuple[ca.SX | None, ca.SX | None]:
         first, last = self.start, self.inventory.points[-1]
         member = family[max(family)]
         pieces = self._rules.pieces(member, last)
         if pieces is None:
             general = convert(member.expr, max(family), self.algebra) if max(family) != first else None
         else:
-            general = self._joined(pieces, convert, self.algebra)
+            general = self._join_pieces(pieces, convert, self.algebra)
             # On the last point's variables alone, x[t] and x[t.last()] look the same.
-            other = self._joined(self._rules.pieces(member, first) or [], convert, _SHARP)
+            other = self._join_pieces(self._rules.pieces(member, first) or [], convert, _SHARP)
             times = [(p.start + p.end) / 2 if p.end < math.inf else p.start + (last - first) for p in pieces]
             if general is not None and (
                 other is None or not self._agree(self._at_start(general), self._at_start(other), times)
@@ -168,7 +169,7 @@ class Translator:
                 )
         return general, special
 
-    def _joined(self, pieces: list[Piece], convert: Callable, algebra: Algebra) -> ca.SX | None:
+    def _join_pieces(self, pieces: list[Piece], convert: Callable, algebra: Algebra) -> ca.SX | None:
         parts = [convert(piece.result, piece.alias, algebra) for piece in pieces]
         if all(part is None for part in parts):
             return None
@@ -185,10 +186,10 @@ class Translator:
 
     def at(self, expression: Any, now: Any, algebra: Algebra) -> ca.SX:
         """Translate an expression in which the variables of the point `now` stand for those of any time."""
-        steps, leaves = record(expression, self._is_named)
+        steps, leaves = record(expression, self._has_own_rule)
         return play(steps, [self._leaf(leaf, now) for leaf in leaves], algebra)
 
-    def _is_named(self, node: Any) -> bool:
+    def _has_own_rule(self, node: Any) -> bool:
         """Whether an Expression is read by its own rule, and not as part of what uses it."""
         if not node.is_component_type():
             return False
@@ -273,7 +274,7 @@ class Translator:
                 row[::2] *= typical if math.isfinite(typical) and typical else 1.0
         function = ca.Function("compare", [column(symbols)], [first, second])
         one, two = (np.array(result) for result in function.map(len(when))(draws))
-        return bool(np.all(np.isclose(one, two, rtol=1e-10, atol=0, equal_nan=True)))
+        return bool(np.all(np.isclose(one, two, rtol=_SAME_VALUE, atol=0, equal_nan=True)))
 
 
 def _has_another_default(data: Any) -> bool:
