@@ -18,13 +18,18 @@ from pyomoed.model.symbols import symbol_names
 
 # What looks like the name of a component or of an initial value, so that a wrong one can be named whole.
 _COMPONENT = re.compile(r"[^\W\d]\w*(?:\[[^][]*\]|\.[^\W\d]\w*)*(?:\(0\))?")
+_DIGITS = r"[0-9]+(?:_[0-9]+)*"
+_NUMBER = re.compile(rf"(?<![\w.])(?:{_DIGITS}(?:\.(?:{_DIGITS})?)?|\.{_DIGITS})(?:[eE][-+]?{_DIGITS})?")
 
 
 class _Combination(TextFormula):
+    """A formula of the parameters, with CasADi's functions."""
+
     functions: ClassVar = {name: (1, getattr(ca, name)) for name in [*FUNCTIONS, "sqrt"]}
-    max_depth: ClassVar = 400  # a sum may run over many parameters
+    max_depth: ClassVar = MAX_LENGTH  # a sum may run over as many parameters as fit into the text
 
     def error(self, problem: str) -> ExperimentError:
+        problem = problem.removesuffix(". Name parts of it as terms")  # only a Petersen matrix has terms
         return ExperimentError(f"Cannot read the combination {quoted(self.text)}: it {problem}.")
 
 
@@ -64,14 +69,16 @@ def _from_pyomo(question: Question, expression: Any) -> ca.SX:
 
 
 def _from_text(question: Question, text: str) -> ca.SX:
-    written = {
-        name
-        for name in _COMPONENT.findall(text[:MAX_LENGTH])
-        if name.removesuffix("(0)") not in _Combination.functions
-    }
-    formula = _Combination(text, "The combination", {*question.symbols, *written})
+    head = text[:MAX_LENGTH]  # a longer text is refused below
+    written = [n for n in _COMPONENT.findall(head) if n.removesuffix("(0)") not in _Combination.functions]
+    # A formula has no numbers with grouped digits, such as 1_000, so these enter it as names.
+    values = {word: float(word) for word in _NUMBER.findall(head) if "_" in word} | question.symbols
+    try:
+        formula = _Combination(text, "The combination", {*values, *written})
+    except RecursionError:
+        raise ExperimentError(f"Cannot read the combination {quoted(text)}: it is too long.") from None
     for name in formula.names:
-        if name not in question.symbols:
+        if name not in values:
             advice = suggestion(name, question.symbols)
             raise ExperimentError(f"The combination '{text}' uses {name}, which is not a parameter. {advice}")
-    return ca.SX(formula(question.symbols))
+    return ca.SX(formula(values))
