@@ -22,7 +22,7 @@ def attach(block: Any, name: str, component: Any) -> Any:
     return component
 
 
-def described(name: str, label: Label) -> dict[str, Any]:
+def units_and_doc(name: str, label: Label) -> dict[str, Any]:
     """The `units` and `doc` of a Pyomo component."""
     options = {"doc": label.meaning or None}
     if label.unit not in ("", "-"):
@@ -36,12 +36,12 @@ def described(name: str, label: Label) -> dict[str, Any]:
 
 
 def add_parameter(block: Any, name: str, value: float, label: Label) -> Any:
-    return attach(block, name, pyo.Param(initialize=value, mutable=True, **described(name, label)))
+    return attach(block, name, pyo.Param(initialize=value, mutable=True, **units_and_doc(name, label)))
 
 
 def add_state(block: Any, name: str, initial: dict[tuple, float], *sets: Any, label: Label) -> Any:
     """A variable that is not negative, and its derivative. Time is the last of `sets`."""
-    state = attach(block, name, pyo.Var(*sets, bounds=(0, None), **described(name, label)))
+    state = attach(block, name, pyo.Var(*sets, bounds=(0, None), **units_and_doc(name, label)))
     attach(block, f"d{name}_dt", DerivativeVar(state, wrt=sets[-1]))
     for index, value in initial.items():
         state[(*index, sets[-1].first())].fix(number(value, f"The initial {name}", at_least=0))

@@ -1,4 +1,8 @@
-"""Chemical formulas and their degree of reduction, after Sin and Gernaey, section 5.2.1.2."""
+"""Chemical formulas and their degree of reduction, after Sin and Gernaey, section 5.2.1.2.
+
+A compound with n_e atoms of element e gives up sum_e n_e l_e - charge electrons when it is oxidised, where l_e is the
+element's entry in `REDOX_LEVELS`. Its degree of reduction is that number divided by its atoms of carbon.
+"""
 
 from __future__ import annotations
 

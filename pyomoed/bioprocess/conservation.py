@@ -1,4 +1,9 @@
-"""Closing unknown stoichiometric coefficients, so that a process conserves what it must."""
+"""The stoichiometric coefficients that follow from conservation.
+
+With c_qi the content of the conserved quantity q in component i, the coefficients v of a process meet
+
+    sum over unknown i of c_qi v_i = -sum over known i of c_qi v_i,    for each q.
+"""
 
 from __future__ import annotations
 
@@ -13,7 +18,7 @@ from pyomoed.errors import ModelError, listing
 Contents = Mapping[str, Mapping[str, Any]]
 
 
-def close(
+def close_coefficients(
     process: str, known: Mapping[str, Any], unknown: Sequence[str], contents: Contents
 ) -> dict[str, Any]:
     """The `unknown` coefficients v that make sum(content * v) zero for each conserved quantity.
@@ -42,13 +47,13 @@ def close(
         for other in [*spare, *solved.values()]:
             factor = other[column]
             other[:] = [
-                0.0 if i == column else _less(a, factor, b) for i, (a, b) in enumerate(zip(other, row))
+                0.0 if i == column else _eliminated(a, factor, b) for i, (a, b) in enumerate(zip(other, row))
             ]
         solved[column] = row
     return {name: solved[column][-1] for column, name in enumerate(unknown)}
 
 
-def _less(value: Any, factor: Any, other: Any) -> Any:
+def _eliminated(value: Any, factor: Any, other: Any) -> Any:
     """value - factor * other, where a number that cancels becomes exactly 0."""
     result = value - factor * other
     return 0.0 if isinstance(result, float) and abs(result) <= 1e-12 * abs(pyo.value(value)) else result

@@ -1,4 +1,4 @@
-"""A Petersen matrix from a CSV file or a workbook."""
+"""Reading a Petersen matrix from a CSV file or a workbook."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from pyomoed.bioprocess.petersen import Petersen, Process, as_dict
-from pyomoed.data.cells import Row, Stored
+from pyomoed.data.cells import Row, StoredNumber
 from pyomoed.data.rows import read_rows
 from pyomoed.errors import DataError, ModelError, listing, quoted
 from pyomoed.model.formulas import FUNCTIONS, NAME
@@ -26,6 +26,8 @@ _BRACKET = re.compile(r"(\w*)\s*\(|\)")
 
 
 class _Layout(NamedTuple):
+    """The row of headings, and the columns of the process names, the components and the rates."""
+
     heading: Row
     name: int
     components: dict[int, str]
@@ -118,6 +120,7 @@ def _layout(heading: Row, below: list[Row]) -> _Layout | None:
 
 
 def _content(layout: _Layout, rows: list[Row]) -> tuple[list[Process], dict[str, dict[str, str]]]:
+    """The processes, and the composition that the rows without a rate give."""
     columns = [*layout.components, layout.rate]
     # What is left out are titles of sections, notes, and headings repeated at a page break.
     rows = [row for row in rows if any(map(row.cell, columns)) and row.filled != layout.heading.filled]
@@ -155,7 +158,7 @@ def _numbers(cell: str) -> list[re.Match[str]]:
     """The numbers with a mark inside. In `max(0,1)` the comma separates arguments."""
     found, position = [], 0
     calls: list[int] = []  # for each open bracket, how many arguments it takes
-    for match in _NUMBER.finditer("" if isinstance(cell, Stored) else cell):
+    for match in _NUMBER.finditer("" if isinstance(cell, StoredNumber) else cell):
         for bracket in _BRACKET.finditer(cell, position, match.start()):
             if bracket[0] == ")":
                 calls = calls[:-1]
@@ -179,7 +182,7 @@ def _formula(row: Row, column: int, comma: bool) -> str:
             f"{row}: {quoted(cell)} is a spreadsheet's error. It took the text for a formula of its own; "
             "format the cell as text, or begin it with an apostrophe."
         )
-    if isinstance(cell, Stored):
+    if isinstance(cell, StoredNumber):
         return str(cell)
     if re.fullmatch(r"\([\d.,]+\)", cell):
         raise DataError(

@@ -1,4 +1,9 @@
-"""Petersen (Gujer) matrices."""
+"""Petersen (Gujer) matrices: processes with their rates, and the components that they convert.
+
+With v_ji the coefficient of component i in process j, and r_j the rate of that process, the component is converted at
+the rate sum_j v_ji r_j. With c_qi the content of a conserved quantity q in one unit of the component, each process
+must meet sum_i v_ji c_qi = 0.
+"""
 
 from __future__ import annotations
 
@@ -11,7 +16,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from pyomoed.bioprocess.conservation import close
+from pyomoed.bioprocess.conservation import close_coefficients
 from pyomoed.errors import ModelError, listing, suggestion
 from pyomoed.model.formulas import NAME, TextFormula
 from pyomoed.presentation import Result, Section, Table
@@ -30,6 +35,8 @@ class Process:
 
 
 class Label(NamedTuple):
+    """The unit and the meaning of a component or a parameter."""
+
     unit: str = ""
     meaning: str = ""
 
@@ -139,6 +146,7 @@ class Petersen(Result):
         return {name: number(value, f"{name} in {where}") for name, value in values.items()}
 
     def _parse(self) -> None:
+        """Parse every formula, and check the names that it uses."""
         known = dict.fromkeys([*self._states, *self.parameters, *self.terms])
         varying = set(self._states)
 
@@ -189,21 +197,25 @@ class Petersen(Result):
             values[name] = formula(values)
         return values
 
-    def _held(self, constants: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+    def _contents_at(self, constants: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+        """For each conserved quantity, its content in each component."""
         return {
             quantity: {name: formula(constants) for name, formula in held.items()}
             for quantity, held in self._contents.items()
         }
 
     def _content_table(self) -> pd.DataFrame:
-        held = self._held(self._constants(self.parameters))
+        held = self._contents_at(self._constants(self.parameters))
         return pd.DataFrame(held, index=list(self.components), dtype=float).fillna(0.0)
 
     def _stoichiometry(self, constants: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
-        contents, rows = self._held(constants), {}
+        """For each process, its coefficients, with each "?" closed by conservation."""
+        contents, rows = self._contents_at(constants), {}
         for process, row in self._coefficients.items():
             known = {name: formula(constants) for name, formula in row.items() if formula is not None}
-            rows[process] = known | close(process, known, [n for n in row if n not in known], contents)
+            rows[process] = known | close_coefficients(
+                process, known, [n for n in row if n not in known], contents
+            )
         return rows
 
     def _check_balances(self, tolerance: float) -> None:

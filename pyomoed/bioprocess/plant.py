@@ -15,8 +15,8 @@ from pyomoed.bioprocess.blocks import (
     add_expression,
     add_parameter,
     attach,
-    described,
     positive,
+    units_and_doc,
 )
 from pyomoed.bioprocess.petersen import Label, Petersen, as_dict, check_name, number
 from pyomoed.bioprocess.settler import Settler
@@ -26,7 +26,7 @@ from pyomoed.experiment.profiles import Ramps, Steps
 from pyomoed.model.model import Model
 
 # A number or a profile is the default of an input. A function of time returns a Pyomo expression.
-Setting = float | Steps | Ramps | Callable[[Any], Any]
+InputValue = float | Steps | Ramps | Callable[[Any], Any]
 MAX_LAYERS = 100
 
 
@@ -79,14 +79,14 @@ class Plant:
         self._vessels.append(tank)
         return block
 
-    def aerate(self, tank: Any, oxygen: str, *, kla: Setting, saturation: float) -> None:
+    def aerate(self, tank: Any, oxygen: str, *, kla: InputValue, saturation: float) -> None:
         """Transfer the component `oxygen` into a tank, at the rate `OTR = KLa * (saturation - oxygen)`."""
         vessel = self._vessel(tank)
         if not isinstance(vessel, Tank) or vessel.transfer:
             raise ModelError(f"{vessel.name} is a settler, or is already aerated.")
         self._check_tracked([oxygen], "aerate")
         value = number(saturation, "The saturation", at_least=0)
-        coefficient = self._setting(tank, "KLa", kla, "gas transfer coefficient")
+        coefficient = self._add_input(tank, "KLa", kla, "gas transfer coefficient")
         limit = add_parameter(tank, "saturation", value, Label(self.matrix._label(oxygen).unit, "saturation"))
         self._schedules.append((tank, "OTR", lambda t: coefficient(t) * (limit - tank.component(oxygen)[t])))
         vessel.transfer[oxygen] = lambda t: tank.OTR[t]
@@ -129,14 +129,16 @@ class Plant:
         self._vessels.append(settler)
         return settler.block
 
-    def add_feed(self, name: str, target: Any, *, flow: Setting, concentrations: Mapping[str, Any]) -> None:
+    def add_feed(
+        self, name: str, target: Any, *, flow: InputValue, concentrations: Mapping[str, Any]
+    ) -> None:
         """Feed a tank or settler. The inputs are `Q_name` and `name[component]`, which is 0 unless given."""
         vessel, given = self._vessel(target), as_dict(concentrations, "concentrations")
         check_name(name, "A feed")
         self._check_tracked(given, f"the feed {name}")
         states = list(self.matrix._states)
         defaults = {n: _default(given.get(n, 0.0), f"{name}[{n}]") for n in states}
-        rate = self._setting(self.block, f"Q_{name}", flow, "flow")
+        rate = self._add_input(self.block, f"Q_{name}", flow, "flow")
         units = {self.matrix._label(n).unit for n in states}
         label = Label(units.pop() if len(units) == 1 else "", "concentrations in the feed")
         levels = pyo.Var(
@@ -144,14 +146,14 @@ class Plant:
             self.block.t,
             bounds=(0, None),
             initialize=lambda _, n, t: _first(defaults[n]),
-            **described(name, label),
+            **units_and_doc(name, label),
         )
         attach(self.block, name, levels)
         self._inputs |= {f"{name}[{n}]": default for n, default in defaults.items()}
         vessel.inflows.append(Stream(name, True, rate, lambda n, t: levels[n, t], None))
 
     def connect(
-        self, source: Any, target: Any, *, flow: Setting | None = None, name: str | None = None
+        self, source: Any, target: Any, *, flow: InputValue | None = None, name: str | None = None
     ) -> None:
         """Pump `flow` from one tank or settler to another. Without a flow, this is the overflow of `source`.
 
@@ -160,11 +162,13 @@ class Plant:
         start, end = self._vessel(source), self._vessel(target)
         if start is end or (isinstance(start, Settler) and isinstance(end, Settler)):
             raise ModelError(f"{start.name} cannot feed {end.name} directly. Put a tank between them.")
-        end.inflows.append(self._leave(start, f"{start.name}_{end.name}" if name is None else name, flow))
+        end.inflows.append(
+            self._add_outflow(start, f"{start.name}_{end.name}" if name is None else name, flow)
+        )
 
-    def add_outlet(self, name: str, source: Any, *, flow: Setting | None = None) -> None:
+    def add_outlet(self, name: str, source: Any, *, flow: InputValue | None = None) -> None:
         """Let `flow`, or else the overflow, leave the plant. `Q_name` and `name[component]` can be measured."""
-        self._outlets.append(self._leave(self._vessel(source), name, flow))
+        self._outlets.append(self._add_outflow(self._vessel(source), name, flow))
 
     def model(self) -> Model:
         """Write the balances and read the block. After this the plant takes no more tanks or streams."""
@@ -197,6 +201,7 @@ class Plant:
         return attach(self.block, name, pyo.Block())
 
     def _vessel(self, block: Any) -> Vessel:
+        """The tank or settler whose block this is."""
         self._check_open()
         for vessel in self._vessels:
             if vessel.block is block:
@@ -204,22 +209,24 @@ class Plant:
         shown = repr(block) if isinstance(block, str) else f"this {type(block).__name__}"
         raise ModelError(f"Expected what add_tank or add_settler of this plant returned, not {shown}.")
 
-    def _setting(self, block: Any, name: str, setting: Setting, meaning: str) -> Signal:
-        if hasattr(setting, "is_expression_type"):
+    def _add_input(self, block: Any, name: str, given: InputValue, meaning: str) -> Signal:
+        """Add a flow or a KLa to `block`, as an input or as a schedule, and return it as a function of time."""
+        if hasattr(given, "is_expression_type"):
             raise ModelError(f"Give {name} as a function of time that returns the Pyomo expression.")
-        if callable(setting):
-            self._schedules.append((block, name, setting))
+        if callable(given):
+            self._schedules.append((block, name, given))
         else:
-            default = _default(setting, name)
+            default = _default(given, name)
             variable = pyo.Var(self.block.t, bounds=(0, None), initialize=_first(default), doc=meaning)
             self._inputs[attach(block, name, variable).name] = default
         return lambda t: block.component(name)[t]
 
-    def _leave(self, source: Vessel, name: str, flow: Setting | None) -> Stream:
+    def _add_outflow(self, source: Vessel, name: str, flow: InputValue | None) -> Stream:
+        """Add a stream that leaves `source`: a pumped one, or without a `flow` its overflow."""
         check_name(name, "A stream")
         pumped = flow is not None
         if flow is not None:
-            rate = self._setting(self.block, f"Q_{name}", flow, "flow")
+            rate = self._add_input(self.block, f"Q_{name}", flow, "flow")
         elif source.overflow is not None:
             raise ModelError(
                 f"{source.name} already overflows as {source.overflow.name}. Give {name} a flow."
@@ -250,10 +257,10 @@ class Plant:
             attach(self.block, f"Q_{stream.name}_balance", balance)
 
 
-def _default(setting: Any, name: str) -> float | Steps | Ramps:
-    for value in setting.values if isinstance(setting, Steps | Ramps) else [setting]:
+def _default(given: Any, name: str) -> float | Steps | Ramps:
+    for value in given.values if isinstance(given, Steps | Ramps) else [given]:
         number(value, f"The default of the input {name}", at_least=0)
-    return setting
+    return given
 
 
 def _first(default: Any) -> Any:

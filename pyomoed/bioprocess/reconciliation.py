@@ -1,4 +1,14 @@
-"""Unmeasured rates from elemental balances, and a test of those measured (Sin and Gernaey, section 5.2.1.3)."""
+"""Unmeasured rates from elemental balances, and a test of those measured (Sin and Gernaey, section 5.2.1.3).
+
+With the elemental matrix E split by measured rates q and unmeasured rates u, the balances are E_q q + E_u u = 0.
+Eliminating u leaves the independent checks R q = 0, whose number is the redundancy. With V the variances of the
+measurements, weighted least squares (van der Heijden et al. 1994) gives
+
+    the reconciled rates   q* = q - V R' inv(R V R') R q,    u = -pinv(E_u) E_q q*,
+    the test statistic     h = (R q)' inv(R V R') (R q).
+
+Without gross errors, h follows a chi-square distribution with the redundancy as its degrees of freedom.
+"""
 
 from __future__ import annotations
 
@@ -66,6 +76,8 @@ class Reconciliation(Result):
 
 
 class _Adjustment(NamedTuple):
+    """The weighted least-squares correction of the measured rates, and its test."""
+
     gain: np.ndarray  # from the measured rates to the reconciled ones
     redundancy: int
     statistic: float
@@ -138,6 +150,7 @@ def reconcile(
 
 
 def _elemental_matrix(compounds: dict[str, str], balances: Iterable[str] | None) -> pd.DataFrame:
+    """The matrix E, with a row for each balance and a column for each compound."""
     if not compounds:
         raise ModelError("compounds is empty. Give the formula of everything that is consumed or formed.")
     table = pd.DataFrame({name: contents(formula) for name, formula in compounds.items()}).fillna(0.0)
@@ -159,7 +172,7 @@ def _by_compound(given: Mapping[str, float], what: str, names: list[str], least:
 
 
 def _adjust(table: pd.DataFrame, measured: pd.Series, deviations: pd.Series | None) -> _Adjustment:
-    """With R q = 0 the balances free of unmeasured rates, and V the variances: q - V R' (R V R')^-1 R q."""
+    """The least correction of the measured rates that closes the balances in `table`."""
     unknown = table.drop(columns=measured.index).to_numpy()
     combinations = linalg.null_space(unknown.T, _RANK_TOLERANCE).T if unknown.size else np.eye(len(table))
     _, sizes, directions = np.linalg.svd(combinations @ table[measured.index].to_numpy())

@@ -1,4 +1,17 @@
-"""The layered settler of Takács, Patry and Nolasco (1991), as the IWA benchmark plants use it."""
+"""The layered settler of Takács, Patry and Nolasco (1991), as the IWA benchmark plants use it.
+
+In layer i, counted from the top, the solids X_i settle with the velocity and the gravity flux
+
+    v_i = max(0, min(v0_max, v0 (exp(-r_h Y_i) - exp(-r_p Y_i)))),    J_i = v_i X_i,
+
+where Y_i = X_i - f_ns X_feed is the part that can settle. The flux into the next layer is F_i = min(J_i, J_(i+1)).
+Above the feed layer it is J_i as long as X_(i+1) is at most X_t. With the area A and the height h of one layer,
+
+    h dX_i/dt = Q_i (X_from - X_i) / A + F_(i-1) - F_i.
+
+Q_i and X_from are the flow and the solids that enter the layer: the feed in the feed layer, the overflow from below
+in the layers above it, and the underflow from above in those below it. Solubles have the same equation without F.
+"""
 
 from __future__ import annotations
 
@@ -42,6 +55,7 @@ class Settler(Vessel):
 
     @property
     def _lumps(self) -> list[str]:
+        """What has a state in each layer: the solids as one lump, and each soluble component."""
         return [SOLIDS, *(name for name in self.matrix._states if name not in self.solids)]
 
     @property
@@ -82,6 +96,7 @@ class Settler(Vessel):
             add_balance(block, name, lambda i, t, name=name: self._change(name, i, t), self._layers, time)
 
     def _mixed(self, name: str, t: Any) -> Any:
+        """The concentration in the mixture of all inflows."""
         if name == SOLIDS:
             return sum(share * self._mixed(particle, t) for particle, share in self.solids.items())
         if len(self.inflows) == 1:
@@ -110,6 +125,7 @@ class Settler(Vessel):
         return pyo.Expr_if(block.TSS[layer + 1, t] <= block.X_t, own, hindered)
 
     def _change(self, name: str, layer: int, t: Any) -> Any:
+        """The derivative by time of a concentration in one layer."""
         block, level = self.block, self.block.component(name)
         inflow, down = self.inflow(t), self.pumped(t)
         if layer < self.feed_layer:

@@ -12,7 +12,7 @@ from pyomoed.bioprocess.petersen import Label, Petersen
 
 @dataclass(eq=False)
 class Stream:
-    """A flow and what it carries. One that is not `pumped` takes all that the pumps of its source leave."""
+    """A flow and what it carries. One that is not `pumped` is an overflow: it takes what the pumps leave over."""
 
     name: str
     pumped: bool
@@ -23,7 +23,7 @@ class Stream:
 
 @dataclass(eq=False)
 class Vessel:
-    """Something that streams enter and leave."""
+    """A tank or a settler, with the streams that enter and leave it."""
 
     name: str
     block: Any
@@ -43,7 +43,7 @@ class Vessel:
         return sum(stream.flow(t) for stream in self.outflows if stream.pumped)
 
     def outlet(self, component: str, t: Any, *, pumped: bool) -> Any:
-        """The concentration in what leaves."""
+        """The concentration of a component in a pumped stream, or in the overflow."""
         raise NotImplementedError
 
     def write_balances(self) -> None:
@@ -63,7 +63,12 @@ class _Values(dict):
 
 @dataclass(eq=False)
 class Tank(Vessel):
-    """dC/dt = sum over inflows of Q (C_in - C) / V + conversion + transfer from the gas."""
+    """A stirred tank of volume V. Each concentration C follows
+
+        dC/dt = sum over the inflows of Q (C_in - C) / V + conversion + transfer from the gas,
+
+    where Q is the flow of an inflow and C_in its concentration.
+    """
 
     volume: float
     transfer: dict[str, Signal] = field(default_factory=dict, init=False)

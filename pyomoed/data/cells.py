@@ -51,7 +51,7 @@ VALUES = (Kind.NUMBER, Kind.STAMP)
 TEXTS = (Kind.GARBLED, Kind.WORD)
 
 
-class Stored(str):
+class StoredNumber(str):
     """A number that a workbook stores as one, so that its decimal point is beyond doubt."""
 
 

@@ -1,4 +1,4 @@
-"""From the rows of a table to named columns."""
+"""Turning the rows of a table into columns with names and units."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ def make_columns(layout: Layout, names: Sequence[str] | None, *, on_grid: bool) 
     check_cell_count(width * len(body))
     headings = [layout.heading.cell(index) if layout.heading else "" for index in range(width)]
     if names is None and not on_grid:
-        headings = _cover(headings, layout)
+        headings = _all_headings(headings, layout)
     units = [unbracket(layout.units.cell(index)) if layout.units else "" for index in range(width)]
     used = [i for i in range(width) if headings[i] or any(row.cell(i) for row in body)]
     headings, units = [headings[i] for i in used], [units[i] for i in used]
@@ -45,8 +45,8 @@ def make_columns(layout: Layout, names: Sequence[str] | None, *, on_grid: bool) 
     ]
 
 
-def _cover(headings: list[str], layout: Layout) -> list[str]:
-    """The headings, once it is certain that values beyond the last of them have shifted nothing."""
+def _all_headings(headings: list[str], layout: Layout) -> list[str]:
+    """The headings for all columns. Values beyond the last heading are refused, unless they have shifted nothing."""
     heading, body = layout.heading, layout.body
     expected = len(heading.cells) if heading else Counter(len(r.cells) for r in body).most_common(1)[0][0]
     # Text past the last heading is a remark, unless a number has taken the place of the table's own text.
@@ -88,7 +88,7 @@ def _comment_is_displaced(heading: Row, body: list[Row], width: int) -> bool:
 
 
 def _distinct(titles: list[str], names: list[str], units: list[str | None], heading: Row | None) -> list[str]:
-    """Where names would collide, as with `DO (V)` and `DO`, they keep their units."""
+    """A different name for each column. Names that would collide, as `DO (V)` and `DO` do, keep their units."""
     counts = Counter(names)
     final = [
         name

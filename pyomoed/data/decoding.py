@@ -1,4 +1,4 @@
-"""From the bytes of a text file to its text."""
+"""Decoding the bytes of a text file, whose encoding may be unknown."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19]")
 
 def decode(content: bytes, encoding: str | None) -> str:
     """The text of a file, with `\\n` for every kind of line end."""
-    encoding = encoding or _evident(content)
+    encoding = encoding or _evident_encoding(content)
     try:
         text = content.decode(encoding or "utf-8")
     except LookupError:
@@ -37,7 +37,7 @@ def decode(content: bytes, encoding: str | None) -> str:
                 f"line {line}: the bytes {content[error.start : error.end]!r} are not valid {encoding}. "
                 "The file is damaged, or needs another encoding=, such as 'cp1252'."
             ) from None
-        text = _legacy(content)
+        text = _from_code_page(content)
     # Loggers pad with NUL, and DOS programs end with Ctrl-Z.
     text = re.sub(r"\r*\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x00\x1a\r\n"))
     if control := _CONTROL.search(text):
@@ -49,7 +49,8 @@ def decode(content: bytes, encoding: str | None) -> str:
     return text
 
 
-def _evident(content: bytes) -> str | None:
+def _evident_encoding(content: bytes) -> str | None:
+    """The encoding that a byte order mark or a pattern of zero bytes shows, if there is one."""
     for mark, encoding in _MARKS:
         if content.startswith(mark):
             return encoding
@@ -68,7 +69,7 @@ def _is_mostly_utf8(content: bytes) -> bool:
     return len(text) - len(text.encode("ascii", "ignore")) - faults > 2 * faults
 
 
-def _legacy(content: bytes) -> str:
+def _from_code_page(content: bytes) -> str:
     """Text in a code page. The choice can change names and labels but no number, so a warning is enough."""
     western = content.decode("cp1252", "replace")
     if _CONTROL.search(western.rstrip("\0")) or all(c.isascii() or c in _SYMBOLS for c in set(western)):

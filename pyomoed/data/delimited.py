@@ -1,4 +1,4 @@
-"""From text to rows: finding the separator and splitting at it."""
+"""Splitting text into rows of cells: finding the separator, and aligning cells that only spaces separate."""
 
 from __future__ import annotations
 
@@ -63,6 +63,7 @@ def _records(text: str, separator: str, clean: Callable[[str], str]) -> list[Row
 
 
 def _swallows_rows(cell: str, separator: str) -> bool:
+    """Whether a quoted cell of several lines seems to hold rows of data."""
     return any(
         separator in line and any(kind_of(tidy(part)) in VALUES for part in line.split(separator))
         for line in cell.split("\n")[1:]
@@ -70,7 +71,7 @@ def _swallows_rows(cell: str, separator: str) -> bool:
 
 
 def _detect(lines: list[str]) -> str:
-    """The first separator that sets values free more often than it leaves them stuck together.
+    """The first separator that splits off values more often than it leaves several values in one cell.
 
     Sniffers that go by regularity take the decimal comma of `0,5;1,2` for the separator, and an
     instrument's header for the table.
@@ -95,6 +96,7 @@ def _detect(lines: list[str]) -> str:
 
 
 def _has_stuck_values(row: Row) -> bool:
+    """Whether a cell holds several values that another separator would split."""
     for cell, kind in zip(row.cells, row.kinds):
         if "±" in cell:
             continue
@@ -170,6 +172,7 @@ def _heading_spans(heading: Row) -> list[list[tuple[int, int]]]:
 
 
 def _join_stamps(row: Row) -> Row:
+    """The row with the parts of each timestamp, such as its date and its time, joined into one cell."""
     cells: list[str] = []
     for cell in row.cells:
         if cells and (":" in cell or cell.isalpha()) and kind_of(f"{cells[-1]} {cell}") is Kind.STAMP:

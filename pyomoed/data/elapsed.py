@@ -1,4 +1,4 @@
-"""From timestamps and clock times to elapsed time."""
+"""Turning timestamps and clock times into elapsed time."""
 
 from __future__ import annotations
 
@@ -132,6 +132,7 @@ def _order(column: Column, stamps: Stamps) -> str:
 def _moments(
     column: Column, stamps: Stamps, order: str, clock: tuple[Column, Stamps] | None
 ) -> list[dt.datetime | None]:
+    """The date and time of each row. `clock` is the column of clock times, where that is a separate one."""
     moments: list[dt.datetime | None] = []
     day = previous = None
     timed = not clock and any(stamp and stamp.seconds for stamp in stamps)
@@ -181,6 +182,7 @@ def _origin(start: Stamp, order: str | None, earliest: dt.datetime) -> dt.dateti
 def _from_clock(
     column: Column, stamps: Stamps, others: Sequence[Column], start: Stamp | None, past_midnight: bool | None
 ) -> Elapsed:
+    """Elapsed time from clock times or stopwatch readings without dates."""
     minutes_first = re.fullmatch(r"(?i)(?:mm?|min):(?:ss?)|min", column.unit or "")
 
     def seconds(stamp: Stamp) -> float:
@@ -196,7 +198,7 @@ def _from_clock(
         readings = _on_days(days[0], readings)
     elif past_midnight or (past_midnight is None and not stopwatch and max(readings.values()) <= _DAY):
         labels = [other for other in others if prevailing(other.kinds) is Kind.WORD]
-        readings = _unwound(column, readings, labels, sure=bool(past_midnight))
+        readings = _across_midnight(column, readings, labels, sure=bool(past_midnight))
     zero = 0.0 if stopwatch else min(readings.values())
     if start:
         zero = seconds(start) - (_DAY if not stopwatch and seconds(start) - zero > _DAY / 2 else 0)
@@ -223,7 +225,7 @@ def _on_days(days: Column, readings: dict[int, float]) -> dict[int, float]:
     return {index: reading + (numbers[index] - first) * _DAY for index, reading in readings.items()}
 
 
-def _unwound(
+def _across_midnight(
     column: Column, readings: dict[int, float], labels: Sequence[Column], *, sure: bool
 ) -> dict[int, float]:
     """Clock times with a day added at each midnight."""

@@ -22,7 +22,7 @@ _SUMMARY = re.compile(
 
 @dataclass(frozen=True)
 class Layout:
-    """The parts of a table."""
+    """The parts of a table: the row of headings, the row of units, and the rows of data."""
 
     heading: Row | None
     units: Row | None
@@ -53,8 +53,8 @@ def find_table(rows: list[Row], header_line: int | None, last_line: int | None) 
         if heading and (twin := next((row for row in above if row.filled == heading.filled), None)):
             heading, start = twin, twin.line + 1
             above = [row for row in above if row.line < twin.line]
-        if rival := shape.rival(above, heading.line if heading else 0):
-            raise _two_tables(rival, heading or main[-1], f"header_line={heading.line if heading else 0}")
+        if data := shape.first_data_row(above, heading.line if heading else 0):
+            raise _two_tables(data, heading or main[-1], f"header_line={heading.line if heading else 0}")
         rows = [row for row in rows if row.line >= start]
 
     units = rows.pop(0) if heading and is_units_row(rows[0]) else None
@@ -70,7 +70,7 @@ def find_table(rows: list[Row], header_line: int | None, last_line: int | None) 
 
 @dataclass(frozen=True)
 class _Shape:
-    """Where the rows of the table have their values."""
+    """The usual width of the rows of data, and the columns in which they have their values."""
 
     columns: list[int]
     width: int
@@ -89,7 +89,7 @@ class _Shape:
         filled = sum(kind in (*VALUES, Kind.MISSING) for kind in kinds)
         return row.values > 0 and 2 * filled >= len(kinds) and not any(kind in TEXTS for kind in kinds)
 
-    def rival(self, rows: list[Row], heading_line: int) -> Row | None:
+    def first_data_row(self, rows: list[Row], heading_line: int) -> Row | None:
         """The first of the rows above the headings that is data, and not a setting or a note."""
         for row, following in zip(rows, [*rows[1:], None]):
             if _is_numeric(row) and (self.fits(row) or (following and _is_numeric(following))):
@@ -140,6 +140,7 @@ def _blocks(rows: list[Row]) -> list[list[Row]]:
 
 
 def _weight(block: list[Row]) -> int:
+    """How much a block of rows looks like the table of data."""
     # An instrument's settings begin with their label; data mostly begin with a value.
     return sum(row.values * (4 if row.kinds[row.first] in VALUES else 1) for row in block)
 
@@ -182,6 +183,7 @@ def _check_not_data(heading: Row, above: list[Row], shape: _Shape) -> None:
 
 
 def _could_head(row: Row, shape: _Shape) -> bool:
+    """Whether the row could be the headings of a table of this shape."""
     whole = all(row.cell(index) for index in range(shape.columns[0] + 1, shape.width))
     named = row.kind(shape.columns[0]) in (Kind.WORD, Kind.EMPTY) and Kind.WORD in row.kinds
     measured = any(kind is Kind.NUMBER and not cell.isdigit() for cell, kind in zip(row.cells, row.kinds))

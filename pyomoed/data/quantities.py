@@ -1,4 +1,4 @@
-"""Numeric columns: the decimal mark, missing values and detection limits."""
+"""Reading a column of numbers, with its decimal mark, missing values and detection limits."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import replace
 
-from pyomoed.data.cells import BOUNDED_NUMBER, NOT_DETECTED, TEXTS, Column, Kind, Stored
+from pyomoed.data.cells import BOUNDED_NUMBER, NOT_DETECTED, TEXTS, Column, Kind, StoredNumber
 from pyomoed.data.units import is_unit
 
 _OTHER = {".": ",", ",": "."}
@@ -36,7 +36,7 @@ def decimal_marks(columns: Sequence[Column], decimal: str | None, separator: str
     """The decimal mark of each column, from the numbers that can be read in only one way."""
     if decimal:
         return [decimal] * len(columns)
-    surveys = [_survey(column) for column in columns]
+    surveys = [_mark_evidence(column) for column in columns]
     in_table = {mark for proofs, _ in surveys for mark in proofs}
     marks = []
     for column, (proofs, doubts) in zip(columns, surveys):
@@ -70,7 +70,7 @@ def _has_groups(cell: str) -> bool:
     return cell.count(".") + cell.count(",") > 1
 
 
-def _survey(column: Column) -> tuple[dict[str, int], dict[str, int]]:
+def _mark_evidence(column: Column) -> tuple[dict[str, int], dict[str, int]]:
     """For each mark, the first cell that proves it decimal, and the first where it may be either."""
     proofs: dict[str, int] = {}
     doubts: dict[str, int] = {}
@@ -79,7 +79,7 @@ def _survey(column: Column) -> tuple[dict[str, int], dict[str, int]]:
         if settled and not _has_groups(cell):
             continue
         last = max(cell.rfind("."), cell.rfind(","))
-        if kind is not Kind.NUMBER or last < 0 or isinstance(cell, Stored):
+        if kind is not Kind.NUMBER or last < 0 or isinstance(cell, StoredNumber):
             continue
         mark = cell[last]
         if _EITHER.fullmatch(cell):
@@ -116,7 +116,7 @@ def read_numbers(
                 index,
                 f"is above the measuring range and has no value. Pass missing=[{cell!r}] to leave it out.",
             )
-        number = _number(found, "." if isinstance(cell, Stored) else mark)
+        number = _number(found, "." if isinstance(cell, StoredNumber) else mark)
         if number is None:
             raise column.error(index, f"is not a number with decimal={mark!r}.")
         if math.isinf(number):

@@ -1,4 +1,4 @@
-"""From a file, text or workbook, to its rows of cells."""
+"""Opening a text file or a workbook, and reading its rows of cells."""
 
 from __future__ import annotations
 

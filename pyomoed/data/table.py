@@ -1,4 +1,4 @@
-"""`read_table`: the steps from a file to a DataFrame."""
+"""The function `read_table`, which checks its options and runs the steps from a file to a DataFrame."""
 
 from __future__ import annotations
 
@@ -108,7 +108,7 @@ def read_table(
 
     try:
         rows, separator = read_rows(Path(path).expanduser(), sheet, encoding, separator)
-        layout = find_table(_marked(rows, missing), header_line, last_line)
+        layout = find_table(_with_markers(rows, missing), header_line, last_line)
         if separator == SPACES:
             layout = Layout(*align(layout.heading, layout.units, layout.body))
         columns = make_columns(layout, names, on_grid=separator is None)
@@ -131,7 +131,7 @@ def _listed(value: Any, option: str, types: tuple[type, ...]) -> list[Any]:
     return items
 
 
-def _marked(rows: list[Row], missing: Sequence[str | float]) -> list[Row]:
+def _with_markers(rows: list[Row], missing: Sequence[str | float]) -> list[Row]:
     """The rows with the caller's markers for missing values, without those that hold only a marker."""
     markers = frozenset(marker.strip() for marker in missing if isinstance(marker, str))
     if not markers:

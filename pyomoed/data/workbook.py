@@ -1,4 +1,4 @@
-"""From an xlsx workbook to rows."""
+"""Reading the rows of a sheet in an xlsx workbook."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ import zlib
 from collections.abc import Iterator
 from typing import Any
 
-from pyomoed.data.cells import Row, Stored, check_cell_count, tidy
+from pyomoed.data.cells import Row, StoredNumber, check_cell_count, tidy
 from pyomoed.errors import DataError, listing, suggestion
 
 MAX_UNPACKED_BYTES = 50_000_000
@@ -76,6 +76,7 @@ def _opened(content: bytes, *, values: bool) -> Iterator[Any]:
 
 
 def _only_table(sheets: dict[str, Any]) -> str:
+    """The title of the only visible sheet, or of the only visible one that holds a table."""
     visible = [title for title, page in sheets.items() if page.sheet_state == "visible"]
     if len(visible) == 1:
         return visible[0]
@@ -120,6 +121,7 @@ def _rows(page: Any, blanks: set[tuple[int, int]]) -> Iterator[Row]:
 
 
 def _check_formulas(content: bytes, title: str, blanks: set[tuple[int, int]]) -> None:
+    """Refuse a cell that looks blank because its formula has never been calculated."""
     with _opened(content, values=False) as book:
         for line, cells in _cells(book[title]):
             for cell in cells:
@@ -131,6 +133,7 @@ def _check_formulas(content: bytes, title: str, blanks: set[tuple[int, int]]) ->
 
 
 def _text(cell: Any) -> str:
+    """The value of a cell as the text that a CSV file would hold."""
     value = cell.value
     if value is None:
         return ""
@@ -139,8 +142,8 @@ def _text(cell: Any) -> str:
     if isinstance(value, int | float):
         # A quoted or escaped percent sign is only a label; a bare one shows the value times 100.
         if "%" in re.sub(r'"[^"]*"|\\.', "", cell.number_format or ""):
-            return Stored(f"{100 * value:.15g}%")
-        return Stored(value)
+            return StoredNumber(f"{100 * value:.15g}%")
+        return StoredNumber(value)
     if isinstance(value, dt.datetime) and value.year <= 1900:
         value -= dt.datetime(1899, 12, 31)  # a clock time that ran past 24:00
     if isinstance(value, dt.timedelta):

@@ -1,4 +1,12 @@
-"""Weighted, scaled sensitivities, from whatever the user has at hand."""
+"""The matrix of weighted, scaled sensitivities, from experiments, data, a table or an information matrix.
+
+For sample i and parameter j, its entry is (Brun et al. 2001)
+
+    s_ij = (dy_i / dp_j) * c_j / sigma_i,
+
+where y_i is the predicted value, sigma_i its standard deviation, and c_j the parameter's scale: its range, the size
+of its value, or 1. The information matrix is F = s' s. Where only F is known, any matrix s with that product serves.
+"""
 
 from __future__ import annotations
 
@@ -25,8 +33,8 @@ from pyomoed.model.reading.names import name_of
 from pyomoed.simulation.parameterised_model import ParameterisedModel
 
 
-class Rows(NamedTuple):
-    """`matrix` has a column for each of `names`, and its Gram matrix is the information."""
+class Sensitivities(NamedTuple):
+    """The sensitivities s. `matrix` has a column for each of `names`, and s' s is the information."""
 
     names: tuple[str, ...]
     matrix: np.ndarray
@@ -69,8 +77,8 @@ def weighted_rows(
     scaled: bool,
     ranges: Any,
     prior: Any = None,
-) -> Rows:
-    """Column j is multiplied by parameter j's range if it has one, and else by its size if `scaled`."""
+) -> Sensitivities:
+    """The sensitivities, with each column multiplied by its parameter's range, or else by its size if `scaled`."""
     if isinstance(model, (Information, Fit, pd.DataFrame)):
         if experiments is not None or values is not None or prior is not None:
             raise ExperimentError(
@@ -79,9 +87,9 @@ def weighted_rows(
         if isinstance(model, pd.DataFrame):
             return _from_table(model, parameters, ranges)
         information = model.information if isinstance(model, Fit) else model
-        names = among(parameters, list(information.matrix.index))
+        names = known_names(parameters, list(information.matrix.index))
         nominal = information.values[names].to_numpy()
-        matrix = root(information.matrix.loc[names, names].to_numpy(dtype=float))
+        matrix = square_root(information.matrix.loc[names, names].to_numpy(dtype=float))
         matrix, outputs = matrix / np.abs(scaling(names, nominal)) if information.scaled else matrix, None
         spans = checked_ranges(ranges)
     else:
@@ -93,12 +101,12 @@ def weighted_rows(
         else:
             matrix, outputs, nominal = _planned_rows(parameterised, items)
         if prior is not None:
-            matrix, outputs = np.vstack([matrix, root(prior_matrix(prior, parameterised))]), None
-    return Rows(tuple(names), matrix * factors(names, nominal, scaled, spans), outputs)
+            matrix, outputs = np.vstack([matrix, square_root(prior_matrix(prior, parameterised))]), None
+    return Sensitivities(tuple(names), matrix * column_scales(names, nominal, scaled, spans), outputs)
 
 
-def root(information: np.ndarray) -> np.ndarray:
-    """Rows whose Gram matrix is the information."""
+def square_root(information: np.ndarray) -> np.ndarray:
+    """A square matrix s for which s' s is the information."""
     spectrum = Spectrum(information)
     if (
         not np.isfinite(information).all()
@@ -111,8 +119,9 @@ def root(information: np.ndarray) -> np.ndarray:
     return (vectors * np.sqrt(np.maximum(sizes, 0))).T * np.sqrt(spectrum.diagonal)
 
 
-def factors(names: list[str], nominal: np.ndarray, scaled: bool, spans: dict[str, float]) -> np.ndarray:
-    among(list(spans), names, required=False)
+def column_scales(names: list[str], nominal: np.ndarray, scaled: bool, spans: dict[str, float]) -> np.ndarray:
+    """The scale of each parameter: its range in `spans`, or else the size of its value if `scaled`, or else 1."""
+    known_names(list(spans), names, required=False)
     sizes = np.abs(scaling(names, nominal)) if scaled else np.ones(len(names))
     return np.array([spans.get(name, size) for name, size in zip(names, sizes)])
 
@@ -121,7 +130,8 @@ def checked_ranges(ranges: Any) -> dict[str, float]:
     return named(ranges, "ranges", lambda value, name: finite(value, f"The range of {name}", above=0))
 
 
-def among(parameters: Any, known: list[str], required: bool = True) -> list[str]:
+def known_names(parameters: Any, known: list[str], required: bool = True) -> list[str]:
+    """The names of `parameters`, checked to be `known` and distinct. None stands for all that are known."""
     names = known if parameters is None else [name_of(item) for item in as_list(parameters)]
     for name in names:
         if name not in known:
@@ -133,7 +143,7 @@ def among(parameters: Any, known: list[str], required: bool = True) -> list[str]
     return names
 
 
-def _from_table(table: pd.DataFrame, parameters: Any, ranges: Any) -> Rows:
+def _from_table(table: pd.DataFrame, parameters: Any, ranges: Any) -> Sensitivities:
     table = table.rename(columns=str)
     if table.columns.has_duplicates:
         raise ExperimentError("Two columns of the sensitivities have the same name.")
@@ -142,20 +152,21 @@ def _from_table(table: pd.DataFrame, parameters: Any, ranges: Any) -> Rows:
             "This table has the parameters as its rows too, so it is no table of sensitivities. "
             "For an information matrix, pass Information(matrix, values)."
         )
-    names = among(parameters, list(table.columns))
+    names = known_names(parameters, list(table.columns))
     matrix = table[names].apply(pd.to_numeric, errors="coerce").to_numpy(dtype=float)
     if not len(matrix) or not np.isfinite(matrix).all():
         raise ExperimentError("The sensitivities must be finite numbers, with a row for each sample.")
     outputs = (
         table.index.get_level_values("output") if "output" in table.index.names else ["all"] * len(table)
     )
-    spans = factors(names, np.ones(len(names)), False, checked_ranges(ranges))
-    return Rows(tuple(names), matrix * spans, np.array(outputs, dtype=object))
+    spans = column_scales(names, np.ones(len(names)), False, checked_ranges(ranges))
+    return Sensitivities(tuple(names), matrix * spans, np.array(outputs, dtype=object))
 
 
 def _planned_rows(
     parameterised: ParameterisedModel, experiments: list[Any]
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Unscaled rows at the samples above their detection limits, their outputs, and the parameters' values."""
     bound = [bind(parameterised.model, at_start(experiment)) for experiment in experiment_list(experiments)]
     parts, outputs = [], []
     for experiment in bound:

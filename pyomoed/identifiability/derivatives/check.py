@@ -1,4 +1,14 @@
-"""The exact derivatives, checked against approximations that share nothing with them."""
+"""The check of the exact sensitivities and Hessian against approximations that do not use them.
+
+With W the matrix that divides the samples by their noise, an approximation a of one parameter's exact sensitivities s
+has the error |W (a - s)| / |W s|. The weighted sum of squares r' r, with the residuals r = W (y - data), has the
+exact Hessian
+
+    H = 2 (W S)' (W S) + 2 sum_i (W' r)_i d2y_i/dp2,
+
+where S holds the sensitivities of the predictions y to all parameters p. Samples below a detection limit are left
+out of H.
+"""
 
 from __future__ import annotations
 
@@ -15,8 +25,8 @@ from pyomoed.estimation.observations.dataset import Dataset
 from pyomoed.estimation.synthetic import synthetic_data
 from pyomoed.experiment.binding import resolved
 from pyomoed.experiment.experiment import named
-from pyomoed.identifiability.derivatives.differences import MEASURES, Samples
-from pyomoed.identifiability.sensitivity_matrix import among, objective_of
+from pyomoed.identifiability.derivatives.differences import MEASURES, Predictions
+from pyomoed.identifiability.sensitivity_matrix import known_names, objective_of
 from pyomoed.information.fisher import experiment_list
 from pyomoed.model.model import Model, as_list
 from pyomoed.presentation import Result, Section, Table
@@ -33,8 +43,9 @@ _DIFFERENCES = ("forward", "backward", "central")
 @storable()
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class DerivativeCheck(Result):
-    """`sensitivities` has a table for "exact", "forward", "backward", "central" and "complex".
+    """The result of `check_derivatives`: how well numerical derivatives confirm the exact ones.
 
+    `sensitivities` has a table for "exact", "forward", "backward", "central" and "complex".
     `errors` says for each parameter how far each approximation is from the exact sensitivities, relative to them and
     in the norm of the noise. `steps` are the relative steps of the differences. `quality` has, for each parameter and
     step that was tried, the four measures and the errors. `hessians` has the "exact" and the "richardson" Hessian of
@@ -77,10 +88,12 @@ class DerivativeCheck(Result):
 
 
 class _Comparison:
+    """The exact derivatives of one least-squares problem, and the approximations that are compared with them."""
+
     def __init__(self, objective: FitObjective, deadline: Deadline) -> None:
         if objective.has_input_errors:
             raise ExperimentError("Derivatives are checked at the given inputs. Leave input_noise out.")
-        self._objective, self._deadline, self.samples = objective, deadline, Samples(objective)
+        self._objective, self._deadline, self.samples = objective, deadline, Predictions(objective)
         self.predicted = objective.predict(self.samples.start, verified=True)
         self._target = replace(objective.first_target(), scales=np.ones(len(objective.frame)))
         self._whitening = objective.whitening(self._target, self.predicted)
@@ -96,6 +109,7 @@ class _Comparison:
         return type(self), (self._objective, self._deadline)
 
     def error(self, parameter: int, slopes: np.ndarray) -> float:
+        """The distance of `slopes` from the exact sensitivities to one parameter, relative to their size."""
         difference = whiten(self._whitening, slopes - self.predicted.slopes[:, parameter])
         return float(np.linalg.norm(difference) / self._sizes[parameter])
 
@@ -128,7 +142,7 @@ class _Comparison:
         return whiten(self._whitening, predictions - self._target.data) * ~self._target.censored
 
     def exact_hessian(self) -> tuple[np.ndarray, np.ndarray]:
-        """And the sizes by which its rows and columns are judged."""
+        """The exact Hessian, and for each parameter the size by which its row and column are divided in a comparison."""
         self._objective.restart(1e-8)
         curvature = self._objective.predict(self.samples.start).curvature
         assert curvature is not None  # only errors in the inputs go without
@@ -138,7 +152,7 @@ class _Comparison:
         return hessian, np.maximum(np.sqrt(np.abs(hessian.diagonal())), np.sqrt(2) * self._sizes)
 
     def richardson_hessian(self) -> np.ndarray:
-        """From central differences of the objective at steps from 2 % down, halved each time."""
+        """The Hessian, extrapolated from central differences at steps from 2 % down, halved each time."""
         import numdifftools
 
         start, scales = self.samples.start, self.samples.scales
@@ -172,13 +186,14 @@ def _datasets(model: Model, experiments: Any, values: Any, seed: int) -> list[Da
 
 
 def _steps(step: Any, parameterised: ParameterisedModel) -> dict[str, tuple[float, ...]]:
+    """The relative steps to try for each parameter."""
     if not hasattr(step, "items"):
         return dict.fromkeys(
             parameterised.parameters, STEPS if step is None else (finite(step, "step", above=0),)
         )
     given = named(step, "step", lambda value, name: (finite(value, f"The step of {name}", above=0),))
     given = resolved(given, parameterised.model.resolve_parameters)
-    among(list(given), parameterised.parameters, required=False)
+    known_names(list(given), parameterised.parameters, required=False)
     return dict.fromkeys(parameterised.parameters, STEPS) | given
 
 

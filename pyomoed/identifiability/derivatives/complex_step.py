@@ -1,7 +1,14 @@
-"""Sensitivities by the complex step: dy/dp = Im y(p + ih) / h, with no difference and so no cancellation.
+"""Sensitivities by the complex step (Squire and Trapp 1998).
+
+For an output y, a parameter p, the imaginary unit i and a tiny step h,
+
+    dy/dp = Im y(p + i h) / h,
+
+with an error of order h^2. Nothing is subtracted, so no digits cancel.
 
 The model's own equations are run in complex arithmetic and integrated by LSODA, so that neither the sensitivity
-equations nor their integrator take part. Each parameter has a *lane*. Branches follow the real parts.
+equations nor their integrator take part. All parameters are treated at once: each array has one column, called a
+*lane*, for each parameter, in which only that parameter is moved. Branches follow the real parts.
 """
 
 from __future__ import annotations
@@ -23,12 +30,13 @@ STEP = 1e-30  # relative to the parameter
 _MOST_STEPS = 20_000  # between two samples
 
 
-def _test(relation: Callable) -> Callable:
+def _comparison(relation: Callable) -> Callable:
+    """A relation between the real parts of two numbers, which gives 0 or 1."""
     return lambda a, b: relation(np.real(a), np.real(b)) + 0j
 
 
 def _extreme(relation: Callable) -> Callable:
-    """At a tie, the mean of both slopes, as in the exact derivatives."""
+    """The minimum or the maximum. At a tie it has the mean of both slopes, as in the exact derivatives."""
     return lambda a, b: np.where(a.real == b.real, (a + b) / 2, np.where(relation(a.real, b.real), a, b))
 
 
@@ -49,12 +57,12 @@ _OPERATIONS: dict[int, Callable] = {
     ca.OP_CEIL: lambda a: np.ceil(a.real) + 0j,
     ca.OP_FMIN: _extreme(operator.lt),
     ca.OP_FMAX: _extreme(operator.gt),
-    ca.OP_LT: _test(operator.lt),
-    ca.OP_LE: _test(operator.le),
-    ca.OP_EQ: _test(operator.eq),
-    ca.OP_NE: _test(operator.ne),
-    ca.OP_AND: _test(np.logical_and),
-    ca.OP_OR: _test(np.logical_or),
+    ca.OP_LT: _comparison(operator.lt),
+    ca.OP_LE: _comparison(operator.le),
+    ca.OP_EQ: _comparison(operator.eq),
+    ca.OP_NE: _comparison(operator.ne),
+    ca.OP_AND: _comparison(np.logical_and),
+    ca.OP_OR: _comparison(np.logical_or),
     ca.OP_NOT: lambda a: (a.real == 0) + 0j,
     ca.OP_IF_ELSE_ZERO: lambda truth, value: np.where(truth.real != 0, value, 0),
     **{
@@ -65,7 +73,7 @@ _OPERATIONS: dict[int, Callable] = {
 }
 
 
-class _Complex:
+class _ComplexTape:
     """Columns of expressions, evaluated on arrays shaped (entries, lanes)."""
 
     def __init__(self, lanes: int, inputs: Sequence[ca.SX], outputs: Sequence[ca.SX]) -> None:
@@ -85,7 +93,9 @@ class _Newton:
     """Solves `residuals` = 0 for `unknowns`, from a guess whose real part is near the root."""
 
     def __init__(self, lanes: int, inputs: Sequence[ca.SX], unknowns: ca.SX, residuals: ca.SX) -> None:
-        self._equations = _Complex(lanes, [unknowns, *inputs], [residuals, ca.jacobian(residuals, unknowns)])
+        self._equations = _ComplexTape(
+            lanes, [unknowns, *inputs], [residuals, ca.jacobian(residuals, unknowns)]
+        )
 
     def __call__(self, guess: np.ndarray, *arguments: Any) -> np.ndarray:
         size, close = len(guess), False
@@ -105,7 +115,10 @@ class _Newton:
 
 
 class ComplexStep:
-    """Follows an `Integration`, from which it takes only the order of events, sizes, and starts for Newton's method."""
+    """A simulation in complex arithmetic.
+
+    From `integration` it takes only the order of events, the sizes of the states, and starts for Newton's method.
+    """
 
     def __init__(self, integration: Integration, arguments: np.ndarray, scales: np.ndarray) -> None:
         system, dae = integration.system, integration.system.dae
@@ -117,12 +130,12 @@ class ComplexStep:
             integration.initial_state,
         )
         moved = arguments[:, None] + 1j * np.diag(self._steps)
-        (numbers,) = _Complex(lanes, [layout.arguments], [layout.symbolic(layout.arguments)])(moved)
+        (numbers,) = _ComplexTape(lanes, [layout.arguments], [layout.symbolic(layout.arguments)])(moved)
 
         conditions, given = system.initial_equations(), numbers[system.initial_slots(initial_state.timeline)]
         guess = np.tile(initial_state.initial.solution[0, 0, : len(conditions.names), None], lanes) + 0j
         root = _Newton(lanes, [conditions.given], conditions.unknowns, conditions.residuals)(guess, given)
-        (solution,) = _Complex(lanes, [conditions.given, conditions.unknowns], [conditions.solution])(
+        (solution,) = _ComplexTape(lanes, [conditions.given, conditions.unknowns], [conditions.solution])(
             given, root
         )
         self._first, constants, self._guess = np.split(
@@ -135,11 +148,12 @@ class ComplexStep:
             symbols.time, symbols.clock, symbols.states, symbols.algebraics, dynamics.phase, symbols.widths, 1
         )
         self._algebraics = _Newton(lanes, self._inputs, symbols.algebraics, column([residuals]))
-        self._rates = _Complex(lanes, [symbols.algebraics, *self._inputs], [rates])
+        self._rates = _ComplexTape(lanes, [symbols.algebraics, *self._inputs], [rates])
 
     def _evaluate(
-        self, function: _Complex, time: Any, clock: float, states: np.ndarray, phase: np.ndarray
+        self, function: _ComplexTape, time: Any, clock: float, states: np.ndarray, phase: np.ndarray
     ) -> Any:
+        """Solve the algebraic equations at one point, and evaluate `function` there."""
         arguments = (
             [time + np.complex128(0)],
             [np.complex128(clock)],
@@ -155,7 +169,7 @@ class ComplexStep:
         system, initial_state = self._integration.system, self._integration.initial_state
         dae, dynamics = system.dae, system.dynamics
         outputs = dynamics.at_point(column(dae.outputs[name] for name in names))
-        observe = _Complex(len(self._steps), [dae.symbols.algebraics, *self._inputs], [outputs])
+        observe = _ComplexTape(len(self._steps), [dae.symbols.algebraics, *self._inputs], [outputs])
         where = system.layout.phases_of(initial_state.timeline, initial_state.numbers[0], times)
         states, jumping = self._first.copy(), list(dynamics.shape.jumping)
         for number, phase in enumerate(self._phases[: where.max() + 1]):
@@ -177,7 +191,10 @@ class ComplexStep:
     def _path(
         self, states: np.ndarray, phase: np.ndarray, clock: float, shares: list[float], deadline: Deadline
     ) -> Iterator[np.ndarray]:
-        """In a time from 0 to 1. Imaginary parts are scaled up to the real ones, so that their error is controlled."""
+        """The states at these `shares` of one phase, whose time runs from 0 to 1.
+
+        The imaginary parts are scaled up to the size of the real ones, so that the integrator controls their error.
+        """
         from scipy.integrate import LSODA
 
         size, lanes = states.shape

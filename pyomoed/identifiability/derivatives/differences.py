@@ -1,4 +1,14 @@
-"""Finite differences of a model's samples, with De Pauw's measures of their quality (2005, section 3.3)."""
+"""Finite differences of a model's samples, with De Pauw's measures of their quality (2005, section 3.3).
+
+For the predictions y, a parameter p and a step h, the forward and the backward difference are
+
+    f = (y(p + h) - y(p)) / h,    b = (y(p) - y(p - h)) / h.
+
+A large step makes them differ by curvature, and a small one by numerical error. The measures of their distance are,
+over all samples (equations 3.12 to 3.15):
+
+    SSE = mean (f - b)^2,    SAE = mean |f - b|,    MRE = max |(f - b) / f|,    SRE = mean |(f - b) / f|.
+"""
 
 from __future__ import annotations
 
@@ -18,7 +28,7 @@ from pyomoed.solvers.control import Deadline
 
 
 def _relative(forward: np.ndarray, backward: np.ndarray) -> np.ndarray:
-    """A sample whose forward difference is 0 adds nothing."""
+    """|(f - b) / f| for each sample, and 0 where the forward difference f is 0."""
     return np.abs(np.divide(forward - backward, forward, out=np.zeros_like(forward), where=forward != 0))
 
 
@@ -30,17 +40,19 @@ MEASURES: dict[str, Callable[[np.ndarray, np.ndarray], float]] = {
 }
 
 
-class _Run(NamedTuple):
+class _Simulation(NamedTuple):
+    """One experiment, or one run of a static model, and where its samples belong among all the data."""
+
     nominal: Integration  # without sensitivities
     offsets: np.ndarray
     names: list[str]
     times: np.ndarray
-    rows: np.ndarray  # of the calibration's frame
+    rows: np.ndarray  # of the objective's frame
     places: tuple[np.ndarray, np.ndarray]  # of those rows among the times and the names
 
 
-class Samples:
-    """The predictions for a calibration's data as a plain function of the parameters, with no derivative in it."""
+class Predictions:
+    """The predictions for the data of a fit as a plain function of the parameters, with no derivative in it."""
 
     def __init__(self, objective: FitObjective) -> None:
         unknowns = objective.unknowns
@@ -67,7 +79,7 @@ class Samples:
                     System(parameterised.layout(experiment), slice(0, 0)), self.start - offsets
                 )
                 nominal.points(times)  # finds the sizes that the complex step needs
-                self._runs.append(_Run(nominal, offsets, names.tolist(), times, edge + rows, (at, of)))
+                self._runs.append(_Simulation(nominal, offsets, names.tolist(), times, edge + rows, (at, of)))
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
         self.evaluations += 1
@@ -95,6 +107,7 @@ class Samples:
         return quotients[0], quotients[1]
 
     def complex_step(self, deadline: Deadline) -> np.ndarray:
+        """The sensitivities by the complex step, with a row for each sample and a column for each parameter."""
         found = np.empty((self._count, len(self.start)))
         for run in self._runs:
             stepper = ComplexStep(run.nominal, self.start - run.offsets, self.scales)

@@ -1,4 +1,8 @@
-"""Practical identifiability: how much each parameter matters, and which mimic each other (Brun et al. 2001)."""
+"""How much each parameter matters to the samples, and which parameters have nearly the same effect.
+
+With s_ij the weighted, scaled sensitivity of sample i to parameter j, the importance of that parameter is
+msqr_j = sqrt(mean over i of s_ij^2) (Brun et al. 2001). The measures of subsets are defined in `subsets`.
+"""
 
 from __future__ import annotations
 
@@ -11,8 +15,8 @@ import pandas as pd
 
 from pyomoed.errors import ExperimentError, listing, whole
 from pyomoed.identifiability.practical.selection import Selection, Selector
-from pyomoed.identifiability.practical.subsets import Subsets, readable
-from pyomoed.identifiability.sensitivity_matrix import among, weighted_rows
+from pyomoed.identifiability.practical.subsets import Subsets, printable
+from pyomoed.identifiability.sensitivity_matrix import known_names, weighted_rows
 from pyomoed.model.model import as_list
 from pyomoed.presentation import Result, Section, Table
 from pyomoed.solvers.control import Deadline
@@ -24,7 +28,7 @@ MOST_SUBSETS = 200_000
 @storable()
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class PracticalIdentifiability(Result):
-    """Measures of the weighted, scaled sensitivities s, whose Gram matrix is `matrix`.
+    """The result of `practical_identifiability`: measures of the weighted, scaled sensitivities s. `matrix` is s' s.
 
     `importance` ranks the parameters by msqr, the root mean square of s, and also has the mean of |s| (mabs) and the
     mean, maximum and minimum of s. `by_output` has msqr for each output. `selection` is the largest subset whose
@@ -42,12 +46,12 @@ class PracticalIdentifiability(Result):
     def measures(self, subset: Any) -> pd.Series:
         """D, modE, the collinearity index, the determinant measure and the highest correlation of some parameters."""
         names = list(self.matrix.index)
-        chosen = [names.index(name) for name in among(subset, names)]
+        chosen = [names.index(name) for name in known_names(subset, names)]
         return Subsets(self.matrix.to_numpy()).table(names, [chosen]).iloc[0].drop("subset").astype(float)
 
     def subsets(self, sizes: Any = None, *, parameters: Any = None) -> pd.DataFrame:
         """Those measures for every subset of one or several sizes, by default of all from 2 up."""
-        names = among(parameters, list(self.matrix.index))
+        names = known_names(parameters, list(self.matrix.index))
         sizes = (
             range(2, len(names) + 1) if sizes is None else [whole(size, "A size") for size in as_list(sizes)]
         )
@@ -92,7 +96,7 @@ class PracticalIdentifiability(Result):
         return [
             *found,
             Table("Importance", self.importance),
-            Table("Best subsets", readable(selection.ranking), index=False),
+            Table("Best subsets", printable(selection.ranking), index=False),
         ]
 
 

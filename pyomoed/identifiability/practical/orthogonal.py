@@ -1,4 +1,8 @@
-"""Kim's orthogonal magnitudes (Kim 2019, section 3.2.1)."""
+"""Ranking parameters by their orthogonal magnitudes (Kim 2019, section 3.2.1).
+
+The sensitivities s are factorised as s P = Q R, with Q orthogonal, R triangular, and a permutation P that takes the
+longest remaining column at each step. The magnitude of the k-th parameter in that order is R_kk^2.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,9 @@
-"""Li's principal-component index (De Pauw 2005, equations 4.22 to 4.24)."""
+"""The principal-component index of Li et al. (2004), as De Pauw gives it (2005, equations 4.22 to 4.24).
+
+Let l_k be the eigenvalues of s' s for the sensitivities s, and v_kj the entry of eigenvector k for parameter j. The
+effect of that parameter is E_j = sum_k l_k |v_kj| / sum_k l_k. With d_j the sine of the angle between its column of
+s and the columns chosen so far, the parameter with the largest index E_j d_j is chosen next.
+"""
 
 from __future__ import annotations
 
@@ -6,11 +11,7 @@ import numpy as np
 
 
 def principal_indices(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The columns in the order chosen, and their indices E d in that order.
-
-    E is the mean size of a column's loadings on the principal components, weighted by their eigenvalues. d is the
-    sine of its angle with the columns chosen before it.
-    """
+    """The columns of the sensitivities `rows` in the order chosen, and their indices in that order."""
     triangle = np.linalg.qr(rows, mode="r")
     _, sizes, components = np.linalg.svd(triangle, full_matrices=False)
     effects = sizes**2 @ np.abs(components) / max(sizes @ sizes, np.finfo(float).tiny)

@@ -1,7 +1,11 @@
 """The subsets of largest determinant under a limit: a beam search for good ones, then branch and bound.
 
 Adding a parameter multiplies det F by the information that the subset leaves of it, and that only shrinks as the
-subset grows. So the best gains of a node's candidates bound everything below it (Hadamard's inequality). A limit on
+subset grows. For a subset A and a further parameter j,
+
+    log det F_(A+j) = log det F_A + g_j,    with the gain g_j = log(F_jj - F_jA inv(F_A) F_Aj).
+
+So the sum of the best gains of a node's candidates bounds everything below it (Hadamard's inequality). A limit on
 collinearity or on modE prunes too, since by the interlacing of eigenvalues no superset of a subset that breaks it can
 keep it. A limit on correlation does not: a further parameter can lower the highest correlation.
 """
@@ -27,7 +31,7 @@ EFFORT = 1.5e7  # the work after which a search without a time limit ends: a few
 
 
 @dataclass(frozen=True)
-class Rule:
+class SubsetRule:
     """A subset is allowed if its `measure` is at most `limit`.
 
     Where no superset of a forbidden subset is allowed, `shift` gives for each subset a diagonal. The normalised
@@ -40,14 +44,23 @@ class Rule:
     largest: bool = False  # whether a larger subset is better whatever its determinant
 
 
-class Found(NamedTuple):
+class SearchResult(NamedTuple):
+    """The best subsets, whether no better ones exist, and how many subsets were examined."""
+
     subsets: list[tuple[int, ...]]  # the best first
     proven: bool
     examined: int
 
 
 class Search:
-    def __init__(self, subsets: Subsets, rule: Rule, usable: np.ndarray, size: int | None, top: int) -> None:
+    """A search for the `top` best subsets of the `usable` parameters that `rule` allows, of one `size` or of any.
+
+    The *value* of a subset is its log det F, with a bonus for each parameter where larger subsets are preferred.
+    """
+
+    def __init__(
+        self, subsets: Subsets, rule: SubsetRule, usable: np.ndarray, size: int | None, top: int
+    ) -> None:
         self._subsets, self._rule, self._usable, self._size, self._top = subsets, rule, usable, size, top
         self._bonus = _PER_PARAMETER * (rule.largest and size is None)
         self._own = 2 * np.log(subsets.scale) + self._bonus
@@ -59,18 +72,19 @@ class Search:
         shifted = (subsets.unit - np.diag(shift))[np.ix_(usable, usable)]
         self._most = size or int((np.linalg.eigvalsh(shifted) > -_SLACK).sum())
 
-    def run(self, deadline: Deadline, effort: float) -> Found:
-        """The beam search is always finished, so that there is an answer."""
-        self._beam()
+    def run(self, deadline: Deadline, effort: float) -> SearchResult:
+        """Search until the answer is proven, or time or `effort` runs out. The beam search always finishes."""
+        self._beam()  # without a deadline, so that there is an answer
         proven = True
         try:
             self._exchange(deadline)
             self._branch(deadline, effort)
         except Stopped:
             proven = False
-        return Found(list(self._best), proven, self._examined)
+        return SearchResult(list(self._best), proven, self._examined)
 
     def _offer(self, batch: np.ndarray, values: np.ndarray) -> None:
+        """Add those subsets of the batch to the best ones that are allowed and good enough."""
         if self._size not in (None, batch.shape[1]):
             return
         better = values > self._floor
@@ -88,7 +102,7 @@ class Search:
             self._floor = min(self._best.values())
 
     def _gains(self, batch: np.ndarray, candidates: np.ndarray) -> np.ndarray:
-        """In the value, by adding each candidate; -inf for those that no allowed superset holds."""
+        """What each candidate would add to the value of each subset, or -inf if no allowed superset holds it."""
         left = self._subsets.remainders(batch)
         possible = candidates & (left > _REGULAR)
         if self._rule.shift:
@@ -98,6 +112,7 @@ class Search:
         return np.where(possible, np.log(np.maximum(left, _REGULAR)) + self._own, -np.inf)
 
     def _outside(self, batch: np.ndarray) -> np.ndarray:
+        """For each subset, a mask of the usable parameters that it does not hold."""
         candidates = np.tile(self._usable, (len(batch), 1))
         np.put_along_axis(candidates, batch, False, axis=1)
         return candidates
@@ -113,7 +128,7 @@ class Search:
         return children[order], values[order]
 
     def _beam(self) -> None:
-        """Each size keeps its best allowed subsets, and those with the most room under the limit."""
+        """Grow subsets by one parameter at a time. Each size keeps its best, and those furthest under the limit."""
         batch, values, misses, rule = self._empty, np.zeros(1), 0, self._rule
         while batch.shape[1] < self._most and misses < 3:
             batch, values = self._grown(batch, values)
@@ -144,7 +159,7 @@ class Search:
                 self._offer(*self._grown(batch, self._subsets.log_det(batch) + self._bonus * batch.shape[1]))
 
     def _branch(self, deadline: Deadline, effort: float) -> None:
-        """Depth first, in batches. A node is a subset with its value, its bound and its remaining candidates."""
+        """Branch and bound, depth first and in batches. A node has a subset, its value and bound, and candidates."""
         stack = [(self._empty, np.zeros(1), np.full(1, np.inf), self._usable[None])]
         self._work = 0.0
         while stack:

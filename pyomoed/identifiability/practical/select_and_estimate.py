@@ -16,7 +16,13 @@ from pyomoed.experiment.binding import resolved
 from pyomoed.experiment.experiment import named
 from pyomoed.identifiability.practical.selection import Selection, Selector
 from pyomoed.identifiability.practical.subsets import Subsets
-from pyomoed.identifiability.sensitivity_matrix import Rows, among, checked_ranges, data_rows, factors
+from pyomoed.identifiability.sensitivity_matrix import (
+    Sensitivities,
+    checked_ranges,
+    column_scales,
+    data_rows,
+    known_names,
+)
 from pyomoed.model.model import Model, as_list
 from pyomoed.presentation import Result, Section, Table
 from pyomoed.simulation.parameterised_model import ParameterisedModel
@@ -27,8 +33,9 @@ from pyomoed.storage.codec import storable
 @storable()
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class SelectedFit(Result):
-    """`values` holds every parameter at the end, and `fit` the statistics of the `selected` ones.
+    """The result of `select_and_estimate`.
 
+    `values` holds every parameter at the end, and `fit` the statistics of the `selected` ones.
     `history` has a row for each fit. `bias` has one for each fixed parameter: D and the highest correlation if it
     joined the selected ones, the estimate that it `moves` most, and the `shift` of that estimate in standard errors
     if the fixed value is off by a tenth of its scale. `status` is "stable", or says why the loop was cut short.
@@ -64,8 +71,12 @@ class SelectedFit(Result):
         ]
 
 
-def bias_table(rows: Rows, selected: tuple[str, ...]) -> pd.DataFrame:
-    """An error e in fixed parameter j shifts the estimates by -inv(F_ss) F_sj e, to first order."""
+def bias_table(rows: Sensitivities, selected: tuple[str, ...]) -> pd.DataFrame:
+    """For each fixed parameter, how an error in its value would shift the estimates of the `selected` ones.
+
+    With F the information matrix and s the selected parameters, an error e in the fixed parameter j shifts the
+    estimates by -inv(F_ss) F_sj e, to first order.
+    """
     subsets, names = Subsets(rows.information), rows.names
     chosen = [names.index(name) for name in selected]
     others = [i for i in range(len(names)) if i not in chosen]
@@ -86,8 +97,8 @@ def bias_table(rows: Rows, selected: tuple[str, ...]) -> pd.DataFrame:
     return table.sort_values("correlation", kind="stable")
 
 
-class _Loop:
-    """The current values, and the fits that led to them."""
+class _FitSequence:
+    """The current parameter values, and the fits that led to them."""
 
     def __init__(
         self,
@@ -107,30 +118,33 @@ class _Loop:
         resolve = parameterised.model.resolve_parameters
         self._spans = resolved(checked_ranges(ranges), resolve)
         self._bounds = resolved(named(bounds, "bounds", lambda pair, _: pair), resolve)
-        among(list(self._bounds), self.names, required=False)
+        known_names(list(self._bounds), self.names, required=False)
         self.values = dict(parameterised.values)
         self.history: list[dict[str, Any]] = []
         self.notes: list[str] = []
-        self.look()
+        self.linearise()
 
-    def look(self) -> None:
-        """The sensitivities and the objective at the current values."""
+    def linearise(self) -> None:
+        """Compute the sensitivities and the objective at the current values."""
         matrix, _, nominal, self.objective = data_rows(self._model, self._datasets, self.names, self.values)
         self.values |= dict(zip(self.names, nominal.tolist()))
-        self.rows = Rows(tuple(self.names), matrix * factors(self.names, nominal, self._scaled, self._spans))
+        self.rows = Sensitivities(
+            tuple(self.names), matrix * column_scales(self.names, nominal, self._scaled, self._spans)
+        )
 
     def fit(self, subset: tuple[str, ...], number: int, step: str) -> Fit:
+        """Fit `subset` from the current values, and record it as a `step` of round `number`."""
         bounds = {name: pair for name, pair in self._bounds.items() if name in subset}
         fit = estimate(
             self._model, self._datasets, subset, values=self.values, bounds=bounds, **self._options
         )
         self.values |= fit.values.to_dict()
         self.history.append({"round": number, "step": step, "estimated": subset, "objective": fit.objective})
-        self.look()
+        self.linearise()
         return fit
 
     def fit_one_more(self, subset: tuple[str, ...], number: int) -> bool:
-        """With the fixed parameter that raises D at the least cost in correlation, if there is one."""
+        """Fit again with the fixed parameter that raises D and adds the least correlation. Say whether it was done."""
         own = Subsets(self.rows.information).log_det(np.array([[self.names.index(n) for n in subset]]))[0]
         table = bias_table(self.rows, subset)
         for extra in table.index[table["D"] > own / math.log(10)][:1]:
@@ -185,7 +199,9 @@ def select_and_estimate(
         "executor": executor,
         "progress": False,
     }
-    loop = _Loop(ParameterisedModel(model, parameters, values), datasets, scaled, ranges, bounds, options)
+    loop = _FitSequence(
+        ParameterisedModel(model, parameters, values), datasets, scaled, ranges, bounds, options
+    )
     start, initial_objective = pd.Series(loop.values)[loop.names], loop.objective
     seen: set[frozenset[str]] = set()
     status = "round limit"

@@ -1,4 +1,4 @@
-"""Choosing the parameters to estimate."""
+"""The methods that choose which parameters to estimate, and the function `select_parameters`."""
 
 from __future__ import annotations
 
@@ -21,9 +21,9 @@ from pyomoed.errors import (
 )
 from pyomoed.identifiability.practical.orthogonal import orthogonal_magnitudes
 from pyomoed.identifiability.practical.principal import principal_indices
-from pyomoed.identifiability.practical.search import EFFORT, Found, Rule, Search
-from pyomoed.identifiability.practical.subsets import Subsets, readable
-from pyomoed.identifiability.sensitivity_matrix import Rows, weighted_rows
+from pyomoed.identifiability.practical.search import EFFORT, Search, SearchResult, SubsetRule
+from pyomoed.identifiability.practical.subsets import Subsets, printable
+from pyomoed.identifiability.sensitivity_matrix import Sensitivities, weighted_rows
 from pyomoed.information.spectrum import Spectrum
 from pyomoed.presentation import Result, Section, Table
 from pyomoed.solvers.control import Deadline
@@ -33,7 +33,7 @@ from pyomoed.storage.codec import storable
 @storable()
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Selection(Result):
-    """The `selected` parameters are to be estimated, and the `fixed` ones not.
+    """The result of `select_parameters`: the `selected` parameters are to be estimated, and the `fixed` ones not.
 
     `ranking` has the best subsets that were found, the selected one first. If `proven`, no better ones exist.
     `table` has a row for each parameter. Its `error` is the standard error, in the units of the scaling, if the
@@ -57,24 +57,26 @@ class Selection(Result):
             f"Estimate {len(self.selected)} of {len(self.table)} parameters: {listing(self.selected, 100)}",
             f"The aim was {self.goal}. {self.verdict}",
             Table(
-                "Best subsets" if len(self.ranking) > 1 else "The subset", readable(self.ranking), index=False
+                "Best subsets" if len(self.ranking) > 1 else "The subset",
+                printable(self.ranking),
+                index=False,
             ),
             Table("Parameters", self.table),
         ]
 
 
-class _Searched(NamedTuple):
-    """A method that looks for the largest determinant under a limit."""
+class _SearchMethod(NamedTuple):
+    """A method that searches for the largest determinant under a limit. `default` and `allowed` are of that limit."""
 
     measure: str
     default: float
     allowed: tuple[float, float]
-    rule: Callable[[Subsets, float], Rule]
+    rule: Callable[[Subsets, float], SubsetRule]
     cutoff: float = 0.0
 
 
-class _Sequential(NamedTuple):
-    """A method that takes one parameter after another. `taken` says from the scores and the limit how many."""
+class _SequentialMethod(NamedTuple):
+    """A method that takes one parameter after another. `taken` gives their number from the scores and the limit."""
 
     score: str
     default: float
@@ -85,28 +87,30 @@ class _Sequential(NamedTuple):
     cutoff: float = 0.0
 
 
-def _condition_rule(subsets: Subsets, limit: float) -> Rule:
+def _condition_rule(subsets: Subsets, limit: float) -> SubsetRule:
+    """A limit on modE. In an allowed superset, no eigenvalue is below the subset's largest divided by the limit."""
+
     def shift(batch: np.ndarray) -> np.ndarray | float:
         if not batch.shape[1]:
             return 0.0
         return subsets.largest_eigenvalue(batch)[:, None] / limit / subsets.scale**2
 
-    return Rule(subsets.condition, limit, shift)
+    return SubsetRule(subsets.condition, limit, shift)
 
 
-METHODS: dict[str, _Searched | _Sequential] = {
-    "collinearity": _Searched(
+METHODS: dict[str, _SearchMethod | _SequentialMethod] = {
+    "collinearity": _SearchMethod(
         "a collinearity index",
         10.0,
         (1, math.inf),
-        lambda subsets, limit: Rule(subsets.collinearity, limit, lambda _: limit**-2, largest=True),
+        lambda subsets, limit: SubsetRule(subsets.collinearity, limit, lambda _: limit**-2, largest=True),
         cutoff=0.01,
     ),
-    "modE": _Searched("a modE", 1e4, (1, math.inf), _condition_rule),
-    "correlation": _Searched(
-        "correlations", 0.5, (0, 1), lambda subsets, limit: Rule(subsets.highest_correlation, limit)
+    "modE": _SearchMethod("a modE", 1e4, (1, math.inf), _condition_rule),
+    "correlation": _SearchMethod(
+        "correlations", 0.5, (0, 1), lambda subsets, limit: SubsetRule(subsets.highest_correlation, limit)
     ),
-    "principal_components": _Sequential(
+    "principal_components": _SequentialMethod(
         "index",
         0.01,
         (0, 1),
@@ -114,7 +118,7 @@ METHODS: dict[str, _Searched | _Sequential] = {
         lambda scores, limit: int((scores >= limit * scores[0]).sum()),
         "the parameters whose principal-component index is at least {:g} of the first",
     ),
-    "orthogonal": _Sequential(
+    "orthogonal": _SequentialMethod(
         "magnitude",
         0.999,
         (0, 1),
@@ -136,7 +140,7 @@ class Selector:
                 f"There is no selection method {method!r}. {suggestion(str(method), METHODS)}"
             )
         self._name, self._method = method, METHODS[method]
-        if isinstance(self._method, _Sequential) and limit is not None and size is not None:
+        if isinstance(self._method, _SequentialMethod) and limit is not None and size is not None:
             raise ExperimentError(f"The method '{method}' stops at a limit or at a size. Give only one.")
         lowest, highest = self._method.allowed
         limit = self._method.default if limit is None else limit
@@ -152,7 +156,7 @@ class Selector:
             )
         self._size, self._top = None if size is None else whole(size, "size"), whole(top, "top")
 
-    def select(self, rows: Rows, deadline: Deadline, effort: float = EFFORT) -> Selection:
+    def select(self, rows: Sensitivities, deadline: Deadline, effort: float = EFFORT) -> Selection:
         with np.errstate(over="ignore"):
             information = rows.information
         if not np.isfinite(information).all():
@@ -168,7 +172,7 @@ class Selector:
                 f"that pass the cutoff has rank {rank}. Choose a smaller size, or measure more."
             )
         table = pd.DataFrame({"importance": lengths / lengths.max()}, list(rows.names))
-        if isinstance(self._method, _Sequential):
+        if isinstance(self._method, _SequentialMethod):
             order, scores = self._method.order(rows.matrix[:, usable])
             order = np.flatnonzero(usable)[order]
             found, goal, verdict = self._in_sequence(self._method, subsets, order, scores)
@@ -201,8 +205,9 @@ class Selector:
         )
 
     def _by_search(
-        self, method: _Searched, subsets: Subsets, usable: np.ndarray, deadline: Deadline, effort: float
-    ) -> tuple[Found, str, str]:
+        self, method: _SearchMethod, subsets: Subsets, usable: np.ndarray, deadline: Deadline, effort: float
+    ) -> tuple[SearchResult, str, str]:
+        """The subsets that were found, and the texts of the goal and the verdict."""
         rule = method.rule(subsets, self._limit * (1 + 1e-12))  # a subset right at the limit is allowed
         found = Search(subsets, rule, usable, self._size, self._top).run(deadline, effort)
         limited = f" with {method.measure} of at most {self._limit:g}" * (self._limit < math.inf)
@@ -224,8 +229,9 @@ class Selector:
         return found, goal, f"{verdict} A longer time_limit or a higher cutoff may settle it."
 
     def _in_sequence(
-        self, method: _Sequential, subsets: Subsets, order: np.ndarray, scores: np.ndarray
-    ) -> tuple[Found, str, str]:
+        self, method: _SequentialMethod, subsets: Subsets, order: np.ndarray, scores: np.ndarray
+    ) -> tuple[SearchResult, str, str]:
+        """The subset of the first parameters in `order`, and the texts of the goal and the verdict."""
         wanted = count = self._size or method.taken(scores, self._limit)
         while not np.isfinite(subsets.collinearity(order[None, :count])[0]):
             count -= 1
@@ -236,10 +242,11 @@ class Selector:
         goal = f"the first {count} parameters by their {method.score}" if self._size else method.goal
         verdict = "They were taken one at a time, so the subset is not proven best."
         verdict += " Further ones would make the information singular." * (count < wanted)
-        return Found([tuple(order[:count])], False, count), goal.format(self._limit), verdict
+        return SearchResult([tuple(order[:count])], False, count), goal.format(self._limit), verdict
 
 
 def _errors(subsets: Subsets, chosen: list[int]) -> np.ndarray:
+    """The standard error of each parameter, if it is estimated together with the `chosen` ones."""
     batch = np.array([chosen])
     left = subsets.remainders(batch)[0]
     left[chosen] = 1 / np.linalg.inv(subsets.blocks(batch)[0]).diagonal()

@@ -1,4 +1,13 @@
-"""Measures of many parameter subsets at once. A batch of subsets is an integer array shaped (subsets, size)."""
+"""Measures of many parameter subsets at once. A batch of subsets is an integer array shaped (subsets, size).
+
+Let F be the information matrix of a subset of k parameters, U the same with its diagonal scaled to 1, and C = inv(F).
+
+    D                    log10 det F
+    modE                 the largest eigenvalue of F divided by the least
+    collinearity         1 / sqrt(the least eigenvalue of U)    (Brun et al. 2001)
+    determinant measure  (det F)^(1 / (2 k))
+    correlation          the largest |C_ij| / sqrt(C_ii C_jj) for two different parameters i and j
+"""
 
 from __future__ import annotations
 
@@ -21,6 +30,7 @@ class Subsets:
         self.scale = spectrum.scale
 
     def blocks(self, batch: np.ndarray) -> np.ndarray:
+        """The normalised block U of each subset."""
         return self.unit[batch[:, :, None], batch[:, None, :]]
 
     def _smallest(self, batch: np.ndarray) -> np.ndarray:
@@ -29,7 +39,7 @@ class Subsets:
         return np.where(smallest > SINGULAR * batch.shape[1], smallest, 0.0)
 
     def _inverses(self, batch: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Of the normalised blocks, and which of these have one."""
+        """The inverses of the normalised blocks, and which of the blocks have one."""
         regular = self._smallest(batch) > 0
         return np.linalg.inv(
             np.where(regular[:, None, None], self.blocks(batch), np.eye(batch.shape[1]))
@@ -56,7 +66,7 @@ class Subsets:
         return np.where(regular, widest * self.largest_eigenvalue(batch), np.inf)
 
     def correlations(self, batch: np.ndarray) -> np.ndarray:
-        """Between the estimates; all 1 for a singular subset."""
+        """The correlations between the estimates. They are all 1 for a singular subset."""
         inverses, regular = self._inverses(batch)
         errors = np.sqrt(np.einsum("bii->bi", inverses))
         return np.where(regular[:, None, None], inverses / errors[:, :, None] / errors[:, None, :], 1.0)
@@ -80,7 +90,7 @@ class Subsets:
         return own - np.einsum("bkp,bkp->bp", across, np.linalg.solve(blocks, across))
 
     def table(self, names: Sequence[str], subsets: Iterable[Sequence[int]]) -> pd.DataFrame:
-        """D is log10 det F, and the determinant measure is det F^(1/(2 size))."""
+        """A row of measures for each subset, in the order given."""
         items, parts = [sorted(subset) for subset in subsets], []
         for size in dict.fromkeys(map(len, items)):
             places = [i for i, item in enumerate(items) if len(item) == size]
@@ -100,6 +110,6 @@ class Subsets:
         return pd.concat(parts).sort_index() if parts else pd.DataFrame(columns=COLUMNS)
 
 
-def readable(table: pd.DataFrame) -> pd.DataFrame:
-    """With the names last, and as text."""
+def printable(table: pd.DataFrame) -> pd.DataFrame:
+    """A table of subsets for printing, with the names as text in the last column."""
     return table.drop(columns="subset").assign(subset=[", ".join(names) for names in table["subset"]])

@@ -1,4 +1,9 @@
-"""Structural identifiability: what perfect measurements could determine."""
+"""The function `structural_identifiability`, its result, and the choice between its two methods.
+
+Parameters are locally identifiable if the Jacobian of the outputs' Taylor coefficients by the parameters has full
+rank (Pohjanpalo 1978). A vector in the null space of that Jacobian is a change of the parameters that the outputs do
+not show. Where there is no series, or it takes too long, simulated sensitivities take the place of the Jacobian.
+"""
 
 from __future__ import annotations
 
@@ -10,13 +15,13 @@ import numpy as np
 import pandas as pd
 
 from pyomoed.errors import ExperimentError, SimulationError, SolverError, finite, listing
-from pyomoed.identifiability.structural.combinations import Combinations, sums_in
+from pyomoed.identifiability.structural.combinations import CombinationSearch, sums_in
 from pyomoed.identifiability.structural.echelon import EXTRA_DIGITS, Undecided, nonzero
 from pyomoed.identifiability.structural.numerical_rank import THRESHOLD, numerical_rank
+from pyomoed.identifiability.structural.problem import StructuralProblem
 from pyomoed.identifiability.structural.proposals import proposed_combinations
-from pyomoed.identifiability.structural.question import Question
 from pyomoed.identifiability.structural.series import precision
-from pyomoed.identifiability.structural.taylor import NotAnalytic, Ranked, Taylor
+from pyomoed.identifiability.structural.taylor import Jacobian, NotAnalytic, Taylor
 from pyomoed.information.fisher import MESH_ON_TRUST
 from pyomoed.model.model import Model
 from pyomoed.model.symbols import column
@@ -28,8 +33,9 @@ from pyomoed.storage.codec import storable
 @storable()
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class StructuralIdentifiability(Result):
-    """`rank` is the number of independent combinations of the `parameters` that the `outputs` determine locally.
+    """The result of `structural_identifiability`.
 
+    `rank` is the number of independent combinations of the `parameters` that the `outputs` determine locally.
     `tied` are the groups that can change together unseen, and `idle` the parameters without influence. Fixing those
     in `to_fix` is one way to make the rest identifiable. `combinations` are identifiable functions of the tied
     parameters, and `proposed` has the verdict on the user's own. `method` is "taylor" or "numerical". Unless
@@ -51,6 +57,13 @@ class StructuralIdentifiability(Result):
     notes: tuple[str, ...] = ()
 
     def table(self) -> pd.DataFrame:
+        """The verdict on each parameter.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each parameter, with the text column "verdict".
+        """
         verdicts = dict.fromkeys(self.identifiable, "identifiable") | dict.fromkeys(self.idle, "no influence")
         for group in self.tied:
             verdicts |= {name: f"tied to {listing(n for n in group if n != name)}" for name in group}
@@ -112,8 +125,8 @@ def structural_identifiability(
     options = {"unknown_initial": unknown_initial, "inputs": inputs, "values": values, "duration": duration}
     half = None if time_limit is None else finite(time_limit, "time_limit", at_least=0) / 2
     early, seed = Deadline(half), seed_or_fresh(seed)
-    question = Question(model, outputs, parameters, **options)
-    analysis = _Analysis(question, proposed_combinations(question, combinations), seed, early)
+    problem = StructuralProblem(model, outputs, parameters, **options)
+    analysis = _Analysis(problem, proposed_combinations(problem, combinations), seed, early)
     try:
         result = analysis.by_series()
     except Stopped:
@@ -134,14 +147,19 @@ def structural_identifiability(
 
 
 class _Analysis:
-    def __init__(self, question: Question, proposed: dict[str, ca.SX], seed: int, deadline: Deadline) -> None:
-        self._question, self._proposed, self._seed = question, proposed, seed
-        self._random, self._sums = np.random.default_rng(seed), sums_in(question)
-        self.taylor = Taylor(question, column([*self._sums.values(), *proposed.values()]), deadline)
+    """The two methods for one problem, which draw from one sequence of random numbers."""
+
+    def __init__(
+        self, problem: StructuralProblem, proposed: dict[str, ca.SX], seed: int, deadline: Deadline
+    ) -> None:
+        self._problem, self._proposed, self._seed = problem, proposed, seed
+        self._random, self._sums = np.random.default_rng(seed), sums_in(problem)
+        self.taylor = Taylor(problem, column([*self._sums.values(), *proposed.values()]), deadline)
 
     def by_series(self) -> StructuralIdentifiability:
+        """The result from the Taylor series, with more digits as long as a pivot stays undecided."""
         # In a stiff model, each further parameter shows only some digits further down in the coefficients.
-        accuracy = 40 + 3 * len(self._question.parameters)
+        accuracy = 40 + 3 * len(self._problem.parameters)
         for _ in range(3):
             try:
                 with precision(2 * (accuracy + EXTRA_DIGITS)):
@@ -150,26 +168,27 @@ class _Analysis:
                 accuracy *= 2
         raise NotAnalytic("its coefficients do not settle as digits are added")
 
-    def _ranked(self, accuracy: int, enough: int | None = None) -> Ranked:
-        """A point nearer the nominal one is as generic, and less likely to leave the equations' domain."""
+    def _jacobian(self, accuracy: int, enough: int | None = None) -> Jacobian:
+        """The Jacobian at a new random point.
+
+        If that fails, a point nearer the nominal one is as generic, and less likely to leave the equations' domain.
+        """
         seed = int(self._random.integers(2**62))
         try:
-            return self.taylor.ranked(accuracy, 0.1, seed, enough)
+            return self.taylor.jacobian(accuracy, 0.1, seed, enough)
         except NotAnalytic:
-            return self.taylor.ranked(accuracy, 0.001, seed, enough)
+            return self.taylor.jacobian(accuracy, 0.001, seed, enough)
 
     def _by_series(self, accuracy: int) -> StructuralIdentifiability:
-        question, first = self._question, self._ranked(accuracy)
-        names, echelon = question.parameters, first.echelon
+        problem, first = self._problem, self._jacobian(accuracy)
+        names, echelon = problem.parameters, first.echelon
         ties = np.array([nonzero(vector) for vector in echelon.null_space()]).reshape(-1, len(names))
         verdicts: dict[str, bool | None] = {}
         for i, text in enumerate(self._proposed, len(self._sums)):
             gradient = first.gradients[:, i]
             verdicts[text] = echelon.spans(gradient) if all(v.is_finite() for v in gradient.flat) else None
         conclusive = echelon.rank == len(names) or not first.switches
-        source = (
-            f"{first.order + 1} Taylor coefficients" if question.dae.states else f"{first.order + 1} runs"
-        )
+        source = f"{first.order + 1} Taylor coefficients" if problem.dae.states else f"{first.order + 1} runs"
         notes = [
             f"Decided from {source} at random values, with {accuracy} digits or more (seed {self._seed})."
         ]
@@ -178,10 +197,10 @@ class _Analysis:
         result = self._result(ties, echelon.free, verdicts, notes, method="taylor", conclusive=conclusive)
         if not result.tied:
             return result
-        search = Combinations(names, list(self._sums), first)
+        search = CombinationSearch(names, list(self._sums), first)
         search.add(first)
         try:
-            while search.add(self._ranked(accuracy, echelon.rank)):
+            while search.add(self._jacobian(accuracy, echelon.rank)):
                 pass
         except (Stopped, NotAnalytic) as cause:
             reason = str(cause) or "the time was up"
@@ -192,14 +211,15 @@ class _Analysis:
         return replace(result, combinations=tuple(found))
 
     def by_simulation(self, reason: str, seconds: float | None) -> StructuralIdentifiability:
+        """The result from simulated sensitivities. `reason` tells the user why the series did not serve."""
         try:
-            found = numerical_rank(self._question, self._random, seconds)
+            found = numerical_rank(self._problem, self._random, seconds)
         except SimulationError as error:
             raise SimulationError(
                 f"{reason}, and the simulation for a numerical rank failed. {error} Give other values, "
                 "a shorter duration or constant inputs."
             ) from None
-        verdicts = {text: found.determines(self._question, item) for text, item in self._proposed.items()}
+        verdicts = {text: found.determines(self._problem, item) for text, item in self._proposed.items()}
         sizes = [*found.singular_values, 0.0]
         edge = f"the smallest kept is {sizes[found.rank - 1]:.0e}" if found.rank else "none is kept"
         edge += f" and the largest dropped {sizes[found.rank]:.0e}" * bool(found.null.size)
@@ -214,19 +234,19 @@ class _Analysis:
     def _result(
         self, ties: np.ndarray, free: list[int], verdicts: dict[str, Any], notes: list[str], **facts: Any
     ) -> StructuralIdentifiability:
-        """Each row of `ties` marks parameters that can change together."""
+        """The result, from a matrix `ties` in which each row marks parameters that can change together."""
         from scipy.sparse.csgraph import connected_components
 
         if undefined := [text for text, verdict in verdicts.items() if verdict is None]:
             raise ExperimentError(
                 f"The combination '{undefined[0]}' is not defined near the parameters' values."
             )
-        names, loose = np.array(self._question.parameters), ties.any(axis=0)
+        names, loose = np.array(self._problem.parameters), ties.any(axis=0)
         labels = connected_components(ties.T.astype(int) @ ties.astype(int), directed=False)[1]
         groups = [tuple(names[labels == label].tolist()) for label in dict.fromkeys(labels[loose])]
         return StructuralIdentifiability(
             parameters=tuple(names.tolist()),
-            outputs=tuple(self._question.outputs),
+            outputs=tuple(self._problem.outputs),
             rank=len(names) - len(free),
             identifiable=tuple(names[~loose].tolist()),
             tied=tuple(group for group in groups if len(group) > 1),
@@ -234,6 +254,6 @@ class _Analysis:
             to_fix=tuple(names[free].tolist()),
             proposed=verdicts,
             seed=self._seed,
-            notes=(*notes, *[MESH_ON_TRUST] * self._question.model.mesh_on_trust),
+            notes=(*notes, *[MESH_ON_TRUST] * self._problem.model.mesh_on_trust),
             **facts,
         )

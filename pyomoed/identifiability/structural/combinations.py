@@ -1,8 +1,13 @@
-"""Identifiable products of powers, and identifiable sums.
+"""The search for identifiable products of powers, and identifiable sums, of the parameters.
 
-A function of the parameters is identifiable if it is constant along the Jacobian's null space at every point. For
-a product of factors f_i^(a_i), that is a linear condition on the exponents a, and each random point adds rows to it.
-The factors are the parameters, and the sums of parameters that stand in the equations, such as 1 - Y.
+A function of the parameters p is identifiable if, at every point, it is constant along each vector v of the null
+space of the Jacobian by log p. For two forms of function, that is a linear condition on the weights a:
+
+    a product of factors f_i^(a_i):    sum_i a_i (d log f_i / d log p) v = 0,
+    a sum of terms a_j p_j:            sum_j a_j p_j v_j = 0.
+
+Each random point adds rows to these conditions, until a point adds nothing new. The factors are the parameters, and
+the sums of parameters that stand in the equations, such as 1 - Y.
 """
 
 from __future__ import annotations
@@ -16,9 +21,9 @@ import casadi as ca
 import numpy as np
 
 from pyomoed.identifiability.structural.echelon import Echelon, nonzero, twinned
-from pyomoed.identifiability.structural.question import Question
+from pyomoed.identifiability.structural.problem import StructuralProblem
 from pyomoed.identifiability.structural.series import identity
-from pyomoed.identifiability.structural.taylor import Ranked
+from pyomoed.identifiability.structural.taylor import Jacobian
 
 Weights = dict[int, Fraction]
 
@@ -26,13 +31,13 @@ _SIGNS = {ca.OP_ADD: " + ", ca.OP_SUB: " - ", ca.OP_MUL: "\u00b7", ca.OP_DIV: "/
 _LONGEST_FACTOR = 60  # characters; a longer one would explain nothing
 
 
-def sums_in(question: Question) -> dict[str, ca.SX]:
+def sums_in(problem: StructuralProblem) -> dict[str, ca.SX]:
     """The sums and differences in the equations that hold only parameters, by their text."""
-    dae = question.dae
-    names = {symbol.element_hash(): name for name, symbol in question.symbols.items()}
+    dae = problem.dae
+    names = {symbol.element_hash(): name for name, symbol in problem.symbols.items()}
     texts: dict[int, tuple[str | None, int, bool]] = {}  # text, binding strength, holds an unknown
     found = {}
-    roots = [dae.rates, dae.residuals, *(dae.outputs[name] for name in question.outputs)]
+    roots = [dae.rates, dae.residuals, *(dae.outputs[name] for name in problem.outputs)]
     stack = [node for root in [*roots, *dae.initial_equations.values()] for node in root.nonzeros()]
     while stack:
         node = stack[-1]
@@ -45,7 +50,7 @@ def sums_in(question: Question) -> dict[str, ca.SX]:
         if node.is_constant():
             texts[key] = f"{float(node):.12g}", 2 * (float(node) >= 0), False
         elif node.is_symbolic():
-            texts[key] = names.get(key), 2, names.get(key) in question.parameters
+            texts[key] = names.get(key), 2, names.get(key) in problem.parameters
         elif node.op() in _SIGNS and all(text and len(text) < _LONGEST_FACTOR for text, _, _ in known):
             strength = int(node.op() in (ca.OP_MUL, ca.OP_DIV))
             needed = (strength, strength + (node.op() in (ca.OP_SUB, ca.OP_DIV)))
@@ -59,10 +64,13 @@ def sums_in(question: Question) -> dict[str, ca.SX]:
     return dict(sorted(found.items(), key=lambda item: len(item[0])))
 
 
-class Combinations:
-    """Collects conditions from random points, whose first expressions are the `sums`. Needs a decimal context."""
+class CombinationSearch:
+    """Collects the conditions on the weights from random points.
 
-    def __init__(self, parameters: Sequence[str], sums: Sequence[str], first: Ranked) -> None:
+    The first expressions of each point must be the `sums`. All methods need a decimal context from `precision`.
+    """
+
+    def __init__(self, parameters: Sequence[str], sums: Sequence[str], first: Jacobian) -> None:
         self._parameters, self._first = list(parameters), first
         values = first.values[:, : len(sums)]
         self._usable = [i for i, pair in enumerate(values.T) if all(v.is_finite() and v != 0 for v in pair)]
@@ -70,18 +78,18 @@ class Combinations:
         self._products = Echelon(len(self._factors), leftmost=True)
         self._sums = Echelon(len(parameters), leftmost=True)
 
-    def _logarithmic(self, ranked: Ranked) -> np.ndarray:
-        """Twins of d log factor / d log parameter."""
+    def _logarithmic(self, jacobian: Jacobian) -> np.ndarray:
+        """d log factor / d log parameter, as twins (see `echelon`)."""
         own = identity(len(self._parameters), len(self._parameters))
-        sums = twinned(np.divide, ranked.gradients[:, self._usable], ranked.values[:, self._usable, None])
+        sums = twinned(np.divide, jacobian.gradients[:, self._usable], jacobian.values[:, self._usable, None])
         return np.concatenate([sums, np.stack([own, own])], axis=1)
 
-    def add(self, ranked: Ranked) -> bool:
-        """Whether this point ruled anything out."""
-        slopes, gains = self._logarithmic(ranked), []
-        for vector in ranked.echelon.null_space():
+    def add(self, jacobian: Jacobian) -> bool:
+        """Add the conditions at one point, and say whether they ruled anything out."""
+        slopes, gains = self._logarithmic(jacobian), []
+        for vector in jacobian.echelon.null_space():
             gains.append(self._products.add(twinned(np.dot, slopes, vector)))
-            gains.append(self._sums.add(twinned(np.multiply, vector, ranked.point)))
+            gains.append(self._sums.add(twinned(np.multiply, vector, jacobian.point)))
         return any(gains)
 
     def independent(self, identifiable: Sequence[int]) -> list[str]:
@@ -113,7 +121,7 @@ def _weighted(weights: Weights, rows: np.ndarray) -> np.ndarray:
 
 
 def _basis(conditions: Echelon) -> list[Weights]:
-    """Of the weights that meet the conditions: those that are fractions, each with as few entries as is easily had."""
+    """A basis of the weights that meet the conditions. Only fractions are kept, and entries are cancelled greedily."""
     basis: list[Weights] = []
     for vector in conditions.null_space():
         entries = {int(i): Fraction(vector[1, i]) for i in np.flatnonzero(nonzero(vector))}
@@ -135,7 +143,7 @@ def _basis(conditions: Echelon) -> list[Weights]:
 
 
 def _tidy(weights: Weights) -> Weights:
-    """With 1 as the smallest size, and mostly positive."""
+    """The weights, scaled so that the smallest size is 1 and most are positive."""
     signs = [1 if weight > 0 else -1 for weight in weights.values()]
     unit = min(map(abs, weights.values())) * (1 if (sum(signs) or signs[0]) > 0 else -1)
     return {i: weight / unit for i, weight in weights.items()}

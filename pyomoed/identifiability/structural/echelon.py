@@ -22,7 +22,10 @@ class Undecided(Exception):
 
 
 def twinned(formula: Callable[..., np.ndarray], *twins: np.ndarray) -> np.ndarray:
-    """The context has the fine twin's digits. The rough one gets fewer, so that this rounding error shrinks too."""
+    """Apply `formula` to the rough twins and to the fine twins.
+
+    The context has the fine twin's digits. The rough one gets fewer, so that this rounding error shrinks too.
+    """
     with precision(getcontext().prec - 2 * EXTRA_DIGITS):
         rough = formula(*(pair[0] for pair in twins))
     return np.stack([rough, formula(*(pair[1] for pair in twins))])
@@ -33,7 +36,7 @@ def _eliminated(row: np.ndarray, factor: np.ndarray, known: np.ndarray) -> np.nd
 
 
 def nonzero(twins: np.ndarray) -> np.ndarray:
-    """For an array whose first axis holds the twins."""
+    """Which numbers are truly not 0, in an array whose first axis holds the twins."""
     rough, fine = twins
     present = (rough != 0) & (fine != 0)
     # Rounding errors can cancel by chance, so the rough twin of a zero may also be far the smaller one.
@@ -58,9 +61,11 @@ class Echelon:
 
     @property
     def free(self) -> list[int]:
+        """The columns without a pivot."""
         return [column for column in range(self.columns) if column not in self.rows]
 
     def reduced(self, row: np.ndarray) -> np.ndarray:
+        """What is left of `row` after the known rows are eliminated from it."""
         row, free = row.copy(), self.free
         for pivot, known in self.rows.items():
             row[:, free] = twinned(_eliminated, row[:, free], row[:, pivot], known[:, free])
@@ -71,7 +76,7 @@ class Echelon:
         return not nonzero(self.reduced(row)).any()
 
     def add(self, row: np.ndarray) -> bool:
-        """Whether the row raised the rank."""
+        """Add a row, and say whether it raised the rank."""
         row = self.reduced(row)
         present = np.flatnonzero(nonzero(row))
         if not len(present):
@@ -84,7 +89,7 @@ class Echelon:
         return True
 
     def null_space(self) -> list[np.ndarray]:
-        """One vector for each free column."""
+        """A basis of the null space, with one vector for each free column."""
         vectors = []
         for column in self.free:
             vector = np.full((2, self.columns), ZERO, dtype=object)

@@ -1,4 +1,9 @@
-"""The rank of simulated sensitivities, for models whose Taylor series is too costly or does not tell."""
+"""The rank of simulated sensitivities, for models whose Taylor series is too costly or does not settle the rank.
+
+The model is simulated at a random parameter point p, under random inputs. The matrix has the entries
+p_j (dy_i / dp_j) / size_i, where size_i is the largest size that the output of sample i or its scaled sensitivities
+reach. Its columns are then scaled to unit length, and the rank is the number of singular values above `THRESHOLD`.
+"""
 
 from __future__ import annotations
 
@@ -15,7 +20,7 @@ from pyomoed.experiment.experiment import Experiment
 from pyomoed.experiment.profiles import Steps
 from pyomoed.identifiability.derivatives.complex_step import ComplexStep
 from pyomoed.identifiability.practical.orthogonal import orthogonal_magnitudes
-from pyomoed.identifiability.structural.question import Question
+from pyomoed.identifiability.structural.problem import StructuralProblem
 from pyomoed.simulation.integration.integration import Integration
 from pyomoed.simulation.parameterised_model import ParameterisedModel
 from pyomoed.simulation.system import System
@@ -30,7 +35,7 @@ LEAST_SECONDS = 10.0
 
 @dataclass
 class NumericalRank:
-    """`null` is an orthonormal basis, in the coordinates log(parameter) * `lengths`."""
+    """The rank at one `point`. `null` is an orthonormal basis of the null space, in log(parameter) * `lengths`."""
 
     point: np.ndarray
     singular_values: np.ndarray
@@ -44,6 +49,7 @@ class NumericalRank:
 
     @property
     def free(self) -> list[int]:
+        """One choice of parameters to fix, so that the others are identifiable."""
         return sorted(orthogonal_magnitudes(self.null.T)[0][: self.null.shape[1]].tolist())
 
     @property
@@ -52,33 +58,37 @@ class NumericalRank:
         loose = np.linalg.norm(self.null, axis=1) > _LEAK
         return ((np.abs(self.null @ self.null.T) > _LEAK**2) & loose)[loose]
 
-    def determines(self, question: Question, expression: ca.SX) -> bool | None:
-        """None where the expression is not defined."""
-        slope = ca.Function("slope", [question.stacked], [ca.gradient(expression, question.stacked)])
-        gradient = np.array(slope([*self.point, *question.known.values()])).ravel()[: len(self.point)]
+    def determines(self, problem: StructuralProblem, expression: ca.SX) -> bool | None:
+        """Whether the expression is constant along the null space, or None if it is not defined at the point."""
+        slope = ca.Function("slope", [problem.stacked], [ca.gradient(expression, problem.stacked)])
+        gradient = np.array(slope([*self.point, *problem.known.values()])).ravel()[: len(self.point)]
         gradient = gradient * self.point / self.lengths
         if not np.isfinite(gradient).all():
             return None
         return bool(np.linalg.norm(gradient @ self.null) <= _LEAK * np.linalg.norm(gradient))
 
 
-def numerical_rank(question: Question, random: np.random.Generator, seconds: float | None) -> NumericalRank:
-    """At a random point, and at one nearer the nominal values if the model cannot be simulated there."""
+def numerical_rank(
+    problem: StructuralProblem, random: np.random.Generator, seconds: float | None
+) -> NumericalRank:
+    """The rank at a random point, or at one nearer the nominal values if the model cannot be simulated there."""
     deadline = Deadline(None if seconds is None else max(seconds, LEAST_SECONDS))
     for spread in _SPREADS[:-1]:
         with contextlib.suppress(SimulationError):
-            return _at(question, spread, random, deadline)
-    return _at(question, _SPREADS[-1], random, deadline)
+            return _rank_at(problem, spread, random, deadline)
+    return _rank_at(problem, _SPREADS[-1], random, deadline)
 
 
-def _at(question: Question, spread: float, random: np.random.Generator, deadline: Deadline) -> NumericalRank:
-    point, size = question.point(spread, random), len(question.parameters)
+def _rank_at(
+    problem: StructuralProblem, spread: float, random: np.random.Generator, deadline: Deadline
+) -> NumericalRank:
+    point, size = problem.random_point(spread, random), len(problem.parameters)
     parameterised = ParameterisedModel(
-        question.model, question.parameters, question.values | dict(zip(question.parameters, point))
+        problem.model, problem.parameters, problem.values | dict(zip(problem.parameters, point))
     )
     found, complete = [], True
     try:
-        for jet in _jets(question, parameterised, np.abs(point), spread, random, deadline):
+        for jet in _jets(problem, parameterised, np.abs(point), spread, random, deadline):
             found.append(jet)
     except Stopped:
         complete = False
@@ -102,28 +112,31 @@ def _at(question: Question, spread: float, random: np.random.Generator, deadline
 
 
 def _jets(
-    question: Question,
+    problem: StructuralProblem,
     parameterised: ParameterisedModel,
     scales: np.ndarray,
     spread: float,
     random: np.random.Generator,
     deadline: Deadline,
 ) -> Iterator[np.ndarray]:
-    """Each shaped (1 + parameters, outputs). States go by the complex step, whose integration can be stopped."""
-    dae, count = question.dae, 3 * len(question.parameters) + 40
-    if question.duration is None:
-        levels = [question.levels(spread, random, wide=spread == _SPREADS[0]) for _ in range(count)]
+    """The outputs and their sensitivities at each sample, shaped (1 + parameters, outputs).
+
+    A model with states goes by the complex step, because that integration can be stopped at the deadline.
+    """
+    dae, count = problem.dae, 3 * len(problem.parameters) + 40
+    if problem.duration is None:
+        levels = [problem.random_inputs(spread, random, wide=spread == _SPREADS[0]) for _ in range(count)]
         experiments = [Experiment(inputs=dict(zip(dae.inputs, row))) for row in levels]
         times = np.zeros(1)
     else:
-        steps = np.array([question.levels(spread, random) for _ in range(_STEPS)]).T
-        inputs = {name: question.held.get(name, Steps(row.tolist())) for name, row in zip(dae.inputs, steps)}
-        experiments = [Experiment(duration=question.duration, inputs=inputs)]
+        steps = np.array([problem.random_inputs(spread, random) for _ in range(_STEPS)]).T
+        inputs = {name: problem.held.get(name, Steps(row.tolist())) for name, row in zip(dae.inputs, steps)}
+        experiments = [Experiment(duration=problem.duration, inputs=inputs)]
         shares = np.union1d(np.linspace(0, 1, 2 * count), np.geomspace(1e-4, 1, count))
-        times = (dae.start or 0.0) + question.duration * shares
+        times = (dae.start or 0.0) + problem.duration * shares
     for experiment in experiments:
         deadline.check()
-        layout = parameterised.layout(bind(question.model, experiment))
+        layout = parameterised.layout(bind(problem.model, experiment))
         integration = Integration(
             System(layout, slice(0, 0)) if dae.states else parameterised.system(layout),
             parameterised.arguments,
@@ -131,7 +144,7 @@ def _jets(
         points = integration.points(times)
         if dae.states:
             yield from ComplexStep(integration, parameterised.arguments, scales).jets(
-                question.outputs, times, deadline
+                problem.outputs, times, deadline
             )
         else:
-            yield from integration.system.observe(question.outputs, points, integration.widths).output
+            yield from integration.system.observe(problem.outputs, points, integration.widths).output

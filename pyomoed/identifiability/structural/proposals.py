@@ -10,7 +10,7 @@ import pyomo.environ as pyo
 from pyomo.common.numeric_types import native_types
 
 from pyomoed.errors import ExperimentError, listing, quoted, suggestion
-from pyomoed.identifiability.structural.question import Question
+from pyomoed.identifiability.structural.problem import StructuralProblem
 from pyomoed.model.formulas import MAX_LENGTH, TextFormula
 from pyomoed.model.model import as_list
 from pyomoed.model.reading.expressions import FUNCTIONS, Algebra, Unreadable, play, record
@@ -28,36 +28,37 @@ class _Combination(TextFormula):
     functions: ClassVar = {name: (1, getattr(ca, name)) for name in [*FUNCTIONS, "sqrt"]}
     max_depth: ClassVar = MAX_LENGTH  # a sum may run over as many parameters as fit into the text
 
-    def error(self, problem: str) -> ExperimentError:
-        problem = problem.removesuffix(". Name parts of it as terms")  # only a Petersen matrix has terms
-        return ExperimentError(f"Cannot read the combination {quoted(self.text)}: it {problem}.")
+    def error(self, fault: str) -> ExperimentError:
+        fault = fault.removesuffix(". Name parts of it as terms")  # only a Petersen matrix has terms
+        return ExperimentError(f"Cannot read the combination {quoted(self.text)}: it {fault}.")
 
 
-def proposed_combinations(question: Question, combinations: Any) -> dict[str, ca.SX]:
+def proposed_combinations(problem: StructuralProblem, combinations: Any) -> dict[str, ca.SX]:
+    """Each combination as an expression of the problem's symbols, by its text."""
     found = {}
-    studied = {question.symbols[name].name() for name in question.parameters}
+    studied = {problem.symbols[name].name() for name in problem.parameters}
     for item in as_list(combinations):
         if not isinstance(item, str) and not hasattr(item, "is_expression_type"):
             raise ExperimentError(f"A combination is text or a Pyomo expression, not {type(item).__name__}.")
-        expression = _from_text(question, item) if isinstance(item, str) else _from_pyomo(question, item)
+        expression = _from_text(problem, item) if isinstance(item, str) else _from_pyomo(problem, item)
         if not studied.intersection(symbol_names(expression)):
             raise ExperimentError(
-                f"The combination '{item}' depends on none of the parameters {listing(question.parameters)}."
+                f"The combination '{item}' depends on none of the parameters {listing(problem.parameters)}."
             )
         found[str(item)] = expression
     return found
 
 
-def _from_pyomo(question: Question, expression: Any) -> ca.SX:
+def _from_pyomo(problem: StructuralProblem, expression: Any) -> ca.SX:
     def symbol(leaf: Any) -> ca.SX:
         if leaf.__class__ in native_types or leaf.is_constant():
             return ca.SX(pyo.value(leaf))
-        names = question.model.resolve_parameters(leaf)
-        if names[0] not in question.symbols:
+        names = problem.model.resolve_parameters(leaf)
+        if names[0] not in problem.symbols:
             raise ExperimentError(
                 f"The combination '{expression}' uses {names[0]}. Add it to the parameters."
             )
-        return question.symbols[names[0]]
+        return problem.symbols[names[0]]
 
     try:
         if expression.is_indexed():
@@ -68,17 +69,17 @@ def _from_pyomo(question: Question, expression: Any) -> ca.SX:
         raise ExperimentError(f"Cannot read the combination '{expression}': {reason}.") from None
 
 
-def _from_text(question: Question, text: str) -> ca.SX:
+def _from_text(problem: StructuralProblem, text: str) -> ca.SX:
     head = text[:MAX_LENGTH]  # a longer text is refused below
     written = [n for n in _COMPONENT.findall(head) if n.removesuffix("(0)") not in _Combination.functions]
     # A formula has no numbers with grouped digits, such as 1_000, so these enter it as names.
-    values = {word: float(word) for word in _NUMBER.findall(head) if "_" in word} | question.symbols
+    values = {word: float(word) for word in _NUMBER.findall(head) if "_" in word} | problem.symbols
     try:
         formula = _Combination(text, "The combination", {*values, *written})
     except RecursionError:
         raise ExperimentError(f"Cannot read the combination {quoted(text)}: it is too long.") from None
     for name in formula.names:
         if name not in values:
-            advice = suggestion(name, question.symbols)
+            advice = suggestion(name, problem.symbols)
             raise ExperimentError(f"The combination '{text}' uses {name}, which is not a parameter. {advice}")
     return ca.SX(formula(values))

@@ -1,5 +1,11 @@
 """Power series in time, in decimal arithmetic at the precision of the current context.
 
+With a_k the coefficient of t^k in the series a, the recurrences are the usual ones (Griewank and Walther 2008):
+
+    w = a b:     w_k = sum_(j=0..k) a_j b_(k-j)
+    w = a / b:   w_k = (a_k - sum_(j=1..k) b_j w_(k-j)) / b_0
+    w = f(a):    w_k = sum_(j=1..k) j a_j g_(k-j) / k,    where g is the series of f'(a)
+
 Each coefficient is an array with one *lane* for each parameter point. The points are so close together that all
 take the branch of the first. What is undefined becomes NaN, which matters only if it reaches an output.
 """
@@ -22,7 +28,7 @@ ZERO, ONE, NAN = Decimal(0), Decimal(1), Decimal("NaN")
 
 
 def precision(digits: int) -> Any:
-    """A context in which nothing raises."""
+    """A decimal context with so many digits, in which no operation raises an exception."""
     return decimal.localcontext(
         decimal.Context(digits, Emin=decimal.MIN_EMIN, Emax=decimal.MAX_EMAX, traps=[])
     )
@@ -33,7 +39,10 @@ def identity(rows: int, columns: int, offset: int = 0) -> np.ndarray:
 
 
 def exact(value: float) -> Decimal:
-    """The number that the modeller meant. Taken bit for bit, 3 * 0.1 is not 0.3, and that would untie parameters."""
+    """The decimal number or simple fraction that the modeller meant by a float.
+
+    Taken bit for bit, 3 * 0.1 is not 0.3, and parameters that are tied would then seem identifiable.
+    """
     if not math.isfinite(value):
         return Decimal(value)
     simple = Fraction(value).limit_denominator(100_000)
@@ -43,7 +52,7 @@ def exact(value: float) -> Decimal:
 
 
 class Series:
-    """`terms[k]` is the coefficient of t^k. A constant has no rule, and only its first term."""
+    """A power series. `terms[k]` is the coefficient of t^k, and `rule` computes it. A constant has no rule."""
 
     __slots__ = ("factors", "rule", "terms")
 
@@ -108,7 +117,8 @@ class Expansion:
             onsets.append(0 if None in parts else sum(parts))  # type: ignore[arg-type]
         return max(onsets, default=0)
 
-    def _made(self, rule: Rule, *operands: Series) -> Series:
+    def _derived(self, rule: Rule, *operands: Series) -> Series:
+        """The series whose terms `rule` gives. It is a constant if all `operands` are."""
         series = Series(rule(0))
         if any(operand.rule for operand in operands):
             series.rule = rule
@@ -116,31 +126,31 @@ class Expansion:
         return series
 
     def add(self, a: Series, b: Series) -> Series:
-        return self._made(lambda k: a[k] + b[k], a, b)
+        return self._derived(lambda k: a[k] + b[k], a, b)
 
     def subtract(self, a: Series, b: Series) -> Series:
-        return self._made(lambda k: a[k] - b[k], a, b)
+        return self._derived(lambda k: a[k] - b[k], a, b)
 
     def negate(self, a: Series) -> Series:
-        return self._made(lambda k: -a[k], a)
+        return self._derived(lambda k: -a[k], a)
 
     def multiply(self, a: Series, b: Series) -> Series:
         if not (a.rule and b.rule):
             fixed, other = (b, a) if a.rule else (a, b)
-            return self._made(lambda k: fixed[0] * other[k], other)
-        product = self._made(lambda k: _convolved(a.terms[: k + 1], b.terms[: k + 1]), a)
+            return self._derived(lambda k: fixed[0] * other[k], other)
+        product = self._derived(lambda k: _convolved(a.terms[: k + 1], b.terms[: k + 1]), a)
         product.factors = (a, b)
         return product
 
     def divide(self, a: Series, b: Series) -> Series:
         inverse = ONE / b[0] if b[0][0] != 0 else b[0] * NAN
         if not b.rule:
-            return self._made(lambda k: a[k] * inverse, a)
+            return self._derived(lambda k: a[k] * inverse, a)
 
         def rule(k: int) -> Any:
             return (a[k] - (_convolved(b.terms[1 : k + 1], quotient.terms[:k]) if k else 0)) * inverse
 
-        quotient = self._made(rule, b)
+        quotient = self._derived(rule, b)
         return quotient
 
     def _integral(self, a: Series, first: Any, slope: Callable[[Series], Series]) -> Series:
@@ -151,7 +161,7 @@ class Expansion:
                 return first
             return _convolved([j * a[j] for j in range(1, k + 1)], rate.terms[:k]) / k
 
-        result = self._made(rule, a)
+        result = self._derived(rule, a)
         if a.rule:
             rate = slope(result)
         return result
@@ -173,7 +183,7 @@ class Expansion:
         return self._integral(a, first, lambda w: self.divide(self.number(0.5), w))
 
     def function(self, name: str, a: Series, partner: Series | None = None) -> Series:
-        """`partner` is the derivative, where that has been built already."""
+        """An elementary function of `a`. `partner` is its derivative up to the sign, if that has been built already."""
         one, times, over, root = self._one, self.multiply, self.divide, self.root
         slopes: dict[str, Callable[[Series], Series]] = {
             "exp": lambda w: w,
@@ -196,16 +206,18 @@ class Expansion:
         return self._integral(a, _elementary(name, a[0]), slopes[name])
 
     def larger(self, a: Series, b: Series) -> Series:
-        """Just after the start: at a tie, the first terms that differ decide."""
+        """The series that is larger just after the start. At a tie, the first terms that differ decide."""
         self.switches |= bool(a.rule or b.rule)
 
         def rule(k: int) -> Any:
             gap = next((gap for j in range(k + 1) if (gap := a[j][0] - b[j][0]) != 0), ZERO)
             return a[k] * NAN if gap.is_nan() else a[k] if gap >= 0 else b[k]
 
-        return self._made(rule, a, b)
+        return self._derived(rule, a, b)
 
-    def _test(self, relation: Callable[[Any, Any], bool]) -> Callable[[Series, Series], Series]:
+    def _comparison(self, relation: Callable[[Any, Any], bool]) -> Callable[[Series, Series], Series]:
+        """A relation between two series, decided at the start, which gives 0, 1 or NaN."""
+
         def test(a: Series, b: Series) -> Series:
             moving = bool(a.rule or b.rule)
             self.switches |= moving
@@ -220,8 +232,8 @@ class Expansion:
 
     @property
     def operations(self) -> dict[int, Callable]:
-        """For `Tape.run`."""
-        negate, less = self.negate, self._test(operator.lt)
+        """The arithmetic of series, by CasADi's operation codes."""
+        negate, less = self.negate, self._comparison(operator.lt)
         names = "exp log sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh floor ceil"
         return {
             ca.OP_ADD: self.add,
@@ -240,9 +252,9 @@ class Expansion:
             ca.OP_FABS: lambda a: self.larger(a, negate(a)),
             ca.OP_SIGN: lambda a: self.subtract(less(negate(a), a), less(a, negate(a))),
             ca.OP_LT: less,
-            ca.OP_LE: self._test(operator.le),
-            ca.OP_EQ: self._test(operator.eq),
-            ca.OP_NE: self._test(operator.ne),
+            ca.OP_LE: self._comparison(operator.le),
+            ca.OP_EQ: self._comparison(operator.eq),
+            ca.OP_NE: self._comparison(operator.ne),
             ca.OP_NOT: lambda a: self.subtract(self._one, self._where(a, self._one)),
             ca.OP_AND: lambda a, b: self._where(a, self._where(b, self._one)),
             ca.OP_OR: lambda a, b: self._where(self.add(self.multiply(a, a), self.multiply(b, b)), self._one),

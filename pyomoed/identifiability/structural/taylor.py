@@ -1,7 +1,16 @@
 """The Jacobian of the outputs' Taylor coefficients by the parameters, to any number of digits.
 
-With twice the digits wanted, a difference quotient is as exact as a derivative. Lane 0 of each number is the
-parameter point, and lane i has parameter i moved, so the Jacobian is by the parameters' logarithms.
+For the model dx/dt = f(x, z), 0 = g(x, z), write x_k for the coefficient of t^k in the series of x. One order
+follows from the one before:
+
+    x_k = f_(k-1) / k,    z_k = -inv(dg/dz) g_k,    where g_k is first computed with z_k = 0.
+
+The outputs' coefficients y_k then give the rows of the Jacobian (Pohjanpalo 1978). Its column for parameter p_j is
+
+    (y_k(p with p_j (1 + h)) - y_k(p)) / h,    with h = 10^-accuracy,
+
+which is the derivative by log p_j. With twice the digits wanted, this quotient is as exact as a derivative. Lane 0 of
+each number is the parameter point, and lane j has parameter j moved.
 """
 
 from __future__ import annotations
@@ -17,7 +26,7 @@ import numpy as np
 
 from pyomoed.errors import SimulationError
 from pyomoed.identifiability.structural.echelon import EXTRA_DIGITS, Echelon
-from pyomoed.identifiability.structural.question import Question
+from pyomoed.identifiability.structural.problem import StructuralProblem
 from pyomoed.identifiability.structural.series import Expansion, Series, exact, identity, precision
 from pyomoed.model.dae import Dae
 from pyomoed.model.initial import initial_system
@@ -36,7 +45,8 @@ class NotAnalytic(Exception):
     """The outputs have no Taylor series at this point."""
 
 
-def _firsts(series: Sequence[Series], order: int = 0) -> np.ndarray:
+def _finite_terms(series: Sequence[Series], order: int = 0) -> np.ndarray:
+    """The coefficients of one order, which must all be finite."""
     terms = np.array([item[order] for item in series], dtype=object)
     if not all(value.is_finite() for value in terms.flat):
         raise NotAnalytic("the equations are singular or undefined at the start")
@@ -44,7 +54,7 @@ def _firsts(series: Sequence[Series], order: int = 0) -> np.ndarray:
 
 
 def _inverse(matrix: np.ndarray) -> np.ndarray:
-    """By Gauss-Jordan elimination, for the shape (n, n, lanes)."""
+    """The inverse in each lane of a matrix shaped (n, n, lanes), by Gauss-Jordan elimination."""
     size = len(matrix)
     unit = identity(size, size)[:, :, None].repeat(matrix.shape[2], axis=2)
     work = np.concatenate([matrix, unit], axis=1)
@@ -60,7 +70,7 @@ def _inverse(matrix: np.ndarray) -> np.ndarray:
     return work[:, size:]
 
 
-class _Implicit:
+class _ImplicitSystem:
     """Equations for `unknowns`. Their root in floating point is polished by Newton's method."""
 
     def __init__(
@@ -88,8 +98,8 @@ class _Implicit:
             deadline.check()
             work = Expansion(lanes)
             residuals, slopes = self._tape.run(work.operations, work.number, fixed, list(map(Series, root)))
-            inverse = _inverse(_firsts(slopes).reshape(self._size, self._size, lanes))
-            step = (inverse * _firsts(residuals)).sum(axis=1)
+            inverse = _inverse(_finite_terms(slopes).reshape(self._size, self._size, lanes))
+            step = (inverse * _finite_terms(residuals)).sum(axis=1)
             root = root - step
         if np.abs(step).max() > (np.abs(root).max() + 1) * Decimal(10) ** (-digits * 3 // 4):
             raise NotAnalytic("the algebraic equations are singular at the start")
@@ -97,7 +107,7 @@ class _Implicit:
 
 
 @dataclass
-class Ranked:
+class Jacobian:
     """The Jacobian at one point. `values` and `gradients` are twins, for the expressions that were asked for."""
 
     echelon: Echelon
@@ -109,13 +119,16 @@ class Ranked:
 
 
 class Taylor:
-    """`expressions` are functions of the parameters, whose gradients are wanted at the same points."""
+    """The model's equations as tapes, from which the Jacobian at a point is computed.
 
-    def __init__(self, question: Question, expressions: ca.SX, deadline: Deadline) -> None:
-        self.question, self._deadline = question, deadline
+    `expressions` are functions of the parameters, whose gradients are wanted at the same points.
+    """
+
+    def __init__(self, problem: StructuralProblem, expressions: ca.SX, deadline: Deadline) -> None:
+        self.problem, self._deadline = problem, deadline
         self.rank_reached = 0
-        dae, symbols = question.dae, question.dae.symbols
-        outputs = column(dae.outputs[name] for name in question.outputs)
+        dae, symbols = problem.dae, problem.dae.symbols
+        outputs = column(dae.outputs[name] for name in problem.outputs)
         used = set(symbol_names(ca.vertcat(dae.rates, dae.residuals, outputs)))
         gaps = column(dae.gaps[i] for i, name in enumerate(symbol_names(symbols.widths)) if name in used)
         sharp = column([0.0, *[1e-300] * symbols.widths.numel()])
@@ -123,33 +136,37 @@ class Taylor:
         def plain(expression: ca.SX) -> ca.SX:
             return ca.substitute(column([expression]), ca.vertcat(symbols.guard, symbols.widths), sharp)
 
-        setting = ca.vertcat(symbols.time, symbols.clock, symbols.inputs, question.stacked)
-        known = ca.vertcat(setting, symbols.states, symbols.constants)
-        self._expressions = Tape([question.stacked], [expressions])
+        external = ca.vertcat(symbols.time, symbols.clock, symbols.inputs, problem.stacked)
+        known = ca.vertcat(external, symbols.states, symbols.constants)
+        self._expressions = Tape([problem.stacked], [expressions])
         self._equations = Tape(
             [known, symbols.algebraics], [plain(e) for e in (dae.rates, dae.residuals, outputs, gaps)]
         )
-        self._algebraics = _Implicit(dae, dae.algebraics, known, symbols.algebraics, plain(dae.residuals))
+        self._algebraics = _ImplicitSystem(
+            dae, dae.algebraics, known, symbols.algebraics, plain(dae.residuals)
+        )
         if not dae.static:
-            given = [name for name in question.symbols if name.endswith("(0)")]
+            given = [name for name in problem.symbols if name.endswith("(0)")]
             system = initial_system(dae, [name[:-3] for name in given])
             residuals, solution = (
-                ca.substitute(plain(e), system.given, column(question.symbols[name] for name in given))
+                ca.substitute(plain(e), system.given, column(problem.symbols[name] for name in given))
                 for e in (system.residuals, system.solution)
             )
-            self._initial = _Implicit(dae, system.names, setting, system.unknowns, residuals)
-            self._start = Tape([setting, system.unknowns], [solution[: len(dae.states) + len(dae.constants)]])
+            self._initial = _ImplicitSystem(dae, system.names, external, system.unknowns, residuals)
+            self._start = Tape(
+                [external, system.unknowns], [solution[: len(dae.states) + len(dae.constants)]]
+            )
 
-    def ranked(self, accuracy: int, spread: float, seed: int, enough: int | None = None) -> Ranked:
+    def jacobian(self, accuracy: int, spread: float, seed: int, enough: int | None = None) -> Jacobian:
         """Add Taylor coefficients at a random point until the rank is `enough`, or has stopped growing.
 
         The rank by parameters and initial states together grows with each order until it has its last value. So
         the rank by the parameters alone can pause for at most as many orders as there are states, or longer by the
         order to which a term vanishes at the start.
         """
-        question, dae = self.question, self.question.dae
-        size = len(question.parameters)
-        runs = [_Run(self, digits, spread, seed) for digits in (accuracy, accuracy + EXTRA_DIGITS)]
+        problem, dae = self.problem, self.problem.dae
+        size = len(problem.parameters)
+        runs = [_PointSeries(self, digits, spread, seed) for digits in (accuracy, accuracy + EXTRA_DIGITS)]
         echelon, gained = Echelon(size), 0
         for order in count():
             rows = np.stack([run.next_rows() for run in runs], axis=1)
@@ -167,23 +184,25 @@ class Taylor:
             ):
                 break
         point, values, gradients = (np.stack(parts) for parts in zip(*(run.expressions() for run in runs)))
-        return Ranked(echelon, point, values, gradients, order, runs[0].work.switches)
+        return Jacobian(echelon, point, values, gradients, order, runs[0].work.switches)
 
 
-class _Run:
-    """One point at one precision. Runs with the same seed draw the same point and the same inputs."""
+class _PointSeries:
+    """The expansion at one point and one precision. The same seed draws the same point and the same inputs."""
 
     def __init__(self, taylor: Taylor, accuracy: int, spread: float, seed: int) -> None:
-        self._taylor, self._question, self._dae = taylor, taylor.question, taylor.question.dae
+        self._taylor, self._problem, self._dae = taylor, taylor.problem, taylor.problem.dae
         self._spread, self._random = spread, np.random.default_rng(seed)
         self.digits, self._step = 2 * accuracy, Decimal(10) ** -accuracy
-        size = len(self._question.parameters)
+        size = len(self._problem.parameters)
         self.work = Expansion(1 + size)
         with precision(self.digits):
-            self._point = np.array([Decimal(f"{v:.15e}") for v in self._question.point(spread, self._random)])
+            self._point = np.array(
+                [Decimal(f"{v:.15e}") for v in self._problem.random_point(spread, self._random)]
+            )
             moved = 1 + identity(size, size + 1, 1) * self._step
             self._parameters = [Series(row) for row in self._point[:, None] * moved]
-            self._parameters += [self.work.number(value) for value in self._question.known.values()]
+            self._parameters += [self.work.number(value) for value in self._problem.known.values()]
         self._coefficients = self._series() if self._dae.states else self._separate_runs()
 
     def _slopes(self, terms: np.ndarray) -> np.ndarray:
@@ -195,31 +214,32 @@ class _Run:
             return self._slopes(next(self._coefficients))
 
     def expressions(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The point, and there the values and the gradients of the expressions that were asked for."""
         with precision(self.digits):
             (found,) = self._taylor._expressions.run(self.work.operations, self.work.number, self._parameters)
             terms = np.array([item[0] for item in found], dtype=object).reshape(-1, self.work.lanes)
             return self._point, terms[:, 0], self._slopes(terms)
 
-    def _setting(self, elapsed: float, wide: bool = False) -> list[Series]:
-        """Time, clock, inputs and parameters."""
-        work, question = self.work, self._question
+    def _external(self, elapsed: float, wide: bool = False) -> list[Series]:
+        """The series of all that is given from outside: time, clock, inputs and parameters."""
+        work, problem = self.work, self._problem
         time = exact(self._dae.start or 0.0) + Decimal(elapsed)
-        levels = question.levels(self._spread, self._random, wide=wide)
+        levels = problem.random_inputs(self._spread, self._random, wide=wide)
         inputs = [
-            work.number(level) if name in question.held else work.signal(Decimal(level))
+            work.number(level) if name in problem.held else work.signal(Decimal(level))
             for name, level in zip(self._dae.inputs, levels)
         ]
         return [work.signal(time), work.signal(time + Decimal("1e-25")), *inputs, *self._parameters]
 
-    def _outset(self, setting: list[Series]) -> list[Series]:
-        """The states and the constants."""
+    def _initial_state(self, external: list[Series]) -> list[Series]:
+        """The series of the states and the constants, with their initial values."""
         if self._dae.static:
             return []
         taylor, work = self._taylor, Expansion(self.work.lanes)
-        root, _ = taylor._initial.solve(setting, self.digits, taylor._deadline)
-        fixed = [Series(item[0]) for item in setting]
+        root, _ = taylor._initial.solve(external, self.digits, taylor._deadline)
+        fixed = [Series(item[0]) for item in external]
         (found,) = taylor._start.run(work.operations, work.number, fixed, list(map(Series, root)))
-        terms, states = _firsts(found), len(self._dae.states)
+        terms, states = _finite_terms(found), len(self._dae.states)
         return [*map(self.work.signal, terms[:states]), *map(Series, terms[states:])]
 
     def _evaluated(self, known: list[Series]) -> tuple[Any, ...]:
@@ -235,14 +255,14 @@ class _Run:
 
     def _separate_runs(self) -> Iterator[np.ndarray]:
         """Without states, the outputs at random times and inputs say all that their derivatives would."""
-        constants = self._outset(self._setting(0.0))
+        constants = self._initial_state(self._external(0.0))
         while True:
             for attempt in range(20):
                 self._taylor._deadline.check()
-                elapsed = self._random.uniform(0, self._question.duration or 0.0)
+                elapsed = self._random.uniform(0, self._problem.duration or 0.0)
                 try:
-                    setting = self._setting(elapsed, wide=attempt < 10)
-                    terms = _firsts(self._evaluated([*setting, *constants])[-1])
+                    external = self._external(elapsed, wide=attempt < 10)
+                    terms = _finite_terms(self._evaluated([*external, *constants])[-1])
                     break
                 except NotAnalytic:
                     if attempt == 19:
@@ -250,13 +270,14 @@ class _Run:
             yield terms
 
     def _series(self) -> Iterator[np.ndarray]:
+        """The outputs' Taylor coefficients, one order after another."""
         work, dae = self.work, self._dae
-        setting = self._setting(0.0)
-        outset = self._outset(setting)
-        algebraics, inverse, rates, residuals, outputs = self._evaluated([*setting, *outset])
-        time, clock, *inputs = setting[: 2 + len(dae.inputs)]
+        external = self._external(0.0)
+        initial = self._initial_state(external)
+        algebraics, inverse, rates, residuals, outputs = self._evaluated([*external, *initial])
+        time, clock, *inputs = external[: 2 + len(dae.inputs)]
         zero = work.number(0)[0]
-        yield _firsts(outputs)
+        yield _finite_terms(outputs)
         for order in count(1):
             self._taylor._deadline.check()
             time.set(order, zero + int(order == 1))
@@ -264,13 +285,15 @@ class _Run:
             for signal in inputs:
                 if signal.rule:
                     signal.set(order, signal[0] * Decimal(self._random.uniform(-1, 1)))
-            for state, rate in zip(outset, rates):
+            for state, rate in zip(initial, rates):
                 state.set(order, rate[order - 1] / order)
             for variable in algebraics:
                 variable.set(order, zero)
             work.advance(order)
             if algebraics:  # a residual's term is linear in the algebraics' terms of the same order
-                for variable, term in zip(algebraics, (inverse * _firsts(residuals, order)).sum(axis=1)):
+                for variable, term in zip(
+                    algebraics, (inverse * _finite_terms(residuals, order)).sum(axis=1)
+                ):
                     variable.set(order, -term)
                 work.advance(order)
-            yield _firsts(outputs, order)
+            yield _finite_terms(outputs, order)

@@ -8,8 +8,8 @@ import pytest
 from blocks import ode
 
 import pyomoed as oed
+from pyomoed.identifiability.structural.problem import StructuralProblem
 from pyomoed.identifiability.structural.proposals import proposed_combinations
-from pyomoed.identifiability.structural.question import Question
 
 MANY = 420  # the sum p0+p1+... of this many just fits into the longest text
 
@@ -30,11 +30,11 @@ def model():
 @pytest.fixture(scope="module")
 def value_of(model):
     options = {"unknown_initial": True, "inputs": None, "values": None, "duration": None}
-    question = Question(model, "y", model.parameters, **options)
+    problem = StructuralProblem(model, "y", model.parameters, **options)
 
     def value(text):
-        expression = proposed_combinations(question, text)[text]
-        return float(ca.Function("f", [question.stacked], [expression])(question.nominal))
+        expression = proposed_combinations(problem, text)[text]
+        return float(ca.Function("f", [problem.stacked], [expression])(problem.nominal))
 
     return value
 

@@ -1,4 +1,4 @@
-"""What a structural analysis is asked: the unknowns, what is known, and random points at which to look."""
+"""The input of a structural analysis: outputs, unknown and known quantities, and random points to evaluate at."""
 
 from __future__ import annotations
 
@@ -17,8 +17,12 @@ from pyomoed.model.symbols import column
 from pyomoed.simulation.parameterised_model import ParameterisedModel
 
 
-class Question:
-    """`symbols` stand for the `parameters` under study, and then for the `known` numbers."""
+class StructuralProblem:
+    """The checked arguments of `structural_identifiability`.
+
+    `symbols` stand for the `parameters` under study, and then for the `known` numbers. `stacked` is their column.
+    `held` has the inputs that are constant.
+    """
 
     def __init__(
         self,
@@ -69,7 +73,7 @@ class Question:
         return next((float(s.last() - s.first()) for s in sets if s.first() == self.dae.start), 1.0)
 
     def _nominal(self, parameterised: ParameterisedModel) -> np.ndarray:
-        """An unknown initial state needs no value in the block."""
+        """The parameters' nominal values. An unknown initial state needs no value in the block."""
         unset = [n for n in self.parameters if n.endswith("(0)") and n not in self.values]
         if not unset:
             return np.array([{**self.dae.values, **self.values}[name] for name in self.parameters])
@@ -83,7 +87,7 @@ class Question:
             return np.array([{**self.dae.values, **self.values, **guesses}[n] for n in self.parameters])
 
     def _near(self, name: str, value: float, spread: float, random: np.random.Generator) -> float:
-        """Within the bounds, and never 0 or the value itself, which may be special."""
+        """A random number near `value` and within the bounds. It is never 0 or `value`, which may be special cases."""
         lower, upper = self.dae.bounds.get(name.removesuffix("(0)"), (-math.inf, math.inf))
         value = value if math.isfinite(value) else self.dae.guess(name.removesuffix("(0)"))
         reach = spread * (abs(value) or min(5.0, upper - lower) or 1.0)
@@ -92,12 +96,12 @@ class Question:
             low = high / 5
         return float(random.uniform(low, high) if low < high else value + reach * random.uniform(0.1, 1))
 
-    def point(self, spread: float, random: np.random.Generator) -> np.ndarray:
-        """Values of the parameters, up to the share `spread` from the nominal ones."""
+    def random_point(self, spread: float, random: np.random.Generator) -> np.ndarray:
+        """Random values of the parameters, up to the share `spread` from the nominal ones."""
         return np.array([self._near(n, v, spread, random) for n, v in zip(self.parameters, self.nominal)])
 
-    def levels(self, spread: float, random: np.random.Generator, *, wide: bool = False) -> np.ndarray:
-        """Values of the inputs. `wide` ones cover the bounds, or else a factor of ten either way."""
+    def random_inputs(self, spread: float, random: np.random.Generator, *, wide: bool = False) -> np.ndarray:
+        """Random values of the inputs. `wide` ones cover the bounds, or else a factor of ten either way."""
         found = []
         for name in self.dae.inputs:
             lower, upper = self.dae.bounds.get(name, (-math.inf, math.inf))
