@@ -1,1 +1,11 @@
-"""The Fisher information matrix (FIM) and the criteria that score it."""
+"""The Fisher information matrix (FIM) and the criteria that score it.
+
+Read in this order:
+
+- `fisher`: the information of experiments, and prior knowledge as information.
+- `weights`: how noise and detection limits weight the sensitivities of one sample.
+- `information`: the result that a user gets.
+- `spectrum`: rank, determinant and inverse, whatever the units of the parameters.
+- `criteria`: D, A, modA, E and modE.
+- `targeted`: the criteria for some of the parameters, or for predictions.
+"""

@@ -1,4 +1,23 @@
-"""The design criteria. Each is one class: its value, a smooth loss for IPOPT, and an algebraic form."""
+"""The design criteria. Each is one class: its value, a smooth loss for IPOPT, and an algebraic form.
+
+For an information matrix F of n parameters, with the eigenvalues l_min to l_max (De Pauw, 2005, table 1.4):
+
+    name    value            loss                  derivative of the loss by F
+    D       log10 det F      -ln(det F) / n        -inv(F) / n
+    A       trace inv(F)     ln trace inv(F)       -inv(F)^2 / trace inv(F)
+    modA    trace F          -ln trace F           -I / trace F
+    E       l_min            -ln l_min             -u u' / l_min
+    modE    l_max / l_min    ln(l_max / l_min)     v v' / l_max - u u' / l_min
+
+Here u and v are the unit eigenvectors of l_min and l_max. The *value* is what is reported, and the *loss* is what is
+minimised. An extreme eigenvalue has a kink where two eigenvalues meet. So the smooth loss replaces ln l_max by
+ln(sum_i l_i^s) / s, with s the `sharpness`, and treats 1 / l_min likewise as the largest eigenvalue of inv(F).
+
+The algebraic form serves an NLP in which F is an expression. It adds the entries of a Cholesky factor L as variables,
+with the constraints L L' = F after scaling. Then det F is the product of the squares of L's diagonal, and trace inv(F)
+is the sum of the squares of inv(L). E maximises a variable t for which F - t I has such a factor, and modE also
+minimises a variable T for which T I - F has one.
+"""
 
 from __future__ import annotations
 
@@ -38,6 +57,8 @@ class Algebraic(Protocol):
 
 
 class Criterion:
+    """A function that scores an information matrix. `meaning` says in words what its value is."""
+
     name: str
     meaning: str
     maximise: bool
@@ -51,22 +72,24 @@ class Criterion:
         return self.value_of(math.inf, 1)
 
     def for_parameters(self, names: list[str]) -> Criterion:
+        """The criterion for matrices on these parameters, in this order."""
         return self
 
     def _regular(self, spectrum: Spectrum) -> np.ndarray:
+        """The value of matrices that are not singular."""
         raise NotImplementedError
 
     def value(self, spectrum: Spectrum) -> np.ndarray:
-        """For one matrix or a stack. A singular matrix scores worst."""
+        """The value of one matrix or of a stack. A singular matrix scores worst."""
         with np.errstate(all="ignore"):
             return np.where(spectrum.singular, self.worst, self._regular(spectrum))
 
     def quick_value(self, matrices: np.ndarray) -> np.ndarray:
-        """For a large stack of matrices that are known to be regular."""
+        """The values of a large stack of matrices that are known to be regular."""
         return self.value(Spectrum(matrices))
 
     def loss_of(self, value: Any, size: int) -> Any:
-        """To be minimised. A difference of losses is the logarithm of a relative efficiency."""
+        """The loss of a value, for `size` parameters. A difference of losses is the log of a relative efficiency."""
         with np.errstate(divide="ignore"):
             return -np.log(value) if self.maximise else np.log(value)
 
@@ -84,6 +107,7 @@ class Criterion:
         return np.array(losses), np.array(slopes)
 
     def algebraic_loss(self, form: Algebraic) -> Any:
+        """The loss as an expression, after adding to `form` the variables and constraints that it needs."""
         raise NotImplementedError
 
     def __repr__(self) -> str:
@@ -99,7 +123,10 @@ def _log_largest(matrix: np.ndarray, sharpness: float) -> tuple[float, np.ndarra
 
 
 def _pivots(matrices: np.ndarray) -> np.ndarray:
-    """Of many small symmetric matrices, on the first axis. Eliminating in all at once saves a LAPACK call for each."""
+    """The pivots of Gaussian elimination of many small symmetric matrices, with the pivots on the first axis.
+
+    Eliminating in all matrices at once saves a LAPACK call for each.
+    """
     size = matrices.shape[-1]
     upper = [np.moveaxis(matrices[..., i, i:], -1, 0).copy() for i in range(size)]
     with np.errstate(all="ignore"):
@@ -110,6 +137,8 @@ def _pivots(matrices: np.ndarray) -> np.ndarray:
 
 
 class D(Criterion):
+    """D-optimality: the smallest volume of the confidence ellipsoid."""
+
     name, meaning, maximise = "D", "log10 det F", True
     curvature: float | None = 1.0
 
@@ -152,6 +181,8 @@ class D(Criterion):
 
 
 class A(Criterion):
+    """A-optimality: the smallest sum of the variances of the estimates."""
+
     name, meaning, maximise = "A", "trace of inv(F)", False
     curvature: float | None = 2.0
 
@@ -168,6 +199,8 @@ class A(Criterion):
 
 
 class ModifiedA(Criterion):
+    """Modified A-optimality: the largest trace. It needs no inverse, and does not notice a singular matrix."""
+
     name, meaning, maximise = "modA", "trace of F", True
     curvature = 0.0
 
@@ -183,6 +216,8 @@ class ModifiedA(Criterion):
 
 
 class E(Criterion):
+    """E-optimality: the shortest longest axis of the confidence ellipsoid."""
+
     name, meaning, maximise = "E", "smallest eigenvalue of F", True
 
     def _regular(self, spectrum: Spectrum) -> np.ndarray:
@@ -201,6 +236,8 @@ class E(Criterion):
 
 
 class ModifiedE(E):
+    """Modified E-optimality: the roundest confidence ellipsoid, whatever its size."""
+
     name, meaning, maximise = "modE", "condition number of F", False
 
     def _regular(self, spectrum: Spectrum) -> np.ndarray:

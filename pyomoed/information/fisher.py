@@ -1,4 +1,13 @@
-"""The Fisher information of experiments, by adaptive integration."""
+"""The Fisher information of experiments, by adaptive integration.
+
+For Gaussian errors that are independent from one sampling time to the next (De Pauw, 2005, section 1.3.2),
+
+    F = F_prior + sum_k S_k' inv(C_k) S_k,
+
+where S_k = dy/dp holds the sensitivities of the outputs y of sample k to the parameters p, and C_k is the covariance
+of that sample's errors. inv(F) is the Cramer-Rao bound on the covariance of the estimates. C_k is taken as known:
+where it depends on y, the information in that dependence is not counted. Scaling multiplies F_ij by p_i p_j.
+"""
 
 from __future__ import annotations
 
@@ -76,7 +85,7 @@ def information_of(
 def as_information(
     parameterised: ParameterisedModel, matrix: np.ndarray, nominal: np.ndarray, scaled: bool
 ) -> Information:
-    """From an unscaled matrix."""
+    """The result for an unscaled matrix, which is scaled here if that is wanted."""
     if scaled:
         matrix = matrix * np.outer(*[scaling(parameterised.parameters, nominal)] * 2)
     if not np.isfinite(matrix).all():
@@ -87,7 +96,7 @@ def as_information(
 
 
 def scaling(names: Sequence[str], nominal: np.ndarray) -> np.ndarray:
-    """A parameter of value 0 has no relative change, and keeps its own units."""
+    """The factor by which each parameter is scaled: its value, or 1 if that is 0 and so has no relative change."""
     if free := [name for name, value in zip(names, nominal) if np.isnan(value)]:
         raise ExperimentError(
             f"scaled=True needs one value for {listing(free)}, which is free in the experiment."
@@ -114,7 +123,7 @@ def sample_jets(integration: Integration) -> list[tuple[Weights, np.ndarray, np.
 
 
 def _check_precision(weights: Weights, times: np.ndarray, jets: np.ndarray, resolution: float) -> None:
-    """With relative noise alone, a value lost in the integrator's error would get any weight at all."""
+    """Refuse a value that is lost in the integrator's error and has relative noise alone: it could get any weight."""
     outputs = np.abs(jets[:, 0])
     lost = (outputs <= resolution * outputs.max(axis=0)) & (weights.noise[:, 0] == 0)
     for row, output in np.argwhere(lost & (weights.seen(jets[:, 0])[0] > 0) & jets[:, 1:].any(axis=1)):
@@ -125,7 +134,7 @@ def _check_precision(weights: Weights, times: np.ndarray, jets: np.ndarray, reso
 
 
 def prior_matrix(prior: Any, parameterised: ParameterisedModel) -> np.ndarray:
-    """Prior knowledge as an unscaled information matrix on the study's parameters."""
+    """Prior knowledge as an unscaled information matrix on the parameters of interest."""
     names = parameterised.parameters
     if prior is None:
         return np.zeros((len(names), len(names)))

@@ -1,4 +1,12 @@
-"""Linear algebra on information matrices, unharmed by the units of the parameters."""
+"""Rank, determinant and inverse of information matrices, whatever the units of the parameters.
+
+Units alone can make F look singular. So F is first equilibrated to a unit diagonal, and then decomposed:
+
+    F = D U diag(l) U' D,    D = diag(sqrt(F_ii)).
+
+The rank counts the eigenvalues l that stand above rounding error, and the other columns of U span what the
+measurements cannot determine. Further, ln det F = sum ln l + 2 sum ln D_ii and inv(F) = inv(D) U diag(1 / l) U' inv(D).
+"""
 
 from __future__ import annotations
 

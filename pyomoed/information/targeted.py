@@ -1,4 +1,15 @@
-"""Criteria that aim at part of what the parameters say. The rest may even stay undetermined."""
+"""Criteria for some of the parameters, or for predictions. The other parameters may even stay undetermined.
+
+Both are functions of C = K' inv(F) K, the covariance of the m combinations of parameters in the columns of K
+(Atkinson, Donev and Tobias, 2007). With B = inv(F) K:
+
+    name          value           loss              derivative of the loss by F
+    Ds            -log10 det C    ln(det C) / m     -B inv(C) B' / m
+    prediction    trace C         ln trace C        -B B' / trace C
+
+For Ds, K picks the parameters of interest. For N predictions with the sensitivities S, K K' = S' S / N, so that
+trace C is their mean variance.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,14 @@
-"""From a sample's sensitivities to its information."""
+"""Weighting the sensitivities of a sample by its noise and detection limits, which gives its information.
+
+An output y with the absolute noise a and the relative noise r has the standard deviation s = sqrt(a^2 + (r y)^2). It
+is *seen*, w = 1, if it reaches its detection limit, and otherwise w = 0. With S the sensitivities of the outputs and
+R the correlation matrix of their errors, the sample's information is G' G, where
+
+    G = inv(L) diag(w / s) S,    L L' = I + (w w') * (R - I),
+
+L is lower triangular and * multiplies entry by entry. An output that is not seen thus drops out of the correlation
+too. For an optimiser the step in w is smoothed to 3 u^2 - 2 u^3, where u goes from 0 to 1 across the limit.
+"""
 
 from __future__ import annotations
 
@@ -63,6 +73,7 @@ class Weights:
         return _function(self._parameters, len(self.names), self._given)
 
     def deviations(self, outputs: np.ndarray) -> np.ndarray:
+        """The standard deviations of the errors at these values of the outputs."""
         return np.hypot(self.noise[:, 0], self.noise[:, 1] * outputs)
 
     def seen(self, outputs: np.ndarray, softness: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
@@ -79,12 +90,12 @@ class Weights:
         return depth**2 * (3 - 2 * depth), 6 * depth * (1 - depth) / width
 
     def run(self, jets: np.ndarray, seen: np.ndarray) -> ForwardPass:
-        """For jets shaped (samples, 1 + parameters, outputs)."""
+        """Weight jets shaped (samples, 1 + parameters, outputs). `rows` and `pull_back` take the result."""
         inputs = np.concatenate([jets.reshape(len(jets), -1), seen], axis=1)[:, None]
         return self._function.run(inputs, repeated(self.noise.T.ravel(), len(jets)))
 
     def rows(self, weighted: ForwardPass) -> np.ndarray:
-        """Shaped (samples, outputs, parameters)."""
+        """The rows G of each sample, shaped (samples, outputs, parameters)."""
         return weighted.output.reshape(len(weighted.output), len(self.names), self._parameters)
 
     def pull_back(self, weighted: ForwardPass, seeds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -13,7 +13,7 @@ import numpy as np
 from pyomoed.simulation.compiler import BackgroundCompiler
 
 _LARGEST_BATCH = 64
-_CALL = 1e-4  # seconds
+_CALL_OVERHEAD = 1e-4  # seconds that a call takes however fast the function is
 
 
 def _parts(sizes: list[int]) -> list[slice]:
@@ -21,7 +21,10 @@ def _parts(sizes: list[int]) -> list[slice]:
 
 
 class BufferedFunction:
-    """One function with its own `arguments` and `results`, as flat arrays of nonzeros. Not for use by two threads."""
+    """A CasADi function that reads and writes its own NumPy arrays, which saves converting them at each call.
+
+    `arguments` and `results` are flat arrays of the nonzeros. An instance is not for use by two threads.
+    """
 
     def __init__(self, function: ca.Function) -> None:
         self.function = function
@@ -40,14 +43,14 @@ class BufferedFunction:
         np.concatenate(arguments, axis=None, out=self._given)
 
     def __call__(self, rows: int, arguments: Sequence[np.ndarray]) -> list[np.ndarray]:
-        """Copies of the results, in `rows` rows."""
+        """Evaluate, and return copies of the results, each reshaped to `rows` rows."""
         self.load(arguments)
         self.run()
         found = self._found.copy()
         return [found[part].reshape(rows, -1) for part in self._parts]
 
     def run(self) -> None:
-        """A failure inside the function, such as a singular matrix, leaves NaN in the results."""
+        """Evaluate in place. A failure inside the function, such as a singular matrix, leaves NaN in the results."""
         try:
             self._evaluate()
             failed = self._buffer.ret()
@@ -59,24 +62,25 @@ class BufferedFunction:
 
 
 def raise_interrupt(error: BaseException) -> None:
-    """CasADi turns a Ctrl-C into an error of its own."""
+    """Raise KeyboardInterrupt if `error` stands for a Ctrl-C, which CasADi turns into an error of its own."""
     if "KeyboardInterrupt" in str(error) or isinstance(error.__cause__, KeyboardInterrupt):
         raise KeyboardInterrupt from None
 
 
 class BatchFunction:
-    """Evaluates `function` on each row of its arguments.
+    """Evaluates `function` on each row of its arguments, and changes to compiled code once that is ready.
 
-    The first `carried` arguments are instead given once, and each row takes them from the results of the last.
+    The first `carried` arguments are instead given once, and each row takes them from the results of the row before.
     """
 
     def __init__(self, function: ca.Function, carried: int = 0) -> None:
         self.function, self._carried = function, carried
         self._sizes = [function.nnz_out(i) for i in range(function.n_out())]
         self._calls: dict[int, BufferedFunction] = {}
-        self._accelerator = BackgroundCompiler(function)
+        self._compiler = BackgroundCompiler(function)
 
     def call(self, rows: int) -> BufferedFunction:
+        """The function for exactly this number of rows."""
         if rows not in self._calls:
             if rows == 1:
                 batched = self.function
@@ -95,7 +99,10 @@ class BatchFunction:
         results = self._evaluate(rows, arguments, stop)
         seconds = time.perf_counter() - began
         # Compiling cannot shorten the call itself.
-        if seconds > _CALL and (compiled := self._accelerator.after(seconds - _CALL)) is not None:
+        if (
+            seconds > _CALL_OVERHEAD
+            and (compiled := self._compiler.after(seconds - _CALL_OVERHEAD)) is not None
+        ):
             interpreted, self.function, self._calls = (self.function, self._calls), compiled, {}
             if not all(
                 np.array_equal(a, b, equal_nan=True)
@@ -125,7 +132,11 @@ class BatchFunction:
         return results
 
     def _batch(self, left: int) -> int:
-        """A march changes its length, so it goes in a few sizes of batch. Other row counts recur."""
+        """How many of the rows that are `left` to evaluate in one call.
+
+        Each size needs a function of its own. A function with carried arguments runs over a mesh, whose length keeps
+        changing, so it gets only a few sizes. Other row counts recur.
+        """
         left = min(left, _LARGEST_BATCH)
         return left if not self._carried or left <= 8 else left & ~7
 

@@ -61,6 +61,7 @@ def _folder() -> Path:
 
 
 def _prune() -> None:
+    """Delete all but the most recently used libraries from the cache."""
     with contextlib.suppress(OSError):  # another process may be pruning too
         for library in sorted(_folder().glob("*.so"), key=lambda path: -path.stat().st_mtime)[_MOST_FILES:]:
             library.unlink()
@@ -69,7 +70,7 @@ def _prune() -> None:
                 shutil.rmtree(scratch)
 
 
-class _Job:
+class _Compilation:
     """One run of the compiler. The library appears under its final name only when it is whole."""
 
     def __init__(self, compiler: list[str], function: ca.Function, target: Path) -> None:
@@ -117,19 +118,20 @@ class _Job:
         atexit.unregister(self._end)
 
 
-_JOBS: list[_Job] = []
+_JOBS: list[_Compilation] = []
 
 
 class BackgroundCompiler:
-    """Watches the time spent in one function, and offers a compiled twin once that is ready."""
+    """Counts the time spent in one function, and offers a compiled version once that is ready."""
 
     def __init__(self, function: ca.Function) -> None:
         self._function, self._spent, self._next_look = function, 0.0, _FIRST_LOOK
-        self._job: _Job | None = None
+        self._job: _Compilation | None = None
         self._library: Path | None = None
         self._cost = 0.0
 
     def after(self, seconds: float) -> ca.Function | None:
+        """Count `seconds` more of use. Returns the compiled function once, when it has become available."""
         self._spent += seconds
         if self._spent < self._next_look:
             return None
@@ -141,6 +143,7 @@ class BackgroundCompiler:
             return None
 
     def _look(self) -> ca.Function | None:
+        """Load the library if the cache has it. Otherwise start compiling, if the use so far justifies the cost."""
         compiler = None if os.environ.get("PYOMOED_COMPILE") == "0" else find_compiler()
         if compiler is None:
             self._next_look = math.inf
@@ -162,6 +165,6 @@ class BackgroundCompiler:
         if self._job is not None and self._job not in _JOBS:
             self._next_look = math.inf
         elif self._job is None and not _JOBS and self._cost < min(10 * self._spent, _MOST_SECONDS):
-            self._job = _Job(compiler, self._function, self._library)
+            self._job = _Compilation(compiler, self._function, self._library)
             _JOBS.append(self._job)
         return None

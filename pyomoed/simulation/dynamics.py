@@ -1,8 +1,18 @@
 """A model's equations within one phase of an experiment.
 
-A phase lasts from one event (a switch, a pulse, a breakpoint) to the next. All that the equations need to know
-of it stands in one vector: its two ends, the jumps at its beginning, the inputs' current pieces, the spread pulses,
-and the model's parameters and constants.
+A phase lasts from one event (a switch, a pulse, a breakpoint) to the next. Within it, the states x and the algebraic
+variables z obey
+
+    dx/dt = f(t, x, z, q),    0 = g(t, x, z, q).
+
+The *phase vector* q holds all that the equations need to know of the phase: its two ends, the jumps of the states at
+its beginning, the inputs' current pieces, the Gaussian pulses, and the model's parameters and constants. A Gaussian
+pulse of amount a, centre c and width w adds a exp(-((t - c) / w)^2 / 2) / (w sqrt(2 pi)) to the rate of its state.
+A *point* is the vector (t, x, z, q), which is enough to evaluate any output.
+
+The equations have three more arguments. Conditions on time are tested at the `clock`, which the solvers set to the
+middle of the phase, so that no condition flips at its ends. Conditions on variables are blended over the `widths`.
+A `guard` of 1 protects the derivatives of powers of zero. Expressions for Pyomo take 0, which leaves powers as written.
 """
 
 from __future__ import annotations
@@ -23,7 +33,7 @@ T = TypeVar("T")
 
 
 class PhaseStructure(NamedTuple):
-    """What decides the form of the equations. Experiments of one shape share their compiled functions."""
+    """What decides the form of the equations. Experiments of one structure share their compiled functions."""
 
     ramped: tuple[bool, ...]  # for each input
     jumping: tuple[int, ...]  # the states that have sudden pulses
@@ -31,8 +41,11 @@ class PhaseStructure(NamedTuple):
 
 
 class Dynamics:
+    """The symbolic equations of a model for one `PhaseStructure`, with a cache of the functions built from them."""
+
     @staticmethod
     def of(dae: Dae, shape: PhaseStructure) -> Dynamics:
+        """The one instance for this model and structure."""
         if shape not in dae.compiled:
             dae.compiled[shape] = Dynamics(dae, shape)
         return dae.compiled[shape]
@@ -102,20 +115,20 @@ class Dynamics:
             self._cache[key] = build()
         return self._cache[key]
 
-    def point_mask(self, mask: np.ndarray, moving: np.ndarray) -> np.ndarray:
-        """From the masks of the phase and of the time."""
+    def point_mask(self, mask: np.ndarray, time_mask: np.ndarray) -> np.ndarray:
+        """The mask of a point, from the masks of the phase vector and of the time."""
         variables = np.ones((len(self.dae.states) + len(self.dae.algebraics), mask.shape[1]), dtype=bool)
-        return np.vstack([moving, variables, mask])
+        return np.vstack([time_mask, variables, mask])
 
-    def consistent(self, mask: np.ndarray, moving: np.ndarray) -> RootFinder:
-        """(time, states, phase), with (clock, widths) passive -> the algebraics."""
+    def algebraic_solver(self, mask: np.ndarray, time_mask: np.ndarray) -> RootFinder:
+        """Solves g = 0 for the algebraics. Its inputs are (time, states, phase), and (clock, widths) are passive."""
 
         def build() -> RootFinder:
             dae, symbols = self.dae, self.dae.symbols
             residual = self.equations(*self._arguments, symbols.widths, 1)[1]
             function = ImplicitFunction(
                 ca.vertcat(symbols.time, symbols.states, self.phase),
-                np.vstack([moving, np.ones((len(dae.states), mask.shape[1]), dtype=bool), mask]),
+                np.vstack([time_mask, np.ones((len(dae.states), mask.shape[1]), dtype=bool), mask]),
                 symbols.algebraics,
                 passive=ca.vertcat(symbols.clock, symbols.widths),
                 unknown=symbols.algebraics,
@@ -123,11 +136,11 @@ class Dynamics:
             )
             return RootFinder(function, dae, dae.algebraics, "The algebraic equations")
 
-        return self.cached(("consistent", mask_key(mask), mask_key(moving)), build)
+        return self.cached(("algebraics", mask_key(mask), mask_key(time_mask)), build)
 
     def output_function(self, names: Sequence[str], point_mask: np.ndarray) -> OutputFunction:
         return self.cached(
-            ("observer", tuple(names), mask_key(point_mask)), lambda: OutputFunction(self, names, point_mask)
+            ("outputs", tuple(names), mask_key(point_mask)), lambda: OutputFunction(self, names, point_mask)
         )
 
 
@@ -136,7 +149,10 @@ def mask_key(mask: np.ndarray) -> Hashable:
 
 
 class OutputFunction:
-    """Named outputs as a function of the entries `needs` of a point. " gaps" and " residuals" are those of the DAE."""
+    """Named outputs as a function of a point, of which it takes only the entries `needs`.
+
+    The names " gaps" and " residuals" stand for those of the DAE. The space keeps them apart from the model's own names.
+    """
 
     def __init__(self, dynamics: Dynamics, names: Sequence[str], point_mask: np.ndarray) -> None:
         dae = dynamics.dae

@@ -1,8 +1,22 @@
-"""An implicit function with its derivatives: the one piece of calculus behind every stage.
+"""A function that is defined by a system of equations, with its derivatives forwards and in reverse.
 
-Given inputs v, the unknowns w solve R(w, v) = 0 and the output is h(w, v). With J = dR/dw, the implicit function
-theorem gives the unknowns' tangents as W = -inv(J) (dR/dv) V. The reverse pass differentiates value and tangents
-together, by two solves with the transpose of J, and needs no Newton iteration.
+The initial state, the algebraic variables, a collocation element and the outputs are all functions of this kind.
+Given the inputs v, the unknowns w solve R(w, v) = 0, and the output is h(w, v). An explicit function has no unknowns.
+Below, a subscript is a partial derivative, ' is the transpose, and <A, B> is the sum of the entries' products.
+
+The forward pass finds w by Newton's method. With J = R_w and the inputs' tangents V, the implicit function theorem
+gives the tangents W of the unknowns and H of the output:
+
+    T = J W + R_v V = 0,    H = h_w W + h_v V.
+
+The reverse pass differentiates value and tangents together. For the seeds (a, A) it finds the gradient of
+L = <a, h> + <A, H> by (v, V). That takes two linear solves for the multipliers M and m, and no Newton iteration:
+
+    J' M = -L_W,
+    J' m = -(L + <M, T>)_w,
+    gradient = (L + <M, T> + <m, R>)_(v, V).
+
+See Griewank and Walther (2008) for both modes of differentiation.
 """
 
 from __future__ import annotations
@@ -27,13 +41,17 @@ def jet_symbols(name: str, mask: np.ndarray) -> tuple[ca.SX, ca.SX]:
 
 
 def tangent(expression: ca.SX, symbols: ca.SX, tangents: ca.SX) -> ca.SX:
-    """Forward mode only: reverse mode would spread a NaN from the untaken branch of a condition."""
+    """The derivative of `expression` by `symbols`, times `tangents`.
+
+    It uses forward mode only, since reverse mode would spread a NaN from the untaken branch of a condition.
+    """
     if 0 in (expression.numel(), symbols.numel(), tangents.size2()):
         return ca.SX(expression.numel(), tangents.size2())
     return ca.jtimes(expression, symbols, tangents)
 
 
 def jacobian(expression: ca.SX, symbols: ca.SX) -> ca.SX:
+    """The Jacobian, by forward mode where the expression has a condition, for the reason given in `tangent`."""
     return ca.jacobian(expression, symbols, {"allow_reverse": expression.is_smooth()})
 
 
@@ -42,8 +60,11 @@ def _dense(name: str, inputs: list, outputs: list) -> ca.Function:
 
 
 class ReversePass:
-    """A reverse pass. Reverse mode spreads a NaN from the untaken branch of a condition, and only then is the
-    careful version built, which uses forward mode and is several times dearer."""
+    """Evaluates a reverse pass, whose last argument holds the seeds. `build(careful)` makes its function.
+
+    Reverse mode spreads a NaN from the untaken branch of a condition. Only when that happens is the careful version
+    built, which uses forward mode and is several times slower.
+    """
 
     def __init__(self, build: Callable[[bool], BatchFunction]) -> None:
         self._batch_function = cache(build)
@@ -56,7 +77,12 @@ class ReversePass:
 
 
 class ImplicitFunction:
-    """`mask[i, j]` says whether input i can vary in direction j. No derivative is taken by `passive`."""
+    """The `output` h(w, v) of the `inputs` v, where the `unknown` w solves `residual` = 0.
+
+    `mask[i, j]` says whether input i can vary in direction j. `passive` are further inputs, by which no derivative is
+    taken. With `equilibrate`, the equations are scaled to like size before each solve. Newton's method ends after
+    `iterations`, or at a step below `tolerance` in the scaled unknowns.
+    """
 
     def __init__(
         self,
@@ -80,8 +106,8 @@ class ImplicitFunction:
         self.unknown_tangents = ca.SX.sym("W", self.size, self.directions)
         self.unknown_jet = ca.horzcat(unknown, self.unknown_tangents)
 
-    def lifted(self, expression: ca.SX) -> ca.SX:
-        """An expression in the inputs and unknowns, beside its tangents."""
+    def jet_of(self, expression: ca.SX) -> ca.SX:
+        """The symbolic jet of an expression in the inputs and unknowns: its value, then a column for each tangent."""
         symbols, tangents = (
             ca.vertcat(self.inputs, self.unknown),
             ca.vertcat(self.tangents, self.unknown_tangents),
@@ -108,11 +134,11 @@ class ImplicitFunction:
     @cached_property
     def forward(self) -> ca.Function:
         """(jet, passive, guess, scale) -> (output jet, unknowns' jet, Newton's remaining relative step)."""
-        finish = self.function_of_solution("finish", [self.lifted(self.output)])
+        finish = self.function_of_solution("finish", [self.jet_of(self.output)])
         matrix, scale = self._matrix
         if not self.size:
             arguments = [self.jet, self.passive, ca.SX(0, 1), scale]
-            return _dense("forward", arguments, [self.lifted(self.output), self.unknown_jet, ca.SX(0)])
+            return _dense("forward", arguments, [self.jet_of(self.output), self.unknown_jet, ca.SX(0)])
 
         rows = self._row_factors()
         factors = ca.SX.sym("rows", self.size) if self._equilibrate else _NOTHING
@@ -164,7 +190,7 @@ class ImplicitFunction:
         """(jet, passive, unknowns' jet, output's adjoint jet) -> input's adjoint jet. See `ReversePass` for `careful`."""
         seeds = ca.SX.sym("seeds", self.output.numel(), 1 + self.directions)
         arguments = [self.jet, self.passive, self.unknown_jet, seeds]
-        seeded = (seeds, ca.densify(self.lifted(self.output)))
+        seeded = (seeds, ca.densify(self.jet_of(self.output)))
 
         def gradient(symbols: ca.SX, *terms: tuple[ca.SX, ca.SX]) -> ca.SX:
             """Of the sum of the terms, each a product of weights and expressions."""
@@ -178,7 +204,7 @@ class ImplicitFunction:
             return _dense("reverse", arguments, [gradient(self.jet, seeded)])
         first = ca.SX.sym("first", self.size)
         second = ca.SX.sym("second", self.size, self.directions)
-        equations = ca.densify(self.lifted(self.residual))
+        equations = ca.densify(self.jet_of(self.residual))
         partial = (seeded, (second, equations[:, 1:]))
         matrix = self._matrix[0]
         rows = (
@@ -207,7 +233,7 @@ class ImplicitFunction:
 
     @cached_property
     def _affine(self) -> tuple[np.ndarray, np.ndarray] | None:
-        """(slopes, offset) of a small kernel that only picks, scales and adds, which then needs no function built."""
+        """(slopes, offset) of a small function that only picks, scales and adds, which then needs no CasADi call."""
         if self.size or self.inputs.numel() * self.output.numel() > _AFFINE_UP_TO:
             return None
         slopes = jacobian(self.output, self.inputs)
@@ -234,7 +260,10 @@ class ImplicitFunction:
         guess: np.ndarray | None = None,
         scale: np.ndarray | None = None,
     ) -> ForwardPass:
-        """Evaluate on each of `jets`, shaped (rows, 1 + directions, inputs)."""
+        """Evaluate on each of `jets`, shaped (rows, 1 + directions, inputs).
+
+        `guess` and `scale` hold, for each row, the unknowns' starting values and typical sizes.
+        """
         rows = len(jets)
         empty = np.empty((rows, 0))
         passive = empty if passive is None else passive
@@ -256,7 +285,7 @@ class ImplicitFunction:
 
 
 class ForwardPass:
-    """A kernel's results, and what its reverse pass needs."""
+    """The results of an `ImplicitFunction` on rows of jets, and what its reverse pass needs."""
 
     def __init__(
         self,
@@ -271,6 +300,7 @@ class ForwardPass:
         self.solution, self.output, self.remaining = solution, output, remaining
 
     def pull_back(self, seeds: np.ndarray) -> np.ndarray:
+        """The adjoint of `jets`, from the adjoint of `output`."""
         if self.function._affine is not None:
             return seeds @ self.function._affine[0].T
         batch_function = self.function._reverse_batch

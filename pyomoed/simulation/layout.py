@@ -28,6 +28,8 @@ _GAUSSIAN_EVENTS = (-7.0, 0.0, 7.0)
 
 @dataclass
 class _Event:
+    """A time at which one phase ends and the next begins."""
+
     time: Any
     advances: list[int] = field(default_factory=list)  # inputs that move on to their next piece
     jumps: dict[int, Any] = field(default_factory=dict)  # state -> amount
@@ -42,9 +44,12 @@ class Timeline:
 
 
 class ExperimentLayout:
-    """Each number of a bound experiment has a *slot*. `arguments` are the design variables, then the parameters.
+    """A bound experiment as a vector of numbers. The place of a number in that vector is its *slot*.
 
-    `values` overrides the block's parameters, and `conditions` override those. An initial value among the
+    Each number is fixed, or an expression in the `arguments`: the design variables, then the parameters. Equal numbers
+    share a slot. Times that are closer than `slack` count as the same.
+
+    `values` overrides the block's parameters, and the experiment's conditions override those. An initial value among the
     `parameters` is what the experiment says plus the parameter, which is therefore an offset.
     """
 
@@ -61,7 +66,7 @@ class ExperimentLayout:
         self._variables = list(variables)
         self._symbols = {variable: self.arguments[i] for i, variable in enumerate(variables)}
         self._entries: list[Any] = []
-        self._known: dict[Any, int] = {}
+        self._slot_of: dict[Any, int] = {}
         own = {name: self.arguments[len(variables) + i] for i, name in enumerate(parameters)}
 
         start = dae.start or 0.0
@@ -71,13 +76,15 @@ class ExperimentLayout:
         self.zero, self.start, self.end = (
             self._slot(0.0),
             self._slot(start),
-            self._slot(start + self._of(duration)),
+            self._slot(start + self._expression(duration)),
         )
         settings = {**dae.values, **(values or {}), **experiment.conditions}
-        constants = [own[name] if name in own else self._of(settings[name]) for name in dae.parameters]
+        constants = [
+            own[name] if name in own else self._expression(settings[name]) for name in dae.parameters
+        ]
         self.given = list(experiment.initial)
         self.given_slots = [
-            self._slot(self._of(v) + own.get(f"{n}(0)", 0.0)) for n, v in experiment.initial.items()
+            self._slot(self._expression(v) + own.get(f"{n}(0)", 0.0)) for n, v in experiment.initial.items()
         ]
 
         steady = experiment.steady_state
@@ -99,7 +106,7 @@ class ExperimentLayout:
             tuple(jumping),
             tuple(dae.states.index(pulse.state) for pulse in experiment.pulses if pulse.is_spread),
         )
-        self._shape = shape
+        self._structure = shape
         events = self._merged(events, start)
         self.events = np.array([self._slot(event.time) for event in events], dtype=int)
         self._advances = np.zeros((len(events), len(dae.inputs)), dtype=int)
@@ -136,17 +143,19 @@ class ExperimentLayout:
 
     @property
     def dynamics(self) -> Dynamics:
-        return Dynamics.of(self.dae, self._shape)
+        return Dynamics.of(self.dae, self._structure)
 
     @property
     def variable_count(self) -> int:
         return len(self._variables)
 
-    def _of(self, value: Quantity) -> Any:
+    def _expression(self, value: Quantity) -> Any:
+        """A number as it is, and a blank as an expression in the arguments."""
         return value if type(value) is float else evaluate(value, self._symbols)
 
     def slot(self, value: Quantity) -> int:
-        return self._slot(self._of(value))
+        """The slot of a number or a blank. It is added if it is new."""
+        return self._slot(self._expression(value))
 
     def _slot(self, value: Any) -> int:
         key = value
@@ -154,18 +163,19 @@ class ExperimentLayout:
             value, key = (
                 (float(value),) * 2 if value.is_constant() else (value, ("symbol", value.element_hash()))
             )
-        if key not in self._known:
-            self._known[key] = len(self._entries)
+        if key not in self._slot_of:
+            self._slot_of[key] = len(self._entries)
             self._entries.append(value)
-        return self._known[key]
+        return self._slot_of[key]
 
     def _input(self, position: int, profile: Any, events: list[_Event]) -> np.ndarray:
-        """The slots of each piece of an input."""
+        """Adds an input's events, and returns the slots of each of its pieces."""
         if not isinstance(profile, (Steps, Ramps)):
             return np.array([[self.slot(profile)]])
-        values = [self._of(value) for value in profile.values]
+        values = [self._expression(value) for value in profile.values]
         times = [
-            self._of(t) for t in (profile.switches if isinstance(profile, Steps) else profile.times) or ()
+            self._expression(t)
+            for t in (profile.switches if isinstance(profile, Steps) else profile.times) or ()
         ]
         events += [_Event(time, [position]) for time in times]
         if isinstance(profile, Steps):
@@ -182,7 +192,11 @@ class ExperimentLayout:
         """Adds the pulses' events, and returns the slots of the Gaussian ones."""
         gaussians = []
         for pulse in self.experiment.pulses:
-            amount, time, width = self._of(pulse.amount), self._of(pulse.time), self._of(pulse.width)
+            amount, time, width = (
+                self._expression(pulse.amount),
+                self._expression(pulse.time),
+                self._expression(pulse.width),
+            )
             if pulse.is_spread:
                 gaussians += [self._slot(value) for value in (amount, time, width)]
                 events += [_Event(time + k * width) for k in _GAUSSIAN_EVENTS]
@@ -223,7 +237,7 @@ class ExperimentLayout:
         return first == second or bool(np.abs(self._probed[first] - self._probed[second]).max() <= self.slack)
 
     def _probe(self, entries: list[Any]) -> np.ndarray:
-        """Each entry at two arbitrary points."""
+        """Each entry at two arbitrary values of the arguments. Entries that agree at both are taken to be equal."""
         random = np.random.default_rng(0).uniform(0.2, 0.8, (self.arguments.numel(), 2))
         for row, variable in zip(random, self._variables):
             row[:] = variable.lower + row * (variable.upper - variable.lower)
@@ -289,7 +303,10 @@ class ExperimentLayout:
         return self._timelines[key]
 
     def _table(self, order: np.ndarray, early: np.ndarray, late: np.ndarray) -> np.ndarray:
-        """An event outside the experiment stands at its nearer end. After the end it has no effect."""
+        """The slots of the phase vectors, for events in this order.
+
+        An event outside the experiment stands at its nearer end. After the end it has no effect.
+        """
         edges = np.array(
             [self.start, *np.where(early, self.start, np.where(late, self.end, self.events[order])), self.end]
         )

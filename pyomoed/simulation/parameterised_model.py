@@ -1,4 +1,4 @@
-"""A model, experiments and parameters, checked against each other."""
+"""A model with its parameters of interest and their values, checked against the experiments that it is run on."""
 
 from __future__ import annotations
 
@@ -41,6 +41,7 @@ class ParameterisedModel:
         self.names = list(dict.fromkeys([*self.parameters, *model.resolve_parameters(varied)]))
 
     def bound(self, experiment: Experiment) -> Experiment:
+        """The experiment, checked against the model and written in its names."""
         return bind(self.model, experiment)
 
     def settled(self, experiment: Experiment) -> Experiment:
@@ -72,7 +73,7 @@ class ParameterisedModel:
 
     @property
     def arguments(self) -> np.ndarray:
-        """The parameters as a plan takes them: an initial value as an offset of 0."""
+        """The values of `names` as a layout takes them, where an initial value is an offset of 0."""
         known = {**self.model.dae.values, **self.values}
         return np.array([0.0 if name.endswith("(0)") else known[name] for name in self.names])
 
@@ -87,10 +88,11 @@ class ParameterisedModel:
         return values
 
     def system(self, layout: ExperimentLayout) -> System:
+        """The system of a layout, with sensitivities to the parameters of interest."""
         return System(layout, slice(layout.variable_count, layout.variable_count + len(self.parameters)))
 
     def integrate(self, experiment: Experiment, tolerance: float | None = None) -> Integration:
-        """For a bound experiment without blanks."""
+        """The integration of a bound experiment without blanks, at the nominal values."""
         if tolerance is not None and not 1e-13 <= finite(tolerance, "tolerance") <= 1e-3:
             raise ExperimentError(f"tolerance must lie between 1e-13 and 1e-3, not {tolerance}.")
         return Integration(self.system(self.layout(experiment)), self.arguments, tolerance)

@@ -1,4 +1,14 @@
-"""Solving a kernel's algebraic equations from a poor guess, within the variables' bounds."""
+"""Solving the equations R(w) = 0 of an implicit function from a poor guess, within the variables' bounds.
+
+Plain Newton steps are tried first. Where they fail, a damped method looks for a better start. With J the Jacobian at
+w, it takes the step d = -inv(J) R(w), and halves the share s of it until
+
+    |inv(J) R(w + s d)| < |d|,
+
+in a norm that weights each variable by its size. This is the natural monotonicity test of Deuflhard (2004), which
+does not depend on how the equations are scaled. A step goes at most nine tenths of the way to a bound. IPOPT is the
+last resort.
+"""
 
 from __future__ import annotations
 
@@ -16,7 +26,10 @@ CONVERGED = 1e-6
 
 
 class RootFinder:
-    """Newton's method first; where that fails or leaves the bounds, a damped one or IPOPT finds it a start."""
+    """Solves the equations of `function`, whose unknowns are the model's variables `names`.
+
+    `what` names the equations in the error that is raised where there is no solution.
+    """
 
     def __init__(self, function: ImplicitFunction, dae: Dae, names: Sequence[str], what: str) -> None:
         self.function, self._names, self._what = function, list(names), what
@@ -44,6 +57,7 @@ class RootFinder:
         return self.function.run(jets, passive, guess, np.maximum(np.abs(guess), 1e-3 * self._scale))
 
     def _accepted(self, found: ForwardPass) -> np.ndarray:
+        """For each row, whether Newton's method has converged to a finite solution within the bounds."""
         values = found.solution[:, 0]
         slack = 1e-9 * self._scale
         inside = (values >= self._lower - slack) & (values <= self._upper + slack)
@@ -52,6 +66,7 @@ class RootFinder:
         )
 
     def _rescue(self, failed: ForwardPass, row: int, guess: np.ndarray) -> ForwardPass:
+        """Solve one row again from other starts."""
         jets, passive = failed.jets[row : row + 1], failed.passive[row : row + 1]
         if np.isfinite(jets).all():
             neighbour = [failed.solution[row - 1, 0]] if row else []

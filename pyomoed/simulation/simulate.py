@@ -1,4 +1,4 @@
-"""Trajectories and sensitivities as tables."""
+"""The public functions that give trajectories and sensitivities as tables."""
 
 from __future__ import annotations
 
@@ -108,7 +108,7 @@ def check_defined(name: str, jets: np.ndarray, times: np.ndarray) -> None:
 
 
 def _divided(name: str, slopes: np.ndarray, outputs: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """An output that is 0 whatever the parameters has a relative sensitivity of 0."""
+    """The slopes divided by the outputs. An output that is 0 whatever the parameters gives 0."""
     if (undefined := (outputs == 0) & slopes.any(axis=1)).any():
         raise SimulationError(
             f"{name} is 0 at t = {times[undefined][0]:g}, so it has no relative sensitivity there."
@@ -119,6 +119,7 @@ def _divided(name: str, slopes: np.ndarray, outputs: np.ndarray, times: np.ndarr
 def _integrated(
     parameterised: ParameterisedModel, experiment: Experiment | None, times: Any, tolerance: float | None
 ) -> tuple[Integration, np.ndarray | None]:
+    """Check a user's experiment and times, and return the integration with the times as an array."""
     dae = parameterised.model.dae
     when = None if times is None else checked_times(times)
     if when is not None and dae.start is None:

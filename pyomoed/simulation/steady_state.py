@@ -1,4 +1,14 @@
-"""Finding the steady state that a model settles into."""
+"""Finding the steady state that a model settles into, by pseudo-transient continuation (Kelley and Keyes, 1998).
+
+Newton's method alone may land on any steady state, such as washout. So the model is first run towards its own, from
+the block's initial values, by implicit Euler steps of length h:
+
+    (x - x_previous) / h = f(x, z),    0 = g(x, z).
+
+Here x are the states that must come to rest, f their rates, z the other unknowns and g the other equations. A step
+that fails, or changes a state by more than half, is repeated with h / 4. After a small change h grows, without bound.
+Once nothing moves, one solve with the `inertia` 1 / h = 0 gives the steady state itself, with exact sensitivities.
+"""
 
 from __future__ import annotations
 
@@ -14,8 +24,7 @@ _MOST_STEPS = 2000
 
 
 class SteadyStateFinder(RootFinder):
-    """Newton's method alone may land on any steady state, such as washout. So the model is first run towards
-    its own, from the block's initial values, by implicit Euler steps that grow without bound."""
+    """Solves for a steady start. The last `residuals` are the rates of the unknowns at the positions `resting`."""
 
     def __init__(
         self,
@@ -27,7 +36,6 @@ class SteadyStateFinder(RootFinder):
         residuals: ca.SX,
         resting: list[int],
     ) -> None:
-        """The last residuals are the rates of the states `resting`."""
         inertia, previous = ca.SX.sym("inertia"), ca.SX.sym("previous", len(names))
         drag = ca.vertcat(ca.SX(len(names) - len(resting), 1), (inertia * (unknowns - previous))[resting])
         function = ImplicitFunction(
@@ -45,7 +53,7 @@ class SteadyStateFinder(RootFinder):
     def solve(
         self, jets: np.ndarray, passive: np.ndarray | None = None, guess: np.ndarray | None = None
     ) -> ForwardPass:
-        """`guess` is the steady state of a nearby problem."""
+        """The steady state for one row of jets. `guess` is the steady state of a nearby problem."""
         if guess is not None:
             found = self._step(jets, guess, 0.0)
             if self._accepted(found)[0] and self._change(found, guess).max() < 0.3:
@@ -85,7 +93,10 @@ class SteadyStateFinder(RootFinder):
         )
 
     def _is_isolated(self, found: ForwardPass) -> bool:
-        """On a line of steady states, as of two identical species, the sensitivities would be rounding noise."""
+        """Whether the Jacobian is regular.
+
+        On a line of steady states, as of two identical species, the sensitivities would be rounding noise.
+        """
         point = found.solution[0, 0]
         matrix = self._linearised(point, np.concatenate([found.jets[0, 0], found.passive[0]]))[1].full()
         matrix *= np.abs(point) + 1e-3 * self._scale
@@ -97,4 +108,5 @@ class SteadyStateFinder(RootFinder):
         return self._newton(jets, np.append(inertia, start)[None], start[None])
 
     def _change(self, found: ForwardPass, start: np.ndarray) -> np.ndarray:
+        """The relative change of each state that must come to rest."""
         return (np.abs(found.solution[0, 0] - start) / (np.abs(start) + 1e-4 * self._scale))[self._resting]

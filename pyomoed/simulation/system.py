@@ -1,4 +1,4 @@
-"""What adaptive integration and collocation share: the numbers, the initial state, and reading outputs."""
+"""One experiment with its sensitivities: the initial state and the outputs, which all solution methods share."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ from pyomoed.simulation.steady_state import SteadyStateFinder
 
 @dataclass(frozen=True, eq=False)
 class InitialState:
-    """An experiment at given arguments, up to its first moment."""
+    """An experiment at given arguments, solved up to its start. The two passes are kept for the gradient."""
 
     slot_pass: ForwardPass
     initial: ForwardPass
@@ -33,7 +33,11 @@ class InitialState:
 
 
 class System:
-    """A plan with tangents along the arguments `directions`."""
+    """A layout whose quantities carry tangents along the arguments in the slice `directions`.
+
+    With `moving_times`, the times at which outputs are read can have tangents too. `sharp` holds the widths at which no
+    condition is blended.
+    """
 
     def __init__(self, layout: ExperimentLayout, directions: slice, *, moving_times: bool = False) -> None:
         self.layout, self.dae, self.dynamics = layout, layout.dae, layout.dynamics
@@ -41,18 +45,18 @@ class System:
         self._seeds = self.slot_function.mask.T.astype(float)
         self.directions = len(self._seeds)
         self.mask = layout.phase_mask(directions)
-        self.moving = np.full((1, self.directions), moving_times)
-        self.point_mask = self.dynamics.point_mask(self.mask, self.moving)
+        self.time_mask = np.full((1, self.directions), moving_times)
+        self.point_mask = self.dynamics.point_mask(self.mask, self.time_mask)
         self._given_slots = np.array(layout.given_slots, dtype=int)
         given_mask = layout.depends[layout.given_slots][:, directions]
-        self._own = self.mask.shape[0] - len(self.dae.constants)
+        self._slot_count = self.mask.shape[0] - len(self.dae.constants)
         self._output_functions: dict[tuple[str, ...], OutputFunction] = {}
         self.sharp = np.full(self.dae.symbols.widths.numel(), 1e-300)
         key = ("initial", tuple(layout.given), str(layout.steady), mask_key(self.mask), mask_key(given_mask))
         self._initial = self.dynamics.cached(key, lambda: self._initial_roots(given_mask))
 
     def initial_equations(self, guard: float = 1.0) -> InitialSystem:
-        """In terms of the first phase's own entries and then the given values, which together are `given`."""
+        """The equations of the initial state. Their symbols `given` stand for the numbers in `initial_slots`."""
         dae, layout, dynamics, symbols = self.dae, self.layout, self.dynamics, self.dae.symbols
         own = dynamics.phase[: dynamics.phase.numel() - len(dae.constants)]
         if dae.static:
@@ -76,7 +80,7 @@ class System:
 
     def _initial_roots(self, given_mask: np.ndarray) -> RootFinder:
         inputs, names, unknowns, residuals, solution, resting = self.initial_equations()
-        mask = np.vstack([self.mask[: self._own], given_mask])
+        mask = np.vstack([self.mask[: self._slot_count], given_mask])
         if resting is not None:
             return SteadyStateFinder(self.dae, inputs, mask, names, unknowns, residuals, resting)
         function = ImplicitFunction(inputs, mask, column([solution]), unknown=unknowns, residual=residuals)
@@ -85,7 +89,10 @@ class System:
     def initial_state(
         self, arguments: np.ndarray, timeline: Timeline | None = None, near: InitialState | None = None
     ) -> InitialState:
-        """With `timeline`, the events keep that order. Equations are solved starting from the solution `near`."""
+        """Evaluate the slots and solve for the initial state.
+
+        With `timeline`, the events keep that order. Equations are solved starting from the solution `near`.
+        """
         layout, dae = self.layout, self.dae
         slot_pass = self.slot_function.run(np.concatenate([arguments[None], self._seeds])[None])
         numbers = np.zeros((1 + self.directions, layout.count + len(dae.constants)))
@@ -113,7 +120,7 @@ class System:
         return InitialState(slot_pass, initial, numbers, timeline, phases, states, algebraics[0])
 
     def slots(self, values: np.ndarray, parameters: np.ndarray) -> np.ndarray:
-        """The plan's numbers for each row of design variables."""
+        """The values of the layout's slots for each row of design variables."""
         jets = np.zeros((len(values), 1 + self.directions, self.layout.arguments.numel()))
         jets[:, 0] = np.hstack([values, np.tile(parameters, (len(values), 1))])
         numbers = np.tile(self.layout.fixed, (len(values), 1))
@@ -121,12 +128,13 @@ class System:
         return numbers
 
     def initial_slots(self, timeline: Timeline) -> np.ndarray:
-        return np.concatenate([timeline.table[0, : self._own], self._given_slots])
+        """The slots that the initial state depends on: those of the first phase, then the given values."""
+        return np.concatenate([timeline.table[0, : self._slot_count], self._given_slots])
 
     def pull_back(
         self, initial_state: InitialState, numbers: np.ndarray, phases: np.ndarray, states: np.ndarray
     ) -> np.ndarray:
-        """From the adjoint jets of an outset's parts to the gradient by the arguments."""
+        """The gradient by the arguments, from the adjoints of three fields of an `InitialState`. Changes `numbers`."""
         layout = self.layout
         np.add.at(numbers.T, initial_state.timeline.table, phases.transpose(0, 2, 1))
         seeds = np.concatenate(
@@ -155,7 +163,7 @@ class System:
         passive = np.column_stack(
             [times[:, 0, 0] if clock is None else clock, np.tile(widths, (len(times), 1))]
         )
-        roots = self.dynamics.consistent(self.mask, self.moving)
+        roots = self.dynamics.algebraic_solver(self.mask, self.time_mask)
         return roots.solve(np.concatenate([times, states, phases], axis=2), passive, guess)
 
     def output_function(self, names: Sequence[str]) -> OutputFunction:
@@ -185,18 +193,24 @@ class System:
         return np.pad(point[None, None], ((0, 0), (0, self.directions), (0, 0)))
 
     def constant_times(self, times: np.ndarray) -> np.ndarray:
+        """Jets of times that do not move in any direction."""
         jets = np.zeros((len(times), 1 + self.directions, 1))
         jets[:, 0, 0] = times
         return jets
 
 
 def _is_real(sizes: np.ndarray) -> np.ndarray:
-    """As opposed to what rounding leaves of a zero, such as a biomass that is absent from a steady state."""
+    """Which sizes are more than what rounding leaves of a zero, such as a biomass absent from a steady state."""
     return sizes > 1e-20 * sizes.max(initial=0.0)
 
 
 class TypicalSizes:
-    """Typical magnitudes along a trajectory, by which errors are judged and conditions are blended."""
+    """Typical magnitudes, first guessed from the initial state and then learnt from the trajectory.
+
+    `variables[i]` is the size of state or algebraic variable i, about its largest absolute value. `response[j]` is about
+    the largest |dx_i/dp_j| / variables[i] among the states, so that a sensitivity has the size variables[i] response[j].
+    `gaps[k]` is the range of the quantity whose sign decides condition k.
+    """
 
     def __init__(self, system: System, initial_state: InitialState, arguments: np.ndarray) -> None:
         dae = system.dae
@@ -220,8 +234,11 @@ class TypicalSizes:
         gaps = np.abs(np.nan_to_num(self._system.observe([" gaps"], points).output[:, 0], posinf=0, neginf=0))
         self.gaps = np.where(gaps.max(axis=0) > 0, gaps.max(axis=0), self.gaps)
 
-    def distrust_small(self) -> bool:
-        """After a failure: a variable far below the others may be rounding noise. False if that changes nothing."""
+    def enlarge_small(self) -> bool:
+        """Raise the smallest sizes after a failure, since a variable far below the others may be rounding noise.
+
+        Returns whether any size has changed.
+        """
         self._least = np.maximum(self._least, 1e-5 * self.variables.max(initial=0.0))
         before, self.variables = self.variables, np.maximum(self.variables, self._least)
         return bool((self.variables > before).any())

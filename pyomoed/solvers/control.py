@@ -1,4 +1,4 @@
-"""Stopping a long search in good order, and showing how far it is."""
+"""Time limits, Ctrl-C, seeds and progress bars for long searches."""
 
 from __future__ import annotations
 
@@ -20,6 +20,8 @@ class Stopped(Exception):
 
 
 class Deadline:
+    """Tells a search when to end: after `time_limit` seconds, or once the user has pressed Ctrl-C."""
+
     def __init__(self, time_limit: float | None = None) -> None:
         self.began = time.time()  # the wall clock means the same in a worker process
         self._end = (
@@ -42,7 +44,7 @@ class Deadline:
 
     @contextlib.contextmanager
     def until_interrupted(self) -> Iterator[None]:
-        """Where Ctrl-C arrives as an exception all the same, it ends only this block."""
+        """A block that a first KeyboardInterrupt ends quietly. The deadline then counts as interrupted."""
         try:
             yield
         except KeyboardInterrupt:
@@ -52,7 +54,10 @@ class Deadline:
 
     @contextlib.contextmanager
     def watching(self) -> Iterator[None]:
-        """The first Ctrl-C asks the search to end, where an exception could strike in mid-update. The second raises."""
+        """A block in which the first Ctrl-C only sets `interrupted`, and the second raises as usual.
+
+        An exception could strike in the middle of an update, and leave the search without a usable result.
+        """
 
         def note(*_: Any) -> None:
             if self.interrupted:
@@ -73,11 +78,13 @@ class Deadline:
 
 
 def seed_or_fresh(seed: int | None) -> int:
-    """None draws a seed, which the result then names."""
+    """The checked seed, or for None a newly drawn one, which the result can then report."""
     return secrets.randbits(31) if seed is None else whole(seed, "seed", at_least=0)
 
 
 class _NoBar(contextlib.AbstractContextManager):
+    """Stands in for a progress bar that is not shown."""
+
     def update(self, count: int = 1) -> None:
         """There is nothing to show."""
 

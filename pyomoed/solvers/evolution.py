@@ -1,4 +1,7 @@
-"""pymoo's GA and NSGA-II on vectors of real and whole numbers. Importing this loads pymoo."""
+"""Genetic algorithms on vectors of real and whole numbers: pymoo's GA for one objective, and its NSGA-II for several.
+
+NSGA-II is by Deb, Pratap, Agarwal and Meyarivan (2002). Importing this module loads pymoo.
+"""
 
 from __future__ import annotations
 
@@ -21,7 +24,10 @@ Config.warnings["not_compiled"] = False
 
 
 class Genes(NamedTuple):
-    """A whole gene has half a unit of room beyond its first and last value, so that all are equally likely."""
+    """The bounds of the genes, which of them are whole numbers, and a function that makes rows of genes valid.
+
+    A whole gene has half a unit of room beyond its first and last value, so that all are equally likely.
+    """
 
     lower: np.ndarray
     upper: np.ndarray
@@ -29,8 +35,11 @@ class Genes(NamedTuple):
     repair: Callable[[np.ndarray], np.ndarray]
 
 
-class _Blend(Crossover):
-    """BLX-alpha (Eshelman and Schaffer 1993): a child's gene is drawn from its parents' interval, widened on both sides."""
+class _BlendCrossover(Crossover):
+    """BLX-alpha (Eshelman and Schaffer, 1993).
+
+    From the parents' genes a and b, a child gets a + u (b - a), with u uniform between -alpha and 1 + alpha.
+    """
 
     def __init__(self, alpha: float, random: np.random.Generator) -> None:
         super().__init__(2, 2, prob=0.9)
@@ -41,8 +50,12 @@ class _Blend(Crossover):
         return np.clip(parents[0] + shares * (parents[1] - parents[0]), problem.xl, problem.xu)
 
 
-class _NonUniform(Mutation):
-    """Michalewicz's mutation: a gene moves towards one of its bounds, by less and less as the search goes on."""
+class _NonUniformMutation(Mutation):
+    """Non-uniform mutation (Michalewicz, 1996), whose steps shrink as the search goes on.
+
+    In generation g of G, a gene moves the share 1 - u^((1 - g / G)^2) of the way to one of its bounds, with u uniform
+    between 0 and 1.
+    """
 
     def __init__(self, whole: np.ndarray, generations: int, random: np.random.Generator) -> None:
         super().__init__()
@@ -83,8 +96,10 @@ def evolve(
             return genes.repair(np.array(rows, dtype=float))
 
     random = np.random.default_rng([seed, 1])
-    crossovers = {"blx": lambda: _Blend(alpha, random), "sbx": SBX, "uniform": UX}
-    mutated = _NonUniform(genes.whole, generations, random) if mutation == "non-uniform" else PM(eta=10)
+    crossovers = {"blx": lambda: _BlendCrossover(alpha, random), "sbx": SBX, "uniform": UX}
+    mutated = (
+        _NonUniformMutation(genes.whole, generations, random) if mutation == "non-uniform" else PM(eta=10)
+    )
     algorithm = (GA if objectives == 1 else NSGA2)(
         pop_size=len(first),
         sampling=first,

@@ -28,6 +28,7 @@ _RECEIVED: OrderedDict[str, Any] = OrderedDict()
 
 
 def pack(problem: Any) -> bytes:
+    """Pickle a problem, which may hold CasADi symbols and local functions."""
     with ca.global_pickle_context():
         return cloudpickle.dumps(problem)
 
@@ -38,6 +39,7 @@ def unpack(payload: bytes) -> Any:
 
 
 def _run(key: str, source: bytes | Path, task: Callable, item: Any) -> Any:
+    """Run a task in a worker, which keeps the last few problems that it has unpacked."""
     with _ONE_AT_A_TIME:
         if key not in _RECEIVED:
             _RECEIVED[key] = unpack(source.read_bytes() if isinstance(source, Path) else source)
@@ -83,8 +85,11 @@ class Workers:
     def map(
         self, task: Callable[[Any, Any], Any], items: Iterable[Any], ahead: int | None = None
     ) -> Iterator[Any]:
-        """With `ahead`, only so many items are drawn before their results are in, whatever the executor. An item
-        may then depend on the results before those, and still be the same everywhere."""
+        """The results, in the order of the items.
+
+        With `ahead`, only so many items are drawn before their results are in, whatever the executor. An item may
+        then depend on the results before those, and still be the same everywhere.
+        """
         source, pending = iter(items), deque[Any]()
         try:
             while True:

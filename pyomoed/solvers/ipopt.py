@@ -1,4 +1,4 @@
-"""IPOPT through cyipopt where that imports, and else through CasADi's binding."""
+"""Solving an `Nlp` by IPOPT (Waechter and Biegler, 2006): through cyipopt if that imports, and else through CasADi."""
 
 from __future__ import annotations
 
@@ -49,7 +49,7 @@ def _cyipopt() -> Any:
 
 
 def binding() -> str:
-    """ "cyipopt" or "casadi". The environment variable PYOMOED_IPOPT insists on one."""
+    """The binding in use, "cyipopt" or "casadi". The environment variable PYOMOED_IPOPT insists on one."""
     wanted = os.environ.get("PYOMOED_IPOPT", "").lower()
     if wanted not in ("", "cyipopt", "casadi"):
         raise SolverError(f"PYOMOED_IPOPT must be cyipopt or casadi, not {wanted!r}.")
@@ -62,14 +62,14 @@ def binding() -> str:
     return "casadi" if _cyipopt() is None else "cyipopt"
 
 
-class _Guard:
-    """Neither binding passes on every exception from a callback. This keeps the first, and ends the solve."""
+class _CallbackGuard:
+    """Keeps the first exception from a callback and ends the solve, since neither binding passes on all of them."""
 
     def __init__(self) -> None:
         self.error: BaseException | None = None
 
     def __call__(self, function: Callable, *arguments: Any) -> np.ndarray | None:
-        """None where the function has no value."""
+        """The value of the function, or None where it has no finite one."""
         if self.error is not None:
             return None
         try:
@@ -85,14 +85,14 @@ class _Guard:
 def solve(
     nlp: Nlp, start: np.ndarray, options: Mapping[str, Any] | None = None, duals: Duals | None = None
 ) -> NlpResult:
-    """An exception from one of the NLP's functions ends the solve and is raised here."""
+    """Solve from `start`, with IPOPT's `options`. An exception from one of the NLP's functions is raised here."""
     settings = {"print_level": 0, "sb": "yes", "option_file_name": "", **(options or {})}
     settings = {
         name: value.item() if isinstance(value, np.generic) else value for name, value in settings.items()
     }
     if nlp.hessian is None:
         settings["hessian_approximation"] = "limited-memory"
-    guard = _Guard()
+    guard = _CallbackGuard()
     result = (_with_cyipopt if binding() == "cyipopt" else _with_casadi)(
         nlp, np.asarray(start, dtype=float), settings, guard, duals
     )
@@ -102,7 +102,7 @@ def solve(
 
 
 def _with_cyipopt(
-    nlp: Nlp, start: np.ndarray, options: dict[str, Any], guard: _Guard, duals: Duals | None
+    nlp: Nlp, start: np.ndarray, options: dict[str, Any], guard: _CallbackGuard, duals: Duals | None
 ) -> NlpResult:
     cyipopt, patterns = _cyipopt(), nlp.patterns()
 
@@ -174,6 +174,7 @@ def _set_options(problem: Any, options: dict[str, Any]) -> None:
 
 @contextlib.contextmanager
 def _silenced() -> Iterator[None]:
+    """Discard what C code prints to the standard output."""
     if os.name != "posix":
         yield
         return
@@ -244,13 +245,14 @@ class _Callback(ca.Callback):
 
 
 def _by_columns(rows: int, columns: int, pattern: Pattern) -> tuple[ca.Sparsity, np.ndarray]:
+    """A pattern as CasADi's sparsity, which goes column by column, and the order in which that takes the values."""
     order = np.lexsort(pattern)
     starts = np.searchsorted(pattern[1][order], np.arange(columns + 1))
     return ca.Sparsity(rows, columns, starts.tolist(), pattern[0][order].tolist()), order
 
 
 def _with_casadi(
-    nlp: Nlp, start: np.ndarray, options: dict[str, Any], guard: _Guard, duals: Duals | None
+    nlp: Nlp, start: np.ndarray, options: dict[str, Any], guard: _CallbackGuard, duals: Duals | None
 ) -> NlpResult:
     size, count = len(start), len(nlp.constraint_lower)
     patterns = nlp.patterns()

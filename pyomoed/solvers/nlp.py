@@ -41,6 +41,7 @@ class Nlp:
     hessian_pattern: Pattern | None = None
 
     def patterns(self) -> tuple[Pattern, Pattern]:
+        """The rows and columns of the entries of the Jacobian, and those of the Hessian."""
         size = len(self.lower)
         jacobian = self.jacobian_pattern or dense_pattern(len(self.constraint_lower), size)
         if self.hessian is None:
@@ -50,7 +51,7 @@ class Nlp:
 
 @dataclass(frozen=True, eq=False)
 class NlpResult:
-    """The Lagrangian is `objective + multipliers . constraints + bound_multipliers . x`."""
+    """Where IPOPT ended. The Lagrangian is `objective + multipliers . constraints + bound_multipliers . x`."""
 
     x: np.ndarray
     objective: float

@@ -29,8 +29,11 @@ from pyomoed.solvers.nlp import Nlp
 _LONGEST_SUM = 24
 
 
-class _Shape:
-    """The terms that share a tape. Term i adds `signs[i]` times its value to row `rows[i]`; the last is the objective."""
+class _TermGroup:
+    """Terms of one shape, which differ only in their variables and constants.
+
+    Term i adds `signs[i]` times its value to row `rows[i]`. The rows are the constraints, and then the objective.
+    """
 
     def __init__(self, steps: Steps, is_variable: tuple[bool, ...], terms: list[tuple]) -> None:
         x, constants = ca.SX.sym("x", sum(is_variable)), ca.SX.sym("c", is_variable.count(False))
@@ -57,6 +60,7 @@ class _Shape:
         ]
 
     def evaluate(self, derivative: int, x: np.ndarray) -> np.ndarray:
+        """For each term its value (`derivative` 0), or the nonzeros of its gradient (1) or Hessian (2)."""
         call = self._calls[derivative]
         if self._sizes[derivative]:
             call.load([x[self.columns], self._constants])
@@ -64,7 +68,7 @@ class _Shape:
         return call.results[0].reshape(len(self.rows), self._sizes[derivative]) * self.signs[:, None]
 
 
-class _Assembly:
+class _SparseSum:
     """Adds up entries that fall on the same place of a sparse matrix."""
 
     def __init__(self, rows: list[np.ndarray], columns: list[np.ndarray], width: int) -> None:
@@ -130,7 +134,11 @@ class PyomoNlp:
         ends = []
         for constraint in block.component_data_objects(pyo.Constraint, active=True):
             lower, body, upper = constraint.to_bounded_expression()
-            if id(lower) in self._index or id(upper) in self._index or (parameters and _mixed(lower, upper)):
+            if (
+                id(lower) in self._index
+                or id(upper) in self._index
+                or (parameters and _has_expression_bound(lower, upper))
+            ):
                 lower, body, upper = (
                     (0 if lower is not None else None),
                     body - (upper if lower is None else lower),
@@ -172,18 +180,18 @@ class PyomoNlp:
         ).reshape(-1, 2)
         self._bounds = np.where(np.isnan(bounds), [-np.inf, np.inf], bounds).T * self.variable_factors
         self._ends = np.array(ends, dtype=float).reshape(-1, 2).T * self.row_factors[:-1]
-        self._shapes = [_Shape(steps, kinds, terms) for (steps, kinds), terms in self._groups.items()]
+        self._shapes = [_TermGroup(steps, kinds, terms) for (steps, kinds), terms in self._groups.items()]
         self._groups.clear()
         width = len(self.variables)
         slope_rows = [np.broadcast_to(s.rows[:, None], s.slope_columns.shape) for s in self._shapes]
-        self._slopes = _Assembly(slope_rows, [s.slope_columns for s in self._shapes], width)
-        self._curvature = _Assembly(
+        self._slopes = _SparseSum(slope_rows, [s.slope_columns for s in self._shapes], width)
+        self._curvature = _SparseSum(
             [s.curvature_rows for s in self._shapes], [s.curvature_columns for s in self._shapes], width
         )
         self._cache: dict[int, tuple[np.ndarray, np.ndarray]] = {}
 
     def _add(self, owner: Any, expression: Any, row: int, always: bool = False) -> bool:
-        """False, and nothing is added, where the expression has no free variable."""
+        """Add the terms of an expression to a row. Returns False, and adds nothing, if it has no free variable."""
         found, index = [], self._index
         for sign, term in _terms(expression):
             try:
@@ -268,13 +276,14 @@ class PyomoNlp:
         return float(factors[broken].min(initial=1.0))
 
     def load(self, scaled: np.ndarray) -> None:
+        """Give the block's variables these values."""
         for variable, value in zip(self.variables, (scaled / self.variable_factors).tolist()):
             if variable.is_variable_type():
                 variable.set_value(value, skip_validation=True)
                 variable.stale = False
 
 
-def _mixed(lower: Any, upper: Any) -> bool:
+def _has_expression_bound(lower: Any, upper: Any) -> bool:
     """Whether a one-sided or equality bound is an expression, which may hold a parameter."""
     sides = [side for side in (lower, upper) if side is not None]
     return (len(sides) == 1 or lower is upper) and sides[0].__class__ not in native_types if sides else False

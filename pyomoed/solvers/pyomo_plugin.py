@@ -13,7 +13,7 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.collections import Bunch
 from pyomo.opt import Solution, SolutionStatus, SolverFactory, SolverResults, SolverStatus
-from pyomo.opt import TerminationCondition as Ended
+from pyomo.opt import TerminationCondition as Termination
 
 from pyomoed.errors import SolverError, listing
 from pyomoed.model.reading.pyomo_internals import StaleFlagManager, solution_by_names
@@ -21,23 +21,35 @@ from pyomoed.solvers import ipopt
 from pyomoed.solvers.nlp import NlpResult
 from pyomoed.solvers.pyomo_nlp import PyomoNlp
 
-_OPTIMAL = (SolverStatus.ok, Ended.optimal, SolutionStatus.optimal)
-_ENDINGS = {
+_OPTIMAL = (SolverStatus.ok, Termination.optimal, SolutionStatus.optimal)
+_STATUSES = {
     "Solve_Succeeded": _OPTIMAL,
     "Solved_To_Acceptable_Level": _OPTIMAL,
     "Feasible_Point_Found": _OPTIMAL,
-    "Infeasible_Problem_Detected": (SolverStatus.warning, Ended.infeasible, SolutionStatus.infeasible),
-    "Diverging_Iterates": (SolverStatus.warning, Ended.unbounded, SolutionStatus.unbounded),
+    "Infeasible_Problem_Detected": (SolverStatus.warning, Termination.infeasible, SolutionStatus.infeasible),
+    "Diverging_Iterates": (SolverStatus.warning, Termination.unbounded, SolutionStatus.unbounded),
     "Search_Direction_Becomes_Too_Small": (
         SolverStatus.warning,
-        Ended.minStepLength,
+        Termination.minStepLength,
         SolutionStatus.stoppedByLimit,
     ),
-    "Maximum_Iterations_Exceeded": (SolverStatus.warning, Ended.maxIterations, SolutionStatus.stoppedByLimit),
-    "Maximum_CpuTime_Exceeded": (SolverStatus.warning, Ended.maxTimeLimit, SolutionStatus.stoppedByLimit),
-    "Maximum_WallTime_Exceeded": (SolverStatus.warning, Ended.maxTimeLimit, SolutionStatus.stoppedByLimit),
+    "Maximum_Iterations_Exceeded": (
+        SolverStatus.warning,
+        Termination.maxIterations,
+        SolutionStatus.stoppedByLimit,
+    ),
+    "Maximum_CpuTime_Exceeded": (
+        SolverStatus.warning,
+        Termination.maxTimeLimit,
+        SolutionStatus.stoppedByLimit,
+    ),
+    "Maximum_WallTime_Exceeded": (
+        SolverStatus.warning,
+        Termination.maxTimeLimit,
+        SolutionStatus.stoppedByLimit,
+    ),
 }
-_FAILED = (SolverStatus.error, Ended.internalSolverError, SolutionStatus.error)
+_FAILED = (SolverStatus.error, Termination.internalSolverError, SolutionStatus.error)
 # These concern the files and the AMPL interface of an executable, and mean nothing here.
 _IGNORED_KEYWORDS = {
     "keepfiles",
@@ -83,6 +95,8 @@ def _suffix(model: Any, name: str, direction: str) -> Any:
 
 @SolverFactory.register("pyomoed.ipopt", doc="IPOPT in this process, with derivatives from CasADi")
 class IpoptSolver:
+    """IPOPT behind the interface that Pyomo expects of a solver, with the options and suffixes of its own `ipopt`."""
+
     name = "pyomoed.ipopt"
 
     def __init__(self, options: Any = None, **_: Any) -> None:
@@ -163,7 +177,10 @@ class IpoptSolver:
 
 
 def _solved(problem: PyomoNlp, settings: dict[str, Any], duals: ipopt.Duals | None) -> NlpResult:
-    """IPOPT's limits on a violation are meant for the model's own units, but it sees only the scaled problem."""
+    """Solve, and go on with tighter limits while a constraint is broken in the model's own units.
+
+    IPOPT's limits on a violation are meant for those units, but it sees only the scaled problem.
+    """
     limits = {name: settings.get(name, default) for name, default in _VIOLATIONS.items()}
     nlp, began, factor = problem.nlp(), time.perf_counter(), 1.0
     found = ipopt.solve(nlp, problem.start, settings, duals)
@@ -182,7 +199,7 @@ def _solved(problem: PyomoNlp, settings: dict[str, Any], duals: ipopt.Duals | No
 
 
 def _duals(problem: PyomoNlp, found: NlpResult) -> dict[str, tuple[list[Any], np.ndarray]]:
-    """In AMPL's signs: how the objective, as the user wrote it, moves with each bound."""
+    """The values of the dual suffixes, in AMPL's signs: how the objective, as the user wrote it, moves with each bound."""
     rows = -found.multipliers * problem.row_factors[:-1] / problem.row_factors[-1]
     bounds = -found.bound_multipliers * problem.variable_factors / problem.row_factors[-1]
     at_lower = found.bound_multipliers < 0
@@ -195,6 +212,8 @@ def _duals(problem: PyomoNlp, found: NlpResult) -> dict[str, tuple[list[Any], np
 
 
 def _given_duals(model: Any, problem: PyomoNlp) -> ipopt.Duals:
+    """The multipliers for a warm start, from the model's suffixes."""
+
     def read(name: str, items: list[Any]) -> np.ndarray:
         suffix = _suffix(model, name, "export")
         return -problem.row_factors[-1] * np.array(
@@ -218,7 +237,7 @@ def _load(model: Any, problem: PyomoNlp, found: NlpResult) -> None:
 def _solution(model: Any, problem: PyomoNlp, found: NlpResult) -> Solution:
     """What `model.solutions.load_from(results)` reads."""
     solution = solution_by_names()
-    solution.status = _ENDINGS.get(found.status, _FAILED)[2]
+    solution.status = _STATUSES.get(found.status, _FAILED)[2]
     for variable, value in zip(problem.variables, (found.x / problem.variable_factors).tolist()):
         solution.variable[variable.name] = {"Value": value}
     for name, (items, values) in _duals(problem, found).items():
@@ -234,7 +253,7 @@ def _solution(model: Any, problem: PyomoNlp, found: NlpResult) -> Solution:
 def _results(problem: PyomoNlp, found: NlpResult, seconds: float) -> SolverResults:
     results = SolverResults()
     results.solver.name = f"pyomoed.ipopt ({found.binding})"
-    results.solver.status, results.solver.termination_condition, _ = _ENDINGS.get(found.status, _FAILED)
+    results.solver.status, results.solver.termination_condition, _ = _STATUSES.get(found.status, _FAILED)
     broken = f": {listing(c.name for c in problem.broken)} cannot hold" if problem.broken else ""
     results.solver.message = found.status + broken
     results.solver.time = results.solver.wallclock_time = seconds

@@ -1,4 +1,17 @@
-"""A dense BFGS Hessian for small problems, which IPOPT factorises faster than its own limited-memory one."""
+"""A dense BFGS Hessian for small problems, which IPOPT factorises faster than its own limited-memory one.
+
+Let s be the last step, and y the change that it made in the gradient of the Lagrangian, at the new multipliers. The
+matrix B is updated to (Nocedal and Wright, 2006)
+
+    B + y y' / (s' y) - B s s' B / (s' B s).
+
+Where s' y < 0.2 s' B s, the damping of Powell (1978) keeps B positive definite. It first replaces y by
+
+    t y + (1 - t) B s,    t = 0.8 s' B s / (s' B s - s' y).
+
+B starts as a multiple of the identity that makes the first step short. In the first three updates it is also scaled
+down by s' y / s' B s, though by no more than a factor of 0.3, if that ratio lies between 0 and 1.
+"""
 
 from __future__ import annotations
 
@@ -12,7 +25,7 @@ _LARGEST = 300
 
 
 def with_bfgs(nlp: Nlp) -> Nlp:
-    """For an NLP with a dense Jacobian and variables of about unit size. A large one is left as it is."""
+    """The NLP with a BFGS Hessian, unless it is large. It needs a dense Jacobian and variables of about unit size."""
     size = len(nlp.lower)
     if size > _LARGEST:
         return nlp

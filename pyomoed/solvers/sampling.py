@@ -8,12 +8,16 @@ from pyomoed.errors import ExperimentError
 
 
 def latin_hypercube(count: int, dimensions: int, random: np.random.Generator) -> np.ndarray:
-    """As `scipy.stats.qmc.LatinHypercube`, whose import alone takes longer than most fits."""
+    """A Latin hypercube (McKay, Beckman and Conover, 1979): each axis has one point in each of `count` equal parts.
+
+    `scipy.stats.qmc.LatinHypercube` does the same, but its import alone takes longer than most fits.
+    """
     strata = random.permuted(np.tile(np.arange(count), (dimensions, 1)), axis=1).T
     return (strata + random.random(strata.shape)) / max(count, 1)
 
 
 def unit_sample(count: int, dimensions: int, random: np.random.Generator, sampler: str = "lhs") -> np.ndarray:
+    """`count` points in the unit cube, from a Latin hypercube ("lhs") or a scrambled Sobol sequence ("sobol")."""
     if sampler == "lhs":
         return latin_hypercube(count, dimensions, random)
     if sampler != "sobol":

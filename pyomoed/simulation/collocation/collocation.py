@@ -1,8 +1,23 @@
-"""Solving the collocation equations element by element, on a mesh that follows the solution.
+"""Solving the collocation equations element by element on an adaptive mesh, and the adjoint sweep for the gradient.
 
 The mesh is kept from one call to the next while its error estimates stay small, so that near an optimum the
 result is a smooth function of the arguments. Where an estimate grows, or Newton's method fails, the phase gets a
 new mesh. An optimiser therefore cannot gain by moving a sharp front into a coarse element.
+
+A new mesh is made as an integrator chooses its steps (Hairer and Wanner, 1996). An element of length h with K
+collocation points is accepted if its error e, as defined in `radau`, is at most 1. Either way the next length tried is
+
+    h min(4, max(0.2, 0.8 e^(-1 / (K + 1)))).
+
+The gradient is the discrete adjoint, so it is exact for the mesh at hand. Element k gives its coefficients
+C_k = G(x_(k-1), q_k) from the incoming states and its phase vector, and hands on the states x_k = E C_k, where E picks
+those at its end. All of these are jets. Let c_k be the adjoint of C_k that comes from the points read within element
+k. One sweep from the last element N to the first gives the adjoints a_k of the states and b_k of the phase vector:
+
+    a_N = 0,    a_(k-1) = G_x' (c_k + E' a_k),    b_k = G_q' (c_k + E' a_k).
+
+A subscript of G is a partial derivative, and ' is the transpose. `System.pull_back` takes a_0, and the sum of the b_k
+in each phase, on to the arguments. The cost of the sweep does not grow with the number of design variables.
 """
 
 from __future__ import annotations
@@ -28,7 +43,11 @@ _MOST_ELEMENTS = 20_000
 
 @dataclass(frozen=True)
 class Accuracy:
-    """`tolerance` is the relative error allowed in one element; `elements` is an even mesh to begin with."""
+    """How finely to discretise.
+
+    `tolerance` is the relative error allowed in one element, and `order` its number of collocation points. With
+    `elements`, the first mesh has about that many, evenly spaced.
+    """
 
     tolerance: float = 1e-3
     order: int = 3
@@ -50,7 +69,10 @@ class Accuracy:
 
 
 class Mesh:
-    """The elements of all phases in a row. `edges` holds those of each phase, as shares of it."""
+    """The elements of all phases in a row. `edges` holds the elements' ends for each phase, as shares of it.
+
+    Row k of `passive` holds the passive inputs of element k: its two ends, and the `widths` of the conditions.
+    """
 
     def __init__(self, edges: list[np.ndarray], widths: np.ndarray) -> None:
         self.edges, self.widths = edges, widths
@@ -68,7 +90,10 @@ class Mesh:
 
 
 class Collocation:
-    """One experiment, solved again and again at changing arguments."""
+    """Solves one experiment again and again at changing arguments, each time starting from the last solution.
+
+    Without `check_tangents`, the errors of the sensitivities have no say in the mesh.
+    """
 
     def __init__(self, system: System, accuracy: Accuracy, *, check_tangents: bool = True) -> None:
         self.system, self.accuracy, self._check_tangents = system, accuracy, check_tangents
@@ -78,7 +103,7 @@ class Collocation:
         self.algebraics: np.ndarray | None = None  # the last solution of a static model
         self._changes: np.ndarray | None = None  # within each element in the last solution: Newton's guess
         self.widths = np.ones(len(system.sharp))
-        self.remeshings, self._most = 0, _MOST_ELEMENTS
+        self.remeshings, self._element_limit = 0, _MOST_ELEMENTS
 
     @cached_property
     def element(self) -> Element:
@@ -88,7 +113,10 @@ class Collocation:
         )
 
     def solve(self, arguments: np.ndarray, timeline: Timeline | None = None) -> Trajectory:
-        """With `timeline`, the events keep that order whatever their times."""
+        """The trajectory at these arguments. It is solved again if the typical sizes prove wrong.
+
+        With `timeline`, the events keep that order whatever their times.
+        """
         initial_state = self._initial_state = self.system.initial_state(
             arguments, timeline, self._initial_state
         )
@@ -101,7 +129,7 @@ class Collocation:
             try:
                 trajectory = self._solve_elements(initial_state, sizes)
             except SimulationError:
-                if not (attempt or fresh) or not sizes.distrust_small():
+                if not (attempt or fresh) or not sizes.enlarge_small():
                     raise
                 trajectory = self._solve_elements(initial_state, sizes)
             if not fresh and self.remeshings == before:
@@ -112,7 +140,7 @@ class Collocation:
                 break
             self.widths, fresh = self.accuracy.layer * sizes.gaps, False
         # A trial point that needs a mesh out of all proportion to the last one is running away.
-        self.sizes, self._most = sizes, min(_MOST_ELEMENTS, 500 + 10 * len(trajectory.coefficients))
+        self.sizes, self._element_limit = sizes, min(_MOST_ELEMENTS, 500 + 10 * len(trajectory.coefficients))
         return trajectory
 
     def _even_mesh(self, initial_state: InitialState) -> Mesh | None:
@@ -123,6 +151,7 @@ class Collocation:
         return Mesh([np.linspace(0, 1, int(count) + 1) for count in counts], self.widths)
 
     def _solve_elements(self, initial_state: InitialState, sizes: TypicalSizes) -> Trajectory:
+        """Solve all phases: on the last mesh where that is still accurate, and on a new one elsewhere."""
         if not self.system.dae.states:
             return Trajectory(self, initial_state, None, np.empty((0, 1 + self.system.directions, 0)))
         response = sizes.response if self._check_tangents else np.full_like(sizes.response, 1e100)
@@ -136,13 +165,15 @@ class Collocation:
         while done < count:
             if old is not None:
                 last = min(done + ahead, count)
-                done, found, carried = self._kept(old, done, last, initial_state.phases, carried, settings)
+                done, found, carried = self._on_old_mesh(
+                    old, done, last, initial_state.phases, carried, settings
+                )
                 parts.append(found)
                 if done == last:
                     continue
                 # What follows a phase that fails is computed in vain, so a large model goes on with more caution.
                 self.remeshings, ahead = self.remeshings + 1, max(1, 100 // element.size)
-            edges[done], found, carried = self._adapted(
+            edges[done], found, carried = self._on_new_mesh(
                 initial_state.phases[done], edges[done], carried, settings, sum(map(len, parts))
             )
             parts.append(found)
@@ -154,12 +185,12 @@ class Collocation:
         self._changes = stages[:, :, : element.states] - values[:, None, : element.states]
         return Trajectory(self, initial_state, self._mesh, coefficients)
 
-    def _kept(
+    def _on_old_mesh(
         self, mesh: Mesh, first: int, last: int, phases: np.ndarray, carried: list, settings: np.ndarray
     ) -> tuple[int, np.ndarray, list]:
-        """Solve from phase `first` up to `last`, or up to one whose mesh no longer serves.
+        """Solve from phase `first` up to `last`, or up to the first phase whose mesh is too coarse.
 
-        Gives the phase that was reached, the coefficients before it, and what they hand on.
+        Returns the phase that was reached, the coefficients before it, and the states and algebraics there.
         """
         element, begin, end = self.element, mesh.first[first], mesh.first[last]
         rows = end - begin
@@ -179,10 +210,14 @@ class Collocation:
             rows = mesh.first[last] - begin
         return last, coefficients[:rows], [array[rows - 1] for array in outgoing] if rows else carried
 
-    def _adapted(
+    def _on_new_mesh(
         self, phase: np.ndarray, old: np.ndarray | None, carried: list, settings: np.ndarray, used: int
     ) -> tuple[np.ndarray, np.ndarray, list]:
-        """Step through one phase, making each element as long as its error allows."""
+        """Step through one phase, making each element as long as its error allows.
+
+        `old` are its earlier edges, and `used` counts the elements before it. Returns the new edges, the coefficients, and
+        the states and algebraics at its end.
+        """
         element, system = self.element, self.system
         states, algebraics = (np.array(array, dtype=float).ravel() for array in carried)
         if len(algebraics):
@@ -224,7 +259,7 @@ class Collocation:
             step = min(
                 longest, step * (min(4.0, max(0.2, 0.8 * (error + 1e-9) ** power)) if error < 1e300 else 0.25)
             )
-            if step < 1e-13 or used + len(found) > self._most:
+            if step < 1e-13 or used + len(found) > self._element_limit:
                 time = phase[0, 0] + edges[-1] * length
                 raise SimulationError(f"The collocation equations cannot be solved beyond t = {time:.5g}.")
         return np.array(edges), np.array(found), [states.copy(), algebraics.copy()]
@@ -265,8 +300,8 @@ class Trajectory:
             )
         return self.coefficients[:, :, -self.element.variables :]
 
-    def as_pass(self) -> ForwardPass:
-        """The elements as rows of their kernel, each with the states that came into it."""
+    def as_forward_pass(self) -> ForwardPass:
+        """The elements as rows of their implicit function, each with the states that came into it."""
         count = self.element.states
         incoming = np.concatenate([self.initial_state.states[None], self.nodes()[:-1, :, :count]])
         jets = np.concatenate([incoming, self.initial_state.phases[self.mesh.phase_of]], axis=2)
@@ -310,7 +345,7 @@ class Trajectory:
 
 
 class Interpolation:
-    """Points of a march, between its nodes by its own polynomials."""
+    """Jets of the `points` of a trajectory at given times, read from the polynomials of its elements."""
 
     def __init__(self, trajectory: Trajectory, times: np.ndarray, phases: np.ndarray) -> None:
         self.trajectory, self.phases = trajectory, phases
@@ -361,14 +396,15 @@ class Interpolation:
             np.add.at(phases[:, :, :2], self.phases, through[:, :, 1:3])
             coefficients = np.zeros(trajectory.coefficients.shape)
             np.add.at(coefficients, self.elements, through[:, :, 3:])
-            incoming = self._back_through_elements(coefficients, phases)
+            incoming = self._adjoint_sweep(coefficients, phases)
         numbers = np.zeros(initial_state.numbers.shape)
         np.add.at(numbers.T, slots, times[:, :, 0])
         return system.pull_back(initial_state, numbers, phases, incoming)
 
-    def _back_through_elements(self, seeds: np.ndarray, phases: np.ndarray) -> np.ndarray:
+    def _adjoint_sweep(self, seeds: np.ndarray, phases: np.ndarray) -> np.ndarray:
+        """The adjoint of the initial states, from that of the coefficients. Adds to the adjoint `phases`."""
         trajectory = self.trajectory
-        initial_state, solved = trajectory.initial_state, trajectory.as_pass()
+        initial_state, solved = trajectory.initial_state, trajectory.as_forward_pass()
         given = (solved.jets, solved.passive, solved.solution, seeds)
         states, vectors = trajectory.element.reverse(
             len(seeds), np.zeros(initial_state.states.shape), *[array[::-1] for array in given]

@@ -1,4 +1,33 @@
-"""One element of Radau IIA collocation: its equations, its polynomial, and an estimate of its error."""
+"""One element of Radau IIA collocation: its equations, its polynomial, and an estimate of its error.
+
+An element begins at the time t and has the length h. Its nodes are c_0 = 0 and the K = `order` Radau points
+0 < c_1 < ... < c_K = 1, with the Lagrange polynomials l_i. The states follow x(t + c h) = sum_i l_i(c) X_i, where X_0
+comes from the element before, plus the pulses if the element is the first of its phase. The states X_j and algebraics
+Z_j at the Radau points solve the equations of `dynamics`:
+
+    sum_i l_i'(c_j) X_i = h f(t + c_j h, X_j, Z_j, q),    0 = g(t + c_j h, X_j, Z_j, q),    j = 1, ..., K.
+
+The method is L-stable, and of order 2 K - 1 at the element's end (Hairer and Wanner, 1996). The sensitivities are the
+exact derivatives of these equations, by `implicit_function`.
+
+The polynomial need not meet the equations at c_0. With Z_0 extrapolated from the Z_j, its defect there is
+
+    d = h f(t, X_0, Z_0, q) - sum_i l_i'(0) X_i.
+
+Over the element the defect is about d l_0(c), and its integral is the error. So the error of state n is estimated as
+
+    e_n = r |d_n| / (1 + |h df_n/dx_n| / 4),    r = max_j |integral of l_0 from 0 to c_j|.
+
+The divisor, taken at the element's end, allows for a stiff state, which damps its own error. The tangents of d give
+the errors of the sensitivities S in the same way. With |X| and |S| the larger of the values at the element's two ends,
+and the sizes of `typical_sizes`, the allowed errors are
+
+    tolerance m_n                                for state n, where m_n = |X_n| + size_n / 1000,
+    tolerance (|S_np| + m_n response_p / 10)     for its sensitivity to parameter p.
+
+The element's error is the largest ratio of an estimate to what is allowed. Two more terms enter that maximum. They
+reject an element in which a state overshoots zero, or which crosses much of a blended condition at once.
+"""
 
 from __future__ import annotations
 
@@ -25,7 +54,7 @@ def lagrange(nodes: np.ndarray, at: Any) -> Any:
 
 @cache
 def _tableau(order: int) -> tuple[np.ndarray, np.ndarray, float]:
-    """The nodes, each basis polynomial's slopes at them, and the largest integral of the first up to one of them."""
+    """The nodes c_j, the slopes l_i'(c_j) in row i and column j, and the constant r of the error estimate."""
     nodes = np.array([0.0, *ca.collocation_points(order, "radau")])
     basis = [
         np.poly(np.delete(nodes, i)) / np.prod(node - np.delete(nodes, i)) for i, node in enumerate(nodes)
@@ -35,16 +64,17 @@ def _tableau(order: int) -> tuple[np.ndarray, np.ndarray, float]:
 
 
 class Element:
-    """The stretch from `lower` to `upper`, as shares of a phase.
+    """The functions of one element, which reaches from `lower` to `upper` as shares of its phase.
 
     Its *coefficients* are the states at its beginning, then the states and algebraics at each collocation point.
+    `states`, `variables` and `size` count the states, the states with the algebraics, and the coefficients.
     """
 
     def __init__(self, dynamics: Dynamics, mask: np.ndarray, order: int) -> None:
         self._dynamics, self._mask, self.order = dynamics, mask, order
         dae = dynamics.dae
         self.states, self.variables = len(dae.states), len(dae.states) + len(dae.algebraics)
-        self._nodes, slopes, self._reach = _tableau(order)
+        self._nodes, slopes, self._error_constant = _tableau(order)
         self.size = self.states + order * self.variables
 
         incoming, self._stages = ca.SX.sym("incoming", self.states), ca.SX.sym("stage", self.variables, order)
@@ -71,6 +101,7 @@ class Element:
         )
 
     def _arguments(self, share: float, variables: ca.SX) -> list:
+        """The arguments of the model's equations at a share of the element."""
         dynamics = self._dynamics
         return [
             self._begin + share * self._length,
@@ -86,15 +117,11 @@ class Element:
         return self._dynamics.equations(*self._arguments(share, variables))
 
     def _error(self) -> tuple[ca.Function, ca.SX]:
-        """The polynomial's largest error, of states and tangents, in units of what is allowed.
-
-        The polynomial meets the equations at the collocation points. By how much it misses them at the element's
-        beginning measures its error, once a stiff state's share is divided by its stiffness.
-        """
+        """The function that gives the element's error, at most 1 if acceptable, and the symbols of its settings."""
         dynamics, dae, function, count = self._dynamics, self._dynamics.dae, self.function, self.states
         algebraics = ca.mtimes(self._stages[count:, :], ca.DM(lagrange(self._nodes[1:], 0.0)))
         start = ca.vertcat(self._first, algebraics)
-        defect = function.lifted(self._length * self._equations(0.0, start)[0] - self._slopes[:, 0])
+        defect = function.jet_of(self._length * self._equations(0.0, start)[0] - self._slopes[:, 0])
         last = self._stages[:, -1]
         stiffness = ca.fabs(ca.diag(jacobian(self._equations(1.0, last)[0], last[:count, :])) * self._length)
 
@@ -102,14 +129,18 @@ class Element:
         settings = ca.SX.sym("settings", self.variables + function.directions + 1)
         sizes, response, tolerance = settings[:count, :], settings[self.variables : -1, :], settings[-1]
         ends = ca.fmax(
-            ca.fabs(ca.densify(function.lifted(self._first))),
-            ca.fabs(ca.densify(function.lifted(last[:count, :]))),
+            ca.fabs(ca.densify(function.jet_of(self._first))),
+            ca.fabs(ca.densify(function.jet_of(last[:count, :]))),
         )
         floor = ends[:, 0] + 1e-3 * sizes
         allowed = ca.horzcat(floor, ends[:, 1:] + 0.1 * ca.mtimes(floor, response.T)) * tolerance
         # Solving for all states together leaves each sensitivity the rounding error of the largest.
         allowed += ca.repmat(ca.horzcat(0, 1e-13 * ca.sum1(ends[:, 1:])), count)
-        errors = [ca.vec(ca.mtimes(ca.diag(self._reach / (1 + 0.25 * stiffness)), ca.fabs(defect)) / allowed)]
+        errors = [
+            ca.vec(
+                ca.mtimes(ca.diag(self._error_constant / (1 + 0.25 * stiffness)), ca.fabs(defect)) / allowed
+            )
+        ]
 
         # Kinetics often have a pole just below zero, and beyond it a false solution that looks smooth.
         # So a state may not overshoot zero if its bound, or its own rate at zero, says that it cannot get past.
@@ -144,8 +175,11 @@ class Element:
 
     @cached_property
     def forward(self) -> BatchFunction:
-        """(states' jet, algebraics, phase's jet, passive, expected change, settings) ->
-        (states' jet, algebraics, coefficients' jet, error). The first two pass from element to element."""
+        """Solves elements in a row. The error is infinite where Newton's method fails.
+
+        (states' jet, algebraics, phase's jet, passive, expected change, settings) ->
+        (states' jet, algebraics, coefficients' jet, error). The first two pass from element to element.
+        """
         function, count, columns = self.function, self.states, 1 + self.function.directions
         error, settings = self._error()
         states, phase = ca.SX.sym("x", count, columns), ca.SX.sym("phase", len(self._mask), columns)
@@ -181,8 +215,11 @@ class Element:
 
     @cached_property
     def reverse(self) -> ReversePass:
-        """(outgoing states' adjoint, input jet, passive, unknowns' jet, coefficients' adjoint) ->
-        (incoming states' adjoint, phase's adjoint)."""
+        """The adjoint sweep over elements, which are given last first.
+
+        (outgoing states' adjoint, input jet, passive, unknowns' jet, coefficients' adjoint) ->
+        (incoming states' adjoint, phase's adjoint). The first passes from element to element.
+        """
         return ReversePass(self._reverse)
 
     def _reverse(self, careful: bool) -> BatchFunction:

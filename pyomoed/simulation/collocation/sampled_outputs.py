@@ -1,4 +1,4 @@
-"""The measured outputs of a march, and the way back from them."""
+"""The measured outputs of a collocation trajectory at the sampling times, and gradients through them."""
 
 from __future__ import annotations
 
@@ -10,10 +10,10 @@ from pyomoed.simulation.collocation.collocation import Trajectory
 
 
 class SampledOutputs:
-    """`jets[m]` holds measurement m, shaped (samples, 1 + directions, outputs)."""
+    """The outputs with their sensitivities. `jets[m]` is measurement m, shaped (samples, 1 + directions, outputs)."""
 
     def __init__(self, trajectory: Trajectory, phases: np.ndarray | None = None) -> None:
-        """`phases` ties each of the plan's sample slots to a phase, whatever its time."""
+        """`phases` ties each of the layout's sample slots to a phase, whatever its time."""
         system, layout = trajectory.system, trajectory.system.layout
         self.trajectory = trajectory
         self.interpolation = trajectory.at(
@@ -30,7 +30,7 @@ class SampledOutputs:
                 raise SimulationError(f"{', '.join(names)} or its derivative is not finite at a sample.")
 
     def pull_back(self, seeds: list[np.ndarray]) -> np.ndarray:
-        """The gradient, by the plan's arguments, of the sum of `seeds` times `jets`."""
+        """The gradient, by the layout's arguments, of the sum of `seeds` times `jets`."""
         system, layout = self.trajectory.system, self.trajectory.system.layout
         points = np.zeros(self.interpolation.points.shape)
         for names, rows, found, seed in zip(self.names, layout.sample_rows, self.passes, seeds):

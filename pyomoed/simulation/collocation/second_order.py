@@ -1,7 +1,12 @@
-"""The derivatives of every sample's jet by every argument, which hold the second-order sensitivities.
+"""Second-order sensitivities: the derivatives of every sample's jet by every argument.
 
-A reverse pass for each would sweep the whole mesh each time. Here each stage's small Jacobian is found by reverse
-passes over all its rows at once, and the chain rule is then applied forwards.
+A reverse pass for each entry would sweep the whole mesh each time. Here the small Jacobian of each step in the
+computation is found by reverse passes over all its rows at once, and the chain rule is then applied forwards. For an
+element C_k = G(x_(k-1), q_k), in the symbols of `collocation`, and the arguments u,
+
+    dC_k/du = G_x dx_(k-1)/du + G_q dq_k/du.
+
+The interpolation, the algebraic equations and the outputs follow in the same way.
 """
 
 from __future__ import annotations
@@ -14,7 +19,7 @@ from pyomoed.simulation.implicit_function import ForwardPass
 
 
 def _jacobians(stage: ForwardPass) -> np.ndarray:
-    """One for each row, shaped (rows, *output jet, *input jet)."""
+    """The Jacobian of each row, shaped (rows, *output jet, *input jet)."""
     rows, *shape = stage.output.shape
     units = np.eye(shape[0] * shape[1]).reshape(-1, *shape)
     found = np.stack([stage.pull_back(repeated(unit, rows)) for unit in units], axis=1)
@@ -27,7 +32,7 @@ def _through(stage: ForwardPass, slopes: np.ndarray) -> np.ndarray:
 
 
 class SecondOrderSensitivities:
-    """All arrays are jets, with one more axis for the arguments."""
+    """Call it with the index of a measurement. Its arrays are jets, with one more axis for the arguments."""
 
     def __init__(self, sampled: SampledOutputs) -> None:
         self._sampled, trajectory = sampled, sampled.trajectory
@@ -55,7 +60,7 @@ class SecondOrderSensitivities:
             states[place] = gradient(np.zeros(initial_state.numbers.shape), seed)
         phases = numbers[:, initial_state.timeline.table].transpose(1, 0, 2, 3)
         times = numbers[:, system.layout.sample_slots].transpose(1, 0, 2)[:, :, None]
-        self._points = self._read(
+        self._points = self._point_slopes(
             times, phases, self._coefficients(states, phases) if trajectory.meshes else None
         )
 
@@ -64,13 +69,15 @@ class SecondOrderSensitivities:
         element = trajectory.element
         found = np.empty((*trajectory.coefficients.shape, states.shape[-1]))
         first = element.size - element.variables
-        jacobians = _jacobians(trajectory.as_pass())
+        jacobians = _jacobians(trajectory.as_forward_pass())
         for k, phase in enumerate(trajectory.mesh.phase_of):
             found[k] = np.tensordot(jacobians[k], np.concatenate([states, phases[phase]], axis=1))
             states = found[k, :, first : first + element.states]
         return found
 
-    def _read(self, times: np.ndarray, phases: np.ndarray, coefficients: np.ndarray | None) -> np.ndarray:
+    def _point_slopes(
+        self, times: np.ndarray, phases: np.ndarray, coefficients: np.ndarray | None
+    ) -> np.ndarray:
         interpolation, dae = self._sampled.interpolation, self._sampled.trajectory.system.dae
         vectors, states, algebraics = phases[interpolation.phases], times[:, :, :0], times[:, :, :0]
         if coefficients is not None:

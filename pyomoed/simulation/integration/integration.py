@@ -1,6 +1,15 @@
-"""Adaptive integration of a model with its sensitivity equations, by CVODES or IDAS.
+"""Adaptive integration of an experiment with its sensitivities, phase by phase.
 
 This is the reference against which every collocation result is checked, so it shares no stepping code with it.
+
+Within a phase, `sundials` integrates the states x and their sensitivities S = dx/dp. At an event, the states jump by
+the amounts a of the sudden pulses. If the event's time t depends on the parameters p, the change in the rates f makes
+the sensitivities jump as well (Galan, Feehery and Barton, 1999):
+
+    x_after = x_before + a,
+    S_after = S_before + da/dp + (f_before - f_after) dt/dp.
+
+The algebraic variables and their sensitivities are solved for anew after each event, and at each time that is asked for.
 """
 
 from __future__ import annotations
@@ -45,10 +54,10 @@ def sensitivity_equations(dynamics: Dynamics, mask: np.ndarray, guard: float = 1
     )
     full = np.vstack([np.ones((variables.numel(), mask.shape[1]), dtype=bool), mask])
     function = ImplicitFunction(ca.vertcat(variables, dynamics.phase), full, ca.SX(0, 1))
-    lifted = ca.densify(function.lifted(ca.vertcat(*equations)))
+    jet_of = ca.densify(function.jet_of(ca.vertcat(*equations)))
     size, states = variables.numel(), symbols.states.numel()
     arguments = [symbols.time, symbols.clock, function.jet[:size, :], function.jet[size:, :], symbols.widths]
-    return ca.Function("sensitivities", arguments, [lifted[:states, :], lifted[states:, :]], {"cse": True})
+    return ca.Function("sensitivities", arguments, [jet_of[:states, :], jet_of[states:, :]], {"cse": True})
 
 
 def _rounded(shares: np.ndarray) -> np.ndarray:
@@ -57,11 +66,11 @@ def _rounded(shares: np.ndarray) -> np.ndarray:
     return np.ldexp(np.round(fractions * 2.0**46) / 2.0**46, exponents)
 
 
-class _Failed(Exception):
+class _PhaseFailed(Exception):
     """The integrator gave up in a phase. Carries that phase, its first values and its length."""
 
 
-class _Sundials:
+class SundialsIntegrator:
     """Integrates over part of a phase, in scaled variables and in a time that runs from 0 to `_SPAN`."""
 
     def __init__(self, dynamics: Dynamics, mask: np.ndarray) -> None:
@@ -109,7 +118,7 @@ class _Sundials:
         if not dae.algebraics:
             self._options["min_step_size"] = 1e-19 * _SPAN  # ends a blow-up at once
         self._integrators: OrderedDict[tuple, BufferedFunction] = OrderedDict()
-        self._accelerator = BackgroundCompiler(self._functions["daeF"])
+        self._compiler = BackgroundCompiler(self._functions["daeF"])
         self.rates = BatchFunction(equations)
 
     def __call__(
@@ -139,7 +148,7 @@ class _Sundials:
             found = integrator(len(shares), given)
         results = [found[integrator.function.index_out(name)] for name in ("xf", "zf")]
         # About a third of the time goes to the right-hand side.
-        if (compiled := self._accelerator.after((time.perf_counter() - began) / 3)) is not None:
+        if (compiled := self._compiler.after((time.perf_counter() - began) / 3)) is not None:
             point = [0.5 * _SPAN, *given, []]
             if all(
                 np.array_equal(a.full(), b.full())
@@ -150,7 +159,7 @@ class _Sundials:
 
 
 class Integration:
-    """The trajectory of one experiment at given arguments."""
+    """The solution of one experiment at given arguments. It is computed when `points` asks for it."""
 
     def __init__(self, system: System, arguments: np.ndarray, tolerance: float | None = None) -> None:
         self.system, self._dae = system, system.dae
@@ -160,8 +169,8 @@ class Integration:
         self._tolerance = tolerance or (
             TOLERANCE if len(self._dae.states) <= _MANY_STATES else 100 * TOLERANCE
         )
-        self._steps, self._settled = 20_000, False
-        self._known = np.zeros(0, dtype=complex), np.zeros(0)
+        self._step_limit, self._sizes_known = 20_000, False
+        self._kept = np.zeros(0, dtype=complex), np.zeros(0)
 
     def survey_times(self, count: int) -> np.ndarray:
         """About `count` times, with some in every phase."""
@@ -179,33 +188,37 @@ class Integration:
         shift = 0.0 if before is None else 3 * layout.slack * before
         phases = layout.phases_of(self.initial_state.timeline, self.initial_state.numbers[0], times - shift)
         places = phases + 1j * times
-        known, points = self._known
+        known, points = self._kept
         rows = known.searchsorted(places).clip(max=len(known) - 1)
         if len(known) and (known[rows] == places).all():
             return points[rows]
-        points = self._fresh(times, phases)
+        points = self._points_with_retry(times, phases)
         if keep:
             order = np.argsort(places)
-            self._known = places[order], points[order]
+            self._kept = places[order], points[order]
         return points
 
-    def _fresh(self, times: np.ndarray, phases: np.ndarray) -> np.ndarray:
+    def _points_with_retry(self, times: np.ndarray, phases: np.ndarray) -> np.ndarray:
+        """After a failure, try once more with a wider tolerance and more steps, if the model can be solved at all."""
         try:
-            return self._sized(times, phases)
-        except _Failed as failed:
+            return self._points_with_scaling(times, phases)
+        except _PhaseFailed as failed:
             phase, first, length = failed.args
         if self._solve(phase, first, length, np.linspace(0.1, 1, 10), _ROUGH, 5000) is None:
             raise self._failure(phase, first, length)
         # A rough pass gets through, so the tolerance was more than rounding or the step limit allowed.
-        self.sizes.distrust_small()
-        self._tolerance, self._steps = max(self._tolerance, 1e-8), 500_000
+        self.sizes.enlarge_small()
+        self._tolerance, self._step_limit = max(self._tolerance, 1e-8), 500_000
         try:
-            return self._sized(times, phases)
-        except _Failed as failed:
+            return self._points_with_scaling(times, phases)
+        except _PhaseFailed as failed:
             raise self._failure(*failed.args) from None
 
     def outputs(self, names: Sequence[str], points: np.ndarray) -> np.ndarray:
-        """Their jets. A sensitivity that is only rounding error is 0, or it would pass for information."""
+        """The jets of named outputs at these points.
+
+        A sensitivity that is only rounding error is set to 0, or it would pass for information.
+        """
         jets = self.system.observe(names, points, self.widths).output
         largest = np.abs(jets).max(axis=0)
         jets[:, 1:] *= ~(
@@ -213,9 +226,9 @@ class Integration:
         ) | ~np.isfinite(largest[0])
         return jets
 
-    def _sized(self, times: np.ndarray, phases: np.ndarray) -> np.ndarray:
+    def _points_with_scaling(self, times: np.ndarray, phases: np.ndarray) -> np.ndarray:
         """The absolute tolerance is relative to the variables' sizes. If those prove too large, integrate again."""
-        if len(self.widths):  # a condition's range shows only along the whole course
+        if len(self.widths):  # a condition's range shows only along the whole trajectory
             survey = self.survey_times(_SURVEY_POINTS)
             phases = np.append(
                 phases,
@@ -230,17 +243,17 @@ class Integration:
             points, ends = self._points(every, phases)
             seen = np.concatenate([points[:, :, 1 : 1 + len(self.sizes.variables)], *ends])
             if (
-                self._settled
+                self._sizes_known
                 or not (self._dae.states or len(self.widths))
                 or not self.sizes.update(seen, points)
             ):
                 break
             self.widths = _LAYER * self.sizes.gaps
-        self._settled = True
+        self._sizes_known = True
         return points[: len(times)]
 
     def _points(self, times: np.ndarray, phases: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
-        """Also gives the variables at the ends of the phases."""
+        """Integrate once. Returns the points, and the jets of the variables at both ends of each phase."""
         ends = []
         system, initial_state, dae = self.system, self.initial_state, self._dae
         states = np.empty((len(times), 1 + system.directions, len(dae.states)))
@@ -250,7 +263,7 @@ class Integration:
             by_phase = np.split(np.argsort(phases, kind="stable"), np.cumsum(np.bincount(phases))[:-1])
             for phase, rows in zip(initial_state.phases, by_phase):
                 current = system.dynamics.jumped(current, phase)
-                path = self._phase(phase, current, guess, np.append(times[rows], phase[0, [1, 0]]))
+                path = self._integrate_phase(phase, current, guess, np.append(times[rows], phase[0, [1, 0]]))
                 ends.append(path[-2:])
                 path = path[:-1]
                 states[rows], guesses[rows] = path[:-1, :, : len(dae.states)], path[:-1, 0, len(dae.states) :]
@@ -261,14 +274,14 @@ class Integration:
         return np.concatenate([jets, states, algebraics, vectors], axis=2), ends
 
     @property
-    def _sundials(self) -> _Sundials:
+    def _sundials(self) -> SundialsIntegrator:
         system = self.system
         return system.dynamics.cached(
-            ("sundials", mask_key(system.mask)), lambda: _Sundials(system.dynamics, system.mask)
+            ("sundials", mask_key(system.mask)), lambda: SundialsIntegrator(system.dynamics, system.mask)
         )
 
     def _rate(self, phase: np.ndarray, side: int, variables: np.ndarray) -> np.ndarray:
-        """Where a parameter moves the end of a phase, the sensitivities jump by the difference in these rates."""
+        """The rates at the beginning (`side` 0) or the end (1) of a phase, or zeros if no parameter moves that time."""
         if not phase[1:, side].any():
             return np.zeros(len(self._dae.states))
         time, clock = phase[:1, side], phase[:1, :2].mean(axis=1)
@@ -282,7 +295,7 @@ class Integration:
         found = system.algebraics_at(time, states[None], phase[None], self.widths, guess, clock)
         return np.hstack([states, found.output[0]])
 
-    def _phase(
+    def _integrate_phase(
         self, phase: np.ndarray, states: np.ndarray, guess: np.ndarray, times: np.ndarray
     ) -> np.ndarray:
         """Jets of (states, algebraics) at times within a phase."""
@@ -296,9 +309,9 @@ class Integration:
         shares, where = np.unique(
             np.append(0.0, _rounded(np.clip((times - begin) / length, 0, 1))), return_inverse=True
         )
-        path = self._solve(phase, first, length, shares[1:], self._tolerance, self._steps)
+        path = self._solve(phase, first, length, shares[1:], self._tolerance, self._step_limit)
         if path is None:
-            raise _Failed(phase, first, length)
+            raise _PhaseFailed(phase, first, length)
         return np.concatenate([first[None], path])[where[1:]]
 
     def _solve(
@@ -311,6 +324,10 @@ class Integration:
         steps: int,
         start: float | None = None,
     ) -> np.ndarray | None:
+        """Jets of the variables at `shares` of `length` after `start`, or None where the integrator fails.
+
+        `first` is their jet at `start`, which is by default the beginning of the phase.
+        """
         count = len(self._dae.states)
         scale = np.outer([1.0, *self.sizes.response], self.sizes.variables)
         scaled = first / scale

@@ -1,4 +1,4 @@
-"""CasADi graphs as Pyomo expressions, so that each formula is written once for both."""
+"""Turning CasADi expressions into Pyomo expressions, so that each formula is written once for both."""
 
 from __future__ import annotations
 
@@ -21,21 +21,21 @@ from pyomoed.model.tape import Tape
 _LARGEST_UNNAMED = 80
 
 
-def _is(value: Any, number: float) -> bool:
+def _is_number(value: Any, number: float) -> bool:
     return value.__class__ in (float, int) and value == number
 
 
 def _product(a: Any, b: Any) -> Any:
-    return 0.0 if _is(a, 0) or _is(b, 0) else a * b
+    return 0.0 if _is_number(a, 0) or _is_number(b, 0) else a * b
 
 
-def _test(relation: Any) -> Any:
+def _indicator(relation: Any) -> Any:
     return float(relation) if isinstance(relation, bool) else pyo.Expr_if(relation, 1, 0)
 
 
 def _where(truth: Any, value: Any) -> Any:
-    if truth.__class__ in (float, int) or _is(value, 0):
-        return 0.0 if _is(truth, 0) else value
+    if truth.__class__ in (float, int) or _is_number(value, 0):
+        return 0.0 if _is_number(truth, 0) else value
     return pyo.Expr_if(truth == 0, 0, value)
 
 
@@ -43,7 +43,7 @@ _OPERATIONS: dict[Any, Callable] = {
     ca.OP_ADD: operator.add,
     ca.OP_SUB: operator.sub,
     ca.OP_MUL: _product,
-    ca.OP_DIV: lambda a, b: 0.0 if _is(a, 0) else a / b,
+    ca.OP_DIV: lambda a, b: 0.0 if _is_number(a, 0) else a / b,
     ca.OP_NEG: operator.neg,
     ca.OP_POW: operator.pow,
     ca.OP_CONSTPOW: operator.pow,
@@ -53,12 +53,12 @@ _OPERATIONS: dict[Any, Callable] = {
     ca.OP_FABS: abs,
     ca.OP_FMIN: lambda a, b: (a + b - abs(a - b)) / 2,
     ca.OP_FMAX: lambda a, b: (a + b + abs(a - b)) / 2,
-    ca.OP_SIGN: lambda a: _test(a > 0) - _test(a < 0),
-    ca.OP_LT: lambda a, b: _test(a < b),
-    ca.OP_LE: lambda a, b: _test(a <= b),
-    ca.OP_EQ: lambda a, b: _test(a == b),
-    ca.OP_NE: lambda a, b: 1 - _test(a == b),
-    ca.OP_NOT: lambda a: _test(a == 0),
+    ca.OP_SIGN: lambda a: _indicator(a > 0) - _indicator(a < 0),
+    ca.OP_LT: lambda a, b: _indicator(a < b),
+    ca.OP_LE: lambda a, b: _indicator(a <= b),
+    ca.OP_EQ: lambda a, b: _indicator(a == b),
+    ca.OP_NE: lambda a, b: 1 - _indicator(a == b),
+    ca.OP_NOT: lambda a: _indicator(a == 0),
     ca.OP_AND: _product,
     ca.OP_OR: lambda a, b: a + b - _product(a, b),
     ca.OP_IF_ELSE_ZERO: _where,
@@ -86,7 +86,7 @@ class Emitter:
                 tape.steps[k], sizes[k] = (("named", code), operands), 1
 
     def __call__(self, block: Any, *arguments: Any) -> list[np.ndarray]:
-        """Large shared parts go into `block.shared`."""
+        """The outputs as arrays of Pyomo expressions. Large shared parts go into `block.shared`."""
         flat = [
             [float(x) if isinstance(x, np.floating) else x for x in np.asarray(argument, dtype=object).flat]
             for argument in arguments

@@ -3,6 +3,14 @@
 The experiment is cut at every event and sample into *stages*, whose ends may move with the design. Each stage
 is a DAE block on its own ContinuousSet `s`, which counts finite elements. pyomo.dae rounds its points to six
 decimals and takes quadratic time in their number; whole numbers and short stages avoid both.
+
+In an element of duration h, and with the equations f and g of `dynamics`, each collocation point has the constraints
+
+    dx/ds = h f(t, x, z, q),    0 = g(t, x, z, q),
+
+and their derivatives in each direction, which are the sensitivity equations. pyomo.dae ties dx/ds to the states by
+Radau or Legendre polynomials. Each stage begins with the states at which the last one ended, plus any pulses. This is
+the simultaneous approach of Biegler (2010). A collocation trajectory gives every variable its start and its scale.
 """
 
 from __future__ import annotations
@@ -31,7 +39,11 @@ SCHEMES = {"radau": "LAGRANGE-RADAU", "legendre": "LAGRANGE-LEGENDRE"}
 
 
 class MeshOptions(NamedTuple):
-    """`elements` are spread evenly over the experiment. With `adapted`, the march's own elements are added."""
+    """How a transcription is discretised.
+
+    `elements` are spread evenly over the experiment. With `adapted`, the mesh is also at least as fine as the
+    trajectory's. Each element has `order` collocation points of the `scheme`.
+    """
 
     elements: int
     adapted: bool
@@ -56,6 +68,7 @@ def check_scheme(scheme: Any, order: int | None) -> str:
 
 
 def set_size(data: Any, size: float) -> None:
+    """Scale a Pyomo variable or constraint whose typical magnitude is `size`."""
     data.model().scaling_factor[data] = 1 / size
 
 
@@ -66,9 +79,11 @@ def require(constraints: Any, index: Any, residual: Any, size: float) -> None:
 
 
 class Transcription:
-    """Fills `block`. Sensitivity j is stored multiplied by `units[j]`, so that it is about as large as its state.
+    """Fills `block` with the variables and constraints of one experiment.
 
-    `arguments` are Pyomo objects or numbers for the plan's arguments, and `trajectory` is the solution at their
+    Sensitivity j is stored multiplied by `units[j]`, so that it is about as large as its state.
+
+    `arguments` are Pyomo objects or numbers for the layout's arguments, and `trajectory` is the solution at their
     starting values. `extra` are further slots at which a point is wanted.
     """
 
@@ -104,13 +119,14 @@ class Transcription:
         self._build(self._initial(), extra)
 
     def _numbers(self, arguments: Sequence[Any]) -> np.ndarray:
+        """The jet of the slots, as numbers and Pyomo expressions."""
         layout, slot_function = self.layout, self.system.slot_function
         numbers = np.zeros((1 + self.system.directions, layout.count + len(self.dae.constants)), dtype=object)
         numbers[0, : layout.count] = layout.fixed.tolist()
         if len(layout.varying):
             seeds = (slot_function.mask.T * self._factors[1:]).tolist()
             numbers[:, layout.varying] = Emitter(
-                [slot_function.jet], [slot_function.lifted(slot_function.output)]
+                [slot_function.jet], [slot_function.jet_of(slot_function.output)]
             )(self.block, [list(arguments), *seeds])[0]
         return numbers
 
@@ -155,6 +171,7 @@ class Transcription:
         sizes: np.ndarray,
         at: Any = None,
     ) -> None:
+        """Add the constraints that a jet of residuals is 0, named as in `_unknowns`."""
         tail = () if at is None else (at,)
         if not len(labels):
             return
@@ -185,7 +202,7 @@ class Transcription:
         )
         unknowns = self._unknowns(self.block, "initial", conditions.names, start, sizes)
         emit = Emitter(
-            [function.jet, function.unknown_jet], [function.lifted(residuals), function.lifted(solution)]
+            [function.jet, function.unknown_jet], [function.jet_of(residuals), function.jet_of(solution)]
         )
         equations, found = emit(self.block, given, unknowns)
         self._require(self.block, "initial_condition", conditions.names, equations, np.ones(len(sizes)))
@@ -195,6 +212,7 @@ class Transcription:
         return found[:, : len(dae.states)]
 
     def _build(self, states: np.ndarray, extra: Sequence[int]) -> None:
+        """Add the stages of every phase, and a point at each sample and each `extra` slot."""
         layout, initial_state = self.layout, self.trajectory.initial_state
         times, table = initial_state.numbers[0], initial_state.timeline.table
         slots = np.unique([*layout.sample_slots, *extra]).astype(int)
@@ -227,6 +245,7 @@ class Transcription:
                     self.points[end] = self._point(k, end, states)
 
     def _interpolated(self, time: float, ends: np.ndarray) -> np.ndarray:
+        """The jet of the states at a time, from the polynomials of the phase between `ends`."""
         share, step = (
             (time - ends[0]) / (ends[1] - ends[0]),
             self.mesh.order + (self.mesh.scheme == "legendre"),
@@ -245,7 +264,7 @@ class Transcription:
         share = self.mesh.elements * length / whole if whole > 0 else 0.0
         if not self.mesh.adapted or length <= self.layout.slack:
             return np.linspace(0, 1, max(1, round(share)) + 1)
-        # Count elements along the stretch, by the finer of the even mesh and the march's, then space them evenly.
+        # Count elements along the interval, by the finer of the even mesh and the trajectory's, and divide evenly.
         ends = self.trajectory.initial_state.phases[phase, 0, :2]
         own = (ends[0] + self.trajectory.meshes[phase] * (ends[1] - ends[0]) - begin) / length
         grid = np.unique(np.clip(own, 0, 1))
@@ -259,6 +278,7 @@ class Transcription:
         )
 
     def _stages(self, phase: int, begin: int, end: int, states: np.ndarray) -> np.ndarray:
+        """Add the stages between the slots `begin` and `end`, and return the jet of the states at the end."""
         edges = self._edges(phase, *self.trajectory.initial_state.numbers[0, [begin, end]])
         self.elements += len(edges) - 1
         for first in range(0, len(edges) - 1, _LONGEST_STAGE):
@@ -266,6 +286,7 @@ class Transcription:
         return states
 
     def _stage(self, phase: int, ends: list[int], edges: np.ndarray, incoming: np.ndarray) -> np.ndarray:
+        """Add one stage, whose `edges` are shares of the time between the slots `ends`. Returns its last states."""
         dae, trajectory, count = self.dae, self.trajectory, len(self.dae.states)
         stage = self.block.stage[len(self.block.stage)]
         stage.s = ContinuousSet(initialize=range(len(edges)))
@@ -347,7 +368,7 @@ class Transcription:
             )
             return Emitter(
                 [function.jet, ca.vertcat(given, symbols.widths)],
-                [function.lifted(given[1] * length * rates), function.lifted(residuals)],
+                [function.jet_of(given[1] * length * rates), function.jet_of(residuals)],
             )
 
         return system.dynamics.cached(("stage", mask_key(system.mask)), build)
@@ -370,7 +391,7 @@ class Transcription:
         return np.where(found > 0, found, 1.0)
 
     def _point(self, phase: int, slot: int, states: np.ndarray) -> SymbolicPoint:
-        """A sample has algebraic variables of its own, since they jump where it follows an event."""
+        """The point at a slot. It has algebraic variables of its own, since they jump where it follows an event."""
         dae, trajectory, count = self.dae, self.trajectory, len(self.dae.states)
         start = (
             trajectory.at(trajectory.initial_state.numbers[None, :, slot, None], np.array([phase])).points[0]
@@ -404,7 +425,7 @@ class Transcription:
 
         def build() -> Emitter:
             function = output_function.function
-            return Emitter([function.jet, function.passive], [function.lifted(output_function.unguarded)])
+            return Emitter([function.jet, function.passive], [function.jet_of(output_function.unguarded)])
 
         emit = system.dynamics.cached(("emitted", tuple(names), mask_key(system.mask)), build)
         start = system.observe(names, point.start[None], self.trajectory.widths).output[0]
