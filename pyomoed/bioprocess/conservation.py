@@ -46,9 +46,8 @@ def close_coefficients(
         row = [1.0 if i == column else entry / row[column] for i, entry in enumerate(row)]
         for other in [*spare, *solved.values()]:
             factor = other[column]
-            other[:] = [
-                0.0 if i == column else _eliminated(a, factor, b) for i, (a, b) in enumerate(zip(other, row))
-            ]
+            other[:] = [_eliminated(a, factor, b) for a, b in zip(other, row)]
+            other[column] = 0.0
         solved[column] = row
     return {name: solved[column][-1] for column, name in enumerate(unknown)}
 

@@ -110,9 +110,8 @@ def _layout(heading: Row, below: list[Row]) -> _Layout | None:
         if heading.cell(rate):
             return None
     # The rate may also come first, between the name and the coefficients.
-    columns = (
-        range(rate + 1, heading.width) if rate == name + 1 else range(min(name, rate) + 1, max(name, rate))
-    )
+    left, right = (rate, heading.width) if rate == name + 1 else sorted((name, rate))
+    columns = range(left + 1, right)
     components = {i: heading.cell(i) for i in columns if any(row.cell(i) for row in [heading, *below])}
     if not components or not all(NAME.fullmatch(cell) for cell in components.values()):
         return None

@@ -10,14 +10,7 @@ from typing import Any
 import pyomo.environ as pyo
 from pyomo.dae import ContinuousSet
 
-from pyomoed.bioprocess.blocks import (
-    Signal,
-    add_expression,
-    add_parameter,
-    attach,
-    positive,
-    units_and_doc,
-)
+from pyomoed.bioprocess.blocks import Signal, add_expression, add_parameter, attach, positive, units_and_doc
 from pyomoed.bioprocess.petersen import Label, Petersen, as_dict, check_name, number
 from pyomoed.bioprocess.settler import Settler
 from pyomoed.bioprocess.vessels import Stream, Tank, Vessel
@@ -141,13 +134,8 @@ class Plant:
         rate = self._add_input(self.block, f"Q_{name}", flow, "flow")
         units = {self.matrix._label(n).unit for n in states}
         label = Label(units.pop() if len(units) == 1 else "", "concentrations in the feed")
-        levels = pyo.Var(
-            states,
-            self.block.t,
-            bounds=(0, None),
-            initialize=lambda _, n, t: _first(defaults[n]),
-            **units_and_doc(name, label),
-        )
+        options = {"bounds": (0, None), **units_and_doc(name, label)}
+        levels = pyo.Var(states, self.block.t, initialize=lambda _, n, t: _first(defaults[n]), **options)
         attach(self.block, name, levels)
         self._inputs |= {f"{name}[{n}]": default for n, default in defaults.items()}
         vessel.inflows.append(Stream(name, True, rate, lambda n, t: levels[n, t], None))

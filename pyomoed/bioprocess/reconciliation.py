@@ -186,9 +186,7 @@ def _adjust(table: pd.DataFrame, measured: pd.Series, deviations: pd.Series | No
             "other, give their standard deviations as errors=."
         )
     spread = deviations.to_numpy()
-    if np.count_nonzero(np.linalg.svd(checks * (spread > 0), compute_uv=False) > _RANK_TOLERANCE) < len(
-        checks
-    ):
+    if np.linalg.matrix_rank(checks * (spread > 0), _RANK_TOLERANCE) < len(checks):
         exact = listing(deviations.index[spread == 0])
         raise DataError(f"A balance ties the exact rates ({exact}) to each other. Give them errors above 0.")
     corrections = np.linalg.pinv(checks * spread) @ checks  # in standard deviations

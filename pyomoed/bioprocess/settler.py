@@ -17,6 +17,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import pyomo.environ as pyo
@@ -93,7 +94,7 @@ class Settler(Vessel):
         add_expression(block, "gravity_flux", self._gravity_flux, self._layers, time)
         add_expression(block, "flux", self._flux, self._layers[:-1], time)
         for name in self._lumps:
-            add_balance(block, name, lambda i, t, name=name: self._change(name, i, t), self._layers, time)
+            add_balance(block, name, partial(self._change, name), self._layers, time)
 
     def _mixed(self, name: str, t: Any) -> Any:
         """The concentration in the mixture of all inflows."""

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 from pyomoed.bioprocess.blocks import Signal, add_balance, add_expression, add_parameter, add_state
 from pyomoed.bioprocess.petersen import Label, Petersen
+from pyomoed.model.formulas import TextFormula
 
 
 @dataclass(eq=False)
@@ -50,17 +52,6 @@ class Vessel:
         raise NotImplementedError
 
 
-class _Values(dict):
-    """The constants, and whatever else a formula names as the block's component at one time."""
-
-    def __init__(self, constants: Mapping[str, Any], block: Any, t: Any) -> None:
-        super().__init__(constants)
-        self._block, self._t = block, t
-
-    def __missing__(self, name: str) -> Any:
-        return self._block.component(name)[self._t]
-
-
 @dataclass(eq=False)
 class Tank(Vessel):
     """A stirred tank of volume V. Each concentration C follows
@@ -81,17 +72,19 @@ class Tank(Vessel):
         rate_scale: float,
     ) -> None:
         block, matrix, time = self.block, self.matrix, self.time
+
+        def value(formula: TextFormula, t: Any) -> Any:
+            """A name that is no constant stands for the block's component at that time."""
+            return formula(
+                {n: constants[n] if n in constants else block.component(n)[t] for n in formula.names}
+            )
+
         for name in matrix._states:
             add_state(block, name, {(): initial.get(name, 0.0)}, time, label=matrix._label(name))
         for name, formula in matrix._variable_terms.items():
-            add_expression(block, name, lambda t, f=formula: f(_Values(constants, block, t)), time)
-        rate = add_expression(
-            block,
-            "rate",
-            lambda process, t: matrix._rates[process](_Values(constants, block, t)),
-            list(matrix._rates),
-            time,
-        )
+            add_expression(block, name, partial(value, formula), time)
+        rates = matrix._rates
+        rate = add_expression(block, "rate", lambda process, t: value(rates[process], t), list(rates), time)
 
         def conversion(name: str, t: Any) -> Any:
             rows = stoichiometry.items()
@@ -118,4 +111,4 @@ class Tank(Vessel):
             return carried / (block.V if constant else block.V[t]) + block.conversion[name, t] + gained
 
         for name in self.matrix._states:
-            add_balance(block, name, lambda t, name=name: change(name, t), time)
+            add_balance(block, name, partial(change, name), time)

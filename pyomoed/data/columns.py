@@ -90,14 +90,11 @@ def _comment_is_displaced(heading: Row, body: list[Row], width: int) -> bool:
 def _distinct(titles: list[str], names: list[str], units: list[str | None], heading: Row | None) -> list[str]:
     """A different name for each column. Names that would collide, as `DO (V)` and `DO` do, keep their units."""
     counts = Counter(names)
-    final = [
-        name
-        if counts[name] == 1 or not unit
-        else " ".join(title.split())
-        if title != name
-        else f"{name} ({unit})"
-        for title, name, unit in zip(titles, names, units)
-    ]
+    final = []
+    for title, name, unit in zip(titles, names, units):
+        if counts[name] > 1 and unit:
+            name = " ".join(title.split()) if title != name else f"{name} ({unit})"
+        final.append(name)
     if repeated := [name for name, count in Counter(final).items() if count > 1]:
         place = f"line {heading.line}" if heading else "names="
         raise DataError(

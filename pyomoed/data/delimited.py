@@ -9,6 +9,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from pyomoed.data.cells import TEXTS, VALUES, Kind, Row, check_cell_count, kind_of, tidy
+from pyomoed.data.layout import Layout
 from pyomoed.errors import DataError, quoted
 
 SPACES = " "
@@ -101,9 +102,8 @@ def _has_stuck_values(row: Row) -> bool:
         if "±" in cell:
             continue
         # In `0,5 100,2` split at commas, `5 100` passes for a number in groups of three.
-        if kind in TEXTS or (
-            kind is Kind.NUMBER and " " in cell and row.cells[0].isdigit() and cell[0] != "0"
-        ):
+        grouped = kind is Kind.NUMBER and " " in cell and row.cells[0].isdigit() and cell[0] != "0"
+        if kind in TEXTS or grouped:
             for separator in _SEPARATORS:
                 parts = Row(0, cell.split(separator))
                 if parts.values >= 2 and 2 * parts.values >= len(parts.filled):
@@ -111,20 +111,19 @@ def _has_stuck_values(row: Row) -> bool:
     return False
 
 
-def align(
-    heading: Row | None, units: Row | None, body: list[Row]
-) -> tuple[Row | None, Row | None, list[Row]]:
+def align(layout: Layout) -> Layout:
     """Give every row of a space-separated table one cell per column.
 
     Spaces mark no empty cell and also stand inside headings, timestamps and comments, so counting is
     not enough. Where the counts differ, the position under the headings decides.
     """
+    heading, body = layout.heading, layout.body
     if heading is None:
         width = max(len(row.cells) for row in body)
         for row in body:
             if len(row.cells) != width:
                 raise _misfit(row, width)
-        return None, None, body
+        return Layout(None, None, body)
     joined = [_join_stamps(row) for row in body]
     readings = [(spans, rows) for spans in _heading_spans(heading) for rows in (body, joined)]
     spans, rows = max(readings, key=lambda reading: _agreement(len(reading[0]), reading[1]))
@@ -146,15 +145,15 @@ def align(
             return row
         raise _misfit(row, len(spans))
 
-    return Row(heading.line, titles), units and fit(units), [fit(row) for row in rows]
+    return Layout(Row(heading.line, titles), layout.units and fit(layout.units), [fit(row) for row in rows])
 
 
 def _agreement(width: int, rows: list[Row]) -> int:
     """How many rows have `width` cells, if the words of a closing comment count as one."""
-    if all(row.kind(width - 1) is not Kind.NUMBER for row in rows) and any(
-        row.kind(width - 1) is Kind.WORD for row in rows
-    ):
-        return sum(len(row.cells) == width - 1 or row.kind(width - 1) is Kind.WORD for row in rows)
+    last = width - 1
+    no_number = all(row.kind(last) is not Kind.NUMBER for row in rows)
+    if no_number and any(row.kind(last) is Kind.WORD for row in rows):
+        return sum(len(row.cells) == last or row.kind(last) is Kind.WORD for row in rows)
     return sum(len(row.cells) == width for row in rows)
 
 

@@ -6,7 +6,7 @@ import datetime as dt
 import math
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import pairwise
 
 from pyomoed.data.cells import Column, Kind, prevailing
@@ -20,14 +20,8 @@ _DAY_HEADING = re.compile(r"(?:week)?days?|tag", re.IGNORECASE)
 _STOPWATCH = re.compile(r"elapsed|duration|run ?time", re.IGNORECASE)
 
 Stamps = list[Stamp | None]
-
-
-@dataclass(frozen=True)
-class Elapsed:
-    """Seconds since `start` for each row, NaN where the row has no time."""
-
-    seconds: list[float]
-    start: str
+# The seconds since time zero for each row, or NaN where the row has no time, and time zero as ISO text.
+Elapsed = tuple[list[float], str]
 
 
 def with_written_dates(column: Column) -> Column:
@@ -49,9 +43,8 @@ def with_written_dates(column: Column) -> Column:
 
 
 def elapsed_time(
-    columns: Sequence[Column],
-    others: Sequence[Column],
-    *,
+    columns: list[Column],
+    others: list[Column],
     start: str | None,
     date_order: str | None,
     past_midnight: bool | None,
@@ -83,7 +76,7 @@ def elapsed_time(
     if origin:
         settled = date_order or any(stamp and len(stamp.orders) > 1 for stamp in stamps)
         zero = _origin(origin, order if settled else None, zero)
-    return Elapsed([(m - zero).total_seconds() if m else math.nan for m in moments], zero.isoformat())
+    return [(m - zero).total_seconds() if m else math.nan for m in moments], zero.isoformat()
 
 
 def _stamps(column: Column) -> Stamps:
@@ -204,7 +197,7 @@ def _from_clock(
         zero = seconds(start) - (_DAY if not stopwatch and seconds(start) - zero > _DAY / 2 else 0)
     origin = dt.datetime(2000, 1, 1) + dt.timedelta(seconds=zero)
     text = (_origin(start, None, origin) if start and start.fields else origin.time()).isoformat()
-    return Elapsed([readings.get(index, math.nan) - zero for index in range(len(stamps))], text)
+    return [readings.get(index, math.nan) - zero for index in range(len(stamps))], text
 
 
 def _on_days(days: Column, readings: dict[int, float]) -> dict[int, float]:

@@ -6,7 +6,9 @@ import math
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
+
+import pandas as pd
 
 from pyomoed.data.cells import TEXTS, Column, Kind, prevailing
 from pyomoed.data.columns import COMMENT_HEADING
@@ -14,9 +16,6 @@ from pyomoed.data.elapsed import SECONDS, elapsed_time, with_written_dates
 from pyomoed.data.quantities import decimal_marks, read_numbers, without_cell_units
 from pyomoed.data.units import TIME_HEADING, TIME_UNITS
 from pyomoed.errors import DataError, suggestion
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 _FRACTION = re.compile(r"[-+<>~]?\d+[.,]\d+(?![\d.,-])")
 _LABEL_HEADING = re.compile(
@@ -133,15 +132,12 @@ def with_time(
 
     columns = [field.column for field in stamps]
     others = [field.column for field in fields if field.kind is not Kind.STAMP]
-    elapsed = elapsed_time(columns, others, start=start, date_order=date_order, past_midnight=past_midnight)
+    seconds, zero = elapsed_time(columns, others, start, date_order, past_midnight)
     heading = " ".join(column.heading for column in columns)
-    time = Field(
-        replace(columns[0], name="time", heading=heading, unit=unit or "h"),
-        Kind.NUMBER,
-        [seconds / SECONDS[unit or "h"] for seconds in elapsed.seconds],
-    )
+    column = replace(columns[0], name="time", heading=heading, unit=unit or "h")
+    time = Field(column, Kind.NUMBER, [value / SECONDS[unit or "h"] for value in seconds])
     kept = [time if f is stamps[0] else f for f in fields if f.kind is not Kind.STAMP or f is stamps[0]]
-    return kept, {"start": elapsed.start, "assumed_time_unit": unit is None, "assumed_start": start is None}
+    return kept, {"start": zero, "assumed_time_unit": unit is None, "assumed_start": start is None}
 
 
 def _in_unit(field: Field, unit: str) -> Field:
@@ -155,8 +151,6 @@ def _in_unit(field: Field, unit: str) -> Field:
 
 def data_frame(fields: list[Field], attrs: Mapping[str, Any]) -> pd.DataFrame:
     """The fields as a DataFrame, with their units and headings in `attrs`."""
-    import pandas as pd
-
     series = {}
     for field in fields:
         name = field.column.name

@@ -94,11 +94,8 @@ class _Shape:
         for row, following in zip(rows, [*rows[1:], None]):
             if _is_numeric(row) and (self.fits(row) or (following and _is_numeric(following))):
                 return row
-            if (
-                self.fits(row)
-                and row.width == self.width
-                and (row.values >= 2 or row.line + 1 == heading_line)
-            ):
+            full = self.fits(row) and row.width == self.width
+            if full and (row.values >= 2 or row.line + 1 == heading_line):
                 return row
         return None
 
@@ -187,7 +184,7 @@ def _could_head(row: Row, shape: _Shape) -> bool:
     whole = all(row.cell(index) for index in range(shape.columns[0] + 1, shape.width))
     named = row.kind(shape.columns[0]) in (Kind.WORD, Kind.EMPTY) and Kind.WORD in row.kinds
     measured = any(kind is Kind.NUMBER and not cell.isdigit() for cell, kind in zip(row.cells, row.kinds))
-    if row.text is not None and not shape.width <= len([c for c in row.cells if c[:1] not in "(["]):
+    if row.text is not None and sum(cell[:1] not in "([" for cell in row.cells) < shape.width:
         return False
     return whole and named and not measured
 

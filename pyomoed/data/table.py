@@ -9,20 +9,19 @@ import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
+
+import pandas as pd
 
 from pyomoed.data.cells import Row
 from pyomoed.data.columns import make_columns
 from pyomoed.data.delimited import SPACES, align
 from pyomoed.data.elapsed import SECONDS
 from pyomoed.data.frame import classify, data_frame, with_numbers, with_time
-from pyomoed.data.layout import Layout, find_table
+from pyomoed.data.layout import find_table
 from pyomoed.data.rows import read_rows
 from pyomoed.data.stamps import DATE_ORDERS
 from pyomoed.errors import DataError
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 
 def read_table(
@@ -87,8 +86,8 @@ def read_table(
     ):
         _require(value is None or value in choices, option, value, f"one of {choices}")
     for option, line, least in (("header_line", header_line, 0), ("last_line", last_line, 1)):
-        valid = line is None or (isinstance(line, numbers.Integral) and not isinstance(line, bool))
-        _require(valid and (line is None or line >= least), option, line, f"a line number from {least} up")
+        valid = isinstance(line, numbers.Integral) and not isinstance(line, bool) and int(line) >= least
+        _require(line is None or valid, option, line, f"a line number from {least} up")
     for option, text in (("sheet", sheet), ("encoding", encoding)):
         _require(text is None or isinstance(text, str), option, text, "a name")
     one_character = isinstance(separator, str) and len(separator) == 1 and separator not in '"\r\n'
@@ -110,7 +109,7 @@ def read_table(
         rows, separator = read_rows(Path(path).expanduser(), sheet, encoding, separator)
         layout = find_table(_with_markers(rows, missing), header_line, last_line)
         if separator == SPACES:
-            layout = Layout(*align(layout.heading, layout.units, layout.body))
+            layout = align(layout)
         columns = make_columns(layout, names, on_grid=separator is None)
         sentinels = [marker for marker in missing if not isinstance(marker, str)]
         fields = with_numbers(classify(columns, text_columns), decimal, separator, limits, sentinels)

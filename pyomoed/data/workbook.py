@@ -110,11 +110,9 @@ def _cells(page: Any) -> Iterator[tuple[int, tuple[Any, ...]]]:
 def _rows(page: Any, blanks: set[tuple[int, int]]) -> Iterator[Row]:
     """The rows that are not blank. Cells that exist without a value are added to `blanks`."""
     for line, cells in _cells(page):
-        blanks.update(
-            (line, cell.column)
-            for cell in cells
-            if cell.value is None and cell.data_type == "n" and hasattr(cell, "column")
-        )
+        for cell in cells:
+            if cell.value is None and cell.data_type == "n" and hasattr(cell, "column"):
+                blanks.add((line, cell.column))
         row = Row(line, [_text(cell) for cell in cells])
         if row.width:
             yield row

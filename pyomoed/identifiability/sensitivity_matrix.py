@@ -58,14 +58,8 @@ def objective_of(
     """A least-squares problem in the parameters' own units, to be evaluated and not solved."""
     data = observations_of(model, datasets)
     unknowns = Unknowns(model, data, parameters, values=values, bounds=bounds, per_experiment=(), log=False)
-    return FitObjective(
-        data,
-        unknowns,
-        loss_named("squares"),
-        variance,
-        unknowns.prior_rows(prior),
-        unknowns.constraint_rows(()),
-    )
+    priors, constraints = unknowns.prior_rows(prior), unknowns.constraint_rows(())
+    return FitObjective(data, unknowns, loss_named("squares"), variance, priors, constraints)
 
 
 def weighted_rows(
@@ -90,8 +84,9 @@ def weighted_rows(
         names = known_names(parameters, list(information.matrix.index))
         nominal = information.values[names].to_numpy()
         matrix = square_root(information.matrix.loc[names, names].to_numpy(dtype=float))
-        matrix, outputs = matrix / np.abs(scaling(names, nominal)) if information.scaled else matrix, None
-        spans = checked_ranges(ranges)
+        if information.scaled:
+            matrix = matrix / np.abs(scaling(names, nominal))
+        outputs, spans = None, checked_ranges(ranges)
     else:
         parameterised = ParameterisedModel(model, () if parameters is None else parameters, values)
         names, spans = parameterised.parameters, resolved(checked_ranges(ranges), model.resolve_parameters)
@@ -108,12 +103,10 @@ def weighted_rows(
 def square_root(information: np.ndarray) -> np.ndarray:
     """A square matrix s for which s' s is the information."""
     spectrum = Spectrum(information)
-    if (
-        not np.isfinite(information).all()
-        or np.abs(spectrum.equilibrated - spectrum.equilibrated.T).max() > 1e-6
-    ):
+    unit = spectrum.equilibrated
+    if not np.isfinite(information).all() or np.abs(unit - unit.T).max() > 1e-6:
         raise ExperimentError("The information matrix must be finite and symmetric.")
-    sizes, vectors = np.linalg.eigh(spectrum.equilibrated)
+    sizes, vectors = np.linalg.eigh(unit)
     if sizes[0] < -1e-8:
         raise ExperimentError("The information matrix must be positive semidefinite.")
     return (vectors * np.sqrt(np.maximum(sizes, 0))).T * np.sqrt(spectrum.diagonal)
@@ -156,16 +149,13 @@ def _from_table(table: pd.DataFrame, parameters: Any, ranges: Any) -> Sensitivit
     matrix = table[names].apply(pd.to_numeric, errors="coerce").to_numpy(dtype=float)
     if not len(matrix) or not np.isfinite(matrix).all():
         raise ExperimentError("The sensitivities must be finite numbers, with a row for each sample.")
-    outputs = (
-        table.index.get_level_values("output") if "output" in table.index.names else ["all"] * len(table)
-    )
+    index = table.index
+    outputs = index.get_level_values("output") if "output" in index.names else ["all"] * len(index)
     spans = column_scales(names, np.ones(len(names)), False, checked_ranges(ranges))
     return Sensitivities(tuple(names), matrix * spans, np.array(outputs, dtype=object))
 
 
-def _planned_rows(
-    parameterised: ParameterisedModel, experiments: list[Any]
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _planned_rows(parameterised: ParameterisedModel, experiments: list[Any]) -> tuple[np.ndarray, ...]:
     """Unscaled rows at the samples above their detection limits, their outputs, and the parameters' values."""
     bound = [bind(parameterised.model, at_start(experiment)) for experiment in experiment_list(experiments)]
     parts, outputs = [], []
@@ -189,9 +179,5 @@ def data_rows(
     target = objective.reweighted(objective.at(start, target, predicted), target)
     local = objective.at(start, target, predicted)
     sum_of_squares = float(np.sum((local.residuals * target.scales)[~target.censored] ** 2))
-    return (
-        local.A * influence(local, target)[1],
-        objective.frame["output"].to_numpy(dtype=object),
-        start,
-        sum_of_squares,
-    )
+    outputs = objective.frame["output"].to_numpy(dtype=object)
+    return local.A * influence(local, target)[1], outputs, start, sum_of_squares

@@ -100,9 +100,8 @@ class _Comparison:
         self._nominal = self.samples(self.samples.start)
         # Sensitivities that are smaller than this are compared with it, since the integrator cannot resolve them.
         floor = 1e-6 * np.linalg.norm(whiten(self._whitening, self._nominal)) / self.samples.scales + 1e-300
-        self._sizes = np.maximum(
-            np.linalg.norm(whiten(self._whitening, self.predicted.slopes), axis=0), floor
-        )
+        self._rows = whiten(self._whitening, self.predicted.slopes)
+        self._sizes = np.maximum(np.linalg.norm(self._rows, axis=0), floor)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Integrators cannot be pickled, so a worker builds its own."""
@@ -112,6 +111,9 @@ class _Comparison:
         """The distance of `slopes` from the exact sensitivities to one parameter, relative to their size."""
         difference = whiten(self._whitening, slopes - self.predicted.slopes[:, parameter])
         return float(np.linalg.norm(difference) / self._sizes[parameter])
+
+    def errors(self, slopes: np.ndarray) -> list[float]:
+        return [self.error(j, column) for j, column in enumerate(slopes.T)]
 
     def differences(self, parameter: int, steps: Any, measure: str) -> tuple[pd.DataFrame, float, Any]:
         """The quality at each step, the best step, and its differences. The exact values have no say in the choice."""
@@ -127,15 +129,14 @@ class _Comparison:
             rows[step] |= {name: self.error(parameter, slopes) for name, slopes in found[step].items()}
             # Near rounding error, the two differences can be equal by chance.
             rounding = np.spacing(np.abs(self._nominal)) / (step * self.samples.scales[parameter])
-            scores[step] = MEASURES[measure](
-                forward, forward + np.maximum(np.abs(forward - backward), rounding)
-            )
+            gap = np.maximum(np.abs(forward - backward), rounding)
+            scores[step] = MEASURES[measure](forward, forward + gap)
         if not rows:
             name = self._objective.unknowns.names[parameter]
             raise SimulationError(f"The model cannot be simulated on both sides of {name}. {failure}")
         # A step that changes nothing looks perfect by every measure.
         felt = [step for step in rows if found[step]["forward"].any()] or list(rows)
-        best = min(felt, key=lambda step: scores[step])
+        best = min(felt, key=scores.__getitem__)
         return pd.DataFrame(rows).T.rename_axis("step"), best, found[best]
 
     def _residuals(self, predictions: np.ndarray) -> np.ndarray:
@@ -146,7 +147,7 @@ class _Comparison:
         self._objective.restart(1e-8)
         curvature = self._objective.predict(self.samples.start).curvature
         assert curvature is not None  # only errors in the inputs go without
-        rows = whiten(self._whitening, self.predicted.slopes) * ~self._target.censored[:, None]
+        rows = self._rows * ~self._target.censored[:, None]
         pulls = whiten(self._whitening.T, self._residuals(self.predicted.values))
         hessian = 2 * (rows.T @ rows + curvature(pulls))
         return hessian, np.maximum(np.sqrt(np.abs(hessian.diagonal())), np.sqrt(2) * self._sizes)
@@ -163,10 +164,8 @@ class _Comparison:
             return float(residuals @ residuals)
 
         steps = numdifftools.MaxStepGenerator(base_step=0.02, step_ratio=2, num_steps=6, step_nom=1)
-        with warnings.catch_warnings():
-            warnings.simplefilter(
-                "ignore", RuntimeWarning
-            )  # its error estimate divides by 0 for an idle parameter
+        # Its error estimate divides by 0 for a parameter without influence.
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
             found = numdifftools.Hessian(objective, step=steps)(np.zeros(len(start)))
         return np.reshape(found, (len(start), len(start))) / np.outer(scales, scales)
 
@@ -187,14 +186,13 @@ def _datasets(model: Model, experiments: Any, values: Any, seed: int) -> list[Da
 
 def _steps(step: Any, parameterised: ParameterisedModel) -> dict[str, tuple[float, ...]]:
     """The relative steps to try for each parameter."""
+    names = parameterised.parameters
     if not hasattr(step, "items"):
-        return dict.fromkeys(
-            parameterised.parameters, STEPS if step is None else (finite(step, "step", above=0),)
-        )
+        return dict.fromkeys(names, STEPS if step is None else (finite(step, "step", above=0),))
     given = named(step, "step", lambda value, name: (finite(value, f"The step of {name}", above=0),))
     given = resolved(given, parameterised.model.resolve_parameters)
-    known_names(list(given), parameterised.parameters, required=False)
-    return dict.fromkeys(parameterised.parameters, STEPS) | given
+    known_names(list(given), names, required=False)
+    return dict.fromkeys(names, STEPS) | given
 
 
 def check_derivatives(
@@ -225,11 +223,8 @@ def check_derivatives(
     """
     if not isinstance(measure, str) or measure not in MEASURES:
         raise ExperimentError(f"There is no measure {measure!r}. {suggestion(str(measure), MEASURES)}")
-    parameterised, deadline, seed = (
-        ParameterisedModel(model, parameters, values),
-        Deadline(time_limit),
-        seed_or_fresh(seed),
-    )
+    parameterised = ParameterisedModel(model, parameters, values)
+    deadline, seed = Deadline(time_limit), seed_or_fresh(seed)
     names, steps = parameterised.parameters, _steps(step, parameterised)
     objective = objective_of(model, _datasets(model, experiments, values, seed), names, values)
     comparison, notes, hessians, hessian_error = _Comparison(objective, deadline), [], {}, None
@@ -239,7 +234,8 @@ def check_derivatives(
             for part in pool.map(_differences, [(j, steps[name], measure) for j, name in enumerate(names)]):
                 tried.append(part)
                 bar.update()
-        slopes = {kind: np.column_stack([found[kind] for _, _, found in tried]) for kind in _DIFFERENCES}
+        qualities, best_steps, differences = zip(*tried)
+        slopes = {kind: np.column_stack([found[kind] for found in differences]) for kind in _DIFFERENCES}
         try:
             deadline.check()
             slopes["complex"] = comparison.samples.complex_step(deadline)
@@ -255,15 +251,12 @@ def check_derivatives(
             notes.append(f"The Hessian was left out. {str(cause) or 'The time was up.'}")
     levels = ["dataset"] * (len(objective.data) > 1) + ["output", "row" if model.dae.static else "time"]
     index = pd.MultiIndex.from_frame(objective.frame[levels])
-    errors = {
-        kind: [comparison.error(j, column) for j, column in enumerate(found.T)]
-        for kind, found in slopes.items()
-    }
+    errors = {kind: comparison.errors(found) for kind, found in slopes.items()}
     slopes = {"exact": comparison.predicted.slopes, **slopes}
     return DerivativeCheck(
         errors=pd.DataFrame(errors, names),
-        steps=pd.Series([best for _, best, _ in tried], names, name="step"),
-        quality=pd.concat([table for table, _, _ in tried], keys=names, names=["parameter"]),
+        steps=pd.Series(best_steps, names, name="step"),
+        quality=pd.concat(qualities, keys=names, names=["parameter"]),
         sensitivities={kind: pd.DataFrame(found, index, names) for kind, found in slopes.items()},
         hessians={kind: pd.DataFrame(found, names, names) for kind, found in hessians.items()},
         hessian_error=hessian_error,

@@ -99,7 +99,9 @@ class _Newton:
 
     def __call__(self, guess: np.ndarray, *arguments: Any) -> np.ndarray:
         size, close = len(guess), False
-        for _ in range(50 * bool(size)):
+        if not size:
+            return guess
+        for _ in range(50):
             residuals, slopes = self._equations(guess, *arguments)
             try:
                 step = np.linalg.solve(slopes.reshape(size, size, -1).T, residuals.T[:, :, None])[:, :, 0].T
@@ -109,9 +111,7 @@ class _Newton:
             if close:  # one step more, since the imaginary part trails the real one
                 return guess
             close = bool((np.abs(step) <= 1e-8 * np.abs(guess) + 1e-14 * np.abs(guess).max()).all())
-        if size:
-            raise SimulationError("The algebraic equations cannot be solved in complex arithmetic.")
-        return guess
+        raise SimulationError("The algebraic equations cannot be solved in complex arithmetic.")
 
 
 class ComplexStep:
@@ -121,26 +121,18 @@ class ComplexStep:
     """
 
     def __init__(self, integration: Integration, arguments: np.ndarray, scales: np.ndarray) -> None:
-        system, dae = integration.system, integration.system.dae
+        system, initial_state = integration.system, integration.initial_state
+        dae, layout, dynamics, symbols = system.dae, system.layout, system.dynamics, system.dae.symbols
         self._integration, self._steps, lanes = integration, STEP * scales, len(arguments)
-        layout, dynamics, symbols, initial_state = (
-            system.layout,
-            system.dynamics,
-            dae.symbols,
-            integration.initial_state,
-        )
         moved = arguments[:, None] + 1j * np.diag(self._steps)
         (numbers,) = _ComplexTape(lanes, [layout.arguments], [layout.symbolic(layout.arguments)])(moved)
 
         conditions, given = system.initial_equations(), numbers[system.initial_slots(initial_state.timeline)]
         guess = np.tile(initial_state.initial.solution[0, 0, : len(conditions.names), None], lanes) + 0j
         root = _Newton(lanes, [conditions.given], conditions.unknowns, conditions.residuals)(guess, given)
-        (solution,) = _ComplexTape(lanes, [conditions.given, conditions.unknowns], [conditions.solution])(
-            given, root
-        )
-        self._first, constants, self._guess = np.split(
-            solution, np.cumsum([len(dae.states), len(dae.constants)])
-        )
+        solved = _ComplexTape(lanes, [conditions.given, conditions.unknowns], [conditions.solution])
+        edges = np.cumsum([len(dae.states), len(dae.constants)])
+        self._first, constants, self._guess = np.split(solved(given, root)[0], edges)
         self._phases = np.vstack([numbers, constants])[initial_state.timeline.table]
 
         self._inputs = [symbols.time, symbols.clock, symbols.states, dynamics.phase, symbols.widths]
@@ -150,19 +142,12 @@ class ComplexStep:
         self._algebraics = _Newton(lanes, self._inputs, symbols.algebraics, column([residuals]))
         self._rates = _ComplexTape(lanes, [symbols.algebraics, *self._inputs], [rates])
 
-    def _evaluate(
-        self, function: _ComplexTape, time: Any, clock: float, states: np.ndarray, phase: np.ndarray
-    ) -> Any:
-        """Solve the algebraic equations at one point, and evaluate `function` there."""
-        arguments = (
-            [time + np.complex128(0)],
-            [np.complex128(clock)],
-            states,
-            phase,
-            self._integration.widths,
-        )
+    def _evaluate(self, tape: _ComplexTape, time: Any, clock: float, states: Any, phase: Any) -> np.ndarray:
+        """Solve the algebraic equations at one point, and evaluate `tape` there."""
+        widths = self._integration.widths
+        arguments = [time + np.complex128(0)], [np.complex128(clock)], states, phase, widths
         self._guess = self._algebraics(self._guess, *arguments)
-        return function(self._guess, *arguments)[0]
+        return tape(self._guess, *arguments)[0]
 
     def jets(self, names: Sequence[str], times: np.ndarray, deadline: Deadline) -> Iterator[np.ndarray]:
         """For each of the increasing times, the outputs and their slopes, shaped (1 + parameters, outputs)."""
@@ -179,9 +164,8 @@ class ComplexStep:
             shares = np.clip((own - begin.real[0]) / max(length.real[0], 1e-300), 0, 1)
             path = self._path(states, phase, clock, [*shares, 1.0], deadline)
             for time, share, at in zip(own, shares, path):
-                if len(
-                    at
-                ):  # where a parameter moves the phase, this share of it is not quite the sample's time
+                # Where a parameter moves the phase, this share of it is not quite the sample's time.
+                if len(at):
                     moment = begin + length * share
                     at = at - 1j * moment.imag * self._evaluate(self._rates, moment, clock, at, phase)
                 found = self._evaluate(observe, time, time, at, phase)

@@ -12,7 +12,7 @@ over all samples (equations 3.12 to 3.15):
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -20,6 +20,7 @@ import numpy as np
 
 from pyomoed.errors import SimulationError
 from pyomoed.estimation.objective.objective import FitObjective
+from pyomoed.estimation.observations.observations import Observations
 from pyomoed.experiment.experiment import Experiment
 from pyomoed.identifiability.derivatives.complex_step import ComplexStep
 from pyomoed.simulation.integration.integration import Integration
@@ -51,46 +52,44 @@ class _Simulation(NamedTuple):
     places: tuple[np.ndarray, np.ndarray]  # of those rows among the times and the names
 
 
+def _experiments(data: Observations) -> Iterator[tuple[Experiment, np.ndarray]]:
+    """Each experiment with its rows of the data. A static model has one for each run, with that run's inputs."""
+    if not data.model.dae.static:
+        yield data.experiment, np.arange(len(data.frame))
+        return
+    for row, rows in data.frame.groupby("row").indices.items():
+        inputs = {name: float(values[row]) for name, values in data.inputs.items()}
+        yield replace(data.experiment, inputs={**data.experiment.inputs, **inputs}), rows
+
+
 class Predictions:
     """The predictions for the data of a fit as a plain function of the parameters, with no derivative in it."""
 
     def __init__(self, objective: FitObjective) -> None:
         unknowns = objective.unknowns
-        self.start, self._count, self.evaluations = unknowns.start, len(objective.frame), 0
+        self.start, self._count = unknowns.start, len(objective.frame)
         self.scales = np.where(self.start == 0, 1.0, np.abs(self.start))
         self._runs = []
         for part, parameterised, offsets, edge in zip(
             objective.data, unknowns.parameterised_models, unknowns.offsets, objective.edges
         ):
-            groups: list[tuple[Experiment, np.ndarray]] = [(part.experiment, np.arange(len(part.frame)))]
-            if part.model.dae.static:
-                groups = []
-                for row, rows in part.frame.groupby("row").indices.items():
-                    inputs = {name: float(values[row]) for name, values in part.inputs.items()}
-                    groups.append(
-                        (replace(part.experiment, inputs={**part.experiment.inputs, **inputs}), rows)
-                    )
-            for experiment, rows in groups:
+            for experiment, rows in _experiments(part):
                 frame = part.frame.iloc[rows]
                 when = np.zeros(len(rows)) if part.model.dae.static else frame["time"].to_numpy()
                 times, at = np.unique(when, return_inverse=True)
                 names, of = np.unique(frame["output"].to_numpy(dtype=str), return_inverse=True)
-                nominal = Integration(
-                    System(parameterised.layout(experiment), slice(0, 0)), self.start - offsets
-                )
+                system = System(parameterised.layout(experiment), slice(0, 0))
+                nominal = Integration(system, self.start - offsets)
                 nominal.points(times)  # finds the sizes that the complex step needs
                 self._runs.append(_Simulation(nominal, offsets, names.tolist(), times, edge + rows, (at, of)))
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
-        self.evaluations += 1
         found = np.empty(self._count)
         for run in self._runs:
             system = run.nominal.system
             integration = Integration(system, values - run.offsets)
-            outputs = system.observe(run.names, integration.points(run.times), integration.widths).output[
-                :, 0
-            ]
-            found[run.rows] = outputs[run.places]
+            jets = system.observe(run.names, integration.points(run.times), integration.widths).output
+            found[run.rows] = jets[:, 0][run.places]
         if not np.isfinite(found).all():
             raise SimulationError("An output is not finite at the perturbed parameter values.")
         return found

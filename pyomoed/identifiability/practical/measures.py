@@ -52,9 +52,7 @@ class PracticalIdentifiability(Result):
     def subsets(self, sizes: Any = None, *, parameters: Any = None) -> pd.DataFrame:
         """Those measures for every subset of one or several sizes, by default of all from 2 up."""
         names = known_names(parameters, list(self.matrix.index))
-        sizes = (
-            range(2, len(names) + 1) if sizes is None else [whole(size, "A size") for size in as_list(sizes)]
-        )
+        sizes = range(2, len(names) + 1) if sizes is None else [whole(k, "A size") for k in as_list(sizes)]
         if max(sizes, default=0) > len(names):
             raise ExperimentError(f"There is no subset of {max(sizes)} among {len(names)} parameters.")
         if (count := sum(math.comb(len(names), size) for size in sizes)) > MOST_SUBSETS:
@@ -83,21 +81,16 @@ class PracticalIdentifiability(Result):
                 )
             if len(pairs) > 5:
                 found.append(f"So have {len(pairs) - 5} more pairs.")
-        found.append(
-            f"Estimate {listing(selection.selected, 100)}: {selection.goal}. "
-            + ("It is proven best." if selection.proven else "It is not proven best.")
-        )
+        proof = "It is proven best." if selection.proven else "It is not proven best."
+        found.append(f"Estimate {listing(selection.selected, 100)}: {selection.goal}. {proof}")
         errors = selection.table.loc[list(selection.selected), "error"]
         if (errors > 1).any():
             found.append(
                 f"Even so, the standard error of {listing(errors.index[errors > 1], 20)} would exceed its scale "
                 "(its value, or its range if one was given)."
             )
-        return [
-            *found,
-            Table("Importance", self.importance),
-            Table("Best subsets", printable(selection.ranking), index=False),
-        ]
+        best = Table("Best subsets", printable(selection.ranking), index=False)
+        return [*found, Table("Importance", self.importance), best]
 
 
 def practical_identifiability(
@@ -126,15 +119,9 @@ def practical_identifiability(
         )
     selection, names = selector.select(rows, Deadline()), list(rows.names)
     table = pd.DataFrame(rows.matrix, columns=names)
-    importance = pd.DataFrame(
-        {
-            "msqr": (table**2).mean() ** 0.5,
-            "mabs": table.abs().mean(),
-            "mean": table.mean(),
-            "max": table.max(),
-            "min": table.min(),
-        }
-    ).sort_values("msqr", ascending=False, kind="stable")
+    importance = pd.DataFrame({"msqr": (table**2).mean() ** 0.5, "mabs": table.abs().mean()})
+    importance = importance.assign(mean=table.mean(), max=table.max(), min=table.min())
+    importance = importance.sort_values("msqr", ascending=False, kind="stable")
     return PracticalIdentifiability(
         importance=importance,
         by_output=((table**2).groupby(rows.outputs, sort=False).mean() ** 0.5).T.loc[importance.index],

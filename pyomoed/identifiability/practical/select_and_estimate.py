@@ -56,9 +56,8 @@ class SelectedFit(Result):
     def sections(self) -> list[Section]:
         rounds = int(self.history["round"].max())
         ending = "stable" if self.status == "stable" else f"not yet stable ({self.status})"
-        table = pd.DataFrame(
-            {"start": self.start, "end": self.values, "std. error": self.fit.standard_errors}
-        )
+        errors = self.fit.standard_errors
+        table = pd.DataFrame({"start": self.start, "end": self.values, "std. error": errors})
         history = self.history.assign(estimated=self.history["estimated"].map(", ".join))
         return [
             f"Estimate {listing(self.selected, 100)}: {ending} after {rounds} round{'s' * (rounds > 1)}",
@@ -109,13 +108,9 @@ class _FitSequence:
         bounds: Any,
         options: Any,
     ) -> None:
-        self._model, self._datasets, self.names = (
-            parameterised.model,
-            as_list(datasets),
-            parameterised.parameters,
-        )
-        self._scaled, self._options = scaled, options
-        resolve = parameterised.model.resolve_parameters
+        self._model, self.names = parameterised.model, parameterised.parameters
+        self._datasets, self._scaled, self._options = as_list(datasets), scaled, options
+        resolve = self._model.resolve_parameters
         self._spans = resolved(checked_ranges(ranges), resolve)
         self._bounds = resolved(named(bounds, "bounds", lambda pair, _: pair), resolve)
         known_names(list(self._bounds), self.names, required=False)
@@ -128,15 +123,20 @@ class _FitSequence:
         """Compute the sensitivities and the objective at the current values."""
         matrix, _, nominal, self.objective = data_rows(self._model, self._datasets, self.names, self.values)
         self.values |= dict(zip(self.names, nominal.tolist()))
-        self.rows = Sensitivities(
-            tuple(self.names), matrix * column_scales(self.names, nominal, self._scaled, self._spans)
-        )
+        scales = column_scales(self.names, nominal, self._scaled, self._spans)
+        self.rows = Sensitivities(tuple(self.names), matrix * scales)
 
     def fit(self, subset: tuple[str, ...], number: int, step: str) -> Fit:
         """Fit `subset` from the current values, and record it as a `step` of round `number`."""
         bounds = {name: pair for name, pair in self._bounds.items() if name in subset}
         fit = estimate(
-            self._model, self._datasets, subset, values=self.values, bounds=bounds, **self._options
+            self._model,
+            self._datasets,
+            subset,
+            values=self.values,
+            bounds=bounds,
+            progress=False,
+            **self._options,
         )
         self.values |= fit.values.to_dict()
         self.history.append({"round": number, "step": step, "estimated": subset, "objective": fit.objective})
@@ -192,16 +192,9 @@ def select_and_estimate(
     tolerance, rounds = finite(tolerance, "tolerance", above=0), whole(rounds, "rounds")
     if not isinstance(log, bool):
         raise ExperimentError(f"log must be True or False here, not {log!r}.")
-    options = {
-        "log": log,
-        "starts": starts,
-        "seed": seed_or_fresh(seed),
-        "executor": executor,
-        "progress": False,
-    }
-    loop = _FitSequence(
-        ParameterisedModel(model, parameters, values), datasets, scaled, ranges, bounds, options
-    )
+    options = {"log": log, "starts": starts, "seed": seed_or_fresh(seed), "executor": executor}
+    parameterised = ParameterisedModel(model, parameters, values)
+    loop = _FitSequence(parameterised, datasets, scaled, ranges, bounds, options)
     start, initial_objective = pd.Series(loop.values)[loop.names], loop.objective
     seen: set[frozenset[str]] = set()
     status = "round limit"

@@ -53,14 +53,11 @@ class Selection(Result):
     seconds: float
 
     def sections(self) -> list[Section]:
+        title = "Best subsets" if len(self.ranking) > 1 else "The subset"
         return [
             f"Estimate {len(self.selected)} of {len(self.table)} parameters: {listing(self.selected, 100)}",
             f"The aim was {self.goal}. {self.verdict}",
-            Table(
-                "Best subsets" if len(self.ranking) > 1 else "The subset",
-                printable(self.ranking),
-                index=False,
-            ),
+            Table(title, printable(self.ranking), index=False),
             Table("Parameters", self.table),
         ]
 

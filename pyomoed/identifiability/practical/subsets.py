@@ -26,8 +26,7 @@ class Subsets:
 
     def __init__(self, information: np.ndarray) -> None:
         spectrum = Spectrum(information)
-        self.unit, self.diagonal, self.count = spectrum.equilibrated, spectrum.diagonal, len(information)
-        self.scale = spectrum.scale
+        self.unit, self.scale, self.count = spectrum.equilibrated, spectrum.scale, len(information)
 
     def blocks(self, batch: np.ndarray) -> np.ndarray:
         """The normalised block U of each subset."""
@@ -41,9 +40,8 @@ class Subsets:
     def _inverses(self, batch: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The inverses of the normalised blocks, and which of the blocks have one."""
         regular = self._smallest(batch) > 0
-        return np.linalg.inv(
-            np.where(regular[:, None, None], self.blocks(batch), np.eye(batch.shape[1]))
-        ), regular
+        blocks = np.where(regular[:, None, None], self.blocks(batch), np.eye(batch.shape[1]))
+        return np.linalg.inv(blocks), regular
 
     def log_det(self, batch: np.ndarray) -> np.ndarray:
         """The natural logarithm of det F. Whether a subset is singular shows in the other measures."""

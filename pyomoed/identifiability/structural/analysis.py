@@ -90,9 +90,8 @@ class StructuralIdentifiability(Result):
             found.append(f"{len(self.to_fix)} must be fixed, for example {listing(self.to_fix, 100)}.")
         if self.proposed:
             verdicts = ["identifiable" if good else "not identifiable" for good in self.proposed.values()]
-            found.append(
-                Table("Proposed combinations", pd.DataFrame({"verdict": verdicts}, list(self.proposed)))
-            )
+            table = pd.DataFrame({"verdict": verdicts}, list(self.proposed))
+            found.append(Table("Proposed combinations", table))
         return [*found, *self.notes]
 
 
@@ -122,10 +121,17 @@ def structural_identifiability(
     time_limit: in seconds. After half of it the series gives way to the rank of simulated sensitivities, as it
         does where the outputs have no series. That simulation gets the other half, and at least 10 s.
     """
-    options = {"unknown_initial": unknown_initial, "inputs": inputs, "values": values, "duration": duration}
     half = None if time_limit is None else finite(time_limit, "time_limit", at_least=0) / 2
     early, seed = Deadline(half), seed_or_fresh(seed)
-    problem = StructuralProblem(model, outputs, parameters, **options)
+    problem = StructuralProblem(
+        model,
+        outputs,
+        parameters,
+        unknown_initial=unknown_initial,
+        inputs=inputs,
+        values=values,
+        duration=duration,
+    )
     analysis = _Analysis(problem, proposed_combinations(problem, combinations), seed, early)
     try:
         result = analysis.by_series()
@@ -203,10 +209,8 @@ class _Analysis:
             while search.add(self._jacobian(accuracy, echelon.rank)):
                 pass
         except (Stopped, NotAnalytic) as cause:
-            reason = str(cause) or "the time was up"
-            return replace(
-                result, notes=(*result.notes, f"The search for combinations ended, because {reason}.")
-            )
+            note = f"The search for combinations ended, because {str(cause) or 'the time was up'}."
+            return replace(result, notes=(*result.notes, note))
         found = search.independent([names.index(name) for name in result.identifiable])
         return replace(result, combinations=tuple(found))
 

@@ -96,22 +96,15 @@ class CombinationSearch:
         """The simplest combinations of which none follows from the others and the identifiable parameters."""
         size, slopes = len(self._parameters), self._logarithmic(self._first)
         own = slopes[:, -size:]
-        options = [
-            (weights, slopes, _product(weights, self._factors)) for weights in _basis(self._products)
-        ] + [
-            (weights, own * self._first.point[:, :, None], _sum(weights, self._parameters))
-            for weights in _basis(self._sums)
-        ]
-        taken, found = Echelon(size), []
+        terms = own * self._first.point[:, :, None]
+        options = [(weights, slopes, _product(weights, self._factors)) for weights in _basis(self._products)]
+        options += [(weights, terms, _sum(weights, self._parameters)) for weights in _basis(self._sums)]
+        echelon, taken, found = self._first.echelon, Echelon(size), []
         for i in identifiable:
             taken.add(own[:, i])
         for weights, rows, text in sorted(options, key=lambda option: len(option[0])):
             gradient = twinned(partial(_weighted, weights), rows)
-            if (
-                taken.rank < self._first.echelon.rank
-                and self._first.echelon.spans(gradient)
-                and taken.add(gradient)
-            ):
+            if taken.rank < echelon.rank and echelon.spans(gradient) and taken.add(gradient):
                 found.append(text)
         return found
 
@@ -166,10 +159,8 @@ def _product(weights: Weights, factors: Sequence[str]) -> str:
 
 
 def _sum(weights: Weights, names: Sequence[str]) -> str:
-    terms = [
-        ("+ " if weight > 0 else "- ")
-        + ("" if abs(weight) == 1 else f"{_number(abs(weight))}\u00b7")
-        + names[i]
-        for i, weight in weights.items()
-    ]
+    terms = []
+    for i, weight in weights.items():
+        factor = "" if abs(weight) == 1 else f"{_number(abs(weight))}\u00b7"
+        terms.append(f"{'+' if weight > 0 else '-'} {factor}{names[i]}")
     return " ".join(terms).removeprefix("+ ")

@@ -83,12 +83,9 @@ def _rank_at(
     problem: StructuralProblem, spread: float, random: np.random.Generator, deadline: Deadline
 ) -> NumericalRank:
     point, size = problem.random_point(spread, random), len(problem.parameters)
-    parameterised = ParameterisedModel(
-        problem.model, problem.parameters, problem.values | dict(zip(problem.parameters, point))
-    )
     found, complete = [], True
     try:
-        for jet in _jets(problem, parameterised, np.abs(point), spread, random, deadline):
+        for jet in _jets(problem, point, spread, random, deadline):
             found.append(jet)
     except Stopped:
         complete = False
@@ -105,16 +102,14 @@ def _rank_at(
     rows = (jets[:, 1:] / np.where(sizes > 0, sizes, 1.0)).transpose(0, 2, 1).reshape(-1, size)
     # A column is made of unit length only as far as that does not blow its integration error up.
     lengths = np.maximum(np.linalg.norm(rows, axis=0), 1e-2 * np.sqrt(len(jets)))
-    _, values, vectors = np.linalg.svd(
-        np.vstack([rows / lengths, np.zeros((size, size))]), full_matrices=False
-    )
-    return NumericalRank(point, values, vectors[values <= THRESHOLD].T, lengths, complete)
+    padded = np.vstack([rows / lengths, np.zeros((size, size))])
+    _, singular, vectors = np.linalg.svd(padded, full_matrices=False)
+    return NumericalRank(point, singular, vectors[singular <= THRESHOLD].T, lengths, complete)
 
 
 def _jets(
     problem: StructuralProblem,
-    parameterised: ParameterisedModel,
-    scales: np.ndarray,
+    point: np.ndarray,
     spread: float,
     random: np.random.Generator,
     deadline: Deadline,
@@ -123,6 +118,8 @@ def _jets(
 
     A model with states goes by the complex step, because that integration can be stopped at the deadline.
     """
+    values = problem.values | dict(zip(problem.parameters, point))
+    parameterised = ParameterisedModel(problem.model, problem.parameters, values)
     dae, count = problem.dae, 3 * len(problem.parameters) + 40
     if problem.duration is None:
         levels = [problem.random_inputs(spread, random, wide=spread == _SPREADS[0]) for _ in range(count)]
@@ -137,14 +134,11 @@ def _jets(
     for experiment in experiments:
         deadline.check()
         layout = parameterised.layout(bind(problem.model, experiment))
-        integration = Integration(
-            System(layout, slice(0, 0)) if dae.states else parameterised.system(layout),
-            parameterised.arguments,
-        )
+        system = System(layout, slice(0, 0)) if dae.states else parameterised.system(layout)
+        integration = Integration(system, parameterised.arguments)
         points = integration.points(times)
         if dae.states:
-            yield from ComplexStep(integration, parameterised.arguments, scales).jets(
-                problem.outputs, times, deadline
-            )
+            stepper = ComplexStep(integration, parameterised.arguments, np.abs(point))
+            yield from stepper.jets(problem.outputs, times, deadline)
         else:
-            yield from integration.system.observe(problem.outputs, points, integration.widths).output
+            yield from system.observe(problem.outputs, points, integration.widths).output

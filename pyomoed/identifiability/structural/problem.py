@@ -35,11 +35,10 @@ class StructuralProblem:
         values: Any,
         duration: float | None,
     ) -> None:
-        self.model, self.dae = model, check_model(model).dae
-        dae = self.dae
-        self.outputs = list(
-            dict.fromkeys(n for item in as_list(outputs) for n in model.resolve_outputs(item))
-        )
+        self.model = check_model(model)
+        self.dae = dae = model.dae
+        outputs = [name for item in as_list(outputs) for name in model.resolve_outputs(item)]
+        self.outputs = list(dict.fromkeys(outputs))
         if not self.outputs:
             raise ExperimentError(f"Name at least one output. The model has: {listing(model.outputs)}.")
         if isinstance(unknown_initial, bool):
@@ -56,9 +55,8 @@ class StructuralProblem:
         everything = {name: dae.values[name] for name in dae.parameters} | self.values
         self.known = {name: value for name, value in everything.items() if name not in self.parameters}
         own = dict(zip(dae.parameters, ca.vertsplit(dae.symbols.parameters)))
-        self.symbols = {
-            name: own[name] if name in own else ca.SX.sym(name) for name in [*self.parameters, *self.known]
-        }
+        names = [*self.parameters, *self.known]
+        self.symbols = {name: own[name] if name in own else ca.SX.sym(name) for name in names}
         self.stacked = column(self.symbols.values())
 
     def _duration(self, duration: float | None) -> float | None:
@@ -74,17 +72,15 @@ class StructuralProblem:
 
     def _nominal(self, parameterised: ParameterisedModel) -> np.ndarray:
         """The parameters' nominal values. An unknown initial state needs no value in the block."""
-        unset = [n for n in self.parameters if n.endswith("(0)") and n not in self.values]
-        if not unset:
-            return np.array([{**self.dae.values, **self.values}[name] for name in self.parameters])
-        inputs = {name: self.dae.guess(name) for name in self.dae.inputs} | self.held
-        try:
-            return parameterised.nominal_in(
-                bind(self.model, Experiment(duration=self.duration, inputs=inputs))
-            )
-        except ExperimentError:
-            guesses = {name: self.dae.guess(name[:-3]) for name in unset}
-            return np.array([{**self.dae.values, **self.values, **guesses}[n] for n in self.parameters])
+        values = {**self.dae.values, **self.values}
+        if unset := [n for n in self.parameters if n.endswith("(0)") and n not in self.values]:
+            inputs = {name: self.dae.guess(name) for name in self.dae.inputs} | self.held
+            try:
+                experiment = Experiment(duration=self.duration, inputs=inputs)
+                return parameterised.nominal_in(bind(self.model, experiment))
+            except ExperimentError:
+                values |= {name: self.dae.guess(name[:-3]) for name in unset}
+        return np.array([values[name] for name in self.parameters])
 
     def _near(self, name: str, value: float, spread: float, random: np.random.Generator) -> float:
         """A random number near `value` and within the bounds. It is never 0 or `value`, which may be special cases."""

@@ -15,13 +15,16 @@ from __future__ import annotations
 import decimal
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from decimal import Decimal
 from fractions import Fraction
+from functools import partial
 from typing import Any
 
 import casadi as ca
 import numpy as np
+
+from pyomoed.model.tape import Tape
 
 Rule = Callable[[int], Any]
 ZERO, ONE, NAN = Decimal(0), Decimal(1), Decimal("NaN")
@@ -29,9 +32,8 @@ ZERO, ONE, NAN = Decimal(0), Decimal(1), Decimal("NaN")
 
 def precision(digits: int) -> Any:
     """A decimal context with so many digits, in which no operation raises an exception."""
-    return decimal.localcontext(
-        decimal.Context(digits, Emin=decimal.MIN_EMIN, Emax=decimal.MAX_EMAX, traps=[])
-    )
+    context = decimal.Context(digits, Emin=decimal.MIN_EMIN, Emax=decimal.MAX_EMAX, traps=[])
+    return decimal.localcontext(context)
 
 
 def identity(rows: int, columns: int, offset: int = 0) -> np.ndarray:
@@ -230,12 +232,11 @@ class Expansion:
     def _where(self, truth: Series, value: Series) -> Series:
         return truth if truth[0][0].is_nan() else value if truth[0][0] != 0 else self.number(0)
 
-    @property
-    def operations(self) -> dict[int, Callable]:
-        """The arithmetic of series, by CasADi's operation codes."""
+    def run(self, tape: Tape, *arguments: Sequence[Series]) -> list[list[Series]]:
+        """The series of a tape's outputs."""
         negate, less = self.negate, self._comparison(operator.lt)
         names = "exp log sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh floor ceil"
-        return {
+        operations: dict[int, Callable] = {
             ca.OP_ADD: self.add,
             ca.OP_SUB: self.subtract,
             ca.OP_MUL: self.multiply,
@@ -259,8 +260,7 @@ class Expansion:
             ca.OP_AND: lambda a, b: self._where(a, self._where(b, self._one)),
             ca.OP_OR: lambda a, b: self._where(self.add(self.multiply(a, a), self.multiply(b, b)), self._one),
             ca.OP_IF_ELSE_ZERO: self._where,
-            **{
-                getattr(ca, f"OP_{name.upper()}"): lambda a, name=name: self.function(name, a)
-                for name in names.split()
-            },
         }
+        for name in names.split():
+            operations[getattr(ca, f"OP_{name.upper()}")] = partial(self.function, name)
+        return tape.run(operations, self.number, *arguments)

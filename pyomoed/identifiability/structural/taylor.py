@@ -36,9 +36,8 @@ from pyomoed.simulation.implicit_function import ImplicitFunction
 from pyomoed.simulation.root_finding import RootFinder
 from pyomoed.solvers.control import Deadline
 
-_RUNS_WITH_SWITCHES = (
-    40  # random runs without a gain, after which a model without states is taken as explored
-)
+# After so many random runs without a gain in rank, a model with switches and no states is taken as explored.
+_RUNS_WITH_SWITCHES = 40
 
 
 class NotAnalytic(Exception):
@@ -51,6 +50,11 @@ def _finite_terms(series: Sequence[Series], order: int = 0) -> np.ndarray:
     if not all(value.is_finite() for value in terms.flat):
         raise NotAnalytic("the equations are singular or undefined at the start")
     return terms
+
+
+def _at_start(tape: Tape, known: list[Series], root: Any) -> list[list[Series]]:
+    """A tape's outputs at time 0, for the first terms of `known` and the values `root` of the unknowns."""
+    return Expansion(len(known[0][0])).run(tape, [Series(item[0]) for item in known], list(map(Series, root)))
 
 
 def _inverse(matrix: np.ndarray) -> np.ndarray:
@@ -93,11 +97,9 @@ class _ImplicitSystem:
         except SimulationError:
             raise NotAnalytic("the algebraic equations have no solution at the start") from None
         root = np.array([[Decimal(value)] * lanes for value in rough], dtype=object)
-        fixed = [Series(item[0]) for item in known]
         for _ in range(digits.bit_length() + 2):  # each step doubles the correct digits
             deadline.check()
-            work = Expansion(lanes)
-            residuals, slopes = self._tape.run(work.operations, work.number, fixed, list(map(Series, root)))
+            residuals, slopes = _at_start(self._tape, known, root)
             inverse = _inverse(_finite_terms(slopes).reshape(self._size, self._size, lanes))
             step = (inverse * _finite_terms(residuals)).sum(axis=1)
             root = root - step
@@ -139,19 +141,17 @@ class Taylor:
         external = ca.vertcat(symbols.time, symbols.clock, symbols.inputs, problem.stacked)
         known = ca.vertcat(external, symbols.states, symbols.constants)
         self._expressions = Tape([problem.stacked], [expressions])
-        self._equations = Tape(
-            [known, symbols.algebraics], [plain(e) for e in (dae.rates, dae.residuals, outputs, gaps)]
-        )
+        equations = [plain(e) for e in (dae.rates, dae.residuals, outputs, gaps)]
+        self._equations = Tape([known, symbols.algebraics], equations)
         self._algebraics = _ImplicitSystem(
             dae, dae.algebraics, known, symbols.algebraics, plain(dae.residuals)
         )
         if not dae.static:
             given = [name for name in problem.symbols if name.endswith("(0)")]
             system = initial_system(dae, [name[:-3] for name in given])
-            residuals, solution = (
-                ca.substitute(plain(e), system.given, column(problem.symbols[name] for name in given))
-                for e in (system.residuals, system.solution)
-            )
+            starts = column(problem.symbols[name] for name in given)
+            residuals = ca.substitute(plain(system.residuals), system.given, starts)
+            solution = ca.substitute(plain(system.solution), system.given, starts)
             self._initial = _ImplicitSystem(dae, system.names, external, system.unknowns, residuals)
             self._start = Tape(
                 [external, system.unknowns], [solution[: len(dae.states) + len(dae.constants)]]
@@ -164,8 +164,7 @@ class Taylor:
         the rank by the parameters alone can pause for at most as many orders as there are states, or longer by the
         order to which a term vanishes at the start.
         """
-        problem, dae = self.problem, self.problem.dae
-        size = len(problem.parameters)
+        dae, size = self.problem.dae, len(self.problem.parameters)
         runs = [_PointSeries(self, digits, spread, seed) for digits in (accuracy, accuracy + EXTRA_DIGITS)]
         echelon, gained = Echelon(size), 0
         for order in count():
@@ -175,16 +174,14 @@ class Taylor:
                     self._deadline.check()
                     gained = order if echelon.add(row) else gained
             self.rank_reached = max(self.rank_reached, echelon.rank)
-            work = runs[0].work
+            work, quiet = runs[0].work, order - gained
             pause = 3 + len(dae.states) + len(dae.constants)
             if not dae.states and work.switches:
                 pause = _RUNS_WITH_SWITCHES
-            if echelon.rank >= (enough or size) or (
-                order - gained >= pause and order - gained >= pause + work.delay()
-            ):
+            if echelon.rank >= (enough or size) or (quiet >= pause and quiet >= pause + work.delay()):
                 break
         point, values, gradients = (np.stack(parts) for parts in zip(*(run.expressions() for run in runs)))
-        return Jacobian(echelon, point, values, gradients, order, runs[0].work.switches)
+        return Jacobian(echelon, point, values, gradients, order, work.switches)
 
 
 class _PointSeries:
@@ -216,7 +213,7 @@ class _PointSeries:
     def expressions(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The point, and there the values and the gradients of the expressions that were asked for."""
         with precision(self.digits):
-            (found,) = self._taylor._expressions.run(self.work.operations, self.work.number, self._parameters)
+            (found,) = self.work.run(self._taylor._expressions, self._parameters)
             terms = np.array([item[0] for item in found], dtype=object).reshape(-1, self.work.lanes)
             return self._point, terms[:, 0], self._slopes(terms)
 
@@ -235,10 +232,9 @@ class _PointSeries:
         """The series of the states and the constants, with their initial values."""
         if self._dae.static:
             return []
-        taylor, work = self._taylor, Expansion(self.work.lanes)
+        taylor = self._taylor
         root, _ = taylor._initial.solve(external, self.digits, taylor._deadline)
-        fixed = [Series(item[0]) for item in external]
-        (found,) = taylor._start.run(work.operations, work.number, fixed, list(map(Series, root)))
+        (found,) = _at_start(taylor._start, external, root)
         terms, states = _finite_terms(found), len(self._dae.states)
         return [*map(self.work.signal, terms[:states]), *map(Series, terms[states:])]
 
@@ -246,9 +242,7 @@ class _PointSeries:
         taylor, work = self._taylor, self.work
         root, inverse = taylor._algebraics.solve(known, self.digits, taylor._deadline)
         algebraics = [work.signal(value) for value in root]
-        rates, residuals, outputs, gaps = taylor._equations.run(
-            work.operations, work.number, known, algebraics
-        )
+        rates, residuals, outputs, gaps = work.run(taylor._equations, known, algebraics)
         if any(gap[0][0] == 0 for gap in gaps):
             raise NotAnalytic("the model starts exactly on one of its conditions")
         return algebraics, inverse, rates, residuals, outputs
