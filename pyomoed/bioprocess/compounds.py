@@ -9,6 +9,7 @@ from __future__ import annotations
 import re
 from collections import defaultdict
 
+from pyomoed.bioprocess.conservation import ROUNDING
 from pyomoed.errors import ModelError, listing, quoted
 
 # The electrons that an atom gives up on its way to H2O, CO2, NH3, H2SO4, H3PO4 or its common ion.
@@ -36,7 +37,7 @@ def contents(formula: str) -> dict[str, float]:
         text, charge = text[: ion.start()], float((ion[2] or ion[3]) + (ion[1] or ion[4] or "1"))
     atoms = _atoms(text, formula)
     redox = sum(REDOX_LEVELS[element] * count for element, count in atoms.items()) - charge
-    return atoms | {"charge": charge, "redox": redox if abs(redox) > 1e-12 else 0.0}
+    return atoms | {"charge": charge, "redox": redox if abs(redox) > ROUNDING else 0.0}
 
 
 def _atoms(text: str, formula: str) -> dict[str, float]:

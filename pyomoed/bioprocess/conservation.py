@@ -16,6 +16,8 @@ from pyomoed.errors import ModelError, listing
 
 # For each conserved quantity, how much of it one unit of each component holds.
 Contents = Mapping[str, Mapping[str, Any]]
+# What is left of a sum below this share of its terms is rounding error. Contents are taken to be of order 1.
+ROUNDING = 1e-12
 
 
 def close_coefficients(
@@ -55,7 +57,7 @@ def close_coefficients(
 def _eliminated(value: Any, factor: Any, other: Any) -> Any:
     """value - factor * other, where a number that cancels becomes exactly 0."""
     result = value - factor * other
-    return 0.0 if isinstance(result, float) and abs(result) <= 1e-12 * abs(pyo.value(value)) else result
+    return 0.0 if isinstance(result, float) and abs(result) <= ROUNDING * abs(pyo.value(value)) else result
 
 
 def _pivot(rows: list[list[Any]]) -> tuple[int, int] | None:
@@ -63,6 +65,6 @@ def _pivot(rows: list[list[Any]]) -> tuple[int, int] | None:
     candidates = []
     for position, row in enumerate(rows):
         sizes = [abs(pyo.value(entry)) for entry in row[:-1]]
-        if count := sum(size > 1e-12 for size in sizes):
+        if count := sum(size > ROUNDING for size in sizes):
             candidates.append((count, position, sizes.index(max(sizes))))
     return min(candidates)[1:] if candidates else None

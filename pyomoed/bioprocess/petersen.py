@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from pyomoed.bioprocess.conservation import close_coefficients
+from pyomoed.bioprocess.conservation import ROUNDING, close_coefficients
 from pyomoed.errors import ModelError, listing, suggestion
 from pyomoed.model.formulas import NAME, TextFormula
 from pyomoed.presentation import Result, Section, Table
@@ -226,7 +226,7 @@ class Petersen(Result):
             flows = contents.mul(row, axis="index")
             excess = flows.sum()
             # The floor is for a balance that holds nothing but the rounding error of a closed coefficient.
-            allowed = tolerance * flows.abs().max() + 1e-12 * row.abs().max()
+            allowed = tolerance * flows.abs().max() + ROUNDING * row.abs().max()
             if wrong := [f"{name} {value:+.4g}" for name, value in excess[excess.abs() > allowed].items()]:
                 faults.append(f"'{process}' ({', '.join(wrong)})")
         if faults:

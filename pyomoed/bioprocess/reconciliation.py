@@ -22,11 +22,12 @@ import pandas as pd
 from scipy import linalg, special
 
 from pyomoed.bioprocess.compounds import contents
+from pyomoed.bioprocess.conservation import ROUNDING
 from pyomoed.bioprocess.petersen import as_dict, number
 from pyomoed.errors import DataError, ModelError, listing, suggestion
 from pyomoed.presentation import Result, Section, Table
 
-_RANK_TOLERANCE = 1e-9
+_RANK_TOLERANCE = 1e-9  # the elemental matrix counts atoms, so a smaller singular value is rounding error
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -53,7 +54,7 @@ class Reconciliation(Result):
         if reference not in self.rates:
             advice = suggestion(str(reference), self.rates.index)
             raise ModelError(f"There is no compound '{reference}'. {advice}")
-        if abs(self.rates[reference]) <= 1e-12 * self.rates.abs().max():
+        if abs(self.rates[reference]) <= ROUNDING * self.rates.abs().max():
             raise DataError(f"The rate of {reference} is zero, so there are no yields on it.")
         return (self.rates / abs(self.rates[reference])).rename("yield")
 

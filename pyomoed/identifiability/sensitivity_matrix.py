@@ -32,6 +32,9 @@ from pyomoed.model.model import Model, as_list
 from pyomoed.model.reading.names import name_of
 from pyomoed.simulation.parameterised_model import ParameterisedModel
 
+# What passes as rounding error in a given information matrix, once its diagonal is scaled to 1.
+_ASYMMETRY, _LEAST_EIGENVALUE = 1e-6, -1e-8
+
 
 class Sensitivities(NamedTuple):
     """The sensitivities s. `matrix` has a column for each of `names`, and s' s is the information."""
@@ -104,10 +107,10 @@ def square_root(information: np.ndarray) -> np.ndarray:
     """A square matrix s for which s' s is the information."""
     spectrum = Spectrum(information)
     unit = spectrum.equilibrated
-    if not np.isfinite(information).all() or np.abs(unit - unit.T).max() > 1e-6:
+    if not np.isfinite(information).all() or np.abs(unit - unit.T).max() > _ASYMMETRY:
         raise ExperimentError("The information matrix must be finite and symmetric.")
     sizes, vectors = np.linalg.eigh(unit)
-    if sizes[0] < -1e-8:
+    if sizes[0] < _LEAST_EIGENVALUE:
         raise ExperimentError("The information matrix must be positive semidefinite.")
     return (vectors * np.sqrt(np.maximum(sizes, 0))).T * np.sqrt(spectrum.diagonal)
 

@@ -36,7 +36,12 @@ from pyomoed.solvers.executors import workers
 from pyomoed.storage.codec import storable
 
 STEPS = tuple(10.0**-k for k in range(1, 9))
-AGREEMENT = 1e-5
+AGREEMENT = 1e-5  # a relative error up to this is put down to the approximation, and confirms the exact value
+# Relative to the predictions, the integrator cannot resolve a smaller scaled sensitivity than this.
+_RESOLUTION = 1e-6
+_MESH_TOLERANCE = (
+    1e-8  # the exact Hessian comes from collocation, whose error must not show in the comparison
+)
 _DIFFERENCES = ("forward", "backward", "central")
 
 
@@ -98,8 +103,9 @@ class _Comparison:
         self._target = replace(objective.first_target(), scales=np.ones(len(objective.frame)))
         self._whitening = objective.whitening(self._target, self.predicted)
         self._nominal = self.samples(self.samples.start)
-        # Sensitivities that are smaller than this are compared with it, since the integrator cannot resolve them.
-        floor = 1e-6 * np.linalg.norm(whiten(self._whitening, self._nominal)) / self.samples.scales + 1e-300
+        # The error of a sensitivity that is below the floor is taken relative to the floor.
+        size = np.linalg.norm(whiten(self._whitening, self._nominal))
+        floor = _RESOLUTION * size / self.samples.scales + 1e-300
         self._rows = whiten(self._whitening, self.predicted.slopes)
         self._sizes = np.maximum(np.linalg.norm(self._rows, axis=0), floor)
 
@@ -144,7 +150,7 @@ class _Comparison:
 
     def exact_hessian(self) -> tuple[np.ndarray, np.ndarray]:
         """The exact Hessian, and for each parameter the size by which its row and column are divided in a comparison."""
-        self._objective.restart(1e-8)
+        self._objective.restart(_MESH_TOLERANCE)
         curvature = self._objective.predict(self.samples.start).curvature
         assert curvature is not None  # only errors in the inputs go without
         rows = self._rows * ~self._target.censored[:, None]

@@ -28,6 +28,11 @@ from pyomoed.solvers.control import Deadline
 
 STEP = 1e-30  # relative to the parameter
 _MOST_STEPS = 20_000  # between two samples
+# For LSODA, relative to the states' sizes. They are tight, so that its error is not taken for a wrong sensitivity.
+_RTOL, _ATOL = 1e-11, 1e-13
+# Newton's method is close when each step is below the first share of its unknown plus the second of the largest one.
+# It converges quadratically, so one further step reaches rounding error.
+_NEWTON_RTOL, _NEWTON_FLOOR = 1e-8, 1e-14
 
 
 def _comparison(relation: Callable) -> Callable:
@@ -110,7 +115,8 @@ class _Newton:
             guess = guess - step
             if close:  # one step more, since the imaginary part trails the real one
                 return guess
-            close = bool((np.abs(step) <= 1e-8 * np.abs(guess) + 1e-14 * np.abs(guess).max()).all())
+            sizes = np.abs(guess)
+            close = bool((np.abs(step) <= _NEWTON_RTOL * sizes + _NEWTON_FLOOR * sizes.max()).all())
         raise SimulationError("The algebraic equations cannot be solved in complex arithmetic.")
 
 
@@ -205,8 +211,8 @@ class ComplexStep:
             0.0,
             packed(states),
             1.0,
-            rtol=1e-11,
-            atol=1e-13 * np.tile(self._integration.sizes.variables[:size], 2 * lanes),
+            rtol=_RTOL,
+            atol=_ATOL * np.tile(self._integration.sizes.variables[:size], 2 * lanes),
             lband=2 * size - 1,
             uband=2 * size - 1,
             max_step=np.inf if self._integration.system.dynamics.is_autonomous else 0.005,

@@ -22,8 +22,8 @@ import numpy as np
 from pyomoed.identifiability.practical.subsets import Subsets
 from pyomoed.solvers.control import Deadline, Stopped
 
-_BEAM = 40
-_BATCH = 512
+_BEAM = 40  # subsets of each size that the beam search keeps for their value, and as many for their measure
+_BATCH = 512  # nodes that branch and bound expands at once
 _REGULAR = 1e-12  # a parameter of whose information a subset leaves a smaller share is lost in rounding error
 _SLACK = 1e-9  # so that rounding error in a test for pruning never loses a subset
 _PER_PARAMETER = 1e5  # more than any log det, so that with it the size counts first

@@ -29,6 +29,11 @@ from pyomoed.simulation.parameterised_model import ParameterisedModel
 from pyomoed.solvers.control import Deadline, progress_bar, seed_or_fresh
 from pyomoed.storage.codec import storable
 
+_FIXED_ERROR = 0.1  # the bias is shown for a fixed value that is off by this share of its scale
+# A change below this share of the first objective counts as none. That ends a fit to data without noise, whose
+# objective falls until it is rounding error.
+_ROUNDING = 1e-14
+
 
 @storable()
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -81,7 +86,7 @@ def bias_table(rows: Sensitivities, selected: tuple[str, ...]) -> pd.DataFrame:
     others = [i for i in range(len(names)) if i not in chosen]
     extended = subsets.table(names, [[*chosen, i] for i in others])
     inverse = np.linalg.pinv(subsets.blocks(np.array([chosen]))[0], hermitian=True)
-    shifts = -0.1 * inverse @ subsets.unit[np.ix_(chosen, others)] * subsets.scale[others]
+    shifts = -_FIXED_ERROR * inverse @ subsets.unit[np.ix_(chosen, others)] * subsets.scale[others]
     shifts /= np.sqrt(np.maximum(inverse.diagonal(), 1.0))[:, None]
     most = np.abs(shifts).argmax(axis=0)
     table = pd.DataFrame(
@@ -204,8 +209,7 @@ def select_and_estimate(
             fit = loop.fit(selection.selected, number, "selected")
             moved = fit.status == "converged" and loop.fit_one_more(selection.selected, number)
             bar.update()
-            # The second term ends a fit to data without noise, whose objective falls until it is rounding error.
-            settled = abs(before - loop.objective) <= tolerance * before + 1e-14 * initial_objective
+            settled = abs(before - loop.objective) <= tolerance * before + _ROUNDING * initial_objective
             if settled and frozenset(selection.selected) in seen:
                 status = "stable"
                 break

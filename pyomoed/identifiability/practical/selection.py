@@ -24,10 +24,12 @@ from pyomoed.identifiability.practical.principal import principal_indices
 from pyomoed.identifiability.practical.search import EFFORT, Search, SearchResult, SubsetRule
 from pyomoed.identifiability.practical.subsets import Subsets, printable
 from pyomoed.identifiability.sensitivity_matrix import Sensitivities, weighted_rows
-from pyomoed.information.spectrum import Spectrum
+from pyomoed.information.spectrum import SINGULAR, Spectrum
 from pyomoed.presentation import Result, Section, Table
 from pyomoed.solvers.control import Deadline
 from pyomoed.storage.codec import storable
+
+_AT_LIMIT = 1 + 1e-12  # widens a limit, so that rounding error does not forbid a subset that is right at it
 
 
 @storable()
@@ -205,7 +207,7 @@ class Selector:
         self, method: _SearchMethod, subsets: Subsets, usable: np.ndarray, deadline: Deadline, effort: float
     ) -> tuple[SearchResult, str, str]:
         """The subsets that were found, and the texts of the goal and the verdict."""
-        rule = method.rule(subsets, self._limit * (1 + 1e-12))  # a subset right at the limit is allowed
+        rule = method.rule(subsets, self._limit * _AT_LIMIT)
         found = Search(subsets, rule, usable, self._size, self._top).run(deadline, effort)
         limited = f" with {method.measure} of at most {self._limit:g}" * (self._limit < math.inf)
         if not found.subsets and found.proven:
@@ -248,7 +250,7 @@ def _errors(subsets: Subsets, chosen: list[int]) -> np.ndarray:
     left = subsets.remainders(batch)[0]
     left[chosen] = 1 / np.linalg.inv(subsets.blocks(batch)[0]).diagonal()
     with np.errstate(divide="ignore"):
-        return 1 / np.sqrt(np.where(left > 1e-14, left, 0.0)) / subsets.scale
+        return 1 / np.sqrt(np.where(left > SINGULAR, left, 0.0)) / subsets.scale
 
 
 def select_parameters(

@@ -29,6 +29,10 @@ from pyomoed.presentation import Result, Section, Table
 from pyomoed.solvers.control import Deadline, Stopped, seed_or_fresh
 from pyomoed.storage.codec import storable
 
+# The correct digits to begin with. In a stiff model, each further parameter shows only some digits further down in
+# the coefficients.
+_DIGITS, _DIGITS_PER_PARAMETER = 40, 3
+
 
 @storable()
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -164,8 +168,7 @@ class _Analysis:
 
     def by_series(self) -> StructuralIdentifiability:
         """The result from the Taylor series, with more digits as long as a pivot stays undecided."""
-        # In a stiff model, each further parameter shows only some digits further down in the coefficients.
-        accuracy = 40 + 3 * len(self._problem.parameters)
+        accuracy = _DIGITS + _DIGITS_PER_PARAMETER * len(self._problem.parameters)
         for _ in range(3):
             try:
                 with precision(2 * (accuracy + EXTRA_DIGITS)):

@@ -29,6 +29,9 @@ Weights = dict[int, Fraction]
 
 _SIGNS = {ca.OP_ADD: " + ", ca.OP_SUB: " - ", ca.OP_MUL: "\u00b7", ca.OP_DIV: "/"}
 _LONGEST_FACTOR = 60  # characters; a longer one would explain nothing
+# A weight counts as a fraction if one with at most this denominator matches it to this relative error. Other numbers
+# come only about as near as 1 / denominator^2.
+_LARGEST_DENOMINATOR, _FRACTION_ERROR = 10**9, 1e-24
 
 
 def sums_in(problem: StructuralProblem) -> dict[str, ca.SX]:
@@ -118,8 +121,8 @@ def _basis(conditions: Echelon) -> list[Weights]:
     basis: list[Weights] = []
     for vector in conditions.null_space():
         entries = {int(i): Fraction(vector[1, i]) for i in np.flatnonzero(nonzero(vector))}
-        simple = {i: value.limit_denominator(10**9) for i, value in entries.items()}
-        if all(abs(simple[i] / value - 1) < 1e-24 for i, value in entries.items()):
+        simple = {i: value.limit_denominator(_LARGEST_DENOMINATOR) for i, value in entries.items()}
+        if all(abs(simple[i] / value - 1) < _FRACTION_ERROR for i, value in entries.items()):
             basis.append(simple)
     shortened = True
     while shortened:

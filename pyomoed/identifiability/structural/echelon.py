@@ -14,6 +14,8 @@ import numpy as np
 from pyomoed.identifiability.structural.series import ONE, ZERO, precision
 
 EXTRA_DIGITS = 24
+# Twins are the same if they differ by at most the first share of the smaller one, and are rounding error if they
+# differ by at least the second multiple of it. The wide gap between the two is left undecided.
 _SAME, _SHRUNK = Decimal(10) ** (-EXTRA_DIGITS // 2), Decimal(10) ** (EXTRA_DIGITS // 4)
 
 

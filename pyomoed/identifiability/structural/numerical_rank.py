@@ -28,8 +28,10 @@ from pyomoed.solvers.control import Deadline, Stopped
 
 THRESHOLD = 1e-7  # on singular values: a thousand times the integrator's tolerance
 _LEAK = 1e-4  # a smaller share of a null vector is taken as integration error
-_STEPS = 6
-_SPREADS = (0.2, 0.02, 0.001)
+# A column whose root mean square is below this is not scaled up fully, which would magnify its integration error.
+_WEAK = 1e-2
+_STEPS = 6  # of each random input
+_SPREADS = (0.2, 0.02, 0.001)  # of the random point from the nominal one, tried in turn
 LEAST_SECONDS = 10.0
 
 
@@ -100,8 +102,7 @@ def _rank_at(
     jets[:, 1:] *= point[:, None]
     sizes = np.abs(jets).max(axis=(0, 1))
     rows = (jets[:, 1:] / np.where(sizes > 0, sizes, 1.0)).transpose(0, 2, 1).reshape(-1, size)
-    # A column is made of unit length only as far as that does not blow its integration error up.
-    lengths = np.maximum(np.linalg.norm(rows, axis=0), 1e-2 * np.sqrt(len(jets)))
+    lengths = np.maximum(np.linalg.norm(rows, axis=0), _WEAK * np.sqrt(len(jets)))
     padded = np.vstack([rows / lengths, np.zeros((size, size))])
     _, singular, vectors = np.linalg.svd(padded, full_matrices=False)
     return NumericalRank(point, singular, vectors[singular <= THRESHOLD].T, lengths, complete)

@@ -28,6 +28,9 @@ from pyomoed.model.tape import Tape
 
 Rule = Callable[[int], Any]
 ZERO, ONE, NAN = Decimal(0), Decimal(1), Decimal("NaN")
+# A float stands for a fraction with at most this denominator if it is within so many units in the last place, which
+# is what a few operations on constants lose.
+_LARGEST_DENOMINATOR, _ULPS = 100_000, 4
 
 
 def precision(digits: int) -> Any:
@@ -47,8 +50,8 @@ def exact(value: float) -> Decimal:
     """
     if not math.isfinite(value):
         return Decimal(value)
-    simple = Fraction(value).limit_denominator(100_000)
-    if abs(float(simple) - value) <= 4 * math.ulp(value):
+    simple = Fraction(value).limit_denominator(_LARGEST_DENOMINATOR)
+    if abs(float(simple) - value) <= _ULPS * math.ulp(value):
         return Decimal(simple.numerator) / simple.denominator
     return Decimal(f"{value:.15g}")
 

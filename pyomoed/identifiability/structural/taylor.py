@@ -38,6 +38,7 @@ from pyomoed.solvers.control import Deadline
 
 # After so many random runs without a gain in rank, a model with switches and no states is taken as explored.
 _RUNS_WITH_SWITCHES = 40
+_SPARE_ORDERS = 3  # a margin on the number of orders for which the rank can pause
 
 
 class NotAnalytic(Exception):
@@ -175,7 +176,7 @@ class Taylor:
                     gained = order if echelon.add(row) else gained
             self.rank_reached = max(self.rank_reached, echelon.rank)
             work, quiet = runs[0].work, order - gained
-            pause = 3 + len(dae.states) + len(dae.constants)
+            pause = _SPARE_ORDERS + len(dae.states) + len(dae.constants)
             if not dae.states and work.switches:
                 pause = _RUNS_WITH_SWITCHES
             if echelon.rank >= (enough or size) or (quiet >= pause and quiet >= pause + work.delay()):
