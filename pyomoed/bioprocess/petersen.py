@@ -213,9 +213,8 @@ class Petersen(Result):
         contents, rows = self._contents_at(constants), {}
         for process, row in self._coefficients.items():
             known = {name: formula(constants) for name, formula in row.items() if formula is not None}
-            rows[process] = known | close_coefficients(
-                process, known, [n for n in row if n not in known], contents
-            )
+            unknown = [name for name in row if name not in known]
+            rows[process] = known | close_coefficients(process, known, unknown, contents)
         return rows
 
     def _check_balances(self, tolerance: float) -> None:

@@ -43,9 +43,8 @@ class Plant:
         self.block = pyo.ConcreteModel()
         self.block.t = ContinuousSet(bounds=(0, 1))
         self._rate_scale = positive(rate_scale, "rate_scale")
-        self._constants = matrix._constants(
-            {n: add_parameter(self.block, n, v, matrix._label(n)) for n, v in matrix.parameters.items()}
-        )
+        params = {n: add_parameter(self.block, n, v, matrix._label(n)) for n, v in matrix.parameters.items()}
+        self._constants = matrix._constants(params)
         self._stoichiometry = matrix._stoichiometry(self._constants)
         self._vessels: list[Vessel] = []
         self._outlets: list[Stream] = []
@@ -150,9 +149,8 @@ class Plant:
         start, end = self._vessel(source), self._vessel(target)
         if start is end or (isinstance(start, Settler) and isinstance(end, Settler)):
             raise ModelError(f"{start.name} cannot feed {end.name} directly. Put a tank between them.")
-        end.inflows.append(
-            self._add_outflow(start, f"{start.name}_{end.name}" if name is None else name, flow)
-        )
+        name = f"{start.name}_{end.name}" if name is None else name
+        end.inflows.append(self._add_outflow(start, name, flow))
 
     def add_outlet(self, name: str, source: Any, *, flow: InputValue | None = None) -> None:
         """Let `flow`, or else the overflow, leave the plant. `Q_name` and `name[component]` can be measured."""

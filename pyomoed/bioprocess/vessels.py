@@ -75,9 +75,8 @@ class Tank(Vessel):
 
         def value(formula: TextFormula, t: Any) -> Any:
             """A name that is no constant stands for the block's component at that time."""
-            return formula(
-                {n: constants[n] if n in constants else block.component(n)[t] for n in formula.names}
-            )
+            varying = {name: block.component(name)[t] for name in formula.names if name not in constants}
+            return formula({**constants, **varying})
 
         for name in matrix._states:
             add_state(block, name, {(): initial.get(name, 0.0)}, time, label=matrix._label(name))

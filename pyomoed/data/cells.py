@@ -132,6 +132,9 @@ class Column:
     cells: list[str]
     kinds: list[Kind]
 
+    def is_called(self, name: str) -> bool:
+        return name in (self.name, self.heading)
+
     def error(self, index: int, problem: str) -> DataError:
         """An error that says where the cell is and what it holds, followed by `problem`."""
         place = f"line {self.lines[index]}, column '{self.name}'"

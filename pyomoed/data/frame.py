@@ -37,12 +37,12 @@ class Field:
 def classify(columns: list[Column], text_columns: Sequence[str]) -> list[Field]:
     """Each column as NUMBER, STAMP or WORD."""
     for name in text_columns:
-        if not any(_is_called(column, name) for column in columns):
+        if not any(column.is_called(name) for column in columns):
             hint = suggestion(name, [column.name for column in columns])
             raise DataError(f"text_columns= names {name!r}, which is not a column. {hint}")
     fields = []
     for column in columns:
-        if any(_is_called(column, name) for name in text_columns) or _holds_labels(column):
+        if any(column.is_called(name) for name in text_columns) or _holds_labels(column):
             fields.append(Field(column, Kind.WORD))
             continue
         column = without_cell_units(with_written_dates(column))
@@ -56,10 +56,6 @@ def classify(columns: list[Column], text_columns: Sequence[str]) -> list[Field]:
             kind = Kind.NUMBER
         fields.append(Field(column, Kind.NUMBER if kind is Kind.EMPTY else kind))
     return fields
-
-
-def _is_called(column: Column, name: str) -> bool:
-    return name in (column.name, column.heading)
 
 
 def _holds_labels(column: Column) -> bool:
@@ -84,7 +80,7 @@ def with_numbers(
     marks = iter(decimal_marks(numeric, decimal, separator))
     by_row = [math.nan] * len(fields[0].column.cells)
     for name, limit in limits.items():
-        if any(_is_called(column, name) for column in numeric):
+        if any(column.is_called(name) for column in numeric):
             continue
         rows = [index for label in labels for index, cell in enumerate(label.cells) if cell == name]
         if not rows:
@@ -102,7 +98,7 @@ def with_numbers(
         if field.kind is not Kind.NUMBER:
             result.append(field)
             continue
-        own = next((float(limit) for name, limit in limits.items() if _is_called(column, name)), math.nan)
+        own = next((float(limit) for name, limit in limits.items() if column.is_called(name)), math.nan)
         row_limits = [own if math.isnan(limit) else limit for limit in by_row]
         values, below = read_numbers(column, next(marks), row_limits, missing)
         result.append(replace(field, values=values))

@@ -66,14 +66,7 @@ def objective_of(
 
 
 def weighted_rows(
-    model: Any,
-    experiments: Any,
-    parameters: Any,
-    *,
-    values: Any,
-    scaled: bool,
-    ranges: Any,
-    prior: Any = None,
+    model: Any, experiments: Any, parameters: Any, values: Any, scaled: bool, ranges: Any, prior: Any = None
 ) -> Sensitivities:
     """The sensitivities, with each column multiplied by its parameter's range, or else by its size if `scaled`."""
     if isinstance(model, (Information, Fit, pd.DataFrame)):

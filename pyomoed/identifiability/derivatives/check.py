@@ -80,15 +80,11 @@ class DerivativeCheck(Result):
             doubtful = listing(best.index[~(best <= AGREEMENT)])
             headline = f"No approximation confirms the exact sensitivities to {doubtful} within {AGREEMENT:g}"
         chosen = self.quality.loc[list(self.steps.items()), list(MEASURES)].droplevel("step")
-        found: list[Section] = [
-            headline,
-            Table("Relative errors", self.errors),
-            Table("Steps, and the forward against the backward difference", chosen.assign(step=self.steps)),
-        ]
-        if self.hessian_error is not None:
-            found.append(
-                f"Richardson extrapolation and the exact Hessian differ by {self.hessian_error:.0e}."
-            )
+        steps = chosen.assign(step=self.steps)
+        found: list[Section] = [headline, Table("Relative errors", self.errors)]
+        found.append(Table("Steps, and the forward against the backward difference", steps))
+        if (error := self.hessian_error) is not None:
+            found.append(f"Richardson extrapolation and the exact Hessian differ by {error:.0e}.")
         return [*found, *self.notes]
 
 

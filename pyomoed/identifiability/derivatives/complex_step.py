@@ -98,9 +98,8 @@ class _Newton:
     """Solves `residuals` = 0 for `unknowns`, from a guess whose real part is near the root."""
 
     def __init__(self, lanes: int, inputs: Sequence[ca.SX], unknowns: ca.SX, residuals: ca.SX) -> None:
-        self._equations = _ComplexTape(
-            lanes, [unknowns, *inputs], [residuals, ca.jacobian(residuals, unknowns)]
-        )
+        jacobian = ca.jacobian(residuals, unknowns)
+        self._equations = _ComplexTape(lanes, [unknowns, *inputs], [residuals, jacobian])
 
     def __call__(self, guess: np.ndarray, *arguments: Any) -> np.ndarray:
         size, close = len(guess), False

@@ -75,10 +75,8 @@ class PracticalIdentifiability(Result):
         if len(strong) > 1:
             pairs = self.subsets(2, parameters=strong).sort_values("collinearity", ascending=False)
             pairs = pairs[pairs["collinearity"] > self.limit]
-            for (first, second), index in zip(pairs["subset"][:5], pairs["collinearity"]):
-                found.append(
-                    f"{first} and {second} have nearly the same effect (collinearity index {index:.3g})."
-                )
+            for (a, b), index in zip(pairs["subset"][:5], pairs["collinearity"]):
+                found.append(f"{a} and {b} have nearly the same effect (collinearity index {index:.3g}).")
             if len(pairs) > 5:
                 found.append(f"So have {len(pairs) - 5} more pairs.")
         proof = "It is proven best." if selection.proven else "It is not proven best."
@@ -111,7 +109,7 @@ def practical_identifiability(
     take the place of model and experiments. `limit` and `cutoff` are those of `select_parameters`.
     """
     selector = Selector("collinearity", limit, None, cutoff, 5)
-    rows = weighted_rows(model, experiments, parameters, values=values, scaled=scaled, ranges=ranges)
+    rows = weighted_rows(model, experiments, parameters, values, scaled, ranges)
     if rows.outputs is None:
         raise ExperimentError(
             "Importance needs each sample's sensitivities, which an information matrix does not hold. "

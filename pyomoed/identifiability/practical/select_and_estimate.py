@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -114,7 +115,8 @@ class _FitSequence:
         options: Any,
     ) -> None:
         self._model, self.names = parameterised.model, parameterised.parameters
-        self._datasets, self._scaled, self._options = as_list(datasets), scaled, options
+        self._datasets, self._scaled = as_list(datasets), scaled
+        self._estimate = partial(estimate, self._model, self._datasets, progress=False, **options)
         resolve = self._model.resolve_parameters
         self._spans = resolved(checked_ranges(ranges), resolve)
         self._bounds = resolved(named(bounds, "bounds", lambda pair, _: pair), resolve)
@@ -134,15 +136,7 @@ class _FitSequence:
     def fit(self, subset: tuple[str, ...], number: int, step: str) -> Fit:
         """Fit `subset` from the current values, and record it as a `step` of round `number`."""
         bounds = {name: pair for name, pair in self._bounds.items() if name in subset}
-        fit = estimate(
-            self._model,
-            self._datasets,
-            subset,
-            values=self.values,
-            bounds=bounds,
-            progress=False,
-            **self._options,
-        )
+        fit = self._estimate(parameters=subset, values=self.values, bounds=bounds)
         self.values |= fit.values.to_dict()
         self.history.append({"round": number, "step": step, "estimated": subset, "objective": fit.objective})
         self.linearise()

@@ -291,9 +291,7 @@ def select_parameters(
     selector = Selector(method, limit, size, cutoff, top)
     if time_limit is not None:
         finite(time_limit, "time_limit", at_least=0)
-    rows = weighted_rows(
-        model, experiments, parameters, values=values, scaled=scaled, ranges=ranges, prior=prior
-    )
+    rows = weighted_rows(model, experiments, parameters, values, scaled, ranges, prior)
     deadline = Deadline(time_limit)
     with deadline.watching():
         return selector.select(rows, deadline, EFFORT if time_limit is None else math.inf)

@@ -127,15 +127,7 @@ def structural_identifiability(
     """
     half = None if time_limit is None else finite(time_limit, "time_limit", at_least=0) / 2
     early, seed = Deadline(half), seed_or_fresh(seed)
-    problem = StructuralProblem(
-        model,
-        outputs,
-        parameters,
-        unknown_initial=unknown_initial,
-        inputs=inputs,
-        values=values,
-        duration=duration,
-    )
+    problem = StructuralProblem(model, outputs, parameters, unknown_initial, inputs, values, duration)
     analysis = _Analysis(problem, proposed_combinations(problem, combinations), seed, early)
     try:
         result = analysis.by_series()
@@ -197,10 +189,9 @@ class _Analysis:
             gradient = first.gradients[:, i]
             verdicts[text] = echelon.spans(gradient) if all(v.is_finite() for v in gradient.flat) else None
         conclusive = echelon.rank == len(names) or not first.switches
-        source = f"{first.order + 1} Taylor coefficients" if problem.dae.states else f"{first.order + 1} runs"
-        notes = [
-            f"Decided from {source} at random values, with {accuracy} digits or more (seed {self._seed})."
-        ]
+        source = f"{first.order + 1} {'Taylor coefficients' if problem.dae.states else 'runs'}"
+        seed = self._seed
+        notes = [f"Decided from {source} at random values, with {accuracy} digits or more (seed {seed})."]
         if not conclusive:
             notes.append("The model switches. Branches that were not reached could raise the rank.")
         result = self._result(ties, echelon.free, verdicts, notes, method="taylor", conclusive=conclusive)

@@ -29,7 +29,6 @@ class StructuralProblem:
         model: Model,
         outputs: Any,
         parameters: Any,
-        *,
         unknown_initial: Any,
         inputs: Any,
         values: Any,

@@ -142,11 +142,9 @@ class Taylor:
         external = ca.vertcat(symbols.time, symbols.clock, symbols.inputs, problem.stacked)
         known = ca.vertcat(external, symbols.states, symbols.constants)
         self._expressions = Tape([problem.stacked], [expressions])
-        equations = [plain(e) for e in (dae.rates, dae.residuals, outputs, gaps)]
-        self._equations = Tape([known, symbols.algebraics], equations)
-        self._algebraics = _ImplicitSystem(
-            dae, dae.algebraics, known, symbols.algebraics, plain(dae.residuals)
-        )
+        rates, residuals, outputs, gaps = map(plain, (dae.rates, dae.residuals, outputs, gaps))
+        self._equations = Tape([known, symbols.algebraics], [rates, residuals, outputs, gaps])
+        self._algebraics = _ImplicitSystem(dae, dae.algebraics, known, symbols.algebraics, residuals)
         if not dae.static:
             given = [name for name in problem.symbols if name.endswith("(0)")]
             system = initial_system(dae, [name[:-3] for name in given])
@@ -154,9 +152,8 @@ class Taylor:
             residuals = ca.substitute(plain(system.residuals), system.given, starts)
             solution = ca.substitute(plain(system.solution), system.given, starts)
             self._initial = _ImplicitSystem(dae, system.names, external, system.unknowns, residuals)
-            self._start = Tape(
-                [external, system.unknowns], [solution[: len(dae.states) + len(dae.constants)]]
-            )
+            size = len(dae.states) + len(dae.constants)
+            self._start = Tape([external, system.unknowns], [solution[:size]])
 
     def jacobian(self, accuracy: int, spread: float, seed: int, enough: int | None = None) -> Jacobian:
         """Add Taylor coefficients at a random point until the rank is `enough`, or has stopped growing.
@@ -195,9 +192,8 @@ class _PointSeries:
         size = len(self._problem.parameters)
         self.work = Expansion(1 + size)
         with precision(self.digits):
-            self._point = np.array(
-                [Decimal(f"{v:.15e}") for v in self._problem.random_point(spread, self._random)]
-            )
+            point = self._problem.random_point(spread, self._random)
+            self._point = np.array([Decimal(f"{value:.15e}") for value in point])
             moved = 1 + identity(size, size + 1, 1) * self._step
             self._parameters = [Series(row) for row in self._point[:, None] * moved]
             self._parameters += [self.work.number(value) for value in self._problem.known.values()]

@@ -29,8 +29,7 @@ def model():
 
 @pytest.fixture(scope="module")
 def value_of(model):
-    options = {"unknown_initial": True, "inputs": None, "values": None, "duration": None}
-    problem = StructuralProblem(model, "y", model.parameters, **options)
+    problem = StructuralProblem(model, "y", model.parameters, True, inputs=None, values=None, duration=None)
 
     def value(text):
         expression = proposed_combinations(problem, text)[text]
