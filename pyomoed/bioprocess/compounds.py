@@ -63,8 +63,18 @@ def _atoms(text: str, formula: str) -> dict[str, float]:
 def degree_of_reduction(formula: str, *, per_carbon: bool = True) -> float:
     """The moles of electrons that a compound gives up when oxidised, with ammonia as the neutral nitrogen.
 
-    It is per mole of carbon, or per mole of a compound without carbon or with `per_carbon=False`.
-    One mole of electrons is 8 g of COD.
+    Parameters
+    ----------
+    formula : str
+        A chemical formula, such as "CH1.8O0.5N0.2", "(NH4)2SO4" or "HPO4^2-".
+    per_carbon : bool
+        Whether the result is per mole of carbon. If False, or for a compound without carbon, it is per mole of the
+        compound.
+
+    Returns
+    -------
+    float
+        The moles of electrons. One mole of electrons is 8 g of COD.
     """
     held = contents(formula)
     return held["redox"] / (held.get("C") or 1.0) if per_carbon else held["redox"]

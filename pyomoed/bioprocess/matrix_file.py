@@ -11,8 +11,11 @@ from typing import NamedTuple
 from pyomoed.bioprocess.petersen import Petersen, Process, as_dict
 from pyomoed.data.cells import Row, StoredNumber
 from pyomoed.data.rows import read_rows
+from pyomoed.data.table import read_table
+from pyomoed.docstrings import explained_as_in
 from pyomoed.errors import DataError, ModelError, listing, quoted
 from pyomoed.model.formulas import FUNCTIONS, NAME
+from pyomoed.typing import FilePath
 
 MAX_BYTES = 1_000_000
 
@@ -34,8 +37,9 @@ class _Layout(NamedTuple):
     rate: int
 
 
+@explained_as_in(Petersen, read_table)
 def read_petersen(
-    path: str | os.PathLike[str],
+    path: FilePath,
     parameters: Mapping[str, float | tuple[float, str, str]] | None = None,
     *,
     terms: Mapping[str, str | float] | None = None,
@@ -49,11 +53,19 @@ def read_petersen(
 
     The components head the columns. A row holds the name of a process, its coefficients and its rate, which
     is last or under the heading "rate". Rows named COD, ThOD, C, N, P, S or charge and without a rate give the
-    composition. `sheet` and `encoding` are as in `read_table`, and the other arguments as in `Petersen`.
+    composition. The argument `composition` adds further quantities.
 
-    Raises:
-        DataError: The file cannot be read without guessing.
-        ModelError: It can, but its matrix is invalid.
+    Returns
+    -------
+    Petersen
+        The matrix, checked for conservation.
+
+    Raises
+    ------
+    DataError
+        The file cannot be read without guessing.
+    ModelError
+        The file can be read, but its matrix is invalid.
     """
     if not isinstance(path, str | os.PathLike):
         raise DataError(f"read_petersen takes the path of a file, not a {type(path).__name__}.")

@@ -27,7 +27,17 @@ MAX_SIZE = 500  # components, and processes
 
 @dataclass(frozen=True)
 class Process:
-    """One row of a matrix. A coefficient is a number, a formula of parameters, or "?" if conservation gives it."""
+    """One row of a Petersen matrix.
+
+    Parameters
+    ----------
+    name : str
+        The name of the process, which must be unique in its matrix.
+    rate : str or float
+        Its rate, as a number or as a formula of components, parameters and terms.
+    coefficients : dict
+        For each component that it converts: a number, a formula of parameters, or "?" if conservation gives it.
+    """
 
     name: str
     rate: str | float
@@ -44,18 +54,28 @@ class Label(NamedTuple):
 class Petersen(Result):
     """Components, and the processes that convert them: dC/dt = sum of coefficient * rate over the processes.
 
-    Args:
-        components: Their names, or a dict from each name to `(unit, meaning)`.
-        processes: The rows.
-        parameters: For each name a value, or `(value, unit, meaning)`.
-        terms: Named formulas for use in others. A tank can measure them, so they also serve as outputs.
-        composition: For each conserved quantity, such as COD, N, P and charge, its amount in one unit of
-            each component. It closes the "?" coefficients, and every process is checked against it.
-        untracked: Components that count in the balances but get no state, such as escaping nitrogen gas.
-        tolerance: The imbalance that passes as rounding, relative to the largest entry of that balance.
+    Parameters
+    ----------
+    components : list of str, or dict
+        Their names, or a dict from each name to `(unit, meaning)`.
+    processes : list of Process
+        The rows of the matrix.
+    parameters : dict, optional
+        For each name a value, or `(value, unit, meaning)`.
+    terms : dict, optional
+        Named formulas for use in others. A tank can measure them, so they also serve as outputs.
+    composition : dict, optional
+        For each conserved quantity, such as COD, N, P and charge, its amount in one unit of each component. It closes
+        the "?" coefficients, and every process is checked against it.
+    untracked : list of str
+        Components that count in the balances but get no state, such as escaping nitrogen gas.
+    tolerance : float
+        The imbalance that passes as rounding, relative to the largest entry of that balance.
 
-    Raises:
-        ModelError: A formula is invalid, a "?" is undetermined, or a process does not balance.
+    Raises
+    ------
+    ModelError
+        A formula is invalid, a "?" is undetermined, or a process does not balance.
     """
 
     def __init__(
@@ -99,7 +119,18 @@ class Petersen(Result):
         return self.stoichiometry @ self._content_table()
 
     def rates(self, concentrations: Mapping[str, float]) -> pd.Series:
-        """The rate of each process at these concentrations, with the nominal parameter values."""
+        """The rate of each process, with the nominal parameter values.
+
+        Parameters
+        ----------
+        concentrations : dict
+            The concentration of every component that has a state, by name.
+
+        Returns
+        -------
+        pandas.Series
+            The rates, by the names of the processes.
+        """
         values = self._constants(self.parameters) | self._concentrations(concentrations, "concentrations")
         if missing := [name for name in self._states if name not in values]:
             raise ModelError(f"The concentrations lack {listing(missing)}.")

@@ -8,6 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import pyomo.environ as pyo
+from pyomo.core.base.block import BlockData
 from pyomo.dae import ContinuousSet
 
 from pyomoed.bioprocess.blocks import Signal, add_expression, add_parameter, attach, positive, units_and_doc
@@ -32,8 +33,13 @@ class Plant:
     A flow or a KLa becomes an input, with the given number, `Steps` or `Ramps` as its default. Given as a
     function of time that returns a Pyomo expression, it becomes a schedule or a controller instead.
 
-    `rate_scale` converts the matrix's rates to the plant's unit of time: 1 / 24 for rates per day in a
-    plant that runs in hours.
+    Parameters
+    ----------
+    matrix : Petersen
+        The processes that take place in every tank.
+    rate_scale : float
+        The factor that converts the matrix's rates to the plant's unit of time: 1 / 24 for rates per day in a plant
+        that runs in hours.
     """
 
     def __init__(self, matrix: Petersen, *, rate_scale: float = 1.0) -> None:
@@ -54,11 +60,22 @@ class Plant:
 
     def add_tank(
         self, name: str | None = None, *, volume: float = 1.0, initial: Mapping[str, float] | None = None
-    ) -> Any:
-        """Add a stirred tank, and return its block. Components left out of `initial` start at 0.
+    ) -> BlockData:
+        """Add a stirred tank.
 
-        The block holds a variable per component, the matrix's terms, `rate[process]` and
-        `conversion[component]`. One tank may go without a name: its `S` is then `S`, and not `name.S`.
+        Parameters
+        ----------
+        name : str, optional
+            The name of its block. One tank may go without a name: its `S` is then `S`, and not `name.S`.
+        volume : float
+            Its volume, or its initial volume where that changes.
+        initial : dict, optional
+            The initial concentrations by component. Those left out start at 0.
+
+        Returns
+        -------
+        Pyomo block
+            It holds a variable for each component, the matrix's terms, `rate[process]` and `conversion[component]`.
         """
         size, start = positive(volume, "A tank's volume"), self.matrix._concentrations(initial, "initial")
         self._check_tracked(start, "initial")
@@ -71,8 +88,20 @@ class Plant:
         self._vessels.append(tank)
         return block
 
-    def aerate(self, tank: Any, oxygen: str, *, kla: InputValue, saturation: float) -> None:
-        """Transfer the component `oxygen` into a tank, at the rate `OTR = KLa * (saturation - oxygen)`."""
+    def aerate(self, tank: BlockData, oxygen: str, *, kla: InputValue, saturation: float) -> None:
+        """Transfer oxygen into a tank, at the rate `OTR = KLa * (saturation - oxygen)`.
+
+        Parameters
+        ----------
+        tank : Pyomo block
+            What `add_tank` returned.
+        oxygen : str
+            The name of the component that is transferred.
+        kla : float, Steps, Ramps or function of time
+            The transfer coefficient `KLa`: the default of an input, or a function that returns a Pyomo expression.
+        saturation : float
+            The concentration at saturation, which becomes the tank's parameter `saturation`.
+        """
         vessel = self._vessel(tank)
         if not isinstance(vessel, Tank) or vessel.transfer:
             raise ModelError(f"{vessel.name} is a settler, or is already aerated.")
@@ -95,15 +124,34 @@ class Plant:
         initial: Mapping[str, float | Sequence[float]] | None = None,
         settling: Mapping[str, float] | None = None,
         smoothing: float = 0.0,
-    ) -> Any:
-        """Add a Takács settler, and return its block. It overflows at the top, and pumps draw from the bottom.
+    ) -> BlockData:
+        """Add a Takács settler. It overflows at the top, and pumps draw from the bottom.
 
-        Args:
-            solids: The suspended solids in one unit of each component that settles.
-            feed_layer: Counted from 1 at the top.
-            initial: For "TSS" and each soluble component, one value or one per layer from the top.
-            settling: Other values than the IWA benchmark's (in m, d, g) for v0_max, v0, r_h, r_p, f_ns, X_t.
-            smoothing: Rounds the kink of min(flux, flux below) over this relative difference of the two.
+        Parameters
+        ----------
+        name : str
+            The name of its block.
+        area : float
+            Its surface area.
+        height : float
+            The height of all its layers together.
+        solids : dict
+            The suspended solids in one unit of each component that settles.
+        layers : int
+            The number of layers, from 2 to 100.
+        feed_layer : int
+            The layer that is fed, counted from 1 at the top.
+        initial : dict, optional
+            For "TSS" and each soluble component, one value or one for each layer from the top. The default is 0.
+        settling : dict, optional
+            Other values than the IWA benchmark's (in m, d, g) for v0_max, v0, r_h, r_p, f_ns and X_t.
+        smoothing : float
+            Rounds the kink of min(flux, flux below) over this relative difference of the two.
+
+        Returns
+        -------
+        Pyomo block
+            It holds `TSS` and each soluble component by layer, and the settling parameters.
         """
         shares = self.matrix._concentrations(solids, "solids")
         self._check_tracked(shares, "solids")
@@ -122,9 +170,26 @@ class Plant:
         return settler.block
 
     def add_feed(
-        self, name: str, target: Any, *, flow: InputValue, concentrations: Mapping[str, Any]
+        self,
+        name: str,
+        target: BlockData,
+        *,
+        flow: InputValue,
+        concentrations: Mapping[str, float | Steps | Ramps],
     ) -> None:
-        """Feed a tank or settler. The inputs are `Q_name` and `name[component]`, which is 0 unless given."""
+        """Feed a tank or settler from outside the plant.
+
+        Parameters
+        ----------
+        name : str
+            The name of the feed. Its flow is `Q_name`, and its concentrations are the inputs `name[component]`.
+        target : Pyomo block
+            What `add_tank` or `add_settler` returned.
+        flow : float, Steps, Ramps or function of time
+            The default of the input `Q_name`, or a function that returns a Pyomo expression for it.
+        concentrations : dict
+            For each component, the default of its input: a number, `Steps` or `Ramps`. It is 0 unless given.
+        """
         vessel, given = self._vessel(target), as_dict(concentrations, "concentrations")
         check_name(name, "A feed")
         self._check_tracked(given, f"the feed {name}")
@@ -140,11 +205,20 @@ class Plant:
         vessel.inflows.append(Stream(name, True, rate, lambda n, t: levels[n, t], None))
 
     def connect(
-        self, source: Any, target: Any, *, flow: InputValue | None = None, name: str | None = None
+        self, source: BlockData, target: BlockData, *, flow: InputValue | None = None, name: str | None = None
     ) -> None:
-        """Pump `flow` from one tank or settler to another. Without a flow, this is the overflow of `source`.
+        """Lead a stream from one tank or settler to another.
 
-        The flow is called `Q_name`, by default `Q_source_target`.
+        Parameters
+        ----------
+        source : Pyomo block
+            The tank or settler that the stream leaves.
+        target : Pyomo block
+            The tank or settler that it enters.
+        flow : float, Steps, Ramps or function of time, optional
+            The flow that is pumped, as in `add_feed`. Without one, the stream is the overflow of `source`.
+        name : str, optional
+            The flow is called `Q_name`, by default `Q_source_target`.
         """
         start, end = self._vessel(source), self._vessel(target)
         if start is end or (isinstance(start, Settler) and isinstance(end, Settler)):
@@ -152,12 +226,28 @@ class Plant:
         name = f"{start.name}_{end.name}" if name is None else name
         end.inflows.append(self._add_outflow(start, name, flow))
 
-    def add_outlet(self, name: str, source: Any, *, flow: InputValue | None = None) -> None:
-        """Let `flow`, or else the overflow, leave the plant. `Q_name` and `name[component]` can be measured."""
+    def add_outlet(self, name: str, source: BlockData, *, flow: InputValue | None = None) -> None:
+        """Let a stream leave the plant.
+
+        Parameters
+        ----------
+        name : str
+            The name of the stream. `Q_name` and `name[component]` can be measured.
+        source : Pyomo block
+            The tank or settler that the stream leaves.
+        flow : float, Steps, Ramps or function of time, optional
+            The flow that is pumped, as in `add_feed`. Without one, the stream is the overflow of `source`.
+        """
         self._outlets.append(self._add_outflow(self._vessel(source), name, flow))
 
     def model(self) -> Model:
-        """Write the balances and read the block. After this the plant takes no more tanks or streams."""
+        """Write the balances and read the block. After this the plant takes no more tanks or streams.
+
+        Returns
+        -------
+        Model
+            The model of the whole plant, with its inputs and their defaults.
+        """
         if not self._finished:
             self._check_overflows()
             self._finished = True

@@ -50,7 +50,18 @@ class Reconciliation(Result):
     suspects: tuple[str, ...]
 
     def yields(self, reference: str) -> pd.Series:
-        """Each rate per unit of the `reference` compound converted. What is consumed is negative."""
+        """Each rate per unit of one compound converted.
+
+        Parameters
+        ----------
+        reference : str
+            The name of that compound, such as the substrate.
+
+        Returns
+        -------
+        pandas.Series
+            The yields by compound. What is consumed is negative.
+        """
         if reference not in self.rates:
             advice = suggestion(str(reference), self.rates.index)
             raise ModelError(f"There is no compound '{reference}'. {advice}")
@@ -98,15 +109,26 @@ def reconcile(
 ) -> Reconciliation:
     """Complete and correct measured conversion rates q, so that E q = 0 for the elemental matrix E.
 
-    Args:
-        compounds: The formula of everything that is consumed or formed, by name.
-        rates: Those measured, in moles of the formula as written. Consumption is negative. With -1 for the
-            substrate, yields may stand in for rates.
-        errors: The standard deviation of each measured rate; 0 holds it exact. Redundant measurements need
-            them, and are corrected by weighted least squares (van der Heijden et al. 1994).
-        balances: What is conserved, out of the elements, "charge" and "redox" (the degree of reduction).
-            The default is "redox" and every element but H and O, so that water and protons can be left out.
-        confidence: The level of the test for gross errors.
+    Parameters
+    ----------
+    compounds : dict
+        The formula of everything that is consumed or formed, by name.
+    rates : dict
+        The measured rates, in moles of the formula as written. Consumption is negative. With -1 for the substrate,
+        yields may stand in for rates.
+    errors : dict, optional
+        The standard deviation of each measured rate, where 0 holds it exact. Redundant measurements need them, and
+        are corrected by weighted least squares (van der Heijden et al. 1994).
+    balances : list of str, optional
+        What is conserved, out of the elements, "charge" and "redox" (the degree of reduction). The default is "redox"
+        and every element but H and O, so that water and protons can be left out.
+    confidence : float
+        The level of the test for gross errors.
+
+    Returns
+    -------
+    Reconciliation
+        The rates of all compounds, their standard errors, and the outcome of the test.
     """
     table = _elemental_matrix(as_dict(compounds, "compounds"), balances)
     measured = _by_compound(rates, "rates", list(table.columns), -math.inf)

@@ -22,10 +22,11 @@ from pyomoed.data.layout import find_table
 from pyomoed.data.rows import read_rows
 from pyomoed.data.stamps import DATE_ORDERS
 from pyomoed.errors import DataError
+from pyomoed.typing import FilePath
 
 
 def read_table(
-    path: str | os.PathLike[str],
+    path: FilePath,
     *,
     sheet: str | None = None,
     encoding: str | None = None,
@@ -47,25 +48,42 @@ def read_table(
     An ordinary file needs no options. Where a file can be read in two ways, the error names the line,
     the value and the option that settles it.
 
-    Args:
-        path: The file. Its content decides the format, not its extension.
-        sheet: The name of the sheet, where several of a workbook hold data.
-        encoding: The encoding of a text file, such as "cp1250".
-        separator: The character between cells; " " stands for any run of white space.
-        decimal: The decimal mark. The other mark then groups thousands.
-        header_line: The line of the headings, counted from 1, or 0 if there are none.
-        last_line: The last line of data.
-        names: A heading for every column, in place of those in the file. They may carry units.
-        text_columns: Columns to keep as text, whatever they hold.
-        missing: Further cells that stand for no value, such as "overflow" or -999.
-        detection_limits: The limit that `n.d.` and the like lie below, by column, or by variable in a
-            long table.
-        time_unit: The unit of the `time` column. Timestamps become hours unless it is given.
-        start: The moment of time zero, by default the earliest row.
-        date_order: The order of day, month and year in dates such as 01/02/2024.
-        past_midnight: For clock times without dates: True if every step back is a new day, False if none is.
+    Parameters
+    ----------
+    path : str or path
+        The file. Its content decides the format, not its extension.
+    sheet : str, optional
+        The name of the sheet, where several of a workbook hold data.
+    encoding : str, optional
+        The encoding of a text file, such as "cp1250".
+    separator : str, optional
+        The character between cells. " " stands for any run of white space.
+    decimal : {".", ","}, optional
+        The decimal mark. The other mark then groups thousands.
+    header_line : int, optional
+        The line of the headings, counted from 1, or 0 if there are none.
+    last_line : int, optional
+        The last line of data.
+    names : list of str, optional
+        A heading for every column, in place of those in the file. They may carry units.
+    text_columns : list of str
+        Columns to keep as text, whatever they hold.
+    missing : list of str or float
+        Further cells that stand for no value, such as "overflow" or -999.
+    detection_limits : dict, optional
+        The limit that `n.d.` and the like lie below, by column, or by variable in a long table.
+    time_unit : {"s", "min", "h", "d"}, optional
+        The unit of the `time` column. Timestamps become hours unless it is given.
+    start : str, datetime, date or time, optional
+        The moment of time zero, by default the earliest row.
+    date_order : {"dmy", "mdy", "ymd"}, optional
+        The order of day, month and year in dates such as 01/02/2024.
+    past_midnight : bool, optional
+        For clock times without dates: True if every step back is a new day, False if none is.
 
-    Returns:
+    Returns
+    -------
+    pandas.DataFrame
         A table with numbers as float64, NaN for missing cells, and text as written. A cell `<0.05` under
         `NH4` is NaN there and 0.05 in a further column `NH4_below`. Timestamps become the column `time`.
         `attrs["units"]` and `attrs["headings"]` give each column's unit and original heading. After a
@@ -73,8 +91,10 @@ def read_table(
         `attrs["assumed_time_unit"]` and `attrs["assumed_start"]` say whether hours and the
         earliest row were chosen by default.
 
-    Raises:
-        DataError: The file cannot be read without guessing, or an option does not fit it.
+    Raises
+    ------
+    DataError
+        The file cannot be read without guessing, or an option does not fit it.
     """
     if not isinstance(path, str | os.PathLike):
         raise DataError(f"read_table takes the path of a file, not a {type(path).__name__}.")

@@ -34,6 +34,7 @@ from pyomoed.simulation.parameterised_model import ParameterisedModel
 from pyomoed.solvers.control import Deadline, Stopped, progress_bar, seed_or_fresh
 from pyomoed.solvers.executors import workers
 from pyomoed.storage.codec import storable
+from pyomoed.typing import Datasets, Executor, Experiments, Names, Values
 
 STEPS = tuple(10.0**-k for k in range(1, 9))
 AGREEMENT = 1e-5  # a relative error up to this is put down to the approximation, and confirms the exact value
@@ -199,29 +200,53 @@ def _steps(step: Any, parameterised: ParameterisedModel) -> dict[str, tuple[floa
 
 def check_derivatives(
     model: Model,
-    experiments: Any,
-    parameters: Any,
+    experiments: Experiments | Datasets,
+    parameters: Names,
     *,
-    values: Any = None,
-    step: Any = None,
+    values: Values | None = None,
+    step: float | Values | None = None,
     measure: str = "SRE",
     hessian: bool = True,
     seed: int | None = 0,
     time_limit: float | None = None,
-    executor: Any = None,
+    executor: Executor | None = None,
     progress: bool | None = None,
 ) -> DerivativeCheck:
-    """Compare the exact derivatives at the samples of `experiments`, or of datasets, with numerical ones.
+    """Compare the exact derivatives at the samples with numerical ones.
 
     These are forward, backward and central differences, the complex step, and for the Hessian of the weighted sum of
-    squares, Richardson extrapolation. An experiment gets simulated data for that, by `seed`.
+    squares, Richardson extrapolation.
 
-    step: of the differences, relative to the parameter: a number, or a dict by name. By default each parameter gets
-        the step from 1e-1 to 1e-8 at which its forward and backward differences agree best.
-    measure: of that agreement: "SSE", "SAE", "MRE" or "SRE" (De Pauw 2005, equations 3.12 to 3.15).
-    hessian: False leaves it out. It takes about 12 p^2 simulations for p parameters.
-    time_limit: in seconds. Once it has passed, the complex step and the Hessian are given up.
-    executor: shares out the differences, a parameter at a time.
+    Parameters
+    ----------
+    model : Model
+        The model whose derivatives are checked.
+    experiments : Experiment, Dataset, or a list of either
+        Where the samples are taken. An experiment gets simulated data for the sum of squares.
+    parameters : name or list of names
+        The parameters by which the derivatives are taken.
+    values : dict, optional
+        Values of parameters and initial states, in place of the model's own.
+    step : float or dict, optional
+        The step of the differences, relative to the parameter: one for all, or a dict by name. By default each
+        parameter gets the step from 1e-1 to 1e-8 at which its forward and backward differences agree best.
+    measure : str
+        The measure of that agreement: "SSE", "SAE", "MRE" or "SRE" (De Pauw 2005, equations 3.12 to 3.15).
+    hessian : bool
+        Whether to check the Hessian too. It takes about 12 p^2 simulations for p parameters.
+    seed : int or None
+        The seed for the simulated data. None draws a fresh one.
+    time_limit : float, optional
+        In seconds. Once it has passed, the complex step and the Hessian are given up.
+    executor : int, concurrent.futures.Executor or Dask client, optional
+        Where the differences run, a parameter at a time. A number stands for so many local processes.
+    progress : bool, optional
+        Whether to show a progress bar. By default there is one on a terminal or in a notebook.
+
+    Returns
+    -------
+    DerivativeCheck
+        The exact and the approximate derivatives, their distances, and whether they agree.
     """
     if not isinstance(measure, str) or measure not in MEASURES:
         raise ExperimentError(f"There is no measure {measure!r}. {suggestion(str(measure), MEASURES)}")

@@ -7,20 +7,22 @@ msqr_j = sqrt(mean over i of s_ij^2) (Brun et al. 2001). The measures of subsets
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import combinations
-from typing import Any
 
 import pandas as pd
 
+from pyomoed.docstrings import explained_as_in
 from pyomoed.errors import ExperimentError, listing, whole
-from pyomoed.identifiability.practical.selection import Selection, Selector
+from pyomoed.identifiability.practical.selection import Selection, Selector, select_parameters
 from pyomoed.identifiability.practical.subsets import Subsets, printable
 from pyomoed.identifiability.sensitivity_matrix import known_names, weighted_rows
-from pyomoed.model.model import as_list
+from pyomoed.model.model import Model, as_list
 from pyomoed.presentation import Result, Section, Table
 from pyomoed.solvers.control import Deadline
 from pyomoed.storage.codec import storable
+from pyomoed.typing import Datasets, Experiments, Names, Values
 
 MOST_SUBSETS = 200_000
 
@@ -43,14 +45,40 @@ class PracticalIdentifiability(Result):
     cutoff: float
     samples: int
 
-    def measures(self, subset: Any) -> pd.Series:
-        """D, modE, the collinearity index, the determinant measure and the highest correlation of some parameters."""
+    def measures(self, subset: Names) -> pd.Series:
+        """The measures of one subset of the parameters.
+
+        Parameters
+        ----------
+        subset : name or list of names
+            The parameters in the subset.
+
+        Returns
+        -------
+        pandas.Series
+            Its size, D, modE, collinearity index, determinant measure and highest correlation.
+        """
         names = list(self.matrix.index)
         chosen = [names.index(name) for name in known_names(subset, names)]
         return Subsets(self.matrix.to_numpy()).table(names, [chosen]).iloc[0].drop("subset").astype(float)
 
-    def subsets(self, sizes: Any = None, *, parameters: Any = None) -> pd.DataFrame:
-        """Those measures for every subset of one or several sizes, by default of all from 2 up."""
+    def subsets(
+        self, sizes: int | Iterable[int] | None = None, *, parameters: Names | None = None
+    ) -> pd.DataFrame:
+        """The measures of every subset of one or several sizes.
+
+        Parameters
+        ----------
+        sizes : int or list of int, optional
+            How many parameters a subset has. The default is every size from 2 up.
+        parameters : name or list of names, optional
+            The parameters from which the subsets are drawn. The default is all.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each subset, with its names under "subset" and a column for each of its `measures`.
+        """
         names = known_names(parameters, list(self.matrix.index))
         sizes = range(2, len(names) + 1) if sizes is None else [whole(k, "A size") for k in as_list(sizes)]
         if max(sizes, default=0) > len(names):
@@ -91,22 +119,36 @@ class PracticalIdentifiability(Result):
         return [*found, Table("Importance", self.importance), best]
 
 
+@explained_as_in(select_parameters)
 def practical_identifiability(
-    model: Any,
-    experiments: Any = None,
-    parameters: Any = None,
+    model: Model | pd.DataFrame,
+    experiments: Experiments | Datasets | None = None,
+    parameters: Names | None = None,
     *,
-    values: Any = None,
+    values: Values | None = None,
     scaled: bool = True,
-    ranges: Any = None,
+    ranges: Values | None = None,
     limit: float = 10.0,
     cutoff: float = 0.01,
 ) -> PracticalIdentifiability:
-    """Rank the `parameters` by their influence on the samples of `experiments`, and find those that mimic each other.
+    """Rank the parameters by their influence on the samples, and find those that have nearly the same effect.
 
-    Each sensitivity is divided by its sample's noise. It is multiplied by the parameter's range in `ranges`, or else,
-    if `scaled`, by the size of its value. `experiments` may also be datasets, and a DataFrame of sensitivities may
-    take the place of model and experiments. `limit` and `cutoff` are those of `select_parameters`.
+    Each sensitivity is divided by its sample's noise, and multiplied by its parameter's range or value.
+
+    Parameters
+    ----------
+    model : Model or pandas.DataFrame
+        The model. In place of it and the experiments, give a table of sensitivities with a row for each sample and a
+        column for each parameter. The table is taken as already weighted and scaled.
+    limit : float
+        The largest collinearity index at which parameters count as distinguishable.
+    cutoff : float
+        Parameters with less than this share of the largest importance are left out of the selection.
+
+    Returns
+    -------
+    PracticalIdentifiability
+        The importance of each parameter, the measures of subsets, and the largest subset within the limit.
     """
     selector = Selector("collinearity", limit, None, cutoff, 5)
     rows = weighted_rows(model, experiments, parameters, values, scaled, ranges)

@@ -10,12 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pyomoed.docstrings import explained_as_in
 from pyomoed.errors import ExperimentError, SimulationError, SolverError, finite, listing, warn, whole
 from pyomoed.estimation.fit import Fit
 from pyomoed.estimation.problem import estimate
 from pyomoed.experiment.binding import resolved
 from pyomoed.experiment.experiment import named
-from pyomoed.identifiability.practical.selection import Selection, Selector
+from pyomoed.identifiability.practical.selection import Selection, Selector, select_parameters
 from pyomoed.identifiability.practical.subsets import Subsets
 from pyomoed.identifiability.sensitivity_matrix import (
     Sensitivities,
@@ -29,6 +30,7 @@ from pyomoed.presentation import Result, Section, Table
 from pyomoed.simulation.parameterised_model import ParameterisedModel
 from pyomoed.solvers.control import Deadline, progress_bar, seed_or_fresh
 from pyomoed.storage.codec import storable
+from pyomoed.typing import Bounds, Datasets, Executor, Names, Values
 
 _FIXED_ERROR = 0.1  # the bias is shown for a fixed value that is off by this share of its scale
 # A change below this share of the first objective counts as none. That ends a fit to data without noise, whose
@@ -155,37 +157,68 @@ class _FitSequence:
         return False
 
 
+@explained_as_in(select_parameters)
 def select_and_estimate(
     model: Model,
-    datasets: Any,
-    parameters: Any,
+    datasets: Datasets,
+    parameters: Names,
     *,
-    values: Any = None,
-    bounds: Any = None,
+    values: Values | None = None,
+    bounds: Bounds | None = None,
     log: bool = False,
     method: str = "correlation",
     limit: float | None = None,
     size: int | None = None,
     cutoff: float | None = None,
     scaled: bool = True,
-    ranges: Any = None,
+    ranges: Values | None = None,
     tolerance: float = 0.01,
     rounds: int = 20,
     starts: int | None = None,
     seed: int | None = 0,
     time_limit: float | None = None,
-    executor: Any = None,
+    executor: Executor | None = None,
     progress: bool | None = None,
 ) -> SelectedFit:
-    """Calibrate a model that has more `parameters` than the `datasets` can determine.
+    """Calibrate a model that has more parameters than the data can determine.
 
-    Each round selects a subset at the current values and fits it. It then fits once more with the fixed parameter
-    that raises D and adds the least correlation, to give that a better fixed value. The loop is stable when a round
-    selects a subset that was selected before, and changes the objective by less than the share `tolerance`.
+    Each round selects a subset at the current values, as `select_parameters` does, and fits it with `estimate`. It then
+    fits once more with the fixed parameter that raises D and adds the least correlation, to give that a better fixed
+    value. The loop is stable when a round selects a subset that was selected before, and hardly changes the objective.
 
-    `values`, `bounds`, `log`, `starts`, `seed` and `executor` go to each `estimate`, and `method` to `ranges` are
-    those of `select_parameters`.
-    The loop also ends, with a warning, after `rounds` rounds or after the round in which `time_limit` passes.
+    Parameters
+    ----------
+    model : Model
+        The model to calibrate.
+    datasets : Dataset or list of Dataset
+        The measurements, each with its experiment.
+    parameters : name or list of names
+        The parameters to select from.
+    values : dict, optional
+        Starting values, and values for parameters that stay fixed, in place of the model's own.
+    bounds : dict, optional
+        `{name: (lower, upper)}` for each fit, in place of the block's own.
+    log : bool
+        Whether each fit searches on a logarithmic scale.
+    tolerance : float
+        A round that changes the objective by no more than this share counts as stable.
+    rounds : int
+        After so many rounds the loop ends, with a warning if it is not stable.
+    starts : int, optional
+        How many starts each fit tries, as in `estimate`.
+    seed : int or None
+        The seed for the starts of each fit. None draws a fresh one.
+    time_limit : float, optional
+        In seconds. The loop ends after the round in which it passes, with a warning if it is not stable.
+    executor : int, concurrent.futures.Executor or Dask client, optional
+        Where the starts of each fit run. A number stands for so many local processes.
+    progress : bool, optional
+        Whether to show a progress bar. By default there is one on a terminal or in a notebook.
+
+    Returns
+    -------
+    SelectedFit
+        The values of all parameters, the fit of the selected ones, the history, and the bias from the fixed ones.
     """
     selector, deadline = Selector(method, limit, size, cutoff, 5), Deadline(time_limit)
     tolerance, rounds = finite(tolerance, "tolerance", above=0), whole(rounds, "rounds")

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,15 +19,21 @@ from pyomoed.errors import (
     suggestion,
     whole,
 )
+from pyomoed.estimation.fit import Fit
+from pyomoed.estimation.observations.dataset import Dataset
+from pyomoed.experiment.experiment import Experiment
 from pyomoed.identifiability.practical.orthogonal import orthogonal_magnitudes
 from pyomoed.identifiability.practical.principal import principal_indices
 from pyomoed.identifiability.practical.search import EFFORT, Search, SearchResult, SubsetRule
 from pyomoed.identifiability.practical.subsets import Subsets, printable
 from pyomoed.identifiability.sensitivity_matrix import Sensitivities, weighted_rows
+from pyomoed.information.information import Information
 from pyomoed.information.spectrum import SINGULAR, Spectrum
+from pyomoed.model.model import Model
 from pyomoed.presentation import Result, Section, Table
 from pyomoed.solvers.control import Deadline
 from pyomoed.storage.codec import storable
+from pyomoed.typing import Names, Prior, Values
 
 _AT_LIMIT = 1 + 1e-12  # widens a limit, so that rounding error does not forbid a subset that is right at it
 
@@ -254,39 +260,68 @@ def _errors(subsets: Subsets, chosen: list[int]) -> np.ndarray:
 
 
 def select_parameters(
-    model: Any,
-    experiments: Any = None,
-    parameters: Any = None,
+    model: Model | Information | Fit | pd.DataFrame,
+    experiments: Experiment | Dataset | Iterable[Experiment | Dataset] | None = None,
+    parameters: Names | None = None,
     *,
     method: str = "collinearity",
     limit: float | None = None,
     size: int | None = None,
     cutoff: float | None = None,
     top: int = 5,
-    values: Any = None,
-    prior: Any = None,
+    values: Values | None = None,
+    prior: Prior | None = None,
     scaled: bool = True,
-    ranges: Any = None,
+    ranges: Values | None = None,
     time_limit: float | None = None,
 ) -> Selection:
-    """Which of the `parameters` to estimate from `experiments`, which may also be datasets.
+    """Choose which of the parameters to estimate, and which to leave fixed.
 
-    In place of the model and experiments, give an `Information`, a `Fit`, or a DataFrame of sensitivities, which is
-    taken as already weighted and scaled.
+    A subset is judged by D, the logarithm of the determinant of its information matrix, and by a limit on how much its
+    parameters can compensate for each other. A further parameter raises D if its standard error is smaller than its
+    scale, which is its range or its value.
 
-    method, with the default of its `limit`:
-        "collinearity" (Brun; 10): the largest subset within this collinearity index, and then the largest D.
-        "modE" (Weijers and Vanrolleghem; 1e4): the largest D within this condition number.
-        "correlation" (De Pauw; 0.5): the largest D within this correlation between the estimates.
-        "principal_components" (Li; 0.01): in the order of Li's index, down to this share of the first.
-        "orthogonal" (Kim; 0.999): in the order of the orthogonal magnitudes, up to this share of their sum.
-    size: the number of parameters to select.
-    cutoff: leaves out parameters with less than this share of the largest importance. By default 0.01 for
-        "collinearity", which would else take in parameters of no effect, and 0 for the other methods.
-    top: how many subsets a search ranks.
-    scaled, ranges: each sensitivity is multiplied by the parameter's range in `{name: range}`, or else, if `scaled`,
-        by its value. With that, a further parameter raises D if its error is smaller than its range or value.
-    time_limit: for the search, in seconds. Without one it ends after a fixed amount of work, and so is repeatable.
+    Parameters
+    ----------
+    model : Model, Information, Fit or pandas.DataFrame
+        The model. In place of it and the experiments, give an `Information`, a `Fit`, or a table of sensitivities with
+        a column for each parameter. The table is taken as already weighted and scaled.
+    experiments : Experiment, Dataset, or a list of either, optional
+        Where the samples are taken, and with what noise. They are needed with a `Model`, and only then.
+    parameters : name or list of names, optional
+        The parameters to examine. They are needed with a `Model`. Otherwise the default is all that there are.
+    method : str
+        One of these, each with its source and its default `limit`:
+
+        - "collinearity" (Brun; 10): the largest subset within this collinearity index, and then the largest D.
+        - "modE" (Weijers and Vanrolleghem; 1e4): the largest D within this condition number.
+        - "correlation" (De Pauw; 0.5): the largest D within this correlation between the estimates.
+        - "principal_components" (Li; 0.01): in the order of Li's index, down to this share of the first.
+        - "orthogonal" (Kim; 0.999): in the order of the orthogonal magnitudes, up to this share of their sum.
+    limit : float, optional
+        The limit of the method.
+    size : int, optional
+        The number of parameters to select. "principal_components" and "orthogonal" take either a size or a limit.
+    cutoff : float, optional
+        Parameters with less than this share of the largest importance are left out. The default is 0.01 for
+        "collinearity", which would otherwise take in parameters of no effect, and 0 for the other methods.
+    top : int
+        How many subsets a search ranks.
+    values : dict, optional
+        Values of parameters and initial states, in place of the model's own.
+    prior : Information, Fit, Design, dict, matrix, or a list of these, optional
+        Earlier knowledge, which is added to the information. A dict gives standard deviations by name.
+    scaled : bool
+        Whether the sensitivities to a parameter without a range are multiplied by the size of its value.
+    ranges : dict, optional
+        `{name: range}`. The sensitivities to such a parameter are multiplied by its range of uncertainty.
+    time_limit : float, optional
+        For the search, in seconds. Without one it ends after a fixed amount of work, and so is repeatable.
+
+    Returns
+    -------
+    Selection
+        The selected and the fixed parameters, the best subsets, and whether they are proven best.
     """
     selector = Selector(method, limit, size, cutoff, top)
     if time_limit is not None:

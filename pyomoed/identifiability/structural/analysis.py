@@ -7,6 +7,7 @@ not show. Where there is no series, or it takes too long, simulated sensitivitie
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -28,6 +29,7 @@ from pyomoed.model.symbols import column
 from pyomoed.presentation import Result, Section, Table
 from pyomoed.solvers.control import Deadline, Stopped, seed_or_fresh
 from pyomoed.storage.codec import storable
+from pyomoed.typing import Combination, Names, Values
 
 # The correct digits to begin with. In a stiff model, each further parameter shows only some digits further down in
 # the coefficients.
@@ -101,29 +103,50 @@ class StructuralIdentifiability(Result):
 
 def structural_identifiability(
     model: Model,
-    outputs: Any,
-    parameters: Any,
+    outputs: Names,
+    parameters: Names,
     *,
-    unknown_initial: Any = False,
-    inputs: Any = None,
-    values: Any = None,
-    combinations: Any = (),
+    unknown_initial: bool | Names = False,
+    inputs: Values | None = None,
+    values: Values | None = None,
+    combinations: Combination | Iterable[Combination] = (),
     duration: float | None = None,
     seed: int | None = 0,
     time_limit: float | None = 60.0,
 ) -> StructuralIdentifiability:
-    """Which `parameters` continuous, noise-free records of the `outputs` would determine locally.
+    """Find which parameters continuous records of the outputs, without noise, would determine locally.
 
     The answer is the rank of the Jacobian of the outputs' Taylor coefficients at random parameter values. It is
     computed at two high precisions, and a pivot counts if it is the same at both.
 
-    unknown_initial: True, or states whose initial values are unknown too. `"X(0)"` among the parameters does the same.
-    inputs: `{name: number}` for inputs that are held constant. The others may be any smooth, known signal.
-    values: of the known parameters and initial states; for the unknown ones, where the random points lie.
-    combinations: functions of the parameters to test, as text such as `"(1 - Y)*K"` or as Pyomo expressions.
-    duration: of the simulation for a numerical rank. By default, the length of the block's time set.
-    time_limit: in seconds. After half of it the series gives way to the rank of simulated sensitivities, as it
-        does where the outputs have no series. That simulation gets the other half, and at least 10 s.
+    Parameters
+    ----------
+    model : Model
+        The model to analyse.
+    outputs : name or list of names
+        What is measured.
+    parameters : name or list of names
+        The unknown parameters. All others count as known.
+    unknown_initial : bool, name or list of names
+        The states whose initial values are unknown too, or True for all. `"X(0)"` among the parameters does the same.
+    inputs : dict, optional
+        `{name: number}` for inputs that are held constant. The others may be any smooth, known signal.
+    values : dict, optional
+        Values of the known parameters and initial states. For unknown ones, they say where the random points lie.
+    combinations : str, Pyomo expression, or a list of these
+        Functions of the parameters to test, such as `"(1 - Y)*K"`.
+    duration : float, optional
+        The length of the simulation for a numerical rank. The default is the length of the block's time set.
+    seed : int or None
+        The seed for the random points. None draws a fresh one.
+    time_limit : float or None
+        In seconds. After half of it the series gives way to the rank of simulated sensitivities, as it does where the
+        outputs have no series. That simulation gets the other half, and at least 10 s.
+
+    Returns
+    -------
+    StructuralIdentifiability
+        The rank, the verdict on each parameter, and the identifiable combinations.
     """
     half = None if time_limit is None else finite(time_limit, "time_limit", at_least=0) / 2
     early, seed = Deadline(half), seed_or_fresh(seed)
