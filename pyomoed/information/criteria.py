@@ -256,9 +256,7 @@ class ModifiedE(E):
         return super().algebraic_loss(form) + form.log(share) + math.log(size)
 
 
-CRITERIA: dict[str, Criterion] = {
-    criterion.name: criterion for criterion in (D(), A(), ModifiedA(), E(), ModifiedE())
-}
+CRITERIA = {criterion.name: criterion for criterion in (D(), A(), ModifiedA(), E(), ModifiedE())}
 
 
 def criterion_named(name: Any) -> Criterion:

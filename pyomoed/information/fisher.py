@@ -51,12 +51,14 @@ def fisher_information(
     bound = [bind(model, at_start(experiment)) for experiment in experiment_list(experiments)]
     for experiment in bound:
         warn_of_late_switches(experiment, model.dae.start)
-    return information_of(
-        parameterised,
-        [parameterised.integrate(e, tolerance) for e in bound],
-        prior_matrix(prior, parameterised),
-        scaled,
-    )
+    integrations = [parameterised.integrate(experiment, tolerance) for experiment in bound]
+    matrix = prior_matrix(prior, parameterised)
+    for integration in integrations:
+        for weights, _, jets in sample_jets(integration):
+            rows = weights.rows(weights.run(jets, weights.seen(jets[:, 0])[0])).reshape(-1, len(matrix))
+            matrix += rows.T @ rows
+    nominal = parameterised.nominal_in(integrations[0].system.layout.experiment)
+    return as_information(parameterised, matrix, nominal, scaled)
 
 
 def experiment_list(experiments: Any) -> tuple[Experiment, ...]:
@@ -68,18 +70,6 @@ def experiment_list(experiments: Any) -> tuple[Experiment, ...]:
             "Nothing is measured, so there is no information. Add measurements=[Measurement(...)]."
         )
     return found
-
-
-def information_of(
-    parameterised: ParameterisedModel, integrations: Sequence[Integration], prior: np.ndarray, scaled: bool
-) -> Information:
-    matrix = prior.copy()
-    for weights, _, jets in (part for integration in integrations for part in sample_jets(integration)):
-        rows = weights.rows(weights.run(jets, weights.seen(jets[:, 0])[0])).reshape(-1, len(prior))
-        matrix += rows.T @ rows
-    return as_information(
-        parameterised, matrix, parameterised.nominal_in(integrations[0].system.layout.experiment), scaled
-    )
 
 
 def as_information(
@@ -110,7 +100,7 @@ def sample_jets(integration: Integration) -> list[tuple[Weights, np.ndarray, np.
     if not layout.samples:
         return []
     numbers = integration.initial_state.numbers[0]
-    every = np.unique(numbers[np.concatenate(layout.samples)])
+    every = np.unique(numbers[layout.sample_slots])
     points = integration.points(every)
     found = []
     for measurement, slots in zip(layout.experiment.measurements, layout.samples):
@@ -136,13 +126,14 @@ def _check_precision(weights: Weights, times: np.ndarray, jets: np.ndarray, reso
 def prior_matrix(prior: Any, parameterised: ParameterisedModel) -> np.ndarray:
     """Prior knowledge as an unscaled information matrix on the parameters of interest."""
     names = parameterised.parameters
+    nothing = np.zeros((len(names), len(names)))
     if prior is None:
-        return np.zeros((len(names), len(names)))
+        return nothing
     if isinstance(prior, (list, tuple)) and all(
         hasattr(p, "items") or hasattr(p, "matrix") or hasattr(p, "information") or np.ndim(p) == 2
         for p in prior
     ):
-        return sum((prior_matrix(part, parameterised) for part in prior), np.zeros((len(names), len(names))))
+        return sum((prior_matrix(part, parameterised) for part in prior), nothing)
     table = _as_table(getattr(prior, "information", prior), parameterised)
     matrix = table.to_numpy(dtype=float)
     size = np.sqrt(np.abs(np.diag(matrix))) + 1e-300
@@ -160,7 +151,7 @@ def prior_matrix(prior: Any, parameterised: ParameterisedModel) -> np.ndarray:
 
 
 def _as_table(prior: Any, parameterised: ParameterisedModel) -> pd.DataFrame:
-    names = parameterised.parameters
+    names, resolve = parameterised.parameters, parameterised.model.resolve_parameters
     if isinstance(prior, Information):
         return prior.unscaled()
     if isinstance(prior, pd.DataFrame):
@@ -168,14 +159,10 @@ def _as_table(prior: Any, parameterised: ParameterisedModel) -> pd.DataFrame:
             raise ExperimentError(
                 "A prior matrix needs the parameters' names as both its index and its columns."
             )
-        resolved = parameterised.model.resolve_parameters(list(prior.index))
+        resolved = resolve(list(prior.index))
         return pd.DataFrame(prior[list(prior.index)].to_numpy(), resolved, resolved)
     if hasattr(prior, "items"):
-        deviations = {
-            name: value
-            for key, value in prior.items()
-            for name in parameterised.model.resolve_parameters(key)
-        }
+        deviations = {name: value for key, value in prior.items() for name in resolve(key)}
         for name, value in deviations.items():
             if name not in names:
                 raise ExperimentError(
@@ -185,9 +172,8 @@ def _as_table(prior: Any, parameterised: ParameterisedModel) -> pd.DataFrame:
                 raise ExperimentError(
                     f"The prior standard deviation of {name} must be above 0, not {value!r}."
                 )
-        return pd.DataFrame(
-            np.diag([float(value) ** -2 for value in deviations.values()]), list(deviations), list(deviations)
-        )
+        matrix = np.diag([float(value) ** -2 for value in deviations.values()])
+        return pd.DataFrame(matrix, list(deviations), list(deviations))
     try:
         return pd.DataFrame(np.array(prior, dtype=float, ndmin=2), names, names)
     except (TypeError, ValueError):

@@ -50,9 +50,8 @@ class Information(Result):
     def criterion(self, name: Any) -> float:
         """ "D" (log10 det), "A", "modA", "E" or "modE". A singular matrix has the worst value of all but modA."""
         criterion = criterion_named(name).for_parameters(list(self.matrix.index))
-        return float(
-            criterion.value(Spectrum(self.unscaled().to_numpy()) if criterion.unscaled else self._spectrum)
-        )
+        spectrum = Spectrum(self.unscaled().to_numpy()) if criterion.unscaled else self._spectrum
+        return float(criterion.value(spectrum))
 
     def unscaled(self) -> pd.DataFrame:
         """The matrix in the parameters' own units."""
@@ -82,14 +81,11 @@ class Information(Result):
 
     def diagnosis(self) -> str:
         """Why the matrix is singular, in words; empty if it is not."""
-        alone = [group[0] for group in self.unidentifiable if len(group) == 1]
-        parts = [
-            f"{listing(group, 20)} cannot be told apart" for group in self.unidentifiable if len(group) > 1
-        ]
-        if alone:
-            parts.append(
-                f"{listing(alone, 20)} {'has' if len(alone) == 1 else 'have'} no influence on what is measured"
-            )
+        groups = self.unidentifiable
+        parts = [f"{listing(group, 20)} cannot be told apart" for group in groups if len(group) > 1]
+        if alone := [group[0] for group in groups if len(group) == 1]:
+            verb = "has" if len(alone) == 1 else "have"
+            parts.append(f"{listing(alone, 20)} {verb} no influence on what is measured")
         return "; ".join(parts)
 
     def errors_table(self) -> pd.DataFrame:

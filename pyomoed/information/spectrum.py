@@ -49,9 +49,8 @@ class Spectrum:
     @cached_property
     def log_det(self) -> np.ndarray:
         """The natural logarithm; meaningless where singular."""
-        return np.log(np.where(self._lost, 1.0, self._eigen[0])).sum(axis=-1) + 2 * np.log(self.scale).sum(
-            axis=-1
-        )
+        values = np.where(self._lost, 1.0, self._eigen[0])
+        return np.log(values).sum(axis=-1) + 2 * np.log(self.scale).sum(axis=-1)
 
     @cached_property
     def inverse(self) -> np.ndarray:
@@ -64,9 +63,8 @@ class Spectrum:
     def determines(self, combinations: np.ndarray) -> np.ndarray:
         """Whether all these columns, as combinations of the parameters, have a finite variance."""
         along = np.swapaxes(self._eigen[1], -1, -2) @ (combinations / self.scale[..., :, None])
-        return (((along * self._lost[..., None]) ** 2).sum(axis=-2) <= 1e-12 * (along**2).sum(axis=-2)).all(
-            axis=-1
-        )
+        lost = ((along * self._lost[..., None]) ** 2).sum(axis=-2)
+        return (lost <= 1e-12 * (along**2).sum(axis=-2)).all(axis=-1)
 
     def undetermined(self) -> list[list[int]]:
         """For one matrix, the groups of parameters that can change together and leave no trace."""
@@ -74,8 +72,6 @@ class Spectrum:
 
         null = self._eigen[1][:, self._lost]
         projector = np.abs(null @ null.T) > 1e-8
-        labels = connected_components(projector, directed=False)[1]
-        groups = [
-            np.flatnonzero((labels == label) & projector.diagonal()).tolist() for label in np.unique(labels)
-        ]
+        count, labels = connected_components(projector, directed=False)
+        groups = [np.flatnonzero((labels == k) & projector.diagonal()).tolist() for k in range(count)]
         return [group for group in groups if group]

@@ -50,11 +50,6 @@ class _Targeted(Criterion):
     def quick_value(self, matrices: np.ndarray) -> np.ndarray:
         return self.value(Spectrum(matrices))
 
-    def _root(self, form: Algebraic) -> np.ndarray:
-        """R with R'R the targets' covariance."""
-        inverse = form.inverse("inverse_cholesky", form.cholesky("cholesky", form.matrix))
-        return inverse @ (self._targets / form.scale[:, None]).astype(object)
-
 
 class Ds(_Targeted, D):
     """D-optimality for some of the parameters, with the others as nuisance: -log10 det of their covariance."""
@@ -88,11 +83,8 @@ class Ds(_Targeted, D):
         return super().value_of(loss, self._targets.shape[1] or 1)
 
     def smooth_loss(self, spectrum: Spectrum, sharpness: float) -> tuple[float, np.ndarray]:
-        covariance, spread, size = (
-            Spectrum(self._covariance(spectrum)),
-            spectrum.inverse @ self._targets,
-            self._targets.shape[1],
-        )
+        covariance, size = Spectrum(self._covariance(spectrum)), self._targets.shape[1]
+        spread = spectrum.inverse @ self._targets
         return float(covariance.log_det) / size, -spread @ covariance.inverse @ spread.T / size
 
     def algebraic_loss(self, form: Algebraic) -> Any:
@@ -109,10 +101,8 @@ class PredictionVariance(_Targeted, A):
     name, meaning, unscaled = "prediction", "mean variance of the predictions", True
 
     def __init__(self, sensitivities: pd.DataFrame) -> None:
-        if (
-            not isinstance(sensitivities, pd.DataFrame)
-            or not np.isfinite(sensitivities.to_numpy(dtype=float)).all()
-        ):
+        is_table = isinstance(sensitivities, pd.DataFrame)
+        if not is_table or not np.isfinite(sensitivities.to_numpy(dtype=float)).all():
             raise ExperimentError(
                 "PredictionVariance takes the table that sensitivities() gives for the predictions."
             )
@@ -134,4 +124,6 @@ class PredictionVariance(_Targeted, A):
         return math.log(variance), -spread @ spread.T / variance
 
     def algebraic_loss(self, form: Algebraic) -> Any:
-        return form.log((self._root(form) ** 2).sum())
+        inverse = form.inverse("inverse_cholesky", form.cholesky("cholesky", form.matrix))
+        root = inverse @ (self._targets / form.scale[:, None]).astype(object)  # root' root = C
+        return form.log((root**2).sum())

@@ -45,16 +45,12 @@ def whitened(
 
 @cache
 def _function(parameters: int, count: int, correlation: Any) -> ImplicitFunction:
-    jet, seen, noise = (
-        ca.SX.sym("jet", count, 1 + parameters),
-        ca.SX.sym("seen", count),
-        ca.SX.sym("noise", count, 2),
-    )
+    jet = ca.SX.sym("jet", count, 1 + parameters)
+    seen, noise = ca.SX.sym("seen", count), ca.SX.sym("noise", count, 2)
     rows = whitened(jet[:, 0], jet[:, 1:], seen, noise, correlation_matrix(correlation, [""] * count))
     inputs = ca.vertcat(ca.vec(jet), seen)
-    return ImplicitFunction(
-        inputs, np.zeros((inputs.numel(), 0), dtype=bool), ca.vec(rows.T), passive=ca.vec(noise)
-    )
+    no_directions = np.zeros((inputs.numel(), 0), dtype=bool)
+    return ImplicitFunction(inputs, no_directions, ca.vec(rows.T), passive=ca.vec(noise))
 
 
 class Weights:

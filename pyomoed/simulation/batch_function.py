@@ -5,7 +5,6 @@ from __future__ import annotations
 import time
 from collections.abc import Callable, Sequence
 from itertools import accumulate
-from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -14,6 +13,7 @@ from pyomoed.simulation.compiler import BackgroundCompiler
 
 _LARGEST_BATCH = 64
 _CALL_OVERHEAD = 1e-4  # seconds that a call takes however fast the function is
+_Stop = Callable[[list[np.ndarray]], bool]
 
 
 def _parts(sizes: list[int]) -> list[slice]:
@@ -91,9 +91,7 @@ class BatchFunction:
             self._calls[rows] = BufferedFunction(batched)
         return self._calls[rows]
 
-    def __call__(
-        self, rows: int, *arguments: np.ndarray, stop: Callable[[list], Any] | None = None
-    ) -> list[np.ndarray]:
+    def __call__(self, rows: int, *arguments: np.ndarray, stop: _Stop | None = None) -> list[np.ndarray]:
         """Results with one row each. Once `stop` is true of a batch, the later rows are NaN."""
         began = time.perf_counter()
         results = self._evaluate(rows, arguments, stop)
@@ -104,16 +102,12 @@ class BatchFunction:
             and (compiled := self._compiler.after(seconds - _CALL_OVERHEAD)) is not None
         ):
             interpreted, self.function, self._calls = (self.function, self._calls), compiled, {}
-            if not all(
-                np.array_equal(a, b, equal_nan=True)
-                for a, b in zip(results, self._evaluate(rows, arguments, stop))
-            ):
+            again = self._evaluate(rows, arguments, stop)
+            if not all(np.array_equal(a, b, equal_nan=True) for a, b in zip(results, again)):
                 self.function, self._calls = interpreted
         return results
 
-    def _evaluate(
-        self, rows: int, arrays: Sequence[np.ndarray], stop: Callable[[list], Any] | None
-    ) -> list[np.ndarray]:
+    def _evaluate(self, rows: int, arrays: Sequence[np.ndarray], stop: _Stop | None) -> list[np.ndarray]:
         if 0 < rows == self._batch(rows):
             return self.call(rows)(rows, arrays)
         results = [np.empty((rows, size)) for size in self._sizes]

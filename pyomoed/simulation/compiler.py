@@ -38,11 +38,9 @@ def find_compiler() -> list[str] | None:
     """The command in CC if that is set, or else the first usual compiler on the path."""
     wanted = shlex.split(os.environ.get("CC", ""))
     commands = [wanted] if wanted else [["cc"], ["gcc"], ["clang"]]
-    return (
-        next((command for command in commands if shutil.which(command[0])), None)
-        if os.name == "posix"
-        else None
-    )
+    if os.name != "posix":
+        return None
+    return next((command for command in commands if shutil.which(command[0])), None)
 
 
 @cache
@@ -74,11 +72,8 @@ class _Compilation:
     """One run of the compiler. The library appears under its final name only when it is whole."""
 
     def __init__(self, compiler: list[str], function: ca.Function, target: Path) -> None:
-        self._owner, self._target, self._scratch = (
-            os.getpid(),
-            target,
-            Path(tempfile.mkdtemp(prefix=_SCRATCH, dir=target.parent)),
-        )
+        self._owner, self._target = os.getpid(), target
+        self._scratch = Path(tempfile.mkdtemp(prefix=_SCRATCH, dir=target.parent))
         # Without comments, no name from the user's model reaches the source.
         generator = ca.CodeGenerator("kernel.c", {"verbose": False})
         generator.add(function)
@@ -150,13 +145,9 @@ class BackgroundCompiler:
             return None
         if self._library is None:
             text = self._function.serialize()
-            key = hashlib.sha256(
-                " ".join([ca.__version__, platform.machine(), *compiler, *_FLAGS, text]).encode()
-            )
-            self._library, self._cost = (
-                _folder() / f"{key.hexdigest()[:40]}.so",
-                0.2 + _SECONDS_PER_CHARACTER * len(text),
-            )
+            key = " ".join([ca.__version__, platform.machine(), *compiler, *_FLAGS, text])
+            self._library = _folder() / f"{hashlib.sha256(key.encode()).hexdigest()[:40]}.so"
+            self._cost = 0.2 + _SECONDS_PER_CHARACTER * len(text)
         _JOBS[:] = [job for job in _JOBS if job.running()]
         if self._library.exists():
             self._next_look = math.inf

@@ -26,7 +26,7 @@ import numpy as np
 
 from pyomoed.model.dae import Dae
 from pyomoed.model.symbols import column, symbol_names
-from pyomoed.simulation.implicit_function import ImplicitFunction
+from pyomoed.simulation.implicit_function import ImplicitFunction, with_full_rows
 from pyomoed.simulation.root_finding import RootFinder
 
 T = TypeVar("T")
@@ -69,34 +69,29 @@ class Dynamics:
             self.jump[state] = jumps[i]
         for state, gaussian in zip(shape.spread, gaussians):
             amount, time, width = ca.vertsplit(gaussian)
-            forcing[state] += (
-                amount
-                * ca.exp(-(((symbols.time - time) / width) ** 2) / 2)
-                / (width * math.sqrt(2 * math.pi))
-            )
-        self._arguments = [symbols.time, symbols.clock, symbols.states, symbols.algebraics, self.phase]
+            bell = ca.exp(-(((symbols.time - time) / width) ** 2) / 2)
+            forcing[state] += amount * bell / (width * math.sqrt(2 * math.pi))
+        variables = [symbols.states, symbols.algebraics]
+        self.arguments = [symbols.time, symbols.clock, *variables, self.phase, symbols.widths]
         self.equations = self.function("equations", [dae.rates + forcing, dae.residuals])
         self.is_autonomous = symbols.time.name() not in symbol_names(ca.vertcat(dae.rates, dae.residuals))
-        # A point is (time, states, algebraics, phase): enough to evaluate any output.
-        self.point = ca.vertcat(symbols.time, symbols.states, symbols.algebraics, self.phase)
+        self.point = ca.vertcat(symbols.time, *variables, self.phase)
+        # The places of the states and algebraics in a point.
+        self.variables = slice(1, 1 + len(dae.states) + len(dae.algebraics))
 
     def function(self, name: str, expressions: list[ca.SX]) -> ca.Function:
         """(time, clock, states, algebraics, phase, widths, guard) -> expressions."""
         symbols = self.dae.symbols
-        inlined = (
-            ca.substitute(expressions, [symbols.inputs], [self.inputs])
-            if self.inputs.numel()
-            else expressions
-        )
-        return ca.Function(name, [*self._arguments, symbols.widths, symbols.guard], inlined)
+        if self.inputs.numel():
+            expressions = ca.substitute(expressions, [symbols.inputs], [self.inputs])
+        return ca.Function(name, [*self.arguments, symbols.guard], expressions)
 
     def rates_at_zero(self, states: list[int]) -> ca.Function:
         """With the arguments of `equations`: the rate that each of these states would have if it alone were 0."""
         symbols = self.dae.symbols
-        rates = self.equations(*self._arguments, symbols.widths, symbols.guard)[0]
-        return self.function(
-            "at_zero", [column(ca.substitute(rates[i], symbols.states[i], 0) for i in states)]
-        )
+        rates = self.equations(*self.arguments, symbols.guard)[0]
+        at_zero = column(ca.substitute(rates[i], symbols.states[i], 0) for i in states)
+        return self.function("at_zero", [at_zero])
 
     def at_point(self, expression: ca.SX, guard: float = 1.0) -> ca.SX:
         """An expression of the model, in terms of a point and the widths."""
@@ -115,20 +110,15 @@ class Dynamics:
             self._cache[key] = build()
         return self._cache[key]
 
-    def point_mask(self, mask: np.ndarray, time_mask: np.ndarray) -> np.ndarray:
-        """The mask of a point, from the masks of the phase vector and of the time."""
-        variables = np.ones((len(self.dae.states) + len(self.dae.algebraics), mask.shape[1]), dtype=bool)
-        return np.vstack([time_mask, variables, mask])
-
     def algebraic_solver(self, mask: np.ndarray, time_mask: np.ndarray) -> RootFinder:
         """Solves g = 0 for the algebraics. Its inputs are (time, states, phase), and (clock, widths) are passive."""
 
         def build() -> RootFinder:
             dae, symbols = self.dae, self.dae.symbols
-            residual = self.equations(*self._arguments, symbols.widths, 1)[1]
+            residual = self.equations(*self.arguments, 1)[1]
             function = ImplicitFunction(
                 ca.vertcat(symbols.time, symbols.states, self.phase),
-                np.vstack([time_mask, np.ones((len(dae.states), mask.shape[1]), dtype=bool), mask]),
+                np.vstack([time_mask, with_full_rows(len(dae.states), mask)]),
                 symbols.algebraics,
                 passive=ca.vertcat(symbols.clock, symbols.widths),
                 unknown=symbols.algebraics,
@@ -137,11 +127,6 @@ class Dynamics:
             return RootFinder(function, dae, dae.algebraics, "The algebraic equations")
 
         return self.cached(("algebraics", mask_key(mask), mask_key(time_mask)), build)
-
-    def output_function(self, names: Sequence[str], point_mask: np.ndarray) -> OutputFunction:
-        return self.cached(
-            ("outputs", tuple(names), mask_key(point_mask)), lambda: OutputFunction(self, names, point_mask)
-        )
 
 
 def mask_key(mask: np.ndarray) -> Hashable:

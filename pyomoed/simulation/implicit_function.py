@@ -22,6 +22,7 @@ See Griewank and Walther (2008) for both modes of differentiation.
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cache, cached_property
 
 import casadi as ca
@@ -34,10 +35,9 @@ _AFFINE_UP_TO = 5000  # entries of the matrix
 _SOLVER = {"eps": 0.0}  # a bad solve shows in Newton's next step, whatever the scaling
 
 
-def jet_symbols(name: str, mask: np.ndarray) -> tuple[ca.SX, ca.SX]:
-    """Dense symbols for the tangents, and the same with structural zeros where `mask` is false."""
-    dense = ca.SX.sym(name, *mask.shape)
-    return dense, ca.project(dense, ca.Sparsity.triplet(*mask.shape, *(i.tolist() for i in np.nonzero(mask))))
+def with_full_rows(count: int, mask: np.ndarray) -> np.ndarray:
+    """The mask of `count` entries that vary in every direction, such as states, followed by those of `mask`."""
+    return np.vstack([np.ones((count, mask.shape[1]), dtype=bool), mask])
 
 
 def tangent(expression: ca.SX, symbols: ca.SX, tangents: ca.SX) -> ca.SX:
@@ -57,6 +57,16 @@ def jacobian(expression: ca.SX, symbols: ca.SX) -> ca.SX:
 
 def _dense(name: str, inputs: list, outputs: list) -> ca.Function:
     return ca.Function(name, inputs, [ca.densify(output) for output in outputs], {"cse": True})
+
+
+def _linear_system(rows: ca.SX, matrix: ca.SX, residual: ca.SX) -> list[ca.SX]:
+    """The matrix and the right-hand side of `matrix x + residual = 0`, with the equations multiplied by `rows`."""
+    return [ca.mtimes(ca.diag(rows), matrix), ca.densify(-ca.mtimes(ca.diag(rows), residual))]
+
+
+def matrix_symbols(symbols: list[ca.SX]) -> list[ca.MX]:
+    """MX symbols of the same shapes. Only MX graphs can call a root finder or a linear solver."""
+    return [ca.MX.sym("a", *symbol.shape) for symbol in symbols]
 
 
 class ReversePass:
@@ -88,7 +98,7 @@ class ImplicitFunction:
         self,
         inputs: ca.SX,
         mask: np.ndarray,
-        output: ca.SX,
+        output: ca.SX = _NOTHING,
         *,
         passive: ca.SX = _NOTHING,
         unknown: ca.SX = _NOTHING,
@@ -100,91 +110,68 @@ class ImplicitFunction:
         self.inputs, self.mask, self.output, self.passive = inputs, mask, output, passive
         self.unknown, self.residual = unknown, residual
         self.directions, self.size = mask.shape[1], unknown.numel()
-        self._equilibrate, self._iterations, self._tolerance = equilibrate, iterations, tolerance
-        self._dense_tangents, self.tangents = jet_symbols("V", mask)
-        self.jet = ca.horzcat(inputs, self._dense_tangents)
+        self._equilibrate = equilibrate
+        self._limits = {"abstol": 0.0, "abstolStep": tolerance, "max_iter": iterations}
+        # A jet is passed as a dense array, but derivatives skip the tangents that the mask rules out.
+        dense, (rows, columns) = ca.SX.sym("V", *mask.shape), np.nonzero(mask)
+        self.tangents = ca.project(dense, ca.Sparsity.triplet(*mask.shape, rows.tolist(), columns.tolist()))
+        self.jet = ca.horzcat(inputs, dense)
         self.unknown_tangents = ca.SX.sym("W", self.size, self.directions)
         self.unknown_jet = ca.horzcat(unknown, self.unknown_tangents)
 
     def jet_of(self, expression: ca.SX) -> ca.SX:
         """The symbolic jet of an expression in the inputs and unknowns: its value, then a column for each tangent."""
-        symbols, tangents = (
-            ca.vertcat(self.inputs, self.unknown),
-            ca.vertcat(self.tangents, self.unknown_tangents),
-        )
+        symbols = ca.vertcat(self.inputs, self.unknown)
+        tangents = ca.vertcat(self.tangents, self.unknown_tangents)
         return ca.horzcat(expression, tangent(expression, symbols, tangents))
 
-    def function_of_solution(self, name: str, outputs: list[ca.SX]) -> ca.Function:
-        """(jet, passive, unknowns' jet) -> outputs."""
-        return _dense(name, [self.jet, self.passive, self.unknown_jet], outputs)
-
     @cached_property
-    def _matrix(self) -> tuple[ca.SX, ca.SX]:
-        """The Jacobian, and the factors that bring its rows to like size."""
-        matrix = jacobian(self.residual, self.unknown)
-        return matrix, ca.SX.sym("scale", self.size)
-
-    def _row_factors(self) -> ca.SX:
-        matrix, scale = self._matrix
-        if not self._equilibrate:
-            return ca.SX.ones(self.size)
-        norms = ca.mtimes(ca.fabs(matrix), scale)
-        return ca.if_else(norms > 0, 1 / norms, 1)
+    def _jacobian(self) -> ca.SX:
+        return jacobian(self.residual, self.unknown)
 
     @cached_property
     def forward(self) -> ca.Function:
         """(jet, passive, guess, scale) -> (output jet, unknowns' jet, Newton's remaining relative step)."""
-        finish = self.function_of_solution("finish", [self.jet_of(self.output)])
-        matrix, scale = self._matrix
+        output, scale = self.jet_of(self.output), ca.SX.sym("scale", self.size)
+        given = [self.jet, self.passive]
+        at_guess = [*given, self.unknown, scale]
         if not self.size:
-            arguments = [self.jet, self.passive, ca.SX(0, 1), scale]
-            return _dense("forward", arguments, [self.jet_of(self.output), self.unknown_jet, ca.SX(0)])
+            return _dense("forward", at_guess, [output, self.unknown_jet, ca.SX(0)])
 
-        rows = self._row_factors()
-        factors = ca.SX.sym("rows", self.size) if self._equilibrate else _NOTHING
+        # Newton's method works on unknowns divided by their scale, and on equations times the factors `rows`.
         scaled = ca.SX.sym("scaled", self.size)
         residual = ca.substitute(self.residual, self.unknown, scale * scaled)
-        residual = factors * residual if self._equilibrate else residual
-        known = ca.vertcat(self.inputs, self.passive, scale, factors)
-        options = {
-            "abstol": 0.0,
-            "abstolStep": self._tolerance,
-            "max_iter": self._iterations,
-            "error_on_fail": False,
-        }
-        system = ca.Function("system", [scaled, known], [residual], {"ad_weight": 0, "cse": True})
-        newton = ca.rootfinder("newton", "fast_newton", system, options)
-        at_guess = [self.jet, self.passive, self.unknown, scale]
+        rows, factors = ca.SX.ones(self.size), _NOTHING
+        if self._equilibrate:
+            norms = ca.mtimes(ca.fabs(self._jacobian), scale)
+            rows, factors = ca.if_else(norms > 0, 1 / norms, 1), ca.SX.sym("rows", self.size)
+            residual = factors * residual
+        known = ca.vertcat(self.inputs, self.passive, scale)
+        system = ca.Function(
+            "system", [scaled, ca.vertcat(known, factors)], [residual], {"ad_weight": 0, "cse": True}
+        )
+        newton = ca.rootfinder("newton", "fast_newton", system, self._limits | {"error_on_fail": False})
         prepare = _dense(
-            "prepare",
-            at_guess,
-            [self.unknown / scale, ca.vertcat(self.inputs, self.passive, scale, rows[: factors.numel()])],
+            "prepare", at_guess, [self.unknown / scale, ca.vertcat(known, rows[: factors.numel()])]
         )
-        right = ca.horzcat(self.residual, tangent(self.residual, self.inputs, self.tangents))
-        linearise = ca.Function(
-            "linearise",
-            [self.jet, self.passive, scaled, scale],
-            ca.substitute(
-                [ca.mtimes(ca.diag(rows), matrix), ca.densify(-ca.mtimes(ca.diag(rows), right))],
-                [self.unknown],
-                [scale * scaled],
-            ),
-            {"cse": True},
-        )
+
         # The solve that gives the tangents also gives one more Newton step, which shows convergence.
+        right = ca.horzcat(self.residual, tangent(self.residual, self.inputs, self.tangents))
+        linear = ca.substitute(_linear_system(rows, self._jacobian, right), [self.unknown], [scale * scaled])
+        linearise = ca.Function("linearise", [*given, scaled, scale], linear, {"cse": True})
         steps = ca.SX.sym("steps", self.size, 1 + self.directions)
         solved = scale * scaled + steps[:, 0]
         remaining = ca.sum1(ca.fabs(steps[:, 0]) / (ca.fabs(solved) + 1e-3 * scale))
         solution = ca.horzcat(solved, steps[:, 1:])
+        finish = _dense("finish", [*given, self.unknown_jet], [output])
         conclude = _dense(
-            "conclude",
-            [self.jet, self.passive, scaled, scale, steps],
-            [finish(self.jet, self.passive, solution), solution, remaining],
+            "conclude", [*given, scaled, scale, steps], [finish(*given, solution), solution, remaining]
         )
-        jet, passive, guess, size = (ca.MX.sym("a", *symbol.shape) for symbol in at_guess)
-        root = newton(*prepare(jet, passive, guess, size))
+
+        jet, passive, _, size = arguments = matrix_symbols(at_guess)
+        root = newton(*prepare(*arguments))
         step = ca.solve(*linearise(jet, passive, root, size), "qr", _SOLVER)
-        return ca.Function("forward", [jet, passive, guess, size], conclude(jet, passive, root, size, step))
+        return ca.Function("forward", arguments, conclude(jet, passive, root, size, step))
 
     def reverse(self, careful: bool) -> ca.Function:
         """(jet, passive, unknowns' jet, output's adjoint jet) -> input's adjoint jet. See `ReversePass` for `careful`."""
@@ -202,30 +189,19 @@ class ImplicitFunction:
 
         if not self.size:
             return _dense("reverse", arguments, [gradient(self.jet, seeded)])
-        first = ca.SX.sym("first", self.size)
-        second = ca.SX.sym("second", self.size, self.directions)
+        first = ca.SX.sym("first", self.size)  # the multipliers m
+        second = ca.SX.sym("second", self.size, self.directions)  # and M
         equations = ca.densify(self.jet_of(self.residual))
         partial = (seeded, (second, equations[:, 1:]))
-        matrix = self._matrix[0]
-        rows = (
-            ca.SX.ones(self.size)
-            if not self._equilibrate
-            else 1 / ca.mtimes(ca.fabs(matrix).T, ca.SX.ones(self.size))
-        )
-        begin = ca.Function(
-            "begin",
-            arguments,
-            [
-                ca.mtimes(ca.diag(rows), matrix.T),
-                ca.densify(-ca.mtimes(ca.diag(rows), gradient(self.unknown_tangents, seeded))),
-            ],
-            {"cse": True},
-        )
+        matrix, rows = self._jacobian.T, ca.SX.ones(self.size)
+        if self._equilibrate:
+            rows = 1 / ca.mtimes(ca.fabs(matrix), rows)
+        linear = _linear_system(rows, matrix, gradient(self.unknown_tangents, seeded))
+        begin = ca.Function("begin", arguments, linear, {"cse": True})
         middle = _dense("middle", [*arguments, second], [-rows * gradient(self.unknown, *partial)])
-        end = _dense(
-            "end", [*arguments, second, first], [gradient(self.jet, *partial, (first, equations[:, 0]))]
-        )
-        given = [ca.MX.sym("a", *symbol.shape) for symbol in arguments]
+        adjoint = gradient(self.jet, *partial, (first, equations[:, 0]))
+        end = _dense("end", [*arguments, second, first], [adjoint])
+        given = matrix_symbols(arguments)
         transposed, right = begin(*given)
         of_tangents = ca.solve(transposed, right, "qr", _SOLVER) if self.directions else right
         of_values = ca.solve(transposed, middle(*given, of_tangents), "qr", _SOLVER)
@@ -274,36 +250,24 @@ class ImplicitFunction:
         guess, scale = (empty, empty) if guess is None or scale is None else (guess, scale)
         output, solution, remaining = self._forward_batch(rows, jets, passive, guess, scale)
         shape = (rows, 1 + self.directions)
-        return ForwardPass(
-            self,
-            jets,
-            passive,
-            solution.reshape(*shape, self.size),
-            output.reshape(*shape, self.output.numel()),
-            remaining[:, 0],
-        )
+        solution, output = solution.reshape(*shape, self.size), output.reshape(*shape, self.output.numel())
+        return ForwardPass(self, jets, passive, solution, output, remaining[:, 0])
 
 
+@dataclass(eq=False)
 class ForwardPass:
     """The results of an `ImplicitFunction` on rows of jets, and what its reverse pass needs."""
 
-    def __init__(
-        self,
-        function: ImplicitFunction,
-        jets: np.ndarray,
-        passive: np.ndarray,
-        solution: np.ndarray,
-        output: np.ndarray,
-        remaining: np.ndarray,
-    ) -> None:
-        self.function, self.jets, self.passive = function, jets, passive
-        self.solution, self.output, self.remaining = solution, output, remaining
+    function: ImplicitFunction
+    jets: np.ndarray  # of the inputs
+    passive: np.ndarray
+    solution: np.ndarray  # jets of the unknowns
+    output: np.ndarray  # jets
+    remaining: np.ndarray  # the relative size of one more Newton step
 
     def pull_back(self, seeds: np.ndarray) -> np.ndarray:
         """The adjoint of `jets`, from the adjoint of `output`."""
         if self.function._affine is not None:
             return seeds @ self.function._affine[0].T
-        batch_function = self.function._reverse_batch
-        return batch_function(len(seeds), self.jets, self.passive, self.solution, seeds)[0].reshape(
-            self.jets.shape
-        )
+        (adjoint,) = self.function._reverse_batch(len(seeds), self.jets, self.passive, self.solution, seeds)
+        return adjoint.reshape(self.jets.shape)

@@ -43,6 +43,12 @@ class Timeline:
     table: np.ndarray
 
 
+def _split(entries: list[Any]) -> tuple[np.ndarray, np.ndarray]:
+    """The entries as numbers, with 0 for an expression, and the places of the expressions."""
+    numbers = np.array([0.0 if isinstance(entry, ca.SX) else entry for entry in entries])
+    return numbers, np.flatnonzero([isinstance(entry, ca.SX) for entry in entries])
+
+
 class ExperimentLayout:
     """A bound experiment as a vector of numbers. The place of a number in that vector is its *slot*.
 
@@ -63,7 +69,7 @@ class ExperimentLayout:
     ) -> None:
         self.dae, self.experiment, self.parameters = dae, experiment, list(parameters)
         self.arguments = ca.SX.sym("argument", len(variables) + len(parameters))
-        self._variables = list(variables)
+        self._variables, self.variable_count = list(variables), len(variables)
         self._symbols = {variable: self.arguments[i] for i, variable in enumerate(variables)}
         self._entries: list[Any] = []
         self._slot_of: dict[Any, int] = {}
@@ -73,11 +79,8 @@ class ExperimentLayout:
         duration = 0.0 if experiment.duration is None else experiment.duration
         self.longest = span(duration)[1]
         self.slack = SIMULTANEOUS * self.longest + 4 * math.ulp(start)
-        self.zero, self.start, self.end = (
-            self._slot(0.0),
-            self._slot(start),
-            self._slot(start + self._expression(duration)),
-        )
+        self.zero, self.start = self._slot(0.0), self._slot(start)
+        self.end = self._slot(start + self._expression(duration))
         settings = {**dae.values, **(values or {}), **experiment.conditions}
         constants = [
             own[name] if name in own else self._expression(settings[name]) for name in dae.parameters
@@ -90,9 +93,8 @@ class ExperimentLayout:
         steady = experiment.steady_state
         # The inputs whose steady values differ from their first; None without a steady start.
         self.steady = None if steady is False else [] if steady is True else list(steady)
-        self.given_slots += (
-            [] if isinstance(steady, bool) else [self.slot(value) for value in steady.values()]
-        )
+        if not isinstance(steady, bool):
+            self.given_slots += map(self.slot, steady.values())
 
         events: list[_Event] = []
         self._pieces = [self._input(i, experiment.inputs[name], events) for i, name in enumerate(dae.inputs)]
@@ -101,12 +103,11 @@ class ExperimentLayout:
             times = ca.substitute(dae.breakpoints, dae.symbols.parameters, column(constants))
             events += [_Event(time) for time in ca.vertsplit(times)]
         jumping = sorted({state for event in events for state in event.jumps})
-        shape = PhaseStructure(
+        self._structure = PhaseStructure(
             tuple(isinstance(experiment.inputs[name], Ramps) for name in dae.inputs),
             tuple(jumping),
             tuple(dae.states.index(pulse.state) for pulse in experiment.pulses if pulse.is_spread),
         )
-        self._structure = shape
         events = self._merged(events, start)
         self.events = np.array([self._slot(event.time) for event in events], dtype=int)
         self._advances = np.zeros((len(events), len(dae.inputs)), dtype=int)
@@ -116,10 +117,7 @@ class ExperimentLayout:
         self._jumps = np.array(jumps, dtype=int).reshape(len(events), len(jumping))
 
         self.samples = [
-            np.array(
-                [self.slot(t) for t in (start,) if dae.static]
-                or [self.slot(t) for t in sample_times(m, start, duration)]
-            )
+            np.array([self.slot(t) for t in ([start] if dae.static else sample_times(m, start, duration))])
             for m in experiment.measurements
         ]
         self.sample_slots = np.unique(np.concatenate([np.zeros(0, dtype=int), *self.samples]))
@@ -127,14 +125,11 @@ class ExperimentLayout:
         # A regular schedule with blanks has slots beyond the end, which do not count.
         self.open_ended = [isinstance(m.times, Every) for m in experiment.measurements]
         self.limit_times = [None if limit.at is None else self.slot(limit.at) for limit in experiment.limits]
-        shared = [*gaussians, *(self._slot(value) for value in constants)]
+        shared = [*gaussians, *map(self._slot, constants)]
         self.count = len(self._entries)
         # The model's constants follow the slots, once the initial system has given them.
         self._shared = np.array([*shared, *range(self.count, self.count + len(dae.constants))], dtype=int)
-        self.varying = np.array(
-            [i for i, entry in enumerate(self._entries) if isinstance(entry, ca.SX)], dtype=int
-        )
-        self.fixed = np.array([0.0 if isinstance(entry, ca.SX) else entry for entry in self._entries])
+        self.fixed, self.varying = _split(self._entries)
         self.expressions = column(self._entries[i] for i in self.varying)
         self.depends = np.zeros((self.count, self.arguments.numel()), dtype=bool)
         rows, columns = ca.jacobian_sparsity(self.expressions, self.arguments).get_triplet()
@@ -145,10 +140,6 @@ class ExperimentLayout:
     def dynamics(self) -> Dynamics:
         return Dynamics.of(self.dae, self._structure)
 
-    @property
-    def variable_count(self) -> int:
-        return len(self._variables)
-
     def _expression(self, value: Quantity) -> Any:
         """A number as it is, and a blank as an expression in the arguments."""
         return value if type(value) is float else evaluate(value, self._symbols)
@@ -158,11 +149,9 @@ class ExperimentLayout:
         return self._slot(self._expression(value))
 
     def _slot(self, value: Any) -> int:
-        key = value
-        if isinstance(value, ca.SX):
-            value, key = (
-                (float(value),) * 2 if value.is_constant() else (value, ("symbol", value.element_hash()))
-            )
+        if isinstance(value, ca.SX) and value.is_constant():
+            value = float(value)
+        key = ("symbol", value.element_hash()) if isinstance(value, ca.SX) else value
         if key not in self._slot_of:
             self._slot_of[key] = len(self._entries)
             self._entries.append(value)
@@ -173,10 +162,8 @@ class ExperimentLayout:
         if not isinstance(profile, (Steps, Ramps)):
             return np.array([[self.slot(profile)]])
         values = [self._expression(value) for value in profile.values]
-        times = [
-            self._expression(t)
-            for t in (profile.switches if isinstance(profile, Steps) else profile.times) or ()
-        ]
+        given = profile.switches if isinstance(profile, Steps) else profile.times
+        times = [self._expression(time) for time in given or ()]
         events += [_Event(time, [position]) for time in times]
         if isinstance(profile, Steps):
             return np.array([[self._slot(value)] for value in values])
@@ -190,15 +177,11 @@ class ExperimentLayout:
 
     def _pulses(self, events: list[_Event]) -> list[int]:
         """Adds the pulses' events, and returns the slots of the Gaussian ones."""
-        gaussians = []
+        gaussians: list[int] = []
         for pulse in self.experiment.pulses:
-            amount, time, width = (
-                self._expression(pulse.amount),
-                self._expression(pulse.time),
-                self._expression(pulse.width),
-            )
+            amount, time, width = map(self._expression, (pulse.amount, pulse.time, pulse.width))
             if pulse.is_spread:
-                gaussians += [self._slot(value) for value in (amount, time, width)]
+                gaussians += map(self._slot, (amount, time, width))
                 events += [_Event(time + k * width) for k in _GAUSSIAN_EVENTS]
             else:
                 events.append(_Event(time, jumps={self.dae.states.index(pulse.state): amount}))
@@ -210,13 +193,8 @@ class ExperimentLayout:
         located = zip(self._probe([event.time for event in events]), events)
         for where, event in sorted(located, key=lambda pair: pair[0][0]):
             is_fixed = not isinstance(event.time, ca.SX) or event.time.is_constant()
-            idle = not event.advances and not event.jumps
-            if (
-                is_fixed
-                and not (start + self.slack if idle else -math.inf)
-                < where[0]
-                <= start + self.longest + self.slack
-            ):
+            earliest = -math.inf if event.advances or event.jumps else start + self.slack
+            if is_fixed and not earliest < where[0] <= start + self.longest + self.slack:
                 continue
             if merged and np.abs(where - merged[-1][0]).max() <= self.slack:
                 last = merged[-1][1]
@@ -228,9 +206,8 @@ class ExperimentLayout:
 
     def slot_function(self, directions: slice) -> ImplicitFunction:
         """arguments -> the varying slots, with tangents along some of the arguments."""
-        return ImplicitFunction(
-            self.arguments, np.eye(self.arguments.numel(), dtype=bool)[:, directions], self.expressions
-        )
+        mask = np.eye(self.arguments.numel(), dtype=bool)[:, directions]
+        return ImplicitFunction(self.arguments, mask, self.expressions)
 
     def coincide(self, first: int, second: int) -> bool:
         """Whether two slots hold the same time, whatever the arguments."""
@@ -241,13 +218,11 @@ class ExperimentLayout:
         random = np.random.default_rng(0).uniform(0.2, 0.8, (self.arguments.numel(), 2))
         for row, variable in zip(random, self._variables):
             row[:] = variable.lower + row * (variable.upper - variable.lower)
-        found = np.array([[0.0 if isinstance(entry, ca.SX) else entry] * 2 for entry in entries]).reshape(
-            -1, 2
-        )
-        if moving := [i for i, entry in enumerate(entries) if isinstance(entry, ca.SX)]:
-            found[moving] = ca.Function("probe", [self.arguments], [column(entries[i] for i in moving)]).map(
-                2
-            )(random)
+        numbers, varying = _split(entries)
+        found = np.column_stack([numbers, numbers])
+        if len(varying):
+            probe = ca.Function("probe", [self.arguments], [column(entries[i] for i in varying)])
+            found[varying] = probe.map(2)(random)
         return found
 
     @cached_property
@@ -291,10 +266,8 @@ class ExperimentLayout:
         if not np.isfinite(numbers).all():
             raise ExperimentError("A formula in the experiment gives no finite number.")
         order = np.argsort(times, kind="stable")
-        early, late = (
-            (times < numbers[self.start] - self.slack)[order],
-            (times > numbers[self.end] + self.slack)[order],
-        )
+        early = (times < numbers[self.start] - self.slack)[order]
+        late = (times > numbers[self.end] + self.slack)[order]
         key = np.append(order, [early.sum(), late.sum()]).tobytes()
         if key not in self._timelines:
             if len(self._timelines) > 1000:
@@ -307,9 +280,7 @@ class ExperimentLayout:
 
         An event outside the experiment stands at its nearer end. After the end it has no effect.
         """
-        edges = np.array(
-            [self.start, *np.where(early, self.start, np.where(late, self.end, self.events[order])), self.end]
-        )
+        inner = np.where(early, self.start, np.where(late, self.end, self.events[order]))
         jumps = np.where((early | late)[:, None], self.zero, self._jumps[order])
         jumps = np.vstack([np.full((1, jumps.shape[1]), self.zero), jumps])
         advances = self._advances[order] * ~late[:, None]
@@ -317,10 +288,9 @@ class ExperimentLayout:
         reached[: early.sum()] = reached[early.sum()]
         pieces = [slots[reached[:, i]] for i, slots in enumerate(self._pieces)]
         shared = np.broadcast_to(self._shared, (len(jumps), len(self._shared)))
-        return np.column_stack([edges[:-1], edges[1:], jumps, *pieces, shared])
+        return np.column_stack([[self.start, *inner], [*inner, self.end], jumps, *pieces, shared])
 
     def phases_of(self, timeline: Timeline, numbers: np.ndarray, times: np.ndarray) -> np.ndarray:
         """The phase of each time. A time at an event belongs to the phase after it."""
-        return np.searchsorted(
-            np.maximum.accumulate(numbers[timeline.table[1:, 0]]), times + self.slack, side="right"
-        )
+        begins = np.maximum.accumulate(numbers[timeline.table[1:, 0]])
+        return begins.searchsorted(times + self.slack, side="right")

@@ -60,9 +60,8 @@ class ParameterisedModel:
         experiment = replace(experiment, initial=initial)
         if unset := [n[:-3] for n in self.names if n.endswith("(0)") and n[:-3] not in initial]:
             variables = list(labelled_variables(experiment))
-            system = System(
-                ExperimentLayout(self.model.dae, experiment, variables, (), self.values), slice(0, 0)
-            )
+            layout = ExperimentLayout(self.model.dae, experiment, variables, (), self.values)
+            system = System(layout, slice(0, 0))
             middle = [(v.lower + v.upper) / 2 if v.start is None else v.start for v in variables]
             point = system.first_point(system.initial_state(np.array(middle, dtype=float)))
             initial |= dict(zip(unset, system.observe(unset, point).output[0, 0].tolist()))

@@ -12,7 +12,7 @@ last resort.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 
 import casadi as ca
@@ -34,11 +34,10 @@ class RootFinder:
     def __init__(self, function: ImplicitFunction, dae: Dae, names: Sequence[str], what: str) -> None:
         self.function, self._names, self._what = function, list(names), what
         self.guess = np.array([dae.guess(name) for name in names])
-        self._scale = np.array(
-            [dae.scales.get(name) or abs(value) or 1.0 for name, value in zip(names, self.guess)]
-        )
+        self._scale = np.array([dae.scales.get(name) or abs(dae.guess(name)) or 1.0 for name in names])
         bounds = np.array([dae.bounds.get(name, (-np.inf, np.inf)) for name in names]).reshape(-1, 2)
         self._lower, self._upper = bounds.T
+        self._known = ca.vertcat(function.inputs, function.passive)
 
     def solve(
         self, jets: np.ndarray, passive: np.ndarray | None = None, guess: np.ndarray | None = None
@@ -61,26 +60,15 @@ class RootFinder:
         values = found.solution[:, 0]
         slack = 1e-9 * self._scale
         inside = (values >= self._lower - slack) & (values <= self._upper + slack)
-        return (
-            (found.remaining < CONVERGED) & inside.all(axis=1) & np.isfinite(found.solution).all(axis=(1, 2))
-        )
+        finite = np.isfinite(found.solution).all(axis=(1, 2))
+        return (found.remaining < CONVERGED) & inside.all(axis=1) & finite
 
     def _rescue(self, failed: ForwardPass, row: int, guess: np.ndarray) -> ForwardPass:
         """Solve one row again from other starts."""
         jets, passive = failed.jets[row : row + 1], failed.passive[row : row + 1]
         if np.isfinite(jets).all():
-            neighbour = [failed.solution[row - 1, 0]] if row else []
-            for start in [*neighbour, failed.solution[row, 0]]:
-                again = self._newton(jets, passive, np.nan_to_num(start)[None])
-                if self._accepted(again)[0]:
-                    return again
-            known = np.concatenate([jets[0, 0], passive[0]])
-            for start in (guess, self.guess + 0.1 * self._scale):
-                again = self._newton(jets, passive, self._damped(start, known)[None])
-                if self._accepted(again)[0]:
-                    return again
-                result = self._ipopt(x0=start, p=known, lbx=self._lower, ubx=self._upper, lbg=0, ubg=0)
-                again = self._newton(jets, passive, np.array(result["x"]).T)
+            for start in self._other_starts(failed, row, guess):
+                again = self._newton(jets, passive, start[None])
                 if self._accepted(again)[0]:
                     return again
             # A root outside the bounds is still the model's answer; the caller checks bounds on the whole path.
@@ -92,14 +80,20 @@ class RootFinder:
             "independent."
         )
 
+    def _other_starts(self, failed: ForwardPass, row: int, guess: np.ndarray) -> Iterator[np.ndarray]:
+        """Starts for a row that has failed, the cheapest first."""
+        if row:
+            yield np.nan_to_num(failed.solution[row - 1, 0])
+        yield np.nan_to_num(failed.solution[row, 0])
+        known = np.concatenate([failed.jets[row, 0], failed.passive[row]])
+        for start in (guess, self.guess + 0.1 * self._scale):
+            yield self._damped(start, known)
+            result = self._ipopt(x0=start, p=known, lbx=self._lower, ubx=self._upper, lbg=0, ubg=0)
+            yield result["x"].full().ravel()
+
     def _damped(self, start: np.ndarray, known: np.ndarray) -> np.ndarray:
         """Newton's method that stays inside the bounds, and shortens a step until the next one is smaller."""
         from scipy.sparse.linalg import splu
-
-        def inside(point: np.ndarray, step: np.ndarray) -> np.ndarray:
-            return np.clip(
-                point + step, point + 0.9 * (self._lower - point), point + 0.9 * (self._upper - point)
-            )
 
         point = np.clip(start, self._lower, self._upper)
         for _ in range(100):
@@ -108,37 +102,28 @@ class RootFinder:
                 solve = splu(matrix.sparse()).solve
             except RuntimeError:
                 break
-            step = -solve(np.array(residual).ravel())
+            step = -solve(residual.full().ravel())
             weights = 1 / (np.abs(point) + 1e-6 * self._scale)
             size = np.linalg.norm(step * weights)
             if not 1e-9 < size < np.inf:
                 break
+            lower, upper = point + 0.9 * (self._lower - point), point + 0.9 * (self._upper - point)
             for share in 0.5 ** np.arange(20):
-                trial = inside(point, share * step)
-                if (
-                    np.linalg.norm(solve(np.array(self._linearised(trial, known)[0]).ravel()) * weights)
-                    < size
-                ):
+                trial = np.clip(point + share * step, lower, upper)
+                residual = self._linearised(trial, known)[0]
+                if np.linalg.norm(solve(residual.full().ravel()) * weights) < size:
                     break
             point = trial
         return point
 
     @cached_property
     def _linearised(self) -> ca.Function:
-        function = self.function
-        arguments = [function.unknown, ca.vertcat(function.inputs, function.passive)]
-        return ca.Function(
-            "linearised", arguments, [function.residual, jacobian(function.residual, function.unknown)]
-        )
+        unknown, residual = self.function.unknown, self.function.residual
+        return ca.Function("linearised", [unknown, self._known], [residual, jacobian(residual, unknown)])
 
     @cached_property
     def _ipopt(self) -> ca.Function:
-        function = self.function
-        problem = {
-            "x": function.unknown,
-            "p": ca.vertcat(function.inputs, function.passive),
-            "g": function.residual,
-        }
+        problem = {"x": self.function.unknown, "p": self._known, "g": self.function.residual}
         ipopt = {"print_level": 0, "sb": "yes", "max_iter": 200, "tol": 1e-10, "bound_relax_factor": 0.0}
         options = {"ipopt": ipopt, "print_time": False, "show_eval_warnings": False, "calc_lam_p": False}
         return ca.nlpsol("roots", "ipopt", problem, options)

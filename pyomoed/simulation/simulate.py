@@ -37,12 +37,8 @@ def simulate(
     if when is None:
         when = np.union1d(integration.survey_times(201), _sample_times(integration))
         when = when[np.append(np.diff(when) > integration.system.layout.slack, True)]
-    points = integration.points(when)
-    table = pd.DataFrame(
-        integration.system.observe(model.outputs, points).output[:, 0],
-        _index(model, when),
-        list(model.outputs),
-    )
+    jets = integration.system.observe(model.outputs, integration.points(when)).output
+    table = pd.DataFrame(jets[:, 0], _index(model, when), list(model.outputs))
     if undefined := [name for name in table if not np.isfinite(table[name]).all()]:
         first = when[np.flatnonzero(~np.isfinite(table[undefined[0]]))[0]]
         warn(
@@ -77,11 +73,8 @@ def sensitivities(
         for name in outputs_of(measurement):
             wanted[name] = np.union1d(wanted.get(name, []), layout.fixed[slots])
     if outputs is not None or when is not None or not wanted:
-        names = (
-            [name for item in as_list(outputs) for name in model.resolve_outputs(item)]
-            if outputs is not None
-            else None
-        )
+        asked = [] if outputs is None else as_list(outputs)
+        names = [name for item in asked for name in model.resolve_outputs(item)]
         if when is None:
             when = _sample_times(integration) if wanted else integration.survey_times(201)
         default = model.states or [name for name in model.outputs if name not in model.inputs]
@@ -134,13 +127,12 @@ def _integrated(
     integration = parameterised.integrate(bound, tolerance)
     layout = integration.system.layout
     start, end = layout.fixed[[layout.start, layout.end]]
-    if (
-        when is not None
-        and (outside := when[(when < start - layout.slack) | (when > end + layout.slack)]).size
-    ):
-        raise ExperimentError(
-            f"t = {outside[0]:g} is outside the experiment, which runs from {start:g} to {end:g}."
-        )
+    if when is not None:
+        outside = when[(when < start - layout.slack) | (when > end + layout.slack)]
+        if outside.size:
+            raise ExperimentError(
+                f"t = {outside[0]:g} is outside the experiment, which runs from {start:g} to {end:g}."
+            )
     return integration, when
 
 
@@ -167,10 +159,11 @@ def _index(model: Model, times: np.ndarray) -> pd.Index:
 def _warn_of_bounds(model: Model, table: pd.DataFrame) -> None:
     for name, (lower, upper) in model.dae.bounds.items():
         if name in table:
-            excess = np.maximum(lower - table[name], table[name] - upper)
-            if excess.max() > 1e-6 * table[name].abs().max() + 1e-12:
+            values = table[name]
+            excess = np.maximum(lower - values, values - upper)
+            if excess.max() > 1e-6 * values.abs().max() + 1e-12:
                 where = "" if model.dae.static else f" at t = {excess.idxmax():g}"
-                value = table[name].to_numpy()[np.argmax(excess.to_numpy())]
+                value = values.to_numpy()[np.argmax(excess.to_numpy())]
                 warn(
                     f"{name} reaches {value:g}{where}, outside its bounds [{lower:g}, {upper:g}] in the block."
                 )

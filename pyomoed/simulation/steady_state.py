@@ -17,6 +17,7 @@ import numpy as np
 
 from pyomoed.errors import SimulationError, listing
 from pyomoed.model.dae import Dae
+from pyomoed.model.initial import InitialSystem
 from pyomoed.simulation.implicit_function import ForwardPass, ImplicitFunction
 from pyomoed.simulation.root_finding import RootFinder
 
@@ -24,18 +25,11 @@ _MOST_STEPS = 2000
 
 
 class SteadyStateFinder(RootFinder):
-    """Solves for a steady start. The last `residuals` are the rates of the unknowns at the positions `resting`."""
+    """Solves the `equations` of a steady start. `mask` is that of their given values."""
 
-    def __init__(
-        self,
-        dae: Dae,
-        inputs: ca.SX,
-        mask: np.ndarray,
-        names: list[str],
-        unknowns: ca.SX,
-        residuals: ca.SX,
-        resting: list[int],
-    ) -> None:
+    def __init__(self, dae: Dae, equations: InitialSystem, mask: np.ndarray) -> None:
+        inputs, names, unknowns, residuals, _, resting = equations
+        assert resting is not None
         inertia, previous = ca.SX.sym("inertia"), ca.SX.sym("previous", len(names))
         drag = ca.vertcat(ca.SX(len(names) - len(resting), 1), (inertia * (unknowns - previous))[resting])
         function = ImplicitFunction(
@@ -69,10 +63,8 @@ class SteadyStateFinder(RootFinder):
                 if step < 1e-14:
                     break
                 continue
-            current, step = (
-                found.solution[0, 0],
-                step * (10 if change.max() < 0.02 else 2 if change.max() < 0.2 else 1),
-            )
+            current = found.solution[0, 0]
+            step *= 10 if change.max() < 0.02 else 2 if change.max() < 0.2 else 1
             if change.max() < 1e-7:
                 final = self._step(jets, current, 0.0)
                 if self._accepted(final)[0] and self._change(final, current).max() < 1e-5:
@@ -81,12 +73,9 @@ class SteadyStateFinder(RootFinder):
                     return final
             if step > 1e25 or np.abs(current).max() > 1e100:
                 break
-        moving = [self._names[self._resting[i]] for i in np.flatnonzero(change > 1e-7)]
-        cause = (
-            f"{listing(moving)} does not come to rest"
-            if moving
-            else "it is not unique, as when a total is conserved"
-        )
+        cause = "it is not unique, as when a total is conserved"
+        if moving := [self._names[self._resting[i]] for i in np.flatnonzero(change > 1e-7)]:
+            cause = f"{listing(moving)} does not come to rest"
         raise SimulationError(
             f"No steady state was found from the block's initial values: {cause}. "
             "Give a state that need not be at rest, such as a batch volume, in Experiment(initial=...)."

@@ -13,7 +13,7 @@ from pyomoed.model.initial import InitialSystem, initial_system, steady_system
 from pyomoed.model.symbols import column
 from pyomoed.simulation.batch_function import repeated
 from pyomoed.simulation.dynamics import OutputFunction, mask_key
-from pyomoed.simulation.implicit_function import ForwardPass, ImplicitFunction
+from pyomoed.simulation.implicit_function import ForwardPass, ImplicitFunction, with_full_rows
 from pyomoed.simulation.layout import ExperimentLayout, Timeline
 from pyomoed.simulation.root_finding import RootFinder
 from pyomoed.simulation.steady_state import SteadyStateFinder
@@ -42,14 +42,15 @@ class System:
     def __init__(self, layout: ExperimentLayout, directions: slice, *, moving_times: bool = False) -> None:
         self.layout, self.dae, self.dynamics = layout, layout.dae, layout.dynamics
         self.slot_function = layout.slot_function(directions)
-        self._seeds = self.slot_function.mask.T.astype(float)
-        self.directions = len(self._seeds)
+        self.seeds = self.slot_function.mask.T.astype(float)  # the tangents of the arguments
+        self.directions = len(self.seeds)
         self.mask = layout.phase_mask(directions)
         self.time_mask = np.full((1, self.directions), moving_times)
-        self.point_mask = self.dynamics.point_mask(self.mask, self.time_mask)
+        variables = len(self.dae.states) + len(self.dae.algebraics)
+        self.point_mask = np.vstack([self.time_mask, with_full_rows(variables, self.mask)])
         self._given_slots = np.array(layout.given_slots, dtype=int)
         given_mask = layout.depends[layout.given_slots][:, directions]
-        self._slot_count = self.mask.shape[0] - len(self.dae.constants)
+        self._slot_count = len(self.mask) - len(self.dae.constants)  # of a phase vector, before the constants
         self._output_functions: dict[tuple[str, ...], OutputFunction] = {}
         self.sharp = np.full(self.dae.symbols.widths.numel(), 1e-300)
         key = ("initial", tuple(layout.given), str(layout.steady), mask_key(self.mask), mask_key(given_mask))
@@ -58,15 +59,11 @@ class System:
     def initial_equations(self, guard: float = 1.0) -> InitialSystem:
         """The equations of the initial state. Their symbols `given` stand for the numbers in `initial_slots`."""
         dae, layout, dynamics, symbols = self.dae, self.layout, self.dynamics, self.dae.symbols
-        own = dynamics.phase[: dynamics.phase.numel() - len(dae.constants)]
+        own = dynamics.phase[: self._slot_count]
         if dae.static:
-            return InitialSystem(
-                own, [], column([]), column([]), column(dae.guess(name) for name in dae.algebraics)
-            )
+            return InitialSystem(own, [], column([]), column([]), column(map(dae.guess, dae.algebraics)))
         if layout.steady is None:
-            conditions = dynamics.cached(
-                ("system", tuple(layout.given)), lambda: initial_system(dae, layout.given)
-            )
+            conditions = dynamics.cached(("system", *layout.given), lambda: initial_system(dae, layout.given))
         else:
             conditions = steady_system(dae, layout.given, layout.steady)
         old, new = ca.vertcat(symbols.time, symbols.widths), column([dynamics.begin, *self.sharp])
@@ -74,15 +71,14 @@ class System:
             ca.substitute(dynamics.at_point(e, guard), old, new)
             for e in (conditions.residuals, conditions.solution)
         )
-        return conditions._replace(
-            given=ca.vertcat(own, conditions.given), residuals=residuals, solution=solution
-        )
+        given = ca.vertcat(own, conditions.given)
+        return conditions._replace(given=given, residuals=residuals, solution=solution)
 
     def _initial_roots(self, given_mask: np.ndarray) -> RootFinder:
-        inputs, names, unknowns, residuals, solution, resting = self.initial_equations()
+        inputs, names, unknowns, residuals, solution, resting = equations = self.initial_equations()
         mask = np.vstack([self.mask[: self._slot_count], given_mask])
         if resting is not None:
-            return SteadyStateFinder(self.dae, inputs, mask, names, unknowns, residuals, resting)
+            return SteadyStateFinder(self.dae, equations, mask)
         function = ImplicitFunction(inputs, mask, column([solution]), unknown=unknowns, residual=residuals)
         return RootFinder(function, self.dae, names, "The initial conditions")
 
@@ -94,7 +90,7 @@ class System:
         With `timeline`, the events keep that order. Equations are solved starting from the solution `near`.
         """
         layout, dae = self.layout, self.dae
-        slot_pass = self.slot_function.run(np.concatenate([arguments[None], self._seeds])[None])
+        slot_pass = self.slot_function.run(np.concatenate([arguments[None], self.seeds])[None])
         numbers = np.zeros((1 + self.directions, layout.count + len(dae.constants)))
         numbers[0, : layout.count] = layout.fixed
         numbers[:, layout.varying] = slot_pass.output[0]
@@ -102,16 +98,14 @@ class System:
             raise SimulationError(
                 "A formula in the experiment, or a switching time in the model, is not finite."
             )
-        timeline = timeline or (
-            near.timeline if near and layout.has_one_order else layout.timeline(numbers[0])
-        )
+        if timeline is None:
+            timeline = near.timeline if near and layout.has_one_order else layout.timeline(numbers[0])
         guess = None if near is None else near.initial.solution[0, 0]
         initial = self._initial.solve(numbers[None, :, self.initial_slots(timeline)], guess=guess)
         solution = initial.output[0]
         if not np.isfinite(solution).all():
-            names = np.array([*dae.states, *dae.constants, *dae.algebraics])[
-                ~np.isfinite(solution).all(axis=0)
-            ]
+            names = np.array([*dae.states, *dae.constants, *dae.algebraics])
+            names = names[~np.isfinite(solution).all(axis=0)]
             raise SimulationError(f"The initial conditions give no finite value for {listing(names)}.")
         first, second = len(dae.states), len(dae.states) + len(dae.constants)
         states, constants, algebraics = solution[:, :first], solution[:, first:second], solution[:, second:]
@@ -135,17 +129,11 @@ class System:
         self, initial_state: InitialState, numbers: np.ndarray, phases: np.ndarray, states: np.ndarray
     ) -> np.ndarray:
         """The gradient by the arguments, from the adjoints of three fields of an `InitialState`. Changes `numbers`."""
-        layout = self.layout
-        np.add.at(numbers.T, initial_state.timeline.table, phases.transpose(0, 2, 1))
-        seeds = np.concatenate(
-            [states, numbers[:, layout.count :], np.zeros((len(states), len(initial_state.algebraics)))],
-            axis=1,
-        )
-        np.add.at(
-            numbers.T,
-            self.initial_slots(initial_state.timeline),
-            initial_state.initial.pull_back(seeds[None])[0].T,
-        )
+        layout, timeline = self.layout, initial_state.timeline
+        np.add.at(numbers.T, timeline.table, phases.transpose(0, 2, 1))
+        algebraics = np.zeros((len(states), len(initial_state.algebraics)))
+        seeds = np.concatenate([states, numbers[:, layout.count :], algebraics], axis=1)
+        np.add.at(numbers.T, self.initial_slots(timeline), initial_state.initial.pull_back(seeds[None])[0].T)
         if not len(layout.varying):
             return np.zeros(layout.arguments.numel())
         return initial_state.slot_pass.pull_back(numbers[None, :, layout.varying])[0, 0]
@@ -160,16 +148,25 @@ class System:
         clock: np.ndarray | None = None,
     ) -> ForwardPass:
         """Solve the algebraic equations at rows of jets of times, states and phases."""
-        passive = np.column_stack(
-            [times[:, 0, 0] if clock is None else clock, np.tile(widths, (len(times), 1))]
-        )
+        clock = times[:, 0, 0] if clock is None else clock
+        passive = np.column_stack([clock, repeated(widths, len(times))])
         roots = self.dynamics.algebraic_solver(self.mask, self.time_mask)
         return roots.solve(np.concatenate([times, states, phases], axis=2), passive, guess)
+
+    def algebraics_at_begin(
+        self, phase: np.ndarray, states: np.ndarray, widths: np.ndarray, guess: np.ndarray
+    ) -> np.ndarray:
+        """The jet of the algebraics at the beginning of a phase, where they can jump."""
+        time, clock = self.constant_times(phase[:1, 0]), phase[:1, :2].mean(axis=1)
+        return self.algebraics_at(time, states[None], phase[None], widths, guess, clock).output[0]
 
     def output_function(self, names: Sequence[str]) -> OutputFunction:
         key = tuple(names)
         if key not in self._output_functions:
-            self._output_functions[key] = self.dynamics.output_function(key, self.point_mask)
+            self._output_functions[key] = self.dynamics.cached(
+                ("outputs", key, mask_key(self.point_mask)),
+                lambda: OutputFunction(self.dynamics, key, self.point_mask),
+            )
         return self._output_functions[key]
 
     def observe(
@@ -182,14 +179,8 @@ class System:
 
     def first_point(self, initial_state: InitialState) -> np.ndarray:
         """The point at the start, before any event there, with tangents of zero."""
-        point = np.concatenate(
-            [
-                initial_state.phases[0, 0, :1],
-                initial_state.states[0],
-                initial_state.algebraics,
-                initial_state.phases[0, 0],
-            ]
-        )
+        phase = initial_state.phases[0, 0]
+        point = np.concatenate([phase[:1], initial_state.states[0], initial_state.algebraics, phase])
         return np.pad(point[None, None], ((0, 0), (0, self.directions), (0, 0)))
 
     def constant_times(self, times: np.ndarray) -> np.ndarray:
@@ -197,73 +188,3 @@ class System:
         jets = np.zeros((len(times), 1 + self.directions, 1))
         jets[:, 0, 0] = times
         return jets
-
-
-def _is_real(sizes: np.ndarray) -> np.ndarray:
-    """Which sizes are more than what rounding leaves of a zero, such as a biomass absent from a steady state."""
-    return sizes > 1e-20 * sizes.max(initial=0.0)
-
-
-class TypicalSizes:
-    """Typical magnitudes, first guessed from the initial state and then learnt from the trajectory.
-
-    `variables[i]` is the size of state or algebraic variable i, about its largest absolute value. `response[j]` is about
-    the largest |dx_i/dp_j| / variables[i] among the states, so that a sensitivity has the size variables[i] response[j].
-    `gaps[k]` is the range of the quantity whose sign decides condition k.
-    """
-
-    def __init__(self, system: System, initial_state: InitialState, arguments: np.ndarray) -> None:
-        dae = system.dae
-        self._system = system
-        first = np.abs(np.concatenate([initial_state.states[0], initial_state.algebraics]))
-        hints = [
-            dae.scales.get(name) or abs(dae.guess(name)) or 1.0 for name in [*dae.states, *dae.algebraics]
-        ]
-        self.variables = np.where(_is_real(first), first, hints)
-        along = np.abs(system._seeds @ arguments)
-        # How much the states change, relative to their size, per unit of each direction.
-        self.response = 1 / np.where(along > 0, along, 1.0)
-        # A trace of something can change by any multiple of itself. That says nothing of the other states.
-        self._most_response = 1e4 * self.response
-        self.gaps = np.ones(len(system.sharp))
-        if len(self.gaps):
-            self._learn_gaps(system.first_point(initial_state))
-        self._least, self.measured_response = np.zeros(len(first)), np.zeros(len(along))
-
-    def _learn_gaps(self, points: np.ndarray) -> None:
-        gaps = np.abs(np.nan_to_num(self._system.observe([" gaps"], points).output[:, 0], posinf=0, neginf=0))
-        self.gaps = np.where(gaps.max(axis=0) > 0, gaps.max(axis=0), self.gaps)
-
-    def enlarge_small(self) -> bool:
-        """Raise the smallest sizes after a failure, since a variable far below the others may be rounding noise.
-
-        Returns whether any size has changed.
-        """
-        self._least = np.maximum(self._least, 1e-5 * self.variables.max(initial=0.0))
-        before, self.variables = self.variables, np.maximum(self.variables, self._least)
-        return bool((self.variables > before).any())
-
-    def update(self, variables: np.ndarray, points: np.ndarray | None = None) -> bool:
-        """Learn from jets of (states, algebraics). True if the old sizes were too large to be trusted."""
-        states = len(self._system.dae.states)
-        largest = np.abs(variables).max(axis=0)
-        before = np.concatenate([self.variables, self.response, self.gaps])
-        # A variable that stays at rounding level, such as a rate at steady state, keeps a floor.
-        self.variables = np.where(
-            _is_real(largest[0]),
-            np.maximum(largest[0], np.maximum(1e-6 * self.variables, self._least)),
-            self.variables,
-        )
-        self.variables[states:] = np.maximum(
-            self.variables[states:], before[states : len(self.variables)] * 1e-1
-        )
-        sizes = np.maximum(self.variables[:states], 1e-9 * self.variables[:states].max(initial=0.0))
-        response = np.minimum((largest[1:, :states] / sizes).max(axis=1, initial=0.0), self._most_response)
-        self.measured_response = response
-        self.response = np.where(response > 0, np.maximum(response, 1e-3 * self.response), self.response)
-        if points is not None and len(self.gaps):
-            self._learn_gaps(points)
-        after = np.concatenate([self.variables, self.response, self.gaps])
-        return bool(
-            (after < 0.03 * before).any() or (self.gaps > 30 * before[len(before) - len(self.gaps) :]).any()
-        )

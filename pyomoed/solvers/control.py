@@ -24,9 +24,8 @@ class Deadline:
 
     def __init__(self, time_limit: float | None = None) -> None:
         self.began = time.time()  # the wall clock means the same in a worker process
-        self._end = (
-            math.inf if time_limit is None else self.began + finite(time_limit, "time_limit", at_least=0)
-        )
+        seconds = math.inf if time_limit is None else finite(time_limit, "time_limit", at_least=0)
+        self._end = self.began + seconds
         self.interrupted = False
 
     @property
@@ -64,10 +63,8 @@ class Deadline:
                 raise KeyboardInterrupt
             self.interrupted = True
 
-        ours = (
-            threading.current_thread() is threading.main_thread()
-            and signal.getsignal(signal.SIGINT) is signal.default_int_handler
-        )
+        in_main = threading.current_thread() is threading.main_thread()
+        ours = in_main and signal.getsignal(signal.SIGINT) is signal.default_int_handler
         if ours:
             signal.signal(signal.SIGINT, note)
         try:
@@ -94,12 +91,9 @@ class _NoBar(contextlib.AbstractContextManager):
 
 def progress_bar(progress: bool | None, total: int | None, unit: str) -> Any:
     """By default there is a bar only where someone is watching: on a terminal or in a notebook."""
-    shown = (
-        (sys.stderr is not None and sys.stderr.isatty()) or "ipykernel" in sys.modules
-        if progress is None
-        else progress
-    )
-    if not shown:
+    if progress is None:
+        progress = (sys.stderr is not None and sys.stderr.isatty()) or "ipykernel" in sys.modules
+    if not progress:
         return _NoBar()
     from tqdm import tqdm
 

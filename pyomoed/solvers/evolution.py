@@ -68,9 +68,8 @@ class _NonUniformMutation(Mutation):
         left = np.where(self._whole & (random.random(genes.shape) < 0.3), 1.0, left)
         step = room * (1 - random.random(genes.shape) ** left**2)
         step = np.where(self._whole & (np.abs(step) < 1), np.sign(room), step)
-        return np.clip(
-            genes + step * (random.random(genes.shape) < min(0.5, 1 / genes.shape[1])), problem.xl, problem.xu
-        )
+        mutates = random.random(genes.shape) < min(0.5, 1 / genes.shape[1])
+        return np.clip(genes + step * mutates, problem.xl, problem.xu)
 
 
 def evolve(

@@ -111,9 +111,8 @@ class Workers:
         if self._executor is None:
             return _Deferred(partial(task, self._problem, item))
         # Dask looks inside tuples and lists for its own tasks, so an item travels inside a partial.
-        return self._executor.submit(
-            partial(_run, self._key, task=task, item=item), self._source, **self._options
-        )
+        run = partial(_run, self._key, task=task, item=item)
+        return self._executor.submit(run, self._source, **self._options)
 
 
 @contextlib.contextmanager
@@ -121,12 +120,9 @@ def workers(problem: Any, executor: Any) -> Iterator[Workers]:
     """`executor` is None, a number of local processes, a `concurrent.futures` executor or a Dask client."""
     with contextlib.ExitStack() as cleanup:
         if isinstance(executor, int):
-            executor = (
-                ProcessPoolExecutor(executor, initializer=_ignore_interrupts)
-                if whole(executor, "executor") > 1
-                else None
-            )
-            if executor is not None:
+            count, executor = whole(executor, "executor"), None
+            if count > 1:
+                executor = ProcessPoolExecutor(count, initializer=_ignore_interrupts)
                 cleanup.callback(executor.shutdown, cancel_futures=True)
         elif executor is not None and not hasattr(executor, "submit"):
             raise ExperimentError(

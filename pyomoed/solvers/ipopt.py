@@ -87,15 +87,11 @@ def solve(
 ) -> NlpResult:
     """Solve from `start`, with IPOPT's `options`. An exception from one of the NLP's functions is raised here."""
     settings = {"print_level": 0, "sb": "yes", "option_file_name": "", **(options or {})}
-    settings = {
-        name: value.item() if isinstance(value, np.generic) else value for name, value in settings.items()
-    }
+    settings = {k: v.item() if isinstance(v, np.generic) else v for k, v in settings.items()}
     if nlp.hessian is None:
         settings["hessian_approximation"] = "limited-memory"
-    guard = _CallbackGuard()
-    result = (_with_cyipopt if binding() == "cyipopt" else _with_casadi)(
-        nlp, np.asarray(start, dtype=float), settings, guard, duals
-    )
+    guard, run = _CallbackGuard(), _with_cyipopt if binding() == "cyipopt" else _with_casadi
+    result = run(nlp, np.asarray(start, dtype=float), settings, guard, duals)
     if guard.error is not None:
         raise guard.error
     return result
@@ -136,10 +132,8 @@ def _with_cyipopt(
     if (hessian := nlp.hessian) is not None:
         callbacks.hessian = guarded(lambda x, multipliers, factor: hessian(x, factor, multipliers))
         callbacks.hessianstructure = lambda: patterns[1]
-    count = len(nlp.constraint_lower)
-    problem = cyipopt.Problem(
-        len(start), count, callbacks, nlp.lower, nlp.upper, nlp.constraint_lower, nlp.constraint_upper
-    )
+    bounds = nlp.lower, nlp.upper, nlp.constraint_lower, nlp.constraint_upper
+    problem = cyipopt.Problem(len(start), len(nlp.constraint_lower), callbacks, *bounds)
     try:
         _set_options(problem, options)
         with _relayed(options["print_level"] > 0):
@@ -148,15 +142,8 @@ def _with_cyipopt(
     finally:
         problem.close()
     status = _STATUS.get(info["status"], "Internal_Error")
-    return NlpResult(
-        x,
-        info["obj_val"],
-        info["mult_g"],
-        info["mult_x_U"] - info["mult_x_L"],
-        status,
-        callbacks.iterations,
-        "cyipopt",
-    )
+    multipliers = info["mult_g"], info["mult_x_U"] - info["mult_x_L"]
+    return NlpResult(x, info["obj_val"], *multipliers, status, callbacks.iterations, "cyipopt")
 
 
 def _set_options(problem: Any, options: dict[str, Any]) -> None:
@@ -262,16 +249,14 @@ def _with_casadi(
     def callback(name: str, outputs: list[ca.Sparsity], *functions: Callable) -> _Callback:
         return _Callback(name, [size, 0], outputs, lambda i, x, _: guard(functions[i], x))
 
+    def slopes(x: np.ndarray) -> np.ndarray:
+        return np.ravel(nlp.jacobian(x))[jacobian_order]
+
     functions = {
         "nlp_f": callback("nlp_f", [scalar], nlp.objective),
         "nlp_g": callback("nlp_g", [rows], nlp.constraints),
         "nlp_grad_f": callback("nlp_grad_f", [scalar, vector], nlp.objective, nlp.gradient),
-        "nlp_jac_g": callback(
-            "nlp_jac_g",
-            [rows, jacobian],
-            nlp.constraints,
-            lambda x: np.ravel(nlp.jacobian(x))[jacobian_order],
-        ),
+        "nlp_jac_g": callback("nlp_jac_g", [rows, jacobian], nlp.constraints, slopes),
     }
     if (hessian := nlp.hessian) is not None:
         upper, order = _by_columns(size, size, patterns[1][::-1])
@@ -295,22 +280,15 @@ def _with_casadi(
         with contextlib.redirect_stderr(io.StringIO()):
             solver = ca.nlpsol("ipopt", "ipopt", problem, settings)
             warm = {} if duals is None else {"lam_g0": duals[0], "lam_x0": duals[1]}
-            found = solver(
-                x0=start,
-                **warm,
-                lbx=nlp.lower,
-                ubx=nlp.upper,
-                lbg=nlp.constraint_lower,
-                ubg=nlp.constraint_upper,
-            )
+            limits = {"lbg": nlp.constraint_lower, "ubg": nlp.constraint_upper}
+            found = solver(x0=start, lbx=nlp.lower, ubx=nlp.upper, **limits, **warm)
     except RuntimeError as error:
         if "KeyboardInterrupt" in str(error):
             raise KeyboardInterrupt from None
         raise SolverError(f"IPOPT could not run: {str(error).splitlines()[-1]}") from error
     stats = solver.stats()
-    if stats["return_status"] == "NonIpopt_Exception_Thrown" and guard.error is None:
+    status = stats["return_status"]
+    if status == "NonIpopt_Exception_Thrown" and guard.error is None:
         raise KeyboardInterrupt  # the only exception that does not pass through the guard
     x, multipliers, bounds = (np.array(found[key]).ravel() for key in ("x", "lam_g", "lam_x"))
-    return NlpResult(
-        x, float(found["f"]), multipliers, bounds, stats["return_status"], stats["iter_count"], "casadi"
-    )
+    return NlpResult(x, float(found["f"]), multipliers, bounds, status, stats["iter_count"], "casadi")

@@ -40,51 +40,49 @@ class _TermGroup:
         sources = {True: iter(x.nonzeros()), False: iter(constants.nonzeros())}
         value = play(steps, [ca.SX(next(sources[flag])) for flag in is_variable], Algebra())
         count = len(terms)
-        self.rows, self.signs = np.array([t[0] for t in terms]), np.array([t[1] for t in terms], dtype=float)
-        self.columns = np.array([t[2] for t in terms], dtype=int).reshape(count, x.numel())
-        self._constants = np.array([t[3] for t in terms], dtype=float).reshape(count, constants.numel())
+        rows, signs, columns, numbers = zip(*terms)
+        self.rows, self.signs = np.array(rows), np.array(signs, dtype=float)
+        self.columns = np.array(columns, dtype=int).reshape(count, x.numel())
+        self._constants = np.array(numbers, dtype=float).reshape(count, constants.numel())
         slopes = jacobian(value, x)
-        curvature = ca.tril(
-            ca.jacobian(ca.densify(slopes.T), x, {"symmetric": True})
-            if value.is_smooth()
-            else jacobian(slopes.T, x)
-        )
+        if value.is_smooth():
+            curvature = ca.tril(ca.jacobian(ca.densify(slopes.T), x, {"symmetric": True}))
+        else:
+            curvature = ca.tril(jacobian(slopes.T, x))
         self.slope_columns = self.columns[:, slopes.sparsity().get_col()]
         first, second = (self.columns[:, index] for index in curvature.sparsity().get_triplet())
         self.curvature_rows, self.curvature_columns = np.maximum(first, second), np.minimum(first, second)
-        outputs = [ca.densify(value), slopes, curvature]
-        self._sizes = [output.nnz() for output in outputs]
+
         self._calls = [
             BufferedFunction(ca.Function("term", [x, constants], [o], {"cse": True}).map(count))
-            for o in outputs
+            for o in (ca.densify(value), slopes, curvature)
         ]
 
     def evaluate(self, derivative: int, x: np.ndarray) -> np.ndarray:
         """For each term its value (`derivative` 0), or the nonzeros of its gradient (1) or Hessian (2)."""
         call = self._calls[derivative]
-        if self._sizes[derivative]:
+        (result,) = call.results
+        if result.size:
             call.load([x[self.columns], self._constants])
             call.run()
-        return call.results[0].reshape(len(self.rows), self._sizes[derivative]) * self.signs[:, None]
+        return result.reshape(len(self.rows), -1) * self.signs[:, None]
+
+
+def _joined(parts: list[np.ndarray], dtype: type = float) -> np.ndarray:
+    """All entries in one vector, also where there is no part."""
+    return np.concatenate([np.zeros(0, dtype), *parts], axis=None)
 
 
 class _SparseSum:
     """Adds up entries that fall on the same place of a sparse matrix."""
 
     def __init__(self, rows: list[np.ndarray], columns: list[np.ndarray], width: int) -> None:
-        keys = np.concatenate(
-            [
-                np.zeros(0, dtype=np.int64),
-                *((r.astype(np.int64) * width + c).ravel() for r, c in zip(rows, columns)),
-            ]
-        )
+        keys = _joined([r.astype(np.int64) * width + c for r, c in zip(rows, columns)], np.int64)
         places, self._where = np.unique(keys, return_inverse=True)
         self.rows, self.columns = np.divmod(places, max(width, 1))
 
     def __call__(self, parts: list[np.ndarray]) -> np.ndarray:
-        return np.bincount(
-            self._where, np.concatenate([np.zeros(0), *(part.ravel() for part in parts)]), len(self.rows)
-        )
+        return np.bincount(self._where, _joined(parts), len(self.rows))
 
 
 def _terms(expression: Any, sign: float = 1.0) -> Iterator[tuple[float, Any]]:
@@ -130,7 +128,7 @@ class PyomoNlp:
         self._index = {id(parameter): i for i, parameter in enumerate(parameters)}
         self.constraints: list[Any] = []
         self.broken: list[Any] = []  # constraints without a free variable that do not hold
-        self._groups: dict[tuple, list[tuple]] = defaultdict(list)
+        self._terms: dict[tuple, list[tuple]] = defaultdict(list)
         ends = []
         for constraint in block.component_data_objects(pyo.Constraint, active=True):
             lower, body, upper = constraint.to_bounded_expression()
@@ -139,54 +137,44 @@ class PyomoNlp:
                 or id(upper) in self._index
                 or (parameters and _has_expression_bound(lower, upper))
             ):
-                lower, body, upper = (
-                    (0 if lower is not None else None),
-                    body - (upper if lower is None else lower),
-                    (0 if upper is not None else None),
-                )
-            pair = (
-                -math.inf if lower is None else pyo.value(lower),
-                math.inf if upper is None else pyo.value(upper),
-            )
-            if math.isnan(pair[0]) or math.isnan(pair[1]):
+                body = body - (upper if lower is None else lower)
+                lower, upper = None if lower is None else 0, None if upper is None else 0
+            lower = -math.inf if lower is None else pyo.value(lower)
+            upper = math.inf if upper is None else pyo.value(upper)
+            if math.isnan(lower) or math.isnan(upper):
                 raise ModelError(f"A bound of {constraint.name} is NaN.")
             if self._add(constraint, body, len(self.constraints)):
                 self.constraints.append(constraint)
-                ends.append(pair)
-            elif not pair[0] - 1e-8 <= pyo.value(body) <= pair[1] + 1e-8:
+                ends.append((lower, upper))
+            elif not lower - 1e-8 <= pyo.value(body) <= upper + 1e-8:
                 self.broken.append(constraint)
         if self.objective is not None:
             self._add(self.objective, self.objective.expr, len(self.constraints), always=True)
-        if integers := [v.name for v in self.variables[len(parameters) :] if not v.is_continuous()]:
+        unknowns = self.variables[len(parameters) :]
+        if integers := [v.name for v in unknowns if not v.is_continuous()]:
             raise ModelError(
                 f"IPOPT cannot solve for the integer variables {listing(integers)}. Fix or relax them."
             )
 
-        def factors(items: Sequence[Any]) -> np.ndarray:
-            found = np.array(
-                [abs(scaling_factor(item) or 1.0) if scale and item is not None else 1.0 for item in items]
-            )
-            return found.reshape(len(items))
+        def factor(item: Any) -> float:
+            return abs(scaling_factor(item) or 1.0) if scale and item is not None else 1.0
 
-        self.variable_factors, self.row_factors = (
-            factors(self.variables),
-            factors([*self.constraints, self.objective]),
-        )
+        self.variable_factors = np.array([factor(variable) for variable in self.variables])
+        self.row_factors = np.array([factor(row) for row in [*self.constraints, self.objective]])
         self.row_factors[-1] *= self.sense
         self.start = np.array([v.value or 0.0 for v in self.variables], dtype=float) * self.variable_factors
-        bounds = np.array(
-            [(v.value, v.value) if i < len(parameters) else v.bounds for i, v in enumerate(self.variables)],
-            dtype=float,
-        ).reshape(-1, 2)
+        pairs = [(p.value, p.value) for p in parameters] + [v.bounds for v in unknowns]
+        bounds = np.array(pairs, dtype=float).reshape(-1, 2)
         self._bounds = np.where(np.isnan(bounds), [-np.inf, np.inf], bounds).T * self.variable_factors
         self._ends = np.array(ends, dtype=float).reshape(-1, 2).T * self.row_factors[:-1]
-        self._shapes = [_TermGroup(steps, kinds, terms) for (steps, kinds), terms in self._groups.items()]
-        self._groups.clear()
+        self._groups = [_TermGroup(steps, kinds, terms) for (steps, kinds), terms in self._terms.items()]
+        self._terms.clear()
+        self._rows = _joined([group.rows for group in self._groups], int)
         width = len(self.variables)
-        slope_rows = [np.broadcast_to(s.rows[:, None], s.slope_columns.shape) for s in self._shapes]
-        self._slopes = _SparseSum(slope_rows, [s.slope_columns for s in self._shapes], width)
+        slope_rows = [np.broadcast_to(g.rows[:, None], g.slope_columns.shape) for g in self._groups]
+        self._slopes = _SparseSum(slope_rows, [g.slope_columns for g in self._groups], width)
         self._curvature = _SparseSum(
-            [s.curvature_rows for s in self._shapes], [s.curvature_columns for s in self._shapes], width
+            [g.curvature_rows for g in self._groups], [g.curvature_columns for g in self._groups], width
         )
         self._cache: dict[int, tuple[np.ndarray, np.ndarray]] = {}
 
@@ -217,52 +205,41 @@ class PyomoNlp:
         if not always and not any(term[2] for _, term in found):
             return False
         for key, term in found:
-            self._groups[key].append(term)
+            self._terms[key].append(term)
         return True
 
     def _evaluate(self, derivative: int, scaled: np.ndarray) -> np.ndarray:
         """All rows' values or slopes. The objective and the constraints are asked for at the same point."""
         if derivative not in self._cache or not np.array_equal(self._cache[derivative][0], scaled):
             x = scaled / self.variable_factors
-            parts = [shape.evaluate(derivative, x) for shape in self._shapes]
+            parts = [group.evaluate(derivative, x) for group in self._groups]
             if derivative:
-                result = (
-                    self._slopes(parts)
-                    * self.row_factors[self._slopes.rows]
-                    / self.variable_factors[self._slopes.columns]
-                )
+                slopes = self._slopes
+                result = slopes(parts) * self.row_factors[slopes.rows] / self.variable_factors[slopes.columns]
             else:
-                rows = np.concatenate([np.zeros(0, dtype=int), *(shape.rows for shape in self._shapes)])
-                result = (
-                    np.bincount(rows, np.concatenate([np.zeros((0, 1)), *parts])[:, 0], len(self.row_factors))
-                    * self.row_factors
-                )
+                result = np.bincount(self._rows, _joined(parts), len(self.row_factors)) * self.row_factors
             self._cache[derivative] = (scaled.copy(), result)
         return self._cache[derivative][1]
 
     def _hessian(self, scaled: np.ndarray, factor: float, multipliers: np.ndarray) -> np.ndarray:
-        x, weights = scaled / self.variable_factors, np.append(multipliers, factor) * self.row_factors
-        values = self._curvature([shape.evaluate(2, x) * weights[shape.rows, None] for shape in self._shapes])
-        return (
-            values
-            / self.variable_factors[self._curvature.rows]
-            / self.variable_factors[self._curvature.columns]
-        )
+        curvature, factors = self._curvature, self.variable_factors
+        x, weights = scaled / factors, np.append(multipliers, factor) * self.row_factors
+        values = curvature([group.evaluate(2, x) * weights[group.rows, None] for group in self._groups])
+        return values / factors[curvature.rows] / factors[curvature.columns]
 
     def nlp(self) -> Nlp:
-        split = int(np.searchsorted(self._slopes.rows, len(self.constraints)))
+        rows, columns = self._slopes.rows, self._slopes.columns
+        split = int(np.searchsorted(rows, len(self.constraints)))  # where the objective's slopes begin
         return Nlp(
             self._bounds[0],
             self._bounds[1],
             objective=lambda x: self._evaluate(0, x)[-1],
-            gradient=lambda x: np.bincount(
-                self._slopes.columns[split:], self._evaluate(1, x)[split:], len(x)
-            ),
+            gradient=lambda x: np.bincount(columns[split:], self._evaluate(1, x)[split:], len(x)),
             constraint_lower=self._ends[0],
             constraint_upper=self._ends[1],
             constraints=lambda x: self._evaluate(0, x)[:-1],
             jacobian=lambda x: self._evaluate(1, x)[:split],
-            jacobian_pattern=(self._slopes.rows[:split], self._slopes.columns[:split]),
+            jacobian_pattern=(rows[:split], columns[:split]),
             hessian=self._hessian,
             hessian_pattern=(self._curvature.rows, self._curvature.columns),
         )

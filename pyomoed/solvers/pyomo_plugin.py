@@ -22,32 +22,17 @@ from pyomoed.solvers.nlp import NlpResult
 from pyomoed.solvers.pyomo_nlp import PyomoNlp
 
 _OPTIMAL = (SolverStatus.ok, Termination.optimal, SolutionStatus.optimal)
+_WARNING, _STOPPED = SolverStatus.warning, SolutionStatus.stoppedByLimit
 _STATUSES = {
     "Solve_Succeeded": _OPTIMAL,
     "Solved_To_Acceptable_Level": _OPTIMAL,
     "Feasible_Point_Found": _OPTIMAL,
-    "Infeasible_Problem_Detected": (SolverStatus.warning, Termination.infeasible, SolutionStatus.infeasible),
-    "Diverging_Iterates": (SolverStatus.warning, Termination.unbounded, SolutionStatus.unbounded),
-    "Search_Direction_Becomes_Too_Small": (
-        SolverStatus.warning,
-        Termination.minStepLength,
-        SolutionStatus.stoppedByLimit,
-    ),
-    "Maximum_Iterations_Exceeded": (
-        SolverStatus.warning,
-        Termination.maxIterations,
-        SolutionStatus.stoppedByLimit,
-    ),
-    "Maximum_CpuTime_Exceeded": (
-        SolverStatus.warning,
-        Termination.maxTimeLimit,
-        SolutionStatus.stoppedByLimit,
-    ),
-    "Maximum_WallTime_Exceeded": (
-        SolverStatus.warning,
-        Termination.maxTimeLimit,
-        SolutionStatus.stoppedByLimit,
-    ),
+    "Infeasible_Problem_Detected": (_WARNING, Termination.infeasible, SolutionStatus.infeasible),
+    "Diverging_Iterates": (_WARNING, Termination.unbounded, SolutionStatus.unbounded),
+    "Search_Direction_Becomes_Too_Small": (_WARNING, Termination.minStepLength, _STOPPED),
+    "Maximum_Iterations_Exceeded": (_WARNING, Termination.maxIterations, _STOPPED),
+    "Maximum_CpuTime_Exceeded": (_WARNING, Termination.maxTimeLimit, _STOPPED),
+    "Maximum_WallTime_Exceeded": (_WARNING, Termination.maxTimeLimit, _STOPPED),
 }
 _FAILED = (SolverStatus.error, Termination.internalSolverError, SolutionStatus.error)
 # These concern the files and the AMPL interface of an executable, and mean nothing here.
@@ -86,11 +71,8 @@ def _parsed(options: Any) -> dict[str, Any]:
 
 def _suffix(model: Any, name: str, direction: str) -> Any:
     found = model.component(name)
-    return (
-        found
-        if isinstance(found, pyo.Suffix) and found.active and getattr(found, f"{direction}_enabled")()
-        else None
-    )
+    is_active = isinstance(found, pyo.Suffix) and found.active
+    return found if is_active and getattr(found, f"{direction}_enabled")() else None
 
 
 @SolverFactory.register("pyomoed.ipopt", doc="IPOPT in this process, with derivatives from CasADi")
@@ -141,7 +123,7 @@ class IpoptSolver:
             )
         began = time.perf_counter()
         settings = {"print_level": 5, "option_file_name": "ipopt.opt", **getattr(model, "ipopt_options", {})}
-        settings |= {**_parsed(self.options), **_parsed(options_string), **_parsed(options)}
+        settings |= _parsed(self.options) | _parsed(options_string) | _parsed(options)
         settings |= {} if tee else {"print_level": 0}
         settings |= {} if timelimit is None else {"max_wall_time": float(timelimit)}
         settings |= {} if logfile is None else {"output_file": str(logfile), "file_print_level": 5}
@@ -216,9 +198,8 @@ def _given_duals(model: Any, problem: PyomoNlp) -> ipopt.Duals:
 
     def read(name: str, items: list[Any]) -> np.ndarray:
         suffix = _suffix(model, name, "export")
-        return -problem.row_factors[-1] * np.array(
-            [0.0 if suffix is None else suffix.get(item, 0.0) for item in items]
-        )
+        values = [0.0 if suffix is None else suffix.get(item, 0.0) for item in items]
+        return -problem.row_factors[-1] * np.array(values)
 
     bounds = read("ipopt_zL_in", problem.variables) + read("ipopt_zU_in", problem.variables)
     return read("dual", problem.constraints) / problem.row_factors[:-1], bounds / problem.variable_factors
@@ -263,9 +244,6 @@ def _results(problem: PyomoNlp, found: NlpResult, seconds: float) -> SolverResul
     results.problem.number_of_constraints = len(problem.constraints)
     results.problem.number_of_objectives = int(problem.objective is not None)
     if found.converged:
-        setattr(
-            results.problem,
-            "upper_bound" if problem.sense > 0 else "lower_bound",
-            found.objective / problem.row_factors[-1],
-        )
+        side = "upper_bound" if problem.sense > 0 else "lower_bound"
+        setattr(results.problem, side, found.objective / problem.row_factors[-1])
     return results

@@ -35,7 +35,8 @@ from pyomoed.simulation.collocation.radau import Element
 from pyomoed.simulation.dynamics import mask_key
 from pyomoed.simulation.implicit_function import ForwardPass
 from pyomoed.simulation.layout import Timeline
-from pyomoed.simulation.system import InitialState, System, TypicalSizes
+from pyomoed.simulation.system import InitialState, System
+from pyomoed.simulation.typical_sizes import TypicalSizes
 
 _KEPT_UNTIL = 6.0  # a mesh is made with errors below 1, and kept until one is this large
 _MOST_ELEMENTS = 20_000
@@ -58,9 +59,8 @@ class Accuracy:
         dae: Dae, tolerance: float, order: int | None = None, elements: int | None = None
     ) -> Accuracy:
         """A fourth collocation point pays on small models. Its cost grows with the cube of the model's size."""
-        return Accuracy(
-            tolerance, order or (4 if len(dae.states) + len(dae.algebraics) <= 8 else 3), elements
-        )
+        is_small = len(dae.states) + len(dae.algebraics) <= 8
+        return Accuracy(tolerance, order or (4 if is_small else 3), elements)
 
     @property
     def layer(self) -> float:
@@ -117,9 +117,8 @@ class Collocation:
 
         With `timeline`, the events keep that order whatever their times.
         """
-        initial_state = self._initial_state = self.system.initial_state(
-            arguments, timeline, self._initial_state
-        )
+        initial_state = self.system.initial_state(arguments, timeline, near=self._initial_state)
+        self._initial_state = initial_state
         fresh, before = self.sizes is None, self.remeshings
         sizes = self.sizes or TypicalSizes(self.system, initial_state, arguments)
         if fresh:
@@ -156,7 +155,8 @@ class Collocation:
             return Trajectory(self, initial_state, None, np.empty((0, 1 + self.system.directions, 0)))
         response = sizes.response if self._check_tangents else np.full_like(sizes.response, 1e100)
         settings = np.concatenate([sizes.variables, response, [self.accuracy.tolerance]])
-        element, old, count = self.element, self._mesh, len(initial_state.phases)
+        element, old, phases = self.element, self._mesh, initial_state.phases
+        count = len(phases)
         if old is not None and old.widths is not self.widths:
             old = Mesh(old.edges, self.widths)
         edges: list = [None] * count if old is None else list(old.edges)
@@ -165,16 +165,15 @@ class Collocation:
         while done < count:
             if old is not None:
                 last = min(done + ahead, count)
-                done, found, carried = self._on_old_mesh(
-                    old, done, last, initial_state.phases, carried, settings
-                )
+                done, found, carried = self._on_old_mesh(old, done, last, phases, carried, settings)
                 parts.append(found)
                 if done == last:
                     continue
                 # What follows a phase that fails is computed in vain, so a large model goes on with more caution.
                 self.remeshings, ahead = self.remeshings + 1, max(1, 100 // element.size)
+            used = sum(map(len, parts))
             edges[done], found, carried = self._on_new_mesh(
-                initial_state.phases[done], edges[done], carried, settings, sum(map(len, parts))
+                phases[done], edges[done], carried, settings, used
             )
             parts.append(found)
             done, mesh = done + 1, None
@@ -193,17 +192,11 @@ class Collocation:
         Returns the phase that was reached, the coefficients before it, and the states and algebraics there.
         """
         element, begin, end = self.element, mesh.first[first], mesh.first[last]
-        rows = end - begin
+        rows, changes = end - begin, self._changes
+        changes = np.zeros((rows, element.states * element.order)) if changes is None else changes[begin:end]
+        given = phases[mesh.phase_of[begin:end]], mesh.passive[begin:end], changes, repeated(settings, rows)
         *outgoing, coefficients, errors = element.forward(
-            rows,
-            *carried,
-            phases[mesh.phase_of[begin:end]],
-            mesh.passive[begin:end],
-            np.zeros((rows, element.states * element.order))
-            if self._changes is None
-            else self._changes[begin:end],
-            repeated(settings, rows),
-            stop=lambda batch: not batch[3].max() <= _KEPT_UNTIL,
+            rows, *carried, *given, stop=lambda batch: not batch[3].max() <= _KEPT_UNTIL
         )
         if not errors.max() <= _KEPT_UNTIL:
             last = int(mesh.phase_of[begin + np.argmin(errors[:, 0] <= _KEPT_UNTIL)])
@@ -221,30 +214,22 @@ class Collocation:
         element, system = self.element, self.system
         states, algebraics = (np.array(array, dtype=float).ravel() for array in carried)
         if len(algebraics):
-            algebraics = self._consistent(phase, states, algebraics)
+            # They jump at an event, and a shorter element would not bring the guess any nearer.
+            jumped = system.dynamics.jumped(states.reshape(len(phase), -1), phase)
+            algebraics = system.algebraics_at_begin(phase, jumped, self.widths, algebraics)[0]
+        passive, changes = np.concatenate([[0.0, 0.0], self.widths]), np.zeros(element.states * element.order)
         call = element.forward.call(1)
-        call.load(
-            [
-                states,
-                algebraics,
-                phase,
-                np.concatenate([[0.0, 0.0], self.widths]),
-                np.zeros(element.states * element.order),
-                settings,
-            ]
-        )
+        call.load([states, algebraics, phase, passive, changes, settings])
+        # These are views of the function's own buffers, so nothing is copied from one element to the next.
         (states, algebraics, _, passive, *_), results = call.arguments, call.results
-        length = abs(float(phase[0, 1] - phase[0, 0]))
-        longest = (
-            1.0
-            if system.dynamics.is_autonomous or not length
-            else min(1.0, system.layout.longest / 40 / length)
-        )
+        length, longest = abs(float(phase[0, 1] - phase[0, 0])), 1.0
+        if length and not system.dynamics.is_autonomous:  # a long element could step over a short forcing
+            longest = min(1.0, system.layout.longest / 40 / length)
+        step = 0.25 if length else 1.0
+        if old is not None:
+            step = 2 * float(old[1])
+        step, power = min(longest, step), -1 / (element.order + 1)
         edges, found = [0.0], []
-        step, power = (
-            min(longest, 0.25 if old is None and length else 1.0 if old is None else 2 * float(old[1])),
-            -1 / (element.order + 1),
-        )
         while edges[-1] < 1:
             left = 1 - edges[-1]
             passive[0] = edges[-1]
@@ -256,24 +241,12 @@ class Collocation:
                 edges.append(upper)
                 found.append(results[2].copy())
                 states[:], algebraics[:] = results[0], results[1]
-            step = min(
-                longest, step * (min(4.0, max(0.2, 0.8 * (error + 1e-9) ** power)) if error < 1e300 else 0.25)
-            )
+            growth = min(4.0, max(0.2, 0.8 * (error + 1e-9) ** power)) if error < 1e300 else 0.25
+            step = min(longest, step * growth)
             if step < 1e-13 or used + len(found) > self._element_limit:
                 time = phase[0, 0] + edges[-1] * length
                 raise SimulationError(f"The collocation equations cannot be solved beyond t = {time:.5g}.")
         return np.array(edges), np.array(found), [states.copy(), algebraics.copy()]
-
-    def _consistent(self, phase: np.ndarray, states: np.ndarray, guess: np.ndarray) -> np.ndarray:
-        """Algebraic variables jump at an event, and a shorter element would not bring the guess any nearer."""
-        system = self.system
-        jumped = system.dynamics.jumped(states.reshape(len(phase), -1), phase)
-        times, clock = system.constant_times(phase[:1, 0]), phase[:1, :2].mean(axis=1)
-        return (
-            system.algebraics_at(times, jumped[None], phase[None], self.widths, guess, clock)
-            .output[0, 0]
-            .copy()
-        )
 
 
 class Trajectory:
@@ -312,22 +285,17 @@ class Trajectory:
 
     def parameter_units(self) -> np.ndarray:
         """Each parameter's own size; for one of value 0, the change that moves the variables by their size."""
-        dae = self.system.dae
-        largest = np.abs(self.survey().points[:, :, 1 : 1 + len(dae.states) + len(dae.algebraics)]).max(
-            axis=0
-        )
-        response = (largest[1:] / np.maximum(largest[0], 1e-6 * largest[0].max(initial=0.0) + 1e-300)).max(
-            axis=1, initial=0.0
-        )
-        own = np.abs(self.system.slot_function.mask.T @ self.initial_state.slot_pass.jets[0, 0])
+        largest = np.abs(self.survey().points[:, :, self.system.dynamics.variables]).max(axis=0)
+        sizes = np.maximum(largest[0], 1e-6 * largest[0].max(initial=0.0) + 1e-300)
+        response = (largest[1:] / sizes).max(axis=1, initial=0.0)
+        own = np.abs(self.system.seeds @ self.initial_state.slot_pass.jets[0, 0])
         return np.where(own > 0, own, 1 / np.where(response > 0, response, 1.0))
 
     def at(self, times: np.ndarray, phases: np.ndarray | None = None) -> Interpolation:
         """Read the solution at jets of times, shaped (rows, 1 + directions, 1)."""
         if phases is None:
-            phases = self.system.layout.phases_of(
-                self.initial_state.timeline, self.initial_state.numbers[0], times[:, 0, 0]
-            )
+            start = self.initial_state
+            phases = self.system.layout.phases_of(start.timeline, start.numbers[0], times[:, 0, 0])
         return Interpolation(self, times, phases)
 
     def within(self, phases: np.ndarray, shares: np.ndarray) -> Interpolation:
@@ -337,9 +305,8 @@ class Trajectory:
 
     def survey(self, each: int = 1) -> Interpolation:
         """`each` points in every element, and the ends of the phases."""
-        meshes = self.meshes or [np.linspace(0, 1, 1 if self.system.dae.static else 101)] * len(
-            self.initial_state.phases
-        )
+        points = 1 if self.system.dae.static else 101  # in a phase without elements
+        meshes = self.meshes or [np.linspace(0, 1, points)] * len(self.initial_state.phases)
         shares = [np.interp(np.arange((len(m) - 1) * each + 1) / each, np.arange(len(m)), m) for m in meshes]
         return self.within(np.repeat(np.arange(len(shares)), list(map(len, shares))), np.concatenate(shares))
 
@@ -357,13 +324,10 @@ class Interpolation:
         known = trajectory.collocation.algebraics
         states, guess = times[:, :, :0], trajectory.initial_state.algebraics if known is None else known
         if count:
-            self.elements = trajectory.mesh.elements_at(phases, self.shares)
-            inputs = np.concatenate(
-                [times, vectors[:, :, :2], trajectory.coefficients[self.elements]], axis=2
-            )
-            self.interpolated = trajectory.element.interpolation.run(
-                inputs, trajectory.mesh.passive[self.elements, :2]
-            )
+            elements = self.elements = trajectory.mesh.elements_at(phases, self.shares)
+            inputs = np.concatenate([times, vectors[:, :, :2], trajectory.coefficients[elements]], axis=2)
+            ends = trajectory.mesh.passive[elements, :2]
+            self.interpolated = trajectory.element.interpolation.run(inputs, ends)
             states, guess = self.interpolated.output[:, :, :count], self.interpolated.output[:, 0, count:]
         algebraics = times[:, :, :0]
         if system.dae.algebraics:
@@ -377,15 +341,13 @@ class Interpolation:
         """The gradient by the arguments, from the points' adjoint jets. `slots` hold the points' times."""
         trajectory = self.trajectory
         system, initial_state = trajectory.system, trajectory.initial_state
-        count, variables = len(system.dae.states), len(system.dae.states) + len(system.dae.algebraics)
-        times, states, vectors = seeds[:, :, :1], seeds[:, :, 1 : 1 + count], seeds[:, :, 1 + variables :]
+        count = len(system.dae.states)
+        first, last = 1 + count, system.dynamics.variables.stop  # where the algebraics stand in a point
+        times, states, vectors = seeds[:, :, :1], seeds[:, :, 1:first], seeds[:, :, last:]
         if system.dae.algebraics:
-            through = self.solved.pull_back(seeds[:, :, 1 + count : 1 + variables])
-            times, states, vectors = (
-                times + through[:, :, :1],
-                states + through[:, :, 1 : 1 + count],
-                vectors + through[:, :, 1 + count :],
-            )
+            through = self.solved.pull_back(seeds[:, :, first:last])
+            times = times + through[:, :, :1]
+            states, vectors = states + through[:, :, 1:first], vectors + through[:, :, first:]
         phases, incoming = np.zeros(initial_state.phases.shape), np.zeros(initial_state.states.shape)
         np.add.at(phases, self.phases, vectors)
         if count:
@@ -404,10 +366,8 @@ class Interpolation:
     def _adjoint_sweep(self, seeds: np.ndarray, phases: np.ndarray) -> np.ndarray:
         """The adjoint of the initial states, from that of the coefficients. Adds to the adjoint `phases`."""
         trajectory = self.trajectory
-        initial_state, solved = trajectory.initial_state, trajectory.as_forward_pass()
-        given = (solved.jets, solved.passive, solved.solution, seeds)
-        states, vectors = trajectory.element.reverse(
-            len(seeds), np.zeros(initial_state.states.shape), *[array[::-1] for array in given]
-        )
+        shape, solved = trajectory.initial_state.states.shape, trajectory.as_forward_pass()
+        given = [array[::-1] for array in (solved.jets, solved.passive, solved.solution, seeds)]
+        states, vectors = trajectory.element.reverse(len(seeds), np.zeros(shape), *given)
         phases += np.add.reduceat(vectors[::-1], trajectory.mesh.first[:-1]).reshape(phases.shape)
-        return states[-1].reshape(initial_state.states.shape)
+        return states[-1].reshape(shape)

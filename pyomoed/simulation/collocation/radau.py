@@ -40,7 +40,13 @@ import numpy as np
 from pyomoed.model.symbols import column
 from pyomoed.simulation.batch_function import BatchFunction
 from pyomoed.simulation.dynamics import Dynamics
-from pyomoed.simulation.implicit_function import ImplicitFunction, ReversePass, jacobian
+from pyomoed.simulation.implicit_function import (
+    ImplicitFunction,
+    ReversePass,
+    jacobian,
+    matrix_symbols,
+    with_full_rows,
+)
 
 
 def lagrange(nodes: np.ndarray, at: Any) -> Any:
@@ -56,9 +62,8 @@ def lagrange(nodes: np.ndarray, at: Any) -> Any:
 def _tableau(order: int) -> tuple[np.ndarray, np.ndarray, float]:
     """The nodes c_j, the slopes l_i'(c_j) in row i and column j, and the constant r of the error estimate."""
     nodes = np.array([0.0, *ca.collocation_points(order, "radau")])
-    basis = [
-        np.poly(np.delete(nodes, i)) / np.prod(node - np.delete(nodes, i)) for i, node in enumerate(nodes)
-    ]
+    others = [np.delete(nodes, i) for i in range(len(nodes))]
+    basis = [np.poly(roots) / np.prod(node - roots) for node, roots in zip(nodes, others)]
     slopes = np.array([np.polyval(np.polyder(polynomial), nodes) for polynomial in basis])
     return nodes, slopes, float(np.abs(np.polyval(np.polyint(basis[0]), nodes)).max())
 
@@ -90,7 +95,7 @@ class Element:
             residuals += [self._slopes[:, j + 1] - self._length * rates, algebraic]
         self.function = ImplicitFunction(
             ca.vertcat(incoming, dynamics.phase),
-            np.vstack([np.ones((self.states, mask.shape[1]), dtype=bool), mask]),
+            with_full_rows(self.states, mask),
             ca.vertcat(self._first, ca.vec(self._stages)),
             passive=ca.vertcat(lower, upper, dae.symbols.widths),
             unknown=ca.vec(self._stages),
@@ -103,21 +108,15 @@ class Element:
     def _arguments(self, share: float, variables: ca.SX) -> list:
         """The arguments of the model's equations at a share of the element."""
         dynamics = self._dynamics
-        return [
-            self._begin + share * self._length,
-            (dynamics.begin + dynamics.end) / 2,
-            variables[: self.states, :],
-            variables[self.states :, :],
-            dynamics.phase,
-            dynamics.dae.symbols.widths,
-            1,
-        ]
+        states, algebraics = variables[: self.states, :], variables[self.states :, :]
+        time, clock = self._begin + share * self._length, (dynamics.begin + dynamics.end) / 2
+        return [time, clock, states, algebraics, dynamics.phase, dynamics.dae.symbols.widths, 1]
 
     def _equations(self, share: float, variables: ca.SX) -> tuple[ca.SX, ca.SX]:
         return self._dynamics.equations(*self._arguments(share, variables))
 
-    def _error(self) -> tuple[ca.Function, ca.SX]:
-        """The function that gives the element's error, at most 1 if acceptable, and the symbols of its settings."""
+    def _error(self, settings: ca.SX) -> ca.SX:
+        """The element's error, at most 1 if acceptable. `settings` are the sizes, the responses and the tolerance."""
         dynamics, dae, function, count = self._dynamics, self._dynamics.dae, self.function, self.states
         algebraics = ca.mtimes(self._stages[count:, :], ca.DM(lagrange(self._nodes[1:], 0.0)))
         start = ca.vertcat(self._first, algebraics)
@@ -125,22 +124,14 @@ class Element:
         last = self._stages[:, -1]
         stiffness = ca.fabs(ca.diag(jacobian(self._equations(1.0, last)[0], last[:count, :])) * self._length)
 
-        # (sizes of the variables, response to each direction, tolerance)
-        settings = ca.SX.sym("settings", self.variables + function.directions + 1)
         sizes, response, tolerance = settings[:count, :], settings[self.variables : -1, :], settings[-1]
-        ends = ca.fmax(
-            ca.fabs(ca.densify(function.jet_of(self._first))),
-            ca.fabs(ca.densify(function.jet_of(last[:count, :]))),
-        )
+        ends = ca.fmax(*(ca.fabs(ca.densify(function.jet_of(x))) for x in (self._first, last[:count, :])))
         floor = ends[:, 0] + 1e-3 * sizes
         allowed = ca.horzcat(floor, ends[:, 1:] + 0.1 * ca.mtimes(floor, response.T)) * tolerance
         # Solving for all states together leaves each sensitivity the rounding error of the largest.
         allowed += ca.repmat(ca.horzcat(0, 1e-13 * ca.sum1(ends[:, 1:])), count)
-        errors = [
-            ca.vec(
-                ca.mtimes(ca.diag(self._error_constant / (1 + 0.25 * stiffness)), ca.fabs(defect)) / allowed
-            )
-        ]
+        factors = ca.diag(self._error_constant / (1 + 0.25 * stiffness))
+        errors = [ca.vec(ca.mtimes(factors, ca.fabs(defect)) / allowed)]
 
         # Kinetics often have a pole just below zero, and beyond it a false solution that looks smooth.
         # So a state may not overshoot zero if its bound, or its own rate at zero, says that it cannot get past.
@@ -155,23 +146,11 @@ class Element:
             errors.append(ca.if_else(guarded, ca.fmin(ca.fmax(overshoot, 0), 100), 0))
         if dae.gaps.numel():
             gaps = dynamics.function("gaps", [dae.gaps / dae.symbols.widths])
-            depths = [
-                ca.fmin(ca.fmax(gaps(*self._arguments(s, v)), -1), 1) for s, v in ((0.0, start), (1.0, last))
-            ]
-            errors.append(ca.fmin(ca.fabs(depths[1] - depths[0]) / 0.4, 4) ** 4)
+            before, after = (gaps(*self._arguments(*end)) for end in ((0.0, start), (1.0, last)))
+            crossed = ca.fmin(ca.fmax(after, -1), 1) - ca.fmin(ca.fmax(before, -1), 1)
+            errors.append(ca.fmin(ca.fabs(crossed) / 0.4, 4) ** 4)
         stacked = column(errors)
-        worst = ca.if_else(ca.sum1(stacked) < ca.inf, ca.mmax(stacked), ca.inf)  # max alone would hide a NaN
-        return ca.Function(
-            "error",
-            [
-                function.jet,
-                function.passive,
-                ca.horzcat(function.unknown, function.unknown_tangents),
-                settings,
-            ],
-            [worst],
-            {"cse": True},
-        ), settings
+        return ca.if_else(ca.sum1(stacked) < ca.inf, ca.mmax(stacked), ca.inf)  # max alone would hide a NaN
 
     @cached_property
     def forward(self) -> BatchFunction:
@@ -181,37 +160,28 @@ class Element:
         (states' jet, algebraics, coefficients' jet, error). The first two pass from element to element.
         """
         function, count, columns = self.function, self.states, 1 + self.function.directions
-        error, settings = self._error()
+        settings = ca.SX.sym("settings", self.variables + columns)
         states, phase = ca.SX.sym("x", count, columns), ca.SX.sym("phase", len(self._mask), columns)
         algebraics, change = ca.SX.sym("z", self.variables - count), ca.SX.sym("change", count, self.order)
         jump = ca.substitute(self._dynamics.jump, self._dynamics.phase, phase[:, 0])
         first = states[:, 0] + ca.eq(function.passive[0], 0) * jump
         guess = ca.vertcat(ca.repmat(first, 1, self.order) + change, ca.repmat(algebraics, 1, self.order))
         arguments = [states, algebraics, phase, function.passive, change, settings]
-        before = ca.Function(
-            "before",
-            arguments,
-            [ca.vertcat(states, phase), ca.vec(guess), ca.repmat(settings[: self.variables], self.order)],
-        )
-        solution, remaining = ca.SX.sym("solution", function.size, columns), ca.SX.sym("remaining")
-        last = solution[function.size - self.variables :, :]
-        estimate = error(function.jet, function.passive, solution, settings)
-        after = ca.Function(
-            "after",
-            [function.jet, function.passive, solution, settings, remaining],
-            [
-                last[:count, :],
-                last[count:, 0],
-                ca.if_else(ca.logic_and(remaining < 1e-5, estimate < ca.inf), estimate, ca.inf),
-            ],
-        )
-        given = [ca.MX.sym("a", *symbol.shape) for symbol in arguments]
+        scales = ca.repmat(settings[: self.variables], self.order)
+        before = ca.Function("before", arguments, [ca.vertcat(states, phase), ca.vec(guess), scales])
+
+        solved = [function.jet, function.passive, function.unknown_jet, settings]
+        remaining = ca.SX.sym("remaining")
+        error = ca.Function("error", solved, [self._error(settings)], {"cse": True})(*solved)
+        error = ca.if_else(ca.logic_and(remaining < 1e-5, error < ca.inf), error, ca.inf)
+        last = function.unknown_jet[function.size - self.variables :, :]
+        after = ca.Function("after", [*solved, remaining], [last[:count, :], last[count:, 0], error])
+
+        given = matrix_symbols(arguments)
         jet, start, scale = before(*given)
         coefficients, found, step = function.forward.call([jet, given[3], start, scale], True, False)
-        outgoing, guessed, judged = after(jet, given[3], found, given[5], step)
-        return BatchFunction(
-            ca.Function("element", given, [outgoing, guessed, coefficients, judged]), carried=2
-        )
+        *carried, error = after(jet, given[3], found, given[5], step)
+        return BatchFunction(ca.Function("element", given, [*carried, coefficients, error]), carried=2)
 
     @cached_property
     def reverse(self) -> ReversePass:
@@ -226,20 +196,16 @@ class Element:
         reverse, count = self.function.reverse(careful), self.states
         outgoing = ca.MX.sym("outgoing", count, 1 + self.function.directions)
         *given, seeds = reverse.mx_in()
-        place = self.size - self.variables
-        padding = [ca.DM.zeros(rows, outgoing.size2()) for rows in (place, self.variables - count)]
-        (adjoint,) = reverse.call([*given, seeds + ca.vertcat(padding[0], outgoing, padding[1])], True, False)
-        return BatchFunction(
-            ca.Function("element", [outgoing, *given, seeds], [adjoint[:count, :], adjoint[count:, :]]),
-            carried=1,
-        )
+        above = ca.DM.zeros(self.size - self.variables, outgoing.size2())
+        below = ca.DM.zeros(self.variables - count, outgoing.size2())
+        (adjoint,) = reverse.call([*given, seeds + ca.vertcat(above, outgoing, below)], True, False)
+        element = ca.Function("element", [outgoing, *given, seeds], [adjoint[:count, :], adjoint[count:, :]])
+        return BatchFunction(element, carried=1)
 
     @cached_property
     def interpolation(self) -> ImplicitFunction:
         """(time, the phase's two ends, coefficients), with (lower, upper) passive -> states and algebraics."""
-        time, begin, end, lower, upper = (
-            ca.SX.sym(name) for name in ("time", "begin", "end", "lower", "upper")
-        )
+        time, begin, end, lower, upper = map(ca.SX.sym, ("time", "begin", "end", "lower", "upper"))
         first, length = ca.SX.sym("first", self.states), (upper - lower) * (end - begin)
         # A phase can shrink to nothing, and then every point of it is its beginning.
         empty = ca.fabs(end - begin) <= 1e-13 * (ca.fabs(end) + ca.fabs(begin))

@@ -16,9 +16,8 @@ class SampledOutputs:
         """`phases` ties each of the layout's sample slots to a phase, whatever its time."""
         system, layout = trajectory.system, trajectory.system.layout
         self.trajectory = trajectory
-        self.interpolation = trajectory.at(
-            trajectory.initial_state.numbers[:, layout.sample_slots].T[:, :, None], phases
-        )
+        times = trajectory.initial_state.numbers[:, layout.sample_slots].T[:, :, None]
+        self.interpolation = trajectory.at(times, phases)
         self.names = [outputs_of(measurement) for measurement in layout.experiment.measurements]
         self.passes = [
             system.observe(names, self.interpolation.points[rows], trajectory.widths)
@@ -34,8 +33,6 @@ class SampledOutputs:
         system, layout = self.trajectory.system, self.trajectory.system.layout
         points = np.zeros(self.interpolation.points.shape)
         for names, rows, found, seed in zip(self.names, layout.sample_rows, self.passes, seeds):
-            needs = system.output_function(names).needs
-            np.add.at(
-                points.transpose(0, 2, 1), (rows[:, None], needs), found.pull_back(seed).transpose(0, 2, 1)
-            )
+            places = rows[:, None], system.output_function(names).needs
+            np.add.at(points.transpose(0, 2, 1), places, found.pull_back(seed).transpose(0, 2, 1))
         return self.interpolation.pull_back(points, layout.sample_slots)

@@ -11,11 +11,15 @@ The interpolation, the algebraic equations and the outputs follow in the same wa
 
 from __future__ import annotations
 
+from itertools import product
+
 import numpy as np
 
 from pyomoed.simulation.batch_function import repeated
+from pyomoed.simulation.collocation.collocation import Trajectory
 from pyomoed.simulation.collocation.sampled_outputs import SampledOutputs
 from pyomoed.simulation.implicit_function import ForwardPass
+from pyomoed.simulation.system import InitialState, System
 
 
 def _jacobians(stage: ForwardPass) -> np.ndarray:
@@ -31,68 +35,59 @@ def _through(stage: ForwardPass, slopes: np.ndarray) -> np.ndarray:
     return np.einsum("rabcd,rcdp->rabp", _jacobians(stage), slopes, optimize=True)
 
 
+def _initial_slopes(system: System, start: InitialState) -> tuple[np.ndarray, np.ndarray]:
+    """The slopes of the numbers and of the initial states, by one reverse pass for each entry that can vary."""
+    layout = system.layout
+
+    def gradient(field: str, place: tuple[int, ...]) -> np.ndarray:
+        seeds = {name: np.zeros(getattr(start, name).shape) for name in ("numbers", "phases", "states")}
+        seeds[field][place] = 1
+        return system.pull_back(start, **seeds)
+
+    numbers = np.zeros((*start.numbers.shape, layout.arguments.numel()))
+    varying = [*layout.varying, *range(layout.count, numbers.shape[1])]
+    for place in product(range(len(numbers)), varying):
+        numbers[place] = gradient("numbers", place)
+    states = np.zeros((*start.states.shape, layout.arguments.numel()))
+    for entry in np.ndindex(start.states.shape):
+        states[entry] = gradient("states", entry)
+    return numbers, states
+
+
+def _coefficient_slopes(trajectory: Trajectory, states: np.ndarray, phases: np.ndarray) -> np.ndarray:
+    """The slopes of each element's coefficients, from those of the initial states and of the phase vectors."""
+    element = trajectory.element
+    found = np.empty((*trajectory.coefficients.shape, states.shape[-1]))
+    first = element.size - element.variables
+    jacobians = _jacobians(trajectory.as_forward_pass())
+    for k, phase in enumerate(trajectory.mesh.phase_of):
+        found[k] = np.tensordot(jacobians[k], np.concatenate([states, phases[phase]], axis=1))
+        states = found[k, :, first : first + element.states]
+    return found
+
+
 class SecondOrderSensitivities:
-    """Call it with the index of a measurement. Its arrays are jets, with one more axis for the arguments."""
+    """Call it with the index of a measurement. Its *slopes* are jets with one more axis, for the arguments."""
 
     def __init__(self, sampled: SampledOutputs) -> None:
-        self._sampled, trajectory = sampled, sampled.trajectory
-        system, initial_state, count = (
-            trajectory.system,
-            trajectory.initial_state,
-            trajectory.system.layout.arguments.numel(),
-        )
-
-        def gradient(numbers: np.ndarray, states: np.ndarray) -> np.ndarray:
-            return system.pull_back(initial_state, numbers, np.zeros(initial_state.phases.shape), states)
-
-        numbers, states = (
-            np.zeros((*initial_state.numbers.shape, count)),
-            np.zeros((*initial_state.states.shape, count)),
-        )
-        for row in range(len(numbers)):
-            for slot in [*system.layout.varying, *range(system.layout.count, numbers.shape[1])]:
-                seed = np.zeros(initial_state.numbers.shape)
-                seed[row, slot] = 1
-                numbers[row, slot] = gradient(seed, np.zeros(initial_state.states.shape))
-        for place in np.ndindex(initial_state.states.shape):
-            seed = np.zeros(initial_state.states.shape)
-            seed[place] = 1
-            states[place] = gradient(np.zeros(initial_state.numbers.shape), seed)
-        phases = numbers[:, initial_state.timeline.table].transpose(1, 0, 2, 3)
+        self._sampled, trajectory, interpolation = sampled, sampled.trajectory, sampled.interpolation
+        system, dae = trajectory.system, trajectory.system.dae
+        numbers, initial = _initial_slopes(system, trajectory.initial_state)
+        phases = numbers[:, trajectory.initial_state.timeline.table].transpose(1, 0, 2, 3)
         times = numbers[:, system.layout.sample_slots].transpose(1, 0, 2)[:, :, None]
-        self._points = self._point_slopes(
-            times, phases, self._coefficients(states, phases) if trajectory.meshes else None
-        )
-
-    def _coefficients(self, states: np.ndarray, phases: np.ndarray) -> np.ndarray:
-        trajectory = self._sampled.trajectory
-        element = trajectory.element
-        found = np.empty((*trajectory.coefficients.shape, states.shape[-1]))
-        first = element.size - element.variables
-        jacobians = _jacobians(trajectory.as_forward_pass())
-        for k, phase in enumerate(trajectory.mesh.phase_of):
-            found[k] = np.tensordot(jacobians[k], np.concatenate([states, phases[phase]], axis=1))
-            states = found[k, :, first : first + element.states]
-        return found
-
-    def _point_slopes(
-        self, times: np.ndarray, phases: np.ndarray, coefficients: np.ndarray | None
-    ) -> np.ndarray:
-        interpolation, dae = self._sampled.interpolation, self._sampled.trajectory.system.dae
-        vectors, states, algebraics = phases[interpolation.phases], times[:, :, :0], times[:, :, :0]
-        if coefficients is not None:
-            inputs = np.concatenate([times, vectors[:, :, :2], coefficients[interpolation.elements]], axis=2)
+        vectors = phases[interpolation.phases]
+        states = algebraics = times[:, :, :0]
+        if dae.states:
+            coefficients = _coefficient_slopes(trajectory, initial, phases)[interpolation.elements]
+            inputs = np.concatenate([times, vectors[:, :, :2], coefficients], axis=2)
             states = _through(interpolation.interpolated, inputs)[:, :, : len(dae.states)]
         if dae.algebraics:
             algebraics = _through(interpolation.solved, np.concatenate([times, states, vectors], axis=2))
-        return np.concatenate([times, states, algebraics, vectors], axis=2)
+        self._points = np.concatenate([times, states, algebraics, vectors], axis=2)
 
     def __call__(self, measurement: int) -> np.ndarray:
-        """Shaped (samples, 1 + directions, outputs, arguments)."""
-        sampled = self._sampled
-        system = sampled.trajectory.system
+        """The slopes of its outputs, shaped (samples, 1 + directions, outputs, arguments)."""
+        sampled, system = self._sampled, self._sampled.trajectory.system
         points = self._points[system.layout.sample_rows[measurement]]
-        return _through(
-            sampled.passes[measurement],
-            points[:, :, system.output_function(sampled.names[measurement]).needs],
-        )
+        needs = system.output_function(sampled.names[measurement]).needs
+        return _through(sampled.passes[measurement], points[:, :, needs])

@@ -14,50 +14,23 @@ The algebraic variables and their sensitivities are solved for anew after each e
 
 from __future__ import annotations
 
-import contextlib
-import io
-import time
-from collections import OrderedDict
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import Any
 
-import casadi as ca
 import numpy as np
 
 from pyomoed.errors import SimulationError, listing
-from pyomoed.simulation.batch_function import BatchFunction, BufferedFunction
-from pyomoed.simulation.compiler import BackgroundCompiler
-from pyomoed.simulation.dynamics import Dynamics, mask_key
-from pyomoed.simulation.implicit_function import ImplicitFunction, jacobian
-from pyomoed.simulation.system import InitialState, System, TypicalSizes
+from pyomoed.simulation.dynamics import mask_key
+from pyomoed.simulation.integration.sundials import SundialsIntegrator
+from pyomoed.simulation.system import System
+from pyomoed.simulation.typical_sizes import TypicalSizes
 
-TOLERANCE, _ROUGH = (
-    1e-10,
-    1e-5,
-)  # relative; the absolute ones are a thousandth of these times each variable's size
+TOLERANCE = 1e-10  # relative, and well below the errors of the collocation that it checks
+_ROUGH = 1e-5  # the tolerance of a pass that only finds out whether, and how far, the model can be solved
 _MANY_STATES = 50  # above this, the default tolerance is a hundred times wider
-_COUPLED_UP_TO = 60
 _LAYER = 1e-6  # the width over which a condition is blended, as a share of its range
-_LARGE = 500  # variables with their sensitivities
+_LARGE = 500  # variables with their sensitivities, above which an integrator is costly to set up
 _SURVEY_POINTS = 24
-# CasADi does not advance by less than 1e-9 of its own time, so a phase is stretched to this length.
-_SPAN = 2.0**40
-
-
-def sensitivity_equations(dynamics: Dynamics, mask: np.ndarray, guard: float = 1.0) -> ca.Function:
-    """(time, clock, jet of states and algebraics, jet of the phase, widths) -> jets of (rates, residuals)."""
-    symbols = dynamics.dae.symbols
-    variables = ca.vertcat(symbols.states, symbols.algebraics)
-    equations = dynamics.equations(
-        symbols.time, symbols.clock, symbols.states, symbols.algebraics, dynamics.phase, symbols.widths, guard
-    )
-    full = np.vstack([np.ones((variables.numel(), mask.shape[1]), dtype=bool), mask])
-    function = ImplicitFunction(ca.vertcat(variables, dynamics.phase), full, ca.SX(0, 1))
-    jet_of = ca.densify(function.jet_of(ca.vertcat(*equations)))
-    size, states = variables.numel(), symbols.states.numel()
-    arguments = [symbols.time, symbols.clock, function.jet[:size, :], function.jet[size:, :], symbols.widths]
-    return ca.Function("sensitivities", arguments, [jet_of[:states, :], jet_of[states:, :]], {"cse": True})
 
 
 def _rounded(shares: np.ndarray) -> np.ndarray:
@@ -70,105 +43,15 @@ class _PhaseFailed(Exception):
     """The integrator gave up in a phase. Carries that phase, its first values and its length."""
 
 
-class SundialsIntegrator:
-    """Integrates over part of a phase, in scaled variables and in a time that runs from 0 to `_SPAN`."""
-
-    def __init__(self, dynamics: Dynamics, mask: np.ndarray) -> None:
-        dae, symbols = dynamics.dae, dynamics.dae.symbols
-        states, columns = len(dae.states), 1 + mask.shape[1]
-        equations = sensitivity_equations(dynamics, mask)
-        x, z = ca.SX.sym("x", states, columns), ca.SX.sym("z", len(dae.algebraics), columns)
-        sizes, response = ca.SX.sym("size", states + z.size1()), ca.SX.sym("response", columns - 1)
-        scale, phase = ca.mtimes(sizes, ca.vertcat(1, response).T), ca.SX.sym("phase", len(mask), columns)
-        share, begin, length, clock = (ca.SX.sym(name) for name in ("share", "begin", "length", "clock"))
-        rates, residuals = equations(
-            begin + length * share / _SPAN, clock, scale * ca.vertcat(x, z), phase, symbols.widths
-        )
-        rates, residuals = (
-            length / _SPAN * rates / scale[:states, :],
-            residuals / ca.repmat(ca.vertcat(1, response).T, z.size1()),
-        )
-        known = ca.vertcat(begin, length, clock, symbols.widths, sizes, response, ca.vec(phase))
-        arguments = {"t": share, "x": ca.vec(x), "z": ca.vec(z), "p": known, "u": ca.SX(0, 1)}
-        outputs = {"ode": ca.vec(rates), "alg": ca.vec(residuals), "quad": ca.SX(0, 1), "zero": ca.SX(0, 1)}
-        self._problem = ca.Function("dae", arguments | outputs, list(arguments), list(outputs))
-        # Each sensitivity has the model's own Jacobian. Newton's method does without their coupling to the states.
-        blocks = {
-            f"jac_{row}_{name}": ca.diagcat(*[jacobian(of[:, 0], by[:, 0])] * columns)
-            if of.numel() * by.numel()
-            else ca.SX(of.numel(), by.numel())
-            for name, by in (("x", x), ("z", z))
-            for row, of in (("ode", rates), ("alg", residuals))
-        }
-        self._plugin = "idas" if dae.algebraics else "cvodes"
-        self._functions = {
-            "daeF": ca.Function(
-                "daeF", arguments | {k: outputs[k] for k in ("ode", "alg")}, list(arguments), ["ode", "alg"]
-            )
-        }
-        if states * columns > _COUPLED_UP_TO and not dae.algebraics:
-            self._functions["jacF"] = ca.Function("jacF", arguments | blocks, list(arguments), list(blocks))
-        self._options: dict[str, Any] = {
-            "disable_internal_warnings": True,
-            "show_eval_warnings": False,
-            "linear_solver_options": {"eps": 0.0},
-        }
-        if not dynamics.is_autonomous:
-            self._options["max_step_size"] = 0.005 * _SPAN
-        if not dae.algebraics:
-            self._options["min_step_size"] = 1e-19 * _SPAN  # ends a blow-up at once
-        self._integrators: OrderedDict[tuple, BufferedFunction] = OrderedDict()
-        self._compiler = BackgroundCompiler(self._functions["daeF"])
-        self.rates = BatchFunction(equations)
-
-    def __call__(
-        self, shares: np.ndarray, tolerance: float, steps: int, *given: np.ndarray
-    ) -> list[np.ndarray]:
-        """From (states, algebraics, known values) to the first two at each share, or NaN."""
-        key = (shares.tobytes(), tolerance, steps)
-        if key not in self._integrators:
-            options = {
-                **self._options,
-                "reltol": tolerance,
-                "abstol": 1e-3 * tolerance,
-                "max_num_steps": steps,
-                "cache": self._functions,
-            }
-            built = ca.integrator(
-                "phase", self._plugin, self._problem, 0.0, (_SPAN * shares).tolist(), options
-            )
-            self._integrators[key] = BufferedFunction(built)
-            self._functions = {
-                name: built.get_function(name) for name in built.get_function()
-            } | self._functions
-            if len(self._integrators) > 64:
-                self._integrators.popitem(last=False)
-        integrator, began = self._integrators[key], time.perf_counter()
-        with contextlib.redirect_stderr(io.StringIO()):
-            found = integrator(len(shares), given)
-        results = [found[integrator.function.index_out(name)] for name in ("xf", "zf")]
-        # About a third of the time goes to the right-hand side.
-        if (compiled := self._compiler.after((time.perf_counter() - began) / 3)) is not None:
-            point = [0.5 * _SPAN, *given, []]
-            if all(
-                np.array_equal(a.full(), b.full())
-                for a, b in zip(compiled(*point), self._functions["daeF"](*point))
-            ):
-                self._functions, self._integrators = self._functions | {"daeF": compiled}, OrderedDict()
-        return results
-
-
 class Integration:
     """The solution of one experiment at given arguments. It is computed when `points` asks for it."""
 
     def __init__(self, system: System, arguments: np.ndarray, tolerance: float | None = None) -> None:
-        self.system, self._dae = system, system.dae
-        self.initial_state: InitialState = system.initial_state(arguments)
+        self.system, self._dae, self._states = system, system.dae, len(system.dae.states)
+        self.initial_state = system.initial_state(arguments)
         self.sizes = TypicalSizes(system, self.initial_state, arguments)
         self.widths = _LAYER * self.sizes.gaps
-        self._tolerance = tolerance or (
-            TOLERANCE if len(self._dae.states) <= _MANY_STATES else 100 * TOLERANCE
-        )
+        self._tolerance = tolerance or (TOLERANCE if self._states <= _MANY_STATES else 100 * TOLERANCE)
         self._step_limit, self._sizes_known = 20_000, False
         self._kept = np.zeros(0, dtype=complex), np.zeros(0)
 
@@ -184,10 +67,9 @@ class Integration:
 
         With `keep`, later calls for some of these times need no new integration.
         """
-        layout = self.system.layout
-        shift = 0.0 if before is None else 3 * layout.slack * before
-        phases = layout.phases_of(self.initial_state.timeline, self.initial_state.numbers[0], times - shift)
-        places = phases + 1j * times
+        shift = 0.0 if before is None else 3 * self.system.layout.slack * before
+        phases = self._phases_of(times - shift)
+        places = phases + 1j * times  # complex numbers sort by phase, and then by time
         known, points = self._kept
         rows = known.searchsorted(places).clip(max=len(known) - 1)
         if len(known) and (known[rows] == places).all():
@@ -197,6 +79,9 @@ class Integration:
             order = np.argsort(places)
             self._kept = places[order], points[order]
         return points
+
+    def _phases_of(self, times: np.ndarray) -> np.ndarray:
+        return self.system.layout.phases_of(self.initial_state.timeline, self.initial_state.numbers[0], times)
 
     def _points_with_retry(self, times: np.ndarray, phases: np.ndarray) -> np.ndarray:
         """After a failure, try once more with a wider tolerance and more steps, if the model can be solved at all."""
@@ -221,54 +106,45 @@ class Integration:
         """
         jets = self.system.observe(names, points, self.widths).output
         largest = np.abs(jets).max(axis=0)
-        jets[:, 1:] *= ~(
-            largest[1:] <= 1e-13 * np.outer(self.sizes.measured_response, largest[0])
-        ) | ~np.isfinite(largest[0])
+        rounding = largest[1:] <= 1e-13 * np.outer(self.sizes.measured_response, largest[0])
+        jets[:, 1:] *= ~(rounding & np.isfinite(largest[0]))
         return jets
 
     def _points_with_scaling(self, times: np.ndarray, phases: np.ndarray) -> np.ndarray:
         """The absolute tolerance is relative to the variables' sizes. If those prove too large, integrate again."""
+        wanted = len(times)
         if len(self.widths):  # a condition's range shows only along the whole trajectory
             survey = self.survey_times(_SURVEY_POINTS)
-            phases = np.append(
-                phases,
-                self.system.layout.phases_of(
-                    self.initial_state.timeline, self.initial_state.numbers[0], survey
-                ),
-            )
-            every = np.append(times, survey)
-        else:
-            every = times
+            times, phases = np.append(times, survey), np.append(phases, self._phases_of(survey))
         for _ in range(4):
-            points, ends = self._points(every, phases)
-            seen = np.concatenate([points[:, :, 1 : 1 + len(self.sizes.variables)], *ends])
-            if (
-                self._sizes_known
-                or not (self._dae.states or len(self.widths))
-                or not self.sizes.update(seen, points)
-            ):
+            points, ends = self._points(times, phases)
+            if self._sizes_known or not (self._states or len(self.widths)):
+                break
+            seen = np.concatenate([points[:, :, self.system.dynamics.variables], *ends])
+            if not self.sizes.update(seen, points):
                 break
             self.widths = _LAYER * self.sizes.gaps
         self._sizes_known = True
-        return points[: len(times)]
+        return points[:wanted]
 
     def _points(self, times: np.ndarray, phases: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
         """Integrate once. Returns the points, and the jets of the variables at both ends of each phase."""
         ends = []
-        system, initial_state, dae = self.system, self.initial_state, self._dae
-        states = np.empty((len(times), 1 + system.directions, len(dae.states)))
+        system, initial_state, count = self.system, self.initial_state, self._states
+        states = np.empty((len(times), 1 + system.directions, count))
         guesses = np.tile(initial_state.algebraics, (len(times), 1))
-        if dae.states:
+        if count:
             current, guess = initial_state.states, initial_state.algebraics
             by_phase = np.split(np.argsort(phases, kind="stable"), np.cumsum(np.bincount(phases))[:-1])
             for phase, rows in zip(initial_state.phases, by_phase):
                 current = system.dynamics.jumped(current, phase)
                 path = self._integrate_phase(phase, current, guess, np.append(times[rows], phase[0, [1, 0]]))
                 ends.append(path[-2:])
-                path = path[:-1]
-                states[rows], guesses[rows] = path[:-1, :, : len(dae.states)], path[:-1, 0, len(dae.states) :]
-                current, guess = path[-1, :, : len(dae.states)].copy(), path[-1, 0, len(dae.states) :]
-                current[1:] += np.outer(phase[1:, 1], self._rate(phase, 1, path[-1]))
+                inside, last = path[:-2], path[-2]
+                states[rows], guesses[rows] = inside[:, :, :count], inside[:, 0, count:]
+                current, guess = last[:, :count].copy(), last[0, count:]
+                if phase[1:, 1].any():  # a parameter moves the end of the phase
+                    current[1:] += np.outer(phase[1:, 1], self._rates(phase, 1, last))
         jets, vectors = system.constant_times(times), initial_state.phases[phases]
         algebraics = system.algebraics_at(jets, states, vectors, self.widths, guesses).output
         return np.concatenate([jets, states, algebraics, vectors], axis=2), ends
@@ -280,35 +156,29 @@ class Integration:
             ("sundials", mask_key(system.mask)), lambda: SundialsIntegrator(system.dynamics, system.mask)
         )
 
-    def _rate(self, phase: np.ndarray, side: int, variables: np.ndarray) -> np.ndarray:
-        """The rates at the beginning (`side` 0) or the end (1) of a phase, or zeros if no parameter moves that time."""
-        if not phase[1:, side].any():
-            return np.zeros(len(self._dae.states))
+    def _rates(self, phase: np.ndarray, side: int, variables: np.ndarray) -> np.ndarray:
+        """The rates of the states at the beginning (`side` 0) or the end (1) of a phase."""
         time, clock = phase[:1, side], phase[:1, :2].mean(axis=1)
-        return self._sundials.rates(1, time, clock, variables[None], phase[None], self.widths[None])[0][
-            0, : len(self._dae.states)
-        ]
+        jets, _ = self._sundials.rates(1, time, clock, variables, phase, self.widths)
+        return jets[0, : self._states]
 
     def _consistent(self, phase: np.ndarray, states: np.ndarray, guess: np.ndarray) -> np.ndarray:
-        system, clock = self.system, phase[:1, :2].mean(axis=1)
-        time = system.constant_times(phase[:1, 0])
-        found = system.algebraics_at(time, states[None], phase[None], self.widths, guess, clock)
-        return np.hstack([states, found.output[0]])
+        """The jet of (states, algebraics) at the beginning of a phase."""
+        return np.hstack([states, self.system.algebraics_at_begin(phase, states, self.widths, guess)])
 
     def _integrate_phase(
         self, phase: np.ndarray, states: np.ndarray, guess: np.ndarray, times: np.ndarray
     ) -> np.ndarray:
         """Jets of (states, algebraics) at times within a phase."""
         first = self._consistent(phase, states, guess)
-        if phase[1:, 0].any():
-            states[1:] -= np.outer(phase[1:, 0], self._rate(phase, 0, first))
-            first = self._consistent(phase, states, first[0, len(self._dae.states) :])
+        if phase[1:, 0].any():  # a parameter moves the beginning of the phase
+            states[1:] -= np.outer(phase[1:, 0], self._rates(phase, 0, first))
+            first = self._consistent(phase, states, first[0, self._states :])
         begin, length = phase[0, 0], phase[0, 1] - phase[0, 0]
         if length <= self.system.layout.slack:
             return np.broadcast_to(first, (len(times), *first.shape))
-        shares, where = np.unique(
-            np.append(0.0, _rounded(np.clip((times - begin) / length, 0, 1))), return_inverse=True
-        )
+        shares = _rounded(np.clip((times - begin) / length, 0, 1))
+        shares, where = np.unique(np.append(0.0, shares), return_inverse=True)
         path = self._solve(phase, first, length, shares[1:], self._tolerance, self._step_limit)
         if path is None:
             raise _PhaseFailed(phase, first, length)
@@ -328,25 +198,21 @@ class Integration:
 
         `first` is their jet at `start`, which is by default the beginning of the phase.
         """
-        count = len(self._dae.states)
-        scale = np.outer([1.0, *self.sizes.response], self.sizes.variables)
-        scaled = first / scale
-        interval = [phase[0, 0] if start is None else start, length, phase[0, :2].mean()]
-        known = np.concatenate(
-            [interval, self.widths, self.sizes.variables, self.sizes.response, phase.ravel()]
-        )
         if first.size > _LARGE and 1 < len(shares) <= 4:
             # Setting up an integrator for these very times would cost a large system more than a few restarts.
             parts = [first]
             for begin, end in pairwise([0.0, *shares]):
-                later = phase[0, 0] + begin * length
-                found = self._solve(
-                    phase, parts[-1], (end - begin) * length, np.ones(1), tolerance, steps, later
-                )
+                later, part = phase[0, 0] + begin * length, (end - begin) * length
+                found = self._solve(phase, parts[-1], part, np.ones(1), tolerance, steps, later)
                 if found is None:
                     return None
                 parts.append(found[0])
             return np.array(parts[1:])
+        sizes, response = self.sizes.variables, self.sizes.response
+        scale = np.outer([1.0, *response], sizes)
+        scaled, count = first / scale, self._states
+        interval = [phase[0, 0] if start is None else start, length, phase[0, :2].mean()]
+        known = np.concatenate([interval, self.widths, sizes, response, phase.ravel()])
         both = self._sundials(
             shares, tolerance, steps, scaled[:, :count].ravel(), scaled[:, count:].ravel(), known
         )
@@ -362,30 +228,20 @@ class Integration:
             if path is not None:
                 reached[0, 0] += step
                 last = path[0]
-        states, time = last[0, : len(self._dae.states)], reached[:1, 0]
-        rates = self._sundials.rates(
-            1, time, reached[:1, :2].mean(axis=1), last[None], reached[None], self.widths[None]
-        )[0]
-        speed = np.abs(rates[0, : len(states)]) / (
-            np.abs(states) + 1e-6 * self.sizes.variables[: len(states)]
-        )
+        states, rates = last[0, : self._states], self._rates(reached, 0, last)
+        speed = np.abs(rates) / (np.abs(states) + 1e-6 * self.sizes.variables[: self._states])
         worst = int(np.argmax(np.where(np.isnan(speed), np.inf, speed)))
-        outside = [
-            name
-            for name, profile in self.system.layout.experiment.inputs.items()
-            for lower, upper in [self._dae.bounds.get(name, (-np.inf, np.inf))]
-            if any(
-                isinstance(v, float) and not lower <= v <= upper
-                for v in getattr(profile, "values", [profile])
-            )
-        ]
-        advice = (
-            f"The input {listing(outside)} is outside its bounds in the block."
-            if outside
-            else "Check the parameter values and the inputs."
-        )
+        outside = []
+        for name, profile in self.system.layout.experiment.inputs.items():
+            lower, upper = self._dae.bounds.get(name, (-np.inf, np.inf))
+            values = getattr(profile, "values", [profile])
+            if any(isinstance(value, float) and not lower <= value <= upper for value in values):
+                outside.append(name)
+        advice = "Check the parameter values and the inputs."
+        if outside:
+            advice = f"The input {listing(outside)} is outside its bounds in the block."
         return SimulationError(
-            f"The model cannot be integrated beyond t = {time[0]:.5g}, where {self._dae.states[worst]} is "
-            f"{states[worst]:.4g} and changes by {rates[0, worst]:.4g} per unit of time. The solution blows up there, "
+            f"The model cannot be integrated beyond t = {reached[0, 0]:.5g}, where {self._dae.states[worst]} is "
+            f"{states[worst]:.4g} and changes by {rates[worst]:.4g} per unit of time. The solution blows up there, "
             f"or leaves the range in which the equations are defined. {advice}"
         )

@@ -17,7 +17,8 @@ from __future__ import annotations
 
 import math
 from bisect import bisect_left
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -27,7 +28,6 @@ import pyomo.environ as pyo
 from pyomo.dae import ContinuousSet, DerivativeVar
 
 from pyomoed.errors import ExperimentError
-from pyomoed.model.symbols import column
 from pyomoed.simulation.collocation.collocation import Trajectory
 from pyomoed.simulation.collocation.radau import lagrange
 from pyomoed.simulation.dynamics import mask_key
@@ -78,6 +78,15 @@ def require(constraints: Any, index: Any, residual: Any, size: float) -> None:
     set_size(constraints[index], size)
 
 
+def _components(block: Any, name: str, kind: Callable) -> list[Any]:
+    """The block's components for the values and for the sensitivities of a jet. They are added if they are new."""
+    names = [name, f"{name}_sensitivity"]
+    if block.component(name) is None:
+        for new in names:
+            block.add_component(new, kind(pyo.Any))
+    return [block.component(each) for each in names]
+
+
 class Transcription:
     """Fills `block` with the variables and constraints of one experiment.
 
@@ -98,20 +107,18 @@ class Transcription:
     ) -> None:
         self.block, self.trajectory, self.mesh = block, trajectory, mesh
         self.system = system = trajectory.system
-        self.dae, self.layout = system.dae, system.layout
+        self.dae, self.layout, self._start = system.dae, system.layout, trajectory.initial_state
         self._factors = np.array([1.0, *units])[:, None]
         self._directions = self.layout.parameters[: system.directions]
-        variables = len(self.dae.states) + len(self.dae.algebraics)
-        largest = np.abs(trajectory.survey().points[:, 0, 1 : 1 + variables]).max(axis=0, initial=0.0)
+        largest = np.abs(trajectory.survey().points[:, 0, system.dynamics.variables]).max(axis=0, initial=0.0)
         names = [*self.dae.states, *self.dae.algebraics]
         self.sizes = np.array(
             [self.dae.scales.get(n) or (size if size > 1e-30 else 1.0) for n, size in zip(names, largest)]
         )
         self.points: dict[int, SymbolicPoint] = {}  # by slot
         self.path: list[SymbolicPoint] = []  # at the collocation points
-        self.lengths: list[
-            tuple[int, int]
-        ] = []  # the slots at the ends of each stage whose length can change
+        # The slots at the ends of each stage whose length can change.
+        self.lengths: list[tuple[int, int]] = []
         self.elements = 0
         self._polynomials: list[tuple[float, np.ndarray]] = []  # the states at each node, by its share
         self.numbers = self._numbers(arguments)
@@ -124,30 +131,19 @@ class Transcription:
         numbers = np.zeros((1 + self.system.directions, layout.count + len(self.dae.constants)), dtype=object)
         numbers[0, : layout.count] = layout.fixed.tolist()
         if len(layout.varying):
-            seeds = (slot_function.mask.T * self._factors[1:]).tolist()
-            numbers[:, layout.varying] = Emitter(
-                [slot_function.jet], [slot_function.jet_of(slot_function.output)]
-            )(self.block, [list(arguments), *seeds])[0]
+            seeds = (self.system.seeds * self._factors[1:]).tolist()
+            emit = Emitter([slot_function.jet], [slot_function.jet_of(slot_function.output)])
+            numbers[:, layout.varying] = emit(self.block, [list(arguments), *seeds])[0]
         return numbers
 
     def _unknowns(
-        self,
-        block: Any,
-        name: str,
-        labels: Sequence[str],
-        start: np.ndarray,
-        sizes: np.ndarray,
-        at: Any = None,
+        self, block: Any, name: str, labels: Sequence[str], start: np.ndarray, sizes: np.ndarray, *at: float
     ) -> np.ndarray:
         """A jet of new variables: `name[label]` and `name_sensitivity[label, parameter]`, or at the point `at`."""
-        tail = () if at is None else (at,)
-        if block.component(name) is None:
-            block.add_component(name, pyo.Var(pyo.Any, dense=False))
-            block.add_component(f"{name}_sensitivity", pyo.Var(pyo.Any, dense=False))
-        values, slopes = block.component(name), block.component(f"{name}_sensitivity")
+        values, slopes = _components(block, name, partial(pyo.Var, dense=False))
         jet = np.empty(start.shape, dtype=object)
         for i, (label, size) in enumerate(zip(labels, sizes)):
-            jet[:, i] = [values[label, *tail], *(slopes[label, p, *tail] for p in self._directions)]
+            jet[:, i] = [values[label, *at], *(slopes[label, p, *at] for p in self._directions)]
             for data, value in zip(jet[:, i], start[:, i].tolist()):
                 data.set_value(value, skip_validation=True)
                 set_size(data, size)
@@ -162,80 +158,61 @@ class Transcription:
                 upper if upper < math.inf else None,
             )
 
+    def _algebraics(self, block: Any, point: np.ndarray, *at: float) -> np.ndarray:
+        """A jet of new algebraic variables, which start at their values in the jet `point`."""
+        names, count = self.dae.algebraics, len(self.dae.states)
+        start, sizes = point[:, 1 + count : 1 + len(self.sizes)], self.sizes[count:]
+        jet = self._unknowns(block, "z", names, start, sizes, *at)
+        self._bound(jet, names, sizes)
+        return jet
+
     def _require(
-        self,
-        block: Any,
-        name: str,
-        labels: Sequence[str],
-        residuals: np.ndarray,
-        sizes: np.ndarray,
-        at: Any = None,
+        self, block: Any, name: str, labels: Sequence[str], jet: np.ndarray, sizes: np.ndarray, *at: float
     ) -> None:
         """Add the constraints that a jet of residuals is 0, named as in `_unknowns`."""
-        tail = () if at is None else (at,)
         if not len(labels):
             return
-        if block.component(name) is None:
-            block.add_component(name, pyo.Constraint(pyo.Any))
-            block.add_component(f"{name}_sensitivity", pyo.Constraint(pyo.Any))
-        values, slopes = block.component(name), block.component(f"{name}_sensitivity")
-        for label, size, (value, *others) in zip(labels, sizes, residuals.T):
-            require(values, (label, *tail), value, size)
+        values, slopes = _components(block, name, pyo.Constraint)
+        for label, size, (value, *others) in zip(labels, sizes, jet.T):
+            require(values, (label, *at), value, size)
             for parameter, other in zip(self._directions, others):
-                require(slopes, (label, parameter, *tail), other, size)
+                require(slopes, (label, parameter, *at), other, size)
 
     def _initial(self) -> np.ndarray:
         """The jet of the initial states. The model's constants join the numbers."""
-        system, dae, initial_state = self.system, self.dae, self.trajectory.initial_state
+        system, dae, solved = self.system, self.dae, self._start.initial
         if dae.static:
             return np.zeros((1 + system.directions, 0), dtype=object)
-        conditions = system.initial_equations(guard=0)
-        given = self.numbers[:, system.initial_slots(initial_state.timeline)]
-        residuals, solution = conditions.residuals, conditions.solution
-        function = ImplicitFunction(
-            conditions.given, initial_state.initial.function.mask, solution, unknown=conditions.unknowns
-        )
-        start = initial_state.initial.solution[0] * self._factors
+        inputs, names, symbols, residuals, solution, _ = system.initial_equations(guard=0)
+        given = self.numbers[:, system.initial_slots(self._start.timeline)]
+        function = ImplicitFunction(inputs, solved.function.mask, unknown=symbols)
+        start = solved.solution[0] * self._factors
         known = dict(zip([*dae.states, *dae.algebraics], self.sizes))
-        sizes = np.array(
-            [known.get(name) or abs(value) or 1.0 for name, value in zip(conditions.names, start[0])]
-        )
-        unknowns = self._unknowns(self.block, "initial", conditions.names, start, sizes)
-        emit = Emitter(
-            [function.jet, function.unknown_jet], [function.jet_of(residuals), function.jet_of(solution)]
-        )
-        equations, found = emit(self.block, given, unknowns)
-        self._require(self.block, "initial_condition", conditions.names, equations, np.ones(len(sizes)))
-        self.numbers[:, self.layout.count :] = found[
-            :, len(dae.states) : len(dae.states) + len(dae.constants)
-        ]
-        return found[:, : len(dae.states)]
+        sizes = np.array([known.get(name) or abs(value) or 1.0 for name, value in zip(names, start[0])])
+        unknowns = self._unknowns(self.block, "initial", names, start, sizes)
+        jets = [function.jet_of(residuals), function.jet_of(solution)]
+        equations, found = Emitter([function.jet, function.unknown_jet], jets)(self.block, given, unknowns)
+        self._require(self.block, "initial_condition", names, equations, np.ones(len(sizes)))
+        count = len(dae.states)
+        self.numbers[:, self.layout.count :] = found[:, count : count + len(dae.constants)]
+        return found[:, :count]
 
     def _build(self, states: np.ndarray, extra: Sequence[int]) -> None:
         """Add the stages of every phase, and a point at each sample and each `extra` slot."""
-        layout, initial_state = self.layout, self.trajectory.initial_state
-        times, table = initial_state.numbers[0], initial_state.timeline.table
+        layout, times, timeline = self.layout, self._start.numbers[0], self._start.timeline
         slots = np.unique([*layout.sample_slots, *extra]).astype(int)
         slots = slots[np.argsort(times[slots], kind="stable")]
         slots = slots[times[slots] <= times[layout.end] + layout.slack]
-        phases = layout.phases_of(initial_state.timeline, times, times[slots])
-        for k, row in enumerate(table):
-            vector, jumping = self.numbers[:, row], list(self.system.dynamics.shape.jumping)
-            states = states.copy()
-            states[:, jumping] += vector[:, 2 : 2 + len(jumping)]
+        phases = layout.phases_of(timeline, times, times[slots])
+        for k, row in enumerate(timeline.table):
+            states = self.system.dynamics.jumped(states, self.numbers[:, row])
             inside = slots[phases == k].tolist()
-            if (
-                self.mesh.interpolate
-                and self.dae.states
-                and not layout.depends[[*row[:2], *inside]].any()
-                and not layout.coincide(*row[:2])
-            ):
+            is_fixed = not layout.depends[[*row[:2], *inside]].any()
+            if self.mesh.interpolate and self.dae.states and is_fixed and not layout.coincide(*row[:2]):
                 self._polynomials = []
                 states = self._stages(k, row[0], row[1], states)
-                self.points |= {
-                    slot: self._point(k, slot, self._interpolated(times[slot], times[row[:2]]))
-                    for slot in inside
-                }
+                for slot in inside:
+                    self.points[slot] = self._point(k, slot, self._interpolated(times[slot], times[row[:2]]))
                 continue
             for begin, end in pairwise([row[0], *inside, row[1]]):
                 if not layout.coincide(begin, end):
@@ -246,10 +223,8 @@ class Transcription:
 
     def _interpolated(self, time: float, ends: np.ndarray) -> np.ndarray:
         """The jet of the states at a time, from the polynomials of the phase between `ends`."""
-        share, step = (
-            (time - ends[0]) / (ends[1] - ends[0]),
-            self.mesh.order + (self.mesh.scheme == "legendre"),
-        )
+        share = (time - ends[0]) / (ends[1] - ends[0])
+        step = self.mesh.order + (self.mesh.scheme == "legendre")  # nodes from one element to the next
         last = bisect_left(self._polynomials, share, key=lambda node: node[0])
         first = min(max(last - 1, 0) // step * step, len(self._polynomials) - 1 - step)
         shares, jets = zip(*self._polynomials[first : first + self.mesh.order + 1])
@@ -257,29 +232,24 @@ class Transcription:
 
     def _edges(self, phase: int, begin: float, end: float) -> np.ndarray:
         """The elements' ends, as shares of the time from `begin` to `end`."""
-        length, whole = (
-            end - begin,
-            self.trajectory.initial_state.phases[-1, 0, 1] - self.trajectory.initial_state.phases[0, 0, 0],
-        )
+        phases = self._start.phases[:, 0, :2]
+        length, whole = end - begin, phases[-1, 1] - phases[0, 0]
         share = self.mesh.elements * length / whole if whole > 0 else 0.0
         if not self.mesh.adapted or length <= self.layout.slack:
             return np.linspace(0, 1, max(1, round(share)) + 1)
         # Count elements along the interval, by the finer of the even mesh and the trajectory's, and divide evenly.
-        ends = self.trajectory.initial_state.phases[phase, 0, :2]
+        ends = phases[phase]
         own = (ends[0] + self.trajectory.meshes[phase] * (ends[1] - ends[0]) - begin) / length
         grid = np.unique(np.clip(own, 0, 1))
-        density = np.maximum(
-            1 / np.diff(own)[np.clip(np.searchsorted(own, grid[:-1], side="right") - 1, 0, len(own) - 2)],
-            share,
-        )
+        elements = np.clip(np.searchsorted(own, grid[:-1], side="right") - 1, 0, len(own) - 2)
+        density = np.maximum(1 / np.diff(own)[elements], share)
         counted = np.append(0, np.cumsum(density * np.diff(grid)))
-        return np.interp(
-            np.linspace(0, counted[-1], max(1, math.ceil(counted[-1] - 0.01)) + 1), counted, grid
-        )
+        count = max(1, math.ceil(counted[-1] - 0.01))
+        return np.interp(np.linspace(0, counted[-1], count + 1), counted, grid)
 
     def _stages(self, phase: int, begin: int, end: int, states: np.ndarray) -> np.ndarray:
         """Add the stages between the slots `begin` and `end`, and return the jet of the states at the end."""
-        edges = self._edges(phase, *self.trajectory.initial_state.numbers[0, [begin, end]])
+        edges = self._edges(phase, *self._start.numbers[0, [begin, end]])
         self.elements += len(edges) - 1
         for first in range(0, len(edges) - 1, _LONGEST_STAGE):
             states = self._stage(phase, [begin, end], edges[first : first + _LONGEST_STAGE + 1], states)
@@ -303,25 +273,20 @@ class Transcription:
 
         labels, nodes = list(stage.s), np.array(ca.collocation_points(self.mesh.order, self.mesh.scheme))
         elements = np.maximum(np.ceil(labels).astype(int) - 1, 0)
-        exact = np.append(0, np.append(nodes, 1))
+        exact = np.array([0, *nodes, 1])  # pyomo.dae has rounded the labels
         within = exact[np.abs((np.array(labels) - elements)[:, None] - exact).argmin(axis=1)]
-        shares, widths = edges[elements] + within * np.diff(edges)[elements], np.diff(edges)[elements]
-        span, vector = self.numbers[:, ends], self.numbers[:, trajectory.initial_state.timeline.table[phase]]
-        span_start = trajectory.initial_state.numbers[:, ends]
-        interpolation = trajectory.at(
-            span_start @ np.stack([1 - shares, shares], axis=1)[:, :, None], np.full(len(labels), phase)
-        )
-        clock = float(trajectory.initial_state.phases[phase, 0, :2].mean())
-        stage.time = pyo.Expression(
-            stage.s,
-            initialize={
-                s: span[0, 0] + float(share) * (span[0, 1] - span[0, 0]) for s, share in zip(labels, shares)
-            },
-        )
+        widths = np.diff(edges)[elements]
+        shares = edges[elements] + within * widths
+        span, vector = self.numbers[:, ends], self.numbers[:, self._start.timeline.table[phase]]
+        span_start = self._start.numbers[:, ends]
+        times = span_start @ np.stack([1 - shares, shares], axis=1)[:, :, None]
+        starts = trajectory.at(times, np.full(len(labels), phase)).points * self._factors
+        clock = float(self._start.phases[phase, 0, :2].mean())
+        begin, end = span[0]
+        time_at = {s: begin + float(share) * (end - begin) for s, share in zip(labels, shares)}
+        stage.time = pyo.Expression(stage.s, initialize=time_at)
         emit = self._equations()
-        for s, node, share, width, start in zip(
-            labels, within, shares, widths, interpolation.points * self._factors
-        ):
+        for s, node, share, width, start in zip(labels, within, shares, widths, starts):
             states = self._unknowns(stage, "x", dae.states, start[:, 1 : 1 + count], self.sizes, s)
             if s > 0 or share == 0:
                 self._polynomials.append((share, states))
@@ -330,14 +295,11 @@ class Transcription:
                 continue
             self._bound(states, dae.states, self.sizes)
             if node in nodes:
-                solved = start[:, 1 + count : 1 + len(self.sizes)]
-                algebraics = self._unknowns(stage, "z", dae.algebraics, solved, self.sizes[count:], s)
-                self._bound(algebraics, dae.algebraics, self.sizes[count:])
+                algebraics = self._algebraics(stage, start, s)
                 given = [share, width, clock, *trajectory.widths]
                 known = np.hstack([span_start * self._factors, start[:, 1:]])
-                slopes = self._unknowns(
-                    stage, "dx", dae.states, np.array(emit.function(known.T, given)[0]).T, self.sizes, s
-                )
+                slopes = emit.function(known.T, given)[0].full().T
+                slopes = self._unknowns(stage, "dx", dae.states, slopes, self.sizes, s)
                 rates, residuals = emit(stage, np.hstack([span, states, algebraics, vector]), given)
                 self._require(stage, "ode", dae.states, slopes - rates, self.sizes, s)
                 self._require(stage, "algebraic", dae.equations, residuals, self._row_sizes(start), s)
@@ -347,31 +309,22 @@ class Transcription:
 
     def _equations(self) -> Emitter:
         """(jet of the stage's ends, states, algebraics and phase; share, width, clock, widths) -> d/ds, residuals."""
-        system, symbols = self.system, self.dae.symbols
+        system, dynamics, symbols = self.system, self.system.dynamics, self.dae.symbols
 
         def build() -> Emitter:
             ends, given = ca.SX.sym("ends", 2), ca.SX.sym("given", 3)
+            share, width, clock = ca.vertsplit(given)
             length = ends[1] - ends[0]
-            rates, residuals = system.dynamics.equations(
-                ends[0] + given[0] * length,
-                given[2],
-                symbols.states,
-                symbols.algebraics,
-                system.dynamics.phase,
-                symbols.widths,
-                0,
+            variables = symbols.states, symbols.algebraics, dynamics.phase
+            rates, residuals = dynamics.equations(
+                ends[0] + share * length, clock, *variables, symbols.widths, 0
             )
-            function = ImplicitFunction(
-                ca.vertcat(ends, system.dynamics.point[1:]),
-                np.vstack([system.mask[:2], system.point_mask[1:]]),
-                column([]),
-            )
-            return Emitter(
-                [function.jet, ca.vertcat(given, symbols.widths)],
-                [function.jet_of(given[1] * length * rates), function.jet_of(residuals)],
-            )
+            mask = np.vstack([system.mask[:2], system.point_mask[1:]])
+            function = ImplicitFunction(ca.vertcat(ends, *variables), mask)
+            jets = [function.jet_of(width * length * rates), function.jet_of(residuals)]
+            return Emitter([function.jet, ca.vertcat(given, symbols.widths)], jets)
 
-        return system.dynamics.cached(("stage", mask_key(system.mask)), build)
+        return dynamics.cached(("stage", mask_key(system.mask)), build)
 
     def _row_sizes(self, start: np.ndarray) -> np.ndarray:
         """The size of each algebraic equation: how much it changes when the variables change by their sizes."""
@@ -380,47 +333,33 @@ class Transcription:
             return np.zeros(0)
 
         def build() -> ca.Function:
-            slopes = ca.jacobian(
-                dynamics.at_point(self.dae.residuals), dynamics.point[1 : 1 + len(self.sizes)]
-            )
+            slopes = ca.jacobian(dynamics.at_point(self.dae.residuals), dynamics.point[dynamics.variables])
             return ca.Function("slopes", [dynamics.point, self.dae.symbols.widths], [ca.fabs(slopes)])
 
-        found = np.array(
-            dynamics.cached("row sizes", build)(start[0], self.trajectory.widths) @ self.sizes
-        ).ravel()
+        slopes = dynamics.cached("row sizes", build)(start[0], self.trajectory.widths)
+        found = (slopes @ self.sizes).full().ravel()
         return np.where(found > 0, found, 1.0)
 
     def _point(self, phase: int, slot: int, states: np.ndarray) -> SymbolicPoint:
         """The point at a slot. It has algebraic variables of its own, since they jump where it follows an event."""
-        dae, trajectory, count = self.dae, self.trajectory, len(self.dae.states)
-        start = (
-            trajectory.at(trajectory.initial_state.numbers[None, :, slot, None], np.array([phase])).points[0]
-            * self._factors
-        )
+        dae, time = self.dae, self._start.numbers[None, :, slot, None]
+        start = self.trajectory.at(time, np.array([phase])).points[0] * self._factors
         algebraics = np.zeros((len(start), 0), dtype=object)
         if dae.algebraics:
             block = self.block.point[len(self.block.point)]
-            algebraics = self._unknowns(
-                block, "z", dae.algebraics, start[:, 1 + count : 1 + len(self.sizes)], self.sizes[count:]
-            )
-            self._bound(algebraics, dae.algebraics, self.sizes[count:])
-        vector = self.numbers[:, trajectory.initial_state.timeline.table[phase]]
+            algebraics = self._algebraics(block, start)
+        vector = self.numbers[:, self._start.timeline.table[phase]]
         point = SymbolicPoint(np.hstack([self.numbers[:, [slot]], states, algebraics, vector]), start)
         if dae.algebraics:
-            self._require(
-                block,
-                "algebraic",
-                dae.equations,
-                self.outputs([" residuals"], point, block)[0],
-                self._row_sizes(start),
-            )
+            residuals = self.outputs([" residuals"], point, block)[0]
+            self._require(block, "algebraic", dae.equations, residuals, self._row_sizes(start))
         return point
 
     def outputs(
         self, names: Sequence[str], point: SymbolicPoint, block: Any = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """The jet of named outputs at a point, as Pyomo expressions and at the start."""
-        system = self.system
+        system, widths = self.system, self.trajectory.widths
         output_function = system.output_function(names)
 
         def build() -> Emitter:
@@ -428,9 +367,6 @@ class Transcription:
             return Emitter([function.jet, function.passive], [function.jet_of(output_function.unguarded)])
 
         emit = system.dynamics.cached(("emitted", tuple(names), mask_key(system.mask)), build)
-        start = system.observe(names, point.start[None], self.trajectory.widths).output[0]
-        return emit(
-            self.block if block is None else block,
-            point.jet[:, output_function.needs],
-            self.trajectory.widths,
-        )[0], start
+        start = system.observe(names, point.start[None], widths).output[0]
+        (jet,) = emit(self.block if block is None else block, point.jet[:, output_function.needs], widths)
+        return jet, start
