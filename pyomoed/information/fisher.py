@@ -29,6 +29,12 @@ from pyomoed.simulation.parameterised_model import ParameterisedModel
 from pyomoed.simulation.simulate import check_defined
 
 MESH_ON_TRUST = "The model came discretised, and its own mesh was taken on trust."
+_RESOLUTION = (
+    1e-9  # below this share of an output's largest value, the integrator's error is all that is left
+)
+# A prior matrix may have been rounded or inverted. On a unit diagonal, it may be off by this much from being
+# symmetric, and from being positive semidefinite.
+_ASYMMETRY, _INDEFINITE = 1e-6, 1e-8
 
 
 def fisher_information(
@@ -107,7 +113,7 @@ def sample_jets(integration: Integration) -> list[tuple[Weights, np.ndarray, np.
         weights, times = Weights(measurement, system.directions), numbers[slots]
         jets = integration.outputs(weights.names, points[np.searchsorted(every, times)])
         check_defined(measurement.label, jets, times)
-        _check_precision(weights, times, jets, 1e-9 * bool(system.dae.states))
+        _check_precision(weights, times, jets, _RESOLUTION * bool(system.dae.states))
         found.append((weights, times, jets))
     return found
 
@@ -137,9 +143,9 @@ def prior_matrix(prior: Any, parameterised: ParameterisedModel) -> np.ndarray:
     table = _as_table(getattr(prior, "information", prior), parameterised)
     matrix = table.to_numpy(dtype=float)
     size = np.sqrt(np.abs(np.diag(matrix))) + 1e-300
-    if not np.isfinite(matrix).all() or (np.abs(matrix - matrix.T) > 1e-6 * np.outer(size, size)).any():
+    if not np.isfinite(matrix).all() or (np.abs(matrix - matrix.T) > _ASYMMETRY * np.outer(size, size)).any():
         raise ExperimentError("The prior information matrix must be finite and symmetric.")
-    if np.linalg.eigvalsh(Spectrum(matrix).equilibrated)[0] < -1e-8:
+    if np.linalg.eigvalsh(Spectrum(matrix).equilibrated)[0] < -_INDEFINITE:
         raise ExperimentError("The prior information matrix must be positive semidefinite.")
     if not set(table.index) & set(names):
         raise ExperimentError(

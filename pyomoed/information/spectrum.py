@@ -16,6 +16,9 @@ import numpy as np
 
 # Below this eigenvalue of the equilibrated matrix, a direction is lost in rounding error.
 SINGULAR = 1e-14
+# Computed eigenvectors are not exact, so a little of everything seems to lie in the lost directions.
+_LOST_SHARE = 1e-12  # of a combination's squared length, up to which it still counts as determined
+_INVOLVED = 1e-8  # an entry of the projector on the lost directions, above which it links two parameters
 
 
 class Spectrum:
@@ -64,14 +67,14 @@ class Spectrum:
         """Whether all these columns, as combinations of the parameters, have a finite variance."""
         along = np.swapaxes(self._eigen[1], -1, -2) @ (combinations / self.scale[..., :, None])
         lost = ((along * self._lost[..., None]) ** 2).sum(axis=-2)
-        return (lost <= 1e-12 * (along**2).sum(axis=-2)).all(axis=-1)
+        return (lost <= _LOST_SHARE * (along**2).sum(axis=-2)).all(axis=-1)
 
     def undetermined(self) -> list[list[int]]:
         """For one matrix, the groups of parameters that can change together and leave no trace."""
         from scipy.sparse.csgraph import connected_components
 
         null = self._eigen[1][:, self._lost]
-        projector = np.abs(null @ null.T) > 1e-8
+        projector = np.abs(null @ null.T) > _INVOLVED
         count, labels = connected_components(projector, directed=False)
         groups = [np.flatnonzero((labels == k) & projector.diagonal()).tolist() for k in range(count)]
         return [group for group in groups if group]

@@ -31,8 +31,13 @@ import numpy as np
 from pyomoed.simulation.batch_function import BatchFunction
 
 _NOTHING = ca.SX(0, 1)
-_AFFINE_UP_TO = 5000  # entries of the matrix
+_AFFINE_UP_TO = 5000  # entries of the matrix, up to which an affine function is a dense product
 _SOLVER = {"eps": 0.0}  # a bad solve shows in Newton's next step, whatever the scaling
+_NEWTON_STEP = (
+    1e-12  # convergence is quadratic, so after a relative step this small only rounding error is left
+)
+# A relative error means nothing at 0. So below this share of its typical size, a variable's error counts as absolute.
+NEAR_ZERO = 1e-3
 
 
 def with_full_rows(count: int, mask: np.ndarray) -> np.ndarray:
@@ -105,7 +110,7 @@ class ImplicitFunction:
         residual: ca.SX = _NOTHING,
         equilibrate: bool = True,
         iterations: int = 25,
-        tolerance: float = 1e-12,
+        tolerance: float = _NEWTON_STEP,
     ) -> None:
         self.inputs, self.mask, self.output, self.passive = inputs, mask, output, passive
         self.unknown, self.residual = unknown, residual
@@ -161,7 +166,7 @@ class ImplicitFunction:
         linearise = ca.Function("linearise", [*given, scaled, scale], linear, {"cse": True})
         steps = ca.SX.sym("steps", self.size, 1 + self.directions)
         solved = scale * scaled + steps[:, 0]
-        remaining = ca.sum1(ca.fabs(steps[:, 0]) / (ca.fabs(solved) + 1e-3 * scale))
+        remaining = ca.sum1(ca.fabs(steps[:, 0]) / (ca.fabs(solved) + NEAR_ZERO * scale))
         solution = ca.horzcat(solved, steps[:, 1:])
         finish = _dense("finish", [*given, self.unknown_jet], [output])
         conclude = _dense(

@@ -20,9 +20,10 @@ import numpy as np
 
 from pyomoed.errors import SimulationError, listing
 from pyomoed.model.dae import Dae
-from pyomoed.simulation.implicit_function import ForwardPass, ImplicitFunction, jacobian
+from pyomoed.simulation.implicit_function import NEAR_ZERO, ForwardPass, ImplicitFunction, jacobian
 
-CONVERGED = 1e-6
+CONVERGED = 1e-6  # a last relative Newton step that is accepted, since taking it leaves about its square
+_BOUND_SLACK = 1e-9  # of a variable's size: rounding can put a root that lies on a bound just beyond it
 
 
 class RootFinder:
@@ -53,12 +54,12 @@ class RootFinder:
         return found
 
     def _newton(self, jets: np.ndarray, passive: np.ndarray | None, guess: np.ndarray) -> ForwardPass:
-        return self.function.run(jets, passive, guess, np.maximum(np.abs(guess), 1e-3 * self._scale))
+        return self.function.run(jets, passive, guess, np.maximum(np.abs(guess), NEAR_ZERO * self._scale))
 
     def _accepted(self, found: ForwardPass) -> np.ndarray:
         """For each row, whether Newton's method has converged to a finite solution within the bounds."""
         values = found.solution[:, 0]
-        slack = 1e-9 * self._scale
+        slack = _BOUND_SLACK * self._scale
         inside = (values >= self._lower - slack) & (values <= self._upper + slack)
         finite = np.isfinite(found.solution).all(axis=(1, 2))
         return (found.remaining < CONVERGED) & inside.all(axis=1) & finite

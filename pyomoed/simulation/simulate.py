@@ -17,6 +17,9 @@ from pyomoed.model.model import Model, as_list
 from pyomoed.simulation.integration.integration import Integration
 from pyomoed.simulation.parameterised_model import ParameterisedModel
 
+# The integrator's own error can carry a variable this far past a bound, so only more than this gets a warning.
+_RELATIVE_EXCESS, _ABSOLUTE_EXCESS = 1e-6, 1e-12
+
 
 def simulate(
     model: Model,
@@ -161,7 +164,7 @@ def _warn_of_bounds(model: Model, table: pd.DataFrame) -> None:
         if name in table:
             values = table[name]
             excess = np.maximum(lower - values, values - upper)
-            if excess.max() > 1e-6 * values.abs().max() + 1e-12:
+            if excess.max() > _RELATIVE_EXCESS * values.abs().max() + _ABSOLUTE_EXCESS:
                 where = "" if model.dae.static else f" at t = {excess.idxmax():g}"
                 value = values.to_numpy()[np.argmax(excess.to_numpy())]
                 warn(

@@ -18,10 +18,20 @@ import numpy as np
 from pyomoed.errors import SimulationError, listing
 from pyomoed.model.dae import Dae
 from pyomoed.model.initial import InitialSystem
-from pyomoed.simulation.implicit_function import ForwardPass, ImplicitFunction
+from pyomoed.simulation.implicit_function import NEAR_ZERO, ForwardPass, ImplicitFunction
 from pyomoed.simulation.root_finding import RootFinder
 
-_MOST_STEPS = 2000
+# The model's time scale is unknown, so the steps range widely. Beyond these limits the search gives up.
+_SHORTEST_STEP, _FIRST_STEP, _LONGEST_STEP = 1e-14, 1e-9, 1e25
+_MOST_STEPS, _RUNAWAY = 2000, 1e100  # the second is the size of a state that grows without bound
+_NEWTON_STEP = 1e-10  # well below _AT_REST, so that Newton's error is not taken for movement
+_SINGULAR = 1e-12  # a singular value of the equilibrated Jacobian that rounding error could explain
+# The limits below are on a state's change, relative to its value plus this share of its typical size.
+_CHANGE_FLOOR = 1e-4
+_LARGEST_CHANGE = 0.5  # a larger step could leave the trajectory, and reach another steady state
+_NEARBY = 0.3  # further from a guess, Newton's method may have found another steady state
+_AT_REST = 1e-7  # below this, a solve without inertia is tried
+_CONFIRMED = 1e-5  # if that solve moves further, the states were only slow and not yet at rest
 
 
 class SteadyStateFinder(RootFinder):
@@ -39,7 +49,7 @@ class SteadyStateFinder(RootFinder):
             passive=ca.vertcat(inertia, previous),
             unknown=unknowns,
             residual=residuals - drag,
-            tolerance=1e-10,
+            tolerance=_NEWTON_STEP,
         )
         super().__init__(function, dae, names, "The steady-state equations")
         self._resting = resting
@@ -50,31 +60,31 @@ class SteadyStateFinder(RootFinder):
         """The steady state for one row of jets. `guess` is the steady state of a nearby problem."""
         if guess is not None:
             found = self._step(jets, guess, 0.0)
-            if self._accepted(found)[0] and self._change(found, guess).max() < 0.3:
+            if self._accepted(found)[0] and self._change(found, guess).max() < _NEARBY:
                 return found
-        current, step = self.guess, 1e-9
+        current, step = self.guess, _FIRST_STEP
         change = np.zeros(len(self._resting))
         for _ in range(_MOST_STEPS):
             found = self._step(jets, current, 1 / step)
             accepted = self._accepted(found)[0]
             change = self._change(found, current) if accepted else change
-            if not accepted or (change.max() > 0.5 and step > 1e-9):
+            if not accepted or (change.max() > _LARGEST_CHANGE and step > _FIRST_STEP):
                 step /= 4
-                if step < 1e-14:
+                if step < _SHORTEST_STEP:
                     break
                 continue
             current = found.solution[0, 0]
             step *= 10 if change.max() < 0.02 else 2 if change.max() < 0.2 else 1
-            if change.max() < 1e-7:
+            if change.max() < _AT_REST:
                 final = self._step(jets, current, 0.0)
-                if self._accepted(final)[0] and self._change(final, current).max() < 1e-5:
+                if self._accepted(final)[0] and self._change(final, current).max() < _CONFIRMED:
                     if self.function.directions and not self._is_isolated(final):
                         break
                     return final
-            if step > 1e25 or np.abs(current).max() > 1e100:
+            if step > _LONGEST_STEP or np.abs(current).max() > _RUNAWAY:
                 break
         cause = "it is not unique, as when a total is conserved"
-        if moving := [self._names[self._resting[i]] for i in np.flatnonzero(change > 1e-7)]:
+        if moving := [self._names[self._resting[i]] for i in np.flatnonzero(change > _AT_REST)]:
             cause = f"{listing(moving)} does not come to rest"
         raise SimulationError(
             f"No steady state was found from the block's initial values: {cause}. "
@@ -88,14 +98,16 @@ class SteadyStateFinder(RootFinder):
         """
         point = found.solution[0, 0]
         matrix = self._linearised(point, np.concatenate([found.jets[0, 0], found.passive[0]]))[1].full()
-        matrix *= np.abs(point) + 1e-3 * self._scale
+        matrix *= np.abs(point) + NEAR_ZERO * self._scale
         for axis in (1, 0):
             matrix /= np.abs(matrix).max(axis=axis, keepdims=True) + 1e-300
-        return bool(np.linalg.svd(matrix, compute_uv=False)[-1] > 1e-12)
+        return bool(np.linalg.svd(matrix, compute_uv=False)[-1] > _SINGULAR)
 
     def _step(self, jets: np.ndarray, start: np.ndarray, inertia: float) -> ForwardPass:
         return self._newton(jets, np.append(inertia, start)[None], start[None])
 
     def _change(self, found: ForwardPass, start: np.ndarray) -> np.ndarray:
         """The relative change of each state that must come to rest."""
-        return (np.abs(found.solution[0, 0] - start) / (np.abs(start) + 1e-4 * self._scale))[self._resting]
+        return (np.abs(found.solution[0, 0] - start) / (np.abs(start) + _CHANGE_FLOOR * self._scale))[
+            self._resting
+        ]

@@ -6,10 +6,20 @@ import numpy as np
 
 from pyomoed.simulation.system import InitialState, System
 
+ROUNDING = 1e-13  # a few hundred machine epsilons: the relative error that a linear solve can leave
+_REMNANT = 1e-20  # a share of the largest variable that is too small to be a real quantity in other units
+_NOISY = 1e-5  # after a failure, no variable is resolved as if it were smaller than this share of the largest
+# A trace of something can change by any multiple of itself, which says nothing of the other states. So the response
+# is held to this multiple of 1 / parameter.
+_MOST_RESPONSE = 1e4
+# A size that shrinks by the first factor had made the tolerance too wide. A gap that grows by the second had made its
+# condition too sharp. Either calls for a new solution.
+_SHRUNK, _GROWN = 0.03, 30
+
 
 def _is_real(sizes: np.ndarray) -> np.ndarray:
     """Which sizes are more than what rounding leaves of a zero, such as a biomass absent from a steady state."""
-    return sizes > 1e-20 * sizes.max(initial=0.0)
+    return sizes > _REMNANT * sizes.max(initial=0.0)
 
 
 class TypicalSizes:
@@ -28,8 +38,7 @@ class TypicalSizes:
         self.variables = np.where(_is_real(first), first, hints)
         along = np.abs(system.seeds @ arguments)
         self.response = 1 / np.where(along > 0, along, 1.0)
-        # A trace of something can change by any multiple of itself. That says nothing of the other states.
-        self._most_response = 1e4 * self.response
+        self._most_response = _MOST_RESPONSE * self.response
         self.gaps = np.ones(len(system.sharp))
         if len(self.gaps):
             self._learn_gaps(system.first_point(initial_state))
@@ -44,7 +53,7 @@ class TypicalSizes:
 
         Returns whether any size has changed.
         """
-        self._least = np.maximum(self._least, 1e-5 * self.variables.max(initial=0.0))
+        self._least = np.maximum(self._least, _NOISY * self.variables.max(initial=0.0))
         before, self.variables = self.variables, np.maximum(self.variables, self._least)
         return bool((self.variables > before).any())
 
@@ -65,4 +74,4 @@ class TypicalSizes:
             self._learn_gaps(points)
         before = np.concatenate([old, old_response, old_gaps])
         after = np.concatenate([self.variables, self.response, self.gaps])
-        return bool((after < 0.03 * before).any() or (self.gaps > 30 * old_gaps).any())
+        return bool((after < _SHRUNK * before).any() or (self.gaps > _GROWN * old_gaps).any())

@@ -26,7 +26,8 @@ from pyomoed.simulation.batch_function import BufferedFunction
 from pyomoed.simulation.implicit_function import jacobian
 from pyomoed.solvers.nlp import Nlp
 
-_LONGEST_SUM = 24
+_LONGEST_SUM = 24  # terms, above which a sum is taken apart
+_FEASIBLE = 1e-8  # by how much rounding may break a constraint that has no free variable
 
 
 class _TermGroup:
@@ -146,7 +147,7 @@ class PyomoNlp:
             if self._add(constraint, body, len(self.constraints)):
                 self.constraints.append(constraint)
                 ends.append((lower, upper))
-            elif not lower - 1e-8 <= pyo.value(body) <= upper + 1e-8:
+            elif not lower - _FEASIBLE <= pyo.value(body) <= upper + _FEASIBLE:
                 self.broken.append(constraint)
         if self.objective is not None:
             self._add(self.objective, self.objective.expr, len(self.constraints), always=True)

@@ -21,7 +21,7 @@ import numpy as np
 
 from pyomoed.solvers.nlp import Nlp
 
-_LARGEST = 300
+_LARGEST = 300  # variables: the cost of factorising a dense matrix grows with the cube of their number
 
 
 def with_bfgs(nlp: Nlp) -> Nlp:

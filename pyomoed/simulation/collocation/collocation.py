@@ -36,10 +36,10 @@ from pyomoed.simulation.dynamics import mask_key
 from pyomoed.simulation.implicit_function import ForwardPass
 from pyomoed.simulation.layout import Timeline
 from pyomoed.simulation.system import InitialState, System
-from pyomoed.simulation.typical_sizes import TypicalSizes
+from pyomoed.simulation.typical_sizes import ROUNDING, TypicalSizes
 
 _KEPT_UNTIL = 6.0  # a mesh is made with errors below 1, and kept until one is this large
-_MOST_ELEMENTS = 20_000
+_MOST_ELEMENTS = 20_000  # a solution that needs more is taken to blow up
 
 
 @dataclass(frozen=True)
@@ -243,7 +243,7 @@ class Collocation:
                 states[:], algebraics[:] = results[0], results[1]
             growth = min(4.0, max(0.2, 0.8 * (error + 1e-9) ** power)) if error < 1e300 else 0.25
             step = min(longest, step * growth)
-            if step < 1e-13 or used + len(found) > self._element_limit:
+            if step < ROUNDING or used + len(found) > self._element_limit:
                 time = phase[0, 0] + edges[-1] * length
                 raise SimulationError(f"The collocation equations cannot be solved beyond t = {time:.5g}.")
         return np.array(edges), np.array(found), [states.copy(), algebraics.copy()]

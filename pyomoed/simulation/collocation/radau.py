@@ -41,12 +41,23 @@ from pyomoed.model.symbols import column
 from pyomoed.simulation.batch_function import BatchFunction
 from pyomoed.simulation.dynamics import Dynamics
 from pyomoed.simulation.implicit_function import (
+    NEAR_ZERO,
     ImplicitFunction,
     ReversePass,
     jacobian,
     matrix_symbols,
     with_full_rows,
 )
+from pyomoed.simulation.typical_sizes import ROUNDING
+
+_NEWTON_STEP = 1e-8  # enough, since the solve for the tangents adds one more step
+_CONVERGED = (
+    1e-5  # if that last relative step is larger, Newton's method has failed and the element is rejected
+)
+_SMALL_SENSITIVITY = (
+    0.1  # sensitivities start at 0, so below this share of their size the error counts as absolute
+)
+_MOST_CROSSED = 0.4  # of a condition's width in one element, so that several elements resolve the blend
 
 
 def lagrange(nodes: np.ndarray, at: Any) -> Any:
@@ -102,7 +113,7 @@ class Element:
             residual=column(residuals),
             equilibrate=bool(dae.algebraics),
             iterations=10,
-            tolerance=1e-8,
+            tolerance=_NEWTON_STEP,
         )
 
     def _arguments(self, share: float, variables: ca.SX) -> list:
@@ -126,10 +137,12 @@ class Element:
 
         sizes, response, tolerance = settings[:count, :], settings[self.variables : -1, :], settings[-1]
         ends = ca.fmax(*(ca.fabs(ca.densify(function.jet_of(x))) for x in (self._first, last[:count, :])))
-        floor = ends[:, 0] + 1e-3 * sizes
-        allowed = ca.horzcat(floor, ends[:, 1:] + 0.1 * ca.mtimes(floor, response.T)) * tolerance
+        floor = ends[:, 0] + NEAR_ZERO * sizes
+        allowed = (
+            ca.horzcat(floor, ends[:, 1:] + _SMALL_SENSITIVITY * ca.mtimes(floor, response.T)) * tolerance
+        )
         # Solving for all states together leaves each sensitivity the rounding error of the largest.
-        allowed += ca.repmat(ca.horzcat(0, 1e-13 * ca.sum1(ends[:, 1:])), count)
+        allowed += ca.repmat(ca.horzcat(0, ROUNDING * ca.sum1(ends[:, 1:])), count)
         factors = ca.diag(self._error_constant / (1 + 0.25 * stiffness))
         errors = [ca.vec(ca.mtimes(factors, ca.fabs(defect)) / allowed)]
 
@@ -140,7 +153,7 @@ class Element:
         if unbounded:
             held[unbounded] = dynamics.rates_at_zero(unbounded)(*self._arguments(0.0, start)) >= 0
         for i in range(count):
-            margin = 1e-3 * tolerance * sizes[i]
+            margin = NEAR_ZERO * tolerance * sizes[i]
             overshoot = (ca.fmin(self._first[i], 0) - ca.mmin(self._stages[i, :])) / margin
             guarded = ca.logic_and(held[i], self._first[i] > -3 * margin)
             errors.append(ca.if_else(guarded, ca.fmin(ca.fmax(overshoot, 0), 100), 0))
@@ -148,7 +161,7 @@ class Element:
             gaps = dynamics.function("gaps", [dae.gaps / dae.symbols.widths])
             before, after = (gaps(*self._arguments(*end)) for end in ((0.0, start), (1.0, last)))
             crossed = ca.fmin(ca.fmax(after, -1), 1) - ca.fmin(ca.fmax(before, -1), 1)
-            errors.append(ca.fmin(ca.fabs(crossed) / 0.4, 4) ** 4)
+            errors.append(ca.fmin(ca.fabs(crossed) / _MOST_CROSSED, 4) ** 4)
         stacked = column(errors)
         return ca.if_else(ca.sum1(stacked) < ca.inf, ca.mmax(stacked), ca.inf)  # max alone would hide a NaN
 
@@ -173,7 +186,7 @@ class Element:
         solved = [function.jet, function.passive, function.unknown_jet, settings]
         remaining = ca.SX.sym("remaining")
         error = ca.Function("error", solved, [self._error(settings)], {"cse": True})(*solved)
-        error = ca.if_else(ca.logic_and(remaining < 1e-5, error < ca.inf), error, ca.inf)
+        error = ca.if_else(ca.logic_and(remaining < _CONVERGED, error < ca.inf), error, ca.inf)
         last = function.unknown_jet[function.size - self.variables :, :]
         after = ca.Function("after", [*solved, remaining], [last[:count, :], last[count:, 0], error])
 
@@ -208,7 +221,7 @@ class Element:
         time, begin, end, lower, upper = map(ca.SX.sym, ("time", "begin", "end", "lower", "upper"))
         first, length = ca.SX.sym("first", self.states), (upper - lower) * (end - begin)
         # A phase can shrink to nothing, and then every point of it is its beginning.
-        empty = ca.fabs(end - begin) <= 1e-13 * (ca.fabs(end) + ca.fabs(begin))
+        empty = ca.fabs(end - begin) <= ROUNDING * (ca.fabs(end) + ca.fabs(begin))
         share = ca.if_else(empty, 0, (time - begin - lower * (end - begin)) / ca.if_else(empty, 1, length))
         states = ca.mtimes(ca.horzcat(first, self._stages[: self.states, :]), lagrange(self._nodes, share))
         algebraics = ca.mtimes(self._stages[self.states :, :], lagrange(self._nodes[1:], share))

@@ -23,14 +23,19 @@ from pyomoed.errors import SimulationError, listing
 from pyomoed.simulation.dynamics import mask_key
 from pyomoed.simulation.integration.sundials import SundialsIntegrator
 from pyomoed.simulation.system import System
-from pyomoed.simulation.typical_sizes import TypicalSizes
+from pyomoed.simulation.typical_sizes import ROUNDING, TypicalSizes
 
 TOLERANCE = 1e-10  # relative, and well below the errors of the collocation that it checks
 _ROUGH = 1e-5  # the tolerance of a pass that only finds out whether, and how far, the model can be solved
 _MANY_STATES = 50  # above this, the default tolerance is a hundred times wider
 _LAYER = 1e-6  # the width over which a condition is blended, as a share of its range
 _LARGE = 500  # variables with their sensitivities, above which an integrator is costly to set up
-_SURVEY_POINTS = 24
+_SURVEY_POINTS = 24  # times at which the ranges of the conditions are looked at
+_STEPS = 20_000  # few enough that a model which cannot be solved fails quickly
+_RETRY_TOLERANCE, _RETRY_STEPS = (
+    1e-8,
+    500_000,
+)  # for a model that can be solved, but not within the first limits
 
 
 def _rounded(shares: np.ndarray) -> np.ndarray:
@@ -52,7 +57,7 @@ class Integration:
         self.sizes = TypicalSizes(system, self.initial_state, arguments)
         self.widths = _LAYER * self.sizes.gaps
         self._tolerance = tolerance or (TOLERANCE if self._states <= _MANY_STATES else 100 * TOLERANCE)
-        self._step_limit, self._sizes_known = 20_000, False
+        self._step_limit, self._sizes_known = _STEPS, False
         self._kept = np.zeros(0, dtype=complex), np.zeros(0)
 
     def survey_times(self, count: int) -> np.ndarray:
@@ -93,7 +98,7 @@ class Integration:
             raise self._failure(phase, first, length)
         # A rough pass gets through, so the tolerance was more than rounding or the step limit allowed.
         self.sizes.enlarge_small()
-        self._tolerance, self._step_limit = max(self._tolerance, 1e-8), 500_000
+        self._tolerance, self._step_limit = max(self._tolerance, _RETRY_TOLERANCE), _RETRY_STEPS
         try:
             return self._points_with_scaling(times, phases)
         except _PhaseFailed as failed:
@@ -106,7 +111,7 @@ class Integration:
         """
         jets = self.system.observe(names, points, self.widths).output
         largest = np.abs(jets).max(axis=0)
-        rounding = largest[1:] <= 1e-13 * np.outer(self.sizes.measured_response, largest[0])
+        rounding = largest[1:] <= ROUNDING * np.outer(self.sizes.measured_response, largest[0])
         jets[:, 1:] *= ~(rounding & np.isfinite(largest[0]))
         return jets
 

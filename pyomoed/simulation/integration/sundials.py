@@ -24,7 +24,7 @@ import numpy as np
 from pyomoed.simulation.batch_function import BatchFunction, BufferedFunction
 from pyomoed.simulation.compiler import BackgroundCompiler
 from pyomoed.simulation.dynamics import Dynamics
-from pyomoed.simulation.implicit_function import ImplicitFunction, jacobian, with_full_rows
+from pyomoed.simulation.implicit_function import NEAR_ZERO, ImplicitFunction, jacobian, with_full_rows
 
 _COUPLED_UP_TO = 60  # states with their sensitivities, up to which Newton's method gets the whole Jacobian
 # CasADi does not advance by less than 1e-9 of its own time, so a phase is stretched to this length.
@@ -101,7 +101,7 @@ class SundialsIntegrator:
         """
         key = (shares.tobytes(), tolerance, steps)
         if key not in self._integrators:
-            limits = {"reltol": tolerance, "abstol": 1e-3 * tolerance, "max_num_steps": steps}
+            limits = {"reltol": tolerance, "abstol": NEAR_ZERO * tolerance, "max_num_steps": steps}
             options = self._options | limits | {"cache": self._functions}
             times = (_SPAN * shares).tolist()
             built = ca.integrator("phase", self._plugin, self._problem, 0.0, times, options)

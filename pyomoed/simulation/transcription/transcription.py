@@ -34,7 +34,9 @@ from pyomoed.simulation.dynamics import mask_key
 from pyomoed.simulation.implicit_function import ImplicitFunction
 from pyomoed.simulation.transcription.emission import Emitter
 
-_LONGEST_STAGE = 16
+_LONGEST_STAGE = 16  # elements
+# A concentration that decays to 0 dips below it between the elements' ends. Its bound yields by this share of its size.
+_UNDERSHOOT = 5e-6
 SCHEMES = {"radau": "LAGRANGE-RADAU", "legendre": "LAGRANGE-LEGENDRE"}
 
 
@@ -152,9 +154,8 @@ class Transcription:
     def _bound(self, jet: np.ndarray, labels: Sequence[str], sizes: np.ndarray) -> None:
         for data, label, size in zip(jet[0], labels, sizes):
             lower, upper = self.dae.bounds.get(label, (-math.inf, math.inf))
-            # A concentration that decays to nothing dips just below it between the elements' ends.
             data.bounds = (
-                lower - 5e-6 * size * (lower == 0) if lower > -math.inf else None,
+                lower - _UNDERSHOOT * size * (lower == 0) if lower > -math.inf else None,
                 upper if upper < math.inf else None,
             )
 
