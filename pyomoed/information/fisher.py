@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pyomoed.docstrings import explained_as_in
 from pyomoed.errors import ExperimentError, SimulationError, listing, suggestion
 from pyomoed.experiment.binding import bind, warn_of_late_switches
 from pyomoed.experiment.experiment import Experiment, at_start, several
@@ -26,7 +27,8 @@ from pyomoed.information.weights import Weights
 from pyomoed.model.model import Model
 from pyomoed.simulation.integration.integration import Integration
 from pyomoed.simulation.parameterised_model import ParameterisedModel
-from pyomoed.simulation.simulate import check_defined
+from pyomoed.simulation.simulate import check_defined, simulate
+from pyomoed.typing import Experiments, Names, Prior, Values
 
 MESH_ON_TRUST = "The model came discretised, and its own mesh was taken on trust."
 _RESOLUTION = (
@@ -37,21 +39,37 @@ _RESOLUTION = (
 _ASYMMETRY, _INDEFINITE = 1e-6, 1e-8
 
 
+@explained_as_in(simulate)
 def fisher_information(
     model: Model,
-    experiments: Any,
-    parameters: Any,
+    experiments: Experiments,
+    parameters: Names,
     *,
-    values: Any = None,
-    prior: Any = None,
+    values: Values | None = None,
+    prior: Prior | None = None,
     scaled: bool = False,
     tolerance: float | None = None,
 ) -> Information:
-    """F = prior + the sum over all samples of S' inv(covariance) S, with S the exact sensitivities.
+    """The information that experiments give about parameters.
 
-    `values` overrides nominal parameter values. `scaled` multiplies each sensitivity by its parameter's value.
-    `prior` is earlier knowledge: an `Information`, a `Fit`, a `Design`, a dict of standard deviations, an unscaled
-    information matrix, or a list of these. `tolerance` is as for `simulate`.
+    It is F = prior + the sum over all samples of S' inv(covariance) S, with S the exact sensitivities.
+
+    Parameters
+    ----------
+    experiments : Experiment or list of Experiment
+        The experiments with their measurements. A `Free` stands at its `start`.
+    parameters : name or list of names
+        The parameters to be estimated. An initial value is written "X(0)".
+    prior : Information, Fit, Design, dict, matrix or list, optional
+        Earlier knowledge: a result with an information matrix, a dict of standard deviations, an unscaled
+        information matrix, or a list of these.
+    scaled : bool
+        Whether to multiply each sensitivity by its parameter's value.
+
+    Returns
+    -------
+    Information
+        The matrix, with the expected errors and the values of the criteria.
     """
     parameterised = ParameterisedModel(model, parameters, values)
     bound = [bind(model, at_start(experiment)) for experiment in experiment_list(experiments)]

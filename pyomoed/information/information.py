@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,6 +13,7 @@ from pyomoed.information.criteria import CRITERIA, criterion_named
 from pyomoed.information.spectrum import Spectrum
 from pyomoed.presentation import Result, Section, Table
 from pyomoed.storage.codec import storable
+from pyomoed.typing import DesignCriterion
 
 
 @storable()
@@ -36,10 +36,12 @@ class Information(Result):
 
     @property
     def rank(self) -> int:
+        """The number of independent combinations of the parameters that the measurements determine."""
         return int(self._spectrum.rank)
 
     @property
     def singular(self) -> bool:
+        """Whether the rank is below the number of parameters."""
         return bool(self._spectrum.singular)
 
     @property
@@ -47,8 +49,19 @@ class Information(Result):
         """Groups of parameters that cannot be told apart. One that stands alone has no influence."""
         return [tuple(self.matrix.index[group]) for group in self._spectrum.undetermined()]
 
-    def criterion(self, name: Any) -> float:
-        """ "D" (log10 det), "A", "modA", "E" or "modE". A singular matrix has the worst value of all but modA."""
+    def criterion(self, name: DesignCriterion) -> float:
+        """The value of a design criterion for this matrix.
+
+        Parameters
+        ----------
+        name : str, Ds, PredictionVariance, Minimise or Maximise
+            "D" (log10 det), "A", "modA", "E" or "modE", or a criterion object.
+
+        Returns
+        -------
+        float
+            The value. A singular matrix has the worst value of D, A, E and modE.
+        """
         criterion = criterion_named(name).for_parameters(list(self.matrix.index))
         spectrum = Spectrum(self.unscaled().to_numpy()) if criterion.unscaled else self._spectrum
         return float(criterion.value(spectrum))
@@ -60,6 +73,7 @@ class Information(Result):
 
     @property
     def covariance(self) -> pd.DataFrame:
+        """The inverse of the matrix: the expected covariance of the estimates. A singular matrix raises an error."""
         if self.singular:
             raise SingularInformationError(
                 f"The information matrix is singular: {self.diagnosis()}. "
@@ -69,6 +83,7 @@ class Information(Result):
 
     @property
     def correlation(self) -> pd.DataFrame:
+        """The expected correlations between the estimates. A singular matrix raises an error."""
         errors = self.standard_errors.to_numpy()
         return self.covariance / np.outer(errors, errors)
 

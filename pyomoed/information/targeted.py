@@ -25,6 +25,7 @@ from pyomoed.information.criteria import A, Algebraic, Criterion, D
 from pyomoed.information.spectrum import Spectrum
 from pyomoed.model.model import as_list
 from pyomoed.model.reading.names import compact, name_of
+from pyomoed.typing import Names
 
 
 class _Targeted(Criterion):
@@ -52,11 +53,17 @@ class _Targeted(Criterion):
 
 
 class Ds(_Targeted, D):
-    """D-optimality for some of the parameters, with the others as nuisance: -log10 det of their covariance."""
+    """D-optimality for some of the parameters, with the others as nuisance: -log10 det of their covariance.
+
+    Parameters
+    ----------
+    parameters : name or list of names
+        The parameters of interest, which must be among those that are estimated.
+    """
 
     name, curvature = "Ds", 2.0
 
-    def __init__(self, parameters: Any) -> None:
+    def __init__(self, parameters: Names) -> None:
         self.parameters = tuple(name_of(item) for item in as_list(parameters))
         self.meaning = f"log10 det of the information on {listing(self.parameters)}"
         if not self.parameters:
@@ -96,7 +103,13 @@ class Ds(_Targeted, D):
 
 
 class PredictionVariance(_Targeted, A):
-    """The mean variance of some predictions. `sensitivities` is their unscaled table from `sensitivities()`."""
+    """The mean variance of some predictions, as a design criterion.
+
+    Parameters
+    ----------
+    sensitivities : DataFrame
+        The unscaled table that `sensitivities()` gives for the predictions, with a column for every parameter.
+    """
 
     name, meaning, unscaled = "prediction", "mean variance of the predictions", True
 

@@ -10,12 +10,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pyomoed.docstrings import explained_as_in
 from pyomoed.errors import ExperimentError, SimulationError, listing, warn
 from pyomoed.experiment.binding import bind, outputs_of, warn_of_late_switches
 from pyomoed.experiment.experiment import Experiment, at_start, is_open
 from pyomoed.model.model import Model, as_list
 from pyomoed.simulation.integration.integration import Integration
 from pyomoed.simulation.parameterised_model import ParameterisedModel
+from pyomoed.typing import Names, Times, Values
 
 # The integrator's own error can carry a variable this far past a bound, so only more than this gets a warning.
 _RELATIVE_EXCESS, _ABSOLUTE_EXCESS = 1e-6, 1e-12
@@ -25,15 +27,30 @@ def simulate(
     model: Model,
     experiment: Experiment | None = None,
     *,
-    times: Any = None,
-    values: Any = None,
+    times: Times | None = None,
+    values: Values | None = None,
     tolerance: float | None = None,
 ) -> pd.DataFrame:
-    """The model's course under an experiment: a row per time, a column per variable and named Expression.
+    """Solve a model under an experiment.
 
-    Without `times`, the rows are 201 even times with the samples and events among them. A static model gives
-    one row. `values` overrides parameter values. A `Free` stands at its `start`. `tolerance` is the
-    integrator's relative one: by default 1e-10, and 1e-8 for a model of more than 50 states.
+    Parameters
+    ----------
+    model : Model
+        The model to solve.
+    experiment : Experiment or None
+        What is done to the model. A `Free` stands at its `start`. None is an experiment that sets nothing.
+    times : float or list of float, optional
+        The times of the rows. By default there are 201 even times, with the samples and events among them.
+    values : dict or Series, optional
+        Parameter values by name, which override those in the block.
+    tolerance : float, optional
+        The integrator's relative tolerance, from 1e-13 to 1e-3. The default is 1e-10, and 1e-8 for a model of more
+        than 50 states.
+
+    Returns
+    -------
+    DataFrame
+        A row for each time, and a column for each variable and named Expression. A static model gives one row.
     """
     parameterised = ParameterisedModel(model, values=values, required=False)
     integration, when = _integrated(parameterised, experiment, times, tolerance)
@@ -51,22 +68,39 @@ def simulate(
     return table
 
 
+@explained_as_in(simulate)
 def sensitivities(
     model: Model,
     experiment: Experiment | None,
-    parameters: Any,
+    parameters: Names,
     *,
-    outputs: Any = None,
-    times: Any = None,
-    values: Any = None,
+    outputs: Names | None = None,
+    times: Times | None = None,
+    values: Values | None = None,
     scaled: bool = False,
     relative: bool = False,
     tolerance: float | None = None,
 ) -> pd.DataFrame:
-    """Exact derivatives dy/dp: a row per (output, time), a column per parameter.
+    """The exact derivatives dy/dp of the outputs y by the parameters p.
 
-    The rows are the experiment's samples, unless `outputs` or `times` say otherwise. With no measurements
-    they are the states. `scaled` gives p dy/dp, and `relative` gives (p/y) dy/dp.
+    Parameters
+    ----------
+    parameters : name or list of names
+        The parameters p. An initial value is written "X(0)".
+    outputs : name or list of names, optional
+        The outputs y. By default they are those that the experiment measures, or the states if it measures nothing.
+    times : float or list of float, optional
+        The times of the rows. By default they are the experiment's sampling times, or 201 even times with the events
+        among them if it measures nothing.
+    scaled : bool
+        Whether to give p dy/dp.
+    relative : bool
+        Whether to give (p/y) dy/dp.
+
+    Returns
+    -------
+    DataFrame
+        A row for each (output, time), and a column for each parameter. A static model has a row for each output.
     """
     parameterised = ParameterisedModel(model, parameters, values)
     integration, when = _integrated(parameterised, experiment, times, tolerance)
