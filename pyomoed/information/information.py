@@ -9,11 +9,10 @@ import numpy as np
 import pandas as pd
 
 from pyomoed.errors import SingularInformationError, listing
-from pyomoed.information.criteria import CRITERIA, criterion_named
+from pyomoed.information.criteria import CRITERIA, Criterion, criterion_named
 from pyomoed.information.spectrum import Spectrum
 from pyomoed.presentation import Result, Section, Table
 from pyomoed.storage.codec import storable
-from pyomoed.typing import DesignCriterion
 
 
 @storable()
@@ -49,12 +48,12 @@ class Information(Result):
         """Groups of parameters that cannot be told apart. One that stands alone has no influence."""
         return [tuple(self.matrix.index[group]) for group in self._spectrum.undetermined()]
 
-    def criterion(self, name: DesignCriterion) -> float:
+    def criterion(self, name: str | Criterion) -> float:
         """The value of a design criterion for this matrix.
 
         Parameters
         ----------
-        name : str, Ds, PredictionVariance, Minimise or Maximise
+        name : str, Ds or PredictionVariance
             "D" (log10 det), "A", "modA", "E" or "modE", or a criterion object.
 
         Returns
