@@ -1,4 +1,23 @@
-"""Ready-made models. Each function returns a `Model`, and its `_experiment` twin a typical experiment."""
+"""Ready-made models. Each function returns a `Model`, and its `_experiment` twin a typical experiment.
+
+Each file stands alone. Read first those in plain Pyomo:
+
+- `_respirometer`: oxygen uptake with Monod kinetics, the smallest model.
+- `_chemostat` and `_fed_batch`: Monod growth in a continuous and in a fed-batch reactor.
+- `_reactor`: two reactions in series, with Arrhenius kinetics.
+
+Then `_tables`, which builds Pyomo components from tables, and the models that use it:
+
+- `_respirometric`: four models of the oxygen uptake rate.
+- `_one_step_nitrification`: ammonium oxidation in a respirometer.
+- `_am2`: anaerobic digestion.
+- `_microalgae`: growth and lipid storage.
+
+Last, those that are built from Petersen matrices:
+
+- `_two_step_nitrification`: ammonium and nitrite oxidation.
+- `_activated_sludge`: ASM1, ASM2d and two plants.
+"""
 
 from pyomoed.models._activated_sludge.asm1 import asm1, asm1_experiment, asm1_matrix
 from pyomoed.models._activated_sludge.asm2d import asm2d, asm2d_experiment, asm2d_matrix

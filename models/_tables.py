@@ -28,6 +28,7 @@ def dynamic_block(duration: float, *, parameters: Rows, states: Rows, inputs: Ro
 
 
 def add_parameters(m: Any, parameters: Rows) -> None:
+    """Add a mutable Param for each row."""
     for name, (value, unit, meaning) in parameters.items():
         m.add_component(name, pyo.Param(initialize=value, mutable=True, units=_unit(unit), doc=meaning))
 

@@ -1,4 +1,17 @@
-"""Loops of design, experiment and fit, the laboratories that run them, and their journal."""
+"""Campaigns: rounds of design, experiment and fit that go on until the parameters are known well enough.
+
+Read in this order:
+
+- `strategies`: the ways to choose the next experiment, as a user states them.
+- `campaign`: the loop itself.
+- `arguments`: the checks of what a campaign is given.
+- `rounds`: a round in progress, with its requests and its data.
+- `journal`: the folder on disk from which a campaign resumes.
+- `laboratories`: where the experiments are run.
+- `planning`: the design of the next round, and the decision to stop.
+- `online`: design during a run, step by step.
+- `errors`: the errors of a campaign, and the collection of its warnings.
+"""
 
 from pyomoed.campaign.campaign import Campaign
 from pyomoed.campaign.errors import CampaignError, LaboratoryError

@@ -1,4 +1,4 @@
-"""The loop: design, run, fit to all the data so far, and decide."""
+"""The loop of a campaign: design, run, fit to all data so far, and decide whether to go on."""
 
 from __future__ import annotations
 
@@ -12,18 +12,18 @@ from typing import Any
 
 import numpy as np
 
-from pyomoed.campaign.errors import CampaignError
+from pyomoed.campaign.arguments import candidate_models, check_candidate
+from pyomoed.campaign.errors import CampaignError, warnings_as_notes
 from pyomoed.campaign.journal.fingerprint import differences, fingerprint
 from pyomoed.campaign.journal.journal import Journal
 from pyomoed.campaign.journal.records import CampaignIdentity, CampaignResult, OfflinePlan, OnlinePlan, Round
 from pyomoed.campaign.laboratories.laboratory import Laboratory, Request
-from pyomoed.campaign.planning.knowledge import Subject, noting
+from pyomoed.campaign.planning.candidate import CandidateModel
 from pyomoed.campaign.planning.planner import Planner
-from pyomoed.campaign.planning.rivals import compared, discriminating_plan, reader
+from pyomoed.campaign.planning.rivals import discriminating_plan, fit_and_rank, reference_candidate
 from pyomoed.campaign.planning.stopping import Stop, Verdict, is_decided, overspending, verdict
 from pyomoed.campaign.rounds import OfflineRound, OnlineRound, OpenRound
 from pyomoed.campaign.strategies import Sequential, Strategy
-from pyomoed.campaign.subjects import check_subject, subjects_of
 from pyomoed.data.table import read_table
 from pyomoed.design.formulation.relations import checked_constraints
 from pyomoed.errors import ExperimentError, PyomoedError, listing
@@ -67,7 +67,7 @@ class Campaign:
         fit_options: Mapping[str, Any] | None = None,
         seed: int | None = 0,
     ) -> None:
-        self._subjects = subjects_of(model, parameters, values, select, fit_options)
+        self._candidates = candidate_models(model, parameters, values, select, fit_options)
         self._experiments, self._constraints = experiment_list(experiments), checked_constraints(constraints)
         self._strategy, self._stop = (
             Sequential() if strategy is None else strategy,
@@ -79,27 +79,27 @@ class Campaign:
         self._earlier = several(datasets, Dataset, "datasets")
         if any(dataset.model is not None for dataset in self._earlier):
             raise ExperimentError("A campaign cannot keep a dataset that has a model of its own.")
-        for subject in self._subjects:
-            check_subject(subject, self._experiments, self._constraints, self._strategy)
+        for candidate in self._candidates:
+            check_candidate(candidate, self._experiments, self._constraints, self._strategy)
             if self._earlier:
-                observations_of(subject.model, subject.own_data(self._earlier))
-        reader(self._subjects, self._experiments)
+                observations_of(candidate.model, candidate.own_data(self._earlier))
+        reference_candidate(self._candidates, self._experiments)
         self._journal = Journal(folder)
         self._identity = CampaignIdentity(
             id=secrets.token_hex(4),
-            parameters={subject.name or "": sorted(subject.parameters) for subject in self._subjects},
-            models={s.name or "": fingerprint(s.model, s.parameters, s.values) for s in self._subjects},
+            parameters={candidate.name or "": sorted(candidate.parameters) for candidate in self._candidates},
+            models={s.name or "": fingerprint(s.model, s.parameters, s.values) for s in self._candidates},
             datasets=self._earlier,
         )
         self._rounds: list[Round] = []
         self._current: OpenRound | None = None
-        self._recall()
+        self._read_journal()
 
     def run(self, laboratory: Laboratory, *, progress: bool | None = None) -> CampaignResult:
         """Go on until the campaign stops. After any error or crash, calling it again goes on from there."""
         if not callable(getattr(laboratory, "run", None)):
             raise ExperimentError(f"A laboratory has a method run(request), and {laboratory!r} has none.")
-        with self._driving(), progress_bar(progress, None, "request") as bar:
+        with self._locked(), progress_bar(progress, None, "request") as bar:
             while (current := self._advance()) is not None:
                 request = current.send()
                 current.receive(request, laboratory.run(request))
@@ -108,13 +108,13 @@ class Campaign:
 
     def ask(self) -> Request | None:
         """What to run next: the same until its data are handed in, and None once the campaign has stopped."""
-        with self._driving():
+        with self._locked():
             current = self._advance()
             return None if current is None else current.send()
 
     def tell(self, id: str, data: Any) -> CampaignResult:
         """Hand in the data of the request with this id, as a table or a file, and fit if that completes the round."""
-        with self._driving():
+        with self._locked():
             current = self._waiting()
             request = current.send()
             if id != request.id:
@@ -128,7 +128,7 @@ class Campaign:
 
     def abandon(self) -> CampaignResult:
         """Give up the request that is out, and end its round with the data that it has. The round counts as spent."""
-        with self._driving():
+        with self._locked():
             current = self._waiting()
             self._journal.write(current.sent, "abandoned.json", current.number)
             self._close(current)
@@ -136,21 +136,22 @@ class Campaign:
 
     def result(self) -> CampaignResult:
         """The rounds that are finished. It may be called while another process drives the campaign."""
-        self._recall()
+        self._read_journal()
         return self._result()
 
     def __repr__(self) -> str:
         return f"Campaign(in {self._journal.folder})"
 
     @contextlib.contextmanager
-    def _driving(self) -> Iterator[None]:
+    def _locked(self) -> Iterator[None]:
+        """Hold the journal's lock, with this object brought up to date and the campaign's identity written."""
         with self._journal.locked():
-            self._recall()
+            self._read_journal()
             if not self._journal.has("campaign.json"):
                 self._journal.write(self._identity, "campaign.json")
             yield
 
-    def _recall(self) -> None:
+    def _read_journal(self) -> None:
         """Catch up with the journal, which another process may have moved on."""
         journal, begun, self._current = self._journal, self._journal.last_round(), None
         if not journal.has("campaign.json"):
@@ -174,29 +175,35 @@ class Campaign:
 
     @property
     def _number(self) -> int:
-        """Of the first round that is not finished. Round 0 fits the earlier data."""
+        """The number of the first round that is not finished. Round 0 fits the earlier data."""
         return len(self._rounds) + (not self._earlier)
 
     def _round_seed(self) -> int:
         return int(np.random.SeedSequence([self._seed, self._number]).generate_state(1)[0] >> 1)
 
     def _latest(self) -> Round | None:
+        """The last round that has a fit."""
         return next((item for item in reversed(self._rounds) if item.fit is not None), None)
 
     def _datasets(self) -> list[Dataset]:
         return [dataset for item in self._rounds for dataset in item.datasets]
 
-    def _contenders(self) -> list[Subject]:
-        """At their newest values: all rivals until one has won."""
+    def _contenders(self) -> list[CandidateModel]:
+        """The candidates at their newest values: all rivals until one has won, and then only the winner."""
         latest = self._latest()
         if latest is None or latest.fit is None:
-            return self._subjects
+            return self._candidates
         if is_decided(self._stop, latest):
-            return [subject.after(latest.fit) for subject in self._subjects if subject.name == latest.rival]
-        return [subject.after(latest.fits[subject.name or ""]) for subject in self._subjects]
+            return [
+                candidate.after(latest.fit)
+                for candidate in self._candidates
+                if candidate.name == latest.rival
+            ]
+        return [candidate.after(latest.fits[candidate.name or ""]) for candidate in self._candidates]
 
-    def _given(self, name: str | None) -> Subject:
-        return next(subject for subject in self._subjects if subject.name == name)
+    def _as_given(self, name: str | None) -> CandidateModel:
+        """The candidate of this name, at the values that the user gave."""
+        return next(candidate for candidate in self._candidates if candidate.name == name)
 
     def _open(self) -> OpenRound | None:
         """The round that has a plan and is not finished."""
@@ -205,7 +212,7 @@ class Campaign:
             return None
         plan = self._journal.read((OfflinePlan, OnlinePlan), "plan.json", number)
         name = self._contenders()[0].name if isinstance(plan, OnlinePlan) else plan.rival
-        arguments = (self._journal, self._identity.id, number, self._given(name).model)
+        arguments = (self._journal, self._identity.id, number, self._as_given(name).model)
         return (
             OnlineRound(*arguments, plan) if isinstance(plan, OnlinePlan) else OfflineRound(*arguments, plan)
         )
@@ -218,6 +225,7 @@ class Campaign:
         return self._current
 
     def _waiting(self) -> OpenRound:
+        """The open round, which must have a request that waits for its data."""
         current = self._begun()
         if current is None or current.complete or current.sent == current.received:
             raise CampaignError(
@@ -226,6 +234,7 @@ class Campaign:
         return current
 
     def _verdict(self) -> Verdict | None:
+        """Why the campaign stops here, or None if it goes on. A round that has begun is always finished."""
         if self._begun() is not None:
             return None
         if found := verdict(self._stop, self._rounds):
@@ -238,7 +247,7 @@ class Campaign:
         )
 
     def _advance(self) -> OpenRound | None:
-        """Fit and design until the laboratory is needed."""
+        """Fit and design until the laboratory is needed. Return the round that needs it, or None at the end."""
         if self._number == 0:
             self._record(list(self._earlier), {}, [], strategy="earlier data", cost=0.0, duration=0.0)
         if (current := self._begun()) is not None and current.complete:
@@ -255,17 +264,23 @@ class Campaign:
 
     def _plan(self) -> OfflinePlan | OnlinePlan:
         contenders, latest, seed = self._contenders(), self._latest(), self._round_seed()
-        used, subject = [item.strategy for item in self._rounds], reader(contenders, self._experiments)
-        fit = None if latest is None else latest.fits.get(subject.name or "", latest.fit)
-        experiments, datasets = tuple(map(subject.own, self._experiments)), subject.own_data(self._datasets())
+        used, candidate = (
+            [item.strategy for item in self._rounds],
+            reference_candidate(contenders, self._experiments),
+        )
+        fit = None if latest is None else latest.fits.get(candidate.name or "", latest.fit)
+        experiments, datasets = (
+            tuple(map(candidate.own, self._experiments)),
+            candidate.own_data(self._datasets()),
+        )
         planner = Planner(
-            subject,
+            candidate,
             experiments,
             self._constraints,
             datasets,
             fit,
             used,
-            self._given(subject.name).values,
+            self._as_given(candidate.name).values,
             seed,
         )
         if len(contenders) > 1:
@@ -273,6 +288,7 @@ class Campaign:
         return planner.plan(self._strategy)
 
     def _close(self, current: OpenRound) -> None:
+        """End the round with the data that it has."""
         facts = {**current.facts(), **current.expense(current.sent)}
         taken = {dataset.name for dataset in self._earlier}  # which may come from another campaign
         new = [
@@ -284,12 +300,13 @@ class Campaign:
     def _record(
         self, new: list[Dataset], estimates: dict[str, float], notes: list[str], **facts: Any
     ) -> None:
+        """Fit all data, the `new` ones included, and write the finished round. `facts` are further fields of it."""
         contenders, datasets, number = self._contenders(), [*self._datasets(), *new], self._number
         fitted: dict[str, Any] = {"fit": None}
         try:
-            with noting() as warned:
+            with warnings_as_notes() as warned:
                 if new and len(contenders) > 1:
-                    fitted = compared(contenders, datasets, self._round_seed())
+                    fitted = fit_and_rank(contenders, datasets, self._round_seed())
                 elif new:
                     fit = contenders[0].at(estimates).fit(datasets, self._round_seed())
                     fitted = {"fit": fit, "rival": contenders[0].name}
@@ -308,11 +325,12 @@ class Campaign:
             number=number, datasets=tuple(new), notes=tuple(dict.fromkeys(notes + warned)), **facts, **fitted
         )
         self._journal.write(record, "round.json", number)
-        self._recall()  # so that what follows rests on the journal alone, as it would after a crash
+        self._read_journal()  # so that what follows rests on the journal alone, as it would after a crash
         self._journal.write(self._result(), "result.json")
 
     def _with_models(self, item: Round) -> Round:
-        model = next((s.model for s in self._subjects if s.name == item.rival), None)
+        """The round with the model put back into its fit and design, since the journal stores no models."""
+        model = next((s.model for s in self._candidates if s.name == item.rival), None)
         own = item.design and item.strategy != "discrimination"
         return replace(
             item,
@@ -336,6 +354,7 @@ class Campaign:
 
 
 def _changes(old: CampaignIdentity, new: CampaignIdentity) -> list[str]:
+    """The names of what differs between two identities of a campaign."""
     if old.parameters != new.parameters:
         return ["the parameters" if set(old.parameters) == set(new.parameters) else "the rivals"]
     found = [
@@ -347,6 +366,6 @@ def _changes(old: CampaignIdentity, new: CampaignIdentity) -> list[str]:
 
 
 def _contents(datasets: tuple[Dataset, ...]) -> str:
-    """Without what differs from one version of pandas to the next."""
+    """The datasets as text, without the details that differ from one version of pandas to the next."""
     parts = [(d.table.to_csv(), d.experiment, d.noise, d.columns, d.autocorrelation) for d in datasets]
     return json.dumps(to_document(parts))

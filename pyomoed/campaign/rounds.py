@@ -7,13 +7,13 @@ from typing import Any
 
 import pandas as pd
 
+from pyomoed.campaign.errors import warnings_as_notes
 from pyomoed.campaign.journal.journal import Journal
 from pyomoed.campaign.journal.records import Move, OfflinePlan, OnlinePlan
 from pyomoed.campaign.laboratories.checks import check_design, checked_data, joined, with_data_only
 from pyomoed.campaign.laboratories.laboratory import Request
 from pyomoed.campaign.online.controller import Controller
 from pyomoed.campaign.online.steps import StepSchedule
-from pyomoed.campaign.planning.knowledge import noting
 from pyomoed.design.formulation.space import DesignSpace
 from pyomoed.design.run_sheet import run_sheet
 from pyomoed.errors import DataError, ExperimentError, warn
@@ -28,7 +28,11 @@ def _file(kind: str, part: int) -> str:
 
 
 class OpenRound:
-    """Its parts are counted from 1: the experiments of a design, or the steps of an on-line run."""
+    """A round that has a plan and is not finished.
+
+    Its parts are the experiments of a design, or the steps of an on-line run. There are `count` of them, numbered
+    from 1.
+    """
 
     count: int
 
@@ -37,10 +41,11 @@ class OpenRound:
         self.name = f"{campaign}-{number:03d}"
 
     def request(self, part: int) -> Request:
-        """Checked against the bounds and constraints with which the round was designed."""
+        """The request for a part, checked against the bounds and constraints with which the round was designed."""
         raise NotImplementedError
 
     def datasets(self) -> list[Dataset]:
+        """The data that have come back, each table with its experiment."""
         raise NotImplementedError
 
     def facts(self) -> dict[str, Any]:
@@ -48,17 +53,19 @@ class OpenRound:
         raise NotImplementedError
 
     def estimates(self) -> dict[str, float]:
-        """Newer than those with which the round began."""
+        """Estimates that were made during the round, from which its fit starts."""
         return {}
 
     def experiments(self, parts: int) -> list[Experiment]:
-        """What the first so many parts amount to."""
+        """The experiments that the first `parts` parts make up."""
         raise NotImplementedError
 
-    def _after(self, part: int) -> float | None:
+    def _previous_end(self, part: int) -> float | None:
+        """The time after which the samples of a part must lie, if it continues a run."""
         return None
 
-    def _leading(self, kind: str) -> int:
+    def _count_files(self, kind: str) -> int:
+        """How many parts, from the first on and without a gap, have a file of this kind."""
         return next(
             (k for k in range(self.count) if not self.journal.has(_file(kind, k + 1), self.number)),
             self.count,
@@ -66,17 +73,18 @@ class OpenRound:
 
     @property
     def sent(self) -> int:
-        return self._leading("sheet")
+        return self._count_files("sheet")
 
     @property
     def received(self) -> int:
-        return self._leading("data")
+        return self._count_files("data")
 
     @property
     def complete(self) -> bool:
         return self.received == self.count or self.journal.has("abandoned.json", self.number)
 
     def expense(self, parts: int) -> dict[str, float]:
+        """The cost and the duration of the first `parts` parts."""
         bound: list[Any] = [bind(self.model, experiment) for experiment in self.experiments(parts)]
         return {
             "cost": float(sum(cost_of(experiment, self.model.dae.start) for experiment in bound)),
@@ -91,14 +99,14 @@ class OpenRound:
         return request
 
     def receive(self, request: Request, table: Any) -> None:
-        """The table is kept as it came before anything is asked of it."""
+        """Check and store the data of a request. The table is first saved as it came, so that none is lost."""
         if not isinstance(table, pd.DataFrame):
             raise DataError(f"The data of {request.id} must be a DataFrame, not {type(table).__name__}.")
         raw = _file("received", request.part)
         self.journal.write_sheet(table if table.index.name is None else table.reset_index(), raw, self.number)
         try:
-            with noting() as notes:
-                data = checked_data(self.model, request, table, self._after(request.part))
+            with warnings_as_notes() as notes:
+                data = checked_data(self.model, request, table, self._previous_end(request.part))
         except (DataError, ExperimentError) as error:
             raise DataError(
                 f"The data of {request.id} were not accepted. {error} They are kept in "
@@ -130,6 +138,8 @@ class OpenRound:
 
 
 class OfflineRound(OpenRound):
+    """A round whose experiments were all designed before the first was run."""
+
     def __init__(self, journal: Journal, campaign: str, number: int, model: Model, plan: OfflinePlan) -> None:
         super().__init__(journal, campaign, number, model)
         self.plan, self.count = plan, len(plan.design.experiments)
@@ -170,6 +180,8 @@ class OfflineRound(OpenRound):
 
 
 class OnlineRound(OpenRound):
+    """A round of one run, whose inputs are decided step by step."""
+
     def __init__(self, journal: Journal, campaign: str, number: int, model: Model, plan: OnlinePlan) -> None:
         super().__init__(journal, campaign, number, model)
         self.plan, self._schedule = plan, StepSchedule(model, [plan.experiment], plan.constraints)
@@ -180,15 +192,16 @@ class OnlineRound(OpenRound):
         return Controller(self._schedule, self.plan)
 
     def _move(self, part: int) -> Move:
+        """The decision for a step. It is made once, and always read back from the journal."""
         if not self.journal.has(name := _file("move", part), self.number):
             last = self._move(part - 1) if part > 1 else None
-            with noting():  # the data's own warnings were noted when they arrived
+            with warnings_as_notes():  # the data's own warnings were noted when they arrived
                 move = self._controller.move(part - 1, last, joined(self._tables(part - 1)))
             self.journal.write(move, name, self.number)
         return self.journal.read(Move, name, self.number)
 
-    def _after(self, part: int) -> float | None:
-        return self._schedule.moment(part - 1) if part > 1 else None
+    def _previous_end(self, part: int) -> float | None:
+        return self._schedule.move_time(part - 1) if part > 1 else None
 
     def request(self, part: int) -> Request:
         variables = self._move(part).variables
@@ -205,7 +218,10 @@ class OnlineRound(OpenRound):
         )
 
     def experiments(self, parts: int) -> list[Experiment]:
-        """Before the moves are made, the starting values stand in for them: the samples and duration are the same."""
+        """The run up to that step.
+
+        Before the moves are made, the starting values stand in for them, since the samples and duration are the same.
+        """
         made = self.journal.has(_file("move", parts), self.number)
         values = self._move(parts).variables if made else self._schedule.space.start()
         return [self._schedule.experiment(values, 0, parts)] if parts else []

@@ -19,7 +19,10 @@ from pyomoed.storage.codec import storable
 def checked_options(
     options: Any, what: str, functions: Sequence[Any], taken: Sequence[str]
 ) -> dict[str, Any]:
-    """Keywords that are passed on much later are checked now, before any experiment has been spent."""
+    """A copy of `options`, which must be keywords of `functions` and none of those `taken` by the campaign.
+
+    They are passed on much later, so they are checked now, before any experiment has been spent.
+    """
     if options is not None and not isinstance(options, Mapping):
         raise ExperimentError(f"{what} must be a dict of keywords, not {type(options).__name__}.")
     keywords = [
@@ -36,7 +39,8 @@ def checked_options(
     return dict(options or {})
 
 
-def share(value: Any, what: str) -> float:
+def checked_share(value: Any, what: str) -> float:
+    """The value as a float, which must lie strictly between 0 and 1."""
     if not 0 < finite(value, what) < 1:
         raise ExperimentError(f"{what} must lie between 0 and 1, not {value}.")
     return float(value)
@@ -89,7 +93,7 @@ class AntiCorrelation(_Offline):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        share(self.correlation, "correlation")
+        checked_share(self.correlation, "correlation")
         finite(self.precision, "precision", above=0)
         finite(self.gamma, "gamma", at_least=0)
         if hasattr(self.variance, "items"):
@@ -109,7 +113,7 @@ class PAC(_Offline):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        share(self.correlation, "correlation")
+        checked_share(self.correlation, "correlation")
 
 
 @storable()

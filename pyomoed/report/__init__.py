@@ -1,4 +1,17 @@
-"""Plots and pages. Importing this registers a plot for each kind of result; matplotlib loads only when one is drawn."""
+"""Plots and HTML reports.
+
+Importing this package registers a plot for each kind of result. Matplotlib loads only when one is drawn.
+Read in this order:
+
+- `figures`: the colours, layouts and labels that all plots share.
+- `design_plots`: designs and information.
+- `fit_plots`: fits and their uncertainty.
+- `search_plots`: fronts, comparisons of methods, surfaces, robustness and rankings of rivals.
+- `identifiability_plots`: identifiability, selections and checks of derivatives.
+- `campaign_plots`: campaigns and on-line runs.
+- `bioprocess_plots`: Petersen matrices and reconciled rates.
+- `page`: the HTML report.
+"""
 
 from pyomoed.report import (  # noqa: F401
     bioprocess_plots,

@@ -12,39 +12,39 @@ from pyomoed.campaign.journal.records import CampaignResult, Round, intervals
 from pyomoed.errors import PyomoedError
 from pyomoed.experiment.profiles import Steps
 from pyomoed.presentation import draw
-from pyomoed.report.figures import BLUE, GREY, grid, plain
+from pyomoed.report.figures import BLUE, GREY, escape, grid
 
 _MOST_INPUTS = 6
 
 
 @draw.register
 def _(result: CampaignResult, *, round: int | None = None) -> Any:
-    """How intervals and correlations fell from round to round; or, with `round`, the course of an on-line run."""
+    """How intervals and correlations fell from round to round; or, with `round`, the steps of an on-line run."""
     if round is not None:
         online = {item.number: item for item in result.rounds if item.steps is not None and item.datasets}
         if round not in online:
             raise PyomoedError(
                 f"Round {round} is no on-line run. For a designed round, use its design.plot()."
             )
-        return _run(online[round])
+        return _online_run(online[round])
     fitted = [item for item in (result.initial, *result.rounds) if item is not None and item.fit is not None]
     if not fitted:
         raise PyomoedError("The campaign has no fit yet, so there is nothing to plot.")
-    chances = pd.DataFrame({i.number: i.probabilities for i in fitted if i.probabilities is not None}).T
-    figure, axes = grid(2 + (not chances.empty), size=(7.5, 2.2), sharex=True)
+    probabilities = pd.DataFrame({i.number: i.probabilities for i in fitted if i.probabilities is not None}).T
+    figure, axes = grid(2 + (not probabilities.empty), size=(7.5, 2.2), sharex=True)
     widths = pd.DataFrame({i.number: 100 * intervals(i.fit, result.level) for i in fitted if i.fit}).T
     # Such a parameter has no point in the last round, and might be taken for one that has met its target.
     unknown = {name: f"{name} (no interval)" for name in widths if not np.isfinite(widths[name].iloc[-1])}
     shown = widths.where(np.isfinite).rename(columns=unknown)
-    _lines(axes[0, 0], shown, None if result.interval is None else 100 * result.interval)
+    _draw_lines(axes[0, 0], shown, None if result.interval is None else 100 * result.interval)
     axes[0, 0].set_ylabel(f"{100 * result.level:g} % interval, ± %")
     _logarithmic(axes[0, 0], widths)
-    _lines(axes[1, 0], result.history[["correlation"]].set_axis(["largest"], axis=1), result.correlation)
+    _draw_lines(axes[1, 0], result.history[["correlation"]].set_axis(["largest"], axis=1), result.correlation)
     lowest = np.nanmin([*result.history["correlation"], result.correlation or 1.0, 0.9])
     margin = 0.1 * (1 - lowest)
     axes[1, 0].set(ylim=(lowest - margin, 1 + margin), ylabel="correlation")
-    if not chances.empty:
-        _lines(axes[2, 0], chances, None)
+    if not probabilities.empty:
+        _draw_lines(axes[2, 0], probabilities, None)
         axes[2, 0].set(ylim=(-0.05, 1.05), ylabel="probability")
     axes[-1, 0].set_xticks([item.number for item in fitted][:: 1 + len(fitted) // 20])
     axes[-1, 0].set_xlabel(f"round\n{_strategies(fitted)}", wrap=True)
@@ -55,7 +55,7 @@ def _(result: CampaignResult, *, round: int | None = None) -> Any:
 
 
 def _strategies(rounds: list[Round]) -> str:
-    """Such as `1: on-line, 2 to 4: anti-correlation`."""
+    """The strategies as text, such as `1: on-line, 2 to 4: anti-correlation`."""
     parts = []
     for strategy, group in groupby(rounds, lambda item: item.strategy):
         first, *rest = (item.number for item in group)
@@ -64,7 +64,7 @@ def _strategies(rounds: list[Round]) -> str:
 
 
 def _style(number: int) -> dict[str, Any]:
-    """The colours repeat after ten, and a single round has no line to tell them apart by."""
+    """The style of a line. Colours repeat after ten, so markers change too: a single round has no line to show."""
     turn = number // 10 % 3
     return {
         "color": f"C{number % 10}",
@@ -75,7 +75,7 @@ def _style(number: int) -> dict[str, Any]:
 
 
 def _logarithmic(axis: Any, table: pd.DataFrame) -> None:
-    """For positive values that span more than a decade."""
+    """Make the axis logarithmic if the values are positive and span more than a decade."""
     values = table.to_numpy()[np.isfinite(table.to_numpy())]
     if len(values) and 0 < 10 * values.min() < values.max():
         axis.set_yscale("log")
@@ -86,15 +86,16 @@ def _legend(axis: Any, count: int) -> None:
     axis.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, fontsize=8, ncols=1 + count // 10)
 
 
-def _lines(axis: Any, table: pd.DataFrame, target: float | None) -> None:
+def _draw_lines(axis: Any, table: pd.DataFrame, target: float | None) -> None:
     for number, (name, values) in enumerate(table.items()):
-        axis.plot(values.index, values, label=plain(name), **_style(number))
+        axis.plot(values.index, values, label=escape(name), **_style(number))
     if target is not None:
         axis.axhline(target, color=GREY, linestyle="--", linewidth=1, label="target")
     _legend(axis, table.shape[1])
 
 
-def _run(item: Round) -> Any:
+def _online_run(item: Round) -> Any:
+    """The inputs of an on-line run, and the estimates at each step."""
     assert item.steps is not None
     steps, experiment = item.steps, item.datasets[0].experiment
     assert experiment is not None
@@ -105,7 +106,7 @@ def _run(item: Round) -> Any:
     for axis, (name, profile) in zip(axes[:, 0], inputs.items()):
         edges = np.clip([start, *(profile.switches or ()), np.inf], start, start + experiment.duration)
         axis.stairs(profile.values, edges, baseline=None, color=BLUE, linewidth=1.5)
-        axis.set_ylabel(plain(name), **({"rotation": 0, "ha": "right"} if len(name) <= 4 else {}))
+        axis.set_ylabel(escape(name), **({"rotation": 0, "ha": "right"} if len(name) <= 4 else {}))
     axis, estimates = axes[-1, 0], steps.filter(regex="^estimate ")
     for number, (heading, values) in enumerate(estimates.items()):
         name = str(heading).removeprefix("estimate ")
@@ -115,7 +116,7 @@ def _run(item: Round) -> Any:
             steps["time"],
             ratio,
             markevery=chosen,
-            label=plain(name),
+            label=escape(name),
             **_style(number),
         )
     _logarithmic(axis, estimates / estimates.iloc[-1].replace(0, 1.0))

@@ -18,12 +18,12 @@ from pyomoed.report.figures import (
     BLUE,
     GREY,
     ORANGE,
+    escape,
     grid,
     heat_map,
     label,
     needs_model,
     panels,
-    plain,
     shared_legend,
 )
 from pyomoed.simulation.integration.integration import Integration
@@ -58,7 +58,7 @@ def _(design: Design, *, model: Model | None = None, kind: str = "experiment") -
         :_MOST_ROWS
     ]
     if model.dae.static:
-        figure = _runs(model, integrations, design)
+        figure = _static_design(model, integrations, design)
     else:
         inputs = [name for name in inputs if name not in outputs][: max(_MOST_ROWS - len(outputs), 3)]
         figure, axes = grid(
@@ -74,16 +74,16 @@ def _(design: Design, *, model: Model | None = None, kind: str = "experiment") -
                 integration,
                 inputs,
                 outputs,
-                plain(design._rivals[0][0]) if design._rivals else "predicted",
+                escape(design._rivals[0][0]) if design._rivals else "predicted",
             )
             for k, (name, rival) in enumerate(design._rivals[1:]):
                 other = rival.integrate(rival.bound(design.experiments[number]))
-                _rival(
+                _draw_rival(
                     dict(zip(outputs, column[len(inputs) :])),
                     integration,
                     other,
                     color=f"C{2 + k}",
-                    label=plain(name),
+                    label=escape(name),
                 )
             column[-1].set_xlabel("time")
             if len(bound) > 1:
@@ -91,11 +91,12 @@ def _(design: Design, *, model: Model | None = None, kind: str = "experiment") -
         for axis, name in zip(axes[:, 0], [*inputs, *outputs]):
             axis.set_ylabel(label(model, name), **({"fontsize": 7} if len(label(model, name)) > 22 else {}))
         shared_legend(figure)
-    figure.suptitle(plain(design.sections()[0]), fontsize=11)
+    figure.suptitle(escape(design.sections()[0]), fontsize=11)
     return figure
 
 
 def _weights(relaxation: Any) -> Any:
+    """The relaxed weights of a sampling plan, beside the gain from a sample at each time."""
     every = list(relaxation.groupby("samples", sort=False))
     used = [(name, rows) for name, rows in every if rows["taken"].any() or (rows["weight"] > 1e-3).any()]
     groups = (used or every)[:_MOST_ROWS]
@@ -104,7 +105,7 @@ def _weights(relaxation: Any) -> Any:
         taken, weights = rows[rows["taken"] > 0], rows["weight"]
         left.vlines(rows["time"], 0, weights, color=BLUE, linewidth=2, label="weight in the relaxation")
         left.plot(taken["time"], taken["taken"], "o", color=ORANGE, markersize=4, label="samples taken")
-        left.set(ylabel=plain(f"samples of {name}"), ylim=(0, None))
+        left.set(ylabel=escape(f"samples of {name}"), ylim=(0, None))
         right.plot(rows["time"], rows["gain"], color=BLUE)
         right.plot(taken["time"], taken["gain"], "o", color=ORANGE, markersize=4)
         # At the optimum no unused time gains more than a used one.
@@ -119,7 +120,7 @@ def _weights(relaxation: Any) -> Any:
     for axis in axes[-1]:
         axis.set_xlabel("time")
     if unused := [name for name, _ in every if name not in dict(used)]:
-        figure.suptitle(plain(f"Not sampled: {listing(unused)}"), fontsize=10)
+        figure.suptitle(escape(f"Not sampled: {listing(unused)}"), fontsize=10)
     shared_legend(figure)
     return figure
 
@@ -139,6 +140,7 @@ def fine_path(integration: Integration, names: list[str]) -> tuple[np.ndarray, n
 def _draw_trajectory(
     axes: Any, integration: Integration, inputs: list[str], outputs: list[str], model: str
 ) -> None:
+    """Draw one experiment into a column of axes. `model` is the label of the predictions."""
     experiment = integration.system.layout.experiment
     times, jets = fine_path(integration, [*inputs, *outputs])
     by_name = dict(zip([*inputs, *outputs], axes))
@@ -197,8 +199,8 @@ def _draw_trajectory(
                     )
 
 
-def _rival(axes: dict[str, Any], leading: Integration, other: Integration, **style: Any) -> None:
-    """A rival may have its own names for the outputs, in the same order."""
+def _draw_rival(axes: dict[str, Any], leading: Integration, other: Integration, **style: Any) -> None:
+    """Add the predictions of a rival. It may have its own names for the outputs, in the same order."""
     names, own = (
         [name for item in run.system.layout.experiment.measurements for name, *_ in per_output(item)]
         for run in (leading, other)
@@ -209,7 +211,7 @@ def _rival(axes: dict[str, Any], leading: Integration, other: Integration, **sty
             axes[name].plot(times, curve, "--", **style)
 
 
-def _runs(model: Model, integrations: list[Integration], design: Design) -> Any:
+def _static_design(model: Model, integrations: list[Integration], design: Design) -> Any:
     """A static design: each run's outputs against its one input, or else the settings and outputs in turn."""
     runs = [integration.system.layout.experiment for integration in integrations]
     settings = [{**run.inputs, **run.conditions} for run in runs]
@@ -235,7 +237,7 @@ def _runs(model: Model, integrations: list[Integration], design: Design) -> Any:
         keys = list(dict.fromkeys(name for table in tables for name in table))[:40]
         for number, table in enumerate(tables):
             axis.plot([table.get(key, np.nan) for key in keys], "o", label=f"run {number}")
-        axis.set_xticks(range(len(keys)), [plain(key) for key in keys], rotation=60, ha="right", fontsize=8)
+        axis.set_xticks(range(len(keys)), [escape(key) for key in keys], rotation=60, ha="right", fontsize=8)
         axis.set_ylabel(title)
     if len(runs) > 1:
         axes[0, 0].legend(frameon=False)
@@ -248,7 +250,7 @@ def _(information: Information) -> Any:
     figure, axes = grid(1, 1 if information.singular else 2, size=(4.6, 2.6 + 0.12 * len(information.values)))
     errors = information.errors_table()["%"][::-1]
     known = np.isfinite(errors)
-    axes[0, 0].barh([plain(name) for name in errors.index], errors.where(known, 0), color=BLUE)
+    axes[0, 0].barh([escape(name) for name in errors.index], errors.where(known, 0), color=BLUE)
     for position in np.flatnonzero(~known):
         axes[0, 0].text(
             0,

@@ -1,4 +1,4 @@
-"""What all plots share."""
+"""The colours, layouts and labels that all plots share."""
 
 from __future__ import annotations
 
@@ -13,15 +13,16 @@ from pyomoed.model.model import Model
 BLUE, ORANGE, GREY = "#1f6fb2", "#d9601a", "#777777"
 
 
-def plain(text: object) -> str:
+def escape(text: object) -> str:
     """A user's name as matplotlib must be given it, so that it is not read as mathematics or hidden from a legend."""
     escaped = str(text).replace("$", r"\$")
     return " " + escaped if escaped.startswith("_") else escaped
 
 
 def label(model: Model | None, name: str) -> str:
+    """The text for an axis: the name, and its unit if the model has one."""
     unit = model.dae.units.get(name) if model else None
-    return plain(f"{name} ({unit})" if unit else name)
+    return escape(f"{name} ({unit})" if unit else name)
 
 
 def grid(
@@ -49,6 +50,7 @@ def panels(
 
 
 def shared_legend(figure: Any) -> None:
+    """Put one legend below all axes, with each label once."""
     entries = {
         text: handle for axis in figure.axes for handle, text in zip(*axis.get_legend_handles_labels())
     }
@@ -56,8 +58,9 @@ def shared_legend(figure: Any) -> None:
 
 
 def heat_map(axis: Any, correlation: pd.DataFrame) -> None:
+    """Draw a correlation matrix, with its numbers if they fit."""
     image = axis.imshow(correlation.to_numpy(), vmin=-1, vmax=1, cmap="RdBu_r")
-    names = [plain(name) for name in correlation.index]
+    names = [escape(name) for name in correlation.index]
     axis.set_xticks(range(len(names)), names, rotation=45, ha="right")
     axis.set_yticks(range(len(names)), names)
     if len(names) <= 8:
@@ -76,6 +79,7 @@ def heat_map(axis: Any, correlation: pd.DataFrame) -> None:
 
 
 def needs_model(result: Any, model: Model | None) -> Model:
+    """The model that was passed, or else the result's own."""
     found = model or result.model
     if found is None:
         raise PyomoedError(

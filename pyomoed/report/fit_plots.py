@@ -17,7 +17,7 @@ from pyomoed.estimation.uncertainty.profiles import Profiles, confidence_region
 from pyomoed.estimation.uncertainty.samples import ParameterSamples
 from pyomoed.presentation import draw
 from pyomoed.report.design_plots import fine_path
-from pyomoed.report.figures import BLUE, GREY, ORANGE, grid, heat_map, label, panels, plain, shared_legend
+from pyomoed.report.figures import BLUE, GREY, ORANGE, escape, grid, heat_map, label, panels, shared_legend
 from pyomoed.simulation.integration.integration import Integration
 
 _MOST_PANELS = 24
@@ -33,7 +33,8 @@ def _(fit: Fit, *, kind: str = "fit", exact: bool = False) -> Any:
     )
 
 
-def _points(axis: Any, where: Any, rows: pd.DataFrame, deviations: np.ndarray | None = None) -> None:
+def _draw_data(axis: Any, where: Any, rows: pd.DataFrame, deviations: np.ndarray | None = None) -> None:
+    """Draw the measured values at the positions `where`, with error bars if there are few."""
     hidden = rows["censored"].to_numpy()
     dense = len(rows) > 200
     if deviations is not None and len(rows) <= 60:
@@ -108,6 +109,7 @@ def _curves(
 
 
 def _fit(fit: Fit) -> Any:
+    """The data and the model with its confidence band, in a panel for each dataset and output."""
     groups = list(fit.residuals.groupby(["dataset", "output"], sort=False))[:_MOST_PANELS]
     figure, axes = panels(len(groups), most_columns=4)
     for axis, ((dataset, output), rows) in zip(axes, groups):
@@ -137,37 +139,38 @@ def _fit(fit: Fit) -> Any:
                 label="model",
             )
         target = None if fit._solved is None else fit.solved.target
-        _points(axis, where, rows, target and target.deviations * target.scales)
+        _draw_data(axis, where, rows, target and target.deviations * target.scales)
         axis.set(xlabel=name, ylabel=label(fit.model, output))
-        axis.set_title(plain(f"dataset {dataset}" if dataset else ""), fontsize=9)
+        axis.set_title(escape(f"dataset {dataset}" if dataset else ""), fontsize=9)
     shared_legend(figure)
-    figure.suptitle(plain(fit.sections()[0]), fontsize=11)
+    figure.suptitle(escape(fit.sections()[0]), fontsize=11)
     return figure
 
 
 def _residuals(fit: Fit) -> Any:
+    """For each output: the weighted residuals, their autocorrelation, and their normal quantile plot."""
     from scipy.special import ndtri
 
     groups = list(fit.residuals[~fit.residuals["censored"]].groupby("output", sort=False))[:8]
     figure, axes = grid(len(groups), 3, size=(3.6, 2.3))
     datasets = list(dict.fromkeys(fit.residuals["dataset"]))
-    for (course, memory, normal), (output, rows) in zip(axes, groups):
+    for (trend, lagged, normal), (output, rows) in zip(axes, groups):
         along, series = "time" if "time" in rows else "row", rows["weighted"].to_numpy()
         for name, own in rows.groupby("dataset", sort=False):
             k = datasets.index(name)
             style = {
                 "color": f"C{k % 10}",
                 "markersize": 1 if len(rows) > 200 else 3,
-                "label": plain(f"dataset {name}"),
+                "label": escape(f"dataset {name}"),
             }
-            course.plot(own[along], own["weighted"], "os^"[k // 10 % 3], **style)
-        course.axhline(0, color=GREY, linewidth=0.8)
-        course.set(xlabel=along, ylabel=plain(f"{output}: residual / std"))
+            trend.plot(own[along], own["weighted"], "os^"[k // 10 % 3], **style)
+        trend.axhline(0, color=GREY, linewidth=0.8)
+        trend.set(xlabel=along, ylabel=escape(f"{output}: residual / std"))
         lags = autocorrelation(series, min(20, len(series) - 1))[1:]
-        memory.bar(np.arange(1, len(lags) + 1), lags, color=BLUE, width=0.5)
-        memory.axhspan(*np.array([-1.96, 1.96]) / np.sqrt(len(series)), color=GREY, alpha=0.2, linewidth=0)
-        memory.set(xlabel="lag (grey: chance alone)", ylabel="autocorrelation", ylim=(-1, 1))
-        memory.locator_params(axis="x", integer=True)
+        lagged.bar(np.arange(1, len(lags) + 1), lags, color=BLUE, width=0.5)
+        lagged.axhspan(*np.array([-1.96, 1.96]) / np.sqrt(len(series)), color=GREY, alpha=0.2, linewidth=0)
+        lagged.set(xlabel="lag (grey: chance alone)", ylabel="autocorrelation", ylim=(-1, 1))
+        lagged.locator_params(axis="x", integer=True)
         expected = ndtri((np.arange(len(series)) + 0.5) / len(series))
         normal.plot(expected, np.sort(series), "o", color=BLUE, markersize=2.5)
         normal.axline((0, 0), slope=1, color=GREY, linewidth=0.8)
@@ -178,6 +181,7 @@ def _residuals(fit: Fit) -> Any:
 
 
 def _ellipses(fit: Fit, exact: bool) -> Any:
+    """The confidence ellipses of the most strongly correlated pairs."""
     known = [name for name in fit.values.index if name not in fit.diagnoses]
     pairs = sorted(combinations(known, 2), key=lambda pair: -abs(fit.correlation.loc[pair]))[:9]
     if not pairs:
@@ -198,6 +202,7 @@ def _ellipses(fit: Fit, exact: bool) -> Any:
 
 @draw.register
 def _(profiles: Profiles) -> Any:
+    """The likelihood profile of each parameter, with the threshold of its interval."""
     figure, axes = panels(len(profiles.curves), size=(3.6, 2.6))
     for axis, (name, curve) in zip(axes, profiles.curves.items()):
         axis.plot(curve[name], curve["increase"], "o-", color=BLUE, markersize=3, label="profile")
@@ -205,7 +210,7 @@ def _(profiles: Profiles) -> Any:
             profiles.threshold, color=ORANGE, linestyle="--", label=f"{100 * profiles.level:g} % threshold"
         )
         axis.set(
-            xlabel=plain(name),
+            xlabel=escape(name),
             ylabel="increase in the objective",
             ylim=(min(-0.2, 1.1 * curve["increase"].min()), 2 * profiles.threshold),
         )
@@ -220,6 +225,7 @@ def _(profiles: Profiles) -> Any:
 
 @draw.register
 def _(found: ParameterSamples) -> Any:
+    """A histogram of each parameter, and a scatter plot of each pair."""
     names = list(found.samples)[:7]
     figure, axes = grid(len(names), len(names), size=(2.3, 2.0) if len(names) > 1 else (6, 3), sharex="col")
     for (i, j), axis in np.ndenumerate(axes):
@@ -238,14 +244,15 @@ def _(found: ParameterSamples) -> Any:
                 markersize=2,
                 alpha=0.5,
             )
-        axis.set(xlabel=plain(names[j]) * (i == len(names) - 1), ylabel=plain(names[i]) * (j == 0 < i))
+        axis.set(xlabel=escape(names[j]) * (i == len(names) - 1), ylabel=escape(names[i]) * (j == 0 < i))
         axis.locator_params(axis="x", nbins=3)
-    figure.suptitle(plain(found.sections()[0]), fontsize=11)
+    figure.suptitle(escape(found.sections()[0]), fontsize=11)
     return figure
 
 
 @draw.register
 def _(bands: Bands) -> Any:
+    """The prediction of each output with its band."""
     groups = list(bands.table.groupby(level="output", sort=False))[:_MOST_PANELS]
     figure, axes = panels(len(groups))
     for axis, (output, rows) in zip(axes, groups):
@@ -260,13 +267,14 @@ def _(bands: Bands) -> Any:
             linewidth=0,
             label=f"{100 * bands.level:g} % band",
         )
-        axis.set(xlabel=rows.index.name, ylabel=plain(output))
+        axis.set(xlabel=rows.index.name, ylabel=escape(output))
     shared_legend(figure)
     return figure
 
 
 @draw.register
 def _(validation: Validation) -> Any:
+    """The new data beside their predictions."""
     groups = list(validation.residuals.groupby(["dataset", "output"], sort=False))[:_MOST_PANELS]
     figure, axes = panels(len(groups), most_columns=4)
     for axis, ((dataset, output), rows) in zip(axes, groups):
@@ -279,15 +287,16 @@ def _(validation: Validation) -> Any:
             color=BLUE,
             label="predicted, with 95 % range",
         )
-        _points(axis, rows[along].to_numpy(), rows)
-        axis.set(xlabel=along, ylabel=plain(output))
-        axis.set_title(plain(f"dataset {dataset}" if dataset else ""), fontsize=9)
+        _draw_data(axis, rows[along].to_numpy(), rows)
+        axis.set(xlabel=along, ylabel=escape(output))
+        axis.set_title(escape(f"dataset {dataset}" if dataset else ""), fontsize=9)
     shared_legend(figure)
     return figure
 
 
 @draw.register
 def _(noise: MeasuredNoise) -> Any:
+    """The correlations between the errors of the outputs."""
     figure, (axis,) = panels(1)
     heat_map(axis, noise.correlation)
     return figure

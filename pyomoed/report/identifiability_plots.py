@@ -13,24 +13,26 @@ from pyomoed.identifiability.practical.select_and_estimate import SelectedFit
 from pyomoed.identifiability.practical.selection import Selection
 from pyomoed.identifiability.structural.analysis import StructuralIdentifiability
 from pyomoed.presentation import draw
-from pyomoed.report.figures import BLUE, GREY, ORANGE, grid, heat_map, panels, plain
+from pyomoed.report.figures import BLUE, GREY, ORANGE, escape, grid, heat_map, panels
 
 _MOST_PANELS = 12
 
 
-def _beside(rows: int, columns: int = 2) -> tuple[Any, Any]:
+def _side_by_side(rows: int, columns: int = 2) -> tuple[Any, Any]:
     """Axes side by side, tall enough for a label on each of `rows`."""
     figure, axes = grid(1, columns, size=(5.5, max(2.8, 0.17 * rows)))
     return figure, axes[0]
 
 
 def _name_rows(axis: Any, names: Any) -> None:
-    axis.set_yticks(range(len(names)), [plain(name) for name in names], fontsize=10 if len(names) < 20 else 8)
+    axis.set_yticks(
+        range(len(names)), [escape(name) for name in names], fontsize=10 if len(names) < 20 else 8
+    )
     axis.set_ylim(len(names) - 0.5, -0.5)
 
 
-def _ranked(axis: Any, sizes: pd.Series, selected: tuple[str, ...], label: str) -> None:
-    """Dots, since a bar has no natural start on a logarithmic axis."""
+def _draw_ranking(axis: Any, sizes: pd.Series, selected: tuple[str, ...], label: str) -> None:
+    """Draw the sizes as dots, since a bar has no natural start on a logarithmic axis."""
     chosen, places = sizes.index.isin(selected), np.arange(len(sizes))
     for mask, colour, face, text in ((chosen, BLUE, BLUE, "selected"), (~chosen, GREY, "white", "fixed")):
         if (shown := mask & (sizes > 0).to_numpy()).any():
@@ -57,14 +59,14 @@ def _(result: StructuralIdentifiability) -> Any:
     columns = [("identifiable", result.identifiable, BLUE, "o")]
     columns += [(f"tied group {i}", group, ORANGE, "o-") for i, group in enumerate(result.tied, 1)]
     columns += [("no influence", result.idle, GREY, "o")]
-    figure, (axis,) = _beside(len(names), 1)
+    figure, (axis,) = _side_by_side(len(names), 1)
     for place, (_, members, colour, style) in enumerate(columns):
         axis.plot([place] * len(members), [names.index(name) for name in members], style, color=colour)
     _name_rows(axis, names)
     axis.set_xticks(range(len(columns)), [column[0] for column in columns], rotation=45 * (len(columns) > 4))
     axis.set_xlim(-0.5, len(columns) - 0.5)
     axis.grid(axis="y", color="0.92")
-    figure.suptitle(plain(result.sections()[0]), fontsize=11, wrap=True)
+    figure.suptitle(escape(result.sections()[0]), fontsize=11, wrap=True)
     return figure
 
 
@@ -74,8 +76,8 @@ def _(result: PracticalIdentifiability) -> Any:
     from matplotlib.colors import LogNorm
 
     names = list(result.importance.index)
-    figure, (left, right) = _beside(len(names))
-    _ranked(left, result.importance["msqr"], result.selection.selected, "importance (msqr)")
+    figure, (left, right) = _side_by_side(len(names))
+    _draw_ranking(left, result.importance["msqr"], result.selection.selected, "importance (msqr)")
     indices = np.full((len(names), len(names)), np.nan)
     if len(names) > 1:
         pairs = result.subsets(2, parameters=names)["collinearity"].to_numpy()
@@ -94,17 +96,17 @@ def _(result: PracticalIdentifiability) -> Any:
             )
             right.legend(frameon=False, loc="upper right", fontsize=9)
     _name_rows(right, names)
-    right.set_xticks(range(len(names)), map(plain, names), rotation=90, fontsize=9 if len(names) < 20 else 6)
-    figure.suptitle(plain(result.sections()[0]), fontsize=11, wrap=True)
+    right.set_xticks(range(len(names)), map(escape, names), rotation=90, fontsize=9 if len(names) < 20 else 6)
+    figure.suptitle(escape(result.sections()[0]), fontsize=11, wrap=True)
     return figure
 
 
 @draw.register
 def _(result: Selection) -> Any:
     """Each parameter's score, and the correlations of the selected ones."""
-    figure, (left, right) = _beside(len(result.table))
+    figure, (left, right) = _side_by_side(len(result.table))
     score = next(name for name in ("magnitude", "index", "importance") if name in result.table)
-    _ranked(left, result.table[score], result.selected, score)
+    _draw_ranking(left, result.table[score], result.selected, score)
     heat_map(right, result.correlation)
     proof = "proven best" if result.proven else "not proven best"
     figure.suptitle(
@@ -117,7 +119,7 @@ def _(result: Selection) -> Any:
 def _(result: SelectedFit) -> Any:
     """The objective after each fit, and which parameters each fit estimated."""
     names, history = list(result.values.index), result.history
-    figure, (left, right) = _beside(len(names))
+    figure, (left, right) = _side_by_side(len(names))
     objectives = [result.initial_objective, *history["objective"]]
     left.plot(objectives, "o-", color=BLUE)
     wide = 0 < 10 * min(objectives) < max(objectives)
@@ -151,9 +153,9 @@ def _(result: DerivativeCheck) -> Any:
         if "complex" in result.errors:
             axis.axhline(max(result.errors.loc[name, "complex"], 1e-17), color=ORANGE, label="complex step")
         axis.axvline(result.steps[name], color="black", linestyle=":", label="step taken")
-        axis.set(title=plain(name), xlabel="relative step", ylabel="relative error")
+        axis.set(title=escape(name), xlabel="relative step", ylabel="relative error")
     figure.legend(
         *axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False, fontsize=9
     )
-    figure.suptitle(plain(result.sections()[0]), fontsize=11, wrap=True)
+    figure.suptitle(escape(result.sections()[0]), fontsize=11, wrap=True)
     return figure

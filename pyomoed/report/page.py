@@ -41,6 +41,7 @@ def _plots(result: Result) -> list[dict[str, str]]:
 
 
 def _image(result: Result, options: dict[str, Any]) -> str:
+    """One plot as an HTML image that holds its own data, or a paragraph that says why there is none."""
     import matplotlib.pyplot as plt
 
     try:

@@ -14,7 +14,7 @@ from pyomoed.design.robust.assessment import Assessment
 from pyomoed.design.robust.design_sensitivity import DesignSensitivity
 from pyomoed.discrimination.rivals import Ranking
 from pyomoed.presentation import draw
-from pyomoed.report.figures import BLUE, ORANGE, panels, plain, shared_legend
+from pyomoed.report.figures import BLUE, ORANGE, escape, panels, shared_legend
 
 
 def _wide(values: Any) -> bool:
@@ -24,6 +24,7 @@ def _wide(values: Any) -> bool:
 
 @draw.register
 def _(front: ParetoFront) -> Any:
+    """The designs of the front for each pair of objectives, with the knee marked."""
     pairs = list(combinations(front.objectives, 2))
     figure, axes = panels(len(pairs), size=(4.0, 3.2))
     for axis, (up, across) in zip(axes, pairs):
@@ -40,8 +41,8 @@ def _(front: ParetoFront) -> Any:
             label=f"knee: design {front.knee_index}",
         )
         axis.set(
-            xlabel=plain(across),
-            ylabel=plain(up),
+            xlabel=escape(across),
+            ylabel=escape(up),
             xscale="log" if _wide(table[across]) else "linear",
             yscale="log" if _wide(table[up]) else "linear",
         )
@@ -51,6 +52,7 @@ def _(front: ParetoFront) -> Any:
 
 @draw.register
 def _(comparison: MethodComparison) -> Any:
+    """The best efficiency that each method has reached, against time."""
     figure, (axis,) = panels(1)
     for number, (method, runs) in enumerate(comparison.history.groupby("method", sort=False)):
         for _, run in runs.groupby("seed"):
@@ -60,7 +62,7 @@ def _(comparison: MethodComparison) -> Any:
                 where="post",
                 color=f"C{number}",
                 linewidth=1.2,
-                label=plain(method),
+                label=escape(method),
             )
             axis.plot(*run[["seconds", "efficiency"]].iloc[-1], "o", color=f"C{number}", markersize=4)
     axis.set(
@@ -75,6 +77,7 @@ def _(comparison: MethodComparison) -> Any:
 
 @draw.register
 def _(surface: Surface) -> Any:
+    """The criterion over one or two design variables. Infeasible parts are dotted or hatched."""
     figure, (axis,) = panels(1)
     values = surface.values.where(np.isfinite)
     known = values.to_numpy()[values.notna().to_numpy()]
@@ -83,17 +86,19 @@ def _(surface: Surface) -> Any:
         axis.plot(values.index, values, ":", color=BLUE)
         axis.plot(values.index, values.where(surface.feasible), color=BLUE)
         axis.set(
-            xlabel=plain(values.index.name), ylabel=plain(surface.meaning), yscale="log" if wide else "linear"
+            xlabel=escape(values.index.name),
+            ylabel=escape(surface.meaning),
+            yscale="log" if wide else "linear",
         )
         best: list[tuple] = [(at, values[at]) for at in surface.best.values()]
     else:
         mesh = axis.pcolormesh(values.index, values.columns, values.T, norm="log" if wide else None)
-        figure.colorbar(mesh, label=plain(surface.meaning))
+        figure.colorbar(mesh, label=escape(surface.meaning))
         if not surface.feasible.all(axis=None):
             axis.contourf(
                 values.index, values.columns, ~surface.feasible.T, [0.5, 1.5], colors="none", hatches=["//"]
             )
-        axis.set(xlabel=plain(values.index.name), ylabel=plain(values.columns.name))
+        axis.set(xlabel=escape(values.index.name), ylabel=escape(values.columns.name))
         best = [tuple(surface.best.values())] * bool(surface.best)
     for point in best:
         axis.plot(
@@ -111,9 +116,10 @@ def _(surface: Surface) -> Any:
 
 @draw.register
 def _(assessment: Assessment) -> Any:
+    """The distribution of each design's efficiency over the parameter draws."""
     figure, (axis,) = panels(1)
     for name, efficiency in assessment.efficiency.items():
-        axis.ecdf(efficiency, label=plain(name))
+        axis.ecdf(efficiency, label=escape(name))
     axis.set(
         xlabel=f"efficiency against {assessment.against}",
         ylabel="share of draws that do worse",
@@ -125,21 +131,23 @@ def _(assessment: Assessment) -> Any:
 
 @draw.register
 def _(sensitivity: DesignSensitivity) -> Any:
+    """How each design variable moves when a parameter rises by one per cent."""
     table = sensitivity.per_percent()
     table = table[table.abs().max(axis=1) > 0].iloc[-12:]
     figure, axes = panels(max(len(table), 1), size=(3.4, 2.2))
     for axis, (name, row) in zip(axes, table.iterrows()):
-        axis.barh([plain(parameter) for parameter in row.index[::-1]], row[::-1], color=BLUE)
-        axis.set_xlabel(plain(f"change in {name} for +1 %"))
+        axis.barh([escape(parameter) for parameter in row.index[::-1]], row[::-1], color=BLUE)
+        axis.set_xlabel(escape(f"change in {name} for +1 %"))
         axis.locator_params(axis="x", nbins=4)
     return figure
 
 
 @draw.register
 def _(ranking: Ranking) -> Any:
+    """The probability of each rival."""
     figure, (axis,) = panels(1)
     bars = axis.barh(
-        [plain(name) for name in ranking.table.index[::-1]], ranking.probabilities[::-1], color=BLUE
+        [escape(name) for name in ranking.table.index[::-1]], ranking.probabilities[::-1], color=BLUE
     )
     axis.bar_label(bars, fmt="%.3g", padding=3)
     axis.set(xlabel="probability", xlim=(0, 1.1))

@@ -156,7 +156,7 @@ def test_data_are_on_disk_before_the_fit_and_survive_its_failure(tmp_path, monke
 
     laboratory = Counting()
     with monkeypatch.context() as patch:
-        patch.setattr("pyomoed.campaign.planning.knowledge.estimate", failing)
+        patch.setattr("pyomoed.campaign.planning.candidate.estimate", failing)
         with pytest.raises(oed.CampaignError, match=r"did not converge\. The data are safe"):
             campaign(tmp_path).run(laboratory)
     assert len(pd.read_csv(tmp_path / "round-001/data-001.csv")) == 6

@@ -1,4 +1,4 @@
-"""Noticing that a model has changed between two sittings of a campaign.
+"""A numerical fingerprint of a model, which shows whether it has changed when a campaign is resumed.
 
 The equations are compared by their values at fixed points. So a model may be rewritten or reordered, and its
 libraries upgraded, as long as it computes the same.
@@ -33,14 +33,14 @@ _SIZES = (
 Fingerprint = dict[str, list[float]]
 
 
-def _shares(name: str) -> np.ndarray:
+def _factors_from_name(name: str) -> np.ndarray:
     """Arbitrary numbers between 0.5 and 1.5 that depend on the name alone."""
     digest = hashlib.sha256(name.encode()).digest()
     return 0.5 + np.frombuffer(digest, "<u2")[: len(_SIZES)] / 65536
 
 
 def fingerprint(model: Model, estimated: Iterable[str], values: Mapping[str, float]) -> Fingerprint:
-    """Numbers by the part of the model that they describe. Starting values of `estimated` are no part of it."""
+    """Numbers for each part of the model, by its name. The starting values of `estimated` are left out."""
     dae, symbols, free = model.dae, model.dae.symbols, set(estimated)
     parts: dict[str, Any] = {f"the equation of {name}": dae.rates[i] for i, name in enumerate(dae.states)}
     parts |= {f"the equation {name}": dae.residuals[i] for i, name in enumerate(dae.equations)}
@@ -50,7 +50,7 @@ def fingerprint(model: Model, estimated: Iterable[str], values: Mapping[str, flo
     sizes = np.array(_SIZES)
 
     def points(names: Iterable[str], scale: Any = sizes) -> np.ndarray:
-        return np.array([_shares(name) * scale for name in names]).reshape(-1, len(sizes))
+        return np.array([_factors_from_name(name) * scale for name in names]).reshape(-1, len(sizes))
 
     time = (dae.start or 0.0) + points([" time"], np.abs(sizes))
     known = {**dae.values, **values}
@@ -77,7 +77,7 @@ def fingerprint(model: Model, estimated: Iterable[str], values: Mapping[str, flo
 
 
 def differences(old: Fingerprint, new: Fingerprint) -> list[str]:
-    """An output that was added or removed changes nothing that the campaign has done."""
+    """The parts that differ. An added or removed output is none, since it changes nothing that was done."""
 
     def same(name: str) -> bool:
         if name not in old or name not in new:

@@ -1,4 +1,4 @@
-"""A campaign's folder. Every file appears whole, so what is there says how far the campaign got."""
+"""The folder of a campaign. Every file appears whole or not at all, so the files show how far the campaign got."""
 
 from __future__ import annotations
 
@@ -20,12 +20,14 @@ _LOCK = "campaign.lock"
 
 
 class Journal:
+    """Reads and writes the files in a campaign's folder."""
+
     def __init__(self, folder: Any) -> None:
         self.folder = as_path(folder, "The campaign's folder").absolute()
 
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
-        """The system's own lock, which ends with the process that holds it, however that ends."""
+        """Hold a lock of the operating system, which ends with the process that holds it, however that ends."""
         from filelock import FileLock, Timeout
 
         lock = FileLock(self.folder / _LOCK, timeout=0)
@@ -57,6 +59,7 @@ class Journal:
         return max((int(name) for name in names if name.isdecimal()), default=0)
 
     def read(self, kind: Any, name: str, number: int | None = None) -> Any:
+        """The stored object, which must be of this `kind`."""
         found = load(self.path(name, number))
         if not isinstance(found, kind):
             raise DataError(
@@ -74,15 +77,16 @@ class Journal:
         save(record, self._prepared(name, number))
 
     def discard(self, name: str, number: int) -> None:
-        """For a decision that was never handed out."""
+        """Delete a decision that was never handed out."""
         self.path(name, number).unlink(missing_ok=True)
 
     def write_sheet(self, table: pd.DataFrame, name: str, number: int) -> None:
-        """For people to read."""
+        """Write a table for people to read."""
         with replacing(self._prepared(name, number)) as draft:
             write_table(table, draft)
 
     def write_data(self, table: pd.DataFrame, name: str, number: int) -> None:
+        """Write a table that `read_data` restores exactly."""
         with replacing(self._prepared(name, number)) as draft:
             table.to_csv(draft, index=False)
 

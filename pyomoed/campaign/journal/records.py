@@ -1,4 +1,4 @@
-"""What a campaign writes down."""
+"""The records that a campaign stores: its identity, plans, on-line moves, finished rounds and result."""
 
 from __future__ import annotations
 
@@ -60,7 +60,7 @@ class OnlinePlan:
 @storable()
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Move:
-    """One on-line decision. `variables` holds all that were applied, and the plan for the steps to come."""
+    """One on-line decision. `variables` holds the values applied so far, and those planned for later steps."""
 
     variables: pd.Series
     estimates: pd.Series
@@ -72,10 +72,11 @@ class Move:
 @storable()
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Round:
-    """One turn of design, run and fit. `fit` is to all data so far, and None if this round brought none.
+    """One finished round of design, experiment and fit.
 
-    An on-line round has `steps` in place of a `design`. With rivals, `rival` names the most probable, whose fit it
-    is; `probabilities` and `fits` cover all of them until one has won.
+    `fit` is to all data so far, and is None if this round brought no data. An on-line round has `steps` in place of a
+    `design`. With rivals, `rival` names the most probable one, to which `fit` belongs; `probabilities` and `fits`
+    cover all rivals until one has won.
     """
 
     number: int
@@ -93,7 +94,7 @@ class Round:
 
 
 def intervals(fit: Fit, level: float) -> pd.Series:
-    """Half of each confidence interval over its estimate; infinite without an error bar."""
+    """The half-width of each confidence interval as a share of its estimate. It is infinite without an error bar."""
     return (fit.quantile(level) * fit.standard_errors / fit.values.abs()).fillna(np.inf)
 
 
@@ -129,6 +130,7 @@ class CampaignResult(Result):
 
     @property
     def datasets(self) -> list[Dataset]:
+        """All data, each with its experiment. Those from before the campaign come first."""
         return [dataset for item in self._all() for dataset in item.datasets]
 
     @property

@@ -1,4 +1,4 @@
-"""What is checked at the laboratory's door: designs on their way out, and data on their way in."""
+"""Checks of a design before it goes to the laboratory, and of the data that come back."""
 
 from __future__ import annotations
 
@@ -69,7 +69,7 @@ def check_design(
 
 
 def with_data_only(model: Model, experiment: Experiment, table: pd.DataFrame) -> Experiment:
-    """Without the measurements that gave no value."""
+    """The experiment without the measurements for which `table` has no value."""
     bound = bind(model, experiment)
     given = [table["output"].isin(outputs_of(item)).any() for item in bound.measurements]
     kept = [item for item, has_values in zip(experiment.measurements, given) if has_values]
@@ -77,6 +77,7 @@ def with_data_only(model: Model, experiment: Experiment, table: pd.DataFrame) ->
 
 
 def joined(tables: Sequence[pd.DataFrame]) -> pd.DataFrame | None:
+    """The tables one below the other, or None if all are empty."""
     found = [table for table in tables if len(table)]
     return pd.concat(found, ignore_index=True) if found else None
 

@@ -1,4 +1,4 @@
-"""A laboratory that is reached through files."""
+"""A laboratory that receives run sheets and returns data as files in a folder."""
 
 from __future__ import annotations
 
@@ -72,6 +72,7 @@ class FolderLaboratory:
             sync_folder(self.folder)
 
     def _collect(self, request: Request) -> pd.DataFrame | None:
+        """The data of the request, or None while they are missing or still being written."""
         stem = request.id.lower()
         files = [
             (p.name[len(stem) :].lower(), p) for p in self.folder.iterdir() if p.name.lower().startswith(stem)

@@ -1,4 +1,4 @@
-"""What a campaign asks of a laboratory, and the simulated one."""
+"""The request that a campaign sends, the interface of a laboratory, and the simulated laboratory."""
 
 from __future__ import annotations
 
@@ -47,6 +47,8 @@ class Request(Result):
 
 
 class Laboratory(Protocol):
+    """Any object with a method `run` that carries out a request."""
+
     def run(self, request: Request) -> pd.DataFrame:
         """Carry out the request and return its samples, as a table for `Dataset`.
 

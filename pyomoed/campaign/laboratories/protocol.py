@@ -23,7 +23,7 @@ def _cells(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def run_message(request: Request) -> dict[str, Any]:
-    """A rig needs only `id` and `actions`. `request` is for one written in Python."""
+    """The message that orders an experiment. A rig needs only `id` and `actions`; `request` is for one in Python."""
     return {
         "protocol": PROTOCOL,
         "type": "run",
@@ -40,7 +40,7 @@ def as_line(message: dict[str, Any]) -> bytes:
 
 
 def read_message(connection: socket.socket, seconds: float, most: int) -> dict[str, Any]:
-    """One line within `seconds`. An `OSError` means that it did not arrive whole."""
+    """Read one line of at most `most` bytes within `seconds`. An `OSError` means that it did not arrive whole."""
     received, end = bytearray(), time.monotonic() + seconds
     while True:
         connection.settimeout(max(end - time.monotonic(), 1e-6))
@@ -71,6 +71,7 @@ def columns_of(table: pd.DataFrame) -> dict[str, list]:
 
 
 def table_of(data: Any) -> pd.DataFrame:
+    """The table in the "data" of a reply, which has a list for each column."""
     if not isinstance(data, dict) or not all(isinstance(column, list) for column in data.values()):
         raise LaboratoryError('Its "data" must be an object with a list for each column.')
     if len({len(column) for column in data.values()}) > 1:

@@ -1,4 +1,4 @@
-"""The reference rig: the other end of `TcpLaboratory`."""
+"""The reference rig: a server that answers the messages of `TcpLaboratory`."""
 
 from __future__ import annotations
 
@@ -30,7 +30,7 @@ class ReferenceRig:
     def __init__(self, laboratory: Laboratory, folder: str | os.PathLike[str], *, port: int = 0) -> None:
         self.laboratory, self.folder = laboratory, as_path(folder, "The rig's folder").absolute()
         self.port = whole(port, "port", at_least=0)
-        self._ledger, self._bench = threading.Lock(), threading.Lock()
+        self._records_lock, self._laboratory_lock = threading.Lock(), threading.Lock()
         self._running: set[str] = set()
 
     def __enter__(self) -> ReferenceRig:
@@ -66,12 +66,13 @@ class ReferenceRig:
                 raise LaboratoryError(
                     f'Expected "protocol": {PROTOCOL}, "type": "run" or "fetch", and an "id".'
                 )
-            with self._ledger:
+            with self._records_lock:
                 return {"id": message["id"], **self._status(message)}
         except PyomoedError as error:
             return {"id": message.get("id"), "status": "failed", "message": str(error)}
 
     def _status(self, message: dict[str, Any]) -> dict[str, Any]:
+        """The reply about an id. A "run" message with a new id also starts its experiment."""
         identity = message["id"]
         name = hashlib.sha256(identity.encode(errors="replace")).hexdigest()[:32]
         order, result = self.folder / f"{name}.order.json", self.folder / f"{name}.result.json"
@@ -95,10 +96,10 @@ class ReferenceRig:
 
     def _carry_out(self, request: Request, result: Any) -> None:
         try:
-            with self._bench:
+            with self._laboratory_lock:
                 line = as_line({"status": "done", "data": columns_of(self.laboratory.run(request))})
         except Exception as error:  # whatever the laboratory raises is the campaign's to hear
             line = as_line({"status": "failed", "message": f"{type(error).__name__}: {error}"})
-        with self._ledger:
+        with self._records_lock:
             self._running.discard(request.id)
             write_bytes(result, line)

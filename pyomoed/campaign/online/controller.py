@@ -1,4 +1,9 @@
-"""Kim's on-line design: estimate, select, optimise and move, once for each step of a run."""
+"""The decision at the start of each step of an on-line run (Kim 2019, section 3.2).
+
+The controller estimates the parameters from the run so far, selects those that matter most over the horizon, and
+optimises the inputs of the whole horizon for them. Only the first move is applied. A step that fails, or runs out of
+time, keeps the last inputs.
+"""
 
 from __future__ import annotations
 
@@ -9,9 +14,9 @@ import pandas as pd
 
 from pyomoed.campaign.journal.records import Move, OnlinePlan
 from pyomoed.campaign.laboratories.checks import with_data_only
+from pyomoed.campaign.online.estimator import OnlineEstimator, RunningEstimate, ScaledPrior
 from pyomoed.campaign.online.horizon import Horizon, nearest_allowed
 from pyomoed.campaign.online.steps import StepSchedule
-from pyomoed.campaign.online.tracking import Belief, Tracked, Tracker
 from pyomoed.campaign.online.window import WindowSystem
 from pyomoed.errors import ExperimentError, SimulationError
 from pyomoed.estimation.observations.dataset import Dataset
@@ -26,7 +31,10 @@ _ESTIMATING, _DESIGNING = 1e-3, 1e-2  # tolerances of the collocation
 
 
 class Controller:
-    """One compiled problem for a whole run. A move depends only on the plan, the last move and the data."""
+    """Makes the moves of one run with one compiled problem.
+
+    A move depends only on the plan, the last move and the data, so another process can take over the run.
+    """
 
     def __init__(self, schedule: StepSchedule, plan: OnlinePlan) -> None:
         self.schedule, self.plan, self.settings = schedule, plan, plan.settings
@@ -40,20 +48,20 @@ class Controller:
         self._weights = [Weights(item, len(self.names)) for item in schedule.bound.measurements]
         nominal = parameterised.nominal_in(schedule.bound)
         self._offsets = nominal - parameterised.arguments
-        self._belief = Belief(
+        self._prior = ScaledPrior(
             nominal, np.array(plan.guess), plan.information.to_numpy(), *np.array(plan.bounds).T
         )
 
     def move(self, step: int, last: Move | None, table: pd.DataFrame | None) -> Move:
         """The decision at the start of `step`, counted from 0. `table` holds the run's data so far."""
-        limit, belief = self.settings.time_limit, self._belief
+        limit, prior = self.settings.time_limit, self._prior
         estimating = Deadline(
             limit and 0.6 * limit
         )  # which leaves time to design from the best estimates so far
         deadline, random = Deadline(limit), np.random.default_rng([self.plan.seed, step])
         planned = self._first_plan() if last is None else last.variables.to_numpy()
-        z = np.zeros(len(self.names)) if last is None else belief.inward(last.estimates.to_numpy())
-        now: Tracked | None = Tracked(z, 0.0, belief.root.T @ belief.root, None)
+        z = np.zeros(len(self.names)) if last is None else prior.to_scaled(last.estimates.to_numpy())
+        now: RunningEstimate | None = RunningEstimate(z, 0.0, prior.root.T @ prior.root, None)
         if step:
             now = self._estimate(step, planned, z, table, random, estimating)
         z = z if now is None else now.z
@@ -66,9 +74,9 @@ class Controller:
             status = "kept: time limit"
         return Move(
             variables=pd.Series(
-                self._kept(planned, step) if chosen is None else chosen, self.schedule.space.names
+                self._last_inputs(planned, step) if chosen is None else chosen, self.schedule.space.names
             ),
-            estimates=pd.Series(belief.outward(z), self.names),
+            estimates=pd.Series(prior.from_scaled(z), self.names),
             subset=tuple(self.names[i] for i in subset),
             status=status,
             seconds=deadline.elapsed,
@@ -82,19 +90,22 @@ class Controller:
             )
         return values
 
-    def _kept(self, planned: np.ndarray, step: int) -> np.ndarray:
-        """Each input stays at its last value, as nearly as the bounds and constraints allow."""
+    def _last_inputs(self, planned: np.ndarray, step: int) -> np.ndarray:
+        """The plan with each input of this step at its last value, as nearly as bounds and constraints allow."""
         schedule, values = self.schedule, planned.copy()
-        for i in np.flatnonzero(schedule.owner == step):
+        for i in np.flatnonzero(schedule.step_of == step):
             if len(
-                earlier := np.flatnonzero((schedule.channel == schedule.channel[i]) & (schedule.owner < step))
+                earlier := np.flatnonzero(
+                    (schedule.channel == schedule.channel[i]) & (schedule.step_of < step)
+                )
             ):
                 values[i] = planned[earlier[-1]]
         allowed = nearest_allowed(schedule, values, step)
         return planned if allowed is None else allowed
 
     def _until(self, edge: int) -> float:
-        return self.schedule.moment(edge) if edge < self.schedule.count else np.inf
+        """The time at which a window that ends before the step `edge` is cut off."""
+        return self.schedule.move_time(edge) if edge < self.schedule.count else np.inf
 
     def _estimate(
         self,
@@ -104,37 +115,46 @@ class Controller:
         table: pd.DataFrame | None,
         random: np.random.Generator,
         deadline: Deadline,
-    ) -> Tracked | None:
+    ) -> RunningEstimate | None:
+        """The estimates from the data so far, starting at `z`, or None if nothing could be simulated."""
         model, data = self.schedule.model, None
         if table is not None:
             experiment = with_data_only(model, self.schedule.experiment(values, 0, step), table)
             data = Observations(model, Dataset(table, experiment), "").frame
-        solve = self._window.cover(None, self._until(step), Accuracy.for_model(model.dae, _ESTIMATING))
-        tracker = Tracker(self._belief, lambda p: solve(np.append(values, p - self._offsets)), data, deadline)
+        solve = self._window.solver(None, self._until(step), Accuracy.for_model(model.dae, _ESTIMATING))
+        estimator = OnlineEstimator(
+            self._prior, lambda p: solve(np.append(values, p - self._offsets)), data, deadline
+        )
         if step > self.settings.hold:
-            return tracker.update(z, random)
+            return estimator.update(z, random)
         with contextlib.suppress(SimulationError):
-            tracker.evaluate(z)
-        return tracker.best
+            estimator.evaluate(z)
+        return estimator.best
 
     def _design(
-        self, step: int, planned: np.ndarray, now: Tracked, random: np.random.Generator, deadline: Deadline
+        self,
+        step: int,
+        planned: np.ndarray,
+        now: RunningEstimate,
+        random: np.random.Generator,
+        deadline: Deadline,
     ) -> tuple[np.ndarray, np.ndarray | None, str]:
-        schedule, belief = self.schedule, self._belief
+        """The parameter subset, the chosen variables (None to keep the last inputs), and the step's status."""
+        schedule, prior = self.schedule, self._prior
         last = min(step + self.settings.horizon, schedule.count)
         accuracy = Accuracy.for_model(schedule.model.dae, _DESIGNING)
-        solve = self._window.cover(now.trajectory, self._until(last), accuracy)
-        arguments = belief.outward(now.z) - self._offsets
+        solve = self._window.solver(now.trajectory, self._until(last), accuracy)
+        arguments = prior.from_scaled(now.z) - self._offsets
         horizon = Horizon(
             schedule,
             (step, last),
             lambda values: solve(np.append(values, arguments)),
             self._weights,
             now.information,
-            belief.slopes(now.z),
+            prior.slopes(now.z),
             deadline,
         )
-        if not (trials := horizon.survey(planned, random)):
+        if not (trials := horizon.grid_trials(planned, random)):
             return np.zeros(0, dtype=int), None, "kept: no simulation"
         subset = horizon.subset(trials, self.settings.subset or len(self.names))
         chosen, converged = horizon.optimise(trials, subset, criterion_named(self.settings.criterion))

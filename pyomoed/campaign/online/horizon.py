@@ -1,4 +1,14 @@
-"""The design problem of one on-line step: which parameters matter now, and the inputs that tell most about them."""
+"""The design problem of one on-line step: which parameters matter now, and which inputs tell most about them.
+
+Let R(u) be the weighted, scaled sensitivities of the samples in the horizon under the inputs u, and F the information
+so far. The subset s holds the parameters whose orthogonal magnitudes in R, summed over a grid of inputs, are largest
+(Kim 2019, section 3.2.1). SQP then minimises, within the bounds and constraints,
+
+    loss(F[s, s] + R[:, s]' R[:, s])  +  _PENALTY * sum of max(e + _MARGIN, 0)**2
+
+where loss is that of the criterion, and e is the relative excess over a limit at each time that is checked. Kim holds
+the inputs constant over the horizon (equation 3.5). Here only the grid does, and SQP moves every step.
+"""
 
 from __future__ import annotations
 
@@ -10,7 +20,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomoed.campaign.online.steps import StepSchedule
-from pyomoed.campaign.online.window import Probe
+from pyomoed.campaign.online.window import OutputReader
 from pyomoed.design.evaluation.limits import bounds_of
 from pyomoed.errors import SimulationError
 from pyomoed.identifiability.practical.orthogonal import orthogonal_magnitudes
@@ -30,7 +40,7 @@ _ROUNDING = 1e-2  # the share by which a coarse mesh may seem to break a bound o
 
 
 class InputTrial(NamedTuple):
-    """What one choice of inputs would bring."""
+    """The predicted outcome of one choice of inputs. It is `safe` if it keeps all limits."""
 
     values: np.ndarray
     rows: np.ndarray  # weighted and scaled sensitivities
@@ -38,12 +48,16 @@ class InputTrial(NamedTuple):
     safe: bool
 
 
-class _Enough(Exception):
+class _OutOfEvaluations(Exception):
     """The step has used its evaluations."""
 
 
 class Horizon:
-    """The steps from `first` up to `last`. `known` is the information so far, for parameters in units of `scales`."""
+    """The design problem over the steps from `steps[0]` up to, but without, `steps[1]`.
+
+    `solve` simulates them for given design variables. `known` is the information so far, for parameters in units of
+    `scales`.
+    """
 
     def __init__(
         self,
@@ -58,7 +72,7 @@ class Horizon:
         self._schedule, self._solve, self._deadline = schedule, solve, deadline
         self._known, self._scales = known, scales
         self._first, last = steps
-        self._moving = (schedule.owner >= self._first) & (schedule.owner < last)
+        self._moving = (schedule.step_of >= self._first) & (schedule.step_of < last)
         samples = [(w, times[schedule.within(times, *steps)]) for w, times in zip(weights, schedule.times)]
         self._samples = [(w, times) for w, times in samples if len(times)]
         edges = schedule.edges[self._first : last + 1]
@@ -67,8 +81,11 @@ class Horizon:
         checks = np.concatenate([checks, edges[:-1] + 2 * schedule.delay, jumps])
         self._checks, self._steps = checks[schedule.within(checks, *steps)], steps
 
-    def look(self, values: np.ndarray) -> tuple[InputTrial, Callable[[np.ndarray], np.ndarray]]:
-        """Also the function from the adjoint of the information to the gradient, the penalty's included."""
+    def evaluate(self, values: np.ndarray) -> tuple[InputTrial, Callable[[np.ndarray], np.ndarray]]:
+        """The trial of these variables, and a function that gives the gradient of its loss.
+
+        That function takes the derivative of the loss by the information matrix, and adds the penalty's gradient.
+        """
         self._deadline.check()
         trajectory = self._solve(values)
         layout, limits = trajectory.system.layout, []
@@ -76,14 +93,14 @@ class Horizon:
             times = self._checks if bound.slot is None else layout.fixed[[bound.slot]]
             if self._schedule.within(times, *self._steps).all():
                 limits.append((bound, times))
-        probe = Probe(trajectory, [times for _, times in [*self._samples, *limits]])
-        parts = [probe.rows(weights, times) for weights, times in self._samples]
+        outputs = OutputReader(trajectory, [times for _, times in [*self._samples, *limits]])
+        parts = [outputs.rows(weights, times) for weights, times in self._samples]
         rows = np.vstack([np.zeros((0, len(self._scales))), *(part[0] for part in parts)]) * self._scales
         if not np.abs(rows).max(initial=0.0) < 1e100:
             raise SimulationError("The information overflows.")
         penalty, safe = 0.0, True
         for bound, times in limits:
-            jets, add = probe.jets([bound.output], times)
+            jets, add = outputs.jets([bound.output], times)
             slope = bound.sign / bound.scale(jets[:, 0])
             excess = slope * (jets[:, 0] - bound.level) - (0.0 if bound.origin == "the Limit" else _ROUNDING)
             safe &= bool(excess.max() <= 0)
@@ -96,12 +113,15 @@ class Horizon:
         def gradient(adjoint: np.ndarray) -> np.ndarray:
             for _, pull in parts:
                 pull(adjoint * np.outer(self._scales, self._scales))
-            return probe.gradient()[: len(values)]
+            return outputs.gradient()[: len(values)]
 
         return InputTrial(values, rows, penalty, safe), gradient
 
-    def survey(self, planned: np.ndarray, random: np.random.Generator) -> list[InputTrial]:
-        """The last plan, and a grid of inputs held over the horizon. Those that cannot be simulated are left out."""
+    def grid_trials(self, planned: np.ndarray, random: np.random.Generator) -> list[InputTrial]:
+        """Trials of the last plan, and of a grid of inputs that are held over the horizon.
+
+        Points that cannot be simulated are left out.
+        """
         space = self._schedule.space
         channels, which = np.unique(self._schedule.channel[self._moving], return_inverse=True)
         if 3 ** len(channels) <= _GRID:
@@ -117,7 +137,7 @@ class Horizon:
         for point in points:
             if (allowed := nearest_allowed(self._schedule, point, self._first)) is not None:
                 with contextlib.suppress(SimulationError):
-                    found.append(self.look(allowed)[0])
+                    found.append(self.evaluate(allowed)[0])
         return found
 
     def subset(self, trials: list[InputTrial], size: int) -> np.ndarray:
@@ -129,6 +149,7 @@ class Horizon:
         return np.argsort(-totals, kind="stable")[:size]
 
     def _loss(self, trial: InputTrial, subset: np.ndarray, criterion: Criterion) -> tuple[float, np.ndarray]:
+        """The loss with its penalty, and its derivative by the information matrix."""
         block, rows = np.ix_(subset, subset), trial.rows[:, subset]
         matrix = self._known[block] + rows.T @ rows
         loss, slope = criterion.smooth_loss(Spectrum(matrix + np.diag(1e-12 * np.diag(matrix))), 30.0)
@@ -139,7 +160,7 @@ class Horizon:
     def optimise(
         self, trials: list[InputTrial], subset: np.ndarray, criterion: Criterion
     ) -> tuple[np.ndarray | None, bool]:
-        """SQP from the best outlook. Gives the best safe inputs that it met, if any, and whether it converged."""
+        """Run SQP from the best trial. Return the best safe inputs that it met, if any, and whether it converged."""
         from scipy.optimize import minimize
 
         space, relations = self._schedule.space, self._schedule.space.relations
@@ -148,13 +169,13 @@ class Horizon:
             return not trial.safe, self._loss(trial, subset, criterion)[0]
 
         # A switch within the horizon is often best, and no local search finds it from inputs that are held.
-        now, leaders = self._schedule.owner == self._first, sorted(trials, key=rank)[:_CROSSED]
+        now, leaders = self._schedule.step_of == self._first, sorted(trials, key=rank)[:_CROSSED]
         crossed = [np.where(now, a.values, b.values) for a, b in itertools.permutations(leaders, 2)]
         leader = min([*leaders, *self._trials(crossed if (self._moving & ~now).any() else ())], key=rank)
         start, best_loss, used = leader.values, rank(leader)[1], 0
         best, ceiling = start if leader.safe else None, best_loss + 10
         # Later variables have no effect here, but may have to make room in a constraint.
-        tied = (self._schedule.owner >= self._first) & relations.slopes(start).any(axis=0)
+        tied = (self._schedule.step_of >= self._first) & relations.slopes(start).any(axis=0)
         free = (self._moving | tied) & (space.upper > space.lower)
         if not free.any():
             return best, True
@@ -167,9 +188,9 @@ class Horizon:
         def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
             nonlocal best, best_loss, used
             if (used := used + 1) > _MOST_EVALUATIONS:
-                raise _Enough
+                raise _OutOfEvaluations
             try:
-                trial, gradient = self.look(point(x))
+                trial, gradient = self.evaluate(point(x))
             except SimulationError:
                 return 10 * ceiling, np.zeros_like(x)
             loss, adjoint = self._loss(trial, subset, criterion)
@@ -197,13 +218,13 @@ class Horizon:
                 constraints=constraints,
                 tol=1e-3,
             )
-        except _Enough:
+        except _OutOfEvaluations:
             return best, False
         return best, bool(found.success)
 
 
 def nearest_allowed(schedule: StepSchedule, values: np.ndarray, step: int) -> np.ndarray | None:
-    """Within the bounds and constraints, with the earlier steps' variables as they are."""
-    space, past = schedule.space, schedule.owner < step
+    """The nearest values within the bounds and constraints that leave the earlier steps as they are, or None."""
+    space, past = schedule.space, schedule.step_of < step
     lower, upper = np.where(past, values, space.lower), np.where(past, values, space.upper)
     return space.relations.project(np.clip(values, lower, upper), lower, upper, space.width)

@@ -25,9 +25,10 @@ _DELAY = 100 * SIMULTANEOUS
 
 
 class StepSchedule:
-    """Step k runs from `edges[k]` to `edges[k + 1]`, and fixes the variables whose `owner` is k.
+    """The steps of an on-line run, cut at the switches of its manipulated inputs.
 
-    Variables with the same `channel` are successive values of one input.
+    Step k runs from `edges[k]` to `edges[k + 1]`, and fixes the design variables i with `step_of[i] == k`. Variables
+    with the same `channel` are successive values of one input.
     """
 
     def __init__(
@@ -39,7 +40,7 @@ class StepSchedule:
         bound: Any = bind(model, experiments[0])
         self.bound: Any = replace(bound, pulses=sorted(bound.pulses, key=lambda pulse: span(pulse.time)))
         self.space = DesignSpace(model, [self.bound], constraints)
-        self._steered = {
+        self._manipulated = {
             name: profile
             for name, profile in self.bound.inputs.items()
             if isinstance(profile, Steps) and any(isinstance(value, Blank) for value in profile.values)
@@ -52,15 +53,16 @@ class StepSchedule:
             if edges[-1] + 3 * self.delay < time < self.end - 3 * self.delay:
                 edges.append(time)
         self.edges, self.count = np.array([*edges, self.end]), len(edges)
-        self.owner, self.channel = self._owners()
+        self.step_of, self.channel = self._steps_and_channels()
         self.times: list[np.ndarray] = [
             np.array(sample_times(m, self.start, duration)) for m in self.bound.measurements
         ]
 
     def _switches(self) -> dict[str, Any]:
-        return {name: profile.switches for name, profile in self._steered.items()}
+        return {name: profile.switches for name, profile in self._manipulated.items()}
 
-    def _at_outset(self) -> set[Variable]:
+    def _initial_variables(self) -> set[Variable]:
+        """The design variables that must be fixed before the run starts."""
         bound = self.bound
         steady = {} if isinstance(bound.steady_state, bool) else bound.steady_state
         values = [
@@ -72,12 +74,14 @@ class StepSchedule:
         return {variable for value in values for variable in variables_in(value)}
 
     def _check(self) -> None:
-        if not self._steered:
+        if not self._manipulated:
             raise ExperimentError(
                 "On-line design needs an input to steer, such as Steps([Free(0, 1), Free(0, 1)])."
             )
         others = {
-            name: replace(profile, values=[0.0] * len(profile.values)) if name in self._steered else profile
+            name: replace(profile, values=[0.0] * len(profile.values))
+            if name in self._manipulated
+            else profile
             for name, profile in self.bound.inputs.items()
             if not isinstance(profile, Blank)
         }
@@ -92,29 +96,33 @@ class StepSchedule:
                 "On-line design needs continuous variables: no Choice, step, Samples or optional."
             )
 
-    def _owners(self) -> tuple[np.ndarray, np.ndarray]:
+    def _steps_and_channels(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each design variable, the step that fixes it and its channel."""
         position = self.space.position
-        owner, channel = np.full(len(position), self.count - 1), np.arange(len(position))
-        for number, (name, profile) in enumerate(self._steered.items()):
+        step_of, channel = np.full(len(position), self.count - 1), np.arange(len(position))
+        for number, (name, profile) in enumerate(self._manipulated.items()):
             for time, value in zip([self.start, *self._switches()[name]], profile.values):
                 step = max(int(np.searchsorted(self.edges, time + self.delay, side="right")) - 1, 0)
                 for i in (position[variable] for variable in variables_in(value)):
-                    owner[i], channel[i] = min(owner[i], step), -1 - number
-        for i in (position[variable] for variable in self._at_outset()):
-            owner[i], channel[i] = 0, i
-        return owner, channel
+                    step_of[i], channel[i] = min(step_of[i], step), -1 - number
+        for i in (position[variable] for variable in self._initial_variables()):
+            step_of[i], channel[i] = 0, i
+        return step_of, channel
 
-    def moment(self, edge: int) -> float:
-        """When the move of that step takes effect."""
+    def move_time(self, edge: int) -> float:
+        """The time at which the move of the step `edge` takes effect."""
         return float(self.edges[edge] + self.delay * (0 < edge < self.count))
 
     def within(self, times: np.ndarray, first: int, last: int) -> np.ndarray:
-        """Which times belong to the steps from `first` up to `last`, without it."""
-        return (times > (self.moment(first) if first else -np.inf)) & (times <= self.edges[last] + self.delay)
+        """Which times belong to the steps from `first` up to, but without, `last`."""
+        return (times > (self.move_time(first) if first else -np.inf)) & (
+            times <= self.edges[last] + self.delay
+        )
 
     def delayed(self, experiment: Experiment) -> Experiment:
+        """The experiment with each move just after the last sample of the step before it."""
         inputs: dict[str, Any] = dict(experiment.inputs)
-        for name in self._steered:
+        for name in self._manipulated:
             switches = [time + self.delay * (time > self.start) for time in inputs[name].switches]
             inputs[name] = Steps(inputs[name].values, switches)
         return replace(experiment, inputs=inputs)
@@ -123,7 +131,7 @@ class StepSchedule:
         """The run up to the step `last`, with the samples from the step `first` on."""
         whole, end = filled(self.bound, dict(zip(self.space.variables, map(float, values)))), self.edges[last]
         inputs: dict[str, Any] = dict(whole.inputs)
-        for name in self._steered:
+        for name in self._manipulated:
             switches = [time for time in inputs[name].switches if time < end - self.delay]
             inputs[name] = Steps(inputs[name].values[: len(switches) + 1], switches)
         taken = [np.minimum(times[self.within(times, first, last)], end) for times in self.times]
@@ -146,11 +154,11 @@ class StepSchedule:
         return bool(ca.depends_on(outputs, ca.vertcat(dae.symbols.inputs, dae.symbols.algebraics)))
 
     def sheet(self, values: Iterable[float], step: int) -> pd.DataFrame:
-        """The step's own actions. It always begins by setting each steered input."""
+        """The run sheet of one step. It always begins by setting each manipulated input."""
         part, begin = self.experiment(values, step, step + 1, exact=False), self.edges[step]
         sheet = run_sheet([part], self.start, self.model.dae.units)
         if step:
-            settings = sheet[(sheet["action"] == "set") & sheet["name"].isin(list(self._steered))]
+            settings = sheet[(sheet["action"] == "set") & sheet["name"].isin(list(self._manipulated))]
             later = sheet[sheet["time"] > begin + self.delay]
             sheet = pd.concat([settings.drop_duplicates("name", keep="last").assign(time=begin), later])
         if step + 1 < self.count:

@@ -15,7 +15,7 @@ from pyomoed.simulation.system import InitialState, System
 
 
 class WindowSystem(System):
-    """The phases of a plan between two of its events. It is built once, and moved along with `cover`."""
+    """The phases of an experiment between two of its events. It is built once, and `solver` moves it along."""
 
     def __init__(self, layout: ExperimentLayout, directions: slice) -> None:
         super().__init__(layout, directions)
@@ -23,10 +23,13 @@ class WindowSystem(System):
         self._before: Trajectory | None = None
         self._span, self._cut = (-np.inf, np.inf), slice(None)
 
-    def cover(
+    def solver(
         self, before: Trajectory | None, until: float, accuracy: Accuracy
     ) -> Callable[[np.ndarray], Trajectory]:
-        """Solves from where `before` ends, with its states and their sensitivities, or else from the start."""
+        """A function from the layout's arguments to the trajectory up to the time `until`.
+
+        It begins where `before` ends, with the states and sensitivities found there, or else at the start of the run.
+        """
         begin = -np.inf if before is None else before.initial_state.phases[-1, 0, 1]
         collocation, phases = Collocation(self, accuracy, check_tangents=False), 0
 
@@ -56,15 +59,15 @@ class WindowSystem(System):
     def pull_back(
         self, initial_state: InitialState, numbers: np.ndarray, phases: np.ndarray, states: np.ndarray
     ) -> np.ndarray:
-        """For the latest solve. The past is held fixed."""
+        """The gradient by the arguments, for the latest solve. What happened before the window is held fixed."""
         assert self._whole is not None
         padded = np.zeros_like(self._whole.phases)
         padded[self._cut] = phases
         return super().pull_back(self._whole, numbers, padded, states * (self._before is None))
 
 
-class Probe:
-    """Reads outputs at fixed times of a march, and adds up their adjoints for one reverse pass."""
+class OutputReader:
+    """Reads outputs at fixed times of a trajectory, and adds up their adjoints for one reverse pass."""
 
     def __init__(self, trajectory: Trajectory, times: Sequence[np.ndarray]) -> None:
         self._trajectory, self._times = (
@@ -77,7 +80,7 @@ class Probe:
     def jets(
         self, names: Sequence[str], times: np.ndarray
     ) -> tuple[np.ndarray, Callable[[np.ndarray], None]]:
-        """Shaped (times, 1 + parameters, outputs), with the function that takes their adjoint."""
+        """The jets, shaped (times, 1 + parameters, outputs), and a function that takes their adjoint."""
         system, rows = self._trajectory.system, np.searchsorted(self._times, times)
         found = system.observe(names, self._interpolation.points[rows], self._trajectory.widths)
         if not np.isfinite(found.output).all():
@@ -104,6 +107,7 @@ class Probe:
         return rows.reshape(-1, rows.shape[-1]), pull
 
     def gradient(self) -> np.ndarray:
+        """The gradient by the layout's arguments, from all adjoints that were added."""
         return self._interpolation.pull_back(
             self._adjoint, np.full(len(self._times), self._trajectory.system.layout.zero)
         )

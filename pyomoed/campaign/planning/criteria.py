@@ -1,4 +1,12 @@
-"""Criteria that act on variances and correlations (Kim 2019, equations 2.21 and 4.1 to 4.5)."""
+"""The criterion that acts on variances and correlations (Kim 2019, equations 2.21 and 4.1 to 4.5).
+
+With F the information matrix, V = inv(F), and C_ij = V_ij / sqrt(V_ii V_jj), its value is
+
+    sum of a_i V_ii  +  sum over i < j of (b_ij C_ij**2 + stiffness * max(C_ij**2 - (MARGIN * c_ij)**2, 0)**2)
+
+The weights a and b come from the strategy. The last term is a penalty that holds each |C_ij| under its ceiling c_ij.
+The loss is log(value + _FLOOR). Its derivative by F is -V G V, where G is its derivative by V.
+"""
 
 from __future__ import annotations
 
@@ -16,7 +24,7 @@ MARGIN = 0.98  # the penalty sets in at this share of a ceiling
 
 
 def correlations(covariance: np.ndarray) -> np.ndarray:
-    """For one matrix or a stack."""
+    """The correlation matrix of a covariance matrix, or of each one in a stack."""
     errors = np.sqrt(np.einsum("...ii->...i", covariance))
     return covariance / errors[..., :, None] / errors[..., None, :]
 
@@ -32,10 +40,7 @@ def correlation_weights(correlation: np.ndarray, target: float) -> np.ndarray:
 
 
 class Decorrelation(Criterion):
-    """The sum of a_i V_ii + b_ij C_ij**2, with V = inv(F) and C its correlations.
-
-    Each |C_ij| above the diagonal is held under `ceilings` by a quadratic penalty of weight `stiffness`.
-    """
+    """The weighted sum of variances and squared correlations, with a penalty on correlations near `ceilings`."""
 
     maximise = False
 

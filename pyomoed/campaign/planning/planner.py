@@ -1,4 +1,9 @@
-"""From a strategy and what is known to the plan of the next round."""
+"""The plan of the next round, from a strategy and the data so far.
+
+Every design has the information of the earlier experiments as its prior (Kim 2019, equation 4.4). The
+anti-correlation strategy weights the variances and correlations that miss their targets (equations 4.1 to 4.3). PAC
+minimises the largest correlation (equation 2.21). `criteria` has the formula that both use.
+"""
 
 from __future__ import annotations
 
@@ -11,14 +16,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pyomoed.campaign.errors import warnings_as_notes
 from pyomoed.campaign.journal.records import OfflinePlan, OnlinePlan
+from pyomoed.campaign.planning.candidate import CandidateModel
 from pyomoed.campaign.planning.criteria import (
     Decorrelation,
     correlation_weights,
     correlations,
     variance_weights,
 )
-from pyomoed.campaign.planning.knowledge import Subject, noting
 from pyomoed.campaign.strategies import PAC, AntiCorrelation, Combined, Online, Sequential, Strategy
 from pyomoed.design.formulation.space import DesignPoint, DesignSpace
 from pyomoed.design.problem import design_experiment
@@ -37,22 +43,29 @@ _STIFFNESS = 100.0  # of the penalty on a correlation above its ceiling, relativ
 Offline = Sequential | AntiCorrelation | PAC
 
 
-def variance_targets(strategy: AntiCorrelation, subject: Subject, values: pd.Series) -> pd.Series:
-    """For the parameters of `values`. One that is 0 has no relative precision, and keeps its own units."""
+def variance_targets(strategy: AntiCorrelation, candidate: CandidateModel, values: pd.Series) -> pd.Series:
+    """The target variance of each parameter in `values`.
+
+    A parameter that is 0 has no relative precision, so `precision` is then taken in its own units.
+    """
     targets = (strategy.precision * values.where(values != 0, 1.0)) ** 2
     if isinstance(strategy.variance, dict):
-        given = resolved(strategy.variance, subject.model.resolve_parameters)
-        if strangers := [name for name in given if name not in subject.parameters]:
-            raise ExperimentError(f"variance names {listing(strangers)}, which is not being estimated.")
+        given = resolved(strategy.variance, candidate.model.resolve_parameters)
+        if unknown := [name for name in given if name not in candidate.parameters]:
+            raise ExperimentError(f"variance names {listing(unknown)}, which is not being estimated.")
         return pd.Series([given.get(name, target) for name, target in targets.items()], values.index)
     return targets if strategy.variance is None else pd.Series(strategy.variance, values.index)
 
 
 @dataclass(frozen=True, eq=False)
 class Planner:
-    """`fit` is the latest, to `datasets`, `used` names the earlier rounds' strategies, and `guess` is the first."""
+    """Plans one round for a candidate.
 
-    subject: Subject
+    `fit` is the latest fit, to `datasets`. `used` names the strategies of the earlier rounds, and `guess` holds the
+    values with which the campaign began.
+    """
+
+    candidate: CandidateModel
     experiments: tuple[Experiment, ...]
     constraints: tuple[Relation, ...]
     datasets: Sequence[Dataset]
@@ -69,16 +82,16 @@ class Planner:
                 settings=strategy,
                 experiment=self.experiments[0],
                 constraints=self.constraints,
-                values=self.subject.values,
+                values=self.candidate.values,
                 information=self._information,
-                bounds=self.subject.bounds(),
-                guess=tuple(self._nominal(self.subject.parameters, self.guess)),
+                bounds=self.candidate.bounds(),
+                guess=tuple(self._nominal(self.candidate.parameters, self.guess)),
                 seed=self.seed,
             )
         return self.offline(strategy)
 
     def offline(self, strategy: Offline) -> OfflinePlan:
-        with noting() as notes:
+        with warnings_as_notes() as notes:
             if isinstance(strategy, Sequential):
                 name, design = "sequential", self._design(strategy, strategy.criterion)
             elif isinstance(strategy, AntiCorrelation):
@@ -98,17 +111,17 @@ class Planner:
             experiments=self.experiments,
             constraints=self.constraints,
             notes=tuple(notes),
-            rival=self.subject.name,
+            rival=self.candidate.name,
         )
 
     @cached_property
     def _information(self) -> pd.DataFrame:
-        return self.subject.information(self.datasets, self.fit)
+        return self.candidate.information(self.datasets, self.fit)
 
     @cached_property
     def _basepoint(self) -> list[Experiment]:
         """The experiments at their starting values, unless their samples are still to be chosen."""
-        space = DesignSpace(self.subject.model, self.experiments, self.constraints)
+        space = DesignSpace(self.candidate.model, self.experiments, self.constraints)
         start = None if space.grids else space.feasible(space.start())
         options = np.array([switch.start for switch in space.switches], dtype=int)
         return [] if start is None else space.fill(DesignPoint(start, (), options))
@@ -118,23 +131,24 @@ class Planner:
         """The parameters to design for: those that one more experiment could bring within reach."""
         done = [d.experiment for d in self.datasets if d.experiment and d.experiment.measurements]
         try:
-            return self.subject.subset([*done, *self._basepoint])
+            return self.candidate.subset([*done, *self._basepoint])
         except SimulationError:
-            return self.subject.subset(done)
+            return self.candidate.subset(done)
 
     def _nominal(self, names: list[str], values: dict[str, float]) -> pd.Series:
-        model = self.subject.model
+        model = self.candidate.model
         return pd.Series(
             ParameterisedModel(model, names, values).nominal_in(bind(model, self.experiments[0])), names
         )
 
     def _precise_enough(self, strategy: Combined) -> bool:
+        """Whether the combined scheme has left its on-line stage, or should leave it now."""
         if self.fit is None or "anti-correlation" in self.used:
             return self.fit is not None
         met = self.fit.information.standard_errors**2 <= variance_targets(
-            strategy.then, self.subject, self.fit.values
+            strategy.then, self.candidate, self.fit.values
         )
-        return bool(met.sum() >= strategy.share * len(self.subject.parameters) - 1e-9)
+        return bool(met.sum() >= strategy.share * len(self.candidate.parameters) - 1e-9)
 
     def _design(self, strategy: Offline, criterion: Any, **changes: Any) -> Design:
         robust, options = strategy.robust, {**strategy.options, **changes}
@@ -144,11 +158,11 @@ class Planner:
         if isinstance(criterion, Decorrelation):
             options["scaled"] = False  # its targets are in the parameters' own units
         return design_experiment(
-            self.subject.model,
+            self.candidate.model,
             self.experiments,
             self._names,
             criterion=criterion,
-            values=self.subject.values,
+            values=self.candidate.values,
             prior=self._information.loc[self._names, self._names],
             constraints=self.constraints,
             seed=self.seed,
@@ -157,15 +171,16 @@ class Planner:
         )
 
     def _covariance(self, more: Any = 0.0) -> np.ndarray | None:
+        """The covariance from the information so far plus `more`, or None if that is singular."""
         spectrum = Spectrum((self._information.loc[self._names, self._names] + more).to_numpy())
         return None if spectrum.singular else spectrum.inverse
 
     def _complementary(self, strategy: AntiCorrelation) -> Design:
-        """D-optimal while the information is singular, and once every target is met."""
+        """The anti-correlation design. It is D-optimal while the information is singular, and once all targets are met."""
         if (covariance := self._covariance()) is None:
             return self._design(strategy, "D")
         targets = variance_targets(
-            strategy, self.subject, self._nominal(self._names, self.subject.values)
+            strategy, self.candidate, self._nominal(self._names, self.candidate.values)
         ).to_numpy()
         present = np.abs(correlations(covariance))
         a = variance_weights(covariance, targets) / targets
@@ -174,17 +189,20 @@ class Planner:
             return self._design(strategy, "D")
         ceilings = np.where(present <= strategy.correlation, strategy.correlation, np.inf)
         size = float(a @ np.diag(covariance) + (b * present**2).sum())
-        return self._held(
+        return self._design_under_ceilings(
             strategy, ("anti-correlation", "weighted variances and correlations"), a, b, ceilings, size
         )
 
     def _pac(self, strategy: PAC) -> Design:
-        """The basepoint is the data so far, or before there are enough, the experiments at their starting values."""
+        """The design that lowers the largest correlation at the basepoint.
+
+        The basepoint is the data so far or, before there are enough, the experiments at their starting values.
+        """
         covariance, names = self._covariance(), self._names
         if covariance is None and self._basepoint:
             with contextlib.suppress(SimulationError):
                 start = fisher_information(
-                    self.subject.model, self._basepoint, names, values=self.subject.values
+                    self.candidate.model, self._basepoint, names, values=self.candidate.values
                 )
                 covariance = self._covariance(start.matrix)
         if covariance is None or len(names) < 2:
@@ -193,11 +211,11 @@ class Planner:
         i, j = np.unravel_index(np.argmax(present), present.shape)
         b[i, j] = 1.0
         label = ("PAC", f"squared correlation of {names[i]} and {names[j]}")
-        return self._held(
+        return self._design_under_ceilings(
             strategy, label, np.zeros(len(names)), b, np.where(b > 0, np.inf, strategy.correlation), 1.0
         )
 
-    def _held(
+    def _design_under_ceilings(
         self,
         strategy: Offline,
         label: tuple[str, str],
@@ -206,12 +224,12 @@ class Planner:
         ceilings: np.ndarray,
         size: float,
     ) -> Design:
-        """Stiffens the penalty until the verified correlations keep their ceilings, or says that they do not."""
+        """Stiffen the penalty until the verified correlations keep their ceilings, or warn that they do not."""
         last = None
         for factor in (1.0, 30.0, 1000.0):
             criterion = Decorrelation(*label, a, b, ceilings, factor * size * _STIFFNESS)
             again: dict[str, Any] = {} if last is None else {"start": last, "starts": None}
-            with noting() as notes:
+            with warnings_as_notes() as notes:
                 design = self._design(strategy, criterion, **again)
             excess = np.triu(np.abs(design.information.correlation.to_numpy()) - ceilings, 1)
             last = design

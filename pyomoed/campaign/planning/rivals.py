@@ -6,8 +6,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+from pyomoed.campaign.errors import warnings_as_notes
 from pyomoed.campaign.journal.records import OfflinePlan, Round
-from pyomoed.campaign.planning.knowledge import Subject, noting
+from pyomoed.campaign.planning.candidate import CandidateModel
 from pyomoed.campaign.planning.planner import Planner
 from pyomoed.campaign.strategies import Combined, Sequential, Strategy
 from pyomoed.discrimination.problem import design_discrimination
@@ -17,7 +18,7 @@ from pyomoed.estimation.observations.dataset import Dataset
 from pyomoed.experiment.experiment import Experiment
 
 
-def rival_subjects(rivals: Any, options: Mapping[str, Any], selection: Any) -> list[Subject]:
+def rival_candidates(rivals: Any, options: Mapping[str, Any], selection: Any) -> list[CandidateModel]:
     named = named_rivals(rivals)
     if "bounds" in options:
         raise ExperimentError("Each Rival has its own bounds, so fit_options takes none.")
@@ -27,19 +28,23 @@ def rival_subjects(rivals: Any, options: Mapping[str, Any], selection: Any) -> l
         )
     parameterised_models = [ParameterisedRival(rival, named) for rival in named]
     return [
-        Subject(r.model, s.parameters, s.values, r.name, {**options, "bounds": r.bounds}, selection, r, s.own)
+        CandidateModel(
+            r.model, s.parameters, s.values, r.name, {**options, "bounds": r.bounds}, selection, r, s.own
+        )
         for r, s in zip(named, parameterised_models)
     ]
 
 
-def _rival(subject: Subject) -> Rival:
-    return replace(subject.rival, values=subject.values)
+def _rival(candidate: CandidateModel) -> Rival:
+    return replace(candidate.rival, values=candidate.values)
 
 
-def compared(subjects: Sequence[Subject], datasets: Sequence[Dataset], seed: int) -> dict[str, Any]:
-    """The fields of a `Round`."""
-    options = {key: value for key, value in subjects[0].options.items() if key != "bounds"}
-    ranking = fit_rivals(list(map(_rival, subjects)), datasets, seed=seed, **options)
+def fit_and_rank(
+    candidates: Sequence[CandidateModel], datasets: Sequence[Dataset], seed: int
+) -> dict[str, Any]:
+    """Fit every rival, and return the fields of a `Round` that hold the fits and probabilities."""
+    options = {key: value for key, value in candidates[0].options.items() if key != "bounds"}
+    ranking = fit_rivals(list(map(_rival, candidates)), datasets, seed=seed, **options)
     if any(fit.status == "interrupted" for fit in ranking.fits.values()):
         raise KeyboardInterrupt
     leader = ranking.probabilities.idxmax()
@@ -51,19 +56,27 @@ def compared(subjects: Sequence[Subject], datasets: Sequence[Dataset], seed: int
     }
 
 
-def reader(subjects: Sequence[Subject], experiments: Sequence[Experiment]) -> Subject:
-    """The winner; or while there are several, one that knows all that the experiments do, and writes the run sheet."""
-    for subject in subjects:
-        if len(subjects) == 1 or all(subject.own(item) == item for item in experiments):
-            return subject
+def reference_candidate(
+    candidates: Sequence[CandidateModel], experiments: Sequence[Experiment]
+) -> CandidateModel:
+    """The candidate whose model writes the run sheet and reads the data.
+
+    It is the only one left or, among several, the first that knows everything that the experiments set.
+    """
+    for candidate in candidates:
+        if len(candidates) == 1 or all(candidate.own(item) == item for item in experiments):
+            return candidate
     raise ExperimentError("One rival must know every input, condition and state that the experiment sets.")
 
 
 def discriminating_plan(
-    subjects: Sequence[Subject], planner: Planner, latest: Round | None, strategy: Strategy
+    candidates: Sequence[CandidateModel], planner: Planner, latest: Round | None, strategy: Strategy
 ) -> OfflinePlan:
-    """By Box and Hill's criterion, with the strategy's own options for the search. `planner` is the reader's."""
-    rivals = list(map(_rival, subjects))
+    """A round by Box and Hill's criterion, with the strategy's own options for the search.
+
+    `planner` is that of the reference candidate.
+    """
+    rivals = list(map(_rival, candidates))
     if latest is not None and latest.probabilities is not None:
         rivals = [
             replace(r, prior=latest.fits[str(r.name)], probability=float(latest.probabilities[r.name]))
@@ -72,7 +85,7 @@ def discriminating_plan(
     options = getattr(strategy.then if isinstance(strategy, Combined) else strategy, "options", {})
     search = {key: value for key, value in options.items() if key != "scaled"}
     try:
-        with noting() as notes:
+        with warnings_as_notes() as notes:
             design = design_discrimination(
                 rivals, planner.experiments, constraints=planner.constraints, seed=planner.seed, **search
             )

@@ -1,4 +1,4 @@
-"""When a campaign ends."""
+"""The targets and budgets of a campaign, and the decision to stop."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from pyomoed.campaign.journal.records import Round, intervals, largest_correlation
-from pyomoed.campaign.strategies import share
+from pyomoed.campaign.strategies import checked_share
 from pyomoed.errors import finite, whole
 from pyomoed.estimation.fit import Fit, check_level
 
@@ -37,17 +37,19 @@ class Stop:
     def __post_init__(self) -> None:
         whole(self.rounds, "rounds")
         check_level(self.level)
-        share(self.probability, "probability")
+        checked_share(self.probability, "probability")
         for name in ("interval", "cost", "duration"):
             if getattr(self, name) is not None:
                 finite(getattr(self, name), name, above=0)
         if self.correlation is not None:
-            share(self.correlation, "correlation")
+            checked_share(self.correlation, "correlation")
         if self.gain not in (None, 0):
-            share(self.gain, "gain")
+            checked_share(self.gain, "gain")
 
 
 class Verdict(NamedTuple):
+    """Why a campaign stops: the `reason` and `message` of its result."""
+
     reason: str
     message: str
 
@@ -57,7 +59,7 @@ def _figures(stop: Stop, fit: Fit) -> dict[str, float]:
 
 
 def verdict(stop: Stop, rounds: Sequence[Round]) -> Verdict | None:
-    """From finished rounds, the round 0 of earlier data included."""
+    """Why the campaign stops after these finished rounds, or None. They include the round 0 of earlier data."""
     fitted = [item for item in rounds if item.fit is not None]
     decided = [item.fit for item in fitted if item.fit is not None and is_decided(stop, item)]
     standing = ""
@@ -86,11 +88,12 @@ def verdict(stop: Stop, rounds: Sequence[Round]) -> Verdict | None:
 
 
 def is_decided(stop: Stop, item: Round) -> bool:
+    """Whether one model is left after this round."""
     return item.probabilities is None or item.probabilities.max() >= stop.probability
 
 
 def overspending(stop: Stop, rounds: Sequence[Round], cost: float, duration: float) -> Verdict | None:
-    """Whether a further round of this cost and duration is too much."""
+    """The verdict if a further round of this cost and duration would exceed a budget, and otherwise None."""
     for name, more in (("cost", cost), ("duration", duration)):
         total, budget = more + sum(getattr(item, name) for item in rounds), getattr(stop, name)
         if budget is not None and total > budget * (1 + 1e-9):

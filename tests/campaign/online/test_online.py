@@ -11,9 +11,9 @@ from tank import MODEL, NAMES, NOISE, TRUE, Counting, blanks, campaign
 
 import pyomoed as oed
 from pyomoed import models
+from pyomoed.campaign.online.estimator import PRIOR_DEVIATION
 from pyomoed.campaign.online.horizon import Horizon
 from pyomoed.campaign.online.steps import StepSchedule
-from pyomoed.campaign.online.tracking import SPREAD
 from pyomoed.campaign.online.window import WindowSystem
 from pyomoed.information.weights import Weights
 from pyomoed.simulation.collocation.collocation import Accuracy
@@ -36,8 +36,8 @@ def test_a_horizon_late_in_a_run_has_the_information_and_gradient_of_the_closed_
         parameterised.layout(schedule.delayed(schedule.bound), schedule.space.variables), slice(6, 8)
     )
     values, accuracy = np.array([1, 2, 0.5, 1.5, 0.2, 1]), Accuracy(1e-8, 4)
-    past = window.cover(None, schedule.moment(2), accuracy)(np.append(values, parameterised.arguments))
-    solve = window.cover(past, schedule.moment(5), accuracy)
+    past = window.solver(None, schedule.move_time(2), accuracy)(np.append(values, parameterised.arguments))
+    solve = window.solver(past, schedule.move_time(5), accuracy)
     weights = [Weights(schedule.bound.measurements[0], 2)]
     horizon = Horizon(
         schedule,
@@ -48,7 +48,7 @@ def test_a_horizon_late_in_a_run_has_the_information_and_gradient_of_the_closed_
         np.ones(2),
         Deadline(),
     )
-    trial, gradient = horizon.look(values)
+    trial, gradient = horizon.evaluate(values)
 
     def exact(u):
         return tank.information(u, **TRUE, times=[3, 4, 5])
@@ -67,7 +67,7 @@ def test_each_move_is_the_first_of_the_best_plan_at_the_estimates_of_that_step(t
             matrix = tank.information(
                 [*applied[:k], *plan, *[0] * (4 - k)], *estimates, times=range(1, k + 3)
             )
-            return np.linalg.det(matrix * np.outer(estimates, estimates) + np.eye(2) / SPREAD**2)
+            return np.linalg.det(matrix * np.outer(estimates, estimates) + np.eye(2) / PRIOR_DEVIATION**2)
 
         grid = np.linspace(0, 2, 5)
         best = max(map(worth, itertools.product(grid, grid)))
@@ -77,7 +77,7 @@ def test_each_move_is_the_first_of_the_best_plan_at_the_estimates_of_that_step(t
         errors = (
             tank.exact(applied, range(1, 6), *np.exp(z) * [0.5, 1]) - result.datasets[0].table["value"][:5]
         )
-        return np.append(errors / NOISE.absolute, z / SPREAD)
+        return np.append(errors / NOISE.absolute, z / PRIOR_DEVIATION)
 
     wanted = np.exp(least_squares(residuals, [0, 0]).x) * [0.5, 1]
     assert list(steps.loc[6, ["estimate k", "estimate gain"]]) == pytest.approx(wanted, rel=1e-3)

@@ -1,18 +1,17 @@
-"""What the data so far say: fits, parameter subsets, and information at the newest estimates."""
+"""A model under calibration: its fits, its parameter subsets, and its information at the newest estimates."""
 
 from __future__ import annotations
 
 import contextlib
 import inspect
-import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pyomoed.errors import ExperimentError, PyomoedWarning, SimulationError, SolverError
+from pyomoed.errors import ExperimentError, SimulationError, SolverError
 from pyomoed.estimation.fit import Fit
 from pyomoed.estimation.observations.dataset import Dataset
 from pyomoed.estimation.problem import EstimationProblem, estimate
@@ -26,27 +25,17 @@ from pyomoed.simulation.parameterised_model import ParameterisedModel
 _MORE_STARTS = 6
 
 
-@contextlib.contextmanager
-def noting() -> Iterator[list[str]]:
-    """Nobody sees a warning at night, so the package's own are collected for the journal. The list fills on exit."""
-    notes: list[str] = []
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", PyomoedWarning)
-        yield notes
-    for item in caught:
-        if issubclass(item.category, PyomoedWarning):
-            notes.append(str(item.message))
-        else:
-            warnings.warn_explicit(item.message, item.category, item.filename, item.lineno)
-
-
-def _whole(experiment: Experiment) -> Experiment:
+def _unchanged(experiment: Experiment) -> Experiment:
     return experiment
 
 
 @dataclass(frozen=True, eq=False)
-class Subject:
-    """A model under calibration, at its newest `values`. `options` go to `estimate`, `selection` to `select_parameters`."""
+class CandidateModel:
+    """The campaign's only model, or one of its rivals, at the newest `values`.
+
+    `options` are keywords of `estimate`, and `selection` those of `select_parameters`, or None to keep all
+    parameters.
+    """
 
     model: Model
     parameters: list[str]
@@ -55,24 +44,25 @@ class Subject:
     options: Mapping[str, Any] = field(default_factory=dict)
     selection: Mapping[str, Any] | None = None
     rival: Any = None
-    own: Callable[[Experiment], Experiment] = _whole  # an experiment without what only other rivals have
+    own: Callable[[Experiment], Experiment] = _unchanged  # an experiment without what only other rivals have
 
     def own_data(self, datasets: Sequence[Dataset]) -> list[Dataset]:
         return [replace(item, experiment=item.experiment and self.own(item.experiment)) for item in datasets]
 
-    def at(self, values: Mapping[str, float]) -> Subject:
+    def at(self, values: Mapping[str, float]) -> CandidateModel:
         return replace(self, values={**self.values, **{name: float(v) for name, v in values.items()}})
 
-    def after(self, fit: Fit) -> Subject:
+    def after(self, fit: Fit) -> CandidateModel:
         return self.at({**fit.fixed, **fit.values})
 
     def _by_name(self, option: str, names: Sequence[str]) -> dict[str, Any]:
+        """The entries of an option, such as the bounds, that concern these parameters."""
         resolve = self.model.resolve_parameters
         given = self.options.get(option) or {}
         return {name: value for key, value in given.items() for name in resolve(key) if name in names}
 
     def _options(self, names: Sequence[str]) -> dict[str, Any]:
-        """For a fit of only these parameters."""
+        """The keywords of `estimate` for a fit of only these parameters."""
         options = {**self.options, "bounds": self._by_name("bounds", names)}
         if not isinstance(log := options.get("log", False), bool):
             options["log"] = [name for name in self.model.resolve_parameters(as_list(log)) if name in names]
@@ -81,6 +71,7 @@ class Subject:
         return options
 
     def bounds(self) -> tuple[tuple[float, float], ...]:
+        """The lower and upper bound of each parameter, from the options or else from the model."""
         own, given = self.model.dae.bounds, self._by_name("bounds", self.parameters)
         pairs = [given.get(name, own.get(name.removesuffix("(0)"), (None, None))) for name in self.parameters]
         return tuple(
@@ -99,7 +90,7 @@ class Subject:
         return [name for name in self.parameters if name in found.selected]
 
     def fit(self, datasets: Sequence[Dataset], seed: int) -> Fit:
-        """From the newest values, and from more starts if that fails or leaves far more than the noise."""
+        """Fit from the newest values, and from more starts if that fails or leaves far more than the noise."""
         datasets = self.own_data(datasets)
         names = self.subset(datasets)
         options, first = {**self._options(names), "values": self.values, "seed": seed}, None
@@ -107,7 +98,7 @@ class Subject:
             return estimate(self.model, datasets, names, **options)
         with contextlib.suppress(SimulationError, SolverError):
             first = estimate(self.model, datasets, names, **{**options, "starts": 1})
-            if first.status == "interrupted" or not _misfits(first):
+            if first.status == "interrupted" or not _fits_badly(first):
                 return first
         try:
             second = estimate(self.model, datasets, names, **{**options, "starts": _MORE_STARTS})
@@ -118,7 +109,7 @@ class Subject:
         return second if first is None or second.objective < first.objective else first
 
     def information(self, datasets: Sequence[Dataset], fit: Fit | None) -> pd.DataFrame:
-        """Of the prior and of the values that were really measured, on all parameters."""
+        """The information on all parameters, from the prior and from the values that were really measured."""
         names = self.parameters
         if fit is not None and list(fit.values.index) == names:
             return fit.information.matrix
@@ -144,7 +135,7 @@ class Subject:
         return pd.DataFrame(rows.T @ rows, names, names)
 
     def check(self, dataset: Dataset) -> None:
-        """Refuses options that a fit to such data would refuse."""
+        """Raise the error that the options would cause in a fit to such data."""
         options = self._options(self.parameters)
         stated = {
             key: options[key] for key in options if key in inspect.signature(EstimationProblem).parameters
@@ -152,8 +143,11 @@ class Subject:
         EstimationProblem(self.model, dataset, self.parameters, values=self.values, **stated)
 
 
-def _misfits(fit: Fit) -> bool:
-    """Also where that cannot be tested and a parameter has no error bar, which is how a poor start often ends."""
+def _fits_badly(fit: Fit) -> bool:
+    """Whether the residuals are far larger than the noise.
+
+    Where that cannot be tested, a parameter without an error bar counts instead, since a poor start often ends so.
+    """
     testable = fit.loss == "squares" and fit.residuals["noise_known"].all() and fit.degrees_of_freedom > 0
     return (
         fit.chi_square_test().p_value < 1e-6 if testable and not len(fit.variances) else bool(fit.diagnoses)

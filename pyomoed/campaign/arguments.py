@@ -1,4 +1,4 @@
-"""Checking what a campaign is given, before any experiment is spent on it."""
+"""Checks of a campaign's arguments, made before any experiment is spent on them."""
 
 from __future__ import annotations
 
@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from pyomoed.campaign.online.steps import StepSchedule
-from pyomoed.campaign.planning.knowledge import Subject
+from pyomoed.campaign.planning.candidate import CandidateModel
 from pyomoed.campaign.planning.planner import variance_targets
-from pyomoed.campaign.planning.rivals import rival_subjects
+from pyomoed.campaign.planning.rivals import rival_candidates
 from pyomoed.campaign.strategies import AntiCorrelation, Combined, Online, Strategy, checked_options
 from pyomoed.design.formulation.space import DesignPoint, DesignSpace
 from pyomoed.errors import ExperimentError, listing
@@ -27,8 +27,10 @@ from pyomoed.model.model import Model
 from pyomoed.simulation.parameterised_model import ParameterisedModel
 
 
-def subjects_of(model: Any, parameters: Any, values: Any, select: Any, fit_options: Any) -> list[Subject]:
-    """One for a model, or one for each rival."""
+def candidate_models(
+    model: Any, parameters: Any, values: Any, select: Any, fit_options: Any
+) -> list[CandidateModel]:
+    """The one candidate of a single model, or one for each rival, with the options of the fits checked."""
     options = checked_options(fit_options, "fit_options", [estimate], ("values", "seed", "per_experiment"))
     selection = None
     if select is not False and select is not None:
@@ -42,38 +44,42 @@ def subjects_of(model: Any, parameters: Any, values: Any, select: Any, fit_optio
         Selector(*(defaults[key] for key in ("method", "limit", "size", "cutoff", "top")))
     if not isinstance(model, (list, tuple)):
         parameterised = ParameterisedModel(model, () if parameters is None else parameters, values)
-        subjects = [
-            Subject(
+        candidates = [
+            CandidateModel(
                 parameterised.model, parameterised.parameters, parameterised.values, None, options, selection
             )
         ]
     else:
         if parameters is not None or values is not None:
             raise ExperimentError("Each Rival has its own parameters and values, so the campaign takes none.")
-        subjects = rival_subjects(model, options, selection)
+        candidates = rival_candidates(model, options, selection)
     for option in ("bounds", "prior"):
         if option == "bounds" and not isinstance(options.get(option) or {}, Mapping):
             raise ExperimentError("bounds must be a dict from names to (lower, upper).")
-        if len(subjects) == 1 and isinstance(given := options.get(option), Mapping):
-            names = [name for key in given for name in subjects[0].model.resolve_parameters(key)]
-            if strangers := [name for name in names if name not in subjects[0].parameters]:
-                raise ExperimentError(f"{option} names {listing(strangers)}, which is not being estimated.")
-    return subjects
+        if len(candidates) == 1 and isinstance(given := options.get(option), Mapping):
+            names = [name for key in given for name in candidates[0].model.resolve_parameters(key)]
+            if unknown := [name for name in names if name not in candidates[0].parameters]:
+                raise ExperimentError(f"{option} names {listing(unknown)}, which is not being estimated.")
+    return candidates
 
 
-def check_subject(
-    subject: Subject, experiments: Sequence[Experiment], constraints: Sequence[Relation], strategy: Strategy
+def check_candidate(
+    candidate: CandidateModel,
+    experiments: Sequence[Experiment],
+    constraints: Sequence[Relation],
+    strategy: Strategy,
 ) -> None:
+    """Raise an error if the strategy cannot design these experiments for the candidate, or it cannot be fitted."""
     if not isinstance(strategy, Strategy):
         raise ExperimentError(
             f"strategy must be Sequential(), AntiCorrelation(), PAC(), Online() or Combined(), not {strategy!r}."
         )
-    model, experiments = subject.model, [subject.own(experiment) for experiment in experiments]
-    if quiet := [
+    model, experiments = candidate.model, [candidate.own(experiment) for experiment in experiments]
+    if without_noise := [
         item.label for experiment in experiments for item in experiment.measurements if not item.noise
     ]:
         raise ExperimentError(
-            f"A campaign weighs new data against old, so it needs the noise of {listing(quiet)}: "
+            f"A campaign weighs new data against old, so it needs the noise of {listing(without_noise)}: "
             "Measurement(..., noise=Noise(...))."
         )
     space = DesignSpace(model, experiments, constraints)
@@ -81,10 +87,10 @@ def check_subject(
         raise ExperimentError(
             "Nothing in the experiment is left to design. Put Free(lower, upper) in place of a number."
         )
-    parameterised = ParameterisedModel(model, subject.parameters, subject.values)
+    parameterised = ParameterisedModel(model, candidate.parameters, candidate.values)
     for experiment in experiments:
         nominal = pd.Series(
-            parameterised.nominal_in(parameterised.settled(bind(model, experiment))), subject.parameters
+            parameterised.nominal_in(parameterised.settled(bind(model, experiment))), candidate.parameters
         )
         if nominal.isna().any():
             raise ExperimentError(
@@ -93,17 +99,17 @@ def check_subject(
     online = strategy.online if isinstance(strategy, Combined) else strategy
     if isinstance(online, Online):
         StepSchedule(model, experiments, constraints)
-        if (online.subset or 0) > len(subject.parameters):
+        if (online.subset or 0) > len(candidate.parameters):
             raise ExperimentError(
-                f"subset is {online.subset}, but there are {len(subject.parameters)} parameters."
+                f"subset is {online.subset}, but there are {len(candidate.parameters)} parameters."
             )
     if isinstance(later := strategy.then if isinstance(strategy, Combined) else strategy, AntiCorrelation):
-        variance_targets(later, subject, nominal)
-    subject.check(_specimen(model, space))
+        variance_targets(later, candidate, nominal)
+    candidate.check(_dummy_dataset(model, space))
 
 
-def _specimen(model: Model, space: DesignSpace) -> Dataset:
-    """One made-up value, with which the options of the fit can be tried."""
+def _dummy_dataset(model: Model, space: DesignSpace) -> Dataset:
+    """A dataset with a made-up value for the first measurement, on which the options of the fit can be tried."""
     counts = tuple(np.ones(len(grid.among or ()), dtype=int) for grid in space.grids)
     filled = space.fill(DesignPoint(space.start(), counts, np.zeros(len(space.switches), dtype=int)))
     experiment = bind(model, next(item for item in filled if item.measurements))

@@ -1,7 +1,14 @@
-"""Estimating again after each step of an on-line run.
+"""New parameter estimates after each step of an on-line run (Kim 2019, section 3.2.3).
 
-These estimates only steer the inputs. A weak prior makes them defined from the first sample on, when there are fewer
-values than parameters. The round's own fit, by `estimate`, has no such prior.
+In the coordinates z of `ScaledPrior`, a trust-region least-squares solver minimises
+
+    z' (F + I / PRIOR_DEVIATION**2) z  +  sum of ((prediction - value) / sd)**2
+
+F is the information of earlier experiments, and sd the standard deviation of the noise at the measured value. A value
+below its detection limit counts only while the prediction is above that limit.
+
+These estimates serve only to choose the inputs. The weak prior, the term with I, makes them defined from the first
+sample on, when there are fewer values than parameters. The round's own fit, by `estimate`, has no such prior.
 """
 
 from __future__ import annotations
@@ -13,22 +20,22 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pyomoed.campaign.online.window import Probe
+from pyomoed.campaign.online.window import OutputReader
 from pyomoed.errors import SimulationError
 from pyomoed.simulation.collocation.collocation import Trajectory
 from pyomoed.solvers.control import Deadline, Stopped
 
-SPREAD = 1.5  # the weak prior's standard deviation, in natural logarithms
+PRIOR_DEVIATION = 1.5  # the weak prior's standard deviation, in natural logarithms
 _MOST_EVALUATIONS = 25  # from one start; the next step goes on from where this one ends
-_RESCUES = 20
+_RANDOM_STARTS = 20
 
 
-class Belief:
+class ScaledPrior:
     """What is known before the run: `values`, and the `information` of earlier experiments.
 
-    It works in coordinates z that are 0 at `values`. For a positive parameter z is the logarithm of the ratio. It is
-    a relative change where a lower bound allows the other sign, or the value is next to nothing beside the first
-    `guess`.
+    It works in coordinates z that are 0 at `values`. For a positive parameter, z is the logarithm of its ratio to
+    that value. It is a relative change instead where a lower bound allows the other sign, or where the value is
+    negligible beside the first `guess`. The matrix `root` gives the prior's residuals as `root @ z`.
     """
 
     def __init__(
@@ -44,44 +51,49 @@ class Belief:
         self._logarithmic = sizeable & (values > 0) & ~((lower < 0) & np.isfinite(lower))
         self._size = np.where(sizeable, np.abs(values), np.where(guess != 0, np.abs(guess), 1.0))
         self._bounds = lower, upper
-        self.lower = np.where(self._logarithmic & (lower <= 0), -np.inf, self.inward(lower))
-        self.upper = self.inward(upper)
+        self.lower = np.where(self._logarithmic & (lower <= 0), -np.inf, self.to_scaled(lower))
+        self.upper = self.to_scaled(upper)
         sizes, vectors = np.linalg.eigh(information * np.outer(self._size, self._size))
-        self.root = np.sqrt(np.maximum(sizes, 0) + SPREAD**-2)[:, None] * vectors.T
+        self.root = np.sqrt(np.maximum(sizes, 0) + PRIOR_DEVIATION**-2)[:, None] * vectors.T
 
-    def inward(self, values: np.ndarray) -> np.ndarray:
+    def to_scaled(self, values: np.ndarray) -> np.ndarray:
         ratio = np.log(np.maximum(values / self._size, 1e-30))
         return np.where(self._logarithmic, ratio, (values - self.values) / self._size)
 
-    def outward(self, z: np.ndarray) -> np.ndarray:
+    def from_scaled(self, z: np.ndarray) -> np.ndarray:
         values = np.where(
             self._logarithmic, self._size * np.exp(np.minimum(z, 70)), self.values + self._size * z
         )
         return np.clip(values, *self._bounds)
 
     def slopes(self, z: np.ndarray) -> np.ndarray:
-        """Of each parameter in its own z."""
-        return np.where(self._logarithmic, self.outward(z), self._size)
+        """The derivative of each parameter by its own z."""
+        return np.where(self._logarithmic, self.from_scaled(z), self._size)
 
 
-class Tracked(NamedTuple):
+class RunningEstimate(NamedTuple):
+    """The estimates during a run, with the simulation of the run so far at those values."""
+
     z: np.ndarray
     objective: float
     information: np.ndarray  # in z, of the belief and the data
     trajectory: Trajectory | None
 
 
-class Tracker:
-    """`solve` simulates the run so far at given parameter values. `data` is the frame of an `Observations`."""
+class OnlineEstimator:
+    """Fits the run so far, and keeps the `best` point that it has evaluated.
+
+    `solve` simulates the run at given parameter values. `data` is the frame of an `Observations`.
+    """
 
     def __init__(
         self,
-        belief: Belief,
+        prior: ScaledPrior,
         solve: Callable[[np.ndarray], Trajectory],
         data: pd.DataFrame | None,
         deadline: Deadline,
     ) -> None:
-        self._belief, self._solve, self._deadline = belief, solve, deadline
+        self._prior, self._solve, self._deadline = prior, solve, deadline
         self._outputs: list[tuple[Any, ...]] = [
             (
                 str(name),
@@ -90,43 +102,43 @@ class Tracker:
             for name, rows in (() if data is None else data.groupby("output"))
         ]
         self._count = 0 if data is None else len(data)
-        self.best: Tracked | None = None
+        self.best: RunningEstimate | None = None
 
     def evaluate(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Weighted residuals and their slopes."""
-        belief = self._belief
-        trajectory = self._solve(belief.outward(z))
-        probe = Probe(trajectory, [output[1] for output in self._outputs])
-        residuals, slopes = [belief.root @ z], [belief.root]
+        """The weighted residuals of the prior and the data, and their derivatives by z."""
+        prior = self._prior
+        trajectory = self._solve(prior.from_scaled(z))
+        outputs = OutputReader(trajectory, [output[1] for output in self._outputs])
+        residuals, slopes = [prior.root @ z], [prior.root]
         for name, times, values, censored, absolute, relative in self._outputs:
-            jets = probe.jets([name], times)[0][:, :, 0]
+            jets = outputs.jets([name], times)[0][:, :, 0]
             level = np.maximum(np.abs(values), 1e-2 * np.abs(values).max() or 1.0)
             weights = ~(censored & (jets[:, 0] < values)) / np.hypot(absolute, relative * level)
             residuals.append((jets[:, 0] - values) * weights)
-            slopes.append(jets[:, 1:] * weights[:, None] * belief.slopes(z))
+            slopes.append(jets[:, 1:] * weights[:, None] * prior.slopes(z))
         vector, matrix = np.concatenate(residuals), np.vstack(slopes)
         if not max(np.abs(vector).max(), np.abs(matrix).max()) < 1e100:
             raise SimulationError("The residuals overflow.")
         if self.best is None or vector @ vector < self.best.objective:
-            self.best = Tracked(z.copy(), float(vector @ vector), matrix.T @ matrix, trajectory)
+            self.best = RunningEstimate(z.copy(), float(vector @ vector), matrix.T @ matrix, trajectory)
         return vector, matrix
 
-    def update(self, last: np.ndarray, random: np.random.Generator) -> Tracked | None:
-        """From the last estimates. If they cannot be simulated or fit badly, also from other points."""
+    def update(self, last: np.ndarray, random: np.random.Generator) -> RunningEstimate | None:
+        """Fit from the last estimates. If they cannot be simulated or fit badly, also start from other points."""
         with contextlib.suppress(Stopped):
             self._descend(last)
             if self.best is not None and self.best.objective > 3 * (self._count + len(last)):
-                self._descend(self.best.z / 2 + random.normal(0, SPREAD / 3, len(last)))
-            for _ in range(_RESCUES):
+                self._descend(self.best.z / 2 + random.normal(0, PRIOR_DEVIATION / 3, len(last)))
+            for _ in range(_RANDOM_STARTS):
                 if self.best is None:
-                    self._descend(random.normal(0, SPREAD / 2, len(last)))
+                    self._descend(random.normal(0, PRIOR_DEVIATION / 2, len(last)))
         return self.best
 
     def _descend(self, start: np.ndarray) -> None:
         from scipy.optimize import least_squares
 
-        belief = self._belief
-        start = np.clip(start, belief.lower, belief.upper)
+        prior = self._prior
+        start = np.clip(start, prior.lower, prior.upper)
         self._deadline.check()
         try:
             first, slopes = self.evaluate(start)
@@ -149,7 +161,7 @@ class Tracker:
             residuals,
             np.zeros_like(start),
             lambda _: slopes,
-            bounds=(belief.lower - start - 1e-9, belief.upper - start + 1e-9),
+            bounds=(prior.lower - start - 1e-9, prior.upper - start + 1e-9),
             ftol=1e-3,
             xtol=1e-4,
             max_nfev=_MOST_EVALUATIONS,
