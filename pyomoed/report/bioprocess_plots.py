@@ -4,12 +4,10 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
-
 from pyomoed.bioprocess.petersen import Petersen
 from pyomoed.bioprocess.reconciliation import Reconciliation
 from pyomoed.presentation import draw
-from pyomoed.report.figures import BLUE, ORANGE, escape, grid, panels, shared_legend
+from pyomoed.report.figures import BLUE, ORANGE, grid, name_ticks, panels, with_legend
 
 
 @draw.register
@@ -20,8 +18,8 @@ def _(matrix: Petersen) -> Any:
     rows, columns = table.shape
     figure, ((axis,),) = grid(1, size=(min(4.5 + 0.35 * columns, 20), min(1.2 + 0.3 * rows, 20)))
     image = axis.imshow(shares.to_numpy(dtype=float), vmin=-1, vmax=1, cmap="coolwarm", aspect="auto")
-    axis.set_xticks(range(columns), map(escape, table.columns), rotation=60, ha="right", fontsize=8)
-    axis.set_yticks(range(rows), map(escape, table.index), fontsize=8)
+    name_ticks(axis.xaxis, table.columns, rotation=60, ha="right", fontsize=8)
+    name_ticks(axis.yaxis, table.index, fontsize=8)
     figure.colorbar(image, label="consumed (-) or produced (+),\nshare of the largest", shrink=0.9)
     return figure
 
@@ -30,13 +28,11 @@ def _(matrix: Petersen) -> Any:
 def _(found: Reconciliation) -> Any:
     """The balanced rates with their standard errors, and the measured rates."""
     figure, (axis,) = panels(1)
-    names, places = [escape(name) for name in found.rates.index], np.arange(len(found.rates))
+    places = range(len(found.rates))
     axis.bar(places, found.rates, 0.6, yerr=found.standard_errors, color=BLUE, label="balanced")
-    axis.plot(
-        places, found.measured.reindex(found.rates.index), "o", color=ORANGE, label="measured", zorder=3
-    )
+    measured = found.measured.reindex(found.rates.index)
+    axis.plot(places, measured, "o", color=ORANGE, label="measured", zorder=3)
     axis.axhline(0, color="black", linewidth=0.8)
-    axis.set_xticks(places, names)
+    name_ticks(axis.xaxis, found.rates.index)
     axis.set_ylabel("rate")
-    shared_legend(figure)
-    return figure
+    return with_legend(figure)

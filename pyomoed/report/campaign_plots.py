@@ -12,7 +12,7 @@ from pyomoed.campaign.journal.records import CampaignResult, Round, intervals
 from pyomoed.errors import PyomoedError
 from pyomoed.experiment.profiles import Steps
 from pyomoed.presentation import draw
-from pyomoed.report.figures import BLUE, GREY, escape, grid
+from pyomoed.report.figures import BLUE, GREY, escape, grid, with_title
 
 _MOST_INPUTS = 6
 
@@ -27,31 +27,31 @@ def _(result: CampaignResult, *, round: int | None = None) -> Any:
                 f"Round {round} is no on-line run. For a designed round, use its design.plot()."
             )
         return _online_run(online[round])
-    fitted = [item for item in (result.initial, *result.rounds) if item is not None and item.fit is not None]
+    fitted = [item for item in (result.initial, *result.rounds) if item and item.fit]
     if not fitted:
         raise PyomoedError("The campaign has no fit yet, so there is nothing to plot.")
-    probabilities = pd.DataFrame({i.number: i.probabilities for i in fitted if i.probabilities is not None}).T
-    figure, axes = grid(2 + (not probabilities.empty), size=(7.5, 2.2), sharex=True)
+    ranked = pd.DataFrame({i.number: i.probabilities for i in fitted if i.probabilities is not None}).T
+    figure, axes = grid(2 + (not ranked.empty), size=(7.5, 2.2), sharex=True)
+    top, second, bottom = axes[[0, 1, -1], 0]
     widths = pd.DataFrame({i.number: 100 * intervals(i.fit, result.level) for i in fitted if i.fit}).T
     # Such a parameter has no point in the last round, and might be taken for one that has met its target.
     unknown = {name: f"{name} (no interval)" for name in widths if not np.isfinite(widths[name].iloc[-1])}
     shown = widths.where(np.isfinite).rename(columns=unknown)
-    _draw_lines(axes[0, 0], shown, None if result.interval is None else 100 * result.interval)
-    axes[0, 0].set_ylabel(f"{100 * result.level:g} % interval, ± %")
-    _logarithmic(axes[0, 0], widths)
-    _draw_lines(axes[1, 0], result.history[["correlation"]].set_axis(["largest"], axis=1), result.correlation)
-    lowest = np.nanmin([*result.history["correlation"], result.correlation or 1.0, 0.9])
+    _draw_lines(top, shown, None if result.interval is None else 100 * result.interval)
+    top.set_ylabel(f"{100 * result.level:g} % interval, ± %")
+    _logarithmic(top, widths)
+    largest = result.history["correlation"]
+    _draw_lines(second, largest.to_frame("largest"), result.correlation)
+    lowest = np.nanmin([*largest, result.correlation or 1.0, 0.9])
     margin = 0.1 * (1 - lowest)
-    axes[1, 0].set(ylim=(lowest - margin, 1 + margin), ylabel="correlation")
-    if not probabilities.empty:
-        _draw_lines(axes[2, 0], probabilities, None)
-        axes[2, 0].set(ylim=(-0.05, 1.05), ylabel="probability")
-    axes[-1, 0].set_xticks([item.number for item in fitted][:: 1 + len(fitted) // 20])
-    axes[-1, 0].set_xlabel(f"round\n{_strategies(fitted)}", wrap=True)
-    figure.suptitle(
-        "Campaign so far" if result.reason is None else f"Campaign, stopped on: {result.reason}", fontsize=11
-    )
-    return figure
+    second.set(ylim=(lowest - margin, 1 + margin), ylabel="correlation")
+    if not ranked.empty:
+        _draw_lines(bottom, ranked, None)
+        bottom.set(ylim=(-0.05, 1.05), ylabel="probability")
+    bottom.set_xticks([item.number for item in fitted][:: 1 + len(fitted) // 20])
+    bottom.set_xlabel(f"round\n{_strategies(fitted)}", wrap=True)
+    title = "Campaign so far" if result.reason is None else f"Campaign, stopped on: {result.reason}"
+    return with_title(figure, title)
 
 
 def _strategies(rounds: list[Round]) -> str:
@@ -65,13 +65,8 @@ def _strategies(rounds: list[Round]) -> str:
 
 def _style(number: int) -> dict[str, Any]:
     """The style of a line. Colours repeat after ten, so markers change too: a single round has no line to show."""
-    turn = number // 10 % 3
-    return {
-        "color": f"C{number % 10}",
-        "linestyle": ("-", "--", ":")[turn],
-        "marker": "o^s"[turn],
-        "markersize": (4, 6, 4)[turn],
-    }
+    line, marker, size = [("-", "o", 4), ("--", "^", 6), (":", "s", 4)][number // 10 % 3]
+    return {"color": f"C{number % 10}", "linestyle": line, "marker": marker, "markersize": size}
 
 
 def _logarithmic(axis: Any, table: pd.DataFrame) -> None:
@@ -96,9 +91,8 @@ def _draw_lines(axis: Any, table: pd.DataFrame, target: float | None) -> None:
 
 def _online_run(item: Round) -> Any:
     """The inputs of an on-line run, and the estimates at each step."""
-    assert item.steps is not None
     steps, experiment = item.steps, item.datasets[0].experiment
-    assert experiment is not None
+    assert steps is not None and experiment is not None
     start = steps["time"].iloc[0]
     inputs = {name: p for name, p in experiment.inputs.items() if isinstance(p, Steps)}
     inputs = dict(list(inputs.items())[:_MOST_INPUTS])
@@ -112,17 +106,9 @@ def _online_run(item: Round) -> Any:
         name = str(heading).removeprefix("estimate ")
         ratio = values / (values.iloc[-1] or 1.0)
         chosen = [f", {name}, " in f", {subset}, " for subset in steps["subset"]]
-        axis.plot(
-            steps["time"],
-            ratio,
-            markevery=chosen,
-            label=escape(name),
-            **_style(number),
-        )
+        axis.plot(steps["time"], ratio, markevery=chosen, label=escape(name), **_style(number))
     _logarithmic(axis, estimates / estimates.iloc[-1].replace(0, 1.0))
     axis.set(ylabel="estimate / last estimate", xlabel="time")
     _legend(axis, estimates.shape[1])
-    figure.suptitle(
-        f"On-line run of round {item.number}. Markers show the parameters in each step's subset.", fontsize=11
-    )
-    return figure
+    title = f"On-line run of round {item.number}. Markers show the parameters in each step's subset."
+    return with_title(figure, title)

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from pyomoed.design.result import Design
-from pyomoed.errors import ExperimentError, listing
-from pyomoed.experiment.binding import bind, per_output
+from pyomoed.errors import ExperimentError, PyomoedError, listing
+from pyomoed.experiment.binding import bind, outputs_of
+from pyomoed.experiment.experiment import Experiment
 from pyomoed.experiment.profiles import Ramps, Steps
 from pyomoed.information.fisher import sample_jets
 from pyomoed.information.information import Information
@@ -22,9 +23,10 @@ from pyomoed.report.figures import (
     grid,
     heat_map,
     label,
-    needs_model,
+    name_ticks,
     panels,
-    shared_legend,
+    with_legend,
+    with_title,
 )
 from pyomoed.simulation.integration.integration import Integration
 from pyomoed.simulation.parameterised_model import ParameterisedModel
@@ -44,55 +46,50 @@ def _(design: Design, *, model: Model | None = None, kind: str = "experiment") -
                 "kind is 'experiment', or 'weights' for a sampling plan with an efficiency bound."
             )
         return _weights(design.relaxation)
-    model = needs_model(design, model)
+    if (model := model or design.model) is None:
+        raise PyomoedError(
+            "A loaded result does not hold its model. Pass it to plot or write_report as model=."
+        )
     parameterised = ParameterisedModel(model, values=design.values, required=False)
     integrations = [parameterised.integrate(bind(model, experiment)) for experiment in design.experiments]
-    bound = [integration.system.layout.experiment for integration in integrations]
-    inputs = list(
-        dict.fromkeys(
-            name for e in design.experiments for key in e.inputs for name in model.resolve_inputs(key)
-        )
-    )
-    outputs = [name for e in bound for item in e.measurements for name, *_ in per_output(item)]
-    outputs = list(dict.fromkeys([*outputs, *(limit.output for e in bound for limit in e.limits)]))[
-        :_MOST_ROWS
-    ]
-    if model.dae.static:
-        figure = _static_design(model, integrations, design)
-    else:
-        inputs = [name for name in inputs if name not in outputs][: max(_MOST_ROWS - len(outputs), 3)]
-        figure, axes = grid(
-            len(inputs) + len(outputs),
-            len(bound),
-            size=(7 if len(bound) == 1 else 4, 1.7),
-            sharex="col",
-            sharey="row",
-        )
-        for number, (column, integration) in enumerate(zip(axes.T, integrations)):
-            _draw_trajectory(
-                column,
-                integration,
-                inputs,
-                outputs,
-                escape(design._rivals[0][0]) if design._rivals else "predicted",
-            )
-            for k, (name, rival) in enumerate(design._rivals[1:]):
-                other = rival.integrate(rival.bound(design.experiments[number]))
-                _draw_rival(
-                    dict(zip(outputs, column[len(inputs) :])),
-                    integration,
-                    other,
-                    color=f"C{2 + k}",
-                    label=escape(name),
-                )
-            column[-1].set_xlabel("time")
-            if len(bound) > 1:
-                column[0].set_title(f"experiment {number}", fontsize=10)
-        for axis, name in zip(axes[:, 0], [*inputs, *outputs]):
-            axis.set_ylabel(label(model, name), **({"fontsize": 7} if len(label(model, name)) > 22 else {}))
-        shared_legend(figure)
-    figure.suptitle(escape(design.sections()[0]), fontsize=11)
-    return figure
+    plot = _static_design if model.dae.static else _dynamic_design
+    return with_title(plot(model, integrations, design), design)
+
+
+def _measured(experiment: Experiment) -> list[str]:
+    return [name for item in experiment.measurements for name in outputs_of(item)]
+
+
+def _dynamic_design(model: Model, integrations: list[Integration], design: Design) -> Any:
+    """A row for each input and output, and a column for each experiment."""
+    runs = [integration.system.layout.experiment for integration in integrations]
+    outputs = [name for run in runs for name in _measured(run)]
+    outputs += [limit.output for run in runs for limit in run.limits]
+    outputs = list(dict.fromkeys(outputs))[:_MOST_ROWS]
+    inputs = [name for e in design.experiments for key in e.inputs for name in model.resolve_inputs(key)]
+    inputs = [name for name in dict.fromkeys(inputs) if name not in outputs]
+    names = inputs[: max(_MOST_ROWS - len(outputs), 3)] + outputs
+    size = (7 if len(runs) == 1 else 4, 1.7)
+    figure, axes = grid(len(names), len(runs), size=size, sharex="col", sharey="row")
+    legend = escape(design._rivals[0][0]) if design._rivals else "predicted"
+    for number, (column, integration) in enumerate(zip(axes.T, integrations)):
+        by_name = dict(zip(names, column))
+        _draw_trajectory(by_name, integration, outputs, legend)
+        _draw_samples(by_name, integration)
+        for k, (name, rival) in enumerate(design._rivals[1:]):
+            other = rival.integrate(rival.bound(design.experiments[number]))
+            # A rival may have its own names for the outputs, in the same order.
+            times, jets = fine_path(other, _measured(other.system.layout.experiment))
+            for output, curve in dict(zip(_measured(runs[number]), jets[:, 0].T)).items():
+                if output in outputs:
+                    by_name[output].plot(times, curve, "--", color=f"C{2 + k}", label=escape(name))
+        column[-1].set_xlabel("time")
+        if len(runs) > 1:
+            column[0].set_title(f"experiment {number}", fontsize=10)
+    for axis, name in zip(axes[:, 0], names):
+        text = label(model, name)
+        axis.set_ylabel(text, **({"fontsize": 7} if len(text) > 22 else {}))
+    return with_legend(figure)
 
 
 def _weights(relaxation: Any) -> Any:
@@ -109,20 +106,14 @@ def _weights(relaxation: Any) -> Any:
         right.plot(rows["time"], rows["gain"], color=BLUE)
         right.plot(taken["time"], taken["gain"], "o", color=ORANGE, markersize=4)
         # At the optimum no unused time gains more than a used one.
-        right.axhline(
-            rows["gain"][weights > 1e-3].min(),
-            color=GREY,
-            linestyle="--",
-            linewidth=1,
-            label="least gain of a weighted time",
-        )
+        least = rows["gain"][weights > 1e-3].min()
+        right.axhline(least, color=GREY, linestyle="--", linewidth=1, label="least gain of a weighted time")
         right.set_ylabel("gain from a sample")
     for axis in axes[-1]:
         axis.set_xlabel("time")
     if unused := [name for name, _ in every if name not in dict(used)]:
         figure.suptitle(escape(f"Not sampled: {listing(unused)}"), fontsize=10)
-    shared_legend(figure)
-    return figure
+    return with_legend(figure)
 
 
 def fine_path(integration: Integration, names: list[str]) -> tuple[np.ndarray, np.ndarray]:
@@ -132,83 +123,43 @@ def fine_path(integration: Integration, names: list[str]) -> tuple[np.ndarray, n
     events = edges[1:, 0][edges[1:, 0] > edges[0, 0] + 3 * integration.system.layout.slack]
     times, before = np.concatenate([events, after]), np.arange(len(events) + len(after)) < len(events)
     order = np.argsort(times, kind="stable")
-    return times[order], integration.system.observe(
-        names, integration.points(times[order], before[order])
-    ).output
+    points = integration.points(times[order], before[order])
+    return times[order], integration.system.observe(names, points).output
 
 
-def _draw_trajectory(
-    axes: Any, integration: Integration, inputs: list[str], outputs: list[str], model: str
-) -> None:
-    """Draw one experiment into a column of axes. `model` is the label of the predictions."""
+def _draw_trajectory(axes: dict[str, Any], integration: Integration, outputs: list[str], legend: str) -> None:
+    """Draw the inputs, outputs, pulses and limits of one experiment. `legend` labels the outputs."""
     experiment = integration.system.layout.experiment
-    times, jets = fine_path(integration, [*inputs, *outputs])
-    by_name = dict(zip([*inputs, *outputs], axes))
-    for (name, axis), curve in zip(by_name.items(), jets[:, 0].T):
-        is_input = name in inputs
-        axis.plot(times, curve, color=ORANGE if is_input else BLUE, label="input" if is_input else model)
-        if (
-            is_input
-            and isinstance(experiment.inputs[name], (Steps, Ramps))
-            and np.ptp(curve) == 0
-            and curve[0]
-        ):
-            axis.set_ylim(sorted((0, 1.3 * curve[0])))
+    times, jets = fine_path(integration, list(axes))
+    for (name, axis), curve in zip(axes.items(), jets[:, 0].T):
+        if name in outputs:
+            axis.plot(times, curve, color=BLUE, label=legend)
+        else:
+            axis.plot(times, curve, color=ORANGE, label="input")
+            if isinstance(experiment.inputs[name], (Steps, Ramps)) and np.ptp(curve) == 0 and curve[0]:
+                axis.set_ylim(sorted((0, 1.3 * curve[0])))
         for pulse in experiment.pulses:
             axis.axvline(pulse.time, color=ORANGE, linestyle=":", linewidth=1, label="pulse")
     for limit in experiment.limits:
+        where, mark = (times[[0, -1]], "--") if limit.at is None else ([limit.at], "x")
         for level in (limit.lower, limit.upper):
-            if level is not None and limit.output in by_name:
-                where = times[[0, -1]] if limit.at is None else [limit.at]
-                by_name[limit.output].plot(
-                    where,
-                    [level] * len(where),
-                    "--" if limit.at is None else "x",
-                    color="crimson",
-                    linewidth=1,
-                    label="limit",
-                )
-    for weights, when, found in sample_jets(integration):
-        values = found[:, 0]
+            if level is not None and (axis := axes.get(limit.output)):
+                axis.plot(where, [level] * len(where), mark, color="crimson", linewidth=1, label="limit")
+
+
+def _draw_samples(axes: dict[str, Any], integration: Integration) -> None:
+    """Mark the samples of one experiment, with error bars if there are few."""
+    for weights, when, jets in sample_jets(integration):
+        values, dense = jets[:, 0], len(when) > 60
         seen, deviations = weights.seen(values)[0] > 0, weights.deviations(values)
-        for o, name in enumerate(weights.names):
-            if name in by_name:
-                rows, dense = seen[:, o], len(when) > 60
-                bars = None if dense else deviations[rows, o]
-                text = "sample" if dense else "sample, with its standard deviation"
-                by_name[name].errorbar(
-                    when[rows],
-                    values[rows, o],
-                    bars,
-                    fmt="o",
-                    color="black",
-                    markersize=1.2 if dense else 3.5,
-                    linewidth=0.8,
-                    label=text,
-                    zorder=3,
-                )
+        text, size = ("sample", 1.2) if dense else ("sample, with its standard deviation", 3.5)
+        style = {"fmt": "o", "color": "black", "markersize": size, "linewidth": 0.8, "zorder": 3}
+        hollow = {"color": GREY, "fillstyle": "none", "markersize": 4, "label": "sample below detection"}
+        for name, value, rows, sd in zip(weights.names, values.T, seen.T, deviations.T):
+            if axis := axes.get(name):
+                axis.errorbar(when[rows], value[rows], None if dense else sd[rows], label=text, **style)
                 if not rows.all():
-                    by_name[name].plot(
-                        when[~rows],
-                        values[~rows, o],
-                        "o",
-                        color=GREY,
-                        fillstyle="none",
-                        markersize=4,
-                        label="sample below detection",
-                    )
-
-
-def _draw_rival(axes: dict[str, Any], leading: Integration, other: Integration, **style: Any) -> None:
-    """Add the predictions of a rival. It may have its own names for the outputs, in the same order."""
-    names, own = (
-        [name for item in run.system.layout.experiment.measurements for name, *_ in per_output(item)]
-        for run in (leading, other)
-    )
-    times, jets = fine_path(other, own)
-    for name, curve in dict(zip(names, jets[:, 0].T)).items():
-        if name in axes:
-            axes[name].plot(times, curve, "--", **style)
+                    axis.plot(when[~rows], value[~rows], "o", **hollow)
 
 
 def _static_design(model: Model, integrations: list[Integration], design: Design) -> Any:
@@ -224,12 +175,8 @@ def _static_design(model: Model, integrations: list[Integration], design: Design
         figure, axes = panels(min(len(names), _MOST_ROWS))
         (setting,) = settings[0]
         for axis, name in zip(axes, names):
-            axis.plot(
-                [s[setting] for s in settings],
-                [found.get(name, np.nan) for found in outputs],
-                "o",
-                color=BLUE,
-            )
+            predicted = [found.get(name, np.nan) for found in outputs]
+            axis.plot([s[setting] for s in settings], predicted, "o", color=BLUE)
             axis.set(xlabel=label(model, setting), ylabel=f"predicted {label(model, name)}")
         return figure
     figure, axes = grid(2, size=(8, 3))
@@ -237,7 +184,7 @@ def _static_design(model: Model, integrations: list[Integration], design: Design
         keys = list(dict.fromkeys(name for table in tables for name in table))[:40]
         for number, table in enumerate(tables):
             axis.plot([table.get(key, np.nan) for key in keys], "o", label=f"run {number}")
-        axis.set_xticks(range(len(keys)), [escape(key) for key in keys], rotation=60, ha="right", fontsize=8)
+        name_ticks(axis.xaxis, keys, rotation=60, ha="right", fontsize=8)
         axis.set_ylabel(title)
     if len(runs) > 1:
         axes[0, 0].legend(frameon=False)
@@ -247,21 +194,15 @@ def _static_design(model: Model, integrations: list[Integration], design: Design
 @draw.register
 def _(information: Information) -> Any:
     """The expected relative errors, and the correlations."""
-    figure, axes = grid(1, 1 if information.singular else 2, size=(4.6, 2.6 + 0.12 * len(information.values)))
+    size = (4.6, 2.6 + 0.12 * len(information.values))
+    figure, (axes,) = grid(1, 1 if information.singular else 2, size=size)
     errors = information.errors_table()["%"][::-1]
     known = np.isfinite(errors)
-    axes[0, 0].barh([escape(name) for name in errors.index], errors.where(known, 0), color=BLUE)
-    for position in np.flatnonzero(~known):
-        axes[0, 0].text(
-            0,
-            position,
-            " unidentifiable"
-            if np.isinf(information.standard_errors.iloc[::-1].iloc[position])
-            else " value 0",
-            va="center",
-            color=GREY,
-        )
-    axes[0, 0].set_xlabel("expected standard error, %")
+    axes[0].barh([escape(name) for name in errors.index], errors.where(known, 0), color=BLUE)
+    for place in np.flatnonzero(~known):
+        why = " unidentifiable" if np.isinf(information.standard_errors.iloc[-1 - place]) else " value 0"
+        axes[0].text(0, place, why, va="center", color=GREY)
+    axes[0].set_xlabel("expected standard error, %")
     if not information.singular:
-        heat_map(axes[0, 1], information.correlation)
+        heat_map(axes[1], information.correlation)
     return figure

@@ -5,10 +5,11 @@ from __future__ import annotations
 import math
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from pyomoed.errors import PyomoedError
 from pyomoed.model.model import Model
+from pyomoed.presentation import Result
 
 BLUE, ORANGE, GREY = "#1f6fb2", "#d9601a", "#777777"
 
@@ -49,40 +50,33 @@ def panels(
     return figure, list(axes.flat[:count])
 
 
-def shared_legend(figure: Any) -> None:
-    """Put one legend below all axes, with each label once."""
-    entries = {
-        text: handle for axis in figure.axes for handle, text in zip(*axis.get_legend_handles_labels())
-    }
-    figure.legend(entries.values(), entries, loc="outside lower center", ncols=3, frameon=False, fontsize=9)
+def with_legend(figure: Any, columns: int = 3) -> Any:
+    """The figure with one legend below all axes, which has each label once."""
+    entries = {text: mark for axis in figure.axes for mark, text in zip(*axis.get_legend_handles_labels())}
+    place = "outside lower center"
+    figure.legend(entries.values(), entries, loc=place, ncols=columns, frameon=False, fontsize=9)
+    return figure
+
+
+def with_title(figure: Any, title: Result | str, *, wrap: bool = False) -> Any:
+    """The figure under a title: a text, or the headline of a result."""
+    text = escape(title.sections()[0]) if isinstance(title, Result) else title
+    figure.suptitle(text, fontsize=11, wrap=wrap)
+    return figure
+
+
+def name_ticks(axis: Any, names: Any, **style: Any) -> None:
+    """Label the places 0, 1, 2, ... of an x or y axis with these names."""
+    axis.set_ticks(range(len(names)), map(escape, names), **style)
 
 
 def heat_map(axis: Any, correlation: pd.DataFrame) -> None:
     """Draw a correlation matrix, with its numbers if they fit."""
     image = axis.imshow(correlation.to_numpy(), vmin=-1, vmax=1, cmap="RdBu_r")
-    names = [escape(name) for name in correlation.index]
-    axis.set_xticks(range(len(names)), names, rotation=45, ha="right")
-    axis.set_yticks(range(len(names)), names)
-    if len(names) <= 8:
-        for i, row in enumerate(correlation.to_numpy()):
-            for j, value in enumerate(row):
-                axis.text(
-                    j,
-                    i,
-                    f"{value:.2f}",
-                    ha="center",
-                    va="center",
-                    fontsize=8,
-                    color="white" if abs(value) > 0.6 else "black",
-                )
+    name_ticks(axis.xaxis, correlation.index, rotation=45, ha="right")
+    name_ticks(axis.yaxis, correlation.index)
+    if len(correlation) <= 8:
+        for (i, j), value in np.ndenumerate(correlation.to_numpy()):
+            colour = "white" if abs(value) > 0.6 else "black"
+            axis.text(j, i, f"{value:.2f}", ha="center", va="center", fontsize=8, color=colour)
     axis.figure.colorbar(image, ax=axis, label="correlation", shrink=0.8)
-
-
-def needs_model(result: Any, model: Model | None) -> Model:
-    """The model that was passed, or else the result's own."""
-    found = model or result.model
-    if found is None:
-        raise PyomoedError(
-            "A loaded result does not hold its model. Pass it to plot or write_report as model=."
-        )
-    return found

@@ -17,7 +17,18 @@ from pyomoed.estimation.uncertainty.profiles import Profiles, confidence_region
 from pyomoed.estimation.uncertainty.samples import ParameterSamples
 from pyomoed.presentation import draw
 from pyomoed.report.design_plots import fine_path
-from pyomoed.report.figures import BLUE, GREY, ORANGE, escape, grid, heat_map, label, panels, shared_legend
+from pyomoed.report.figures import (
+    BLUE,
+    GREY,
+    ORANGE,
+    escape,
+    grid,
+    heat_map,
+    label,
+    panels,
+    with_legend,
+    with_title,
+)
 from pyomoed.simulation.integration.integration import Integration
 
 _MOST_PANELS = 24
@@ -26,46 +37,45 @@ _MOST_PANELS = 24
 @draw.register
 def _(fit: Fit, *, kind: str = "fit", exact: bool = False) -> Any:
     """`kind` is "fit" (data, model and 95 % band), "residuals" or "ellipses". `exact` adds the likelihood regions."""
-    if kind not in ("fit", "residuals", "ellipses"):
-        raise ExperimentError(f"kind must be 'fit', 'residuals' or 'ellipses', not {kind!r}.")
-    return (
-        _ellipses(fit, exact) if kind == "ellipses" else _residuals(fit) if kind == "residuals" else _fit(fit)
-    )
+    if kind == "fit":
+        return _fit(fit)
+    if kind == "residuals":
+        return _residuals(fit)
+    if kind == "ellipses":
+        return _ellipses(fit, exact)
+    raise ExperimentError(f"kind must be 'fit', 'residuals' or 'ellipses', not {kind!r}.")
+
+
+def _abscissa(rows: pd.DataFrame) -> str:
+    """The column of a table of residuals against which they are drawn."""
+    return "time" if "time" in rows else "row"
+
+
+def _data_panels(residuals: pd.DataFrame) -> tuple[Any, list[tuple[Any, Any]]]:
+    """A figure with a titled panel for each dataset and output, and each panel with its group of rows."""
+    groups = list(residuals.groupby(["dataset", "output"], sort=False))[:_MOST_PANELS]
+    figure, axes = panels(len(groups), most_columns=4)
+    for axis, ((dataset, _), _) in zip(axes, groups):
+        axis.set_title(escape(f"dataset {dataset}" if dataset else ""), fontsize=9)
+    return figure, list(zip(axes, groups))
+
+
+def _draw_band(axis: Any, along: Any, lower: Any, upper: Any, text: str) -> None:
+    axis.fill_between(along, lower, upper, color=BLUE, alpha=0.25, linewidth=0, label=text)
 
 
 def _draw_data(axis: Any, where: Any, rows: pd.DataFrame, deviations: np.ndarray | None = None) -> None:
     """Draw the measured values at the positions `where`, with error bars if there are few."""
-    hidden = rows["censored"].to_numpy()
-    dense = len(rows) > 200
+    hidden, measured = rows["censored"].to_numpy(), rows["measured"]
+    seen = where[~hidden], measured[~hidden]
     if deviations is not None and len(rows) <= 60:
         bars = deviations[rows.index][~hidden]
-        axis.errorbar(
-            where[~hidden],
-            rows["measured"][~hidden],
-            bars,
-            fmt="none",
-            color="black",
-            linewidth=0.7,
-            label="standard deviation",
-        )
-    axis.plot(
-        where[~hidden],
-        rows["measured"][~hidden],
-        "o",
-        color="black",
-        markersize=1 if dense else 3.5,
-        alpha=0.4 if dense else 1,
-        label="data",
-        zorder=1.5 if dense else 3,
-    )
+        axis.errorbar(*seen, bars, fmt="none", color="black", linewidth=0.7, label="standard deviation")
+    size, alpha, layer = (1, 0.4, 1.5) if len(rows) > 200 else (3.5, 1, 3)
+    axis.plot(*seen, "o", color="black", markersize=size, alpha=alpha, label="data", zorder=layer)
     if hidden.any():
         axis.plot(
-            where[hidden],
-            rows["measured"][hidden],
-            "v",
-            color=GREY,
-            fillstyle="none",
-            label="below this limit",
+            where[hidden], measured[hidden], "v", color=GREY, fillstyle="none", label="below this limit"
         )
 
 
@@ -77,74 +87,40 @@ def _curves(
         return None
     objective = fit.solved.objective
     k = [part.name for part in objective.data].index(dataset)
-    part, predictor, places = (
-        objective.data[k],
-        objective.predictors[k],
-        objective.unknowns.positions[k],
-    )
-    rows = np.flatnonzero((objective.frame["dataset"] == dataset) & (objective.frame["output"] == output))
+    part, frame, unknowns = objective.data[k], objective.frame, objective.unknowns
+    rows = np.flatnonzero((frame["dataset"] == dataset) & (frame["output"] == output))
     if part.model.dae.static:
         varying = [name for name, values in part.inputs.items() if np.nanmax(values) > np.nanmin(values)]
         if len(varying) != 1:
             return None
-        where, predicted = (
-            part.inputs[varying[0]][objective.frame["row"].iloc[rows]],
-            fit.solved.local.predicted,
-        )
-        order = np.argsort(where)
-        return (
-            label(part.model, varying[0]),
-            where,
-            where[order],
-            predicted.values[rows][order],
-            predicted.slopes[rows][order],
-        )
-    times, jets = fine_path(
-        Integration(predictor.system, fit.values.to_numpy()[places] - objective.unknowns.offsets[k]),
-        [output],
-    )
+        where, predicted = part.inputs[varying[0]][frame["row"].iloc[rows]], fit.solved.local.predicted
+        name, rows = label(part.model, varying[0]), rows[np.argsort(where)]
+        return name, where, np.sort(where), predicted.values[rows], predicted.slopes[rows]
+    arguments = fit.values.to_numpy()[unknowns.positions[k]] - unknowns.offsets[k]
+    times, jets = fine_path(Integration(objective.predictors[k].system, arguments), [output])
     slopes = np.zeros((len(times), len(fit.values)))
-    slopes[:, places] = jets[:, 1:, 0]
-    return "time", objective.frame["time"].to_numpy()[rows], times, jets[:, 0, 0], slopes
+    slopes[:, unknowns.positions[k]] = jets[:, 1:, 0]
+    return "time", frame["time"].to_numpy()[rows], times, jets[:, 0, 0], slopes
 
 
 def _fit(fit: Fit) -> Any:
     """The data and the model with its confidence band, in a panel for each dataset and output."""
-    groups = list(fit.residuals.groupby(["dataset", "output"], sort=False))[:_MOST_PANELS]
-    figure, axes = panels(len(groups), most_columns=4)
-    for axis, ((dataset, output), rows) in zip(axes, groups):
+    figure, groups = _data_panels(fit.residuals)
+    for axis, ((dataset, output), rows) in groups:
         if found := _curves(fit, dataset, output):
             name, where, along, curve, slopes = found
             reach = fit.quantile() * linear_deviation(fit, list(fit.values.index), slopes)
             axis.plot(along, curve, color=BLUE, label="model")
             if np.isfinite(reach).all():
-                axis.fill_between(
-                    along,
-                    curve - reach,
-                    curve + reach,
-                    color=BLUE,
-                    alpha=0.25,
-                    linewidth=0,
-                    label="95 % band of the model",
-                )
+                _draw_band(axis, along, curve - reach, curve + reach, "95 % band of the model")
         else:
-            name = "time" if "time" in rows else "row"
-            where = rows[name].to_numpy()
-            axis.plot(
-                where,
-                rows["predicted"],
-                "-" if name == "time" else "_",
-                color=BLUE,
-                markersize=9,
-                label="model",
-            )
+            name = _abscissa(rows)
+            where, mark = rows[name].to_numpy(), "-" if name == "time" else "_"
+            axis.plot(where, rows["predicted"], mark, color=BLUE, markersize=9, label="model")
         target = None if fit._solved is None else fit.solved.target
         _draw_data(axis, where, rows, target and target.deviations * target.scales)
         axis.set(xlabel=name, ylabel=label(fit.model, output))
-        axis.set_title(escape(f"dataset {dataset}" if dataset else ""), fontsize=9)
-    shared_legend(figure)
-    figure.suptitle(escape(fit.sections()[0]), fontsize=11)
-    return figure
+    return with_title(with_legend(figure), fit)
 
 
 def _residuals(fit: Fit) -> Any:
@@ -155,15 +131,12 @@ def _residuals(fit: Fit) -> Any:
     figure, axes = grid(len(groups), 3, size=(3.6, 2.3))
     datasets = list(dict.fromkeys(fit.residuals["dataset"]))
     for (trend, lagged, normal), (output, rows) in zip(axes, groups):
-        along, series = "time" if "time" in rows else "row", rows["weighted"].to_numpy()
+        along, series = _abscissa(rows), rows["weighted"].to_numpy()
+        size = 1 if len(rows) > 200 else 3
         for name, own in rows.groupby("dataset", sort=False):
-            k = datasets.index(name)
-            style = {
-                "color": f"C{k % 10}",
-                "markersize": 1 if len(rows) > 200 else 3,
-                "label": escape(f"dataset {name}"),
-            }
-            trend.plot(own[along], own["weighted"], "os^"[k // 10 % 3], **style)
+            k, text = datasets.index(name), escape(f"dataset {name}")
+            mark = "os^"[k // 10 % 3]
+            trend.plot(own[along], own["weighted"], mark, color=f"C{k % 10}", markersize=size, label=text)
         trend.axhline(0, color=GREY, linewidth=0.8)
         trend.set(xlabel=along, ylabel=escape(f"{output}: residual / std"))
         lags = autocorrelation(series, min(20, len(series) - 1))[1:]
@@ -175,9 +148,7 @@ def _residuals(fit: Fit) -> Any:
         normal.plot(expected, np.sort(series), "o", color=BLUE, markersize=2.5)
         normal.axline((0, 0), slope=1, color=GREY, linewidth=0.8)
         normal.set(xlabel="normal quantile", ylabel="sorted residual")
-    if 1 < len(datasets) <= 15:
-        shared_legend(figure)
-    return figure
+    return with_legend(figure) if 1 < len(datasets) <= 15 else figure
 
 
 def _ellipses(fit: Fit, exact: bool) -> Any:
@@ -196,31 +167,25 @@ def _ellipses(fit: Fit, exact: bool) -> Any:
         axis.plot(fit.values[first], fit.values[second], "+", color="black", label="estimate")
         axis.set(xlabel=label(fit.model, first), ylabel=label(fit.model, second))
         axis.locator_params(nbins=4)
-    shared_legend(figure)
-    return figure
+    return with_legend(figure)
 
 
 @draw.register
 def _(profiles: Profiles) -> Any:
     """The likelihood profile of each parameter, with the threshold of its interval."""
     figure, axes = panels(len(profiles.curves), size=(3.6, 2.6))
+    text = f"{100 * profiles.level:g} % threshold"
     for axis, (name, curve) in zip(axes, profiles.curves.items()):
         axis.plot(curve[name], curve["increase"], "o-", color=BLUE, markersize=3, label="profile")
-        axis.axhline(
-            profiles.threshold, color=ORANGE, linestyle="--", label=f"{100 * profiles.level:g} % threshold"
-        )
-        axis.set(
-            xlabel=escape(name),
-            ylabel="increase in the objective",
-            ylim=(min(-0.2, 1.1 * curve["increase"].min()), 2 * profiles.threshold),
-        )
+        axis.axhline(profiles.threshold, color=ORANGE, linestyle="--", label=text)
+        shown = (min(-0.2, 1.1 * curve["increase"].min()), 2 * profiles.threshold)
+        axis.set(xlabel=escape(name), ylabel="increase in the objective", ylim=shown)
         size = abs(profiles.intervals.loc[name, "estimate"])
         if size and curve[name].abs().max() > 30 * size:
             axis.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(size)))
         else:
             axis.locator_params(axis="x", nbins=4)
-    shared_legend(figure)
-    return figure
+    return with_legend(figure)
 
 
 @draw.register
@@ -232,22 +197,15 @@ def _(found: ParameterSamples) -> Any:
         if j > i:
             axis.remove()
             continue
+        across, up = found.samples[names[j]], found.samples[names[i]]
         if i == j:
-            axis.hist(found.samples[names[i]], bins=25, color=BLUE)
+            axis.hist(up, bins=25, color=BLUE)
             axis.set_yticks([])
         else:
-            axis.plot(
-                found.samples[names[j]][:2000],
-                found.samples[names[i]][:2000],
-                ".",
-                color=BLUE,
-                markersize=2,
-                alpha=0.5,
-            )
+            axis.plot(across[:2000], up[:2000], ".", color=BLUE, markersize=2, alpha=0.5)
         axis.set(xlabel=escape(names[j]) * (i == len(names) - 1), ylabel=escape(names[i]) * (j == 0 < i))
         axis.locator_params(axis="x", nbins=3)
-    figure.suptitle(escape(found.sections()[0]), fontsize=11)
-    return figure
+    return with_title(figure, found)
 
 
 @draw.register
@@ -258,40 +216,23 @@ def _(bands: Bands) -> Any:
     for axis, (output, rows) in zip(axes, groups):
         rows = rows.droplevel("output").sort_index()
         axis.plot(rows.index, rows["prediction"], color=BLUE, label="prediction")
-        axis.fill_between(
-            rows.index,
-            rows["lower"],
-            rows["upper"],
-            color=BLUE,
-            alpha=0.25,
-            linewidth=0,
-            label=f"{100 * bands.level:g} % band",
-        )
+        _draw_band(axis, rows.index, rows["lower"], rows["upper"], f"{100 * bands.level:g} % band")
         axis.set(xlabel=rows.index.name, ylabel=escape(output))
-    shared_legend(figure)
-    return figure
+    return with_legend(figure)
 
 
 @draw.register
 def _(validation: Validation) -> Any:
     """The new data beside their predictions."""
-    groups = list(validation.residuals.groupby(["dataset", "output"], sort=False))[:_MOST_PANELS]
-    figure, axes = panels(len(groups), most_columns=4)
-    for axis, ((dataset, output), rows) in zip(axes, groups):
-        along = "time" if "time" in rows else "row"
+    figure, groups = _data_panels(validation.residuals)
+    for axis, ((_, output), rows) in groups:
+        where, reach = rows[_abscissa(rows)], rows["reach"].where(np.isfinite)
         axis.errorbar(
-            rows[along],
-            rows["predicted"],
-            rows["reach"].where(np.isfinite),
-            fmt="_",
-            color=BLUE,
-            label="predicted, with 95 % range",
+            where, rows["predicted"], reach, fmt="_", color=BLUE, label="predicted, with 95 % range"
         )
-        _draw_data(axis, rows[along].to_numpy(), rows)
-        axis.set(xlabel=along, ylabel=escape(output))
-        axis.set_title(escape(f"dataset {dataset}" if dataset else ""), fontsize=9)
-    shared_legend(figure)
-    return figure
+        _draw_data(axis, where.to_numpy(), rows)
+        axis.set(xlabel=where.name, ylabel=escape(output))
+    return with_legend(figure)
 
 
 @draw.register

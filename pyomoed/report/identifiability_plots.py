@@ -13,7 +13,18 @@ from pyomoed.identifiability.practical.select_and_estimate import SelectedFit
 from pyomoed.identifiability.practical.selection import Selection
 from pyomoed.identifiability.structural.analysis import StructuralIdentifiability
 from pyomoed.presentation import draw
-from pyomoed.report.figures import BLUE, GREY, ORANGE, escape, grid, heat_map, panels
+from pyomoed.report.figures import (
+    BLUE,
+    GREY,
+    ORANGE,
+    escape,
+    grid,
+    heat_map,
+    name_ticks,
+    panels,
+    with_legend,
+    with_title,
+)
 
 _MOST_PANELS = 12
 
@@ -25,9 +36,7 @@ def _side_by_side(rows: int, columns: int = 2) -> tuple[Any, Any]:
 
 
 def _name_rows(axis: Any, names: Any) -> None:
-    axis.set_yticks(
-        range(len(names)), [escape(name) for name in names], fontsize=10 if len(names) < 20 else 8
-    )
+    name_ticks(axis.yaxis, names, fontsize=10 if len(names) < 20 else 8)
     axis.set_ylim(len(names) - 0.5, -0.5)
 
 
@@ -63,11 +72,10 @@ def _(result: StructuralIdentifiability) -> Any:
     for place, (_, members, colour, style) in enumerate(columns):
         axis.plot([place] * len(members), [names.index(name) for name in members], style, color=colour)
     _name_rows(axis, names)
-    axis.set_xticks(range(len(columns)), [column[0] for column in columns], rotation=45 * (len(columns) > 4))
+    name_ticks(axis.xaxis, [column[0] for column in columns], rotation=45 * (len(columns) > 4))
     axis.set_xlim(-0.5, len(columns) - 0.5)
     axis.grid(axis="y", color="0.92")
-    figure.suptitle(escape(result.sections()[0]), fontsize=11, wrap=True)
-    return figure
+    return with_title(figure, result, wrap=True)
 
 
 @draw.register
@@ -90,15 +98,12 @@ def _(result: PracticalIdentifiability) -> Any:
         bar.ax.axhline(min(result.limit, highest), color="black")
         columns, rows = np.nonzero(indices > result.limit)
         if len(rows):
-            size, text = min(7, 140 / len(names)), f"above the limit of {result.limit:g}"
-            right.plot(
-                columns, rows, "o", color="white", markeredgecolor="black", markersize=size, label=text
-            )
+            style = {"color": "white", "markeredgecolor": "black", "markersize": min(7, 140 / len(names))}
+            right.plot(columns, rows, "o", label=f"above the limit of {result.limit:g}", **style)
             right.legend(frameon=False, loc="upper right", fontsize=9)
     _name_rows(right, names)
-    right.set_xticks(range(len(names)), map(escape, names), rotation=90, fontsize=9 if len(names) < 20 else 6)
-    figure.suptitle(escape(result.sections()[0]), fontsize=11, wrap=True)
-    return figure
+    name_ticks(right.xaxis, names, rotation=90, fontsize=9 if len(names) < 20 else 6)
+    return with_title(figure, result, wrap=True)
 
 
 @draw.register
@@ -109,10 +114,8 @@ def _(result: Selection) -> Any:
     _draw_ranking(left, result.table[score], result.selected, score)
     heat_map(right, result.correlation)
     proof = "proven best" if result.proven else "not proven best"
-    figure.suptitle(
-        f"{len(result.selected)} of {len(result.table)} parameters by {result.method}, {proof}", fontsize=11
-    )
-    return figure
+    title = f"{len(result.selected)} of {len(result.table)} parameters by {result.method}, {proof}"
+    return with_title(figure, title)
 
 
 @draw.register
@@ -136,8 +139,7 @@ def _(result: SelectedFit) -> Any:
     for axis in (left, right):
         axis.xaxis.get_major_locator().set_params(integer=True)
     figure.legend(loc="outside lower right", ncols=2, frameon=False, fontsize=9)
-    figure.suptitle(f"Selection and estimation: {result.status}", fontsize=11)
-    return figure
+    return with_title(figure, f"Selection and estimation: {result.status}")
 
 
 @draw.register
@@ -154,8 +156,4 @@ def _(result: DerivativeCheck) -> Any:
             axis.axhline(max(result.errors.loc[name, "complex"], 1e-17), color=ORANGE, label="complex step")
         axis.axvline(result.steps[name], color="black", linestyle=":", label="step taken")
         axis.set(title=escape(name), xlabel="relative step", ylabel="relative error")
-    figure.legend(
-        *axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False, fontsize=9
-    )
-    figure.suptitle(escape(result.sections()[0]), fontsize=11, wrap=True)
-    return figure
+    return with_title(with_legend(figure, 5), result, wrap=True)

@@ -30,11 +30,8 @@ thead th { border-bottom: 1px solid #99a; } tbody th { text-align: left; font-we
 def _plots(result: Result) -> list[dict[str, str]]:
     """The options of each plot that the report shows."""
     if isinstance(result, Fit):
-        return [
-            {},
-            {"kind": "residuals"},
-            *[{"kind": "ellipses"}] * (len(result.values) - len(result.diagnoses) > 1),
-        ]
+        has_pair = len(result.values) - len(result.diagnoses) > 1
+        return [{}, {"kind": "residuals"}] + [{"kind": "ellipses"}] * has_pair
     if isinstance(result, Design) and result.relaxation is not None:
         return [{}, {"kind": "weights"}]
     return [{}] * (draw.dispatch(type(result)) is not draw.dispatch(object))
@@ -51,10 +48,8 @@ def _image(result: Result, options: dict[str, Any]) -> str:
     data = io.BytesIO()
     figure.savefig(data, format="png", dpi=150)
     plt.close(figure)
-    text, width = (
-        html.escape(f"Plot: {options.get('kind', result.sections()[0])}"),
-        round(96 * figure.get_figwidth()),
-    )
+    text = html.escape(f"Plot: {options.get('kind', result.sections()[0])}")
+    width = round(96 * figure.get_figwidth())
     return f'<img alt="{text}" width="{width}" src="data:image/png;base64,{base64.b64encode(data.getvalue()).decode()}">'
 
 
@@ -67,24 +62,20 @@ def write_report(results: Any, path: Any, *, title: str = "pyomoed report", mode
     items = list(results) if isinstance(results, (list, tuple)) else list(named.values()) or [results]
     if not items or not all(isinstance(item, Result) for item in items):
         raise ExperimentError("write_report takes a result, such as a Design or a Fit, or a list of results.")
-    parts = [f"<h1>{html.escape(title)}</h1>"]
-    contents = [
-        [*([str(name)] if named else []), *item.sections()] for name, item in zip(named or items, items)
-    ]
-    if len(items) > 1:
-        links = (
-            f'<li><a href="#part{k}">{html.escape(str(own[0]))}</a></li>' for k, own in enumerate(contents)
-        )
-        parts.append(f"<ol>{''.join(links)}</ol>")
-    for k, (item, (headline, *sections)) in enumerate(zip(items, contents)):
-        parts.append(f'<h2 id="part{k}">{html.escape(str(headline))}</h2>')
-        parts += [
-            as_html(replace(part, most=_MOST_ROWS) if isinstance(part, Table) else part) for part in sections
-        ]
+    contents, parts = [], []
+    for k, (name, item) in enumerate(zip(named or items, items)):
+        sections = [str(name), *item.sections()] if named else item.sections()
+        headline = html.escape(str(sections[0]))
+        contents.append(f'<li><a href="#part{k}">{headline}</a></li>')
+        parts.append(f'<h2 id="part{k}">{headline}</h2>')
+        parts += [as_html(replace(s, most=_MOST_ROWS) if isinstance(s, Table) else s) for s in sections[1:]]
         given = {"model": model} if model is not None and isinstance(item, Design) else {}
         parts += [_image(item, options | given) for options in _plots(item)]
+    if len(items) > 1:
+        parts.insert(0, f"<ol>{''.join(contents)}</ol>")
     head = f'<meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>{html.escape(title)}</title>'
-    body = "\n".join([*parts, f"<footer>pyomoed {metadata.version('pyomoed')}</footer>"])
+    footer = f"<footer>pyomoed {metadata.version('pyomoed')}</footer>"
+    body = "\n".join([f"<h1>{html.escape(title)}</h1>", *parts, footer])
     Path(path).write_text(
         f'<!doctype html>\n<html lang="en"><head>{head}<style>{_STYLE}</style></head>\n<body>\n{body}\n</body></html>\n',
         encoding="utf-8",

@@ -14,12 +14,12 @@ from pyomoed.design.robust.assessment import Assessment
 from pyomoed.design.robust.design_sensitivity import DesignSensitivity
 from pyomoed.discrimination.rivals import Ranking
 from pyomoed.presentation import draw
-from pyomoed.report.figures import BLUE, ORANGE, escape, panels, shared_legend
+from pyomoed.report.figures import BLUE, ORANGE, escape, panels, with_legend
 
 
-def _wide(values: Any) -> bool:
-    """Whether values are better shown on a logarithmic scale."""
-    return bool(np.min(values) > 0 and np.max(values) > 30 * np.min(values))
+def _scale(values: Any) -> str:
+    """The scale of an axis that shows these values well."""
+    return "log" if len(values) and 0 < 30 * np.min(values) < np.max(values) else "linear"
 
 
 @draw.register
@@ -27,27 +27,15 @@ def _(front: ParetoFront) -> Any:
     """The designs of the front for each pair of objectives, with the knee marked."""
     pairs = list(combinations(front.objectives, 2))
     figure, axes = panels(len(pairs), size=(4.0, 3.2))
+    table, knee = front.table, front.table.iloc[front.knee_index]
+    text = f"knee: design {front.knee_index}"
     for axis, (up, across) in zip(axes, pairs):
-        table = front.table
         axis.plot(table[across], table[up], "o", color=BLUE, markersize=4, label="design")
-        knee = table.iloc[front.knee_index]
-        axis.plot(
-            knee[across],
-            knee[up],
-            "o",
-            color=ORANGE,
-            markersize=11,
-            fillstyle="none",
-            label=f"knee: design {front.knee_index}",
-        )
+        axis.plot(knee[across], knee[up], "o", color=ORANGE, markersize=11, fillstyle="none", label=text)
         axis.set(
-            xlabel=escape(across),
-            ylabel=escape(up),
-            xscale="log" if _wide(table[across]) else "linear",
-            yscale="log" if _wide(table[up]) else "linear",
+            xlabel=escape(across), ylabel=escape(up), xscale=_scale(table[across]), yscale=_scale(table[up])
         )
-    shared_legend(figure)
-    return figure
+    return with_legend(figure)
 
 
 @draw.register
@@ -56,23 +44,12 @@ def _(comparison: MethodComparison) -> Any:
     figure, (axis,) = panels(1)
     for number, (method, runs) in enumerate(comparison.history.groupby("method", sort=False)):
         for _, run in runs.groupby("seed"):
-            axis.step(
-                run["seconds"],
-                run["efficiency"],
-                where="post",
-                color=f"C{number}",
-                linewidth=1.2,
-                label=escape(method),
-            )
-            axis.plot(*run[["seconds", "efficiency"]].iloc[-1], "o", color=f"C{number}", markersize=4)
-    axis.set(
-        xscale="log",
-        xlabel="seconds (a line for each seed)",
-        ylabel="efficiency of the best design so far",
-        ylim=(0, 1.03),
-    )
-    shared_legend(figure)
-    return figure
+            seconds, efficiency, colour = run["seconds"], run["efficiency"], f"C{number}"
+            axis.step(seconds, efficiency, where="post", color=colour, linewidth=1.2, label=escape(method))
+            axis.plot(seconds.iloc[-1], efficiency.iloc[-1], "o", color=colour, markersize=4)
+    axis.set(xscale="log", xlabel="seconds (a line for each seed)")
+    axis.set(ylabel="efficiency of the best design so far", ylim=(0, 1.03))
+    return with_legend(figure)
 
 
 @draw.register
@@ -80,38 +57,25 @@ def _(surface: Surface) -> Any:
     """The criterion over one or two design variables. Infeasible parts are dotted or hatched."""
     figure, (axis,) = panels(1)
     values = surface.values.where(np.isfinite)
-    known = values.to_numpy()[values.notna().to_numpy()]
-    wide = len(known) > 0 and _wide(known)
+    scale = _scale(values.to_numpy()[values.notna().to_numpy()])
     if isinstance(values, pd.Series):
         axis.plot(values.index, values, ":", color=BLUE)
         axis.plot(values.index, values.where(surface.feasible), color=BLUE)
-        axis.set(
-            xlabel=escape(values.index.name),
-            ylabel=escape(surface.meaning),
-            yscale="log" if wide else "linear",
-        )
+        axis.set(ylabel=escape(surface.meaning), yscale=scale)
         best: list[tuple] = [(at, values[at]) for at in surface.best.values()]
     else:
-        mesh = axis.pcolormesh(values.index, values.columns, values.T, norm="log" if wide else None)
+        mesh = axis.pcolormesh(values.index, values.columns, values.T, norm="log" if scale == "log" else None)
         figure.colorbar(mesh, label=escape(surface.meaning))
         if not surface.feasible.all(axis=None):
-            axis.contourf(
-                values.index, values.columns, ~surface.feasible.T, [0.5, 1.5], colors="none", hatches=["//"]
-            )
-        axis.set(xlabel=escape(values.index.name), ylabel=escape(values.columns.name))
+            infeasible = ~surface.feasible.T
+            axis.contourf(values.index, values.columns, infeasible, [0.5, 1.5], colors="none", hatches=["//"])
+        axis.set_ylabel(escape(values.columns.name))
         best = [tuple(surface.best.values())] * bool(surface.best)
+    axis.set_xlabel(escape(values.index.name))
     for point in best:
-        axis.plot(
-            *point,
-            "*",
-            color=ORANGE,
-            markeredgecolor="black",
-            markersize=13,
-            clip_on=False,
-            label="best on the grid",
-        )
-        shared_legend(figure)
-    return figure
+        star = {"color": ORANGE, "markeredgecolor": "black", "markersize": 13, "clip_on": False}
+        axis.plot(*point, "*", label="best on the grid", **star)
+    return with_legend(figure) if best else figure
 
 
 @draw.register
@@ -120,13 +84,9 @@ def _(assessment: Assessment) -> Any:
     figure, (axis,) = panels(1)
     for name, efficiency in assessment.efficiency.items():
         axis.ecdf(efficiency, label=escape(name))
-    axis.set(
-        xlabel=f"efficiency against {assessment.against}",
-        ylabel="share of draws that do worse",
-        xlim=(0, 1.02),
-    )
-    shared_legend(figure)
-    return figure
+    axis.set_xlabel(f"efficiency against {assessment.against}")
+    axis.set(ylabel="share of draws that do worse", xlim=(0, 1.02))
+    return with_legend(figure)
 
 
 @draw.register
@@ -146,9 +106,8 @@ def _(sensitivity: DesignSensitivity) -> Any:
 def _(ranking: Ranking) -> Any:
     """The probability of each rival."""
     figure, (axis,) = panels(1)
-    bars = axis.barh(
-        [escape(name) for name in ranking.table.index[::-1]], ranking.probabilities[::-1], color=BLUE
-    )
+    names = [escape(name) for name in ranking.table.index[::-1]]
+    bars = axis.barh(names, ranking.probabilities[::-1], color=BLUE)
     axis.bar_label(bars, fmt="%.3g", padding=3)
     axis.set(xlabel="probability", xlim=(0, 1.1))
     return figure
