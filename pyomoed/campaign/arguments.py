@@ -34,32 +34,23 @@ def candidate_models(
     options = checked_options(fit_options, "fit_options", [estimate], ("values", "seed", "per_experiment"))
     selection = None
     if select is not False and select is not None:
-        selection = checked_options(
-            None if select is True else select,
-            "select",
-            [select_parameters],
-            ["values", "experiments", "parameters"],
-        )
+        taken = ("values", "experiments", "parameters")
+        selection = checked_options(None if select is True else select, "select", [select_parameters], taken)
         defaults = {**(select_parameters.__kwdefaults__ or {}), **selection}
         Selector(*(defaults[key] for key in ("method", "limit", "size", "cutoff", "top")))
     if not isinstance(model, (list, tuple)):
-        parameterised = ParameterisedModel(model, () if parameters is None else parameters, values)
-        candidates = [
-            CandidateModel(
-                parameterised.model, parameterised.parameters, parameterised.values, None, options, selection
-            )
-        ]
+        found = ParameterisedModel(model, () if parameters is None else parameters, values)
+        candidates = [CandidateModel(found.model, found.parameters, found.values, None, options, selection)]
     else:
         if parameters is not None or values is not None:
             raise ExperimentError("Each Rival has its own parameters and values, so the campaign takes none.")
         candidates = rival_candidates(model, options, selection)
+    if not isinstance(options.get("bounds") or {}, Mapping):
+        raise ExperimentError("bounds must be a dict from names to (lower, upper).")
     for option in ("bounds", "prior"):
-        if option == "bounds" and not isinstance(options.get(option) or {}, Mapping):
-            raise ExperimentError("bounds must be a dict from names to (lower, upper).")
         if len(candidates) == 1 and isinstance(given := options.get(option), Mapping):
             names = [name for key in given for name in candidates[0].model.resolve_parameters(key)]
-            if unknown := [name for name in names if name not in candidates[0].parameters]:
-                raise ExperimentError(f"{option} names {listing(unknown)}, which is not being estimated.")
+            candidates[0].check_estimated(option, names)
     return candidates
 
 
@@ -75,9 +66,7 @@ def check_candidate(
             f"strategy must be Sequential(), AntiCorrelation(), PAC(), Online() or Combined(), not {strategy!r}."
         )
     model, experiments = candidate.model, [candidate.own(experiment) for experiment in experiments]
-    if without_noise := [
-        item.label for experiment in experiments for item in experiment.measurements if not item.noise
-    ]:
+    if without_noise := [item.label for e in experiments for item in e.measurements if not item.noise]:
         raise ExperimentError(
             f"A campaign weighs new data against old, so it needs the noise of {listing(without_noise)}: "
             "Measurement(..., noise=Noise(...))."
@@ -89,22 +78,17 @@ def check_candidate(
         )
     parameterised = ParameterisedModel(model, candidate.parameters, candidate.values)
     for experiment in experiments:
-        nominal = pd.Series(
-            parameterised.nominal_in(parameterised.settled(bind(model, experiment))), candidate.parameters
-        )
-        if nominal.isna().any():
-            raise ExperimentError(
-                f"{listing(nominal.index[nominal.isna()])} cannot be both designed and estimated."
-            )
-    online = strategy.online if isinstance(strategy, Combined) else strategy
-    if isinstance(online, Online):
-        StepSchedule(model, experiments, constraints)
-        if (online.subset or 0) > len(candidate.parameters):
-            raise ExperimentError(
-                f"subset is {online.subset}, but there are {len(candidate.parameters)} parameters."
-            )
-    if isinstance(later := strategy.then if isinstance(strategy, Combined) else strategy, AntiCorrelation):
-        variance_targets(later, candidate, nominal)
+        settled = parameterised.settled(bind(model, experiment))
+        nominal = pd.Series(parameterised.nominal_in(settled), candidate.parameters)
+        if len(designed := nominal.index[nominal.isna()]):
+            raise ExperimentError(f"{listing(designed)} cannot be both designed and estimated.")
+    for stage in (strategy.online, strategy.then) if isinstance(strategy, Combined) else (strategy,):
+        if isinstance(stage, Online):
+            StepSchedule(model, experiments, constraints)
+            if (stage.subset or 0) > (count := len(candidate.parameters)):
+                raise ExperimentError(f"subset is {stage.subset}, but there are {count} parameters.")
+        elif isinstance(stage, AntiCorrelation):
+            variance_targets(stage, candidate, nominal)
     candidate.check(_dummy_dataset(model, space))
 
 

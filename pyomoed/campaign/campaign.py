@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import json
 import os
 import secrets
 from collections.abc import Iterator, Mapping
@@ -14,7 +13,7 @@ import numpy as np
 
 from pyomoed.campaign.arguments import candidate_models, check_candidate
 from pyomoed.campaign.errors import CampaignError, warnings_as_notes
-from pyomoed.campaign.journal.fingerprint import differences, fingerprint
+from pyomoed.campaign.journal.fingerprint import changes, fingerprint
 from pyomoed.campaign.journal.journal import Journal
 from pyomoed.campaign.journal.records import CampaignIdentity, CampaignResult, OfflinePlan, OnlinePlan, Round
 from pyomoed.campaign.laboratories.laboratory import Laboratory, Request
@@ -32,7 +31,6 @@ from pyomoed.estimation.problem import observations_of
 from pyomoed.experiment.experiment import several
 from pyomoed.information.fisher import experiment_list
 from pyomoed.solvers.control import progress_bar, seed_or_fresh
-from pyomoed.storage.documents import to_document
 
 
 class Campaign:
@@ -69,10 +67,8 @@ class Campaign:
     ) -> None:
         self._candidates = candidate_models(model, parameters, values, select, fit_options)
         self._experiments, self._constraints = experiment_list(experiments), checked_constraints(constraints)
-        self._strategy, self._stop = (
-            Sequential() if strategy is None else strategy,
-            Stop() if stop is None else stop,
-        )
+        self._strategy = Sequential() if strategy is None else strategy
+        self._stop = Stop() if stop is None else stop
         if not isinstance(self._stop, Stop):
             raise ExperimentError(f"stop must be a Stop, such as Stop(interval=0.2), not {stop!r}.")
         self._seed = seed_or_fresh(seed)
@@ -87,8 +83,8 @@ class Campaign:
         self._journal = Journal(folder)
         self._identity = CampaignIdentity(
             id=secrets.token_hex(4),
-            parameters={candidate.name or "": sorted(candidate.parameters) for candidate in self._candidates},
-            models={s.name or "": fingerprint(s.model, s.parameters, s.values) for s in self._candidates},
+            parameters={c.name or "": sorted(c.parameters) for c in self._candidates},
+            models={c.name or "": fingerprint(c.model, c.parameters, c.values) for c in self._candidates},
             datasets=self._earlier,
         )
         self._rounds: list[Round] = []
@@ -100,7 +96,7 @@ class Campaign:
         if not callable(getattr(laboratory, "run", None)):
             raise ExperimentError(f"A laboratory has a method run(request), and {laboratory!r} has none.")
         with self._locked(), progress_bar(progress, None, "request") as bar:
-            while (current := self._advance()) is not None:
+            while current := self._advance():
                 request = current.send()
                 current.receive(request, laboratory.run(request))
                 bar.update()
@@ -130,7 +126,7 @@ class Campaign:
         """Give up the request that is out, and end its round with the data that it has. The round counts as spent."""
         with self._locked():
             current = self._waiting()
-            self._journal.write(current.sent, "abandoned.json", current.number)
+            current.journal.write(current.sent, "abandoned.json")
             self._close(current)
             return self._result()
 
@@ -157,26 +153,30 @@ class Campaign:
         if not journal.has("campaign.json"):
             if begun or self._rounds:
                 raise CampaignError(
-                    f"{journal.path('campaign.json')} is missing. Restore it, or use a new folder."
+                    f"{journal.folder / 'campaign.json'} is missing. Restore it, or use a new folder."
                 )
             return
         stored = journal.read(CampaignIdentity, "campaign.json")
-        if changed := _changes(stored, self._identity):
+        if changed := changes(stored, self._identity):
             raise CampaignError(
                 f"The campaign in {journal.folder} began with something else: {listing(changed, 4)} changed. "
                 "Undo that, or start in a new folder and keep the data with "
-                f"datasets=load({str(journal.path('result.json'))!r}).datasets."
+                f"datasets=load({str(journal.folder / 'result.json')!r}).datasets."
             )
         self._identity = stored
-        while journal.has("round.json", self._number):
-            self._rounds.append(journal.read(Round, "round.json", self._number))
-        if begun > self._number or (begun == self._number > 0 and not journal.has("plan.json", begun)):
-            raise CampaignError(f"Files of {journal.path('', self._number)} are missing. Restore them.")
+        while self._round_journal.has("round.json"):
+            self._rounds.append(self._round_journal.read(Round, "round.json"))
+        if begun > self._number or (begun == self._number > 0 and not self._round_journal.has("plan.json")):
+            raise CampaignError(f"Files of {self._round_journal.folder} are missing. Restore them.")
 
     @property
     def _number(self) -> int:
         """The number of the first round that is not finished. Round 0 fits the earlier data."""
         return len(self._rounds) + (not self._earlier)
+
+    @property
+    def _round_journal(self) -> Journal:
+        return self._journal.of_round(self._number)
 
     def _round_seed(self) -> int:
         return int(np.random.SeedSequence([self._seed, self._number]).generate_state(1)[0] >> 1)
@@ -194,12 +194,8 @@ class Campaign:
         if latest is None or latest.fit is None:
             return self._candidates
         if is_decided(self._stop, latest):
-            return [
-                candidate.after(latest.fit)
-                for candidate in self._candidates
-                if candidate.name == latest.rival
-            ]
-        return [candidate.after(latest.fits[candidate.name or ""]) for candidate in self._candidates]
+            return [c.after(latest.fit) for c in self._candidates if c.name == latest.rival]
+        return [c.after(latest.fits[c.name or ""]) for c in self._candidates]
 
     def _as_given(self, name: str | None) -> CandidateModel:
         """The candidate of this name, at the values that the user gave."""
@@ -207,21 +203,19 @@ class Campaign:
 
     def _open(self) -> OpenRound | None:
         """The round that has a plan and is not finished."""
-        number = self._number
-        if not self._journal.has("plan.json", number):
+        journal, number = self._round_journal, self._number
+        if not journal.has("plan.json"):
             return None
-        plan = self._journal.read((OfflinePlan, OnlinePlan), "plan.json", number)
-        name = self._contenders()[0].name if isinstance(plan, OnlinePlan) else plan.rival
-        arguments = (self._journal, self._identity.id, number, self._as_given(name).model)
-        return (
-            OnlineRound(*arguments, plan) if isinstance(plan, OnlinePlan) else OfflineRound(*arguments, plan)
-        )
+        plan, name = journal.read((OfflinePlan, OnlinePlan), "plan.json"), f"{self._identity.id}-{number:03d}"
+        if isinstance(plan, OnlinePlan):
+            return OnlineRound(journal, name, number, self._contenders()[0].model, plan)
+        return OfflineRound(journal, name, number, self._as_given(plan.rival).model, plan)
 
     def _begun(self) -> OpenRound | None:
         """The open round, if any of it has been handed out."""
         if self._current is None or self._current.number != self._number:
             found = self._open()
-            self._current = found if found is not None and found.sent else None
+            self._current = found if found and found.sent else None
         return self._current
 
     def _waiting(self) -> OpenRound:
@@ -235,53 +229,42 @@ class Campaign:
 
     def _verdict(self) -> Verdict | None:
         """Why the campaign stops here, or None if it goes on. A round that has begun is always finished."""
-        if self._begun() is not None:
+        if self._begun():
             return None
         if found := verdict(self._stop, self._rounds):
             return found
-        planned = self._open()
-        return (
-            None
-            if planned is None
-            else overspending(self._stop, self._rounds, **planned.expense(planned.count))
-        )
+        if (planned := self._open()) is None:
+            return None
+        return overspending(self._stop, self._rounds, **planned.expense(planned.count))
 
     def _advance(self) -> OpenRound | None:
         """Fit and design until the laboratory is needed. Return the round that needs it, or None at the end."""
         if self._number == 0:
             self._record(list(self._earlier), {}, [], strategy="earlier data", cost=0.0, duration=0.0)
-        if (current := self._begun()) is not None and current.complete:
+        if (current := self._begun()) and current.complete:
             self._close(current)
-        if self._begun() is None and verdict(self._stop, self._rounds) is None:
+        if not self._begun() and not verdict(self._stop, self._rounds):
             # A plan that was never handed out is made again, since the blanks or the strategy may have changed.
-            self._journal.discard("move-001.json", self._number)
-            self._journal.write(self._plan(), "plan.json", self._number)
-        if self._verdict() is not None:
+            self._round_journal.discard("move-001.json")
+            self._round_journal.write(self._plan(), "plan.json")
+        if self._verdict():
             self._journal.write(self._result(), "result.json")
             return None
         self._current = self._begun() or self._open()
         return self._current
 
     def _plan(self) -> OfflinePlan | OnlinePlan:
-        contenders, latest, seed = self._contenders(), self._latest(), self._round_seed()
-        used, candidate = (
-            [item.strategy for item in self._rounds],
-            reference_candidate(contenders, self._experiments),
-        )
-        fit = None if latest is None else latest.fits.get(candidate.name or "", latest.fit)
-        experiments, datasets = (
-            tuple(map(candidate.own, self._experiments)),
-            candidate.own_data(self._datasets()),
-        )
+        contenders, latest = self._contenders(), self._latest()
+        candidate = reference_candidate(contenders, self._experiments)
         planner = Planner(
             candidate,
-            experiments,
+            tuple(map(candidate.own, self._experiments)),
             self._constraints,
-            datasets,
-            fit,
-            used,
-            self._as_given(candidate.name).values,
-            seed,
+            candidate.own_data(self._datasets()),
+            fit=None if latest is None else latest.fits.get(candidate.name or "", latest.fit),
+            used=[item.strategy for item in self._rounds],
+            guess=self._as_given(candidate.name).values,
+            seed=self._round_seed(),
         )
         if len(contenders) > 1:
             return discriminating_plan(contenders, planner, latest, self._strategy)
@@ -291,10 +274,8 @@ class Campaign:
         """End the round with the data that it has."""
         facts = {**current.facts(), **current.expense(current.sent)}
         taken = {dataset.name for dataset in self._earlier}  # which may come from another campaign
-        new = [
-            replace(d, name=f"{d.name} of {self._identity.id}") if d.name in taken else d
-            for d in current.datasets()
-        ]
+        suffix = f" of {self._identity.id}"
+        new = [replace(d, name=f"{d.name}{suffix}") if d.name in taken else d for d in current.datasets()]
         self._record(new, current.estimates(), current.notes(), **facts)
 
     def _record(
@@ -318,25 +299,21 @@ class Campaign:
         fit = fitted["fit"]
         if fit is not None and fit.status == "interrupted":
             raise KeyboardInterrupt
-        owner = next((s for s in contenders if s.name == fitted.get("rival")), contenders[0])
+        owner = next((c for c in contenders if c.name == fitted.get("rival")), contenders[0])
         if fit is not None and (held := [name for name in owner.parameters if name not in fit.values.index]):
             warned.append(f"{listing(held, 20)} could not be selected, and kept the last value.")
-        record = Round(
-            number=number, datasets=tuple(new), notes=tuple(dict.fromkeys(notes + warned)), **facts, **fitted
-        )
-        self._journal.write(record, "round.json", number)
+        distinct = tuple(dict.fromkeys(notes + warned))
+        record = Round(number=number, datasets=tuple(new), notes=distinct, **facts, **fitted)
+        self._round_journal.write(record, "round.json")
         self._read_journal()  # so that what follows rests on the journal alone, as it would after a crash
         self._journal.write(self._result(), "result.json")
 
     def _with_models(self, item: Round) -> Round:
         """The round with the model put back into its fit and design, since the journal stores no models."""
-        model = next((s.model for s in self._candidates if s.name == item.rival), None)
-        own = item.design and item.strategy != "discrimination"
-        return replace(
-            item,
-            fit=item.fit and replace(item.fit, model=model),
-            design=replace(item.design, model=model) if item.design and own else item.design,
-        )
+        model = next((c.model for c in self._candidates if c.name == item.rival), None)
+        if item.design and item.strategy != "discrimination":
+            item = replace(item, design=replace(item.design, model=model))
+        return replace(item, fit=item.fit and replace(item.fit, model=model))
 
     def _result(self) -> CampaignResult:
         found, stop = self._verdict(), self._stop
@@ -351,21 +328,3 @@ class Campaign:
             correlation=stop.correlation,
             level=stop.level,
         )
-
-
-def _changes(old: CampaignIdentity, new: CampaignIdentity) -> list[str]:
-    """The names of what differs between two identities of a campaign."""
-    if old.parameters != new.parameters:
-        return ["the parameters" if set(old.parameters) == set(new.parameters) else "the rivals"]
-    found = [
-        part + (f" in {name}" if name else "")
-        for name in old.models
-        for part in differences(old.models[name], new.models[name])
-    ]
-    return found + ["the earlier data"] * (_contents(old.datasets) != _contents(new.datasets))
-
-
-def _contents(datasets: tuple[Dataset, ...]) -> str:
-    """The datasets as text, without the details that differ from one version of pandas to the next."""
-    parts = [(d.table.to_csv(), d.experiment, d.noise, d.columns, d.autocorrelation) for d in datasets]
-    return json.dumps(to_document(parts))

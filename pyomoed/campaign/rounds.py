@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +11,7 @@ import pandas as pd
 from pyomoed.campaign.errors import warnings_as_notes
 from pyomoed.campaign.journal.journal import Journal
 from pyomoed.campaign.journal.records import Move, OfflinePlan, OnlinePlan
-from pyomoed.campaign.laboratories.checks import check_design, checked_data, joined, with_data_only
+from pyomoed.campaign.laboratories.checks import check_design, checked_data, dataset_of, joined
 from pyomoed.campaign.laboratories.laboratory import Request
 from pyomoed.campaign.online.controller import Controller
 from pyomoed.campaign.online.steps import StepSchedule
@@ -27,6 +28,7 @@ def _file(kind: str, part: int) -> str:
     return f"{kind}-{part:03d}.{'json' if kind in ('move', 'notes') else 'csv'}"
 
 
+@dataclass
 class OpenRound:
     """A round that has a plan and is not finished.
 
@@ -34,11 +36,11 @@ class OpenRound:
     from 1.
     """
 
-    count: int
-
-    def __init__(self, journal: Journal, campaign: str, number: int, model: Model) -> None:
-        self.journal, self.number, self.model = journal, number, model
-        self.name = f"{campaign}-{number:03d}"
+    journal: Journal  # of this round
+    name: str  # the start of its requests' ids
+    number: int
+    model: Model
+    count: int = field(init=False)
 
     def request(self, part: int) -> Request:
         """The request for a part, checked against the bounds and constraints with which the round was designed."""
@@ -66,10 +68,7 @@ class OpenRound:
 
     def _count_files(self, kind: str) -> int:
         """How many parts, from the first on and without a gap, have a file of this kind."""
-        return next(
-            (k for k in range(self.count) if not self.journal.has(_file(kind, k + 1), self.number)),
-            self.count,
-        )
+        return next((k for k in range(self.count) if not self.journal.has(_file(kind, k + 1))), self.count)
 
     @property
     def sent(self) -> int:
@@ -81,7 +80,7 @@ class OpenRound:
 
     @property
     def complete(self) -> bool:
-        return self.received == self.count or self.journal.has("abandoned.json", self.number)
+        return self.received == self.count or self.journal.has("abandoned.json")
 
     def expense(self, parts: int) -> dict[str, float]:
         """The cost and the duration of the first `parts` parts."""
@@ -95,7 +94,7 @@ class OpenRound:
         """The next request, which from now on counts as handed out."""
         request = self.request(part := self.received + 1)
         if self.sent < part:
-            self.journal.write_sheet(request.sheet, _file("sheet", part), self.number)
+            self.journal.write_sheet(request.sheet, _file("sheet", part))
         return request
 
     def receive(self, request: Request, table: Any) -> None:
@@ -103,46 +102,43 @@ class OpenRound:
         if not isinstance(table, pd.DataFrame):
             raise DataError(f"The data of {request.id} must be a DataFrame, not {type(table).__name__}.")
         raw = _file("received", request.part)
-        self.journal.write_sheet(table if table.index.name is None else table.reset_index(), raw, self.number)
+        self.journal.write_sheet(table if table.index.name is None else table.reset_index(), raw)
         try:
             with warnings_as_notes() as notes:
                 data = checked_data(self.model, request, table, self._previous_end(request.part))
         except (DataError, ExperimentError) as error:
             raise DataError(
                 f"The data of {request.id} were not accepted. {error} They are kept in "
-                f"{self.journal.path(raw, self.number)}. Hand in a corrected table with tell()."
+                f"{self.journal.folder / raw}. Hand in a corrected table with tell()."
             ) from None
-        if notes or self.journal.has(_file("notes", request.part), self.number):
-            self.journal.write(notes, _file("notes", request.part), self.number)
-        self.journal.write_data(data, _file("data", request.part), self.number)
+        if self.journal.has(name := _file("notes", request.part)) or notes:
+            self.journal.write(notes, name)
+        self.journal.write_data(data, _file("data", request.part))
         for note in notes:
             warn(note)
 
     def _tables(self, parts: int) -> list[pd.DataFrame]:
-        return [self.journal.read_data(_file("data", k + 1), self.number) for k in range(parts)]
+        return [self.journal.read_data(_file("data", k + 1)) for k in range(parts)]
 
     def notes(self) -> list[str]:
-        names = [_file("notes", k + 1) for k in range(self.received)]
-        found = [
-            n
-            for f in names
-            if self.journal.has(f, self.number)
-            for n in self.journal.read(list, f, self.number)
-        ]
+        names = filter(self.journal.has, (_file("notes", k + 1) for k in range(self.received)))
+        found = [note for name in names for note in self.journal.read(list, name)]
         if self.received < self.count:
             found.append(f"It was abandoned after {self.received} of {self.count} parts.")
         return found
 
-    def _dataset(self, table: pd.DataFrame, experiment: Experiment, name: str) -> Dataset:
-        return Dataset(table, with_data_only(self.model, experiment, table), name=name)
+    def _request(self, part: int, **fields: Any) -> Request:
+        return Request(id=f"{self.name}-{part:03d}", round=self.number, part=part, **fields)
 
 
+@dataclass
 class OfflineRound(OpenRound):
     """A round whose experiments were all designed before the first was run."""
 
-    def __init__(self, journal: Journal, campaign: str, number: int, model: Model, plan: OfflinePlan) -> None:
-        super().__init__(journal, campaign, number, model)
-        self.plan, self.count = plan, len(plan.design.experiments)
+    plan: OfflinePlan
+
+    def __post_init__(self) -> None:
+        self.count = len(self.plan.design.experiments)
 
     @cached_property
     def _space(self) -> DesignSpace:
@@ -153,24 +149,22 @@ class OfflineRound(OpenRound):
         experiment = design.experiments[part - 1]
         check_design(self.model, self._space, design.variables, part - 1, experiment)
         sheet = run_sheet([bind(self.model, experiment)], dae.start, dae.units)
-        return Request(
-            id=f"{self.name}-{part:03d}", experiment=experiment, sheet=sheet, round=self.number, part=part
-        )
+        return self._request(part, experiment=experiment, sheet=sheet)
 
     def experiments(self, parts: int) -> list[Experiment]:
         return list(self.plan.design.experiments[:parts])
 
     def datasets(self) -> list[Dataset]:
-        pairs = list(zip(self._tables(self.received), self.plan.design.experiments))
-        for part, (table, experiment) in enumerate(pairs, 1):
-            if table.empty and experiment.measurements:  # such a reply is never accepted
-                path = self.journal.path(_file("data", part), self.number)
+        found = []
+        for part, table in enumerate(self._tables(self.received), 1):
+            experiment = self.plan.design.experiments[part - 1]
+            if len(table):
+                name = f"round {self.number}.{part}" if self.count > 1 else f"round {self.number}"
+                found.append(dataset_of(self.model, experiment, table, name))
+            elif experiment.measurements:  # an empty reply to such an experiment is never accepted
+                path = self.journal.folder / _file("data", part)
                 raise DataError(f"The journal's {path} is damaged: its rows are gone.")
-        return [
-            self._dataset(table, experiment, f"round {self.number}" + f".{k + 1}" * (self.count > 1))
-            for k, (table, experiment) in enumerate(pairs)
-            if len(table)
-        ]
+        return found
 
     def facts(self) -> dict[str, Any]:
         return {"strategy": self.plan.strategy, "design": self.plan.design}
@@ -179,12 +173,14 @@ class OfflineRound(OpenRound):
         return [*self.plan.notes, *super().notes()]
 
 
+@dataclass
 class OnlineRound(OpenRound):
     """A round of one run, whose inputs are decided step by step."""
 
-    def __init__(self, journal: Journal, campaign: str, number: int, model: Model, plan: OnlinePlan) -> None:
-        super().__init__(journal, campaign, number, model)
-        self.plan, self._schedule = plan, StepSchedule(model, [plan.experiment], plan.constraints)
+    plan: OnlinePlan
+
+    def __post_init__(self) -> None:
+        self._schedule = StepSchedule(self.model, [self.plan.experiment], self.plan.constraints)
         self.count = self._schedule.count
 
     @cached_property
@@ -193,12 +189,12 @@ class OnlineRound(OpenRound):
 
     def _move(self, part: int) -> Move:
         """The decision for a step. It is made once, and always read back from the journal."""
-        if not self.journal.has(name := _file("move", part), self.number):
+        if not self.journal.has(name := _file("move", part)):
             last = self._move(part - 1) if part > 1 else None
             with warnings_as_notes():  # the data's own warnings were noted when they arrived
                 move = self._controller.move(part - 1, last, joined(self._tables(part - 1)))
-            self.journal.write(move, name, self.number)
-        return self.journal.read(Move, name, self.number)
+            self.journal.write(move, name)
+        return self.journal.read(Move, name)
 
     def _previous_end(self, part: int) -> float | None:
         return self._schedule.move_time(part - 1) if part > 1 else None
@@ -208,31 +204,21 @@ class OnlineRound(OpenRound):
         experiment = self._schedule.experiment(variables, part - 1, part)
         check_design(self.model, self._schedule.space, variables, 0, experiment)
         sheet = self._schedule.sheet(variables, part - 1)
-        return Request(
-            id=f"{self.name}-{part:03d}",
-            experiment=experiment,
-            sheet=sheet,
-            round=self.number,
-            part=part,
-            run=self.name,
-        )
+        return self._request(part, experiment=experiment, sheet=sheet, run=self.name)
 
     def experiments(self, parts: int) -> list[Experiment]:
         """The run up to that step.
 
         Before the moves are made, the starting values stand in for them, since the samples and duration are the same.
         """
-        made = self.journal.has(_file("move", parts), self.number)
+        made = self.journal.has(_file("move", parts))
         values = self._move(parts).variables if made else self._schedule.space.start()
         return [self._schedule.experiment(values, 0, parts)] if parts else []
 
     def datasets(self) -> list[Dataset]:
-        table = joined(self._tables(self.received))
-        return (
-            []
-            if table is None
-            else [self._dataset(table, self.experiments(self.received)[0], f"round {self.number}")]
-        )
+        if (table := joined(self._tables(self.received))) is None:
+            return []
+        return [dataset_of(self.model, self.experiments(self.received)[0], table, f"round {self.number}")]
 
     def estimates(self) -> dict[str, float]:
         return dict(self._move(self.received).estimates) if self.received else {}
@@ -240,24 +226,20 @@ class OnlineRound(OpenRound):
     @cached_property
     def _steps(self) -> pd.DataFrame:
         moves = [self._move(k + 1) for k in range(self.sent)]
-        facts = pd.DataFrame(
-            {
-                "time": self._schedule.edges[: len(moves)],
-                "status": [move.status for move in moves],
-                "subset": [", ".join(move.subset) for move in moves],
-                "seconds": [move.seconds for move in moves],
-            }
-        )
-        estimates = (
-            pd.DataFrame([move.estimates for move in moves]).add_prefix("estimate ").reset_index(drop=True)
-        )
-        return facts.join(estimates).set_axis(pd.Index(list(range(1, len(moves) + 1)), name="step"))
+        facts = {
+            "time": self._schedule.edges[: len(moves)],
+            "status": [move.status for move in moves],
+            "subset": [", ".join(move.subset) for move in moves],
+            "seconds": [move.seconds for move in moves],
+        }
+        estimates = pd.DataFrame([move.estimates for move in moves]).add_prefix("estimate ")
+        table = pd.DataFrame(facts).join(estimates.reset_index(drop=True))
+        return table.set_axis(pd.Index(list(range(1, len(moves) + 1)), name="step"))
 
     def facts(self) -> dict[str, Any]:
         return {"strategy": "on-line", "steps": self._steps}
 
     def notes(self) -> list[str]:
         kept = sum(status.startswith("kept") for status in self._steps["status"])
-        return [f"{kept} of {self.sent} steps kept the last inputs; see its steps."] * bool(
-            kept
-        ) + super().notes()
+        own = [f"{kept} of {self.sent} steps kept the last inputs; see its steps."] if kept else []
+        return own + super().notes()

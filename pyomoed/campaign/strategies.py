@@ -97,9 +97,7 @@ class AntiCorrelation(_Offline):
         finite(self.precision, "precision", above=0)
         finite(self.gamma, "gamma", at_least=0)
         if hasattr(self.variance, "items"):
-            each = named(
-                self.variance, "variance", lambda v, name: finite(v, f"The variance of {name}", above=0)
-            )
+            each = named(self.variance, "variance", lambda v, n: finite(v, f"The variance of {n}", above=0))
             assign(self, variance=each)
         elif self.variance is not None:
             finite(self.variance, "variance", above=0)

@@ -7,28 +7,23 @@ libraries upgraded, as long as it computes the same.
 from __future__ import annotations
 
 import hashlib
+import json
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
+from pyomoed.campaign.journal.records import CampaignIdentity
+from pyomoed.estimation.observations.dataset import Dataset
 from pyomoed.experiment.experiment import Experiment
 from pyomoed.experiment.variables import span
 from pyomoed.model.model import Model
 from pyomoed.model.symbols import column
+from pyomoed.storage.documents import to_document
 
-_SIZES = (
-    1.0,
-    1.0,
-    1.0,
-    0.01,
-    0.1,
-    10.0,
-    100.0,
-    1e3,
-    -1.0,
-)  # so that a change in one branch of a rule shows too
+# The sizes of the points at which equations are compared. They vary, so that a change in one branch of a rule shows.
+_SIZES = np.array([1.0, 1.0, 1.0, 0.01, 0.1, 10.0, 100.0, 1e3, -1.0])
 
 Fingerprint = dict[str, list[float]]
 
@@ -47,28 +42,22 @@ def fingerprint(model: Model, estimated: Iterable[str], values: Mapping[str, flo
     parts |= {f"the initial condition {name}": value for name, value in dae.initial_equations.items()}
     parts |= {f"the output {name}": value for name, value in dae.outputs.items()}
     parts |= {f"switching time {i}": time for i, time in enumerate(ca.vertsplit(dae.breakpoints))}
-    sizes = np.array(_SIZES)
 
-    def points(names: Iterable[str], scale: Any = sizes) -> np.ndarray:
-        return np.array([_factors_from_name(name) * scale for name in names]).reshape(-1, len(sizes))
+    def points(names: Iterable[str], scale: Any = _SIZES) -> np.ndarray:
+        return np.array([_factors_from_name(name) * scale for name in names]).reshape(-1, len(_SIZES))
 
-    time = (dae.start or 0.0) + points([" time"], np.abs(sizes))
+    time = (dae.start or 0.0) + points([" time"], np.abs(_SIZES))
     known = {**dae.values, **values}
-    typical = np.array(
-        [1.0 if name in free else np.nan_to_num(known[name]) or 1.0 for name in dae.parameters]
-    )
-    arguments = [
-        *(time, time, points(dae.states), points(dae.algebraics), points(dae.inputs)),
-        *(points(dae.parameters, 1.0) * typical[:, None], points(dae.constants)),
-        *(np.full((symbols.widths.numel(), len(sizes)), 1e-300), np.ones((1, len(sizes)))),
-    ]
-    function = ca.Function("fingerprint", list(symbols), [column(parts.values())]).map(len(sizes))
+    typical = [1.0 if name in free else np.nan_to_num(known[name]) or 1.0 for name in dae.parameters]
+    arguments = [time, time, points(dae.states), points(dae.algebraics), points(dae.inputs)]
+    arguments += [points(dae.parameters, 1.0) * np.array(typical)[:, None], points(dae.constants)]
+    arguments += [np.full((symbols.widths.numel(), len(_SIZES)), 1e-300), np.ones((1, len(_SIZES)))]
+    function = ca.Function("fingerprint", list(symbols), [column(parts.values())]).map(len(_SIZES))
     found = dict(zip(parts, np.array(function(*arguments)).tolist()))
-    constants = {name: known[name] for name in (*dae.parameters, *dae.inputs) if name not in free}
-    initial = {f"{name}(0)": value for name, value in dae.initial_values.items()}
-    initial |= {name: value for name, value in values.items() if name.endswith("(0)")}
-    constants |= {name: value for name, value in initial.items() if name not in free}
-    numbers = {f"the value of {name}": [float(value)] for name, value in constants.items()}
+    constants = {name: known[name] for name in (*dae.parameters, *dae.inputs)}
+    constants |= {f"{name}(0)": value for name, value in dae.initial_values.items()}
+    constants |= {name: value for name, value in values.items() if name.endswith("(0)")}
+    numbers = {f"the value of {name}": [float(v)] for name, v in constants.items() if name not in free}
     for name, profile in Experiment(inputs=model.default_inputs).inputs.items():
         times = getattr(profile, "switches", None) or getattr(profile, "times", None) or ()
         levels = getattr(profile, "values", [profile])
@@ -76,7 +65,7 @@ def fingerprint(model: Model, estimated: Iterable[str], values: Mapping[str, flo
     return {**numbers, "the start time": [dae.start or 0.0], **found}
 
 
-def differences(old: Fingerprint, new: Fingerprint) -> list[str]:
+def _differences(old: Fingerprint, new: Fingerprint) -> list[str]:
     """The parts that differ. An added or removed output is none, since it changes nothing that was done."""
 
     def same(name: str) -> bool:
@@ -90,3 +79,21 @@ def differences(old: Fingerprint, new: Fingerprint) -> list[str]:
     changed = [name for name in {**old, **new} if not same(name)]
     # A changed value shows in every equation that uses it.
     return [name for name in changed if name.startswith("the value of ")] or changed
+
+
+def changes(old: CampaignIdentity, new: CampaignIdentity) -> list[str]:
+    """The names of what differs between two identities of a campaign."""
+    if old.parameters != new.parameters:
+        return ["the parameters" if set(old.parameters) == set(new.parameters) else "the rivals"]
+    found = [
+        part + (f" in {name}" if name else "")
+        for name in old.models
+        for part in _differences(old.models[name], new.models[name])
+    ]
+    return found + ["the earlier data"] * (_contents(old.datasets) != _contents(new.datasets))
+
+
+def _contents(datasets: tuple[Dataset, ...]) -> str:
+    """The datasets as text, without the details that differ from one version of pandas to the next."""
+    parts = [(d.table.to_csv(), d.experiment, d.noise, d.columns, d.autocorrelation) for d in datasets]
+    return json.dumps(to_document(parts))

@@ -16,11 +16,9 @@ from pyomoed.presentation import write_table
 from pyomoed.storage.documents import load, save
 from pyomoed.storage.files import as_path, replacing
 
-_LOCK = "campaign.lock"
-
 
 class Journal:
-    """Reads and writes the files in a campaign's folder."""
+    """Reads and writes the files in the folder of a campaign, or of one of its rounds."""
 
     def __init__(self, folder: Any) -> None:
         self.folder = as_path(folder, "The campaign's folder").absolute()
@@ -30,7 +28,7 @@ class Journal:
         """Hold a lock of the operating system, which ends with the process that holds it, however that ends."""
         from filelock import FileLock, Timeout
 
-        lock = FileLock(self.folder / _LOCK, timeout=0)
+        lock = FileLock(self.folder / "campaign.lock", timeout=0)
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
             lock.acquire()
@@ -46,53 +44,50 @@ class Journal:
         finally:
             lock.release()
 
-    def path(self, name: str, number: int | None = None) -> Path:
-        """Of a file of the campaign, or of its round `number`."""
-        return self.folder / name if number is None else self.folder / f"round-{number:03d}" / name
+    def of_round(self, number: int) -> Journal:
+        """The subfolder of a round."""
+        return Journal(self.folder / f"round-{number:03d}")
 
-    def has(self, name: str, number: int | None = None) -> bool:
-        return self.path(name, number).exists()
+    def has(self, name: str) -> bool:
+        return (self.folder / name).exists()
 
     def last_round(self) -> int:
         """The highest number of a round that has begun, or 0."""
         names = [path.parent.name.removeprefix("round-") for path in self.folder.glob("round-*/*-*.csv")]
         return max((int(name) for name in names if name.isdecimal()), default=0)
 
-    def read(self, kind: Any, name: str, number: int | None = None) -> Any:
+    def read(self, kind: Any, name: str) -> Any:
         """The stored object, which must be of this `kind`."""
-        found = load(self.path(name, number))
+        found = load(path := self.folder / name)
         if not isinstance(found, kind):
-            raise DataError(
-                f"{self.path(name, number)} holds a {type(found).__name__}, which does not belong there."
-            )
+            raise DataError(f"{path} holds a {type(found).__name__}, which does not belong there.")
         return found
 
-    def _prepared(self, name: str, number: int | None) -> Path:
-        path = self.path(name, number)
+    def _prepared(self, name: str) -> Path:
         with contextlib.suppress(OSError):  # the write will say what is wrong
-            path.parent.mkdir(exist_ok=True)
-        return path
+            self.folder.mkdir(exist_ok=True)
+        return self.folder / name
 
-    def write(self, record: Any, name: str, number: int | None = None) -> None:
-        save(record, self._prepared(name, number))
+    def write(self, record: Any, name: str) -> None:
+        save(record, self._prepared(name))
 
-    def discard(self, name: str, number: int) -> None:
+    def discard(self, name: str) -> None:
         """Delete a decision that was never handed out."""
-        self.path(name, number).unlink(missing_ok=True)
+        (self.folder / name).unlink(missing_ok=True)
 
-    def write_sheet(self, table: pd.DataFrame, name: str, number: int) -> None:
+    def write_sheet(self, table: pd.DataFrame, name: str) -> None:
         """Write a table for people to read."""
-        with replacing(self._prepared(name, number)) as draft:
+        with replacing(self._prepared(name)) as draft:
             write_table(table, draft)
 
-    def write_data(self, table: pd.DataFrame, name: str, number: int) -> None:
+    def write_data(self, table: pd.DataFrame, name: str) -> None:
         """Write a table that `read_data` restores exactly."""
-        with replacing(self._prepared(name, number)) as draft:
+        with replacing(self._prepared(name)) as draft:
             table.to_csv(draft, index=False)
 
-    def read_data(self, name: str, number: int) -> pd.DataFrame:
+    def read_data(self, name: str) -> pd.DataFrame:
         """Exactly what `write_data` wrote, even after an editor or a spreadsheet has saved it in its own way."""
-        path = self.path(name, number)
+        path = self.folder / name
         try:
             return read_long_table(path.read_bytes())
         except OSError as error:

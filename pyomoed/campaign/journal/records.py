@@ -98,8 +98,10 @@ def intervals(fit: Fit, level: float) -> pd.Series:
     return (fit.quantile(level) * fit.standard_errors / fit.values.abs()).fillna(np.inf)
 
 
-def largest_correlation(fit: Fit) -> float:
-    return float(np.abs(np.triu(fit.correlation.to_numpy(), 1)).max())
+def precision(fit: Fit, level: float) -> dict[str, float]:
+    """The two figures for which a campaign has targets: the widest interval and the largest correlation."""
+    largest = np.abs(np.triu(fit.correlation.to_numpy(), 1)).max()
+    return {"interval": float(intervals(fit, level).max()), "correlation": float(largest)}
 
 
 @storable()
@@ -121,7 +123,7 @@ class CampaignResult(Result):
     level: float = 0.95
 
     def _all(self) -> list[Round]:
-        return [*([self.initial] if self.initial else []), *self.rounds]
+        return [item for item in (self.initial, *self.rounds) if item]
 
     @property
     def fit(self) -> Fit | None:
@@ -142,8 +144,7 @@ class CampaignResult(Result):
             row["design"] = f"{item.design.criterion}: {item.design.status}" if item.design else ""
             row |= {"interval": np.nan, "correlation": np.nan}
             if item.fit is not None:
-                row["interval"] = intervals(item.fit, self.level).max()
-                row["correlation"] = largest_correlation(item.fit)
+                row |= precision(item.fit, self.level)
             if item.probabilities is not None:
                 row |= {"rival": item.rival, "probability": item.probabilities.max()}
             rows.append(row | {"cost": item.cost, "duration": item.duration})

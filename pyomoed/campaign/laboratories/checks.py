@@ -60,20 +60,19 @@ def check_design(
             size = span(template.duration or 0.0)[1] if ".time" in name else abs(expected)
             if not abs(value - expected) <= 1e-6 * size + 1e-12:
                 faults.append(f"{name} is {value:g}, where the design has {expected:g}")
-        if template.duration is not None and span(sent.duration or 0.0)[1] > span(template.duration)[1] * (
-            1 + 1e-7
-        ):
+        longest = np.inf if template.duration is None else span(template.duration)[1]
+        if span(sent.duration or 0.0)[1] > longest * (1 + 1e-7):
             faults.append(f"it lasts {sent.duration:g}, which is too long")
     if faults:
         raise CampaignError(f"The experiment was not sent, since {listing(faults, 4)}.")
 
 
-def with_data_only(model: Model, experiment: Experiment, table: pd.DataFrame) -> Experiment:
-    """The experiment without the measurements for which `table` has no value."""
+def dataset_of(model: Model, experiment: Experiment, table: pd.DataFrame, name: str | None = None) -> Dataset:
+    """The table with its experiment, less the measurements for which it has no value."""
     bound = bind(model, experiment)
     given = [table["output"].isin(outputs_of(item)).any() for item in bound.measurements]
     kept = [item for item, has_values in zip(experiment.measurements, given) if has_values]
-    return replace(experiment, duration=bound.duration, measurements=kept)
+    return Dataset(table, replace(experiment, duration=bound.duration, measurements=kept), name=name)
 
 
 def joined(tables: Sequence[pd.DataFrame]) -> pd.DataFrame | None:

@@ -73,10 +73,8 @@ class TcpLaboratory:
                         f"Run the campaign again to ask for {request.id} once more."
                     ) from None
             else:
-                if reply["status"] != "running":
-                    cause = (
-                        reply.get("message", "") if reply["status"] == "failed" else "it has forgotten the id"
-                    )
+                if (status := reply["status"]) != "running":
+                    cause = reply.get("message", "") if status == "failed" else "it has forgotten the id"
                     raise LaboratoryError(
                         f"{rig} has no result for {request.id}: {cause!r:.500}. "
                         "Hand in its data with tell(), or give it up with abandon()."

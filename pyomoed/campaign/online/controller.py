@@ -8,18 +8,18 @@ time, keeps the last inputs.
 from __future__ import annotations
 
 import contextlib
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
 
 from pyomoed.campaign.journal.records import Move, OnlinePlan
-from pyomoed.campaign.laboratories.checks import with_data_only
+from pyomoed.campaign.laboratories.checks import dataset_of
 from pyomoed.campaign.online.estimator import OnlineEstimator, RunningEstimate, ScaledPrior
 from pyomoed.campaign.online.horizon import Horizon, nearest_allowed
 from pyomoed.campaign.online.steps import StepSchedule
 from pyomoed.campaign.online.window import WindowSystem
 from pyomoed.errors import ExperimentError, SimulationError
-from pyomoed.estimation.observations.dataset import Dataset
 from pyomoed.estimation.observations.observations import Observations
 from pyomoed.information.criteria import criterion_named
 from pyomoed.information.weights import Weights
@@ -28,6 +28,10 @@ from pyomoed.simulation.parameterised_model import ParameterisedModel
 from pyomoed.solvers.control import Deadline, Stopped
 
 _ESTIMATING, _DESIGNING = 1e-3, 1e-2  # tolerances of the collocation
+
+# The parameter subset, the chosen variables (None to keep the last inputs), and the step's status.
+_Decision = tuple[Iterable[int], np.ndarray | None, str]
+_NO_SIMULATION: _Decision = (), None, "kept: no simulation"
 
 
 class Controller:
@@ -39,25 +43,19 @@ class Controller:
     def __init__(self, schedule: StepSchedule, plan: OnlinePlan) -> None:
         self.schedule, self.plan, self.settings = schedule, plan, plan.settings
         self.names = list(plan.information.index)
-        parameterised, count = (
-            ParameterisedModel(schedule.model, self.names, plan.values),
-            len(schedule.space.variables),
-        )
-        compiled = parameterised.layout(schedule.delayed(schedule.bound), schedule.space.variables)
-        self._window = WindowSystem(compiled, slice(count, count + len(self.names)))
+        parameterised = ParameterisedModel(schedule.model, self.names, plan.values)
+        layout = parameterised.layout(schedule.delayed(schedule.bound), schedule.space.variables)
+        count = len(schedule.space.variables)
+        self._window = WindowSystem(layout, slice(count, count + len(self.names)))
         self._weights = [Weights(item, len(self.names)) for item in schedule.bound.measurements]
         nominal = parameterised.nominal_in(schedule.bound)
         self._offsets = nominal - parameterised.arguments
-        self._prior = ScaledPrior(
-            nominal, np.array(plan.guess), plan.information.to_numpy(), *np.array(plan.bounds).T
-        )
+        self._prior = ScaledPrior(nominal, plan)
 
     def move(self, step: int, last: Move | None, table: pd.DataFrame | None) -> Move:
         """The decision at the start of `step`, counted from 0. `table` holds the run's data so far."""
         limit, prior = self.settings.time_limit, self._prior
-        estimating = Deadline(
-            limit and 0.6 * limit
-        )  # which leaves time to design from the best estimates so far
+        estimating = Deadline(limit and 0.6 * limit)  # leaves time to design from the best estimates so far
         deadline, random = Deadline(limit), np.random.default_rng([self.plan.seed, step])
         planned = self._first_plan() if last is None else last.variables.to_numpy()
         z = np.zeros(len(self.names)) if last is None else prior.to_scaled(last.estimates.to_numpy())
@@ -65,17 +63,16 @@ class Controller:
         if step:
             now = self._estimate(step, planned, z, table, random, estimating)
         z = z if now is None else now.z
-        subset, chosen, status = np.zeros(0, dtype=int), None, "kept: no simulation"
+        subset, chosen, status = _NO_SIMULATION
         try:
             (estimating if now is None else deadline).check()
             if now is not None:
                 subset, chosen, status = self._design(step, planned, now, random, deadline)
         except Stopped:
             status = "kept: time limit"
+        variables = self._last_inputs(planned, step) if chosen is None else chosen
         return Move(
-            variables=pd.Series(
-                self._last_inputs(planned, step) if chosen is None else chosen, self.schedule.space.names
-            ),
+            variables=pd.Series(variables, self.schedule.space.names),
             estimates=pd.Series(prior.from_scaled(z), self.names),
             subset=tuple(self.names[i] for i in subset),
             status=status,
@@ -94,11 +91,8 @@ class Controller:
         """The plan with each input of this step at its last value, as nearly as bounds and constraints allow."""
         schedule, values = self.schedule, planned.copy()
         for i in np.flatnonzero(schedule.step_of == step):
-            if len(
-                earlier := np.flatnonzero(
-                    (schedule.channel == schedule.channel[i]) & (schedule.step_of < step)
-                )
-            ):
+            earlier = np.flatnonzero((schedule.channel == schedule.channel[i]) & (schedule.step_of < step))
+            if len(earlier):
                 values[i] = planned[earlier[-1]]
         allowed = nearest_allowed(schedule, values, step)
         return planned if allowed is None else allowed
@@ -119,8 +113,8 @@ class Controller:
         """The estimates from the data so far, starting at `z`, or None if nothing could be simulated."""
         model, data = self.schedule.model, None
         if table is not None:
-            experiment = with_data_only(model, self.schedule.experiment(values, 0, step), table)
-            data = Observations(model, Dataset(table, experiment), "").frame
+            dataset = dataset_of(model, self.schedule.experiment(values, 0, step), table)
+            data = Observations(model, dataset, "").frame
         solve = self._window.solver(None, self._until(step), Accuracy.for_model(model.dae, _ESTIMATING))
         estimator = OnlineEstimator(
             self._prior, lambda p: solve(np.append(values, p - self._offsets)), data, deadline
@@ -138,8 +132,8 @@ class Controller:
         now: RunningEstimate,
         random: np.random.Generator,
         deadline: Deadline,
-    ) -> tuple[np.ndarray, np.ndarray | None, str]:
-        """The parameter subset, the chosen variables (None to keep the last inputs), and the step's status."""
+    ) -> _Decision:
+        """Select the parameters for the horizon that begins at `step`, and optimise its inputs."""
         schedule, prior = self.schedule, self._prior
         last = min(step + self.settings.horizon, schedule.count)
         accuracy = Accuracy.for_model(schedule.model.dae, _DESIGNING)
@@ -155,12 +149,10 @@ class Controller:
             deadline,
         )
         if not (trials := horizon.grid_trials(planned, random)):
-            return np.zeros(0, dtype=int), None, "kept: no simulation"
+            return _NO_SIMULATION
         subset = horizon.subset(trials, self.settings.subset or len(self.names))
         chosen, converged = horizon.optimise(trials, subset, criterion_named(self.settings.criterion))
         deadline.check()
-        return (
-            subset,
-            chosen,
-            "kept: limits" if chosen is None else "converged" if converged else "best found",
-        )
+        if chosen is None:
+            return subset, None, "kept: limits"
+        return subset, chosen, "converged" if converged else "best found"

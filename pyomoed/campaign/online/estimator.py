@@ -15,11 +15,12 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from pyomoed.campaign.journal.records import OnlinePlan
 from pyomoed.campaign.online.window import OutputReader
 from pyomoed.errors import SimulationError
 from pyomoed.simulation.collocation.collocation import Trajectory
@@ -31,29 +32,23 @@ _RANDOM_STARTS = 20
 
 
 class ScaledPrior:
-    """What is known before the run: `values`, and the `information` of earlier experiments.
+    """What is known before the run: the `values`, and the plan's information from earlier experiments.
 
     It works in coordinates z that are 0 at `values`. For a positive parameter, z is the logarithm of its ratio to
     that value. It is a relative change instead where a lower bound allows the other sign, or where the value is
-    negligible beside the first `guess`. The matrix `root` gives the prior's residuals as `root @ z`.
+    negligible beside the first guess. The matrix `root` gives the prior's residuals as `root @ z`.
     """
 
-    def __init__(
-        self,
-        values: np.ndarray,
-        guess: np.ndarray,
-        information: np.ndarray,
-        lower: np.ndarray,
-        upper: np.ndarray,
-    ) -> None:
+    def __init__(self, values: np.ndarray, plan: OnlinePlan) -> None:
+        guess = np.abs(plan.guess)
+        lower, upper = self._bounds = np.array(plan.bounds).T
         self.values = values = np.clip(values, lower, upper)
-        sizeable = np.abs(values) > 1e-3 * np.abs(guess)
+        sizeable = np.abs(values) > 1e-3 * guess
         self._logarithmic = sizeable & (values > 0) & ~((lower < 0) & np.isfinite(lower))
-        self._size = np.where(sizeable, np.abs(values), np.where(guess != 0, np.abs(guess), 1.0))
-        self._bounds = lower, upper
+        self._size = np.where(sizeable, np.abs(values), np.where(guess != 0, guess, 1.0))
         self.lower = np.where(self._logarithmic & (lower <= 0), -np.inf, self.to_scaled(lower))
         self.upper = self.to_scaled(upper)
-        sizes, vectors = np.linalg.eigh(information * np.outer(self._size, self._size))
+        sizes, vectors = np.linalg.eigh(plan.information.to_numpy() * np.outer(self._size, self._size))
         self.root = np.sqrt(np.maximum(sizes, 0) + PRIOR_DEVIATION**-2)[:, None] * vectors.T
 
     def to_scaled(self, values: np.ndarray) -> np.ndarray:
@@ -61,9 +56,8 @@ class ScaledPrior:
         return np.where(self._logarithmic, ratio, (values - self.values) / self._size)
 
     def from_scaled(self, z: np.ndarray) -> np.ndarray:
-        values = np.where(
-            self._logarithmic, self._size * np.exp(np.minimum(z, 70)), self.values + self._size * z
-        )
+        positive = self._size * np.exp(np.minimum(z, 70))
+        values = np.where(self._logarithmic, positive, self.values + self._size * z)
         return np.clip(values, *self._bounds)
 
     def slopes(self, z: np.ndarray) -> np.ndarray:
@@ -94,13 +88,9 @@ class OnlineEstimator:
         deadline: Deadline,
     ) -> None:
         self._prior, self._solve, self._deadline = prior, solve, deadline
-        self._outputs: list[tuple[Any, ...]] = [
-            (
-                str(name),
-                *(rows[key].to_numpy() for key in ("time", "value", "censored", "absolute", "relative")),
-            )
-            for name, rows in (() if data is None else data.groupby("output"))
-        ]
+        keys = ("time", "value", "censored", "absolute", "relative")
+        groups = () if data is None else data.groupby("output")
+        self._outputs = {str(name): [rows[key].to_numpy() for key in keys] for name, rows in groups}
         self._count = 0 if data is None else len(data)
         self.best: RunningEstimate | None = None
 
@@ -108,9 +98,9 @@ class OnlineEstimator:
         """The weighted residuals of the prior and the data, and their derivatives by z."""
         prior = self._prior
         trajectory = self._solve(prior.from_scaled(z))
-        outputs = OutputReader(trajectory, [output[1] for output in self._outputs])
+        outputs = OutputReader(trajectory, [times for times, *_ in self._outputs.values()])
         residuals, slopes = [prior.root @ z], [prior.root]
-        for name, times, values, censored, absolute, relative in self._outputs:
+        for name, (times, values, censored, absolute, relative) in self._outputs.items():
             jets = outputs.jets([name], times)[0][:, :, 0]
             level = np.maximum(np.abs(values), 1e-2 * np.abs(values).max() or 1.0)
             weights = ~(censored & (jets[:, 0] < values)) / np.hypot(absolute, relative * level)

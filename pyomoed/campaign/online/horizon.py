@@ -15,6 +15,7 @@ from __future__ import annotations
 import contextlib
 import itertools
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -52,6 +53,7 @@ class _OutOfEvaluations(Exception):
     """The step has used its evaluations."""
 
 
+@dataclass
 class Horizon:
     """The design problem over the steps from `steps[0]` up to, but without, `steps[1]`.
 
@@ -59,43 +61,41 @@ class Horizon:
     `scales`.
     """
 
-    def __init__(
-        self,
-        schedule: StepSchedule,
-        steps: tuple[int, int],
-        solve: Callable[[np.ndarray], Trajectory],
-        weights: list[Weights],
-        known: np.ndarray,
-        scales: np.ndarray,
-        deadline: Deadline,
-    ) -> None:
-        self._schedule, self._solve, self._deadline = schedule, solve, deadline
-        self._known, self._scales = known, scales
+    schedule: StepSchedule
+    steps: tuple[int, int]
+    solve: Callable[[np.ndarray], Trajectory]
+    weights: list[Weights]
+    known: np.ndarray
+    scales: np.ndarray
+    deadline: Deadline
+
+    def __post_init__(self) -> None:
+        schedule, steps = self.schedule, self.steps
         self._first, last = steps
         self._moving = (schedule.step_of >= self._first) & (schedule.step_of < last)
-        samples = [(w, times[schedule.within(times, *steps)]) for w, times in zip(weights, schedule.times)]
+        samples = [(w, t[schedule.within(t, *steps)]) for w, t in zip(self.weights, schedule.times)]
         self._samples = [(w, times) for w, times in samples if len(times)]
         edges = schedule.edges[self._first : last + 1]
         jumps = np.array([pulse.time for pulse in schedule.bound.pulses], dtype=float)
         checks = np.linspace(edges[:-1], edges[1:], _CHECKS + 1)[1:].ravel()
         checks = np.concatenate([checks, edges[:-1] + 2 * schedule.delay, jumps])
-        self._checks, self._steps = checks[schedule.within(checks, *steps)], steps
+        self._checks = checks[schedule.within(checks, *steps)]
 
     def evaluate(self, values: np.ndarray) -> tuple[InputTrial, Callable[[np.ndarray], np.ndarray]]:
         """The trial of these variables, and a function that gives the gradient of its loss.
 
         That function takes the derivative of the loss by the information matrix, and adds the penalty's gradient.
         """
-        self._deadline.check()
-        trajectory = self._solve(values)
+        self.deadline.check()
+        trajectory = self.solve(values)
         layout, limits = trajectory.system.layout, []
         for bound in bounds_of(layout):
             times = self._checks if bound.slot is None else layout.fixed[[bound.slot]]
-            if self._schedule.within(times, *self._steps).all():
+            if self.schedule.within(times, *self.steps).all():
                 limits.append((bound, times))
         outputs = OutputReader(trajectory, [times for _, times in [*self._samples, *limits]])
         parts = [outputs.rows(weights, times) for weights, times in self._samples]
-        rows = np.vstack([np.zeros((0, len(self._scales))), *(part[0] for part in parts)]) * self._scales
+        rows = np.vstack([np.zeros((0, len(self.scales))), *(part[0] for part in parts)]) * self.scales
         if not np.abs(rows).max(initial=0.0) < 1e100:
             raise SimulationError("The information overflows.")
         penalty, safe = 0.0, True
@@ -112,7 +112,7 @@ class Horizon:
 
         def gradient(adjoint: np.ndarray) -> np.ndarray:
             for _, pull in parts:
-                pull(adjoint * np.outer(self._scales, self._scales))
+                pull(adjoint * np.outer(self.scales, self.scales))
             return outputs.gradient()[: len(values)]
 
         return InputTrial(values, rows, penalty, safe), gradient
@@ -122,8 +122,8 @@ class Horizon:
 
         Points that cannot be simulated are left out.
         """
-        space = self._schedule.space
-        channels, which = np.unique(self._schedule.channel[self._moving], return_inverse=True)
+        space = self.schedule.space
+        channels, which = np.unique(self.schedule.channel[self._moving], return_inverse=True)
         if 3 ** len(channels) <= _GRID:
             shares = np.array(list(itertools.product((0.0, 0.5, 1.0), repeat=len(channels))))
         else:
@@ -135,14 +135,14 @@ class Horizon:
     def _trials(self, points: Iterable[np.ndarray]) -> list[InputTrial]:
         found = []
         for point in points:
-            if (allowed := nearest_allowed(self._schedule, point, self._first)) is not None:
+            if (allowed := nearest_allowed(self.schedule, point, self._first)) is not None:
                 with contextlib.suppress(SimulationError):
                     found.append(self.evaluate(allowed)[0])
         return found
 
     def subset(self, trials: list[InputTrial], size: int) -> np.ndarray:
         """The parameters with the largest orthogonal magnitudes, accumulated over the grid."""
-        totals = np.zeros(len(self._scales))
+        totals = np.zeros(len(self.scales))
         for trial in trials:
             order, magnitudes = orthogonal_magnitudes(trial.rows)
             totals[order] += magnitudes
@@ -151,9 +151,9 @@ class Horizon:
     def _loss(self, trial: InputTrial, subset: np.ndarray, criterion: Criterion) -> tuple[float, np.ndarray]:
         """The loss with its penalty, and its derivative by the information matrix."""
         block, rows = np.ix_(subset, subset), trial.rows[:, subset]
-        matrix = self._known[block] + rows.T @ rows
+        matrix = self.known[block] + rows.T @ rows
         loss, slope = criterion.smooth_loss(Spectrum(matrix + np.diag(1e-12 * np.diag(matrix))), 30.0)
-        adjoint = np.zeros_like(self._known)
+        adjoint = np.zeros_like(self.known)
         adjoint[block] = slope
         return loss + trial.penalty, adjoint
 
@@ -163,19 +163,19 @@ class Horizon:
         """Run SQP from the best trial. Return the best safe inputs that it met, if any, and whether it converged."""
         from scipy.optimize import minimize
 
-        space, relations = self._schedule.space, self._schedule.space.relations
+        space, relations = self.schedule.space, self.schedule.space.relations
 
         def rank(trial: InputTrial) -> tuple[bool, float]:
             return not trial.safe, self._loss(trial, subset, criterion)[0]
 
         # A switch within the horizon is often best, and no local search finds it from inputs that are held.
-        now, leaders = self._schedule.step_of == self._first, sorted(trials, key=rank)[:_CROSSED]
+        now, leaders = self.schedule.step_of == self._first, sorted(trials, key=rank)[:_CROSSED]
         crossed = [np.where(now, a.values, b.values) for a, b in itertools.permutations(leaders, 2)]
         leader = min([*leaders, *self._trials(crossed if (self._moving & ~now).any() else ())], key=rank)
         start, best_loss, used = leader.values, rank(leader)[1], 0
         best, ceiling = start if leader.safe else None, best_loss + 10
         # Later variables have no effect here, but may have to make room in a constraint.
-        tied = (self._schedule.step_of >= self._first) & relations.slopes(start).any(axis=0)
+        tied = (self.schedule.step_of >= self._first) & relations.slopes(start).any(axis=0)
         free = (self._moving | tied) & (space.upper > space.lower)
         if not free.any():
             return best, True
@@ -208,15 +208,10 @@ class Horizon:
             if (rows := sense & relations.slopes(start)[:, free].any(axis=1)).any()
         ]
         x = ((start - space.lower) / space.width)[free]
+        box = [(0, 1)] * len(x)
         try:
             found = minimize(
-                objective,
-                x,
-                jac=True,
-                method="SLSQP",
-                bounds=[(0, 1)] * len(x),
-                constraints=constraints,
-                tol=1e-3,
+                objective, x, jac=True, method="SLSQP", bounds=box, constraints=constraints, tol=1e-3
             )
         except _OutOfEvaluations:
             return best, False

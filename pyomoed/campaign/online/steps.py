@@ -40,38 +40,28 @@ class StepSchedule:
         bound: Any = bind(model, experiments[0])
         self.bound: Any = replace(bound, pulses=sorted(bound.pulses, key=lambda pulse: span(pulse.time)))
         self.space = DesignSpace(model, [self.bound], constraints)
-        self._manipulated = {
+        self._manipulated: dict[str, Any] = {
             name: profile
             for name, profile in self.bound.inputs.items()
             if isinstance(profile, Steps) and any(isinstance(value, Blank) for value in profile.values)
         }
         self._check()
         duration = bound.duration
-        self.end, self.delay = self.start + duration, _DELAY * duration
+        end, self.delay = self.start + duration, _DELAY * duration
         edges = [self.start]
-        for time in sorted(time for profile in self._switches().values() for time in profile):
-            if edges[-1] + 3 * self.delay < time < self.end - 3 * self.delay:
+        for time in sorted(time for profile in self._manipulated.values() for time in profile.switches):
+            if edges[-1] + 3 * self.delay < time < end - 3 * self.delay:
                 edges.append(time)
-        self.edges, self.count = np.array([*edges, self.end]), len(edges)
+        self.edges, self.count = np.array([*edges, end]), len(edges)
         self.step_of, self.channel = self._steps_and_channels()
-        self.times: list[np.ndarray] = [
-            np.array(sample_times(m, self.start, duration)) for m in self.bound.measurements
-        ]
-
-    def _switches(self) -> dict[str, Any]:
-        return {name: profile.switches for name, profile in self._manipulated.items()}
+        self.times = [np.array(sample_times(m, self.start, duration)) for m in self.bound.measurements]
 
     def _initial_variables(self) -> set[Variable]:
         """The design variables that must be fixed before the run starts."""
         bound = self.bound
         steady = {} if isinstance(bound.steady_state, bool) else bound.steady_state
-        values = [
-            *bound.initial.values(),
-            *bound.conditions.values(),
-            *bound.inputs.values(),
-            *steady.values(),
-        ]
-        return {variable for value in values for variable in variables_in(value)}
+        groups = (bound.initial, bound.conditions, bound.inputs, steady)
+        return {variable for group in groups for value in group.values() for variable in variables_in(value)}
 
     def _check(self) -> None:
         if not self._manipulated:
@@ -100,8 +90,8 @@ class StepSchedule:
         """For each design variable, the step that fixes it and its channel."""
         position = self.space.position
         step_of, channel = np.full(len(position), self.count - 1), np.arange(len(position))
-        for number, (name, profile) in enumerate(self._manipulated.items()):
-            for time, value in zip([self.start, *self._switches()[name]], profile.values):
+        for number, profile in enumerate(self._manipulated.values()):
+            for time, value in zip([self.start, *profile.switches], profile.values):
                 step = max(int(np.searchsorted(self.edges, time + self.delay, side="right")) - 1, 0)
                 for i in (position[variable] for variable in variables_in(value)):
                     step_of[i], channel[i] = min(step_of[i], step), -1 - number
@@ -140,9 +130,7 @@ class StepSchedule:
             duration=float(end - self.start),
             inputs=inputs,
             pulses=[p for p in whole.pulses if p.time <= end + self.delay],
-            measurements=[
-                replace(m, times=times) for m, times in zip(whole.measurements, taken) if len(times)
-            ],
+            measurements=[replace(m, times=t) for m, t in zip(whole.measurements, taken) if len(t)],
             limits=(),
         )
         return self.delayed(part) if exact and self._measures_inputs() else part

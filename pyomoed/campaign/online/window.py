@@ -32,13 +32,12 @@ class WindowSystem(System):
         """
         begin = -np.inf if before is None else before.initial_state.phases[-1, 0, 1]
         collocation, phases = Collocation(self, accuracy, check_tangents=False), 0
+        has_switches = len(self.dae.breakpoints.nonzeros()) > 0
 
         def solve(arguments: np.ndarray) -> Trajectory:
             nonlocal phases
             self._before, self._span = before, (begin, until)
-            if len(self.dae.breakpoints.nonzeros()) and phases != (
-                now := len(self.initial_state(arguments).phases)
-            ):
+            if has_switches and phases != (now := len(self.initial_state(arguments).phases)):
                 collocation.sizes, phases = None, now  # a parameter has moved one of the model's own switches
             return collocation.solve(arguments)
 
@@ -70,10 +69,8 @@ class OutputReader:
     """Reads outputs at fixed times of a trajectory, and adds up their adjoints for one reverse pass."""
 
     def __init__(self, trajectory: Trajectory, times: Sequence[np.ndarray]) -> None:
-        self._trajectory, self._times = (
-            trajectory,
-            np.unique(np.concatenate([trajectory.initial_state.phases[-1:, 0, 1], *times])),
-        )
+        self._trajectory = trajectory
+        self._times = np.unique(np.concatenate([trajectory.initial_state.phases[-1:, 0, 1], *times]))
         self._interpolation = trajectory.at(trajectory.system.constant_times(self._times))
         self._adjoint = np.zeros_like(self._interpolation.points)
 
@@ -108,6 +105,5 @@ class OutputReader:
 
     def gradient(self) -> np.ndarray:
         """The gradient by the layout's arguments, from all adjoints that were added."""
-        return self._interpolation.pull_back(
-            self._adjoint, np.full(len(self._times), self._trajectory.system.layout.zero)
-        )
+        slots = np.full(len(self._times), self._trajectory.system.layout.zero)
+        return self._interpolation.pull_back(self._adjoint, slots)

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import contextlib
 import inspect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pyomoed.errors import ExperimentError, SimulationError, SolverError
+from pyomoed.errors import ExperimentError, SimulationError, SolverError, listing
 from pyomoed.estimation.fit import Fit
 from pyomoed.estimation.observations.dataset import Dataset
 from pyomoed.estimation.problem import EstimationProblem, estimate
@@ -117,29 +117,24 @@ class CandidateModel:
         prior = options.get("prior")
         if not datasets:
             deviations = {name: pair[1] for name, pair in prior.items()} if isinstance(prior, dict) else prior
-            return pd.DataFrame(
-                prior_matrix(deviations or None, ParameterisedModel(self.model, names)), names, names
-            )
-        objective = objective_of(
-            self.model,
-            datasets,
-            names,
-            self.values,
-            bounds=options["bounds"],
-            prior=prior,
-            variance=options.get("variance", "auto"),
-        )
+            matrix = prior_matrix(deviations or None, ParameterisedModel(self.model, names))
+            return pd.DataFrame(matrix, names, names)
+        stated = {"bounds": options["bounds"], "prior": prior, "variance": options.get("variance", "auto")}
+        objective = objective_of(self.model, datasets, names, self.values, **stated)
         start, target = objective.unknowns.start, objective.first_target()
         local = objective.at(start, target, objective.predict(start, verified=True))
         rows = objective.at(start, objective.reweighted(local, target), local.predicted).A
         return pd.DataFrame(rows.T @ rows, names, names)
 
+    def check_estimated(self, option: str, names: Iterable[str]) -> None:
+        """Raise an error if the option names a parameter that is not being estimated."""
+        if unknown := [name for name in names if name not in self.parameters]:
+            raise ExperimentError(f"{option} names {listing(unknown)}, which is not being estimated.")
+
     def check(self, dataset: Dataset) -> None:
         """Raise the error that the options would cause in a fit to such data."""
-        options = self._options(self.parameters)
-        stated = {
-            key: options[key] for key in options if key in inspect.signature(EstimationProblem).parameters
-        }
+        known = inspect.signature(EstimationProblem).parameters
+        stated = {key: value for key, value in self._options(self.parameters).items() if key in known}
         EstimationProblem(self.model, dataset, self.parameters, values=self.values, **stated)
 
 
@@ -149,6 +144,6 @@ def _fits_badly(fit: Fit) -> bool:
     Where that cannot be tested, a parameter without an error bar counts instead, since a poor start often ends so.
     """
     testable = fit.loss == "squares" and fit.residuals["noise_known"].all() and fit.degrees_of_freedom > 0
-    return (
-        fit.chi_square_test().p_value < 1e-6 if testable and not len(fit.variances) else bool(fit.diagnoses)
-    )
+    if testable and not len(fit.variances):
+        return fit.chi_square_test().p_value < 1e-6
+    return bool(fit.diagnoses)

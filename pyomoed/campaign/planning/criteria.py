@@ -11,6 +11,7 @@ The loss is log(value + _FLOOR). Its derivative by F is -V G V, where G is its d
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -39,22 +40,25 @@ def correlation_weights(correlation: np.ndarray, target: float) -> np.ndarray:
     return np.triu(1 - target**2 / np.maximum(correlation**2, target**2), 1)
 
 
+@dataclass(eq=False)
 class Decorrelation(Criterion):
     """The weighted sum of variances and squared correlations, with a penalty on correlations near `ceilings`."""
 
+    name: str
+    meaning: str
+    a: np.ndarray
+    b: np.ndarray
+    ceilings: np.ndarray
+    stiffness: float = 0.0
     maximise = False
 
-    def __init__(
-        self, name: str, meaning: str, a: np.ndarray, b: np.ndarray, ceilings: np.ndarray, stiffness: float
-    ) -> None:
-        self.name, self.meaning, self._a, self._b = name, meaning, a, b
-        self._onset = np.where(np.triu(np.ones_like(b), 1) > 0, MARGIN * ceilings, np.inf) ** 2
-        self._stiffness = stiffness
+    def __post_init__(self) -> None:
+        self._onset = np.where(np.triu(np.ones_like(self.b), 1) > 0, MARGIN * self.ceilings, np.inf) ** 2
 
     def _regular(self, spectrum: Spectrum) -> np.ndarray:
         squares = correlations(spectrum.inverse) ** 2
-        pairs = self._b * squares + self._stiffness * np.maximum(squares - self._onset, 0) ** 2
-        return np.einsum("...ii->...i", spectrum.inverse) @ self._a + pairs.sum(axis=(-2, -1))
+        pairs = self.b * squares + self.stiffness * np.maximum(squares - self._onset, 0) ** 2
+        return np.einsum("...ii->...i", spectrum.inverse) @ self.a + pairs.sum(axis=(-2, -1))
 
     def loss_of(self, value: Any, size: int) -> Any:
         return np.log(value + _FLOOR)
@@ -65,10 +69,10 @@ class Decorrelation(Criterion):
     def smooth_loss(self, spectrum: Spectrum, sharpness: float) -> tuple[float, np.ndarray]:
         covariance, total = spectrum.inverse, float(self._regular(spectrum)) + _FLOOR
         variances, squares = np.diag(covariance), correlations(covariance) ** 2
-        by_square = self._b + 2 * self._stiffness * np.maximum(squares - self._onset, 0)
+        by_square = self.b + 2 * self.stiffness * np.maximum(squares - self._onset, 0)
         by_square = by_square + by_square.T
         by_covariance = by_square * covariance / np.outer(variances, variances)
-        by_covariance += np.diag(self._a - (by_square * squares).sum(axis=1) / variances)
+        by_covariance += np.diag(self.a - (by_square * squares).sum(axis=1) / variances)
         return math.log(total), -covariance @ by_covariance @ covariance / total
 
     def algebraic_loss(self, form: Algebraic) -> Any:

@@ -29,7 +29,7 @@ from pyomoed.campaign.strategies import PAC, AntiCorrelation, Combined, Online, 
 from pyomoed.design.formulation.space import DesignPoint, DesignSpace
 from pyomoed.design.problem import design_experiment
 from pyomoed.design.result import Design
-from pyomoed.errors import ExperimentError, SimulationError, listing, warn
+from pyomoed.errors import SimulationError, listing, warn
 from pyomoed.estimation.fit import Fit
 from pyomoed.estimation.observations.dataset import Dataset
 from pyomoed.experiment.binding import bind, resolved
@@ -51,8 +51,7 @@ def variance_targets(strategy: AntiCorrelation, candidate: CandidateModel, value
     targets = (strategy.precision * values.where(values != 0, 1.0)) ** 2
     if isinstance(strategy.variance, dict):
         given = resolved(strategy.variance, candidate.model.resolve_parameters)
-        if unknown := [name for name in given if name not in candidate.parameters]:
-            raise ExperimentError(f"variance names {listing(unknown)}, which is not being estimated.")
+        candidate.check_estimated("variance", given)
         return pd.Series([given.get(name, target) for name, target in targets.items()], values.index)
     return targets if strategy.variance is None else pd.Series(strategy.variance, values.index)
 
@@ -101,9 +100,7 @@ class Planner:
         return self.finished(name, design, notes)
 
     def finished(self, strategy: str, design: Design, notes: list[str]) -> OfflinePlan:
-        if (
-            design.status == "interrupted"
-        ):  # Ctrl-C is meant for the campaign, and must not send half a design
+        if design.status == "interrupted":  # Ctrl-C must stop the campaign, and not send half a design
             raise KeyboardInterrupt
         return OfflinePlan(
             strategy=strategy,
@@ -137,17 +134,15 @@ class Planner:
 
     def _nominal(self, names: list[str], values: dict[str, float]) -> pd.Series:
         model = self.candidate.model
-        return pd.Series(
-            ParameterisedModel(model, names, values).nominal_in(bind(model, self.experiments[0])), names
-        )
+        nominal = ParameterisedModel(model, names, values).nominal_in(bind(model, self.experiments[0]))
+        return pd.Series(nominal, names)
 
     def _precise_enough(self, strategy: Combined) -> bool:
         """Whether the combined scheme has left its on-line stage, or should leave it now."""
         if self.fit is None or "anti-correlation" in self.used:
             return self.fit is not None
-        met = self.fit.information.standard_errors**2 <= variance_targets(
-            strategy.then, self.candidate, self.fit.values
-        )
+        targets = variance_targets(strategy.then, self.candidate, self.fit.values)
+        met = self.fit.information.standard_errors**2 <= targets
         return bool(met.sum() >= strategy.share * len(self.candidate.parameters) - 1e-9)
 
     def _design(self, strategy: Offline, criterion: Any, **changes: Any) -> Design:
@@ -166,7 +161,7 @@ class Planner:
             prior=self._information.loc[self._names, self._names],
             constraints=self.constraints,
             seed=self.seed,
-            **({} if robust is None else {"robust": robust}),
+            robust=robust,
             **options,
         )
 
@@ -179,9 +174,8 @@ class Planner:
         """The anti-correlation design. It is D-optimal while the information is singular, and once all targets are met."""
         if (covariance := self._covariance()) is None:
             return self._design(strategy, "D")
-        targets = variance_targets(
-            strategy, self.candidate, self._nominal(self._names, self.candidate.values)
-        ).to_numpy()
+        values = self._nominal(self._names, self.candidate.values)
+        targets = variance_targets(strategy, self.candidate, values).to_numpy()
         present = np.abs(correlations(covariance))
         a = variance_weights(covariance, targets) / targets
         b = strategy.gamma * correlation_weights(present, strategy.correlation)
@@ -189,58 +183,46 @@ class Planner:
             return self._design(strategy, "D")
         ceilings = np.where(present <= strategy.correlation, strategy.correlation, np.inf)
         size = float(a @ np.diag(covariance) + (b * present**2).sum())
-        return self._design_under_ceilings(
-            strategy, ("anti-correlation", "weighted variances and correlations"), a, b, ceilings, size
-        )
+        criterion = Decorrelation("anti-correlation", "weighted variances and correlations", a, b, ceilings)
+        return self._design_under_ceilings(strategy, criterion, size)
 
     def _pac(self, strategy: PAC) -> Design:
         """The design that lowers the largest correlation at the basepoint.
 
         The basepoint is the data so far or, before there are enough, the experiments at their starting values.
         """
-        covariance, names = self._covariance(), self._names
+        covariance, names, model = self._covariance(), self._names, self.candidate.model
         if covariance is None and self._basepoint:
             with contextlib.suppress(SimulationError):
-                start = fisher_information(
-                    self.candidate.model, self._basepoint, names, values=self.candidate.values
-                )
+                start = fisher_information(model, self._basepoint, names, values=self.candidate.values)
                 covariance = self._covariance(start.matrix)
         if covariance is None or len(names) < 2:
             return self._design(strategy, "D")
         present, b = np.abs(np.triu(correlations(covariance), 1)), np.zeros_like(covariance)
         i, j = np.unravel_index(np.argmax(present), present.shape)
         b[i, j] = 1.0
-        label = ("PAC", f"squared correlation of {names[i]} and {names[j]}")
-        return self._design_under_ceilings(
-            strategy, label, np.zeros(len(names)), b, np.where(b > 0, np.inf, strategy.correlation), 1.0
-        )
+        meaning = f"squared correlation of {names[i]} and {names[j]}"
+        ceilings = np.where(b > 0, np.inf, strategy.correlation)
+        criterion = Decorrelation("PAC", meaning, np.zeros(len(names)), b, ceilings)
+        return self._design_under_ceilings(strategy, criterion, 1.0)
 
-    def _design_under_ceilings(
-        self,
-        strategy: Offline,
-        label: tuple[str, str],
-        a: np.ndarray,
-        b: np.ndarray,
-        ceilings: np.ndarray,
-        size: float,
-    ) -> Design:
-        """Stiffen the penalty until the verified correlations keep their ceilings, or warn that they do not."""
-        last = None
+    def _design_under_ceilings(self, strategy: Offline, criterion: Decorrelation, size: float) -> Design:
+        """Stiffen the penalty until the verified correlations keep their ceilings, or warn that they do not.
+
+        `criterion` has no penalty yet, and `size` is its typical value.
+        """
+        again: dict[str, Any] = {}
         for factor in (1.0, 30.0, 1000.0):
-            criterion = Decorrelation(*label, a, b, ceilings, factor * size * _STIFFNESS)
-            again: dict[str, Any] = {} if last is None else {"start": last, "starts": None}
+            penalised = replace(criterion, stiffness=factor * size * _STIFFNESS)
             with warnings_as_notes() as notes:
-                design = self._design(strategy, criterion, **again)
-            excess = np.triu(np.abs(design.information.correlation.to_numpy()) - ceilings, 1)
-            last = design
+                design = self._design(strategy, penalised, **again)
+            excess = np.triu(np.abs(design.information.correlation.to_numpy()) - criterion.ceilings, 1)
             if excess.max() <= 0 or design.status == "interrupted":
                 break
+            again = {"start": design, "starts": None}
         else:
-            pairs = [f"{self._names[i]} and {self._names[j]}" for i, j in np.argwhere(excess > 0)]
-            notes.append(
-                f"No design was found that keeps these correlations under their ceiling: {listing(pairs)}."
-            )
+            pairs = listing([f"{self._names[i]} and {self._names[j]}" for i, j in np.argwhere(excess > 0)])
+            notes.append(f"No design was found that keeps these correlations under their ceiling: {pairs}.")
         for note in notes:
             warn(note)
-        unpenalised = Decorrelation(*label, a, b, ceilings, 0.0)
-        return design if strategy.robust else replace(design, value=design.information.criterion(unpenalised))
+        return design if strategy.robust else replace(design, value=design.information.criterion(criterion))

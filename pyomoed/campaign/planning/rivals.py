@@ -35,8 +35,9 @@ def rival_candidates(rivals: Any, options: Mapping[str, Any], selection: Any) ->
     ]
 
 
-def _rival(candidate: CandidateModel) -> Rival:
-    return replace(candidate.rival, values=candidate.values)
+def _rivals(candidates: Sequence[CandidateModel]) -> list[Rival]:
+    """The rivals at their newest values."""
+    return [replace(candidate.rival, values=candidate.values) for candidate in candidates]
 
 
 def fit_and_rank(
@@ -44,16 +45,12 @@ def fit_and_rank(
 ) -> dict[str, Any]:
     """Fit every rival, and return the fields of a `Round` that hold the fits and probabilities."""
     options = {key: value for key, value in candidates[0].options.items() if key != "bounds"}
-    ranking = fit_rivals(list(map(_rival, candidates)), datasets, seed=seed, **options)
+    ranking = fit_rivals(_rivals(candidates), datasets, seed=seed, **options)
     if any(fit.status == "interrupted" for fit in ranking.fits.values()):
         raise KeyboardInterrupt
-    leader = ranking.probabilities.idxmax()
-    return {
-        "fit": ranking.fits[leader],
-        "rival": leader,
-        "probabilities": ranking.probabilities,
-        "fits": ranking.fits,
-    }
+    fits, probabilities = ranking.fits, ranking.probabilities
+    leader = probabilities.idxmax()
+    return {"fit": fits[leader], "rival": leader, "probabilities": probabilities, "fits": fits}
 
 
 def reference_candidate(
@@ -76,7 +73,7 @@ def discriminating_plan(
 
     `planner` is that of the reference candidate.
     """
-    rivals = list(map(_rival, candidates))
+    rivals = _rivals(candidates)
     if latest is not None and latest.probabilities is not None:
         rivals = [
             replace(r, prior=latest.fits[str(r.name)], probability=float(latest.probabilities[r.name]))

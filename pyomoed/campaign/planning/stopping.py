@@ -7,10 +7,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from pyomoed.campaign.journal.records import Round, intervals, largest_correlation
+from pyomoed.campaign.journal.records import Round, precision
 from pyomoed.campaign.strategies import checked_share
 from pyomoed.errors import finite, whole
-from pyomoed.estimation.fit import Fit, check_level
+from pyomoed.estimation.fit import check_level
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,10 +54,6 @@ class Verdict(NamedTuple):
     message: str
 
 
-def _figures(stop: Stop, fit: Fit) -> dict[str, float]:
-    return {"interval": float(intervals(fit, stop.level).max()), "correlation": largest_correlation(fit)}
-
-
 def verdict(stop: Stop, rounds: Sequence[Round]) -> Verdict | None:
     """Why the campaign stops after these finished rounds, or None. They include the round 0 of earlier data."""
     fitted = [item for item in rounds if item.fit is not None]
@@ -66,7 +62,7 @@ def verdict(stop: Stop, rounds: Sequence[Round]) -> Verdict | None:
     if fitted and not is_decided(stop, fitted[-1]):
         standing = " The rivals are not yet told apart."
     elif decided:
-        now = _figures(stop, decided[-1])
+        now = precision(decided[-1], stop.level)
         targets = {name: getattr(stop, name) for name in now if getattr(stop, name) is not None}
         # A parameter without an error bar has no correlation to speak of.
         unmet = [name for name, target in targets.items() if now[name] > target or decided[-1].diagnoses]
@@ -78,7 +74,7 @@ def verdict(stop: Stop, rounds: Sequence[Round]) -> Verdict | None:
             reason = " and ".join(targets)
             return Verdict(reason, f"the target for the {reason} is met.{standing}")
         if stop.gain is not None and len(decided) > 1 and fitted[-1] is rounds[-1]:
-            before = _figures(stop, decided[-2])
+            before = precision(decided[-2], stop.level)
             gained = any(now[name] < (1 - stop.gain) * before[name] for name in unmet or ["interval"])
             if not gained and math.isfinite(before["interval"]):
                 return Verdict("no gain", f"the last round brought no further gain.{standing}")
@@ -97,7 +93,6 @@ def overspending(stop: Stop, rounds: Sequence[Round], cost: float, duration: flo
     for name, more in (("cost", cost), ("duration", duration)):
         total, budget = more + sum(getattr(item, name) for item in rounds), getattr(stop, name)
         if budget is not None and total > budget * (1 + 1e-9):
-            return Verdict(
-                "budget", f"another round would bring the {name} to {total:g}, over the budget of {budget:g}."
-            )
+            message = f"another round would bring the {name} to {total:g}, over the budget of {budget:g}."
+            return Verdict("budget", message)
     return None

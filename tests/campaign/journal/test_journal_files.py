@@ -94,11 +94,9 @@ def test_names_digits_and_censored_values_come_back(tmp_path):
             "u[µ;2]": [1.234, 0],
         }
     )
-    journal = Journal(tmp_path)
-    journal.write_data(table, "data.csv", 1)
-    pd.testing.assert_frame_equal(
-        journal.read_data("data.csv", 1), table, check_exact=True, check_dtype=False
-    )
+    journal = Journal(tmp_path).of_round(1)
+    journal.write_data(table, "data.csv")
+    pd.testing.assert_frame_equal(journal.read_data("data.csv"), table, check_exact=True, check_dtype=False)
 
 
 def test_a_saved_file_in_a_code_page_is_refused_by_its_cause(tmp_path):
