@@ -32,6 +32,7 @@ from pyomoed.simulation.integration.integration import Integration
 from pyomoed.simulation.parameterised_model import ParameterisedModel
 
 _MOST_ROWS = 12
+_LEAST_WEIGHT = 1e-3  # the relaxation only approaches 0 at an unused time, so a smaller weight counts as none
 
 
 @draw.register
@@ -95,7 +96,9 @@ def _dynamic_design(model: Model, integrations: list[Integration], design: Desig
 def _weights(relaxation: Any) -> Any:
     """The relaxed weights of a sampling plan, beside the gain from a sample at each time."""
     every = list(relaxation.groupby("samples", sort=False))
-    used = [(name, rows) for name, rows in every if rows["taken"].any() or (rows["weight"] > 1e-3).any()]
+    used = [
+        (name, rows) for name, rows in every if rows["taken"].any() or (rows["weight"] > _LEAST_WEIGHT).any()
+    ]
     groups = (used or every)[:_MOST_ROWS]
     figure, axes = grid(len(groups), 2, size=(5, 2.1), sharex=True)
     for (left, right), (name, rows) in zip(axes, groups):
@@ -106,7 +109,7 @@ def _weights(relaxation: Any) -> Any:
         right.plot(rows["time"], rows["gain"], color=BLUE)
         right.plot(taken["time"], taken["gain"], "o", color=ORANGE, markersize=4)
         # At the optimum no unused time gains more than a used one.
-        least = rows["gain"][weights > 1e-3].min()
+        least = rows["gain"][weights > _LEAST_WEIGHT].min()
         right.axhline(least, color=GREY, linestyle="--", linewidth=1, label="least gain of a weighted time")
         right.set_ylabel("gain from a sample")
     for axis in axes[-1]:

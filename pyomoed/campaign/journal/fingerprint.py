@@ -24,6 +24,7 @@ from pyomoed.storage.documents import to_document
 
 # The sizes of the points at which equations are compared. They vary, so that a change in one branch of a rule shows.
 _SIZES = np.array([1.0, 1.0, 1.0, 0.01, 0.1, 10.0, 100.0, 1e3, -1.0])
+_SAME = 1e-9  # relative; rewriting an equation changes its value by rounding errors only
 
 Fingerprint = dict[str, list[float]]
 
@@ -73,7 +74,7 @@ def _differences(old: Fingerprint, new: Fingerprint) -> list[str]:
             return name.startswith("the output ")
         first, second = np.array(old[name], dtype=float), np.array(new[name], dtype=float)
         return first.shape == second.shape and np.allclose(
-            first, second, rtol=1e-9, atol=1e-300, equal_nan=True
+            first, second, rtol=_SAME, atol=1e-300, equal_nan=True
         )
 
     changed = [name for name in {**old, **new} if not same(name)]

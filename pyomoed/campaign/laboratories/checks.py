@@ -22,6 +22,11 @@ from pyomoed.experiment.profiles import Ramps, Steps
 from pyomoed.experiment.variables import Quantity, evaluate, span
 from pyomoed.model.model import Model
 
+# A design is checked with room for the optimiser's own tolerances, and for rounding.
+_BOUND_TOLERANCE = 1e-7  # as a share of a variable's range, or of the longest duration
+_CONSTRAINT_TOLERANCE = 1e-6
+_SETTING_RTOL, _SETTING_ATOL = 1e-6, 1e-12  # between a number that is sent and the design's value for it
+
 
 def _settings(experiment: Any) -> Iterator[tuple[str, Quantity]]:
     """Every number of a bound experiment that acts on the apparatus."""
@@ -45,23 +50,23 @@ def check_design(
 ) -> None:
     """The variables must keep their bounds and constraints, and `experiment` must be what they make of its blanks."""
     values = pd.to_numeric(variables.reindex(space.names), errors="coerce").to_numpy(dtype=float)
-    slack = 1e-7 * space.width
+    slack = _BOUND_TOLERANCE * space.width
     faults = [
         f"{name} = {value:g} is outside [{lower:g}, {upper:g}]"
         for name, value, lower, upper, room in zip(space.names, values, space.lower, space.upper, slack)
         if not lower - room <= value <= upper + room
     ]
-    faults = faults or [f"it breaks {name}" for name in space.relations.broken(values, 1e-6)]
+    faults = faults or [f"it breaks {name}" for name in space.relations.broken(values, _CONSTRAINT_TOLERANCE)]
     if not faults:
         template, sent = bind(model, space.templates[part]), bind(model, experiment)
         allowed, numbers = dict(_settings(template)), dict(zip(space.variables, values))
         for name, value in _settings(sent):
             expected = evaluate(allowed[name], numbers) if name in allowed else np.nan
             size = span(template.duration or 0.0)[1] if ".time" in name else abs(expected)
-            if not abs(value - expected) <= 1e-6 * size + 1e-12:
+            if not abs(value - expected) <= _SETTING_RTOL * size + _SETTING_ATOL:
                 faults.append(f"{name} is {value:g}, where the design has {expected:g}")
         longest = np.inf if template.duration is None else span(template.duration)[1]
-        if span(sent.duration or 0.0)[1] > longest * (1 + 1e-7):
+        if span(sent.duration or 0.0)[1] > longest * (1 + _BOUND_TOLERANCE):
             faults.append(f"it lasts {sent.duration:g}, which is too long")
     if faults:
         raise CampaignError(f"The experiment was not sent, since {listing(faults, 4)}.")

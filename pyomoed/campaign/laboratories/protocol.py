@@ -16,6 +16,7 @@ from pyomoed.storage.files import strict_json
 
 PROTOCOL = 1
 MAX_BYTES = 16_000_000
+_LARGEST_INTEGER = 1e300  # JSON's integers have no limit, but a value must fit into a float
 
 
 def _cells(table: pd.DataFrame) -> pd.DataFrame:
@@ -78,7 +79,9 @@ def table_of(data: Any) -> pd.DataFrame:
         raise LaboratoryError('The columns of its "data" differ in length. Write null for a missing value.')
     for name, column in data.items():
         for cell in column:
-            if isinstance(cell, (bool, list, dict)) or (isinstance(cell, int) and abs(cell) > 1e300):
+            if isinstance(cell, (bool, list, dict)) or (
+                isinstance(cell, int) and abs(cell) > _LARGEST_INTEGER
+            ):
                 raise LaboratoryError(
                     f"Its column {name!r:.60} holds {cell!r:.60}, which is no number or name."
                 )

@@ -27,7 +27,10 @@ from pyomoed.simulation.collocation.collocation import Accuracy
 from pyomoed.simulation.parameterised_model import ParameterisedModel
 from pyomoed.solvers.control import Deadline, Stopped
 
-_ESTIMATING, _DESIGNING = 1e-3, 1e-2  # tolerances of the collocation
+_ESTIMATING, _DESIGNING = 1e-3, 1e-2  # tolerances of the collocation; the round's own fit is verified later
+_ESTIMATING_TIME = (
+    0.6  # share of a step's time limit, which leaves time to design from the best estimates so far
+)
 
 # The parameter subset, the chosen variables (None to keep the last inputs), and the step's status.
 _Decision = tuple[Iterable[int], np.ndarray | None, str]
@@ -55,7 +58,7 @@ class Controller:
     def move(self, step: int, last: Move | None, table: pd.DataFrame | None) -> Move:
         """The decision at the start of `step`, counted from 0. `table` holds the run's data so far."""
         limit, prior = self.settings.time_limit, self._prior
-        estimating = Deadline(limit and 0.6 * limit)  # leaves time to design from the best estimates so far
+        estimating = Deadline(limit and _ESTIMATING_TIME * limit)
         deadline, random = Deadline(limit), np.random.default_rng([self.plan.seed, step])
         planned = self._first_plan() if last is None else last.variables.to_numpy()
         z = np.zeros(len(self.names)) if last is None else prior.to_scaled(last.estimates.to_numpy())

@@ -21,14 +21,22 @@ import numpy as np
 import pandas as pd
 
 from pyomoed.campaign.journal.records import OnlinePlan
-from pyomoed.campaign.online.window import OutputReader
+from pyomoed.campaign.online.window import OVERFLOW, OutputReader
 from pyomoed.errors import SimulationError
 from pyomoed.simulation.collocation.collocation import Trajectory
 from pyomoed.solvers.control import Deadline, Stopped
 
 PRIOR_DEVIATION = 1.5  # the weak prior's standard deviation, in natural logarithms
 _MOST_EVALUATIONS = 25  # from one start; the next step goes on from where this one ends
-_RANDOM_STARTS = 20
+_RANDOM_STARTS = 20  # at most, while no point could be simulated
+_FTOL, _XTOL = 1e-3, 1e-4  # of the least-squares solver; loose, since the estimates only guide the inputs
+_POOR_FIT = (
+    3  # a good fit has an objective of about 1 for each residual, so this much calls for a second start
+)
+_NEGLIGIBLE = (
+    1e-3  # a value under this share of its first guess may be on its way to 0, and gets no logarithm
+)
+_LOWEST_LEVEL = 1e-2  # of an output's largest value; relative noise would give a value near 0 all the weight
 
 
 class ScaledPrior:
@@ -43,7 +51,7 @@ class ScaledPrior:
         guess = np.abs(plan.guess)
         lower, upper = self._bounds = np.array(plan.bounds).T
         self.values = values = np.clip(values, lower, upper)
-        sizeable = np.abs(values) > 1e-3 * guess
+        sizeable = np.abs(values) > _NEGLIGIBLE * guess
         self._logarithmic = sizeable & (values > 0) & ~((lower < 0) & np.isfinite(lower))
         self._size = np.where(sizeable, np.abs(values), np.where(guess != 0, guess, 1.0))
         self.lower = np.where(self._logarithmic & (lower <= 0), -np.inf, self.to_scaled(lower))
@@ -102,12 +110,12 @@ class OnlineEstimator:
         residuals, slopes = [prior.root @ z], [prior.root]
         for name, (times, values, censored, absolute, relative) in self._outputs.items():
             jets = outputs.jets([name], times)[0][:, :, 0]
-            level = np.maximum(np.abs(values), 1e-2 * np.abs(values).max() or 1.0)
+            level = np.maximum(np.abs(values), _LOWEST_LEVEL * np.abs(values).max() or 1.0)
             weights = ~(censored & (jets[:, 0] < values)) / np.hypot(absolute, relative * level)
             residuals.append((jets[:, 0] - values) * weights)
             slopes.append(jets[:, 1:] * weights[:, None] * prior.slopes(z))
         vector, matrix = np.concatenate(residuals), np.vstack(slopes)
-        if not max(np.abs(vector).max(), np.abs(matrix).max()) < 1e100:
+        if not max(np.abs(vector).max(), np.abs(matrix).max()) < OVERFLOW:
             raise SimulationError("The residuals overflow.")
         if self.best is None or vector @ vector < self.best.objective:
             self.best = RunningEstimate(z.copy(), float(vector @ vector), matrix.T @ matrix, trajectory)
@@ -117,7 +125,7 @@ class OnlineEstimator:
         """Fit from the last estimates. If they cannot be simulated or fit badly, also start from other points."""
         with contextlib.suppress(Stopped):
             self._descend(last)
-            if self.best is not None and self.best.objective > 3 * (self._count + len(last)):
+            if self.best is not None and self.best.objective > _POOR_FIT * (self._count + len(last)):
                 self._descend(self.best.z / 2 + random.normal(0, PRIOR_DEVIATION / 3, len(last)))
             for _ in range(_RANDOM_STARTS):
                 if self.best is None:
@@ -152,7 +160,7 @@ class OnlineEstimator:
             np.zeros_like(start),
             lambda _: slopes,
             bounds=(prior.lower - start - 1e-9, prior.upper - start + 1e-9),
-            ftol=1e-3,
-            xtol=1e-4,
+            ftol=_FTOL,
+            xtol=_XTOL,
             max_nfev=_MOST_EVALUATIONS,
         )

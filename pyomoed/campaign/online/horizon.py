@@ -21,7 +21,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomoed.campaign.online.steps import StepSchedule
-from pyomoed.campaign.online.window import OutputReader
+from pyomoed.campaign.online.window import OVERFLOW, OutputReader
 from pyomoed.design.evaluation.limits import bounds_of
 from pyomoed.errors import SimulationError
 from pyomoed.identifiability.practical.orthogonal import orthogonal_magnitudes
@@ -34,7 +34,10 @@ from pyomoed.solvers.sampling import latin_hypercube
 
 _GRID = 27  # points: three levels of up to three inputs
 _CROSSED = 4  # of the best points, whose first moves are also tried with one another's later ones
-_MOST_EVALUATIONS = 25
+_MOST_EVALUATIONS = 25  # of the loss by SQP, so that a step ends in good time
+_SQP_TOLERANCE = 1e-3  # loose, since the next step plans all but the first move again
+_RIDGE = 1e-12  # share of the diagonal that is added, so that a singular matrix still has a loss
+_SHARPNESS = 30.0  # the order of the norm that stands in for an extreme eigenvalue, to keep the loss smooth
 _CHECKS = 16  # times in each step at which the limits are checked
 _MARGIN, _PENALTY = 5e-3, 1e3  # a Limit repels from this share inside it
 _ROUNDING = 1e-2  # the share by which a coarse mesh may seem to break a bound of the block
@@ -96,7 +99,7 @@ class Horizon:
         outputs = OutputReader(trajectory, [times for _, times in [*self._samples, *limits]])
         parts = [outputs.rows(weights, times) for weights, times in self._samples]
         rows = np.vstack([np.zeros((0, len(self.scales))), *(part[0] for part in parts)]) * self.scales
-        if not np.abs(rows).max(initial=0.0) < 1e100:
+        if not np.abs(rows).max(initial=0.0) < OVERFLOW:
             raise SimulationError("The information overflows.")
         penalty, safe = 0.0, True
         for bound, times in limits:
@@ -152,7 +155,7 @@ class Horizon:
         """The loss with its penalty, and its derivative by the information matrix."""
         block, rows = np.ix_(subset, subset), trial.rows[:, subset]
         matrix = self.known[block] + rows.T @ rows
-        loss, slope = criterion.smooth_loss(Spectrum(matrix + np.diag(1e-12 * np.diag(matrix))), 30.0)
+        loss, slope = criterion.smooth_loss(Spectrum(matrix + np.diag(_RIDGE * np.diag(matrix))), _SHARPNESS)
         adjoint = np.zeros_like(self.known)
         adjoint[block] = slope
         return loss + trial.penalty, adjoint
@@ -211,7 +214,13 @@ class Horizon:
         box = [(0, 1)] * len(x)
         try:
             found = minimize(
-                objective, x, jac=True, method="SLSQP", bounds=box, constraints=constraints, tol=1e-3
+                objective,
+                x,
+                jac=True,
+                method="SLSQP",
+                bounds=box,
+                constraints=constraints,
+                tol=_SQP_TOLERANCE,
             )
         except _OutOfEvaluations:
             return best, False

@@ -13,6 +13,10 @@ from pyomoed.simulation.collocation.collocation import Accuracy, Collocation, Tr
 from pyomoed.simulation.layout import ExperimentLayout, Timeline
 from pyomoed.simulation.system import InitialState, System
 
+OVERFLOW = (
+    1e100  # larger residuals or sensitivities count as a failed simulation, since they are yet to be squared
+)
+
 
 class WindowSystem(System):
     """The phases of an experiment between two of its events. It is built once, and `solver` moves it along."""

@@ -22,7 +22,10 @@ from pyomoed.information.fisher import prior_matrix
 from pyomoed.model.model import Model, as_list
 from pyomoed.simulation.parameterised_model import ParameterisedModel
 
-_MORE_STARTS = 6
+_MORE_STARTS = 6  # after a fit from the newest values that failed or fits badly
+_MISFIT = (
+    1e-6  # a p-value of the chi-square test that noise alone hardly gives, so the fit may be a local optimum
+)
 
 
 def _unchanged(experiment: Experiment) -> Experiment:
@@ -145,5 +148,5 @@ def _fits_badly(fit: Fit) -> bool:
     """
     testable = fit.loss == "squares" and fit.residuals["noise_known"].all() and fit.degrees_of_freedom > 0
     if testable and not len(fit.variances):
-        return fit.chi_square_test().p_value < 1e-6
+        return fit.chi_square_test().p_value < _MISFIT
     return bool(fit.diagnoses)

@@ -25,6 +25,7 @@ from pyomoed.campaign.planning.criteria import (
     correlations,
     variance_weights,
 )
+from pyomoed.campaign.planning.stopping import ROUNDING
 from pyomoed.campaign.strategies import PAC, AntiCorrelation, Combined, Online, Sequential, Strategy
 from pyomoed.design.formulation.space import DesignPoint, DesignSpace
 from pyomoed.design.problem import design_experiment
@@ -40,6 +41,11 @@ from pyomoed.information.spectrum import Spectrum
 from pyomoed.simulation.parameterised_model import ParameterisedModel
 
 _STIFFNESS = 100.0  # of the penalty on a correlation above its ceiling, relative to the objective
+_STIFFENING = (
+    1.0,
+    30.0,
+    1000.0,
+)  # its factors in turn; a soft penalty is easier to optimise, so it comes first
 Offline = Sequential | AntiCorrelation | PAC
 
 
@@ -143,7 +149,7 @@ class Planner:
             return self.fit is not None
         targets = variance_targets(strategy.then, self.candidate, self.fit.values)
         met = self.fit.information.standard_errors**2 <= targets
-        return bool(met.sum() >= strategy.share * len(self.candidate.parameters) - 1e-9)
+        return bool(met.sum() >= strategy.share * len(self.candidate.parameters) - ROUNDING)
 
     def _design(self, strategy: Offline, criterion: Any, **changes: Any) -> Design:
         robust, options = strategy.robust, {**strategy.options, **changes}
@@ -212,7 +218,7 @@ class Planner:
         `criterion` has no penalty yet, and `size` is its typical value.
         """
         again: dict[str, Any] = {}
-        for factor in (1.0, 30.0, 1000.0):
+        for factor in _STIFFENING:
             penalised = replace(criterion, stiffness=factor * size * _STIFFNESS)
             with warnings_as_notes() as notes:
                 design = self._design(strategy, penalised, **again)

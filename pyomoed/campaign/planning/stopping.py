@@ -12,6 +12,10 @@ from pyomoed.campaign.strategies import checked_share
 from pyomoed.errors import finite, whole
 from pyomoed.estimation.fit import check_level
 
+ROUNDING = (
+    1e-9  # so that a total which meets its budget or target exactly is not refused for a rounding error
+)
+
 
 @dataclass(frozen=True, kw_only=True)
 class Stop:
@@ -92,7 +96,7 @@ def overspending(stop: Stop, rounds: Sequence[Round], cost: float, duration: flo
     """The verdict if a further round of this cost and duration would exceed a budget, and otherwise None."""
     for name, more in (("cost", cost), ("duration", duration)):
         total, budget = more + sum(getattr(item, name) for item in rounds), getattr(stop, name)
-        if budget is not None and total > budget * (1 + 1e-9):
+        if budget is not None and total > budget * (1 + ROUNDING):
             message = f"another round would bring the {name} to {total:g}, over the budget of {budget:g}."
             return Verdict("budget", message)
     return None
