@@ -1,12 +1,14 @@
 """The IWA Benchmark Simulation Model No. 1 in open loop (Gernaey et al. 2014): five ASM1 tanks and a settler."""
 
+from __future__ import annotations
+
 from itertools import pairwise
 from typing import Any
 
 import pyomoed as oed
 from pyomoed.bioprocess import Plant
 from pyomoed.models._activated_sludge.asm1 import SOLIDS, asm1_matrix
-from pyomoed.models._activated_sludge.influent import CONSTANT, WASTE_FLOW, profiles
+from pyomoed.models._activated_sludge.influent import CONSTANT, WASTE_FLOW, Influent, profiles
 
 _VOLUMES = (1000, 1000, 1333, 1333, 1333)  # m3
 _KLA = (0, 0, 240, 240, 84)  # 1/d
@@ -29,18 +31,26 @@ _TANKS = {
 _SETTLER_SOLIDS = (12.49695, 18.113213, 29.540227, 68.978051, *5 * [356.074706], 6393.984421)  # from the top
 
 
-def bsm1(influent: Any = None, *, smoothing: float = 0.0) -> oed.Model:
+def bsm1(influent: Influent | None = None, *, smoothing: float = 0.0) -> oed.Model:
     """The benchmark plant at its steady state: 145 states, in g/m3, m3/d and days.
 
     Outputs are named as in `tank3.S_NH`, `settler.TSS[10]` and `effluent[S_NH]`. The inputs are `Q_influent`,
     `influent[S_NH]` and the other 12 concentrations, `tank1.KLa` to `tank5.KLa`, `Q_internal`, `Q_return` and
     `Q_waste`.
 
-    Args:
-        influent: A DataFrame or a file with `time` (d) and any of `Q`, `S_I`, ..., `S_ALK`, or a DataFrame of
-            one of the benchmark's files without headings. It is interpolated linearly, and what it leaves out
-            keeps its value in the constant influent, which is the default. TSS and temperature are ignored.
-        smoothing: Rounds the kink in the settler's flux; see `Plant.add_settler`.
+    Parameters
+    ----------
+    influent : DataFrame, FilePath, dict or array, optional
+        A table or a file with `time` (d) and any of `Q`, `S_I`, ..., `S_ALK`, or a DataFrame of one of the
+        benchmark's files without headings. It is interpolated linearly, and what it leaves out keeps its value in the
+        constant influent, which is the default. TSS and temperature are ignored.
+    smoothing : float
+        Rounds the kink in the settler's flux; see `Plant.add_settler`.
+
+    Returns
+    -------
+    Model
+        The five tanks and the settler.
     """
     feed: dict[str, Any] = dict(CONSTANT) if influent is None else profiles(influent)[0]
     plant = Plant(asm1_matrix())
@@ -68,11 +78,20 @@ def bsm1(influent: Any = None, *, smoothing: float = 0.0) -> oed.Model:
     return plant.model()
 
 
-def bsm1_experiment(influent: Any = None, *, duration: float | None = None) -> oed.Experiment:
+def bsm1_experiment(influent: Influent | None = None, *, duration: float | None = None) -> oed.Experiment:
     """Readings every 15 minutes of nitrate in tank 2, oxygen in tank 5, and the effluent's ammonium and nitrate.
 
-    `influent` is a table as for `bsm1`, and replaces the model's own. The `duration` in days is by default that
-    of the table, and else 1.
+    Parameters
+    ----------
+    influent : DataFrame, FilePath, dict or array, optional
+        A table as for `bsm1`. It replaces the model's own influent.
+    duration : float, optional
+        The length in days. By default it is that of the table, and without a table 1.
+
+    Returns
+    -------
+    Experiment
+        An experiment without blanks.
     """
     inputs, end = {}, 0.0
     if influent is not None:

@@ -9,6 +9,10 @@ import numpy as np
 import pandas as pd
 
 import pyomoed as oed
+from pyomoed.typing import FilePath
+
+Influent = pd.DataFrame | FilePath | Mapping[str, Any] | np.ndarray
+"""A table, the name of its file, its columns in a dict, or the numbers of one of the benchmark's files."""
 
 # The benchmark's constant influent, in the order of its files. Q is in m3/d.
 CONSTANT = {

@@ -5,11 +5,12 @@ from __future__ import annotations
 import contextlib
 import os
 import secrets
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pyomoed.campaign.arguments import candidate_models, check_candidate
 from pyomoed.campaign.errors import CampaignError, warnings_as_notes
@@ -25,42 +26,64 @@ from pyomoed.campaign.rounds import OfflineRound, OnlineRound, OpenRound
 from pyomoed.campaign.strategies import Sequential, Strategy
 from pyomoed.data.table import read_table
 from pyomoed.design.formulation.relations import checked_constraints
+from pyomoed.discrimination.rivals import Rival
 from pyomoed.errors import ExperimentError, PyomoedError, listing
 from pyomoed.estimation.observations.dataset import Dataset
 from pyomoed.estimation.problem import observations_of
 from pyomoed.experiment.experiment import several
 from pyomoed.information.fisher import experiment_list
+from pyomoed.model.model import Model
 from pyomoed.solvers.control import progress_bar, seed_or_fresh
+from pyomoed.typing import Datasets, DesignConstraints, Experiments, FilePath, Names, Values
 
 
 class Campaign:
     """Rounds of design, experiment and fit, kept in `folder`. The same call in another process resumes them.
 
-    model: a `Model`, or a list of `Rival`s, which are discriminated first and bring their own parameters.
-    experiments: the blanks to fill in each round; a list makes a round of several experiments.
-    strategy: `Sequential` (the default), `AntiCorrelation`, `PAC`, `Online` or `Combined`.
-    stop: the targets and budgets; by default ten rounds.
-    values: the first guess, and values for parameters that stay fixed.
-    datasets: data from before the campaign.
-    select: True, or keywords of `select_parameters`, to choose the parameters anew in each round.
-    fit_options: further keywords of `estimate`, such as `bounds`, `log` and `prior`.
+    The blanks, strategy, stop and options may change when a campaign is resumed; a round that was handed out is
+    finished as it was designed. The model, parameters, fixed values and earlier data may not change.
 
-    The blanks, strategy, stop and options may change between sittings; a round that was handed out is finished as
-    it was designed. The model, parameters, fixed values and earlier data may not.
+    Parameters
+    ----------
+    model : Model or list of Rival
+        The model to calibrate. Rivals are discriminated first, and bring their own parameters and values.
+    experiments : Experiment or list of Experiment
+        The blanks to fill in each round. A list makes a round of several experiments. Every measurement must state
+        its noise.
+    parameters : Names, optional
+        The parameters to estimate. Leave it out with rivals.
+    folder : FilePath
+        The folder of the journal, in which everything is written as it happens.
+    strategy : Sequential, AntiCorrelation, PAC, Online or Combined, optional
+        How each experiment is chosen. The default is `Sequential()`.
+    stop : Stop, optional
+        The targets and budgets. The default is ten rounds.
+    values : Values, optional
+        The first guess, and values for parameters that stay fixed.
+    datasets : Dataset or list of Dataset
+        Data from before the campaign. They are fitted first, as round 0.
+    constraints : DesignConstraints
+        Comparisons among the design variables, such as `a + b <= 5`.
+    select : bool or dict
+        True, or keywords of `select_parameters`, to choose the parameters anew in each round.
+    fit_options : dict, optional
+        Further keywords of `estimate`, such as `bounds`, `log` and `prior`.
+    seed : int or None
+        The seed of the searches and fits. None draws one, which the result names.
     """
 
     def __init__(
         self,
-        model: Any,
-        experiments: Any,
-        parameters: Any = None,
+        model: Model | Sequence[Rival],
+        experiments: Experiments,
+        parameters: Names | None = None,
         *,
-        folder: str | os.PathLike[str],
+        folder: FilePath,
         strategy: Strategy | None = None,
         stop: Stop | None = None,
-        values: Any = None,
-        datasets: Any = (),
-        constraints: Any = (),
+        values: Values | None = None,
+        datasets: Datasets = (),
+        constraints: DesignConstraints = (),
         select: bool | Mapping[str, Any] = False,
         fit_options: Mapping[str, Any] | None = None,
         seed: int | None = 0,
@@ -92,7 +115,20 @@ class Campaign:
         self._read_journal()
 
     def run(self, laboratory: Laboratory, *, progress: bool | None = None) -> CampaignResult:
-        """Go on until the campaign stops. After any error or crash, calling it again goes on from there."""
+        """Go on until the campaign stops. After any error or crash, calling it again goes on from there.
+
+        Parameters
+        ----------
+        laboratory : Laboratory
+            Carries out each request and returns its data.
+        progress : bool, optional
+            Whether to show a progress bar.
+
+        Returns
+        -------
+        CampaignResult
+            All rounds, and the reason for stopping.
+        """
         if not callable(getattr(laboratory, "run", None)):
             raise ExperimentError(f"A laboratory has a method run(request), and {laboratory!r} has none.")
         with self._locked(), progress_bar(progress, None, "request") as bar:
@@ -103,13 +139,32 @@ class Campaign:
             return self._result()
 
     def ask(self) -> Request | None:
-        """What to run next: the same until its data are handed in, and None once the campaign has stopped."""
+        """Find out what to run next.
+
+        Returns
+        -------
+        Request or None
+            The same request until its data are handed in, and None once the campaign has stopped.
+        """
         with self._locked():
             current = self._advance()
             return None if current is None else current.send()
 
-    def tell(self, id: str, data: Any) -> CampaignResult:
-        """Hand in the data of the request with this id, as a table or a file, and fit if that completes the round."""
+    def tell(self, id: str, data: pd.DataFrame | FilePath) -> CampaignResult:
+        """Hand in the data of a request, and fit if that completes the round.
+
+        Parameters
+        ----------
+        id : str
+            The id of the request that `ask` gave.
+        data : DataFrame or FilePath
+            The samples, as a table or as a file that `read_table` reads.
+
+        Returns
+        -------
+        CampaignResult
+            The rounds that are finished.
+        """
         with self._locked():
             current = self._waiting()
             request = current.send()
@@ -123,7 +178,13 @@ class Campaign:
             return self._result()
 
     def abandon(self) -> CampaignResult:
-        """Give up the request that is out, and end its round with the data that it has. The round counts as spent."""
+        """Give up the request that is out, and end its round with the data that it has. The round counts as spent.
+
+        Returns
+        -------
+        CampaignResult
+            The rounds that are finished, this one included.
+        """
         with self._locked():
             current = self._waiting()
             current.journal.write(current.sent, "abandoned.json")
@@ -131,7 +192,13 @@ class Campaign:
             return self._result()
 
     def result(self) -> CampaignResult:
-        """The rounds that are finished. It may be called while another process drives the campaign."""
+        """Read how far the campaign is. This may be called while another process drives the campaign.
+
+        Returns
+        -------
+        CampaignResult
+            The rounds that are finished.
+        """
         self._read_journal()
         return self._result()
 

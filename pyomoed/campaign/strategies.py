@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 from pyomoed.design.problem import DesignProblem
 from pyomoed.design.robust.goals import Robust
+from pyomoed.docstrings import explained_as_in
 from pyomoed.errors import ExperimentError, finite, suggestion, whole
+from pyomoed.estimation.fit import Fit
 from pyomoed.experiment.experiment import named
 from pyomoed.experiment.variables import assign
 from pyomoed.information.criteria import CRITERIA, criterion_named
 from pyomoed.storage.codec import storable
+from pyomoed.typing import DesignCriterion, Values
 
 
 def checked_options(
@@ -48,12 +51,9 @@ def checked_share(value: Any, what: str) -> float:
 
 @dataclass(frozen=True, kw_only=True)
 class _Offline:
-    """`robust` is an `Expected` or `Maximin`, or a function that makes one from the latest `Fit`.
+    """What the strategies share that design a whole round in advance. `Sequential` explains the fields."""
 
-    `options` are further keywords of `design_experiment`, such as `starts`.
-    """
-
-    robust: Any = None
+    robust: Robust | Callable[[Fit], Robust] | None = None
     options: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -68,27 +68,52 @@ class _Offline:
 
 @dataclass(frozen=True)
 class Sequential(_Offline):
-    """Each experiment is optimal for `criterion`, with all earlier ones as prior information."""
+    """Each experiment is optimal for `criterion`, with all earlier ones as prior information.
 
-    criterion: Any = "D"
+    Parameters
+    ----------
+    criterion : DesignCriterion
+        The criterion, as for `design_experiment`.
+    robust : Expected, Maximin or callable, optional
+        Makes the designs robust against uncertain parameters. A function makes an `Expected` or `Maximin` from the
+        latest `Fit`, and is used once every parameter has an error bar.
+    options : dict
+        Further keywords of `design_experiment`, such as `starts`.
+    """
+
+    criterion: DesignCriterion = "D"
 
     def __post_init__(self) -> None:
         super().__post_init__()
         criterion_named(self.criterion)
 
 
+@explained_as_in(Sequential)
 @dataclass(frozen=True, kw_only=True)
 class AntiCorrelation(_Offline):
-    """Kim's successive complementary design. After a D-optimal experiment, each aims at what is still unmet.
+    """Successive complementary design (Kim 2019). After a D-optimal experiment, each aims at the unmet targets.
 
-    It minimises sum w_i V_ii / target_i + `gamma` * sum w_ij C_ij**2, with weights that are 0 for the variances and
-    correlations which meet their targets, and keeps those correlations under `correlation`. The target variance is
-    `variance` (one number, or a dict by parameter), or else that of a relative standard error of `precision`.
+    With V the covariance and C the correlations after the new experiment, it minimises
+
+        sum of w_i V_ii / target_i  +  gamma * sum of w_ij C_ij**2
+
+    The weights w are 0 for the variances and correlations that meet their targets.
+
+    Parameters
+    ----------
+    correlation : float
+        The target for each correlation, without its sign. Those that meet it are kept under it.
+    precision : float
+        The target for each relative standard error, which sets the target variance where `variance` gives none.
+    variance : float or Values, optional
+        The target variance: one number, or a dict by parameter.
+    gamma : float
+        The weight of the correlations against the variances.
     """
 
     correlation: float = 0.5
     precision: float = 0.1
-    variance: float | Mapping[str, float] | None = None
+    variance: float | Values | None = None
     gamma: float = 0.5
 
     def __post_init__(self) -> None:
@@ -103,9 +128,16 @@ class AntiCorrelation(_Offline):
             finite(self.variance, "variance", above=0)
 
 
+@explained_as_in(Sequential)
 @dataclass(frozen=True, kw_only=True)
 class PAC(_Offline):
-    """Minimises the largest correlation so far, and keeps all others under `correlation` (Kim, equation 2.21)."""
+    """Minimises the largest correlation so far, and keeps the others under a ceiling (Kim 2019, equation 2.21).
+
+    Parameters
+    ----------
+    correlation : float
+        The ceiling for the other correlations, without their sign.
+    """
 
     correlation: float = 0.9
 
@@ -117,11 +149,22 @@ class PAC(_Offline):
 @storable()
 @dataclass(frozen=True, kw_only=True)
 class Online:
-    """Kim's design within one run. At each switch of the free inputs it estimates again and plans `horizon` steps.
+    """Design within one run (Kim 2019). At each switch of the free inputs, it estimates again and plans ahead.
 
-    The plan is optimal for the `subset` parameters that matter most over the horizon; by default for all. The
-    estimates stay as they are through the first `hold` steps. A step that fails, or takes longer than `time_limit`
-    seconds, keeps the last inputs.
+    A step that fails keeps the last inputs.
+
+    Parameters
+    ----------
+    subset : int, optional
+        The plan is optimal for this many parameters, those that matter most over the horizon. By default for all.
+    horizon : int
+        How many steps are planned ahead. Only the first of them is applied.
+    hold : int
+        The estimates stay as they are through this many steps at the start.
+    criterion : str
+        The name of the criterion: "D", "A", "modA", "E" or "modE".
+    time_limit : float, optional
+        A step that takes longer than this many seconds keeps the last inputs.
     """
 
     subset: int | None = None
@@ -145,7 +188,17 @@ class Online:
 
 @dataclass(frozen=True)
 class Combined:
-    """Kim's combined scheme: `online` runs until `share` of the variances meet the targets of `then`, which goes on."""
+    """The combined scheme of Kim (2019): on-line runs first, and anti-correlation designs afterwards.
+
+    Parameters
+    ----------
+    online : Online
+        The strategy of the first rounds.
+    then : AntiCorrelation
+        The strategy that takes over, and stays.
+    share : float
+        It takes over once this share of the variances meet its targets.
+    """
 
     online: Online = field(default_factory=Online)
     then: AntiCorrelation = field(default_factory=AntiCorrelation)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import base64
 import html
 import io
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from importlib import metadata
 from pathlib import Path
@@ -14,7 +14,9 @@ from typing import Any
 from pyomoed.design.result import Design
 from pyomoed.errors import ExperimentError, PyomoedError
 from pyomoed.estimation.fit import Fit
+from pyomoed.model.model import Model
 from pyomoed.presentation import Result, Table, as_html, draw
+from pyomoed.typing import FilePath
 
 _MOST_ROWS = 500
 _STYLE = """
@@ -53,13 +55,30 @@ def _image(result: Result, options: dict[str, Any]) -> str:
     return f'<img alt="{text}" width="{width}" src="data:image/png;base64,{base64.b64encode(data.getvalue()).decode()}">'
 
 
-def write_report(results: Any, path: Any, *, title: str = "pyomoed report", model: Any = None) -> None:
+def write_report(
+    results: Result | Sequence[Result] | Mapping[str, Result],
+    path: FilePath,
+    *,
+    title: str = "pyomoed report",
+    model: Model | None = None,
+) -> None:
     """Write results with their tables and plots as one HTML file that needs no other.
 
-    `results` is one, a list, or a dict by title. A loaded design needs its `model` for the plot.
+    Parameters
+    ----------
+    results : Result, list or dict
+        One result, such as a `Design` or a `Fit`, a list of them, or a dict of them by title.
+    path : FilePath
+        The file to write.
+    title : str
+        The title of the page.
+    model : Model, optional
+        The model of a loaded design, which needs it for its plot.
     """
     named = results if isinstance(results, Mapping) else {}
-    items = list(results) if isinstance(results, (list, tuple)) else list(named.values()) or [results]
+    items: list[Any] = (
+        list(results) if isinstance(results, (list, tuple)) else list(named.values()) or [results]
+    )
     if not items or not all(isinstance(item, Result) for item in items):
         raise ExperimentError("write_report takes a result, such as a Design or a Fit, or a list of results.")
     contents, parts = [], []

@@ -11,11 +11,13 @@ from typing import Any
 import pandas as pd
 
 from pyomoed.campaign.errors import LaboratoryError
-from pyomoed.campaign.laboratories.laboratory import Request
+from pyomoed.campaign.laboratories.laboratory import Laboratory, Request
 from pyomoed.data.table import read_table
+from pyomoed.docstrings import explained_as_in
 from pyomoed.errors import DataError, ExperimentError, finite, listing
 from pyomoed.presentation import write_table
 from pyomoed.storage.files import as_path, replacing, sync_folder, write_bytes
+from pyomoed.typing import FilePath
 
 _ENDINGS = (".data.csv", ".data.tsv", ".data.txt", ".data.xlsx")
 
@@ -23,13 +25,23 @@ _ENDINGS = (".data.csv", ".data.tsv", ".data.txt", ".data.xlsx")
 class FolderLaboratory:
     """Writes `<id>.sheet.csv` into `folder`, and waits for `<id>.data.csv` (or .tsv, .txt, .xlsx) and `<id>.done`.
 
-    The data file is read only once the `.done` file exists, so it may be written bit by bit. `timeout` and `poll`
-    are in seconds; by default it waits for ever. `read_options` go to `read_table`.
+    The data file is read only once the `.done` file exists, so it may be written bit by bit.
+
+    Parameters
+    ----------
+    folder : FilePath
+        The folder that the campaign shares with the laboratory.
+    timeout : float, optional
+        How many seconds to wait for the data of one request. By default it waits for ever.
+    poll : float
+        The seconds between two looks into the folder.
+    read_options : dict, optional
+        Keywords of `read_table`, for the data files.
     """
 
     def __init__(
         self,
-        folder: str | os.PathLike[str],
+        folder: FilePath,
         *,
         timeout: float | None = None,
         poll: float = 1.0,
@@ -41,7 +53,15 @@ class FolderLaboratory:
         if unknown := set(self.read_options) - set(read_table.__kwdefaults__ or ()):
             raise ExperimentError(f"read_table has no option {listing(sorted(unknown))}.")
 
+    @explained_as_in(Laboratory.run)
     def run(self, request: Request) -> pd.DataFrame:
+        """Write the run sheet, unless it was written before, and wait for the data.
+
+        Returns
+        -------
+        DataFrame
+            The table in the data file.
+        """
         began = time.monotonic()
         try:
             self._send(request)

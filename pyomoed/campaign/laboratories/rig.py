@@ -16,18 +16,28 @@ from pyomoed.campaign.laboratories.protocol import MAX_BYTES, PROTOCOL, as_line,
 from pyomoed.errors import PyomoedError, whole
 from pyomoed.storage.documents import from_document
 from pyomoed.storage.files import as_path, strict_json, write_bytes
+from pyomoed.typing import FilePath
 
 
 class ReferenceRig:
     """Serves any laboratory on 127.0.0.1 for the length of a `with` block, one experiment at a time.
 
     Each id is written to `folder` before its experiment starts, and its result before that is sent. So no id runs
-    twice, even across a restart of the rig. With `port=0` the system picks a free port; see `.port`.
+    twice, even across a restart of the rig.
+
+    Parameters
+    ----------
+    laboratory : Laboratory
+        Carries out the requests.
+    folder : FilePath
+        Where the rig keeps its orders and results.
+    port : int
+        The port to listen on. With 0 the system picks a free one, which is then found in `.port`.
     """
 
     host = "127.0.0.1"
 
-    def __init__(self, laboratory: Laboratory, folder: str | os.PathLike[str], *, port: int = 0) -> None:
+    def __init__(self, laboratory: Laboratory, folder: FilePath, *, port: int = 0) -> None:
         self.laboratory, self.folder = laboratory, as_path(folder, "The rig's folder").absolute()
         self.port = whole(port, "port", at_least=0)
         self._records_lock, self._laboratory_lock = threading.Lock(), threading.Lock()

@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from pyomoed.campaign.errors import LaboratoryError
-from pyomoed.campaign.laboratories.laboratory import Request
+from pyomoed.campaign.laboratories.laboratory import Laboratory, Request
 from pyomoed.campaign.laboratories.protocol import (
     MAX_BYTES,
     PROTOCOL,
@@ -18,6 +18,7 @@ from pyomoed.campaign.laboratories.protocol import (
     run_message,
     table_of,
 )
+from pyomoed.docstrings import explained_as_in
 from pyomoed.errors import ExperimentError, finite, whole
 
 _STATUSES = ("running", "done", "failed", "unknown")
@@ -26,9 +27,22 @@ _STATUSES = ("running", "done", "failed", "unknown")
 class TcpLaboratory:
     """Connects to a rig that speaks the JSON lines of docs/laboratories.md. It never listens.
 
-    It asks every `poll` seconds until the result is there, for at most `timeout` seconds (by default for ever).
-    Each reply must come within `reply_timeout` and hold at most `max_bytes`. After a lost connection it asks again
-    with the same id, up to `retries` times in a row.
+    Parameters
+    ----------
+    host : str
+        The name or address of the rig.
+    port : int
+        The port on which the rig listens.
+    timeout : float, optional
+        How many seconds to wait for the result of one request. By default it waits for ever.
+    reply_timeout : float
+        The seconds within which each reply must come.
+    poll : float
+        The seconds between two questions to the rig.
+    retries : int
+        After a lost connection it asks again with the same id, up to this many times in a row.
+    max_bytes : int
+        The greatest length of a request or a reply.
     """
 
     def __init__(
@@ -52,7 +66,15 @@ class TcpLaboratory:
         self.poll = finite(poll, "poll", above=0)
         self.retries, self.max_bytes = whole(retries, "retries", at_least=0), whole(max_bytes, "max_bytes")
 
+    @explained_as_in(Laboratory.run)
     def run(self, request: Request) -> pd.DataFrame:
+        """Send the request to the rig, and ask until the result is there.
+
+        Returns
+        -------
+        DataFrame
+            The data in the rig's reply.
+        """
         rig, line = f"The rig at {self.host}:{self.port}", as_line(run_message(request))
         if len(line) > self.max_bytes:
             raise LaboratoryError(

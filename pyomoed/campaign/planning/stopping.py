@@ -21,12 +21,27 @@ ROUNDING = (
 class Stop:
     """A campaign ends when all targets that are given are met, when it stalls, or when a budget is spent.
 
-    interval: target for each confidence interval at `level`: 0.2 is plus or minus 20 % of the estimate.
-    correlation: target for each correlation, without its sign.
-    gain: it has stalled when a round lowers no unmet target's figure by this share. 0 asks for any improvement.
-    rounds, cost, duration: budgets for the rounds, their samples' cost, and their time on the model's clock.
-        No experiment is begun that would exceed one.
-    probability: rivals are discriminated until one is this probable.
+    No experiment is begun that would exceed a budget.
+
+    Parameters
+    ----------
+    interval : float, optional
+        The target for each confidence interval: 0.2 is plus or minus 20 % of the estimate.
+    correlation : float, optional
+        The target for each correlation, without its sign.
+    gain : float, optional
+        The campaign has stalled when a round lowers no unmet target's figure by this share. Without targets, the
+        widest interval counts. 0 asks for any improvement.
+    rounds : int
+        The budget for the number of rounds.
+    cost : float, optional
+        The budget for the cost of all samples.
+    duration : float, optional
+        The budget for the time of all experiments, on the model's clock.
+    level : float
+        The confidence level of the intervals.
+    probability : float
+        Rivals are discriminated until one is this probable.
     """
 
     interval: float | None = None
