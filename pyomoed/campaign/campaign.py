@@ -122,7 +122,7 @@ class Campaign:
         laboratory : Laboratory
             Carries out each request and returns its data.
         progress : bool, optional
-            Whether to show a progress bar.
+            Whether to show a progress bar. By default there is one on a terminal and in a notebook.
 
         Returns
         -------

@@ -95,13 +95,12 @@ def _dynamic_design(model: Model, integrations: list[Integration], design: Desig
 
 def _weights(relaxation: Any) -> Any:
     """The relaxed weights of a sampling plan, beside the gain from a sample at each time."""
-    every = list(relaxation.groupby("samples", sort=False))
-    used = [
-        (name, rows) for name, rows in every if rows["taken"].any() or (rows["weight"] > _LEAST_WEIGHT).any()
-    ]
-    groups = (used or every)[:_MOST_ROWS]
-    figure, axes = grid(len(groups), 2, size=(5, 2.1), sharex=True)
-    for (left, right), (name, rows) in zip(axes, groups):
+    every = dict(list(relaxation.groupby("samples", sort=False)))
+    used = [name for name, r in every.items() if r["taken"].any() or (r["weight"] > _LEAST_WEIGHT).any()]
+    names = (used or list(every))[:_MOST_ROWS]
+    figure, axes = grid(len(names), 2, size=(5, 2.1), sharex=True)
+    for (left, right), name in zip(axes, names):
+        rows = every[name]
         taken, weights = rows[rows["taken"] > 0], rows["weight"]
         left.vlines(rows["time"], 0, weights, color=BLUE, linewidth=2, label="weight in the relaxation")
         left.plot(taken["time"], taken["taken"], "o", color=ORANGE, markersize=4, label="samples taken")
@@ -114,7 +113,7 @@ def _weights(relaxation: Any) -> Any:
         right.set_ylabel("gain from a sample")
     for axis in axes[-1]:
         axis.set_xlabel("time")
-    if unused := [name for name, _ in every if name not in dict(used)]:
+    if unused := [name for name in every if name not in used]:
         figure.suptitle(escape(f"Not sampled: {listing(unused)}"), fontsize=10)
     return with_legend(figure)
 

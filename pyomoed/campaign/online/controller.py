@@ -28,9 +28,8 @@ from pyomoed.simulation.parameterised_model import ParameterisedModel
 from pyomoed.solvers.control import Deadline, Stopped
 
 _ESTIMATING, _DESIGNING = 1e-3, 1e-2  # tolerances of the collocation; the round's own fit is verified later
-_ESTIMATING_TIME = (
-    0.6  # share of a step's time limit, which leaves time to design from the best estimates so far
-)
+# The share of a step's time limit, which leaves time to design from the best estimates so far.
+_ESTIMATING_TIME = 0.6
 
 # The parameter subset, the chosen variables (None to keep the last inputs), and the step's status.
 _Decision = tuple[Iterable[int], np.ndarray | None, str]

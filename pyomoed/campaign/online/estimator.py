@@ -30,12 +30,10 @@ PRIOR_DEVIATION = 1.5  # the weak prior's standard deviation, in natural logarit
 _MOST_EVALUATIONS = 25  # from one start; the next step goes on from where this one ends
 _RANDOM_STARTS = 20  # at most, while no point could be simulated
 _FTOL, _XTOL = 1e-3, 1e-4  # of the least-squares solver; loose, since the estimates only guide the inputs
-_POOR_FIT = (
-    3  # a good fit has an objective of about 1 for each residual, so this much calls for a second start
-)
-_NEGLIGIBLE = (
-    1e-3  # a value under this share of its first guess may be on its way to 0, and gets no logarithm
-)
+# A good fit has an objective of about 1 for each residual, so this much calls for a second start.
+_POOR_FIT = 3
+# A value under this share of its first guess may be on its way to 0, and gets no logarithm.
+_NEGLIGIBLE = 1e-3
 _LOWEST_LEVEL = 1e-2  # of an output's largest value; relative noise would give a value near 0 all the weight
 
 

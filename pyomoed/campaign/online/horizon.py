@@ -211,17 +211,9 @@ class Horizon:
             if (rows := sense & relations.slopes(start)[:, free].any(axis=1)).any()
         ]
         x = ((start - space.lower) / space.width)[free]
-        box = [(0, 1)] * len(x)
+        region = {"bounds": [(0, 1)] * len(x), "constraints": constraints}
         try:
-            found = minimize(
-                objective,
-                x,
-                jac=True,
-                method="SLSQP",
-                bounds=box,
-                constraints=constraints,
-                tol=_SQP_TOLERANCE,
-            )
+            found = minimize(objective, x, jac=True, method="SLSQP", tol=_SQP_TOLERANCE, **region)
         except _OutOfEvaluations:
             return best, False
         return best, bool(found.success)

@@ -13,9 +13,8 @@ from pyomoed.simulation.collocation.collocation import Accuracy, Collocation, Tr
 from pyomoed.simulation.layout import ExperimentLayout, Timeline
 from pyomoed.simulation.system import InitialState, System
 
-OVERFLOW = (
-    1e100  # larger residuals or sensitivities count as a failed simulation, since they are yet to be squared
-)
+# Larger residuals or sensitivities count as a failed simulation, since they are yet to be squared.
+OVERFLOW = 1e100
 
 
 class WindowSystem(System):

@@ -23,9 +23,8 @@ from pyomoed.model.model import Model, as_list
 from pyomoed.simulation.parameterised_model import ParameterisedModel
 
 _MORE_STARTS = 6  # after a fit from the newest values that failed or fits badly
-_MISFIT = (
-    1e-6  # a p-value of the chi-square test that noise alone hardly gives, so the fit may be a local optimum
-)
+# A p-value of the chi-square test that noise alone hardly gives, so the fit may be a local optimum.
+_MISFIT = 1e-6
 
 
 def _unchanged(experiment: Experiment) -> Experiment:

@@ -12,9 +12,8 @@ from pyomoed.campaign.strategies import checked_share
 from pyomoed.errors import finite, whole
 from pyomoed.estimation.fit import check_level
 
-ROUNDING = (
-    1e-9  # so that a total which meets its budget or target exactly is not refused for a rounding error
-)
+# So that a total which meets its budget or target exactly is not refused for a rounding error.
+ROUNDING = 1e-9
 
 
 @dataclass(frozen=True, kw_only=True)
