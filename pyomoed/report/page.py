@@ -76,9 +76,7 @@ def write_report(
         The model of a loaded design, which needs it for its plot.
     """
     named = results if isinstance(results, Mapping) else {}
-    items: list[Any] = (
-        list(results) if isinstance(results, (list, tuple)) else list(named.values()) or [results]
-    )
+    items: list[Any] = list(results) if isinstance(results, (list, tuple)) else [*named.values()] or [results]
     if not items or not all(isinstance(item, Result) for item in items):
         raise ExperimentError("write_report takes a result, such as a Design or a Fit, or a list of results.")
     contents, parts = [], []

@@ -41,11 +41,8 @@ from pyomoed.information.spectrum import Spectrum
 from pyomoed.simulation.parameterised_model import ParameterisedModel
 
 _STIFFNESS = 100.0  # of the penalty on a correlation above its ceiling, relative to the objective
-_STIFFENING = (
-    1.0,
-    30.0,
-    1000.0,
-)  # its factors in turn; a soft penalty is easier to optimise, so it comes first
+# The factors on that stiffness, in turn. A soft penalty is easier to optimise, so it comes first.
+_STIFFENING = (1.0, 30.0, 1000.0)
 Offline = Sequential | AntiCorrelation | PAC
 
 
