@@ -76,7 +76,7 @@ class RunningEstimate(NamedTuple):
 
     z: np.ndarray
     objective: float
-    information: np.ndarray  # in z, of the belief and the data
+    information: np.ndarray  # in z, of the prior and the data
     trajectory: Trajectory | None
 
 
