@@ -1,1 +1,15 @@
-"""The design problem, and one module for each method that solves it."""
+"""Optimal experimental design: filling the blanks of experiments so that their data are as informative as possible.
+
+Read in this order:
+
+- `problem`: `design_experiment` and `DesignProblem`, which check the input and call everything else.
+- `formulation`: what may be chosen, and what a design is judged by.
+- `evaluation`: computing the value of a given design, its gradient and its limits.
+- `methods`: the searches for the best design.
+- `robust`: designs for uncertain parameter values.
+- `result`: `Design`, which the user gets back.
+- `reporting`: building a `Design` from what a method found.
+- `run_sheet`: an experiment as a list of things to do.
+- `pareto`: designs that trade several objectives against each other.
+- `comparisons`: methods or experiments side by side, and maps of the criterion.
+"""

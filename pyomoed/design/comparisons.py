@@ -1,4 +1,4 @@
-"""Methods side by side, experiments side by side, and the criterion over one or two variables."""
+"""Comparisons of design methods and of experiments, and maps of the criterion over one or two variables."""
 
 from __future__ import annotations
 
@@ -77,8 +77,8 @@ def compare_methods(
         )
     usual = (name for name in suitable_methods(problem) if METHODS[name].compared)
     names = [chosen_method(problem, name) for name in (usual if methods is None else as_list(methods))]
-    if strangers := set(options or {}) - set(METHODS):
-        raise ExperimentError(f"options is by method. {suggestion(strangers.pop(), METHODS)}")
+    if unknown := set(options or {}) - set(METHODS):
+        raise ExperimentError(f"options is by method. {suggestion(unknown.pop(), METHODS)}")
     rows, designs = [], []
     for method, seed in itertools.product(
         names, range(whole(seeds, "seeds")) if isinstance(seeds, int) else seeds
@@ -203,7 +203,7 @@ def criterion_surface(
     rows = np.tile((built._start(at) or DesignPoint(space.start())).values, (len(index), 1))
     rows[:, columns] = index.to_frame().to_numpy()
     black_box = BlackBox(problem, [problem.objective or GoalObjective(problem.goal)], tolerance=1e-5)
-    fitness = black_box.of(black_box.scorer(Population(rows, (), np.zeros((len(rows), 0), dtype=int))))
+    fitness = black_box.fitness(black_box.scorer(Population(rows, (), np.zeros((len(rows), 0), dtype=int))))
     worst = (
         built._nominal.criterion.worst
         if problem.objective is None

@@ -1,4 +1,13 @@
-"""Designs that trade several objectives against each other."""
+"""Pareto fronts: designs that trade several objectives against each other.
+
+A design is on the front if no other is at least as good in every objective and better in one. "nsga2" evolves a
+population towards the front (NSGA-II; Deb, 2001). "epsilon" is the epsilon-constraint method. For two losses f1 and
+f2 of a design x, it solves
+
+    minimise f1(x)  subject to  f2(x) <= e
+
+for evenly spaced levels e between the two ends of the front.
+"""
 
 from __future__ import annotations
 
@@ -16,7 +25,7 @@ from pyomoed.design.formulation.compiled_problem import CompiledProblem
 from pyomoed.design.formulation.goal import InformationGoal
 from pyomoed.design.formulation.space import DesignPoint
 from pyomoed.design.methods import reduced
-from pyomoed.design.methods.candidates import Candidates
+from pyomoed.design.methods.candidates import CandidateSamples
 from pyomoed.design.methods.catalogue import chosen_method, run_method
 from pyomoed.design.methods.exchange import Exchange
 from pyomoed.design.methods.genetic import BlackBox, Evolution, Genetic, spread_out, undominated
@@ -82,8 +91,10 @@ def _objective(problem: CompiledProblem, item: Any, seed: int) -> Objective:
     return GoalObjective(problem.goal.with_criterion(item))
 
 
-def _seeds(problem: CompiledProblem, objectives: list[Objective], options: Options) -> list[DesignPoint]:
-    """The single optima, and against cost the best sampling plans for a ladder of budgets."""
+def _single_optima(
+    problem: CompiledProblem, objectives: list[Objective], options: Options
+) -> list[DesignPoint]:
+    """The best design for each criterion alone. Against cost, also the best sampling plans for falling budgets."""
     seeds, quiet = [], replace(options, genetic=None, progress=False)
     for objective in objectives:
         if not isinstance(objective, GoalObjective):
@@ -91,9 +102,9 @@ def _seeds(problem: CompiledProblem, objectives: list[Objective], options: Optio
         own = problem.with_goal(objective.goal)
         seeds.append(run_method(own, chosen_method(own, "auto"), quiet).point)
         if not own.space.variables and any(isinstance(other, Cost) for other in objectives):
-            dearest = BlackBox(own, [Cost()]).scorer(Population.of(seeds[-1:])).cost[0]
+            highest_cost = BlackBox(own, [Cost()]).scorer(Population.of(seeds[-1:])).cost[0]
             for share in np.geomspace(0.9, 0.02, 12):
-                own.budget = share * dearest
+                own.budget = share * highest_cost
                 with contextlib.suppress(SolverError):
                     seeds.append(run_method(own, "exchange", replace(quiet, starts=3)).point)
     return seeds
@@ -102,7 +113,7 @@ def _seeds(problem: CompiledProblem, objectives: list[Objective], options: Optio
 def _exchanged(
     problem: CompiledProblem, objectives: list[Objective], found: list[DesignPoint], options: Options
 ) -> list[DesignPoint]:
-    """For sampling plans against cost: each as good as point exchange can make it for the same money."""
+    """Improve each sampling plan by point exchange at its own cost, if the front is a criterion against cost."""
     goals = [objective.goal for objective in objectives if isinstance(objective, GoalObjective)]
     against_cost = len(objectives) == 2 and any(isinstance(objective, Cost) for objective in objectives)
     if (
@@ -112,7 +123,7 @@ def _exchanged(
     ):
         return found
     scorer = Scorer(problem.with_goal(goals[0]), problem.accuracy(1e-5))
-    candidates, better = Candidates(scorer.solve(found[0].values)), []
+    candidates, better = CandidateSamples(scorer.solve(found[0].values)), []
     search = Exchange(candidates, np.random.default_rng(options.seed))
     for point, cost in zip(found, scorer(Population.of(found)).cost):
         candidates.budget = cost * (1 + 1e-12)
@@ -121,10 +132,10 @@ def _exchanged(
     return better
 
 
-def _epsilon(
+def _epsilon_constraint(
     problem: CompiledProblem, objectives: list[Objective], options: Options, points: int
 ) -> list[DesignPoint]:
-    """The first objective's optimum under a falling ceiling on the second."""
+    """The optima of the first objective, under an upper limit on the second that falls step by step."""
     first, second = sorted(objectives, key=lambda objective: not isinstance(objective, GoalObjective))[:2]
     if (
         len(objectives) != 2
@@ -138,12 +149,14 @@ def _epsilon(
     space, black_box, found = (
         problem.space,
         BlackBox(problem, [second], tolerance=1e-4),
-        _seeds(problem, [first, second], options),
+        _single_optima(problem, [first, second], options),
     )
-    ends = [float(black_box.of(black_box.scorer(Population.of([point]))).losses[0, 0]) for point in found]
+    ends = [
+        float(black_box.fitness(black_box.scorer(Population.of([point]))).losses[0, 0]) for point in found
+    ]
     if isinstance(second, Duration):
         ends.append(
-            float(black_box.of(black_box.scorer(Population.of([DesignPoint(space.lower)]))).losses[0, 0])
+            float(black_box.fitness(black_box.scorer(Population.of([DesignPoint(space.lower)]))).losses[0, 0])
         )
     previous = found[0]
     for level in np.linspace(ends[0], ends[1], points)[1 : None if isinstance(second, Duration) else -1]:
@@ -215,9 +228,9 @@ def pareto_front(
     black_box = BlackBox(problem, aims)
     with options.deadline.watching():
         if method == "epsilon":
-            found = _epsilon(problem, aims, options, points)
+            found = _epsilon_constraint(problem, aims, options, points)
         else:
-            seeds = _seeds(problem, aims, options)
+            seeds = _single_optima(problem, aims, options)
             archive = Evolution(black_box, options, seeds).run()
             spread = [archive.scores.population.point(row) for row in spread_out(archive.losses, points)]
             found = seeds + _exchanged(problem, aims, spread, options)
@@ -227,6 +240,7 @@ def pareto_front(
 def _front(
     black_box: BlackBox, found: list[DesignPoint], most: int, method: str, options: Options
 ) -> ParetoFront:
+    """Verify the designs that were found, and keep at most `most` of those that no other dominates."""
     from pymoo.indicators.hv import HV
 
     problem, checked = black_box.problem, []

@@ -1,4 +1,4 @@
-"""The design problem, and the call that solves it."""
+"""`design_experiment`, and `DesignProblem` for solving, exporting or assessing one problem in several ways."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from pyomoed.design.methods.catalogue import METHODS, chosen_method, run_method
 from pyomoed.design.methods.genetic import Genetic
 from pyomoed.design.methods.nlp import DesignNlp
 from pyomoed.design.methods.options import Options, checked_options
-from pyomoed.design.methods.simultaneous import EXPORTED_OPTIONS, build, outcome_of, starting_values
+from pyomoed.design.methods.simultaneous import EXPORTED_OPTIONS, build, starting_values, verified_result
 from pyomoed.design.reporting import as_design
 from pyomoed.design.result import Design
 from pyomoed.design.robust.assessment import Assessment, assess
@@ -183,7 +183,7 @@ class DesignProblem:
             if check_optimal_termination(results)
             else "not converged"
         )
-        outcome = outcome_of(problem, exported, status, "the user's solver")
+        outcome = verified_result(problem, exported, status, "the user's solver")
         doubts = [
             f"The design breaks {name}."
             for name in problem.space.relations.broken(outcome.point.values, 1e-6)
@@ -241,6 +241,7 @@ class DesignProblem:
 
 
 def starting_point(space: DesignSpace, start: Any) -> DesignPoint | None:
+    """The user's `start` as a point of the space. A variable that it leaves out keeps its own start."""
     if start is None:
         return None
     given = start.variables if isinstance(start, Design) else start

@@ -1,4 +1,4 @@
-"""From a method's outcome to a `Design`."""
+"""Building a `Design` from a method's result, with the notes and errors that the user must see."""
 
 from __future__ import annotations
 
@@ -36,6 +36,7 @@ def _information(
 
 
 def _baseline(problem: CompiledProblem, nominal: InformationGoal) -> Information | None:
+    """The information of the starting design, if there is one that can be simulated and fits the budget."""
     space = problem.space
     if not space.grids:
         point = DesignPoint(
@@ -52,7 +53,7 @@ def _baseline(problem: CompiledProblem, nominal: InformationGoal) -> Information
     return None
 
 
-def _left_alone(parameterised: ParameterisedModel, experiments: list[Experiment]) -> set[str]:
+def _unset_inputs(parameterised: ParameterisedModel, experiments: list[Experiment]) -> set[str]:
     """The inputs that no experiment sets."""
     model = parameterised.model
     named = {
@@ -139,7 +140,7 @@ def as_design(
         history=pd.DataFrame({"seconds": seconds, "efficiency": efficiency}).dropna(),
         relaxation=outcome.relaxation,
         notes=tuple(notes),
-        sheet=run_sheet(bound, dae.start, dae.units, _left_alone(parameterised, verified.experiments)),
+        sheet=run_sheet(bound, dae.start, dae.units, _unset_inputs(parameterised, verified.experiments)),
         values=dict(parameterised.values),
         model=parameterised.model,
     )

@@ -1,4 +1,4 @@
-"""A finished design."""
+"""`Design`, the result of a design problem, and how it prints."""
 
 from __future__ import annotations
 
@@ -62,7 +62,7 @@ class Design(Result):
     sheet: pd.DataFrame = field(default_factory=pd.DataFrame)
     values: dict[str, float] = field(default_factory=dict)
     model: Model | None = None
-    # The rivals' names and studies, for the plot of a discriminating design.
+    # The rivals' names and parameterised models, for the plot of a discriminating design.
     _rivals: tuple[tuple[str, Any], ...] = ()
 
     @property

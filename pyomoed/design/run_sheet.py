@@ -1,4 +1,4 @@
-"""An experiment as a run sheet."""
+"""The run sheet: experiments as a table of what to set, add and sample at each time."""
 
 from __future__ import annotations
 
@@ -89,7 +89,7 @@ def _actions(experiment: Any, start: float | None) -> Iterator[tuple]:
 
 
 def _changes(name: str, profile: Any, first: float, end: float) -> Iterator[tuple]:
-    """An input's settings, without those that last no time or change nothing."""
+    """The rows that set one input. A step that lasts no time or changes nothing is left out."""
     if isinstance(profile, Steps):
         times = np.clip([first, *(profile.switches or ()), end], first, end)
         current = None

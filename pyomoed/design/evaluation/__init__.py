@@ -1,0 +1,11 @@
+"""Computing how good a given design is. The methods search with these modules.
+
+Read in this order:
+
+- `evaluator`: the goal and its exact gradient for one design, by collocation.
+- `limits`: limits on the model's outputs, as constraints for IPOPT.
+- `ordering`: constraints that keep events and samples in one order.
+- `verification`: the value once more, by an adaptive integrator. This is the value that is reported.
+- `scoring`: many designs at once, without gradients.
+- `objectives`: what a search without gradients can optimise, such as a function of the user's own.
+"""

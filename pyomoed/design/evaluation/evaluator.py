@@ -1,4 +1,12 @@
-"""The goal as a function of the design variables, by collocation, with its exact gradient."""
+"""The goal as a function of the design variables, by collocation, with its exact gradient.
+
+With x the design variables, J the jets of the sampled outputs, T the totals and L the loss, the chain rule gives
+
+    dL/dx = dL/dT  dT/dJ  dJ/dx
+
+The product is taken from the left, in reverse mode. One adjoint sweep for each experiment and scenario thus gives the
+derivatives by all design variables.
+"""
 
 from __future__ import annotations
 
@@ -16,10 +24,10 @@ from pyomoed.simulation.layout import ExperimentLayout, Timeline
 
 
 class Arrangement(NamedTuple):
-    """The discrete facts of one experiment in one case. While they are held, the goal is smooth."""
+    """The discrete facts of one experiment in one scenario. While they are held, the goal is smooth."""
 
     timeline: Timeline
-    phases: np.ndarray  # of the plan's sample slots
+    phases: np.ndarray  # of the layout's sample slots
     taken: list[np.ndarray]  # whether each sample of a measurement falls within the experiment
     seen: list[np.ndarray]  # whether each value reaches its detection limit
 
@@ -33,7 +41,7 @@ def within_run(layout: ExperimentLayout, numbers: np.ndarray, measurement: int) 
 
 
 class Evaluator:
-    """Keeps a mesh for every experiment in every case."""
+    """Evaluates designs one after another. It keeps a mesh for every experiment in every scenario."""
 
     def __init__(self, problem: CompiledProblem, accuracy: Accuracy) -> None:
         self.problem, self.accuracy = problem, accuracy
@@ -55,6 +63,8 @@ class Evaluator:
 
 
 class Evaluation:
+    """One design, solved in every scenario. `softness` smooths the detection limits, and `held` fixes the arrangements."""
+
     def __init__(
         self, evaluator: Evaluator, values: np.ndarray, softness: float, held: list[list[Arrangement]] | None
     ) -> None:
@@ -109,7 +119,7 @@ class Evaluation:
 
     @cached_property
     def loss(self) -> float:
-        """With sharp detection limits, and finite even for a singular design."""
+        """The loss with sharp detection limits. It is finite even for a singular design."""
         return float(self.problem.goal.guide(self.sharp_totals))
 
     def gradients(self, adjoint: np.ndarray) -> np.ndarray:
@@ -118,7 +128,7 @@ class Evaluation:
         return sum((gradient[:count] for gradient in self.scenario_gradients(adjoint)), np.zeros(count))
 
     def scenario_gradients(self, adjoint: np.ndarray) -> list[np.ndarray]:
-        """Each case's share, by the design variables and then by its own parameters."""
+        """Each scenario's share of the gradient: by the design variables, and then by its own parameters."""
         seeds: list[list[list[np.ndarray]]] = [[[] for _ in row] for row in self.sampled]
         for e, pull_back, taken in self._pull_backs:
             for c, seed in enumerate(pull_back(adjoint, taken)):

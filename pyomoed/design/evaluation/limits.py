@@ -23,7 +23,7 @@ DETECTION_MARGIN = 1e-3
 
 
 class Bound(NamedTuple):
-    """sign * (output - level) <= 0, throughout or at the time in `slot`."""
+    """One side of a limit: sign * (output - level) <= 0, throughout or at the time in `slot`."""
 
     output: str
     sign: float
@@ -42,6 +42,8 @@ class Bound(NamedTuple):
 
 
 def bounds_of(layout: ExperimentLayout) -> list[Bound]:
+    """The experiment's limits, followed by the bounds and inequalities of the user's block."""
+
     def sides(
         name: str, lower: float | None, upper: float | None, slot: int | None, origin: str
     ) -> list[Bound]:
@@ -91,7 +93,7 @@ def excesses(
 def trajectory_excesses(
     trajectory: Trajectory, each: int
 ) -> tuple[list[tuple[Bound, np.ndarray, float]], np.ndarray, np.ndarray]:
-    """`excesses` on a march, with the phase and share of each point."""
+    """The `excesses` at `each` points of every element, with each point's phase and its share of that phase."""
     path = trajectory.survey(each)
     found = excesses(
         trajectory.system, path.points, lambda slot: _at_slots(trajectory, [slot]).points, trajectory.widths
@@ -104,7 +106,9 @@ def _at_slots(trajectory: Trajectory, slots: list[int], phases: np.ndarray | Non
 
 
 @dataclass
-class _Watch:
+class _Imposed:
+    """The points at which one bound is imposed, each as a phase and a share of that phase's length."""
+
     scale: float
     phases: np.ndarray = field(default_factory=lambda: np.zeros(0, dtype=int))
     shares: np.ndarray = field(default_factory=lambda: np.zeros(0))
@@ -112,21 +116,21 @@ class _Watch:
 
 
 class Limits:
-    """The constraints imposed so far, by (case, experiment)."""
+    """The constraints imposed so far, by (scenario, experiment)."""
 
     def __init__(self, problem: CompiledProblem, accuracy: Accuracy) -> None:
         self._problem, self._accuracy = problem, accuracy
-        self.watches: dict[tuple[int, int], dict[Bound, _Watch]] = {}
+        self.imposed: dict[tuple[int, int], dict[Bound, _Imposed]] = {}
         self._collocations: dict[tuple[int, int], Collocation] = {}
 
     def __bool__(self) -> bool:
-        return bool(self.watches)
+        return bool(self.imposed)
 
     def sharpen(self, accuracy: Accuracy) -> None:
         self._accuracy, self._collocations = accuracy, {}
 
     def review(self, evaluation: Evaluation, tolerance: float, each: int) -> tuple[float, str]:
-        """The worst relative excess and its bound. Points where it passes `tolerance` are watched from now on."""
+        """The worst relative excess and its bound. Where the excess passes `tolerance`, the bound is imposed from now on."""
         worst = (0.0, "")
         for c in self._problem.goal.limit_scenarios:
             for e, sampled in enumerate(evaluation.sampled[c]):
@@ -136,11 +140,11 @@ class Limits:
                     if excess.max() > tolerance or (
                         bound.origin == "the Limit" and len(self._problem.goal.limit_scenarios) == 1
                     ):
-                        watches = self.watches.setdefault((c, e), {})
-                        if bound not in watches:
-                            watches[bound] = _first_watch(bound, scale, sampled.trajectory)
+                        imposed = self.imposed.setdefault((c, e), {})
+                        if bound not in imposed:
+                            imposed[bound] = _first_points(bound, scale, sampled.trajectory)
                         if bound.slot is None:
-                            _watch_peaks(watches[bound], excess, tolerance, phases, shares)
+                            _add_peaks(imposed[bound], excess, tolerance, phases, shares)
         return worst
 
     def hold_detection(self, evaluation: Evaluation, held: list[list[Arrangement]]) -> bool:
@@ -164,22 +168,22 @@ class Limits:
                                 weights.names[o], signs[i], limit, layout.samples[m][i], "detection of"
                             )
                             margin = DETECTION_MARGIN if layout.moves.any() and distance[i] != 0 else 0.0
-                            self.watches.setdefault((c, e), {}).setdefault(
-                                bound, _Watch(scale, relax=-margin)
+                            self.imposed.setdefault((c, e), {}).setdefault(
+                                bound, _Imposed(scale, relax=-margin)
                             )
         return crossed
 
     def release_detection(self) -> None:
         kept = {
-            key: {b: w for b, w in watches.items() if b.origin != "detection of"}
-            for key, watches in self.watches.items()
+            key: {b: w for b, w in imposed.items() if b.origin != "detection of"}
+            for key, imposed in self.imposed.items()
         }
-        self.watches = {key: watches for key, watches in kept.items() if watches}
+        self.imposed = {key: imposed for key, imposed in kept.items() if imposed}
 
     def rows(self, values: np.ndarray, held: list[list[Arrangement]] | None) -> np.ndarray:
         """Jets of the constraints g <= 0, with a row for each: the value, then its gradient."""
         found = [np.zeros((0, 1 + len(values)))]
-        for (c, e), watches in self.watches.items():
+        for (c, e), imposed in self.imposed.items():
             scenario = self._problem.goal.scenarios[c]
             if (c, e) not in self._collocations:
                 system = self._problem.systems(scenario, by_design=True)[e]
@@ -188,9 +192,9 @@ class Limits:
                 np.concatenate([values, scenario.arguments]), held[c][e].timeline if held else None
             )
             layout = trajectory.system.layout
-            for bound, watch in watches.items():
+            for bound, points in imposed.items():
                 if bound.slot is None:
-                    interpolation = trajectory.within(watch.phases, watch.shares)
+                    interpolation = trajectory.within(points.phases, points.shares)
                 else:
                     tied = held and bound.origin == "detection of"
                     phases = (
@@ -203,30 +207,30 @@ class Limits:
                     [bound.output], interpolation.points, trajectory.widths
                 ).output[:, :, 0]
                 jets[:, 0] -= bound.level
-                jets *= bound.sign / watch.scale
-                jets[:, 0] -= watch.relax
+                jets *= bound.sign / points.scale
+                jets[:, 0] -= points.relax
                 found.append(jets)
         return np.concatenate(found)
 
 
-def _first_watch(bound: Bound, scale: float, trajectory: Trajectory) -> _Watch:
+def _first_points(bound: Bound, scale: float, trajectory: Trajectory) -> _Imposed:
     count = len(trajectory.initial_state.phases)
     if bound.slot is not None:
-        return _Watch(scale)
+        return _Imposed(scale)
     shares = np.linspace(0, 1, 1 if trajectory.system.dae.static else max(2, 24 // count + 1))
-    return _Watch(scale, np.repeat(np.arange(count), len(shares)), np.tile(shares, count))
+    return _Imposed(scale, np.repeat(np.arange(count), len(shares)), np.tile(shares, count))
 
 
-def _watch_peaks(
-    watch: _Watch, excess: np.ndarray, tolerance: float, phases: np.ndarray, shares: np.ndarray
+def _add_peaks(
+    points: _Imposed, excess: np.ndarray, tolerance: float, phases: np.ndarray, shares: np.ndarray
 ) -> None:
     """Add each local maximum with points close on both sides, since it will move a little in the next solve."""
     padded = np.concatenate([[-np.inf], excess, [-np.inf]])
     peaks = np.flatnonzero((excess > tolerance) & (excess >= padded[:-2]) & (excess > padded[2:]))
     for i in peaks[np.argsort(-excess[peaks])][:12]:
-        known = watch.shares[watch.phases == phases[i]]
+        known = points.shares[points.phases == phases[i]]
         distance = np.abs(known - shares[i]).min(initial=1.0)
         if distance > 1e-9:
             new = np.unique(np.clip(shares[i] + distance * np.array([-0.4, 0, 0.4]), 0, 1))
-            watch.shares = np.concatenate([watch.shares, new])
-            watch.phases = np.concatenate([watch.phases, np.full(len(new), phases[i])])
+            points.shares = np.concatenate([points.shares, new])
+            points.phases = np.concatenate([points.phases, np.full(len(new), phases[i])])

@@ -1,4 +1,4 @@
-"""What a black-box search can aim at: the goal, cost, duration, or a function of the user's own."""
+"""What a search without gradients can optimise: the goal, cost, duration, or a function of the user's own."""
 
 from __future__ import annotations
 
@@ -25,6 +25,8 @@ WORST = 1e30
 
 
 class Objective:
+    """A number for each scored design. Unlike a goal, it need not be a function of the totals."""
+
     name = ""
     meaning = ""
     simulations = 0  # that it needs for each design, beyond the scorer's own
@@ -35,6 +37,8 @@ class Objective:
 
 
 class GoalObjective(Objective):
+    """A goal as an objective. Singular designs rank behind all others, and among themselves by `Goal.guide`."""
+
     def __init__(self, goal: Goal) -> None:
         self.goal, self.name, self.meaning = goal, goal.name, goal.meaning
 
@@ -46,6 +50,8 @@ class GoalObjective(Objective):
 
 
 class Cost(Objective):
+    """The cost of all measurements."""
+
     name = meaning = "cost"
 
     def evaluate(self, scorer: Scorer, scores: Scores) -> tuple[np.ndarray, np.ndarray]:
@@ -53,6 +59,8 @@ class Cost(Objective):
 
 
 class Duration(Objective):
+    """The sum of the experiments' durations."""
+
     name = meaning = "duration"
 
     def evaluate(self, scorer: Scorer, scores: Scores) -> tuple[np.ndarray, np.ndarray]:

@@ -11,7 +11,7 @@ import numpy as np
 
 from pyomoed.design.evaluation.evaluator import within_run
 from pyomoed.design.evaluation.limits import trajectory_excesses
-from pyomoed.design.evaluation.verification import surveyed
+from pyomoed.design.evaluation.verification import integrated_excesses
 from pyomoed.design.formulation.compiled_problem import CompiledProblem
 from pyomoed.design.formulation.goal import Observed
 from pyomoed.design.formulation.space import DesignPoint
@@ -26,7 +26,7 @@ _MOST_NUMBERS = 4_000_000  # in one array of atoms
 
 
 class Population(NamedTuple):
-    """Points as rows."""
+    """Several `DesignPoint`s, with a row for each in every array."""
 
     values: np.ndarray
     counts: tuple[np.ndarray, ...]
@@ -56,6 +56,8 @@ class Population(NamedTuple):
 
 @dataclass(eq=False)
 class Scores:
+    """What the simulations say of a population, with a row for each design."""
+
     population: Population
     totals: np.ndarray
     cost: np.ndarray
@@ -73,8 +75,8 @@ class Scores:
         return Scores(Population(values, grids, options), *columns)
 
 
-class _Run(NamedTuple):
-    """One experiment in one case, by collocation or by integration."""
+class _Simulation(NamedTuple):
+    """One experiment in one scenario, solved by collocation or by integration."""
 
     numbers: np.ndarray
     widths: np.ndarray
@@ -82,11 +84,11 @@ class _Run(NamedTuple):
     breaches: list[tuple[float, str]]
 
 
-def _collocated(collocation: Collocation, arguments: np.ndarray, limits: bool) -> _Run:
+def _collocated(collocation: Collocation, arguments: np.ndarray, limits: bool) -> _Simulation:
     trajectory, system = collocation.solve(arguments), collocation.system
     found = trajectory_excesses(trajectory, 3)[0] if limits else []
     breaches = [(float(excess.max()), str(bound)) for bound, excess, _ in found]
-    return _Run(
+    return _Simulation(
         trajectory.initial_state.numbers[0],
         trajectory.widths,
         lambda times: trajectory.at(system.constant_times(times)).points,
@@ -98,11 +100,11 @@ def _looked_up(known: np.ndarray, points: np.ndarray, times: np.ndarray) -> np.n
     return points[known.searchsorted(times)]
 
 
-def _integrated(collocation: Collocation, arguments: np.ndarray, limits: bool) -> _Run:
-    """It knows the sample times alone, and can come back from a worker."""
+def _integrated(collocation: Collocation, arguments: np.ndarray, limits: bool) -> _Simulation:
+    """The result holds only the points at the sample times, and can be sent back from a worker."""
     tolerance, layout = min(max(collocation.accuracy.tolerance**1.5, 1e-10), 1e-4), collocation.system.layout
     integration = Integration(collocation.system, arguments, tolerance)
-    found = surveyed(integration, 500 if layout.experiment.limits else 50) if limits else []
+    found = integrated_excesses(integration, 500 if layout.experiment.limits else 50) if limits else []
     # A state that runs out passes its bound by the integrator's error.
     breaches = [
         (float(excess.max()) - tolerance / 20 * (bound.origin != "the Limit"), str(bound))
@@ -111,13 +113,13 @@ def _integrated(collocation: Collocation, arguments: np.ndarray, limits: bool) -
     numbers = integration.initial_state.numbers[0]
     times = np.unique(np.minimum(numbers[layout.sample_slots], numbers[layout.end]))
     points = integration.points(times) if len(times) else times
-    return _Run(numbers, integration.widths, partial(_looked_up, times, points), breaches)
+    return _Simulation(numbers, integration.widths, partial(_looked_up, times, points), breaches)
 
 
-class Solved:
-    """The model under one set of manipulations, in every case."""
+class SolvedModel:
+    """The model under one set of manipulations, in every scenario."""
 
-    def __init__(self, problem: CompiledProblem, runs: list[list[_Run]]) -> None:
+    def __init__(self, problem: CompiledProblem, runs: list[list[_Simulation]]) -> None:
         self.problem, self.runs = problem, runs
         self._atoms: dict[int, np.ndarray] = {}
         self.excess, self.breach = max(
@@ -144,16 +146,18 @@ class Solved:
         return np.minimum(numbers[layout.samples[m]], numbers[layout.end]), within_run(layout, numbers, m)
 
     def atoms(self, entry: int) -> np.ndarray:
-        """Those of an entry at its own times."""
+        """The atoms of an entry at its own sample times."""
         if entry not in self._atoms:
             self._atoms[entry] = self.problem.goal.atoms(self.observed(entry, self.times(entry)[0]))[0]
         return self._atoms[entry]
 
 
 class Scorer:
+    """Gives the `Scores` of a population. It remembers the last solution, for designs that differ only in their samples."""
+
     def __init__(self, problem: CompiledProblem, accuracy: Accuracy) -> None:
         self.problem, self.accuracy = problem, accuracy
-        self._last: tuple[bytes, Solved] | None = None
+        self._last: tuple[bytes, SolvedModel] | None = None
         # Collocation can be read at any time, and keeps its mesh. Its cost grows with the cube of the model's size.
         large = problem.equations > _LARGE or not problem.space.variables
         integrate = large and problem.manipulated.all() and problem.layouts[0].dae.states
@@ -175,7 +179,7 @@ class Scorer:
     def __reduce__(self) -> tuple:
         return Scorer, (self.problem, self.accuracy)
 
-    def _in_scenario(self, task: tuple[int, np.ndarray]) -> list[_Run]:
+    def _in_scenario(self, task: tuple[int, np.ndarray]) -> list[_Simulation]:
         (number, values), goal = task, self.problem.goal
         scenario = goal.scenarios[number]
         arguments = np.concatenate([values, scenario.arguments])
@@ -187,23 +191,23 @@ class Scorer:
         except SimulationError as error:
             raise SimulationError(f"{scenario.label}{error}") from None
 
-    def solve(self, values: np.ndarray, executor: Any = None) -> Solved:
-        """`executor` takes the cases, where they are integrated."""
+    def solve(self, values: np.ndarray, executor: Any = None) -> SolvedModel:
+        """The model under the manipulations in `values`. If it is integrated, `executor` shares out the scenarios."""
         key, count = values[self.problem.manipulated].tobytes(), len(self.problem.goal.scenarios)
         if self._last is None or self._last[0] != key:
             with workers(self, executor if count > 1 and self._run is _integrated else None) as pool:
                 runs = list(pool.map(Scorer._in_scenario, [(number, values) for number in range(count)]))
-            self._last = (key, Solved(self.problem, runs))
+            self._last = (key, SolvedModel(self.problem, runs))
         return self._last[1]
 
     def __call__(self, population: Population) -> Scores:
         size, problem = population.size, self.problem
         totals, cost, excess = np.zeros((size, problem.goal.size)), np.zeros(size), np.zeros(size)
         scores = Scores(population, totals, cost, excess, np.full(size, "", dtype=object))
-        steered = population.values[:, problem.manipulated]
+        manipulations = population.values[:, problem.manipulated]
         groups = (
-            np.unique(steered, axis=0, return_inverse=True)[1].ravel()
-            if steered.size
+            np.unique(manipulations, axis=0, return_inverse=True)[1].ravel()
+            if manipulations.size
             else np.zeros(size, dtype=int)
         )
         for group in range(groups.max() + 1):
@@ -219,7 +223,7 @@ class Scorer:
                 excess[members], scores.breach[members] = np.inf, str(error)
         return scores
 
-    def _add_up(self, solved: Solved, population: Population) -> tuple[np.ndarray, np.ndarray]:
+    def _add_up(self, solved: SolvedModel, population: Population) -> tuple[np.ndarray, np.ndarray]:
         problem, size = self.problem, population.size
         totals, cost = np.zeros((size, problem.goal.size)), np.zeros(size)
         numbers: dict[int, np.ndarray] = {}
@@ -247,7 +251,9 @@ class Scorer:
             cost += entry.measurement.cost * count + entry.measurement.fixed_cost * (count > 0)
         return totals, cost
 
-    def _at_own_times(self, solved: Solved, entry: int, times: np.ndarray, taken: np.ndarray) -> np.ndarray:
+    def _at_own_times(
+        self, solved: SolvedModel, entry: int, times: np.ndarray, taken: np.ndarray
+    ) -> np.ndarray:
         from scipy.sparse import csc_array
 
         goal, (rows, columns) = self.problem.goal, np.nonzero(taken)

@@ -25,6 +25,8 @@ LIMIT_TOLERANCE = 1e-5
 
 @dataclass(frozen=True, eq=False)
 class Verified:
+    """A design's value by the adaptive integrator. `excess` is the worst relative breach of a limit, named by `breach`."""
+
     experiments: list[Experiment]
     totals: np.ndarray
     value: float
@@ -39,8 +41,8 @@ class Verified:
         return self.excess <= LIMIT_TOLERANCE
 
 
-class _Check:
-    """The integrations of some experiments in each case. It can be sent to a worker."""
+class _Verifier:
+    """The integrations of some experiments in each scenario. It can be sent to a worker."""
 
     def __init__(self, goal: Goal, experiments: Sequence[Experiment], limits: bool) -> None:
         self._goal, self._experiments, self._limits = goal, experiments, limits
@@ -57,7 +59,9 @@ class _Check:
                 for system in self._systems[id(scenario.parameterised)]
             ]
             for integration in integrations if self._limits and number in self._goal.limit_scenarios else ():
-                breaches += [(float(excess.max()), str(bound)) for bound, excess, _ in surveyed(integration)]
+                breaches += [
+                    (float(excess.max()), str(bound)) for bound, excess, _ in integrated_excesses(integration)
+                ]
             return [part for integration in integrations for part in sample_jets(integration)], max(breaches)
         except SimulationError as error:
             raise SimulationError(f"{scenario.label}{error}") from None
@@ -72,9 +76,10 @@ def _steepness(scenario: Scenario, weights: Weights, jets: np.ndarray) -> float:
 def verify(
     goal: Goal, experiments: Sequence[Experiment], *, limits: bool = True, executor: Any = None
 ) -> Verified:
+    """Integrate filled experiments in every scenario of the goal. With `limits`, also check their limits."""
     count = len(goal.scenarios)
-    with workers(_Check(goal, experiments, limits), executor if count > 1 else None) as pool:
-        found, breaches = zip(*pool.map(_Check.in_scenario, range(count)))
+    with workers(_Verifier(goal, experiments, limits), executor if count > 1 else None) as pool:
+        found, breaches = zip(*pool.map(_Verifier.in_scenario, range(count)))
     totals = np.zeros(goal.size)
     for parts in zip(*found):
         observed = [Observed(weights, jets, *weights.seen(jets[:, 0])) for weights, _, jets in parts]
@@ -85,10 +90,10 @@ def verify(
     return Verified(list(experiments), totals, float(value), float(loss), excess, breach, steepness)
 
 
-def surveyed(integration: Integration, count: int = 1000) -> list[tuple[Bound, np.ndarray, float]]:
+def integrated_excesses(integration: Integration, count: int = 1000) -> list[tuple[Bound, np.ndarray, float]]:
     """The `excesses` at about `count` times and on both sides of every event.
 
-    The same run of the integrator passes the samples and keeps them, so this goes first.
+    Call this before the samples are read: the same run of the integrator passes them and keeps them.
     """
     system, numbers = integration.system, integration.initial_state.numbers[0]
     layout, edges = system.layout, integration.initial_state.phases[:, 0, :2]

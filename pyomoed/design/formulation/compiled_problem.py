@@ -50,7 +50,7 @@ class CompiledProblem:
         }
 
     def _sibling(self, **changes: Any) -> CompiledProblem:
-        """It shares the compiled experiments."""
+        """A copy with some attributes changed, which shares the compiled experiments."""
         other = object.__new__(CompiledProblem)
         other.__dict__ = {**self.__dict__, **changes}
         return other
@@ -62,7 +62,7 @@ class CompiledProblem:
         return other
 
     def pinned(self, point: DesignPoint) -> CompiledProblem:
-        """With the samples and switches of `point`, for the methods that move only numeric variables."""
+        """The problem with the samples and switches of `point`, for methods that move only numeric variables."""
         return self._sibling(_discrete=point)
 
     def point(self, values: np.ndarray) -> DesignPoint:
@@ -75,7 +75,7 @@ class CompiledProblem:
 
     @cached_property
     def manipulated(self) -> np.ndarray:
-        """Which variables act on the system in some case."""
+        """Which variables act on the system in some scenario. The others only move samples."""
         scenarios = {scenario.parameterised: scenario for scenario in self.goal.scenarios}.values()
         return np.any(
             [system.layout.manipulated for scenario in scenarios for system in self.systems(scenario)], axis=0
@@ -97,7 +97,7 @@ class CompiledProblem:
         return self._systems[key]
 
     def weights(self, scenario: Scenario) -> list[list[Weights]]:
-        """For each experiment and each of its measurements."""
+        """The weights of each measurement of each experiment."""
         if scenario.parameterised not in self._weights:
             count = len(scenario.parameterised.parameters)
             experiments = [system.layout.experiment for system in self.systems(scenario)]
@@ -108,7 +108,7 @@ class CompiledProblem:
 
     @cached_property
     def layouts(self) -> list[ExperimentLayout]:
-        """Those of the first case, whose sample times are the same as in every other."""
+        """Each experiment's layout in the first scenario, whose sample times are the same as in every other."""
         return [system.layout for system in self.systems(self.goal.scenarios[0])]
 
     @cached_property
@@ -117,7 +117,7 @@ class CompiledProblem:
 
     @property
     def equations(self) -> int:
-        """The model's, with those of its sensitivities: a measure of what one simulation costs."""
+        """The number of equations of the model and its sensitivities: a measure of what one simulation costs."""
         system = self.systems(self.goal.scenarios[0])[0]
         return (len(system.dae.states) + len(system.dae.algebraics)) * (1 + system.directions)
 

@@ -1,7 +1,16 @@
-"""What a design is judged by.
+"""Goals: what a design is judged by.
 
-Every goal is a function of *totals*: sums over the samples of one vector each, its *atom*. For the information
-criteria the atom is a sample's own FIM. So a sampling plan is scored by adding atoms, whatever the goal.
+Every goal is a function of the *totals*, which are the sum of one vector for each sample, its *atom*:
+
+    totals = sum over the samples i of n_i a_i
+
+Here a_i is the atom and n_i says how often the sample is taken. A sampling plan is therefore scored by adding atoms,
+whatever the goal. For the information criteria, the atom is the sample's own Fisher information matrix (FIM),
+
+    a_i = S_i' inv(V_i) S_i
+
+with S_i the sensitivities of its outputs to the parameters and V_i the covariance of its noise. The criterion is
+taken of D (P + totals) D, where P is the prior information and the diagonal matrix D scales the parameters.
 """
 
 from __future__ import annotations
@@ -22,7 +31,7 @@ from pyomoed.simulation.parameterised_model import ParameterisedModel
 
 
 class Scenario(NamedTuple):
-    """A model at one set of parameter values."""
+    """A model at one set of parameter values. `label` names the scenario at the start of an error message."""
 
     parameterised: ParameterisedModel
     arguments: np.ndarray
@@ -30,7 +39,11 @@ class Scenario(NamedTuple):
 
 
 class Observed(NamedTuple):
-    """One measurement in one case."""
+    """The samples of one measurement in one scenario.
+
+    `jets` are the outputs with their sensitivities. `seen` says how far each output counts as above its detection limit,
+    from 0 to 1, and `slopes` is the derivative of `seen` by the output.
+    """
 
     weights: Weights
     jets: np.ndarray
@@ -38,11 +51,13 @@ class Observed(NamedTuple):
     slopes: np.ndarray
 
 
-# (adjoint of the totals, how often each sample counts) -> the adjoint of each case's jets
+# (adjoint of the totals, how often each sample counts) -> the adjoint of each scenario's jets
 PullBack = Callable[[np.ndarray, np.ndarray], list[np.ndarray]]
 
 
 class Goal:
+    """What every method needs to know of a goal. Methods minimise its *loss*, and the user is shown its *value*."""
+
     name: str
     meaning: str
     scenarios: list[Scenario]
@@ -52,11 +67,11 @@ class Goal:
     has_algebraic_form = False
 
     def information(self, totals: np.ndarray, experiment: Experiment) -> Information:
-        """In the first case. `experiment` is bound, and gives the values of initial states."""
+        """The information in the first scenario. `experiment` is bound, and gives the values of initial states."""
         raise ExperimentError("A trial has no information matrix here.")
 
     def atoms(self, observed: Sequence[Observed]) -> tuple[np.ndarray, PullBack]:
-        """For one measurement in every case: an atom per sample."""
+        """The atom of each sample of one measurement, given in every scenario, and the function for their gradient."""
         raise NotImplementedError
 
     def score(self, totals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -68,12 +83,12 @@ class Goal:
         raise NotImplementedError
 
     def guide(self, totals: np.ndarray) -> np.ndarray:
-        """The loss of a stack, made finite so that a search can tell singular designs apart."""
+        """The loss of totals or of a stack of them, made finite so that a search can tell singular designs apart."""
         return self.score(totals)[1]
 
 
 def regularised(matrices: np.ndarray, *, in_place: bool = False) -> np.ndarray:
-    """Lifted just clear of singularity, which leaves a slope that leads out of it."""
+    """The matrices with a slightly larger diagonal. A singular one then has a gradient that leads to a regular one."""
     lifted = matrices if in_place else matrices.copy()
     diagonal = np.einsum("...ii->...i", lifted)
     diagonal += 3e-14 * diagonal.shape[-1] * diagonal + 1e-60
@@ -81,7 +96,7 @@ def regularised(matrices: np.ndarray, *, in_place: bool = False) -> np.ndarray:
 
 
 class InformationGoal(Goal):
-    """A criterion of the FIM. With several cases, a subclass says how their losses combine."""
+    """A criterion of the FIM. With several scenarios, a subclass says how their losses combine."""
 
     def __init__(
         self,
@@ -91,7 +106,7 @@ class InformationGoal(Goal):
         scales: np.ndarray,
         scaled: bool,
     ) -> None:
-        """`scales` multiplies the sensitivities, with a row for each case."""
+        """`scales` multiplies the sensitivities, with a row for each scenario."""
         self.criterion, self.scenarios, self.prior, self.scales, self.scaled = (
             criterion,
             scenarios,
@@ -133,7 +148,7 @@ class InformationGoal(Goal):
         prior: np.ndarray,
         scaled: bool,
     ) -> InformationGoal:
-        """At the study's nominal values."""
+        """The goal of an ordinary design, which has the nominal values as its only scenario."""
         nominal = parameterised.nominal_in(parameterised.bound(experiment))
         scales = scaling(parameterised.parameters, nominal) if scaled else np.ones(len(nominal))
         chosen = criterion_named(criterion).for_parameters(parameterised.parameters)
@@ -155,7 +170,7 @@ class InformationGoal(Goal):
         )
 
     def scaling_slopes(self, totals: np.ndarray, adjoint: np.ndarray) -> np.ndarray:
-        """What each case's parameters add to a gradient through scaled=True."""
+        """What each scenario's parameters add to a gradient through scaled=True."""
         shape = (*totals.shape[:-1], *self.factors.shape)
         through = 2 * ((totals.reshape(shape) + self.prior) * adjoint.reshape(shape)).sum(axis=-1)
         return through / self.scales * (self.scaled and not self.criterion.unscaled)
@@ -172,17 +187,17 @@ class InformationGoal(Goal):
         )
 
     def matrices(self, totals: np.ndarray) -> np.ndarray:
-        """Shaped (..., cases, parameters, parameters)."""
+        """The scaled information with the prior, shaped (..., scenarios, parameters, parameters)."""
         matrices = totals.reshape(*totals.shape[:-1], *self.factors.shape) + self.prior
         matrices *= self.factors
         return matrices
 
     def combine(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """From the criterion's values in the cases, on the last axis, to the goal's value and loss."""
+        """From the criterion's values in the scenarios, on the last axis, to the goal's value and loss."""
         return values[..., 0], self.criterion.loss_of(values[..., 0], self.count)
 
     def combine_smoothly(self, losses: np.ndarray, sharpness: float) -> tuple[float, np.ndarray]:
-        """The goal's loss, and its slope in each case's loss."""
+        """The goal's loss, and its slope in each scenario's loss."""
         return float(losses[0]), np.ones(1)
 
     def value_of(self, loss: Any) -> Any:

@@ -35,7 +35,7 @@ def checked_constraints(constraints: Any) -> tuple[Relation, ...]:
 
 
 class Relations:
-    """Rows g <= 0, or g = 0 where `equal`, each scaled to change by about 1 over the variables' ranges."""
+    """The constraints as rows g <= 0, or g = 0 where `equal`. Each is scaled to change by about 1 over the ranges."""
 
     def __init__(self, relations: Sequence[Relation], variables: Sequence[Variable]) -> None:
         self.items = list(relations)
@@ -81,6 +81,7 @@ class Relations:
     def project(
         self, point: np.ndarray, lower: np.ndarray, upper: np.ndarray, width: np.ndarray
     ) -> np.ndarray | None:
+        """`point` if it is feasible, or else the nearest feasible point. None if no such point is found."""
         if self.excess(point[None]).max(initial=0) <= FEASIBLE:
             return point
         found = self.nearest(point, lower, upper, width)
@@ -89,7 +90,7 @@ class Relations:
     def nearest(
         self, point: np.ndarray, lower: np.ndarray, upper: np.ndarray, width: np.ndarray
     ) -> np.ndarray:
-        """An attempt at the nearest feasible point."""
+        """Search for the nearest feasible point, with distances in units of `width`. The result may be infeasible."""
         from scipy.optimize import minimize
 
         constraints = [

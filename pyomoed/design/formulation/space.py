@@ -1,4 +1,4 @@
-"""Everything that a design may choose, and turning a choice back into experiments."""
+"""The design space: everything that a design may choose, and how a choice fills the experiments."""
 
 from __future__ import annotations
 
@@ -75,9 +75,9 @@ class DesignSpace:
         self.names = _unique_names(labels)
         self.position = {variable: i for i, variable in enumerate(self.variables)}
         for relation in constraints:
-            if strangers := [v for v in variables_in(relation) if v not in self.position]:
+            if unknown := [v for v in variables_in(relation) if v not in self.position]:
                 raise ExperimentError(
-                    f"The constraint {relation} uses {listing(strangers)}, which is in no experiment."
+                    f"The constraint {relation} uses {listing(unknown)}, which is in no experiment."
                 )
         for samples, times in self._free_times.items():
             if samples.min_gap:
@@ -100,7 +100,7 @@ class DesignSpace:
         return f"experiment[{experiment}]." if self._several else ""
 
     def _expanded(self, model: Model, index: int, experiment: Experiment) -> Experiment:
-        """With a measurement for each output that could be chosen, and an explicit duration."""
+        """The experiment with a measurement for each output that could be chosen, and with an explicit duration."""
         duration = bind(model, experiment).duration
         entries = []
         for position, item in enumerate(experiment.measurements):
@@ -157,7 +157,7 @@ class DesignSpace:
         return not (self.grids or self.switches or self.stepped.any())
 
     @cached_property
-    def _orderly(self) -> list[tuple[np.ndarray, float]]:
+    def _ordered_times(self) -> list[tuple[np.ndarray, float]]:
         """Sets of variables that are times in increasing order, each with its gap."""
         lists = [(times, samples.min_gap) for samples, times in self._free_times.items()]
         for template in self.templates:
@@ -175,7 +175,7 @@ class DesignSpace:
         values = np.array(
             [(v.lower + v.upper) / 2 if v.start is None else v.start for v in self.variables], dtype=float
         )
-        for positions, _ in self._orderly:
+        for positions, _ in self._ordered_times:
             if all(self.variables[i].start is None for i in positions):
                 shares = np.arange(1, len(positions) + 1) / (len(positions) + 1)
                 values[positions] = self.lower[positions] + shares * (self.upper - self.lower)[positions]
@@ -184,7 +184,7 @@ class DesignSpace:
     def tidied(self, values: np.ndarray) -> np.ndarray:
         """Rows of values within bounds and on their steps, with times sorted, spaced and out of avoided periods."""
         values = np.clip(values, self.lower, self.upper)
-        for positions, gap in self._orderly:
+        for positions, gap in self._ordered_times:
             offsets = gap * np.arange(len(positions))
             times = np.maximum.accumulate(np.sort(values[:, positions], axis=1) - offsets, axis=1)
             values[:, positions] = np.minimum(times, self.upper[positions][-1] - offsets[-1]) + offsets
@@ -208,7 +208,7 @@ class DesignSpace:
         return np.clip(values, self.lower, self.upper)
 
     def box(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Bounds for a local search from `values`, which holds stepped variables, and each sample's stretch of time."""
+        """Bounds for a local search from `values`. Stepped variables stay put, and no sample crosses an avoided period."""
         lower, upper = np.where(self.stepped, values, self.lower), np.where(self.stepped, values, self.upper)
         for samples, free in self._free_times.items():
             for i in (self.position[time] for time in free):

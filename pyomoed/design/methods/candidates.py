@@ -1,10 +1,10 @@
-"""The samples that a plan can choose from, once the manipulations are settled."""
+"""The samples that a sampling plan can choose from, once the manipulations are fixed."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from pyomoed.design.evaluation.scoring import Solved
+from pyomoed.design.evaluation.scoring import SolvedModel
 from pyomoed.design.formulation.space import DesignSpace
 from pyomoed.experiment.measurements import Samples
 from pyomoed.experiment.variables import span
@@ -51,10 +51,10 @@ class Grid:
         return np.bincount(flat, minlength=width * len(index)).reshape(len(index), width)[:, :-1]
 
 
-class Candidates:
-    """For each entry its atoms, as one row where it is not on a grid, and the cost of one of each."""
+class CandidateSamples:
+    """The atoms of each entry, and the cost of one atom. An entry that is not on a grid has their sum as its one atom."""
 
-    def __init__(self, solved: Solved) -> None:
+    def __init__(self, solved: SolvedModel) -> None:
         problem = solved.problem
         self.space: DesignSpace = problem.space
         self.goal, self.grids = problem.goal, [Grid(samples) for samples in problem.space.grids]
@@ -68,7 +68,7 @@ class Candidates:
             )
             self.unit_costs.append(entry.measurement.cost * (1 if entry.grid is not None else taken.sum()))
 
-    def under(
+    def with_options(
         self, options: np.ndarray
     ) -> tuple[np.ndarray, float, list[np.ndarray], np.ndarray, np.ndarray]:
         """With the switches set: the totals and cost off the grids; each grid's atoms, cost per sample and fixed cost."""

@@ -34,6 +34,8 @@ class Need(NamedTuple):
 
 
 class Method(NamedTuple):
+    """One row of the table: the function that runs a method, and what the method can handle."""
+
     solve: Callable[[CompiledProblem, Options], MethodResult]
     needs: tuple[Need, ...] = ()
     # Whether a problem that the method can handle is also one that it is good at.
@@ -128,7 +130,7 @@ def chosen_method(problem: CompiledProblem, name: str, *, index: bool = False) -
     return name
 
 
-def _check_first_moment(layout: ExperimentLayout) -> None:
+def _check_initial_values(layout: ExperimentLayout) -> None:
     dosed = {pulse.state for pulse in layout.experiment.pulses}
     for bound in bounds_of(layout):
         first = layout.experiment.initial.get(bound.output)
@@ -151,5 +153,5 @@ def run_method(problem: CompiledProblem, method: str, options: Options) -> Metho
                 f"The measurements cost {cost:g} whatever the design, which is over the budget of {problem.budget:g}."
             )
     for layout in problem.layouts:
-        _check_first_moment(layout)
+        _check_initial_values(layout)
     return METHODS[method].solve(problem, options)

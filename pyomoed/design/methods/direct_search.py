@@ -1,4 +1,7 @@
-"""SciPy's derivative-free searches on the same evaluator, for comparisons."""
+"""SciPy's derivative-free searches (Nelder and Mead, 1965; Powell, 1964), for comparisons.
+
+They minimise loss + 1000 * violation, with each variable scaled to [0, 1].
+"""
 
 from __future__ import annotations
 
@@ -15,7 +18,7 @@ from pyomoed.solvers.control import Stopped
 
 
 def solve_direct(method: str, problem: CompiledProblem, options: Options) -> MethodResult:
-    """From the user's start with seed 0, and from a random design with any other."""
+    """Search from the given start. Without one, seed 0 takes the variables' own starts and any other a random design."""
     from scipy.optimize import minimize
 
     space, deadline = problem.space, options.deadline
@@ -30,7 +33,7 @@ def solve_direct(method: str, problem: CompiledProblem, options: Options) -> Met
             deadline.check()
         values = black_box.genome.repair((space.lower + space.width * shares)[None])
         fitness, evaluations = (
-            black_box.of(black_box.scorer(Population(values, (), np.zeros((1, 0), dtype=int)))),
+            black_box.fitness(black_box.scorer(Population(values, (), np.zeros((1, 0), dtype=int)))),
             evaluations + 1,
         )
         if not best or (fitness.violation[0], fitness.losses[0, 0]) < (

@@ -1,4 +1,12 @@
-"""Point exchange: the best sampling plan for settled manipulations."""
+"""Point exchange: the best sampling plan for fixed manipulations.
+
+A plan takes sample i n_i times, and its loss is L(sum of n_i a_i), with a_i the sample's atom. Moving a sample from i
+to j therefore needs no simulation: the new loss is L(totals - a_i + a_j). Each sample in turn moves to its best place,
+until no move helps. This is an exchange algorithm in the manner of Fedorov (1972).
+
+Under a budget, samples are added by the largest gain / price**w and removed by the smallest harm / price. The weight w
+is 1 for the first start, which is the rounded relaxation. Further starts perturb the best plan and draw w from [0, 1].
+"""
 
 from __future__ import annotations
 
@@ -13,29 +21,31 @@ from pyomoed.design.evaluation.scoring import Scorer
 from pyomoed.design.evaluation.verification import AGREEMENT, verify
 from pyomoed.design.formulation.compiled_problem import CompiledProblem
 from pyomoed.design.formulation.space import DesignPoint
-from pyomoed.design.methods.candidates import Candidates
+from pyomoed.design.methods.candidates import CandidateSamples
 from pyomoed.design.methods.options import MethodResult, Options
-from pyomoed.design.methods.relaxation import Relaxed, relax
+from pyomoed.design.methods.relaxation import Relaxation, relax
 from pyomoed.errors import SolverError
 from pyomoed.solvers.control import Deadline
 
 _GAIN = 1e-10
 
 
-class Found(NamedTuple):
+class ScoredPlan(NamedTuple):
+    """A sampling plan with its loss, and by how much it is over the budget."""
+
     overspent: float
     loss: float
     counts: tuple[np.ndarray, ...]
     options: np.ndarray
 
 
-class _Plan:
+class _WorkingPlan:
     """A plan being improved. Each move scores all its alternatives in one batch."""
 
     def __init__(self, search: Exchange, counts: tuple[np.ndarray, ...], options: np.ndarray) -> None:
         self._search, self._grids, self._budget = search, search.candidates.grids, search.candidates.budget
         self.counts, self.options = [own.copy() for own in counts], options
-        base, self._base_cost, self._atoms, self._each, self._fixed = search.candidates.under(options)
+        base, self._base_cost, self._atoms, self._each, self._fixed = search.candidates.with_options(options)
         self._base = base
 
     def totals(self) -> np.ndarray:
@@ -48,8 +58,8 @@ class _Plan:
         taken = np.array([own.sum() for own in self.counts])
         return self._base_cost + float(self._each @ taken + self._fixed @ (taken > 0))
 
-    def found(self) -> Found:
-        return Found(
+    def scored(self) -> ScoredPlan:
+        return ScoredPlan(
             max(self.cost() - self._budget, 0.0),
             float(self._search.losses(self.totals())),
             tuple(self.counts),
@@ -71,8 +81,8 @@ class _Plan:
         losses = self._search.losses(self.totals() + np.concatenate(atoms)) if prices else np.zeros(0)
         return np.concatenate(places), losses, np.array(prices)
 
-    def complete(self, thrift: float) -> None:
-        """Meet the least counts and the budget, then add samples while they help. `thrift` weighs gain against price."""
+    def complete(self, price_weight: float) -> None:
+        """Meet the least counts and the budget, then add samples while they help."""
         for g, grid in enumerate(self._grids):
             while self.counts[g].sum() < grid.fewest:
                 places, losses, _ = self._additions([g], g)
@@ -106,7 +116,7 @@ class _Plan:
             gains = self._search.losses(self.totals()) - found[1]
             if gains.max() <= _GAIN:
                 break
-            g, j = found[0][np.argmax(gains / (found[2] + 1e-9 * found[2].max() + 1e-300) ** thrift)]
+            g, j = found[0][np.argmax(gains / (found[2] + 1e-9 * found[2].max() + 1e-300) ** price_weight)]
             self.counts[g][j] += 1
 
     def exchange(self) -> bool:
@@ -128,7 +138,9 @@ class _Plan:
 
 
 class Exchange:
-    def __init__(self, candidates: Candidates, random: np.random.Generator) -> None:
+    """The search among the plans for one set of candidate samples. It counts the plans that it scores."""
+
+    def __init__(self, candidates: CandidateSamples, random: np.random.Generator) -> None:
         self.candidates, self._random = candidates, random
         self.evaluations = 0
 
@@ -136,24 +148,26 @@ class Exchange:
         self.evaluations += totals.size // totals.shape[-1]
         return self.candidates.goal.guide(totals)
 
-    def _settled(
-        self, counts: tuple[np.ndarray, ...], options: np.ndarray, thrift: float, sweeps: int
-    ) -> Found:
-        plan = _Plan(self, counts, options)
-        plan.complete(thrift)
+    def _exchanged(
+        self, counts: tuple[np.ndarray, ...], options: np.ndarray, price_weight: float, sweeps: int
+    ) -> ScoredPlan:
+        plan = _WorkingPlan(self, counts, options)
+        plan.complete(price_weight)
         for _ in range(sweeps):
             if not plan.exchange():
                 break
-            plan.complete(thrift)
-        return plan.found()
+            plan.complete(price_weight)
+        return plan.scored()
 
-    def improve(self, counts: tuple[np.ndarray, ...], options: np.ndarray, thrift: float = 1.0) -> Found:
-        """To a plan that no move of one sample, and no change of one or two switches, improves."""
-        best = self._settled(counts, options, thrift, 50)
+    def improve(
+        self, counts: tuple[np.ndarray, ...], options: np.ndarray, price_weight: float = 1.0
+    ) -> ScoredPlan:
+        """Improve a plan until no move of one sample, and no change of one or two switches, helps."""
+        best = self._exchanged(counts, options, price_weight, 50)
         while self.candidates.space.switches:
             trials = self._switched(best)
             better = min(
-                (self._settled(best.counts, trial, thrift, 50) for trial in trials),
+                (self._exchanged(best.counts, trial, price_weight, 50) for trial in trials),
                 key=lambda found: found[:2],
             )
             if better[:2] >= (best.overspent, best.loss - _GAIN):
@@ -161,7 +175,7 @@ class Exchange:
             best = better
         return best
 
-    def _switched(self, current: Found) -> list[np.ndarray]:
+    def _switched(self, current: ScoredPlan) -> list[np.ndarray]:
         """The most promising changes of one or two switches, judged with the samples left where they are."""
         space, rows = self.candidates.space, []
         changes = [
@@ -186,8 +200,8 @@ class Exchange:
         # One that costs too much may still win once some samples are given up for it.
         return list(options[np.union1d(affordable, np.argsort(losses)[: 3 * bool(space.grids)])])
 
-    def first(self, relaxed: Relaxed | None) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
-        """The relaxation rounded, or else an even plan."""
+    def first_plan(self, relaxed: Relaxation | None) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
+        """The rounded relaxation, or without one an evenly spaced plan."""
         counts = []
         for g, grid in enumerate(self.candidates.grids):
             weights = (
@@ -205,8 +219,8 @@ class Exchange:
         starts = np.array([switch.start for switch in self.candidates.space.switches], dtype=int)
         return tuple(counts), starts if relaxed is None else relaxed.options
 
-    def shaken(self, found: Found) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
-        """Some samples moved at random, or shifted together, and perhaps their number and a switch changed."""
+    def perturbed(self, found: ScoredPlan) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
+        """A plan with some samples moved at random or shifted together. Their number and the switches may change too."""
         random, counts, strength = self._random, [], self._random.choice([0.2, 0.5, 1.0])
         for grid, own in zip(self.candidates.grids, found.counts):
             count = int(
@@ -231,18 +245,19 @@ class Exchange:
         )
         return tuple(counts), np.where(random.random(len(drawn)) < strength / 2, drawn, found.options)
 
-    def search(self, start: tuple, starts: int, deadline: Deadline, floor: float = -math.inf) -> Found:
+    def search(self, start: tuple, starts: int, deadline: Deadline, floor: float = -math.inf) -> ScoredPlan:
+        """The best plan from `starts` starts. The search ends early at `floor`, which no plan can beat."""
         best = self.improve(*start)
         for _ in range(starts - 1):
             if deadline.reason or (not best.overspent and best.loss <= floor + 1e-7):
                 break
             best = min(
-                best, self.improve(*self.shaken(best), self._random.random()), key=lambda found: found[:2]
+                best, self.improve(*self.perturbed(best), self._random.random()), key=lambda found: found[:2]
             )
         return best
 
     def default_starts(self) -> int:
-        """As many as a fixed amount of arithmetic allows."""
+        """As many starts as a fixed amount of arithmetic allows."""
         grids = self.candidates.grids
         work = sum(
             min(g.most, len(g.times)) * (len(g.times) * self.candidates.goal.size + 10_000) for g in grids
@@ -252,13 +267,13 @@ class Exchange:
 
 def best_plan(
     scorer: Scorer, values: np.ndarray, options: Options, start: DesignPoint | None = None
-) -> tuple[DesignPoint, Found, Relaxed | None, int]:
-    """For the manipulations in `values`. Also gives the number of plans that were scored."""
-    candidates = Candidates(scorer.solve(values, options.executor))
+) -> tuple[DesignPoint, ScoredPlan, Relaxation | None, int]:
+    """The best plan for the manipulations in `values`, the relaxation, and the number of plans that were scored."""
+    candidates = CandidateSamples(scorer.solve(values, options.executor))
     search, relaxed = Exchange(candidates, np.random.default_rng(options.seed)), relax(candidates)
     floor = -math.inf if relaxed is None else relaxed.floor
     found = search.search(
-        search.first(relaxed), options.starts or search.default_starts(), options.deadline, floor
+        search.first_plan(relaxed), options.starts or search.default_starts(), options.deadline, floor
     )
     if start is not None:
         found = min(found, search.improve(start.counts, start.options), key=lambda plan: plan[:2])
@@ -270,7 +285,10 @@ def best_plan(
     return DesignPoint(values, found.counts, found.options), found, relaxed, search.evaluations
 
 
-def with_bound(problem: CompiledProblem, outcome: MethodResult, relaxed: Relaxed | None) -> MethodResult:
+def with_efficiency_bound(
+    problem: CompiledProblem, outcome: MethodResult, relaxed: Relaxation | None
+) -> MethodResult:
+    """Add what the relaxation shows: the efficiency is at least exp(floor - loss - 2 * verification error)."""
     if relaxed is not None and np.isfinite(outcome.verified.loss):
         outcome.efficiency_bound = min(
             1.0, math.exp(relaxed.floor - outcome.verified.loss - 2 * outcome.error)
@@ -317,4 +335,4 @@ def solve_exchange(problem: CompiledProblem, options: Options) -> MethodResult:
         refinements,
     )
     outcome.history = [(options.deadline.elapsed, verified.loss)]
-    return with_bound(problem, outcome, relaxed)
+    return with_efficiency_bound(problem, outcome, relaxed)

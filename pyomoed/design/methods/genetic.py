@@ -1,4 +1,8 @@
-"""Genetic algorithms on designs: alone, or around an inner point exchange."""
+"""Genetic algorithms (GA) on designs: alone, or around an inner point exchange.
+
+The algorithms and their operators are in `pyomoed.solvers.evolution`. This module sizes the search, scores each
+generation, and keeps an archive of the best designs.
+"""
 
 from __future__ import annotations
 
@@ -15,8 +19,8 @@ from pyomoed.design.evaluation.verification import AGREEMENT, LIMIT_TOLERANCE, V
 from pyomoed.design.formulation.compiled_problem import CompiledProblem
 from pyomoed.design.formulation.relations import FEASIBLE
 from pyomoed.design.formulation.space import DesignPoint
-from pyomoed.design.methods.candidates import Candidates
-from pyomoed.design.methods.exchange import Exchange, best_plan, with_bound
+from pyomoed.design.methods.candidates import CandidateSamples
+from pyomoed.design.methods.exchange import Exchange, best_plan, with_efficiency_bound
 from pyomoed.design.methods.genome import Genome
 from pyomoed.design.methods.options import MethodResult, Options
 from pyomoed.errors import ExperimentError, SimulationError, SolverError, finite, whole
@@ -54,6 +58,8 @@ class Genetic:
 
 
 class Fitness(NamedTuple):
+    """The objectives of a population, with a row for each design. `violation` is 0 for a feasible design."""
+
     scores: Scores
     values: np.ndarray  # a column for each objective
     losses: np.ndarray
@@ -74,8 +80,8 @@ class BlackBox:
         """With `nested`, the genes are the manipulations, and point exchange finds the samples for each."""
         self.problem, self.objectives, self.nested = problem, list(objectives), nested
         self.genome = Genome(problem.space, sampling=not nested)
-        self.steered = bool(problem.manipulated.any())
-        self._tolerance = tolerance or (2e-3 if self.steered else 1e-5)
+        self.is_manipulated = bool(problem.manipulated.any())
+        self._tolerance = tolerance or (2e-3 if self.is_manipulated else 1e-5)
         self._scorer: Scorer | None = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -88,27 +94,27 @@ class BlackBox:
         return self._scorer
 
     def __call__(self, rows: np.ndarray) -> Fitness:
-        if self.steered:
+        if self.is_manipulated:
             self.scorer.restart()
         population = self.genome.decode(rows)
         if self.nested:
             return self.joined(
                 [
-                    self.of(self.scorer(Population.of([self.with_samples(values)])))
+                    self.fitness(self.scorer(Population.of([self.with_samples(values)])))
                     for values in population.values
                 ]
             )
-        return self.of(self.scorer(population))
+        return self.fitness(self.scorer(population))
 
     def with_samples(self, values: np.ndarray, near: DesignPoint | None = None) -> DesignPoint:
-        """By one point exchange, from the samples of `near` or from an even plan."""
+        """The design with the samples from one point exchange, which starts from those of `near` or from an even plan."""
         space = self.problem.space
         if not self.nested:
             return DesignPoint(values)
         try:
             self.scorer.forget_times()
-            search = Exchange(Candidates(self.scorer.solve(values)), np.random.default_rng(0))
-            start = (near.counts, near.options) if near else search.first(None)
+            search = Exchange(CandidateSamples(self.scorer.solve(values)), np.random.default_rng(0))
+            start = (near.counts, near.options) if near else search.first_plan(None)
             counts, options = search.improve(*start)[2:]
         except SimulationError:
             counts, options = (
@@ -117,7 +123,7 @@ class BlackBox:
             )
         return DesignPoint(values, counts, options)
 
-    def of(self, scores: Scores) -> Fitness:
+    def fitness(self, scores: Scores) -> Fitness:
         values, losses = (
             np.column_stack(part) for part in zip(*(o.evaluate(self.scorer, scores) for o in self.objectives))
         )
@@ -128,6 +134,7 @@ class BlackBox:
         return Fitness(scores, values, np.where(failed[:, None], WORST, losses), violation)
 
     def violations(self, scores: Scores) -> dict[str, np.ndarray]:
+        """By how much each design breaks each constraint. The limits have the empty name: `scores.breach` names them."""
         space, budget, values = self.problem.space, self.problem.budget, scores.population.values
         found = {"": np.maximum(np.minimum(scores.excess, 1e3) - LIMIT_TOLERANCE / 10, 0)}
         for relation, excess in zip(space.relations.items, space.relations.excess(values).T):
@@ -149,11 +156,11 @@ class BlackBox:
         )
 
     def verified(self, point: DesignPoint) -> tuple[Verified, Fitness]:
-        """With the totals and limits of the adaptive integrator."""
+        """One design, judged with the totals and limits of the adaptive integrator."""
         verified = verify(self.problem.goal, self.problem.space.fill(point))
         scores = self.scorer(Population.of([point]))
         excess = np.array([0.0 if verified.feasible else verified.excess])
-        return verified, self.of(
+        return verified, self.fitness(
             replace(
                 scores,
                 totals=verified.totals[None],
@@ -163,7 +170,7 @@ class BlackBox:
         )
 
 
-def _judge(black_box: BlackBox, task: tuple[np.ndarray, Deadline]) -> Fitness | None:
+def _score_chunk(black_box: BlackBox, task: tuple[np.ndarray, Deadline]) -> Fitness | None:
     return None if task[1].reason else black_box(task[0])
 
 
@@ -175,13 +182,15 @@ class Evolution:
     ) -> None:
         self.black_box, self._options = black_box, options
         genes, settings = len(black_box.genome.lower), options.genetic or Genetic()
-        dear = black_box.steered or any(objective.simulations for objective in black_box.objectives)
+        expensive = black_box.is_manipulated or any(
+            objective.simulations for objective in black_box.objectives
+        )
         self._settings = settings
         self._size = settings.population or (
-            int(min(16 + 6 * genes, 60) * math.sqrt(effort)) if dear else 100
+            int(min(16 + 6 * genes, 60) * math.sqrt(effort)) if expensive else 100
         )
         self._generations = settings.generations or math.ceil(
-            (min(20 + 8 * genes, 120) if dear else min(40 + 10 * genes, 400)) * effort
+            (min(20 + 8 * genes, 120) if expensive else min(40 + 10 * genes, 400)) * effort
         )
         self._seeds = [*seeds, options.start or DesignPoint(black_box.problem.space.start())]
         self.archive: Fitness | None = None
@@ -190,13 +199,13 @@ class Evolution:
 
     def _evaluate(self, pool: Workers, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         black_box, deadline = self.black_box, self._options.deadline
-        chunks = np.array_split(rows, math.ceil(len(rows) / _CHUNK)) if black_box.steered else [rows]
+        chunks = np.array_split(rows, math.ceil(len(rows) / _CHUNK)) if black_box.is_manipulated else [rows]
         # The first chunk holds the seeds, so that even the shortest time limit leaves a design.
         tasks = [
             (chunk, Deadline() if self.archive is None and not i else deadline)
             for i, chunk in enumerate(chunks)
         ]
-        parts = list(pool.map(_judge, tasks)) if len(tasks) > 1 else [black_box(rows)]
+        parts = list(pool.map(_score_chunk, tasks)) if len(tasks) > 1 else [black_box(rows)]
         if done := [part for part in parts if part is not None]:
             self.evaluations += sum(len(part.violation) for part in done)
             self._keep(BlackBox.joined(done if self.archive is None else [self.archive, *done]))
@@ -272,7 +281,7 @@ class Evolution:
 
 
 def check_feasible(black_box: BlackBox, fitness: Fitness) -> None:
-    """The first row is the best."""
+    """Raise an error that says why, if the best design is infeasible. It is in the first row."""
     if np.isinf(fitness.scores.excess[0]):
         raise SimulationError(
             f"None of the designs that were tried could be simulated. {fitness.scores.breach[0]}"
@@ -289,6 +298,7 @@ def check_feasible(black_box: BlackBox, fitness: Fitness) -> None:
 
 
 def undominated(losses: np.ndarray) -> np.ndarray:
+    """For each row, whether no other is as good in every column and better in one."""
     no_worse = (losses[:, None] <= losses[None]).all(axis=2)
     return np.asarray(~(no_worse & ~no_worse.T).any(axis=0))
 
@@ -336,9 +346,10 @@ def best_verified(black_box: BlackBox, archive: Fitness, deadline: Deadline, sol
     return best
 
 
-def searched(
+def run_ga(
     problem: CompiledProblem, options: Options, *, nested: bool, effort: float = 1.0
 ) -> tuple[BlackBox, MethodResult]:
+    """`effort` scales the default size of the search."""
     objectives = [problem.objective or GoalObjective(problem.goal)]
     tight = 1e-4 if any(layout.experiment.limits for layout in problem.layouts) else None
     black_box = BlackBox(problem, objectives, nested=nested, tolerance=tight)
@@ -349,16 +360,16 @@ def searched(
 
 
 def solve_ga(problem: CompiledProblem, options: Options) -> MethodResult:
-    return searched(problem, options, nested=False)[1]
+    return run_ga(problem, options, nested=False)[1]
 
 
 def solve_nested(problem: CompiledProblem, options: Options) -> MethodResult:
     """The GA proposes manipulations, and point exchange finds the best samples for each."""
-    return resampled(problem, options, searched(problem, options, nested=True, effort=0.5)[1])
+    return with_best_samples(problem, options, run_ga(problem, options, nested=True, effort=0.5)[1])
 
 
-def resampled(problem: CompiledProblem, options: Options, outcome: MethodResult) -> MethodResult:
-    """A full exchange for the manipulations found, which also gives the bound."""
+def with_best_samples(problem: CompiledProblem, options: Options, outcome: MethodResult) -> MethodResult:
+    """Run a full point exchange for the manipulations that were found. It also gives the efficiency bound."""
     scorer = Scorer(problem, problem.accuracy(1e-5))
     point, found, relaxed, _ = best_plan(
         scorer, outcome.point.values, replace(options, starts=None), outcome.point
@@ -367,4 +378,4 @@ def resampled(problem: CompiledProblem, options: Options, outcome: MethodResult)
     if verified.loss <= outcome.verified.loss + 1e-9:
         outcome.point, outcome.verified = point, verified
         outcome.error = abs(found.loss - float(problem.goal.guide(verified.totals)))
-    return with_bound(problem, outcome, relaxed)
+    return with_efficiency_bound(problem, outcome, relaxed)

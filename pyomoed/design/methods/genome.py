@@ -1,4 +1,4 @@
-"""Designs as rows of genes."""
+"""Designs as rows of genes, for the genetic algorithms."""
 
 from __future__ import annotations
 
@@ -60,7 +60,7 @@ class Genome:
         return rows
 
     def decode(self, rows: np.ndarray) -> Population:
-        """For repaired rows."""
+        """The designs that repaired rows stand for."""
         counts = tuple(
             grid.counted(np.where(np.arange(grid.most) < count[:, None], index, len(grid.times)).astype(int))
             for grid, count, index in self._parts(rows)

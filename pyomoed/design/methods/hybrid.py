@@ -1,4 +1,8 @@
-"""Continuous and discrete choices together: a short GA, then IPOPT and point exchange in turn from many starts."""
+"""The hybrid method, for continuous and discrete choices together.
+
+A short GA gives a first design. From it and from further starts, IPOPT moves the continuous variables with the samples
+held, and point exchange moves the samples with the variables held, in turn. The best results are then converged tightly.
+"""
 
 from __future__ import annotations
 
@@ -14,7 +18,7 @@ from pyomoed.design.evaluation.scoring import Population
 from pyomoed.design.formulation.compiled_problem import CompiledProblem
 from pyomoed.design.formulation.space import DesignPoint
 from pyomoed.design.methods import reduced
-from pyomoed.design.methods.genetic import BlackBox, resampled, searched
+from pyomoed.design.methods.genetic import BlackBox, run_ga, with_best_samples
 from pyomoed.design.methods.local_search import GENTLE_BARRIER, Candidate, LocalSearch
 from pyomoed.design.methods.options import MethodResult, Options
 from pyomoed.errors import SimulationError, SolverError
@@ -24,7 +28,9 @@ from pyomoed.solvers.executors import workers
 _TURNS = 6
 
 
-class _Reached(NamedTuple):
+class _LocalOptimum(NamedTuple):
+    """Where one start has led: the continuous variables with their loss, and the whole design."""
+
     candidate: Candidate
     point: DesignPoint
 
@@ -38,7 +44,7 @@ def _is_affordable(black_box: BlackBox, point: DesignPoint) -> bool:
     return budget is None or bool(black_box.scorer(Population.of([point])).cost[0] <= budget * (1 + 1e-12))
 
 
-def _alternate(black_box: BlackBox, task: tuple[np.ndarray, float, Deadline]) -> _Reached | None:
+def _alternate(black_box: BlackBox, task: tuple[np.ndarray, float, Deadline]) -> _LocalOptimum | None:
     """From one start, to manipulations and samples that are each the best nearby for the other."""
     values, barrier, deadline = task
     problem, best = black_box.problem, None
@@ -54,24 +60,24 @@ def _alternate(black_box: BlackBox, task: tuple[np.ndarray, float, Deadline]) ->
             break
         gain = math.inf if best is None else best.candidate.loss - found.loss
         if best is None or found.rank() < best.candidate.rank():
-            best = _Reached(found, point)
+            best = _LocalOptimum(found, point)
         if gain < 3e-3 or deadline.reason:
             break
         if _same_samples(point, point := black_box.with_samples(point.values, point)):
             break
-    return best and _Reached(replace(best.candidate, evaluations=evaluations), best.point)
+    return best and _LocalOptimum(replace(best.candidate, evaluations=evaluations), best.point)
 
 
 def _default_starts(problem: CompiledProblem) -> int:
-    """Each is several solves, so a dear model gets few."""
+    """Each start takes several solves, so an expensive model gets few."""
     work = problem.equations * len(problem.goal.scenarios) * len(problem.layouts)
     return max(2, min(reduced.default_starts(len(problem.space.variables)), 600 // max(work, 1)))
 
 
-def _explore(black_box: BlackBox, first: DesignPoint, options: Options, starts: int) -> list[_Reached]:
-    """From the GA's design, from fresh ones, and then from variations of the best."""
+def _explore(black_box: BlackBox, first: DesignPoint, options: Options, starts: int) -> list[_LocalOptimum]:
+    """Local optima, the best first: from the GA's design, from fresh ones, and then from variations of the best."""
     space, deadline, random = black_box.problem.space, options.deadline, np.random.default_rng(options.seed)
-    found: list[_Reached] = []
+    found: list[_LocalOptimum] = []
 
     def tasks() -> Iterator[tuple[np.ndarray, float, Deadline]]:
         yield first.values, 1e-4, deadline
@@ -111,7 +117,7 @@ def solve_hybrid(problem: CompiledProblem, options: Options) -> MethodResult:
     space, deadline = problem.space, options.deadline
     sampling = bool(space.grids or space.switches)
     # The GA matters most for what IPOPT cannot move.
-    black_box, outcome = searched(
+    black_box, outcome = run_ga(
         problem, options, nested=sampling, effort=0.08 if sampling and not space.stepped.any() else 0.3
     )
     outcome.solver = "pymoo's GA and IPOPT"
@@ -129,7 +135,7 @@ def solve_hybrid(problem: CompiledProblem, options: Options) -> MethodResult:
             _polish(black_box, options, outcome, outcome.point)
         if not sampling:
             break
-        before, outcome = outcome.point, resampled(problem, options, outcome)
+        before, outcome = outcome.point, with_best_samples(problem, options, outcome)
         if _same_samples(before, outcome.point) or deadline.reason:
             break
     outcome.status = deadline.reason or outcome.status

@@ -1,4 +1,13 @@
-"""Local solves by IPOPT in the design variables alone: a quick one to explore, and an exact one to finish."""
+"""Local solves by IPOPT in the design variables alone: a quick one to explore, and an exact one to finish.
+
+With x the design variables, each solve is
+
+    minimise L(x)  subject to  g(x) <= 0  and the bounds on x
+
+L is the goal's smoothed loss. The rows g are the relations among the variables (some may be equalities), the limits
+imposed so far and, in the exact solve, the order of events and samples. The states are no variables of this problem:
+collocation solves for them at each x. IPOPT (Waechter and Biegler, 2006) gets exact gradients and a BFGS Hessian.
+"""
 
 from __future__ import annotations
 
@@ -51,7 +60,9 @@ _POLISH = {
 }
 
 
-class _Manner(NamedTuple):
+class _RunSettings(NamedTuple):
+    """What differs between the quick and the exact runs, apart from IPOPT's own options."""
+
     sharpness: float  # of the norms that stand for extreme eigenvalues and worst cases
     feasible: float
     progress: float  # a solve ends after `patience` evaluations that gain less than this
@@ -59,8 +70,8 @@ class _Manner(NamedTuple):
 
 
 _EXPLORING, _POLISHING = (
-    _Manner(30.0, ROUGHLY_FEASIBLE / 3, 3e-4, 8),
-    _Manner(3000.0, FEASIBLE / 2, 1e-9, 40),
+    _RunSettings(30.0, ROUGHLY_FEASIBLE / 3, 3e-4, 8),
+    _RunSettings(3000.0, FEASIBLE / 2, 1e-9, 40),
 )
 
 
@@ -87,20 +98,20 @@ class _Stalled(Exception):
     """A solve has stopped making progress."""
 
 
-class _Solve:
+class _IpoptRun:
     """One run of IPOPT, in variables scaled to [0, 1]. It remembers the best feasible point it has met."""
 
     def __init__(self, search: LocalSearch, values: np.ndarray, held: list[list[Arrangement]] | None) -> None:
         self._search, self._held = search, held
-        self._manner = _EXPLORING if held is None else _POLISHING
+        self._settings = _EXPLORING if held is None else _POLISHING
         self._space = space = search.problem.space
         self._box = space.box(values)
         self._static = StaticRows(search.problem, held)
         self._point = b""
         self._start = values
         self.best: Evaluation | None = None
-        self._mark, self._idle = math.inf, 0
-        self._record: list[float] = []
+        self._best_loss, self._idle = math.inf, 0
+        self._best_losses: list[float] = []
         self._move(self._scaled(values))
         self._equal = np.zeros(len(self._rows()), dtype=bool)
         self._equal[: len(space.relations.equal)] = space.relations.equal
@@ -134,7 +145,7 @@ class _Solve:
         if self._search.problem.ceiling is None:
             return []
         goal, level = self._search.problem.ceiling
-        loss, adjoint = goal.smooth(self._evaluation().totals, self._manner.sharpness)
+        loss, adjoint = goal.smooth(self._evaluation().totals, self._settings.sharpness)
         return [np.append(loss - level, self._evaluation().gradients(adjoint))[None]]
 
     def _objective(self, x: np.ndarray) -> float:
@@ -142,15 +153,15 @@ class _Solve:
         if "loss" not in self._known:
             self._search.deadline.check()
             evaluation = self._evaluation()
-            loss, adjoint = self._search.problem.goal.smooth(evaluation.totals, self._manner.sharpness)
+            loss, adjoint = self._search.problem.goal.smooth(evaluation.totals, self._settings.sharpness)
             feasible = not len(self._equal) or self._is_feasible()
             if feasible and (self.best is None or evaluation.loss < self.best.loss):
                 self.best = evaluation
             self._idle += bool(feasible or self.best is not None)
-            if feasible and loss < self._mark - self._manner.progress:
-                self._mark, self._idle = loss, 0
-            self._record.append(self._mark)
-            if self._idle > self._manner.patience or self._is_hopeless():
+            if feasible and loss < self._best_loss - self._settings.progress:
+                self._best_loss, self._idle = loss, 0
+            self._best_losses.append(self._best_loss)
+            if self._idle > self._settings.patience or self._is_hopeless():
                 raise _Stalled
             self._known |= {"loss": loss, "adjoint": adjoint}
         return self._known["loss"]
@@ -158,15 +169,17 @@ class _Solve:
     def _is_feasible(self) -> bool:
         rows = self._rows()[:, 0]
         excess = np.where(self._equal, np.abs(rows), rows)
-        return bool((excess[: self._static.count] <= 1e-8).all() and (excess <= self._manner.feasible).all())
+        return bool(
+            (excess[: self._static.count] <= 1e-8).all() and (excess <= self._settings.feasible).all()
+        )
 
     def _is_hopeless(self) -> bool:
         """Whether several times the recent progress would still leave this start behind the best of the others."""
-        record = self._record
+        record = self._best_losses
         return (
             self._held is None
             and len(record) > 12
-            and record[-1] - 5 * (record[-9] - record[-1]) > self._search.rival + 0.02
+            and record[-1] - 5 * (record[-9] - record[-1]) > self._search.incumbent + 0.02
         )
 
     def _gradient(self, x: np.ndarray) -> np.ndarray:
@@ -236,10 +249,10 @@ class LocalSearch:
     """The state of the solves from one start: the meshes, and the times at which limits are imposed."""
 
     def __init__(
-        self, problem: CompiledProblem, accuracy: Accuracy, deadline: Deadline, rival: float = math.inf
+        self, problem: CompiledProblem, accuracy: Accuracy, deadline: Deadline, incumbent: float = math.inf
     ) -> None:
-        """`rival` is the best loss that other starts have reached."""
-        self.problem, self.deadline, self.rival = problem, deadline, rival
+        """`incumbent` is the best loss that other starts have reached."""
+        self.problem, self.deadline, self.incumbent = problem, deadline, incumbent
         self.evaluator, self.limits = Evaluator(problem, accuracy), Limits(problem, accuracy)
 
     def assess(
@@ -279,14 +292,14 @@ class LocalSearch:
         )
 
     def explore(self, values: np.ndarray, options: dict | None = None) -> Candidate:
-        """Events may pass samples, and detection limits are soft. Ends early where progress does."""
+        """The quick solve. Events may pass samples, detection limits are soft, and it ends when progress does."""
         best = current = self.assess(values)
         settings = {**_EXPLORE, "max_iter": 60 + 3 * len(values), **(options or {})}
         for _ in range(3):
             if current.failure or self.deadline.reason:
                 break
             try:
-                solve = _Solve(self, current.values, None)
+                solve = _IpoptRun(self, current.values, None)
             except SimulationError:
                 break
             with contextlib.suppress(Stopped):
@@ -299,7 +312,7 @@ class LocalSearch:
         return replace(best, evaluations=self.evaluator.evaluations, remeshings=self.evaluator.remeshings)
 
     def polish(self, values: np.ndarray) -> Candidate:
-        """Converge with the arrangement held. If that is what limits the design, let go and try again."""
+        """The exact solve, with the arrangement held. If that holds the design back, release it and try again."""
         best, resting = self._polish_held(values)
         for _ in range(4):
             if not resting or self.deadline.reason:
@@ -324,7 +337,7 @@ class LocalSearch:
             held = evaluation.arrangements()
             self.limits.hold_detection(evaluation, held)
             for _ in range(10):
-                solve = _Solve(self, current.values, held)
+                solve = _IpoptRun(self, current.values, held)
                 converged = solve.run(_POLISH) or solve.settle_on_best()
                 reached = solve.values
                 if (

@@ -1,4 +1,14 @@
-"""The design problem as one Pyomo model."""
+"""The design problem as one Pyomo model.
+
+Its variables are the design, the states and sensitivities at the collocation points, and for each scenario
+
+    w_k                                     the sensitivities of measured value k, divided by its noise
+    M = C (P + sum over k of w_k w_k') C    the information
+
+P is the prior information, and the diagonal matrix C gives M a unit diagonal at the start. The criterion writes its
+loss from M, for instance through the Cholesky factor L with L L' = M. This is the simultaneous approach to dynamic
+optimisation (Biegler, 2010).
+"""
 
 from __future__ import annotations
 
@@ -31,7 +41,7 @@ def _values(matrix: np.ndarray) -> np.ndarray:
     return np.vectorize(pyo.value, otypes=[float])(matrix)
 
 
-class _Form:
+class _AlgebraicForm:
     """Writes a criterion's algebraic form into a block."""
 
     def __init__(
@@ -86,7 +96,7 @@ class _Form:
 
 
 class DesignNlp:
-    """`model` is initialised at `evaluation`, whose order of events and detected samples it keeps."""
+    """Builds the Pyomo `model`. It starts at `evaluation`, and keeps that order of events and those detected samples."""
 
     def __init__(
         self,
@@ -125,7 +135,9 @@ class DesignNlp:
             self._scenario(m.scenario[c] if several else m, c, evaluation, self._held[c])
             for c in range(len(goal.scenarios))
         ]
-        m.loss = pyo.Expression(expr=goal.combine_algebraically(losses, _Form(m, [], *[np.zeros(0)] * 3)))
+        m.loss = pyo.Expression(
+            expr=goal.combine_algebraically(losses, _AlgebraicForm(m, [], *[np.zeros(0)] * 3))
+        )
         m.criterion = pyo.Expression(expr=goal.value_of(m.loss))
         m.objective = pyo.Objective(expr=m.loss)
 
@@ -165,7 +177,7 @@ class DesignNlp:
         factors = np.array(
             [float(f) * move for f, move in zip(signs * nominal / scale, moving)], dtype=object
         )
-        form = _Form(block, names, start, scale, start)
+        form = _AlgebraicForm(block, names, start, scale, start)
         matrix, equations, places = form.triangle("unit_fim", start / np.outer(scale, scale))
         stacked = np.array(rows, dtype=object).reshape(-1, len(names))
         self._rows.append((stacked, units))
@@ -193,7 +205,7 @@ class DesignNlp:
         return np.concatenate([(part.T @ part).ravel() for part in rows])
 
     def in_order(self, values: np.ndarray) -> np.ndarray:
-        """A solver meets constraints only to its tolerance, but a pulse that is late at all misses its sample."""
+        """Put `values` exactly in order. A solver has a tolerance, but a pulse that is late at all misses its sample."""
         return StaticRows(self._problem, self._held).snapped(
             values, *self._problem.space.box(self._evaluation.values), 1e-7
         )

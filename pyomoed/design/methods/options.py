@@ -1,4 +1,4 @@
-"""What a method is told, and what it hands back."""
+"""The options that every design method is given, and the result that it returns."""
 
 from __future__ import annotations
 
@@ -14,6 +14,8 @@ from pyomoed.solvers.control import Deadline, seed_or_fresh
 
 @dataclass(frozen=True, eq=False)
 class Options:
+    """The checked options of a search. `design_experiment` explains them."""
+
     deadline: Deadline
     seed: int = 0
     starts: int | None = None
@@ -48,6 +50,8 @@ def checked_options(
 
 @dataclass(eq=False)
 class MethodResult:
+    """The best design of a search, verified, with an account of the search."""
+
     point: DesignPoint
     verified: Verified
     status: str

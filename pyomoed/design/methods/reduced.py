@@ -34,20 +34,22 @@ BARRIERS = (0.02, 0.06, 0.02, GENTLE_BARRIER)
 
 
 class _Task(NamedTuple):
+    """One start: the proposed designs, and how to search from the most promising one."""
+
     proposals: list[np.ndarray]
     accuracy: Accuracy
     deadline: Deadline
-    rival: float
+    incumbent: float
     barrier: float
 
 
 def default_starts(variables: int) -> int:
-    """More for more variables, until each start becomes dear."""
+    """The number of starts grows with the variables, and falls again where each start becomes expensive."""
     return max(4, min(12 + 2 * variables, 32, 2400 // variables))
 
 
 def at_once(starts: int) -> int:
-    """How many run side by side. Later ones learn from earlier ones, so this must not depend on the executor."""
+    """How many starts run side by side. Later ones learn from earlier ones, so this must not depend on the executor."""
     return 4 if starts <= 32 else starts // 4
 
 
@@ -72,7 +74,7 @@ def solve_reduced(problem: CompiledProblem, options: Options) -> MethodResult:
 
 def _explore_one(problem: CompiledProblem, task: _Task) -> Candidate | None:
     """A local solve from the most promising of some proposals."""
-    search = LocalSearch(problem, task.accuracy, task.deadline, task.rival)
+    search = LocalSearch(problem, task.accuracy, task.deadline, task.incumbent)
     feasible = [found for values in task.proposals if (found := problem.space.feasible(values)) is not None]
     if not feasible or task.deadline.reason:
         return None
@@ -97,6 +99,7 @@ def first_guess(problem: CompiledProblem, options: Options, random: np.random.Ge
 def explore(
     problem: CompiledProblem, options: Options, starts: int
 ) -> tuple[list[Candidate], list[tuple[float, float]]]:
+    """Rough local optima from at most `starts` starts, and the history of the best loss."""
     space, deadline, random = problem.space, options.deadline, np.random.default_rng(options.seed)
     accuracy = problem.accuracy(EXPLORING, options.order, options.elements)
     first = regular_start(problem, accuracy, first_guess(problem, options, random), random, deadline)
@@ -152,7 +155,7 @@ def regular_start(
     random: np.random.Generator,
     deadline: Deadline,
 ) -> Candidate:
-    """A singular design is often a stationary point, so the search begins a little way from it."""
+    """A start near `values` with regular information. A singular design is often a stationary point."""
     space, tried = problem.space, []
     for reach in (0.0, 0.03, 0.1, 0.3, 0.3, 1.0, 1.0):
         moved = space.feasible(values + reach * space.width * random.uniform(-1, 1, len(values)))
@@ -247,6 +250,7 @@ def finish(problem: CompiledProblem, options: Options, found: list[Candidate]) -
 
 
 def _refined(problem: CompiledProblem, options: Options, candidate: Candidate) -> MethodResult:
+    """Converge one candidate, on ever finer meshes until the integrator confirms its value."""
     # Limits and free sample times are read between the nodes, where collocation is less accurate.
     between = candidate.limited or problem.has_detection_limits or not problem.manipulated.all()
     accuracy = problem.accuracy(POLISHING / (20 if between else 1), options.order, options.elements)

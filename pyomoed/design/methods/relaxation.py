@@ -1,7 +1,16 @@
-"""The convex relaxation of a sampling plan: samples may be taken in fractions.
+"""The convex relaxation of a sampling plan, in which samples may be taken in fractions.
 
-Its optimum bounds every plan. The bound does not rest on IPOPT having converged: a convex loss lies above its
-tangent at any point, and a linear program gives the lowest that the tangent goes.
+With w_i the fraction of sample i, a_i its atom and L the loss, the relaxed problem is
+
+    minimise f(w) = L(sum of w_i a_i)  over w in W
+
+W holds the linear rules: the numbers of samples, their gaps, the switches and the budget. Every real plan lies in W,
+so the optimum bounds them all. The bound does not rest on IPOPT having converged. A convex f lies above its tangent
+at any point w, so
+
+    f(v) >= f(w) + min over u in W of grad f(w) . (u - w)   for all v in W
+
+and a linear program gives that minimum. This is the bound of Frank and Wolfe (1956).
 """
 
 from __future__ import annotations
@@ -12,24 +21,26 @@ import numpy as np
 from scipy import sparse
 
 from pyomoed.design.formulation.goal import InformationGoal
-from pyomoed.design.methods.candidates import Candidates
+from pyomoed.design.methods.candidates import CandidateSamples
 from pyomoed.solvers import ipopt
 from pyomoed.solvers.nlp import Nlp
 
 _WORKING = 260  # variables that IPOPT sees at once; others join when the linear program wants them
 
 
-class Relaxed(NamedTuple):
+class Relaxation(NamedTuple):
+    """The solution of the relaxed problem. `options` holds each switch's option of largest weight."""
+
     floor: float  # no plan has a lower loss
     weights: list[np.ndarray]  # for each grid
     gains: list[np.ndarray]  # by how much one more sample at each time would lower the loss, to first order
     options: np.ndarray
 
 
-class _Program:
+class _RelaxedProgram:
     """Variables between 0 and `upper`, each adding its atom, under linear constraints."""
 
-    def __init__(self, candidates: Candidates) -> None:
+    def __init__(self, candidates: CandidateSamples) -> None:
         self._size = candidates.goal.size
         self._upper: list[np.ndarray] = []
         self._rows: list[tuple[np.ndarray, np.ndarray, float, float]] = []
@@ -112,12 +123,12 @@ class _Program:
         return (found.x, 1e-10 * size * self.upper.sum()) if found.success else None
 
 
-def relax(candidates: Candidates) -> Relaxed | None:
-    """None if the loss is not convex, or no fractional plan is feasible and regular."""
+def relax(candidates: CandidateSamples) -> Relaxation | None:
+    """Solve the relaxation. None if the loss is not convex, or no fractional plan is feasible and regular."""
     goal = candidates.goal
     if not isinstance(goal, InformationGoal) or not goal.is_convex:
         return None
-    program = _Program(candidates)
+    program = _RelaxedProgram(candidates)
     count = len(program.upper)
     weights = np.minimum(
         program.upper, sum(grid.most for grid in candidates.grids) / count + 0.1 * (not candidates.grids)
@@ -143,11 +154,14 @@ def relax(candidates: Candidates) -> Relaxed | None:
     if not np.isfinite(goal.score(program.base + weights @ program.atoms)[1]):
         return None
     options = np.array([np.argmax(weights[own]) for own in program.switches], dtype=int)
-    gains = [-(atoms @ adjoint) for atoms in candidates.under(options)[2]]
-    return Relaxed(float(floor), [weights[own] for own in program.grids], gains, options)
+    gains = [-(atoms @ adjoint) for atoms in candidates.with_options(options)[2]]
+    return Relaxation(float(floor), [weights[own] for own in program.grids], gains, options)
 
 
-def _solve(goal: InformationGoal, program: _Program, working: np.ndarray, start: np.ndarray) -> np.ndarray:
+def _solve(
+    goal: InformationGoal, program: _RelaxedProgram, working: np.ndarray, start: np.ndarray
+) -> np.ndarray:
+    """The best weights of the `working` variables, with all others at 0."""
     atoms, matrix = program.atoms[working], program.matrix[:, working].tocsr()
     rows = np.diff(matrix.indptr) > 0
     matrix = matrix[rows].tocoo()

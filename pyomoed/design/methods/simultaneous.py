@@ -48,7 +48,7 @@ def build(
     level: int = 0,
     margins: dict[str, float] | None = None,
 ) -> DesignNlp:
-    """At level 0 the user's `elements` stand as they are. Higher levels follow the solution ever more closely."""
+    """The NLP at `values`. Level 0 has the user's `elements`, and higher levels follow the solution more closely."""
     order = options.order or 3
     tolerance = _TOLERANCE / 4**level
     evaluation = Evaluator(problem, problem.accuracy(tolerance, order))(values)
@@ -80,7 +80,7 @@ def starting_values(problem: CompiledProblem, options: Options) -> np.ndarray:
     return first.values
 
 
-def outcome_of(problem: CompiledProblem, nlp: DesignNlp, status: str, solver: str) -> MethodResult:
+def verified_result(problem: CompiledProblem, nlp: DesignNlp, status: str, solver: str) -> MethodResult:
     """Verify the design that the NLP's variables hold now."""
     space = problem.space
     values = np.clip([variable.value for variable in nlp.variables], space.lower, space.upper)
@@ -119,14 +119,14 @@ def solve_simultaneous(problem: CompiledProblem, options: Options) -> MethodResu
                 nlp = build(problem, options, values, level, margins)
                 result = run_ipopt(PyomoNlp(nlp.model), deadline)
                 iterations += result.iterations
-                outcome = outcome_of(problem, nlp, "not converged", solver)
+                outcome = verified_result(problem, nlp, "not converged", solver)
             except Stopped:
                 break
             except SimulationError:
                 level += 1
                 continue
             agrees = result.converged and outcome.error <= AGREEMENT
-            if _standing(outcome) <= _standing(best, allowance=2e-3 * agrees):
+            if _rank(outcome) <= _rank(best, allowance=2e-3 * agrees):
                 best, values = outcome, outcome.point.values
             if agrees and outcome.verified.feasible and best is outcome:
                 best.status = "optimal"
@@ -142,7 +142,7 @@ def solve_simultaneous(problem: CompiledProblem, options: Options) -> MethodResu
                 )
                 level += outcome.verified.excess > 1e-3
             elif not result.converged:
-                values, level = _explored(problem, values, deadline)[1].values, level + 1
+                values, level = _before_and_after(problem, values, deadline)[1].values, level + 1
             else:
                 level += 1
     if not best.verified.feasible:
@@ -156,11 +156,11 @@ def solve_simultaneous(problem: CompiledProblem, options: Options) -> MethodResu
     return best
 
 
-def _standing(outcome: MethodResult, allowance: float = 0.0) -> tuple[float, float]:
+def _rank(outcome: MethodResult, allowance: float = 0.0) -> tuple[float, float]:
     return 0.0 if outcome.verified.feasible else outcome.verified.excess, outcome.verified.loss + allowance
 
 
-def _explored(
+def _before_and_after(
     problem: CompiledProblem, values: np.ndarray, deadline: Deadline
 ) -> tuple[Candidate, Candidate]:
     """A design before and after a reduced solve, which travels far more easily than the large NLP."""
@@ -170,5 +170,5 @@ def _explored(
 
 def _past_the_order(problem: CompiledProblem, values: np.ndarray, deadline: Deadline) -> np.ndarray | None:
     """The NLP cannot move an event past a sample. A reduced solve shows whether that would pay."""
-    here, further = _explored(problem, values, deadline)
+    here, further = _before_and_after(problem, values, deadline)
     return further.values if further.rank() < (here.rank()[0], here.loss - 3e-4) else None

@@ -71,6 +71,7 @@ def _evaluate(
 
 
 def assess(scenario_set: ScenarioSet, designs: Any, optimum: bool, options: Options) -> Assessment:
+    """A design's efficiency in a draw is exp(best loss - its loss). See `DesignProblem.assess`."""
     named = named_experiments(designs)
     with workers((scenario_set, named), options.executor) as pool:
         rows = list(pool.map(_evaluate, scenario_set.draws))

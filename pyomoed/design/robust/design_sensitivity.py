@@ -1,4 +1,12 @@
-"""How the optimal design and its value move with the nominal parameters."""
+"""How the optimal design and its value move with the nominal parameters.
+
+At an optimum, the variables and multipliers z of the NLP meet its KKT conditions K(z, p) = 0, with p the parameters.
+While the same constraints stay active, the implicit function theorem gives (Fiacco, 1976)
+
+    dz/dp = -inv(dK/dz) dK/dp
+
+The derivative of the optimal loss is that of the Lagrangian by p.
+"""
 
 from __future__ import annotations
 
@@ -43,7 +51,7 @@ class DesignSensitivity(Result):
 
 
 def design_sensitivity(problem: CompiledProblem, options: Options) -> DesignSensitivity:
-    """At the design `options.start`."""
+    """The derivatives at the design `options.start`, which must be an optimum."""
     goal, space = problem.goal, problem.space
     assert isinstance(goal, InformationGoal) and options.start is not None
     values = options.start.values

@@ -1,4 +1,15 @@
-"""Designs for uncertain parameter values."""
+"""The robust goals: how the losses of a design in several scenarios combine into one.
+
+With l_s the loss in scenario s of n, which is on a logarithmic scale:
+
+    Expected   log(mean of exp(p l_s)) / p, or the mean of l_s for p = 0
+    Maximin    the largest l_s
+    CVaR       the minimum over t of  t + sum of max(l_s - t, 0) / k,  with k = max(1, tail * n)
+
+The power p makes the mean one of the criterion, its reciprocal or its logarithm. For "D" these are the ED, EID and API
+designs (De Pauw, 2005, equations 8.3, 8.5 and 8.6). Maximin is from Pronzato and Walter (1988), and the formula for
+CVaR from Rockafellar and Uryasev (2000). With `efficiency`, each scenario's own best loss is first taken from l_s.
+"""
 
 from __future__ import annotations
 
@@ -85,7 +96,10 @@ def _soft_mean(losses: np.ndarray, power: float) -> np.ndarray:
 
 
 class RobustGoal(InformationGoal):
-    """Case 0 is the nominal one, which only keeps the limits. `references` are the scenarios' own best losses."""
+    """A criterion over several scenarios.
+
+    Scenario 0 is the nominal one, which only keeps the limits. `references` are the other scenarios' own best losses.
+    """
 
     def __init__(
         self,
@@ -136,7 +150,7 @@ class RobustGoal(InformationGoal):
         return super().value_of(loss) if self._references is None else math.e**-loss
 
     def _tail_shares(self, count: int) -> np.ndarray:
-        """For losses from the worst to the best."""
+        """The weight of each loss in the tail's mean, from the worst loss to the best."""
         return np.clip(self._tail - np.arange(count), 0, 1) / self._tail
 
     def combine(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,4 +1,8 @@
-"""Solving a robust design: drawing scenarios, finding each one's own optimum, and adding worst cases."""
+"""Solving a robust design: drawing scenarios, finding each one's own optimum, and adding worst cases.
+
+`Expected` and `CVaR` take all scenarios at once. `Maximin` designs for a few of them, looks for scenarios in which that
+design is worse, adds those, and designs again, until none is worse (the relaxation of Pronzato and Walter, 1988).
+"""
 
 from __future__ import annotations
 
@@ -30,7 +34,7 @@ _NO_WORSE = 1e-4
 
 
 class ScenarioSet:
-    """Parameter sets as rows of `draws`, and the cases and goals that stand for them."""
+    """Parameter sets as rows of `draws`, and the scenarios and problems that stand for them."""
 
     def __init__(
         self,

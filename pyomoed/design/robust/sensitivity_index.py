@@ -1,4 +1,11 @@
-"""De Pauw's sensitivity index: how much a design's criterion depends on the uncertain parameters."""
+"""De Pauw's sensitivity index: how much a design's criterion depends on the uncertain parameters.
+
+With J the criterion's value and p_i the uncertain parameters (De Pauw, 2005, equation 8.8):
+
+    index = sum over i of variance(p_i) * (dJ/dp_i)**2
+
+The variance is that of the draws, or (upper - lower)**2 / 12 where every parameter has a range.
+"""
 
 from __future__ import annotations
 
@@ -52,10 +59,11 @@ class IndexObjective(Objective):
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_tables": {}}
 
-    def of_one(self, point: DesignPoint, draw: np.ndarray) -> float:
+    def index_at(self, point: DesignPoint, draw: np.ndarray) -> float:
+        """The index of one design in one scenario. It is NaN if the design cannot be simulated."""
         if not self.simulations:
             try:
-                return float(self._of_plans(Population.of([point]), draw)[0])
+                return float(self._plan_indices(Population.of([point]), draw)[0])
             except SimulationError:
                 return np.nan
         loss, _, gradient = self._scenario_set.evaluate(point, draw, slopes=True)
@@ -91,7 +99,7 @@ class IndexObjective(Objective):
             self._tables[draw.tobytes()] = (goal, tables)
         return self._tables[draw.tobytes()]
 
-    def _of_plans(self, population: Population, draw: np.ndarray) -> np.ndarray:
+    def _plan_indices(self, population: Population, draw: np.ndarray) -> np.ndarray:
         goal, tables = self._table(draw)
         jets = np.zeros(())
         for entry, table in zip(self._scenario_set.problem.space.entries, tables):
@@ -117,11 +125,11 @@ class IndexObjective(Objective):
         population = scores.population
         if self.simulations:
             found = [
-                [self.of_one(population.point(row), draw) for row in range(population.size)]
+                [self.index_at(population.point(row), draw) for row in range(population.size)]
                 for draw in self.draws
             ]
         else:
-            found = [self._of_plans(population, draw).tolist() for draw in self.draws]
+            found = [self._plan_indices(population, draw).tolist() for draw in self.draws]
         values = np.where(
             np.isfinite(scorer.problem.goal.score(scores.totals)[1]), np.max(found, axis=0), np.nan
         )
@@ -135,7 +143,7 @@ def solve_index(scenario_set: ScenarioSet, options: Options) -> tuple[CompiledPr
     start = options.start
     for _ in range(8):
         outcome = solve_ga(problem, replace(options, start=start))
-        indices = np.nan_to_num([objective.of_one(outcome.point, draw) for draw in pool], nan=np.inf)
+        indices = np.nan_to_num([objective.index_at(outcome.point, draw) for draw in pool], nan=np.inf)
         if indices.max() <= 1.05 * outcome.verified.value or options.deadline.reason:
             break
         objective.draws, start = np.vstack([objective.draws, pool[np.argsort(-indices)[:2]]]), outcome.point

@@ -106,7 +106,7 @@ def test_a_budget_with_free_counts_and_fixed_costs(method, budget):
 
 def test_the_bound_holds_even_for_a_poor_plan():
     from pyomoed.design.evaluation.scoring import Scorer
-    from pyomoed.design.methods.candidates import Candidates
+    from pyomoed.design.methods.candidates import CandidateSamples
     from pyomoed.design.methods.relaxation import relax
 
     for criterion, gap, cost in itertools.product("DA", (0, 2), (0, 1)):
@@ -116,7 +116,7 @@ def test_the_bound_holds_even_for_a_poor_plan():
         problem = oed.DesignProblem(
             series(), Experiment(measurements=measurement), RATES, criterion=criterion, budget=4
         )._problem
-        floor = relax(Candidates(Scorer(problem, problem.accuracy(1e-6)).solve(np.zeros(0)))).floor
+        floor = relax(CandidateSamples(Scorer(problem, problem.accuracy(1e-6)).solve(np.zeros(0)))).floor
         best = max(score(atoms("B")[plan].sum(axis=0), criterion) for plan in plans(range(1, 5 - cost), gap))
         assert best * (1 - 1e-7) <= np.exp(-floor) < 1.35 * best
 
