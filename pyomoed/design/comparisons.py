@@ -11,11 +11,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyomoed.design.evaluation.objectives import GoalObjective
-from pyomoed.design.evaluation.scoring import Population
 from pyomoed.design.formulation.space import DesignPoint
+from pyomoed.design.methods.black_box import BlackBox
 from pyomoed.design.methods.catalogue import METHODS, chosen_method, suitable_methods
-from pyomoed.design.methods.genetic import BlackBox
 from pyomoed.design.problem import DesignProblem
 from pyomoed.design.robust.assessment import named_experiments
 from pyomoed.errors import ExperimentError, PyomoedWarning, SimulationError, SolverError, suggestion, whole
@@ -44,10 +42,8 @@ class MethodComparison(Result):
         return medians.assign(**{"worst efficiency": runs["efficiency"].min()})
 
     def sections(self) -> list[Section]:
-        failed = [
-            f"{row.method}, seed {row.seed}: {row.status}"
-            for row in self.table[self.table["value"].isna()].itertuples()
-        ]
+        runs = self.table[self.table["value"].isna()].itertuples()
+        failed = [f"{run.method}, seed {run.seed}: {run.status}" for run in runs]
         return [f"Methods compared on {self.meaning}", Table("Medians over the seeds", self.summary), *failed]
 
 
@@ -79,63 +75,30 @@ def compare_methods(
     names = [chosen_method(problem, name) for name in (usual if methods is None else as_list(methods))]
     if unknown := set(options or {}) - set(METHODS):
         raise ExperimentError(f"options is by method. {suggestion(unknown.pop(), METHODS)}")
+    seeds = range(whole(seeds, "seeds")) if isinstance(seeds, int) else seeds
     rows, designs = [], []
-    for method, seed in itertools.product(
-        names, range(whole(seeds, "seeds")) if isinstance(seeds, int) else seeds
-    ):
+    for method, seed in itertools.product(names, seeds):
+        shared = {"seed": seed, "time_limit": time_limit, "executor": executor, "progress": progress}
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", PyomoedWarning)  # the table has each run's status
-                design = built.solve(
-                    method,
-                    **{
-                        "seed": seed,
-                        "time_limit": time_limit,
-                        "executor": executor,
-                        "progress": progress,
-                        **(options or {}).get(method, {}),
-                    },
-                )
+                design = built.solve(method, **{**shared, **(options or {}).get(method, {})})
         except (SolverError, SimulationError) as error:
-            rows.append(
-                {
-                    "method": method,
-                    "seed": seed,
-                    "value": np.nan,
-                    "efficiency": 0.0,
-                    "status": f"failed: {error}",
-                }
-            )
-            continue
-        designs.append(design)
-        rows.append(
-            {
-                "method": method,
-                "seed": seed,
-                "value": design.value,
-                "evaluations": design.evaluations,
-                "seconds": design.seconds,
-                "status": design.status,
-            }
-        )
+            rows.append((method, seed, np.nan, np.nan, np.nan, f"failed: {error}"))
+        else:
+            designs.append(design)
+            rows.append((method, seed, design.value, design.evaluations, design.seconds, design.status))
+    table = pd.DataFrame(rows, columns=["method", "seed", "value", "evaluations", "seconds", "status"])
     if not designs:
-        raise SolverError(f"Every method {rows[0]['status']}")
-    table = pd.DataFrame(rows).reindex(
-        columns=["method", "seed", "value", "efficiency", "evaluations", "seconds", "status"]
-    )
+        raise SolverError(f"Every method {table['status'][0]}")
     losses = built._nominal.criterion.loss_of(table["value"], built._nominal.count)
-    table["efficiency"] = np.exp(losses.min() - losses).fillna(0.0)
-    curves = [
-        pd.DataFrame(
-            {
-                "method": d.method,
-                "seed": d.seed,
-                "seconds": [*d.history["seconds"], d.seconds],
-                "efficiency": np.append(d.history["efficiency"], 1.0) * share,
-            }
-        )
-        for d, share in zip(designs, table["efficiency"][table["value"].notna()])
-    ]
+    table.insert(3, "efficiency", np.exp(losses.min() - losses).fillna(0.0))
+    curves = []
+    for design, share in zip(designs, table["efficiency"][table["value"].notna()]):
+        seconds = [*design.history["seconds"], design.seconds]
+        efficiency = np.append(design.history["efficiency"], 1.0) * share
+        curve = {"method": design.method, "seed": design.seed, "seconds": seconds, "efficiency": efficiency}
+        curves.append(pd.DataFrame(curve))
     return MethodComparison(table, pd.concat(curves, ignore_index=True), designs[0].meaning)
 
 
@@ -177,60 +140,42 @@ def criterion_surface(
     """
     built = DesignProblem(model, experiments, parameters, **arguments)
     problem, space = built._problem, built._problem.space
-    names = (
-        space.names
-        if over is None
-        else [space.names[space.position[v]] if v in space.position else v for v in as_list(over)]
-    )
-    for name in set(names) - set(space.names):
-        raise ExperimentError(f"There is no design variable {name!r}. {suggestion(str(name), space.names)}")
-    if len(set(names)) not in (1, 2) or space.grids or space.switches or arguments.get("robust") is not None:
+    given: list[Any] = space.names if over is None else as_list(over)
+    names = [space.names[space.position[item]] if item in space.position else item for item in given]
+    columns = [space.index(name) for name in names]
+    if len(set(names)) not in (1, 2) or space.chooses_samples or arguments.get("robust") is not None:
         raise ExperimentError(
             "A surface is over one or two variables, named in over=, of a problem without grids, sensors or scenarios."
         )
-    columns, points = [space.names.index(name) for name in names], whole(points, "points", at_least=2)
+    points = whole(points, "points", at_least=2)
     axes = []
     for variable in (space.variables[i] for i in columns):
-        steps = (
-            None
-            if variable.levels is None
-            else np.unique(np.linspace(0, variable.levels - 1, points).round().astype(int))
-        )
-        axes.append(
-            np.linspace(variable.lower, variable.upper, points) if steps is None else variable.level(steps)
-        )
+        if variable.levels is None:
+            axes.append(np.linspace(variable.lower, variable.upper, points))
+        else:
+            steps = np.linspace(0, variable.levels - 1, points).round().astype(int)
+            axes.append(variable.level(np.unique(steps)))
     index = pd.MultiIndex.from_product(axes, names=names)
     rows = np.tile((built._start(at) or DesignPoint(space.start())).values, (len(index), 1))
     rows[:, columns] = index.to_frame().to_numpy()
-    black_box = BlackBox(problem, [problem.objective or GoalObjective(problem.goal)], tolerance=1e-5)
-    fitness = black_box.fitness(black_box.scorer(Population(rows, (), np.zeros((len(rows), 0), dtype=int))))
-    worst = (
-        built._nominal.criterion.worst
-        if problem.objective is None
-        else np.inf * getattr(problem.objective, "sign", 1)
-    )
-    values = pd.Series(
-        np.where(
-            np.isnan(fitness.values[:, 0]) | np.isinf(fitness.scores.excess), worst, fitness.values[:, 0]
-        ),
-        index,
-    )
-    feasible = pd.Series(fitness.violation <= 0, index)
-    best = (
-        dict(zip(names, index[np.argmin(np.where(feasible, fitness.losses[:, 0], np.inf))]))
-        if feasible.any()
-        else {}
-    )
-    shaped = [
-        table.unstack() if len(names) > 1 else table.set_axis(index.get_level_values(0))
-        for table in (values, feasible)
-    ]
-    return Surface(
-        shaped[0],
-        shaped[1],
-        black_box.objectives[0].meaning,
-        {name: float(value) for name, value in best.items()},
-    )
+    black_box = BlackBox(problem, tolerance=1e-5)
+    fitness, (objective,) = black_box.judge(*map(DesignPoint, rows)), black_box.objectives
+    worst = np.inf * getattr(objective, "sign", 1) if problem.objective else built._nominal.criterion.worst
+    failed = np.isnan(fitness.values[:, 0]) | np.isinf(fitness.scores.excess)
+    feasible, best = fitness.violation <= 0, {}
+    if feasible.any():
+        where = index[np.argmin(np.where(feasible, fitness.losses[:, 0], np.inf))]
+        best = dict(zip(names, map(float, where)))
+
+    def shaped(column: np.ndarray) -> pd.Series | pd.DataFrame:
+        return (
+            pd.Series(column, index).unstack()
+            if len(names) > 1
+            else pd.Series(column, index.get_level_values(0))
+        )
+
+    values = np.where(failed, worst, fitness.values[:, 0])
+    return Surface(shaped(values), shaped(feasible), objective.meaning, best)
 
 
 def compare_experiments(
@@ -253,11 +198,8 @@ def compare_experiments(
             for p, row in table.iterrows()
         }
         cost = sum(cost_of(bind(model, run), model.dae.start) for run in runs)
-        columns[name] = (
-            errors
-            | {key: information.criterion(key) for key in CRITERIA}
-            | {"D-efficiency": 0.0, "cost": cost}
-        )
+        criteria = {key: information.criterion(key) for key in CRITERIA}
+        columns[name] = errors | criteria | {"D-efficiency": 0.0, "cost": cost}
     found = pd.DataFrame(columns)
     found.loc["D-efficiency"] = (10 ** ((found.loc["D"] - found.loc["D"].max()) / len(errors))).fillna(0.0)
     return found

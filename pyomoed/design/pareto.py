@@ -20,15 +20,16 @@ import numpy as np
 import pandas as pd
 
 from pyomoed.design.evaluation.objectives import Cost, Duration, GoalObjective, Objective
-from pyomoed.design.evaluation.scoring import Population, Scorer
+from pyomoed.design.evaluation.scoring import Scorer
 from pyomoed.design.formulation.compiled_problem import CompiledProblem
 from pyomoed.design.formulation.goal import InformationGoal
-from pyomoed.design.formulation.space import DesignPoint
+from pyomoed.design.formulation.space import ROUNDING, DesignPoint
 from pyomoed.design.methods import reduced
+from pyomoed.design.methods.black_box import BlackBox
 from pyomoed.design.methods.candidates import CandidateSamples
 from pyomoed.design.methods.catalogue import chosen_method, run_method
 from pyomoed.design.methods.exchange import Exchange
-from pyomoed.design.methods.genetic import BlackBox, Evolution, Genetic, spread_out, undominated
+from pyomoed.design.methods.genetic import Evolution, Genetic, normalised, spread_out, undominated
 from pyomoed.design.methods.options import MethodResult, Options, checked_options
 from pyomoed.design.problem import DesignProblem
 from pyomoed.design.reporting import as_design
@@ -79,9 +80,7 @@ class ParetoFront(Result):
 
 def _objective(problem: CompiledProblem, item: Any, seed: int) -> Objective:
     if isinstance(item, SensitivityIndex):
-        scenario_set = ScenarioSet(
-            problem, item.uncertainty, max(item.samples, 500), np.random.default_rng(seed), item.sampler
-        )
+        scenario_set = ScenarioSet(problem, item.uncertainty, max(item.samples, 500), seed, item.sampler)
         return IndexObjective(scenario_set, scenario_set.centre[None, scenario_set.columns])
     if isinstance(item, Objective):
         return item
@@ -102,7 +101,7 @@ def _single_optima(
         own = problem.with_goal(objective.goal)
         seeds.append(run_method(own, chosen_method(own, "auto"), quiet).point)
         if not own.space.variables and any(isinstance(other, Cost) for other in objectives):
-            highest_cost = BlackBox(own, [Cost()]).scorer(Population.of(seeds[-1:])).cost[0]
+            highest_cost = BlackBox(own).scorer.score(seeds[-1]).cost[0]
             for share in np.geomspace(0.9, 0.02, 12):
                 own.budget = share * highest_cost
                 with contextlib.suppress(SolverError):
@@ -116,17 +115,14 @@ def _exchanged(
     """Improve each sampling plan by point exchange at its own cost, if the front is a criterion against cost."""
     goals = [objective.goal for objective in objectives if isinstance(objective, GoalObjective)]
     against_cost = len(objectives) == 2 and any(isinstance(objective, Cost) for objective in objectives)
-    if (
-        problem.space.variables
-        or not (against_cost and goals and goals[0].has_gradient)
-        or options.deadline.reason
-    ):
+    applies = against_cost and goals and goals[0].has_gradient and not problem.space.variables
+    if not applies or options.deadline.reason:
         return found
     scorer = Scorer(problem.with_goal(goals[0]), problem.accuracy(1e-5))
     candidates, better = CandidateSamples(scorer.solve(found[0].values)), []
     search = Exchange(candidates, np.random.default_rng(options.seed))
-    for point, cost in zip(found, scorer(Population.of(found)).cost):
-        candidates.budget = cost * (1 + 1e-12)
+    for point, cost in zip(found, scorer.score(*found).cost):
+        candidates.budget = cost * ROUNDING
         plan = search.search((point.counts, point.options), 3, options.deadline)
         better.append(DesignPoint(point.values, plan.counts, plan.options))
     return better
@@ -146,20 +142,13 @@ def _epsilon_constraint(
         raise ExperimentError(
             "method='epsilon' takes continuous variables, and a criterion against another or against duration."
         )
-    space, black_box, found = (
-        problem.space,
-        BlackBox(problem, [second], tolerance=1e-4),
-        _single_optima(problem, [first, second], options),
-    )
-    ends = [
-        float(black_box.fitness(black_box.scorer(Population.of([point]))).losses[0, 0]) for point in found
-    ]
-    if isinstance(second, Duration):
-        ends.append(
-            float(black_box.fitness(black_box.scorer(Population.of([DesignPoint(space.lower)]))).losses[0, 0])
-        )
-    previous = found[0]
-    for level in np.linspace(ends[0], ends[1], points)[1 : None if isinstance(second, Duration) else -1]:
+    space, black_box = problem.space, BlackBox(problem, [second], tolerance=1e-4)
+    found = _single_optima(problem, [first, second], options)
+    # The far end of the front is the second criterion's own optimum, or the shortest design.
+    ends = [*found, DesignPoint(space.lower)] if isinstance(second, Duration) else found
+    highest, lowest = (float(black_box.judge(point).losses[0, 0]) for point in ends)
+    previous, far_end = found[0], found[-1]
+    for level in np.linspace(highest, lowest, points)[1 : None if isinstance(second, Duration) else -1]:
         own = problem.with_goal(first.goal)
         if isinstance(second, Duration):
             total: Any = sum(template.duration or 0.0 for template in space.templates)
@@ -168,11 +157,10 @@ def _epsilon_constraint(
             own.ceiling = (second.goal, level)
         with contextlib.suppress(SolverError, SimulationError, ExperimentError):
             # Both neighbours are tried, since the front may jump from one family of designs to another.
-            tried = [
-                reduced.explore(own, replace(options, start=start, progress=False), 3)[0]
-                for start in (previous, found[len(ends) - 1 if isinstance(second, GoalObjective) else 0])
-            ]
-            previous = reduced.finish(own, options, [candidate for part in tried for candidate in part]).point
+            tried = []
+            for start in (previous, far_end):
+                tried += reduced.explore(own, replace(options, start=start, progress=False), 3)[0]
+            previous = reduced.finish(own, options, tried).point
             found.append(previous)
     return found
 
@@ -218,10 +206,8 @@ def pareto_front(
         constraints=constraints,
         budget=budget,
     )._problem
-    aims, points = (
-        [_objective(problem, item, options.seed) for item in objectives],
-        whole(points, "points", at_least=len(objectives)),
-    )
+    aims = [_objective(problem, item, options.seed) for item in objectives]
+    points = whole(points, "points", at_least=len(objectives))
     names = tuple(aim.name for aim in aims)
     if len(set(names)) < len(names):
         raise ExperimentError(f"The objectives need different names, but are {', '.join(names)}.")
@@ -259,37 +245,19 @@ def _front(
     rows = rows[spread_out(losses[rows], most)]
     names, status = tuple(aim.name for aim in black_box.objectives), options.deadline.reason or "best found"
     assert isinstance(problem.goal, InformationGoal)
+    solver, meaning = "pymoo's NSGA-II" if method == "nsga2" else "IPOPT", black_box.objectives[0].meaning
+    own_status = status.replace("best found", "on the front")
     designs, table = [], []
     for point, verified, fitness in (checked[row] for row in rows):
-        estimate = problem.goal.guide(black_box.scorer(Population.of([point])).totals[0])
-        error, solver = (
-            abs(float(estimate - problem.goal.guide(verified.totals))),
-            "pymoo's NSGA-II" if method == "nsga2" else "IPOPT",
-        )
-        outcome = MethodResult(
-            point, replace(verified, value=float(fitness.values[0, 0]), loss=0.0), status, error, solver
-        )
+        error = verified.error_of(problem.goal.guide(black_box.scorer.score(point).totals[0]))
+        verified = replace(verified, value=float(fitness.values[0, 0]), loss=0.0)
+        outcome = MethodResult(point, verified, own_status, error, solver)
         design = as_design(problem, problem.goal, outcome, method, options, baseline=False)
-        designs.append(
-            replace(
-                design,
-                criterion=names[0],
-                meaning=black_box.objectives[0].meaning,
-                status=status.replace("best found", "on the front"),
-            )
-        )
+        designs.append(replace(design, criterion=names[0], meaning=meaning))
         table.append(design.variables.to_dict() | dict(zip(names, fitness.values[0])))
     frame = pd.DataFrame(table)
-    scaled = (losses[rows] - losses[rows].min(axis=0)) / (np.ptp(losses[rows], axis=0) + 1e-300)
+    scaled = normalised(losses[rows])
     volume = float(HV(ref_point=np.full(len(names), 1.1))(scaled))
     columns = [*names, *(name for name in frame if name not in names)]
-    return ParetoFront(
-        frame[columns],
-        tuple(designs),
-        names,
-        volume,
-        int(np.argmin(scaled.sum(axis=1))),
-        method,
-        options.seed,
-        status,
-    )
+    knee = int(np.argmin(scaled.sum(axis=1)))
+    return ParetoFront(frame[columns], tuple(designs), names, volume, knee, method, options.seed, status)

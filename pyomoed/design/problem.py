@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from pyomo.opt import check_optimal_termination
 
@@ -17,16 +16,16 @@ from pyomoed.design.formulation.space import DesignPoint, DesignSpace
 from pyomoed.design.methods.catalogue import METHODS, chosen_method, run_method
 from pyomoed.design.methods.genetic import Genetic
 from pyomoed.design.methods.nlp import DesignNlp
-from pyomoed.design.methods.options import Options, checked_options
+from pyomoed.design.methods.options import checked_options
 from pyomoed.design.methods.simultaneous import EXPORTED_OPTIONS, build, starting_values, verified_result
 from pyomoed.design.reporting import as_design
 from pyomoed.design.result import Design
 from pyomoed.design.robust.assessment import Assessment, assess
 from pyomoed.design.robust.design_sensitivity import DesignSensitivity, design_sensitivity
-from pyomoed.design.robust.goals import Maximin, Robust
-from pyomoed.design.robust.scenarios import ScenarioSet, references_of, solve_robust
+from pyomoed.design.robust.goals import Robust
+from pyomoed.design.robust.scenarios import ScenarioSet, draws_and_references, solve_robust
 from pyomoed.design.robust.sensitivity_index import SensitivityIndex, solve_index
-from pyomoed.errors import ExperimentError, finite, suggestion, warn, whole
+from pyomoed.errors import ExperimentError, finite, warn, whole
 from pyomoed.estimation.fit import Fit
 from pyomoed.estimation.uncertainty.samples import central_values
 from pyomoed.experiment.binding import check_model, nominal_values, warn_of_late_switches
@@ -59,25 +58,17 @@ class DesignProblem:
             )
         # A fit that gives the uncertainty also gives the nominal values, unless `values` says otherwise.
         centre = {} if robust is None else central_values(check_model(model), robust.uncertainty)
-        parameterised = ParameterisedModel(
-            model, parameters, centre | nominal_values(check_model(model), values)
-        )
-        self.model, self.parameters, self.experiments = (
-            model,
-            tuple(parameterised.parameters),
-            experiment_list(experiments),
-        )
+        values_given = nominal_values(check_model(model), values)
+        parameterised = ParameterisedModel(model, parameters, centre | values_given)
+        self.model, self.parameters = model, tuple(parameterised.parameters)
+        self.experiments = experiment_list(experiments)
         space = DesignSpace(model, self.experiments, checked_constraints(constraints))
+        known = prior_matrix(prior, parameterised)
         self._nominal = InformationGoal.local(
-            parameterised,
-            space.templates[0],
-            "D" if own else criterion,
-            prior_matrix(prior, parameterised),
-            bool(scaled),
+            parameterised, space.templates[0], "D" if own else criterion, known, bool(scaled)
         )
-        self._problem = CompiledProblem(
-            space, self._nominal, None if budget is None else finite(budget, "budget", at_least=0), own
-        )
+        budget = None if budget is None else finite(budget, "budget", at_least=0)
+        self._problem = CompiledProblem(space, self._nominal, budget, own)
         self._robust = robust
         for template in space.templates:
             warn_of_late_switches(parameterised.bound(template), space.start_time)
@@ -93,9 +84,7 @@ class DesignProblem:
         return pd.DataFrame({"lower": space.lower, "upper": space.upper, "start": space.start()}, space.names)
 
     def _scenario_set(self, robust: Robust, seed: int) -> ScenarioSet:
-        return ScenarioSet(
-            self._problem, robust.uncertainty, robust.samples, np.random.default_rng(seed), robust.sampler
-        )
+        return ScenarioSet(self._problem, robust.uncertainty, robust.samples, seed, robust.sampler)
 
     def solve(
         self,
@@ -113,15 +102,17 @@ class DesignProblem:
         genetic: Genetic | None = None,
     ) -> Design:
         """See `design_experiment`."""
-        search = {
-            "starts": starts,
-            "seed": seed,
-            "time_limit": time_limit,
-            "executor": executor,
-            "progress": progress,
-        }
         options = checked_options(
-            **search, start=self._start(start), elements=elements, order=order, scheme=scheme, genetic=genetic
+            starts=starts,
+            start=self._start(start),
+            seed=seed,
+            time_limit=time_limit,
+            executor=executor,
+            progress=progress,
+            elements=elements,
+            order=order,
+            scheme=scheme,
+            genetic=genetic,
         )
         problem, robust = self._problem, self._robust
         with options.deadline.watching():
@@ -164,8 +155,7 @@ class DesignProblem:
             raise ExperimentError("The sensitivity index has no algebraic form.")
         if robust is not None:
             scenario_set = self._scenario_set(robust, options.seed)
-            draws = scenario_set.pool() if isinstance(robust, Maximin) else scenario_set.draws
-            problem = scenario_set.robust(robust, draws, references_of(scenario_set, robust, draws, options))
+            problem = scenario_set.robust(robust, *draws_and_references(scenario_set, robust, options))
         nlp = build(problem, options, starting_values(problem, options))
         self._exported[id(nlp.model)] = (problem, nlp)
         nlp.model.ipopt_options = dict(EXPORTED_OPTIONS)
@@ -176,22 +166,14 @@ class DesignProblem:
         if id(nlp) not in self._exported:
             raise ExperimentError("from_pyomo takes the very model that this problem's to_pyomo() returned.")
         options, (problem, exported) = checked_options(), self._exported[id(nlp)]
-        status = (
-            "not confirmed"
-            if results is None
-            else "optimal"
-            if check_optimal_termination(results)
-            else "not converged"
-        )
+        status = "not confirmed"
+        if results is not None:
+            status = "optimal" if check_optimal_termination(results) else "not converged"
         outcome = verified_result(problem, exported, status, "the user's solver")
-        doubts = [
-            f"The design breaks {name}."
-            for name in problem.space.relations.broken(outcome.point.values, 1e-6)
-        ]
-        if not outcome.verified.feasible:
-            doubts.append(
-                f"The design breaks {outcome.verified.breach} by {100 * outcome.verified.excess:.2g} %."
-            )
+        verified, broken = outcome.verified, problem.space.relations.broken(outcome.point.values, 1e-6)
+        doubts = [f"The design breaks {name}." for name in broken]
+        if not verified.feasible:
+            doubts.append(f"The design breaks {verified.breach} by {100 * verified.excess:.2g} %.")
         if outcome.error > 3 * AGREEMENT:
             doubts.append(
                 f"The NLP's own value is off by {100 * outcome.error:.2g} %, so it is unsolved or its mesh is too coarse. "
@@ -229,11 +211,9 @@ class DesignProblem:
         Efficiency is against each draw's own optimum of this problem. Without `optimum` it is against the best of
         the given designs, which saves a search for every draw.
         """
-        options: Options = checked_options(seed=seed, executor=executor, progress=progress)
-        # Another stream than the one that robust designs are made from.
-        scenario_set = ScenarioSet(
-            self._problem, uncertainty, whole(samples, "samples"), np.random.default_rng([options.seed, 2])
-        )
+        options = checked_options(seed=seed, executor=executor, progress=progress)
+        stream = [options.seed, 2]  # another than the one that robust designs are made from
+        scenario_set = ScenarioSet(self._problem, uncertainty, whole(samples, "samples"), stream)
         return assess(scenario_set, designs, optimum, options)
 
     def _start(self, start: Any) -> DesignPoint | None:
@@ -247,15 +227,15 @@ def starting_point(space: DesignSpace, start: Any) -> DesignPoint | None:
     given = start.variables if isinstance(start, Design) else start
     if not hasattr(given, "items"):
         raise ExperimentError("start must be a Design, or a dict from the variables' names to values.")
-    values = dict(zip(space.names, space.start()))
+    values = space.start()
     for name, value in given.items():
-        if name in values:
-            values[name] = finite(value, f"The start of {name}")
-        elif not isinstance(start, Design):
-            raise ExperimentError(f"There is no design variable {name!r}. {suggestion(name, space.names)}")
+        # A design may come from a larger problem, so its other variables are passed over.
+        if name in space.names or not isinstance(start, Design):
+            position = space.index(name)
+            values[position] = finite(value, f"The start of {name}")
     if isinstance(start, Design) and space.names and not set(space.names) & set(given.index):
         raise ExperimentError("The Design given as start has none of this problem's variables.")
-    return DesignPoint(space.tidied(np.array([list(values.values())], dtype=float))[0])
+    return DesignPoint(space.tidied(values[None])[0])
 
 
 def design_experiment(
@@ -297,9 +277,28 @@ def design_experiment(
     elements, order, scheme: the mesh to begin with. It is refined as verification demands.
     genetic: the GA's settings.
     """
-    aim = {"criterion": criterion, "values": values, "prior": prior, "scaled": scaled, "robust": robust}
-    problem = DesignProblem(model, experiments, parameters, **aim, constraints=constraints, budget=budget)
-    search = {"starts": starts, "start": start, "seed": seed, "time_limit": time_limit, "executor": executor}
+    problem = DesignProblem(
+        model,
+        experiments,
+        parameters,
+        criterion=criterion,
+        values=values,
+        prior=prior,
+        scaled=scaled,
+        constraints=constraints,
+        budget=budget,
+        robust=robust,
+    )
     return problem.solve(
-        method, **search, progress=progress, elements=elements, order=order, scheme=scheme, genetic=genetic
+        method,
+        starts=starts,
+        start=start,
+        seed=seed,
+        time_limit=time_limit,
+        executor=executor,
+        progress=progress,
+        elements=elements,
+        order=order,
+        scheme=scheme,
+        genetic=genetic,
     )

@@ -25,40 +25,33 @@ from pyomoed.errors import (
 from pyomoed.experiment.binding import cost_of
 from pyomoed.experiment.experiment import Experiment
 from pyomoed.information.information import Information
-from pyomoed.simulation.parameterised_model import ParameterisedModel
+from pyomoed.model.model import Model
 
 
 def _information(
     nominal: InformationGoal, experiments: list[Experiment], totals: np.ndarray | None = None
 ) -> Information:
     totals = verify(nominal, experiments, limits=False).totals if totals is None else totals
-    return nominal.information(totals, nominal.scenarios[0].parameterised.bound(experiments[0]))
+    return nominal.information(totals, nominal.parameterised.bound(experiments[0]))
 
 
 def _baseline(problem: CompiledProblem, nominal: InformationGoal) -> Information | None:
     """The information of the starting design, if there is one that can be simulated and fits the budget."""
     space = problem.space
     if not space.grids:
-        point = DesignPoint(
-            space.start(), (), np.array([switch.start for switch in space.switches], dtype=int)
-        )
+        point = DesignPoint(space.start(), (), space.start_options)
         with contextlib.suppress(SimulationError, ExperimentError):
-            experiments, parameterised = space.fill(point), nominal.scenarios[0].parameterised
+            experiments = space.fill(point)
             # A start that is over the budget would flatter itself.
-            cost = sum(
-                cost_of(parameterised.bound(experiment), space.start_time) for experiment in experiments
-            )
+            cost = sum(cost_of(nominal.parameterised.bound(e), space.start_time) for e in experiments)
             if problem.budget is None or cost <= problem.budget:
                 return _information(nominal, experiments)
     return None
 
 
-def _unset_inputs(parameterised: ParameterisedModel, experiments: list[Experiment]) -> set[str]:
+def _unset_inputs(model: Model, experiments: list[Experiment]) -> set[str]:
     """The inputs that no experiment sets."""
-    model = parameterised.model
-    named = {
-        name for experiment in experiments for key in experiment.inputs for name in model.resolve_inputs(key)
-    }
+    named = {name for e in experiments for key in e.inputs for name in model.resolve_inputs(key)}
     return set(model.dae.inputs) - named
 
 
@@ -72,7 +65,7 @@ def as_design(
     baseline: bool = True,
 ) -> Design:
     """`nominal` gives the information that the design reports, whatever it was optimised for."""
-    goal, verified, parameterised = problem.goal, outcome.verified, nominal.scenarios[0].parameterised
+    goal, verified, parameterised = problem.goal, outcome.verified, nominal.parameterised
     information = _information(nominal, verified.experiments, verified.totals if goal is nominal else None)
     notes = [*outcome.notes, *information.notes]
     if not np.isfinite(verified.loss):
@@ -81,11 +74,8 @@ def as_design(
                 f"The best design that was found has a {goal.meaning} of 0: the rivals predict the same."
             )
         cause = information.diagnosis() or "the information matrix is singular in some scenario"
-        more = (
-            "Measure more"
-            if problem.budget is None
-            else f"Raise the budget of {problem.budget:g}, measure more"
-        )
+        budget = problem.budget
+        more = "Measure more" if budget is None else f"Raise the budget of {budget:g}, measure more"
         raise SingularInformationError(
             f"In the best design that was found, {cause}. {more}, free more of the experiment, give a prior, "
             "or estimate fewer parameters."
@@ -98,25 +88,18 @@ def as_design(
             "an output by as much as its whole size. The errors hold only if the nominal values are that good. "
             "Use robust=, or limits that keep the process away from the tipping point."
         )
-    if unweighted := [
-        item.label for e in verified.experiments for item in e.measurements if item.noise is None
-    ]:
+    unweighted = [item.label for e in verified.experiments for item in e.measurements if item.noise is None]
+    if unweighted:
         notes.append(
             f"No noise was given for {listing(dict.fromkeys(unweighted))}, so a standard deviation of 1 was assumed."
         )
     if outcome.status == "not converged":
         warn("The solver did not converge. The design's value is verified, but it may not be optimal.")
-    bound, dae, aim = (
-        [parameterised.bound(e) for e in verified.experiments],
-        parameterised.model.dae,
-        problem.objective or goal,
-    )
+    bound = [parameterised.bound(e) for e in verified.experiments]
+    dae, aim = parameterised.model.dae, problem.objective or goal
     seconds, losses = np.array(outcome.history, dtype=float).reshape(-1, 2).T
-    efficiency = (
-        np.exp(np.minimum(verified.loss - losses, 0))
-        if problem.objective is None
-        else np.full(len(losses), np.nan)
-    )
+    # A user's own objective has no efficiency.
+    efficiency = np.exp(np.minimum(verified.loss - losses, 0)) if problem.objective is None else np.nan
     return Design(
         experiments=tuple(verified.experiments),
         criterion=aim.name,
@@ -140,7 +123,9 @@ def as_design(
         history=pd.DataFrame({"seconds": seconds, "efficiency": efficiency}).dropna(),
         relaxation=outcome.relaxation,
         notes=tuple(notes),
-        sheet=run_sheet(bound, dae.start, dae.units, _unset_inputs(parameterised, verified.experiments)),
+        sheet=run_sheet(
+            bound, dae.start, dae.units, _unset_inputs(parameterised.model, verified.experiments)
+        ),
         values=dict(parameterised.values),
         model=parameterised.model,
     )

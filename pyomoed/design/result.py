@@ -84,13 +84,8 @@ class Design(Result):
         if self.baseline is None:
             return after
         before = self.baseline.errors_table()
-        columns = {
-            "guess": before["std. error"],
-            "design": after["std. error"],
-            "guess %": before["%"],
-            "design %": after["%"],
-        }
-        return pd.DataFrame({"value": after["value"], **columns})
+        columns = {"value": after["value"], "guess": before["std. error"], "design": after["std. error"]}
+        return pd.DataFrame(columns | {"guess %": before["%"], "design %": after["%"]})
 
     def sections(self) -> list[Section]:
         sheet = self.sheet
@@ -99,23 +94,18 @@ class Design(Result):
             sheet = sheet[~usual]
         sheet = sheet.assign(name=[_shortened(name) for name in sheet["name"]])
         sampling = sheet["action"] == "sample"
-        steps: list[Section] = [Table("What to do", _without_empty(sheet), index=False)]
+        steps: list[Section] = []
         if sampling.sum() > 6 and "time" in sheet:
-            steps = [
-                Table("What to do", _without_empty(sheet[~sampling]), index=False),
-                Table("Samples", self._samples(), index=False),
-            ]
-        found: list[Section] = [f"{self.criterion}-optimal design: {self.meaning} = {self.value:.6g}"]
+            sheet, steps = sheet[~sampling], [Table("Samples", self._samples(), index=False)]
+        steps.insert(0, Table("What to do", _without_empty(sheet), index=False))
+        value = f"{self.meaning} = {self.value:.6g}"
+        found: list[Section] = [f"{self.criterion}-optimal design: {value}"]
         if self.status not in ("optimal", "best found"):
-            found = [
-                f"Design for {self.criterion}: {self.meaning} = {self.value:.6g}",
-                f"{_STATUS[self.status]}.",
-            ]
+            found = [f"Design for {self.criterion}: {value}", f"{_STATUS[self.status]}."]
         steps += ["The other inputs stay as in the model; schedule() lists them."] * many
-        title = (
-            "Standard errors to expect"
-            + (self.baseline is not None) * " from the starting guess of a design, and from this one"
-        )
+        title = "Standard errors to expect"
+        if self.baseline is not None:
+            title += " from the starting guess of a design, and from this one"
         found += [*steps, Table(title, self._errors())]
         if self.cost:
             found.append(f"Cost: {self.cost:.6g}.")
@@ -134,9 +124,8 @@ class Design(Result):
         sheet = self.sheet[self.sheet["action"] == "sample"]
         keys = [key for key in ("experiment", "note") if key in sheet]
         each = sheet.assign(name=sheet["name"].str.split(", ")).explode("name")
-        times = each.groupby([*keys, "name"], sort=False)["time"].agg(
-            lambda own: _times_in_words(own.to_numpy())
-        )
+        groups = each.groupby([*keys, "name"], sort=False)["time"]
+        times = groups.agg(lambda own: _times_in_words(own.to_numpy()))
         names = times.rename("times").reset_index().groupby([*keys, "times"], sort=False)["name"]
         table = names.agg(lambda own: _shortened(", ".join(own))).reset_index()
         return _without_empty(table[[*keys[:-1], "name", "times", "note"]])

@@ -29,19 +29,16 @@ def run_sheet(
     """
     sheets = []
     for experiment in experiments:
+        duration = experiment.duration or 1
         rows = sorted(
-            _actions(experiment, start),
-            key=lambda row: round(((row[0] - (start or 0)) / (experiment.duration or 1)), 9),
+            _actions(experiment, start), key=lambda row: round((row[0] - (start or 0)) / duration, 9)
         )
         sheets.append(pd.DataFrame(rows, columns=_COLUMNS))
-    sheet = (
-        sheets[0]
-        if len(sheets) == 1
-        else pd.concat(sheets, keys=range(len(sheets)), names=["experiment"]).reset_index(level=0)
-    )
-    sheet.loc[sheet["name"].isin(usual) & (sheet["action"] == "set") & (sheet["note"] == ""), "note"] = (
-        AS_USUAL
-    )
+    sheet = sheets[0]
+    if len(sheets) > 1:
+        sheet = pd.concat(sheets, keys=range(len(sheets)), names=["experiment"]).reset_index(level=0)
+    unchanged = sheet["name"].isin(usual) & (sheet["action"] == "set") & (sheet["note"] == "")
+    sheet.loc[unchanged, "note"] = AS_USUAL
     if units:
         sheet.insert(sheet.columns.get_loc("note"), "unit", [units.get(name, "") for name in sheet["name"]])
     return (sheet.drop(columns="time") if start is None else sheet).reset_index(drop=True)
@@ -54,24 +51,15 @@ def _actions(experiment: Any, start: float | None) -> Iterator[tuple]:
     if experiment.steady_state is not False:
         steady = {} if experiment.steady_state is True else experiment.steady_state
         yield from ((first, "hold", name, value, "before the start") for name, value in steady.items())
-        yield (
-            first,
-            "wait",
-            "",
-            np.nan,
-            "for steady state"
-            + ("" if steady else " under the first settings below")
-            + ", then start the clock",
-        )
+        settings = "" if steady else " under the first settings below"
+        yield first, "wait", "", np.nan, f"for steady state{settings}, then start the clock"
     yield from ((first, "start with", name, value, "") for name, value in experiment.initial.items())
     for name, profile in experiment.inputs.items():
         yield from _changes(name, profile, first, end)
     for pulse in experiment.pulses:
-        note = (
-            f"spread as a Gaussian of standard deviation {pulse.width:.4g} around this time"
-            if pulse.width
-            else ""
-        )
+        note = ""
+        if pulse.width:
+            note = f"spread as a Gaussian of standard deviation {pulse.width:.4g} around this time"
         if pulse.amount:
             yield pulse.time, "add", pulse.state, pulse.amount, note
     samples: dict[float, Counter] = {}
@@ -102,12 +90,7 @@ def _changes(name: str, profile: Any, first: float, end: float) -> Iterator[tupl
         yield first, "set", name, float(np.interp(first, knots, values)), ""
         for k in range(len(knots) - 1):
             if values[k + 1] != values[k] and knots[k + 1] > first and knots[k] < end:
-                yield (
-                    max(knots[k], first),
-                    "ramp",
-                    name,
-                    values[k + 1],
-                    f"in a straight line, arriving at t = {knots[k + 1]:.6g}",
-                )
+                note = f"in a straight line, arriving at t = {knots[k + 1]:.6g}"
+                yield max(knots[k], first), "ramp", name, values[k + 1], note
     else:
         yield first, "set", name, profile, ""

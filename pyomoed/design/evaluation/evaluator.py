@@ -18,7 +18,7 @@ import numpy as np
 from pyomoed.design.formulation.compiled_problem import CompiledProblem
 from pyomoed.design.formulation.goal import Observed
 from pyomoed.errors import SimulationError
-from pyomoed.simulation.collocation.collocation import Accuracy, Collocation
+from pyomoed.simulation.collocation.collocation import Accuracy
 from pyomoed.simulation.collocation.sampled_outputs import SampledOutputs
 from pyomoed.simulation.layout import ExperimentLayout, Timeline
 
@@ -32,27 +32,25 @@ class Arrangement(NamedTuple):
     seen: list[np.ndarray]  # whether each value reaches its detection limit
 
 
+Arrangements = list[list[Arrangement]]  # by scenario and experiment
+
+
 def within_run(layout: ExperimentLayout, numbers: np.ndarray, measurement: int) -> np.ndarray:
     """For one vector of numbers or rows of them: which samples are taken."""
     times = numbers[..., layout.samples[measurement]]
-    return times <= (
-        numbers[..., layout.end, None] + layout.slack if layout.open_ended[measurement] else np.inf
-    )
+    end = numbers[..., layout.end, None] + layout.slack if layout.open_ended[measurement] else np.inf
+    return times <= end
 
 
 class Evaluator:
     """Evaluates designs one after another. It keeps a mesh for every experiment in every scenario."""
 
     def __init__(self, problem: CompiledProblem, accuracy: Accuracy) -> None:
-        self.problem, self.accuracy = problem, accuracy
-        self.collocations = [
-            [Collocation(c, accuracy) for c in problem.systems(scenario)]
-            for scenario in problem.goal.scenarios
-        ]
+        self.problem, self.collocations = problem, problem.collocations(accuracy)
         self.evaluations = 0
 
     def __call__(
-        self, values: np.ndarray, softness: float = 0.0, held: list[list[Arrangement]] | None = None
+        self, values: np.ndarray, softness: float = 0.0, held: Arrangements | None = None
     ) -> Evaluation:
         self.evaluations += 1
         return Evaluation(self, values, softness, held)
@@ -66,22 +64,17 @@ class Evaluation:
     """One design, solved in every scenario. `softness` smooths the detection limits, and `held` fixes the arrangements."""
 
     def __init__(
-        self, evaluator: Evaluator, values: np.ndarray, softness: float, held: list[list[Arrangement]] | None
+        self, evaluator: Evaluator, values: np.ndarray, softness: float, held: Arrangements | None
     ) -> None:
         self.problem, self.values, self._softness, self._held = evaluator.problem, values, softness, held
         self.sampled: list[list[SampledOutputs]] = []
-        for c, (scenario, collocations) in enumerate(
-            zip(self.problem.goal.scenarios, evaluator.collocations)
-        ):
+        for c, scenario in enumerate(self.problem.goal.scenarios):
             arguments = np.concatenate([values, scenario.arguments])
-            fixed = [(None, None)] * len(collocations) if held is None else [a[:2] for a in held[c]]
+            self.sampled.append([])
             try:
-                self.sampled.append(
-                    [
-                        SampledOutputs(x.solve(arguments, order), at)
-                        for x, (order, at) in zip(collocations, fixed)
-                    ]
-                )
+                for e, collocation in enumerate(evaluator.collocations[c]):
+                    timeline, phases = (None, None) if held is None else held[c][e][:2]
+                    self.sampled[c].append(SampledOutputs(collocation.solve(arguments, timeline), phases))
             except SimulationError as error:
                 raise SimulationError(f"{scenario.label}{error}") from None
         self.totals, self._pull_backs = self._add_up(softness)
@@ -95,13 +88,9 @@ class Evaluation:
                 for c, scenario in enumerate(goal.scenarios):
                     weights, jets = self.problem.weights(scenario)[e][m], self.sampled[c][e].jets[m]
                     seen, slopes = weights.seen(jets[:, 0], softness)
-                    observed.append(
-                        Observed(
-                            weights,
-                            jets,
-                            *((seen, slopes) if held is None else (held[c][e].seen[m], 0 * slopes)),
-                        )
-                    )
+                    if held is not None:
+                        seen, slopes = held[c][e].seen[m], 0 * slopes
+                    observed.append(Observed(weights, jets, seen, slopes))
                 numbers = self.sampled[0][e].trajectory.initial_state.numbers[0]
                 taken = within_run(layout, numbers, m) if held is None else held[0][e].taken[m]
                 taken = taken * 1.0 * self.problem.multiplicity(e, m)
@@ -134,15 +123,13 @@ class Evaluation:
             for c, seed in enumerate(pull_back(adjoint, taken)):
                 seeds[c][e].append(seed)
         found = []
-        for scenario, row, scenario_seeds in zip(self.problem.goal.scenarios, self.sampled, seeds):
-            parts = [
-                s.pull_back(seed) for s, seed in zip(row, scenario_seeds) if any(part.any() for part in seed)
-            ]
+        for scenario, row, own in zip(self.problem.goal.scenarios, self.sampled, seeds):
+            parts = [s.pull_back(seed) for s, seed in zip(row, own) if any(part.any() for part in seed)]
             found.append(sum(parts, np.zeros(len(self.values) + len(scenario.arguments))))
         return found
 
-    def arrangements(self) -> list[list[Arrangement]]:
-        found: list[list[Arrangement]] = []
+    def arrangements(self) -> Arrangements:
+        found: Arrangements = []
         for scenario, row in zip(self.problem.goal.scenarios, self.sampled):
             found.append([])
             for e, (sampled, weights) in enumerate(zip(row, self.problem.weights(scenario))):
@@ -152,9 +139,8 @@ class Evaluation:
                     for m in range(len(weights))
                 ]
                 seen = [w.seen(jets[:, 0])[0] for w, jets in zip(weights, sampled.jets)]
-                found[-1].append(
-                    Arrangement(initial_state.timeline, sampled.interpolation.phases, taken, seen)
-                )
+                phases = sampled.interpolation.phases
+                found[-1].append(Arrangement(initial_state.timeline, phases, taken, seen))
         return found
 
     @property

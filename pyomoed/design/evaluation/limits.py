@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomoed.design.evaluation.evaluator import Arrangement, Evaluation
+from pyomoed.design.evaluation.evaluator import Arrangements, Evaluation
 from pyomoed.design.formulation.compiled_problem import CompiledProblem
 from pyomoed.simulation.collocation.collocation import Accuracy, Collocation, Interpolation, Trajectory
 from pyomoed.simulation.layout import ExperimentLayout
@@ -20,6 +20,7 @@ from pyomoed.simulation.system import System
 
 # A sample kept above its detection limit stays this share clear of it.
 DETECTION_MARGIN = 1e-3
+_DETECTION = "detection of"  # the origin of the bounds that do so
 
 
 class Bound(NamedTuple):
@@ -31,6 +32,11 @@ class Bound(NamedTuple):
     slot: int | None = None
     origin: str = "the Limit"
 
+    @property
+    def is_limit(self) -> bool:
+        """Whether it comes from a `Limit` of the experiment."""
+        return self.origin == "the Limit"
+
     def __str__(self) -> str:
         if self.origin == "the block's inequality":
             return f"{self.origin} {self.output}"
@@ -41,38 +47,39 @@ class Bound(NamedTuple):
         return (max(abs(self.level), 1e-3 * largest) if self.level else max(largest, least)) or 1.0
 
 
+class Excess(NamedTuple):
+    """By how much a bound is broken at each of some points, in units of `scale`."""
+
+    bound: Bound
+    values: np.ndarray
+    scale: float
+
+    @property
+    def worst(self) -> tuple[float, str]:
+        """The largest excess, and the bound's name."""
+        return float(self.values.max()), str(self.bound)
+
+
 def bounds_of(layout: ExperimentLayout) -> list[Bound]:
     """The experiment's limits, followed by the bounds and inequalities of the user's block."""
-
-    def sides(
-        name: str, lower: float | None, upper: float | None, slot: int | None, origin: str
-    ) -> list[Bound]:
-        pairs = ((-1.0, lower), (1.0, upper))
-        return [
-            Bound(name, sign, level, slot, origin)
-            for sign, level in pairs
-            if level is not None and np.isfinite(level)
-        ]
-
-    dae = layout.dae
-    found = [
-        b
-        for x, slot in zip(layout.experiment.limits, layout.limit_times)
-        for b in sides(x.output, x.lower, x.upper, slot, "the Limit")
+    dae, limits = layout.dae, zip(layout.experiment.limits, layout.limit_times)
+    ranges = [(limit.output, (limit.lower, limit.upper), slot, "the Limit") for limit, slot in limits]
+    ranges += [
+        (name, ends, None, "the block's bound") for name, ends in dae.bounds.items() if name in dae.outputs
     ]
-    found += [
-        b
-        for name, ends in dae.bounds.items()
-        if name in dae.outputs
-        for b in sides(name, *ends, None, "the block's bound")
+    found = [
+        Bound(name, sign, level, slot, origin)
+        for name, ends, slot, origin in ranges
+        for sign, level in zip((-1.0, 1.0), ends)
+        if level is not None and np.isfinite(level)
     ]
     return found + [Bound(name, 1.0, 0.0, None, "the block's inequality") for name in dae.inequalities]
 
 
 def excesses(
     system: System, path: np.ndarray, at: Callable[[int], np.ndarray], widths: np.ndarray
-) -> list[tuple[Bound, np.ndarray, float]]:
-    """Each bound with its relative excess at the points of `path`, or at its own time, and its scale."""
+) -> list[Excess]:
+    """The excess of each bound at the points of `path`, or at its own time."""
     bounds = bounds_of(system.layout)
     names = list(dict.fromkeys(bound.output for bound in bounds))
     if not names:
@@ -83,26 +90,24 @@ def excesses(
     found = []
     for bound in bounds:
         outputs = np.nan_to_num(table[bound.output], nan=bound.level, posinf=1e300, neginf=-1e300)
-        scale = bound.scale(outputs, noise * (bound.origin != "the Limit"))
+        scale = bound.scale(outputs, 0.0 if bound.is_limit else noise)
         if bound.slot is not None:
             outputs = system.observe([bound.output], at(bound.slot), widths).output[:, 0, 0]
-        found.append((bound, bound.sign * (outputs - bound.level) / scale, scale))
+        found.append(Excess(bound, bound.sign * (outputs - bound.level) / scale, scale))
     return found
 
 
-def trajectory_excesses(
-    trajectory: Trajectory, each: int
-) -> tuple[list[tuple[Bound, np.ndarray, float]], np.ndarray, np.ndarray]:
+def trajectory_excesses(trajectory: Trajectory, each: int) -> tuple[list[Excess], np.ndarray, np.ndarray]:
     """The `excesses` at `each` points of every element, with each point's phase and its share of that phase."""
     path = trajectory.survey(each)
     found = excesses(
-        trajectory.system, path.points, lambda slot: _at_slots(trajectory, [slot]).points, trajectory.widths
+        trajectory.system, path.points, lambda slot: _at_slot(trajectory, slot).points, trajectory.widths
     )
     return found, path.phases, path.shares
 
 
-def _at_slots(trajectory: Trajectory, slots: list[int], phases: np.ndarray | None = None) -> Interpolation:
-    return trajectory.at(trajectory.initial_state.numbers[:, slots].T[:, :, None], phases)
+def _at_slot(trajectory: Trajectory, slot: int, phases: np.ndarray | None = None) -> Interpolation:
+    return trajectory.at(trajectory.initial_state.numbers[:, [slot]].T[:, :, None], phases)
 
 
 @dataclass
@@ -131,15 +136,13 @@ class Limits:
 
     def review(self, evaluation: Evaluation, tolerance: float, each: int) -> tuple[float, str]:
         """The worst relative excess and its bound. Where the excess passes `tolerance`, the bound is imposed from now on."""
-        worst = (0.0, "")
-        for c in self._problem.goal.limit_scenarios:
+        worst, scenarios = (0.0, ""), self._problem.goal.limit_scenarios
+        for c in scenarios:
             for e, sampled in enumerate(evaluation.sampled[c]):
                 found, phases, shares = trajectory_excesses(sampled.trajectory, each)
                 for bound, excess, scale in found:
                     worst = max(worst, (float(excess.max()), str(bound)))
-                    if excess.max() > tolerance or (
-                        bound.origin == "the Limit" and len(self._problem.goal.limit_scenarios) == 1
-                    ):
+                    if excess.max() > tolerance or (bound.is_limit and len(scenarios) == 1):
                         imposed = self.imposed.setdefault((c, e), {})
                         if bound not in imposed:
                             imposed[bound] = _first_points(bound, scale, sampled.trajectory)
@@ -147,7 +150,7 @@ class Limits:
                             _add_peaks(imposed[bound], excess, tolerance, phases, shares)
         return worst
 
-    def hold_detection(self, evaluation: Evaluation, held: list[list[Arrangement]]) -> bool:
+    def hold_detection(self, evaluation: Evaluation, held: Arrangements) -> bool:
         """Keep samples on their side of the detection limit: the nearest few, and any that have crossed it."""
         crossed = False
         for c, (scenario, row) in enumerate(zip(self._problem.goal.scenarios, evaluation.sampled)):
@@ -159,28 +162,24 @@ class Limits:
                         scale = abs(limit) or weights.noise[o, 0] or 1.0
                         signs = 1 - 2 * held[c][e].seen[m][:, o]
                         distance = np.where(held[c][e].taken[m], -signs * (outputs - limit) / scale, np.inf)
-                        near = [
-                            i for i in np.argsort(distance)[:3] if distance[i] < (0.5 if signs[i] > 0 else 30)
-                        ]
+                        nearest = np.argsort(distance)[:3]
+                        near = [i for i in nearest if distance[i] < (0.5 if signs[i] > 0 else 30)]
                         crossed |= bool((distance < 0).any())
                         for i in {*near, *np.flatnonzero(distance < 0)}:
-                            bound = Bound(
-                                weights.names[o], signs[i], limit, layout.samples[m][i], "detection of"
-                            )
+                            bound = Bound(weights.names[o], signs[i], limit, layout.samples[m][i], _DETECTION)
                             margin = DETECTION_MARGIN if layout.moves.any() and distance[i] != 0 else 0.0
-                            self.imposed.setdefault((c, e), {}).setdefault(
-                                bound, _Imposed(scale, relax=-margin)
-                            )
+                            imposed = self.imposed.setdefault((c, e), {})
+                            imposed.setdefault(bound, _Imposed(scale, relax=-margin))
         return crossed
 
     def release_detection(self) -> None:
         kept = {
-            key: {b: w for b, w in imposed.items() if b.origin != "detection of"}
+            key: {b: w for b, w in imposed.items() if b.origin != _DETECTION}
             for key, imposed in self.imposed.items()
         }
         self.imposed = {key: imposed for key, imposed in kept.items() if imposed}
 
-    def rows(self, values: np.ndarray, held: list[list[Arrangement]] | None) -> np.ndarray:
+    def rows(self, values: np.ndarray, held: Arrangements | None) -> np.ndarray:
         """Jets of the constraints g <= 0, with a row for each: the value, then its gradient."""
         found = [np.zeros((0, 1 + len(values)))]
         for (c, e), imposed in self.imposed.items():
@@ -188,24 +187,18 @@ class Limits:
             if (c, e) not in self._collocations:
                 system = self._problem.systems(scenario, by_design=True)[e]
                 self._collocations[c, e] = Collocation(system, self._accuracy, check_tangents=False)
-            trajectory = self._collocations[c, e].solve(
-                np.concatenate([values, scenario.arguments]), held[c][e].timeline if held else None
-            )
-            layout = trajectory.system.layout
+            arguments = np.concatenate([values, scenario.arguments])
+            trajectory = self._collocations[c, e].solve(arguments, held[c][e].timeline if held else None)
+            system = trajectory.system
             for bound, points in imposed.items():
                 if bound.slot is None:
                     interpolation = trajectory.within(points.phases, points.shares)
+                elif held and bound.origin == _DETECTION:
+                    phases = held[c][e].phases[np.searchsorted(system.layout.sample_slots, [bound.slot])]
+                    interpolation = _at_slot(trajectory, bound.slot, phases)
                 else:
-                    tied = held and bound.origin == "detection of"
-                    phases = (
-                        held[c][e].phases[np.searchsorted(layout.sample_slots, [bound.slot])]
-                        if held and tied
-                        else None
-                    )
-                    interpolation = _at_slots(trajectory, [bound.slot], phases)
-                jets = trajectory.system.observe(
-                    [bound.output], interpolation.points, trajectory.widths
-                ).output[:, :, 0]
+                    interpolation = _at_slot(trajectory, bound.slot)
+                jets = system.observe([bound.output], interpolation.points, trajectory.widths).output[:, :, 0]
                 jets[:, 0] -= bound.level
                 jets *= bound.sign / points.scale
                 jets[:, 0] -= points.relax

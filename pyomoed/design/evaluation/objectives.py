@@ -13,7 +13,7 @@ import pandas as pd
 
 from pyomoed.design.evaluation.scoring import Scorer, Scores
 from pyomoed.design.formulation.compiled_problem import CompiledProblem
-from pyomoed.design.formulation.goal import Goal
+from pyomoed.design.formulation.goal import Goal, ValuesAndLosses
 from pyomoed.design.formulation.space import DesignPoint
 from pyomoed.errors import ExperimentError, SimulationError, SingularInformationError
 from pyomoed.experiment.experiment import Experiment
@@ -31,7 +31,7 @@ class Objective:
     meaning = ""
     simulations = 0  # that it needs for each design, beyond the scorer's own
 
-    def evaluate(self, scorer: Scorer, scores: Scores) -> tuple[np.ndarray, np.ndarray]:
+    def evaluate(self, scorer: Scorer, scores: Scores) -> ValuesAndLosses:
         """The values, and losses to be minimised. A value that is not finite marks a useless design."""
         raise NotImplementedError
 
@@ -42,7 +42,7 @@ class GoalObjective(Objective):
     def __init__(self, goal: Goal) -> None:
         self.goal, self.name, self.meaning = goal, goal.name, goal.meaning
 
-    def evaluate(self, scorer: Scorer, scores: Scores) -> tuple[np.ndarray, np.ndarray]:
+    def evaluate(self, scorer: Scorer, scores: Scores) -> ValuesAndLosses:
         values, losses = self.goal.score(scores.totals)
         if (singular := ~np.isfinite(losses)).any():
             losses[singular] = 1e3 + np.minimum(self.goal.guide(scores.totals[singular]), 1e3)
@@ -54,7 +54,7 @@ class Cost(Objective):
 
     name = meaning = "cost"
 
-    def evaluate(self, scorer: Scorer, scores: Scores) -> tuple[np.ndarray, np.ndarray]:
+    def evaluate(self, scorer: Scorer, scores: Scores) -> ValuesAndLosses:
         return scores.cost, scores.cost
 
 
@@ -63,12 +63,11 @@ class Duration(Objective):
 
     name = meaning = "duration"
 
-    def evaluate(self, scorer: Scorer, scores: Scores) -> tuple[np.ndarray, np.ndarray]:
+    def evaluate(self, scorer: Scorer, scores: Scores) -> ValuesAndLosses:
         space = scorer.problem.space
         known = dict(zip(space.variables, scores.population.values.T))
-        total = sum(
-            (evaluate(t.duration or 0.0, known) for t in space.templates), np.zeros(scores.population.size)
-        )
+        durations = (evaluate(template.duration or 0.0, known) for template in space.templates)
+        total = sum(durations, np.zeros(scores.population.size))
         return total, total
 
 
@@ -80,12 +79,12 @@ class Trial:
 
     @property
     def model(self) -> Model:
-        return self._problem.goal.scenarios[0].parameterised.model
+        return self._problem.goal.parameterised.model
 
     @property
     def values(self) -> dict[str, float]:
         """The `values` of the design call."""
-        return dict(self._problem.goal.scenarios[0].parameterised.values)
+        return dict(self._problem.goal.parameterised.values)
 
     @cached_property
     def experiments(self) -> list[Experiment]:
@@ -119,22 +118,15 @@ class Minimise(Objective):
                 f"{type(self).__name__} takes a function of a trial design, not {function!r}."
             )
         self.function = function
-        self.name = self.meaning = (
-            name or getattr(function, "__name__", "").strip("<>").replace("lambda", "") or "objective"
-        )
+        own_name = getattr(function, "__name__", "").strip("<>").replace("lambda", "")
+        self.name = self.meaning = name or own_name or "objective"
 
-    def evaluate(self, scorer: Scorer, scores: Scores) -> tuple[np.ndarray, np.ndarray]:
+    def evaluate(self, scorer: Scorer, scores: Scores) -> ValuesAndLosses:
         values = np.full(scores.population.size, np.nan)
         for row in np.flatnonzero(np.isfinite(scores.excess)):
+            point, cost = scores.population.point(int(row)), float(scores.cost[row])
             try:
-                value = self.function(
-                    Trial(
-                        scorer.problem,
-                        scores.population.point(int(row)),
-                        scores.totals[row],
-                        float(scores.cost[row]),
-                    )
-                )
+                value = self.function(Trial(scorer.problem, point, scores.totals[row], cost))
             except (SimulationError, SingularInformationError):
                 continue
             if not isinstance(value, numbers.Real):

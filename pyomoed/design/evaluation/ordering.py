@@ -9,7 +9,7 @@ from __future__ import annotations
 import casadi as ca
 import numpy as np
 
-from pyomoed.design.evaluation.evaluator import Arrangement
+from pyomoed.design.evaluation.evaluator import Arrangement, Arrangements
 from pyomoed.design.formulation.compiled_problem import CompiledProblem
 from pyomoed.experiment.binding import outputs_of
 from pyomoed.model.symbols import column
@@ -30,9 +30,8 @@ def ordered_pairs(system: System, held: Arrangement) -> list[tuple[int, int, flo
         counted[rows[taken]] = True
         if open_ended and taken.any():
             slots = layout.sample_slots[rows]
-            pairs += [(slots[taken][-1], layout.end, 0.0)] + [
-                (layout.end, slot, lead) for slot in slots[~taken][:1]
-            ]
+            pairs.append((slots[taken][-1], layout.end, 0.0))
+            pairs += [(layout.end, slot, lead) for slot in slots[~taken][:1]]
     fixed = layout.fixed[layout.sample_slots]
     still = ~layout.depends[layout.sample_slots].any(axis=1)
     for k, (begin, end) in enumerate(table[:, :2].tolist()):
@@ -43,13 +42,8 @@ def ordered_pairs(system: System, held: Arrangement) -> list[tuple[int, int, flo
             pairs += [(begin, slot, 0.0) for slot in [*slots[:1], *moving]]
         if k < len(table) - 1:
             pairs += [(slot, end, gap if end != layout.end else lead) for slot in [*slots[-1:], *moving]]
-    return list(
-        dict.fromkeys(
-            (a, b, g)
-            for a, b, g in pairs
-            if not layout.coincide(a, b) and (layout.moves[a] or layout.moves[b])
-        )
-    )
+    movable = [(a, b, gap) for a, b, gap in pairs if layout.moves[a] or layout.moves[b]]
+    return list(dict.fromkeys((a, b, gap) for a, b, gap in movable if not layout.coincide(a, b)))
 
 
 def _can_jump(system: System) -> bool:
@@ -64,7 +58,7 @@ def _can_jump(system: System) -> bool:
 class StaticRows:
     """The rows g <= 0 that need no simulation: the relations among the variables, then the held order."""
 
-    def __init__(self, problem: CompiledProblem, held: list[list[Arrangement]] | None) -> None:
+    def __init__(self, problem: CompiledProblem, held: Arrangements | None) -> None:
         self._space = space = problem.space
         symbols, rows = space.relations.symbols, [space.relations.rows]
         for scenario, arrangements in zip(problem.goal.scenarios, held or ()):
@@ -75,11 +69,8 @@ class StaticRows:
                     rows += [(slots[a] + gap - slots[b]) / system.layout.longest for a, b, gap in pairs]
         stacked = column(rows)
         self.count = stacked.numel()
-        self._function = (
-            ca.Function("rows", [symbols], [ca.horzcat(stacked, ca.jacobian(stacked, symbols))])
-            if self.count
-            else None
-        )
+        jets = ca.horzcat(stacked, ca.jacobian(stacked, symbols))
+        self._function = ca.Function("rows", [symbols], [jets]) if self.count else None
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
         """Each row's value, then its gradient."""
@@ -91,15 +82,12 @@ class StaticRows:
     def snapped(self, point: np.ndarray, lower: np.ndarray, upper: np.ndarray, reach: float) -> np.ndarray:
         """An interior-point method stops just short of its bounds and constraints. Put the point on them."""
         width = self._space.width
-        values = np.where(
-            point - lower < reach * width, lower, np.where(upper - point < reach * width, upper, point)
-        )
+        near = reach * width
+        values = np.where(point - lower < near, lower, np.where(upper - point < near, upper, point))
         loose, active = (values > lower) & (values < upper), self(values)[:, 0] > -reach
         for _ in range(3 * bool(active.any() and loose.any())):
             rows = self(values)[active]
-            values[loose] -= (
-                width[loose]
-                * np.linalg.lstsq(rows[:, 1:][:, loose] * width[loose], rows[:, 0], rcond=1e-9)[0]
-            )
+            step = np.linalg.lstsq(rows[:, 1:][:, loose] * width[loose], rows[:, 0], rcond=1e-9)[0]
+            values[loose] -= width[loose] * step
         values = np.clip(values, lower, upper)
         return values if (self(values)[:, 0] <= 1e-11).all() else point

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -35,27 +34,23 @@ class Population(NamedTuple):
     @staticmethod
     def of(points: Sequence[DesignPoint]) -> Population:
         counts = tuple(np.array(grid) for grid in zip(*(point.counts for point in points)))
-        return Population(
-            np.array([p.values for p in points]), counts, np.array([p.options for p in points], dtype=int)
-        )
+        options = np.array([point.options for point in points], dtype=int)
+        return Population(np.array([point.values for point in points]), counts, options)
 
     @property
     def size(self) -> int:
         return len(self.values)
 
     def point(self, row: int) -> DesignPoint:
-        return DesignPoint(
-            self.values[row].copy(), tuple(grid[row].copy() for grid in self.counts), self.options[row].copy()
-        )
+        counts = tuple(grid[row].copy() for grid in self.counts)
+        return DesignPoint(self.values[row].copy(), counts, self.options[row].copy())
 
     def rows(self, chosen: np.ndarray) -> Population:
-        return Population(
-            self.values[chosen], tuple(grid[chosen] for grid in self.counts), self.options[chosen]
-        )
+        counts = tuple(grid[chosen] for grid in self.counts)
+        return Population(self.values[chosen], counts, self.options[chosen])
 
 
-@dataclass(eq=False)
-class Scores:
+class Scores(NamedTuple):
     """What the simulations say of a population, with a row for each design."""
 
     population: Population
@@ -66,13 +61,14 @@ class Scores:
 
     @staticmethod
     def joined(parts: Sequence[Scores]) -> Scores:
-        grids = tuple(map(np.concatenate, zip(*(part.population.counts for part in parts))))
-        values, options = (np.concatenate([part.population[i] for part in parts]) for i in (0, 2))
-        columns = (
-            np.concatenate([getattr(part, name) for part in parts])
-            for name in ("totals", "cost", "excess", "breach")
-        )
-        return Scores(Population(values, grids, options), *columns)
+        populations, *columns = zip(*parts)
+        values, counts, options = zip(*populations)
+        grids = tuple(map(np.concatenate, zip(*counts)))
+        population = Population(np.concatenate(values), grids, np.concatenate(options))
+        return Scores(population, *map(np.concatenate, columns))
+
+    def rows(self, chosen: np.ndarray) -> Scores:
+        return Scores(self.population.rows(chosen), *(column[chosen] for column in self[1:]))
 
 
 class _Simulation(NamedTuple):
@@ -87,12 +83,12 @@ class _Simulation(NamedTuple):
 def _collocated(collocation: Collocation, arguments: np.ndarray, limits: bool) -> _Simulation:
     trajectory, system = collocation.solve(arguments), collocation.system
     found = trajectory_excesses(trajectory, 3)[0] if limits else []
-    breaches = [(float(excess.max()), str(bound)) for bound, excess, _ in found]
+
     return _Simulation(
         trajectory.initial_state.numbers[0],
         trajectory.widths,
         lambda times: trajectory.at(system.constant_times(times)).points,
-        breaches,
+        [excess.worst for excess in found],
     )
 
 
@@ -107,7 +103,7 @@ def _integrated(collocation: Collocation, arguments: np.ndarray, limits: bool) -
     found = integrated_excesses(integration, 500 if layout.experiment.limits else 50) if limits else []
     # A state that runs out passes its bound by the integrator's error.
     breaches = [
-        (float(excess.max()) - tolerance / 20 * (bound.origin != "the Limit"), str(bound))
+        (float(excess.max()) - tolerance / 20 * (not bound.is_limit), str(bound))
         for bound, excess, _ in found
     ]
     numbers = integration.initial_state.numbers[0]
@@ -122,9 +118,8 @@ class SolvedModel:
     def __init__(self, problem: CompiledProblem, runs: list[list[_Simulation]]) -> None:
         self.problem, self.runs = problem, runs
         self._atoms: dict[int, np.ndarray] = {}
-        self.excess, self.breach = max(
-            [(0.0, ""), *(found for row in runs for run in row for found in run.breaches)]
-        )
+        breaches = [found for row in runs for run in row for found in run.breaches]
+        self.excess, self.breach = max([(0.0, ""), *breaches])
 
     def observed(self, entry: int, times: np.ndarray) -> list[Observed]:
         e, m = self.problem.places[entry]
@@ -166,11 +161,7 @@ class Scorer:
 
     def restart(self) -> None:
         """Forget the meshes, so that later scores do not depend on earlier ones."""
-        scenarios = self.problem.goal.scenarios
-        self._collocations = [
-            [Collocation(system, self.accuracy) for system in self.problem.systems(scenario)]
-            for scenario in scenarios
-        ]
+        self._collocations = self.problem.collocations(self.accuracy)
 
     def forget_times(self) -> None:
         """The next solve is made afresh, even if only sample times have changed."""
@@ -181,13 +172,10 @@ class Scorer:
 
     def _in_scenario(self, task: tuple[int, np.ndarray]) -> list[_Simulation]:
         (number, values), goal = task, self.problem.goal
-        scenario = goal.scenarios[number]
+        scenario, limits = goal.scenarios[number], number in goal.limit_scenarios
         arguments = np.concatenate([values, scenario.arguments])
         try:
-            return [
-                self._run(own, arguments, number in goal.limit_scenarios)
-                for own in self._collocations[number]
-            ]
+            return [self._run(own, arguments, limits) for own in self._collocations[number]]
         except SimulationError as error:
             raise SimulationError(f"{scenario.label}{error}") from None
 
@@ -205,11 +193,9 @@ class Scorer:
         totals, cost, excess = np.zeros((size, problem.goal.size)), np.zeros(size), np.zeros(size)
         scores = Scores(population, totals, cost, excess, np.full(size, "", dtype=object))
         manipulations = population.values[:, problem.manipulated]
-        groups = (
-            np.unique(manipulations, axis=0, return_inverse=True)[1].ravel()
-            if manipulations.size
-            else np.zeros(size, dtype=int)
-        )
+        groups = np.zeros(size, dtype=int)
+        if manipulations.size:
+            groups = np.unique(manipulations, axis=0, return_inverse=True)[1].ravel()
         for group in range(groups.max() + 1):
             members = np.flatnonzero(groups == group)
             try:
@@ -223,6 +209,9 @@ class Scorer:
                 excess[members], scores.breach[members] = np.inf, str(error)
         return scores
 
+    def score(self, *points: DesignPoint) -> Scores:
+        return self(Population.of(points))
+
     def _add_up(self, solved: SolvedModel, population: Population) -> tuple[np.ndarray, np.ndarray]:
         problem, size = self.problem, population.size
         totals, cost = np.zeros((size, problem.goal.size)), np.zeros(size)
@@ -230,20 +219,15 @@ class Scorer:
         for index, entry in enumerate(problem.space.entries):
             e, m = problem.places[index]
             layout = problem.layouts[e]
-            chosen = (
-                np.ones(size)
-                if entry.switch is None
-                else (population.options[:, entry.switch] == entry.option) * 1.0
-            )
+            chosen = entry.is_chosen(population.options)[:, None] * 1.0
             if layout.depends[layout.samples[m], : layout.variable_count][:, ~problem.manipulated].any():
                 if e not in numbers:
-                    numbers[e] = problem.systems(problem.goal.scenarios[0])[e].slots(
-                        population.values, problem.goal.scenarios[0].arguments
-                    )
-                taken = chosen[:, None] * within_run(layout, numbers[e], m)
+                    first = problem.goal.scenarios[0]
+                    numbers[e] = problem.systems(first)[e].slots(population.values, first.arguments)
+                taken = chosen * within_run(layout, numbers[e], m)
                 totals += self._at_own_times(solved, index, numbers[e][:, layout.samples[m]], taken)
             else:
-                taken = chosen[:, None] * (
+                taken = chosen * (
                     solved.times(index)[1] if entry.grid is None else population.counts[entry.grid]
                 )
                 totals += taken @ solved.atoms(index)
@@ -261,8 +245,6 @@ class Scorer:
         shares = csc_array((taken[rows, columns], (rows, where)), shape=(len(times), len(distinct)))
         totals, step = np.zeros((len(times), goal.size)), max(1, _MOST_NUMBERS // goal.size)
         for first in range(0, len(distinct), step):
-            totals += (
-                shares[:, first : first + step]
-                @ goal.atoms(solved.observed(entry, distinct[first : first + step]))[0]
-            )
+            part = slice(first, first + step)
+            totals += shares[:, part] @ goal.atoms(solved.observed(entry, distinct[part]))[0]
         return totals

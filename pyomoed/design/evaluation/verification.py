@@ -8,14 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from pyomoed.design.evaluation.limits import Bound, bounds_of, excesses
-from pyomoed.design.formulation.compiled_problem import systems_of
+from pyomoed.design.evaluation.limits import Excess, bounds_of, excesses
+from pyomoed.design.formulation.compiled_problem import CompiledProblem, systems_of
 from pyomoed.design.formulation.goal import Goal, Observed, Scenario
+from pyomoed.design.formulation.space import DesignPoint
 from pyomoed.errors import SimulationError
 from pyomoed.experiment.experiment import Experiment
 from pyomoed.information.fisher import sample_jets
 from pyomoed.information.weights import Weights
 from pyomoed.simulation.integration.integration import Integration
+from pyomoed.simulation.parameterised_model import ParameterisedModel
 from pyomoed.simulation.system import System
 from pyomoed.solvers.executors import workers
 
@@ -27,6 +29,7 @@ LIMIT_TOLERANCE = 1e-5
 class Verified:
     """A design's value by the adaptive integrator. `excess` is the worst relative breach of a limit, named by `breach`."""
 
+    goal: Goal
     experiments: list[Experiment]
     totals: np.ndarray
     value: float
@@ -40,28 +43,28 @@ class Verified:
     def feasible(self) -> bool:
         return self.excess <= LIMIT_TOLERANCE
 
+    def error_of(self, loss: float | np.ndarray) -> float:
+        """How far an optimiser's own loss is from the verified one."""
+        return abs(float(loss - self.goal.guide(self.totals)))
+
 
 class _Verifier:
     """The integrations of some experiments in each scenario. It can be sent to a worker."""
 
     def __init__(self, goal: Goal, experiments: Sequence[Experiment], limits: bool) -> None:
         self._goal, self._experiments, self._limits = goal, experiments, limits
-        self._systems: dict[int, list[System]] = {}
+        self._systems: dict[ParameterisedModel, list[System]] = {}
 
     def in_scenario(self, number: int) -> tuple[list, tuple[float, str]]:
         """The jets of each measurement, and the worst breach of a limit."""
         scenario, breaches = self._goal.scenarios[number], [(0.0, "")]
-        if id(scenario.parameterised) not in self._systems:
-            self._systems[id(scenario.parameterised)] = systems_of(scenario.parameterised, self._experiments)
+        parameterised = scenario.parameterised
+        if parameterised not in self._systems:
+            self._systems[parameterised] = systems_of(parameterised, self._experiments)
         try:
-            integrations = [
-                Integration(system, scenario.arguments)
-                for system in self._systems[id(scenario.parameterised)]
-            ]
-            for integration in integrations if self._limits and number in self._goal.limit_scenarios else ():
-                breaches += [
-                    (float(excess.max()), str(bound)) for bound, excess, _ in integrated_excesses(integration)
-                ]
+            integrations = [Integration(own, scenario.arguments) for own in self._systems[parameterised]]
+            if self._limits and number in self._goal.limit_scenarios:
+                breaches += [excess.worst for own in integrations for excess in integrated_excesses(own)]
             return [part for integration in integrations for part in sample_jets(integration)], max(breaches)
         except SimulationError as error:
             raise SimulationError(f"{scenario.label}{error}") from None
@@ -87,10 +90,14 @@ def verify(
     value, loss = goal.score(totals)
     excess, breach = max(breaches)
     steepness = max((_steepness(goal.scenarios[0], *part[::2]) for part in found[0]), default=0.0)
-    return Verified(list(experiments), totals, float(value), float(loss), excess, breach, steepness)
+    return Verified(goal, list(experiments), totals, float(value), float(loss), excess, breach, steepness)
 
 
-def integrated_excesses(integration: Integration, count: int = 1000) -> list[tuple[Bound, np.ndarray, float]]:
+def verify_point(problem: CompiledProblem, point: DesignPoint, executor: Any = None) -> Verified:
+    return verify(problem.goal, problem.space.fill(point), executor=executor)
+
+
+def integrated_excesses(integration: Integration, count: int = 1000) -> list[Excess]:
     """The `excesses` at about `count` times and on both sides of every event.
 
     Call this before the samples are read: the same run of the integrator passes them and keeps them.

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -10,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from pyomoed.design.formulation.goal import Goal, Scenario
-from pyomoed.design.formulation.space import DesignPoint, DesignSpace
+from pyomoed.design.formulation.space import ROUNDING, DesignPoint, DesignSpace
 from pyomoed.errors import ExperimentError
 from pyomoed.experiment.experiment import Experiment
 from pyomoed.information.weights import Weights
-from pyomoed.simulation.collocation.collocation import Accuracy
+from pyomoed.simulation.collocation.collocation import Accuracy, Collocation
 from pyomoed.simulation.layout import ExperimentLayout
 from pyomoed.simulation.parameterised_model import ParameterisedModel
 from pyomoed.simulation.system import System
@@ -27,7 +26,7 @@ class CompiledProblem:
         self, space: DesignSpace, goal: Goal, budget: float | None = None, objective: Any = None
     ) -> None:
         """`objective` is an `Objective` that takes the goal's place in a black-box search."""
-        if not (space.variables or space.grids or space.switches):
+        if not (space.variables or space.chooses_samples):
             raise ExperimentError(
                 "Nothing in the experiment is left to design. Put Free(lower, upper) in place of a number, or "
                 "Samples(count) in place of times. To judge an experiment as it is, use fisher_information."
@@ -35,19 +34,14 @@ class CompiledProblem:
         self.space, self.goal, self.budget, self.objective = space, goal, budget, objective
         self.ceiling: tuple[Goal, float] | None = None  # on the loss of a second goal with the same totals
         self._discrete = DesignPoint(np.zeros(0))
-        counts = Counter[int]()
-        self.places: list[tuple[int, int]] = []  # each entry's experiment, and its measurement there
-        for entry in space.entries:
-            self.places.append((entry.experiment, counts[entry.experiment]))
-            counts[entry.experiment] += 1
+        # Each entry's experiment, and its measurement there.
+        self.places = [(e, m) for e, own in enumerate(space.templates) for m in range(len(own.measurements))]
         self._systems: dict[tuple[ParameterisedModel, bool], list[System]] = {}
         self._weights: dict[ParameterisedModel, list[list[Weights]]] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in self.__dict__.items() if key != "layouts"} | {
-            "_systems": {},
-            "_weights": {},
-        }
+        state = {key: value for key, value in self.__dict__.items() if key != "layouts"}
+        return state | {"_systems": {}, "_weights": {}}
 
     def _sibling(self, **changes: Any) -> CompiledProblem:
         """A copy with some attributes changed, which shares the compiled experiments."""
@@ -69,47 +63,50 @@ class CompiledProblem:
         return DesignPoint(values, self._discrete.counts, self._discrete.options)
 
     def multiplicity(self, experiment: int, measurement: int) -> Any:
-        return self.space.multiplicity(
-            self.space.entries[self.places.index((experiment, measurement))], self._discrete
-        )
+        entry = self.space.entries[self.places.index((experiment, measurement))]
+        return self.space.multiplicity(entry, self._discrete)
+
+    @property
+    def allowance(self) -> float:
+        """The most that a design may cost: the budget, with room for rounding."""
+        return np.inf if self.budget is None else self.budget * ROUNDING
 
     @cached_property
     def manipulated(self) -> np.ndarray:
         """Which variables act on the system in some scenario. The others only move samples."""
-        scenarios = {scenario.parameterised: scenario for scenario in self.goal.scenarios}.values()
-        return np.any(
-            [system.layout.manipulated for scenario in scenarios for system in self.systems(scenario)], axis=0
-        )
+        systems = [system for scenario in self.goal.scenarios for system in self.systems(scenario)]
+        return np.any([system.layout.manipulated for system in systems], axis=0)
 
     def systems(self, scenario: Scenario, *, by_design: bool = False) -> list[System]:
         """One for each experiment, with tangents along the parameters or along the design variables."""
-        key = (scenario.parameterised, by_design)
+        key, space = (scenario.parameterised, by_design), self.space
         if key not in self._systems:
             if by_design:
-                along = slice(0, len(self.space.variables))
-                self._systems[key] = [
-                    System(c.layout, along, moving_times=True) for c in self.systems(scenario)
-                ]
+                along = slice(0, len(space.variables))
+                systems = [System(own.layout, along, moving_times=True) for own in self.systems(scenario)]
             else:
-                self._systems[key] = systems_of(
-                    scenario.parameterised, self.space.templates, self.space.variables
-                )
+                systems = systems_of(scenario.parameterised, space.templates, space.variables)
+            self._systems[key] = systems
         return self._systems[key]
 
     def weights(self, scenario: Scenario) -> list[list[Weights]]:
         """The weights of each measurement of each experiment."""
-        if scenario.parameterised not in self._weights:
-            count = len(scenario.parameterised.parameters)
+        key = scenario.parameterised
+        if key not in self._weights:
             experiments = [system.layout.experiment for system in self.systems(scenario)]
-            self._weights[scenario.parameterised] = [
-                [Weights(m, count) for m in e.measurements] for e in experiments
+            self._weights[key] = [
+                [Weights(m, len(key.parameters)) for m in e.measurements] for e in experiments
             ]
-        return self._weights[scenario.parameterised]
+        return self._weights[key]
 
     @cached_property
     def layouts(self) -> list[ExperimentLayout]:
         """Each experiment's layout in the first scenario, whose sample times are the same as in every other."""
         return [system.layout for system in self.systems(self.goal.scenarios[0])]
+
+    @property
+    def has_limits(self) -> bool:
+        return any(layout.experiment.limits for layout in self.layouts)
 
     @cached_property
     def has_detection_limits(self) -> bool:
@@ -123,6 +120,10 @@ class CompiledProblem:
 
     def accuracy(self, tolerance: float, order: int | None = None, elements: int | None = None) -> Accuracy:
         return Accuracy.for_model(self.layouts[0].dae, tolerance, order, elements)
+
+    def collocations(self, accuracy: Accuracy) -> list[list[Collocation]]:
+        """A solver with a fresh mesh for each scenario and experiment."""
+        return [[Collocation(system, accuracy) for system in self.systems(s)] for s in self.goal.scenarios]
 
 
 def systems_of(

@@ -53,6 +53,7 @@ class Observed(NamedTuple):
 
 # (adjoint of the totals, how often each sample counts) -> the adjoint of each scenario's jets
 PullBack = Callable[[np.ndarray, np.ndarray], list[np.ndarray]]
+ValuesAndLosses = tuple[np.ndarray, np.ndarray]
 
 
 class Goal:
@@ -66,6 +67,11 @@ class Goal:
     has_gradient = True
     has_algebraic_form = False
 
+    @property
+    def parameterised(self) -> ParameterisedModel:
+        """The model of the first scenario."""
+        return self.scenarios[0].parameterised
+
     def information(self, totals: np.ndarray, experiment: Experiment) -> Information:
         """The information in the first scenario. `experiment` is bound, and gives the values of initial states."""
         raise ExperimentError("A trial has no information matrix here.")
@@ -74,7 +80,7 @@ class Goal:
         """The atom of each sample of one measurement, given in every scenario, and the function for their gradient."""
         raise NotImplementedError
 
-    def score(self, totals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def score(self, totals: np.ndarray) -> ValuesAndLosses:
         """The value and the loss of totals, or of a stack of them. The loss is on a logarithmic scale."""
         raise NotImplementedError
 
@@ -107,13 +113,8 @@ class InformationGoal(Goal):
         scaled: bool,
     ) -> None:
         """`scales` multiplies the sensitivities, with a row for each scenario."""
-        self.criterion, self.scenarios, self.prior, self.scales, self.scaled = (
-            criterion,
-            scenarios,
-            prior,
-            scales,
-            scaled,
-        )
+        self.criterion, self.scenarios = criterion, scenarios
+        self.prior, self.scales, self.scaled = prior, scales, scaled
         self.name, self.meaning = criterion.name, criterion.meaning
         self.has_gradient, self.is_convex = criterion.has_gradient, criterion.curvature is not None
         self.has_algebraic_form = type(criterion).algebraic_loss is not Criterion.algebraic_loss
@@ -152,22 +153,17 @@ class InformationGoal(Goal):
         nominal = parameterised.nominal_in(parameterised.bound(experiment))
         scales = scaling(parameterised.parameters, nominal) if scaled else np.ones(len(nominal))
         chosen = criterion_named(criterion).for_parameters(parameterised.parameters)
-        return InformationGoal(
-            chosen, [Scenario(parameterised, parameterised.arguments)], prior, scales[None], scaled
-        )
+        scenario = Scenario(parameterised, parameterised.arguments)
+        return InformationGoal(chosen, [scenario], prior, scales[None], scaled)
 
     def with_criterion(self, criterion: Any) -> InformationGoal:
-        chosen = criterion_named(criterion).for_parameters(self.scenarios[0].parameterised.parameters)
+        chosen = criterion_named(criterion).for_parameters(self.parameterised.parameters)
         return InformationGoal(chosen, self.scenarios, self.prior, self.scales, self.scaled)
 
     def information(self, totals: np.ndarray, experiment: Experiment) -> Information:
-        parameterised, measured = (
-            self.scenarios[0].parameterised,
-            totals[: self.count**2].reshape(self.prior.shape),
-        )
-        return as_information(
-            parameterised, self.prior + measured, parameterised.nominal_in(experiment), self.scaled
-        )
+        matrix = self.prior + totals[: self.count**2].reshape(self.prior.shape)
+        nominal = self.parameterised.nominal_in(experiment)
+        return as_information(self.parameterised, matrix, nominal, self.scaled)
 
     def scaling_slopes(self, totals: np.ndarray, adjoint: np.ndarray) -> np.ndarray:
         """What each scenario's parameters add to a gradient through scaled=True."""
@@ -180,11 +176,8 @@ class InformationGoal(Goal):
         inverses = Spectrum(regularised(self.matrices(totals))).inverse * self.factors
         stacked = atoms.reshape(len(atoms), *self.factors.shape)
         pulled = -self.smooth(totals, 1.0)[1].reshape(self.factors.shape) @ stacked
-        return (
-            (self.criterion.curvature or 0.0)
-            * pulled.reshape(len(atoms), -1)
-            @ (stacked @ inverses).reshape(len(atoms), -1).T
-        )
+        factor, count = self.criterion.curvature or 0.0, len(atoms)
+        return factor * pulled.reshape(count, -1) @ (stacked @ inverses).reshape(count, -1).T
 
     def matrices(self, totals: np.ndarray) -> np.ndarray:
         """The scaled information with the prior, shaped (..., scenarios, parameters, parameters)."""
@@ -192,7 +185,7 @@ class InformationGoal(Goal):
         matrices *= self.factors
         return matrices
 
-    def combine(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def combine(self, values: np.ndarray) -> ValuesAndLosses:
         """From the criterion's values in the scenarios, on the last axis, to the goal's value and loss."""
         return values[..., 0], self.criterion.loss_of(values[..., 0], self.count)
 
@@ -203,10 +196,14 @@ class InformationGoal(Goal):
     def value_of(self, loss: Any) -> Any:
         return self.criterion.value_of(loss, self.count)
 
+    def value_slope(self, loss: Any) -> Any:
+        """The derivative of the value by the loss. A complex step gives it without cancellation."""
+        return self.value_of(loss + 1e-20j).imag / 1e-20
+
     def combine_algebraically(self, losses: list[Any], form: Algebraic) -> Any:
         return losses[0]
 
-    def score(self, totals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def score(self, totals: np.ndarray) -> ValuesAndLosses:
         return self.combine(self.criterion.value(Spectrum(self.matrices(totals))))
 
     def guide(self, totals: np.ndarray) -> np.ndarray:

@@ -18,13 +18,9 @@ FEASIBLE = 1e-8
 
 
 def checked_constraints(constraints: Any) -> tuple[Relation, ...]:
-    found = (
-        ()
-        if constraints is None
-        else tuple(constraints)
-        if isinstance(constraints, (list, tuple))
-        else (constraints,)
-    )
+    if constraints is None:
+        return ()
+    found = tuple(constraints) if isinstance(constraints, (list, tuple)) else (constraints,)
     for item in found:
         if not isinstance(item, Relation):
             raise ExperimentError(
@@ -47,20 +43,15 @@ class Relations:
             for r in relations
         )
         lower, upper = (np.array([getattr(v, side) for v in variables]) for side in ("lower", "upper"))
-        slopes = ca.Function("slopes", [self.symbols], [ca.jacobian(rows, self.symbols)])(
-            lower + 0.6 * (upper - lower)
-        )
-        size = np.nan_to_num(
-            np.abs(np.array(slopes)).reshape(len(relations), len(variables)) @ (upper - lower), posinf=0
-        )
+        jacobian = ca.Function("slopes", [self.symbols], [ca.jacobian(rows, self.symbols)])
+        slopes = np.array(jacobian(lower + 0.6 * (upper - lower))).reshape(len(relations), len(variables))
+        size = np.nan_to_num(np.abs(slopes) @ (upper - lower), posinf=0)
         self.rows = rows / np.where(size > 0, size, 1.0) if len(relations) else rows
 
     @cached_property
     def _batch_functions(self) -> list[BatchFunction]:
         slopes = ca.densify(ca.jacobian(self.rows, self.symbols).T)
-        return [
-            BatchFunction(ca.Function("rows", [self.symbols], [output])) for output in (self.rows, slopes)
-        ]
+        return [BatchFunction(ca.Function("rows", [self.symbols], [part])) for part in (self.rows, slopes)]
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in self.__dict__.items() if key != "_batch_functions"}
@@ -115,8 +106,5 @@ class Relations:
         return np.clip(point + width * np.nan_to_num(result.x), lower, upper)
 
     def broken(self, point: np.ndarray, tolerance: float = FEASIBLE) -> list[str]:
-        return list(
-            dict.fromkeys(
-                str(r) for r, excess in zip(self.items, self.excess(point[None])[0]) if excess > tolerance
-            )
-        )
+        excesses = zip(self.items, self.excess(point[None])[0])
+        return list(dict.fromkeys(str(relation) for relation, excess in excesses if excess > tolerance))

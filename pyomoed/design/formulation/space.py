@@ -14,12 +14,14 @@ import numpy as np
 import pandas as pd
 
 from pyomoed.design.formulation.relations import Relations, checked_constraints
-from pyomoed.errors import ExperimentError, listing
+from pyomoed.errors import ExperimentError, listing, suggestion
 from pyomoed.experiment.binding import bind, implied_constraints
 from pyomoed.experiment.experiment import Experiment, filled, labelled_variables
 from pyomoed.experiment.measurements import Measurement, Samples
 from pyomoed.experiment.variables import Choice, Free, Relation, Variable, span, variables_in
 from pyomoed.model.model import Model
+
+ROUNDING = 1 + 1e-12  # a sum of costs or gaps may pass its limit by this factor, through rounding alone
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +49,10 @@ class Entry(NamedTuple):
     grid: int | None
     switch: int | None
     option: int
+
+    def is_chosen(self, options: np.ndarray) -> np.ndarray:
+        """For each row of the switches' options, whether the measurement is taken."""
+        return np.full(len(options), True) if self.switch is None else options[:, self.switch] == self.option
 
 
 class DesignSpace:
@@ -85,6 +91,10 @@ class DesignSpace:
                     Relation(a + samples.min_gap, "<=", b, "Samples must keep their min_gap")
                     for a, b in pairwise(times)
                 ]
+        self._sample_positions = {own: self._positions(times) for own, times in self._free_times.items()}
+        # Each period to avoid, with the positions of the sample times that must avoid it.
+        self._avoided = [(at, *period) for own, at in self._sample_positions.items() for period in own.avoid]
+        self.start_options = np.array([switch.start for switch in self.switches], dtype=int)
         self.lower = np.array([variable.lower for variable in self.variables])
         self.upper = np.array([variable.upper for variable in self.variables])
         self.width = np.where(self.upper > self.lower, self.upper - self.lower, 1.0)
@@ -95,6 +105,17 @@ class DesignSpace:
         other = copy.copy(self)
         other.relations = Relations([*self.relations.items, *checked_constraints(relation)], self.variables)
         return other
+
+    def index(self, name: str) -> int:
+        """The position of the variable with this name."""
+        if name not in self.names:
+            raise ExperimentError(
+                f"There is no design variable {name!r}. {suggestion(str(name), self.names)}"
+            )
+        return self.names.index(name)
+
+    def _positions(self, variables: Sequence[Variable]) -> np.ndarray:
+        return np.array([self.position[variable] for variable in variables], dtype=int)
 
     def _prefix(self, experiment: int) -> str:
         return f"experiment[{experiment}]." if self._several else ""
@@ -119,14 +140,12 @@ class DesignSpace:
                 for k, o in enumerate(outputs)
             ]
         self.entries += entries
-        return replace(
-            experiment, duration=duration, measurements=tuple(entry.measurement for entry in entries)
-        )
+        return replace(experiment, duration=duration, measurements=tuple(e.measurement for e in entries))
 
     def _times(self, samples: Samples, duration: Any) -> tuple[Free, ...]:
         if samples not in self._free_times:
             count, first, longest = int(samples.count), self.start_time or 0.0, span(duration)[1]  # type: ignore[arg-type]
-            if (count - 1) * samples.min_gap > longest * (1 + 1e-12):
+            if (count - 1) * samples.min_gap > longest * ROUNDING:
                 raise ExperimentError(
                     f"{count} samples do not fit into {longest:g} with a min_gap of {samples.min_gap:g}."
                 )
@@ -144,17 +163,19 @@ class DesignSpace:
             self._switch_ids[key] = len(self.switches)
             options = tuple(choice.options if choice else [item.label]) + (None,) * item.optional
             start = options.index(choice.start) if choice and choice.start is not None else 0
-            name = (
-                (choice.name or f"{self._prefix(place[0])}measurement[{place[1]}].output")
-                if choice
-                else f"{label}.used"
-            )
+            output = f"{self._prefix(place[0])}measurement[{place[1]}].output"
+            name = (choice.name or output) if choice else f"{label}.used"
             self.switches.append(Switch(name, options, start))
         return self._switch_ids[key]
 
     @property
+    def chooses_samples(self) -> bool:
+        """Whether there are grid times or sensors to choose among."""
+        return bool(self.grids or self.switches)
+
+    @property
     def is_continuous(self) -> bool:
-        return not (self.grids or self.switches or self.stepped.any())
+        return not (self.chooses_samples or self.stepped.any())
 
     @cached_property
     def _ordered_times(self) -> list[tuple[np.ndarray, float]]:
@@ -163,23 +184,26 @@ class DesignSpace:
         for template in self.templates:
             for profile in template.inputs.values():
                 times = getattr(profile, "switches", None) or getattr(profile, "times", None) or ()
-                lists.append(
-                    (tuple(time for time in times if isinstance(time, Free) and time.step is None), 0.0)
-                )
-        return [
-            (np.array([self.position[time] for time in times]), gap) for times, gap in lists if len(times) > 1
-        ]
+                free = tuple(time for time in times if isinstance(time, Free) and time.step is None)
+                lists.append((free, 0.0))
+        return [(self._positions(times), gap) for times, gap in lists if len(times) > 1]
 
     def start(self) -> np.ndarray:
         """The user's first guess, on the variables' steps."""
-        values = np.array(
-            [(v.lower + v.upper) / 2 if v.start is None else v.start for v in self.variables], dtype=float
-        )
+        starts = [(v.lower + v.upper) / 2 if v.start is None else v.start for v in self.variables]
+        values = np.array(starts, dtype=float)
         for positions, _ in self._ordered_times:
             if all(self.variables[i].start is None for i in positions):
                 shares = np.arange(1, len(positions) + 1) / (len(positions) + 1)
                 values[positions] = self.lower[positions] + shares * (self.upper - self.lower)[positions]
         return self.tidied(values[None])[0]
+
+    def at_shares(self, shares: np.ndarray) -> np.ndarray:
+        """The values at these shares of the variables' ranges."""
+        return self.lower + self.width * shares
+
+    def shares_of(self, values: np.ndarray) -> np.ndarray:
+        return (values - self.lower) / self.width
 
     def tidied(self, values: np.ndarray) -> np.ndarray:
         """Rows of values within bounds and on their steps, with times sorted, spaced and out of avoided periods."""
@@ -188,44 +212,38 @@ class DesignSpace:
             offsets = gap * np.arange(len(positions))
             times = np.maximum.accumulate(np.sort(values[:, positions], axis=1) - offsets, axis=1)
             values[:, positions] = np.minimum(times, self.upper[positions][-1] - offsets[-1]) + offsets
-        for samples, free in self._free_times.items():
-            positions = np.array([self.position[time] for time in free])
-            for begin, end in samples.avoid:
-                times = values[:, positions]
-                early = ((times - begin < end - times) | (end > free[0].upper)) & (begin >= free[0].lower)
-                values[:, positions] = np.where(
-                    (begin < times) & (times < end), np.where(early, begin, end), times
-                )
+        for positions, begin, end in self._avoided:
+            times, first = values[:, positions], positions[0]
+            early = ((times - begin < end - times) | (end > self.upper[first])) & (begin >= self.lower[first])
+            inside = (begin < times) & (times < end)
+            values[:, positions] = np.where(inside, np.where(early, begin, end), times)
         for i in np.flatnonzero(self.stepped):
             variable = self.variables[i]
             if isinstance(variable, Choice):
                 index = np.abs(values[:, i, None] - np.array(variable.options)).argmin(axis=1)
             else:
-                index = np.minimum(
-                    np.round((values[:, i] - variable.lower) / variable.step), (variable.levels or 1) - 1
-                )
+                steps = np.round((values[:, i] - variable.lower) / variable.step)
+                index = np.minimum(steps, (variable.levels or 1) - 1)
             values[:, i] = variable.level(index)
         return np.clip(values, self.lower, self.upper)
 
     def box(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Bounds for a local search from `values`. Stepped variables stay put, and no sample crosses an avoided period."""
         lower, upper = np.where(self.stepped, values, self.lower), np.where(self.stepped, values, self.upper)
-        for samples, free in self._free_times.items():
-            for i in (self.position[time] for time in free):
-                for begin, end in samples.avoid:
-                    if values[i] <= begin:
-                        upper[i] = min(upper[i], begin)
-                    else:
-                        lower[i] = min(max(lower[i], end), upper[i])
+        for positions, begin, end in self._avoided:
+            for i in positions:
+                if values[i] <= begin:
+                    upper[i] = min(upper[i], begin)
+                else:
+                    lower[i] = min(max(lower[i], end), upper[i])
         return lower, upper
 
     def in_avoided_periods(self, values: np.ndarray) -> np.ndarray:
         """For each row, whether a free sample time falls into one."""
         inside = np.zeros(len(values), dtype=bool)
-        for samples, free in self._free_times.items():
-            times = values[:, [self.position[time] for time in free]]
-            for begin, end in samples.avoid:
-                inside |= ((begin < times) & (times < end)).any(axis=1)
+        for positions, begin, end in self._avoided:
+            times = values[:, positions]
+            inside |= ((begin < times) & (times < end)).any(axis=1)
         return inside
 
     def feasible(self, values: np.ndarray) -> np.ndarray | None:
@@ -259,23 +277,19 @@ class DesignSpace:
     def series(self, point: DesignPoint) -> pd.Series:
         """The design's variables by name. A switch gives the chosen output, or whether the measurement is used."""
         values = point.values.copy()
-        for free in self._free_times.values():
-            positions = [self.position[time] for time in free]
+        for positions in self._sample_positions.values():
             values[positions] = np.sort(values[positions])
         found: dict[str, Any] = dict(zip(self.names, values.tolist()))
         for grid, name, counts in zip(self.grids, self.grid_names, point.counts):
             if isinstance(grid.count, Free):
                 found[grid.count.name or f"{name}.count"] = float(counts.sum())
-            found |= {
-                f"{name}.time[{k}]": time
-                for k, time in enumerate(np.repeat(grid.among or (), counts).tolist())
-            }
+            times = np.repeat(grid.among or (), counts).tolist()
+            found |= {f"{name}.time[{k}]": time for k, time in enumerate(times)}
         for switch, option in zip(self.switches, point.options):
             chosen = switch.options[option]
             found[switch.name] = float(chosen is not None) if switch.name.endswith(".used") else chosen
-        return pd.Series(
-            found, name="value", dtype=float if all(isinstance(v, float) for v in found.values()) else object
-        )
+        numeric = all(isinstance(value, float) for value in found.values())
+        return pd.Series(found, name="value", dtype=float if numeric else object)
 
 
 def _unique_names(labels: dict[Variable, str]) -> list[str]:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 
 from pyomoed.design.evaluation.scoring import SolvedModel
-from pyomoed.design.formulation.space import DesignSpace
 from pyomoed.experiment.measurements import Samples
 from pyomoed.experiment.variables import span
 
@@ -20,9 +19,8 @@ class Grid:
         gap, index = samples.min_gap * (1 - 1e-9), np.arange(len(self.times))
         # The nearest other times that may be used together with each.
         self.following = np.maximum(np.searchsorted(self.times, self.times + gap), index + 1)
-        self.preceding = np.minimum(
-            np.searchsorted(self.times, self.times - gap, side="right") - 1, index - 1
-        )
+        earlier = np.searchsorted(self.times, self.times - gap, side="right")
+        self.preceding = np.minimum(earlier, index) - 1
 
     def open_times(self, counts: np.ndarray) -> np.ndarray:
         """Where one more sample could go."""
@@ -45,6 +43,10 @@ class Grid:
             latest = np.where(used[:, k], self.preceding[np.minimum(index[:, k], size - 1)], latest)
         return np.where(used, index, size)
 
+    def placed(self, wanted: np.ndarray) -> np.ndarray:
+        """The count at each time, for one plan with its samples as near to these indices as the rules allow."""
+        return self.counted(self.arranged(wanted[None], np.array([len(wanted)])))[0]
+
     def counted(self, index: np.ndarray) -> np.ndarray:
         width = len(self.times) + 1
         flat = (index + width * np.arange(len(index))[:, None]).ravel()
@@ -56,17 +58,18 @@ class CandidateSamples:
 
     def __init__(self, solved: SolvedModel) -> None:
         problem = solved.problem
-        self.space: DesignSpace = problem.space
-        self.goal, self.grids = problem.goal, [Grid(samples) for samples in problem.space.grids]
-        self.budget = np.inf if problem.budget is None else problem.budget * (1 + 1e-12)
+        self.space, self.goal = problem.space, problem.goal
+        self.grids = [Grid(samples) for samples in self.space.grids]
+        self.budget = problem.allowance
         self.atoms: list[np.ndarray] = []
         self.unit_costs: list[float] = []
         for index, entry in enumerate(self.space.entries):
-            taken = solved.times(index)[1]
-            self.atoms.append(
-                solved.atoms(index) if entry.grid is not None else (taken @ solved.atoms(index))[None]
-            )
-            self.unit_costs.append(entry.measurement.cost * (1 if entry.grid is not None else taken.sum()))
+            atoms, cost = solved.atoms(index), entry.measurement.cost
+            if entry.grid is None:
+                taken = solved.times(index)[1]
+                atoms, cost = (taken @ atoms)[None], cost * taken.sum()
+            self.atoms.append(atoms)
+            self.unit_costs.append(cost)
 
     def with_options(
         self, options: np.ndarray

@@ -27,9 +27,12 @@ from pyomoed.simulation.layout import ExperimentLayout
 
 
 class Need(NamedTuple):
-    """What a method needs of a problem. `refusal` is the message if it is not met, with fields for `str.format`."""
+    """What a method needs of a problem or of the options.
 
-    is_met: Callable[[CompiledProblem], Any]
+    `refusal` is the message if the need is not met, with fields for `str.format`.
+    """
+
+    is_met: Callable[[Any], Any]
     refusal: str
 
 
@@ -40,6 +43,7 @@ class Method(NamedTuple):
     needs: tuple[Need, ...] = ()
     # Whether a problem that the method can handle is also one that it is good at.
     suits: Callable[[CompiledProblem], Any] = lambda problem: True
+    option_needs: tuple[Need, ...] = ()
     compared: bool = True  # by `compare_methods`, unasked
     takes_starts: bool = True
     takes_index: bool = False  # whether it can minimise a `SensitivityIndex`
@@ -68,6 +72,14 @@ _NLP = Need(
     _is_continuous,
     "method='{name}' cannot choose among grids, steps, sensors or numbers of samples. Use 'auto'.",
 )
+_ALGEBRAIC = Need(
+    lambda problem: problem.goal.has_algebraic_form,
+    "The criterion {criterion} has no algebraic form. Use another method.",
+)
+_RADAU = Need(
+    lambda options: options.scheme == "radau",
+    "The reduced method uses Radau collocation. Legendre needs method='simultaneous'.",
+)
 _ONLY_SAMPLES = Need(
     lambda problem: not problem.space.variables,
     "method='{name}' chooses among grid times and sensors, but {variables} is free too. "
@@ -78,7 +90,7 @@ _SOME_CONTINUOUS = Need(
     "method='{name}' polishes continuous variables, and there are none. Use 'ga' or 'exchange'.",
 )
 _VARIABLES_AND_SAMPLES = Need(
-    lambda problem: problem.space.variables and (problem.space.grids or problem.space.switches),
+    lambda problem: problem.space.variables and problem.space.chooses_samples,
     "method='{name}' needs free manipulations, and samples on a grid or a choice of sensors.",
 )
 _ALL_CONTINUOUS = Need(
@@ -87,8 +99,8 @@ _ALL_CONTINUOUS = Need(
 
 # "auto" takes the first row that suits. "reduced" beat "simultaneous" at every size in docs/performance.md.
 METHODS = {
-    "reduced": Method(solve_reduced, (_GRADIENT, _NLP)),
-    "simultaneous": Method(solve_simultaneous, (_GRADIENT, _NLP)),
+    "reduced": Method(solve_reduced, (_GRADIENT, _NLP), option_needs=(_RADAU,)),
+    "simultaneous": Method(solve_simultaneous, (_GRADIENT, _NLP, _ALGEBRAIC)),
     "exchange": Method(solve_exchange, (_GRADIENT, _ONLY_SAMPLES)),
     "hybrid": Method(
         solve_hybrid, (_GRADIENT, _SOME_CONTINUOUS), lambda problem: not _is_continuous(problem)
@@ -125,8 +137,9 @@ def chosen_method(problem: CompiledProblem, name: str, *, index: bool = False) -
     for need in METHODS[name].needs:
         if not need.is_met(problem):
             black_box = listing(key for key, method in METHODS.items() if _GRADIENT not in method.needs)
-            words = {"black_box": black_box, "variables": listing(problem.space.names)}
-            raise ExperimentError(need.refusal.format(name=name, title=name.title(), **words))
+            words = {"name": name, "title": name.title(), "criterion": problem.goal.name}
+            variables = listing(problem.space.names)
+            raise ExperimentError(need.refusal.format(**words, black_box=black_box, variables=variables))
     return name
 
 
@@ -134,11 +147,10 @@ def _check_initial_values(layout: ExperimentLayout) -> None:
     dosed = {pulse.state for pulse in layout.experiment.pulses}
     for bound in bounds_of(layout):
         first = layout.experiment.initial.get(bound.output)
-        if bound.origin != "the Limit" or bound.slot is not None or bound.output in dosed:
+        if not bound.is_limit or bound.slot is not None or bound.output in dosed:
             continue
-        if isinstance(first, float) and bound.sign * (first - bound.level) > LIMIT_TOLERANCE * (
-            abs(bound.level) or 1.0
-        ):
+        tolerance = LIMIT_TOLERANCE * (abs(bound.level) or 1.0)
+        if isinstance(first, float) and bound.sign * (first - bound.level) > tolerance:
             raise SolverError(
                 f"{bound.output} starts at {first:g}, which breaks its Limit whatever the design."
             )
@@ -146,12 +158,15 @@ def _check_initial_values(layout: ExperimentLayout) -> None:
 
 def run_method(problem: CompiledProblem, method: str, options: Options) -> MethodResult:
     space = problem.space
-    if problem.budget is not None and not (space.grids or space.switches or _cost_varies(problem)):
+    if problem.budget is not None and not (space.chooses_samples or _cost_varies(problem)):
         cost = sum(cost_of(layout.experiment, space.start_time) for layout in problem.layouts)
-        if cost > problem.budget * (1 + 1e-12):
+        if cost > problem.allowance:
             raise SolverError(
                 f"The measurements cost {cost:g} whatever the design, which is over the budget of {problem.budget:g}."
             )
     for layout in problem.layouts:
         _check_initial_values(layout)
+    for need in METHODS[method].option_needs:
+        if not need.is_met(options):
+            raise ExperimentError(need.refusal)
     return METHODS[method].solve(problem, options)

@@ -22,9 +22,8 @@ class Genome:
         self._switches = space.switches if sampling else []
         ends = [(v.lower, v.upper) if v.levels is None else (0, v.levels - 1) for v in space.variables]
         for grid in self._grids:
-            ends += [(grid.fewest, grid.most)] * (grid.fewest < grid.most) + [
-                (0, len(grid.times) - 1)
-            ] * grid.most
+            ends += [(grid.fewest, grid.most)] * (grid.fewest < grid.most)
+            ends += [(0, len(grid.times) - 1)] * grid.most
         ends += [(0, len(switch.options) - 1) for switch in self._switches]
         self.whole = np.append(space.stepped, np.ones(len(ends) - len(space.stepped), dtype=bool))
         self._ends = np.array(ends, dtype=float).T
@@ -65,29 +64,22 @@ class Genome:
             grid.counted(np.where(np.arange(grid.most) < count[:, None], index, len(grid.times)).astype(int))
             for grid, count, index in self._parts(rows)
         )
-        return Population(
-            self._values(rows), counts, rows[:, rows.shape[1] - len(self._switches) :].astype(int)
-        )
+        options = rows[:, rows.shape[1] - len(self._switches) :].astype(int)
+        return Population(self._values(rows), counts, options)
 
     def encode(self, point: DesignPoint, random: np.random.Generator) -> np.ndarray:
         genes = point.values.tolist()
         for i in np.flatnonzero(self.space.stepped):
             variable = self.space.variables[i]
-            near = (
-                np.argmin(np.abs(np.array(variable.options) - genes[i]))
-                if isinstance(variable, Choice)
-                else None
-            )
-            genes[i] = (genes[i] - variable.lower) / variable.step if near is None else near  # type: ignore[union-attr]
+            if isinstance(variable, Choice):
+                genes[i] = np.argmin(np.abs(np.array(variable.options) - genes[i]))
+            else:
+                genes[i] = (genes[i] - variable.lower) / variable.step
         for g, grid in enumerate(self._grids):
-            index = (
-                np.repeat(np.arange(len(grid.times)), point.counts[g])
-                if point.counts
-                else np.linspace(0, len(grid.times) - 1, max(grid.fewest, 1))
-            )
-            genes += [len(index)] * (grid.fewest < grid.most) + [
-                *index,
-                *random.integers(len(grid.times), size=grid.most),
-            ][: grid.most]
-        options = point.options if len(point.options) else [switch.start for switch in self._switches]
+            size = len(grid.times)
+            even = np.linspace(0, size - 1, max(grid.fewest, 1))
+            index = np.repeat(np.arange(size), point.counts[g]) if point.counts else even
+            genes += [len(index)] * (grid.fewest < grid.most)
+            genes += [*index, *random.integers(size, size=grid.most)][: grid.most]
+        options = point.options if len(point.options) else self.space.start_options
         return np.array([*genes, *options[: len(self._switches)]], dtype=float)

@@ -14,11 +14,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomoed.design.evaluation.scoring import Population
 from pyomoed.design.formulation.compiled_problem import CompiledProblem
 from pyomoed.design.formulation.space import DesignPoint
 from pyomoed.design.methods import reduced
-from pyomoed.design.methods.genetic import BlackBox, run_ga, with_best_samples
+from pyomoed.design.methods.black_box import BlackBox
+from pyomoed.design.methods.genetic import run_ga, with_best_samples
 from pyomoed.design.methods.local_search import GENTLE_BARRIER, Candidate, LocalSearch
 from pyomoed.design.methods.options import MethodResult, Options
 from pyomoed.errors import SimulationError, SolverError
@@ -40,8 +40,8 @@ def _same_samples(first: DesignPoint, second: DesignPoint) -> bool:
 
 
 def _is_affordable(black_box: BlackBox, point: DesignPoint) -> bool:
-    budget = black_box.problem.budget
-    return budget is None or bool(black_box.scorer(Population.of([point])).cost[0] <= budget * (1 + 1e-12))
+    problem = black_box.problem
+    return problem.budget is None or bool(black_box.scorer.score(point).cost[0] <= problem.allowance)
 
 
 def _alternate(black_box: BlackBox, task: tuple[np.ndarray, float, Deadline]) -> _LocalOptimum | None:
@@ -54,7 +54,7 @@ def _alternate(black_box: BlackBox, task: tuple[np.ndarray, float, Deadline]) ->
     point, evaluations = black_box.with_samples(feasible), 0
     for _ in range(_TURNS):
         search = LocalSearch(problem.pinned(point), problem.accuracy(reduced.EXPLORING), deadline)
-        found = search.explore(point.values, {"mu_init": barrier if best is None else 1e-4})
+        found = search.explore(point.values, mu_init=barrier if best is None else 1e-4)
         point, evaluations = replace(point, values=found.values), evaluations + found.evaluations
         if found.failure or not _is_affordable(black_box, point):
             break
@@ -81,14 +81,12 @@ def _explore(black_box: BlackBox, first: DesignPoint, options: Options, starts: 
 
     def tasks() -> Iterator[tuple[np.ndarray, float, Deadline]]:
         yield first.values, 1e-4, deadline
-        for group, barrier in zip(
-            reduced.spread_designs(space, 2 * starts // 3, random, 1), cycle(reduced.BARRIERS)
-        ):
+        fresh = reduced.spread_designs(space, 2 * starts // 3, random, 1)
+        for group, barrier in zip(fresh, cycle(reduced.BARRIERS)):
             yield group[0], barrier, deadline
         while True:
-            elite = reduced.distinct(
-                [reached.candidate for reached in found] or [Candidate(first.values, 0.0)], space, 3
-            )
+            known = [reached.candidate for reached in found] or [Candidate(first.values, 0.0)]
+            elite = reduced.distinct(known, space, 3)
             yield reduced.neighbours(elite, space, random)[0], GENTLE_BARRIER, deadline
 
     bar = progress_bar(options.progress, starts, "start")
@@ -115,20 +113,18 @@ def _polish(black_box: BlackBox, options: Options, outcome: MethodResult, point:
 
 def solve_hybrid(problem: CompiledProblem, options: Options) -> MethodResult:
     space, deadline = problem.space, options.deadline
-    sampling = bool(space.grids or space.switches)
+    sampling = space.chooses_samples
     # The GA matters most for what IPOPT cannot move.
-    black_box, outcome = run_ga(
-        problem, options, nested=sampling, effort=0.08 if sampling and not space.stepped.any() else 0.3
-    )
+    effort = 0.08 if sampling and not space.stepped.any() else 0.3
+    black_box, outcome = run_ga(problem, options, nested=sampling, effort=effort)
     outcome.solver = "pymoo's GA and IPOPT"
     outcome.starts = options.starts or (_default_starts(problem) if options.start is None else 1)
     found = _explore(black_box, outcome.point, options, outcome.starts)
     outcome.evaluations += sum(reached.candidate.evaluations for reached in found)
     first = outcome.point
     for reached in found[:3]:
-        if reached is found[0] or (
-            reached.candidate.loss < outcome.verified.loss - 1e-3 and not deadline.reason
-        ):
+        promising = reached.candidate.loss < outcome.verified.loss - 1e-3
+        if reached is found[0] or (promising and not deadline.reason):
             _polish(black_box, options, outcome, reached.point)
     for turn in range(_TURNS):
         if (turn or outcome.point is first) and not deadline.reason:

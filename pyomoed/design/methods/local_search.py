@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomoed.design.evaluation.evaluator import Arrangement, Evaluation, Evaluator
+from pyomoed.design.evaluation.evaluator import Arrangements, Evaluation, Evaluator
 from pyomoed.design.evaluation.limits import Limits
 from pyomoed.design.evaluation.ordering import StaticRows
 from pyomoed.design.formulation.compiled_problem import CompiledProblem
@@ -32,10 +32,12 @@ from pyomoed.solvers.quasi_newton import with_bfgs
 ROUGHLY_FEASIBLE, FEASIBLE = 3e-3, 1e-6
 GENTLE_BARRIER = 3e-3
 
-_COMMON = {"nlp_scaling_method": "none", "bound_relax_factor": 0.0, "max_soc": 0, "mu_strategy": "monotone"}
 _EXPLORE = {
     "fast_step_computation": "yes",
-    **_COMMON,
+    "nlp_scaling_method": "none",
+    "bound_relax_factor": 0.0,
+    "max_soc": 0,
+    "mu_strategy": "monotone",
     "tol": 1e-3,
     "compl_inf_tol": 1e-4,
     "constr_viol_tol": 1e-4,
@@ -69,10 +71,8 @@ class _RunSettings(NamedTuple):
     patience: int
 
 
-_EXPLORING, _POLISHING = (
-    _RunSettings(30.0, ROUGHLY_FEASIBLE / 3, 3e-4, 8),
-    _RunSettings(3000.0, FEASIBLE / 2, 1e-9, 40),
-)
+_EXPLORING = _RunSettings(30.0, ROUGHLY_FEASIBLE / 3, 3e-4, 8)
+_POLISHING = _RunSettings(3000.0, FEASIBLE / 2, 1e-9, 40)
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,39 +101,31 @@ class _Stalled(Exception):
 class _IpoptRun:
     """One run of IPOPT, in variables scaled to [0, 1]. It remembers the best feasible point it has met."""
 
-    def __init__(self, search: LocalSearch, values: np.ndarray, held: list[list[Arrangement]] | None) -> None:
+    def __init__(self, search: LocalSearch, values: np.ndarray, held: Arrangements | None) -> None:
         self._search, self._held = search, held
         self._settings = _EXPLORING if held is None else _POLISHING
         self._space = space = search.problem.space
         self._box = space.box(values)
         self._static = StaticRows(search.problem, held)
         self._point = b""
-        self._start = values
+        self._start = space.shares_of(values)
         self.best: Evaluation | None = None
         self._best_loss, self._idle = math.inf, 0
         self._best_losses: list[float] = []
-        self._move(self._scaled(values))
+        self._move(self._start)
         self._equal = np.zeros(len(self._rows()), dtype=bool)
         self._equal[: len(space.relations.equal)] = space.relations.equal
-
-    def _scaled(self, values: np.ndarray) -> np.ndarray:
-        return (values - self._space.lower) / self._space.width
 
     def _move(self, x: np.ndarray) -> None:
         if x.tobytes() != self._point:
             self._point = x.tobytes()
             self._known: dict = {}
-            self.values = (self._space.lower + self._space.width * x).clip(*self._box)
+            self.values = self._space.at_shares(x).clip(*self._box)
 
     def _rows(self) -> np.ndarray:
         if "rows" not in self._known:
-            self._known["rows"] = np.concatenate(
-                [
-                    self._static(self.values),
-                    self._search.limits.rows(self.values, self._held),
-                    *self._ceiling(),
-                ]
-            )
+            static, limits = self._static(self.values), self._search.limits.rows(self.values, self._held)
+            self._known["rows"] = np.concatenate([static, limits, *self._ceiling()])
         return self._known["rows"]
 
     def _evaluation(self) -> Evaluation:
@@ -175,20 +167,16 @@ class _IpoptRun:
 
     def _is_hopeless(self) -> bool:
         """Whether several times the recent progress would still leave this start behind the best of the others."""
-        record = self._best_losses
-        return (
-            self._held is None
-            and len(record) > 12
-            and record[-1] - 5 * (record[-9] - record[-1]) > self._search.incumbent + 0.02
-        )
+        losses = self._best_losses
+        if self._held is not None or len(losses) <= 12:
+            return False
+        return losses[-1] - 5 * (losses[-9] - losses[-1]) > self._search.incumbent + 0.02
 
     def _gradient(self, x: np.ndarray) -> np.ndarray:
         self._objective(x)
         if "gradient" not in self._known:
-            self._known["gradient"] = (
-                self._known["evaluation"].gradients(self._known["adjoint"]) * self._space.width
-            )
-        return self._known["gradient"]
+            self._known["gradient"] = self._evaluation().gradients(self._known["adjoint"])
+        return self._known["gradient"] * self._space.width
 
     def _constraints(self, x: np.ndarray) -> np.ndarray:
         self._move(x)
@@ -200,7 +188,7 @@ class _IpoptRun:
 
     def run(self, options: dict) -> bool:
         """Leaves IPOPT's last point in `values`, and says whether it converged."""
-        lower, upper = map(self._scaled, self._box)
+        lower, upper = map(self._space.shares_of, self._box)
         nlp = Nlp(
             lower,
             upper,
@@ -212,7 +200,7 @@ class _IpoptRun:
             self._jacobian,
         )
         try:
-            result = ipopt.solve(with_bfgs(nlp), self._scaled(self._start), options)
+            result = ipopt.solve(with_bfgs(nlp), self._start, options)
         except _Stalled:
             return False
         self._move(result.x)
@@ -228,9 +216,9 @@ class _IpoptRun:
 
         if self.best is None:
             return False
-        x, self._idle = self._scaled(self.best.values), 0
+        x, self._idle = self._space.shares_of(self.best.values), 0
         gradient, rows = self._gradient(x), self._rows()
-        lower, upper = (np.clip(self._scaled(side) - x, -0.01, 0.01) for side in self._box)
+        lower, upper = (np.clip(self._space.shares_of(side) - x, -0.01, 0.01) for side in self._box)
         slopes = rows[:, 1:] * self._space.width
         slopes, room = np.vstack([slopes, -slopes[self._equal]]), np.maximum(-rows[:, 0], 0) * ~self._equal
         room = np.append(room, np.zeros(self._equal.sum()))
@@ -255,10 +243,11 @@ class LocalSearch:
         self.problem, self.deadline, self.incumbent = problem, deadline, incumbent
         self.evaluator, self.limits = Evaluator(problem, accuracy), Limits(problem, accuracy)
 
-    def assess(
-        self, values: np.ndarray, tolerance: float = ROUGHLY_FEASIBLE, each: int | None = None
-    ) -> Candidate:
-        """Limits are checked at `each` points of an element, and imposed from now on where broken by `tolerance`."""
+    def assess(self, values: np.ndarray, tolerance: float = ROUGHLY_FEASIBLE, each: int = 0) -> Candidate:
+        """Evaluate a design. A limit that it breaks by `tolerance` is imposed from now on.
+
+        Limits are checked at `each` points of an element, by default at one or two.
+        """
         try:
             return self._reviewed(self.evaluator(values), tolerance, each)
         except SimulationError as error:
@@ -272,29 +261,27 @@ class LocalSearch:
                 evaluations.append(self.evaluator(values))
         for evaluation in sorted(evaluations, key=lambda found: found.loss):
             with contextlib.suppress(SimulationError):
-                reviewed.append(self._reviewed(evaluation, math.inf, None))
+                reviewed.append(self._reviewed(evaluation, math.inf))
                 if reviewed[-1].rank()[0] == 0:
                     break
         return min(reviewed, key=Candidate.rank).values if reviewed else proposals[0]
 
-    def _reviewed(self, evaluation: Evaluation, tolerance: float, each: int | None) -> Candidate:
+    def _reviewed(self, evaluation: Evaluation, tolerance: float, each: int = 0) -> Candidate:
         # Between the nodes of a rough mesh, a state that comes close to its bound only seems to break it.
-        limited = any(layout.experiment.limits for layout in self.problem.layouts)
-        excess, breach = self.limits.review(evaluation, tolerance, each or 1 + limited)
+        excess, breach = self.limits.review(evaluation, tolerance, each or 1 + self.problem.has_limits)
         if self.problem.ceiling is not None:
             goal, level = self.problem.ceiling
-            excess, breach = max(
-                (excess, breach), (float(goal.guide(evaluation.totals)) - level, "the ceiling")
-            )
-        counts = (self.evaluator.evaluations, evaluation.elements, self.evaluator.remeshings)
+            above = float(goal.guide(evaluation.totals)) - level
+            excess, breach = max((excess, breach), (above, "the ceiling"))
+        counts = self.evaluator.evaluations, evaluation.elements, self.evaluator.remeshings
         return Candidate(
             evaluation.values, evaluation.loss, excess, breach, False, *counts, bool(self.limits)
         )
 
-    def explore(self, values: np.ndarray, options: dict | None = None) -> Candidate:
+    def explore(self, values: np.ndarray, **options: float) -> Candidate:
         """The quick solve. Events may pass samples, detection limits are soft, and it ends when progress does."""
         best = current = self.assess(values)
-        settings = {**_EXPLORE, "max_iter": 60 + 3 * len(values), **(options or {})}
+        settings = {**_EXPLORE, "max_iter": 60 + 3 * len(values), **options}
         for _ in range(3):
             if current.failure or self.deadline.reason:
                 break
@@ -318,7 +305,7 @@ class LocalSearch:
             if not resting or self.deadline.reason:
                 break
             self.limits.release_detection()
-            further = self.explore(best.values, {"mu_init": 1e-5, "bound_push": 1e-3, "bound_frac": 1e-3})
+            further = self.explore(best.values, mu_init=1e-5, bound_push=1e-3, bound_frac=1e-3)
             if not further.rank() < (best.rank()[0], best.loss - 1e-5):
                 break
             again, resting = self._polish_held(further.values)
@@ -339,11 +326,8 @@ class LocalSearch:
             for _ in range(10):
                 solve = _IpoptRun(self, current.values, held)
                 converged = solve.run(_POLISH) or solve.settle_on_best()
-                reached = solve.values
-                if (
-                    self.assess(snapped := solve.snapped(), math.inf).loss
-                    <= self.assess(reached, math.inf).loss + 1e-5
-                ):
+                reached, snapped = solve.values, solve.snapped()
+                if self.assess(snapped, math.inf).loss <= self.assess(reached, math.inf).loss + 1e-5:
                     reached = snapped
                 current = replace(self.assess(reached, FEASIBLE, 8), converged=converged)
                 if current.failure or self.problem.space.relations.broken(reached):

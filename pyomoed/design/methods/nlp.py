@@ -12,6 +12,7 @@ optimisation (Biegler, 2010).
 
 from __future__ import annotations
 
+import itertools
 import math
 from typing import Any
 
@@ -24,17 +25,10 @@ from pyomoed.design.evaluation.limits import DETECTION_MARGIN, bounds_of
 from pyomoed.design.evaluation.ordering import StaticRows, ordered_pairs
 from pyomoed.design.formulation.compiled_problem import CompiledProblem
 from pyomoed.design.formulation.goal import InformationGoal, regularised
-from pyomoed.errors import ExperimentError
 from pyomoed.information.spectrum import Spectrum
 from pyomoed.information.weights import Weights, whitened
 from pyomoed.simulation.transcription.emission import Emitter
-from pyomoed.simulation.transcription.transcription import (
-    MeshOptions,
-    SymbolicPoint,
-    Transcription,
-    require,
-    set_size,
-)
+from pyomoed.simulation.transcription.transcription import MeshOptions, Transcription, require, set_size
 
 
 def _values(matrix: np.ndarray) -> np.ndarray:
@@ -44,10 +38,9 @@ def _values(matrix: np.ndarray) -> np.ndarray:
 class _AlgebraicForm:
     """Writes a criterion's algebraic form into a block."""
 
-    def __init__(
-        self, block: Any, names: list[str], matrix: np.ndarray, scale: np.ndarray, start: np.ndarray
-    ) -> None:
-        self._block, self._names, self.matrix, self.scale, self.start = block, names, matrix, scale, start
+    def __init__(self, block: Any, names: list[str], scale: np.ndarray, start: np.ndarray) -> None:
+        self._block, self._names, self.scale = block, names, scale
+        self.matrix = self.start = start
 
     log, exp, value = staticmethod(pyo.log), staticmethod(pyo.exp), staticmethod(pyo.value)
 
@@ -87,9 +80,8 @@ class _AlgebraicForm:
 
     def inverse(self, name: str, lower: np.ndarray) -> np.ndarray:
         start = np.linalg.inv(_values(lower))
-        inverse, equations, places = self.triangle(
-            name, start, np.tile(np.abs(start).max(axis=1)[:, None], len(start))
-        )
+        sizes = np.tile(np.abs(start).max(axis=1)[:, None], len(start))
+        inverse, equations, places = self.triangle(name, start, sizes)
         for (i, j), key in places:
             equations[key] = lower[i, j : i + 1] @ inverse[j : i + 1, j] == float(i == j)
         return inverse
@@ -107,8 +99,7 @@ class DesignNlp:
     ) -> None:
         """`margins` tightens limits by a share of their scale, to make up for peaks between the points."""
         goal, space = problem.goal, problem.space
-        if not isinstance(goal, InformationGoal) or not goal.has_algebraic_form:
-            raise ExperimentError(f"The criterion {goal.name} has no algebraic form. Use another method.")
+        assert isinstance(goal, InformationGoal)
         self._problem, self._goal, self._mesh, self._margins = problem, goal, mesh, margins or {}
         self.elements, self.starting_loss = 0, evaluation.loss
         self._rows: list[tuple[np.ndarray, np.ndarray]] = []
@@ -117,9 +108,8 @@ class DesignNlp:
         m.scaling_factor = pyo.Suffix(direction=pyo.Suffix.EXPORT)
         m.design = pyo.Var(space.names)
         self.variables = [m.design[name] for name in space.names]
-        for data, value, lower, upper, width in zip(
-            self.variables, evaluation.values, *space.box(evaluation.values), space.width
-        ):
+        ranges = zip(self.variables, evaluation.values, *space.box(evaluation.values), space.width)
+        for data, value, lower, upper, width in ranges:
             data.bounds, data.value = (float(lower), float(upper)), float(value)
             set_size(data, width)
         m.constraints = pyo.ConstraintList()
@@ -131,25 +121,18 @@ class DesignNlp:
         several = len(goal.scenarios) > 1
         if several:
             m.scenario = pyo.Block(range(len(goal.scenarios)))
-        losses = [
-            self._scenario(m.scenario[c] if several else m, c, evaluation, self._held[c])
-            for c in range(len(goal.scenarios))
-        ]
-        m.loss = pyo.Expression(
-            expr=goal.combine_algebraically(losses, _AlgebraicForm(m, [], *[np.zeros(0)] * 3))
-        )
+        losses = [self._scenario(m.scenario[c] if several else m, c) for c in range(len(goal.scenarios))]
+        form = _AlgebraicForm(m, [], np.zeros(0), np.zeros(0))
+        m.loss = pyo.Expression(expr=goal.combine_algebraically(losses, form))
         m.criterion = pyo.Expression(expr=goal.value_of(m.loss))
         m.objective = pyo.Objective(expr=m.loss)
 
-    def _scenario(self, block: Any, c: int, evaluation: Evaluation, held: list[Arrangement]) -> Any:
-        goal = self._goal
+    def _scenario(self, block: Any, c: int) -> Any:
+        goal, evaluation, held = self._goal, self._evaluation, self._held[c]
         scenario = goal.scenarios[c]
         names = scenario.parameterised.parameters
-        block.parameter = pyo.Param(
-            scenario.parameterised.names,
-            initialize=dict(zip(scenario.parameterised.names, scenario.arguments.tolist())),
-            mutable=True,
-        )
+        values = dict(zip(scenario.parameterised.names, scenario.arguments.tolist()))
+        block.parameter = pyo.Param(list(values), initialize=values, mutable=True)
         arguments = [*self.variables, *block.parameter.values()]
         units = evaluation.sampled[c][0].trajectory.parameter_units()
         block.parameter_unit = pyo.Param(names, initialize=dict(zip(names, units.tolist())))
@@ -167,17 +150,12 @@ class DesignNlp:
 
         # With scaled sensitivities the matrix also depends on the parameters through its scaling.
         nominal = np.sqrt(np.diag(goal.factors[c]))
-        moving = [
-            block.parameter[n] / v if goal.scaled and v else 1.0
-            for n, v in zip(names, scenario.arguments.tolist())
-        ]
+        moving = [block.parameter[n] / values[n] if goal.scaled and values[n] else 1.0 for n in names]
         start = regularised(goal.matrices(evaluation.totals)[c])
         scale = Spectrum(start).scale
         signs = np.sign(goal.factors[c][0] * goal.factors[c][0, 0])
-        factors = np.array(
-            [float(f) * move for f, move in zip(signs * nominal / scale, moving)], dtype=object
-        )
-        form = _AlgebraicForm(block, names, start, scale, start)
+        factors = [float(factor) * move for factor, move in zip(signs * nominal / scale, moving)]
+        form = _AlgebraicForm(block, names, scale, start)
         matrix, equations, places = form.triangle("unit_fim", start / np.outer(scale, scale))
         stacked = np.array(rows, dtype=object).reshape(-1, len(names))
         self._rows.append((stacked, units))
@@ -188,15 +166,9 @@ class DesignNlp:
             equations[key] = matrix[i, j] == measured + factor * float(goal.prior[i, j])
             matrix[j, i] = matrix[i, j]
         form.matrix = matrix
-        block.fim = pyo.Expression(
-            names,
-            names,
-            initialize={
-                (p, q): float(scale[i] * scale[j]) * matrix[i, j]
-                for i, p in enumerate(names)
-                for j, q in enumerate(names)
-            },
-        )
+        pairs = itertools.product(enumerate(names), repeat=2)
+        entries = {(p, q): float(scale[i] * scale[j]) * matrix[i, j] for (i, p), (j, q) in pairs}
+        block.fim = pyo.Expression(names, names, initialize=entries)
         return goal.criterion.algebraic_loss(form)
 
     def totals(self) -> np.ndarray:
@@ -206,9 +178,8 @@ class DesignNlp:
 
     def in_order(self, values: np.ndarray) -> np.ndarray:
         """Put `values` exactly in order. A solver has a tolerance, but a pulse that is late at all misses its sample."""
-        return StaticRows(self._problem, self._held).snapped(
-            values, *self._problem.space.box(self._evaluation.values), 1e-7
-        )
+        box = self._problem.space.box(self._evaluation.values)
+        return StaticRows(self._problem, self._held).snapped(values, *box, 1e-7)
 
     def rests_on_arrangement(self) -> bool:
         blocks = self.model.component_data_objects(pyo.Block)
@@ -221,29 +192,19 @@ class DesignNlp:
         along = [*part.path, *part.points.values()]
         for bound in bounds_of(part.layout):
             margin = self._margins.get(str(bound), 0.0)
-            if (
-                bound.origin == "the block's bound"
-                and bound.output in (*dae.states, *dae.algebraics)
-                and not margin
-            ):
+            on_variable = bound.output in (*dae.states, *dae.algebraics)
+            if bound.origin == "the block's bound" and on_variable and not margin:
                 continue  # these are bounds on the variables themselves
             points = along if bound.slot is None else [part.points[bound.slot]]
             found = [part.outputs([bound.output], point) for point in points]
             scale = bound.scale(np.array([start[0, 0] for _, start in found]))
             slack = scale * ((5e-6 if bound.level == 0 else 0.0) - margin)
-            distinct = {
-                id(jet[0, 0]): jet[0, 0] for jet, _ in found if pyo.is_potentially_variable(jet[0, 0])
-            }
-            for number, output in enumerate(distinct.values()):
-                key = (
-                    bound.output,
-                    "upper" if bound.sign > 0 else "lower",
-                    len(block.limit) - number,
-                    number,
-                )
-                block.limit[key] = (
-                    output <= bound.level + slack if bound.sign > 0 else output >= bound.level - slack
-                )
+            outputs = [jet[0, 0] for jet, _ in found if pyo.is_potentially_variable(jet[0, 0])]
+            side, first = "upper" if bound.sign > 0 else "lower", len(block.limit)
+            level = bound.level + bound.sign * slack
+            for number, output in enumerate({id(output): output for output in outputs}.values()):
+                key = bound.output, side, first, number
+                block.limit[key] = output <= level if bound.sign > 0 else output >= level
                 set_size(block.limit[key], scale)
 
 
@@ -266,7 +227,7 @@ def _samples(part: Transcription, measurements: list[Weights], held: Arrangement
     for m, (weights, slots) in enumerate(zip(measurements, part.layout.samples)):
         emit = _whitening(weights, len(names))
         for i in np.flatnonzero(held.taken[m]).tolist():
-            point: SymbolicPoint = part.points[slots[i]]
+            point = part.points[slots[i]]
             (jet, start), seen = part.outputs(weights.names, point), held.seen[m][i]
             block.sample_time[m, i] = point.jet[0, 0]
             useful = seen * start[1:].any(axis=0) if (weights.deviations(start[0]) == 0).any() else seen
@@ -298,7 +259,5 @@ def _samples(part: Transcription, measurements: list[Weights], held: Arrangement
 
 def _whitening(weights: Weights, parameters: int) -> Emitter:
     jet, seen = ca.SX.sym("jet", len(weights.names), 1 + parameters), ca.SX.sym("seen", len(weights.names))
-    return Emitter(
-        [jet, seen],
-        [whitened(jet[:, 0], jet[:, 1:], seen, ca.SX(weights.noise), weights.correlation, guard=False)],
-    )
+    weighted = whitened(jet[:, 0], jet[:, 1:], seen, ca.SX(weights.noise), weights.correlation, guard=False)
+    return Emitter([jet, seen], [weighted])

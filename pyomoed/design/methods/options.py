@@ -11,6 +11,8 @@ from pyomoed.errors import ExperimentError, listing, whole
 from pyomoed.simulation.transcription.transcription import check_scheme
 from pyomoed.solvers.control import Deadline, seed_or_fresh
 
+History = list[tuple[float, float]]  # (seconds, best loss so far)
+
 
 @dataclass(frozen=True, eq=False)
 class Options:
@@ -35,17 +37,11 @@ def checked_options(
         raise ExperimentError(f"There is no option {listing(sorted(unknown))}.")
     if others.get("genetic") is not None and not hasattr(others["genetic"], "crossover"):
         raise ExperimentError("genetic takes oed.Genetic(population=..., generations=...).")
-    counts: dict[str, Any] = {
-        name: whole(others[name], name)
-        for name in ("starts", "elements", "order")
-        if others.get(name) is not None
-    }
-    return Options(
-        Deadline(time_limit),
-        seed_or_fresh(seed),
-        scheme=check_scheme(scheme, counts.get("order")),
-        **others | counts,
-    )
+    for name in ("starts", "elements", "order"):
+        if others.get(name) is not None:
+            others[name] = whole(others[name], name)
+    deadline, seed = Deadline(time_limit), seed_or_fresh(seed)
+    return Options(deadline, seed, scheme=check_scheme(scheme, others.get("order")), **others)
 
 
 @dataclass(eq=False)
@@ -61,7 +57,7 @@ class MethodResult:
     evaluations: int = 0
     elements: int = 0
     refinements: int = 0
-    history: list[tuple[float, float]] = field(default_factory=list)  # (seconds, best loss so far)
+    history: History = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     efficiency_bound: float | None = None
     relaxation: Any = None

@@ -15,11 +15,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyomoed.design.evaluation.verification import AGREEMENT, verify
+from pyomoed.design.evaluation.verification import AGREEMENT, verify_point
 from pyomoed.design.formulation.compiled_problem import CompiledProblem
 from pyomoed.design.formulation.space import DesignSpace
 from pyomoed.design.methods.local_search import GENTLE_BARRIER, ROUGHLY_FEASIBLE, Candidate, LocalSearch
-from pyomoed.design.methods.options import MethodResult, Options
+from pyomoed.design.methods.options import History, MethodResult, Options
 from pyomoed.errors import ExperimentError, SimulationError, SolverError, listing
 from pyomoed.simulation.collocation.collocation import Accuracy
 from pyomoed.solvers import ipopt
@@ -58,16 +58,10 @@ def count_of_starts(problem: CompiledProblem, options: Options) -> int:
 
 
 def solve_reduced(problem: CompiledProblem, options: Options) -> MethodResult:
-    if options.scheme != "radau":
-        raise ExperimentError(
-            "The reduced method uses Radau collocation. Legendre needs method='simultaneous'."
-        )
     found, history = explore(problem, options, count_of_starts(problem, options))
     outcome = finish(problem, options, found)
-    outcome.starts, outcome.history = (
-        len(found),
-        [*history, (options.deadline.elapsed, outcome.verified.loss)],
-    )
+    outcome.starts = len(found)
+    outcome.history = [*history, (options.deadline.elapsed, outcome.verified.loss)]
     outcome.evaluations += sum(candidate.evaluations for candidate in found)
     return outcome
 
@@ -78,16 +72,15 @@ def _explore_one(problem: CompiledProblem, task: _Task) -> Candidate | None:
     feasible = [found for values in task.proposals if (found := problem.space.feasible(values)) is not None]
     if not feasible or task.deadline.reason:
         return None
-    return search.explore(
-        search.most_promising(feasible) if len(feasible) > 1 else feasible[0], {"mu_init": task.barrier}
-    )
+    start = search.most_promising(feasible) if len(feasible) > 1 else feasible[0]
+    return search.explore(start, mu_init=task.barrier)
 
 
 def first_guess(problem: CompiledProblem, options: Options, random: np.random.Generator) -> np.ndarray:
     """The user's start, moved to meet the constraints among the variables."""
     space = problem.space
     wanted = space.start() if options.start is None else options.start.values
-    for values in [wanted, *(space.lower + space.width * random.random((20, len(wanted))))]:
+    for values in [wanted, *space.at_shares(random.random((20, len(wanted))))]:
         if (found := space.feasible(values)) is not None:
             return found
     broken = space.relations.broken(space.relations.nearest(wanted, space.lower, space.upper, space.width))
@@ -96,21 +89,18 @@ def first_guess(problem: CompiledProblem, options: Options, random: np.random.Ge
     )
 
 
-def explore(
-    problem: CompiledProblem, options: Options, starts: int
-) -> tuple[list[Candidate], list[tuple[float, float]]]:
+def explore(problem: CompiledProblem, options: Options, starts: int) -> tuple[list[Candidate], History]:
     """Rough local optima from at most `starts` starts, and the history of the best loss."""
     space, deadline, random = problem.space, options.deadline, np.random.default_rng(options.seed)
     accuracy = problem.accuracy(EXPLORING, options.order, options.elements)
     first = regular_start(problem, accuracy, first_guess(problem, options, random), random, deadline)
     found: list[Candidate] = []
-    history: list[tuple[float, float]] = []
+    history: History = []
 
     def tasks() -> Iterator[_Task]:
         def task(proposals: Any, barrier: float = GENTLE_BARRIER) -> _Task:
-            return _Task(
-                list(proposals), accuracy, deadline, history[-1][1] if history else math.inf, barrier
-            )
+            incumbent = history[-1][1] if history else math.inf
+            return _Task(list(proposals), accuracy, deadline, incumbent, barrier)
 
         def settled() -> bool:
             return options.starts is None and _is_settled(found)
@@ -127,11 +117,8 @@ def explore(
 
     bar = progress_bar(options.progress, starts, "start")
     with workers(problem, options.executor) as pool, bar, deadline.until_interrupted():
-        for candidate in pool.map(
-            _explore_one,
-            takewhile(lambda _: not deadline.reason, islice(tasks(), starts)),
-            ahead=at_once(starts),
-        ):
+        in_time = takewhile(lambda _: not deadline.reason, islice(tasks(), starts))
+        for candidate in pool.map(_explore_one, in_time, ahead=at_once(starts)):
             found += [candidate] if candidate else []
             if candidate and candidate.rank()[0] == 0 and (not history or candidate.loss < history[-1][1]):
                 history.append((deadline.elapsed, candidate.loss))
@@ -174,12 +161,12 @@ def spread_designs(space: DesignSpace, count: int, random: np.random.Generator, 
     # Optima often have many variables on their bounds, and doses and times often matter on a logarithmic scale.
     shares[kinds % 2 == 0] = np.clip(2 * shares[kinds % 2 == 0] - 0.5, 0, 1)
     shares[kinds == 3] **= 4
-    return space.lower + space.width * shares
+    return space.at_shares(shares)
 
 
 def neighbours(elite: list[Candidate], space: DesignSpace, random: np.random.Generator) -> list[np.ndarray]:
     """Variations of one good design: a few variables drawn again, a run of them shifted along, or all moved a little."""
-    base = (elite[int(len(elite) * random.random() ** 2.5)].values - space.lower) / space.width
+    base = space.shares_of(elite[int(len(elite) * random.random() ** 2.5)].values)
     size, kind, proposals = len(base), random.random(), []
     for _ in range(8 * _SCREENED):
         moved = base.copy()
@@ -194,8 +181,8 @@ def neighbours(elite: list[Candidate], space: DesignSpace, random: np.random.Gen
             moved += random.normal(0, 0.25 * 0.1 ** random.random(), size)
         # One that is the good design itself would win the screening, and teach nothing.
         if np.abs(moved - base).max() > 0.05 * (kind < 0.85):
-            proposals.append(space.lower + space.width * moved)
-    return proposals[:_SCREENED] or [space.lower + space.width * random.random(size)]
+            proposals.append(space.at_shares(moved))
+    return proposals[:_SCREENED] or [space.at_shares(random.random(size))]
 
 
 def distinct(found: list[Candidate], space: DesignSpace, most: int) -> list[Candidate]:
@@ -232,8 +219,8 @@ def finish(problem: CompiledProblem, options: Options, found: list[Candidate]) -
             failure = str(error)
     if not outcomes:
         raise SimulationError(f"None of the designs that were tried could be simulated. {failure}")
-    feasible_outcomes = [outcome for outcome in outcomes if outcome.verified.feasible]
-    if not feasible_outcomes:
+    allowed = [outcome for outcome in outcomes if outcome.verified.feasible]
+    if not allowed:
         nearest = min((outcome.verified for outcome in outcomes), key=lambda verified: verified.excess)
         cause = f"The search ended early ({options.deadline.reason}). " if options.deadline.reason else ""
         raise SolverError(
@@ -241,9 +228,7 @@ def finish(problem: CompiledProblem, options: Options, found: list[Candidate]) -
             f"{100 * nearest.excess:.3g} %. Widen the variables' ranges or relax the limit."
         )
     # Between equals, the one that IPOPT could confirm.
-    best = min(
-        feasible_outcomes, key=lambda outcome: outcome.verified.loss - 1e-5 * (outcome.status == "optimal")
-    )
+    best = min(allowed, key=lambda outcome: outcome.verified.loss - 1e-5 * (outcome.status == "optimal"))
     best.evaluations = sum(outcome.evaluations for outcome in outcomes)
     best.status = options.deadline.reason or best.status
     return best
@@ -266,18 +251,13 @@ def _refined(problem: CompiledProblem, options: Options, candidate: Candidate) -
         if candidate.breach == "the ceiling" and candidate.excess > ROUGHLY_FEASIBLE:
             raise SolverError("No design was found under the ceiling.")
         point = problem.point(candidate.values)
-        verified = verify(problem.goal, problem.space.fill(point), executor=options.executor)
-        evaluations, refinements = (
-            evaluations + polished.evaluations,
-            refinements + polished.remeshings + bool(attempt),
-        )
-        error = abs(candidate.loss - float(problem.goal.guide(verified.totals)))
+        verified = verify_point(problem, point, options.executor)
+        evaluations += polished.evaluations
+        refinements += polished.remeshings + bool(attempt)
+        error = verified.error_of(candidate.loss)
         hopeless = not np.isfinite(verified.loss) or candidate.excess > ROUGHLY_FEASIBLE
-        if (
-            (error <= AGREEMENT and verified.feasible and (candidate.converged or attempt))
-            or hopeless
-            or options.deadline.reason
-        ):
+        done = error <= AGREEMENT and verified.feasible and (candidate.converged or attempt)
+        if done or hopeless or options.deadline.reason:
             break
         accuracy = replace(accuracy, tolerance=accuracy.tolerance / 20)
     status = "optimal" if candidate.converged and error <= AGREEMENT else "not converged"

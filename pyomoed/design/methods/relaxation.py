@@ -41,7 +41,7 @@ class _RelaxedProgram:
     """Variables between 0 and `upper`, each adding its atom, under linear constraints."""
 
     def __init__(self, candidates: CandidateSamples) -> None:
-        self._size = candidates.goal.size
+        size = candidates.goal.size
         self._upper: list[np.ndarray] = []
         self._rows: list[tuple[np.ndarray, np.ndarray, float, float]] = []
         self.grids = [self._variables(len(g.times), g.most if g.replicates else 1) for g in candidates.grids]
@@ -53,7 +53,7 @@ class _RelaxedProgram:
                     self._row(own[first:last], 1, -np.inf, 1)
         for own in self.switches:
             self._row(own, 1, 1, 1)
-        self.base, spent = np.zeros(self._size), 0.0
+        self.base, spent = np.zeros(size), 0.0
         added: list[tuple[np.ndarray, np.ndarray]] = []
         costs: list[tuple[np.ndarray, float]] = []
         for entry, atoms, unit in zip(candidates.space.entries, candidates.atoms, candidates.unit_costs):
@@ -80,23 +80,17 @@ class _RelaxedProgram:
             added.append((taken, atoms))
             costs.append((taken, unit))
         self.upper = np.concatenate(self._upper)
-        self.atoms, prices = np.zeros((len(self.upper), self._size)), np.zeros(len(self.upper))
+        self.atoms, prices = np.zeros((len(self.upper), size)), np.zeros(len(self.upper))
         for own, atoms in added:
             self.atoms[own] += atoms
         for own, price in costs:
             prices[own] += price
         if np.isfinite(candidates.budget) and prices.any():
-            self._row(
-                np.arange(len(prices)),
-                prices / prices.max(),
-                -np.inf,
-                (candidates.budget - spent) / prices.max(),
-            )
+            left = (candidates.budget - spent) / prices.max()
+            self._row(np.arange(len(prices)), prices / prices.max(), -np.inf, left)
         columns, values, lower, upper = zip(*self._rows)
-        self.matrix = sparse.csr_array(
-            (np.concatenate(values), np.concatenate(columns), np.cumsum([0, *map(len, columns)])),
-            (len(columns), len(prices)),
-        ).tocsc()
+        entries = np.concatenate(values), np.concatenate(columns), np.cumsum([0, *map(len, columns)])
+        self.matrix = sparse.csr_array(entries, (len(columns), len(prices))).tocsc()
         self.ends = np.array(lower, dtype=float), np.array(upper, dtype=float)
 
     def _variables(self, count: int, upper: float) -> np.ndarray:
@@ -115,11 +109,8 @@ class _RelaxedProgram:
         from scipy.optimize import Bounds, LinearConstraint, milp
 
         size = np.abs(slopes).max() + 1e-300
-        found = milp(
-            1e3 * slopes / size,
-            constraints=LinearConstraint(self.matrix, *self.ends),
-            bounds=Bounds(0, self.upper),
-        )
+        constraints = LinearConstraint(self.matrix, *self.ends)
+        found = milp(1e3 * slopes / size, constraints=constraints, bounds=Bounds(0, self.upper))
         return (found.x, 1e-10 * size * self.upper.sum()) if found.success else None
 
 
@@ -130,9 +121,8 @@ def relax(candidates: CandidateSamples) -> Relaxation | None:
         return None
     program = _RelaxedProgram(candidates)
     count = len(program.upper)
-    weights = np.minimum(
-        program.upper, sum(grid.most for grid in candidates.grids) / count + 0.1 * (not candidates.grids)
-    )
+    even = sum(grid.most for grid in candidates.grids) / count if candidates.grids else 0.1
+    weights = np.minimum(program.upper, even)
     working = np.zeros(count, dtype=bool)
     working[:: -(-count // _WORKING)] = True
     floor = -np.inf
@@ -145,11 +135,9 @@ def relax(candidates: CandidateSamples) -> Relaxation | None:
         wanted = found[0] > 1e-9
         if turn and (loss - floor < 1e-6 or not (wanted & ~working).any()):
             break
-        working = (
-            working & (weights > 1e-5) | wanted
-            if turn > 1 and working.sum() > 2 * _WORKING
-            else working | wanted
-        )
+        if turn > 1 and working.sum() > 2 * _WORKING:
+            working &= weights > 1e-5
+        working |= wanted
         weights = _solve(goal, program, working, weights)
     if not np.isfinite(goal.score(program.base + weights @ program.atoms)[1]):
         return None

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from pyomoed.design.evaluation.evaluator import Evaluator
-from pyomoed.design.evaluation.verification import AGREEMENT, verify
+from pyomoed.design.evaluation.verification import AGREEMENT, verify_point
 from pyomoed.design.formulation.compiled_problem import CompiledProblem
 from pyomoed.design.formulation.space import DesignPoint
 from pyomoed.design.methods import reduced
@@ -72,9 +72,8 @@ def run_ipopt(problem: PyomoNlp, deadline: Deadline, **options: float) -> NlpRes
 def starting_values(problem: CompiledProblem, options: Options) -> np.ndarray:
     random = np.random.default_rng(options.seed)
     guess = reduced.first_guess(problem, options, random)
-    first = reduced.regular_start(
-        problem, problem.accuracy(reduced.EXPLORING), guess, random, options.deadline
-    )
+    accuracy = problem.accuracy(reduced.EXPLORING)
+    first = reduced.regular_start(problem, accuracy, guess, random, options.deadline)
     if first.failure:
         raise SimulationError(f"The starting design cannot be simulated. {first.failure}")
     return first.values
@@ -85,31 +84,19 @@ def verified_result(problem: CompiledProblem, nlp: DesignNlp, status: str, solve
     space = problem.space
     values = np.clip([variable.value for variable in nlp.variables], space.lower, space.upper)
     point = DesignPoint(nlp.in_order(values))
-    verified = verify(problem.goal, space.fill(point))
-    error = abs(float(problem.goal.guide(nlp.totals())) - float(problem.goal.guide(verified.totals)))
+    verified = verify_point(problem, point)
+    error = verified.error_of(problem.goal.guide(nlp.totals()))
     return MethodResult(point, verified, status, error, solver, elements=nlp.elements)
 
 
 def solve_simultaneous(problem: CompiledProblem, options: Options) -> MethodResult:
     """With several starts, cheap reduced solves choose the one from which the large NLP sets out."""
     starts, deadline = reduced.count_of_starts(problem, options), options.deadline
-    found, history = (
-        reduced.explore(problem, replace(options, elements=None, order=None), starts)
-        if starts > 1
-        else ([], [])
-    )
-    values = (
-        min(found, key=lambda candidate: candidate.rank()).values
-        if found
-        else starting_values(problem, options)
-    )
-    solver = f"IPOPT ({ipopt.binding()})"
-    best = MethodResult(
-        DesignPoint(values),
-        verify(problem.goal, problem.space.fill(DesignPoint(values))),
-        "not converged",
-        solver=solver,
-    )
+    rough = replace(options, elements=None, order=None)
+    found, history = reduced.explore(problem, rough, starts) if starts > 1 else ([], [])
+    values = min(found, key=Candidate.rank).values if found else starting_values(problem, options)
+    solver, first = f"IPOPT ({ipopt.binding()})", DesignPoint(values)
+    best = MethodResult(first, verify_point(problem, first), "not converged", solver=solver)
     margins: dict[str, float] = {}
     level = iterations = 0
     with deadline.until_interrupted():
@@ -135,12 +122,10 @@ def solve_simultaneous(problem: CompiledProblem, options: Options) -> MethodResu
                     break
                 values = further
             elif agrees and not outcome.verified.feasible:
-                breach = outcome.verified.breach
-                margins[breach], values = (
-                    margins.get(breach, 0.0) + outcome.verified.excess,
-                    outcome.point.values,
-                )
-                level += outcome.verified.excess > 1e-3
+                breach, excess = outcome.verified.breach, outcome.verified.excess
+                margins[breach] = margins.get(breach, 0.0) + excess
+                values = outcome.point.values
+                level += excess > 1e-3
             elif not result.converged:
                 values, level = _before_and_after(problem, values, deadline)[1].values, level + 1
             else:

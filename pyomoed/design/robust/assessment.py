@@ -37,12 +37,8 @@ class Assessment(Result):
     def sections(self) -> list[Section]:
         title = f"{self.meaning}, and efficiency against {self.against}"
         more = [f"And {len(self.failures) - 5} more failures."] * (len(self.failures) > 5)
-        return [
-            f"Designs on {len(self.draws)} fresh parameter draws",
-            Table(title, self.summary),
-            *self.failures[:5],
-            *more,
-        ]
+        heading = f"Designs on {len(self.draws)} fresh parameter draws"
+        return [heading, Table(title, self.summary), *self.failures[:5], *more]
 
 
 def named_experiments(designs: Any) -> dict[str, list[Experiment]]:
@@ -57,16 +53,15 @@ def named_experiments(designs: Any) -> dict[str, list[Experiment]]:
 def _evaluate(
     shared: tuple[ScenarioSet, dict[str, list[Experiment]]], draw: np.ndarray
 ) -> list[tuple[float, float, bool, str]]:
-    goal, found = shared[0].local(draw).goal, []
-    limits = any(
-        bound.origin == "the Limit" for layout in shared[0].problem.layouts for bound in bounds_of(layout)
-    )
-    for name, experiments in shared[1].items():
+    scenario_set, named = shared
+    goal, found = scenario_set.local(draw).goal, []
+    limits = any(bound.is_limit for layout in scenario_set.problem.layouts for bound in bounds_of(layout))
+    for name, experiments in named.items():
         try:
             verified = verify(goal, experiments, limits=limits)
             found.append((verified.value, verified.loss, verified.feasible, ""))
         except SimulationError as error:
-            found.append((goal.criterion.worst, np.inf, True, f"{name}: {error}"))  # type: ignore[attr-defined]
+            found.append((scenario_set.nominal.criterion.worst, np.inf, True, f"{name}: {error}"))
     return found
 
 
@@ -101,12 +96,5 @@ def assess(scenario_set: ScenarioSet, designs: Any, optimum: bool, options: Opti
             f"{len(failures)} simulations failed, and count with an efficiency of 0. The first: {failures[0]}"
         )
     against = "each draw's own optimum" if optimum else "the best of these designs"
-    return Assessment(
-        pd.DataFrame(scenario_set.draws, columns=scenario_set.names),
-        values,
-        efficiency,
-        summary,
-        scenario_set.nominal.meaning,
-        against,
-        failures,
-    )
+    draws = pd.DataFrame(scenario_set.draws, columns=scenario_set.names)
+    return Assessment(draws, values, efficiency, summary, scenario_set.nominal.meaning, against, failures)

@@ -44,10 +44,8 @@ class DesignSensitivity(Result):
         return pd.concat([self.variables, self.value.to_frame("criterion").T]) * self.nominal / 100
 
     def sections(self) -> list[Section]:
-        return [
-            "Sensitivity of the optimal design",
-            Table("Change when a parameter is 1 % larger", self.per_percent()),
-        ]
+        table = Table("Change when a parameter is 1 % larger", self.per_percent())
+        return ["Sensitivity of the optimal design", table]
 
 
 def design_sensitivity(problem: CompiledProblem, options: Options) -> DesignSensitivity:
@@ -66,16 +64,13 @@ def design_sensitivity(problem: CompiledProblem, options: Options) -> DesignSens
             "This design is not a converged optimum of this problem, so the optimum's sensitivity is not its own."
         )
     slopes, envelope = solution_sensitivity(pyomo_nlp.nlp(), found, len(parameters))
-    rows = {
-        id(variable): row / factor
-        for variable, row, factor in zip(pyomo_nlp.variables, slopes, pyomo_nlp.variable_factors)
-    }
+    scaled = zip(pyomo_nlp.variables, slopes, pyomo_nlp.variable_factors)
+    rows = {id(variable): row / factor for variable, row, factor in scaled}
     table = np.array([rows.get(id(variable), np.zeros(len(parameters))) for variable in nlp.variables])
     table[(values <= space.lower) | (values >= space.upper)] = 0.0
-    loss, parameterised = pyo.value(nlp.model.loss), goal.scenarios[0].parameterised
-    value_per_loss = goal.value_of(complex(loss, 1e-20)).imag / 1e-20
+    loss, names = pyo.value(nlp.model.loss), goal.parameterised.parameters
     return DesignSensitivity(
-        pd.DataFrame(table, space.names, parameterised.parameters),
-        pd.Series(envelope * value_per_loss, parameterised.parameters),
-        pd.Series(parameterised.nominal_in(problem.layouts[0].experiment), parameterised.parameters),
+        pd.DataFrame(table, space.names, names),
+        pd.Series(envelope * goal.value_slope(loss), names),
+        pd.Series(goal.parameterised.nominal_in(problem.layouts[0].experiment), names),
     )

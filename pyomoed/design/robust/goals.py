@@ -19,7 +19,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomoed.design.formulation.goal import InformationGoal, Scenario
+from pyomoed.design.formulation.goal import InformationGoal, Scenario, ValuesAndLosses
 from pyomoed.errors import ExperimentError, finite, whole
 from pyomoed.information.criteria import Algebraic, D
 
@@ -85,14 +85,8 @@ def _soft_mean(losses: np.ndarray, power: float) -> np.ndarray:
     scaled = power * losses
     top = scaled.max(axis=-1, keepdims=True)
     with np.errstate(invalid="ignore"):
-        return (
-            np.where(
-                np.isfinite(top[..., 0]),
-                top[..., 0] + np.log(np.exp(scaled - top).mean(axis=-1)),
-                top[..., 0],
-            )
-            / power
-        )
+        total = top[..., 0] + np.log(np.exp(scaled - top).mean(axis=-1))
+    return np.where(np.isfinite(top[..., 0]), total, top[..., 0]) / power
 
 
 class RobustGoal(InformationGoal):
@@ -107,40 +101,31 @@ class RobustGoal(InformationGoal):
         robust: Robust,
         scenarios: list[Scenario],
         scales: np.ndarray,
-        references: np.ndarray | None = None,
+        references: np.ndarray | None,
     ) -> None:
         super().__init__(nominal.criterion, scenarios, nominal.prior, scales, nominal.scaled)
         self.limit_scenarios = list(range(len(scenarios))) if robust.limits else [0]
         self._references = references
         count, criterion = len(scenarios) - 1, self.criterion
         self._power: float | None = None
-        self._tail = (
-            1.0 if isinstance(robust, Maximin) else max(1.0, getattr(robust, "tail", 1.0) * count)
-        )  # in scenarios
+        # The number of scenarios in the tail.
+        self._tail = 1.0 if isinstance(robust, Maximin) else max(1.0, getattr(robust, "tail", 1.0) * count)
         subject = criterion.meaning if references is None else f"{criterion.name}-efficiency"
         if isinstance(robust, Expected):
             is_log = isinstance(criterion, D)
             average = ("log" if is_log else "value") if robust.average == "criterion" else robust.average
             # A loss is the logarithm of the criterion, or of its reciprocal, and for D per parameter.
-            size = (-math.log(10) / criterion.loss_of(1.0, self.count) if is_log else 1.0) * (
-                -1 if criterion.maximise else 1
-            )
+            size = -math.log(10) / criterion.loss_of(1.0, self.count) if is_log else 1.0
+            size = -size if criterion.maximise else size
             self._power = {"log": 0.0, "value": size, "inverse": -size}[average]
-            named = {
-                "log": "mean" if is_log else "geometric mean",
-                "value": "mean",
-                "inverse": "harmonic mean",
-            }[average]
-            self.meaning = (
-                f"log10 of the {named} determinant" if is_log and average != "log" else f"{named} {subject}"
-            )
+            mean = {"log": "geometric mean", "value": "mean", "inverse": "harmonic mean"}[average]
+            self.meaning = f"{mean} {subject}"
+            if is_log:
+                self.meaning = f"mean {subject}" if average == "log" else f"log10 of the {mean} determinant"
             self.is_convex = self.is_convex and self._power >= 0
         else:
-            self.meaning = (
-                f"worst {subject}"
-                if isinstance(robust, Maximin)
-                else f"{subject} in the worst {self._tail / count:.0%} of scenarios"
-            )
+            in_tail = f"{subject} in the worst {self._tail / count:.0%} of scenarios"
+            self.meaning = f"worst {subject}" if isinstance(robust, Maximin) else in_tail
             self.is_convex = False
 
     def _relative(self, losses: Any) -> Any:
@@ -153,7 +138,7 @@ class RobustGoal(InformationGoal):
         """The weight of each loss in the tail's mean, from the worst loss to the best."""
         return np.clip(self._tail - np.arange(count), 0, 1) / self._tail
 
-    def combine(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def combine(self, values: np.ndarray) -> ValuesAndLosses:
         losses = self._relative(self.criterion.loss_of(values, self.count))
         if self._power is not None:
             loss = _soft_mean(losses, self._power)
@@ -174,16 +159,11 @@ class RobustGoal(InformationGoal):
         from scipy.special import expit
 
         # Rockafellar and Uryasev's formula, with a softened excess over the threshold.
-        level = brentq(
-            lambda t: expit(sharpness * (own - t)).sum() - self._tail,
-            own.min() - 40 / sharpness,
-            own.max() + 40 / sharpness,
-            xtol=1e-14,
-        )
+        ends = own.min() - 40 / sharpness, own.max() + 40 / sharpness
+        level = brentq(lambda t: expit(sharpness * (own - t)).sum() - self._tail, *ends, xtol=1e-14)
         excess = sharpness * (own - level)
-        return level + float(np.logaddexp(0, excess).sum()) / sharpness / self._tail, np.append(
-            0.0, expit(excess) / self._tail
-        )
+        loss = level + float(np.logaddexp(0, excess).sum()) / sharpness / self._tail
+        return loss, np.append(0.0, expit(excess) / self._tail)
 
     def combine_algebraically(self, losses: list[Any], form: Algebraic) -> Any:
         own = self._relative(np.array(losses, dtype=object))
@@ -192,18 +172,13 @@ class RobustGoal(InformationGoal):
             return own.sum() / len(own)
         if self._power is not None:
             centre = float(_soft_mean(now, self._power))
-            return (
-                centre
-                + form.log(sum(form.exp(self._power * (loss - centre)) for loss in own) / len(own))
-                / self._power
-            )
+            mean = sum(form.exp(self._power * (loss - centre)) for loss in own) / len(own)
+            return centre + form.log(mean) / self._power
         level = form.variable("threshold", float(np.sort(now)[-math.ceil(self._tail)]), None)
-        excesses = [
-            0.0
-            if self._tail == 1
-            else form.variable(f"excess_{c + 1}", max(n - form.value(level), 0) + 1e-3, 0)
-            for c, n in enumerate(now)
-        ]
+        excesses: list[Any] = [0.0] * len(own)
+        if self._tail != 1:
+            starts = [max(loss - form.value(level), 0) + 1e-3 for loss in now]
+            excesses = [form.variable(f"excess_{c + 1}", start, 0) for c, start in enumerate(starts)]
         for c, (loss, excess) in enumerate(zip(own, excesses)):
             form.require(f"worst_case_{c + 1}", loss <= level + excess)
         return level + sum(excesses) / self._tail

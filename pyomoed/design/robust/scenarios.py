@@ -27,8 +27,7 @@ from pyomoed.errors import ExperimentError, SimulationError, SolverError
 from pyomoed.estimation.uncertainty.samples import draw_parameters, marginals_of
 from pyomoed.information.fisher import scaling
 from pyomoed.simulation.parameterised_model import ParameterisedModel
-from pyomoed.solvers.control import progress_bar
-from pyomoed.solvers.executors import workers
+from pyomoed.solvers.executors import run_all, workers
 
 _NO_WORSE = 1e-4
 
@@ -37,22 +36,16 @@ class ScenarioSet:
     """Parameter sets as rows of `draws`, and the scenarios and problems that stand for them."""
 
     def __init__(
-        self,
-        problem: CompiledProblem,
-        uncertainty: Any,
-        count: int,
-        random: np.random.Generator,
-        sampler: str = "lhs",
+        self, problem: CompiledProblem, uncertainty: Any, count: int, seed: Any, sampler: str = "lhs"
     ) -> None:
         """`problem` is the problem at its nominal values."""
         assert isinstance(problem.goal, InformationGoal)
         self.problem, self.nominal = problem, problem.goal
-        base = self.nominal.scenarios[0].parameterised
-        table = draw_parameters(base.model, uncertainty, count, random, sampler)
+        base = self.nominal.parameterised
+        table = draw_parameters(base.model, uncertainty, count, np.random.default_rng(seed), sampler)
         self.names, self.draws = list(table), table.to_numpy()
-        self.parameterised = parameterised = ParameterisedModel(
-            base.model, base.parameters, base.values, varied=self.names
-        )
+        parameterised = ParameterisedModel(base.model, base.parameters, base.values, varied=self.names)
+        self.parameterised = parameterised
         self.columns = [parameterised.names.index(name) for name in self.names]
         self.centre = parameterised.nominal_in(problem.layouts[0].experiment, everything=True)
         if np.isnan(self.centre[self.columns]).any():
@@ -61,43 +54,35 @@ class ScenarioSet:
         is_box = marginals and all(isinstance(marginal, tuple) for marginal in marginals.values())
         self.box = np.array(list(marginals.values())).T if is_box else None
 
+    def described(self, draw: np.ndarray) -> str:
+        return ", ".join(f"{name} = {value:.6g}" for name, value in zip(self.names, draw))
+
     def scenario(self, draw: np.ndarray | None) -> Scenario:
         arguments = self.parameterised.arguments
         if draw is None:
             return Scenario(self.parameterised, arguments)
         arguments[self.columns] += draw - self.centre[self.columns]
-        return Scenario(
-            self.parameterised,
-            arguments,
-            "In the scenario " + ", ".join(f"{n} = {v:.6g}" for n, v in zip(self.names, draw)) + ": ",
-        )
+        return Scenario(self.parameterised, arguments, f"In the scenario {self.described(draw)}: ")
 
     def scales(self, scenarios: Sequence[Scenario]) -> np.ndarray:
         count, shift = self.nominal.count, self.centre - self.parameterised.arguments
-        rows = [
-            scaling(self.parameterised.parameters, (scenario.arguments + shift)[:count])
-            if self.nominal.scaled
-            else np.ones(count)
-            for scenario in scenarios
-        ]
-        return np.array(rows)
+        if not self.nominal.scaled:
+            return np.ones((len(scenarios), count))
+        names = self.parameterised.parameters
+        return np.array([scaling(names, (scenario.arguments + shift)[:count]) for scenario in scenarios])
 
     def local(self, draw: np.ndarray) -> CompiledProblem:
         """The ordinary problem in one scenario."""
         scenarios, nominal = [self.scenario(draw)], self.nominal
-        return self.problem.with_goal(
-            InformationGoal(
-                nominal.criterion, scenarios, nominal.prior, self.scales(scenarios), nominal.scaled
-            )
+        goal = InformationGoal(
+            nominal.criterion, scenarios, nominal.prior, self.scales(scenarios), nominal.scaled
         )
+        return self.problem.with_goal(goal)
 
-    def robust(
-        self, robust: Robust, draws: np.ndarray, references: np.ndarray | None = None
-    ) -> CompiledProblem:
+    def robust(self, robust: Robust, draws: np.ndarray, references: np.ndarray | None) -> CompiledProblem:
         scenarios = [self.scenario(None), *map(self.scenario, draws)]
-        return self.problem.with_goal(
-            RobustGoal(self.nominal, robust, scenarios, self.scales(scenarios), references)
-        )
+        goal = RobustGoal(self.nominal, robust, scenarios, self.scales(scenarios), references)
+        return self.problem.with_goal(goal)
 
     def pool(self) -> np.ndarray:
         """The draws, and the corners of a box in up to six dimensions."""
@@ -121,11 +106,8 @@ class ScenarioSet:
             adjoint = goal.smooth(evaluation.totals, 3000.0)[1]
             gradient = evaluation.scenario_gradients(adjoint)[0][len(point.values) :]
             gradient[: goal.count] += goal.scaling_slopes(evaluation.totals, adjoint)[0]
-        return (
-            evaluation.loss,
-            Limits(problem, accuracy).review(evaluation, math.inf, 3)[0],
-            gradient[self.columns],
-        )
+        excess = Limits(problem, accuracy).review(evaluation, math.inf, 3)[0]
+        return evaluation.loss, excess, gradient[self.columns]
 
     def worst_near(self, point: DesignPoint, draw: np.ndarray) -> tuple[float, np.ndarray]:
         """Climb from a scenario to a worst case within the box."""
@@ -139,99 +121,78 @@ class ScenarioSet:
             return -min(loss, 1e3), -gradient * width
 
         start = (draw - lower) / np.where(width > 0, width, 1)
-        found = minimize(
-            gain, start, jac=True, bounds=[(0, 1)] * len(draw), options={"maxfun": 25, "ftol": 1e-7}
-        )
+        options = {"maxfun": 25, "ftol": 1e-7}
+        found = minimize(gain, start, jac=True, bounds=[(0, 1)] * len(draw), options=options)
         return -found.fun, lower + width * found.x
 
-    def optima(self, draws: np.ndarray, options: Options, known: DesignPoint | None = None) -> np.ndarray:
+    def optima(self, draws: np.ndarray, options: Options) -> np.ndarray:
         """Each scenario's own best loss. The searches start from the nominal optimum, and from a few new designs."""
         quiet = replace(options, executor=None, progress=False, genetic=None)
         method = chosen_method(self.problem, "auto")
-        known = known or (
-            run_method(self.problem, method, quiet).point if self.problem.space.variables else None
-        )
-        tasks, found = [(draw, method, replace(quiet, start=known, starts=4)) for draw in draws], []
-        with (
-            workers(self, options.executor) as pool,
-            progress_bar(options.progress, len(draws), "optimum") as bar,
-        ):
-            for loss in pool.map(_optimum, tasks):
-                found.append(loss)
-                bar.update()
-        return np.array(found)
+        known = run_method(self.problem, method, quiet).point if self.problem.space.variables else None
+        tasks = [(draw, method, replace(quiet, start=known, starts=4)) for draw in draws]
+        return np.array(run_all(_optimum, self, tasks, options.executor, options.progress, "optimum"))
 
 
 def _optimum(scenario_set: ScenarioSet, task: tuple[np.ndarray, str, Options]) -> float:
     problem = scenario_set.local(task[0])
     try:
-        loss = run_method(problem, *task[1:]).verified.loss
+        return run_method(problem, *task[1:]).verified.loss
     except (SimulationError, SolverError):
-        loss = math.inf
-    return loss
+        return math.inf
 
 
 def _evaluated(scenario_set: ScenarioSet, task: tuple[DesignPoint, np.ndarray]) -> tuple[float, float]:
     return scenario_set.evaluate(*task)[:2]
 
 
-def references_of(
-    scenario_set: ScenarioSet, robust: Robust, draws: np.ndarray, options: Options
-) -> np.ndarray | None:
+def draws_and_references(
+    scenario_set: ScenarioSet, robust: Robust, options: Options
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """The scenarios that a robust goal takes and, if it asks for efficiencies, the best loss in each."""
+    draws = scenario_set.pool() if isinstance(robust, Maximin) else scenario_set.draws
     if not getattr(robust, "efficiency", False):
-        return None
+        return draws, None
     references = scenario_set.optima(draws, options)
     for draw in draws[~np.isfinite(references)]:
         label = scenario_set.scenario(draw).label
         raise SolverError(
             f"{label}no design can be simulated and determines the parameters, so it has no efficiency."
         )
-    return references
+    return draws, references
 
 
 def solve_robust(
     scenario_set: ScenarioSet, robust: Robust, method: str, options: Options
 ) -> tuple[CompiledProblem, MethodResult]:
-    draws = scenario_set.pool() if isinstance(robust, Maximin) else scenario_set.draws
-    references = references_of(scenario_set, robust, draws, options)
+    draws, references = draws_and_references(scenario_set, robust, options)
     if not isinstance(robust, Maximin):
         problem = scenario_set.robust(robust, draws, references)
         return problem, run_method(problem, method, options)
-    offsets = np.zeros(len(draws)) if references is None else references
     # Without manipulations a scenario costs one simulation in all, so every one takes part from the start.
-    active = (
-        list(range(len(draws)))
-        if not scenario_set.problem.manipulated.any() and not scenario_set.problem.space.variables
-        else [0, len(draws) - 1]
-    )
+    active = [0, len(draws) - 1] if scenario_set.problem.space.variables else list(range(len(draws)))
     evaluations, start = 0, options.start
     with workers(scenario_set, options.executor) as pool:
         for _ in range(40):
             active = list(dict.fromkeys(active))
-            problem = scenario_set.robust(
-                robust, draws[active], None if references is None else references[active]
-            )
-            outcome = run_method(
-                problem,
-                method,
-                replace(options, start=start, starts=options.starts or (None if start is None else 8)),
-            )
+            own_references = None if references is None else references[active]
+            problem = scenario_set.robust(robust, draws[active], own_references)
+            starts = options.starts or (None if start is None else 8)
+            outcome = run_method(problem, method, replace(options, start=start, starts=starts))
             evaluations, start = evaluations + outcome.evaluations, outcome.point
-            losses, excesses = np.array(
-                list(pool.map(_evaluated, [(outcome.point, draw) for draw in draws]))
-            ).T
-            losses = losses - offsets
+            losses, excesses = np.array(list(pool.map(_evaluated, [(start, draw) for draw in draws]))).T
+            if references is not None:
+                losses = losses - references
             level = max(losses[active].max(), outcome.verified.loss) + _NO_WORSE
             worse = [i for i in np.argsort(-losses)[:2] if losses[i] > level]
             if robust.limits and excesses.max() > 3 * LIMIT_TOLERANCE and np.argmax(excesses) not in active:
                 worse.append(np.argmax(excesses))
             if not worse and scenario_set.box is not None and references is None:
-                climbed = [scenario_set.worst_near(outcome.point, draws[i]) for i in np.argsort(-losses)[:4]]
-                for _, draw in sorted(
-                    (found for found in climbed if found[0] > level), key=lambda found: -found[0]
-                )[:2]:
+                climbed = [scenario_set.worst_near(start, draws[i]) for i in np.argsort(-losses)[:4]]
+                above = [found for found in climbed if found[0] > level]
+                for _, draw in sorted(above, key=lambda found: -found[0])[:2]:
                     worse.append(len(draws))
-                    draws, offsets = np.vstack([draws, draw]), np.append(offsets, 0.0)
+                    draws = np.vstack([draws, draw])
             if not worse or options.deadline.reason:
                 break
             active += worse
@@ -239,10 +200,7 @@ def solve_robust(
     if worse:
         outcome.status = options.deadline.reason or "not converged"
         outcome.notes.append("Worse scenarios remain, so the true worst case is below this value.")
-    outcome.notes.append(
-        scenario_set.scenario(draws[np.argmax(np.append(losses, np.full(len(draws) - len(losses), np.inf)))])
-        .label[:-2]
-        .replace("In the scenario", "The worst scenario has")
-        + "."
-    )
+    # A scenario that the last climb added has no loss yet, and is worse than all that have one.
+    worst = draws[np.argmax(np.append(losses, np.full(len(draws) - len(losses), np.inf)))]
+    outcome.notes.append(f"The worst scenario has {scenario_set.described(worst)}.")
     return problem, outcome

@@ -17,7 +17,7 @@ import numpy as np
 from pyomoed.design.evaluation.objectives import WORST, Objective
 from pyomoed.design.evaluation.scoring import Population, Scorer, Scores
 from pyomoed.design.formulation.compiled_problem import CompiledProblem
-from pyomoed.design.formulation.goal import InformationGoal, Observed, regularised
+from pyomoed.design.formulation.goal import InformationGoal, Observed, ValuesAndLosses, regularised
 from pyomoed.design.formulation.space import DesignPoint
 from pyomoed.design.methods.genetic import solve_ga
 from pyomoed.design.methods.options import MethodResult, Options
@@ -25,7 +25,6 @@ from pyomoed.design.robust.goals import Robust
 from pyomoed.design.robust.scenarios import ScenarioSet
 from pyomoed.errors import SimulationError
 from pyomoed.information.spectrum import Spectrum
-from pyomoed.simulation.collocation.collocation import Collocation
 from pyomoed.simulation.collocation.sampled_outputs import SampledOutputs
 from pyomoed.simulation.collocation.second_order import SecondOrderSensitivities
 
@@ -42,18 +41,15 @@ class SensitivityIndex(Robust):
 class IndexObjective(Objective):
     """The largest index over `draws`."""
 
-    name, meaning = "sensitivity index", "sensitivity index"
+    name = meaning = "sensitivity index"
 
     def __init__(self, scenario_set: ScenarioSet, draws: np.ndarray) -> None:
         self._scenario_set, self.draws = scenario_set, draws
-        space = scenario_set.problem.space
-        box = scenario_set.box
+        box, ddof = scenario_set.box, min(1, len(scenario_set.draws) - 1)
         self._variances = (
-            scenario_set.draws.var(axis=0, ddof=min(1, len(scenario_set.draws) - 1))
-            if box is None
-            else (box[1] - box[0]) ** 2 / 12
+            scenario_set.draws.var(axis=0, ddof=ddof) if box is None else (box[1] - box[0]) ** 2 / 12
         )
-        self.simulations = len(draws) * bool(space.variables)
+        self.simulations = len(draws) * bool(scenario_set.problem.space.variables)
         self._tables: dict[bytes, Any] = {}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -70,32 +66,25 @@ class IndexObjective(Objective):
         return float(self._index(np.array(loss), gradient)) if np.isfinite(loss) else np.nan
 
     def _index(self, losses: np.ndarray, gradients: np.ndarray) -> np.ndarray:
-        value_per_loss = np.imag(self._scenario_set.nominal.value_of(losses + 1e-20j)) / 1e-20
-        return value_per_loss**2 * (gradients**2 @ self._variances)
+        return self._scenario_set.nominal.value_slope(losses) ** 2 * (gradients**2 @ self._variances)
 
     def _table(self, draw: np.ndarray) -> tuple[InformationGoal, list[np.ndarray]]:
         """For a sampling plan: each entry's atoms beside their derivatives, shaped (samples, 1 + uncertain, size)."""
         if draw.tobytes() not in self._tables:
             problem = self._scenario_set.local(draw)
-            goal, accuracy, tables = problem.goal, problem.accuracy(1e-7, 5), []
-            scenario = goal.scenarios[0]
-            trajectories = [
-                Collocation(system, accuracy).solve(scenario.arguments)
-                for system in problem.systems(scenario)
-            ]
-            sampled = [SampledOutputs(trajectory) for trajectory in trajectories]
+            goal, scenario, tables = problem.goal, problem.goal.scenarios[0], []
+            (collocations,) = problem.collocations(problem.accuracy(1e-7, 5))
+            sampled = [SampledOutputs(own.solve(scenario.arguments)) for own in collocations]
             slopes = [SecondOrderSensitivities(own) for own in sampled]
             for e, m in problem.places:
                 second = slopes[e](m)[..., self._scenario_set.columns]
                 weights, jets = problem.weights(scenario)[e][m], sampled[e].jets[m]
                 atoms, pull_back = goal.atoms([Observed(weights, jets, *weights.seen(jets[:, 0]))])
-                units = np.eye(goal.size).reshape(goal.size, *problem.goal.prior.shape)  # type: ignore[attr-defined]
-                seeds = np.array(
-                    [pull_back((unit + unit.T).ravel() / 2, np.ones(len(atoms)))[0] for unit in units]
-                )
-                tables.append(
-                    np.concatenate([atoms[:, None], np.einsum("ksjo,sjop->spk", seeds, second)], axis=1)
-                )
+                units = np.eye(goal.size).reshape(goal.size, *self._scenario_set.nominal.prior.shape)
+                once = np.ones(len(atoms))
+                seeds = np.array([pull_back((unit + unit.T).ravel() / 2, once)[0] for unit in units])
+                derivatives = np.einsum("ksjo,sjop->spk", seeds, second)
+                tables.append(np.concatenate([atoms[:, None], derivatives], axis=1))
             self._tables[draw.tobytes()] = (goal, tables)
         return self._tables[draw.tobytes()]
 
@@ -103,36 +92,27 @@ class IndexObjective(Objective):
         goal, tables = self._table(draw)
         jets = np.zeros(())
         for entry, table in zip(self._scenario_set.problem.space.entries, tables):
-            taken = (
-                np.ones((population.size, len(table)))
-                if entry.grid is None
-                else population.counts[entry.grid]
-            )
-            on = 1 if entry.switch is None else population.options[:, entry.switch, None] == entry.option
-            jets = jets + np.tensordot(taken * on, table, 1)
+            taken = np.ones(len(table)) if entry.grid is None else population.counts[entry.grid]
+            jets = jets + np.tensordot(taken * entry.is_chosen(population.options)[:, None], table, 1)
         matrices = goal.matrices(jets[:, 0])[:, 0]
         losses, slopes = goal.criterion.smooth_losses(regularised(matrices), 3000.0)
         adjoints = (slopes * goal.factors).reshape(len(jets), -1)
         gradients = np.einsum("npk,nk->np", jets[:, 1:], adjoints)
         if goal.scaled:
             scaling = goal.scaling_slopes(jets[:, 0], adjoints)[:, 0]
-            gradients += np.pad(scaling, ((0, 0), (0, len(self._scenario_set.centre) - goal.count)))[
-                :, self._scenario_set.columns
-            ]
+            padded = np.pad(scaling, ((0, 0), (0, len(self._scenario_set.centre) - goal.count)))
+            gradients += padded[:, self._scenario_set.columns]
         return np.where(Spectrum(matrices).singular, np.nan, self._index(losses, gradients))
 
-    def evaluate(self, scorer: Scorer, scores: Scores) -> tuple[np.ndarray, np.ndarray]:
+    def evaluate(self, scorer: Scorer, scores: Scores) -> ValuesAndLosses:
         population = scores.population
         if self.simulations:
-            found = [
-                [self.index_at(population.point(row), draw) for row in range(population.size)]
-                for draw in self.draws
-            ]
+            points = [population.point(row) for row in range(population.size)]
+            found = [[self.index_at(point, draw) for point in points] for draw in self.draws]
         else:
             found = [self._plan_indices(population, draw).tolist() for draw in self.draws]
-        values = np.where(
-            np.isfinite(scorer.problem.goal.score(scores.totals)[1]), np.max(found, axis=0), np.nan
-        )
+        regular = np.isfinite(scorer.problem.goal.score(scores.totals)[1])
+        values = np.where(regular, np.max(found, axis=0), np.nan)
         return values, np.where(np.isnan(values), WORST, np.log(values + 1e-300))
 
 
