@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pyomoed.design.evaluation.scoring import FINE
 from pyomoed.design.formulation.space import DesignPoint
 from pyomoed.design.methods.black_box import BlackBox
 from pyomoed.design.methods.catalogue import METHODS, chosen_method, suitable_methods
@@ -158,7 +159,7 @@ def criterion_surface(
     index = pd.MultiIndex.from_product(axes, names=names)
     rows = np.tile((built._start(at) or DesignPoint(space.start())).values, (len(index), 1))
     rows[:, columns] = index.to_frame().to_numpy()
-    black_box = BlackBox(problem, tolerance=1e-5)
+    black_box = BlackBox(problem, tolerance=FINE)
     fitness, (objective,) = black_box.judge(*map(DesignPoint, rows)), black_box.objectives
     worst = np.inf * getattr(objective, "sign", 1) if problem.objective else built._nominal.criterion.worst
     failed = np.isnan(fitness.values[:, 0]) | np.isinf(fitness.scores.excess)

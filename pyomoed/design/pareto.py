@@ -20,7 +20,7 @@ import numpy as np
 import pandas as pd
 
 from pyomoed.design.evaluation.objectives import Cost, Duration, GoalObjective, Objective
-from pyomoed.design.evaluation.scoring import Scorer
+from pyomoed.design.evaluation.scoring import FINE, MEDIUM, Scorer
 from pyomoed.design.formulation.compiled_problem import CompiledProblem
 from pyomoed.design.formulation.goal import InformationGoal
 from pyomoed.design.formulation.space import ROUNDING, DesignPoint
@@ -40,6 +40,9 @@ from pyomoed.errors import ExperimentError, SimulationError, SolverError, whole
 from pyomoed.model.model import Model
 from pyomoed.presentation import Result, Section, Table
 from pyomoed.storage.codec import storable
+
+_DIGITS = 9  # of a loss: differences at the level of the integrator's error must not keep a dominated design
+_REFERENCE = 1.1  # of the hypervolume: just beyond the worst, so that the ends of the front count too
 
 
 @storable()
@@ -118,7 +121,7 @@ def _exchanged(
     applies = against_cost and goals and goals[0].has_gradient and not problem.space.variables
     if not applies or options.deadline.reason:
         return found
-    scorer = Scorer(problem.with_goal(goals[0]), problem.accuracy(1e-5))
+    scorer = Scorer(problem.with_goal(goals[0]), problem.accuracy(FINE))
     candidates, better = CandidateSamples(scorer.solve(found[0].values)), []
     search = Exchange(candidates, np.random.default_rng(options.seed))
     for point, cost in zip(found, scorer.score(*found).cost):
@@ -142,7 +145,7 @@ def _epsilon_constraint(
         raise ExperimentError(
             "method='epsilon' takes continuous variables, and a criterion against another or against duration."
         )
-    space, black_box = problem.space, BlackBox(problem, [second], tolerance=1e-4)
+    space, black_box = problem.space, BlackBox(problem, [second], tolerance=MEDIUM)
     found = _single_optima(problem, [first, second], options)
     # The far end of the front is the second criterion's own optimum, or the shortest design.
     ends = [*found, DesignPoint(space.lower)] if isinstance(second, Duration) else found
@@ -238,8 +241,9 @@ def _front(
         raise SolverError(
             "No design on the front passed verification with a finite value of every objective."
         )
-    # Differences at the level of the integrator's error must not keep a dominated design.
-    losses = np.array([[float(f"{loss:.9g}") for loss in fitness.losses[0]] for _, _, fitness in checked])
+    losses = np.array(
+        [[float(f"{loss:.{_DIGITS}g}") for loss in fitness.losses[0]] for _, _, fitness in checked]
+    )
     rows = np.unique(losses, axis=0, return_index=True)[1]
     rows = rows[undominated(losses[rows])]
     rows = rows[spread_out(losses[rows], most)]
@@ -257,7 +261,7 @@ def _front(
         table.append(design.variables.to_dict() | dict(zip(names, fitness.values[0])))
     frame = pd.DataFrame(table)
     scaled = normalised(losses[rows])
-    volume = float(HV(ref_point=np.full(len(names), 1.1))(scaled))
+    volume = float(HV(ref_point=np.full(len(names), _REFERENCE))(scaled))
     columns = [*names, *(name for name in frame if name not in names)]
     knee = int(np.argmin(scaled.sum(axis=1)))
     return ParetoFront(frame[columns], tuple(designs), names, volume, knee, method, options.seed, status)

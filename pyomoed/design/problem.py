@@ -33,6 +33,8 @@ from pyomoed.information.fisher import experiment_list, prior_matrix
 from pyomoed.model.model import Model
 from pyomoed.simulation.parameterised_model import ParameterisedModel
 
+_SOLVER_TOLERANCE = 1e-6  # for the constraints: a user's solver may meet them less closely than the package's
+
 
 class DesignProblem:
     """What may be varied and what is to be learnt. The arguments are those of `design_experiment`."""
@@ -170,7 +172,10 @@ class DesignProblem:
         if results is not None:
             status = "optimal" if check_optimal_termination(results) else "not converged"
         outcome = verified_result(problem, exported, status, "the user's solver")
-        verified, broken = outcome.verified, problem.space.relations.broken(outcome.point.values, 1e-6)
+        verified, broken = (
+            outcome.verified,
+            problem.space.relations.broken(outcome.point.values, _SOLVER_TOLERANCE),
+        )
         doubts = [f"The design breaks {name}." for name in broken]
         if not verified.feasible:
             doubts.append(f"The design breaks {verified.breach} by {100 * verified.excess:.2g} %.")

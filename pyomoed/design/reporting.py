@@ -27,6 +27,8 @@ from pyomoed.experiment.experiment import Experiment
 from pyomoed.information.information import Information
 from pyomoed.model.model import Model
 
+_KNIFE_EDGE = 100  # at this steepness, an error of 1 % in a parameter moves an output by its whole size
+
 
 def _information(
     nominal: InformationGoal, experiments: list[Experiment], totals: np.ndarray | None = None
@@ -82,7 +84,7 @@ def as_design(
         )
     if information.singular:
         notes.append(f"The information matrix is singular: {information.diagnosis()}.")
-    if verified.steepness > 100:
+    if verified.steepness > _KNIFE_EDGE:
         notes.append(
             f"This design stands on a knife edge: a change of {100 / verified.steepness:.1g} % in a parameter moves "
             "an output by as much as its whole size. The errors hold only if the nominal values are that good. "

@@ -14,6 +14,9 @@ from pyomoed.experiment.experiment import Experiment
 from pyomoed.experiment.profiles import Ramps, Steps
 
 AS_USUAL = "as in the model"
+# Shares of the duration.
+_SAME_TIME = 1e-9  # times this close differ only by rounding
+_JUST_BEFORE = 1e-4  # a sample this close to an addition prints with nearly the same time, so it gets a note
 _COLUMNS = ["time", "action", "name", "value", "note"]
 
 
@@ -69,7 +72,7 @@ def _actions(experiment: Any, start: float | None) -> Iterator[tuple]:
     jumps = np.array([pulse.time for pulse in experiment.pulses if not pulse.width])
     for time, counts in samples.items():
         notes = [f"{count} replicates of {name}" for name, count in counts.items() if count > 1]
-        if ((jumps - time > 1e-9 * duration) & (jumps - time < 1e-4 * duration)).any():
+        if ((jumps - time > _SAME_TIME * duration) & (jumps - time < _JUST_BEFORE * duration)).any():
             notes.append("just before the addition")
         yield time, "sample", ", ".join(counts), np.nan, "; ".join(notes)
     if start is not None:
@@ -82,7 +85,7 @@ def _changes(name: str, profile: Any, first: float, end: float) -> Iterator[tupl
         times = np.clip([first, *(profile.switches or ()), end], first, end)
         current = None
         for begin, until, value in zip(times, times[1:], profile.values):
-            if until - begin > 1e-9 * (end - first) and value != current:
+            if until - begin > _SAME_TIME * (end - first) and value != current:
                 yield float(begin), "set", name, value, ""
                 current = value
     elif isinstance(profile, Ramps):

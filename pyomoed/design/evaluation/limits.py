@@ -21,6 +21,8 @@ from pyomoed.simulation.system import System
 # A sample kept above its detection limit stays this share clear of it.
 DETECTION_MARGIN = 1e-3
 _DETECTION = "detection of"  # the origin of the bounds that do so
+_STATE_NOISE = 1e-9  # the share of the largest state below which another is only numerical error
+_LEAST_SCALE = 1e-3  # of an output's largest value, so that a level near 0 does not magnify every excess
 
 
 class Bound(NamedTuple):
@@ -44,7 +46,7 @@ class Bound(NamedTuple):
 
     def scale(self, outputs: np.ndarray, least: float = 0.0) -> float:
         largest = float(np.abs(outputs).max())
-        return (max(abs(self.level), 1e-3 * largest) if self.level else max(largest, least)) or 1.0
+        return (max(abs(self.level), _LEAST_SCALE * largest) if self.level else max(largest, least)) or 1.0
 
 
 class Excess(NamedTuple):
@@ -86,7 +88,7 @@ def excesses(
         return []
     table = dict(zip(names, system.observe(names, path, widths).output[:, 0].T))
     # A state that is absent stays at the rounding error of the others, on either side of zero.
-    noise = 1e-9 * float(np.abs(path[:, 0, 1 : 1 + len(system.dae.states)]).max(initial=0.0))
+    noise = _STATE_NOISE * float(np.abs(path[:, 0, 1 : 1 + len(system.dae.states)]).max(initial=0.0))
     found = []
     for bound in bounds:
         outputs = np.nan_to_num(table[bound.output], nan=bound.level, posinf=1e300, neginf=-1e300)

@@ -17,6 +17,11 @@ from pyomoed.simulation.system import System
 
 # A sample that has to precede a jump does so by this share of the duration.
 _LEAD = 1e-6
+ACTIVE = (
+    1e-5  # a scaled constraint this near to 0 is active, since an interior-point method stops short of it
+)
+_MET = 1e-11  # a snapped point must meet every row to within rounding
+_DEPENDENT = 1e-9  # the relative singular value below which active rows only repeat each other
 
 
 def ordered_pairs(system: System, held: Arrangement) -> list[tuple[int, int, float]]:
@@ -77,7 +82,7 @@ class StaticRows:
         return np.zeros((0, 1 + len(values))) if self._function is None else np.array(self._function(values))
 
     def order_is_active(self, values: np.ndarray) -> bool:
-        return bool((self(values)[len(self._space.relations.items) :, 0] > -1e-5).any())
+        return bool((self(values)[len(self._space.relations.items) :, 0] > -ACTIVE).any())
 
     def snapped(self, point: np.ndarray, lower: np.ndarray, upper: np.ndarray, reach: float) -> np.ndarray:
         """An interior-point method stops just short of its bounds and constraints. Put the point on them."""
@@ -87,7 +92,7 @@ class StaticRows:
         loose, active = (values > lower) & (values < upper), self(values)[:, 0] > -reach
         for _ in range(3 * bool(active.any() and loose.any())):
             rows = self(values)[active]
-            step = np.linalg.lstsq(rows[:, 1:][:, loose] * width[loose], rows[:, 0], rcond=1e-9)[0]
+            step = np.linalg.lstsq(rows[:, 1:][:, loose] * width[loose], rows[:, 0], rcond=_DEPENDENT)[0]
             values[loose] -= width[loose] * step
         values = np.clip(values, lower, upper)
-        return values if (self(values)[:, 0] <= 1e-11).all() else point
+        return values if (self(values)[:, 0] <= _MET).all() else point

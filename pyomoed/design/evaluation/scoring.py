@@ -19,6 +19,12 @@ from pyomoed.simulation.collocation.collocation import Accuracy, Collocation
 from pyomoed.simulation.integration.integration import Integration
 from pyomoed.solvers.executors import workers
 
+# Tolerances of the simulations behind a score.
+COARSE = 2e-3  # where each design needs a simulation of its own, and only its rank matters
+MEDIUM = 1e-4  # where a limit or a level is checked too
+FINE = 1e-5  # where one simulation serves many designs, or its value is shown
+FINEST = 1e-8  # for derivatives by the parameters, or where FINE fails verification
+
 _ROWS = 250
 _LARGE = 60  # equations
 _MOST_NUMBERS = 4_000_000  # in one array of atoms

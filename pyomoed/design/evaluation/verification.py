@@ -21,7 +21,9 @@ from pyomoed.simulation.parameterised_model import ParameterisedModel
 from pyomoed.simulation.system import System
 from pyomoed.solvers.executors import workers
 
-AGREEMENT = 1e-4  # of the losses by collocation and by integration
+# Collocation and integration must agree on the loss to this. It is logarithmic, so this is 0.01 % of efficiency.
+AGREEMENT = 1e-4
+# An optimum often lies on a limit, so it may pass the limit by this share, through the error of its mesh.
 LIMIT_TOLERANCE = 1e-5
 
 

@@ -29,6 +29,12 @@ from pyomoed.information.spectrum import Spectrum
 from pyomoed.information.weights import Weights
 from pyomoed.simulation.parameterised_model import ParameterisedModel
 
+# The `sharpness` at which a smoothed loss stands for the exact one, where a gradient is needed all the same.
+SHARP = 3000.0
+_LIFT = (
+    3e-14  # of the diagonal, for each parameter: enough to outweigh the rounding error of a singular matrix
+)
+
 
 class Scenario(NamedTuple):
     """A model at one set of parameter values. `label` names the scenario at the start of an error message."""
@@ -97,7 +103,7 @@ def regularised(matrices: np.ndarray, *, in_place: bool = False) -> np.ndarray:
     """The matrices with a slightly larger diagonal. A singular one then has a gradient that leads to a regular one."""
     lifted = matrices if in_place else matrices.copy()
     diagonal = np.einsum("...ii->...i", lifted)
-    diagonal += 3e-14 * diagonal.shape[-1] * diagonal + 1e-60
+    diagonal += _LIFT * diagonal.shape[-1] * diagonal + 1e-60
     return lifted
 
 

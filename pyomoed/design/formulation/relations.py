@@ -14,7 +14,8 @@ from pyomoed.experiment.variables import Relation, Variable, evaluate
 from pyomoed.model.symbols import column
 from pyomoed.simulation.batch_function import BatchFunction
 
-FEASIBLE = 1e-8
+RELATION_TOLERANCE = 1e-8  # a scaled row may pass 0 by this much, since no solver meets it exactly
+_SLSQP_TOLERANCE = 1e-12  # well below that, so that a projected point counts as feasible
 
 
 def checked_constraints(constraints: Any) -> tuple[Relation, ...]:
@@ -73,10 +74,10 @@ class Relations:
         self, point: np.ndarray, lower: np.ndarray, upper: np.ndarray, width: np.ndarray
     ) -> np.ndarray | None:
         """`point` if it is feasible, or else the nearest feasible point. None if no such point is found."""
-        if self.excess(point[None]).max(initial=0) <= FEASIBLE:
+        if self.excess(point[None]).max(initial=0) <= RELATION_TOLERANCE:
             return point
         found = self.nearest(point, lower, upper, width)
-        return found if self.excess(found[None]).max() <= FEASIBLE else None
+        return found if self.excess(found[None]).max() <= RELATION_TOLERANCE else None
 
     def nearest(
         self, point: np.ndarray, lower: np.ndarray, upper: np.ndarray, width: np.ndarray
@@ -101,10 +102,10 @@ class Relations:
             method="SLSQP",
             bounds=bounds,
             constraints=constraints,
-            tol=1e-12,
+            tol=_SLSQP_TOLERANCE,
         )
         return np.clip(point + width * np.nan_to_num(result.x), lower, upper)
 
-    def broken(self, point: np.ndarray, tolerance: float = FEASIBLE) -> list[str]:
+    def broken(self, point: np.ndarray, tolerance: float = RELATION_TOLERANCE) -> list[str]:
         excesses = zip(self.items, self.excess(point[None])[0])
         return list(dict.fromkeys(str(relation) for relation, excess in excesses if excess > tolerance))

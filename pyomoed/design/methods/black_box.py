@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyomoed.design.evaluation.objectives import WORST, GoalObjective, Objective
-from pyomoed.design.evaluation.scoring import Scorer, Scores
+from pyomoed.design.evaluation.scoring import COARSE, FINE, Scorer, Scores
 from pyomoed.design.evaluation.verification import AGREEMENT, LIMIT_TOLERANCE, Verified, verify_point
 from pyomoed.design.formulation.compiled_problem import CompiledProblem
-from pyomoed.design.formulation.relations import FEASIBLE
+from pyomoed.design.formulation.relations import RELATION_TOLERANCE
 from pyomoed.design.formulation.space import DesignPoint
 from pyomoed.design.methods.candidates import CandidateSamples
 from pyomoed.design.methods.exchange import Exchange
@@ -21,6 +21,8 @@ from pyomoed.design.methods.genome import Genome
 from pyomoed.design.methods.options import MethodResult
 from pyomoed.errors import SimulationError, SolverError
 from pyomoed.solvers.control import Deadline
+
+FAILED = 1e6  # the violation of a design that cannot be simulated, which ranks it behind all that can
 
 
 class Fitness(NamedTuple):
@@ -59,7 +61,7 @@ class BlackBox:
         self.objectives = objectives or [problem.objective or GoalObjective(problem.goal)]
         self.genome = Genome(problem.space, sampling=not nested)
         self.is_manipulated = bool(problem.manipulated.any())
-        self._tolerance = tolerance or (2e-3 if self.is_manipulated else 1e-5)
+        self._tolerance = tolerance or (COARSE if self.is_manipulated else FINE)
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in self.__dict__.items() if key != "scorer"}
@@ -98,7 +100,7 @@ class BlackBox:
         parts = [objective.evaluate(self.scorer, scores) for objective in self.objectives]
         values, losses = map(np.column_stack, zip(*parts))
         failed = np.isinf(scores.excess)
-        violation = np.where(failed, 1e6, sum(self.violations(scores).values()))
+        violation = np.where(failed, FAILED, sum(self.violations(scores).values()))
         if len(self.objectives) > 1:  # a front holds no design that is useless by one of its objectives
             violation = violation + np.isnan(values).any(axis=1)
         return Fitness(scores, values, np.where(failed[:, None], WORST, losses), violation)
@@ -109,7 +111,7 @@ class BlackBox:
         found = {"": np.maximum(np.minimum(scores.excess, 1e3) - LIMIT_TOLERANCE / 10, 0)}
         for relation, excess in zip(space.relations.items, space.relations.excess(values).T):
             name = f"the constraint {relation}"
-            found[name] = found.get(name, 0) + excess * (excess > FEASIBLE)
+            found[name] = found.get(name, 0) + excess * (excess > RELATION_TOLERANCE)
         found["the periods to avoid"] = space.in_avoided_periods(values) * 1.0
         if budget is not None:
             overspent = np.maximum(scores.cost - self.problem.allowance, 0)

@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from pyomoed.design.evaluation.scoring import Scorer
+from pyomoed.design.evaluation.scoring import FINE, FINEST, Scorer
 from pyomoed.design.evaluation.verification import AGREEMENT, verify_point
 from pyomoed.design.formulation.compiled_problem import CompiledProblem
 from pyomoed.design.formulation.space import DesignPoint
@@ -28,7 +28,9 @@ from pyomoed.design.methods.relaxation import Relaxation, relax
 from pyomoed.errors import SolverError
 from pyomoed.solvers.control import Deadline
 
-_GAIN = 1e-10
+_GAIN = 1e-10  # a move must lower the loss by this much, or rounding errors could keep the search going
+_USELESS = 1e-14  # a sample that lowers the loss by no more than rounding is given up
+_AT_FLOOR = 1e-7  # a plan this near to the relaxation's bound is optimal, so further starts cannot help
 _SWEEPS = 50  # the most times that every sample is offered a new place
 
 Counts = tuple[np.ndarray, ...]  # for each grid, the number of samples at each time
@@ -127,7 +129,7 @@ class _WorkingPlan:
             self.counts[g][j] -= 1
             spare = self.counts[g].sum() >= self._grids[g].fewest
             places, losses, _ = self._additions(range(len(self._grids)) if spare else [g], g)
-            if spare and (without := self.loss()) <= min(loss, losses.min()) + 1e-14:
+            if spare and (without := self.loss()) <= min(loss, losses.min()) + _USELESS:
                 moved, loss = moved or without < loss - _GAIN, without
                 continue
             if losses.min() < loss - _GAIN:
@@ -224,7 +226,7 @@ class Exchange:
         """The best plan from `starts` starts. The search ends early at `floor`, which no plan can beat."""
         best = self.improve(*start)
         for _ in range(starts - 1):
-            if deadline.reason or (not best.overspent and best.loss <= floor + 1e-7):
+            if deadline.reason or (not best.overspent and best.loss <= floor + _AT_FLOOR):
                 break
             found = self.improve(*self.perturbed(best), self._random.random())
             best = min(best, found, key=ScoredPlan.rank)
@@ -276,7 +278,7 @@ def with_efficiency_bound(
 
 
 def solve_exchange(problem: CompiledProblem, options: Options) -> MethodResult:
-    for refinements, tolerance in enumerate((1e-5, 1e-8)):  # noqa: B007
+    for refinements, tolerance in enumerate((FINE, FINEST)):  # noqa: B007
         scorer = Scorer(problem, problem.accuracy(tolerance))
         point, found, relaxed, evaluations = best_plan(scorer, np.zeros(0), options)
         verified = verify_point(problem, point, options.executor)

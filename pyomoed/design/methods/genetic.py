@@ -13,11 +13,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pyomoed.design.evaluation.objectives import WORST
-from pyomoed.design.evaluation.scoring import Scorer
+from pyomoed.design.evaluation.scoring import FINE, MEDIUM, Scorer
 from pyomoed.design.evaluation.verification import verify_point
 from pyomoed.design.formulation.compiled_problem import CompiledProblem
 from pyomoed.design.formulation.space import DesignPoint
-from pyomoed.design.methods.black_box import BlackBox, Fitness, best_verified, check_feasible
+from pyomoed.design.methods.black_box import FAILED, BlackBox, Fitness, best_verified, check_feasible
 from pyomoed.design.methods.exchange import best_plan, with_efficiency_bound
 from pyomoed.design.methods.options import History, MethodResult, Options
 from pyomoed.errors import ExperimentError, finite, whole
@@ -26,6 +26,7 @@ from pyomoed.solvers.executors import Workers, workers
 from pyomoed.solvers.sampling import latin_hypercube
 
 _CHUNK = 10  # designs that share their meshes; fixed, so that the result is the same on any executor
+_TIE = 1e-9  # between equal losses the plan of the full exchange wins, whatever the rounding
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -90,7 +91,7 @@ class Evolution:
         # A chunk that the deadline cut off counts as failed.
         width, pairs = len(black_box.objectives), list(zip(parts, map(len, chunks)))
         losses = [np.full((size, width), WORST) if part is None else part.losses for part, size in pairs]
-        violation = [np.full(size, 1e6) if part is None else part.violation for part, size in pairs]
+        violation = [np.full(size, FAILED) if part is None else part.violation for part, size in pairs]
         return np.concatenate(losses), np.concatenate(violation)[:, None]
 
     def _keep(self, fitness: Fitness) -> None:
@@ -165,7 +166,7 @@ def run_ga(
     problem: CompiledProblem, options: Options, *, nested: bool, effort: float = 1.0
 ) -> tuple[BlackBox, MethodResult]:
     """`effort` scales the default size of the search."""
-    black_box = BlackBox(problem, nested=nested, tolerance=1e-4 if problem.has_limits else None)
+    black_box = BlackBox(problem, nested=nested, tolerance=MEDIUM if problem.has_limits else None)
     evolution = Evolution(black_box, options, effort=effort)
     outcome = best_verified(black_box, evolution.run(), options.deadline, "pymoo's GA")
     outcome.evaluations, outcome.history = evolution.evaluations, evolution.history
@@ -183,11 +184,11 @@ def solve_nested(problem: CompiledProblem, options: Options) -> MethodResult:
 
 def with_best_samples(problem: CompiledProblem, options: Options, outcome: MethodResult) -> MethodResult:
     """Run a full point exchange for the manipulations that were found. It also gives the efficiency bound."""
-    scorer = Scorer(problem, problem.accuracy(1e-5))
+    scorer = Scorer(problem, problem.accuracy(FINE))
     start = outcome.point
     point, found, relaxed, _ = best_plan(scorer, start.values, replace(options, starts=None), start)
     verified = verify_point(problem, point)
-    if verified.loss <= outcome.verified.loss + 1e-9:
+    if verified.loss <= outcome.verified.loss + _TIE:
         outcome.point, outcome.verified = point, verified
         outcome.error = verified.error_of(found.loss)
     return with_efficiency_bound(problem, outcome, relaxed)

@@ -26,6 +26,9 @@ from pyomoed.solvers.control import Deadline, progress_bar
 from pyomoed.solvers.executors import workers
 
 _TURNS = 6
+_WORTH_A_TURN = 3e-3  # a smaller gain in the loss ends a start: the exact solve will find the rest
+_PROMISING = 1e-3  # a further start is converged only if its rough loss leads by this much
+_TIE = 1e-7  # between losses this close, the converged design wins
 
 
 class _LocalOptimum(NamedTuple):
@@ -61,7 +64,7 @@ def _alternate(black_box: BlackBox, task: tuple[np.ndarray, float, Deadline]) ->
         gain = math.inf if best is None else best.candidate.loss - found.loss
         if best is None or found.rank() < best.candidate.rank():
             best = _LocalOptimum(found, point)
-        if gain < 3e-3 or deadline.reason:
+        if gain < _WORTH_A_TURN or deadline.reason:
             break
         if _same_samples(point, point := black_box.with_samples(point.values, point)):
             break
@@ -106,7 +109,7 @@ def _polish(black_box: BlackBox, options: Options, outcome: MethodResult, point:
     except (SimulationError, SolverError):
         return
     outcome.evaluations += polished.evaluations
-    if polished.verified.loss <= outcome.verified.loss + 1e-7 and _is_affordable(black_box, polished.point):
+    if polished.verified.loss <= outcome.verified.loss + _TIE and _is_affordable(black_box, polished.point):
         outcome.point, outcome.verified = polished.point, polished.verified
         outcome.error, outcome.elements = polished.error, polished.elements
 
@@ -123,7 +126,7 @@ def solve_hybrid(problem: CompiledProblem, options: Options) -> MethodResult:
     outcome.evaluations += sum(reached.candidate.evaluations for reached in found)
     first = outcome.point
     for reached in found[:3]:
-        promising = reached.candidate.loss < outcome.verified.loss - 1e-3
+        promising = reached.candidate.loss < outcome.verified.loss - _PROMISING
         if reached is found[0] or (promising and not deadline.reason):
             _polish(black_box, options, outcome, reached.point)
     for turn in range(_TURNS):

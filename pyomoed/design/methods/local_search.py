@@ -20,8 +20,10 @@ import numpy as np
 
 from pyomoed.design.evaluation.evaluator import Arrangements, Evaluation, Evaluator
 from pyomoed.design.evaluation.limits import Limits
-from pyomoed.design.evaluation.ordering import StaticRows
+from pyomoed.design.evaluation.ordering import ACTIVE, StaticRows
 from pyomoed.design.formulation.compiled_problem import CompiledProblem
+from pyomoed.design.formulation.goal import SHARP
+from pyomoed.design.formulation.relations import RELATION_TOLERANCE
 from pyomoed.errors import SimulationError
 from pyomoed.simulation.collocation.collocation import Accuracy
 from pyomoed.solvers import ipopt
@@ -29,7 +31,15 @@ from pyomoed.solvers.control import Deadline, Stopped
 from pyomoed.solvers.nlp import Nlp
 from pyomoed.solvers.quasi_newton import with_bfgs
 
-ROUGHLY_FEASIBLE, FEASIBLE = 3e-3, 1e-6
+# Relative breaches of a limit that are allowed.
+ROUGHLY_FEASIBLE = 3e-3  # while exploring, where the mesh is rough and the exact solve is still to come
+FEASIBLE = 1e-6  # after the exact solve: a tenth of what verification allows
+# Differences of the loss. It is logarithmic, so 1e-3 is 0.1 % of efficiency.
+NEGLIGIBLE = 1e-5  # well below what verification can confirm
+ROUGHLY_EQUAL = 3e-4  # too small for the quick solves to resolve
+HOLDING_COST = 2e-3  # what the margins of a held arrangement may cost; more than that is a failed solve
+_HOPELESS = 0.02  # a start that would end this far behind the best is given up, to save its time
+
 GENTLE_BARRIER = 3e-3
 
 _EXPLORE = {
@@ -71,8 +81,8 @@ class _RunSettings(NamedTuple):
     patience: int
 
 
-_EXPLORING = _RunSettings(30.0, ROUGHLY_FEASIBLE / 3, 3e-4, 8)
-_POLISHING = _RunSettings(3000.0, FEASIBLE / 2, 1e-9, 40)
+_EXPLORING = _RunSettings(30.0, ROUGHLY_FEASIBLE / 3, ROUGHLY_EQUAL, 8)
+_POLISHING = _RunSettings(SHARP, FEASIBLE / 2, 1e-9, 40)
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,16 +171,15 @@ class _IpoptRun:
     def _is_feasible(self) -> bool:
         rows = self._rows()[:, 0]
         excess = np.where(self._equal, np.abs(rows), rows)
-        return bool(
-            (excess[: self._static.count] <= 1e-8).all() and (excess <= self._settings.feasible).all()
-        )
+        static = excess[: self._static.count]
+        return bool((static <= RELATION_TOLERANCE).all() and (excess <= self._settings.feasible).all())
 
     def _is_hopeless(self) -> bool:
         """Whether several times the recent progress would still leave this start behind the best of the others."""
         losses = self._best_losses
         if self._held is not None or len(losses) <= 12:
             return False
-        return losses[-1] - 5 * (losses[-9] - losses[-1]) > self._search.incumbent + 0.02
+        return losses[-1] - 5 * (losses[-9] - losses[-1]) > self._search.incumbent + _HOPELESS
 
     def _gradient(self, x: np.ndarray) -> np.ndarray:
         self._objective(x)
@@ -223,10 +232,10 @@ class _IpoptRun:
         slopes, room = np.vstack([slopes, -slopes[self._equal]]), np.maximum(-rows[:, 0], 0) * ~self._equal
         room = np.append(room, np.zeros(self._equal.sum()))
         found = linprog(gradient, *((slopes, room) if len(room) else ()), bounds=list(zip(lower, upper)))
-        return bool(found.success and found.fun > -1e-5)
+        return bool(found.success and found.fun > -NEGLIGIBLE)
 
     def snapped(self) -> np.ndarray:
-        return self._static.snapped(self.values, *self._box, 1e-5)
+        return self._static.snapped(self.values, *self._box, ACTIVE)
 
     def rests_on_arrangement(self) -> bool:
         """Whether an order or a detection limit may be what holds the point back."""
@@ -306,7 +315,7 @@ class LocalSearch:
                 break
             self.limits.release_detection()
             further = self.explore(best.values, mu_init=1e-5, bound_push=1e-3, bound_frac=1e-3)
-            if not further.rank() < (best.rank()[0], best.loss - 1e-5):
+            if not further.rank() < (best.rank()[0], best.loss - NEGLIGIBLE):
                 break
             again, resting = self._polish_held(further.values)
             if not again.rank(10 * FEASIBLE) < best.rank(10 * FEASIBLE):
@@ -327,7 +336,7 @@ class LocalSearch:
                 solve = _IpoptRun(self, current.values, held)
                 converged = solve.run(_POLISH) or solve.settle_on_best()
                 reached, snapped = solve.values, solve.snapped()
-                if self.assess(snapped, math.inf).loss <= self.assess(reached, math.inf).loss + 1e-5:
+                if self.assess(snapped, math.inf).loss <= self.assess(reached, math.inf).loss + NEGLIGIBLE:
                     reached = snapped
                 current = replace(self.assess(reached, FEASIBLE, 8), converged=converged)
                 if current.failure or self.problem.space.relations.broken(reached):
@@ -340,6 +349,5 @@ class LocalSearch:
                     break
         except (Stopped, SimulationError):
             pass
-        # Holding the arrangement costs a little, by its margins; more than that is a failed solve.
-        worse = current.rank(10 * FEASIBLE) > (first.rank(10 * FEASIBLE)[0], first.loss + 2e-3)
+        worse = current.rank(10 * FEASIBLE) > (first.rank(10 * FEASIBLE)[0], first.loss + HOLDING_COST)
         return (first, False) if worse else (current, resting)

@@ -22,13 +22,20 @@ import pyomo.environ as pyo
 
 from pyomoed.design.evaluation.evaluator import Arrangement, Evaluation
 from pyomoed.design.evaluation.limits import DETECTION_MARGIN, bounds_of
-from pyomoed.design.evaluation.ordering import StaticRows, ordered_pairs
+from pyomoed.design.evaluation.ordering import ACTIVE, StaticRows, ordered_pairs
+from pyomoed.design.evaluation.verification import LIMIT_TOLERANCE
 from pyomoed.design.formulation.compiled_problem import CompiledProblem
 from pyomoed.design.formulation.goal import InformationGoal, regularised
 from pyomoed.information.spectrum import Spectrum
 from pyomoed.information.weights import Weights, whitened
 from pyomoed.simulation.transcription.emission import Emitter
 from pyomoed.simulation.transcription.transcription import MeshOptions, Transcription, require, set_size
+
+_SOLVER_ERROR = (
+    1e-7  # how far from a scaled constraint a solver's result may lie when it is meant to be on it
+)
+# An output that starts at 0 would leave IPOPT no interior at a bound of 0. It gets half of what verification allows.
+_SLACK_AT_ZERO = LIMIT_TOLERANCE / 2
 
 
 def _values(matrix: np.ndarray) -> np.ndarray:
@@ -179,12 +186,12 @@ class DesignNlp:
     def in_order(self, values: np.ndarray) -> np.ndarray:
         """Put `values` exactly in order. A solver has a tolerance, but a pulse that is late at all misses its sample."""
         box = self._problem.space.box(self._evaluation.values)
-        return StaticRows(self._problem, self._held).snapped(values, *box, 1e-7)
+        return StaticRows(self._problem, self._held).snapped(values, *box, _SOLVER_ERROR)
 
     def rests_on_arrangement(self) -> bool:
         blocks = self.model.component_data_objects(pyo.Block)
         held = [c for b in blocks for name in ("order", "detection") for c in getattr(b, name, {}).values()]
-        return any(min(c.lslack(), c.uslack()) * self.model.scaling_factor[c] < 1e-5 for c in held)
+        return any(min(c.lslack(), c.uslack()) * self.model.scaling_factor[c] < ACTIVE for c in held)
 
     def _limits(self, part: Transcription) -> None:
         dae, block = part.dae, part.block
@@ -198,7 +205,7 @@ class DesignNlp:
             points = along if bound.slot is None else [part.points[bound.slot]]
             found = [part.outputs([bound.output], point) for point in points]
             scale = bound.scale(np.array([start[0, 0] for _, start in found]))
-            slack = scale * ((5e-6 if bound.level == 0 else 0.0) - margin)
+            slack = scale * ((_SLACK_AT_ZERO if bound.level == 0 else 0.0) - margin)
             outputs = [jet[0, 0] for jet, _ in found if pyo.is_potentially_variable(jet[0, 0])]
             side, first = "upper" if bound.sign > 0 else "lower", len(block.limit)
             level = bound.level + bound.sign * slack

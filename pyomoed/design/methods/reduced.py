@@ -18,7 +18,14 @@ import numpy as np
 from pyomoed.design.evaluation.verification import AGREEMENT, verify_point
 from pyomoed.design.formulation.compiled_problem import CompiledProblem
 from pyomoed.design.formulation.space import DesignSpace
-from pyomoed.design.methods.local_search import GENTLE_BARRIER, ROUGHLY_FEASIBLE, Candidate, LocalSearch
+from pyomoed.design.methods.local_search import (
+    GENTLE_BARRIER,
+    NEGLIGIBLE,
+    ROUGHLY_EQUAL,
+    ROUGHLY_FEASIBLE,
+    Candidate,
+    LocalSearch,
+)
 from pyomoed.design.methods.options import History, MethodResult, Options
 from pyomoed.errors import ExperimentError, SimulationError, SolverError, listing
 from pyomoed.simulation.collocation.collocation import Accuracy
@@ -28,6 +35,12 @@ from pyomoed.solvers.executors import workers
 from pyomoed.solvers.sampling import latin_hypercube
 
 EXPLORING, POLISHING = 0.05, 2e-3  # tolerances of the collocation
+_SAME_VALUE = 1e-3  # quick solves end early, so starts whose losses are this close count as agreeing
+_SAME_PLACE = 0.003  # of each range: designs this close would converge to the same optimum
+_ROUGH_ERROR = 3e-3  # a candidate whose rough loss is this far behind may still win once it is converged
+_CLEAR_LEAD = (
+    0.05  # after three candidates, or out of time, the next must promise this much to be worth the work
+)
 _SCREENED = 4  # designs looked at for each start
 # IPOPT's first barrier parameter. A strong one smooths small local optima away, and a gentle one keeps the starts apart.
 BARRIERS = (0.02, 0.06, 0.02, GENTLE_BARRIER)
@@ -131,7 +144,7 @@ def explore(problem: CompiledProblem, options: Options, starts: int) -> tuple[li
 def _is_settled(found: list[Candidate]) -> bool:
     """Whether nearly all starts so far, and at least ten, have led to the same best value."""
     best = min((candidate.rank() for candidate in found), default=(math.inf, math.inf))
-    agreeing = sum(candidate.rank() <= (0.0, best[1] + 1e-3) for candidate in found)
+    agreeing = sum(candidate.rank() <= (0.0, best[1] + _SAME_VALUE) for candidate in found)
     return agreeing >= max(10, 0.75 * len(found))
 
 
@@ -190,8 +203,8 @@ def distinct(found: list[Candidate], space: DesignSpace, most: int) -> list[Cand
     kept: list[Candidate] = []
     for candidate in sorted(found, key=Candidate.rank):
         alike = (
-            np.abs((candidate.values - other.values) / space.width).max() < 0.003
-            or abs(candidate.loss - other.loss) < 3e-4
+            np.abs((candidate.values - other.values) / space.width).max() < _SAME_PLACE
+            or abs(candidate.loss - other.loss) < ROUGHLY_EQUAL
             for other in kept
         )
         if len(kept) < most and not any(alike):
@@ -207,7 +220,7 @@ def finish(problem: CompiledProblem, options: Options, found: list[Candidate]) -
         feasible = [outcome.verified.loss for outcome in outcomes if outcome.verified.feasible]
         # A design's rough value can be far too good, and then the next is worth a look even if time is up.
         promise = min(feasible, default=math.inf) - candidate.loss
-        enough = promise < (0.05 if len(outcomes) >= 3 or options.deadline.reason else -3e-3)
+        enough = promise < (_CLEAR_LEAD if len(outcomes) >= 3 or options.deadline.reason else -_ROUGH_ERROR)
         if (feasible and enough) or (outcomes and candidate.excess > ROUGHLY_FEASIBLE):
             break
         try:
@@ -228,7 +241,9 @@ def finish(problem: CompiledProblem, options: Options, found: list[Candidate]) -
             f"{100 * nearest.excess:.3g} %. Widen the variables' ranges or relax the limit."
         )
     # Between equals, the one that IPOPT could confirm.
-    best = min(allowed, key=lambda outcome: outcome.verified.loss - 1e-5 * (outcome.status == "optimal"))
+    best = min(
+        allowed, key=lambda outcome: outcome.verified.loss - NEGLIGIBLE * (outcome.status == "optimal")
+    )
     best.evaluations = sum(outcome.evaluations for outcome in outcomes)
     best.status = options.deadline.reason or best.status
     return best

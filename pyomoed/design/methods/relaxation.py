@@ -26,6 +26,10 @@ from pyomoed.solvers import ipopt
 from pyomoed.solvers.nlp import Nlp
 
 _WORKING = 260  # variables that IPOPT sees at once; others join when the linear program wants them
+_GAP = 1e-6  # between the loss and its bound: below the digits to which the efficiency is printed
+_LP_ERROR = 1e-10  # the linear program's error in a slope, as a share of the largest; the bound allows for it
+_WANTED = 1e-9  # a smaller weight in the linear program's solution is a rounded 0
+_UNUSED = 1e-5  # a smaller weight in IPOPT's solution is only kept from 0 by the barrier
 
 
 class Relaxation(NamedTuple):
@@ -111,7 +115,7 @@ class _RelaxedProgram:
         size = np.abs(slopes).max() + 1e-300
         constraints = LinearConstraint(self.matrix, *self.ends)
         found = milp(1e3 * slopes / size, constraints=constraints, bounds=Bounds(0, self.upper))
-        return (found.x, 1e-10 * size * self.upper.sum()) if found.success else None
+        return (found.x, _LP_ERROR * size * self.upper.sum()) if found.success else None
 
 
 def relax(candidates: CandidateSamples) -> Relaxation | None:
@@ -132,11 +136,11 @@ def relax(candidates: CandidateSamples) -> Relaxation | None:
         if (found := program.vertex(slopes)) is None:
             return None
         floor = max(floor, loss + slopes @ (found[0] - weights) - found[1])
-        wanted = found[0] > 1e-9
-        if turn and (loss - floor < 1e-6 or not (wanted & ~working).any()):
+        wanted = found[0] > _WANTED
+        if turn and (loss - floor < _GAP or not (wanted & ~working).any()):
             break
         if turn > 1 and working.sum() > 2 * _WORKING:
-            working &= weights > 1e-5
+            working &= weights > _UNUSED
         working |= wanted
         weights = _solve(goal, program, working, weights)
     if not np.isfinite(goal.score(program.base + weights @ program.atoms)[1]):

@@ -12,7 +12,7 @@ from pyomoed.design.evaluation.verification import AGREEMENT, verify_point
 from pyomoed.design.formulation.compiled_problem import CompiledProblem
 from pyomoed.design.formulation.space import DesignPoint
 from pyomoed.design.methods import reduced
-from pyomoed.design.methods.local_search import Candidate, LocalSearch
+from pyomoed.design.methods.local_search import HOLDING_COST, ROUGHLY_EQUAL, Candidate, LocalSearch
 from pyomoed.design.methods.nlp import DesignNlp
 from pyomoed.design.methods.options import MethodResult, Options
 from pyomoed.errors import SimulationError, SolverError
@@ -22,7 +22,9 @@ from pyomoed.solvers.control import Deadline, Stopped
 from pyomoed.solvers.nlp import NlpResult
 from pyomoed.solvers.pyomo_nlp import PyomoNlp
 
-_ELEMENTS, _TOLERANCE, _ROUNDS = 20, 1e-3, 8
+_ELEMENTS, _TOLERANCE = 20, 1e-3  # of the first mesh, which is refined until verification agrees
+_ROUNDS = 8
+_COARSE_BREACH = 1e-3  # a larger breach between the mesh's points calls for a finer mesh as well as a margin
 # The NLP is scaled and starts on its equations, so IPOPT should neither scale it again nor push the start away.
 _OPTIONS = {
     "nlp_scaling_method": "none",
@@ -113,7 +115,7 @@ def solve_simultaneous(problem: CompiledProblem, options: Options) -> MethodResu
                 level += 1
                 continue
             agrees = result.converged and outcome.error <= AGREEMENT
-            if _rank(outcome) <= _rank(best, allowance=2e-3 * agrees):
+            if _rank(outcome) <= _rank(best, allowance=HOLDING_COST * agrees):
                 best, values = outcome, outcome.point.values
             if agrees and outcome.verified.feasible and best is outcome:
                 best.status = "optimal"
@@ -125,7 +127,7 @@ def solve_simultaneous(problem: CompiledProblem, options: Options) -> MethodResu
                 breach, excess = outcome.verified.breach, outcome.verified.excess
                 margins[breach] = margins.get(breach, 0.0) + excess
                 values = outcome.point.values
-                level += excess > 1e-3
+                level += excess > _COARSE_BREACH
             elif not result.converged:
                 values, level = _before_and_after(problem, values, deadline)[1].values, level + 1
             else:
@@ -156,4 +158,4 @@ def _before_and_after(
 def _past_the_order(problem: CompiledProblem, values: np.ndarray, deadline: Deadline) -> np.ndarray | None:
     """The NLP cannot move an event past a sample. A reduced solve shows whether that would pay."""
     here, further = _before_and_after(problem, values, deadline)
-    return further.values if further.rank() < (here.rank()[0], here.loss - 3e-4) else None
+    return further.values if further.rank() < (here.rank()[0], here.loss - ROUGHLY_EQUAL) else None

@@ -26,6 +26,10 @@ from pyomoed.solvers.kkt import solution_sensitivity
 from pyomoed.solvers.pyomo_nlp import PyomoNlp
 from pyomoed.storage.codec import storable
 
+# A design is no optimum if the NLP both moves it by this share of a range and changes its loss by this much.
+# One alone is not enough: a variable without influence moves freely, and a new mesh changes the loss a little.
+_MOVED, _GAINED = 0.02, 1e-3
+
 
 @storable()
 @dataclass(frozen=True, eq=False, repr=False)
@@ -59,7 +63,7 @@ def design_sensitivity(problem: CompiledProblem, options: Options) -> DesignSens
     found = run_ipopt(pyomo_nlp, options.deadline, mu_init=1e-7, tol=1e-9)
     moved = np.abs(np.array([variable.value for variable in nlp.variables]) - values) / space.width
     gained = abs(float(goal.guide(nlp.totals())) - nlp.starting_loss)
-    if not found.converged or (moved.max() > 0.02 and gained > 1e-3):
+    if not found.converged or (moved.max() > _MOVED and gained > _GAINED):
         raise SolverError(
             "This design is not a converged optimum of this problem, so the optimum's sensitivity is not its own."
         )

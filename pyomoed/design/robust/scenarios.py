@@ -16,9 +16,10 @@ import numpy as np
 
 from pyomoed.design.evaluation.evaluator import Evaluator
 from pyomoed.design.evaluation.limits import Limits
+from pyomoed.design.evaluation.scoring import FINEST, MEDIUM
 from pyomoed.design.evaluation.verification import LIMIT_TOLERANCE
 from pyomoed.design.formulation.compiled_problem import CompiledProblem
-from pyomoed.design.formulation.goal import InformationGoal, Scenario
+from pyomoed.design.formulation.goal import SHARP, InformationGoal, Scenario
 from pyomoed.design.formulation.space import DesignPoint
 from pyomoed.design.methods.catalogue import chosen_method, run_method
 from pyomoed.design.methods.options import MethodResult, Options
@@ -29,7 +30,8 @@ from pyomoed.information.fisher import scaling
 from pyomoed.simulation.parameterised_model import ParameterisedModel
 from pyomoed.solvers.executors import run_all, workers
 
-_NO_WORSE = 1e-4
+_NO_WORSE = 1e-4  # a scenario must be worse by more than the error of a verified loss to be added
+_CLIMB = {"maxfun": 25, "ftol": 1e-7}  # a short search, since each of its steps is a simulation
 
 
 class ScenarioSet:
@@ -95,7 +97,7 @@ class ScenarioSet:
     ) -> tuple[float, float, np.ndarray]:
         """A design's loss in one scenario, its worst breach of a limit, and the loss's gradient in the scenario's values."""
         problem = self.local(draw).pinned(point)
-        accuracy, goal = problem.accuracy(1e-8, 5) if slopes else problem.accuracy(1e-4), problem.goal
+        accuracy, goal = problem.accuracy(FINEST, 5) if slopes else problem.accuracy(MEDIUM), problem.goal
         assert isinstance(goal, InformationGoal)
         try:
             evaluation = Evaluator(problem, accuracy)(point.values)
@@ -103,7 +105,7 @@ class ScenarioSet:
             return math.inf, math.inf, np.zeros(len(draw))
         gradient = np.zeros(len(self.centre))
         if slopes:
-            adjoint = goal.smooth(evaluation.totals, 3000.0)[1]
+            adjoint = goal.smooth(evaluation.totals, SHARP)[1]
             gradient = evaluation.scenario_gradients(adjoint)[0][len(point.values) :]
             gradient[: goal.count] += goal.scaling_slopes(evaluation.totals, adjoint)[0]
         excess = Limits(problem, accuracy).review(evaluation, math.inf, 3)[0]
@@ -121,8 +123,7 @@ class ScenarioSet:
             return -min(loss, 1e3), -gradient * width
 
         start = (draw - lower) / np.where(width > 0, width, 1)
-        options = {"maxfun": 25, "ftol": 1e-7}
-        found = minimize(gain, start, jac=True, bounds=[(0, 1)] * len(draw), options=options)
+        found = minimize(gain, start, jac=True, bounds=[(0, 1)] * len(draw), options=_CLIMB)
         return -found.fun, lower + width * found.x
 
     def optima(self, draws: np.ndarray, options: Options) -> np.ndarray:

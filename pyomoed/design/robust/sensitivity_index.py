@@ -17,7 +17,7 @@ import numpy as np
 from pyomoed.design.evaluation.objectives import WORST, Objective
 from pyomoed.design.evaluation.scoring import Population, Scorer, Scores
 from pyomoed.design.formulation.compiled_problem import CompiledProblem
-from pyomoed.design.formulation.goal import InformationGoal, Observed, ValuesAndLosses, regularised
+from pyomoed.design.formulation.goal import SHARP, InformationGoal, Observed, ValuesAndLosses, regularised
 from pyomoed.design.formulation.space import DesignPoint
 from pyomoed.design.methods.genetic import solve_ga
 from pyomoed.design.methods.options import MethodResult, Options
@@ -27,6 +27,11 @@ from pyomoed.errors import SimulationError
 from pyomoed.information.spectrum import Spectrum
 from pyomoed.simulation.collocation.sampled_outputs import SampledOutputs
 from pyomoed.simulation.collocation.second_order import SecondOrderSensitivities
+
+_TOLERANCE = 1e-7  # of the collocation, which has to give second derivatives here
+_NO_WORSE = (
+    1.05  # each scenario that is added costs a run of the GA, so one that is only 5 % worse is left out
+)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -73,7 +78,7 @@ class IndexObjective(Objective):
         if draw.tobytes() not in self._tables:
             problem = self._scenario_set.local(draw)
             goal, scenario, tables = problem.goal, problem.goal.scenarios[0], []
-            (collocations,) = problem.collocations(problem.accuracy(1e-7, 5))
+            (collocations,) = problem.collocations(problem.accuracy(_TOLERANCE, 5))
             sampled = [SampledOutputs(own.solve(scenario.arguments)) for own in collocations]
             slopes = [SecondOrderSensitivities(own) for own in sampled]
             for e, m in problem.places:
@@ -95,7 +100,7 @@ class IndexObjective(Objective):
             taken = np.ones(len(table)) if entry.grid is None else population.counts[entry.grid]
             jets = jets + np.tensordot(taken * entry.is_chosen(population.options)[:, None], table, 1)
         matrices = goal.matrices(jets[:, 0])[:, 0]
-        losses, slopes = goal.criterion.smooth_losses(regularised(matrices), 3000.0)
+        losses, slopes = goal.criterion.smooth_losses(regularised(matrices), SHARP)
         adjoints = (slopes * goal.factors).reshape(len(jets), -1)
         gradients = np.einsum("npk,nk->np", jets[:, 1:], adjoints)
         if goal.scaled:
@@ -124,7 +129,7 @@ def solve_index(scenario_set: ScenarioSet, options: Options) -> tuple[CompiledPr
     for _ in range(8):
         outcome = solve_ga(problem, replace(options, start=start))
         indices = np.nan_to_num([objective.index_at(outcome.point, draw) for draw in pool], nan=np.inf)
-        if indices.max() <= 1.05 * outcome.verified.value or options.deadline.reason:
+        if indices.max() <= _NO_WORSE * outcome.verified.value or options.deadline.reason:
             break
         objective.draws, start = np.vstack([objective.draws, pool[np.argsort(-indices)[:2]]]), outcome.point
     outcome.verified = replace(outcome.verified, value=float(indices.max()))
