@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,15 +15,19 @@ from pyomoed.design.evaluation.scoring import FINE
 from pyomoed.design.formulation.space import DesignPoint
 from pyomoed.design.methods.black_box import BlackBox
 from pyomoed.design.methods.catalogue import METHODS, chosen_method, suitable_methods
-from pyomoed.design.problem import DesignProblem
+from pyomoed.design.problem import DesignProblem, design_experiment
+from pyomoed.design.result import Design
 from pyomoed.design.robust.assessment import named_experiments
+from pyomoed.docstrings import explained_as_in
 from pyomoed.errors import ExperimentError, PyomoedWarning, SimulationError, SolverError, suggestion, whole
 from pyomoed.experiment.binding import bind, cost_of
+from pyomoed.experiment.variables import Variable
 from pyomoed.information.criteria import CRITERIA
 from pyomoed.information.fisher import fisher_information
 from pyomoed.model.model import Model, as_list
 from pyomoed.presentation import Result, Section, Table
 from pyomoed.storage.codec import storable
+from pyomoed.typing import DesignStart, Executor, Experiments, Names, Prior, Values
 
 
 @storable()
@@ -48,23 +52,39 @@ class MethodComparison(Result):
         return [f"Methods compared on {self.meaning}", Table("Medians over the seeds", self.summary), *failed]
 
 
+@explained_as_in(design_experiment)
 def compare_methods(
     model: Model,
-    experiments: Any,
-    parameters: Any,
+    experiments: Experiments,
+    parameters: Names,
     *,
-    methods: Sequence[str] | None = None,
+    methods: str | Sequence[str] | None = None,
     seeds: int | Sequence[int] = 3,
     time_limit: float | None = None,
     options: Mapping[str, Mapping[str, Any]] | None = None,
-    executor: Any = None,
+    executor: Executor | None = None,
     progress: bool | None = None,
     **arguments: Any,
 ) -> MethodComparison:
-    """Solve one problem by each method, by default all that apply, for several seeds.
+    """Solve one problem by several methods, each with several seeds.
 
-    `time_limit` counts for each run. `options` holds further arguments of `solve` by method. Other keywords are
-    those of `DesignProblem`.
+    Parameters
+    ----------
+    methods : str or list of str, optional
+        The methods to compare. By default these are all that apply to the problem, apart from "nested".
+    seeds : int or list of int
+        The seeds, or their number.
+    time_limit : float, optional
+        The seconds that each run may take.
+    options : dict, optional
+        Further arguments of `DesignProblem.solve` by method, such as `{"reduced": {"starts": 4}}`.
+    **arguments : dict
+        Further arguments of `DesignProblem`, such as `criterion`.
+
+    Returns
+    -------
+    MethodComparison
+        The value, efficiency, effort and status of each run.
     """
     built = DesignProblem(model, experiments, parameters, **arguments)
     problem = built._problem
@@ -125,19 +145,34 @@ class Surface(Result):
         ]
 
 
+@explained_as_in(design_experiment)
 def criterion_surface(
     model: Model,
-    experiments: Any,
-    parameters: Any,
+    experiments: Experiments,
+    parameters: Names,
     *,
-    over: Any = None,
+    over: str | Variable | Iterable[str | Variable] | None = None,
     points: int = 25,
-    at: Any = None,
+    at: DesignStart | None = None,
     **arguments: Any,
 ) -> Surface:
-    """The criterion over one or two design variables, named in `over`, on `points` values of each.
+    """Map the criterion over one or two design variables.
 
-    The other variables stand at `at` (a `Design` or a dict), or else at their starts.
+    Parameters
+    ----------
+    over : str, Free, Choice, or list of these, optional
+        The one or two variables, or their names. By default these are all variables of the problem.
+    points : int
+        The number of values of each variable.
+    at : Design, dict or Series, optional
+        Where the other variables stand. By default they are at their starts.
+    **arguments : dict
+        Further arguments of `DesignProblem`, such as `criterion`.
+
+    Returns
+    -------
+    Surface
+        The criterion and the feasibility of each design on the grid.
     """
     built = DesignProblem(model, experiments, parameters, **arguments)
     problem, space = built._problem, built._problem.space
@@ -160,7 +195,7 @@ def criterion_surface(
     rows = np.tile((built._start(at) or DesignPoint(space.start())).values, (len(index), 1))
     rows[:, columns] = index.to_frame().to_numpy()
     black_box = BlackBox(problem, tolerance=FINE)
-    fitness, (objective,) = black_box.judge(*map(DesignPoint, rows)), black_box.objectives
+    fitness, (objective,) = black_box.fitness_of(*map(DesignPoint, rows)), black_box.objectives
     worst = np.inf * getattr(objective, "sign", 1) if problem.objective else built._nominal.criterion.worst
     failed = np.isnan(fitness.values[:, 0]) | np.isinf(fitness.scores.excess)
     feasible, best = fitness.violation <= 0, {}
@@ -179,17 +214,29 @@ def criterion_surface(
     return Surface(shaped(values), shaped(feasible), objective.meaning, best)
 
 
+@explained_as_in(design_experiment)
 def compare_experiments(
     model: Model,
-    experiments: Mapping[str, Any],
-    parameters: Any,
+    experiments: Design | Experiments | Mapping[str, Design | Experiments],
+    parameters: Names,
     *,
-    values: Any = None,
-    prior: Any = None,
+    values: Values | None = None,
+    prior: Prior | None = None,
     scaled: bool = False,
 ) -> pd.DataFrame:
-    """A column for each named experiment or design: the expected standard errors in per cent, the criteria, the
-    D-efficiency against the best of them, and the cost. A parameter of value 0 has its absolute error."""
+    """Compare what several experiments or designs would tell about the parameters.
+
+    Parameters
+    ----------
+    experiments : dict
+        By name: a `Design`, an `Experiment`, or a list of experiments that count together.
+
+    Returns
+    -------
+    DataFrame
+        A column for each name: the expected standard errors in per cent, the criteria, the D-efficiency against
+        the best of them, and the cost. A parameter of value 0 has its absolute error.
+    """
     columns = {}
     for name, runs in named_experiments(experiments).items():
         information = fisher_information(model, runs, parameters, values=values, prior=prior, scaled=scaled)

@@ -31,15 +31,17 @@ from pyomoed.design.methods.catalogue import chosen_method, run_method
 from pyomoed.design.methods.exchange import Exchange
 from pyomoed.design.methods.genetic import Evolution, Genetic, normalised, spread_out, undominated
 from pyomoed.design.methods.options import MethodResult, Options, checked_options
-from pyomoed.design.problem import DesignProblem
+from pyomoed.design.problem import DesignProblem, design_experiment
 from pyomoed.design.reporting import as_design
 from pyomoed.design.result import Design
 from pyomoed.design.robust.scenarios import ScenarioSet
 from pyomoed.design.robust.sensitivity_index import IndexObjective, SensitivityIndex
+from pyomoed.docstrings import explained_as_in
 from pyomoed.errors import ExperimentError, SimulationError, SolverError, whole
 from pyomoed.model.model import Model
 from pyomoed.presentation import Result, Section, Table
 from pyomoed.storage.codec import storable
+from pyomoed.typing import DesignConstraints, DesignCriterion, Executor, Experiments, Names, Prior, Values
 
 _DIGITS = 9  # of a loss: differences at the level of the integrator's error must not keep a dominated design
 _REFERENCE = 1.1  # of the hypervolume: just beyond the worst, so that the ends of the front count too
@@ -65,6 +67,7 @@ class ParetoFront(Result):
 
     @property
     def knee(self) -> Design:
+        """The best compromise: the design with the smallest sum of scaled objectives."""
         return self.designs[self.knee_index]
 
     def sections(self) -> list[Section]:
@@ -149,7 +152,7 @@ def _epsilon_constraint(
     found = _single_optima(problem, [first, second], options)
     # The far end of the front is the second criterion's own optimum, or the shortest design.
     ends = [*found, DesignPoint(space.lower)] if isinstance(second, Duration) else found
-    highest, lowest = (float(black_box.judge(point).losses[0, 0]) for point in ends)
+    highest, lowest = (float(black_box.fitness_of(point).losses[0, 0]) for point in ends)
     previous, far_end = found[0], found[-1]
     for level in np.linspace(highest, lowest, points)[1 : None if isinstance(second, Duration) else -1]:
         own = problem.with_goal(first.goal)
@@ -168,29 +171,45 @@ def _epsilon_constraint(
     return found
 
 
+@explained_as_in(design_experiment)
 def pareto_front(
     model: Model,
-    experiments: Any,
-    parameters: Any,
+    experiments: Experiments,
+    parameters: Names,
     *,
-    objectives: Sequence[Any] = ("D", "modE"),
-    values: Any = None,
-    prior: Any = None,
+    objectives: Sequence[DesignCriterion | SensitivityIndex] = ("D", "modE"),
+    values: Values | None = None,
+    prior: Prior | None = None,
     scaled: bool = False,
-    constraints: Any = (),
+    constraints: DesignConstraints | None = (),
     budget: float | None = None,
     method: str = "nsga2",
     points: int = 30,
     genetic: Genetic | None = None,
     seed: int | None = 0,
     time_limit: float | None = None,
-    executor: Any = None,
+    executor: Executor | None = None,
     progress: bool | None = None,
 ) -> ParetoFront:
-    """At most `points` designs, none of which another beats in every objective.
+    """Find designs of which none is beaten by another in every objective.
 
-    `objectives` are criteria, "cost", "duration", a `SensitivityIndex`, or `Minimise` and `Maximise` of the user's
-    own functions. `method` is "nsga2", seeded with the single optima, or "epsilon", which uses IPOPT.
+    Parameters
+    ----------
+    objectives : list
+        At least two of: criteria, "cost", "duration", a `SensitivityIndex`, and `Minimise` or `Maximise` of the
+        user's own functions.
+    method : str
+        "nsga2", which starts from the optima of the single criteria, or "epsilon", which uses IPOPT. "epsilon"
+        needs continuous variables, and a criterion against another or against duration.
+    points : int
+        The most designs on the front.
+    genetic : Genetic, optional
+        The settings of NSGA-II.
+
+    Returns
+    -------
+    ParetoFront
+        The designs, with a table of their verified objectives.
     """
     if method not in ("nsga2", "epsilon"):
         raise ExperimentError(f"method must be 'nsga2' or 'epsilon', not {method!r}.")

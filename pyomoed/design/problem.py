@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
-from pyomo.opt import check_optimal_termination
+from pyomo.environ import ConcreteModel
+from pyomo.opt import SolverResults, check_optimal_termination
 
 from pyomoed.design.evaluation.objectives import Objective
 from pyomoed.design.evaluation.verification import AGREEMENT
@@ -25,6 +27,7 @@ from pyomoed.design.robust.design_sensitivity import DesignSensitivity, design_s
 from pyomoed.design.robust.goals import Robust
 from pyomoed.design.robust.scenarios import ScenarioSet, draws_and_references, solve_robust
 from pyomoed.design.robust.sensitivity_index import SensitivityIndex, solve_index
+from pyomoed.docstrings import explained_as_in
 from pyomoed.errors import ExperimentError, finite, warn, whole
 from pyomoed.estimation.fit import Fit
 from pyomoed.estimation.uncertainty.samples import central_values
@@ -32,24 +35,142 @@ from pyomoed.experiment.binding import check_model, nominal_values, warn_of_late
 from pyomoed.information.fisher import experiment_list, prior_matrix
 from pyomoed.model.model import Model
 from pyomoed.simulation.parameterised_model import ParameterisedModel
+from pyomoed.typing import (
+    DesignConstraints,
+    DesignCriterion,
+    DesignStart,
+    Executor,
+    Experiments,
+    Names,
+    Prior,
+    Uncertainty,
+    Values,
+)
 
 _SOLVER_TOLERANCE = 1e-6  # for the constraints: a user's solver may meet them less closely than the package's
 
 
+def design_experiment(
+    model: Model,
+    experiments: Experiments,
+    parameters: Names,
+    *,
+    criterion: DesignCriterion = "D",
+    values: Values | None = None,
+    prior: Prior | None = None,
+    scaled: bool = False,
+    constraints: DesignConstraints | None = (),
+    budget: float | None = None,
+    robust: Robust | None = None,
+    method: str = "auto",
+    starts: int | None = None,
+    start: DesignStart | None = None,
+    seed: int | None = 0,
+    time_limit: float | None = None,
+    executor: Executor | None = None,
+    progress: bool | None = None,
+    elements: int | None = None,
+    order: int | None = None,
+    scheme: str = "radau",
+    genetic: Genetic | None = None,
+) -> Design:
+    """Fill the blanks of one or more experiments so that they determine `parameters` best.
+
+    Parameters
+    ----------
+    model : Model
+        The model to design for.
+    experiments : Experiment or list of Experiment
+        Experiments with blanks, such as `Free` numbers and `Samples`. Several are designed together.
+    parameters : name or list of names
+        The parameters that the data are to determine, as names or as components of the model.
+    criterion : str, Ds, PredictionVariance, Minimise or Maximise
+        What makes a design good: "D", "A", "modA", "E", "modE", a `Ds`, a `PredictionVariance`, or `Minimise`
+        or `Maximise` of a function.
+    values : dict or Series, optional
+        Nominal parameter values by name, in place of the model's own. After a fit, pass `fit.values`.
+    prior : Information, Fit, Design, dict, matrix or list of these, optional
+        Earlier knowledge, which is added to the information. A dict holds standard deviations by name, and a
+        matrix is an unscaled information matrix. A prior does not change the nominal values.
+    scaled : bool
+        Whether to multiply each sensitivity by its parameter's value, so that relative errors are judged.
+    constraints : relation or list of relations
+        Comparisons among `Free` variables, such as `a + b <= 5`.
+    budget : float, optional
+        The most that all measurements may cost.
+    robust : Expected, Maximin, CVaR or SensitivityIndex, optional
+        Design for uncertain parameter values, and not for the nominal ones alone.
+    method : str
+        One of "auto", "reduced", "simultaneous", "exchange", "ga", "nested", "hybrid", "nelder-mead" and
+        "powell". "auto" chooses by the kinds of blank and by the criterion.
+    starts : int, optional
+        The number of local searches. By default it grows with the problem, and is 1 if `start` is given.
+    start : Design, dict or Series, optional
+        An earlier `Design`, or values by name, in place of the variables' own starts.
+    seed : int or None
+        The seed of all random choices. None draws a fresh one.
+    time_limit : float, optional
+        Seconds after which the search ends, as on Ctrl-C. The best so far is then verified and returned.
+    executor : int, Executor or Dask client, optional
+        Where the work runs: in a number of local processes, a `concurrent.futures` executor or a Dask cluster.
+    progress : bool, optional
+        Whether to show a progress bar. By default there is one on a terminal and in a notebook.
+    elements : int, optional
+        The number of elements in the mesh to begin with. The mesh is refined as verification demands.
+    order : int, optional
+        The number of collocation points in each element, from 2 to 9.
+    scheme : str
+        The collocation points: "radau", or "legendre" with `method="simultaneous"`.
+    genetic : Genetic, optional
+        The settings of the genetic algorithm (GA).
+
+    Returns
+    -------
+    Design
+        The filled experiments, with their verified value, their information and their run sheet.
+    """
+    problem = DesignProblem(
+        model,
+        experiments,
+        parameters,
+        criterion=criterion,
+        values=values,
+        prior=prior,
+        scaled=scaled,
+        constraints=constraints,
+        budget=budget,
+        robust=robust,
+    )
+    return problem.solve(
+        method,
+        starts=starts,
+        start=start,
+        seed=seed,
+        time_limit=time_limit,
+        executor=executor,
+        progress=progress,
+        elements=elements,
+        order=order,
+        scheme=scheme,
+        genetic=genetic,
+    )
+
+
+@explained_as_in(design_experiment)
 class DesignProblem:
-    """What may be varied and what is to be learnt. The arguments are those of `design_experiment`."""
+    """What may be varied and what is to be learnt: a problem to solve, to export to Pyomo, or to assess designs on."""
 
     def __init__(
         self,
         model: Model,
-        experiments: Any,
-        parameters: Any,
+        experiments: Experiments,
+        parameters: Names,
         *,
-        criterion: Any = "D",
-        values: Any = None,
-        prior: Any = None,
+        criterion: DesignCriterion = "D",
+        values: Values | None = None,
+        prior: Prior | None = None,
         scaled: bool = False,
-        constraints: Any = (),
+        constraints: DesignConstraints | None = (),
         budget: float | None = None,
         robust: Robust | None = None,
     ) -> None:
@@ -88,22 +209,29 @@ class DesignProblem:
     def _scenario_set(self, robust: Robust, seed: int) -> ScenarioSet:
         return ScenarioSet(self._problem, robust.uncertainty, robust.samples, seed, robust.sampler)
 
+    @explained_as_in(design_experiment)
     def solve(
         self,
         method: str = "auto",
         *,
         starts: int | None = None,
-        start: Any = None,
+        start: DesignStart | None = None,
         seed: int | None = 0,
         time_limit: float | None = None,
-        executor: Any = None,
+        executor: Executor | None = None,
         progress: bool | None = None,
         elements: int | None = None,
         order: int | None = None,
         scheme: str = "radau",
         genetic: Genetic | None = None,
     ) -> Design:
-        """See `design_experiment`."""
+        """Search for the best design, as `design_experiment` does.
+
+        Returns
+        -------
+        Design
+            The best design that was found, verified.
+        """
         options = checked_options(
             starts=starts,
             start=self._start(start),
@@ -134,19 +262,33 @@ class DesignProblem:
                 )
             return as_design(problem, self._nominal, outcome, method, options)
 
+    @explained_as_in(design_experiment)
     def to_pyomo(
         self,
         *,
-        start: Any = None,
+        start: DesignStart | None = None,
         elements: int | None = None,
         order: int = 3,
         scheme: str = "radau",
         seed: int = 0,
-    ) -> Any:
+    ) -> ConcreteModel:
         """The problem as an initialised Pyomo NLP, to edit and to solve with any NLP solver.
 
-        It is built at `start`, whose order of events and samples it keeps. `elements` is the size of an even mesh
-        for each experiment; by default the mesh follows the starting solution. `order` counts collocation points.
+        Parameters
+        ----------
+        start : Design, dict or Series, optional
+            The design at which the NLP is built. The NLP keeps its order of events and samples.
+        elements : int, optional
+            The size of an even mesh for each experiment. By default the mesh follows the starting solution.
+        scheme : str
+            The collocation points: "radau" or "legendre".
+        seed : int
+            The seed for the scenarios of a robust design, and for moving a start that is infeasible or singular.
+
+        Returns
+        -------
+        ConcreteModel
+            The NLP. After solving it, pass it to `from_pyomo`.
         """
         problem, robust = self._problem, self._robust
         chosen_method(problem, "simultaneous")
@@ -163,8 +305,21 @@ class DesignProblem:
         nlp.model.ipopt_options = dict(EXPORTED_OPTIONS)
         return nlp.model
 
-    def from_pyomo(self, nlp: Any, results: Any = None) -> Design:
-        """The verified design that a model from `to_pyomo` now holds. `results` is what the solver returned."""
+    def from_pyomo(self, nlp: ConcreteModel, results: SolverResults | None = None) -> Design:
+        """The verified design that a model from `to_pyomo` now holds.
+
+        Parameters
+        ----------
+        nlp : ConcreteModel
+            The very model that this problem's `to_pyomo` returned.
+        results : SolverResults, optional
+            What the solver returned. Without it, the status is "not confirmed".
+
+        Returns
+        -------
+        Design
+            Its notes name any doubt, such as a broken limit or a mesh that was too coarse.
+        """
         if id(nlp) not in self._exported:
             raise ExperimentError("from_pyomo takes the very model that this problem's to_pyomo() returned.")
         options, (problem, exported) = checked_options(), self._exported[id(nlp)]
@@ -192,7 +347,18 @@ class DesignProblem:
         return as_design(problem, self._nominal, outcome, "simultaneous", options)
 
     def sensitivity(self, design: Design) -> DesignSensitivity:
-        """How an optimal design and its value move with the nominal parameters, from the KKT system."""
+        """How an optimal design and its value move with the nominal parameters, from the KKT system.
+
+        Parameters
+        ----------
+        design : Design
+            An optimum of this problem, which must be continuous and for one set of nominal values.
+
+        Returns
+        -------
+        DesignSensitivity
+            The derivatives of the design variables and of the value by each parameter.
+        """
         chosen_method(self._problem, "simultaneous")
         if not isinstance(design, Design) or self._robust is not None:
             raise ExperimentError(
@@ -200,36 +366,51 @@ class DesignProblem:
             )
         return design_sensitivity(self._problem, checked_options(start=self._start(design)))
 
+    @explained_as_in(design_experiment)
     def assess(
         self,
-        designs: Any,
-        uncertainty: Any,
+        designs: Design | Experiments | Mapping[str, Design | Experiments],
+        uncertainty: Uncertainty,
         *,
         samples: int = 100,
         optimum: bool = True,
         seed: int | None = 0,
-        executor: Any = None,
+        executor: Executor | None = None,
         progress: bool | None = None,
     ) -> Assessment:
-        """Judge a design or experiment, or a dict of them by name, on fresh draws from `uncertainty`.
+        """Judge designs on fresh draws of the parameters.
 
-        Efficiency is against each draw's own optimum of this problem. Without `optimum` it is against the best of
-        the given designs, which saves a search for every draw.
+        Parameters
+        ----------
+        designs : Design, Experiment, list of Experiment, or dict of these
+            One design or experiment, or several by name. The experiments in a list count together.
+        uncertainty : dict, DataFrame, Fit, or its bootstrap or posterior
+            What the parameters are drawn from, as for `Expected`.
+        samples : int
+            The number of draws.
+        optimum : bool
+            Whether efficiency is against each draw's own optimum of this problem. If not, it is against the best of
+            the given designs, which saves a search for every draw.
+
+        Returns
+        -------
+        Assessment
+            Each design's value and efficiency in each draw, with a summary.
         """
         options = checked_options(seed=seed, executor=executor, progress=progress)
         stream = [options.seed, 2]  # another than the one that robust designs are made from
         scenario_set = ScenarioSet(self._problem, uncertainty, whole(samples, "samples"), stream)
         return assess(scenario_set, designs, optimum, options)
 
-    def _start(self, start: Any) -> DesignPoint | None:
+    def _start(self, start: DesignStart | None) -> DesignPoint | None:
         return starting_point(self._problem.space, start)
 
 
-def starting_point(space: DesignSpace, start: Any) -> DesignPoint | None:
+def starting_point(space: DesignSpace, start: DesignStart | None) -> DesignPoint | None:
     """The user's `start` as a point of the space. A variable that it leaves out keeps its own start."""
     if start is None:
         return None
-    given = start.variables if isinstance(start, Design) else start
+    given: Any = start.variables if isinstance(start, Design) else start
     if not hasattr(given, "items"):
         raise ExperimentError("start must be a Design, or a dict from the variables' names to values.")
     values = space.start()
@@ -241,69 +422,3 @@ def starting_point(space: DesignSpace, start: Any) -> DesignPoint | None:
     if isinstance(start, Design) and space.names and not set(space.names) & set(given.index):
         raise ExperimentError("The Design given as start has none of this problem's variables.")
     return DesignPoint(space.tidied(values[None])[0])
-
-
-def design_experiment(
-    model: Model,
-    experiments: Any,
-    parameters: Any,
-    *,
-    criterion: Any = "D",
-    values: Any = None,
-    prior: Any = None,
-    scaled: bool = False,
-    constraints: Any = (),
-    budget: float | None = None,
-    robust: Robust | None = None,
-    method: str = "auto",
-    starts: int | None = None,
-    start: Any = None,
-    seed: int | None = 0,
-    time_limit: float | None = None,
-    executor: Any = None,
-    progress: bool | None = None,
-    elements: int | None = None,
-    order: int | None = None,
-    scheme: str = "radau",
-    genetic: Genetic | None = None,
-) -> Design:
-    """Fill the blanks of one or more experiments so that they determine `parameters` best.
-
-    criterion: "D", "A", "modA", "E", "modE", `Ds`, `PredictionVariance`, or `Minimise` or `Maximise` of a function.
-    values, prior, scaled: as for `fisher_information`.
-    constraints: comparisons among `Free` variables, such as `a + b <= 5`.
-    budget: the most that all measurements may cost.
-    robust: `Expected`, `Maximin`, `CVaR` or `SensitivityIndex`, for uncertain parameter values.
-    method: "auto", "reduced", "simultaneous", "exchange", "ga", "nested", "hybrid", "nelder-mead" or "powell".
-    starts: the number of local searches. By default it grows with the problem, and is 1 if `start` is given.
-    start: an earlier `Design`, or values by name, in place of the variables' own starts.
-    time_limit: seconds after which the best design so far is verified and returned, as on Ctrl-C.
-    executor: a number of processes, a `concurrent.futures` executor or a Dask client.
-    elements, order, scheme: the mesh to begin with. It is refined as verification demands.
-    genetic: the GA's settings.
-    """
-    problem = DesignProblem(
-        model,
-        experiments,
-        parameters,
-        criterion=criterion,
-        values=values,
-        prior=prior,
-        scaled=scaled,
-        constraints=constraints,
-        budget=budget,
-        robust=robust,
-    )
-    return problem.solve(
-        method,
-        starts=starts,
-        start=start,
-        seed=seed,
-        time_limit=time_limit,
-        executor=executor,
-        progress=progress,
-        elements=elements,
-        order=order,
-        scheme=scheme,
-        genetic=genetic,
-    )

@@ -14,6 +14,7 @@ from pyomoed.information.information import Information
 from pyomoed.model.model import Model
 from pyomoed.presentation import Result, Section, Table, write_table
 from pyomoed.storage.codec import storable
+from pyomoed.typing import FilePath
 
 _STATUS = {
     "optimal": "IPOPT converged on the best design found",
@@ -67,6 +68,7 @@ class Design(Result):
 
     @property
     def experiment(self) -> Any:
+        """The filled experiment of a design that has only one."""
         if len(self.experiments) > 1:
             raise ExperimentError(f"This design has {len(self.experiments)} experiments. Use .experiments.")
         return self.experiments[0]
@@ -75,8 +77,14 @@ class Design(Result):
         """The run sheet: what to set, add and sample, in order."""
         return self.sheet.copy()
 
-    def save_schedule(self, path: Any) -> None:
-        """Write the run sheet as CSV, or as a workbook if the name ends in .xlsx."""
+    def save_schedule(self, path: FilePath) -> None:
+        """Write the run sheet to a file.
+
+        Parameters
+        ----------
+        path : str or Path
+            A CSV file, or a workbook if the name ends in .xlsx.
+        """
         write_table(self.sheet, path)
 
     def _errors(self) -> pd.DataFrame:

@@ -6,7 +6,6 @@ import math
 import numbers
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,6 +14,7 @@ from pyomoed.design.evaluation.scoring import Scorer, Scores
 from pyomoed.design.formulation.compiled_problem import CompiledProblem
 from pyomoed.design.formulation.goal import Goal, ValuesAndLosses
 from pyomoed.design.formulation.space import DesignPoint
+from pyomoed.docstrings import explained_as_in
 from pyomoed.errors import ExperimentError, SimulationError, SingularInformationError
 from pyomoed.experiment.experiment import Experiment
 from pyomoed.experiment.variables import evaluate
@@ -104,15 +104,21 @@ class Trial:
 
 
 class Minimise(Objective):
-    """A user's own criterion, for the GA and for Pareto fronts.
+    """A user's own criterion that should be small, for the GA and for Pareto fronts.
 
-    `function(trial)` returns a number. The trial has `.information`, `.experiment`, `.experiments`, `.variables`,
-    `.cost`, `.model` and `.values`. A singular matrix, a failed simulation or a result that is not finite scores worst.
+    Parameters
+    ----------
+    function : callable
+        `function(trial)` returns a number. The trial has `.information`, `.experiment`, `.experiments`,
+        `.variables`, `.cost`, `.model` and `.values`. A singular matrix, a failed simulation or a result that
+        is not finite scores worst.
+    name : str, optional
+        The criterion's name in results. By default it is the function's name.
     """
 
     sign = 1.0
 
-    def __init__(self, function: Callable[[Any], float], name: str | None = None) -> None:
+    def __init__(self, function: Callable[[Trial], float], name: str | None = None) -> None:
         if not callable(function):
             raise ExperimentError(
                 f"{type(self).__name__} takes a function of a trial design, not {function!r}."
@@ -135,6 +141,7 @@ class Minimise(Objective):
         return values, np.where(np.isnan(values), WORST, self.sign * values)
 
 
+@explained_as_in(Minimise)
 class Maximise(Minimise):
     """As `Minimise`, for a function that should be large."""
 

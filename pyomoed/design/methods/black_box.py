@@ -75,7 +75,9 @@ class BlackBox:
             self.scorer.restart()
         population = self.genome.decode(rows)
         if self.nested:
-            return Fitness.joined([self.judge(self.with_samples(values)) for values in population.values])
+            return Fitness.joined(
+                [self.fitness_of(self.with_samples(values)) for values in population.values]
+            )
         return self.fitness(self.scorer(population))
 
     def with_samples(self, values: np.ndarray, near: DesignPoint | None = None) -> DesignPoint:
@@ -93,7 +95,7 @@ class BlackBox:
             options = np.zeros(len(space.switches), dtype=int)
         return DesignPoint(values, counts, options)
 
-    def judge(self, *points: DesignPoint) -> Fitness:
+    def fitness_of(self, *points: DesignPoint) -> Fitness:
         return self.fitness(self.scorer.score(*points))
 
     def fitness(self, scores: Scores) -> Fitness:

@@ -31,7 +31,7 @@ def solve_direct(method: str, problem: CompiledProblem, options: Options) -> Met
         if best:
             deadline.check()
         values = black_box.genome.repair(space.at_shares(shares)[None])
-        fitness = black_box.judge(DesignPoint(values[0]))
+        fitness = black_box.fitness_of(DesignPoint(values[0]))
         violation, loss = fitness.violation[0], float(fitness.losses[0, 0])
         evaluations += 1
         if not best or (violation, loss) < (best[0].violation[0], best[0].losses[0, 0]):

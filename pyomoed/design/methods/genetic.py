@@ -31,9 +31,20 @@ _TIE = 1e-9  # between equal losses the plan of the full exchange wins, whatever
 
 @dataclass(frozen=True, kw_only=True)
 class Genetic:
-    """Settings of the GA and of NSGA-II. By default the size of the search follows that of the problem.
+    """Settings of the genetic algorithm (GA) and of NSGA-II.
 
-    `crossover` is "blx" (with `alpha`), "sbx" or "uniform"; `mutation` is "non-uniform" or "polynomial".
+    Parameters
+    ----------
+    population : int, optional
+        The number of designs in a generation, at least 4. By default it follows the size of the problem.
+    generations : int, optional
+        The number of generations. By default it follows the size of the problem.
+    crossover : str
+        "blx" (blend), "sbx" (simulated binary) or "uniform".
+    alpha : float
+        For "blx": the share of the parents' distance by which a child's gene may lie outside their interval.
+    mutation : str
+        "non-uniform", whose steps shrink as the search goes on, or "polynomial".
     """
 
     population: int | None = None

@@ -20,17 +20,31 @@ from typing import Any
 import numpy as np
 
 from pyomoed.design.formulation.goal import InformationGoal, Scenario, ValuesAndLosses
+from pyomoed.docstrings import explained_as_in
 from pyomoed.errors import ExperimentError, finite, whole
 from pyomoed.information.criteria import Algebraic, D
+from pyomoed.typing import Uncertainty
 
 
 @dataclass(frozen=True, eq=False)
 class Robust:
-    """`uncertainty` is `{name: (lower, upper)}`, scipy.stats distributions by name, a table of samples, or a `Fit`
-    or its bootstrap or posterior. `samples` scenarios are drawn from it by `sampler`, "lhs" or "sobol".
-    With `limits`, an experiment's limits must hold in every scenario, and else only at the nominal values."""
+    """The arguments that all robust goals share.
 
-    uncertainty: Any
+    Parameters
+    ----------
+    uncertainty : dict, DataFrame, Fit, or its bootstrap or posterior
+        What the scenarios are drawn from: `{name: (lower, upper)}`, scipy.stats distributions by name, a table
+        of samples, or a `Fit` or its bootstrap or posterior.
+    samples : int
+        The number of scenarios to draw.
+    sampler : str
+        How they are drawn: "lhs" for a Latin hypercube, or "sobol".
+    limits : bool
+        Whether an experiment's limits must hold in every scenario. If not, they hold at the nominal values
+        only.
+    """
+
+    uncertainty: Uncertainty
     _: KW_ONLY
     samples: int = 50
     sampler: str = "lhs"
@@ -41,11 +55,16 @@ class Robust:
             raise ExperimentError("At most 100,000 scenarios can be drawn.")
 
 
+@explained_as_in(Robust)
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Expected(Robust):
-    """The best design on average. By default the criterion itself is averaged: for "D" that is log det (API).
+    """The best design on average.
 
-    `average` may instead be "value" (for "D" the determinant: ED), "inverse" (its reciprocal: EID) or "log".
+    Parameters
+    ----------
+    average : str
+        What is averaged. By default it is the "criterion" itself: for "D" that is log det (API). It may instead
+        be "value" (for "D" the determinant: ED), "inverse" (its reciprocal: EID) or "log".
     """
 
     average: str = "criterion"
@@ -58,16 +77,30 @@ class Expected(Robust):
             )
 
 
+@explained_as_in(Robust)
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Maximin(Robust):
-    """The best design in the worst case. With `efficiency`, each scenario is judged against its own optimum."""
+    """The best design in the worst case.
+
+    Parameters
+    ----------
+    efficiency : bool
+        Whether each scenario is judged against its own optimum, which takes a search for each.
+    """
 
     efficiency: bool = False
 
 
+@explained_as_in(Maximin)
 @dataclass(frozen=True, eq=False, kw_only=True)
 class CVaR(Robust):
-    """The best design on average over the worst share `tail` of the scenarios, on a logarithmic scale."""
+    """The best design on average over the worst scenarios, on a logarithmic scale (conditional value at risk).
+
+    Parameters
+    ----------
+    tail : float
+        The share of the scenarios that count as the worst, above 0 and up to 1.
+    """
 
     tail: float = 0.2
     efficiency: bool = False

@@ -9,7 +9,7 @@ The variance is that of the draws, or (upper - lower)**2 / 12 where every parame
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,7 @@ from pyomoed.design.methods.genetic import solve_ga
 from pyomoed.design.methods.options import MethodResult, Options
 from pyomoed.design.robust.goals import Robust
 from pyomoed.design.robust.scenarios import ScenarioSet
+from pyomoed.docstrings import explained_as_in
 from pyomoed.errors import SimulationError
 from pyomoed.information.spectrum import Spectrum
 from pyomoed.simulation.collocation.sampled_outputs import SampledOutputs
@@ -34,7 +35,7 @@ _NO_WORSE = (
 )
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@explained_as_in(Robust)
 class SensitivityIndex(Robust):
     """The sum over the uncertain parameters of variance * (d criterion / d parameter)**2, with exact derivatives.
 
