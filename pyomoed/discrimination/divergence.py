@@ -1,5 +1,15 @@
 """Criteria that score how differently rivals predict an experiment.
 
+In units of the noise, let d be the difference between the predictions of rivals a and b, and V_a = I + U_a U_a' the
+covariance of a new measurement under rival a. Each criterion is a sum over the pairs of rivals:
+
+    Hunter and Reiner (1965)            d'd
+    Buzzi-Ferraris and Forzatti (1983)  d' inv(V_a + V_b) d
+    Box and Hill (1967)                 P_a P_b (KL(a|b) + KL(b|a))
+
+P_a is the probability of rival a, and KL the Kullback-Leibler divergence between normal distributions with these means
+and covariances. See also Dochain and Vanrolleghem (2001), section 3.4.1.
+
 All samples count jointly, with the correlation that shared parameters give them. With the predictions' differences
 and each rival's sensitivities as the columns of one whitened matrix, every criterion is a function of its Gram
 matrix, which is a sum over the samples. So these goals serve every method that the information criteria do.
@@ -21,7 +31,11 @@ from pyomoed.simulation.batch_function import BatchFunction
 
 
 class Gram:
-    """The whitened Gram matrix, in symbols. `roots[k]` times its transpose is the covariance of rival k's parameters."""
+    """The Gram matrix M'M, in symbols. `roots[k]` times its transpose is the covariance of rival k's parameters.
+
+    The whitened matrix M has a column for each rival's prediction less the mean prediction, and then each rival's
+    sensitivities. The methods describe another matrix X by the coefficients c with X = M c.
+    """
 
     def __init__(self, sizes: Sequence[int], roots: Sequence[np.ndarray]) -> None:
         self.count, self._roots = len(sizes), roots
@@ -42,7 +56,7 @@ class Gram:
         """U with U U' the covariance of rival k's predictions."""
         return self.sensitivities(k) @ self._roots[k]
 
-    def through(self, columns: np.ndarray, spread: np.ndarray, noise: float = 1.0) -> ca.SX:
+    def inverse_form(self, columns: np.ndarray, spread: np.ndarray, noise: float = 1.0) -> ca.SX:
         """The trace of C' inv(noise I + U U') C, by Woodbury's identity."""
         plain = ca.trace(self.product(columns, columns))
         if not spread.shape[1]:
@@ -63,7 +77,7 @@ def hunter_reiner(gram: Gram, probabilities: np.ndarray) -> ca.SX:
 def buzzi_ferraris(gram: Gram, probabilities: np.ndarray) -> ca.SX:
     """The differences against their own covariance: twice the noise, and both rivals' prediction errors."""
     return sum(
-        gram.through(gram.difference(a, b), np.hstack([gram.spread(a), gram.spread(b)]), 2.0)
+        gram.inverse_form(gram.difference(a, b), np.hstack([gram.spread(a), gram.spread(b)]), 2.0)
         for a, b in _pairs(gram)
     )
 
@@ -74,8 +88,8 @@ def box_hill(gram: Gram, probabilities: np.ndarray) -> ca.SX:
     def one_way(a: int, b: int) -> ca.SX:
         # trace(inv(V_b) V_a) - n = trace(inv(V_b) (V_a - V_b)). The determinants cancel between the two ways.
         ahead = np.hstack([gram.difference(a, b), gram.spread(a)])
-        behind = gram.through(gram.spread(b), gram.spread(b)) if gram.spread(b).shape[1] else 0
-        return (gram.through(ahead, gram.spread(b)) - behind) / 2
+        behind = gram.inverse_form(gram.spread(b), gram.spread(b)) if gram.spread(b).shape[1] else 0
+        return (gram.inverse_form(ahead, gram.spread(b)) - behind) / 2
 
     return sum(probabilities[a] * probabilities[b] * (one_way(a, b) + one_way(b, a)) for a, b in _pairs(gram))
 

@@ -1,4 +1,9 @@
-"""The reliability of a respirogram's inflection points (Dochain and Vanrolleghem 2001, section 3.4.2)."""
+"""The reliability of a respirogram's inflection points (Dochain and Vanrolleghem 2001, section 3.4.2).
+
+The curvature is that of a parabola fitted in a moving window (Savitzky and Golay 1964). It is significant where it
+exceeds 1.96 times its standard error. A pulse is a stretch of significant curvature with one sign. An inflection point
+lies between two pulses, and its reliability is the sum of their areas.
+"""
 
 from __future__ import annotations
 

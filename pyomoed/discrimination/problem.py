@@ -1,4 +1,11 @@
-"""Designing the experiment that tells rivals apart."""
+"""Designing the experiment that tells rival models apart.
+
+The joint criterion (Hill, Hunter and Wichern 1968) for m rivals with the probabilities P_k is
+
+    w D / D_max + (1 - w) sum_k P_k E_k / E_k,max,    w = (m (1 - max_k P_k) / (m - 1)) ^ shift.
+
+D is the Box-Hill divergence, and E_k the determinant of rival k's information. Each maximum takes a design of its own.
+"""
 
 from __future__ import annotations
 
@@ -20,7 +27,7 @@ from pyomoed.design.problem import starting_point
 from pyomoed.design.reporting import as_design
 from pyomoed.design.result import Design
 from pyomoed.discrimination.divergence import DIVERGENCES, DiscriminationGoal, Gram, box_hill, log_precision
-from pyomoed.discrimination.refitting import Refitted
+from pyomoed.discrimination.refitting import MunackCriterion
 from pyomoed.discrimination.rivals import ParameterisedRival, Rival, named_rivals
 from pyomoed.errors import ExperimentError, finite, suggestion
 from pyomoed.experiment.experiment import Experiment
@@ -30,16 +37,19 @@ _REFITTED = {"munack": "difference after refitting", "munack-parameters": "squar
 _CRITERIA = [*DIVERGENCES, "joint", *_REFITTED]
 
 
-def _root(rival: Rival, parameterised: ParameterisedRival, scale: np.ndarray) -> np.ndarray:
-    """Of the parameters' covariance. What the prior leaves open may vary by ten times its own size."""
+def _covariance_root(rival: Rival, parameterised: ParameterisedRival, scale: np.ndarray) -> np.ndarray:
+    """A root of the parameters' covariance. What the prior leaves open may vary by ten times its own size."""
     if rival.prior is None:
         return np.zeros((len(scale), 0))
     sizes, vectors = np.linalg.eigh(prior_matrix(rival.prior, parameterised) * np.outer(scale, scale))
     return scale[:, None] * vectors / np.sqrt(np.where(sizes > 1e-13 * sizes.max(), sizes, 1e-2))
 
 
-def _leading(rivals: list[Rival], experiments: tuple[Experiment, ...]) -> list[Rival]:
-    """First a rival that reads the experiments whole, since it writes the run sheet; the most probable of those."""
+def _leader_first(rivals: list[Rival], experiments: tuple[Experiment, ...]) -> list[Rival]:
+    """The rivals with the leader first: the most probable of those that understand the whole experiment.
+
+    The leader must understand all of it, since the run sheet is written in its terms.
+    """
     whole = [
         r
         for r in rivals
@@ -76,7 +86,7 @@ def design_discrimination(
             f"There is no criterion {criterion!r} for rivals. {suggestion(str(criterion), _CRITERIA)}"
         )
     described = experiment_list(experiments)
-    ordered = _leading(named_rivals(rivals), described)
+    ordered = _leader_first(named_rivals(rivals), described)
     parameterised_models = [ParameterisedRival(rival, ordered) for rival in ordered]
     space = DesignSpace(ordered[0].model, described, checked_constraints(constraints))
     options = checked_options(start=starting_point(space, start), **search)
@@ -99,14 +109,14 @@ def design_discrimination(
         np.where(parameterised.arguments != 0, np.abs(parameterised.arguments), 1.0)
         for parameterised in parameterised_models
     ]
-    gram = Gram(list(map(len, scales)), list(map(_root, ordered, parameterised_models, scales)))
+    gram = Gram(list(map(len, scales)), list(map(_covariance_root, ordered, parameterised_models, scales)))
     base = CompiledProblem(space, nominal, None if budget is None else finite(budget, "budget", at_least=0))
 
-    def aimed(name: str, meaning: str, value: ca.SX) -> CompiledProblem:
+    def problem_for(name: str, meaning: str, value: ca.SX) -> CompiledProblem:
         return base.with_goal(DiscriminationGoal(name, meaning, scenarios, probabilities, gram, value))
 
     def best(value: ca.SX) -> float:
-        problem = aimed("part", "part", value)
+        problem = problem_for("part", "part", value)
         return run_method(
             problem, chosen_method(problem, method), replace(options, progress=False)
         ).verified.value
@@ -130,14 +140,14 @@ def design_discrimination(
                     * probabilities[k]
                     * ca.exp(precision - size * math.log(best(ca.exp(precision / size))))
                 )
-            problem = aimed(criterion, "joint criterion", value)
+            problem = problem_for(criterion, "joint criterion", value)
             notes.append(f"Discrimination has the weight {weight:.3g}, and precision the rest.")
         else:
             formula, meaning = DIVERGENCES.get(criterion, DIVERGENCES["hunter-reiner"])
-            problem = aimed(criterion, meaning, formula(gram, probabilities))
+            problem = problem_for(criterion, meaning, formula(gram, probabilities))
         if criterion in _REFITTED:
             problem.objective = Maximise(
-                Refitted(ordered, parameterised_models, parameters=criterion != "munack"), criterion
+                MunackCriterion(ordered, parameterised_models, parameters=criterion != "munack"), criterion
             )
             problem.objective.meaning, problem.objective.simulations = _REFITTED[criterion], 20
         method = chosen_method(problem, method)

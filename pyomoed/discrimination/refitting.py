@@ -1,4 +1,10 @@
-"""Munack's criteria, which fit each rival to the data that another would produce."""
+"""Munack's criteria, which fit each rival to the data that another would produce.
+
+One rival is taken as true, and another is fitted to its samples without noise. The first criterion is the weighted sum
+of squares that remains. The second is d' inv(C_new + C_old) d, where d is the change of the fitted rival's parameters,
+C_new their covariance from this fit and C_old that from the prior. Either is taken for the worst ordered pair of rivals
+(Munack 1992; Dochain and Vanrolleghem 2001, section 3.4.1).
+"""
 
 from __future__ import annotations
 
@@ -33,12 +39,8 @@ def _exact_data(parameterised: ParameterisedRival, experiment: Experiment) -> pd
     return table.drop(columns="time") if parameterised.model.dae.static else table
 
 
-class Refitted:
-    """The smallest, over all ordered pairs of rivals, of what is left when one is fitted to the other's data.
-
-    That is the weighted sum of squares between the trajectories or, with `parameters`, the squared Mahalanobis
-    distance by which the fitted rival's parameters had to move, against the errors of the old and new estimates.
-    """
+class MunackCriterion:
+    """Scores a design by Munack's first criterion or, with `parameters`, by the second."""
 
     def __init__(
         self, rivals: list[Rival], parameterised_models: list[ParameterisedRival], *, parameters: bool
@@ -52,16 +54,17 @@ class Refitted:
         ]
         pairs = itertools.permutations(range(len(tables)), 2)
         return min(
-            self._left(*self._pairs[fitted], tables[true], trial.experiments) for true, fitted in pairs
+            self._after_refit(*self._pairs[fitted], tables[true], trial.experiments) for true, fitted in pairs
         )
 
-    def _left(
+    def _after_refit(
         self,
         rival: Rival,
         parameterised: ParameterisedRival,
         tables: list[pd.DataFrame],
         experiments: list[Experiment],
     ) -> float:
+        """The criterion for one rival, fitted to the `tables` that another predicts."""
         data = [
             Dataset(t, replace(parameterised.own(e), measurements=(), limits=()))
             for t, e in zip(tables, experiments)

@@ -1,4 +1,4 @@
-"""Rival models, and how probable each is."""
+"""Rival models, and ranking them by how probable the data make each."""
 
 from __future__ import annotations
 
@@ -47,6 +47,7 @@ class Rival:
 
 
 def named_rivals(rivals: Any) -> list[Rival]:
+    """The rivals of a list or a `Ranking`, checked, and each with a name."""
     found = several(getattr(rivals, "rivals", rivals), Rival, "rivals")
     named = [replace(rival, name=rival.name or f"model {i + 1}") for i, rival in enumerate(found)]
     if (
@@ -66,17 +67,18 @@ def _knows(resolve: Callable[[str], Any], name: str) -> bool:
 
 
 class ParameterisedRival(ParameterisedModel):
-    """A study that reads experiments as one rival does."""
+    """A rival's `ParameterisedModel`, which first puts each experiment into that rival's terms."""
 
     def __init__(self, rival: Rival, rivals: list[Rival]) -> None:
         super().__init__(rival.model, rival.parameters, rival.values)
         self._translate, self._models = rival.translate, [other.model for other in rivals]
 
     def own(self, experiment: Experiment) -> Experiment:
+        """The experiment as the rival translates it, or else without the parts that only other rivals have."""
         if self._translate is not None:
             return self._translate(experiment)
 
-        def mine(kind: str, name: str) -> bool:
+        def keeps(kind: str, name: str) -> bool:
             """A name that no rival knows is kept, so that it gets its error."""
             return _knows(getattr(self.model, kind), name) or not any(
                 _knows(getattr(m, kind), name) for m in self._models
@@ -86,16 +88,16 @@ class ParameterisedRival(ParameterisedModel):
             field: {
                 name: value
                 for name, value in getattr(experiment, field).items()
-                if mine(f"resolve_{field}", name)
+                if keeps(f"resolve_{field}", name)
             }
             for field in ("initial", "inputs", "conditions")
         }
-        pulses = [pulse for pulse in experiment.pulses if mine("resolve_states", pulse.state)]
+        pulses = [pulse for pulse in experiment.pulses if keeps("resolve_states", pulse.state)]
         return replace(
             experiment,
             **tables,
             pulses=pulses,
-            limits=[x for x in experiment.limits if mine("resolve_outputs", x.output)],
+            limits=[x for x in experiment.limits if keeps("resolve_outputs", x.output)],
         )
 
     def bound(self, experiment: Experiment) -> Experiment:
@@ -104,7 +106,10 @@ class ParameterisedRival(ParameterisedModel):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Ranking(Result):
-    """`table` is sorted by probability. `rivals` carry the fitted values, their information and the probabilities."""
+    """Rival models after a fit to the same data.
+
+    `table` is sorted by probability. `rivals` carry the fitted values, their information and the probabilities.
+    """
 
     table: pd.DataFrame
     fits: dict[str, Fit]

@@ -1,1 +1,14 @@
-"""Fitting parameters to data, and saying how far the result can be trusted."""
+"""Fitting parameters to data, and saying how far the result can be trusted.
+
+Read in this order:
+
+- `problem`: `estimate` and `EstimationProblem`, which lead through all the steps below.
+- `observations`: from the user's table to arrays of values with their noise.
+- `objective`: the unknowns, the predictions and the function that is minimised.
+- `methods`: the minimisers.
+- `solution`: the covariance and the other statistics at the minimum.
+- `fit`: the result that the user gets.
+- `residuals`: tests on residuals, and measuring the noise of a sensor.
+- `uncertainty`: analyses of a finished fit, such as profiles, the bootstrap and prediction bands.
+- `synthetic`: simulated data with noise.
+"""

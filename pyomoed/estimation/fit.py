@@ -1,4 +1,4 @@
-"""A finished fit, and the statistics that need no further solve."""
+"""The result of a fit, and the statistics that need no further solve."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ from pyomoed.storage.codec import storable
 
 
 class Test(NamedTuple):
-    """A small `p_value` speaks against the hypothesis."""
+    """The result of a statistical test. A small `p_value` speaks against the hypothesis."""
 
     statistic: float
     p_value: float
@@ -133,10 +133,12 @@ class Fit(Result):
 
     @property
     def aic(self) -> float:
+        """Akaike's (1974) criterion, -2 log L + 2 k. k counts the determined parameters and estimated variances."""
         return self._penalised(2.0)
 
     @property
     def bic(self) -> float:
+        """Schwarz's (1978) criterion, -2 log L + k log n, with k as for `aic` and n the number of values."""
         return self._penalised(math.log(len(self.residuals)))
 
     def residual_tests(self) -> pd.DataFrame:
@@ -165,7 +167,7 @@ class Fit(Result):
 
     @property
     def solved(self) -> Any:
-        """The calibration and its solution, for analyses that solve again."""
+        """The `Solution` with its model and data, for analyses that solve again."""
         if self._solved is None:
             raise PyomoedError(
                 "This fit does not hold its model and data. Run estimate again with values=fit.values."
@@ -237,7 +239,10 @@ class Fit(Result):
 
 
 def correlation_of(matrix: np.ndarray, basis: np.ndarray) -> np.ndarray:
-    """Within the directions `basis`. Tied parameters get the limit, near 1 or -1, and idle ones 0."""
+    """The correlation matrix from an information matrix, within the directions that the columns of `basis` span.
+
+    Parameters that are tied to each other get the limit, near 1 or -1. Those without influence get 0.
+    """
     reduced = Spectrum(basis.T @ matrix @ basis)
     scaled = basis / reduced.scale
     covariance = (

@@ -1,4 +1,4 @@
-"""The estimation problem, and the call that solves it."""
+"""The public entry to a fit: `estimate`, and the `EstimationProblem` that it builds and solves."""
 
 from __future__ import annotations
 
@@ -29,7 +29,9 @@ from pyomoed.solvers.sampling import latin_hypercube
 _RESCUES = 8  # further starts that are tried, unasked, when the first is not trusted
 
 
-class _Ending(NamedTuple):
+class StartResult(NamedTuple):
+    """Where the search from one start ended. If it could not begin, `target` is None and `failure` says why."""
+
     values: np.ndarray
     target: Target | None = None
     deviance: float = math.inf
@@ -38,14 +40,14 @@ class _Ending(NamedTuple):
     failure: str = ""
 
 
-def _from_start(objective: FitObjective, task: tuple[np.ndarray, Deadline]) -> _Ending:
+def _solve_from(objective: FitObjective, task: tuple[np.ndarray, Deadline]) -> StartResult:
     values, deadline = task
     objective.restart(TOLERANCE)
     first, before = objective.first_target(), objective.evaluations
     try:
         local, target, converged = minimise(objective, values, first, deadline=deadline)
     except SimulationError as error:
-        return _Ending(values, failure=str(error))
+        return StartResult(values, failure=str(error))
     lengths, useful = influence(local, target)
     regular = useful.all() and np.linalg.matrix_rank(local.A / lengths, tol=1e-7) == len(values)
     exact = local.objective <= 1e-20 * np.sum((target.data / target.deviations / target.scales) ** 2)
@@ -63,10 +65,11 @@ def _from_start(objective: FitObjective, task: tuple[np.ndarray, Deadline]) -> _
         )
     elif not objective.weights_matter:
         deviance = local.objective
-    return _Ending(local.values, target, float(deviance), converged, bool(trusted))
+    return StartResult(local.values, target, float(deviance), converged, bool(trusted))
 
 
 def observations_of(model: Model, datasets: Any) -> list[Observations]:
+    """Each dataset checked against the model. Among several, one without a name is named by its position."""
     found = (
         several(datasets, Dataset, "datasets")
         if not hasattr(datasets, "columns") or isinstance(datasets, Dataset)
@@ -142,21 +145,21 @@ class EstimationProblem:
                     objective, None if elements is None else whole(elements, "elements"), deadline
                 )
                 return self._from_nlp(*found, deadline, facts)
-            endings = self._search(
+            results = self._search(
                 first, None if starts is None else whole(starts, "starts"), seed, deadline, executor, progress
             )
-            best = endings[0]
-            for ending in endings[1:]:
-                if (not ending.converged, ending.deviance + 1e-7 * abs(ending.deviance)) < (
+            best = results[0]
+            for result in results[1:]:
+                if (not result.converged, result.deviance + 1e-7 * abs(result.deviance)) < (
                     not best.converged,
                     best.deviance,
                 ):
-                    best = ending
+                    best = result
             if best.target is None:
                 raise SimulationError(
                     f"The model cannot be simulated at the starting values, nor near them. {best.failure}"
                 )
-            return self._verified(best.values, best.target, deadline, facts | {"starts": len(endings)})
+            return self._verified(best.values, best.target, deadline, facts | {"starts": len(results)})
 
     def _search(
         self,
@@ -166,18 +169,18 @@ class EstimationProblem:
         deadline: Deadline,
         executor: Any,
         progress: bool | None,
-    ) -> list[_Ending]:
+    ) -> list[StartResult]:
         objective = self._objective
         others = self._other_starts(
             first, _RESCUES if starts is None else starts - 1, np.random.default_rng(seed)
         )
         if starts is None:
-            endings = [_from_start(objective, (first, deadline))]
+            results = [_solve_from(objective, (first, deadline))]
             # On the scale of a likelihood, the meshes' errors alone make this much difference.
             slack = 0.01 * (objective.loss.smooth and (objective.weights_matter or not objective.groups))
             for values in others:
-                converged = [ending for ending in endings if ending.converged]
-                best = min(converged, key=lambda ending: ending.deviance, default=None)
+                converged = [result for result in results if result.converged]
+                best = min(converged, key=lambda result: result.deviance, default=None)
                 confirmed = (
                     best is not None
                     and sum(
@@ -188,16 +191,16 @@ class EstimationProblem:
                 )
                 if deadline.reason or confirmed or (best is not None and best.trusted):
                     break
-                endings.append(_from_start(objective, (values, deadline)))
-            return endings
-        endings = []
+                results.append(_solve_from(objective, (values, deadline)))
+            return results
+        results = []
         with workers(objective, executor) as pool, progress_bar(progress, starts, "start") as bar:
-            for ending in pool.map(_from_start, [(values, deadline) for values in [first, *others]]):
-                endings.append(ending)
+            for result in pool.map(_solve_from, [(values, deadline) for values in [first, *others]]):
+                results.append(result)
                 bar.update()
                 if deadline.reason:
                     break
-        return endings
+        return results
 
     def _other_starts(self, first: np.ndarray, count: int, random: np.random.Generator) -> np.ndarray:
         """Across the bounds where there are two, and else up to ten times either side of the first start."""

@@ -1,4 +1,10 @@
-"""Whether errors look independent, and how large they are in a quiet stretch of data."""
+"""Tests of whether residuals are independent, and the noise in a quiet stretch of data.
+
+A run is a sequence of residuals with the same sign. With n signs and q = 2 (positive signs) (negative signs),
+independent errors give 1 + q / n runs on average, with the variance q (q - n) / (n^2 (n - 1)) (Wald and Wolfowitz
+1940). For autocorrelated residuals and for measuring the noise, see Dochain and Vanrolleghem (2001), sections 6.4.2
+and 6.4.3.
+"""
 
 from __future__ import annotations
 
@@ -16,13 +22,14 @@ from pyomoed.presentation import Result, Section, Table
 
 
 def autocorrelation(series: np.ndarray, lags: int) -> np.ndarray:
-    """At the lags 0 to `lags`."""
+    """The sample autocorrelation at the lags 0 to `lags`."""
     centred = series - series.mean()
     products = np.fft.irfft(np.abs(np.fft.rfft(centred, 2 * len(series))) ** 2)[: lags + 1]
     return products / products[0] if products[0] > 0 else np.eye(1, len(products))[0]
 
 
-def _tests(series: np.ndarray) -> dict[str, float]:
+def _independence_tests(series: np.ndarray) -> dict[str, float]:
+    """The runs test and the autocorrelation of one output's residuals."""
     from scipy.special import ndtr
 
     signs = np.sign(series[series != 0])
@@ -52,7 +59,7 @@ def _tests(series: np.ndarray) -> dict[str, float]:
 def residual_tests(residuals: pd.DataFrame) -> pd.DataFrame:
     groups = residuals[~residuals["censored"]].groupby(["dataset", "output"], sort=False)["weighted"]
     table = pd.DataFrame(
-        [_tests(series.to_numpy()) for _, series in groups],
+        [_independence_tests(series.to_numpy()) for _, series in groups],
         pd.MultiIndex.from_tuples([key for key, _ in groups], names=["dataset", "output"]),
     )
     return table.droplevel(0) if residuals["dataset"].nunique() == 1 else table
@@ -60,7 +67,10 @@ def residual_tests(residuals: pd.DataFrame) -> pd.DataFrame:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class MeasuredNoise(Result):
-    """`noise` suits `Dataset`, and `correlation` a `Measurement` of the same outputs."""
+    """The size and the correlation of measurement errors, as `measure_noise` found them.
+
+    `noise` can be given to a `Dataset`, and `correlation` to a `Measurement` of the same outputs.
+    """
 
     covariance: pd.DataFrame
     autocorrelation: pd.Series

@@ -1,4 +1,14 @@
-"""From a solved calibration to a `Fit`: degrees of freedom, covariance, and why an error bar is missing."""
+"""The statistics of a fit at its minimum: degrees of freedom, covariance, and why an error bar is missing.
+
+Let J hold the whitened sensitivities of the predictions, with the rows of the prior below them. Let the columns of Z
+span the directions that no active bound or constraint blocks. Then
+
+    information         F = J'J
+    covariance          C = Z inv(Z' F Z) Z'
+    degrees of freedom  (uncensored values) - rank(J Z)
+
+With a robust loss, the rows of the measured values are first divided by the root of the loss's `inflation`.
+"""
 
 from __future__ import annotations
 
@@ -13,19 +23,22 @@ from scipy.linalg import null_space
 from pyomoed.errors import SolverError, listing
 from pyomoed.estimation.fit import Fit, correlation_of
 from pyomoed.estimation.methods.reduced import gauss_newton, influence
-from pyomoed.estimation.objective.objective import FitObjective, Local, Target, whiten
+from pyomoed.estimation.objective.objective import FitObjective, Linearisation, Target, whiten
 from pyomoed.information.fisher import MESH_ON_TRUST
 from pyomoed.information.information import Information
 from pyomoed.information.spectrum import Spectrum
 
 
 class Solution:
-    """A calibration at its estimates. `target` holds the final weights, estimated variances included."""
+    """An objective at its minimum, with the linear statistics there.
+
+    `target` holds the final weights, estimated variances included. If an `excuse` is given, no parameter gets an error
+    bar, for that reason. `lengths` are the norms of the columns of J, which take the units out of the parameters.
+    """
 
     def __init__(
-        self, objective: FitObjective, local: Local, target: Target, excuse: str | None = None
+        self, objective: FitObjective, local: Linearisation, target: Target, excuse: str | None = None
     ) -> None:
-        """`excuse` is a reason why no parameter has an error bar."""
         self.objective, unknowns = objective, objective.unknowns
         self.lengths, useful = influence(local, target)
         self.lengths = np.where(useful, self.lengths, 1.0)
@@ -54,13 +67,14 @@ class Solution:
         self.diagnoses = dict.fromkeys(unknowns.names, excuse) if excuse else self._diagnose(useful)
         self._excused = excuse is not None
 
-    def _free_directions(self, local: Local, target: Target) -> np.ndarray:
+    def _free_directions(self, local: Linearisation, target: Target) -> np.ndarray:
+        """An orthonormal basis of the directions that no active bound or constraint blocks. Sets `on_bound`."""
         objective, unknowns, values = self.objective, self.objective.unknowns, local.values
         reach = (
             1e-7 * (np.abs(values) + math.sqrt(local.objective) / self.lengths) * (not objective.loss.smooth)
         )
         self.on_bound = (values - unknowns.lower <= reach) | (unknowns.upper - values <= reach)
-        rows = objective.rows(values)
+        rows = objective.constraints_at(values)
         tight = (
             rows[objective.equal | (rows[:, 0] > -1e-7 * np.abs(rows[:, 1:]) @ np.abs(values)), 1:]
             / self.lengths
@@ -73,7 +87,7 @@ class Solution:
         )
 
     def _information_rows(self) -> np.ndarray:
-        """Their Gram matrix is the information. A robust loss weighs outliers down in A, but pays in `inflation`."""
+        """The matrix J. A robust loss weighs outliers down in `local.A`; here `inflation` accounts for it instead."""
         local, count = self.local, len(self.local.residuals)
         measured = np.where(
             self.target.censored[:, None], local.A[:count], whiten(local.whitening, local.predicted.slopes)
@@ -81,6 +95,7 @@ class Solution:
         return np.vstack([measured / math.sqrt(self.inflation), local.A[count:]])
 
     def _diagnose(self, useful: np.ndarray) -> dict[str, str]:
+        """For each parameter that has no error bar, the reason."""
         unknowns, basis = self.objective.unknowns, self._basis
         names = np.array(unknowns.names)
         found: dict[str, str] = {}
@@ -131,7 +146,10 @@ class Solution:
         return self._expanded(root.T @ root)
 
     def deviation_along(self, slopes: np.ndarray) -> np.ndarray:
-        """A prediction can be well determined although its parameters are not."""
+        """The standard error of predictions with these slopes; infinite where the data leave one open.
+
+        A prediction can be well determined although its parameters are not.
+        """
         (root, unknown), along = self._decomposed(), slopes / self.lengths @ self._basis
         deviation = np.linalg.norm(along @ root.T, axis=-1)
         return np.where(
@@ -139,6 +157,7 @@ class Solution:
         )
 
     def hessian_covariance(self) -> np.ndarray:
+        """The covariance with half the objective's exact Hessian in place of the information."""
         objective, target, values = self.objective, self.target, self.local.values
         local = objective.at(values, target)
         if local.predicted.curvature is None:  # errors in the inputs: differences of the exact gradient
@@ -167,6 +186,7 @@ class Solution:
         return self._expanded(spectrum.inverse)
 
     def log_likelihood(self) -> float | None:
+        """The log-likelihood without the prior, at the most likely variances. Only least squares has one."""
         objective, local = self.objective, self.local
         if objective.loss.name != "squares":
             return None
@@ -179,6 +199,7 @@ class Solution:
         )
 
     def as_fit(self, **facts: Any) -> Fit:
+        """The public result. `facts` are the fields of `Fit` that describe the search."""
         objective, local, target = self.objective, self.local, self.target
         names, frame = objective.unknowns.names, objective.frame
         values, matrix = pd.Series(local.values, names, name="estimate"), self._rows.T @ self._rows
@@ -223,7 +244,7 @@ class Solution:
 
 
 def disagreement(
-    objective: FitObjective, local: Local, verified: Local, target: Target
+    objective: FitObjective, local: Linearisation, verified: Linearisation, target: Target
 ) -> tuple[float, bool]:
     """How far collocation and integration differ, relative to the data, and whether that is negligible."""
     difference = np.linalg.norm(local.residuals - verified.residuals)
@@ -232,7 +253,7 @@ def disagreement(
     return float(difference / size), bool(difference <= 0.02 * scatter or difference <= 1e-7 * size)
 
 
-def last_step(objective: FitObjective, verified: Local, target: Target) -> Local:
+def last_step(objective: FitObjective, verified: Linearisation, target: Target) -> Linearisation:
     """The Gauss-Newton step from the integrator's own residuals, which removes what is left of the mesh's error."""
     if not objective.loss.smooth or objective.is_static:
         return verified

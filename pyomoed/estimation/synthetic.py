@@ -1,4 +1,4 @@
-"""Simulated data with seeded noise."""
+"""Simulated measurements with random noise, for trying out a design or a fit."""
 
 from __future__ import annotations
 
@@ -32,12 +32,13 @@ def synthetic_data(model: Model, experiment: Any, *, values: Any = None, seed: A
         raise ExperimentError(
             "A dynamic model gives one table for each experiment. Call synthetic_data once for each."
         )
-    return pd.concat([_one(parameterised, item, random) for item in experiments], ignore_index=True)
+    return pd.concat([_noisy_table(parameterised, item, random) for item in experiments], ignore_index=True)
 
 
-def _one(
+def _noisy_table(
     parameterised: ParameterisedModel, experiment: Experiment, random: np.random.Generator
 ) -> pd.DataFrame:
+    """One experiment's noisy samples, as a wide table."""
     bound = bind(parameterised.model, at_start(experiment))
     integration = parameterised.integrate(bound)
     layout, parts = integration.system.layout, []

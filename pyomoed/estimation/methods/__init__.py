@@ -1,0 +1,7 @@
+"""The methods that minimise a fit's objective.
+
+Read in this order:
+
+- `reduced`: the default, which simulates the model at each step, from one start.
+- `simultaneous`: one large NLP in the states and the parameters.
+"""

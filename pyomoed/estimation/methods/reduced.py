@@ -1,7 +1,14 @@
-"""Minimising a calibration's objective from one start.
+"""The reduced method: minimising a fit's objective from one start, with a simulation at each step.
 
-IPOPT works on a Levenberg-Marquardt Hessian, and is started afresh now and then so that the scaling follows the
-parameters. Gauss-Newton steps by orthogonal factorisation then add the last digits, and decide convergence.
+Near a point, the objective changes as |b + A d|^2 does with a step d (see `Linearisation`). There are three stages.
+
+1. IPOPT descends with the Hessian 2 (A'A + damping D^2), where the diagonal matrix D scales the parameters (Levenberg
+   1944, Marquardt 1963). It is started afresh now and then, so that the scaling follows the parameters.
+2. Gauss-Newton steps, which minimise |b + A d| by orthogonal factorisation, add the last digits. The fit has converged
+   when |A d| is a negligible share of the root of the objective.
+3. For a loss with corners, one more NLP minimises the sum of bounds t, subject to -t <= r <= t on the residuals r.
+
+Where the weights depend on the estimates, the weights are updated and the stages repeated until the estimates settle.
 """
 
 from __future__ import annotations
@@ -14,7 +21,7 @@ import numpy as np
 from scipy.linalg import null_space
 
 from pyomoed.errors import SimulationError
-from pyomoed.estimation.objective.objective import FitObjective, Local, Target, whiten
+from pyomoed.estimation.objective.objective import FitObjective, Linearisation, Target, whiten
 from pyomoed.solvers import ipopt
 from pyomoed.solvers.control import Deadline, Stopped
 from pyomoed.solvers.nlp import Nlp
@@ -38,7 +45,7 @@ Box = tuple[np.ndarray, np.ndarray]
 
 
 class Solved(NamedTuple):
-    local: Local
+    local: Linearisation
     target: Target
     converged: bool
 
@@ -51,7 +58,7 @@ class Step(NamedTuple):
     active: np.ndarray  # the gradients of the bounds and constraints that hold it back
 
 
-def influence(local: Local, target: Target) -> tuple[np.ndarray, np.ndarray]:
+def influence(local: Linearisation, target: Target) -> tuple[np.ndarray, np.ndarray]:
     """The length of each column of A, and whether the parameter has any influence that rounding would not hide."""
     lengths = np.linalg.norm(local.A, axis=0)
     size = np.linalg.norm(whiten(local.whitening, target.data))
@@ -60,55 +67,59 @@ def influence(local: Local, target: Target) -> tuple[np.ndarray, np.ndarray]:
     )
 
 
-def gauss_newton(objective: FitObjective, local: Local, target: Target, box: Box) -> Step:
-    """Least squares under linearised constraints, by adding the broken ones and dropping those that pull."""
+def gauss_newton(objective: FitObjective, local: Linearisation, target: Target, box: Box) -> Step:
+    """The Gauss-Newton step under the bounds and the linearised constraints, by an active-set method.
+
+    Each turn makes the most violated constraint active, or else releases the one whose multiplier has the wrong sign.
+    """
     values, count = local.values, len(local.values)
     lengths, useful = influence(local, target)
     lengths = np.where(useful, lengths, 1 / (np.abs(values) + (values == 0)))
-    matrix, rows = local.A / lengths * useful, objective.rows(values)
+    matrix, rows = local.A / lengths * useful, objective.constraints_at(values)
     normals = np.vstack([-np.eye(count), np.eye(count), rows[:, 1:] / lengths])
-    room = np.concatenate([(values - box[0]) * lengths, (box[1] - values) * lengths, -rows[:, 0]])
+    slack = np.concatenate([(values - box[0]) * lengths, (box[1] - values) * lengths, -rows[:, 0]])
     norms = np.linalg.norm(normals, axis=1) + 1e-300
-    normals, room = normals / norms[:, None], room / norms
-    firm = np.concatenate([box[0] == box[1], np.zeros(count, dtype=bool), objective.equal])
-    active = firm.copy()
-    for _ in range(3 * len(room)):
+    normals, slack = normals / norms[:, None], slack / norms
+    equalities = np.concatenate([box[0] == box[1], np.zeros(count, dtype=bool), objective.equal])
+    active = equalities.copy()
+    for _ in range(3 * len(slack)):
         step, basis = np.zeros(count), np.eye(count)
         if active.any():
-            step, basis = np.linalg.lstsq(normals[active], room[active])[0], null_space(normals[active])
+            step, basis = np.linalg.lstsq(normals[active], slack[active])[0], null_space(normals[active])
         if basis.size:
             step = step - basis @ np.linalg.lstsq(matrix @ basis, local.b + matrix @ step, rcond=1e-9)[0]
-        excess = np.where(active, 0.0, normals @ step - room)
+        excess = np.where(active, 0.0, normals @ step - slack)
         if excess.max() > 1e-12 * np.abs(step).max():
             active[np.argmax(excess)] = True
             continue
-        if not (active & ~firm).any():
+        if not (active & ~equalities).any():
             break
-        pull = np.zeros(len(room))
-        pull[active] = np.linalg.lstsq(normals[active].T, matrix.T @ (local.b + matrix @ step))[0]
-        if (pull * ~firm).max() <= 1e-12 * np.linalg.norm(local.b):
+        multipliers = np.zeros(len(slack))
+        multipliers[active] = np.linalg.lstsq(normals[active].T, matrix.T @ (local.b + matrix @ step))[0]
+        if (multipliers * ~equalities).max() <= 1e-12 * np.linalg.norm(local.b):
             break
-        active[np.argmax(pull * ~firm)] = False
+        active[np.argmax(multipliers * ~equalities)] = False
     reached = np.where(
         active[:count], box[0], np.where(active[count : 2 * count], box[1], values + step / lengths)
     )
     return Step(np.clip(reached, *box), float(np.linalg.norm(matrix @ step)), normals[active] * lengths)
 
 
-def _breach(objective: FitObjective, values: np.ndarray) -> float:
-    rows = objective.rows(values)
+def _violation(objective: FitObjective, values: np.ndarray) -> float:
+    """The largest violation of a constraint, relative to the size of its terms."""
+    rows = objective.constraints_at(values)
     size = np.abs(rows[:, 1:]) @ np.abs(values) + 1e-300
     return float((np.where(objective.equal, np.abs(rows[:, 0]), rows[:, 0]) / size).max(initial=0.0))
 
 
 def refine(
-    objective: FitObjective, local: Local, target: Target, box: Box, precision: float, most: int = 100
-) -> tuple[Local, bool]:
+    objective: FitObjective, local: Linearisation, target: Target, box: Box, precision: float, most: int = 100
+) -> tuple[Linearisation, bool]:
     """Full Gauss-Newton steps while they help. Converged once a step would remove under `precision` of the residual."""
     floor = (1e-14 if objective.is_static else 1e-10) * np.linalg.norm(whiten(local.whitening, target.data))
     step = gauss_newton(objective, local, target, box)
     for _ in range(most):
-        feasible = _breach(objective, local.values) <= 1e-10
+        feasible = _violation(objective, local.values) <= 1e-10
         on_bounds = np.array_equal(
             (step.values == box[0]) | (step.values == box[1]),
             (local.values == box[0]) | (local.values == box[1]),
@@ -129,17 +140,17 @@ def refine(
             break
         local, step = trial, following
     close = step.gain <= max(precision, 1e-5) * math.sqrt(local.objective) + 100 * floor
-    return local, close and _breach(objective, local.values) <= 1e-8
+    return local, close and _violation(objective, local.values) <= 1e-8
 
 
-class _Close(Exception):
+class _NearMinimum(Exception):
     """IPOPT is near enough to the minimum for Gauss-Newton to finish."""
 
 
-class _Run:
+class _IpoptRun:
     """One run of IPOPT, in variables that are 0 at its first point and scaled by their influence there."""
 
-    def __init__(self, descent: _Descent, first: Local, logarithmic: np.ndarray) -> None:
+    def __init__(self, descent: _Descent, first: Linearisation, logarithmic: np.ndarray) -> None:
         self._descent, self._objective, self._first, self._logarithmic = (
             descent,
             descent.objective,
@@ -149,30 +160,37 @@ class _Run:
         self._size = math.sqrt(first.objective) + 1e-100
         self._units = self._size / np.where(self._metric(first) > 0, self._metric(first), self._size)
         self._x, self._local, self._trials = np.zeros(len(first.values)), first, 0
-        self._previous: tuple[Local, np.ndarray, np.ndarray] | None = None
+        self._previous: tuple[Linearisation, np.ndarray, np.ndarray] | None = None
         self._row_sizes = (
-            np.linalg.norm(self._objective.rows(first.values)[:, 1:] * self._chain(first), axis=1) + 1e-300
+            np.linalg.norm(
+                self._objective.constraints_at(first.values)[:, 1:] * self._chain_rule(first), axis=1
+            )
+            + 1e-300
         )
         self._accepted = [first]
 
-    def _metric(self, local: Local) -> np.ndarray:
-        """A parameter without influence yet must not run off by orders of magnitude, so its own size counts too."""
+    def _metric(self, local: Linearisation) -> np.ndarray:
+        """The scale D of each variable: its influence on the residuals.
+
+        A parameter that has no influence yet must not run off by orders of magnitude, so its own size counts too.
+        """
         size = np.abs(local.values)
         lengths = np.prod(influence(local, self._descent.target), axis=0) * np.where(
             self._logarithmic, size, 1.0
         )
         own = np.where(self._logarithmic, 1.0, size)
-        wary = np.maximum(lengths, 0.3 * math.sqrt(local.objective) / (own + 1e-100))
-        return np.where(own > 0, np.minimum(wary, np.where(lengths > 0, 1e8 * lengths, np.inf)), lengths)
+        cautious = np.maximum(lengths, 0.3 * math.sqrt(local.objective) / (own + 1e-100))
+        return np.where(own > 0, np.minimum(cautious, np.where(lengths > 0, 1e8 * lengths, np.inf)), lengths)
 
-    def _chain(self, local: Local) -> np.ndarray:
+    def _chain_rule(self, local: Linearisation) -> np.ndarray:
+        """The derivative of each parameter by its variable."""
         return self._units * np.where(self._logarithmic, local.values, 1.0)
 
-    def _slopes(self, local: Local) -> np.ndarray:
-        """Without the columns that are rounding noise, along which a step would be endless."""
-        return local.A * (self._chain(local) * influence(local, self._descent.target)[1] / self._size)
+    def _slopes(self, local: Linearisation) -> np.ndarray:
+        """A in the run's variables, without the columns that are rounding noise: a step along those has no end."""
+        return local.A * (self._chain_rule(local) * influence(local, self._descent.target)[1] / self._size)
 
-    def _inward(self, values: np.ndarray) -> np.ndarray:
+    def _variables(self, values: np.ndarray) -> np.ndarray:
         first = self._first.values
         with np.errstate(all="ignore"):
             return (
@@ -180,7 +198,7 @@ class _Run:
                 / self._units
             )
 
-    def _at(self, x: np.ndarray) -> Local:
+    def _at(self, x: np.ndarray) -> Linearisation:
         if not np.array_equal(x, self._x):
             self._descent.deadline.check()
             self._trials += 1
@@ -195,11 +213,13 @@ class _Run:
     def _rows(self, x: np.ndarray) -> np.ndarray:
         local = self._at(x)
         return (
-            self._objective.rows(local.values) * np.append(1, self._chain(local)) / self._row_sizes[:, None]
+            self._objective.constraints_at(local.values)
+            * np.append(1, self._chain_rule(local))
+            / self._row_sizes[:, None]
         )
 
     def _hessian(self, x: np.ndarray, factor: float, _: np.ndarray) -> np.ndarray:
-        """Called once for each accepted point, so the damping is adapted here."""
+        """The damped Hessian. IPOPT asks for it once at each accepted point, so the damping is adapted here."""
         local, size, descent = self._at(x), self._size, self._descent
         matrix = self._slopes(local)
         if self._previous is not None:
@@ -211,25 +231,28 @@ class _Run:
             )
             descent.damping = min(max(descent.damping * growth, 1e-15), 1e8)
         self._previous, self._trials = (local, x.copy(), matrix), 0
-        if _breach(self._objective, local.values) <= 1e-6:
+        if _violation(self._objective, local.values) <= 1e-6:
             self._accepted.append(local)
-            if len(self._accepted) > 2 and descent.remaining(local) < descent.eager:
-                raise _Close
+            if len(self._accepted) > 2 and descent.remaining(local) < descent.handover:
+                raise _NearMinimum
         normal, metric = matrix.T @ matrix, np.diag((self._metric(local) * self._units / size) ** 2 + 1e-9)
-        while descent.untried and descent.damping < 1e3:
+        while descent.first_step and descent.damping < 1e3:
             # Nothing is known yet of how far the linear model holds, so the first step changes no sign.
-            step = np.linalg.solve(normal + descent.damping * metric, local.b @ matrix / size) * self._chain(
-                local
+            step = np.linalg.solve(
+                normal + descent.damping * metric, local.b @ matrix / size
+            ) * self._chain_rule(local)
+            descent.first_step = bool(
+                ((step / np.where(local.values != 0, local.values, np.inf)) > 0.9).any()
             )
-            descent.untried = bool(((step / np.where(local.values != 0, local.values, np.inf)) > 0.9).any())
-            descent.damping *= 3.0 if descent.untried else 1.0
-        descent.untried = False
+            descent.damping *= 3.0 if descent.first_step else 1.0
+        descent.first_step = False
         return (
             2 * factor * (normal + descent.damping * metric + 1e-18 * np.eye(len(x)))[np.tril_indices(len(x))]
         )
 
-    def best(self) -> Local:
-        ends = np.sort([self._inward(side) for side in self._descent.box], axis=0)
+    def best(self) -> Linearisation:
+        """Run IPOPT, and return the best point that it accepted. A feasible point goes before any other."""
+        ends = np.sort([self._variables(side) for side in self._descent.box], axis=0)
         nlp = Nlp(
             ends[0],
             ends[1],
@@ -241,35 +264,37 @@ class _Run:
             lambda x: self._rows(x)[:, 1:].ravel(),
             hessian=self._hessian,
         )
-        with contextlib.suppress(_Close, SimulationError, Stopped):
+        with contextlib.suppress(_NearMinimum, SimulationError, Stopped):
             self._accepted.append(self._at(ipopt.solve(nlp, np.zeros(len(self._x)), _OPTIONS).x))
         return min(
             self._accepted,
-            key=lambda local: (max(_breach(self._objective, local.values), 1e-6), local.objective),
+            key=lambda local: (max(_violation(self._objective, local.values), 1e-6), local.objective),
         )
 
 
 class _Descent:
-    """What lasts over several runs of IPOPT."""
+    """A sequence of IPOPT runs, with the damping that each hands to the next."""
 
     def __init__(self, objective: FitObjective, target: Target, box: Box, deadline: Deadline) -> None:
         self.objective, self.target, self.box, self.deadline = objective, target, box, deadline
-        self.damping, self.untried = 1e-2, True
-        self.eager = (
+        self.damping, self.first_step = 1e-2, True
+        self.handover = (
             0.05  # a run ends once a Gauss-Newton step would remove less than this share of the residual
         )
 
-    def remaining(self, local: Local) -> float:
+    def remaining(self, local: Linearisation) -> float:
+        """The share of the residual that a Gauss-Newton step would remove."""
         return gauss_newton(self.objective, local, self.target, self.box).gain / (
             math.sqrt(local.objective) + 1e-300
         )
 
-    def minimum(self, local: Local, precision: float) -> tuple[Local, bool]:
+    def minimum(self, local: Linearisation, precision: float) -> tuple[Linearisation, bool]:
+        """The best point found, and whether the search converged."""
         objective, idle = self.objective, 0
         for run in range(_RUNS):
             # A valley that curves in the parameters is often straight in their logarithms, so the two take turns.
             before = local
-            local = _Run(
+            local = _IpoptRun(
                 self, local, objective.unknowns.logarithmic | ((local.values != 0) & bool(run % 2))
             ).best()
             if self.deadline.reason:
@@ -278,17 +303,17 @@ class _Descent:
                 local, converged = refine(objective, local, self.target, self.box, precision)
                 if converged:
                     return local, True
-                self.eager /= 30
+                self.handover /= 30
             idle = idle + 1 if local.objective > before.objective * (1 - 1e-7) else 0
             if idle > 1:
                 break
         # Where the objective is flat or has a kink, no step is small, yet none gains anything.
-        return local, idle > 1 and _breach(objective, local.values) <= 1e-6 and _is_stationary(
+        return local, idle > 1 and _violation(objective, local.values) <= 1e-6 and _is_stationary(
             objective, local, self.target, self.box
         )
 
 
-def _is_stationary(objective: FitObjective, local: Local, target: Target, box: Box) -> bool:
+def _is_stationary(objective: FitObjective, local: Linearisation, target: Target, box: Box) -> bool:
     """Whether changes of 1 % in the parameters could gain next to nothing, to first order."""
     reach = 0.01 * np.abs(local.values)
     near = (np.maximum(box[0], local.values - reach), np.minimum(box[1], local.values + reach))
@@ -296,7 +321,9 @@ def _is_stationary(objective: FitObjective, local: Local, target: Target, box: B
     return bool(-2 * local.b @ local.A @ (step.values - local.values) < 1e-7 * local.objective)
 
 
-def _with_corners(objective: FitObjective, first: Local, target: Target, box: Box) -> tuple[Local, bool]:
+def _minimise_nonsmooth(
+    objective: FitObjective, first: Linearisation, target: Target, box: Box
+) -> tuple[Linearisation, bool]:
     """The absolute and minimax losses, exactly: minimise bounds t on the residuals, -t <= r <= t."""
     count, rows = len(first.values), len(first.residuals)
     size = float(np.abs(first.residuals).mean()) + 1e-300
@@ -305,7 +332,7 @@ def _with_corners(objective: FitObjective, first: Local, target: Target, box: Bo
     owner = np.arange(rows) * (objective.loss.epigraph == "each")
     extra, others = owner[-1] + 1, len(objective.equal)
 
-    def local_at(x: np.ndarray) -> Local:
+    def local_at(x: np.ndarray) -> Linearisation:
         return objective.at(np.clip(first.values + units * x[:count], *box), target)
 
     def constraints(x: np.ndarray) -> np.ndarray:
@@ -314,13 +341,16 @@ def _with_corners(objective: FitObjective, first: Local, target: Target, box: Bo
             [
                 local.residuals / size - bounds,
                 -local.residuals / size - bounds,
-                objective.rows(local.values)[:, 0],
+                objective.constraints_at(local.values)[:, 0],
             ]
         )
 
     def jacobian(x: np.ndarray) -> np.ndarray:
         local = local_at(x)
-        slopes = np.vstack([local.A / size, -local.A / size, objective.rows(local.values)[:, 1:]]) * units
+        slopes = (
+            np.vstack([local.A / size, -local.A / size, objective.constraints_at(local.values)[:, 1:]])
+            * units
+        )
         return np.append(slopes.ravel(), -np.ones(2 * rows))
 
     def hessian(x: np.ndarray, _: float, multipliers: np.ndarray) -> np.ndarray:
@@ -365,7 +395,7 @@ def _with_corners(objective: FitObjective, first: Local, target: Target, box: Bo
 
 def minimise(
     objective: FitObjective,
-    start: np.ndarray | Local,
+    start: np.ndarray | Linearisation,
     target: Target,
     *,
     box: Box | None = None,
@@ -374,12 +404,16 @@ def minimise(
     precision: float | None = None,
     deadline: Deadline | None = None,
 ) -> Solved:
-    """`near` says that the start is close to the minimum. With `reweight`, weights and estimates settle in turn."""
+    """Minimise the objective within `box`, which by default holds the parameters' bounds.
+
+    `near` says that the start is close to the minimum, so that Gauss-Newton steps are tried first. With `reweight`, weights
+    and estimates are updated in turn until they settle. `precision` is as for `refine`.
+    """
     box = box or (objective.unknowns.lower, objective.unknowns.upper)
     precision, deadline = precision or (1e-10 if objective.is_static else 1e-6), deadline or Deadline()
     local = (
         objective.at(start.values, target, start.predicted)
-        if isinstance(start, Local)
+        if isinstance(start, Linearisation)
         else objective.at(start, target)
     )
     for turn in range(100):
@@ -388,7 +422,7 @@ def minimise(
         if not converged:
             local, converged = _Descent(objective, target, box, deadline).minimum(local, precision)
         if not objective.loss.smooth and not deadline.reason:
-            local, converged = _with_corners(objective, local, target, box)
+            local, converged = _minimise_nonsmooth(objective, local, target, box)
         moved = np.linalg.norm(local.A @ (local.values - before.values))
         if not (reweight and objective.weights_matter and converged):
             return Solved(local, target, converged)

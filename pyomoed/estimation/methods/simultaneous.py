@@ -1,4 +1,10 @@
-"""The fit as one sparse NLP in states and parameters. Its states start on the data, so no simulation is needed."""
+"""The simultaneous method: the fit as one sparse NLP in the states and the parameters.
+
+    minimise S(x, p) over x and p, subject to c(x, p) = 0, the bounds and the user's constraints
+
+S is the fit's objective, p the parameters, x the states at the collocation points, and c the collocation equations
+(Tjoa and Biegler 1991). The measured states start on the data, so the model need not be simulated at the first guess.
+"""
 
 from __future__ import annotations
 
@@ -12,7 +18,7 @@ import pyomo.environ as pyo
 from scipy import sparse
 
 from pyomoed.errors import ExperimentError, SimulationError, SolverError
-from pyomoed.estimation.objective.objective import FitObjective, Local
+from pyomoed.estimation.objective.objective import FitObjective, Linearisation
 from pyomoed.estimation.objective.prediction import Predicted
 from pyomoed.estimation.observations.observations import Observations
 from pyomoed.simulation.collocation.collocation import Accuracy, Collocation, Mesh, Trajectory
@@ -23,18 +29,21 @@ from pyomoed.solvers import ipopt
 from pyomoed.solvers.control import Deadline, Stopped
 from pyomoed.solvers.pyomo_nlp import PyomoNlp
 
-_SKETCH = 200  # elements of the first guess in each phase
+_GUESS_ELEMENTS = 200  # elements of the first guess in each phase
 
 
-def _sketch(system: System, arguments: np.ndarray, part: Observations, order: int) -> Trajectory:
-    """A made-up solution: measured states run through their data, and the others are simulated if they can be."""
+def _first_guess(system: System, arguments: np.ndarray, part: Observations, order: int) -> Trajectory:
+    """A first guess of the states: measured ones follow their data, and the others are simulated if possible."""
     dae, collocation = system.dae, Collocation(system, Accuracy(1e-2, order))
     initial_state = system.initial_state(arguments)
     if not dae.states:
         return collocation.solve(arguments)
-    edges, nodes = np.linspace(0, 1, _SKETCH + 1), np.array([0.0, *ca.collocation_points(order, "radau")])
+    edges, nodes = (
+        np.linspace(0, 1, _GUESS_ELEMENTS + 1),
+        np.array([0.0, *ca.collocation_points(order, "radau")]),
+    )
     ends = initial_state.phases[:, 0, :2]
-    shares = (edges[:-1, None] + nodes / _SKETCH).ravel()
+    shares = (edges[:-1, None] + nodes / _GUESS_ELEMENTS).ravel()
     times = (ends[:, :1] + np.diff(ends) * shares).ravel()
     guess = np.tile(np.concatenate([initial_state.states[0], initial_state.algebraics]), (len(times), 1))
     with contextlib.suppress(SimulationError):
@@ -65,6 +74,8 @@ def _sketch(system: System, arguments: np.ndarray, part: Observations, order: in
 
 
 class EstimationNlp:
+    """The fit as a Pyomo model, `model`, with a block for each dataset. Its weights are those of `target`."""
+
     def __init__(
         self,
         objective: FitObjective,
@@ -111,7 +122,7 @@ class EstimationNlp:
                 System(parameterised.layout(part.experiment), slice(0, 0)),
                 unknowns.positions[k],
             )
-            trajectory = _sketch(system, start[positions] - unknowns.offsets[k], part, order)
+            trajectory = _first_guess(system, start[positions] - unknowns.offsets[k], part, order)
             count = elements or int(np.clip(part.frame["time"].nunique(), 40, 150))
             arguments = [
                 self.variables[i] - float(offset) for i, offset in zip(positions, unknowns.offsets[k])
@@ -167,7 +178,7 @@ class EstimationNlp:
             expr=pyo.quicksum([linear, *(core**2 for core in m.core.values()), *prior])
         )
 
-    def local(self) -> Local:
+    def local(self) -> Linearisation:
         """The objective at the model's current values, without sensitivities."""
         unknowns = self._objective.unknowns
         values = np.clip([variable.value for variable in self.variables], unknowns.lower, unknowns.upper)
@@ -177,9 +188,10 @@ class EstimationNlp:
         )
 
 
-def _solved(
+def _solve_on_mesh(
     objective: FitObjective, elements: int | None, start: np.ndarray | None, deadline: Deadline
 ) -> EstimationNlp | None:
+    """The solved NLP, or None if IPOPT did not converge."""
     nlp = EstimationNlp(objective, elements, start=start)
     problem = PyomoNlp(nlp.model)
     described = problem.nlp()
@@ -206,11 +218,11 @@ def _solved(
 def solve_simultaneous(
     objective: FitObjective, elements: int | None, deadline: Deadline
 ) -> tuple[EstimationNlp, float]:
-    """Solves on ever finer meshes. Returns the last, and how much the estimates changed on the way to it."""
+    """Solve on ever finer meshes. Returns the last NLP, and the relative change of the estimates that it made."""
     last, change = None, np.inf
     for attempt in range(4):
         start = None if last is None else last.local().values
-        nlp = _solved(objective, elements, start, deadline)
+        nlp = _solve_on_mesh(objective, elements, start, deadline)
         if nlp is not None and start is not None:
             change = float(np.max(np.abs(nlp.local().values - start) / (np.abs(start) + 1e-8)))
         last = nlp or last

@@ -1,4 +1,14 @@
-"""How a whitened residual counts. Each loss is one class."""
+"""The losses, which say how much a whitened residual r counts. Each loss is one class.
+
+    squares    r^2
+    huber      r^2 for |r| <= c, and c (2 |r| - c) beyond, with c = 1.345 (Huber 1964)
+    absolute   |r|
+    minimax    only the largest |r| counts
+
+A value known only to lie below its limit counts -2 log Phi(-r), where r is measured from the limit and Phi is the
+normal distribution function (Tobin 1958). The last two losses have corners. Their `terms` are those of least squares,
+which gives the start for their exact solution.
+"""
 
 from __future__ import annotations
 
@@ -34,6 +44,8 @@ class Loss:
 
 
 class _Robust(Loss):
+    """A loss that takes the size of the errors from the median residual, which outliers hardly move."""
+
     def scale(self, residuals: np.ndarray, freedom: float) -> float:
         robust = float(np.median(np.abs(residuals))) / _NORMAL_MAD * math.sqrt(len(residuals) / freedom)
         return robust if robust > 1e-9 * np.abs(residuals).max() else super().scale(residuals, freedom)
@@ -54,6 +66,8 @@ class Huber(_Robust):
 
 
 class Absolute(_Robust):
+    """The sum of the absolute residuals."""
+
     name, smooth, epigraph = "absolute", False, "each"
 
     def inflation(self, residuals: np.ndarray) -> float:
@@ -61,6 +75,8 @@ class Absolute(_Robust):
 
 
 class Minimax(Loss):
+    """The largest absolute residual. It has no formula for a covariance."""
+
     name, smooth, epigraph = "minimax", False, "all"
 
     def inflation(self, residuals: np.ndarray) -> float:
@@ -77,7 +93,7 @@ def loss_named(name: Any) -> Loss:
 
 
 def censored_terms(excess: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """As `Loss.terms`, for a value known only to lie below its limit. `excess` is the prediction's over that limit."""
+    """As `Loss.terms`, for censored values. `excess` is the whitened prediction minus the whitened limit."""
     log_probability = log_ndtr(-excess)
     hazard = np.exp(-(excess**2) / 2 - log_probability) / math.sqrt(2 * math.pi)
     hazard = np.where(excess > 1e3, excess, hazard)

@@ -1,4 +1,14 @@
-"""A fit's objective: predictions, weights and loss over all datasets. It can be sent to a worker."""
+"""The objective of a fit: predictions, weights and loss over all datasets.
+
+For the parameters p, the predictions f(p) and the data y, the objective is
+
+    S(p) = sum_i loss(r_i) + |R (p - m)|^2,    r = W (f(p) - y).
+
+W whitens the errors: W'W is the inverse of their covariance. R and m describe a Gaussian prior. With the loss r^2 this
+is weighted least squares (Dochain and Vanrolleghem 2001, section 6.5.2). The standard deviation of a value is
+scale * sqrt(absolute^2 + (relative * f)^2), where the scale is 1 or estimated. W is held fixed while S is minimised,
+and `FitObjective.reweighted` then brings it up to date.
+"""
 
 from __future__ import annotations
 
@@ -36,8 +46,11 @@ class Target:
     mean: np.ndarray  # of the prior
 
 
-class Local(NamedTuple):
-    """The objective near a point: its gradient is 2 A'b, and its Gauss-Newton Hessian 2 A'A."""
+class Linearisation(NamedTuple):
+    """The objective at one point: its gradient is 2 A'b, and its Gauss-Newton Hessian 2 A'A.
+
+    For least squares, b holds the residuals r and then R (p - m), and A holds their derivatives by p.
+    """
 
     values: np.ndarray
     predicted: Predicted
@@ -49,6 +62,11 @@ class Local(NamedTuple):
 
 
 class FitObjective:
+    """Evaluates the objective for given parameter values and a `Target`. It can be sent to a worker.
+
+    The values of dataset k are the rows from `edges[k]` up to `edges[k + 1]`.
+    """
+
     def __init__(
         self,
         data: Sequence[Observations],
@@ -107,6 +125,7 @@ class FitObjective:
         ]
 
     def restart(self, tolerance: float | None = None) -> None:
+        """Forget the meshes and the last prediction, so that what follows does not depend on what went before."""
         self.tolerance = tolerance or self.tolerance
         self.__dict__.pop("_last", None)
         for predictor, part in zip(self.predictors, self.data):
@@ -122,7 +141,7 @@ class FitObjective:
         )
 
     def first_target(self) -> Target:
-        """Before there are predictions, relative noise is taken from the data."""
+        """The data with their first weights. There are no predictions yet, so relative noise is taken from the data."""
         data = self._columns["value"]
         deviations = np.hypot(self._absolute, self._relative * np.maximum(np.abs(data), 1e-2 * self._largest))
         target = Target(
@@ -138,6 +157,7 @@ class FitObjective:
         return replace(target, scales=scales)
 
     def predict(self, values: np.ndarray, *, verified: bool = False) -> Predicted:
+        """The predictions for all datasets: by collocation, or with `verified` by the adaptive integrator."""
         if (
             not verified
             and (last := self.__dict__.get("_last")) is not None
@@ -190,7 +210,8 @@ class FitObjective:
             factors if self._decorrelation is None else self._decorrelation.multiply(factors[None, :]).tocsr()
         )
 
-    def at(self, values: np.ndarray, target: Target, predicted: Predicted | None = None) -> Local:
+    def at(self, values: np.ndarray, target: Target, predicted: Predicted | None = None) -> Linearisation:
+        """The objective and its derivatives. Give `predicted` if the predictions at `values` are at hand."""
         for predictor, data in (
             zip(self.predictors, np.split(target.data, self.edges[1:-1])) if self.has_input_errors else ()
         ):
@@ -215,7 +236,7 @@ class FitObjective:
             )
             if not math.isfinite(objective + float((matrix**2).sum())):
                 raise SimulationError("The objective is not finite at these parameter values.")
-        return Local(values, predicted, whitening, residuals, objective, b, matrix)
+        return Linearisation(values, predicted, whitening, residuals, objective, b, matrix)
 
     @property
     def weights_matter(self) -> bool:
@@ -246,8 +267,11 @@ class FitObjective:
         diagonal = local.whitening if isinstance(local.whitening, np.ndarray) else local.whitening.diagonal()
         return float(np.log(diagonal[~target.censored] / math.sqrt(2 * math.pi)).sum() - local.objective / 2)
 
-    def reweighted(self, local: Local, target: Target, freedom: float = 1.0) -> Target:
-        """Relative noise from the predictions, and each estimated variance. `freedom` is (n - p) / n, or 1."""
+    def reweighted(self, local: Linearisation, target: Target, freedom: float = 1.0) -> Target:
+        """The target with relative noise from the predictions, and with each estimated variance brought up to date.
+
+        `freedom` is 1 for maximum likelihood, or (n - p) / n to correct for p parameters fitted to n values.
+        """
         predicted = local.predicted
         target = self._with_relative_noise(target, predicted)
         scales = np.ones(len(target.data))
@@ -260,6 +284,7 @@ class FitObjective:
         return replace(target, scales=scales)
 
     def _scale(self, residuals: np.ndarray, censored: np.ndarray, freedom: float) -> float:
+        """The factor on the noise of one group of values. With censored values, it takes a search to find it."""
         seen = residuals[~censored]
         if not len(seen):
             raise ExperimentError(
@@ -282,10 +307,11 @@ class FitObjective:
             minimize_scalar(deviance, bounds=(middle - 5, middle + 25), options={"xatol": 1e-10}).x
         ) / math.sqrt(freedom)
 
-    def rows(self, values: np.ndarray) -> np.ndarray:
-        """The constraints' values, then their gradients."""
+    def constraints_at(self, values: np.ndarray) -> np.ndarray:
+        """A row for each constraint g <= 0 or g = 0: the value of g, then its gradient."""
         return np.array(self.constraints(values)) if len(self.equal) else np.zeros((0, 1 + len(values)))
 
 
 def whiten(whitening: Any, array: np.ndarray) -> np.ndarray:
+    """W times a vector or matrix, for either form of W that `FitObjective.whitening` gives."""
     return (array.T * whitening).T if isinstance(whitening, np.ndarray) else whitening @ array

@@ -22,9 +22,9 @@ from pyomoed.simulation.parameterised_model import ParameterisedModel
 
 
 class Unknowns:
-    """A parameter that each dataset has for itself is named `parameter@dataset`.
+    """The parameters that a fit varies. One that each dataset has for itself is named `parameter@dataset`.
 
-    Dataset k's plan takes the arguments `values[positions[k]] - offsets[k]`. `start`, `lower` and `upper` are in
+    The layout of dataset k takes the arguments `values[positions[k]] - offsets[k]`. `start`, `lower` and `upper` are in
     the parameters' own units; the solver works on their logarithms where `logarithmic`.
     """
 
@@ -122,14 +122,15 @@ class Unknowns:
             if a > -math.inf or b < math.inf
         }
 
-    def inward(self, values: np.ndarray) -> np.ndarray:
-        """To the solver's variables."""
+    def to_solver(self, values: np.ndarray) -> np.ndarray:
+        """From the parameters' own units to the solver's variables."""
         with np.errstate(divide="ignore"):
             return np.where(
                 self.logarithmic, np.log(np.where(self.logarithmic, np.maximum(values, 0), 1.0)), values
             )
 
-    def outward(self, x: np.ndarray) -> np.ndarray:
+    def from_solver(self, x: np.ndarray) -> np.ndarray:
+        """From the solver's variables to the parameters' own units, within the bounds."""
         return np.clip(
             np.where(self.logarithmic, np.exp(np.where(self.logarithmic, np.minimum(x, 700), 0.0)), x),
             self.lower,
@@ -137,11 +138,11 @@ class Unknowns:
         )
 
     def constraint_rows(self, constraints: Any) -> tuple[ca.Function, np.ndarray]:
-        """values -> each row g <= 0 beside its gradient; and which rows are equalities."""
+        """A function that gives each constraint g <= 0 beside its gradient, and which of them are equalities."""
         symbols = ca.SX.sym("parameter", len(self.names))
         blanks = {name: Free(0, 1, name=name) for name in self.names}
         if callable(constraints) and not hasattr(constraints, "is_expression_type"):
-            constraints = constraints(_ByName(blanks))
+            constraints = constraints(_CheckedNames(blanks))
         known: dict = {blank: symbols[i] for i, blank in enumerate(blanks.values())}
         rows, equal = [], []
         for item in (
@@ -177,12 +178,12 @@ class Unknowns:
             if not hasattr(item, "parent_component"):
                 return ca.SX(pyo.value(item))
             (name,) = self._model.resolve_parameters(item)
-            return symbols[self.names.index(name)] if name in self.names else ca.SX(self._value(name))
+            return symbols[self.names.index(name)] if name in self.names else ca.SX(self._fixed_value(name))
 
         steps, leaves = record(expression)
         return play(steps, [leaf(item) for item in leaves], Algebra())
 
-    def _value(self, name: str) -> float:
+    def _fixed_value(self, name: str) -> float:
         if name in self.base or name.endswith("(0)"):
             raise ExperimentError(
                 f"For a constraint on {name}, use a function: lambda p: [p['name'] <= ...]."
@@ -217,7 +218,9 @@ class Unknowns:
         return np.diag(precision)[precision > 0], mean
 
 
-class _ByName(dict):
+class _CheckedNames(dict):
+    """The `p` of `constraints=lambda p: ...`, which suggests a name when it is asked for an unknown one."""
+
     def __missing__(self, key: Any) -> Any:
         raise ExperimentError(f"{key} is not being estimated. {suggestion(str(key), self)}")
 

@@ -1,4 +1,13 @@
-"""A dataset's predicted values as a function of its parameters, with exact first and second derivatives."""
+"""A dataset's predicted values as a function of the parameters, with exact first and second derivatives.
+
+If the inputs u of a static model are measured with errors of variance V, each run's true inputs u + d minimise
+
+    sum_i ((f_i(u + d) - y_i) / s_i)^2 + d' inv(V) d,
+
+where y_i is a measured output and s_i its standard deviation. With G = df/du there, the fit then sees the prediction
+f(u + d) - G d, and errors whose covariance is larger by G V G'. This is orthogonal distance regression (Boggs, Byrd
+and Schnabel 1987; see also Dochain and Vanrolleghem 2001, section 6.4.4).
+"""
 
 from __future__ import annotations
 
@@ -22,6 +31,8 @@ from pyomoed.simulation.system import System
 
 
 class Predicted(NamedTuple):
+    """Predicted values with their derivatives by the parameters."""
+
     values: np.ndarray
     slopes: np.ndarray  # a row for each value
     # weights -> the weighted sum of the values' Hessians
@@ -37,6 +48,8 @@ def _hessian(pull_back: Callable[[int], np.ndarray], count: int) -> np.ndarray:
 
 
 class DynamicPredictor:
+    """Predicts a dynamic experiment: by collocation when called, and by the adaptive integrator in `verified`."""
+
     def __init__(
         self, parameterised: ParameterisedModel, observations: Observations, accuracy: Accuracy
     ) -> None:
@@ -48,7 +61,7 @@ class DynamicPredictor:
         self.collocation = Collocation(self.system, accuracy)
 
     def copied(self) -> DynamicPredictor:
-        """One that goes on from this one's mesh, and leaves it as it is."""
+        """A copy that goes on from this predictor's mesh without changing it."""
         other = copy(self)
         other.collocation = copy(self.collocation)
         other.collocation.sizes = copy(self.collocation.sizes)
@@ -83,7 +96,7 @@ class DynamicPredictor:
 
 
 class StaticPredictor:
-    """All runs at once. With noisy inputs, each run's true inputs are found first (orthogonal distance)."""
+    """Predicts all runs of a static model at once. With noisy inputs, it first finds each run's true inputs."""
 
     def __init__(self, parameterised: ParameterisedModel, observations: Observations) -> None:
         frame, self._noise = observations.frame, observations.input_noise
@@ -113,6 +126,7 @@ class StaticPredictor:
         return copy(self)
 
     def _evaluate(self, arguments: np.ndarray, inputs: np.ndarray) -> tuple[np.ndarray, Callable]:
+        """The jet of each value, and a function that gives one row of the weighted sum of their Hessians."""
         system, extra = self.system, len(self._noisy)
         initial_state = system.initial_state(np.concatenate([np.zeros(extra), arguments]))
         phases = np.repeat(initial_state.phases, len(inputs), axis=0)

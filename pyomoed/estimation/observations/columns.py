@@ -22,11 +22,15 @@ _DEVIATIONS = ("sd", "std", "stdev", "sigma")
 
 
 def folded(name: Any) -> str:
+    """A name without case, spaces and quotation marks, for loose comparison."""
     return re.sub(r"[\s'\"]", "", str(name)).casefold()
 
 
-class Matcher:
-    """Exact names first; then names that differ only in case, spaces or underscores, if just one does."""
+class NameMatcher:
+    """Finds the output that a heading names.
+
+    An exact name goes first. Otherwise a name may differ in case, spaces or underscores, if only one does.
+    """
 
     def __init__(self, model: Model) -> None:
         self._model = model
@@ -64,6 +68,7 @@ class Matcher:
 
 
 def numbers(column: pd.Series, heading: Any) -> np.ndarray:
+    """A column as floats, with NaN for an empty cell. Anything else that is no finite number is an error."""
     if column.dtype == float and not np.isinf(plain := column.to_numpy()).any():
         return plain
     if pd.api.types.is_datetime64_any_dtype(column) or pd.api.types.is_timedelta64_dtype(column):
@@ -82,7 +87,7 @@ def numbers(column: pd.Series, heading: Any) -> np.ndarray:
     return converted
 
 
-def chosen(columns: Columns, rows: np.ndarray) -> Columns:
+def rows_of(columns: Columns, rows: np.ndarray) -> Columns:
     return {name: values[rows] for name, values in columns.items()}
 
 
@@ -91,10 +96,14 @@ def stacked(parts: Sequence[Columns]) -> Columns:
 
 
 class Sorted:
-    """A table in long form, with the `columns` row, time, output, value, sd and below."""
+    """A wide or long table, rearranged into the `columns` row, time, output, value, sd and below.
+
+    `inputs` holds a static model's inputs for each run, `mapped` the outputs that the user's mapping names, and `ignored`
+    the headings and labels that matched nothing.
+    """
 
     def __init__(self, model: Model, table: pd.DataFrame, mapping: dict[Any, str | None]) -> None:
-        self._model, self._match = model, Matcher(model)
+        self._model, self._match = model, NameMatcher(model)
         self._headings = table.attrs.get("headings", {})
         if folded(table.index.name) in _TIME or table.index.name in mapping:
             table = table.reset_index() if table.index.name not in table else table
@@ -105,21 +114,21 @@ class Sorted:
         self._mapping = self._checked(table, mapping)
         dropped = [c for c in table if self._mapping.get(c, "") is None]
         self._table = table.drop(columns=dropped) if dropped else table
-        self._left = list(self._table)
+        self._unused = list(self._table)
         self.mapped = {self._match(name) for name in self._mapping.values() if name is not None}
         self.ignored: list[str] = []
         self._times = self._time_column()
         self.inputs = self._input_columns()
         value = self._take(lambda name: folded(name) in _LONG_VALUES and not self._match.exact(name))
         parts = self._wide() if value is None else self._long(value)
-        self.ignored += [str(column) for column in self._left if self._table[column].notna().any()]
+        self.ignored += [str(column) for column in self._unused if self._table[column].notna().any()]
         if not parts:
             raise DataError(
                 f"No column of the table ({listing(table)}) names an output of the model ({listing(model.outputs)}). "
                 "Map them with columns={'heading': 'output'}."
             )
         every = stacked(parts)
-        self.columns = chosen(every, ~np.isnan(every["value"]) | ~np.isnan(every["below"]))
+        self.columns = rows_of(every, ~np.isnan(every["value"]) | ~np.isnan(every["below"]))
         for what, values in {"time": self._times, **self.inputs}.items():
             if (blank := np.isnan(values[self.columns["row"]])).any():
                 raise DataError(
@@ -127,7 +136,7 @@ class Sorted:
                 )
 
     def _checked(self, table: pd.DataFrame, mapping: dict[Any, str | None]) -> dict[Any, str | None]:
-        """Keys are columns, by name or as their headings were written, or the labels in a long table."""
+        """The mapping, checked. A key is a column, its heading as written in the file, or a label in a long table."""
         if not mapping:
             return {}
         by_heading = {heading: column for column, heading in self._headings.items()}
@@ -163,13 +172,13 @@ class Sorted:
 
     def _take(self, wanted: Any) -> Any:
         """The one column whose name is `wanted`, which is then used up."""
-        found = [column for column in self._left if wanted(self._name(column))]
+        found = [column for column in self._unused if wanted(self._name(column))]
         found = [column for column in found if column in self._mapping] or found
         if len(found) > 1:
             raise DataError(
                 f"The columns {listing(found)} stand for the same thing. Leave one out with columns={{'{found[1]}': None}}."
             )
-        self._left = [column for column in self._left if column not in found]
+        self._unused = [column for column in self._unused if column not in found]
         return found[0] if found else None
 
     def _numbers(self, column: Any) -> np.ndarray:
@@ -188,17 +197,19 @@ class Sorted:
             )
         return self._numbers(column)
 
-    def _is(self, name: Any) -> str | None:
+    def _output_named(self, name: Any) -> str | None:
         return self._match(name) or (
             self._match.exact(self._headings[name]) if name in self._headings else None
         )
 
     def _input_columns(self) -> dict[str, np.ndarray]:
         names = self._model.inputs if self._model.dae.static else ()
-        columns = {name: self._take(lambda heading, name=name: self._is(heading) == name) for name in names}
+        columns = {
+            name: self._take(lambda heading, name=name: self._output_named(heading) == name) for name in names
+        }
         return {name: self._numbers(column) for name, column in columns.items() if column is not None}
 
-    def _part(self, outputs: Any, value: Any, deviation: Any, below: Any) -> Columns:
+    def _long_form(self, outputs: Any, value: Any, deviation: Any, below: Any) -> Columns:
         columns = {"value": value, "sd": deviation, "below": below}
         size = len(self._table)
         rows = {"row": np.arange(size), "time": self._times, "output": np.full(size, outputs, dtype=object)}
@@ -206,7 +217,7 @@ class Sorted:
 
     def _wide(self) -> list[Columns]:
         parts = []
-        outputs = {column: self._is(self._name(column)) for column in self._left}
+        outputs = {column: self._output_named(self._name(column)) for column in self._unused}
         for column, output in outputs.items():
             if output is None or output in self._model.inputs:
                 continue
@@ -216,16 +227,16 @@ class Sorted:
                     f"The columns {listing(twins)} all match {output}. Map each to it in columns= if they are "
                     "replicates, or to None to leave one out."
                 )
-            self._left.remove(column)
+            self._unused.remove(column)
             stems = {folded(self._name(column)), folded(output)}
 
             def companion(endings: tuple[str, ...], stems: set[str] = stems, column: Any = column) -> Any:
                 own = [
                     c
-                    for c in self._left
+                    for c in self._unused
                     if outputs[c] is None and str(c) in {f"{column}_{end}" for end in endings}
                 ]
-                self._left = [c for c in self._left if c not in own[:1]]
+                self._unused = [c for c in self._unused if c not in own[:1]]
                 names = {stem + joint + end for stem in stems for joint in ("_", "") for end in endings}
                 return (
                     own[0]
@@ -233,7 +244,7 @@ class Sorted:
                     else self._take(lambda name: folded(name) in names and not self._match.exact(name))
                 )
 
-            parts.append(self._part(output, column, companion(_DEVIATIONS), companion(("below",))))
+            parts.append(self._long_form(output, column, companion(_DEVIATIONS), companion(("below",))))
         return parts
 
     def _long(self, value: Any) -> list[Columns]:
@@ -258,7 +269,7 @@ class Sorted:
         self.ignored += [
             str(text) for text, output in outputs.items() if output is None and text not in self._mapping
         ]
-        part = self._part(texts.map(outputs).to_numpy(), value, deviation, below)
+        part = self._long_form(texts.map(outputs).to_numpy(), value, deviation, below)
         if (unlabelled := texts.isna().to_numpy() & ~np.isnan(part["value"])).any():
             raise DataError(
                 f"Row {texts.index[np.argmax(unlabelled)]} has a value but nothing in '{labels}'."
@@ -272,4 +283,4 @@ class Sorted:
             )
             first = np.unique(part["row"], return_index=True)[1]
             self.inputs = {name: values[first] for name, values in self.inputs.items()}
-        return [chosen(part, pd.notna(part["output"]))] if any(outputs.values()) else []
+        return [rows_of(part, pd.notna(part["output"]))] if any(outputs.values()) else []

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pyomoed.errors import DataError, ExperimentError, listing, warn
-from pyomoed.estimation.observations.columns import Columns, Sorted, chosen
+from pyomoed.estimation.observations.columns import Columns, Sorted, rows_of
 from pyomoed.estimation.observations.dataset import Dataset
 from pyomoed.experiment.binding import bind, outputs_of, per_output, resolved, sample_times
 from pyomoed.experiment.experiment import Experiment
@@ -19,7 +19,10 @@ from pyomoed.model.model import Model
 
 
 class Observations:
-    """The `columns` are sorted by output, then by time or run. The `absolute` noise is NaN where none was given."""
+    """A dataset checked against a model, with the experiment that predicts exactly its values.
+
+    The `columns` are sorted by output, then by time or run. The `absolute` noise is NaN where none was given.
+    """
 
     def __init__(self, model: Model, dataset: Dataset, name: str) -> None:
         self.model, self.name, self.autocorrelation = dataset.model or model, name, dataset.autocorrelation
@@ -52,7 +55,7 @@ class Observations:
             zip(self.outputs, np.split(np.arange(len(order)), np.flatnonzero(np.diff(codes[order])) + 1))
         )
         common = dataset.noise if isinstance(dataset.noise, Noise) else None
-        self.columns = self._with_noise(chosen(found.columns, order), described, noises, common)
+        self.columns = self._with_noise(rows_of(found.columns, order), described, noises, common)
         self.correlations = [
             (outputs_of(item), correlation_matrix(item.correlation, outputs_of(item)))
             for item in {id(item): item for items in described.values() for item in items}.values()
@@ -73,6 +76,7 @@ class Observations:
         warn(message)
 
     def _described(self, experiment: Experiment) -> dict[str, list[Measurement]]:
+        """For each output, the experiment's measurements of it."""
         found: dict[str, list[Measurement]] = {}
         for item in experiment.measurements:
             item = replace(
@@ -89,6 +93,10 @@ class Observations:
         noises: dict[str, Noise],
         common: Noise | None,
     ) -> Columns:
+        """The columns with each value's noise and limit.
+
+        A standard deviation in the table goes before the dataset's noise, and that before the experiment's.
+        """
         times = frame["time"]
         columns = np.tile([np.nan, 0.0, -np.inf], (len(times), 1))
         for name, rows in self._rows.items():
@@ -143,6 +151,7 @@ class Observations:
         }
 
     def _check(self, given: Experiment) -> None:
+        """Refuse error models that cannot be combined, and runs of a static model that lack an input."""
         dae, frame = self.model.dae, self.columns
         if self.input_noise and (
             not dae.static or set(self.input_noise) - set(self.inputs) or np.isnan(frame["absolute"]).any()
@@ -168,7 +177,10 @@ class Observations:
                 )
 
     def _compare_times(self, given: Experiment, assumed_start: bool, where: str) -> None:
-        """A table's times stand, but a shifted zero or another unit would bias the fit without a sign."""
+        """Warn if the table's times seem to have another zero or unit than the experiment's.
+
+        The table's times are used as they are, so such a mistake would bias the fit unnoticed.
+        """
         start, duration = self.model.dae.start or 0.0, self.experiment.duration or 0.0
         planned: list[Any] = [
             t for item in given.measurements if item.times for t in sample_times(item, start, duration)

@@ -1,4 +1,12 @@
-"""Triangular matrices that make correlated errors independent."""
+"""Triangular matrices that make correlated errors independent.
+
+Errors e with the covariance L L' (Cholesky) become independent as inv(L) e. Along time, errors of unit variance follow
+an Ornstein-Uhlenbeck process, and become independent as
+
+    (e_k - a_k e_(k-1)) / sqrt(1 - a_k^2),    a_k = autocorrelation ^ (gap_k / median gap),
+
+where gap_k is the time since the output's previous sample.
+"""
 
 from __future__ import annotations
 
@@ -11,7 +19,10 @@ from pyomoed.estimation.observations.observations import Observations
 def _from_blocks(
     size: int, blocks: list[tuple[np.ndarray, np.ndarray]], diagonal: np.ndarray
 ) -> sparse.csr_array:
-    """`blocks` are (stack of row sets, stack of their covariances). Other rows keep `diagonal`."""
+    """The whitening matrix for groups of correlated rows. A row in no group keeps its entry of `diagonal`.
+
+    Each of the `blocks` holds groups of one size: their row numbers, and their covariance matrices or one for all.
+    """
     entries = []
     for rows, covariances in blocks:
         inverse = np.linalg.inv(np.linalg.cholesky(covariances))
@@ -58,6 +69,7 @@ def decorrelation(observations: Observations) -> sparse.csr_array:
 def with_input_errors(
     deviations: np.ndarray, spread: list[tuple[np.ndarray, np.ndarray]]
 ) -> sparse.csr_array:
+    """The whitening matrix when noisy inputs add a covariance among the rows of each run."""
     blocks = []
     for count in {len(rows) for rows, _ in spread}:
         rows, matrices = (np.array([part[k] for part in spread if len(part[0]) == count]) for k in range(2))

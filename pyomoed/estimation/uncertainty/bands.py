@@ -1,4 +1,8 @@
-"""How uncertain a model's predictions are."""
+"""Prediction bands: how uncertain a model's outputs are, given the uncertainty of its parameters.
+
+A linear band is f +- q sqrt(g' C g), where f is the prediction, g its gradient by the parameters, C their covariance
+and q is `Fit.quantile`. A Monte Carlo band lies between percentiles of simulations at sampled parameter sets.
+"""
 
 from __future__ import annotations
 
@@ -28,7 +32,10 @@ from pyomoed.storage.codec import storable
 @storable()
 @dataclass(frozen=True, eq=False, repr=False)
 class Bands(Result):
-    """`table` has a row for each (output, time), or (output, run), with `prediction`, `std`, `lower` and `upper`."""
+    """Predictions with their uncertainty.
+
+    `table` has a row for each (output, time), or (output, run), with `prediction`, `std`, `lower` and `upper`.
+    """
 
     table: pd.DataFrame
     level: float
@@ -136,7 +143,10 @@ def prediction_bands(
 
     def measurement_noise(predictions: np.ndarray) -> np.ndarray:
         return np.stack(
-            [_deviation(name, measured, uncertainty, predictions[..., i]) for i, name in enumerate(names)],
+            [
+                _noise_deviation(name, measured, uncertainty, predictions[..., i])
+                for i, name in enumerate(names)
+            ],
             axis=-1,
         )
 
@@ -190,7 +200,10 @@ def linear_deviation(fit: Fit, names: list[str], slopes: np.ndarray) -> np.ndarr
     return fit.solved.deviation_along(padded)
 
 
-def _deviation(name: str, measured: dict[str, Any], uncertainty: Any, predictions: np.ndarray) -> np.ndarray:
+def _noise_deviation(
+    name: str, measured: dict[str, Any], uncertainty: Any, predictions: np.ndarray
+) -> np.ndarray:
+    """The standard deviation of a new measurement: from the experiment's noise, or else as the fit estimated it."""
     factor = (
         uncertainty.variances.get(name, uncertainty.variances.get("all"))
         if isinstance(uncertainty, Fit)

@@ -1,4 +1,9 @@
-"""The residual bootstrap."""
+"""The residual bootstrap (Efron 1979).
+
+Each new set of data is f + inv(W) e, where f holds the fit's predictions and W whitens the errors. The entries of e are
+drawn with replacement from the whitened residuals, times sqrt(uncensored values / degrees of freedom). For least
+squares the residuals are centred first. The weights stay those of the original fit.
+"""
 
 from __future__ import annotations
 
@@ -27,6 +32,7 @@ class _Shared(NamedTuple):
 
 
 def _refit(shared: _Shared, targets: list[Target]) -> list[np.ndarray | None]:
+    """The estimates for each set of data, or None where the fit fails."""
     objective, found = shared.objective, []
     objective.restart()
     first = objective.at(shared.values, targets[0])

@@ -22,7 +22,10 @@ from pyomoed.storage.codec import storable
 @storable()
 @dataclass(frozen=True, eq=False, repr=False)
 class Validation(Result):
-    """`table` has, for each output, the error on the new data, and `janus`: its RMSE over that of the fit."""
+    """How well a fit predicts other data.
+
+    `table` has, for each output, the error on the new data, and `janus`: its RMSE over that of the fit.
+    """
 
     table: pd.DataFrame
     residuals: pd.DataFrame

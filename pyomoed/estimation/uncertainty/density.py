@@ -11,8 +11,11 @@ from pyomoed.errors import SimulationError
 from pyomoed.estimation.objective.objective import FitObjective, Target
 
 
-class Density:
-    """Of the solver's variables, then the logarithms of the factors on the estimated standard deviations."""
+class LogPosterior:
+    """The logarithm of the posterior density, up to a constant.
+
+    Its argument holds the solver's variables, then the logarithms of factors on the estimated standard deviations.
+    """
 
     def __init__(self, objective: FitObjective, target: Target, centre: np.ndarray) -> None:
         self._objective, self._target, self._centre = objective, target, centre
@@ -24,9 +27,11 @@ class Density:
     def __call__(self, x: np.ndarray) -> float:
         """Every point starts from the mesh of the centre, so its value does not depend on those before it."""
         objective, unknowns, size = self._objective, self._objective.unknowns, len(self._centre)
-        values = np.where(unknowns.logarithmic, unknowns.outward(x[:size]), x[:size])
-        outside = (x[:size] < unknowns.inward(unknowns.lower)) | (x[:size] > unknowns.inward(unknowns.upper))
-        if outside.any() or (objective.rows(values)[:, 0] > 0).any():
+        values = np.where(unknowns.logarithmic, unknowns.from_solver(x[:size]), x[:size])
+        outside = (x[:size] < unknowns.to_solver(unknowns.lower)) | (
+            x[:size] > unknowns.to_solver(unknowns.upper)
+        )
+        if outside.any() or (objective.constraints_at(values)[:, 0] > 0).any():
             return -math.inf
         if not self._anchors:
             objective.restart()

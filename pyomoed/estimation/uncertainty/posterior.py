@@ -1,4 +1,12 @@
-"""Sampling the posterior by MCMC, and finding feasible parameter sets by Monte Carlo."""
+"""Sampling the posterior by MCMC, and finding feasible parameter sets by Monte Carlo.
+
+The sampler is emcee (Foreman-Mackey et al. 2013), with differential-evolution moves (ter Braak 2006) and stretch moves
+(Goodman and Weare 2010).
+
+With the whitened residuals r, set membership keeps a parameter set if max |r| <= `within`. GLUE (Beven and Binley 1992)
+keeps it if 1 - r'r / c'c >= `efficiency`, where c holds the data less each output's mean, in standard deviations. For
+both, see Dochain and Vanrolleghem (2001), section 6.5.7.
+"""
 
 from __future__ import annotations
 
@@ -21,7 +29,7 @@ from pyomoed.errors import (
 from pyomoed.estimation.fit import Fit
 from pyomoed.estimation.objective.objective import FitObjective, Target
 from pyomoed.estimation.problem import EstimationProblem
-from pyomoed.estimation.uncertainty.density import Density
+from pyomoed.estimation.uncertainty.density import LogPosterior
 from pyomoed.estimation.uncertainty.samples import ParameterSamples, draw_parameters, marginals_of, quantile
 from pyomoed.model.model import Model
 from pyomoed.solvers.control import progress_bar, seed_or_fresh
@@ -61,7 +69,7 @@ def sample_posterior(
         raise ExperimentError("MCMC cannot follow an equality constraint. Write it into the model.")
     size, groups = len(unknowns.names), list(objective.groups.values())
 
-    log_density = Density(objective, solved.target, fit.values.to_numpy())
+    log_density = LogPosterior(objective, solved.target, fit.values.to_numpy())
     walkers = max(16, 4 * (size + len(groups)))
     errors = np.where(
         np.isfinite(fit.standard_errors), fit.standard_errors, 1e-3 * (fit.values.abs() + (fit.values == 0))
@@ -75,7 +83,7 @@ def sample_posterior(
     for attempt in range(200 * walkers):
         spread = 0.5 / (1 + attempt // (5 * walkers))
         x = np.append(
-            unknowns.inward(fit.values.to_numpy()) + spread * random.standard_normal(size) @ root,
+            unknowns.to_solver(fit.values.to_numpy()) + spread * random.standard_normal(size) @ root,
             random.normal(0, 0.05, len(groups)),
         )
         start += [x] if math.isfinite(log_density(x)) else []
@@ -91,7 +99,7 @@ def sample_posterior(
 
         def densities(rows: np.ndarray) -> np.ndarray:
             return np.concatenate(
-                list(pool.map(Density.of_rows, np.array_split(rows, math.ceil(len(rows) / 4))))
+                list(pool.map(LogPosterior.of_rows, np.array_split(rows, math.ceil(len(rows) / 4))))
             )
 
         sampler = emcee.EnsembleSampler(walkers, len(start[0]), densities, moves=moves, vectorize=True)
@@ -109,7 +117,7 @@ def sample_posterior(
         warn(notes[-1])
     chain = sampler.get_chain(discard=warm_up, flat=True)[-count:, :size]
     return ParameterSamples(
-        pd.DataFrame(unknowns.outward(chain), columns=unknowns.names),
+        pd.DataFrame(unknowns.from_solver(chain), columns=unknowns.names),
         "posterior",
         seed,
         0,
@@ -119,6 +127,7 @@ def sample_posterior(
 
 
 def _residuals(shared: tuple[FitObjective, Target], rows: np.ndarray) -> list[np.ndarray | None]:
+    """The whitened residuals for each parameter set, or None where it cannot be simulated."""
     objective, target = shared
     objective.restart()
     found: list[np.ndarray | None] = []

@@ -1,4 +1,13 @@
-"""Profile likelihoods, and the exact confidence region of two parameters."""
+"""Profile likelihoods, and the exact confidence region of two parameters.
+
+One or two parameters are held at chosen values, and the objective S is minimised over the others with the fit's final
+weights. The held values lie in the confidence region while
+
+    S - S_min <= radius^2,
+
+where the radius is `Fit.quantile` for one or two dimensions (Venzon and Moolgavkar 1988). A profile that is flat, or
+that never leaves the region on one side, shows that the parameter is not identifiable (Raue et al. 2009).
+"""
 
 from __future__ import annotations
 
@@ -12,7 +21,7 @@ import pandas as pd
 from pyomoed.errors import ExperimentError, SimulationError, warn, whole
 from pyomoed.estimation.fit import Fit, check_level
 from pyomoed.estimation.methods.reduced import minimise
-from pyomoed.estimation.objective.objective import FitObjective, Local, Target
+from pyomoed.estimation.objective.objective import FitObjective, Linearisation, Target
 from pyomoed.model.model import as_list
 from pyomoed.presentation import Result, Section, Table
 from pyomoed.solvers.control import progress_bar
@@ -25,9 +34,10 @@ _FARTHEST = 1e4  # a profile that is still flat this many times the estimate awa
 @storable()
 @dataclass(frozen=True, eq=False, repr=False)
 class Profiles(Result):
-    """`curves[name]` holds the best fit at each value of that parameter, and its `increase` in the objective.
+    """The profile likelihoods of a fit's parameters.
 
-    The interval is where the increase stays under `threshold`. An open end is infinite.
+    `curves[name]` holds the best fit at each value of that parameter, and its `increase` in the objective. The interval is
+    where the increase stays under `threshold`. An open end is infinite.
     """
 
     curves: dict[str, pd.DataFrame]
@@ -46,15 +56,15 @@ class Profiles(Result):
 
 
 @dataclass(frozen=True)
-class _Origin:
-    """What a worker needs of a fit."""
+class _Profiler:
+    """Follows profiles outward from the estimates, `values`. It holds all that a worker needs of a fit."""
 
     objective: FitObjective
     target: Target
     values: np.ndarray
     radius: float  # the square root of the increase at the region's edge
 
-    def best(self, start: np.ndarray, held: list[int]) -> Local | None:
+    def best(self, start: np.ndarray, held: list[int]) -> Linearisation | None:
         """The best fit with some parameters held at their values in `start`."""
         lower, upper = self.objective.unknowns.lower.copy(), self.objective.unknowns.upper.copy()
         lower[held] = upper[held] = start[held]
@@ -141,19 +151,19 @@ class _Origin:
         )
 
 
-def _origin(fit: Fit, level: float, dimensions: int) -> _Origin:
+def _profiler(fit: Fit, level: float, dimensions: int) -> _Profiler:
     if not isinstance(fit, Fit):
         raise ExperimentError(f"Expected a Fit, not {type(fit).__name__}.")
     if fit.loss != "squares" or (len(fit.variances) and fit.degrees_of_freedom < 1):
         raise ExperimentError("Likelihood regions need a least-squares fit with known or estimated noise.")
     solved = fit.solved
-    return _Origin(
+    return _Profiler(
         solved.objective, solved.target, fit.values.to_numpy(), fit.quantile(check_level(level), dimensions)
     )
 
 
 def _first_steps(fit: Fit) -> np.ndarray:
-    """A standard error, where there is one of reasonable size."""
+    """The unit of distance for each parameter: its standard error, where that has a reasonable size."""
     sizes = fit.values.abs().to_numpy()
     alone = 1 / np.sqrt(np.diag(fit.information.matrix) + 1e-300)
     return np.minimum(
@@ -162,8 +172,8 @@ def _first_steps(fit: Fit) -> np.ndarray:
     )
 
 
-def _walk(origin: _Origin, task: tuple[list[int], np.ndarray, float]) -> tuple[list, str]:
-    return origin.walk(*task)
+def _walk(profiler: _Profiler, task: tuple[list[int], np.ndarray, float]) -> tuple[list, str]:
+    return profiler.walk(*task)
 
 
 def profile_likelihood(
@@ -175,15 +185,15 @@ def profile_likelihood(
     progress: bool | None = None,
 ) -> Profiles:
     """Intervals that hold for nonlinear models: each parameter is moved while the others are fitted again."""
-    origin = _origin(fit, level, 1)
-    unknowns, steps = origin.objective.unknowns, _first_steps(fit)
+    profiler = _profiler(fit, level, 1)
+    unknowns, steps = profiler.objective.unknowns, _first_steps(fit)
     chosen = (
         range(len(steps))
         if parameters is None
         else [i for key in as_list(parameters) for i in unknowns.indices(key)]
     )
     tasks = [([i], np.array([sign * steps[i]]), 1.25) for i in chosen for sign in (-1, 1)]
-    with workers(origin, executor) as pool, progress_bar(progress, len(tasks), "profile") as bar:
+    with workers(profiler, executor) as pool, progress_bar(progress, len(tasks), "profile") as bar:
         walks = [(walk, bar.update())[0] for walk in pool.map(_walk, tasks)]
     curves, intervals, verdicts = {}, {}, {}
     for i, down, up in zip(chosen, walks[::2], walks[1::2]):
@@ -193,13 +203,13 @@ def profile_likelihood(
         )
         ends, remarks = [], []
         for (walk, ending), sign, side in ((down, -1, "below"), (up, 1, "above")):
-            distance = origin.crossing(walk)
+            distance = profiler.crossing(walk)
             bound = (
                 max(unknowns.lower[i], 0.0 if unknowns.logarithmic[i] else -np.inf)
                 if sign < 0
                 else unknowns.upper[i]
             )
-            ends.append(bound if distance is None else origin.values[i] + sign * steps[i] * distance)
+            ends.append(bound if distance is None else profiler.values[i] + sign * steps[i] * distance)
             if distance is None:
                 why = {
                     "bound": "up to its bound",
@@ -207,7 +217,7 @@ def profile_likelihood(
                     "failure": "as far as the model can be simulated",
                 }
                 remarks.append(f"the data do not limit it from {side}, {why[ending]}")
-        intervals[name] = [origin.values[i], *ends]
+        intervals[name] = [profiler.values[i], *ends]
         rise = curves[name]["increase"]
         verdicts[name] = (
             "is identifiable" if not remarks else "is not identifiable in practice: " + "; ".join(remarks)
@@ -222,7 +232,7 @@ def profile_likelihood(
             )
             warn(f"The profile of {name} found a better fit than the estimate.")
     return Profiles(
-        curves, pd.DataFrame(intervals, ["estimate", "lower", "upper"]).T, verdicts, origin.radius**2, level
+        curves, pd.DataFrame(intervals, ["estimate", "lower", "upper"]).T, verdicts, profiler.radius**2, level
     )
 
 
@@ -241,19 +251,19 @@ def confidence_region(
     With estimated noise it is where S = S_min (1 + 2 F / (n - p)). It is traced along rays from the estimate;
     `closed` is false on a ray that ended, at a bound or far away, before it left the region.
     """
-    origin, held = _origin(fit, level, 2), [fit.position(first), fit.position(second)]
+    profiler, held = _profiler(fit, level, 2), [fit.position(first), fit.position(second)]
     if first == second:
         raise ExperimentError("A confidence region needs two different parameters.")
     angles = np.linspace(0, 2 * np.pi, whole(points, "points", at_least=4), endpoint=False)
     turn = math.acos(np.clip(fit.correlation.loc[first, second], -0.999999, 0.999999))
     rays = np.column_stack([np.cos(angles + turn / 2), np.cos(angles - turn / 2)]) * _first_steps(fit)[held]
     walks = []
-    with workers(origin, executor) as pool, progress_bar(progress, len(rays), "ray") as bar:
+    with workers(profiler, executor) as pool, progress_bar(progress, len(rays), "ray") as bar:
         for walk, _ in pool.map(_walk, [(held, ray, 1.0) for ray in rays]):
             walks.append(walk)
             bar.update()
-    crossings = [origin.crossing(walk) for walk in walks]
+    crossings = [profiler.crossing(walk) for walk in walks]
     distances = np.array([walk[-1][0] if found is None else found for walk, found in zip(walks, crossings)])
-    return pd.DataFrame(origin.values[held] + distances[:, None] * rays, columns=[first, second]).assign(
+    return pd.DataFrame(profiler.values[held] + distances[:, None] * rays, columns=[first, second]).assign(
         closed=[found is not None for found in crossings]
     )

@@ -1,4 +1,4 @@
-"""Parameter uncertainty as a table of samples."""
+"""Tables of parameter sets, and drawing such a table from ranges, distributions or a fit."""
 
 from __future__ import annotations
 
@@ -86,6 +86,7 @@ def draw_parameters(
 
 
 def marginals_of(model: Model, uncertainty: Any) -> dict[str, Any]:
+    """For each parameter, by the model's own name, a checked range or a distribution."""
     if not hasattr(uncertainty, "items") or not len(uncertainty):
         raise ExperimentError(
             "The uncertainty must be {name: (lower, upper)}, {name: scipy.stats distribution}, a table of samples, "
@@ -110,6 +111,7 @@ def marginals_of(model: Model, uncertainty: Any) -> dict[str, Any]:
 
 
 def quantile(marginal: Any, shares: np.ndarray) -> np.ndarray:
+    """The quantiles of a distribution, or of the uniform one on a range."""
     if isinstance(marginal, tuple):
         return marginal[0] + shares * (marginal[1] - marginal[0])
     return np.asarray(
