@@ -26,7 +26,6 @@ import casadi as ca
 import numpy as np
 
 from pyomoed.design.formulation.goal import Goal, Observed, PullBack, Scenario
-from pyomoed.information.weights import Weights
 from pyomoed.simulation.batch_function import BatchFunction
 
 
@@ -37,20 +36,21 @@ class Gram:
     sensitivities. The methods describe another matrix X by the coefficients c with X = M c.
     """
 
-    def __init__(self, sizes: Sequence[int], roots: Sequence[np.ndarray]) -> None:
-        self.count, self._roots = len(sizes), roots
-        self._edges = self.count + np.cumsum([0, *sizes])
-        self.symbols = ca.SX.sym("gram", int(self._edges[-1]), int(self._edges[-1]))
+    def __init__(self, roots: Sequence[np.ndarray]) -> None:
+        self.pairs, self._roots = list(itertools.combinations(range(len(roots)), 2)), roots
+        self._edges = len(roots) + np.cumsum([0, *map(len, roots)])
+        self._identity = np.eye(self._edges[-1])
+        self.symbols = ca.SX.sym("gram", *self._identity.shape)
         self._matrix = (self.symbols + self.symbols.T) / 2
 
     def product(self, left: np.ndarray, right: np.ndarray) -> ca.SX:
         return ca.mtimes([ca.sparsify(ca.DM(left.T)), self._matrix, ca.sparsify(ca.DM(right))])
 
     def difference(self, a: int, b: int) -> np.ndarray:
-        return np.eye(self._edges[-1])[:, [a]] - np.eye(self._edges[-1])[:, [b]]
+        return self._identity[:, [a]] - self._identity[:, [b]]
 
     def sensitivities(self, k: int) -> np.ndarray:
-        return np.eye(self._edges[-1])[:, self._edges[k] : self._edges[k + 1]]
+        return self._identity[:, self._edges[k] : self._edges[k + 1]]
 
     def spread(self, k: int) -> np.ndarray:
         """U with U U' the covariance of rival k's predictions."""
@@ -65,20 +65,16 @@ class Gram:
         return (plain - ca.sumsqr(ca.solve(factor.T, self.product(spread, columns)))) / noise
 
 
-def _pairs(gram: Gram) -> Any:
-    return itertools.combinations(range(gram.count), 2)
-
-
 def hunter_reiner(gram: Gram, probabilities: np.ndarray) -> ca.SX:
     """The weighted squared differences between the predictions, over all pairs."""
-    return sum(gram.product(gram.difference(a, b), gram.difference(a, b)) for a, b in _pairs(gram))
+    return sum(gram.product(gram.difference(a, b), gram.difference(a, b)) for a, b in gram.pairs)
 
 
 def buzzi_ferraris(gram: Gram, probabilities: np.ndarray) -> ca.SX:
     """The differences against their own covariance: twice the noise, and both rivals' prediction errors."""
     return sum(
         gram.inverse_form(gram.difference(a, b), np.hstack([gram.spread(a), gram.spread(b)]), 2.0)
-        for a, b in _pairs(gram)
+        for a, b in gram.pairs
     )
 
 
@@ -91,16 +87,15 @@ def box_hill(gram: Gram, probabilities: np.ndarray) -> ca.SX:
         behind = gram.inverse_form(gram.spread(b), gram.spread(b)) if gram.spread(b).shape[1] else 0
         return (gram.inverse_form(ahead, gram.spread(b)) - behind) / 2
 
-    return sum(probabilities[a] * probabilities[b] * (one_way(a, b) + one_way(b, a)) for a, b in _pairs(gram))
+    return sum(probabilities[a] * probabilities[b] * (one_way(a, b) + one_way(b, a)) for a, b in gram.pairs)
 
 
 def log_precision(gram: Gram, k: int, prior: np.ndarray, scale: np.ndarray) -> ca.SX:
     """log det of rival k's information, prior included, with its parameters in units of `scale`."""
     columns = gram.sensitivities(k) * scale
     matrix = gram.product(columns, columns) + prior * np.outer(scale, scale)
-    return 2 * ca.sum1(
-        ca.log(ca.diag(ca.chol(ca.densify(matrix + ca.diag(1e-13 * ca.diag(matrix) + 1e-60)))))
-    )
+    factor = ca.chol(ca.densify(matrix + ca.diag(1e-13 * ca.diag(matrix) + 1e-60)))
+    return 2 * ca.sum1(ca.log(ca.diag(factor)))
 
 
 DIVERGENCES: dict[str, tuple[Callable[[Gram, np.ndarray], ca.SX], str]] = {
@@ -138,7 +133,7 @@ class DiscriminationGoal(Goal):
         return [BatchFunction(function) for function in self._functions]
 
     def atoms(self, observed: Sequence[Observed]) -> tuple[np.ndarray, PullBack]:
-        weights: Weights = observed[0].weights.with_parameters(self._width)
+        weights = observed[0].weights.with_parameters(self._width)
         predictions = np.stack([part.jets[:, 0] for part in observed], axis=1)
         mean = np.einsum("c,sco->so", self._probabilities, predictions)[:, None]
         jets = np.concatenate([mean, predictions - mean, *(part.jets[:, 1:] for part in observed)], axis=1)
@@ -150,15 +145,12 @@ class DiscriminationGoal(Goal):
             seeds = 2 * multiplicity[:, None, None] * (rows @ adjoint.reshape(self._width, self._width))
             found, of_seen = weights.pull_back(weighted, seeds)
             of_mean = found[:, 0] - found[:, 1 : 1 + count].sum(axis=1)
-            slopes = np.split(
-                found[:, 1 + count :], np.cumsum([part.jets.shape[1] - 1 for part in observed])[:-1], axis=1
-            )
-            return [
-                np.concatenate(
-                    [(found[:, 1 + c] + p * (of_mean + of_seen * part.slopes))[:, None], own], axis=1
-                )
-                for c, (p, part, own) in enumerate(zip(self._probabilities, observed, slopes))
-            ]
+            ends = np.cumsum([part.jets.shape[1] - 1 for part in observed])
+            slopes, adjoints = np.split(found[:, 1 + count :], ends[:-1], axis=1), []
+            for c, part in enumerate(observed):
+                of_value = found[:, 1 + c] + self._probabilities[c] * (of_mean + of_seen * part.slopes)
+                adjoints.append(np.concatenate([of_value[:, None], slopes[c]], axis=1))
+            return adjoints
 
         return np.einsum("soi,soj->sij", rows, rows).reshape(len(rows), self.size), pull_back
 

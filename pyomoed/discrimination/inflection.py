@@ -24,10 +24,8 @@ def reliabilities(times: np.ndarray, curve: np.ndarray, deviations: np.ndarray, 
 
     step = times[1] - times[0]
     weights = savgol_coeffs(window, 2, deriv=2, delta=step)
-    curvature, errors = (
-        np.convolve(curve, weights, "valid"),
-        np.sqrt(np.convolve(deviations**2, weights**2, "valid")),
-    )
+    curvature = np.convolve(curve, weights, "valid")
+    errors = np.sqrt(np.convolve(deviations**2, weights**2, "valid"))
     significant = curvature[np.abs(curvature) > 1.96 * errors]
     pulses = np.split(significant, np.flatnonzero(np.diff(np.sign(significant))) + 1)
     areas = np.array([abs(pulse.sum()) * step for pulse in pulses])
@@ -44,11 +42,8 @@ class InflectionReliability(Maximise):
     simulations = 1
 
     def __init__(self, output: Any, *, count: int = 3, window: int = 9) -> None:
-        self.output, self.count, self.window = (
-            name_of(output),
-            whole(count, "count"),
-            whole(window, "window", at_least=3),
-        )
+        self.output, self.count = name_of(output), whole(count, "count")
+        self.window = whole(window, "window", at_least=3)
         super().__init__(self._of_trial, "inflection reliability")
 
     def _of_trial(self, trial: Any) -> float:
@@ -59,9 +54,8 @@ class InflectionReliability(Maximise):
                 times = np.array(sample_times(item, model.dae.start or 0.0, experiment.duration or 0.0) or ())
                 if len(times) > self.window and np.allclose(np.diff(times), times[1] - times[0]):
                     curve = simulate(model, experiment, times=times, values=trial.values)[name].to_numpy()
-                    found = reliabilities(
-                        times, curve, np.hypot(noise.absolute, noise.relative * curve), self.window
-                    )
+                    deviations = np.hypot(noise.absolute, noise.relative * curve)
+                    found = reliabilities(times, curve, deviations, self.window)
                     return float(np.sort(found)[-self.count :].sum()) if len(found) >= self.count else 0.0
         raise ExperimentError(
             f"The experiment must measure {name} at more than {self.window} evenly spaced times."

@@ -37,11 +37,11 @@ _REFITTED = {"munack": "difference after refitting", "munack-parameters": "squar
 _CRITERIA = [*DIVERGENCES, "joint", *_REFITTED]
 
 
-def _covariance_root(rival: Rival, parameterised: ParameterisedRival, scale: np.ndarray) -> np.ndarray:
+def _covariance_root(rival: Rival, prior: np.ndarray, scale: np.ndarray) -> np.ndarray:
     """A root of the parameters' covariance. What the prior leaves open may vary by ten times its own size."""
     if rival.prior is None:
         return np.zeros((len(scale), 0))
-    sizes, vectors = np.linalg.eigh(prior_matrix(rival.prior, parameterised) * np.outer(scale, scale))
+    sizes, vectors = np.linalg.eigh(prior * np.outer(scale, scale))
     return scale[:, None] * vectors / np.sqrt(np.where(sizes > 1e-13 * sizes.max(), sizes, 1e-2))
 
 
@@ -50,11 +50,8 @@ def _leader_first(rivals: list[Rival], experiments: tuple[Experiment, ...]) -> l
 
     The leader must understand all of it, since the run sheet is written in its terms.
     """
-    whole = [
-        r
-        for r in rivals
-        if r.translate is None and all(ParameterisedRival(r, rivals).own(e) == e for e in experiments)
-    ]
+    untranslated = [rival for rival in rivals if rival.translate is None]
+    whole = [r for r in untranslated if all(ParameterisedRival(r, rivals).own(e) == e for e in experiments)]
     if not whole:
         raise ExperimentError(
             "One rival must understand the whole experiment as it is written. Give the others a translate=."
@@ -87,29 +84,17 @@ def design_discrimination(
         )
     described = experiment_list(experiments)
     ordered = _leader_first(named_rivals(rivals), described)
-    parameterised_models = [ParameterisedRival(rival, ordered) for rival in ordered]
+    models = [ParameterisedRival(rival, ordered) for rival in ordered]
+    names = [str(rival.name) for rival in ordered]
     space = DesignSpace(ordered[0].model, described, checked_constraints(constraints))
     options = checked_options(start=starting_point(space, start), **search)
-    nominal = InformationGoal.local(
-        parameterised_models[0],
-        space.templates[0],
-        "D",
-        prior_matrix(ordered[0].prior, parameterised_models[0]),
-        False,
-    )
-    scenarios = [
-        Scenario(parameterised, parameterised.arguments, f"{rival.name}: ")
-        for rival, parameterised in zip(ordered, parameterised_models)
-    ]
-    # Even a rival that has all but lost must leave the divergence something to see.
-    probabilities = np.maximum(
-        np.array([rival.probability for rival in ordered]) / sum(r.probability for r in ordered), 1e-12
-    )
-    scales = [
-        np.where(parameterised.arguments != 0, np.abs(parameterised.arguments), 1.0)
-        for parameterised in parameterised_models
-    ]
-    gram = Gram(list(map(len, scales)), list(map(_covariance_root, ordered, parameterised_models, scales)))
+    priors = [prior_matrix(rival.prior, model) for rival, model in zip(ordered, models)]
+    nominal = InformationGoal.local(models[0], space.templates[0], "D", priors[0], False)
+    scenarios = [Scenario(model, model.arguments, f"{name}: ") for name, model in zip(names, models)]
+    given = [rival.probability for rival in ordered]
+    probabilities = np.maximum(np.array(given) / sum(given), 1e-12)
+    scales = [np.where(model.arguments != 0, np.abs(model.arguments), 1.0) for model in models]
+    gram = Gram(list(map(_covariance_root, ordered, priors, scales)))
     base = CompiledProblem(space, nominal, None if budget is None else finite(budget, "budget", at_least=0))
 
     def problem_for(name: str, meaning: str, value: ca.SX) -> CompiledProblem:
@@ -117,47 +102,30 @@ def design_discrimination(
 
     def best(value: ca.SX) -> float:
         problem = problem_for("part", "part", value)
-        return run_method(
-            problem, chosen_method(problem, method), replace(options, progress=False)
-        ).verified.value
+        outcome = run_method(problem, chosen_method(problem, method), replace(options, progress=False))
+        return outcome.verified.value
 
     notes = []
     with options.deadline.watching():
         if criterion == "joint":
-            count = len(ordered)
-            weight = (count / (count - 1) * max(1 - probabilities.max(), 0)) ** finite(
-                shift, "shift", above=0
-            )
+            doubt = len(ordered) / (len(ordered) - 1) * max(1 - probabilities.max(), 0)
+            weight = doubt ** finite(shift, "shift", above=0)
             divergence = box_hill(gram, probabilities)
             value = weight * divergence / (best(divergence) or 1.0)
-            for k in np.flatnonzero(probabilities * (1 - weight) > 1e-4):
-                size = len(scales[k])
-                precision = log_precision(
-                    gram, int(k), prior_matrix(ordered[k].prior, parameterised_models[k]), scales[k]
-                )
-                value += (
-                    (1 - weight)
-                    * probabilities[k]
-                    * ca.exp(precision - size * math.log(best(ca.exp(precision / size))))
-                )
+            for k, share in enumerate((1 - weight) * probabilities):
+                if share > 1e-4:
+                    size, precision = len(scales[k]), log_precision(gram, k, priors[k], scales[k])
+                    value += share * ca.exp(precision - size * math.log(best(ca.exp(precision / size))))
             problem = problem_for(criterion, "joint criterion", value)
             notes.append(f"Discrimination has the weight {weight:.3g}, and precision the rest.")
         else:
             formula, meaning = DIVERGENCES.get(criterion, DIVERGENCES["hunter-reiner"])
             problem = problem_for(criterion, meaning, formula(gram, probabilities))
         if criterion in _REFITTED:
-            problem.objective = Maximise(
-                MunackCriterion(ordered, parameterised_models, parameters=criterion != "munack"), criterion
-            )
+            problem.objective = Maximise(MunackCriterion(ordered, models, criterion != "munack"), criterion)
             problem.objective.meaning, problem.objective.simulations = _REFITTED[criterion], 20
         method = chosen_method(problem, method)
         outcome = run_method(problem, method, options)
-        outcome.notes += [*notes, f"The standard errors are those of {ordered[0].name}."]
+        outcome.notes += [*notes, f"The standard errors are those of {names[0]}."]
         design = as_design(problem, nominal, outcome, method, options)
-        return replace(
-            design,
-            _rivals=tuple(
-                (str(rival.name), parameterised)
-                for rival, parameterised in zip(ordered, parameterised_models)
-            ),
-        )
+        return replace(design, _rivals=tuple(zip(names, models)))

@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import itertools
 import warnings
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -29,64 +29,48 @@ def _exact_data(parameterised: ParameterisedRival, experiment: Experiment) -> pd
     """The samples that can be detected, without noise but with their standard deviations."""
     parts = []
     for weights, times, jets in sample_jets(parameterised.integrate(parameterised.bound(experiment))):
-        deviations = weights.deviations(jets[:, 0])
-        for o, name in enumerate(weights.names):
-            part = pd.DataFrame(
-                {"time": times, "output": name, "value": jets[:, 0, o], "sd": deviations[:, o]}
-            )
-            parts.append(part[(part["value"] >= weights.limits[o]) & (part["sd"] > 0)])
+        true = jets[:, 0]
+        for name, values, sd, limit in zip(weights.names, true.T, weights.deviations(true).T, weights.limits):
+            part = pd.DataFrame({"time": times, "output": name, "value": values, "sd": sd})
+            parts.append(part[(values >= limit) & (sd > 0)])
     table = pd.concat(parts, ignore_index=True)
     return table.drop(columns="time") if parameterised.model.dae.static else table
 
 
+@dataclass(eq=False)
 class MunackCriterion:
-    """Scores a design by Munack's first criterion or, with `parameters`, by the second."""
+    """Scores a design by Munack's first criterion or, with `by_parameters`, by the second."""
 
-    def __init__(
-        self, rivals: list[Rival], parameterised_models: list[ParameterisedRival], *, parameters: bool
-    ) -> None:
-        self._pairs, self._parameters = list(zip(rivals, parameterised_models)), parameters
+    rivals: list[Rival]
+    models: list[ParameterisedRival]
+    by_parameters: bool
 
     def __call__(self, trial: Any) -> float:
-        tables = [
-            [_exact_data(parameterised, experiment) for experiment in trial.experiments]
-            for _, parameterised in self._pairs
-        ]
+        experiments = trial.experiments
+        tables = [[_exact_data(model, experiment) for experiment in experiments] for model in self.models]
         pairs = itertools.permutations(range(len(tables)), 2)
-        return min(
-            self._after_refit(*self._pairs[fitted], tables[true], trial.experiments) for true, fitted in pairs
-        )
+        return min(self._after_refit(fitted, tables[true], experiments) for true, fitted in pairs)
 
-    def _after_refit(
-        self,
-        rival: Rival,
-        parameterised: ParameterisedRival,
-        tables: list[pd.DataFrame],
-        experiments: list[Experiment],
-    ) -> float:
-        """The criterion for one rival, fitted to the `tables` that another predicts."""
+    def _after_refit(self, k: int, tables: list[pd.DataFrame], experiments: list[Experiment]) -> float:
+        """The criterion for rival k, fitted to the `tables` that another predicts."""
+        rival, parameterised = self.rivals[k], self.models[k]
         data = [
-            Dataset(t, replace(parameterised.own(e), measurements=(), limits=()))
-            for t, e in zip(tables, experiments)
-            if len(t)
+            Dataset(table, replace(parameterised.own(experiment), measurements=(), limits=()))
+            for table, experiment in zip(tables, experiments)
+            if len(table)
         ]
         if not data:
             return 0.0
+        names, values = parameterised.parameters, parameterised.values
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", PyomoedWarning)
                 fit = estimate(
-                    rival.model,
-                    data,
-                    parameterised.parameters,
-                    values=parameterised.values,
-                    bounds=rival.bounds,
-                    starts=1,
-                    progress=False,
+                    rival.model, data, names, values=values, bounds=rival.bounds, starts=1, progress=False
                 )
         except SolverError:
             return np.nan
-        if not self._parameters:
+        if not self.by_parameters:
             return fit.objective
         new, old = fit.information.matrix.to_numpy(), prior_matrix(rival.prior, parameterised)
         # inv(inv(new) + inv(old)), in a form that also holds where either is singular.

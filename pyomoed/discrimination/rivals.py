@@ -50,18 +50,15 @@ def named_rivals(rivals: Any) -> list[Rival]:
     """The rivals of a list or a `Ranking`, checked, and each with a name."""
     found = several(getattr(rivals, "rivals", rivals), Rival, "rivals")
     named = [replace(rival, name=rival.name or f"model {i + 1}") for i, rival in enumerate(found)]
-    if (
-        len(named) < 2
-        or len({rival.name for rival in named}) < len(named)
-        or not sum(r.probability for r in named)
-    ):
+    names = {rival.name for rival in named}
+    if len(names) < max(len(named), 2) or not any(rival.probability for rival in named):
         raise ExperimentError("Give at least two rivals, with different names and some probability.")
     return named
 
 
-def _knows(resolve: Callable[[str], Any], name: str) -> bool:
+def _knows(model: Model, kind: str, name: str) -> bool:
     try:
-        return bool(resolve(name))
+        return bool(getattr(model, f"resolve_{kind}")(name))
     except ModelError:
         return False
 
@@ -80,25 +77,15 @@ class ParameterisedRival(ParameterisedModel):
 
         def keeps(kind: str, name: str) -> bool:
             """A name that no rival knows is kept, so that it gets its error."""
-            return _knows(getattr(self.model, kind), name) or not any(
-                _knows(getattr(m, kind), name) for m in self._models
-            )
+            return _knows(self.model, kind, name) or not any(_knows(m, kind, name) for m in self._models)
 
         tables: dict[str, Any] = {
-            field: {
-                name: value
-                for name, value in getattr(experiment, field).items()
-                if keeps(f"resolve_{field}", name)
-            }
-            for field in ("initial", "inputs", "conditions")
+            kind: {name: value for name, value in getattr(experiment, kind).items() if keeps(kind, name)}
+            for kind in ("initial", "inputs", "conditions")
         }
-        pulses = [pulse for pulse in experiment.pulses if keeps("resolve_states", pulse.state)]
-        return replace(
-            experiment,
-            **tables,
-            pulses=pulses,
-            limits=[x for x in experiment.limits if keeps("resolve_outputs", x.output)],
-        )
+        pulses = [pulse for pulse in experiment.pulses if keeps("states", pulse.state)]
+        limits = [limit for limit in experiment.limits if keeps("outputs", limit.output)]
+        return replace(experiment, **tables, pulses=pulses, limits=limits)
 
     def bound(self, experiment: Experiment) -> Experiment:
         return bind(self.model, self.own(experiment))
@@ -125,9 +112,8 @@ class Ranking(Result):
         return self.table["probability"]
 
     def sections(self) -> list[Section]:
-        headline = (
-            f"Rival models: {self.table.index[0]} is the most probable, at {self.probabilities.iloc[0]:.1%}"
-        )
+        name, probability = self.table.index[0], self.probabilities.iloc[0]
+        headline = f"Rival models: {name} is the most probable, at {probability:.1%}"
         return [headline, Table("Ranking", self.table), *self.notes]
 
 
@@ -147,9 +133,8 @@ def fit_rivals(rivals: Any, datasets: Any, **options: Any) -> Ranking:
         ]
         try:
             with warnings.catch_warnings():
-                warnings.simplefilter(
-                    "ignore" if fits else "default", PyomoedWarning
-                )  # the same for every rival
+                # The warnings about the data are the same for every rival.
+                warnings.simplefilter("ignore" if fits else "default", PyomoedWarning)
                 fits[str(rival.name)] = estimate(
                     rival.model, own, rival.parameters, values=rival.values, bounds=rival.bounds, **options
                 )
@@ -164,22 +149,16 @@ def fit_rivals(rivals: Any, datasets: Any, **options: Any) -> Ranking:
     weights = priors * np.exp((penalty[priors > 0].min() - penalty).clip(upper=0) / 2)
     table = table.assign(
         parameters=table["parameters"] + spare, BIC=penalty, probability=weights / weights.sum()
-    ).sort_values("probability", ascending=False)
+    )
+    table = table.sort_values("probability", ascending=False)
+    probabilities = table["probability"].to_dict()
     updated = tuple(
-        replace(
-            rival,
-            values=fit.fixed | fit.values.to_dict(),
-            prior=fit,
-            probability=float(table.loc[name, "probability"]),
-        )
+        replace(rival, values=fit.fixed | fit.values.to_dict(), prior=fit, probability=probabilities[name])
         for rival, (name, fit) in zip(named, fits.items())
     )
     notes, best = [], fits[table.index[0]]
-    if (
-        best.residuals["noise_known"].all()
-        and best.degrees_of_freedom > 0
-        and best.chi_square_test().p_value < 1e-3
-    ):
+    testable = best.residuals["noise_known"].all() and best.degrees_of_freedom > 0
+    if testable and best.chi_square_test().p_value < 1e-3:
         notes.append(f"Even the best of {listing(fits)} does not fit within the given noise.")
         warn(notes[-1])
     return Ranking(table, fits, tuple(notes), updated)

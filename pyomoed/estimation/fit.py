@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from pyomoed.errors import ExperimentError, PyomoedError, finite, suggestion
 from pyomoed.estimation.residuals import residual_tests
 from pyomoed.information.information import Information
-from pyomoed.information.spectrum import Spectrum
 from pyomoed.model.model import Model
 from pyomoed.presentation import Result, Section, Table
 from pyomoed.storage.codec import storable
@@ -34,6 +34,12 @@ def check_level(level: Any) -> float:
     if not 0 < finite(level, "level") < 1:
         raise ExperimentError(f"level is a probability such as 0.95, not {level}.")
     return float(level)
+
+
+def unit_ellipse(angles: np.ndarray, correlation: float) -> np.ndarray:
+    """Points at a Mahalanobis distance of 1, for two variables with this correlation and standard deviations of 1."""
+    turn = math.acos(correlation)
+    return np.column_stack([np.cos(angles + turn / 2), np.cos(angles - turn / 2)])
 
 
 @storable()
@@ -65,9 +71,8 @@ class Fit(Result):
     starts: int = 1
     evaluations: int = 0
     seconds: float = 0.0
-    fixed: dict[str, float] = field(
-        default_factory=dict
-    )  # `values` given for parameters that were not estimated
+    # The `values` given for parameters that were not estimated.
+    fixed: dict[str, float] = field(default_factory=dict)
     bounds: dict[str, tuple[float, float]] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     model: Model | None = None
@@ -84,13 +89,10 @@ class Fit(Result):
 
     def quantile(self, level: float = 0.95, dimensions: int = 1) -> float:
         """The radius of a confidence region in standard errors: by chi-square, or by F for estimated noise."""
-        from scipy import special
-
+        level = check_level(level)
         if len(self.variances) and self.degrees_of_freedom > 0:
-            return math.sqrt(
-                dimensions * special.fdtri(dimensions, self.degrees_of_freedom, check_level(level))
-            )
-        return math.sqrt(special.chdtri(dimensions, 1 - check_level(level)))
+            return math.sqrt(dimensions * special.fdtri(dimensions, self.degrees_of_freedom, level))
+        return math.sqrt(special.chdtri(dimensions, 1 - level))
 
     def intervals(self, level: float = 0.95) -> pd.DataFrame:
         """Linear confidence intervals. For a strongly nonlinear model, see `profile_likelihood`."""
@@ -99,23 +101,16 @@ class Fit(Result):
 
     def t_test(self, reference: Any = 0.0) -> pd.DataFrame:
         """Whether each parameter differs from `reference`: a number, or a dict by name."""
-        from scipy import special
-
         against = pd.Series(reference, self.values.index).fillna(0.0)
         for name in reference.keys() if hasattr(reference, "keys") else ():
             self.position(name)
         t = (self.values - against) / self.standard_errors
-        tail = (
-            special.stdtr(max(self.degrees_of_freedom, 1), -t.abs())
-            if len(self.variances)
-            else special.ndtr(-t.abs())
-        )
+        freedom = max(self.degrees_of_freedom, 1)
+        tail = special.stdtr(freedom, -t.abs()) if len(self.variances) else special.ndtr(-t.abs())
         return pd.DataFrame({"t": t, "p_value": 2 * tail})
 
     def chi_square_test(self) -> Test:
         """Whether the residuals are as large as the given noise explains."""
-        from scipy import special
-
         if not self.residuals["noise_known"].all() or self.degrees_of_freedom < 1:
             raise ExperimentError("The chi-square test needs known noise, and more values than parameters.")
         p_value = float(special.chdtrc(self.degrees_of_freedom, self.objective))
@@ -155,15 +150,11 @@ class Fit(Result):
         pair = [self.values.index[self.position(name)] for name in (first, second)]
         for name in set(pair) & set(self.diagnoses):
             raise ExperimentError(f"{name} has no error bar: {self.diagnoses[name]}.")
-        angles, turn = (
-            np.linspace(0, 2 * np.pi, 121),
-            math.acos(np.clip(self.correlation.loc[first, second], -1, 1)),
+        unit = unit_ellipse(
+            np.linspace(0, 2 * np.pi, 121), np.clip(self.correlation.loc[first, second], -1, 1)
         )
-        unit = np.column_stack([np.cos(angles + turn / 2), np.cos(angles - turn / 2)])
-        return (
-            pd.DataFrame(self.quantile(level, 2) * unit, columns=pair) * self.standard_errors[pair]
-            + self.values[pair]
-        )
+        outline = pd.DataFrame(self.quantile(level, 2) * unit, columns=pair)
+        return outline * self.standard_errors[pair] + self.values[pair]
 
     @property
     def solved(self) -> Any:
@@ -183,20 +174,12 @@ class Fit(Result):
     def hessian_ratio(self) -> pd.Series:
         """Standard errors from the Hessian over those from the FIM. Far from 1, the model does not fit the data."""
         known = [name for name in self.values.index if name not in self.diagnoses]
-        return (
-            pd.Series(np.sqrt(np.diag(self.hessian_covariance)), self.values.index)[known]
-            / self.standard_errors[known]
-        )
+        return (np.sqrt(np.diag(self.hessian_covariance)) / self.standard_errors)[known]
 
     def table(self, level: float = 0.95) -> pd.DataFrame:
         errors = self.standard_errors.where(np.isfinite)
-        table = pd.DataFrame(
-            {
-                "estimate": self.values,
-                "std. error": errors,
-                "%": 100 * errors / self.values.abs().where(self.values != 0),
-            }
-        )
+        percent = 100 * errors / self.values.abs().where(self.values != 0)
+        table = pd.DataFrame({"estimate": self.values, "std. error": errors, "%": percent})
         table[[f"{100 * level:g} % from", "to"]] = self.intervals(level).where(np.isfinite)
         return table
 
@@ -210,14 +193,10 @@ class Fit(Result):
         found.append(Table("Estimates", self.table(), most=100))
         found += [f"{name} has no error bar: {reason}." for name, reason in self.diagnoses.items()]
         known = [name for name in self.values.index if name not in self.diagnoses]
-        pairs = (
-            self.correlation.loc[known, known]
-            .where(np.triu(np.ones((len(known),) * 2, dtype=bool), 1))
-            .stack()
-        )
-        for (first, second), value in (
-            pairs[pairs.abs() > 0.95].sort_values(key=abs, ascending=False).head(5).items()
-        ):
+        above_diagonal = np.triu(np.ones((len(known),) * 2, dtype=bool), 1)
+        pairs = self.correlation.loc[known, known].where(above_diagonal).stack()
+        strongest = pairs[pairs.abs() > 0.95].sort_values(key=abs, ascending=False).head(5)
+        for (first, second), value in strongest.items():
             found.append(f"{first} and {second} are strongly correlated ({value:.4g}).")
         if len(self.variances) and self.degrees_of_freedom > 0:
             kind = "factor on the noise" if self.residuals["noise_known"].all() else "standard deviation"
@@ -238,21 +217,6 @@ class Fit(Result):
         return [*found, *self.notes]
 
 
-def correlation_of(matrix: np.ndarray, basis: np.ndarray) -> np.ndarray:
-    """The correlation matrix from an information matrix, within the directions that the columns of `basis` span.
-
-    Parameters that are tied to each other get the limit, near 1 or -1. Those without influence get 0.
-    """
-    reduced = Spectrum(basis.T @ matrix @ basis)
-    scaled = basis / reduced.scale
-    covariance = (
-        scaled
-        @ np.linalg.inv(
-            reduced.equilibrated + np.eye(basis.shape[1]) * (1e-13 if reduced.singular.any() else 0)
-        )
-        @ scaled.T
-    )
-    sizes = np.sqrt(np.where(np.diag(covariance) > 0, np.diag(covariance), 1.0))
-    correlation = np.clip(covariance / np.outer(sizes, sizes), -1, 1)
-    np.fill_diagonal(correlation, 1.0)
-    return correlation
+def check_fit(fit: Fit) -> None:
+    if not isinstance(fit, Fit):
+        raise ExperimentError(f"Expected a Fit, not {type(fit).__name__}.")

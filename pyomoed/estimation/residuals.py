@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtr
 
 from pyomoed.errors import DataError, listing
 from pyomoed.estimation.observations.columns import folded, numbers
@@ -30,20 +31,14 @@ def autocorrelation(series: np.ndarray, lags: int) -> np.ndarray:
 
 def _independence_tests(series: np.ndarray) -> dict[str, float]:
     """The runs test and the autocorrelation of one output's residuals."""
-    from scipy.special import ndtr
-
     signs = np.sign(series[series != 0])
     count, pairs = len(signs), 2 * (signs > 0).sum() * (signs < 0).sum()
     runs, expected = 1 + int((signs[1:] != signs[:-1]).sum()), 1 + pairs / max(count, 1)
     variance = pairs * (pairs - count) / max(count**2 * (count - 1), 1)
-    # Wald and Wolfowitz. With all signs equal there is no spread, and the chance of that is known directly.
-    p_value = (
-        2 * ndtr(-abs(runs - expected) / math.sqrt(variance))
-        if variance > 0
-        else min(1.0, 2.0 ** (1 - count))
-        if not pairs
-        else 1.0
-    )
+    if variance > 0:
+        p_value = 2 * ndtr(-abs(runs - expected) / math.sqrt(variance))
+    else:  # with all signs equal there is no spread, and the chance of that is known directly
+        p_value = 1.0 if pairs else min(1.0, 2.0 ** (1 - count))
     correlations = autocorrelation(series, len(series) - 1)
     quiet = np.flatnonzero(np.abs(correlations) < 1.96 / math.sqrt(len(series)))
     return {
@@ -58,10 +53,8 @@ def _independence_tests(series: np.ndarray) -> dict[str, float]:
 
 def residual_tests(residuals: pd.DataFrame) -> pd.DataFrame:
     groups = residuals[~residuals["censored"]].groupby(["dataset", "output"], sort=False)["weighted"]
-    table = pd.DataFrame(
-        [_independence_tests(series.to_numpy()) for _, series in groups],
-        pd.MultiIndex.from_tuples([key for key, _ in groups], names=["dataset", "output"]),
-    )
+    index = pd.MultiIndex.from_tuples([key for key, _ in groups], names=["dataset", "output"])
+    table = pd.DataFrame([_independence_tests(series.to_numpy()) for _, series in groups], index)
     return table.droplevel(0) if residuals["dataset"].nunique() == 1 else table
 
 
@@ -86,14 +79,10 @@ class MeasuredNoise(Result):
         return self.covariance / np.outer(sizes, sizes)
 
     def sections(self) -> list[Section]:
-        table = pd.DataFrame(
-            {"std. deviation": np.sqrt(np.diag(self.covariance)), "autocorrelation": self.autocorrelation}
-        )
-        return [
-            f"Noise in {self.rows} quiet rows",
-            Table("Each column", table),
-            Table("Correlation", self.correlation),
-        ]
+        sizes = np.sqrt(np.diag(self.covariance))
+        table = pd.DataFrame({"std. deviation": sizes, "autocorrelation": self.autocorrelation})
+        headline = f"Noise in {self.rows} quiet rows"
+        return [headline, Table("Each column", table), Table("Correlation", self.correlation)]
 
 
 def measure_noise(
@@ -112,19 +101,15 @@ def measure_noise(
     if clock is None and between is not None:
         raise DataError("between= needs a column named time.")
     times = np.arange(len(table), dtype=float) if clock is None else numbers(table[clock], clock)
-    names = (
-        [c for c in table.select_dtypes("number") if c != clock]
-        if columns is None
-        else [columns]
-        if isinstance(columns, str)
-        else list(columns)
-    )
+    if columns is None:
+        columns = [name for name in table.select_dtypes("number") if name != clock]
+    names = [columns] if isinstance(columns, str) else list(columns)
     if missing := [name for name in names if name not in table]:
         raise DataError(f"The table has no column {listing(missing)}.")
     data = np.column_stack([times, *(numbers(table[name], name) for name in names)])
-    inside = np.isfinite(data).all(axis=1) & (
-        True if between is None else (between[0] <= times) & (times <= between[1])
-    )
+    inside = np.isfinite(data).all(axis=1)
+    if between is not None:
+        inside &= (between[0] <= times) & (times <= between[1])
     data = data[inside][np.argsort(times[inside], kind="stable")]
     if len(data) < 4 or not names:
         raise DataError(
@@ -135,6 +120,5 @@ def measure_noise(
     if flat := [name for name, column in zip(names, data[:, 1:].T) if np.ptp(column) == 0]:
         raise DataError(f"{listing(flat)} does not vary in this stretch. Leave it out with columns=.")
     covariance = pd.DataFrame(errors.T @ errors / (len(data) - 1 - detrend), names, names)
-    return MeasuredNoise(
-        covariance, pd.Series([autocorrelation(column, 1)[1] for column in errors.T], names), len(data)
-    )
+    at_lag_one = pd.Series([autocorrelation(column, 1)[1] for column in errors.T], names)
+    return MeasuredNoise(covariance, at_lag_one, len(data))

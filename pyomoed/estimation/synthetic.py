@@ -23,10 +23,8 @@ def synthetic_data(model: Model, experiment: Any, *, values: Any = None, seed: A
     A value under its detection limit is missing, with the limit in the column `<output>_below`. For a static model,
     `experiment` may be a list of runs, which become the rows.
     """
-    parameterised, random = (
-        ParameterisedModel(model, values=values, required=False),
-        np.random.default_rng(seed),
-    )
+    parameterised = ParameterisedModel(model, values=values, required=False)
+    random = np.random.default_rng(seed)
     experiments = experiment_list(experiment)
     if len(experiments) > 1 and not model.dae.static:
         raise ExperimentError(
@@ -47,31 +45,18 @@ def _noisy_table(
         weights, times = Weights(item, 0), points[rows, 0, 0]
         true = integration.system.observe(outputs_of(item), points[rows]).output[:, 0]
         check_defined(item.label, true, times)
-        noisy = true + weights.deviations(true) * (
-            random.standard_normal(true.shape) @ np.linalg.cholesky(weights.correlation).T
-        )
+        errors = random.standard_normal(true.shape) @ np.linalg.cholesky(weights.correlation).T
+        noisy = true + weights.deviations(true) * errors
         for name, column, limit in zip(weights.names, noisy.T, weights.limits):
             hidden = column < limit
-            parts.append(
-                pd.DataFrame(
-                    {
-                        "time": times,
-                        "output": name,
-                        "value": np.where(hidden, np.nan, column),
-                        "below": np.where(hidden, limit, np.nan),
-                    }
-                )
-            )
+            value, below = np.where(hidden, np.nan, column), np.where(hidden, limit, np.nan)
+            parts.append(pd.DataFrame({"time": times, "output": name, "value": value, "below": below}))
     long = pd.concat(parts, ignore_index=True)
-    wide = (
-        long.assign(replicate=long.groupby(["output", "time"]).cumcount())
-        .set_index(["time", "replicate", "output"])
-        .unstack()
-    )
+    long["replicate"] = long.groupby(["output", "time"]).cumcount()
+    wide = long.set_index(["time", "replicate", "output"]).unstack()
     names = list(dict.fromkeys(long["output"]))
-    table = pd.concat(
-        [wide["value"][names], wide["below"][names].dropna(axis=1, how="all").add_suffix("_below")], axis=1
-    )
+    limits = wide["below"][names].dropna(axis=1, how="all").add_suffix("_below")
+    table = pd.concat([wide["value"][names], limits], axis=1)
     table = table.rename_axis(columns=None).droplevel("replicate").reset_index()
     if parameterised.model.dae.static:
         return pd.concat([pd.DataFrame(dict(bound.inputs), table.index), table.drop(columns="time")], axis=1)

@@ -3,5 +3,6 @@
 Read in this order:
 
 - `reduced`: the default, which simulates the model at each step, from one start.
+- `multistart`: the reduced method from several starts, and which of them wins.
 - `simultaneous`: one large NLP in the states and the parameters.
 """

@@ -15,6 +15,7 @@ from __future__ import annotations
 
 import contextlib
 import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -24,12 +25,13 @@ from pyomoed.errors import SimulationError
 from pyomoed.estimation.objective.objective import FitObjective, Linearisation, Target, whiten
 from pyomoed.solvers import ipopt
 from pyomoed.solvers.control import Deadline, Stopped
-from pyomoed.solvers.nlp import Nlp
+from pyomoed.solvers.nlp import Nlp, dense_pattern
 
 _RUNS = 40
-_OPTIONS = {
-    "nlp_scaling_method": "none",
-    "bound_relax_factor": 0.0,
+# The variables come scaled, and the model may have no solution outside the bounds.
+_AS_GIVEN = {"nlp_scaling_method": "none", "bound_relax_factor": 0.0}
+_NONSMOOTH_OPTIONS = _AS_GIVEN | {"max_iter": 300, "acceptable_tol": 1e-6}
+_OPTIONS = _AS_GIVEN | {
     "bound_push": 1e-6,
     "bound_frac": 1e-6,
     "bound_mult_init_method": "mu-based",
@@ -44,36 +46,28 @@ _OPTIONS = {
 Box = tuple[np.ndarray, np.ndarray]
 
 
-class Solved(NamedTuple):
-    local: Linearisation
-    target: Target
-    converged: bool
-
-
 class Step(NamedTuple):
     """A Gauss-Newton step within the bounds and constraints."""
 
     values: np.ndarray  # where it leads
     gain: float  # the part of the residual that it removes
-    active: np.ndarray  # the gradients of the bounds and constraints that hold it back
 
 
 def influence(local: Linearisation, target: Target) -> tuple[np.ndarray, np.ndarray]:
     """The length of each column of A, and whether the parameter has any influence that rounding would not hide."""
     lengths = np.linalg.norm(local.A, axis=0)
     size = np.linalg.norm(whiten(local.whitening, target.data))
-    return lengths, (lengths > 0) & (
-        (lengths * np.abs(local.values) > 1e-11 * size) | (lengths > 1e-9 * size)
-    )
+    visible = (lengths * np.abs(local.values) > 1e-11 * size) | (lengths > 1e-9 * size)
+    return lengths, (lengths > 0) & visible
 
 
-def gauss_newton(objective: FitObjective, local: Linearisation, target: Target, box: Box) -> Step:
+def gauss_newton(objective: FitObjective, local: Linearisation, box: Box) -> Step:
     """The Gauss-Newton step under the bounds and the linearised constraints, by an active-set method.
 
     Each turn makes the most violated constraint active, or else releases the one whose multiplier has the wrong sign.
     """
     values, count = local.values, len(local.values)
-    lengths, useful = influence(local, target)
+    lengths, useful = influence(local, local.target)
     lengths = np.where(useful, lengths, 1 / (np.abs(values) + (values == 0)))
     matrix, rows = local.A / lengths * useful, objective.constraints_at(values)
     normals = np.vstack([-np.eye(count), np.eye(count), rows[:, 1:] / lengths])
@@ -99,48 +93,48 @@ def gauss_newton(objective: FitObjective, local: Linearisation, target: Target, 
         if (multipliers * ~equalities).max() <= 1e-12 * np.linalg.norm(local.b):
             break
         active[np.argmax(multipliers * ~equalities)] = False
-    reached = np.where(
-        active[:count], box[0], np.where(active[count : 2 * count], box[1], values + step / lengths)
-    )
-    return Step(np.clip(reached, *box), float(np.linalg.norm(matrix @ step)), normals[active] * lengths)
+    at_lower, at_upper = active[:count], active[count : 2 * count]
+    reached = np.where(at_lower, box[0], np.where(at_upper, box[1], values + step / lengths))
+    return Step(np.clip(reached, *box), float(np.linalg.norm(matrix @ step)))
 
 
-def _violation(objective: FitObjective, values: np.ndarray) -> float:
+def _violation(objective: FitObjective, local: Linearisation) -> float:
     """The largest violation of a constraint, relative to the size of its terms."""
-    rows = objective.constraints_at(values)
-    size = np.abs(rows[:, 1:]) @ np.abs(values) + 1e-300
+    rows = objective.constraints_at(local.values)
+    size = np.abs(rows[:, 1:]) @ np.abs(local.values) + 1e-300
     return float((np.where(objective.equal, np.abs(rows[:, 0]), rows[:, 0]) / size).max(initial=0.0))
 
 
 def refine(
-    objective: FitObjective, local: Linearisation, target: Target, box: Box, precision: float, most: int = 100
+    objective: FitObjective, local: Linearisation, box: Box, precision: float, most: int = 100
 ) -> tuple[Linearisation, bool]:
     """Full Gauss-Newton steps while they help. Converged once a step would remove under `precision` of the residual."""
-    floor = (1e-14 if objective.is_static else 1e-10) * np.linalg.norm(whiten(local.whitening, target.data))
-    step = gauss_newton(objective, local, target, box)
+
+    def on_bounds(values: np.ndarray) -> np.ndarray:
+        return (values == box[0]) | (values == box[1])
+
+    floor = (1e-14 if objective.is_static else 1e-10) * local.data_size
+    step = gauss_newton(objective, local, box)
     for _ in range(most):
-        feasible = _violation(objective, local.values) <= 1e-10
-        on_bounds = np.array_equal(
-            (step.values == box[0]) | (step.values == box[1]),
-            (local.values == box[0]) | (local.values == box[1]),
-        )
-        if step.gain <= precision * math.sqrt(local.objective) + floor and feasible and on_bounds:
+        feasible = _violation(objective, local) <= 1e-10
+        same_bounds = np.array_equal(on_bounds(step.values), on_bounds(local.values))
+        if step.gain <= precision * local.norm + floor and feasible and same_bounds:
             return local, True
         if (objective.unknowns.logarithmic & (step.values <= 0)).any():
             break
         try:
-            trial = objective.at(step.values, target)
+            trial = objective.at(step.values, local.target)
         except SimulationError:
             break
-        following = gauss_newton(objective, trial, target, box)
+        following = gauss_newton(objective, trial, box)
         # Near the minimum the objective's own rounding error hides progress that the next step still shows.
-        noise = 1e-9 * local.objective + 2 * floor * math.sqrt(local.objective)
+        noise = 1e-9 * local.objective + 2 * floor * local.norm
         better = trial.objective < local.objective - 0.05 * step.gain**2 or not feasible
         if not better and not (trial.objective <= local.objective + noise and following.gain < step.gain):
             break
         local, step = trial, following
-    close = step.gain <= max(precision, 1e-5) * math.sqrt(local.objective) + 100 * floor
-    return local, close and _violation(objective, local.values) <= 1e-8
+    close = step.gain <= max(precision, 1e-5) * local.norm + 100 * floor
+    return local, close and _violation(objective, local) <= 1e-8
 
 
 class _NearMinimum(Exception):
@@ -151,22 +145,14 @@ class _IpoptRun:
     """One run of IPOPT, in variables that are 0 at its first point and scaled by their influence there."""
 
     def __init__(self, descent: _Descent, first: Linearisation, logarithmic: np.ndarray) -> None:
-        self._descent, self._objective, self._first, self._logarithmic = (
-            descent,
-            descent.objective,
-            first,
-            logarithmic,
-        )
-        self._size = math.sqrt(first.objective) + 1e-100
-        self._units = self._size / np.where(self._metric(first) > 0, self._metric(first), self._size)
+        self._descent, self._objective = descent, descent.objective
+        self._first, self._logarithmic = first, logarithmic
+        self._size, metric = first.norm + 1e-100, self._metric(first)
+        self._units = self._size / np.where(metric > 0, metric, self._size)
         self._x, self._local, self._trials = np.zeros(len(first.values)), first, 0
         self._previous: tuple[Linearisation, np.ndarray, np.ndarray] | None = None
-        self._row_sizes = (
-            np.linalg.norm(
-                self._objective.constraints_at(first.values)[:, 1:] * self._chain_rule(first), axis=1
-            )
-            + 1e-300
-        )
+        gradients = self._objective.constraints_at(first.values)[:, 1:] * self._chain_rule(first)
+        self._row_sizes = np.linalg.norm(gradients, axis=1) + 1e-300
         self._accepted = [first]
 
     def _metric(self, local: Linearisation) -> np.ndarray:
@@ -175,11 +161,10 @@ class _IpoptRun:
         A parameter that has no influence yet must not run off by orders of magnitude, so its own size counts too.
         """
         size = np.abs(local.values)
-        lengths = np.prod(influence(local, self._descent.target), axis=0) * np.where(
-            self._logarithmic, size, 1.0
-        )
+        lengths, useful = influence(local, local.target)
+        lengths = lengths * useful * np.where(self._logarithmic, size, 1.0)
         own = np.where(self._logarithmic, 1.0, size)
-        cautious = np.maximum(lengths, 0.3 * math.sqrt(local.objective) / (own + 1e-100))
+        cautious = np.maximum(lengths, 0.3 * local.norm / (own + 1e-100))
         return np.where(own > 0, np.minimum(cautious, np.where(lengths > 0, 1e8 * lengths, np.inf)), lengths)
 
     def _chain_rule(self, local: Linearisation) -> np.ndarray:
@@ -188,15 +173,13 @@ class _IpoptRun:
 
     def _slopes(self, local: Linearisation) -> np.ndarray:
         """A in the run's variables, without the columns that are rounding noise: a step along those has no end."""
-        return local.A * (self._chain_rule(local) * influence(local, self._descent.target)[1] / self._size)
+        return local.A * (self._chain_rule(local) * influence(local, local.target)[1] / self._size)
 
     def _variables(self, values: np.ndarray) -> np.ndarray:
         first = self._first.values
         with np.errstate(all="ignore"):
-            return (
-                np.where(self._logarithmic, np.log(np.maximum(values / first, 0)), values - first)
-                / self._units
-            )
+            change = np.where(self._logarithmic, np.log(np.maximum(values / first, 0)), values - first)
+            return change / self._units
 
     def _at(self, x: np.ndarray) -> Linearisation:
         if not np.array_equal(x, self._x):
@@ -204,19 +187,14 @@ class _IpoptRun:
             self._trials += 1
             first, step = self._first.values, self._units * x
             values = np.where(self._logarithmic, first * np.exp(np.minimum(step, 200)), first + step)
-            self._local, self._x = (
-                self._objective.at(np.clip(values, *self._descent.box), self._descent.target),
-                x.copy(),
-            )
+            self._local = self._objective.at(np.clip(values, *self._descent.box), self._first.target)
+            self._x = x.copy()
         return self._local
 
     def _rows(self, x: np.ndarray) -> np.ndarray:
         local = self._at(x)
-        return (
-            self._objective.constraints_at(local.values)
-            * np.append(1, self._chain_rule(local))
-            / self._row_sizes[:, None]
-        )
+        rows = self._objective.constraints_at(local.values)
+        return rows * np.append(1, self._chain_rule(local)) / self._row_sizes[:, None]
 
     def _hessian(self, x: np.ndarray, factor: float, _: np.ndarray) -> np.ndarray:
         """The damped Hessian. IPOPT asks for it once at each accepted point, so the damping is adapted here."""
@@ -226,36 +204,32 @@ class _IpoptRun:
             before, at, slopes = self._previous
             expected = before.b @ before.b / size**2 - np.sum((before.b / size + slopes @ (x - at)) ** 2)
             ratio = min(max((before.objective - local.objective) / size**2 / max(expected, 1e-300), 0), 1)
-            growth = (
-                3.0 ** min(self._trials - 1, 4) if self._trials > 1 else max(0.2, 1 - (2 * ratio - 1) ** 3)
-            )
+            rejected = self._trials - 1
+            growth = 3.0 ** min(rejected, 4) if rejected > 0 else max(0.2, 1 - (2 * ratio - 1) ** 3)
             descent.damping = min(max(descent.damping * growth, 1e-15), 1e8)
         self._previous, self._trials = (local, x.copy(), matrix), 0
-        if _violation(self._objective, local.values) <= 1e-6:
+        if _violation(self._objective, local) <= 1e-6:
             self._accepted.append(local)
             if len(self._accepted) > 2 and descent.remaining(local) < descent.handover:
                 raise _NearMinimum
         normal, metric = matrix.T @ matrix, np.diag((self._metric(local) * self._units / size) ** 2 + 1e-9)
+        # Nothing is known yet of how far the linear model holds, so the first step must change no sign.
         while descent.first_step and descent.damping < 1e3:
-            # Nothing is known yet of how far the linear model holds, so the first step changes no sign.
-            step = np.linalg.solve(
-                normal + descent.damping * metric, local.b @ matrix / size
-            ) * self._chain_rule(local)
-            descent.first_step = bool(
-                ((step / np.where(local.values != 0, local.values, np.inf)) > 0.9).any()
-            )
-            descent.damping *= 3.0 if descent.first_step else 1.0
+            step = np.linalg.solve(normal + descent.damping * metric, local.b @ matrix / size)
+            shares = step * self._chain_rule(local) / np.where(local.values != 0, local.values, np.inf)
+            if not (shares > 0.9).any():
+                break
+            descent.damping *= 3.0
         descent.first_step = False
-        return (
-            2 * factor * (normal + descent.damping * metric + 1e-18 * np.eye(len(x)))[np.tril_indices(len(x))]
-        )
+        hessian = normal + descent.damping * metric + 1e-18 * np.eye(len(x))
+        return 2 * factor * hessian[np.tril_indices(len(x))]
 
     def best(self) -> Linearisation:
         """Run IPOPT, and return the best point that it accepted. A feasible point goes before any other."""
-        ends = np.sort([self._variables(side) for side in self._descent.box], axis=0)
+        lower, upper = np.sort([self._variables(side) for side in self._descent.box], axis=0)
         nlp = Nlp(
-            ends[0],
-            ends[1],
+            lower,
+            upper,
             lambda x: self._at(x).objective / self._size**2,
             lambda x: 2 * self._at(x).b @ self._slopes(self._at(x)) / self._size,
             np.where(self._objective.equal, 0.0, -np.inf),
@@ -267,62 +241,57 @@ class _IpoptRun:
         with contextlib.suppress(_NearMinimum, SimulationError, Stopped):
             self._accepted.append(self._at(ipopt.solve(nlp, np.zeros(len(self._x)), _OPTIONS).x))
         return min(
-            self._accepted,
-            key=lambda local: (max(_violation(self._objective, local.values), 1e-6), local.objective),
+            self._accepted, key=lambda local: (max(_violation(self._objective, local), 1e-6), local.objective)
         )
 
 
+@dataclass
 class _Descent:
     """A sequence of IPOPT runs, with the damping that each hands to the next."""
 
-    def __init__(self, objective: FitObjective, target: Target, box: Box, deadline: Deadline) -> None:
-        self.objective, self.target, self.box, self.deadline = objective, target, box, deadline
-        self.damping, self.first_step = 1e-2, True
-        self.handover = (
-            0.05  # a run ends once a Gauss-Newton step would remove less than this share of the residual
-        )
+    objective: FitObjective
+    box: Box
+    deadline: Deadline
+    damping: float = 1e-2
+    first_step: bool = True
+    # A run ends once a Gauss-Newton step would remove less than this share of the residual.
+    handover: float = 0.05
 
     def remaining(self, local: Linearisation) -> float:
         """The share of the residual that a Gauss-Newton step would remove."""
-        return gauss_newton(self.objective, local, self.target, self.box).gain / (
-            math.sqrt(local.objective) + 1e-300
-        )
+        return gauss_newton(self.objective, local, self.box).gain / (local.norm + 1e-300)
 
     def minimum(self, local: Linearisation, precision: float) -> tuple[Linearisation, bool]:
         """The best point found, and whether the search converged."""
         objective, idle = self.objective, 0
         for run in range(_RUNS):
             # A valley that curves in the parameters is often straight in their logarithms, so the two take turns.
-            before = local
-            local = _IpoptRun(
-                self, local, objective.unknowns.logarithmic | ((local.values != 0) & bool(run % 2))
-            ).best()
+            logarithmic = objective.unknowns.logarithmic | ((local.values != 0) & bool(run % 2))
+            before = local.objective
+            local = _IpoptRun(self, local, logarithmic).best()
             if self.deadline.reason:
                 return local, False
-            if self.remaining(local) < 0.1 or local.objective > 0.99 * before.objective:
-                local, converged = refine(objective, local, self.target, self.box, precision)
+            if self.remaining(local) < 0.1 or local.objective > 0.99 * before:
+                local, converged = refine(objective, local, self.box, precision)
                 if converged:
                     return local, True
                 self.handover /= 30
-            idle = idle + 1 if local.objective > before.objective * (1 - 1e-7) else 0
+            idle = idle + 1 if local.objective > before * (1 - 1e-7) else 0
             if idle > 1:
-                break
-        # Where the objective is flat or has a kink, no step is small, yet none gains anything.
-        return local, idle > 1 and _violation(objective, local.values) <= 1e-6 and _is_stationary(
-            objective, local, self.target, self.box
-        )
+                # Where the objective is flat or has a kink, no step is small, yet none gains anything.
+                return local, _violation(objective, local) <= 1e-6 and self._is_stationary(local)
+        return local, False
 
-
-def _is_stationary(objective: FitObjective, local: Linearisation, target: Target, box: Box) -> bool:
-    """Whether changes of 1 % in the parameters could gain next to nothing, to first order."""
-    reach = 0.01 * np.abs(local.values)
-    near = (np.maximum(box[0], local.values - reach), np.minimum(box[1], local.values + reach))
-    step = gauss_newton(objective, local, target, near)
-    return bool(-2 * local.b @ local.A @ (step.values - local.values) < 1e-7 * local.objective)
+    def _is_stationary(self, local: Linearisation) -> bool:
+        """Whether changes of 1 % in the parameters could gain next to nothing, to first order."""
+        values, reach = local.values, 0.01 * np.abs(local.values)
+        near = np.maximum(self.box[0], values - reach), np.minimum(self.box[1], values + reach)
+        step = gauss_newton(self.objective, local, near)
+        return bool(-2 * local.b @ local.A @ (step.values - values) < 1e-7 * local.objective)
 
 
 def _minimise_nonsmooth(
-    objective: FitObjective, first: Linearisation, target: Target, box: Box
+    objective: FitObjective, first: Linearisation, box: Box
 ) -> tuple[Linearisation, bool]:
     """The absolute and minimax losses, exactly: minimise bounds t on the residuals, -t <= r <= t."""
     count, rows = len(first.values), len(first.residuals)
@@ -330,28 +299,20 @@ def _minimise_nonsmooth(
     lengths = np.linalg.norm(first.A, axis=0) / math.sqrt(rows)
     units = size / np.where(lengths > 0, lengths, size)
     owner = np.arange(rows) * (objective.loss.epigraph == "each")
-    extra, others = owner[-1] + 1, len(objective.equal)
+    extra, total = owner[-1] + 1, 2 * rows + len(objective.equal)
 
     def local_at(x: np.ndarray) -> Linearisation:
-        return objective.at(np.clip(first.values + units * x[:count], *box), target)
+        return objective.at(np.clip(first.values + units * x[:count], *box), first.target)
 
     def constraints(x: np.ndarray) -> np.ndarray:
         local, bounds = local_at(x), x[count + owner]
-        return np.concatenate(
-            [
-                local.residuals / size - bounds,
-                -local.residuals / size - bounds,
-                objective.constraints_at(local.values)[:, 0],
-            ]
-        )
+        scaled, others = local.residuals / size, objective.constraints_at(local.values)[:, 0]
+        return np.concatenate([scaled - bounds, -scaled - bounds, others])
 
     def jacobian(x: np.ndarray) -> np.ndarray:
         local = local_at(x)
-        slopes = (
-            np.vstack([local.A / size, -local.A / size, objective.constraints_at(local.values)[:, 1:]])
-            * units
-        )
-        return np.append(slopes.ravel(), -np.ones(2 * rows))
+        scaled, others = local.A / size, objective.constraints_at(local.values)[:, 1:]
+        return np.append(np.vstack([scaled, -scaled, others]) * units, -np.ones(2 * rows))
 
     def hessian(x: np.ndarray, _: float, multipliers: np.ndarray) -> np.ndarray:
         local = local_at(x)
@@ -359,77 +320,58 @@ def _minimise_nonsmooth(
         weights = whiten(local.whitening.T, multipliers[:rows] - multipliers[rows : 2 * rows]) / size
         return (local.predicted.curvature(weights) * np.outer(units, units))[np.tril_indices(count)]
 
-    total = 2 * rows + others
-    pattern = (
-        np.append(np.repeat(np.arange(total), count), np.arange(2 * rows)),
-        np.append(np.tile(np.arange(count), total), count + np.tile(owner, 2)),
-    )
-    lower, upper = (
-        np.append((side - first.values) / units, np.full(extra, end))
-        for side, end in zip(box, (-np.inf, np.inf))
-    )
-    ends = np.append(np.full(2 * rows, -np.inf), np.where(objective.equal, 0.0, -np.inf)), np.zeros(total)
+    # The Jacobian is dense in the parameters, and has one more entry in each row that bounds a residual.
+    i, j = dense_pattern(total, count)
     slope = np.append(np.zeros(count), np.ones(extra))
     nlp = Nlp(
-        lower,
-        upper,
+        np.append((box[0] - first.values) / units, np.full(extra, -np.inf)),
+        np.append((box[1] - first.values) / units, np.full(extra, np.inf)),
         lambda x: slope @ x,
         lambda x: slope,
-        *ends,
+        np.append(np.full(2 * rows, -np.inf), np.where(objective.equal, 0.0, -np.inf)),
+        np.zeros(total),
         constraints,
         jacobian,
-        pattern,
+        (np.append(i, np.arange(2 * rows)), np.append(j, count + np.tile(owner, 2))),
         hessian,
         np.tril_indices(count),
     )
-    start = np.append(
-        np.zeros(count), np.abs(first.residuals) / size if extra > 1 else np.abs(first.residuals).max() / size
-    )
-    found = ipopt.solve(
-        nlp,
-        start,
-        {"nlp_scaling_method": "none", "bound_relax_factor": 0.0, "max_iter": 300, "acceptable_tol": 1e-6},
-    )
+    sizes = np.abs(first.residuals) / size
+    start = np.append(np.zeros(count), sizes if extra > 1 else sizes.max())
+    found = ipopt.solve(nlp, start, _NONSMOOTH_OPTIONS)
     return local_at(found.x), found.converged
 
 
 def minimise(
     objective: FitObjective,
-    start: np.ndarray | Linearisation,
-    target: Target,
+    local: Linearisation,
     *,
     box: Box | None = None,
     near: bool = False,
     reweight: bool = True,
     precision: float | None = None,
     deadline: Deadline | None = None,
-) -> Solved:
-    """Minimise the objective within `box`, which by default holds the parameters' bounds.
+) -> tuple[Linearisation, bool]:
+    """Minimise the objective from `local`. Returns the last point, and whether the search converged.
 
-    `near` says that the start is close to the minimum, so that Gauss-Newton steps are tried first. With `reweight`, weights
-    and estimates are updated in turn until they settle. `precision` is as for `refine`.
+    `box` by default holds the parameters' bounds. `near` says that the start is close to the minimum, so that
+    Gauss-Newton steps are tried first. With `reweight`, weights and estimates are updated in turn until they settle.
+    `precision` is as for `refine`.
     """
     box = box or (objective.unknowns.lower, objective.unknowns.upper)
     precision, deadline = precision or (1e-10 if objective.is_static else 1e-6), deadline or Deadline()
-    local = (
-        objective.at(start.values, target, start.predicted)
-        if isinstance(start, Linearisation)
-        else objective.at(start, target)
-    )
     for turn in range(100):
-        before = local
-        local, converged = refine(objective, local, target, box, precision, 30) if near else (local, False)
+        before = local.values
+        local, converged = refine(objective, local, box, precision, 30) if near else (local, False)
         if not converged:
-            local, converged = _Descent(objective, target, box, deadline).minimum(local, precision)
+            local, converged = _Descent(objective, box, deadline).minimum(local, precision)
         if not objective.loss.smooth and not deadline.reason:
-            local, converged = _minimise_nonsmooth(objective, local, target, box)
-        moved = np.linalg.norm(local.A @ (local.values - before.values))
+            local, converged = _minimise_nonsmooth(objective, local, box)
         if not (reweight and objective.weights_matter and converged):
-            return Solved(local, target, converged)
-        if turn and moved <= 1e-6 * math.sqrt(local.objective) + 1e-10 * np.linalg.norm(
-            whiten(local.whitening, target.data)
-        ):
-            return Solved(local, target, True)
-        target, near = objective.reweighted(local, target), True
-        local = objective.at(local.values, target, local.predicted)
-    return Solved(local, target, False)
+            return local, converged
+        moved = np.linalg.norm(local.A @ (local.values - before))
+        if turn and moved <= 1e-6 * local.norm + 1e-10 * local.data_size:
+            return local, True
+        local = objective.at(local.values, objective.reweighted(local, local.target), local.predicted)
+        near = True
+    return local, False

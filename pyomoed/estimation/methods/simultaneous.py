@@ -30,6 +30,8 @@ from pyomoed.solvers.control import Deadline, Stopped
 from pyomoed.solvers.pyomo_nlp import PyomoNlp
 
 _GUESS_ELEMENTS = 200  # elements of the first guess in each phase
+# With multipliers of zero, the first steps are Gauss-Newton steps.
+_OPTIONS = {"max_iter": 500, "constr_mult_init_max": 0.0, "mumps_permuting_scaling": 0, "mumps_scaling": 0}
 
 
 def _first_guess(system: System, arguments: np.ndarray, part: Observations, order: int) -> Trajectory:
@@ -48,29 +50,21 @@ def _first_guess(system: System, arguments: np.ndarray, part: Observations, orde
     guess = np.tile(np.concatenate([initial_state.states[0], initial_state.algebraics]), (len(times), 1))
     with contextlib.suppress(SimulationError):
         phases = np.repeat(np.arange(len(ends)), len(shares))
-        simulated = (
-            collocation.solve(arguments)
-            .at(system.constant_times(times), phases)
-            .points[:, 0, 1 : 1 + guess.shape[1]]
-        )
+        points = collocation.solve(arguments).at(system.constant_times(times), phases).points
+        simulated = points[:, 0, 1 : 1 + guess.shape[1]]
         if np.abs(simulated).max() <= 1e3 * max(np.abs(guess).max(), part.frame["value"].abs().max()):
             guess = simulated
     for i, name in enumerate([*dae.states, *dae.algebraics]):
         if name in part.outputs:
             data = part.frame[part.frame["output"] == name].groupby("time")["value"].mean()
-            data = (
-                data
-                if data.index[0] <= ends[0, 0]
-                else data.reindex([ends[0, 0], *data.index], fill_value=guess[0, i])
-            )
-            guess[:, i] = np.clip(
-                np.interp(times, data.index, data), *dae.bounds.get(name, (-np.inf, np.inf))
-            )
+            if data.index[0] > ends[0, 0]:
+                data = data.reindex([ends[0, 0], *data.index], fill_value=guess[0, i])
+            bounds = dae.bounds.get(name, (-np.inf, np.inf))
+            guess[:, i] = np.clip(np.interp(times, data.index, data), *bounds)
     guess = guess.reshape(-1, order + 1, guess.shape[1])
     coefficients = np.hstack([guess[:, 0, : len(dae.states)], guess[:, 1:].reshape(len(guess), -1)])
-    return Trajectory(
-        collocation, initial_state, Mesh([edges] * len(ends), collocation.widths), coefficients[:, None]
-    )
+    mesh = Mesh([edges] * len(ends), collocation.widths)
+    return Trajectory(collocation, initial_state, mesh, coefficients[:, None])
 
 
 class EstimationNlp:
@@ -102,38 +96,25 @@ class EstimationNlp:
         for data, value, lower, upper, positive in zip(
             self.variables, start, unknowns.lower, unknowns.upper, unknowns.logarithmic
         ):
-            data.bounds, data.value = (
-                (max(lower, 0.0) if positive else float(lower), float(upper)),
-                float(value),
-            )
+            data.bounds = max(lower, 0.0) if positive else float(lower), float(upper)
+            data.value = float(value)
             set_size(data, abs(value) or 1.0)
         m.constraints = pyo.ConstraintList()
         symbols = objective.constraints.sx_in(0)
-        for row, equal in zip(
-            Emitter([symbols], [objective.constraints(symbols)[:, 0]])(m, self.variables)[0].ravel(),
-            objective.equal,
-        ):
+        rows = Emitter([symbols], [objective.constraints(symbols)[:, 0]])(m, self.variables)[0]
+        for row, equal in zip(rows.ravel(), objective.equal):
             m.constraints.add(row == 0 if equal else row <= 0)
 
         m.experiment = pyo.Block(range(len(objective.data)))
         self._predictions, self.elements = [], 0
         for k, (parameterised, part) in enumerate(zip(unknowns.parameterised_models, objective.data)):
-            system, positions = (
-                System(parameterised.layout(part.experiment), slice(0, 0)),
-                unknowns.positions[k],
-            )
-            trajectory = _first_guess(system, start[positions] - unknowns.offsets[k], part, order)
+            system = System(parameterised.layout(part.experiment), slice(0, 0))
+            positions, offsets = unknowns.positions[k], unknowns.offsets[k]
+            trajectory = _first_guess(system, start[positions] - offsets, part, order)
             count = elements or int(np.clip(part.frame["time"].nunique(), 40, 150))
-            arguments = [
-                self.variables[i] - float(offset) for i, offset in zip(positions, unknowns.offsets[k])
-            ]
-            built = Transcription(
-                m.experiment[k],
-                trajectory,
-                arguments,
-                np.zeros(0),
-                MeshOptions(count, False, order, scheme, True),
-            )
+            arguments = [self.variables[i] - float(offset) for i, offset in zip(positions, offsets)]
+            mesh = MeshOptions(count, False, order, scheme, True)
+            built = Transcription(m.experiment[k], trajectory, arguments, np.zeros(0), mesh)
             built.block.prediction = pyo.Expression(pyo.Any)
             self.elements = max(self.elements, count)
             for name, slots in zip(part.outputs, system.layout.samples):
@@ -162,10 +143,8 @@ class EstimationNlp:
             return
         # Huber's loss is the cheapest split of a residual into a squared part and an absolute part.
         huber, shared = objective.loss.name == "huber", objective.loss.epigraph == "all"
-        m.core, m.size = (
-            pyo.Var(rows if huber else [], initialize=0),
-            pyo.Var([0] if shared else rows, initialize=1),
-        )
+        m.core = pyo.Var(rows if huber else [], initialize=0)
+        m.size = pyo.Var([0] if shared else rows, initialize=1)
         m.within = pyo.Constraint(
             rows,
             [1, -1],
@@ -174,18 +153,16 @@ class EstimationNlp:
             ),
         )
         linear = (2 * 1.345 if huber else 1) * pyo.quicksum(m.size.values())
-        m.objective = pyo.Objective(
-            expr=pyo.quicksum([linear, *(core**2 for core in m.core.values()), *prior])
-        )
+        squares = [core**2 for core in m.core.values()]
+        m.objective = pyo.Objective(expr=pyo.quicksum([linear, *squares, *prior]))
 
     def local(self) -> Linearisation:
         """The objective at the model's current values, without sensitivities."""
         unknowns = self._objective.unknowns
         values = np.clip([variable.value for variable in self.variables], unknowns.lower, unknowns.upper)
         predicted = np.array([pyo.value(prediction) for prediction in self._predictions], dtype=float)
-        return self._objective.at(
-            values, self.target, Predicted(predicted, np.zeros((len(predicted), len(values))))
-        )
+        slopes = np.zeros((len(predicted), len(values)))
+        return self._objective.at(values, self.target, Predicted(predicted, slopes))
 
 
 def _solve_on_mesh(
@@ -201,12 +178,7 @@ def _solve_on_mesh(
         return described.objective(x)
 
     try:
-        # With multipliers of zero, the first steps are Gauss-Newton steps.
-        found = ipopt.solve(
-            replace(described, objective=watched),
-            problem.start,
-            {"max_iter": 500, "constr_mult_init_max": 0.0, "mumps_permuting_scaling": 0, "mumps_scaling": 0},
-        )
+        found = ipopt.solve(replace(described, objective=watched), problem.start, _OPTIONS)
     except Stopped:
         raise SolverError(
             f"The search ended ({deadline.reason}) before the NLP met its equations, so there is no fit."
@@ -223,10 +195,10 @@ def solve_simultaneous(
     for attempt in range(4):
         start = None if last is None else last.local().values
         nlp = _solve_on_mesh(objective, elements, start, deadline)
-        if nlp is not None and start is not None:
+        if nlp and start is not None:
             change = float(np.max(np.abs(nlp.local().values - start) / (np.abs(start) + 1e-8)))
         last = nlp or last
-        if change <= 1e-4 or (nlp is not None and attempt == 0 and _can_be_simulated(objective, nlp)):
+        if change <= 1e-4 or (nlp and attempt == 0 and can_be_simulated(objective, nlp.local(), 2)):
             break
         elements = 2 * (elements or (nlp.elements if nlp else 40))
     if last is None:
@@ -236,9 +208,10 @@ def solve_simultaneous(
     return last, change
 
 
-def _can_be_simulated(objective: FitObjective, nlp: EstimationNlp) -> bool:
-    own = nlp.local()
+def can_be_simulated(objective: FitObjective, own: Linearisation, factor: float) -> bool:
+    """Whether a simulation at an NLP's estimates gives an objective under `factor` times the NLP's `own`."""
     try:
-        return objective.at(own.values, nlp.target).objective < 2 * own.objective + 1e-6 * len(own.residuals)
+        simulated = objective.at(own.values, own.target)
     except SimulationError:
         return False
+    return simulated.objective < factor * own.objective + 1e-6 * len(own.residuals)

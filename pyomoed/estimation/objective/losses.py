@@ -96,9 +96,6 @@ def censored_terms(excess: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarr
     """As `Loss.terms`, for censored values. `excess` is the whitened prediction minus the whitened limit."""
     log_probability = log_ndtr(-excess)
     hazard = np.exp(-(excess**2) / 2 - log_probability) / math.sqrt(2 * math.pi)
-    hazard = np.where(excess > 1e3, excess, hazard)
-    return (
-        -2 * log_probability,
-        hazard,
-        np.where(excess > 1e3, 1.0, np.clip(hazard * (hazard - excess), 1e-200, 1.0)),
-    )
+    far = excess > 1e3
+    curvature = np.clip(hazard * (hazard - excess), 1e-200, 1.0)
+    return -2 * log_probability, np.where(far, excess, hazard), np.where(far, 1.0, curvature)

@@ -53,6 +53,7 @@ class Linearisation(NamedTuple):
     """
 
     values: np.ndarray
+    target: Target
     predicted: Predicted
     whitening: Any
     residuals: np.ndarray  # whitened: predicted minus measured
@@ -60,12 +61,24 @@ class Linearisation(NamedTuple):
     b: np.ndarray
     A: np.ndarray
 
+    @property
+    def norm(self) -> float:
+        """The root of the objective. For least squares, that is the length of b."""
+        return math.sqrt(self.objective)
+
+    @property
+    def data_size(self) -> float:
+        """The norm of the whitened data, against which rounding errors are judged."""
+        return float(np.linalg.norm(whiten(self.whitening, self.target.data)))
+
 
 class FitObjective:
     """Evaluates the objective for given parameter values and a `Target`. It can be sent to a worker.
 
     The values of dataset k are the rows from `edges[k]` up to `edges[k + 1]`.
     """
+
+    _last: tuple[np.ndarray, Predicted] | None = None  # the latest parameter values, with their prediction
 
     def __init__(
         self,
@@ -96,9 +109,7 @@ class FitObjective:
         self.groups = {label: np.flatnonzero(labels == label) for label in dict.fromkeys(labels) if label}
         self.is_static = all(part.model.dae.static for part in data)
         self.has_input_errors = any(part.input_noise for part in data)
-        if not loss.smooth and (
-            self._columns["censored"].any() or self.has_input_errors or len(self.prior_root)
-        ):
+        if not loss.smooth and (columns["censored"].any() or self.has_input_errors or len(self.prior_root)):
             raise ExperimentError(
                 f"The {loss.name} loss cannot be combined with censored values, input errors or a prior."
             )
@@ -111,6 +122,11 @@ class FitObjective:
     def frame(self) -> pd.DataFrame:
         """All observations, with the name of their dataset."""
         return pd.DataFrame(self._columns)
+
+    @property
+    def labels(self) -> pd.DataFrame:
+        """The columns that say which value a row of a table of residuals is about."""
+        return self.frame[["dataset", "output", "row" if self.is_static else "time", "censored"]]
 
     def accuracy(self, part: Observations) -> Accuracy:
         return Accuracy.for_model(part.model.dae, self.tolerance)
@@ -127,56 +143,41 @@ class FitObjective:
     def restart(self, tolerance: float | None = None) -> None:
         """Forget the meshes and the last prediction, so that what follows does not depend on what went before."""
         self.tolerance = tolerance or self.tolerance
-        self.__dict__.pop("_last", None)
+        self._last = None
         for predictor, part in zip(self.predictors, self.data):
             predictor.restart(self.accuracy(part))
 
     @cached_property
     def _decorrelation(self) -> Any:
-        correlated = any(part.correlations or part.autocorrelation for part in self.data)
-        return (
-            sparse.block_diag([decorrelation(part) for part in self.data], format="csr")
-            if correlated
-            else None
-        )
+        if not any(part.correlations or part.autocorrelation for part in self.data):
+            return None
+        return sparse.block_diag([decorrelation(part) for part in self.data], format="csr")
 
     def first_target(self) -> Target:
         """The data with their first weights. There are no predictions yet, so relative noise is taken from the data."""
         data = self._columns["value"]
         deviations = np.hypot(self._absolute, self._relative * np.maximum(np.abs(data), 1e-2 * self._largest))
-        target = Target(
-            data,
-            self._columns["censored"],
-            np.where(deviations > 0, deviations, 1.0),
-            np.ones(len(data)),
-            self._prior_mean,
-        )
-        scales = np.ones(len(data))
+        deviations, scales = np.where(deviations > 0, deviations, 1.0), np.ones(len(data))
         for rows in self.groups.values():
-            scales[rows] = 0.1 * math.sqrt(np.mean((data / target.deviations)[rows] ** 2)) or 1.0
-        return replace(target, scales=scales)
+            scales[rows] = 0.1 * math.sqrt(np.mean((data / deviations)[rows] ** 2)) or 1.0
+        return Target(data, self._columns["censored"], deviations, scales, self._prior_mean)
 
     def predict(self, values: np.ndarray, *, verified: bool = False) -> Predicted:
         """The predictions for all datasets: by collocation, or with `verified` by the adaptive integrator."""
-        if (
-            not verified
-            and (last := self.__dict__.get("_last")) is not None
-            and np.array_equal(last[0], values)
-        ):
-            return last[1]
+        if not verified and self._last and np.array_equal(self._last[0], values):
+            return self._last[1]
         self.evaluations += 1
-        unknowns, parts = self.unknowns, []
+        unknowns, parts, spread = self.unknowns, [], []
         slopes = np.zeros((self.edges[-1], len(values)))
         for k, (predictor, part) in enumerate(zip(self.predictors, self.data)):
+            arguments = values[unknowns.positions[k]] - unknowns.offsets[k]
             try:
-                parts.append(
-                    (predictor.verified if verified else predictor)(
-                        values[unknowns.positions[k]] - unknowns.offsets[k]
-                    )
-                )
+                found = predictor.verified(arguments) if verified else predictor(arguments)
             except SimulationError as error:
                 raise SimulationError(f"Dataset {part.name}: {error}" if part.name else str(error)) from None
-            slopes[self.edges[k] : self.edges[k + 1], unknowns.positions[k]] = parts[-1].slopes
+            parts.append(found)
+            slopes[self.edges[k] : self.edges[k + 1], unknowns.positions[k]] = found.slopes
+            spread += [(rows + self.edges[k], matrix) for rows, matrix in found.spread or ()]
 
         def curvature(weights: np.ndarray) -> np.ndarray:
             total = np.zeros((len(values), len(values)))
@@ -184,70 +185,54 @@ class FitObjective:
                 total[np.ix_(positions, positions)] += found.curvature(own)
             return total
 
-        spread = [
-            (rows + edge, matrix)
-            for found, edge in zip(parts, self.edges)
-            for rows, matrix in found.spread or ()
-        ]
         exact = all(found.curvature for found in parts)
-        predicted = Predicted(
-            np.concatenate([found.values for found in parts]), slopes, curvature if exact else None, spread
-        )
+        outputs = np.concatenate([found.values for found in parts])
+        predicted = Predicted(outputs, slopes, curvature if exact else None, spread)
         if not verified and not self.has_input_errors:
-            self.__dict__["_last"] = (values.copy(), predicted)
+            self._last = values.copy(), predicted
         return predicted
 
     def whitening(self, target: Target, predicted: Predicted) -> Any:
         """W with W'W the inverse of the errors' covariance: a vector for its diagonal, or a triangular sparse matrix."""
-        factors = 1 / (target.deviations * target.scales)
         if predicted.spread:
-            return (
-                with_input_errors(target.deviations, predicted.spread)
-                .multiply(1 / target.scales[:, None])
-                .tocsr()
-            )
-        return (
-            factors if self._decorrelation is None else self._decorrelation.multiply(factors[None, :]).tocsr()
-        )
+            matrix = with_input_errors(target.deviations, predicted.spread)
+            return matrix.multiply(1 / target.scales[:, None]).tocsr()
+        factors = 1 / (target.deviations * target.scales)
+        if self._decorrelation is None:
+            return factors
+        return self._decorrelation.multiply(factors[None, :]).tocsr()
 
     def at(self, values: np.ndarray, target: Target, predicted: Predicted | None = None) -> Linearisation:
         """The objective and its derivatives. Give `predicted` if the predictions at `values` are at hand."""
-        for predictor, data in (
-            zip(self.predictors, np.split(target.data, self.edges[1:-1])) if self.has_input_errors else ()
-        ):
-            predictor.data = data
+        if self.has_input_errors:
+            for predictor, data in zip(self.predictors, np.split(target.data, self.edges[1:-1])):
+                predictor.data = data
         predicted = predicted or self.predict(values)
         whitening = self.whitening(target, predicted)
         with np.errstate(all="ignore"):
-            residuals, slopes = (
-                whiten(whitening, predicted.values - target.data),
-                whiten(whitening, predicted.slopes),
-            )
-            terms = self.loss.terms(residuals)
+            residuals = whiten(whitening, predicted.values - target.data)
+            losses, slopes, curvatures = self.loss.terms(residuals)
             if target.censored.any():
-                terms = tuple(
-                    np.where(target.censored, *pair) for pair in zip(censored_terms(residuals), terms)
-                )  # type: ignore[assignment]
-            root, away = np.sqrt(terms[2]), self.prior_root @ (values - target.mean)
-            objective = float(terms[0].sum() + away @ away)
-            b, matrix = (
-                np.concatenate([terms[1] / root, away]),
-                np.vstack([slopes * root[:, None], self.prior_root]),
-            )
-            if not math.isfinite(objective + float((matrix**2).sum())):
+                losses, slopes, curvatures = np.where(
+                    target.censored, censored_terms(residuals), (losses, slopes, curvatures)
+                )
+            root, away = np.sqrt(curvatures), self.prior_root @ (values - target.mean)
+            objective = float(losses.sum() + away @ away)
+            b = np.concatenate([slopes / root, away])
+            matrix = np.vstack([whiten(whitening, predicted.slopes) * root[:, None], self.prior_root])
+            if not math.isfinite(objective + (matrix**2).sum()):
                 raise SimulationError("The objective is not finite at these parameter values.")
-        return Linearisation(values, predicted, whitening, residuals, objective, b, matrix)
+        return Linearisation(values, target, predicted, whitening, residuals, objective, b, matrix)
 
     @property
     def weights_matter(self) -> bool:
         """Whether the estimates depend on the estimated variances or on the predictions' relative noise."""
-        alone = (
-            list(self.groups) == ["all"]
-            and not len(self.prior_root)
-            and self.loss.name != "huber"
-            and not self._columns["censored"].any()
-        )
-        return bool(self._relative.any() and not self.has_input_errors) or (bool(self.groups) and not alone)
+        if self._relative.any() and not self.has_input_errors:
+            return True
+        if list(self.groups) != ["all"]:
+            return bool(self.groups)
+        # One factor on all noise cancels, unless another term or the loss has a scale of its own.
+        return bool(len(self.prior_root) or self.loss.name == "huber" or self._columns["censored"].any())
 
     def _with_relative_noise(self, target: Target, predicted: Predicted) -> Target:
         if not self._relative.any() or self.has_input_errors:
@@ -261,9 +246,8 @@ class FitObjective:
     ) -> float:
         """The logarithm of likelihood times prior, less the prior's constant, with the noise multiplied by `scales`."""
         predicted = predicted or self.predict(values)
-        local = self.at(
-            values, self._with_relative_noise(replace(target, scales=scales), predicted), predicted
-        )
+        target = self._with_relative_noise(replace(target, scales=scales), predicted)
+        local = self.at(values, target, predicted)
         diagonal = local.whitening if isinstance(local.whitening, np.ndarray) else local.whitening.diagonal()
         return float(np.log(diagonal[~target.censored] / math.sqrt(2 * math.pi)).sum() - local.objective / 2)
 
@@ -275,9 +259,8 @@ class FitObjective:
         predicted = local.predicted
         target = self._with_relative_noise(target, predicted)
         scales = np.ones(len(target.data))
-        residuals = whiten(
-            self.whitening(replace(target, scales=scales), predicted), predicted.values - target.data
-        )
+        whitening = self.whitening(replace(target, scales=scales), predicted)
+        residuals = whiten(whitening, predicted.values - target.data)
         for rows in self.groups.values():
             floor = 1e-16 * np.abs(target.data / target.deviations)[rows].max() + 1e-150
             scales[rows] = max(self._scale(residuals[rows], target.censored[rows], freedom), floor)
@@ -296,16 +279,12 @@ class FitObjective:
         from scipy.optimize import minimize_scalar
 
         def deviance(log: float) -> float:
-            return (
-                2 * len(seen) * log
-                + seen @ seen * math.exp(-2 * log)
-                + censored_terms(residuals[censored] * math.exp(-log))[0].sum()
-            )
+            hidden = censored_terms(residuals[censored] * math.exp(-log))[0].sum()
+            return 2 * len(seen) * log + seen @ seen * math.exp(-2 * log) + hidden
 
         middle = math.log(scale + 1e-150)
-        return math.exp(
-            minimize_scalar(deviance, bounds=(middle - 5, middle + 25), options={"xatol": 1e-10}).x
-        ) / math.sqrt(freedom)
+        found = minimize_scalar(deviance, bounds=(middle - 5, middle + 25), options={"xatol": 1e-10})
+        return math.exp(found.x) / math.sqrt(freedom)
 
     def constraints_at(self, values: np.ndarray) -> np.ndarray:
         """A row for each constraint g <= 0 or g = 0: the value of g, then its gradient."""

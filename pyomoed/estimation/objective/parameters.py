@@ -41,36 +41,24 @@ class Unknowns:
     ) -> None:
         self._model = model
         separate = model.resolve_parameters(per_experiment)
-        self.base = list(dict.fromkeys([*model.resolve_parameters(parameters), *separate]))
+        self.base = base = list(dict.fromkeys([*model.resolve_parameters(parameters), *separate]))
         items = list(values.items()) if hasattr(values, "items") else values
         if items is not None and not isinstance(items, list):
             raise ExperimentError("values must be a dict from names to numbers.")
-        specific = {key: value for key, value in items or () if isinstance(key, str) and "@" in key}
-        shared = {
-            name: value
-            for key, value in items or ()
-            if not (isinstance(key, str) and key in specific)
-            for name in model.resolve_parameters(key)
-        }
-        self.parameterised_models = [ParameterisedModel(part.model, self.base, shared) for part in data]
-        self.fixed = {
-            name: value
-            for name, value in self.parameterised_models[0].values.items()
-            if name not in self.base
-        }
-        nominal = np.array(
-            [
-                parameterised.nominal_in(part.experiment)
-                for parameterised, part in zip(self.parameterised_models, data)
-            ]
-        )
-        self.offsets = nominal - np.array(
-            [parameterised.arguments for parameterised in self.parameterised_models]
-        )
-
+        specific, shared = {}, {}
+        for key, value in items or ():
+            if isinstance(key, str) and "@" in key:
+                specific[key] = value
+            else:
+                for name in model.resolve_parameters(key):
+                    shared[name] = value
+        self.parameterised_models = each = [ParameterisedModel(part.model, base, shared) for part in data]
+        self.fixed = {name: value for name, value in each[0].values.items() if name not in base}
+        nominal = np.array([one.nominal_in(part.experiment) for one, part in zip(each, data)])
+        self.offsets = nominal - np.array([one.arguments for one in each])
         self.names: list[str] = []
         self.positions = np.zeros(nominal.shape, dtype=int)
-        for j, name in enumerate(self.base):
+        for j, name in enumerate(base):
             own = name in separate and len(data) > 1
             self.positions[:, j] = len(self.names) + own * np.arange(len(data))
             self.names += [f"{name}@{part.name}" for part in data] if own else [name]
@@ -83,10 +71,8 @@ class Unknowns:
         for key, value in specific.items():
             self.start[self.indices(key)] = finite(value, f"The value of {key}")
 
-        ends = [
-            model.dae.bounds.get(name.partition("@")[0].removesuffix("(0)"), (-math.inf, math.inf))
-            for name in self.names
-        ]
+        self._stems = [name.partition("@")[0] for name in self.names]
+        ends = [model.dae.bounds.get(stem.removesuffix("(0)"), (-math.inf, math.inf)) for stem in self._stems]
         self.lower, self.upper = np.array(ends, dtype=float).T
         for key, pair in ({} if bounds is None else bounds).items():
             self.lower[self.indices(key)], self.upper[self.indices(key)] = _interval(pair, key)
@@ -94,7 +80,7 @@ class Unknowns:
         for key in () if isinstance(log, bool) else as_list(log):
             self.logarithmic[self.indices(key)] = True
         for i in np.flatnonzero((self.start < self.lower) | (self.start > self.upper)):
-            if self.names[i] in specific or self.names[i].partition("@")[0] in shared:
+            if self.names[i] in specific or self._stems[i] in shared:
                 raise ExperimentError(
                     f"The starting value {self.start[i]:g} of {self.names[i]} is outside its bounds."
                 )
@@ -107,7 +93,7 @@ class Unknowns:
         if isinstance(key, str) and key in self.names:
             return [self.names.index(key)]
         wanted = [key] if isinstance(key, str) and "@" in key else self._model.resolve_parameters(key)
-        found = [i for i, name in enumerate(self.names) if name.partition("@")[0] in wanted]
+        found = [i for i, stem in enumerate(self._stems) if stem in wanted]
         if not found:
             raise ExperimentError(
                 f"{listing(wanted)} is not being estimated. {suggestion(wanted[0], self.names)}"
@@ -116,26 +102,18 @@ class Unknowns:
 
     def bounds(self) -> dict[str, tuple[float, float]]:
         lower = np.where(self.logarithmic, np.maximum(self.lower, 0), self.lower)
-        return {
-            name: (a, b)
-            for name, a, b in zip(self.names, np.asarray(lower).tolist(), self.upper.tolist())
-            if a > -math.inf or b < math.inf
-        }
+        ends = zip(self.names, np.asarray(lower).tolist(), self.upper.tolist())
+        return {name: (a, b) for name, a, b in ends if a > -math.inf or b < math.inf}
 
     def to_solver(self, values: np.ndarray) -> np.ndarray:
         """From the parameters' own units to the solver's variables."""
         with np.errstate(divide="ignore"):
-            return np.where(
-                self.logarithmic, np.log(np.where(self.logarithmic, np.maximum(values, 0), 1.0)), values
-            )
+            return np.where(self.logarithmic, np.log(np.maximum(values, 0)), values)
 
     def from_solver(self, x: np.ndarray) -> np.ndarray:
         """From the solver's variables to the parameters' own units, within the bounds."""
-        return np.clip(
-            np.where(self.logarithmic, np.exp(np.where(self.logarithmic, np.minimum(x, 700), 0.0)), x),
-            self.lower,
-            self.upper,
-        )
+        powers = np.exp(np.where(self.logarithmic, np.minimum(x, 700), 0.0))
+        return np.clip(np.where(self.logarithmic, powers, x), self.lower, self.upper)
 
     def constraint_rows(self, constraints: Any) -> tuple[ca.Function, np.ndarray]:
         """A function that gives each constraint g <= 0 beside its gradient, and which of them are equalities."""
@@ -145,18 +123,12 @@ class Unknowns:
             constraints = constraints(_CheckedNames(blanks))
         known: dict = {blank: symbols[i] for i, blank in enumerate(blanks.values())}
         rows, equal = [], []
-        for item in (
-            ()
-            if constraints is None
-            else constraints
-            if isinstance(constraints, (list, tuple))
-            else [constraints]
-        ):
+        if not isinstance(constraints, (list, tuple)):
+            constraints = [] if constraints is None else [constraints]
+        for item in constraints:
             if isinstance(item, Relation):
-                rows.append(
-                    (evaluate(item.left, known) - evaluate(item.right, known))
-                    * (-1 if item.sense == ">=" else 1)
-                )
+                difference = evaluate(item.left, known) - evaluate(item.right, known)
+                rows.append(difference * (-1 if item.sense == ">=" else 1))
                 equal.append(item.sense == "==")
                 continue
             try:
@@ -169,9 +141,8 @@ class Unknowns:
                 ) from None
             equal += [kind == "equal"] * len(pairs)
         stacked = column(rows)
-        return ca.Function(
-            "constraints", [symbols], [ca.horzcat(stacked, ca.jacobian(stacked, symbols))]
-        ), np.array(equal, dtype=bool)
+        function = ca.Function("constraints", [symbols], [ca.horzcat(stacked, ca.jacobian(stacked, symbols))])
+        return function, np.array(equal, dtype=bool)
 
     def _translated(self, expression: Any, symbols: ca.SX) -> ca.SX:
         def leaf(item: Any) -> ca.SX:
@@ -196,9 +167,8 @@ class Unknowns:
         if prior is None:
             return np.zeros((0, len(mean))), mean
         if hasattr(prior, "information") and hasattr(prior, "objective"):
-            matrix = prior.information.matrix.reindex(
-                index=self.names, columns=self.names, fill_value=0.0
-            ).to_numpy()
+            table = prior.information.matrix.reindex(index=self.names, columns=self.names, fill_value=0.0)
+            matrix = table.to_numpy()
             if not matrix.any():
                 raise ExperimentError("The fit given as prior says nothing of these parameters.")
             scale = np.sqrt(np.diag(matrix) + (np.diag(matrix) == 0))
@@ -211,10 +181,9 @@ class Unknowns:
         for key, pair in prior.items():
             if not isinstance(pair, (tuple, list)) or len(pair) != 2:
                 raise ExperimentError(f"The prior of {key} must be (mean, standard deviation), not {pair!r}.")
-            mean[self.indices(key)] = finite(pair[0], f"The prior mean of {key}")
-            precision[self.indices(key)] = 1 / finite(
-                pair[1], f"The prior standard deviation of {key}", above=0
-            )
+            centre, places = finite(pair[0], f"The prior mean of {key}"), self.indices(key)
+            mean[places] = centre
+            precision[places] = 1 / finite(pair[1], f"The prior standard deviation of {key}", above=0)
         return np.diag(precision)[precision > 0], mean
 
 
@@ -227,9 +196,8 @@ class _CheckedNames(dict):
 
 def _interval(pair: Any, key: Any) -> tuple[float, float]:
     if isinstance(pair, (tuple, list, np.ndarray)) and len(pair) == 2:
-        lower, upper = (
-            open_end if end is None else end for end, open_end in zip(pair, (-math.inf, math.inf))
-        )
+        lower = -math.inf if pair[0] is None else pair[0]
+        upper = math.inf if pair[1] is None else pair[1]
         if isinstance(lower, numbers.Real) and isinstance(upper, numbers.Real) and lower <= upper:
             return float(lower), float(upper)
     raise ExperimentError(

@@ -41,10 +41,14 @@ class Predicted(NamedTuple):
     spread: list[tuple[np.ndarray, np.ndarray]] | None = None
 
 
-def _hessian(pull_back: Callable[[int], np.ndarray], count: int) -> np.ndarray:
-    """Each reverse pass through the sensitivities to one parameter gives one row."""
-    rows = np.array([pull_back(j) for j in range(count)])
-    return (rows + rows.T) / 2
+def _curvature(row: Callable[[np.ndarray, int], np.ndarray], count: int) -> Callable:
+    """`Predicted.curvature` from `row(weights, j)`, a reverse pass through the sensitivities to parameter j."""
+
+    def hessian(weights: np.ndarray) -> np.ndarray:
+        rows = np.array([row(weights, j) for j in range(count)])
+        return (rows + rows.T) / 2
+
+    return hessian
 
 
 class DynamicPredictor:
@@ -71,21 +75,15 @@ class DynamicPredictor:
         sampled = SampledOutputs(self.collocation.solve(arguments))
         jets = np.concatenate(sampled.jets)[:, :, 0]
 
-        def curvature(weights: np.ndarray) -> np.ndarray:
-            def row(j: int) -> np.ndarray:
-                seeds = np.zeros((*jets.shape, 1))
-                seeds[:, 1 + j, 0] = weights
-                return sampled.pull_back(
-                    np.split(seeds, np.cumsum([len(part) for part in sampled.jets])[:-1])
-                )
+        def row_of_hessian(weights: np.ndarray, j: int) -> np.ndarray:
+            seeds = np.zeros((*jets.shape, 1))
+            seeds[:, 1 + j, 0] = weights
+            return sampled.pull_back(np.split(seeds, np.cumsum([len(part) for part in sampled.jets])[:-1]))
 
-            return _hessian(row, len(arguments))
-
-        return Predicted(jets[:, 0], jets[:, 1:], curvature)
+        return Predicted(jets[:, 0], jets[:, 1:], _curvature(row_of_hessian, len(arguments)))
 
     def verified(self, arguments: np.ndarray) -> Predicted:
-        system, layout = self.system, self.system.layout
-        integration = Integration(system, arguments)
+        layout, integration = self.system.layout, Integration(self.system, arguments)
         times = layout.fixed[layout.sample_slots]
         points, parts = integration.points(times), []
         for item, rows in zip(layout.experiment.measurements, layout.sample_rows):
@@ -103,17 +101,15 @@ class StaticPredictor:
         names = list(observations.inputs)
         variables = [Free(0, 1) for _ in self._noise]
         experiment = observations.experiment
-        layout = parameterised.layout(
-            replace(experiment, inputs={**experiment.inputs, **dict(zip(self._noise, variables))}), variables
-        )
+        inputs = {**experiment.inputs, **dict(zip(self._noise, variables))}
+        layout = parameterised.layout(replace(experiment, inputs=inputs), variables)
         self.system = System(layout, slice(0, len(variables) + len(parameterised.parameters)))
         runs, self._run = np.unique(frame["row"], return_inverse=True)
         self._names = observations.outputs
         self._output = frame["output"].map({name: i for i, name in enumerate(self._names)}).to_numpy()
         self._columns = [2 + layout.dae.inputs.index(name) for name in names]
-        self.inputs = (
-            np.array([observations.inputs[name][runs] for name in names]).reshape(len(names), len(runs)).T
-        )
+        columns = [observations.inputs[name][runs] for name in names]
+        self.inputs = np.array(columns).reshape(len(names), len(runs)).T
         self._noisy = [names.index(name) for name in self._noise]
         self._frame = frame
         self.restart(None)
@@ -132,9 +128,9 @@ class StaticPredictor:
         phases = np.repeat(initial_state.phases, len(inputs), axis=0)
         phases[:, 0, self._columns] = inputs
         times, count = system.constant_times(np.zeros(len(inputs))), len(initial_state.algebraics)
-        solved = (
-            system.algebraics_at(times, times[:, :, :0], phases, system.sharp, self._guess) if count else None
-        )
+        solved = None
+        if count:
+            solved = system.algebraics_at(times, times[:, :, :0], phases, system.sharp, self._guess)
         points = np.concatenate([times, *([solved.output] if solved else []), phases], axis=2)
         observed = system.observe(self._names, points)
         jets = observed.output[self._run, :, self._output]
@@ -153,12 +149,8 @@ class StaticPredictor:
                 solved.pull_back(adjoint[:, :, 1 : 1 + count])[:, :, 1:] if solved else 0
             )
             vectors[:, :, self._columns] = 0
-            return system.pull_back(
-                initial_state,
-                np.zeros_like(initial_state.numbers),
-                vectors.sum(axis=0)[None],
-                initial_state.states,
-            )
+            numbers = np.zeros_like(initial_state.numbers)
+            return system.pull_back(initial_state, numbers, vectors.sum(axis=0)[None], initial_state.states)
 
         return jets, row_of_hessian
 
@@ -166,9 +158,7 @@ class StaticPredictor:
         if self._noisy:
             return self._with_true_inputs(arguments)
         jets, row = self._evaluate(arguments, self.inputs)
-        return Predicted(
-            jets[:, 0], jets[:, 1:], lambda weights: _hessian(lambda j: row(weights, j), len(arguments))
-        )
+        return Predicted(jets[:, 0], jets[:, 1:], _curvature(row, len(arguments)))
 
     verified = __call__
 
@@ -177,7 +167,7 @@ class StaticPredictor:
         count, frame = len(self._noisy), self._frame
         measured = self.inputs[:, self._noisy]
         variances = np.array([[n.absolute**2, n.relative**2] for n in self._noise.values()])
-        variances = variances[:, 0] + variances[:, 1] * measured**2
+        deviations = np.sqrt(variances[:, 0] + variances[:, 1] * measured**2)
         precision = 1 / (frame["absolute"].to_numpy() ** 2 + (frame["relative"].to_numpy() * self.data) ** 2)
         shifts, inputs = np.zeros_like(measured), self.inputs.copy()
         for iteration in range(200):
@@ -185,20 +175,14 @@ class StaticPredictor:
             jets = self._evaluate(arguments, inputs)[0]
             slopes = jets[:, 1 : 1 + count]
             values = jets[:, 0] - (slopes * shifts[self._run]).sum(axis=1)
-            scaled = slopes * np.sqrt(variances)[self._run]
+            scaled = slopes * deviations[self._run]
             normal, right = np.tile(np.eye(count), (len(shifts), 1, 1)), np.zeros_like(shifts)
             np.add.at(normal, self._run, scaled[:, :, None] * scaled[:, None, :] * precision[:, None, None])
             np.add.at(right, self._run, scaled * (precision * (self.data - values))[:, None])
-            step = np.sqrt(variances) * np.linalg.solve(normal, right[:, :, None])[:, :, 0] - shifts
-            if (np.abs(step) <= 1e-10 * np.sqrt(variances) * (1 + np.abs(right))).all():
-                groups = np.split(
-                    np.argsort(self._run, kind="stable"), np.cumsum(np.bincount(self._run))[:-1]
-                )
-                return Predicted(
-                    values,
-                    jets[:, 1 + count :],
-                    None,
-                    [(rows, scaled[rows] @ scaled[rows].T) for rows in groups],
-                )
+            step = deviations * np.linalg.solve(normal, right[:, :, None])[:, :, 0] - shifts
+            if (np.abs(step) <= 1e-10 * deviations * (1 + np.abs(right))).all():
+                order, ends = np.argsort(self._run, kind="stable"), np.cumsum(np.bincount(self._run))
+                spread = [(rows, scaled[rows] @ scaled[rows].T) for rows in np.split(order, ends[:-1])]
+                return Predicted(values, jets[:, 1 + count :], None, spread)
             shifts = shifts + step * (1.0 if iteration < 20 else 0.5)
         raise SimulationError("The true inputs of the runs cannot be found at these parameter values.")

@@ -19,11 +19,18 @@ _TIME = {"time", "t"}
 _LONG_NAMES = {"output", "variable", "name", "analyte", "species", "component", "quantity", "measurement"}
 _LONG_VALUES = {"value", "result", "reading"}
 _DEVIATIONS = ("sd", "std", "stdev", "sigma")
+_SPECIAL = {"time", "output", "value", "sd", "below"}  # what a column can be mapped to, besides an output
 
 
 def folded(name: Any) -> str:
     """A name without case, spaces and quotation marks, for loose comparison."""
     return re.sub(r"[\s'\"]", "", str(name)).casefold()
+
+
+def _loose_keys(name: Any) -> tuple[str, str]:
+    """A folded name, and the same without underscores. A leading space keeps the two kinds of key apart."""
+    key = folded(name)
+    return key, " " + key.replace("_", "")
 
 
 class NameMatcher:
@@ -37,8 +44,8 @@ class NameMatcher:
         self._loose: dict[str, set[str]] = defaultdict(set)
         for alias, names in model.aliases.items():
             if len(names) == 1 and names[0] in model.dae.outputs:
-                self._loose[folded(alias)].add(names[0])
-                self._loose[" " + folded(alias).replace("_", "")].add(names[0])
+                for key in _loose_keys(alias):
+                    self._loose[key].add(names[0])
 
     def exact(self, heading: Any) -> str | None:
         try:
@@ -46,25 +53,20 @@ class NameMatcher:
         except ModelError:
             return None
         # A column that happens to share a constant's name is no measurement of it.
-        return (
-            names[0]
-            if len(names) == 1 and (names[0] in self._model.dae.outputs or self._model.mesh_on_trust)
-            else None
-        )
+        if len(names) == 1 and (names[0] in self._model.dae.outputs or self._model.mesh_on_trust):
+            return names[0]
+        return None
 
     def __call__(self, heading: Any) -> str | None:
         if found := self.exact(heading):
             return found
-        names = (
-            self._loose.get(folded(heading))
-            or self._loose.get(" " + folded(heading).replace("_", ""))
-            or set()
-        )
+        close, distant = _loose_keys(heading)
+        names = sorted(self._loose[close] or self._loose[distant])
         if len(names) > 1:
             raise DataError(
-                f"The column '{heading}' could be {listing(sorted(names))}. Say which with columns={{'{heading}': ...}}."
+                f"The column '{heading}' could be {listing(names)}. Say which with columns={{'{heading}': ...}}."
             )
-        return next(iter(names), None)
+        return names[0] if names else None
 
 
 def numbers(column: pd.Series, heading: Any) -> np.ndarray:
@@ -76,9 +78,8 @@ def numbers(column: pd.Series, heading: Any) -> np.ndarray:
             f"The column '{heading}' holds dates or durations. Give elapsed time in the model's unit, as read_table does."
         )
     converted = pd.to_numeric(column, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
-    bad = np.isinf(converted) | (
-        np.isnan(converted) & column.notna().to_numpy() & (column.astype(str).str.strip() != "").to_numpy()
-    )
+    filled = column.notna().to_numpy() & (column.astype(str).str.strip() != "").to_numpy()
+    bad = np.isinf(converted) | (np.isnan(converted) & filled)
     if bad.any():
         row = int(np.argmax(bad))
         raise DataError(
@@ -141,19 +142,14 @@ class Sorted:
             return {}
         by_heading = {heading: column for column, heading in self._headings.items()}
         found = {key if key in table else by_heading.get(key, key): name for key, name in mapping.items()}
-        labels = {
-            label
-            for column in table
-            if not pd.api.types.is_numeric_dtype(table[column])
-            for label in table[column].dropna().unique()
-        }
+        texts = [column for column in table if not pd.api.types.is_numeric_dtype(table[column])]
+        labels = {label for column in texts for label in table[column].dropna().unique()}
         for key, name in found.items():
             if key not in table and key not in labels:
                 raise DataError(f"The table has no column '{key}'. {suggestion(str(key), map(str, table))}")
-            special = {"time", "output", "value", "sd", "below"}
             if (
                 name is not None
-                and name not in special
+                and name not in _SPECIAL
                 and not self._match(re.sub(r"_(sd|below)$", "", name))
             ):
                 self._model.resolve_outputs(name)
@@ -164,11 +160,9 @@ class Sorted:
         if column in self._mapping:
             return self._mapping[column]
         stem, _, ending = str(column).rpartition("_")
-        return (
-            f"{self._mapping[stem]}_{ending}"
-            if self._mapping.get(stem) and ending in (*_DEVIATIONS, "below")
-            else column
-        )
+        if self._mapping.get(stem) and ending in (*_DEVIATIONS, "below"):
+            return f"{self._mapping[stem]}_{ending}"
+        return column
 
     def _take(self, wanted: Any) -> Any:
         """The one column whose name is `wanted`, which is then used up."""
@@ -178,8 +172,10 @@ class Sorted:
             raise DataError(
                 f"The columns {listing(found)} stand for the same thing. Leave one out with columns={{'{found[1]}': None}}."
             )
-        self._unused = [column for column in self._unused if column not in found]
-        return found[0] if found else None
+        if not found:
+            return None
+        self._unused.remove(found[0])
+        return found[0]
 
     def _numbers(self, column: Any) -> np.ndarray:
         return np.full(len(self._table), np.nan) if column is None else numbers(self._table[column], column)
@@ -188,9 +184,8 @@ class Sorted:
         if self._model.dae.static:
             return np.zeros(len(self._table))
         column = self._take(lambda name: folded(name) == "time")
-        column = (
-            self._take(lambda name: name == "t" and not self._match.exact(name)) if column is None else column
-        )
+        if column is None:
+            column = self._take(lambda name: name == "t" and not self._match.exact(name))
         if column is None:
             raise DataError(
                 f"The table has no time column among {listing(self._table)}. Name it with columns={{'heading': 'time'}}."
@@ -198,9 +193,10 @@ class Sorted:
         return self._numbers(column)
 
     def _output_named(self, name: Any) -> str | None:
-        return self._match(name) or (
-            self._match.exact(self._headings[name]) if name in self._headings else None
-        )
+        """The output that a column's name stands for, or else its heading as written in the file."""
+        if found := self._match(name):
+            return found
+        return self._match.exact(self._headings[name]) if name in self._headings else None
 
     def _input_columns(self) -> dict[str, np.ndarray]:
         names = self._model.inputs if self._model.dae.static else ()
@@ -228,24 +224,20 @@ class Sorted:
                     "replicates, or to None to leave one out."
                 )
             self._unused.remove(column)
-            stems = {folded(self._name(column)), folded(output)}
-
-            def companion(endings: tuple[str, ...], stems: set[str] = stems, column: Any = column) -> Any:
-                own = [
-                    c
-                    for c in self._unused
-                    if outputs[c] is None and str(c) in {f"{column}_{end}" for end in endings}
-                ]
-                self._unused = [c for c in self._unused if c not in own[:1]]
-                names = {stem + joint + end for stem in stems for joint in ("_", "") for end in endings}
-                return (
-                    own[0]
-                    if own
-                    else self._take(lambda name: folded(name) in names and not self._match.exact(name))
-                )
-
-            parts.append(self._long_form(output, column, companion(_DEVIATIONS), companion(("below",))))
+            deviation = self._companion(column, outputs, _DEVIATIONS)
+            below = self._companion(column, outputs, ["below"])
+            parts.append(self._long_form(output, column, deviation, below))
         return parts
+
+    def _companion(self, column: Any, outputs: dict[Any, str | None], endings: Sequence[str]) -> Any:
+        """The column, such as `X_sd`, that belongs to a wide table's `column`. It is then used up."""
+        for other in self._unused:
+            if outputs[other] is None and str(other) in {f"{column}_{end}" for end in endings}:
+                self._unused.remove(other)
+                return other
+        stems = folded(self._name(column)), folded(outputs[column])
+        names = {stem + joint + end for stem in stems for joint in ("_", "") for end in endings}
+        return self._take(lambda name: folded(name) in names and not self._match.exact(name))
 
     def _long(self, value: Any) -> list[Columns]:
         labels = self._take(lambda name: name == "output")
@@ -255,13 +247,9 @@ class Sorted:
                 f"The column '{value}' needs one beside it that says what was measured: columns={{'heading': 'output'}}. "
                 f"If it holds one output, name that: columns={{'{value}': ...}}."
             )
-        texts = self._table[labels]
-        deviation = self._take(
-            lambda name: (
-                folded(name) in {*_DEVIATIONS, *(f"{folded(self._name(value))}_{end}" for end in _DEVIATIONS)}
-            )
-        )
-        below = self._take(lambda name: folded(name) in ("below", f"{folded(self._name(value))}_below"))
+        texts, stem = self._table[labels], folded(self._name(value)) + "_"
+        deviation = self._take(lambda name: folded(name).removeprefix(stem) in _DEVIATIONS)
+        below = self._take(lambda name: folded(name).removeprefix(stem) == "below")
         outputs = {
             text: None if (name := self._mapping.get(text, text)) is None else self._match(name)
             for text in texts.dropna().unique()
@@ -275,12 +263,8 @@ class Sorted:
                 f"Row {texts.index[np.argmax(unlabelled)]} has a value but nothing in '{labels}'."
             )
         if self._model.dae.static:  # rows with the same inputs are one run
-            part["row"] = (
-                pd.DataFrame({"": 0, **self.inputs}, index=range(len(texts)))
-                .groupby(["", *self.inputs], dropna=False)
-                .ngroup()
-                .to_numpy()
-            )
+            inputs = pd.DataFrame({"": 0, **self.inputs}, index=range(len(texts)))
+            part["row"] = inputs.groupby(list(inputs), dropna=False).ngroup().to_numpy()
             first = np.unique(part["row"], return_index=True)[1]
             self.inputs = {name: values[first] for name, values in self.inputs.items()}
         return [rows_of(part, pd.notna(part["output"]))] if any(outputs.values()) else []

@@ -18,6 +18,10 @@ from pyomoed.model.reading.names import name_of
 from pyomoed.storage.codec import storable
 
 
+def _noises(table: Any, what: str) -> dict[str, Noise]:
+    return named(table, what, lambda noise, _: check_noise(noise))
+
+
 @storable()
 @dataclass(frozen=True, eq=False)
 class Dataset:
@@ -60,18 +64,16 @@ class Dataset:
             )
         if not -1 < finite(self.autocorrelation, "autocorrelation", at_least=0) < 1:
             raise ExperimentError("autocorrelation must be below 1.")
-        each = hasattr(self.noise, "items")
+        columns = dict(self.columns or {})
         assign(
             self,
             table=table.copy(),
-            experiment=None if self.experiment is None else at_start(self.experiment),
-            noise=named(self.noise, "noise", lambda n, _: check_noise(n))
-            if each
+            experiment=self.experiment and at_start(self.experiment),
+            noise=_noises(self.noise, "noise")
+            if hasattr(self.noise, "items")
             else self.noise and check_noise(self.noise),
-            columns={
-                key: None if name is None else name_of(name) for key, name in dict(self.columns or {}).items()
-            },
-            input_noise=named(self.input_noise, "input_noise", lambda noise, _: check_noise(noise)),
+            columns={key: None if name is None else name_of(name) for key, name in columns.items()},
+            input_noise=_noises(self.input_noise, "input_noise"),
         )
 
     @classmethod

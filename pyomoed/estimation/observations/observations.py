@@ -51,9 +51,8 @@ class Observations:
             )
         order = np.lexsort([found.columns["row"], found.columns["time"], codes])
         order = order[np.array([name in wanted for name in present])[codes[order]]]
-        self._rows = dict(
-            zip(self.outputs, np.split(np.arange(len(order)), np.flatnonzero(np.diff(codes[order])) + 1))
-        )
+        changes = np.flatnonzero(np.diff(codes[order])) + 1
+        self._rows = dict(zip(self.outputs, np.split(np.arange(len(order)), changes)))
         common = dataset.noise if isinstance(dataset.noise, Noise) else None
         self.columns = self._with_noise(rows_of(found.columns, order), described, noises, common)
         self.correlations = [
@@ -79,9 +78,8 @@ class Observations:
         """For each output, the experiment's measurements of it."""
         found: dict[str, list[Measurement]] = {}
         for item in experiment.measurements:
-            item = replace(
-                item, output=[name for key in outputs_of(item) for name in self.model.resolve_outputs(key)]
-            )
+            names = [name for key in outputs_of(item) for name in self.model.resolve_outputs(key)]
+            item = replace(item, output=names)
             for name in outputs_of(item):
                 found.setdefault(name, []).append(item)
         return found
@@ -108,17 +106,13 @@ class Observations:
             matched = np.zeros(len(rows), dtype=int)
             for item, noise, limit in settings:
                 # An output measured in two ways is told apart by the planned times.
-                own = (
-                    np.isclose(times[rows, None], item.times).any(axis=1)
-                    if differ and isinstance(item.times, tuple)
-                    else np.ones(len(rows), dtype=bool)
-                )
+                if differ and isinstance(item.times, tuple):
+                    own = np.isclose(times[rows, None], item.times).any(axis=1)
+                else:
+                    own = np.ones(len(rows), dtype=bool)
                 matched += own
-                columns[rows[own]] = [
-                    noise.absolute if item.noise else np.nan,
-                    noise.relative,
-                    -np.inf if limit is None else limit,
-                ]
+                absolute = noise.absolute if item.noise else np.nan
+                columns[rows[own]] = absolute, noise.relative, -np.inf if limit is None else limit
             if given := noises.get(name, common):
                 columns[rows, :2] = given.absolute, given.relative
             elif differ and ((matched != 1) & np.isnan(frame["sd"][rows])).any():
@@ -126,14 +120,13 @@ class Observations:
                     f"The experiment measures {name} with different noises, and the times do not say which applies. "
                     f"Add a column {name}_sd."
                 )
-        deviations, below, values = (frame[name] for name in ("sd", "below", "value"))
+        deviations, below, values = frame["sd"], frame["below"], frame["value"]
         if (deviations <= 0).any():
             raise DataError(
                 f"A standard deviation of {frame['output'][np.argmax(deviations <= 0)]} is not above 0."
             )
-        columns[~np.isnan(deviations), :2] = np.column_stack([deviations, np.zeros_like(deviations)])[
-            ~np.isnan(deviations)
-        ]
+        stated = ~np.isnan(deviations)
+        columns[stated, 0], columns[stated, 1] = deviations[stated], 0.0
         limits = np.where(np.isnan(below) | ~np.isnan(values), columns[:, 2], below)
         censored = np.isnan(values) | (values < limits)
         for name, rows in self._rows.items():
@@ -187,37 +180,24 @@ class Observations:
         ]
         if not planned:
             return
-        found, (first, last) = self.columns["time"], (min(planned), max(planned))
+        end, first, last = self.columns["time"].max(), min(planned), max(planned)
         if assumed_start and first > start:
             self._note(
                 f"{where}The file's earliest row was taken as time 0, but the experiment's first sample is at "
                 f"t = {first:g}. Give read_table the moment at which the run began, as start=."
             )
-        elif (
-            0 < found.max() - start < 0.1 * (last - start)
-            and not np.isclose(found.max(), planned, 0.02).any()
-        ):
+        elif 0 < end - start < 0.1 * (last - start) and not np.isclose(end, planned, 0.02).any():
             self._note(
-                f"{where}The table ends at t = {found.max():g}, and the experiment's samples at {last:g}. "
+                f"{where}The table ends at t = {end:g}, and the experiment's samples at {last:g}. "
                 "If its time has another unit than the model, give read_table a time_unit."
             )
 
     def _experiment(self, given: Experiment) -> Experiment:
         """The bound experiment, with the table's own times."""
-        model = self.model
+        model, times = self.model, self.columns["time"]
         if model.dae.static:
-            own = dict.fromkeys(self.inputs, 0.0)
-            return bind(
-                model,
-                replace(
-                    given,
-                    inputs=resolved(given.inputs, model.resolve_inputs) | own,
-                    measurements=(),
-                    limits=(),
-                ),
-            )
-        duration = bind(model, given, float(self.columns["time"].max())).duration
-        samples = [
-            Measurement(name, times=self.columns["time"][rows].tolist()) for name, rows in self._rows.items()
-        ]
+            inputs = resolved(given.inputs, model.resolve_inputs) | dict.fromkeys(self.inputs, 0.0)
+            return bind(model, replace(given, inputs=inputs, measurements=(), limits=()))
+        duration = bind(model, given, float(times.max())).duration
+        samples = [Measurement(name, times=times[rows].tolist()) for name, rows in self._rows.items()]
         return bind(model, replace(given, duration=duration, measurements=tuple(samples), limits=()))

@@ -5,7 +5,7 @@ an Ornstein-Uhlenbeck process, and become independent as
 
     (e_k - a_k e_(k-1)) / sqrt(1 - a_k^2),    a_k = autocorrelation ^ (gap_k / median gap),
 
-where gap_k is the time since the output's previous sample.
+where gap_k is the time since the output's previous sample. On an even grid this is the AR(1) process.
 """
 
 from __future__ import annotations
@@ -27,9 +27,8 @@ def _from_blocks(
     for rows, covariances in blocks:
         inverse = np.linalg.inv(np.linalg.cholesky(covariances))
         i, j = np.tril_indices(rows.shape[1])
-        entries.append(
-            (np.broadcast_to(inverse, (len(rows), *inverse.shape[-2:]))[:, i, j], rows[:, i], rows[:, j])
-        )
+        inverse = np.broadcast_to(inverse, (len(rows), *inverse.shape[-2:]))
+        entries.append((inverse[:, i, j], rows[:, i], rows[:, j]))
         diagonal[rows] = 0
     entries.append((diagonal, np.arange(size), np.arange(size)))
     values, first, second = (np.concatenate([part[k].ravel() for part in entries]) for k in range(3))
@@ -55,13 +54,9 @@ def decorrelation(observations: Observations) -> sparse.csr_array:
     across = _from_blocks(size, blocks, np.ones(size))
     if not observations.autocorrelation:
         return across
-    # An Ornstein-Uhlenbeck process, which is AR(1) on an even grid.
     gaps = frame.groupby("output")["time"].diff()
-    memory = (
-        (observations.autocorrelation ** (gaps / gaps.groupby(frame["output"]).transform("median")))
-        .fillna(0.0)
-        .to_numpy()
-    )
+    usual = gaps.groupby(frame["output"]).transform("median")
+    memory = (observations.autocorrelation ** (gaps / usual)).fillna(0.0).to_numpy()
     gain = 1 / np.sqrt(1 - memory**2)
     return across @ sparse.diags_array([gain, -(memory * gain)[1:]], offsets=[0, -1], format="csr")
 

@@ -6,6 +6,7 @@ and q is `Fit.quantile`. A Monte Carlo band lies between percentiles of simulati
 
 from __future__ import annotations
 
+import contextlib
 import math
 from dataclasses import dataclass
 from typing import Any, cast
@@ -24,8 +25,8 @@ from pyomoed.simulation.collocation.collocation import Accuracy, Collocation
 from pyomoed.simulation.parameterised_model import ParameterisedModel
 from pyomoed.simulation.simulate import check_defined, checked_times
 from pyomoed.simulation.system import System
-from pyomoed.solvers.control import progress_bar, seed_or_fresh
-from pyomoed.solvers.executors import workers
+from pyomoed.solvers.control import seed_or_fresh
+from pyomoed.solvers.executors import run_all
 from pyomoed.storage.codec import storable
 
 
@@ -43,36 +44,26 @@ class Bands(Result):
     failed: int = 0
 
     def sections(self) -> list[Section]:
-        lost = [
-            f"{self.failed} parameter sets could not be simulated, so the bands may be too narrow."
-        ] * bool(self.failed)
-        return [
-            f"{100 * self.level:g} % prediction bands, {self.method}",
-            Table("Bands", self.table, most=20),
-            *lost,
-        ]
+        headline = f"{100 * self.level:g} % prediction bands, {self.method}"
+        lost = f"{self.failed} parameter sets could not be simulated, so the bands may be too narrow."
+        return [headline, Table("Bands", self.table, most=20), *[lost] * bool(self.failed)]
 
 
 def _simulated(
-    shared: tuple[ParameterisedModel, list[Experiment], list[str], list[np.ndarray]], rows: np.ndarray
+    shared: tuple[ParameterisedModel, list[Experiment], list[str], np.ndarray], rows: np.ndarray
 ) -> np.ndarray:
     """Outputs shaped (sets, times, outputs), with NaN for a set that cannot be simulated."""
     parameterised, experiments, names, times = shared
     parts = []
-    for experiment, when in zip(experiments, times):
+    for experiment in experiments:
         system = System(parameterised.layout(experiment), slice(0, 0))
-        collocation, offsets = (
-            Collocation(system, Accuracy.for_model(system.dae, 1e-4)),
-            parameterised.nominal_in(experiment) - parameterised.arguments,
-        )
-        parts.append(np.full((len(rows), len(when), len(names)), np.nan))
+        collocation = Collocation(system, Accuracy.for_model(system.dae, 1e-4))
+        offsets = parameterised.nominal_in(experiment) - parameterised.arguments
+        parts.append(np.full((len(rows), len(times), len(names)), np.nan))
         for values, found in zip(rows, parts[-1]):
-            try:
-                found[:] = system.observe(
-                    names, collocation.solve(values - offsets).at(system.constant_times(when)).points
-                ).output[:, 0]
-            except SimulationError:
-                continue
+            with contextlib.suppress(SimulationError):
+                points = collocation.solve(values - offsets).at(system.constant_times(times)).points
+                found[:] = system.observe(names, points).output[:, 0]
     return np.concatenate(parts, axis=1)
 
 
@@ -102,38 +93,28 @@ def prediction_bands(
     if method != "monte-carlo" and not (method == "linear" and is_fit):
         raise ExperimentError("method must be 'monte-carlo', or for a Fit 'linear'.")
     when = None if times is None else checked_times(times)
-    runs = [
-        bind(model, at_start(item), None if when is None else float(when.max()))
-        for item in several(experiment, Experiment, "experiment")
-    ]
+    end = None if when is None else float(when.max())
+    runs = [bind(model, at_start(item), end) for item in several(experiment, Experiment, "experiment")]
     if not runs or (len(runs) > 1 and not model.dae.static):
         raise ExperimentError("Give one experiment, or for a static model a list of runs.")
-    measured = {
-        name: item.noise and own
-        for run in runs
-        for item in run.measurements
-        for name, own, _ in per_output(item)
-    }
-    fitted = list(dict.fromkeys(uncertainty.residuals["output"])) if is_fit else []
-    names = (
-        [name for item in as_list(outputs) for name in model.resolve_outputs(item)]
-        if outputs is not None
-        else list(measured) or fitted or list(model.states)
-    )
+    items = [item for run in runs for item in run.measurements]
+    measured = {name: item.noise and own for item in items for name, own, _ in per_output(item)}
+    if outputs is None:
+        fitted = list(dict.fromkeys(uncertainty.residuals["output"])) if isinstance(uncertainty, Fit) else []
+        names = list(measured or fitted or model.states)
+    else:
+        names = [name for item in as_list(outputs) for name in model.resolve_outputs(item)]
     if not names:
         raise ExperimentError("Name the outputs to predict with outputs=.")
     random = np.random.default_rng(seed_or_fresh(seed))
-    draws = (
-        None
-        if method == "linear"
-        else draw_parameters(model, uncertainty, whole(samples, "samples", at_least=2), random)
-    )
-    varied = [name for name in uncertainty.values.index if "@" not in name] if draws is None else list(draws)
-    parameterised = ParameterisedModel(
-        model, varied, central_values(model, uncertainty) | nominal_values(model, values)
-    )
-    start = model.dae.start or 0.0
-    length = cast(float, runs[0].duration)
+    if method == "linear":
+        varied = [name for name in uncertainty.values.index if "@" not in name]
+    else:
+        draws = draw_parameters(model, uncertainty, whole(samples, "samples", at_least=2), random)
+        varied = list(draws)
+    nominal = central_values(model, uncertainty) | nominal_values(model, values)
+    parameterised = ParameterisedModel(model, varied, nominal)
+    start, length = model.dae.start or 0.0, cast(float, runs[0].duration)
     if model.dae.static:
         when = np.zeros(1)
     elif when is None:
@@ -142,16 +123,13 @@ def prediction_bands(
         raise ExperimentError("times must lie within the experiment.")
 
     def measurement_noise(predictions: np.ndarray) -> np.ndarray:
-        return np.stack(
-            [
-                _noise_deviation(name, measured, uncertainty, predictions[..., i])
-                for i, name in enumerate(names)
-            ],
-            axis=-1,
-        )
+        each = [
+            _noise_deviation(name, measured, uncertainty, predictions[..., i]) for i, name in enumerate(names)
+        ]
+        return np.stack(each, axis=-1)
 
     failed = 0
-    if draws is None:
+    if method == "linear":
         integrations = [parameterised.integrate(run) for run in runs]
         jets = np.concatenate([found.outputs(names, found.points(when)) for found in integrations])
         check_defined(listing(names), jets, np.resize(when, len(jets)))
@@ -159,15 +137,10 @@ def prediction_bands(
         spread = np.hypot(spread, measurement_noise(centre)) if noise else spread
         lower, upper = (centre + sign * uncertainty.quantile(level) * spread for sign in (-1, 1))
     else:
-        chunks, parts = np.array_split(draws.to_numpy(), math.ceil(len(draws) / 50)), []
-        with (
-            workers((parameterised, runs, names, [when] * len(runs)), executor) as pool,
-            progress_bar(progress, len(draws), "set") as bar,
-        ):
-            for part in pool.map(_simulated, chunks):
-                parts.append(part[np.isfinite(part).all(axis=(1, 2))])
-                bar.update(len(part))
-        paths = np.concatenate(parts)
+        chunks = np.array_split(draws.to_numpy(), math.ceil(len(draws) / 50))
+        shared = parameterised, runs, names, when
+        paths = np.array(run_all(_simulated, shared, chunks, executor, progress, "set", batches=True))
+        paths = paths[np.isfinite(paths).all(axis=(1, 2))]
         if len(paths) < 2:
             raise SimulationError("The model cannot be simulated at these parameter sets.")
         if failed := len(draws) - len(paths):
@@ -176,18 +149,13 @@ def prediction_bands(
             )
         centre = paths.mean(axis=0)
         paths = paths + measurement_noise(paths) * random.standard_normal(paths.shape) if noise else paths
-        spread, (lower, upper) = (
-            paths.std(axis=0, ddof=1),
-            np.quantile(paths, [(1 - level) / 2, (1 + level) / 2], axis=0),
-        )
-    index = pd.MultiIndex.from_product(
-        [names, range(len(runs)) if model.dae.static else when],
-        names=["output", "run" if model.dae.static else "time"],
-    )
+        spread = paths.std(axis=0, ddof=1)
+        lower, upper = np.quantile(paths, [(1 - level) / 2, (1 + level) / 2], axis=0)
+    key, places = ("run", range(len(runs))) if model.dae.static else ("time", when)
+    index = pd.MultiIndex.from_product([names, places], names=["output", key])
     columns = {"prediction": centre, "std": spread, "lower": lower, "upper": upper}
-    return Bands(
-        pd.DataFrame({key: column.T.ravel() for key, column in columns.items()}, index), level, method, failed
-    )
+    table = pd.DataFrame({heading: column.T.ravel() for heading, column in columns.items()}, index)
+    return Bands(table, level, method, failed)
 
 
 def linear_deviation(fit: Fit, names: list[str], slopes: np.ndarray) -> np.ndarray:
@@ -204,13 +172,10 @@ def _noise_deviation(
     name: str, measured: dict[str, Any], uncertainty: Any, predictions: np.ndarray
 ) -> np.ndarray:
     """The standard deviation of a new measurement: from the experiment's noise, or else as the fit estimated it."""
-    factor = (
-        uncertainty.variances.get(name, uncertainty.variances.get("all"))
-        if isinstance(uncertainty, Fit)
-        else None
-    )
     if noise := measured.get(name):
         return np.hypot(noise.absolute, noise.relative * predictions)
+    variances = uncertainty.variances if isinstance(uncertainty, Fit) else {}
+    factor = variances.get(name, variances.get("all"))
     if factor is None or uncertainty.residuals["noise_known"].any():
         raise ExperimentError(
             f"noise=True needs the noise of {name}: measure it in the experiment, with a Noise."

@@ -9,45 +9,35 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pyomoed.errors import ExperimentError, SimulationError, SolverError, warn, whole
-from pyomoed.estimation.fit import Fit
+from pyomoed.estimation.fit import Fit, check_fit
 from pyomoed.estimation.methods.reduced import minimise
 from pyomoed.estimation.objective.objective import FitObjective, Target
 from pyomoed.estimation.uncertainty.samples import ParameterSamples
-from pyomoed.solvers.control import progress_bar, seed_or_fresh
-from pyomoed.solvers.executors import workers
+from pyomoed.solvers.control import seed_or_fresh
+from pyomoed.solvers.executors import run_all
 
 _CHUNK = 10  # fits that share their meshes; fixed, so that the result is the same on any executor
 _FEWEST = 8  # residuals that an output needs to be resampled from its own
 
 
-class _Shared(NamedTuple):
-    objective: FitObjective
-    values: np.ndarray
-
-
-def _refit(shared: _Shared, targets: list[Target]) -> list[np.ndarray | None]:
+def _refit(shared: tuple[FitObjective, np.ndarray], targets: list[Target]) -> list[np.ndarray | None]:
     """The estimates for each set of data, or None where the fit fails."""
-    objective, found = shared.objective, []
+    objective, values = shared
     objective.restart()
-    first = objective.at(shared.values, targets[0])
+    first, found = objective.at(values, targets[0]), []
+    precision = 2e-3 / math.sqrt(len(first.residuals))
     for target in targets:
         try:
-            start = shared.values if objective.has_input_errors else first
-            solved = minimise(
-                objective,
-                start,
-                target,
-                near=True,
-                reweight=False,
-                precision=2e-3 / math.sqrt(len(target.data)),
-            )
-            found.append(solved.local.values if solved.converged else None)
+            # With errors in the inputs, the predictions depend on the data.
+            start = objective.at(values, target, None if objective.has_input_errors else first.predicted)
+            local, converged = minimise(objective, start, near=True, reweight=False, precision=precision)
+            found.append(local.values if converged else None)
         except SimulationError:
             found.append(None)
     return found
@@ -63,15 +53,10 @@ def bootstrap(
     """
     from scipy.sparse.linalg import spsolve
 
-    if not isinstance(fit, Fit):
-        raise ExperimentError(f"Expected a Fit, not {type(fit).__name__}.")
+    check_fit(fit)
     count, seed, solved = whole(samples, "samples", at_least=2), seed_or_fresh(seed), fit.solved
-    objective, local, target, random = (
-        solved.objective,
-        solved.local,
-        solved.target,
-        np.random.default_rng(seed),
-    )
+    objective, local, target = solved.objective, solved.local, solved.target
+    random = np.random.default_rng(seed)
     if fit.degrees_of_freedom < 2:
         raise ExperimentError(
             "The bootstrap needs more values than parameters, so that there are residuals to draw."
@@ -82,44 +67,31 @@ def bootstrap(
     for rows in objective.frame.groupby("output").indices.values():
         pool = residuals[rows][seen[rows]] if seen[rows].sum() >= _FEWEST else residuals[seen]
         drawn[rows] = random.choice(pool - (pool.mean() if fit.loss == "squares" else 0), (len(rows), count))
+    whitening = local.whitening
     noise = (
-        drawn / local.whitening[:, None]
-        if isinstance(local.whitening, np.ndarray)
-        else spsolve(local.whitening.tocsc(), drawn)
+        drawn / whitening[:, None] if isinstance(whitening, np.ndarray) else spsolve(whitening.tocsc(), drawn)
     )
     limits, root = objective.frame["limit"].to_numpy(), objective.prior_root
     shifts = np.linalg.pinv(root) @ random.standard_normal((len(root), count))
+    means = np.where(root.any(axis=0), local.values, 0) + shifts.T
     targets = [
-        replace(
-            target,
-            data=np.maximum(data, limits),
-            censored=data < limits,
-            mean=np.where(root.any(axis=0), local.values, 0) + shift,
-        )
-        for data, shift in zip(local.predicted.values + noise.T, shifts.T)
+        replace(target, data=np.maximum(data, limits), censored=data < limits, mean=mean)
+        for data, mean in zip(local.predicted.values + noise.T, means)
     ]
-    found: list[np.ndarray | None] = []
-    with (
-        workers(_Shared(objective, local.values), executor) as pool,
-        progress_bar(progress, count, "fit") as bar,
-    ):
-        for part in pool.map(_refit, [targets[i : i + _CHUNK] for i in range(0, count, _CHUNK)]):
-            found += part
-            bar.update(len(part))
+    chunks = [targets[i : i + _CHUNK] for i in range(0, count, _CHUNK)]
+    found = run_all(_refit, (objective, local.values), chunks, executor, progress, "fit", batches=True)
     kept = [values for values in found if values is not None]
     if len(kept) < 2:
         raise SolverError(
             "The bootstrap's fits do not converge. Fix the parameters that the data cannot determine."
         )
-    if len(kept) < count:
+    if failed := count - len(kept):
         warn(
-            f"{count - len(kept)} of {count} bootstrap fits did not converge, so the spread of the rest may be too narrow."
+            f"{failed} of {count} bootstrap fits did not converge, so the spread of the rest may be too narrow."
         )
+    reasons = fit.diagnoses.items()
     notes = tuple(
-        f"The spread of {name} is no error bar: {why}."
-        for name, why in fit.diagnoses.items()
-        if "loss" not in why
+        f"The spread of {name} is no error bar: {why}." for name, why in reasons if "loss" not in why
     )
-    return ParameterSamples(
-        pd.DataFrame(kept, columns=fit.values.index), "bootstrap", seed, count - len(kept), fit.fixed, notes
-    )
+    table = pd.DataFrame(kept, columns=fit.values.index)
+    return ParameterSamples(table, "bootstrap", seed, failed, fit.fixed, notes)

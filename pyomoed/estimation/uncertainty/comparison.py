@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import bdtr, fdtrc
 
 from pyomoed.errors import ExperimentError
-from pyomoed.estimation.fit import Fit, Test
+from pyomoed.estimation.fit import Fit, Test, check_fit
 from pyomoed.estimation.problem import EstimationProblem
 from pyomoed.estimation.uncertainty.bands import linear_deviation
 from pyomoed.estimation.uncertainty.samples import central_values
@@ -37,27 +38,19 @@ class Validation(Result):
 
 def validate(model: Model, datasets: Any, fit: Fit) -> Validation:
     """Compare a fit's predictions with data that it was not fitted to. Nothing is estimated again."""
-    from scipy.special import bdtr
-
-    if not isinstance(fit, Fit):
-        raise ExperimentError(f"Expected a Fit, not {type(fit).__name__}.")
+    check_fit(fit)
     names = [name for name in fit.values.index if "@" not in name]
-    open_ends = dict.fromkeys(names, (None, None))
-    objective = EstimationProblem(
-        model, datasets, names, values=central_values(model, fit), bounds=open_ends
-    )._objective
+    nominal, open_ends = central_values(model, fit), dict.fromkeys(names, (None, None))
+    objective = EstimationProblem(model, datasets, names, values=nominal, bounds=open_ends)._objective
     values, frame = fit.values[names].to_numpy(), objective.frame
     predicted = objective.predict(values, verified=True)
     target = objective.first_target()
     target = objective.reweighted(objective.at(values, target, predicted), target)
     estimated = frame["output"].map(lambda name: fit.variances.get(name, fit.variances.get("all", np.nan)))
-    noise = np.where(
-        frame["absolute"].notna(),
-        target.deviations,
-        np.sqrt(estimated) if not fit.residuals["noise_known"].all() else np.nan,
-    )
+    otherwise = np.nan if fit.residuals["noise_known"].all() else np.sqrt(estimated)
+    noise = np.where(frame["absolute"].notna(), target.deviations, otherwise)
     reach = fit.quantile() * np.hypot(linear_deviation(fit, names, predicted.slopes), noise)
-    residuals = frame[["dataset", "output", "row" if objective.is_static else "time", "censored"]].assign(
+    residuals = objective.labels.assign(
         measured=target.data, predicted=predicted.values, residual=target.data - predicted.values, reach=reach
     )
     seen = residuals[~residuals["censored"]]
@@ -66,13 +59,8 @@ def validate(model: Model, datasets: Any, fit: Fit) -> Validation:
     def rmse(table: pd.DataFrame) -> pd.Series:
         return np.sqrt((table["residual"] ** 2).groupby(table["output"]).mean())
 
-    table = pd.DataFrame(
-        {
-            "values": seen.groupby("output").size(),
-            "bias": seen.groupby("output")["residual"].mean(),
-            "RMSE": rmse(seen),
-        }
-    )
+    errors = seen.groupby("output")["residual"]
+    table = pd.DataFrame({"values": errors.size(), "bias": errors.mean(), "RMSE": rmse(seen)})
     table["janus"] = table["RMSE"] / rmse(fit.residuals[~fit.residuals["censored"]])
     table["inside 95 %"] = inside.groupby(seen["output"]).mean()
     verdict = "The noise of these outputs is not known, so the errors cannot be judged."
@@ -109,8 +97,6 @@ def compare_fits(fits: Any) -> pd.DataFrame:
 
 def f_test(smaller: Fit, larger: Fit) -> Test:
     """Whether the further parameters of `larger`, which must contain `smaller`, improve the fit beyond chance."""
-    from scipy.special import fdtrc
-
     _check_same_data({"smaller": smaller, "larger": larger})
     extra, left = smaller.degrees_of_freedom - larger.degrees_of_freedom, larger.degrees_of_freedom
     if extra < 1 or left < 1 or {smaller.loss, larger.loss} != {"squares"}:
@@ -119,8 +105,5 @@ def f_test(smaller: Fit, larger: Fit) -> Test:
         )
     statistic = max(smaller.objective - larger.objective, 0.0) / extra / max(larger.objective / left, 1e-300)
     p_value = float(fdtrc(extra, left, statistic))
-    return Test(
-        statistic,
-        p_value,
-        f"The larger model is {'' if p_value < 0.05 else 'not '}significantly better at the 5 % level.",
-    )
+    verdict = f"The larger model is {'' if p_value < 0.05 else 'not '}significantly better at the 5 % level."
+    return Test(statistic, p_value, verdict)

@@ -11,6 +11,7 @@ both, see Dochain and Vanrolleghem (2001), section 6.5.7.
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -33,7 +34,30 @@ from pyomoed.estimation.uncertainty.density import LogPosterior
 from pyomoed.estimation.uncertainty.samples import ParameterSamples, draw_parameters, marginals_of, quantile
 from pyomoed.model.model import Model
 from pyomoed.solvers.control import progress_bar, seed_or_fresh
-from pyomoed.solvers.executors import workers
+from pyomoed.solvers.executors import run_all, workers
+
+
+def _first_walkers(fit: Fit, log_density: LogPosterior, random: np.random.Generator) -> np.ndarray:
+    """Points around the estimates at which the density is finite. They draw closer as attempts fail."""
+    objective, values = fit.solved.objective, fit.values.to_numpy()
+    size, variances = len(values), len(objective.groups)
+    walkers = max(16, 4 * (size + variances))
+    errors = np.where(
+        np.isfinite(fit.standard_errors), fit.standard_errors, 1e-3 * (abs(values) + (values == 0))
+    )
+    root = np.linalg.cholesky(fit.correlation.to_numpy() + 1e-9 * np.eye(size)).T
+    root = root * errors / np.where(objective.unknowns.logarithmic, values, 1.0)
+    centre, found = objective.unknowns.to_solver(values), []
+    for attempt in range(200 * walkers):
+        spread = 0.5 / (1 + attempt // (5 * walkers))
+        x = np.append(
+            centre + spread * random.standard_normal(size) @ root, random.normal(0, 0.05, variances)
+        )
+        if math.isfinite(log_density(x)):
+            found.append(x)
+        if len(found) == walkers:
+            return np.array(found)
+    raise SolverError("No starting points for the sampler were found around the fit.")
 
 
 def sample_posterior(
@@ -53,11 +77,7 @@ def sample_posterior(
     if not isinstance(fit, Fit) or fit.loss != "squares":
         raise ExperimentError("sample_posterior takes a least-squares Fit.")
     count, seed, solved = whole(samples, "samples", at_least=10), seed_or_fresh(seed), fit.solved
-    objective, unknowns, random = (
-        solved.objective,
-        solved.objective.unknowns,
-        np.random.default_rng(seed),
-    )
+    objective, unknowns = solved.objective, solved.objective.unknowns
     bounded = np.isfinite(unknowns.lower) & np.isfinite(unknowns.upper)
     if improper := [
         n for n, why in fit.diagnoses.items() if "bound" not in why and not bounded[fit.position(n)]
@@ -67,40 +87,18 @@ def sample_posterior(
         )
     if objective.equal.any():
         raise ExperimentError("MCMC cannot follow an equality constraint. Write it into the model.")
-    size, groups = len(unknowns.names), list(objective.groups.values())
-
     log_density = LogPosterior(objective, solved.target, fit.values.to_numpy())
-    walkers = max(16, 4 * (size + len(groups)))
-    errors = np.where(
-        np.isfinite(fit.standard_errors), fit.standard_errors, 1e-3 * (fit.values.abs() + (fit.values == 0))
-    )
-    root = (
-        np.linalg.cholesky(fit.correlation.to_numpy() + 1e-9 * np.eye(size)).T
-        * errors
-        / np.where(unknowns.logarithmic, fit.values, 1.0)
-    )
-    start: list[np.ndarray] = []
-    for attempt in range(200 * walkers):
-        spread = 0.5 / (1 + attempt // (5 * walkers))
-        x = np.append(
-            unknowns.to_solver(fit.values.to_numpy()) + spread * random.standard_normal(size) @ root,
-            random.normal(0, 0.05, len(groups)),
-        )
-        start += [x] if math.isfinite(log_density(x)) else []
-        if len(start) == walkers:
-            break
-    else:
-        raise SolverError("No starting points for the sampler were found around the fit.")
+    start = _first_walkers(fit, log_density, np.random.default_rng(seed))
+    walkers, size = len(start), len(unknowns.names)
     steps = math.ceil(count / walkers)
     warm_up = max(100, steps // 2)
     moves = [(emcee.moves.DEMove(), 0.8), (emcee.moves.StretchMove(), 0.2)]
-    state = emcee.State(np.array(start), random_state=np.random.RandomState(seed).get_state())
+    state = emcee.State(start, random_state=np.random.RandomState(seed).get_state())
     with workers(log_density, executor) as pool, progress_bar(progress, warm_up + steps, "step") as bar:
 
         def densities(rows: np.ndarray) -> np.ndarray:
-            return np.concatenate(
-                list(pool.map(LogPosterior.of_rows, np.array_split(rows, math.ceil(len(rows) / 4))))
-            )
+            chunks = np.array_split(rows, math.ceil(len(rows) / 4))
+            return np.concatenate(list(pool.map(LogPosterior.of_rows, chunks)))
 
         sampler = emcee.EnsembleSampler(walkers, len(start[0]), densities, moves=moves, vectorize=True)
         for _ in sampler.sample(state, iterations=warm_up + steps, skip_initial_state_check=True):
@@ -116,14 +114,8 @@ def sample_posterior(
         notes.append("The chain is too short to be trusted: ask for more samples.")
         warn(notes[-1])
     chain = sampler.get_chain(discard=warm_up, flat=True)[-count:, :size]
-    return ParameterSamples(
-        pd.DataFrame(unknowns.from_solver(chain), columns=unknowns.names),
-        "posterior",
-        seed,
-        0,
-        fit.fixed,
-        tuple(notes),
-    )
+    table = pd.DataFrame(unknowns.from_solver(chain), columns=unknowns.names)
+    return ParameterSamples(table, "posterior", seed, 0, fit.fixed, tuple(notes))
 
 
 def _residuals(shared: tuple[FitObjective, Target], rows: np.ndarray) -> list[np.ndarray | None]:
@@ -164,34 +156,21 @@ def feasible_set(
     count, seed, marginals = whole(samples, "samples"), seed_or_fresh(seed), marginals_of(model, ranges)
     threshold = finite(within, "within", above=0) if efficiency is None else finite(efficiency, "efficiency")
     ends = {name: tuple(quantile(marginal, np.array([0.0, 1.0]))) for name, marginal in marginals.items()}
-    given = {
-        k: v
-        for k, v in (values.items() if hasattr(values, "items") else ())
-        if not set(model.resolve_parameters(k)) & set(ends)
-    }
+    items = values.items() if hasattr(values, "items") else ()
+    given = {key: value for key, value in items if not set(model.resolve_parameters(key)) & set(ends)}
     objective = EstimationProblem(model, datasets, list(marginals), values=given, bounds=ends)._objective
     random = np.random.default_rng(seed)
-    draws, first = draw_parameters(model, ranges, count, random), objective.first_target()
-    target = Target(first.data, first.censored, first.deviations, np.ones(len(first.data)), first.mean)
-    found: list[np.ndarray | None] = []
-    with workers((objective, target), executor) as pool, progress_bar(progress, count, "set") as bar:
-        for part in pool.map(_residuals, np.array_split(draws.to_numpy(), math.ceil(count / 50))):
-            found += part
-            bar.update(len(part))
-    centred = (
-        target.data - objective.frame["value"].groupby(objective.frame["output"]).transform("mean")
-    ) / target.deviations
+    draws, frame = draw_parameters(model, ranges, count, random), objective.frame
+    target = replace(objective.first_target(), scales=np.ones(len(frame)))
+    chunks = np.array_split(draws.to_numpy(), math.ceil(count / 50))
+    found = run_all(_residuals, (objective, target), chunks, executor, progress, "set", batches=True)
+    centred = (target.data - frame["value"].groupby(frame["output"]).transform("mean")) / target.deviations
     spread = float(centred @ centred) or 1.0
-    margins = np.array(
-        [
-            -np.inf
-            if r is None
-            else threshold - np.abs(r).max()
-            if efficiency is None
-            else 1 - r @ r / spread - threshold
-            for r in found
-        ]
-    )
+
+    def margin(r: np.ndarray) -> float:
+        return threshold - np.abs(r).max() if efficiency is None else 1 - r @ r / spread - threshold
+
+    margins = np.array([-np.inf if r is None else margin(r) for r in found])
     kept = np.flatnonzero(margins >= 0)
     if not len(kept):
         raise SolverError(
@@ -202,15 +181,8 @@ def feasible_set(
     if efficiency is not None:  # systematic resampling turns the weights into equally likely rows
         kept = kept[np.argsort(margins[kept])]
         weights = np.cumsum(margins[kept] + 1e-300)
-        kept = kept[
-            np.searchsorted(weights, (np.arange(len(kept)) + random.random()) * weights[-1] / len(kept))
-        ]
+        pointers = (np.arange(len(kept)) + random.random()) * weights[-1] / len(kept)
+        kept = kept[np.searchsorted(weights, pointers)]
     kind = "feasible" if efficiency is None else "GLUE"
-    return ParameterSamples(
-        draws.iloc[kept].reset_index(drop=True),
-        kind,
-        seed,
-        sum(r is None for r in found),
-        objective.unknowns.fixed,
-        (note,),
-    )
+    table, failed = draws.iloc[kept].reset_index(drop=True), sum(r is None for r in found)
+    return ParameterSamples(table, kind, seed, failed, objective.unknowns.fixed, (note,))

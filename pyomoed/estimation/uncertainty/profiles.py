@@ -19,16 +19,22 @@ import numpy as np
 import pandas as pd
 
 from pyomoed.errors import ExperimentError, SimulationError, warn, whole
-from pyomoed.estimation.fit import Fit, check_level
+from pyomoed.estimation.fit import Fit, check_fit, unit_ellipse
 from pyomoed.estimation.methods.reduced import minimise
 from pyomoed.estimation.objective.objective import FitObjective, Linearisation, Target
 from pyomoed.model.model import as_list
 from pyomoed.presentation import Result, Section, Table
-from pyomoed.solvers.control import progress_bar
-from pyomoed.solvers.executors import workers
+from pyomoed.solvers.executors import run_all
 from pyomoed.storage.codec import storable
 
 _FARTHEST = 1e4  # a profile that is still flat this many times the estimate away is taken to stay flat
+_OPEN_ENDS = {
+    "bound": "up to its bound",
+    "flat": "as far as was tried",
+    "failure": "as far as the model can be simulated",
+}
+
+Walk = list[tuple[float, float, np.ndarray]]  # for each step: distance, increase of the objective, all values
 
 
 @storable()
@@ -47,12 +53,8 @@ class Profiles(Result):
     level: float
 
     def sections(self) -> list[Section]:
-        table = Table(f"{100 * self.level:g} % intervals", self.intervals)
-        return [
-            "Profile likelihoods",
-            table,
-            *(f"{name} {verdict}." for name, verdict in self.verdicts.items()),
-        ]
+        verdicts = [f"{name} {verdict}." for name, verdict in self.verdicts.items()]
+        return ["Profile likelihoods", Table(f"{100 * self.level:g} % intervals", self.intervals), *verdicts]
 
 
 @dataclass(frozen=True)
@@ -69,39 +71,30 @@ class _Profiler:
         lower, upper = self.objective.unknowns.lower.copy(), self.objective.unknowns.upper.copy()
         lower[held] = upper[held] = start[held]
         try:
+            local = self.objective.at(start, self.target)
             if (lower == upper).all():
-                return self.objective.at(start, self.target)
-            return minimise(
-                self.objective,
-                start,
-                self.target,
-                box=(lower, upper),
-                near=True,
-                reweight=False,
-                precision=1e-4,
-            ).local
+                return local
+            box = lower, upper
+            return minimise(self.objective, local, box=box, near=True, reweight=False, precision=1e-4)[0]
         except SimulationError:
             return None
 
-    def walk(
-        self, held: list[int], direction: np.ndarray, beyond: float
-    ) -> tuple[list[tuple[float, float, np.ndarray]], str]:
-        """Follow a ray, in units of `direction`. Returns (distance, increase, values) for each step, and why it ended."""
+    def walk(self, ray: tuple[list[int], np.ndarray, float]) -> tuple[Walk, str]:
+        """Follow a ray outward. Returns the steps, and why they ended: "edge", or a key of `_OPEN_ENDS`.
+
+        The ray gives the parameters to hold, their direction, which is also the unit of distance, and the multiple
+        of the radius at which to stop.
+        """
+        held, direction, beyond = ray
         unknowns, origin = self.objective.unknowns, self.values
+        lower, upper = unknowns.lower, unknowns.upper
         self.objective.restart()
         base = self.objective.at(origin, self.target).objective
-        floor = np.where(
-            unknowns.logarithmic, np.maximum(unknowns.lower, origin / _FARTHEST**2), unknowns.lower
-        )
-        with np.errstate(all="ignore"):
-            room = float(
-                np.nanmin(
-                    np.where(direction > 0, unknowns.upper[held] - origin[held], floor[held] - origin[held])
-                    / direction
-                    + 0 / direction
-                )
-            )
-        far = _FARTHEST * max(1.0, float(np.max((np.abs(origin[held]) / np.abs(direction))[direction != 0])))
+        floor = np.where(unknowns.logarithmic, np.maximum(lower, origin / _FARTHEST**2), lower)
+        moving = direction != 0
+        to_bounds = np.where(direction > 0, upper[held], floor[held]) - origin[held]
+        room = float(np.min(to_bounds[moving] / direction[moving]))
+        far = _FARTHEST * max(1.0, float(np.max(np.abs(origin[held][moving] / direction[moving]))))
         path, step = [(0.0, 0.0, origin)], self.radius / 4
         for _ in range(80):
             distance, height, values = path[-1]
@@ -109,71 +102,61 @@ class _Profiler:
                 return path, "edge"
             if distance >= room or distance >= far:
                 return path, "bound" if distance >= room else "flat"
-            reach = min(distance + step, room)
-            # The other parameters continue along the valley.
-            trend = (
-                (values - path[-2][2]) * (reach - distance) / (distance - path[-2][0])
-                if len(path) > 1
-                else 0.0
-            )
-            start = np.clip(
-                values + trend,
-                np.where(unknowns.logarithmic, np.maximum(floor, values / 10), floor),
-                unknowns.upper,
-            )
-            start[held] = np.clip(origin[held] + reach * direction, floor[held], unknowns.upper[held])
+            reach, trend = min(distance + step, room), 0.0
+            if len(path) > 1:  # the other parameters continue along the valley
+                trend = (values - path[-2][2]) * (reach - distance) / (distance - path[-2][0])
+            lowest = np.where(unknowns.logarithmic, np.maximum(floor, values / 10), floor)
+            start = np.clip(values + trend, lowest, upper)
+            start[held] = np.clip(origin[held] + reach * direction, floor[held], upper[held])
             found = self.best(start, held)
-            rise = (
-                math.inf
-                if found is None
-                else math.sqrt(max(found.objective - base, 0)) - math.sqrt(max(height, 0))
-            )
+            increase = math.inf if found is None else found.objective - base
+            rise = math.sqrt(max(increase, 0)) - math.sqrt(max(height, 0))
             if rise > self.radius / 2 and step > 1e-6 * (distance + 1):
                 step /= 3
                 continue
             if found is None:
                 return path, "failure"
-            path.append((reach, found.objective - base, found.values))
+            path.append((reach, increase, found.values))
             step *= min(4.0, self.radius / 4 / max(rise, 1e-9))
         return path, "flat"
 
-    def crossing(self, path: list[tuple[float, float, np.ndarray]]) -> float | None:
+    def crossing(self, path: Walk) -> float | None:
         """The distance at which a walk leaves the region. The root of the increase is nearly linear in it."""
         from scipy.interpolate import PchipInterpolator
 
-        roots = np.sqrt(np.maximum([height for _, height, _ in path], 0))
+        distances, increases, _ = zip(*path)
+        roots = np.sqrt(np.maximum(increases, 0))
         if roots.max() < self.radius:
             return None
-        return float(
-            PchipInterpolator([distance for distance, _, _ in path], roots - self.radius).roots(
-                extrapolate=False
-            )[0]
-        )
+        return float(PchipInterpolator(distances, roots - self.radius).roots(extrapolate=False)[0])
 
 
 def _profiler(fit: Fit, level: float, dimensions: int) -> _Profiler:
-    if not isinstance(fit, Fit):
-        raise ExperimentError(f"Expected a Fit, not {type(fit).__name__}.")
+    check_fit(fit)
     if fit.loss != "squares" or (len(fit.variances) and fit.degrees_of_freedom < 1):
         raise ExperimentError("Likelihood regions need a least-squares fit with known or estimated noise.")
     solved = fit.solved
-    return _Profiler(
-        solved.objective, solved.target, fit.values.to_numpy(), fit.quantile(check_level(level), dimensions)
-    )
+    return _Profiler(solved.objective, solved.target, fit.values.to_numpy(), fit.quantile(level, dimensions))
 
 
 def _first_steps(fit: Fit) -> np.ndarray:
     """The unit of distance for each parameter: its standard error, where that has a reasonable size."""
     sizes = fit.values.abs().to_numpy()
     alone = 1 / np.sqrt(np.diag(fit.information.matrix) + 1e-300)
-    return np.minimum(
-        fit.standard_errors.to_numpy(),
-        np.where(sizes > 0, np.maximum(sizes / 2, np.minimum(alone, 10 * sizes)), np.minimum(alone, 1.0)),
-    )
+    most = np.where(sizes > 0, np.maximum(sizes / 2, np.minimum(alone, 10 * sizes)), np.minimum(alone, 1.0))
+    return np.minimum(fit.standard_errors.to_numpy(), most)
 
 
-def _walk(profiler: _Profiler, task: tuple[list[int], np.ndarray, float]) -> tuple[list, str]:
-    return profiler.walk(*task)
+def _verdict(name: str, curve: pd.DataFrame, remarks: list[str]) -> str:
+    """What a profile says of its parameter. `remarks` describe its open ends."""
+    rise = curve["increase"]
+    if rise.abs().max() < 1e-3:
+        return "is not identifiable: its profile is flat, so it has no influence or others make up for it"
+    verdict = "is not identifiable in practice: " + "; ".join(remarks) if remarks else "is identifiable"
+    if rise.min() < -0.01:
+        verdict += f". A better fit lies at {curve[name][rise.idxmin()]:.6g}, so estimate again from there"
+        warn(f"The profile of {name} found a better fit than the estimate.")
+    return verdict
 
 
 def profile_likelihood(
@@ -187,53 +170,26 @@ def profile_likelihood(
     """Intervals that hold for nonlinear models: each parameter is moved while the others are fitted again."""
     profiler = _profiler(fit, level, 1)
     unknowns, steps = profiler.objective.unknowns, _first_steps(fit)
-    chosen = (
-        range(len(steps))
-        if parameters is None
-        else [i for key in as_list(parameters) for i in unknowns.indices(key)]
-    )
-    tasks = [([i], np.array([sign * steps[i]]), 1.25) for i in chosen for sign in (-1, 1)]
-    with workers(profiler, executor) as pool, progress_bar(progress, len(tasks), "profile") as bar:
-        walks = [(walk, bar.update())[0] for walk in pool.map(_walk, tasks)]
+    keys = unknowns.names if parameters is None else as_list(parameters)
+    chosen = [i for key in keys for i in unknowns.indices(key)]
+    rays = [([i], np.array([sign * steps[i]]), 1.25) for i in chosen for sign in (-1, 1)]
+    walks = run_all(_Profiler.walk, profiler, rays, executor, progress, "profile")
     curves, intervals, verdicts = {}, {}, {}
     for i, down, up in zip(chosen, walks[::2], walks[1::2]):
-        name, path = unknowns.names[i], down[0][:0:-1] + up[0]
-        curves[name] = pd.DataFrame([values for _, _, values in path], columns=unknowns.names).assign(
-            increase=[h for _, h, _ in path]
-        )
-        ends, remarks = [], []
-        for (walk, ending), sign, side in ((down, -1, "below"), (up, 1, "above")):
+        name, estimate = unknowns.names[i], profiler.values[i]
+        _, increases, values = zip(*down[0][:0:-1], *up[0])
+        curves[name] = pd.DataFrame(list(values), columns=unknowns.names).assign(increase=increases)
+        lowest = max(unknowns.lower[i], 0.0 if unknowns.logarithmic[i] else -np.inf)
+        sides = (down, -1, "below", lowest), (up, 1, "above", unknowns.upper[i])
+        intervals[name], remarks = [estimate], []
+        for (walk, ending), sign, side, bound in sides:
             distance = profiler.crossing(walk)
-            bound = (
-                max(unknowns.lower[i], 0.0 if unknowns.logarithmic[i] else -np.inf)
-                if sign < 0
-                else unknowns.upper[i]
-            )
-            ends.append(bound if distance is None else profiler.values[i] + sign * steps[i] * distance)
+            intervals[name].append(bound if distance is None else estimate + sign * steps[i] * distance)
             if distance is None:
-                why = {
-                    "bound": "up to its bound",
-                    "flat": "as far as was tried",
-                    "failure": "as far as the model can be simulated",
-                }
-                remarks.append(f"the data do not limit it from {side}, {why[ending]}")
-        intervals[name] = [profiler.values[i], *ends]
-        rise = curves[name]["increase"]
-        verdicts[name] = (
-            "is identifiable" if not remarks else "is not identifiable in practice: " + "; ".join(remarks)
-        )
-        if rise.abs().max() < 1e-3:
-            verdicts[name] = (
-                "is not identifiable: its profile is flat, so it has no influence or others make up for it"
-            )
-        if rise.min() < -0.01:
-            verdicts[name] += (
-                f". A better fit lies at {curves[name][name][rise.idxmin()]:.6g}, so estimate again from there"
-            )
-            warn(f"The profile of {name} found a better fit than the estimate.")
-    return Profiles(
-        curves, pd.DataFrame(intervals, ["estimate", "lower", "upper"]).T, verdicts, profiler.radius**2, level
-    )
+                remarks.append(f"the data do not limit it from {side}, {_OPEN_ENDS[ending]}")
+        verdicts[name] = _verdict(name, curves[name], remarks)
+    table = pd.DataFrame(intervals, ["estimate", "lower", "upper"]).T
+    return Profiles(curves, table, verdicts, profiler.radius**2, level)
 
 
 def confidence_region(
@@ -255,15 +211,11 @@ def confidence_region(
     if first == second:
         raise ExperimentError("A confidence region needs two different parameters.")
     angles = np.linspace(0, 2 * np.pi, whole(points, "points", at_least=4), endpoint=False)
-    turn = math.acos(np.clip(fit.correlation.loc[first, second], -0.999999, 0.999999))
-    rays = np.column_stack([np.cos(angles + turn / 2), np.cos(angles - turn / 2)]) * _first_steps(fit)[held]
-    walks = []
-    with workers(profiler, executor) as pool, progress_bar(progress, len(rays), "ray") as bar:
-        for walk, _ in pool.map(_walk, [(held, ray, 1.0) for ray in rays]):
-            walks.append(walk)
-            bar.update()
+    correlation = np.clip(fit.correlation.loc[first, second], -0.999999, 0.999999)
+    directions = unit_ellipse(angles, correlation) * _first_steps(fit)[held]
+    rays = [(held, direction, 1.0) for direction in directions]
+    walks = [walk for walk, _ in run_all(_Profiler.walk, profiler, rays, executor, progress, "ray")]
     crossings = [profiler.crossing(walk) for walk in walks]
     distances = np.array([walk[-1][0] if found is None else found for walk, found in zip(walks, crossings)])
-    return pd.DataFrame(profiler.values[held] + distances[:, None] * rays, columns=[first, second]).assign(
-        closed=[found is not None for found in crossings]
-    )
+    outline = pd.DataFrame(profiler.values[held] + distances[:, None] * directions, columns=[first, second])
+    return outline.assign(closed=[found is not None for found in crossings])

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from pyomoed.errors import ExperimentError, listing
 from pyomoed.estimation.fit import Fit, check_level
@@ -48,15 +49,9 @@ class ParameterSamples(Result):
     def sections(self) -> list[Section]:
         table = pd.DataFrame({"mean": self.samples.mean(), "std. deviation": self.standard_errors})
         table[["95 % from", "to"]] = self.intervals()
-        lost = [f"{self.failed} more could not be simulated or fitted, and are not among them."] * bool(
-            self.failed
-        )
-        return [
-            f"{len(self.samples)} {self.kind} samples, seed {self.seed}",
-            Table("Parameters", table),
-            *lost,
-            *self.notes,
-        ]
+        headline = f"{len(self.samples)} {self.kind} samples, seed {self.seed}"
+        lost = f"{self.failed} more could not be simulated or fitted, and are not among them."
+        return [headline, Table("Parameters", table), *[lost] * bool(self.failed), *self.notes]
 
 
 def draw_parameters(
@@ -66,11 +61,8 @@ def draw_parameters(
     table = uncertainty.samples if isinstance(uncertainty, ParameterSamples) else uncertainty
     if isinstance(table, pd.DataFrame):
         table = table[[name for name in table if "@" not in str(name)]]
-        if (
-            table.empty
-            or not all(map(pd.api.types.is_numeric_dtype, table.dtypes))
-            or not np.isfinite(table.to_numpy(dtype=float)).all()
-        ):
+        numeric = all(map(pd.api.types.is_numeric_dtype, table.dtypes))
+        if table.empty or not numeric or not np.isfinite(table.to_numpy(dtype=float)).all():
             raise ExperimentError(
                 "A table of parameter samples needs at least one row, and finite numbers throughout."
             )
@@ -97,11 +89,7 @@ def marginals_of(model: Model, uncertainty: Any) -> dict[str, Any]:
     }
     for name, marginal in found.items():
         if not hasattr(marginal, "ppf") and not hasattr(marginal, "icdf"):
-            pair = (
-                np.array(marginal, dtype=float)
-                if isinstance(marginal, (tuple, list, np.ndarray))
-                else np.zeros(0)
-            )
+            pair = np.array(marginal if isinstance(marginal, (tuple, list, np.ndarray)) else [], dtype=float)
             if pair.shape != (2,) or not np.isfinite(pair).all() or pair[0] > pair[1]:
                 raise ExperimentError(
                     f"The uncertainty of {name} must be (lower, upper) or a distribution, not {marginal!r}."
@@ -114,20 +102,14 @@ def quantile(marginal: Any, shares: np.ndarray) -> np.ndarray:
     """The quantiles of a distribution, or of the uniform one on a range."""
     if isinstance(marginal, tuple):
         return marginal[0] + shares * (marginal[1] - marginal[0])
-    return np.asarray(
-        marginal.ppf(shares) if hasattr(marginal, "ppf") else marginal.icdf(shares), dtype=float
-    )
+    inverse = marginal.ppf if hasattr(marginal, "ppf") else marginal.icdf
+    return np.asarray(inverse(shares), dtype=float)
 
 
 def _from_fit(fit: Fit, count: int, random: np.random.Generator, sampler: str) -> pd.DataFrame:
     """Correlated normal draws within the fit's bounds. A parameter on a bound stays there."""
-    from scipy.special import ndtri
-
-    if open_ended := [
-        name
-        for name, reason in fit.diagnoses.items()
-        if "bound" not in reason and "constraints" not in reason
-    ]:
+    reasons = fit.diagnoses.items()
+    if open_ended := [name for name, why in reasons if "bound" not in why and "constraints" not in why]:
         raise ExperimentError(
             f"The fit has no error bar for {listing(open_ended)}, so it cannot be sampled. Give ranges instead."
         )
@@ -135,9 +117,7 @@ def _from_fit(fit: Fit, count: int, random: np.random.Generator, sampler: str) -
     errors = fit.standard_errors.where(np.isfinite, 0.0).to_numpy()
     sizes, vectors = np.linalg.eigh(fit.correlation.to_numpy())
     root = (vectors * np.sqrt(np.maximum(sizes, 0))) @ vectors.T * errors
-    lower, upper = (
-        np.array([fit.bounds.get(name, (-np.inf, np.inf))[side] for name in names]) for side in (0, 1)
-    )
+    lower, upper = np.array([fit.bounds.get(name, (-np.inf, np.inf)) for name in names]).T
     kept = np.zeros((0, len(names)))
     for _ in range(200):
         draws = fit.values.to_numpy() + ndtri(unit_sample(count, len(names), random, sampler)) @ root

@@ -1,0 +1,114 @@
+"""The search over several starts of the reduced method.
+
+Different starts can end with different weights, so they are compared by their deviance,
+
+    S + 2 sum_i log s_i,
+
+where S is the objective and s_i the standard deviation of an uncensored value. Up to a constant, this is minus twice
+the log-likelihood. Where the estimates do not depend on estimated weights, S alone decides.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pyomoed.errors import SimulationError
+from pyomoed.estimation.methods.reduced import influence, minimise
+from pyomoed.estimation.objective.objective import TOLERANCE, FitObjective, Target
+from pyomoed.estimation.objective.parameters import Unknowns
+from pyomoed.solvers.control import Deadline, progress_bar
+from pyomoed.solvers.executors import workers
+from pyomoed.solvers.sampling import latin_hypercube
+
+_RESCUES = 8  # further starts that are tried, unasked, when the first is not trusted
+
+
+class StartResult(NamedTuple):
+    """Where the search from one start ended. If it could not begin, `target` is None and `failure` says why."""
+
+    values: np.ndarray
+    target: Target | None = None
+    deviance: float = math.inf
+    converged: bool = False
+    trusted: bool = False  # reached directly with every parameter determined, or as good as the data allow
+    failure: str = ""
+
+
+def _solve_from(objective: FitObjective, task: tuple[np.ndarray, Deadline]) -> StartResult:
+    values, deadline = task
+    objective.restart(TOLERANCE)
+    target, before = objective.first_target(), objective.evaluations
+    try:
+        local, converged = minimise(objective, objective.at(values, target), deadline=deadline)
+    except SimulationError as error:
+        return StartResult(values, failure=str(error))
+    target, deviance = local.target, local.objective
+    lengths, useful = influence(local, target)
+    regular = useful.all() and np.linalg.matrix_rank(local.A / lengths, tol=1e-7) == len(values)
+    exact = local.objective <= 1e-20 * np.sum((target.data / target.deviations / target.scales) ** 2)
+    count = len(target.data)
+    within_noise = not objective.groups and local.objective < count + 3 * math.sqrt(2 * count)
+    direct = objective.evaluations - before < (160 if objective.weights_matter else 80)
+    trusted = exact or (direct if regular else within_noise)
+    if not objective.loss.smooth:
+        sizes = np.abs(local.residuals)
+        deviance = sizes.sum() if objective.loss.epigraph == "each" else sizes.max()
+    elif objective.weights_matter:
+        deviance += 2 * np.log(target.deviations * target.scales)[~target.censored].sum()
+    return StartResult(local.values, target, float(deviance), converged, bool(trusted))
+
+
+def _starting_points(unknowns: Unknowns, others: int, seed: int) -> list[np.ndarray]:
+    """The user's start, then others: across the bounds where there are two, and else up to ten times either side."""
+    first, lower, upper = unknowns.start, unknowns.lower, unknowns.upper
+    shares = latin_hypercube(others, len(first), np.random.default_rng(seed))
+    with np.errstate(all="ignore"):
+        wide = (lower > 0) & (upper > 30 * lower)
+        across = np.where(wide, lower * (upper / lower) ** shares, lower + (upper - lower) * shares)
+    around = np.where(first == 0, 10 ** (4 * shares - 4), first * 10 ** (2 * shares - 1))
+    return [first, *np.clip(np.where(np.isfinite(lower) & np.isfinite(upper), across, around), lower, upper)]
+
+
+def _is_settled(objective: FitObjective, results: list[StartResult]) -> bool:
+    """Whether the best minimum so far is trusted, or has been reached from two starts."""
+    converged = [result for result in results if result.converged]
+    if not converged:
+        return False
+    best = min(converged, key=lambda result: result.deviance)
+    slack = 0.01 * (objective.loss.smooth and (objective.weights_matter or not objective.groups))
+    same = [math.isclose(other.deviance, best.deviance, rel_tol=1e-6, abs_tol=slack) for other in converged]
+    return best.trusted or sum(same) > 1
+
+
+def search(
+    objective: FitObjective,
+    starts: int | None,
+    seed: int,
+    deadline: Deadline,
+    executor: Any,
+    progress: bool | None,
+) -> tuple[StartResult, int]:
+    """The best result, and how many starts were tried. Without `starts`, the search goes on until it is settled."""
+    points = _starting_points(objective.unknowns, _RESCUES if starts is None else starts - 1, seed)
+    tasks, results = [(values, deadline) for values in points], []
+    if starts is None:
+        for task in tasks:
+            results.append(_solve_from(objective, task))
+            if deadline.reason or _is_settled(objective, results):
+                break
+    else:
+        with workers(objective, executor) as pool, progress_bar(progress, starts, "start") as bar:
+            for result in pool.map(_solve_from, tasks):
+                results.append(result)
+                bar.update()
+                if deadline.reason:
+                    break
+    best = results[0]
+    for result in results[1:]:
+        deviance = result.deviance + 1e-7 * abs(result.deviance)
+        if (not result.converged, deviance) < (not best.converged, best.deviance):
+            best = result
+    return best, len(results)
