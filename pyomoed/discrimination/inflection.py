@@ -13,6 +13,7 @@ import numpy as np
 
 from pyomoed.design.evaluation.objectives import Maximise
 from pyomoed.errors import ExperimentError, whole
+from pyomoed.estimation.residuals import NORMAL_95
 from pyomoed.experiment.binding import bind, per_output, sample_times
 from pyomoed.model.reading.names import name_of
 from pyomoed.simulation.simulate import simulate
@@ -26,7 +27,7 @@ def reliabilities(times: np.ndarray, curve: np.ndarray, deviations: np.ndarray, 
     weights = savgol_coeffs(window, 2, deriv=2, delta=step)
     curvature = np.convolve(curve, weights, "valid")
     errors = np.sqrt(np.convolve(deviations**2, weights**2, "valid"))
-    significant = curvature[np.abs(curvature) > 1.96 * errors]
+    significant = curvature[np.abs(curvature) > NORMAL_95 * errors]
     pulses = np.split(significant, np.flatnonzero(np.diff(np.sign(significant))) + 1)
     areas = np.array([abs(pulse.sum()) * step for pulse in pulses])
     return areas[:-1] + areas[1:]

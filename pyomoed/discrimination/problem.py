@@ -35,6 +35,9 @@ from pyomoed.information.fisher import experiment_list, prior_matrix
 
 _REFITTED = {"munack": "difference after refitting", "munack-parameters": "squared Mahalanobis distance"}
 _CRITERIA = [*DIVERGENCES, "joint", *_REFITTED]
+_UNDETERMINED = 1e-13  # a smaller relative eigenvalue of a prior is rounding error
+_LEAST_PROBABILITY = 1e-12  # even a rival that has all but lost must leave the divergence something to see
+_LEAST_SHARE = 1e-4  # a smaller term of the joint criterion is not worth the design that finds its maximum
 
 
 def _covariance_root(rival: Rival, prior: np.ndarray, scale: np.ndarray) -> np.ndarray:
@@ -42,7 +45,7 @@ def _covariance_root(rival: Rival, prior: np.ndarray, scale: np.ndarray) -> np.n
     if rival.prior is None:
         return np.zeros((len(scale), 0))
     sizes, vectors = np.linalg.eigh(prior * np.outer(scale, scale))
-    return scale[:, None] * vectors / np.sqrt(np.where(sizes > 1e-13 * sizes.max(), sizes, 1e-2))
+    return scale[:, None] * vectors / np.sqrt(np.where(sizes > _UNDETERMINED * sizes.max(), sizes, 1e-2))
 
 
 def _leader_first(rivals: list[Rival], experiments: tuple[Experiment, ...]) -> list[Rival]:
@@ -92,7 +95,7 @@ def design_discrimination(
     nominal = InformationGoal.local(models[0], space.templates[0], "D", priors[0], False)
     scenarios = [Scenario(model, model.arguments, f"{name}: ") for name, model in zip(names, models)]
     given = [rival.probability for rival in ordered]
-    probabilities = np.maximum(np.array(given) / sum(given), 1e-12)
+    probabilities = np.maximum(np.array(given) / sum(given), _LEAST_PROBABILITY)
     scales = [np.where(model.arguments != 0, np.abs(model.arguments), 1.0) for model in models]
     gram = Gram(list(map(_covariance_root, ordered, priors, scales)))
     base = CompiledProblem(space, nominal, None if budget is None else finite(budget, "budget", at_least=0))
@@ -113,7 +116,7 @@ def design_discrimination(
             divergence = box_hill(gram, probabilities)
             value = weight * divergence / (best(divergence) or 1.0)
             for k, share in enumerate((1 - weight) * probabilities):
-                if share > 1e-4:
+                if share > _LEAST_SHARE:
                     size, precision = len(scales[k]), log_precision(gram, k, priors[k], scales[k])
                     value += share * ca.exp(precision - size * math.log(best(ca.exp(precision / size))))
             problem = problem_for(criterion, "joint criterion", value)

@@ -21,6 +21,8 @@ from pyomoed.model.model import Model
 from pyomoed.presentation import Result, Section, Table
 from pyomoed.simulation.parameterised_model import ParameterisedModel
 
+_MISFIT = 1e-3  # below this p-value of the chi-square test, chance hardly explains the best rival's residuals
+
 
 @dataclass(frozen=True, eq=False)
 class Rival:
@@ -158,7 +160,7 @@ def fit_rivals(rivals: Any, datasets: Any, **options: Any) -> Ranking:
     )
     notes, best = [], fits[table.index[0]]
     testable = best.residuals["noise_known"].all() and best.degrees_of_freedom > 0
-    if testable and best.chi_square_test().p_value < 1e-3:
+    if testable and best.chi_square_test().p_value < _MISFIT:
         notes.append(f"Even the best of {listing(fits)} does not fit within the given noise.")
         warn(notes[-1])
     return Ranking(table, fits, tuple(notes), updated)

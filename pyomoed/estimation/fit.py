@@ -18,6 +18,11 @@ from pyomoed.model.model import Model
 from pyomoed.presentation import Result, Section, Table
 from pyomoed.storage.codec import storable
 
+_UNLIKELY = 0.01  # in each tail of the chi-square test; strict, since every printed fit makes this test
+_STRONG_CORRELATION = (
+    0.95  # above this, the data tell little about either parameter alone, so the pair is reported
+)
+
 
 class Test(NamedTuple):
     """The result of a statistical test. A small `p_value` speaks against the hypothesis."""
@@ -115,9 +120,9 @@ class Fit(Result):
             raise ExperimentError("The chi-square test needs known noise, and more values than parameters.")
         p_value = float(special.chdtrc(self.degrees_of_freedom, self.objective))
         verdict = "The residuals agree with the given noise."
-        if p_value < 0.01:
+        if p_value < _UNLIKELY:
             verdict = "The residuals exceed the given noise: the model or the noise is wrong, and the errors too small."
-        elif p_value > 0.99:
+        elif p_value > 1 - _UNLIKELY:
             verdict = "The residuals are smaller than the given noise, which seems overstated."
         return Test(self.objective, p_value, verdict)
 
@@ -195,7 +200,7 @@ class Fit(Result):
         known = [name for name in self.values.index if name not in self.diagnoses]
         above_diagonal = np.triu(np.ones((len(known),) * 2, dtype=bool), 1)
         pairs = self.correlation.loc[known, known].where(above_diagonal).stack()
-        strongest = pairs[pairs.abs() > 0.95].sort_values(key=abs, ascending=False).head(5)
+        strongest = pairs[pairs.abs() > _STRONG_CORRELATION].sort_values(key=abs, ascending=False).head(5)
         for (first, second), value in strongest.items():
             found.append(f"{first} and {second} are strongly correlated ({value:.4g}).")
         if len(self.variances) and self.degrees_of_freedom > 0:

@@ -11,7 +11,12 @@ from pyomoed.errors import ExperimentError, SimulationError, SolverError, listin
 from pyomoed.estimation.fit import Fit
 from pyomoed.estimation.methods.multistart import search
 from pyomoed.estimation.methods.reduced import minimise
-from pyomoed.estimation.methods.simultaneous import EstimationNlp, can_be_simulated, solve_simultaneous
+from pyomoed.estimation.methods.simultaneous import (
+    CONFIRMED,
+    EstimationNlp,
+    can_be_simulated,
+    solve_simultaneous,
+)
 from pyomoed.estimation.objective.losses import loss_named
 from pyomoed.estimation.objective.objective import TOLERANCE, FitObjective, Target
 from pyomoed.estimation.objective.parameters import Unknowns
@@ -26,6 +31,7 @@ from pyomoed.solvers import ipopt
 from pyomoed.solvers.control import Deadline, seed_or_fresh
 
 _METHODS = ("reduced", "simultaneous")
+_FOLLOWS = 100  # a simulation whose objective is this many times the NLP's has run away from its solution
 
 
 def _optional(count: int | None, what: str) -> int | None:
@@ -140,9 +146,9 @@ class EstimationProblem:
         objective, own = self._objective, nlp.local()
         with contextlib.suppress(SimulationError, SolverError):
             objective.restart(TOLERANCE)
-            if can_be_simulated(objective, own, 100):
+            if can_be_simulated(objective, own, _FOLLOWS):
                 return self._verified(own.values, own.target, deadline, facts)
-        if change > 1e-4:
+        if change > CONFIRMED:
             raise SolverError(
                 "The NLP's solution can neither be simulated nor be confirmed on a finer mesh. Give more elements."
             )
@@ -162,7 +168,7 @@ class EstimationProblem:
         if id(nlp) not in self._exported:
             raise ExperimentError("from_pyomo takes the very model that this problem's to_pyomo() returned.")
         verified, error, agrees = verify(self._objective, self._exported[id(nlp)].local())
-        if not agrees and error > 1e-4:
+        if not agrees and error > CONFIRMED:
             warn(
                 f"The NLP's predictions are off by {100 * error:.2g} %, so it is unsolved or needs more elements."
             )

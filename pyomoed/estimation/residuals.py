@@ -21,6 +21,8 @@ from pyomoed.estimation.observations.columns import folded, numbers
 from pyomoed.experiment.measurements import Noise
 from pyomoed.presentation import Result, Section, Table
 
+NORMAL_95 = 1.96  # standard deviations that hold 95 % of a normal distribution
+
 
 def autocorrelation(series: np.ndarray, lags: int) -> np.ndarray:
     """The sample autocorrelation at the lags 0 to `lags`."""
@@ -40,7 +42,7 @@ def _independence_tests(series: np.ndarray) -> dict[str, float]:
     else:  # with all signs equal there is no spread, and the chance of that is known directly
         p_value = 1.0 if pairs else min(1.0, 2.0 ** (1 - count))
     correlations = autocorrelation(series, len(series) - 1)
-    quiet = np.flatnonzero(np.abs(correlations) < 1.96 / math.sqrt(len(series)))
+    quiet = np.flatnonzero(np.abs(correlations) < NORMAL_95 / math.sqrt(len(series)))
     return {
         "values": len(series),
         "runs": runs,

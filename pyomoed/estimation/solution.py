@@ -23,11 +23,25 @@ from scipy.linalg import null_space
 
 from pyomoed.errors import SolverError, listing
 from pyomoed.estimation.fit import Fit
-from pyomoed.estimation.methods.reduced import gauss_newton, influence
+from pyomoed.estimation.methods.gauss_newton import gauss_newton, influence
 from pyomoed.estimation.objective.objective import FitObjective, Linearisation, whiten
 from pyomoed.information.fisher import MESH_ON_TRUST
 from pyomoed.information.information import Information
 from pyomoed.information.spectrum import Spectrum
+
+_RANK = 3e-8  # the square of a smaller singular value of the scaled sensitivities is lost in rounding error
+_ACTIVE = (
+    1e-7  # the relative distance within which a bound or constraint is active; IPOPT stops just short of one
+)
+_TIED = 1e-6  # a parameter with a smaller share in an undetermined direction is not named as part of it
+_BLOCKED = 1e-9  # a share in the free directions that is this near 0 or 1 counts as exactly that
+_OPEN = 1e-5  # a prediction that changes more along undetermined directions, relative to its error, has no error bar
+# Collocation and integration agree if they differ by a small share of the residuals' scatter, which cannot move the
+# estimates noticeably, or, for data without noise, by a small share of the data.
+_OF_SCATTER, _OF_DATA = 0.02, 1e-7
+_LINEAR_STEP = (
+    1e-4  # up to this relative step, the predictions are moved along their slopes without a new simulation
+)
 
 
 class Solution:
@@ -43,7 +57,7 @@ class Solution:
         self.lengths = np.where(useful, lengths, 1.0)
         # In the coordinates values * lengths: the directions in which the estimates are free to move.
         self._basis = basis = self._free_directions(local)
-        rank = np.linalg.matrix_rank(local.A / self.lengths * useful @ basis, tol=3e-8) if basis.size else 0
+        rank = np.linalg.matrix_rank(local.A / self.lengths * useful @ basis, tol=_RANK) if basis.size else 0
         count = int((~target.censored).sum())
         self.freedom = count - int(rank)
         if objective.groups:
@@ -64,10 +78,10 @@ class Solution:
         """An orthonormal basis of the directions that no active bound or constraint blocks. Sets `on_bound`."""
         objective, unknowns, values = self.objective, self.objective.unknowns, local.values
         sizes = np.abs(values) + local.norm / self.lengths
-        reach = 1e-7 * sizes * (not objective.loss.smooth)
+        reach = _ACTIVE * sizes * (not objective.loss.smooth)
         self.on_bound = (values - unknowns.lower <= reach) | (unknowns.upper - values <= reach)
         rows = objective.constraints_at(values)
-        active = objective.equal | (rows[:, 0] > -1e-7 * np.abs(rows[:, 1:]) @ np.abs(values))
+        active = objective.equal | (rows[:, 0] > -_ACTIVE * np.abs(rows[:, 1:]) @ np.abs(values))
         normals, basis = rows[active, 1:] / self.lengths, np.eye(len(values))[:, ~self.on_bound]
         if active.any() and basis.size:
             return basis @ null_space(normals @ basis / np.linalg.norm(normals, axis=1)[:, None])
@@ -88,11 +102,13 @@ class Solution:
         if basis.size:
             scaled = self._rows / self.lengths @ basis
             for group in Spectrum(scaled.T @ scaled).undetermined():
-                tied = np.flatnonzero(np.abs(basis[:, group]).max(axis=1) > 1e-6)
+                tied = np.flatnonzero(np.abs(basis[:, group]).max(axis=1) > _TIED)
                 found |= {names[i]: f"it is tied to {listing(names[tied[tied != i]])}" for i in tied}
         free = np.abs(basis).max(axis=1, initial=0)
-        found |= dict.fromkeys(names[~useful & (free > 1 - 1e-9)], "it has no influence on the predictions")
-        found |= dict.fromkeys(names[free < 1e-9], "the constraints decide it")
+        found |= dict.fromkeys(
+            names[~useful & (free > 1 - _BLOCKED)], "it has no influence on the predictions"
+        )
+        found |= dict.fromkeys(names[free < _BLOCKED], "the constraints decide it")
         for i in np.flatnonzero(self.on_bound):
             nearer = abs(values[i] - unknowns.lower[i]) <= abs(unknowns.upper[i] - values[i])
             found[names[i]] = f"it is on its {'lower' if nearer else 'upper'} bound"
@@ -118,7 +134,7 @@ class Solution:
         norms = np.linalg.norm(scaled, axis=0)
         norms = np.where(norms > 0, norms, 1.0)
         _, sizes, vectors = np.linalg.svd(scaled / norms, full_matrices=False)
-        known = sizes > 3e-8
+        known = sizes > _RANK
         return vectors[known] / sizes[known, None] / norms, vectors[~known] / norms
 
     def deviation_along(self, slopes: np.ndarray) -> np.ndarray:
@@ -128,7 +144,7 @@ class Solution:
         """
         (root, unknown), along = self._decomposed(), slopes / self.lengths @ self._basis
         deviation = np.linalg.norm(along @ root.T, axis=-1)
-        undetermined = np.linalg.norm(along @ unknown.T, axis=-1) > 1e-5 * deviation
+        undetermined = np.linalg.norm(along @ unknown.T, axis=-1) > _OPEN * deviation
         return np.where(undetermined | self._excused, np.inf, deviation)
 
     def hessian_covariance(self) -> np.ndarray:
@@ -221,7 +237,7 @@ def verify(objective: FitObjective, local: Linearisation) -> tuple[Linearisation
     verified = objective.at(local.values, local.target, objective.predict(local.values, verified=True))
     difference, size = float(np.linalg.norm(local.residuals - verified.residuals)), local.data_size + 1e-300
     scatter = math.sqrt(verified.objective / len(local.residuals))
-    return verified, difference / size, difference <= max(0.02 * scatter, 1e-7 * size)
+    return verified, difference / size, difference <= max(_OF_SCATTER * scatter, _OF_DATA * size)
 
 
 def last_step(objective: FitObjective, verified: Linearisation) -> Linearisation:
@@ -231,7 +247,7 @@ def last_step(objective: FitObjective, verified: Linearisation) -> Linearisation
     unknowns, predicted = objective.unknowns, verified.predicted
     values = gauss_newton(objective, verified, (unknowns.lower, unknowns.upper)).values
     step = values - verified.values
-    if (np.abs(step) > 1e-4 * np.abs(values)).any():
+    if (np.abs(step) > _LINEAR_STEP * np.abs(values)).any():
         return verified
     moved = predicted._replace(values=predicted.values + predicted.slopes @ step)
     return objective.at(values, verified.target, moved)

@@ -16,7 +16,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyomoed.errors import SimulationError
-from pyomoed.estimation.methods.reduced import influence, minimise
+from pyomoed.estimation.methods.gauss_newton import influence
+from pyomoed.estimation.methods.reduced import minimise
 from pyomoed.estimation.objective.objective import TOLERANCE, FitObjective, Target
 from pyomoed.estimation.objective.parameters import Unknowns
 from pyomoed.solvers.control import Deadline, progress_bar
@@ -24,6 +25,14 @@ from pyomoed.solvers.executors import workers
 from pyomoed.solvers.sampling import latin_hypercube
 
 _RESCUES = 8  # further starts that are tried, unasked, when the first is not trusted
+_REGULAR = 1e-7  # a smaller singular value of the scaled sensitivities leaves a parameter undetermined
+_EXACT = 1e-20  # an objective this small, relative to the squared data, cannot be beaten by another start
+_DIRECT = (
+    80  # a search that needs more evaluations has wandered. Updating the weights may take as many again.
+)
+_SAME_MINIMUM = 1e-6  # two starts whose deviances agree to this share confirm each other
+_MESH_EFFECT = 0.01  # on the scale of a likelihood, the meshes' errors alone make this much difference
+_BETTER = 1e-7  # a later start must win by this share, so that rounding does not choose among equal minima
 
 
 class StartResult(NamedTuple):
@@ -47,11 +56,12 @@ def _solve_from(objective: FitObjective, task: tuple[np.ndarray, Deadline]) -> S
         return StartResult(values, failure=str(error))
     target, deviance = local.target, local.objective
     lengths, useful = influence(local, target)
-    regular = useful.all() and np.linalg.matrix_rank(local.A / lengths, tol=1e-7) == len(values)
-    exact = local.objective <= 1e-20 * np.sum((target.data / target.deviations / target.scales) ** 2)
+    regular = useful.all() and np.linalg.matrix_rank(local.A / lengths, tol=_REGULAR) == len(values)
+    exact = local.objective <= _EXACT * np.sum((target.data / target.deviations / target.scales) ** 2)
     count = len(target.data)
+    # Known noise gives a chi-square distribution. Allow three of its standard deviations above its mean.
     within_noise = not objective.groups and local.objective < count + 3 * math.sqrt(2 * count)
-    direct = objective.evaluations - before < (160 if objective.weights_matter else 80)
+    direct = objective.evaluations - before < _DIRECT * (1 + objective.weights_matter)
     trusted = exact or (direct if regular else within_noise)
     if not objective.loss.smooth:
         sizes = np.abs(local.residuals)
@@ -78,8 +88,11 @@ def _is_settled(objective: FitObjective, results: list[StartResult]) -> bool:
     if not converged:
         return False
     best = min(converged, key=lambda result: result.deviance)
-    slack = 0.01 * (objective.loss.smooth and (objective.weights_matter or not objective.groups))
-    same = [math.isclose(other.deviance, best.deviance, rel_tol=1e-6, abs_tol=slack) for other in converged]
+    slack = _MESH_EFFECT * (objective.loss.smooth and (objective.weights_matter or not objective.groups))
+    same = [
+        math.isclose(other.deviance, best.deviance, rel_tol=_SAME_MINIMUM, abs_tol=slack)
+        for other in converged
+    ]
     return best.trusted or sum(same) > 1
 
 
@@ -108,7 +121,7 @@ def search(
                     break
     best = results[0]
     for result in results[1:]:
-        deviance = result.deviance + 1e-7 * abs(result.deviance)
+        deviance = result.deviance + _BETTER * abs(result.deviance)
         if (not result.converged, deviance) < (not best.converged, best.deviance):
             best = result
     return best, len(results)

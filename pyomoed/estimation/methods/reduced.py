@@ -4,8 +4,7 @@ Near a point, the objective changes as |b + A d|^2 does with a step d (see `Line
 
 1. IPOPT descends with the Hessian 2 (A'A + damping D^2), where the diagonal matrix D scales the parameters (Levenberg
    1944, Marquardt 1963). It is started afresh now and then, so that the scaling follows the parameters.
-2. Gauss-Newton steps, which minimise |b + A d| by orthogonal factorisation, add the last digits. The fit has converged
-   when |A d| is a negligible share of the root of the objective.
+2. Gauss-Newton steps add the last digits, and decide convergence (see `gauss_newton`).
 3. For a loss with corners, one more NLP minimises the sum of bounds t, subject to -t <= r <= t on the residuals r.
 
 Where the weights depend on the estimates, the weights are updated and the stages repeated until the estimates settle.
@@ -16,18 +15,26 @@ from __future__ import annotations
 import contextlib
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import null_space
 
 from pyomoed.errors import SimulationError
-from pyomoed.estimation.objective.objective import FitObjective, Linearisation, Target, whiten
+from pyomoed.estimation.methods.gauss_newton import ROUNDING, Box, gauss_newton, influence, refine, violation
+from pyomoed.estimation.objective.objective import FitObjective, Linearisation, whiten
 from pyomoed.solvers import ipopt
 from pyomoed.solvers.control import Deadline, Stopped
 from pyomoed.solvers.nlp import Nlp, dense_pattern
 
-_RUNS = 40
+_RUNS = 40  # of IPOPT, before a start is given up
+# A fit has converged when a step would remove less than this share of the residual. A dynamic model's predictions
+# carry the error of the mesh, so less is asked of it.
+_STATIC_PRECISION, _DYNAMIC_PRECISION = 1e-10, 1e-6
+_NEARLY_FEASIBLE = 1e-6  # a relative violation of the constraints that Gauss-Newton steps can still remove
+_NO_PROGRESS = 1e-7  # a smaller relative decrease of the objective counts as none
+_SETTLED = (
+    1e-6  # new weights that move the predictions by less than this share of the residual change nothing
+)
+
 # The variables come scaled, and the model may have no solution outside the bounds.
 _AS_GIVEN = {"nlp_scaling_method": "none", "bound_relax_factor": 0.0}
 _NONSMOOTH_OPTIONS = _AS_GIVEN | {"max_iter": 300, "acceptable_tol": 1e-6}
@@ -42,99 +49,6 @@ _OPTIONS = _AS_GIVEN | {
     "acceptable_iter": 0,
     "watchdog_shortened_iter_trigger": 0,
 }
-
-Box = tuple[np.ndarray, np.ndarray]
-
-
-class Step(NamedTuple):
-    """A Gauss-Newton step within the bounds and constraints."""
-
-    values: np.ndarray  # where it leads
-    gain: float  # the part of the residual that it removes
-
-
-def influence(local: Linearisation, target: Target) -> tuple[np.ndarray, np.ndarray]:
-    """The length of each column of A, and whether the parameter has any influence that rounding would not hide."""
-    lengths = np.linalg.norm(local.A, axis=0)
-    size = np.linalg.norm(whiten(local.whitening, target.data))
-    visible = (lengths * np.abs(local.values) > 1e-11 * size) | (lengths > 1e-9 * size)
-    return lengths, (lengths > 0) & visible
-
-
-def gauss_newton(objective: FitObjective, local: Linearisation, box: Box) -> Step:
-    """The Gauss-Newton step under the bounds and the linearised constraints, by an active-set method.
-
-    Each turn makes the most violated constraint active, or else releases the one whose multiplier has the wrong sign.
-    """
-    values, count = local.values, len(local.values)
-    lengths, useful = influence(local, local.target)
-    lengths = np.where(useful, lengths, 1 / (np.abs(values) + (values == 0)))
-    matrix, rows = local.A / lengths * useful, objective.constraints_at(values)
-    normals = np.vstack([-np.eye(count), np.eye(count), rows[:, 1:] / lengths])
-    slack = np.concatenate([(values - box[0]) * lengths, (box[1] - values) * lengths, -rows[:, 0]])
-    norms = np.linalg.norm(normals, axis=1) + 1e-300
-    normals, slack = normals / norms[:, None], slack / norms
-    equalities = np.concatenate([box[0] == box[1], np.zeros(count, dtype=bool), objective.equal])
-    active = equalities.copy()
-    for _ in range(3 * len(slack)):
-        step, basis = np.zeros(count), np.eye(count)
-        if active.any():
-            step, basis = np.linalg.lstsq(normals[active], slack[active])[0], null_space(normals[active])
-        if basis.size:
-            step = step - basis @ np.linalg.lstsq(matrix @ basis, local.b + matrix @ step, rcond=1e-9)[0]
-        excess = np.where(active, 0.0, normals @ step - slack)
-        if excess.max() > 1e-12 * np.abs(step).max():
-            active[np.argmax(excess)] = True
-            continue
-        if not (active & ~equalities).any():
-            break
-        multipliers = np.zeros(len(slack))
-        multipliers[active] = np.linalg.lstsq(normals[active].T, matrix.T @ (local.b + matrix @ step))[0]
-        if (multipliers * ~equalities).max() <= 1e-12 * np.linalg.norm(local.b):
-            break
-        active[np.argmax(multipliers * ~equalities)] = False
-    at_lower, at_upper = active[:count], active[count : 2 * count]
-    reached = np.where(at_lower, box[0], np.where(at_upper, box[1], values + step / lengths))
-    return Step(np.clip(reached, *box), float(np.linalg.norm(matrix @ step)))
-
-
-def _violation(objective: FitObjective, local: Linearisation) -> float:
-    """The largest violation of a constraint, relative to the size of its terms."""
-    rows = objective.constraints_at(local.values)
-    size = np.abs(rows[:, 1:]) @ np.abs(local.values) + 1e-300
-    return float((np.where(objective.equal, np.abs(rows[:, 0]), rows[:, 0]) / size).max(initial=0.0))
-
-
-def refine(
-    objective: FitObjective, local: Linearisation, box: Box, precision: float, most: int = 100
-) -> tuple[Linearisation, bool]:
-    """Full Gauss-Newton steps while they help. Converged once a step would remove under `precision` of the residual."""
-
-    def on_bounds(values: np.ndarray) -> np.ndarray:
-        return (values == box[0]) | (values == box[1])
-
-    floor = (1e-14 if objective.is_static else 1e-10) * local.data_size
-    step = gauss_newton(objective, local, box)
-    for _ in range(most):
-        feasible = _violation(objective, local) <= 1e-10
-        same_bounds = np.array_equal(on_bounds(step.values), on_bounds(local.values))
-        if step.gain <= precision * local.norm + floor and feasible and same_bounds:
-            return local, True
-        if (objective.unknowns.logarithmic & (step.values <= 0)).any():
-            break
-        try:
-            trial = objective.at(step.values, local.target)
-        except SimulationError:
-            break
-        following = gauss_newton(objective, trial, box)
-        # Near the minimum the objective's own rounding error hides progress that the next step still shows.
-        noise = 1e-9 * local.objective + 2 * floor * local.norm
-        better = trial.objective < local.objective - 0.05 * step.gain**2 or not feasible
-        if not better and not (trial.objective <= local.objective + noise and following.gain < step.gain):
-            break
-        local, step = trial, following
-    close = step.gain <= max(precision, 1e-5) * local.norm + 100 * floor
-    return local, close and _violation(objective, local) <= 1e-8
 
 
 class _NearMinimum(Exception):
@@ -208,7 +122,7 @@ class _IpoptRun:
             growth = 3.0 ** min(rejected, 4) if rejected > 0 else max(0.2, 1 - (2 * ratio - 1) ** 3)
             descent.damping = min(max(descent.damping * growth, 1e-15), 1e8)
         self._previous, self._trials = (local, x.copy(), matrix), 0
-        if _violation(self._objective, local) <= 1e-6:
+        if violation(self._objective, local) <= _NEARLY_FEASIBLE:
             self._accepted.append(local)
             if len(self._accepted) > 2 and descent.remaining(local) < descent.handover:
                 raise _NearMinimum
@@ -241,7 +155,8 @@ class _IpoptRun:
         with contextlib.suppress(_NearMinimum, SimulationError, Stopped):
             self._accepted.append(self._at(ipopt.solve(nlp, np.zeros(len(self._x)), _OPTIONS).x))
         return min(
-            self._accepted, key=lambda local: (max(_violation(self._objective, local), 1e-6), local.objective)
+            self._accepted,
+            key=lambda local: (max(violation(self._objective, local), _NEARLY_FEASIBLE), local.objective),
         )
 
 
@@ -276,10 +191,10 @@ class _Descent:
                 if converged:
                     return local, True
                 self.handover /= 30
-            idle = idle + 1 if local.objective > before * (1 - 1e-7) else 0
+            idle = idle + 1 if local.objective > before * (1 - _NO_PROGRESS) else 0
             if idle > 1:
                 # Where the objective is flat or has a kink, no step is small, yet none gains anything.
-                return local, _violation(objective, local) <= 1e-6 and self._is_stationary(local)
+                return local, violation(objective, local) <= _NEARLY_FEASIBLE and self._is_stationary(local)
         return local, False
 
     def _is_stationary(self, local: Linearisation) -> bool:
@@ -287,7 +202,7 @@ class _Descent:
         values, reach = local.values, 0.01 * np.abs(local.values)
         near = np.maximum(self.box[0], values - reach), np.minimum(self.box[1], values + reach)
         step = gauss_newton(self.objective, local, near)
-        return bool(-2 * local.b @ local.A @ (step.values - values) < 1e-7 * local.objective)
+        return bool(-2 * local.b @ local.A @ (step.values - values) < _NO_PROGRESS * local.objective)
 
 
 def _minimise_nonsmooth(
@@ -359,7 +274,8 @@ def minimise(
     `precision` is as for `refine`.
     """
     box = box or (objective.unknowns.lower, objective.unknowns.upper)
-    precision, deadline = precision or (1e-10 if objective.is_static else 1e-6), deadline or Deadline()
+    precision = precision or (_STATIC_PRECISION if objective.is_static else _DYNAMIC_PRECISION)
+    deadline = deadline or Deadline()
     for turn in range(100):
         before = local.values
         local, converged = refine(objective, local, box, precision, 30) if near else (local, False)
@@ -370,7 +286,7 @@ def minimise(
         if not (reweight and objective.weights_matter and converged):
             return local, converged
         moved = np.linalg.norm(local.A @ (local.values - before))
-        if turn and moved <= 1e-6 * local.norm + 1e-10 * local.data_size:
+        if turn and moved <= _SETTLED * local.norm + ROUNDING * local.data_size:
             return local, True
         local = objective.at(local.values, objective.reweighted(local, local.target), local.predicted)
         near = True

@@ -18,6 +18,7 @@ import pyomo.environ as pyo
 from scipy import sparse
 
 from pyomoed.errors import ExperimentError, SimulationError, SolverError
+from pyomoed.estimation.objective.losses import HUBER_CORNER
 from pyomoed.estimation.objective.objective import FitObjective, Linearisation
 from pyomoed.estimation.objective.prediction import Predicted
 from pyomoed.estimation.observations.observations import Observations
@@ -30,6 +31,11 @@ from pyomoed.solvers.control import Deadline, Stopped
 from pyomoed.solvers.pyomo_nlp import PyomoNlp
 
 _GUESS_ELEMENTS = 200  # elements of the first guess in each phase
+CONFIRMED = 1e-4  # a mesh is fine enough if the results change by less than this share on a finer one
+_CLOSE = (
+    2  # if a simulation comes within this factor of the NLP's objective, it takes the place of a finer mesh
+)
+_EXACT = 1e-6  # an objective per value that counts as 0, so that exact data do not fail a comparison by ratio
 # With multipliers of zero, the first steps are Gauss-Newton steps.
 _OPTIONS = {"max_iter": 500, "constr_mult_init_max": 0.0, "mumps_permuting_scaling": 0, "mumps_scaling": 0}
 
@@ -152,7 +158,7 @@ class EstimationNlp:
                 sign * (m.residual[i] - (m.core[i] if huber else 0)) <= m.size[0 if shared else i]
             ),
         )
-        linear = (2 * 1.345 if huber else 1) * pyo.quicksum(m.size.values())
+        linear = (2 * HUBER_CORNER if huber else 1) * pyo.quicksum(m.size.values())
         squares = [core**2 for core in m.core.values()]
         m.objective = pyo.Objective(expr=pyo.quicksum([linear, *squares, *prior]))
 
@@ -198,7 +204,7 @@ def solve_simultaneous(
         if nlp and start is not None:
             change = float(np.max(np.abs(nlp.local().values - start) / (np.abs(start) + 1e-8)))
         last = nlp or last
-        if change <= 1e-4 or (nlp and attempt == 0 and can_be_simulated(objective, nlp.local(), 2)):
+        if change <= CONFIRMED or (nlp and attempt == 0 and can_be_simulated(objective, nlp.local(), _CLOSE)):
             break
         elements = 2 * (elements or (nlp.elements if nlp else 40))
     if last is None:
@@ -214,4 +220,4 @@ def can_be_simulated(objective: FitObjective, own: Linearisation, factor: float)
         simulated = objective.at(own.values, own.target)
     except SimulationError:
         return False
-    return simulated.objective < factor * own.objective + 1e-6 * len(own.residuals)
+    return simulated.objective < factor * own.objective + _EXACT * len(own.residuals)

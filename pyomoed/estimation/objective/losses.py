@@ -20,7 +20,11 @@ from scipy.special import log_ndtr
 
 from pyomoed.errors import ExperimentError, suggestion
 
-_NORMAL_MAD = 0.6744897501960817
+HUBER_CORNER = 1.345  # in standard deviations; it keeps 95 % efficiency on normal errors
+_NORMAL_MAD = 0.6744897501960817  # the median of |x| for a standard normal x
+_NO_MEDIAN = (
+    1e-9  # a median this far below the largest residual means that most residuals are 0, and gives no scale
+)
 
 
 class Loss:
@@ -48,20 +52,24 @@ class _Robust(Loss):
 
     def scale(self, residuals: np.ndarray, freedom: float) -> float:
         robust = float(np.median(np.abs(residuals))) / _NORMAL_MAD * math.sqrt(len(residuals) / freedom)
-        return robust if robust > 1e-9 * np.abs(residuals).max() else super().scale(residuals, freedom)
+        return robust if robust > _NO_MEDIAN * np.abs(residuals).max() else super().scale(residuals, freedom)
 
 
 class Huber(_Robust):
-    """Quadratic up to 1.345 standard deviations and linear beyond, which keeps 95 % efficiency on normal errors."""
+    """Quadratic for small residuals and linear for large ones, so that outliers count less."""
 
     name = "huber"
 
     def terms(self, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        clipped = np.clip(residuals, -1.345, 1.345)
-        return clipped * (2 * residuals - clipped), clipped, 1.345 / np.maximum(np.abs(residuals), 1.345)
+        clipped = np.clip(residuals, -HUBER_CORNER, HUBER_CORNER)
+        return (
+            clipped * (2 * residuals - clipped),
+            clipped,
+            HUBER_CORNER / np.maximum(np.abs(residuals), HUBER_CORNER),
+        )
 
     def inflation(self, residuals: np.ndarray) -> float:
-        inside = max(np.mean(np.abs(residuals) <= 1.345), 1 / len(residuals))
+        inside = max(np.mean(np.abs(residuals) <= HUBER_CORNER), 1 / len(residuals))
         return float(max(np.mean(self.terms(residuals)[1] ** 2) / inside**2, 1.0))
 
 
@@ -96,6 +104,6 @@ def censored_terms(excess: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarr
     """As `Loss.terms`, for censored values. `excess` is the whitened prediction minus the whitened limit."""
     log_probability = log_ndtr(-excess)
     hazard = np.exp(-(excess**2) / 2 - log_probability) / math.sqrt(2 * math.pi)
-    far = excess > 1e3
+    far = excess > 1e3  # there the formulas cancel to noise, so their limits take over
     curvature = np.clip(hazard * (hazard - excess), 1e-200, 1.0)
     return -2 * log_probability, np.where(far, excess, hazard), np.where(far, 1.0, curvature)

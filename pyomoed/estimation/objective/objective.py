@@ -33,6 +33,9 @@ from pyomoed.estimation.observations.whitening import decorrelation, with_input_
 from pyomoed.simulation.collocation.collocation import Accuracy
 
 TOLERANCE = 1e-4  # of the collocation, to begin with
+_LEAST_LEVEL = (
+    1e-3  # relative noise refers to at least this share of the value, or a prediction of 0 would outweigh all
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -237,7 +240,9 @@ class FitObjective:
     def _with_relative_noise(self, target: Target, predicted: Predicted) -> Target:
         if not self._relative.any() or self.has_input_errors:
             return target
-        level = np.maximum(np.abs(predicted.values), np.where(target.censored, 1, 1e-3) * np.abs(target.data))
+        level = np.maximum(
+            np.abs(predicted.values), np.where(target.censored, 1, _LEAST_LEVEL) * np.abs(target.data)
+        )
         deviations = np.hypot(self._absolute, self._relative * np.maximum(level, 1e-9 * self._largest))
         return replace(target, deviations=np.where(deviations > 0, deviations, 1.0))
 

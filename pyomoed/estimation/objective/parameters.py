@@ -14,6 +14,7 @@ import pyomo.environ as pyo
 from pyomoed.errors import ExperimentError, finite, listing, suggestion
 from pyomoed.estimation.observations.observations import Observations
 from pyomoed.experiment.variables import Free, Relation, evaluate
+from pyomoed.information.spectrum import SINGULAR
 from pyomoed.model.model import Model, as_list
 from pyomoed.model.reading.expressions import Algebra, Unreadable, play, record
 from pyomoed.model.reading.rules import sides
@@ -173,7 +174,7 @@ class Unknowns:
                 raise ExperimentError("The fit given as prior says nothing of these parameters.")
             scale = np.sqrt(np.diag(matrix) + (np.diag(matrix) == 0))
             sizes, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
-            root = (np.sqrt(np.maximum(sizes, 0))[:, None] * vectors.T * scale)[sizes > 1e-14]
+            root = (np.sqrt(np.maximum(sizes, 0))[:, None] * vectors.T * scale)[sizes > SINGULAR]
             return root, prior.values.reindex(self.names, fill_value=0.0).to_numpy()
         if not hasattr(prior, "items"):
             raise ExperimentError("prior must be a Fit, or a dict from names to (mean, standard deviation).")

@@ -29,6 +29,10 @@ from pyomoed.simulation.parameterised_model import ParameterisedModel
 from pyomoed.simulation.simulate import check_defined
 from pyomoed.simulation.system import System
 
+_INPUT_TOLERANCE = (
+    1e-10  # in standard deviations; so small that the fit sees a smooth function of its parameters
+)
+
 
 class Predicted(NamedTuple):
     """Predicted values with their derivatives by the parameters."""
@@ -180,7 +184,7 @@ class StaticPredictor:
             np.add.at(normal, self._run, scaled[:, :, None] * scaled[:, None, :] * precision[:, None, None])
             np.add.at(right, self._run, scaled * (precision * (self.data - values))[:, None])
             step = deviations * np.linalg.solve(normal, right[:, :, None])[:, :, 0] - shifts
-            if (np.abs(step) <= 1e-10 * deviations * (1 + np.abs(right))).all():
+            if (np.abs(step) <= _INPUT_TOLERANCE * deviations * (1 + np.abs(right))).all():
                 order, ends = np.argsort(self._run, kind="stable"), np.cumsum(np.bincount(self._run))
                 spread = [(rows, scaled[rows] @ scaled[rows].T) for rows in np.split(order, ends[:-1])]
                 return Predicted(values, jets[:, 1 + count :], None, spread)

@@ -17,6 +17,10 @@ from pyomoed.experiment.experiment import Experiment
 from pyomoed.experiment.measurements import Measurement, Noise, correlation_matrix
 from pyomoed.model.model import Model
 
+# A table that covers less than this share of the planned time may have another unit, unless it ends at a planned
+# sample to within the second share, as that of a run in progress does.
+_SHORT_TABLE, _ON_PLAN = 0.1, 0.02
+
 
 class Observations:
     """A dataset checked against a model, with the experiment that predicts exactly its values.
@@ -186,7 +190,7 @@ class Observations:
                 f"{where}The file's earliest row was taken as time 0, but the experiment's first sample is at "
                 f"t = {first:g}. Give read_table the moment at which the run began, as start=."
             )
-        elif 0 < end - start < 0.1 * (last - start) and not np.isclose(end, planned, 0.02).any():
+        elif 0 < end - start < _SHORT_TABLE * (last - start) and not np.isclose(end, planned, _ON_PLAN).any():
             self._note(
                 f"{where}The table ends at t = {end:g}, and the experiment's samples at {last:g}. "
                 "If its time has another unit than the model, give read_table a time_unit."

@@ -29,6 +29,9 @@ from pyomoed.solvers.control import seed_or_fresh
 from pyomoed.solvers.executors import run_all
 from pyomoed.storage.codec import storable
 
+_TOLERANCE = 1e-4  # of the collocation; far below the sampling error of a Monte Carlo band
+_AT_END = 1e-9  # the share by which rounding may put a time beyond the experiment's end
+
 
 @storable()
 @dataclass(frozen=True, eq=False, repr=False)
@@ -57,7 +60,7 @@ def _simulated(
     parts = []
     for experiment in experiments:
         system = System(parameterised.layout(experiment), slice(0, 0))
-        collocation = Collocation(system, Accuracy.for_model(system.dae, 1e-4))
+        collocation = Collocation(system, Accuracy.for_model(system.dae, _TOLERANCE))
         offsets = parameterised.nominal_in(experiment) - parameterised.arguments
         parts.append(np.full((len(rows), len(times), len(names)), np.nan))
         for values, found in zip(rows, parts[-1]):
@@ -119,7 +122,7 @@ def prediction_bands(
         when = np.zeros(1)
     elif when is None:
         when = start + np.linspace(0, length, 101)
-    elif when.min() < start or when.max() > start + length * (1 + 1e-9):
+    elif when.min() < start or when.max() > start + length * (1 + _AT_END):
         raise ExperimentError("times must lie within the experiment.")
 
     def measurement_noise(predictions: np.ndarray) -> np.ndarray:

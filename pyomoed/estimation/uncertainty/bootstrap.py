@@ -24,6 +24,7 @@ from pyomoed.solvers.executors import run_all
 
 _CHUNK = 10  # fits that share their meshes; fixed, so that the result is the same on any executor
 _FEWEST = 8  # residuals that an output needs to be resampled from its own
+_PRECISION = 2e-3  # of each fit, in standard errors; far below the spread that is being measured
 
 
 def _refit(shared: tuple[FitObjective, np.ndarray], targets: list[Target]) -> list[np.ndarray | None]:
@@ -31,7 +32,7 @@ def _refit(shared: tuple[FitObjective, np.ndarray], targets: list[Target]) -> li
     objective, values = shared
     objective.restart()
     first, found = objective.at(values, targets[0]), []
-    precision = 2e-3 / math.sqrt(len(first.residuals))
+    precision = _PRECISION / math.sqrt(len(first.residuals))
     for target in targets:
         try:
             # With errors in the inputs, the predictions depend on the data.

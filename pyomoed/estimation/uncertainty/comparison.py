@@ -19,6 +19,12 @@ from pyomoed.model.model import Model
 from pyomoed.presentation import Result, Section, Table
 from pyomoed.storage.codec import storable
 
+_REJECTED = (
+    0.005  # validation fails below this chance; strict, since the errors of predictions are not independent
+)
+_SAME_DATA = 1e-12  # values that differ by less have only been rounded
+_SIGNIFICANT = 0.05  # the customary level, which the verdict of the F test names
+
 
 @storable()
 @dataclass(frozen=True, eq=False, repr=False)
@@ -65,7 +71,7 @@ def validate(model: Model, datasets: Any, fit: Fit) -> Validation:
     table["inside 95 %"] = inside.groupby(seen["output"]).mean()
     verdict = "The noise of these outputs is not known, so the errors cannot be judged."
     if inside.notna().any():
-        plausible = bdtr(int(inside.sum()), int(inside.count()), 0.95) > 0.005
+        plausible = bdtr(int(inside.sum()), int(inside.count()), 0.95) > _REJECTED
         verdict = f"{inside.mean():.0%} of the values lie within their 95 % bands: " + (
             "the fit predicts these data as well as it claims."
             if plausible
@@ -78,7 +84,9 @@ def _check_same_data(fits: Mapping[str, Fit]) -> None:
     if len(fits) < 2 or not all(isinstance(fit, Fit) for fit in fits.values()):
         raise ExperimentError("Give at least two fits.")
     first, *others = (np.sort(fit.residuals["measured"].to_numpy()) for fit in fits.values())
-    if any(len(other) != len(first) or not np.allclose(other, first, rtol=1e-12, atol=0) for other in others):
+    if any(
+        len(other) != len(first) or not np.allclose(other, first, rtol=_SAME_DATA, atol=0) for other in others
+    ):
         raise ExperimentError("Fits can be compared only on the same data.")
 
 
@@ -105,5 +113,5 @@ def f_test(smaller: Fit, larger: Fit) -> Test:
         )
     statistic = max(smaller.objective - larger.objective, 0.0) / extra / max(larger.objective / left, 1e-300)
     p_value = float(fdtrc(extra, left, statistic))
-    verdict = f"The larger model is {'' if p_value < 0.05 else 'not '}significantly better at the 5 % level."
+    verdict = f"The larger model is {'' if p_value < _SIGNIFICANT else 'not '}significantly better at the 5 % level."
     return Test(statistic, p_value, verdict)

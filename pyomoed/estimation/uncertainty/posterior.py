@@ -36,6 +36,8 @@ from pyomoed.model.model import Model
 from pyomoed.solvers.control import progress_bar, seed_or_fresh
 from pyomoed.solvers.executors import run_all, workers
 
+_LONG_ENOUGH = 10  # autocorrelation times; a shorter chain cannot even estimate that time
+
 
 def _first_walkers(fit: Fit, log_density: LogPosterior, random: np.random.Generator) -> np.ndarray:
     """Points around the estimates at which the density is finite. They draw closer as attempts fail."""
@@ -110,7 +112,7 @@ def sample_posterior(
         f"They are worth about {count / memory:.0f} independent samples; "
         f"{sampler.acceptance_fraction.mean():.0%} of moves were accepted."
     ]
-    if steps < 10 * memory:
+    if steps < _LONG_ENOUGH * memory:
         notes.append("The chain is too short to be trusted: ask for more samples.")
         warn(notes[-1])
     chain = sampler.get_chain(discard=warm_up, flat=True)[-count:, :size]

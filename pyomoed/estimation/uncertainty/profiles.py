@@ -28,6 +28,9 @@ from pyomoed.solvers.executors import run_all
 from pyomoed.storage.codec import storable
 
 _FARTHEST = 1e4  # a profile that is still flat this many times the estimate away is taken to stay flat
+_PRECISION = 1e-4  # of each fit along a profile; the error of the objective is of the order of its square
+_FLAT = 1e-3  # a change of the objective that is negligible beside any threshold of confidence
+_BETTER = 0.01  # a larger decrease of the objective is a better fit, and not the error of the mesh
 _OPEN_ENDS = {
     "bound": "up to its bound",
     "flat": "as far as was tried",
@@ -75,7 +78,9 @@ class _Profiler:
             if (lower == upper).all():
                 return local
             box = lower, upper
-            return minimise(self.objective, local, box=box, near=True, reweight=False, precision=1e-4)[0]
+            return minimise(self.objective, local, box=box, near=True, reweight=False, precision=_PRECISION)[
+                0
+            ]
         except SimulationError:
             return None
 
@@ -150,10 +155,10 @@ def _first_steps(fit: Fit) -> np.ndarray:
 def _verdict(name: str, curve: pd.DataFrame, remarks: list[str]) -> str:
     """What a profile says of its parameter. `remarks` describe its open ends."""
     rise = curve["increase"]
-    if rise.abs().max() < 1e-3:
+    if rise.abs().max() < _FLAT:
         return "is not identifiable: its profile is flat, so it has no influence or others make up for it"
     verdict = "is not identifiable in practice: " + "; ".join(remarks) if remarks else "is identifiable"
-    if rise.min() < -0.01:
+    if rise.min() < -_BETTER:
         verdict += f". A better fit lies at {curve[name][rise.idxmin()]:.6g}, so estimate again from there"
         warn(f"The profile of {name} found a better fit than the estimate.")
     return verdict
