@@ -17,6 +17,7 @@ from pyomoed.estimation.residuals import NORMAL_95
 from pyomoed.experiment.binding import bind, per_output, sample_times
 from pyomoed.model.reading.names import name_of
 from pyomoed.simulation.simulate import simulate
+from pyomoed.typing import Name
 
 
 def reliabilities(times: np.ndarray, curve: np.ndarray, deviations: np.ndarray, window: int) -> np.ndarray:
@@ -34,15 +35,23 @@ def reliabilities(times: np.ndarray, curve: np.ndarray, deviations: np.ndarray, 
 
 
 class InflectionReliability(Maximise):
-    """A criterion: the summed reliability of the `count` clearest inflection points of an evenly sampled output.
+    """A design criterion: the summed reliability of the clearest inflection points of an output.
 
-    The curvature is that of a parabola through `window` samples, and counts where the noise would not hide it.
-    A curve with fewer inflection points scores 0. A double Monod respirogram has three.
+    Curvature counts only where the noise would not hide it.
+
+    Parameters
+    ----------
+    output : name
+        The output, which the experiment must sample at even intervals.
+    count : int
+        How many inflection points count. A curve with fewer scores 0. A double Monod respirogram has three.
+    window : int
+        The number of samples through which a parabola is fitted to find the curvature.
     """
 
     simulations = 1
 
-    def __init__(self, output: Any, *, count: int = 3, window: int = 9) -> None:
+    def __init__(self, output: Name, *, count: int = 3, window: int = 9) -> None:
         self.output, self.count = name_of(output), whole(count, "count")
         self.window = whole(window, "window", at_least=3)
         super().__init__(self._of_trial, "inflection reliability")

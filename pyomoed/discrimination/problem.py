@@ -10,6 +10,7 @@ D is the Box-Hill divergence, and E_k the determinant of rival k's information. 
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -28,10 +29,11 @@ from pyomoed.design.reporting import as_design
 from pyomoed.design.result import Design
 from pyomoed.discrimination.divergence import DIVERGENCES, DiscriminationGoal, Gram, box_hill, log_precision
 from pyomoed.discrimination.refitting import MunackCriterion
-from pyomoed.discrimination.rivals import ParameterisedRival, Rival, named_rivals
+from pyomoed.discrimination.rivals import ParameterisedRival, Ranking, Rival, named_rivals
 from pyomoed.errors import ExperimentError, finite, suggestion
 from pyomoed.experiment.experiment import Experiment
 from pyomoed.information.fisher import experiment_list, prior_matrix
+from pyomoed.typing import DesignConstraints, DesignStart, Experiments
 
 _REFITTED = {"munack": "difference after refitting", "munack-parameters": "squared Mahalanobis distance"}
 _CRITERIA = [*DIVERGENCES, "joint", *_REFITTED]
@@ -64,22 +66,45 @@ def _leader_first(rivals: list[Rival], experiments: tuple[Experiment, ...]) -> l
 
 
 def design_discrimination(
-    rivals: Any,
-    experiments: Any,
+    rivals: Iterable[Rival] | Ranking,
+    experiments: Experiments,
     *,
     criterion: str = "box-hill",
     shift: float = 2.0,
-    constraints: Any = (),
+    constraints: DesignConstraints = (),
     budget: float | None = None,
     method: str = "auto",
-    start: Any = None,
+    start: DesignStart | None = None,
     **search: Any,
 ) -> Design:
-    """Fill the blanks of experiments so that their data tell `rivals` (a list, or a `Ranking`) apart.
+    """Fill the blanks of experiments so that their data tell rival models apart.
 
-    `criterion` is "hunter-reiner", "box-hill", "buzzi-ferraris", "munack", "munack-parameters", or "joint": that
-    of Hill, Hunter and Wichern, which turns to precision as one rival wins, the sooner the larger `shift` is.
-    Other keywords are those of `DesignProblem.solve`. The design's information is that of the leading rival.
+    Parameters
+    ----------
+    rivals : list of Rival, or Ranking
+        At least two rivals. A `Ranking` brings their fitted values, information and probabilities.
+    experiments : Experiment or list of Experiment
+        The experiments, with blanks for what is to be chosen.
+    criterion : str
+        "hunter-reiner", "box-hill", "buzzi-ferraris", "munack", "munack-parameters", or "joint": that of Hill,
+        Hunter and Wichern, which turns to precision as one rival wins.
+    shift : float
+        The larger it is, the sooner "joint" turns to precision.
+    constraints : relation or list of relations
+        Comparisons among `Free` variables, such as `a + b <= 5`.
+    budget : float, optional
+        The most that all measurements may cost.
+    method : str
+        The design method, as for `design_experiment`.
+    start : Design or dict, optional
+        An earlier `Design`, or values by name, in place of the variables' own starts.
+    **search
+        The other options of `DesignProblem.solve`.
+
+    Returns
+    -------
+    Design
+        The best design found. Its information is that of the leading rival.
     """
     if criterion not in _CRITERIA:
         raise ExperimentError(

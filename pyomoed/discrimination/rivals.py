@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
@@ -20,26 +20,43 @@ from pyomoed.experiment.experiment import Experiment, several
 from pyomoed.model.model import Model
 from pyomoed.presentation import Result, Section, Table
 from pyomoed.simulation.parameterised_model import ParameterisedModel
+from pyomoed.typing import Bounds, Datasets, Names, Prior, Values
 
 _MISFIT = 1e-3  # below this p-value of the chi-square test, chance hardly explains the best rival's residuals
 
 
 @dataclass(frozen=True, eq=False)
 class Rival:
-    """A model with the parameters that data may tune.
+    """One of several models that compete to explain the same data.
 
-    `prior` is what is known of them, as for `fisher_information`; `probability` is the model's own, in any unit.
-    A rival ignores the parts of an experiment that only other rivals have. Where that is not enough,
-    `translate(experiment)` gives the experiment in this rival's terms, blanks and all.
+    Parameters
+    ----------
+    model : Model
+        The model. Rivals must share the names of what is measured.
+    parameters : name or list of names
+        The parameters that data may tune.
+    values : dict, optional
+        Parameter values in place of the model's own. A fit starts from them.
+    name : str, optional
+        Its name in results. By default "model 1", "model 2" and so on.
+    bounds : dict, optional
+        `{name: (lower, upper)}` for the fits, in place of the block's own bounds.
+    prior : Fit, Information, Design, dict or matrix, optional
+        What is known of the parameters, as for `fisher_information`.
+    probability : float
+        The probability of the model itself, in any unit: only the ratios between rivals count.
+    translate : function, optional
+        A rival ignores the parts of an experiment that only other rivals have. Where that is not enough,
+        `translate(experiment)` gives the experiment in this rival's terms, blanks and all.
     """
 
     model: Model
-    parameters: Any
-    values: Any = None
+    parameters: Names
+    values: Values | None = None
     name: str | None = None
     _: KW_ONLY
-    bounds: Any = None
-    prior: Any = None
+    bounds: Bounds | None = None
+    prior: Prior | None = None
     probability: float = 1.0
     translate: Callable[[Experiment], Experiment] | None = None
 
@@ -119,11 +136,24 @@ class Ranking(Result):
         return [headline, Table("Ranking", self.table), *self.notes]
 
 
-def fit_rivals(rivals: Any, datasets: Any, **options: Any) -> Ranking:
-    """Fit each rival to all the data, and rank them. Other keywords go to `estimate`.
+def fit_rivals(rivals: Iterable[Rival] | Ranking, datasets: Datasets, **options: Any) -> Ranking:
+    """Fit each rival to all the data, and rank them.
 
-    A model's probability is its prior one times exp(-BIC / 2), Schwarz's approximation of its evidence. Pass the
-    original rivals with all data so far: those of an earlier `Ranking` would count the old data twice.
+    A model's probability is its prior one times exp(-BIC / 2), Schwarz's (1978) approximation of its evidence.
+
+    Parameters
+    ----------
+    rivals : list of Rival, or Ranking
+        At least two rivals. Pass the original ones: those of an earlier `Ranking` would count the old data twice.
+    datasets : Dataset or list of Dataset
+        All the data so far.
+    **options
+        Passed on to `estimate`.
+
+    Returns
+    -------
+    Ranking
+        The fits and the probabilities. It can be passed on to `design_discrimination`.
     """
     named, data = named_rivals(rivals), several(datasets, Dataset, "datasets")
     parameterised_models = [ParameterisedRival(rival, named) for rival in named]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -11,6 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from pyomoed.docstrings import explained_as_in
 from pyomoed.errors import ExperimentError, PyomoedError, finite, suggestion
 from pyomoed.estimation.residuals import residual_tests
 from pyomoed.information.information import Information
@@ -93,19 +95,50 @@ class Fit(Result):
         return int((~self.residuals["censored"]).sum()) - self.degrees_of_freedom
 
     def quantile(self, level: float = 0.95, dimensions: int = 1) -> float:
-        """The radius of a confidence region in standard errors: by chi-square, or by F for estimated noise."""
+        """The radius of a confidence region: by chi-square, or by F for estimated noise.
+
+        Parameters
+        ----------
+        level : float
+            The confidence level, a probability such as 0.95.
+        dimensions : int
+            The number of parameters that the region covers jointly.
+
+        Returns
+        -------
+        float
+            The radius, in standard errors.
+        """
         level = check_level(level)
         if len(self.variances) and self.degrees_of_freedom > 0:
             return math.sqrt(dimensions * special.fdtri(dimensions, self.degrees_of_freedom, level))
         return math.sqrt(special.chdtri(dimensions, 1 - level))
 
+    @explained_as_in(quantile)
     def intervals(self, level: float = 0.95) -> pd.DataFrame:
-        """Linear confidence intervals. For a strongly nonlinear model, see `profile_likelihood`."""
+        """Linear confidence intervals. For a strongly nonlinear model, see `profile_likelihood`.
+
+        Returns
+        -------
+        DataFrame
+            `lower` and `upper` for each parameter.
+        """
         reach = self.quantile(level) * self.standard_errors
         return pd.DataFrame({"lower": self.values - reach, "upper": self.values + reach})
 
-    def t_test(self, reference: Any = 0.0) -> pd.DataFrame:
-        """Whether each parameter differs from `reference`: a number, or a dict by name."""
+    def t_test(self, reference: float | Mapping[str, float] | pd.Series = 0.0) -> pd.DataFrame:
+        """Test whether each parameter differs from a reference value.
+
+        Parameters
+        ----------
+        reference : float or dict
+            One value for all parameters, or values by name. A parameter that is left out is compared with 0.
+
+        Returns
+        -------
+        DataFrame
+            `t` and the two-sided `p_value` for each parameter.
+        """
         against = pd.Series(reference, self.values.index).fillna(0.0)
         for name in reference.keys() if hasattr(reference, "keys") else ():
             self.position(name)
@@ -115,7 +148,13 @@ class Fit(Result):
         return pd.DataFrame({"t": t, "p_value": 2 * tail})
 
     def chi_square_test(self) -> Test:
-        """Whether the residuals are as large as the given noise explains."""
+        """Test whether the residuals are as large as the given noise explains.
+
+        Returns
+        -------
+        Test
+            The objective as the statistic, the chance of a larger one, and a verdict.
+        """
         if not self.residuals["noise_known"].all() or self.degrees_of_freedom < 1:
             raise ExperimentError("The chi-square test needs known noise, and more values than parameters.")
         p_value = float(special.chdtrc(self.degrees_of_freedom, self.objective))
@@ -142,16 +181,49 @@ class Fit(Result):
         return self._penalised(math.log(len(self.residuals)))
 
     def residual_tests(self) -> pd.DataFrame:
-        """For each output: the runs test, the autocorrelation, and the thinning that would make errors independent."""
+        """Test whether the residuals are independent.
+
+        Returns
+        -------
+        DataFrame
+            For each output: the runs test, the autocorrelation, and the thinning that would make errors
+            independent.
+        """
         return residual_tests(self.residuals)
 
     def position(self, name: str) -> int:
+        """Find a parameter among the estimates.
+
+        Parameters
+        ----------
+        name : str
+            The name of an estimated parameter.
+
+        Returns
+        -------
+        int
+            Its position in `values`.
+        """
         if name not in self.values.index:
             raise ExperimentError(f"{name} was not estimated. {suggestion(str(name), self.values.index)}")
         return int(self.values.index.get_loc(name))
 
+    @explained_as_in(quantile)
     def ellipse(self, first: str, second: str, level: float = 0.95) -> pd.DataFrame:
-        """Points on the linear joint confidence region of two parameters."""
+        """The linear joint confidence region of two parameters.
+
+        Parameters
+        ----------
+        first : str
+            The name of one parameter.
+        second : str
+            The name of the other.
+
+        Returns
+        -------
+        DataFrame
+            Points on the outline, with a column for each parameter.
+        """
         pair = [self.values.index[self.position(name)] for name in (first, second)]
         for name in set(pair) & set(self.diagnoses):
             raise ExperimentError(f"{name} has no error bar: {self.diagnoses[name]}.")
@@ -181,7 +253,15 @@ class Fit(Result):
         known = [name for name in self.values.index if name not in self.diagnoses]
         return (np.sqrt(np.diag(self.hessian_covariance)) / self.standard_errors)[known]
 
+    @explained_as_in(quantile)
     def table(self, level: float = 0.95) -> pd.DataFrame:
+        """The estimates as they are printed.
+
+        Returns
+        -------
+        DataFrame
+            For each parameter: the estimate, its standard error, that error in per cent, and the interval.
+        """
         errors = self.standard_errors.where(np.isfinite)
         percent = 100 * errors / self.values.abs().where(self.values != 0)
         table = pd.DataFrame({"estimate": self.values, "std. error": errors, "%": percent})

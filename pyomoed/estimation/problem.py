@@ -6,7 +6,9 @@ import contextlib
 from typing import Any
 
 import numpy as np
+from pyomo.environ import ConcreteModel
 
+from pyomoed.docstrings import explained_as_in
 from pyomoed.errors import ExperimentError, SimulationError, SolverError, listing, suggestion, warn, whole
 from pyomoed.estimation.fit import Fit
 from pyomoed.estimation.methods.multistart import search
@@ -29,6 +31,7 @@ from pyomoed.model.model import Model
 from pyomoed.simulation.transcription.transcription import check_scheme
 from pyomoed.solvers import ipopt
 from pyomoed.solvers.control import Deadline, seed_or_fresh
+from pyomoed.typing import Bounds, Datasets, Executor, FitPrior, Names, ParameterConstraints, Values
 
 _METHODS = ("reduced", "simultaneous")
 _FOLLOWS = 100  # a simulation whose objective is this many times the NLP's has run away from its solution
@@ -51,20 +54,20 @@ def observations_of(model: Model, datasets: Any) -> list[Observations]:
 
 
 class EstimationProblem:
-    """What is to be fitted to what. The arguments are those of `estimate`."""
+    """What is to be fitted to what. Use it in place of `estimate` to solve more than once, or to export the NLP."""
 
     def __init__(
         self,
         model: Model,
-        datasets: Any,
-        parameters: Any,
+        datasets: Datasets,
+        parameters: Names,
         *,
-        values: Any = None,
-        bounds: Any = None,
-        per_experiment: Any = (),
-        log: Any = False,
-        constraints: Any = (),
-        prior: Any = None,
+        values: Values | None = None,
+        bounds: Bounds | None = None,
+        per_experiment: Names = (),
+        log: bool | Names = False,
+        constraints: ParameterConstraints = (),
+        prior: FitPrior | None = None,
         loss: str = "squares",
         variance: str = "auto",
     ) -> None:
@@ -94,11 +97,17 @@ class EstimationProblem:
         starts: int | None = None,
         seed: int | None = 0,
         time_limit: float | None = None,
-        executor: Any = None,
+        executor: Executor | None = None,
         progress: bool | None = None,
         elements: int | None = None,
     ) -> Fit:
-        """See `estimate`."""
+        """Fit the parameters, as `estimate` does.
+
+        Returns
+        -------
+        Fit
+            The estimates with their uncertainty, verified by an adaptive integrator.
+        """
         if method not in _METHODS:
             raise ExperimentError(f"There is no method {method!r}. {suggestion(str(method), _METHODS)}")
         objective, deadline, seed = self._objective, Deadline(time_limit), seed_or_fresh(seed)
@@ -156,15 +165,41 @@ class EstimationProblem:
         note = "A simulation cannot follow this solution, so it was verified by solving again on a mesh twice as fine."
         return solution.as_fit("converged", change, [note], seconds=deadline.elapsed, **facts)
 
-    def to_pyomo(self, *, elements: int | None = None, order: int = 3, scheme: str = "radau") -> Any:
-        """The fit as one Pyomo NLP, with its states started from the data. `elements` counts for each dataset."""
+    def to_pyomo(
+        self, *, elements: int | None = None, order: int = 3, scheme: str = "radau"
+    ) -> ConcreteModel:
+        """The fit as one Pyomo NLP, with its states started from the data.
+
+        Parameters
+        ----------
+        order : int
+            The number of collocation points in each element, from 2 to 9.
+        scheme : {"radau", "legendre"}
+            Where the collocation points lie.
+
+        Returns
+        -------
+        ConcreteModel
+            The unsolved NLP. Solve it with any solver, and then pass it to `from_pyomo`.
+        """
         elements, order = _optional(elements, "elements"), whole(order, "order")
         nlp = EstimationNlp(self._objective, elements, order, check_scheme(scheme, order))
         self._exported[id(nlp.model)] = nlp
         return nlp.model
 
-    def from_pyomo(self, nlp: Any) -> Fit:
-        """The statistics, by the adaptive integrator, at the values that a model from `to_pyomo` now holds."""
+    def from_pyomo(self, nlp: ConcreteModel) -> Fit:
+        """The statistics, by the adaptive integrator, at the values that an exported NLP now holds.
+
+        Parameters
+        ----------
+        nlp : ConcreteModel
+            The very model that this problem's `to_pyomo` returned.
+
+        Returns
+        -------
+        Fit
+            Its status is "not confirmed", since the package did not find the minimum itself.
+        """
         if id(nlp) not in self._exported:
             raise ExperimentError("from_pyomo takes the very model that this problem's to_pyomo() returned.")
         verified, error, agrees = verify(self._objective, self._exported[id(nlp)].local())
@@ -184,39 +219,76 @@ class EstimationProblem:
 
 def estimate(
     model: Model,
-    datasets: Any,
-    parameters: Any,
+    datasets: Datasets,
+    parameters: Names,
     *,
-    values: Any = None,
-    bounds: Any = None,
-    per_experiment: Any = (),
-    log: Any = False,
-    constraints: Any = (),
-    prior: Any = None,
+    values: Values | None = None,
+    bounds: Bounds | None = None,
+    per_experiment: Names = (),
+    log: bool | Names = False,
+    constraints: ParameterConstraints = (),
+    prior: FitPrior | None = None,
     loss: str = "squares",
     variance: str = "auto",
     method: str = "reduced",
     starts: int | None = None,
     seed: int | None = 0,
     time_limit: float | None = None,
-    executor: Any = None,
+    executor: Executor | None = None,
     progress: bool | None = None,
     elements: int | None = None,
 ) -> Fit:
     """Fit `parameters` to one or more datasets.
 
-    values: starting values, and values for parameters that stay fixed.
-    bounds: `{name: (lower, upper)}`, in place of the block's own.
-    per_experiment: parameters of which each dataset has its own, named `parameter@dataset` in the result.
-    log: True, or the names to search on a logarithmic scale.
-    constraints: Pyomo relations among the parameters, or a function `lambda p: [p["a"] <= p["b"]]`.
-    prior: an earlier `Fit`, or `{name: (mean, standard deviation)}`.
-    loss: "squares", "huber", "absolute" or "minimax".
-    variance: "auto" trusts given noise and estimates the rest; "common" estimates one factor on all noise, and
-        "each" one for each output, by maximum likelihood.
-    method: "reduced" simulates at each step. "simultaneous" solves one large NLP on `elements`, started from the
-        data, which suits unstable models and poor guesses.
-    starts: how many to try. By default one, and a few more if it fails, wanders, or leaves a parameter undetermined.
+    Parameters
+    ----------
+    model : Model
+        The model that predicts the data.
+    datasets : Dataset or list of Dataset
+        The measurements, each table with the experiment that produced it.
+    parameters : name or list of names
+        What to estimate, by name or as Pyomo components. An initial value is written `"X(0)"`.
+    values : dict, optional
+        Starting values, and values for parameters that stay fixed. The default is the model's own.
+    bounds : dict, optional
+        `{name: (lower, upper)}`, in place of the block's own bounds. None leaves an end open.
+    per_experiment : name or list of names
+        Parameters of which each dataset has its own, named `parameter@dataset` in the result.
+    log : bool, name or list of names
+        The parameters to search on a logarithmic scale, or True for all.
+    constraints : relation, list of relations or function
+        Pyomo relations among the parameters, or a function such as `lambda p: [p["a"] <= p["b"]]`.
+    prior : Fit or dict, optional
+        Earlier knowledge: an earlier `Fit`, or `{name: (mean, standard deviation)}`.
+    loss : {"squares", "huber", "absolute", "minimax"}
+        How residuals count. "huber" and "absolute" resist outliers, and "minimax" minimises the largest residual.
+    variance : {"auto", "common", "each"}
+        "auto" trusts given noise and estimates the rest. "common" estimates one factor on all noise, and "each" one
+        for each output, by maximum likelihood.
+    method : {"reduced", "simultaneous"}
+        "reduced" simulates at each step. "simultaneous" solves one large NLP, started from the data, which suits
+        unstable models and poor guesses. A static model always takes "reduced".
+    starts : int, optional
+        How many starts the reduced method tries. By default one, and a few more if it fails, wanders, or leaves a
+        parameter undetermined.
+    seed : int or None
+        The seed of the random numbers. None draws a new one.
+    time_limit : float, optional
+        Seconds after which the search ends, as on Ctrl-C. The reduced method then returns its best fit so far, with
+        a warning.
+    executor : int, Executor or Dask client, optional
+        Where independent parts of the work run: a number of local processes, a `concurrent.futures` executor or a
+        Dask client. By default they run in this process.
+    progress : bool, optional
+        Whether to show a progress bar. By default there is one on a terminal and in a notebook.
+    elements : int, optional
+        The number of collocation elements for each dataset in the simultaneous NLP. By default it follows the
+        number of sampling times.
+
+    Returns
+    -------
+    Fit
+        The estimates with their uncertainty, verified by an adaptive integrator.
     """
     problem = EstimationProblem(
         model,
@@ -240,3 +312,8 @@ def estimate(
         progress=progress,
         elements=elements,
     )
+
+
+explained_as_in(estimate)(EstimationProblem)
+explained_as_in(estimate)(EstimationProblem.solve)
+explained_as_in(estimate)(EstimationProblem.to_pyomo)

@@ -9,8 +9,8 @@ and 6.4.3.
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -89,14 +89,28 @@ class MeasuredNoise(Result):
 
 def measure_noise(
     table: pd.DataFrame,
-    columns: Any = None,
+    columns: str | Iterable[str] | None = None,
     *,
     between: tuple[float, float] | None = None,
     detrend: bool = True,
 ) -> MeasuredNoise:
-    """The errors' covariance from a stretch in which nothing happens, or with `detrend` only a steady drift.
+    """Estimate the covariance of measurement errors from a stretch of data in which nothing happens.
 
-    `between` gives the stretch's first and last time; by default it is the whole table.
+    Parameters
+    ----------
+    table : DataFrame
+        A wide table. Its time is the column `time` or `t`, an index named `time`, or else the number of the row.
+    columns : str or list of str, optional
+        The columns to examine. By default, all that hold numbers.
+    between : (float, float), optional
+        The first and last time of the stretch. By default it is the whole table.
+    detrend : bool
+        Whether to allow a steady drift, by removing a straight line in place of the mean.
+
+    Returns
+    -------
+    MeasuredNoise
+        The errors' covariance, and their autocorrelation from one row to the next.
     """
     table = table.reset_index() if folded(table.index.name) == "time" else table
     clock = next((name for name in table if folded(name) in ("time", "t")), None)

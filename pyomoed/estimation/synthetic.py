@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -15,13 +15,34 @@ from pyomoed.information.weights import Weights
 from pyomoed.model.model import Model
 from pyomoed.simulation.parameterised_model import ParameterisedModel
 from pyomoed.simulation.simulate import check_defined
+from pyomoed.typing import Experiments, Values
 
 
-def synthetic_data(model: Model, experiment: Any, *, values: Any = None, seed: Any = 0) -> pd.DataFrame:
-    """Simulate an experiment's samples and add their noise, as a wide table for `Dataset`.
+def synthetic_data(
+    model: Model,
+    experiment: Experiments,
+    *,
+    values: Values | None = None,
+    seed: int | Sequence[int] | np.random.Generator | None = 0,
+) -> pd.DataFrame:
+    """Simulate an experiment's samples and add their noise.
 
-    A value under its detection limit is missing, with the limit in the column `<output>_below`. For a static model,
-    `experiment` may be a list of runs, which become the rows.
+    Parameters
+    ----------
+    model : Model
+        The model to simulate.
+    experiment : Experiment or list of Experiment
+        What is done and measured. For a static model it may be a list of runs, which become the rows.
+    values : dict, optional
+        The true parameter values, where they differ from the model's own.
+    seed : int, list of int, Generator or None
+        What `numpy.random.default_rng` takes. None gives other noise at each call.
+
+    Returns
+    -------
+    DataFrame
+        A wide table for `Dataset`. A value under its detection limit is missing, with the limit in the column
+        `<output>_below`.
     """
     parameterised = ParameterisedModel(model, values=values, required=False)
     random = np.random.default_rng(seed)

@@ -7,6 +7,7 @@ from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
 
 import pandas as pd
+from pyomo.core.base.block import BlockData
 
 from pyomoed.errors import DataError, ExperimentError, finite, whole
 from pyomoed.experiment.experiment import Experiment, at_start, named
@@ -16,6 +17,7 @@ from pyomoed.interchange.labeled import LabeledModel
 from pyomoed.model.model import Model
 from pyomoed.model.reading.names import name_of
 from pyomoed.storage.codec import storable
+from pyomoed.typing import LabeledExperiment
 
 
 def _noises(table: Any, what: str) -> dict[str, Noise]:
@@ -27,13 +29,26 @@ def _noises(table: Any, what: str) -> dict[str, Noise]:
 class Dataset:
     """Data from one experiment; for a static model, from one run in each row.
 
-    A wide table has a `time` column (static: one per input) and one per output; `X_sd` gives each point's standard
-    deviation and `X_below` the limit under which it lay. A long table has `time`, `output` and `value`, and
-    perhaps `sd`. `columns` maps other headings to these names, or to None to leave them out.
-
-    `noise` (one, or a dict by output) takes the place of the experiment's. With neither, a variance is estimated.
-    `autocorrelation` is that of an output's errors at its usual sampling interval. `input_noise` gives the errors
-    of a static model's inputs. `name` labels per-experiment parameters.
+    Parameters
+    ----------
+    table : DataFrame
+        A wide table has a `time` column (for a static model, one column for each input) and one for each output.
+        `X_sd` gives each point's standard deviation, and `X_below` the limit under which it lay. A long table has
+        `time`, `output` and `value`, and perhaps `sd`. A dict of columns is converted to a DataFrame.
+    experiment : Experiment, optional
+        What was done. The table's times take the place of its sampling times.
+    noise : Noise or dict, optional
+        One `Noise`, or one for each output, in place of the experiment's. With neither, a variance is estimated.
+    columns : dict
+        Maps other headings to the names above, or to None to leave them out.
+    autocorrelation : float
+        The correlation of an output's errors at its usual sampling interval, from 0 to below 1.
+    input_noise : dict
+        The `Noise` of each input of a static model that is measured with errors.
+    name : str, optional
+        Labels the dataset's own parameters, as in `parameter@name`.
+    model : Model, optional
+        This experiment's own model, where it differs from the one that is passed to the fit.
     """
 
     table: pd.DataFrame
@@ -44,7 +59,7 @@ class Dataset:
     autocorrelation: float = 0.0
     input_noise: Mapping[str, Noise] = field(default_factory=dict)
     name: str | None = None
-    model: Model | None = field(default=None, repr=False)  # where this experiment has a model of its own
+    model: Model | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         table = self.table
@@ -77,8 +92,19 @@ class Dataset:
         )
 
     @classmethod
-    def from_labeled(cls, experiment: Any) -> Dataset:
-        """The measured values in a parmest experiment's `experiment_outputs`, with that experiment's own model."""
+    def from_labeled(cls, experiment: LabeledExperiment | BlockData) -> Dataset:
+        """Take the data of an experiment that was written for parmest.
+
+        Parameters
+        ----------
+        experiment : labelled experiment or Pyomo block
+            An object with `get_labeled_model()`, or the labelled model itself.
+
+        Returns
+        -------
+        Dataset
+            The measured values in its `experiment_outputs`, with that experiment's own model.
+        """
         labeled = LabeledModel(experiment)
         model, described, _ = labeled.converted()
         table = pd.DataFrame(labeled.observations(), columns=["output", "time", "value"])
@@ -87,7 +113,18 @@ class Dataset:
         return cls(table.drop(columns="time") if model.dae.static else table, described, model=model)
 
     def thinned(self, every: int) -> Dataset:
-        """With every so many rows of a wide table, which makes autocorrelated errors nearly independent."""
+        """Keep only some rows of a wide table, which makes autocorrelated errors nearly independent.
+
+        Parameters
+        ----------
+        every : int
+            One row in this many is kept, starting with the first.
+
+        Returns
+        -------
+        Dataset
+            The thinned data, with the autocorrelation that remains at the longer interval.
+        """
         step = whole(every, "every")
         return replace(self, table=self.table.iloc[::step], autocorrelation=self.autocorrelation**step)
 

@@ -14,8 +14,10 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
+from pyomoed.docstrings import explained_as_in
 from pyomoed.errors import ExperimentError, SimulationError, listing, warn, whole
 from pyomoed.estimation.fit import Fit, check_level
+from pyomoed.estimation.problem import estimate
 from pyomoed.estimation.uncertainty.samples import central_values, draw_parameters
 from pyomoed.experiment.binding import bind, nominal_values, per_output
 from pyomoed.experiment.experiment import Experiment, at_start, several
@@ -28,6 +30,7 @@ from pyomoed.simulation.system import System
 from pyomoed.solvers.control import seed_or_fresh
 from pyomoed.solvers.executors import run_all
 from pyomoed.storage.codec import storable
+from pyomoed.typing import Executor, Experiments, Names, Times, Uncertainty, Values
 
 _TOLERANCE = 1e-4  # of the collocation; far below the sampling error of a Monte Carlo band
 _AT_END = 1e-9  # the share by which rounding may put a time beyond the experiment's end
@@ -70,30 +73,54 @@ def _simulated(
     return np.concatenate(parts, axis=1)
 
 
+@explained_as_in(Fit.quantile, estimate)
 def prediction_bands(
     model: Model,
-    experiment: Any,
-    uncertainty: Any,
+    experiment: Experiments,
+    uncertainty: Uncertainty,
     *,
-    outputs: Any = None,
-    times: Any = None,
+    outputs: Names | None = None,
+    times: Times | None = None,
     method: str | None = None,
     level: float = 0.95,
     noise: bool = False,
     samples: int = 500,
-    values: Any = None,
+    values: Values | None = None,
     seed: int | None = 0,
-    executor: Any = None,
+    executor: Executor | None = None,
     progress: bool | None = None,
 ) -> Bands:
-    """Bands for an experiment's outputs; for a static model, for a list of runs.
+    """How uncertain an experiment's outputs are, given the uncertainty of the parameters.
 
-    `uncertainty` is a `Fit`, samples, ranges or distributions. `method` is "linear" (the default for a `Fit`) or
-    "monte-carlo", on a Latin hypercube. With `noise`, the bands are for a new measurement and not the true value.
+    Parameters
+    ----------
+    model : Model
+        The model to simulate.
+    experiment : Experiment or list of Experiment
+        One experiment, or for a static model a list of runs.
+    uncertainty : Fit, samples or dict
+        A `Fit`, its bootstrap or posterior, a table of samples, or a range or distribution for each parameter.
+    outputs : name or list of names, optional
+        What to predict. By default the measured outputs, or else the fitted ones, or else the states.
+    times : float or list of float, optional
+        When to predict. By default at 101 even times over the experiment.
+    method : {"linear", "monte-carlo"}, optional
+        "linear" needs a `Fit`, and is the default for one. "monte-carlo" simulates on a Latin hypercube.
+    noise : bool
+        Whether the bands are for a new measurement, and not for the true value.
+    samples : int
+        The number of parameter sets for "monte-carlo".
+    values : dict, optional
+        Parameter values in place of those of the model or the fit.
+
+    Returns
+    -------
+    Bands
+        The prediction, its standard deviation and the band, for each output and time.
     """
-    is_fit, level = isinstance(uncertainty, Fit), check_level(level)
-    method = method or ("linear" if is_fit else "monte-carlo")
-    if method != "monte-carlo" and not (method == "linear" and is_fit):
+    fit, level = uncertainty if isinstance(uncertainty, Fit) else None, check_level(level)
+    method = method or ("linear" if fit else "monte-carlo")
+    if method != "monte-carlo" and not (fit and method == "linear"):
         raise ExperimentError("method must be 'monte-carlo', or for a Fit 'linear'.")
     when = None if times is None else checked_times(times)
     end = None if when is None else float(when.max())
@@ -103,15 +130,15 @@ def prediction_bands(
     items = [item for run in runs for item in run.measurements]
     measured = {name: item.noise and own for item in items for name, own, _ in per_output(item)}
     if outputs is None:
-        fitted = list(dict.fromkeys(uncertainty.residuals["output"])) if isinstance(uncertainty, Fit) else []
+        fitted = list(dict.fromkeys(fit.residuals["output"])) if fit else []
         names = list(measured or fitted or model.states)
     else:
         names = [name for item in as_list(outputs) for name in model.resolve_outputs(item)]
     if not names:
         raise ExperimentError("Name the outputs to predict with outputs=.")
     random = np.random.default_rng(seed_or_fresh(seed))
-    if method == "linear":
-        varied = [name for name in uncertainty.values.index if "@" not in name]
+    if fit and method == "linear":
+        varied = [name for name in fit.values.index if "@" not in name]
     else:
         draws = draw_parameters(model, uncertainty, whole(samples, "samples", at_least=2), random)
         varied = list(draws)
@@ -126,19 +153,17 @@ def prediction_bands(
         raise ExperimentError("times must lie within the experiment.")
 
     def measurement_noise(predictions: np.ndarray) -> np.ndarray:
-        each = [
-            _noise_deviation(name, measured, uncertainty, predictions[..., i]) for i, name in enumerate(names)
-        ]
+        each = [_noise_deviation(name, measured, fit, predictions[..., i]) for i, name in enumerate(names)]
         return np.stack(each, axis=-1)
 
     failed = 0
-    if method == "linear":
+    if fit and method == "linear":
         integrations = [parameterised.integrate(run) for run in runs]
         jets = np.concatenate([found.outputs(names, found.points(when)) for found in integrations])
         check_defined(listing(names), jets, np.resize(when, len(jets)))
-        centre, spread = jets[:, 0], linear_deviation(uncertainty, varied, jets[:, 1:].transpose(0, 2, 1))
+        centre, spread = jets[:, 0], linear_deviation(fit, varied, jets[:, 1:].transpose(0, 2, 1))
         spread = np.hypot(spread, measurement_noise(centre)) if noise else spread
-        lower, upper = (centre + sign * uncertainty.quantile(level) * spread for sign in (-1, 1))
+        lower, upper = (centre + sign * fit.quantile(level) * spread for sign in (-1, 1))
     else:
         chunks = np.array_split(draws.to_numpy(), math.ceil(len(draws) / 50))
         shared = parameterised, runs, names, when
@@ -172,14 +197,13 @@ def linear_deviation(fit: Fit, names: list[str], slopes: np.ndarray) -> np.ndarr
 
 
 def _noise_deviation(
-    name: str, measured: dict[str, Any], uncertainty: Any, predictions: np.ndarray
+    name: str, measured: dict[str, Any], fit: Fit | None, predictions: np.ndarray
 ) -> np.ndarray:
     """The standard deviation of a new measurement: from the experiment's noise, or else as the fit estimated it."""
     if noise := measured.get(name):
         return np.hypot(noise.absolute, noise.relative * predictions)
-    variances = uncertainty.variances if isinstance(uncertainty, Fit) else {}
-    factor = variances.get(name, variances.get("all"))
-    if factor is None or uncertainty.residuals["noise_known"].any():
+    factor = fit.variances.get(name, fit.variances.get("all")) if fit else None
+    if not fit or factor is None or fit.residuals["noise_known"].any():
         raise ExperimentError(
             f"noise=True needs the noise of {name}: measure it in the experiment, with a Noise."
         )

@@ -9,18 +9,20 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pyomoed.docstrings import explained_as_in
 from pyomoed.errors import ExperimentError, SimulationError, SolverError, warn, whole
 from pyomoed.estimation.fit import Fit, check_fit
 from pyomoed.estimation.methods.reduced import minimise
 from pyomoed.estimation.objective.objective import FitObjective, Target
+from pyomoed.estimation.problem import estimate
 from pyomoed.estimation.uncertainty.samples import ParameterSamples
 from pyomoed.solvers.control import seed_or_fresh
 from pyomoed.solvers.executors import run_all
+from pyomoed.typing import Executor
 
 _CHUNK = 10  # fits that share their meshes; fixed, so that the result is the same on any executor
 _FEWEST = 8  # residuals that an output needs to be resampled from its own
@@ -44,13 +46,31 @@ def _refit(shared: tuple[FitObjective, np.ndarray], targets: list[Target]) -> li
     return found
 
 
+@explained_as_in(estimate)
 def bootstrap(
-    fit: Fit, samples: int = 200, *, seed: int | None = 0, executor: Any = None, progress: bool | None = None
+    fit: Fit,
+    samples: int = 200,
+    *,
+    seed: int | None = 0,
+    executor: Executor | None = None,
+    progress: bool | None = None,
 ) -> ParameterSamples:
     """Fit again to the predictions plus residuals drawn with replacement. One experiment is enough.
 
     Residuals are drawn whitened, for each output from its own, and widened for the degrees of freedom that the fit
     used. Detection limits apply to the new data, and a prior's mean is drawn anew.
+
+    Parameters
+    ----------
+    fit : Fit
+        A result of `estimate`. A fit that was loaded from a file lacks the model and data.
+    samples : int
+        The number of new fits.
+
+    Returns
+    -------
+    ParameterSamples
+        The estimates of each fit that converged.
     """
     from scipy.sparse.linalg import spsolve
 

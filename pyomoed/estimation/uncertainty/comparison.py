@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,6 +18,7 @@ from pyomoed.estimation.uncertainty.samples import central_values
 from pyomoed.model.model import Model
 from pyomoed.presentation import Result, Section, Table
 from pyomoed.storage.codec import storable
+from pyomoed.typing import Datasets
 
 _REJECTED = (
     0.005  # validation fails below this chance; strict, since the errors of predictions are not independent
@@ -42,8 +43,23 @@ class Validation(Result):
         return ["Validation on other data", Table("Each output", self.table), self.verdict]
 
 
-def validate(model: Model, datasets: Any, fit: Fit) -> Validation:
-    """Compare a fit's predictions with data that it was not fitted to. Nothing is estimated again."""
+def validate(model: Model, datasets: Datasets, fit: Fit) -> Validation:
+    """Compare a fit's predictions with data that it was not fitted to. Nothing is estimated again.
+
+    Parameters
+    ----------
+    model : Model
+        The model that was fitted.
+    datasets : Dataset or list of Dataset
+        The other data.
+    fit : Fit
+        The estimates to judge.
+
+    Returns
+    -------
+    Validation
+        The errors of each output, and whether they lie within the fit's 95 % bands.
+    """
     check_fit(fit)
     names = [name for name in fit.values.index if "@" not in name]
     nominal, open_ends = central_values(model, fit), dict.fromkeys(names, (None, None))
@@ -90,8 +106,19 @@ def _check_same_data(fits: Mapping[str, Fit]) -> None:
         raise ExperimentError("Fits can be compared only on the same data.")
 
 
-def compare_fits(fits: Any) -> pd.DataFrame:
-    """AIC and BIC of fits to the same data, best first, with Akaike weights. `fits` is a dict by name, or a list."""
+def compare_fits(fits: Mapping[str, Fit] | Iterable[Fit]) -> pd.DataFrame:
+    """Rank fits to the same data by their information criteria.
+
+    Parameters
+    ----------
+    fits : dict or list of Fit
+        At least two least-squares fits. The keys of a dict name the rows.
+
+    Returns
+    -------
+    DataFrame
+        The AIC, BIC and Akaike weight of each fit, with the best AIC first.
+    """
     named: dict[Any, Fit] = dict(fits) if isinstance(fits, Mapping) else dict(enumerate(fits))
     _check_same_data(named)
     rows = {
@@ -104,7 +131,20 @@ def compare_fits(fits: Any) -> pd.DataFrame:
 
 
 def f_test(smaller: Fit, larger: Fit) -> Test:
-    """Whether the further parameters of `larger`, which must contain `smaller`, improve the fit beyond chance."""
+    """Test whether further parameters improve a least-squares fit beyond chance.
+
+    Parameters
+    ----------
+    smaller : Fit
+        The fit of the simpler model.
+    larger : Fit
+        The fit, to the same data, of a model that contains the simpler one as a special case.
+
+    Returns
+    -------
+    Test
+        The F statistic, its p-value and a verdict.
+    """
     _check_same_data({"smaller": smaller, "larger": larger})
     extra, left = smaller.degrees_of_freedom - larger.degrees_of_freedom, larger.degrees_of_freedom
     if extra < 1 or left < 1 or {smaller.loss, larger.loss} != {"squares"}:

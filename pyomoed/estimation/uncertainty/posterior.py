@@ -12,11 +12,11 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pyomoed.docstrings import explained_as_in
 from pyomoed.errors import (
     ExperimentError,
     PyomoedError,
@@ -29,12 +29,13 @@ from pyomoed.errors import (
 )
 from pyomoed.estimation.fit import Fit
 from pyomoed.estimation.objective.objective import FitObjective, Target
-from pyomoed.estimation.problem import EstimationProblem
+from pyomoed.estimation.problem import EstimationProblem, estimate
 from pyomoed.estimation.uncertainty.density import LogPosterior
 from pyomoed.estimation.uncertainty.samples import ParameterSamples, draw_parameters, marginals_of, quantile
 from pyomoed.model.model import Model
 from pyomoed.solvers.control import progress_bar, seed_or_fresh
 from pyomoed.solvers.executors import run_all, workers
+from pyomoed.typing import Datasets, Executor, Marginals, Values
 
 _LONG_ENOUGH = 10  # autocorrelation times; a shorter chain cannot even estimate that time
 
@@ -62,13 +63,31 @@ def _first_walkers(fit: Fit, log_density: LogPosterior, random: np.random.Genera
     raise SolverError("No starting points for the sampler were found around the fit.")
 
 
+@explained_as_in(estimate)
 def sample_posterior(
-    fit: Fit, samples: int = 4000, *, seed: int | None = 0, executor: Any = None, progress: bool | None = None
+    fit: Fit,
+    samples: int = 4000,
+    *,
+    seed: int | None = 0,
+    executor: Executor | None = None,
+    progress: bool | None = None,
 ) -> ParameterSamples:
     """Draw from the posterior with emcee's ensemble sampler, starting around the fit.
 
     The prior is the fit's own, and otherwise flat within the bounds (in the logarithm where the fit used one).
     Estimated standard deviations are sampled too, flat in their logarithms, and left out of the result.
+
+    Parameters
+    ----------
+    fit : Fit
+        A least-squares result of `estimate`.
+    samples : int
+        The number of parameter sets to return, after the warm-up.
+
+    Returns
+    -------
+    ParameterSamples
+        The draws, with a note on how many independent samples they are worth.
     """
     try:
         import emcee
@@ -134,31 +153,50 @@ def _residuals(shared: tuple[FitObjective, Target], rows: np.ndarray) -> list[np
     return found
 
 
+@explained_as_in(estimate)
 def feasible_set(
     model: Model,
-    datasets: Any,
-    ranges: Any,
+    datasets: Datasets,
+    ranges: Marginals,
     *,
     within: float | None = None,
     efficiency: float | None = None,
     samples: int = 2000,
-    values: Any = None,
+    values: Values | None = None,
     seed: int | None = 0,
-    executor: Any = None,
+    executor: Executor | None = None,
     progress: bool | None = None,
 ) -> ParameterSamples:
-    """The parameter sets, from a Latin hypercube over `ranges`, that agree with the data.
+    """Find the parameter sets, from a Latin hypercube over `ranges`, that agree with the data.
 
-    Set membership keeps those with every residual `within` so many standard deviations (or units, where no noise is
-    given). GLUE keeps those whose Nash-Sutcliffe `efficiency` is at least this, and draws from them in proportion to
-    their excess over it.
+    Give either `within` or `efficiency`.
+
+    Parameters
+    ----------
+    ranges : dict
+        For each parameter to vary, `(lower, upper)` or a distribution from `scipy.stats`.
+    within : float, optional
+        For set membership: keep the sets with every residual within so many standard deviations (or units, where no
+        noise is given).
+    efficiency : float, optional
+        For GLUE: keep the sets whose Nash-Sutcliffe efficiency is at least this, and draw from them in proportion
+        to their excess over it.
+    samples : int
+        The number of parameter sets to try.
+    values : dict, optional
+        Values for the parameters that are not varied.
+
+    Returns
+    -------
+    ParameterSamples
+        The sets that were kept.
     """
     if (within is None) == (efficiency is None):
         raise ExperimentError("Give either within= for set membership, or efficiency= for GLUE.")
     count, seed, marginals = whole(samples, "samples"), seed_or_fresh(seed), marginals_of(model, ranges)
     threshold = finite(within, "within", above=0) if efficiency is None else finite(efficiency, "efficiency")
     ends = {name: tuple(quantile(marginal, np.array([0.0, 1.0]))) for name, marginal in marginals.items()}
-    items = values.items() if hasattr(values, "items") else ()
+    items = values.items() if values is not None and hasattr(values, "items") else ()
     given = {key: value for key, value in items if not set(model.resolve_parameters(key)) & set(ends)}
     objective = EstimationProblem(model, datasets, list(marginals), values=given, bounds=ends)._objective
     random = np.random.default_rng(seed)

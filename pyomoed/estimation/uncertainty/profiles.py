@@ -13,19 +13,21 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pyomoed.docstrings import explained_as_in
 from pyomoed.errors import ExperimentError, SimulationError, warn, whole
 from pyomoed.estimation.fit import Fit, check_fit, unit_ellipse
 from pyomoed.estimation.methods.reduced import minimise
 from pyomoed.estimation.objective.objective import FitObjective, Linearisation, Target
+from pyomoed.estimation.problem import estimate
 from pyomoed.model.model import as_list
 from pyomoed.presentation import Result, Section, Table
 from pyomoed.solvers.executors import run_all
 from pyomoed.storage.codec import storable
+from pyomoed.typing import Executor, Names
 
 _FARTHEST = 1e4  # a profile that is still flat this many times the estimate away is taken to stay flat
 _PRECISION = 1e-4  # of each fit along a profile; the error of the objective is of the order of its square
@@ -164,15 +166,29 @@ def _verdict(name: str, curve: pd.DataFrame, remarks: list[str]) -> str:
     return verdict
 
 
+@explained_as_in(Fit.quantile, estimate)
 def profile_likelihood(
     fit: Fit,
-    parameters: Any = None,
+    parameters: Names | None = None,
     *,
     level: float = 0.95,
-    executor: Any = None,
+    executor: Executor | None = None,
     progress: bool | None = None,
 ) -> Profiles:
-    """Intervals that hold for nonlinear models: each parameter is moved while the others are fitted again."""
+    """Intervals that hold for nonlinear models: each parameter is moved while the others are fitted again.
+
+    Parameters
+    ----------
+    fit : Fit
+        A least-squares result of `estimate`.
+    parameters : name or list of names, optional
+        The parameters to profile. By default, all that were estimated.
+
+    Returns
+    -------
+    Profiles
+        The curves, the intervals, and a verdict on each parameter.
+    """
     profiler = _profiler(fit, level, 1)
     unknowns, steps = profiler.objective.unknowns, _first_steps(fit)
     keys = unknowns.names if parameters is None else as_list(parameters)
@@ -197,6 +213,7 @@ def profile_likelihood(
     return Profiles(curves, table, verdicts, profiler.radius**2, level)
 
 
+@explained_as_in(Fit.ellipse, profile_likelihood)
 def confidence_region(
     fit: Fit,
     first: str,
@@ -204,13 +221,24 @@ def confidence_region(
     *,
     level: float = 0.95,
     points: int = 36,
-    executor: Any = None,
+    executor: Executor | None = None,
     progress: bool | None = None,
 ) -> pd.DataFrame:
     """The outline of the exact joint region of two parameters, with any others fitted again.
 
-    With estimated noise it is where S = S_min (1 + 2 F / (n - p)). It is traced along rays from the estimate;
-    `closed` is false on a ray that ended, at a bound or far away, before it left the region.
+    With estimated noise it is where S = S_min (1 + 2 F / (n - p)). S is the objective, and F the quantile of the F
+    distribution with 2 and n - p degrees of freedom, for n values and p parameters.
+
+    Parameters
+    ----------
+    points : int
+        The number of rays from the estimate along which the outline is traced.
+
+    Returns
+    -------
+    DataFrame
+        A point for each ray. `closed` is false on a ray that ended, at a bound or far away, before it left the
+        region.
     """
     profiler, held = _profiler(fit, level, 2), [fit.position(first), fit.position(second)]
     if first == second:
