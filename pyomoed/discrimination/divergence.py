@@ -83,9 +83,9 @@ def box_hill(gram: Gram, probabilities: np.ndarray) -> ca.SX:
 
     def one_way(a: int, b: int) -> ca.SX:
         # trace(inv(V_b) V_a) - n = trace(inv(V_b) (V_a - V_b)). The determinants cancel between the two ways.
-        ahead = np.hstack([gram.difference(a, b), gram.spread(a)])
-        behind = gram.inverse_form(gram.spread(b), gram.spread(b)) if gram.spread(b).shape[1] else 0
-        return (gram.inverse_form(ahead, gram.spread(b)) - behind) / 2
+        ahead, spread = np.hstack([gram.difference(a, b), gram.spread(a)]), gram.spread(b)
+        behind = gram.inverse_form(spread, spread) if spread.shape[1] else 0
+        return (gram.inverse_form(ahead, spread) - behind) / 2
 
     return sum(probabilities[a] * probabilities[b] * (one_way(a, b) + one_way(b, a)) for a, b in gram.pairs)
 

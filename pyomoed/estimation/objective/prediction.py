@@ -101,7 +101,8 @@ class StaticPredictor:
     """Predicts all runs of a static model at once. With noisy inputs, it first finds each run's true inputs."""
 
     def __init__(self, parameterised: ParameterisedModel, observations: Observations) -> None:
-        frame, self._noise = observations.frame, observations.input_noise
+        self._frame = frame = observations.frame
+        self._noise = observations.input_noise
         names = list(observations.inputs)
         variables = [Free(0, 1) for _ in self._noise]
         experiment = observations.experiment
@@ -115,7 +116,6 @@ class StaticPredictor:
         columns = [observations.inputs[name][runs] for name in names]
         self.inputs = np.array(columns).reshape(len(names), len(runs)).T
         self._noisy = [names.index(name) for name in self._noise]
-        self._frame = frame
         self.restart(None)
 
     def restart(self, accuracy: Any) -> None:

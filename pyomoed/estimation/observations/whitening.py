@@ -31,7 +31,7 @@ def _from_blocks(
         entries.append((inverse[:, i, j], rows[:, i], rows[:, j]))
         diagonal[rows] = 0
     entries.append((diagonal, np.arange(size), np.arange(size)))
-    values, first, second = (np.concatenate([part[k].ravel() for part in entries]) for k in range(3))
+    values, first, second = (np.concatenate(parts, axis=None) for parts in zip(*entries))
     return sparse.csr_array((values, (first, second)), shape=(size, size))
 
 

@@ -21,7 +21,7 @@ from pyomoed.docstrings import explained_as_in
 from pyomoed.errors import ExperimentError, SimulationError, warn, whole
 from pyomoed.estimation.fit import Fit, check_fit, unit_ellipse
 from pyomoed.estimation.methods.reduced import minimise
-from pyomoed.estimation.objective.objective import FitObjective, Linearisation, Target
+from pyomoed.estimation.objective.objective import Linearisation
 from pyomoed.estimation.problem import estimate
 from pyomoed.model.model import as_list
 from pyomoed.presentation import Result, Section, Table
@@ -33,11 +33,6 @@ _FARTHEST = 1e4  # a profile that is still flat this many times the estimate awa
 _PRECISION = 1e-4  # of each fit along a profile; the error of the objective is of the order of its square
 _FLAT = 1e-3  # a change of the objective that is negligible beside any threshold of confidence
 _BETTER = 0.01  # a larger decrease of the objective is a better fit, and not the error of the mesh
-_OPEN_ENDS = {
-    "bound": "up to its bound",
-    "flat": "as far as was tried",
-    "failure": "as far as the model can be simulated",
-}
 
 Walk = list[tuple[float, float, np.ndarray]]  # for each step: distance, increase of the objective, all values
 
@@ -62,24 +57,30 @@ class Profiles(Result):
         return ["Profile likelihoods", Table(f"{100 * self.level:g} % intervals", self.intervals), *verdicts]
 
 
-@dataclass(frozen=True)
 class _Profiler:
     """Follows profiles outward from the estimates, `values`. It holds all that a worker needs of a fit."""
 
-    objective: FitObjective
-    target: Target
-    values: np.ndarray
-    radius: float  # the square root of the increase at the region's edge
+    def __init__(self, fit: Fit, level: float, dimensions: int) -> None:
+        check_fit(fit)
+        if fit.loss != "squares" or (len(fit.variances) and fit.degrees_of_freedom < 1):
+            raise ExperimentError(
+                "Likelihood regions need a least-squares fit with known or estimated noise."
+            )
+        self.objective, self.target, self.values = (
+            fit.solved.objective,
+            fit.solved.target,
+            fit.values.to_numpy(),
+        )
+        self.radius = fit.quantile(level, dimensions)  # the square root of the increase at the region's edge
 
     def best(self, start: np.ndarray, held: list[int]) -> Linearisation | None:
         """The best fit with some parameters held at their values in `start`."""
-        lower, upper = self.objective.unknowns.lower.copy(), self.objective.unknowns.upper.copy()
+        box = lower, upper = self.objective.unknowns.lower.copy(), self.objective.unknowns.upper.copy()
         lower[held] = upper[held] = start[held]
         try:
             local = self.objective.at(start, self.target)
             if (lower == upper).all():
                 return local
-            box = lower, upper
             return minimise(self.objective, local, box=box, near=True, reweight=False, precision=_PRECISION)[
                 0
             ]
@@ -87,7 +88,7 @@ class _Profiler:
             return None
 
     def walk(self, ray: tuple[list[int], np.ndarray, float]) -> tuple[Walk, str]:
-        """Follow a ray outward. Returns the steps, and why they ended: "edge", or a key of `_OPEN_ENDS`.
+        """Follow a ray outward. Returns the steps and, if they never left the region, how far they went, in words.
 
         The ray gives the parameters to hold, their direction, which is also the unit of distance, and the multiple
         of the radius at which to stop.
@@ -106,9 +107,11 @@ class _Profiler:
         for _ in range(80):
             distance, height, values = path[-1]
             if height > (beyond * self.radius) ** 2:
-                return path, "edge"
-            if distance >= room or distance >= far:
-                return path, "bound" if distance >= room else "flat"
+                return path, ""
+            if distance >= room:
+                return path, "up to its bound"
+            if distance >= far:
+                break
             reach, trend = min(distance + step, room), 0.0
             if len(path) > 1:  # the other parameters continue along the valley
                 trend = (values - path[-2][2]) * (reach - distance) / (distance - path[-2][0])
@@ -122,10 +125,10 @@ class _Profiler:
                 step /= 3
                 continue
             if found is None:
-                return path, "failure"
+                return path, "as far as the model can be simulated"
             path.append((reach, increase, found.values))
             step *= min(4.0, self.radius / 4 / max(rise, 1e-9))
-        return path, "flat"
+        return path, "as far as was tried"
 
     def crossing(self, path: Walk) -> float | None:
         """The distance at which a walk leaves the region. The root of the increase is nearly linear in it."""
@@ -136,14 +139,6 @@ class _Profiler:
         if roots.max() < self.radius:
             return None
         return float(PchipInterpolator(distances, roots - self.radius).roots(extrapolate=False)[0])
-
-
-def _profiler(fit: Fit, level: float, dimensions: int) -> _Profiler:
-    check_fit(fit)
-    if fit.loss != "squares" or (len(fit.variances) and fit.degrees_of_freedom < 1):
-        raise ExperimentError("Likelihood regions need a least-squares fit with known or estimated noise.")
-    solved = fit.solved
-    return _Profiler(solved.objective, solved.target, fit.values.to_numpy(), fit.quantile(level, dimensions))
 
 
 def _first_steps(fit: Fit) -> np.ndarray:
@@ -189,7 +184,7 @@ def profile_likelihood(
     Profiles
         The curves, the intervals, and a verdict on each parameter.
     """
-    profiler = _profiler(fit, level, 1)
+    profiler = _Profiler(fit, level, 1)
     unknowns, steps = profiler.objective.unknowns, _first_steps(fit)
     keys = unknowns.names if parameters is None else as_list(parameters)
     chosen = [i for key in keys for i in unknowns.indices(key)]
@@ -203,11 +198,11 @@ def profile_likelihood(
         lowest = max(unknowns.lower[i], 0.0 if unknowns.logarithmic[i] else -np.inf)
         sides = (down, -1, "below", lowest), (up, 1, "above", unknowns.upper[i])
         intervals[name], remarks = [estimate], []
-        for (walk, ending), sign, side, bound in sides:
+        for (walk, how_far), sign, side, bound in sides:
             distance = profiler.crossing(walk)
             intervals[name].append(bound if distance is None else estimate + sign * steps[i] * distance)
             if distance is None:
-                remarks.append(f"the data do not limit it from {side}, {_OPEN_ENDS[ending]}")
+                remarks.append(f"the data do not limit it from {side}, {how_far}")
         verdicts[name] = _verdict(name, curves[name], remarks)
     table = pd.DataFrame(intervals, ["estimate", "lower", "upper"]).T
     return Profiles(curves, table, verdicts, profiler.radius**2, level)
@@ -240,7 +235,7 @@ def confidence_region(
         A point for each ray. `closed` is false on a ray that ended, at a bound or far away, before it left the
         region.
     """
-    profiler, held = _profiler(fit, level, 2), [fit.position(first), fit.position(second)]
+    profiler, held = _Profiler(fit, level, 2), [fit.position(first), fit.position(second)]
     if first == second:
         raise ExperimentError("A confidence region needs two different parameters.")
     angles = np.linspace(0, 2 * np.pi, whole(points, "points", at_least=4), endpoint=False)
