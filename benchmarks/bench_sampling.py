@@ -56,7 +56,7 @@ def scoring(size: int = 2000) -> tuple[float, float]:
     ]
 
     def batched() -> np.ndarray:
-        return compiled.goal.guide(scorer(population).totals)
+        return compiled.goal.finite_loss(scorer(population).totals)
 
     def loop() -> np.ndarray:
         losses = []

@@ -78,7 +78,7 @@ def check_candidate(
         )
     parameterised = ParameterisedModel(model, candidate.parameters, candidate.values)
     for experiment in experiments:
-        settled = parameterised.settled(bind(model, experiment))
+        settled = parameterised.with_initial_values(bind(model, experiment))
         nominal = pd.Series(parameterised.nominal_in(settled), candidate.parameters)
         if len(designed := nominal.index[nominal.isna()]):
             raise ExperimentError(f"{listing(designed)} cannot be both designed and estimated.")

@@ -272,7 +272,7 @@ def _front(
     own_status = status.replace("best found", "on the front")
     designs, table = [], []
     for point, verified, fitness in (checked[row] for row in rows):
-        error = verified.error_of(problem.goal.guide(black_box.scorer.score(point).totals[0]))
+        error = verified.error_of(problem.goal.finite_loss(black_box.scorer.score(point).totals[0]))
         verified = replace(verified, value=float(fitness.values[0, 0]), loss=0.0)
         outcome = MethodResult(point, verified, own_status, error, solver)
         design = as_design(problem, problem.goal, outcome, method, options, baseline=False)

@@ -25,7 +25,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from pyomoed.design.formulation.goal import Goal, Observed, PullBack, Scenario
+from pyomoed.design.formulation.goal import Goal, PullBack, SampledMeasurement, Scenario
 from pyomoed.simulation.batch_function import BatchFunction
 
 
@@ -132,13 +132,13 @@ class DiscriminationGoal(Goal):
     def _batch_functions(self) -> list[BatchFunction]:
         return [BatchFunction(function) for function in self._functions]
 
-    def atoms(self, observed: Sequence[Observed]) -> tuple[np.ndarray, PullBack]:
+    def atoms(self, observed: Sequence[SampledMeasurement]) -> tuple[np.ndarray, PullBack]:
         weights = observed[0].weights.with_parameters(self._width)
         predictions = np.stack([part.jets[:, 0] for part in observed], axis=1)
         mean = np.einsum("c,sco->so", self._probabilities, predictions)[:, None]
         jets = np.concatenate([mean, predictions - mean, *(part.jets[:, 1:] for part in observed)], axis=1)
-        seen = np.einsum("c,cso->so", self._probabilities, np.array([part.seen for part in observed]))
-        weighted = weights.run(jets, seen)
+        detected = np.einsum("c,cso->so", self._probabilities, np.array([part.detected for part in observed]))
+        weighted = weights.run(jets, detected)
         rows, count = weights.rows(weighted), len(observed)
 
         def pull_back(adjoint: np.ndarray, multiplicity: np.ndarray) -> list[np.ndarray]:
@@ -163,9 +163,9 @@ class DiscriminationGoal(Goal):
         with np.errstate(divide="ignore"):
             return values, -np.log(values)
 
-    def guide(self, totals: np.ndarray) -> np.ndarray:
+    def finite_loss(self, totals: np.ndarray) -> np.ndarray:
         return np.minimum(self.score(totals)[1], 500.0)
 
-    def smooth(self, totals: np.ndarray, sharpness: float) -> tuple[float, np.ndarray]:
+    def smooth_loss(self, totals: np.ndarray, sharpness: float) -> tuple[float, np.ndarray]:
         value = float(self.score(totals)[0]) + 1e-100
         return -float(np.log(value)), -self._evaluate(1, totals)[0] / value

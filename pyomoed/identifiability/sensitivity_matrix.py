@@ -48,7 +48,7 @@ class Sensitivities(NamedTuple):
         return self.matrix.T @ self.matrix
 
 
-def objective_of(
+def least_squares_objective(
     model: Model,
     datasets: Any,
     parameters: Any,
@@ -157,7 +157,7 @@ def _planned_rows(parameterised: ParameterisedModel, experiments: list[Any]) -> 
     parts, outputs = [], []
     for experiment in bound:
         for weights, _, jets in sample_jets(parameterised.integrate(experiment)):
-            seen = weights.seen(jets[:, 0])[0]
+            seen = weights.detected(jets[:, 0])[0]
             parts.append(weights.rows(weights.run(jets, seen))[seen > 0])
             outputs.append(np.broadcast_to(np.array(weights.names, dtype=object), seen.shape)[seen > 0])
     if not sum(map(len, parts)):
@@ -169,7 +169,7 @@ def data_rows(
     model: Model, datasets: Any, names: list[str], values: Any
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
     """Unscaled rows at the data's own samples, their outputs, the parameters' values, and a fit's objective there."""
-    objective = objective_of(model, datasets, names, values)
+    objective = least_squares_objective(model, datasets, names, values)
     start, target = objective.unknowns.start, objective.first_target()
     predicted = objective.predict(start, verified=True)
     target = objective.reweighted(objective.at(start, target, predicted), target)

@@ -30,7 +30,7 @@ from pyomoed.errors import ExperimentError, suggestion
 from pyomoed.information.spectrum import Spectrum
 
 
-class Algebraic(Protocol):
+class AlgebraicForm(Protocol):
     """What a criterion may ask of a modelling language. Matrices are object arrays of its expressions."""
 
     matrix: np.ndarray  # the FIM divided by outer(scale, scale), near a unit diagonal
@@ -106,7 +106,7 @@ class Criterion:
         losses, slopes = zip(*(self.smooth_loss(Spectrum(matrix), sharpness) for matrix in matrices))
         return np.array(losses), np.array(slopes)
 
-    def algebraic_loss(self, form: Algebraic) -> Any:
+    def algebraic_loss(self, form: AlgebraicForm) -> Any:
         """The loss as an expression, after adding to `form` the variables and constraints that it needs."""
         raise NotImplementedError
 
@@ -175,7 +175,7 @@ class D(Criterion):
         root = np.linalg.inv(lower / pivots[:, :, None]) / pivots[:, None, :]
         return np.log(pivots).sum(axis=1) * (-2 / size), root.transpose(0, 2, 1) @ root / -size
 
-    def algebraic_loss(self, form: Algebraic) -> Any:
+    def algebraic_loss(self, form: AlgebraicForm) -> Any:
         pivots = form.cholesky("cholesky", form.matrix).diagonal()
         return -2 * (sum(map(form.log, pivots)) + float(np.log(form.scale).sum())) / len(pivots)
 
@@ -193,7 +193,7 @@ class A(Criterion):
         trace = np.trace(spectrum.inverse)
         return math.log(trace), -spectrum.inverse @ spectrum.inverse / trace
 
-    def algebraic_loss(self, form: Algebraic) -> Any:
+    def algebraic_loss(self, form: AlgebraicForm) -> Any:
         root = form.inverse("inverse_cholesky", form.cholesky("cholesky", form.matrix))
         return form.log(((root / form.scale) ** 2).sum())
 
@@ -211,7 +211,7 @@ class ModifiedA(Criterion):
         trace = spectrum.diagonal.sum()
         return -math.log(trace), -np.eye(len(spectrum.scale)) / trace
 
-    def algebraic_loss(self, form: Algebraic) -> Any:
+    def algebraic_loss(self, form: AlgebraicForm) -> Any:
         return -form.log((form.matrix.diagonal() * form.scale**2).sum())
 
 
@@ -228,7 +228,7 @@ class E(Criterion):
         loss, values, shares, vectors = _log_largest(spectrum.inverse, sharpness)
         return loss, -(vectors * (shares * values)) @ vectors.T
 
-    def algebraic_loss(self, form: Algebraic) -> Any:
+    def algebraic_loss(self, form: AlgebraicForm) -> Any:
         size = float(E._regular(self, Spectrum(form.start)))
         share = form.variable("smallest_eigenvalue", 0.9)
         form.cholesky("cholesky", form.matrix - np.diag(size / form.scale**2) * np.array(share, dtype=object))
@@ -248,7 +248,7 @@ class ModifiedE(E):
         loss, values, shares, vectors = _log_largest(spectrum.matrices, sharpness)
         return smallest + loss, slope + (vectors * (shares / values)) @ vectors.T
 
-    def algebraic_loss(self, form: Algebraic) -> Any:
+    def algebraic_loss(self, form: AlgebraicForm) -> Any:
         size = float(np.linalg.eigvalsh(form.start)[-1])
         share = form.variable("largest_eigenvalue", 1.1)
         ceiling = np.eye(len(form.scale)) * np.array(share, dtype=object)

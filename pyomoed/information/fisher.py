@@ -79,7 +79,7 @@ def fisher_information(
     matrix = prior_matrix(prior, parameterised)
     for integration in integrations:
         for weights, _, jets in sample_jets(integration):
-            rows = weights.rows(weights.run(jets, weights.seen(jets[:, 0])[0])).reshape(-1, len(matrix))
+            rows = weights.rows(weights.run(jets, weights.detected(jets[:, 0])[0])).reshape(-1, len(matrix))
             matrix += rows.T @ rows
     nominal = parameterised.nominal_in(integrations[0].system.layout.experiment)
     return as_information(parameterised, matrix, nominal, scaled)
@@ -140,7 +140,7 @@ def _check_precision(weights: Weights, times: np.ndarray, jets: np.ndarray, reso
     """Refuse a value that is lost in the integrator's error and has relative noise alone: it could get any weight."""
     outputs = np.abs(jets[:, 0])
     lost = (outputs <= resolution * outputs.max(axis=0)) & (weights.noise[:, 0] == 0)
-    for row, output in np.argwhere(lost & (weights.seen(jets[:, 0])[0] > 0) & jets[:, 1:].any(axis=1)):
+    for row, output in np.argwhere(lost & (weights.detected(jets[:, 0])[0] > 0) & jets[:, 1:].any(axis=1)):
         raise SimulationError(
             f"{weights.names[output]} is practically 0 at t = {times[row]:g}, where relative noise alone would "
             "make it infinitely precise. Add absolute noise or a detection limit."

@@ -21,7 +21,7 @@ import numpy as np
 import pandas as pd
 
 from pyomoed.errors import ExperimentError, listing, suggestion
-from pyomoed.information.criteria import A, Algebraic, Criterion, D
+from pyomoed.information.criteria import A, AlgebraicForm, Criterion, D
 from pyomoed.information.spectrum import Spectrum
 from pyomoed.model.model import as_list
 from pyomoed.model.reading.names import compact, name_of
@@ -94,7 +94,7 @@ class Ds(_Targeted, D):
         spread = spectrum.inverse @ self._targets
         return float(covariance.log_det) / size, -spread @ covariance.inverse @ spread.T / size
 
-    def algebraic_loss(self, form: Algebraic) -> Any:
+    def algebraic_loss(self, form: AlgebraicForm) -> Any:
         # With the nuisance parameters first, the last pivots are those of the Schur complement.
         chosen = self._targets.any(axis=1)
         order = np.argsort(chosen, kind="stable")
@@ -136,7 +136,7 @@ class PredictionVariance(_Targeted, A):
         variance, spread = float(self._regular(spectrum)), spectrum.inverse @ self._targets
         return math.log(variance), -spread @ spread.T / variance
 
-    def algebraic_loss(self, form: Algebraic) -> Any:
+    def algebraic_loss(self, form: AlgebraicForm) -> Any:
         inverse = form.inverse("inverse_cholesky", form.cholesky("cholesky", form.matrix))
         root = inverse @ (self._targets / form.scale[:, None]).astype(object)  # root' root = C
         return form.log((root**2).sum())

@@ -1,12 +1,12 @@
 """Weighting the sensitivities of a sample by its noise and detection limits, which gives its information.
 
 An output y with the absolute noise a and the relative noise r has the standard deviation s = sqrt(a^2 + (r y)^2). It
-is *seen*, w = 1, if it reaches its detection limit, and otherwise w = 0. With S the sensitivities of the outputs and
+is *detected*, w = 1, if it reaches its detection limit, and otherwise w = 0. With S the sensitivities of the outputs and
 R the correlation matrix of their errors, the sample's information is G' G, where
 
     G = inv(L) diag(w / s) S,    L L' = I + (w w') * (R - I),
 
-L is lower triangular and * multiplies entry by entry. An output that is not seen thus drops out of the correlation
+L is lower triangular and * multiplies entry by entry. An output that is not detected thus drops out of the correlation
 too. For an optimiser the step in w is smoothed to 3 u^2 - 2 u^3, where u goes from 0 to 1 across the limit.
 """
 
@@ -26,29 +26,31 @@ from pyomoed.simulation.implicit_function import ForwardPass, ImplicitFunction
 
 
 def whitened(
-    outputs: ca.SX, slopes: ca.SX, seen: ca.SX, noise: ca.SX, correlation: np.ndarray, guard: bool = True
+    outputs: ca.SX, slopes: ca.SX, detected: ca.SX, noise: ca.SX, correlation: np.ndarray, guard: bool = True
 ) -> ca.SX:
-    """Rows G with G'G = S' inv(covariance) S, for the outputs that are `seen` (1) and not the others (0).
+    """Rows G with G'G = S' inv(covariance) S, for the outputs that are `detected` (1) and not the others (0).
 
     `noise` has the columns absolute and relative.
     """
     variance = noise[:, 0] ** 2 + (noise[:, 1] * outputs) ** 2
     # A sample without variance is either not seen or has no sensitivity; verification refuses the rest.
-    factors = seen / ca.sqrt(ca.if_else(variance > 0, variance, 1) if guard else variance)
+    factors = detected / ca.sqrt(ca.if_else(variance > 0, variance, 1) if guard else variance)
     rows = ca.mtimes(ca.diag(factors), slopes)
     off_diagonal = correlation - np.eye(len(correlation))
     if not off_diagonal.any():
         return rows
-    remaining = ca.SX.eye(len(correlation)) + ca.mtimes(seen, seen.T) * ca.sparsify(ca.DM(off_diagonal))
+    remaining = ca.SX.eye(len(correlation)) + ca.mtimes(detected, detected.T) * ca.sparsify(
+        ca.DM(off_diagonal)
+    )
     return ca.solve(ca.chol(ca.densify(remaining)).T, rows)
 
 
 @cache
 def _function(parameters: int, count: int, correlation: Any) -> ImplicitFunction:
     jet = ca.SX.sym("jet", count, 1 + parameters)
-    seen, noise = ca.SX.sym("seen", count), ca.SX.sym("noise", count, 2)
-    rows = whitened(jet[:, 0], jet[:, 1:], seen, noise, correlation_matrix(correlation, [""] * count))
-    inputs = ca.vertcat(ca.vec(jet), seen)
+    detected, noise = ca.SX.sym("seen", count), ca.SX.sym("noise", count, 2)
+    rows = whitened(jet[:, 0], jet[:, 1:], detected, noise, correlation_matrix(correlation, [""] * count))
+    inputs = ca.vertcat(ca.vec(jet), detected)
     no_directions = np.zeros((inputs.numel(), 0), dtype=bool)
     return ImplicitFunction(inputs, no_directions, ca.vec(rows.T), passive=ca.vec(noise))
 
@@ -72,7 +74,7 @@ class Weights:
         """The standard deviations of the errors at these values of the outputs."""
         return np.hypot(self.noise[:, 0], self.noise[:, 1] * outputs)
 
-    def seen(self, outputs: np.ndarray, softness: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
+    def detected(self, outputs: np.ndarray, softness: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
         """Whether each value reaches its detection limit, and the slope of that in the value.
 
         With `softness`, the step is spread over about that share of the limit.
@@ -85,9 +87,9 @@ class Weights:
         depth = np.where(limited, np.clip((outputs - limits) / width + 0.5, 0, 1), 1.0)
         return depth**2 * (3 - 2 * depth), 6 * depth * (1 - depth) / width
 
-    def run(self, jets: np.ndarray, seen: np.ndarray) -> ForwardPass:
+    def run(self, jets: np.ndarray, detected: np.ndarray) -> ForwardPass:
         """Weight jets shaped (samples, 1 + parameters, outputs). `rows` and `pull_back` take the result."""
-        inputs = np.concatenate([jets.reshape(len(jets), -1), seen], axis=1)[:, None]
+        inputs = np.concatenate([jets.reshape(len(jets), -1), detected], axis=1)[:, None]
         return self._function.run(inputs, repeated(self.noise.T.ravel(), len(jets)))
 
     def rows(self, weighted: ForwardPass) -> np.ndarray:
@@ -95,7 +97,7 @@ class Weights:
         return weighted.output.reshape(len(weighted.output), len(self.names), self._parameters)
 
     def pull_back(self, weighted: ForwardPass, seeds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """From the adjoint of the rows to those of the jets and of `seen`."""
+        """From the adjoint of the rows to those of the jets and of `detected`."""
         adjoint, count = weighted.pull_back(seeds.reshape(weighted.output.shape))[:, 0], len(self.names)
         return adjoint[:, :-count].reshape(len(adjoint), -1, count), adjoint[:, -count:]
 

@@ -153,7 +153,7 @@ def _draw_samples(axes: dict[str, Any], integration: Integration) -> None:
     """Mark the samples of one experiment, with error bars if there are few."""
     for weights, when, jets in sample_jets(integration):
         values, dense = jets[:, 0], len(when) > 60
-        seen, deviations = weights.seen(values)[0] > 0, weights.deviations(values)
+        seen, deviations = weights.detected(values)[0] > 0, weights.deviations(values)
         text, size = ("sample", 1.2) if dense else ("sample, with its standard deviation", 3.5)
         style = {"fmt": "o", "color": "black", "markersize": size, "linewidth": 0.8, "zorder": 3}
         hollow = {"color": GREY, "fillstyle": "none", "markersize": 4, "label": "sample below detection"}

@@ -44,7 +44,7 @@ class ParameterisedModel:
         """The experiment, checked against the model and written in its names."""
         return bind(self.model, experiment)
 
-    def settled(self, experiment: Experiment) -> Experiment:
+    def with_initial_values(self, experiment: Experiment) -> Experiment:
         """A bound experiment that spells out each initial value which is a parameter or in `values`."""
         if clash := [name for name in self.names if name in experiment.conditions]:
             raise ExperimentError(
@@ -68,7 +68,9 @@ class ParameterisedModel:
         return replace(experiment, initial=initial)
 
     def layout(self, experiment: Experiment, variables: Sequence[Variable] = ()) -> ExperimentLayout:
-        return ExperimentLayout(self.model.dae, self.settled(experiment), variables, self.names, self.values)
+        return ExperimentLayout(
+            self.model.dae, self.with_initial_values(experiment), variables, self.names, self.values
+        )
 
     @property
     def arguments(self) -> np.ndarray:
@@ -82,7 +84,7 @@ class ParameterisedModel:
         values = self.arguments[: len(names)]
         for i, name in enumerate(names):
             if name.endswith("(0)"):
-                value = self.settled(experiment).initial[name[:-3]]
+                value = self.with_initial_values(experiment).initial[name[:-3]]
                 values[i] = np.nan if isinstance(value, Blank) else value
         return values
 

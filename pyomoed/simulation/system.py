@@ -35,7 +35,7 @@ class InitialState:
 class System:
     """A layout whose quantities carry tangents along the arguments in the slice `directions`.
 
-    With `moving_times`, the times at which outputs are read can have tangents too. `sharp` holds the widths at which no
+    With `moving_times`, the times at which outputs are read can have tangents too. `sharp_widths` holds the widths at which no
     condition is blended.
     """
 
@@ -52,7 +52,7 @@ class System:
         given_mask = layout.depends[layout.given_slots][:, directions]
         self._slot_count = len(self.mask) - len(self.dae.constants)  # of a phase vector, before the constants
         self._output_functions: dict[tuple[str, ...], OutputFunction] = {}
-        self.sharp = np.full(self.dae.symbols.widths.numel(), 1e-300)
+        self.sharp_widths = np.full(self.dae.symbols.widths.numel(), 1e-300)
         key = ("initial", tuple(layout.given), str(layout.steady), mask_key(self.mask), mask_key(given_mask))
         self._initial = self.dynamics.cached(key, lambda: self._initial_roots(given_mask))
 
@@ -66,7 +66,7 @@ class System:
             conditions = dynamics.cached(("system", *layout.given), lambda: initial_system(dae, layout.given))
         else:
             conditions = steady_system(dae, layout.given, layout.steady)
-        old, new = ca.vertcat(symbols.time, symbols.widths), column([dynamics.begin, *self.sharp])
+        old, new = ca.vertcat(symbols.time, symbols.widths), column([dynamics.begin, *self.sharp_widths])
         residuals, solution = (
             ca.substitute(dynamics.at_point(e, guard), old, new)
             for e in (conditions.residuals, conditions.solution)
@@ -174,7 +174,7 @@ class System:
     ) -> ForwardPass:
         """The jets of outputs at rows of points."""
         output_function = self.output_function(names)
-        passive = repeated(self.sharp if widths is None else widths, len(points))
+        passive = repeated(self.sharp_widths if widths is None else widths, len(points))
         return output_function.function.run(points[:, :, output_function.needs], passive)
 
     def first_point(self, initial_state: InitialState) -> np.ndarray:

@@ -39,7 +39,7 @@ class TypicalSizes:
         along = np.abs(system.seeds @ arguments)
         self.response = 1 / np.where(along > 0, along, 1.0)
         self._most_response = _MOST_RESPONSE * self.response
-        self.gaps = np.ones(len(system.sharp))
+        self.gaps = np.ones(len(system.sharp_widths))
         if len(self.gaps):
             self._learn_gaps(system.first_point(initial_state))
         self._least, self.measured_response = np.zeros(len(first)), np.zeros(len(along))

@@ -13,7 +13,7 @@ from pyomoed.campaign.errors import CampaignError
 from pyomoed.campaign.laboratories.laboratory import Request
 from pyomoed.design.formulation.space import DesignSpace
 from pyomoed.errors import DataError, listing, warn
-from pyomoed.estimation.observations.columns import Sorted
+from pyomoed.estimation.observations.columns import LongTable
 from pyomoed.estimation.observations.dataset import Dataset
 from pyomoed.estimation.observations.observations import Observations
 from pyomoed.experiment.binding import bind, outputs_of
@@ -95,7 +95,7 @@ def checked_data(model: Model, request: Request, table: pd.DataFrame, after: flo
         if request.run is None and measured:
             raise DataError("The table is empty.")
         return empty
-    found = Sorted(model, table, {})
+    found = LongTable(model, table, {})
     frame = pd.DataFrame(found.columns)
     frame = frame[frame["output"].isin(measured)]
     if frame.empty and request.run is not None:  # a sensor may fail for a step, and the run goes on

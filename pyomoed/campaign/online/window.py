@@ -95,7 +95,7 @@ class OutputReader:
     def rows(self, weights: Weights, times: np.ndarray) -> tuple[np.ndarray, Callable[[np.ndarray], None]]:
         """Weighted sensitivities R, with the function that takes the adjoint of R'R."""
         jets, add = self.jets(weights.names, times)
-        seen, slopes = weights.seen(jets[:, 0], 1.0)
+        seen, slopes = weights.detected(jets[:, 0], 1.0)
         weighted = weights.run(jets, seen)
         rows = weights.rows(weighted)
 

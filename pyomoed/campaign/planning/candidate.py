@@ -17,7 +17,7 @@ from pyomoed.estimation.observations.dataset import Dataset
 from pyomoed.estimation.problem import EstimationProblem, estimate
 from pyomoed.experiment.experiment import Experiment
 from pyomoed.identifiability.practical.selection import select_parameters
-from pyomoed.identifiability.sensitivity_matrix import objective_of
+from pyomoed.identifiability.sensitivity_matrix import least_squares_objective
 from pyomoed.information.fisher import prior_matrix
 from pyomoed.model.model import Model, as_list
 from pyomoed.simulation.parameterised_model import ParameterisedModel
@@ -122,7 +122,7 @@ class CandidateModel:
             matrix = prior_matrix(deviations or None, ParameterisedModel(self.model, names))
             return pd.DataFrame(matrix, names, names)
         stated = {"bounds": options["bounds"], "prior": prior, "variance": options.get("variance", "auto")}
-        objective = objective_of(self.model, datasets, names, self.values, **stated)
+        objective = least_squares_objective(self.model, datasets, names, self.values, **stated)
         start, target = objective.unknowns.start, objective.first_target()
         local = objective.at(start, target, objective.predict(start, verified=True))
         rows = objective.at(start, objective.reweighted(local, target), local.predicted).A

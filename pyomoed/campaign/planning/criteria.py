@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from pyomoed.errors import ExperimentError
-from pyomoed.information.criteria import Algebraic, Criterion
+from pyomoed.information.criteria import AlgebraicForm, Criterion
 from pyomoed.information.spectrum import Spectrum
 
 _FLOOR = 1e-2  # keeps the logarithm finite where a correlation reaches 0
@@ -75,5 +75,5 @@ class Decorrelation(Criterion):
         by_covariance += np.diag(self.a - (by_square * squares).sum(axis=1) / variances)
         return math.log(total), -covariance @ by_covariance @ covariance / total
 
-    def algebraic_loss(self, form: Algebraic) -> Any:
+    def algebraic_loss(self, form: AlgebraicForm) -> Any:
         raise ExperimentError(f"The {self.name} criterion has no simultaneous form. Use method='reduced'.")

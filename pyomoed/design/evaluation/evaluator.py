@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomoed.design.formulation.compiled_problem import CompiledProblem
-from pyomoed.design.formulation.goal import Observed
+from pyomoed.design.formulation.goal import SampledMeasurement
 from pyomoed.errors import SimulationError
 from pyomoed.simulation.collocation.collocation import Accuracy
 from pyomoed.simulation.collocation.sampled_outputs import SampledOutputs
@@ -29,7 +29,7 @@ class Arrangement(NamedTuple):
     timeline: Timeline
     phases: np.ndarray  # of the layout's sample slots
     taken: list[np.ndarray]  # whether each sample of a measurement falls within the experiment
-    seen: list[np.ndarray]  # whether each value reaches its detection limit
+    detected: list[np.ndarray]  # whether each value reaches its detection limit
 
 
 Arrangements = list[list[Arrangement]]  # by scenario and experiment
@@ -87,10 +87,10 @@ class Evaluation:
                 observed = []
                 for c, scenario in enumerate(goal.scenarios):
                     weights, jets = self.problem.weights(scenario)[e][m], self.sampled[c][e].jets[m]
-                    seen, slopes = weights.seen(jets[:, 0], softness)
+                    detected, slopes = weights.detected(jets[:, 0], softness)
                     if held is not None:
-                        seen, slopes = held[c][e].seen[m], 0 * slopes
-                    observed.append(Observed(weights, jets, seen, slopes))
+                        detected, slopes = held[c][e].detected[m], 0 * slopes
+                    observed.append(SampledMeasurement(weights, jets, detected, slopes))
                 numbers = self.sampled[0][e].trajectory.initial_state.numbers[0]
                 taken = within_run(layout, numbers, m) if held is None else held[0][e].taken[m]
                 taken = taken * 1.0 * self.problem.multiplicity(e, m)
@@ -109,7 +109,7 @@ class Evaluation:
     @cached_property
     def loss(self) -> float:
         """The loss with sharp detection limits. It is finite even for a singular design."""
-        return float(self.problem.goal.guide(self.sharp_totals))
+        return float(self.problem.goal.finite_loss(self.sharp_totals))
 
     def gradients(self, adjoint: np.ndarray) -> np.ndarray:
         """The gradient of `adjoint . totals` by the design variables."""
@@ -138,9 +138,9 @@ class Evaluation:
                     within_run(layout, initial_state.numbers[0], m) & (self.problem.multiplicity(e, m) > 0)
                     for m in range(len(weights))
                 ]
-                seen = [w.seen(jets[:, 0])[0] for w, jets in zip(weights, sampled.jets)]
+                detected = [w.detected(jets[:, 0])[0] for w, jets in zip(weights, sampled.jets)]
                 phases = sampled.interpolation.phases
-                found[-1].append(Arrangement(initial_state.timeline, phases, taken, seen))
+                found[-1].append(Arrangement(initial_state.timeline, phases, taken, detected))
         return found
 
     @property

@@ -101,7 +101,7 @@ def excesses(
 
 def trajectory_excesses(trajectory: Trajectory, each: int) -> tuple[list[Excess], np.ndarray, np.ndarray]:
     """The `excesses` at `each` points of every element, with each point's phase and its share of that phase."""
-    path = trajectory.survey(each)
+    path = trajectory.along_mesh(each)
     found = excesses(
         trajectory.system, path.points, lambda slot: _at_slot(trajectory, slot).points, trajectory.widths
     )
@@ -194,7 +194,7 @@ class Limits:
             system = trajectory.system
             for bound, points in imposed.items():
                 if bound.slot is None:
-                    interpolation = trajectory.within(points.phases, points.shares)
+                    interpolation = trajectory.at_shares(points.phases, points.shares)
                 elif held and bound.origin == _DETECTION:
                     phases = held[c][e].phases[np.searchsorted(system.layout.sample_slots, [bound.slot])]
                     interpolation = _at_slot(trajectory, bound.slot, phases)

@@ -37,7 +37,7 @@ class Objective:
 
 
 class GoalObjective(Objective):
-    """A goal as an objective. Singular designs rank behind all others, and among themselves by `Goal.guide`."""
+    """A goal as an objective. Singular designs rank behind all others, and among themselves by `Goal.finite_loss`."""
 
     def __init__(self, goal: Goal) -> None:
         self.goal, self.name, self.meaning = goal, goal.name, goal.meaning
@@ -45,7 +45,7 @@ class GoalObjective(Objective):
     def evaluate(self, scorer: Scorer, scores: Scores) -> ValuesAndLosses:
         values, losses = self.goal.score(scores.totals)
         if (singular := ~np.isfinite(losses)).any():
-            losses[singular] = 1e3 + np.minimum(self.goal.guide(scores.totals[singular]), 1e3)
+            losses[singular] = 1e3 + np.minimum(self.goal.finite_loss(scores.totals[singular]), 1e3)
         return np.where(singular, np.nan, values), losses
 
 

@@ -12,7 +12,7 @@ from pyomoed.design.evaluation.evaluator import within_run
 from pyomoed.design.evaluation.limits import trajectory_excesses
 from pyomoed.design.evaluation.verification import integrated_excesses
 from pyomoed.design.formulation.compiled_problem import CompiledProblem
-from pyomoed.design.formulation.goal import Observed
+from pyomoed.design.formulation.goal import SampledMeasurement
 from pyomoed.design.formulation.space import DesignPoint
 from pyomoed.errors import SimulationError
 from pyomoed.simulation.collocation.collocation import Accuracy, Collocation
@@ -127,7 +127,7 @@ class SolvedModel:
         breaches = [found for row in runs for run in row for found in run.breaches]
         self.excess, self.breach = max([(0.0, ""), *breaches])
 
-    def observed(self, entry: int, times: np.ndarray) -> list[Observed]:
+    def observed(self, entry: int, times: np.ndarray) -> list[SampledMeasurement]:
         e, m = self.problem.places[entry]
         found = []
         for scenario, runs in zip(self.problem.goal.scenarios, self.runs):
@@ -137,7 +137,7 @@ class SolvedModel:
                 raise SimulationError(
                     f"{scenario.label}{', '.join(weights.names)} or its derivative is not finite at a sample."
                 )
-            found.append(Observed(weights, jets, *weights.seen(jets[:, 0])))
+            found.append(SampledMeasurement(weights, jets, *weights.detected(jets[:, 0])))
         return found
 
     def times(self, entry: int) -> tuple[np.ndarray, np.ndarray]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from pyomoed.design.evaluation.limits import Excess, bounds_of, excesses
 from pyomoed.design.formulation.compiled_problem import CompiledProblem, systems_of
-from pyomoed.design.formulation.goal import Goal, Observed, Scenario
+from pyomoed.design.formulation.goal import Goal, SampledMeasurement, Scenario
 from pyomoed.design.formulation.space import DesignPoint
 from pyomoed.errors import SimulationError
 from pyomoed.experiment.experiment import Experiment
@@ -47,7 +47,7 @@ class Verified:
 
     def error_of(self, loss: float | np.ndarray) -> float:
         """How far an optimiser's own loss is from the verified one."""
-        return abs(float(loss - self.goal.guide(self.totals)))
+        return abs(float(loss - self.goal.finite_loss(self.totals)))
 
 
 class _Verifier:
@@ -87,7 +87,9 @@ def verify(
         found, breaches = zip(*pool.map(_Verifier.in_scenario, range(count)))
     totals = np.zeros(goal.size)
     for parts in zip(*found):
-        observed = [Observed(weights, jets, *weights.seen(jets[:, 0])) for weights, _, jets in parts]
+        observed = [
+            SampledMeasurement(weights, jets, *weights.detected(jets[:, 0])) for weights, _, jets in parts
+        ]
         totals += goal.atoms(observed)[0].sum(axis=0)
     value, loss = goal.score(totals)
     excess, breach = max(breaches)

@@ -22,7 +22,7 @@ import numpy as np
 
 from pyomoed.errors import ExperimentError
 from pyomoed.experiment.experiment import Experiment
-from pyomoed.information.criteria import Algebraic, Criterion, criterion_named
+from pyomoed.information.criteria import AlgebraicForm, Criterion, criterion_named
 from pyomoed.information.fisher import as_information, scaling
 from pyomoed.information.information import Information
 from pyomoed.information.spectrum import Spectrum
@@ -44,16 +44,16 @@ class Scenario(NamedTuple):
     label: str = ""
 
 
-class Observed(NamedTuple):
+class SampledMeasurement(NamedTuple):
     """The samples of one measurement in one scenario.
 
-    `jets` are the outputs with their sensitivities. `seen` says how far each output counts as above its detection limit,
-    from 0 to 1, and `slopes` is the derivative of `seen` by the output.
+    `jets` are the outputs with their sensitivities. `detected` says how far each output counts as above its detection limit,
+    from 0 to 1, and `slopes` is the derivative of `detected` by the output.
     """
 
     weights: Weights
     jets: np.ndarray
-    seen: np.ndarray
+    detected: np.ndarray
     slopes: np.ndarray
 
 
@@ -82,7 +82,7 @@ class Goal:
         """The information in the first scenario. `experiment` is bound, and gives the values of initial states."""
         raise ExperimentError("A trial has no information matrix here.")
 
-    def atoms(self, observed: Sequence[Observed]) -> tuple[np.ndarray, PullBack]:
+    def atoms(self, observed: Sequence[SampledMeasurement]) -> tuple[np.ndarray, PullBack]:
         """The atom of each sample of one measurement, given in every scenario, and the function for their gradient."""
         raise NotImplementedError
 
@@ -90,11 +90,11 @@ class Goal:
         """The value and the loss of totals, or of a stack of them. The loss is on a logarithmic scale."""
         raise NotImplementedError
 
-    def smooth(self, totals: np.ndarray, sharpness: float) -> tuple[float, np.ndarray]:
+    def smooth_loss(self, totals: np.ndarray, sharpness: float) -> tuple[float, np.ndarray]:
         """A finite, smooth stand-in for the loss, and its gradient."""
         raise NotImplementedError
 
-    def guide(self, totals: np.ndarray) -> np.ndarray:
+    def finite_loss(self, totals: np.ndarray) -> np.ndarray:
         """The loss of totals or of a stack of them, made finite so that a search can tell singular designs apart."""
         return self.score(totals)[1]
 
@@ -130,12 +130,12 @@ class InformationGoal(Goal):
         self.size = len(scenarios) * self.count**2
         self.factors = scales[:, :, None] * scales[:, None, :]
 
-    def atoms(self, observed: Sequence[Observed]) -> tuple[np.ndarray, PullBack]:
+    def atoms(self, observed: Sequence[SampledMeasurement]) -> tuple[np.ndarray, PullBack]:
         weights, samples = observed[0].weights, len(observed[0].jets)
-        jets, seen, slopes = (
+        jets, detected, slopes = (
             observed[0][1:] if len(observed) == 1 else map(np.concatenate, list(zip(*observed))[1:])
         )
-        weighted = weights.run(jets, seen)
+        weighted = weights.run(jets, detected)
         rows = weights.rows(weighted).reshape(len(observed), samples, -1, self.count)
         atoms = np.einsum("csoi,csoj->scij", rows, rows).reshape(samples, self.size)
 
@@ -181,7 +181,7 @@ class InformationGoal(Goal):
         """For a convex goal: nearly the Hessian of the loss in the weights of these atoms."""
         inverses = Spectrum(regularised(self.matrices(totals))).inverse * self.factors
         stacked = atoms.reshape(len(atoms), *self.factors.shape)
-        pulled = -self.smooth(totals, 1.0)[1].reshape(self.factors.shape) @ stacked
+        pulled = -self.smooth_loss(totals, 1.0)[1].reshape(self.factors.shape) @ stacked
         factor, count = self.criterion.curvature or 0.0, len(atoms)
         return factor * pulled.reshape(count, -1) @ (stacked @ inverses).reshape(count, -1).T
 
@@ -206,16 +206,16 @@ class InformationGoal(Goal):
         """The derivative of the value by the loss. A complex step gives it without cancellation."""
         return self.value_of(loss + 1e-20j).imag / 1e-20
 
-    def combine_algebraically(self, losses: list[Any], form: Algebraic) -> Any:
+    def combine_algebraically(self, losses: list[Any], form: AlgebraicForm) -> Any:
         return losses[0]
 
     def score(self, totals: np.ndarray) -> ValuesAndLosses:
         return self.combine(self.criterion.value(Spectrum(self.matrices(totals))))
 
-    def guide(self, totals: np.ndarray) -> np.ndarray:
+    def finite_loss(self, totals: np.ndarray) -> np.ndarray:
         return self.combine(self.criterion.quick_value(regularised(self.matrices(totals), in_place=True)))[1]
 
-    def smooth(self, totals: np.ndarray, sharpness: float) -> tuple[float, np.ndarray]:
+    def smooth_loss(self, totals: np.ndarray, sharpness: float) -> tuple[float, np.ndarray]:
         losses, slopes = self.criterion.smooth_losses(regularised(self.matrices(totals)), sharpness)
         loss, shares = self.combine_smoothly(losses, sharpness)
         return loss, (shares[:, None, None] * slopes * self.factors).ravel()

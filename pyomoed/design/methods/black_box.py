@@ -163,7 +163,7 @@ def best_verified(black_box: BlackBox, archive: Fitness, deadline: Deadline, sol
                     f"The objective {objective.name} has no finite value for any design that was tried."
                 )
             verified = replace(verified, value=float(fitness.values[0, 0]), loss=float(fitness.losses[0, 0]))
-        error = verified.error_of(verified.goal.guide(archive.scores.totals[row]))
+        error = verified.error_of(verified.goal.finite_loss(archive.scores.totals[row]))
         cause = verified.breach
         if verified.feasible and (loss is None or verified.loss < loss):
             best = MethodResult(point, verified, deadline.reason or "best found", error, solver)

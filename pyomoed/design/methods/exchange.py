@@ -147,7 +147,7 @@ class Exchange:
 
     def losses(self, totals: np.ndarray) -> np.ndarray:
         self.evaluations += totals.size // totals.shape[-1]
-        return self.candidates.goal.guide(totals)
+        return self.candidates.goal.finite_loss(totals)
 
     def _exchanged(self, counts: Counts, options: np.ndarray, price_weight: float) -> ScoredPlan:
         plan = _WorkingPlan(self, counts, options)

@@ -147,7 +147,7 @@ class _IpoptRun:
         if self._search.problem.ceiling is None:
             return []
         goal, level = self._search.problem.ceiling
-        loss, adjoint = goal.smooth(self._evaluation().totals, self._settings.sharpness)
+        loss, adjoint = goal.smooth_loss(self._evaluation().totals, self._settings.sharpness)
         return [np.append(loss - level, self._evaluation().gradients(adjoint))[None]]
 
     def _objective(self, x: np.ndarray) -> float:
@@ -155,7 +155,7 @@ class _IpoptRun:
         if "loss" not in self._known:
             self._search.deadline.check()
             evaluation = self._evaluation()
-            loss, adjoint = self._search.problem.goal.smooth(evaluation.totals, self._settings.sharpness)
+            loss, adjoint = self._search.problem.goal.smooth_loss(evaluation.totals, self._settings.sharpness)
             feasible = not len(self._equal) or self._is_feasible()
             if feasible and (self.best is None or evaluation.loss < self.best.loss):
                 self.best = evaluation
@@ -280,7 +280,7 @@ class LocalSearch:
         excess, breach = self.limits.review(evaluation, tolerance, each or 1 + self.problem.has_limits)
         if self.problem.ceiling is not None:
             goal, level = self.problem.ceiling
-            above = float(goal.guide(evaluation.totals)) - level
+            above = float(goal.finite_loss(evaluation.totals)) - level
             excess, breach = max((excess, breach), (above, "the ceiling"))
         counts = self.evaluator.evaluations, evaluation.elements, self.evaluator.remeshings
         return Candidate(

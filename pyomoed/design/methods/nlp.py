@@ -235,9 +235,11 @@ def _samples(part: Transcription, measurements: list[Weights], held: Arrangement
         emit = _whitening(weights, len(names))
         for i in np.flatnonzero(held.taken[m]).tolist():
             point = part.points[slots[i]]
-            (jet, start), seen = part.outputs(weights.names, point), held.seen[m][i]
+            (jet, start), detected = part.outputs(weights.names, point), held.detected[m][i]
             block.sample_time[m, i] = point.jet[0, 0]
-            useful = seen * start[1:].any(axis=0) if (weights.deviations(start[0]) == 0).any() else seen
+            useful = (
+                detected * start[1:].any(axis=0) if (weights.deviations(start[0]) == 0).any() else detected
+            )
             found = emit(block, jet, useful)[0].T
             numbers = weights.rows(weights.run(start[None], useful[None]))[0]
             for o, output in enumerate(weights.names):
@@ -246,7 +248,7 @@ def _samples(part: Transcription, measurements: list[Weights], held: Arrangement
                     scale = abs(limit) or weights.noise[o, 0] or 1.0
                     margin = float(DETECTION_MARGIN * scale * (start[0, o] != limit))
                     block.detection[m, output, i] = (
-                        jet[0, o] >= limit + margin if seen[o] else jet[0, o] <= limit - margin
+                        jet[0, o] >= limit + margin if detected[o] else jet[0, o] <= limit - margin
                     )
                     set_size(block.detection[m, output, i], max(scale, abs(start[0, o])))
                 if useful[o]:
@@ -265,6 +267,11 @@ def _samples(part: Transcription, measurements: list[Weights], held: Arrangement
 
 
 def _whitening(weights: Weights, parameters: int) -> Emitter:
-    jet, seen = ca.SX.sym("jet", len(weights.names), 1 + parameters), ca.SX.sym("seen", len(weights.names))
-    weighted = whitened(jet[:, 0], jet[:, 1:], seen, ca.SX(weights.noise), weights.correlation, guard=False)
-    return Emitter([jet, seen], [weighted])
+    jet, detected = (
+        ca.SX.sym("jet", len(weights.names), 1 + parameters),
+        ca.SX.sym("seen", len(weights.names)),
+    )
+    weighted = whitened(
+        jet[:, 0], jet[:, 1:], detected, ca.SX(weights.noise), weights.correlation, guard=False
+    )
+    return Emitter([jet, detected], [weighted])

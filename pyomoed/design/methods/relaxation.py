@@ -131,7 +131,7 @@ def relax(candidates: CandidateSamples) -> Relaxation | None:
     working[:: -(-count // _WORKING)] = True
     floor = -np.inf
     for turn in range(30):
-        loss, adjoint = goal.smooth(program.base + weights @ program.atoms, 1.0)
+        loss, adjoint = goal.smooth_loss(program.base + weights @ program.atoms, 1.0)
         slopes = program.atoms @ adjoint
         if (found := program.vertex(slopes)) is None:
             return None
@@ -161,8 +161,8 @@ def _solve(
     nlp = Nlp(
         np.zeros(len(atoms)),
         program.upper[working],
-        lambda x: goal.smooth(program.base + x @ atoms, 1.0)[0],
-        lambda x: atoms @ goal.smooth(program.base + x @ atoms, 1.0)[1],
+        lambda x: goal.smooth_loss(program.base + x @ atoms, 1.0)[0],
+        lambda x: atoms @ goal.smooth_loss(program.base + x @ atoms, 1.0)[1],
         program.ends[0][rows],
         program.ends[1][rows],
         lambda x: matrix @ x,

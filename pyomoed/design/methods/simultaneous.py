@@ -87,7 +87,7 @@ def verified_result(problem: CompiledProblem, nlp: DesignNlp, status: str, solve
     values = np.clip([variable.value for variable in nlp.variables], space.lower, space.upper)
     point = DesignPoint(nlp.in_order(values))
     verified = verify_point(problem, point)
-    error = verified.error_of(problem.goal.guide(nlp.totals()))
+    error = verified.error_of(problem.goal.finite_loss(nlp.totals()))
     return MethodResult(point, verified, status, error, solver, elements=nlp.elements)
 
 

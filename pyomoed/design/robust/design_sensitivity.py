@@ -62,7 +62,7 @@ def design_sensitivity(problem: CompiledProblem, options: Options) -> DesignSens
     pyomo_nlp = PyomoNlp(nlp.model, parameters=parameters)
     found = run_ipopt(pyomo_nlp, options.deadline, mu_init=1e-7, tol=1e-9)
     moved = np.abs(np.array([variable.value for variable in nlp.variables]) - values) / space.width
-    gained = abs(float(goal.guide(nlp.totals())) - nlp.starting_loss)
+    gained = abs(float(goal.finite_loss(nlp.totals())) - nlp.starting_loss)
     if not found.converged or (moved.max() > _MOVED and gained > _GAINED):
         raise SolverError(
             "This design is not a converged optimum of this problem, so the optimum's sensitivity is not its own."

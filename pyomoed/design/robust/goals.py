@@ -22,7 +22,7 @@ import numpy as np
 from pyomoed.design.formulation.goal import InformationGoal, Scenario, ValuesAndLosses
 from pyomoed.docstrings import explained_as_in
 from pyomoed.errors import ExperimentError, finite, whole
-from pyomoed.information.criteria import Algebraic, D
+from pyomoed.information.criteria import AlgebraicForm, D
 from pyomoed.typing import Uncertainty
 
 
@@ -198,7 +198,7 @@ class RobustGoal(InformationGoal):
         loss = level + float(np.logaddexp(0, excess).sum()) / sharpness / self._tail
         return loss, np.append(0.0, expit(excess) / self._tail)
 
-    def combine_algebraically(self, losses: list[Any], form: Algebraic) -> Any:
+    def combine_algebraically(self, losses: list[Any], form: AlgebraicForm) -> Any:
         own = self._relative(np.array(losses, dtype=object))
         now = np.array([form.value(loss) for loss in own])
         if self._power == 0:

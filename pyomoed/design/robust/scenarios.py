@@ -105,7 +105,7 @@ class ScenarioSet:
             return math.inf, math.inf, np.zeros(len(draw))
         gradient = np.zeros(len(self.centre))
         if slopes:
-            adjoint = goal.smooth(evaluation.totals, SHARP)[1]
+            adjoint = goal.smooth_loss(evaluation.totals, SHARP)[1]
             gradient = evaluation.scenario_gradients(adjoint)[0][len(point.values) :]
             gradient[: goal.count] += goal.scaling_slopes(evaluation.totals, adjoint)[0]
         excess = Limits(problem, accuracy).review(evaluation, math.inf, 3)[0]

@@ -17,7 +17,13 @@ import numpy as np
 from pyomoed.design.evaluation.objectives import WORST, Objective
 from pyomoed.design.evaluation.scoring import Population, Scorer, Scores
 from pyomoed.design.formulation.compiled_problem import CompiledProblem
-from pyomoed.design.formulation.goal import SHARP, InformationGoal, Observed, ValuesAndLosses, regularised
+from pyomoed.design.formulation.goal import (
+    SHARP,
+    InformationGoal,
+    SampledMeasurement,
+    ValuesAndLosses,
+    regularised,
+)
 from pyomoed.design.formulation.space import DesignPoint
 from pyomoed.design.methods.genetic import solve_ga
 from pyomoed.design.methods.options import MethodResult, Options
@@ -85,7 +91,9 @@ class IndexObjective(Objective):
             for e, m in problem.places:
                 second = slopes[e](m)[..., self._scenario_set.columns]
                 weights, jets = problem.weights(scenario)[e][m], sampled[e].jets[m]
-                atoms, pull_back = goal.atoms([Observed(weights, jets, *weights.seen(jets[:, 0]))])
+                atoms, pull_back = goal.atoms(
+                    [SampledMeasurement(weights, jets, *weights.detected(jets[:, 0]))]
+                )
                 units = np.eye(goal.size).reshape(goal.size, *self._scenario_set.nominal.prior.shape)
                 once = np.ones(len(atoms))
                 seeds = np.array([pull_back((unit + unit.T).ravel() / 2, once)[0] for unit in units])

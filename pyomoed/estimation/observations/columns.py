@@ -96,7 +96,7 @@ def stacked(parts: Sequence[Columns]) -> Columns:
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
-class Sorted:
+class LongTable:
     """A wide or long table, rearranged into the `columns` row, time, output, value, sd and below.
 
     `inputs` holds a static model's inputs for each run, `mapped` the outputs that the user's mapping names, and `ignored`

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pyomoed.errors import DataError, ExperimentError, listing, warn
-from pyomoed.estimation.observations.columns import Columns, Sorted, rows_of
+from pyomoed.estimation.observations.columns import Columns, LongTable, rows_of
 from pyomoed.estimation.observations.dataset import Dataset
 from pyomoed.experiment.binding import bind, outputs_of, per_output, resolved, sample_times
 from pyomoed.experiment.experiment import Experiment
@@ -32,7 +32,7 @@ class Observations:
         self.model, self.name, self.autocorrelation = dataset.model or model, name, dataset.autocorrelation
         model, where = self.model, f"Dataset {name}: " if name else ""
         try:
-            found = Sorted(model, dataset.table, dict(dataset.columns))
+            found = LongTable(model, dataset.table, dict(dataset.columns))
         except DataError as error:
             raise DataError(where + str(error)) from None
         self.inputs = found.inputs

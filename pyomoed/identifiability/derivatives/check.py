@@ -26,7 +26,7 @@ from pyomoed.estimation.synthetic import synthetic_data
 from pyomoed.experiment.binding import resolved
 from pyomoed.experiment.experiment import named
 from pyomoed.identifiability.derivatives.differences import MEASURES, Predictions
-from pyomoed.identifiability.sensitivity_matrix import known_names, objective_of
+from pyomoed.identifiability.sensitivity_matrix import known_names, least_squares_objective
 from pyomoed.information.fisher import experiment_list
 from pyomoed.model.model import Model, as_list
 from pyomoed.presentation import Result, Section, Table
@@ -253,7 +253,7 @@ def check_derivatives(
     parameterised = ParameterisedModel(model, parameters, values)
     deadline, seed = Deadline(time_limit), seed_or_fresh(seed)
     names, steps = parameterised.parameters, _steps(step, parameterised)
-    objective = objective_of(model, _datasets(model, experiments, values, seed), names, values)
+    objective = least_squares_objective(model, _datasets(model, experiments, values, seed), names, values)
     comparison, notes, hessians, hessian_error = _Comparison(objective, deadline), [], {}, None
     with progress_bar(progress, len(names) + 2, "part") as bar:
         tried = []

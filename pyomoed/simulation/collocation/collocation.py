@@ -102,7 +102,7 @@ class Collocation:
         self._initial_state: InitialState | None = None
         self.algebraics: np.ndarray | None = None  # the last solution of a static model
         self._changes: np.ndarray | None = None  # within each element in the last solution: Newton's guess
-        self.widths = np.ones(len(system.sharp))
+        self.widths = np.ones(len(system.sharp_widths))
         self.remeshings, self._element_limit = 0, _MOST_ELEMENTS
 
     @cached_property
@@ -134,7 +134,7 @@ class Collocation:
             if not fresh and self.remeshings == before:
                 break  # the solution is much the same as the last
             gaps_known = not (fresh and len(self.widths))
-            stale = sizes.update(trajectory.nodes(), None if gaps_known else trajectory.survey().points)
+            stale = sizes.update(trajectory.nodes(), None if gaps_known else trajectory.along_mesh().points)
             if not stale and gaps_known:
                 break
             self.widths, fresh = self.accuracy.layer * sizes.gaps, False
@@ -285,7 +285,7 @@ class Trajectory:
 
     def parameter_units(self) -> np.ndarray:
         """Each parameter's own size; for one of value 0, the change that moves the variables by their size."""
-        largest = np.abs(self.survey().points[:, :, self.system.dynamics.variables]).max(axis=0)
+        largest = np.abs(self.along_mesh().points[:, :, self.system.dynamics.variables]).max(axis=0)
         sizes = np.maximum(largest[0], 1e-6 * largest[0].max(initial=0.0) + 1e-300)
         response = (largest[1:] / sizes).max(axis=1, initial=0.0)
         own = np.abs(self.system.seeds @ self.initial_state.slot_pass.jets[0, 0])
@@ -298,17 +298,19 @@ class Trajectory:
             phases = self.system.layout.phases_of(start.timeline, start.numbers[0], times[:, 0, 0])
         return Interpolation(self, times, phases)
 
-    def within(self, phases: np.ndarray, shares: np.ndarray) -> Interpolation:
+    def at_shares(self, phases: np.ndarray, shares: np.ndarray) -> Interpolation:
         """Read the solution at shares of phases, which move with the phases' ends."""
         ends = self.initial_state.phases[phases, :, :2]
         return self.at(ends @ np.stack([1 - shares, shares], axis=1)[:, :, None], phases)
 
-    def survey(self, each: int = 1) -> Interpolation:
+    def along_mesh(self, each: int = 1) -> Interpolation:
         """`each` points in every element, and the ends of the phases."""
         points = 1 if self.system.dae.static else 101  # in a phase without elements
         meshes = self.meshes or [np.linspace(0, 1, points)] * len(self.initial_state.phases)
         shares = [np.interp(np.arange((len(m) - 1) * each + 1) / each, np.arange(len(m)), m) for m in meshes]
-        return self.within(np.repeat(np.arange(len(shares)), list(map(len, shares))), np.concatenate(shares))
+        return self.at_shares(
+            np.repeat(np.arange(len(shares)), list(map(len, shares))), np.concatenate(shares)
+        )
 
 
 class Interpolation:

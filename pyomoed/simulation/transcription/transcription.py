@@ -112,7 +112,9 @@ class Transcription:
         self.dae, self.layout, self._start = system.dae, system.layout, trajectory.initial_state
         self._factors = np.array([1.0, *units])[:, None]
         self._directions = self.layout.parameters[: system.directions]
-        largest = np.abs(trajectory.survey().points[:, 0, system.dynamics.variables]).max(axis=0, initial=0.0)
+        largest = np.abs(trajectory.along_mesh().points[:, 0, system.dynamics.variables]).max(
+            axis=0, initial=0.0
+        )
         names = [*self.dae.states, *self.dae.algebraics]
         self.sizes = np.array(
             [self.dae.scales.get(n) or (size if size > 1e-30 else 1.0) for n, size in zip(names, largest)]
