@@ -57,7 +57,8 @@ from pyomoed.estimation.synthetic import synthetic_data
 from pyomoed.estimation.uncertainty.bands import prediction_bands
 from pyomoed.estimation.uncertainty.bootstrap import bootstrap
 from pyomoed.estimation.uncertainty.comparison import compare_fits, f_test, validate
-from pyomoed.estimation.uncertainty.posterior import feasible_set, sample_posterior
+from pyomoed.estimation.uncertainty.feasible_set import feasible_set
+from pyomoed.estimation.uncertainty.posterior import sample_posterior
 from pyomoed.estimation.uncertainty.profiles import confidence_region, profile_likelihood
 from pyomoed.experiment.experiment import Experiment
 from pyomoed.experiment.measurements import Every, Limit, Measurement, Noise, Samples

@@ -19,7 +19,6 @@ from pyomoed.estimation.methods.simultaneous import (
     can_be_simulated,
     solve_simultaneous,
 )
-from pyomoed.estimation.objective.losses import loss_named
 from pyomoed.estimation.objective.objective import TOLERANCE, FitObjective, Target
 from pyomoed.estimation.objective.parameters import Unknowns
 from pyomoed.estimation.observations.dataset import Dataset
@@ -80,14 +79,7 @@ class EstimationProblem:
             model, data, parameters, values=values, bounds=bounds, per_experiment=per_experiment, log=log
         )
         self.model, self.parameters = model, tuple(unknowns.names)
-        self._objective = FitObjective(
-            data,
-            unknowns,
-            loss_named(loss),
-            variance,
-            unknowns.prior_rows(prior),
-            unknowns.constraint_rows(constraints),
-        )
+        self._objective = FitObjective(data, unknowns, variance, prior, constraints, loss)
         self._exported: dict[int, EstimationNlp] = {}
 
     def solve(

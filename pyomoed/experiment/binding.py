@@ -18,7 +18,7 @@ from pyomoed.experiment.measurements import (
     Samples,
     correlation_matrix,
 )
-from pyomoed.experiment.profiles import Ramps, Steps
+from pyomoed.experiment.profiles import Ramps, Steps, profile_times
 from pyomoed.experiment.variables import Blank, Choice, Quantity, Relation, span
 from pyomoed.model.model import Model
 
@@ -111,7 +111,7 @@ def _measurement(model: Model, item: Measurement) -> Measurement:
         for option in item.output.options:
             _measurement(model, replace(item, output=option))
         return item
-    names = [name for output in outputs_of(item) for name in model.resolve_outputs(output)]
+    names = model.resolve_outputs(outputs_of(item))
     correlation_matrix(item.correlation, names)
     for what, value in (("noise", item.noise), ("detection_limit", item.detection_limit)):
         if isinstance(value, tuple) and len(value) != len(names):
@@ -229,7 +229,7 @@ def implied_constraints(
         pairs += [(start, time, f"{what} must not precede the start")]
         pairs += [(time, start + duration, f"{what} must not follow the end")]
     for name, profile in experiment.inputs.items():
-        times = getattr(profile, "switches", None) or getattr(profile, "times", None) or ()
+        times = profile_times(profile)
         pairs += [(a, b, f"The times of the input {name} must stay in order") for a, b in pairwise(times)]
     return [
         Relation(earlier, "<=", later, reason)

@@ -8,7 +8,7 @@ from typing import Any
 
 from pyomoed.errors import ExperimentError
 from pyomoed.experiment.measurements import Every, Limit, Measurement, Samples
-from pyomoed.experiment.profiles import Pulse, Ramps, Steps
+from pyomoed.experiment.profiles import Pulse, Ramps, Steps, profile_times
 from pyomoed.experiment.variables import (
     Blank,
     Choice,
@@ -142,15 +142,13 @@ def map_numbers(experiment: Experiment, change: Callable[[Quantity, str], Quanti
         return values and tuple(one(value, f"{label}[{i}]") for i, value in enumerate(values))
 
     def profile(value: Any, name: str) -> Any:
-        if isinstance(value, (Steps, Ramps)):
-            moments = value.switches if isinstance(value, Steps) else value.times
-            if not any(isinstance(item, Blank) for item in (*value.values, *(moments or ()))):
-                return value  # it may be a long table, which need not be checked again
+        if not isinstance(value, (Steps, Ramps)):
+            return one(value, name)
+        if not any(isinstance(item, Blank) for item in (*value.values, *profile_times(value))):
+            return value  # it may be a long table, which need not be checked again
         if isinstance(value, Steps):
             return Steps(each(value.values, name), _sorted(each(value.switches, f"{name}.switch")))
-        if isinstance(value, Ramps):
-            return Ramps(each(value.values, name), _sorted(each(value.times, f"{name}.time")))
-        return one(value, name)
+        return Ramps(each(value.values, name), _sorted(each(value.times, f"{name}.time")))
 
     def times(measurement: Measurement) -> Any:
         if isinstance(measurement.times, Every):

@@ -78,6 +78,11 @@ class Ramps:
                 raise ExperimentError(f"Ramps has {len(self.values)} values but {len(self.times)} times.")
 
 
+def profile_times(profile: object) -> Sequence[Quantity]:
+    """The times at which an input changes its course. A constant has none, nor has a profile that leaves them implicit."""
+    return getattr(profile, "switches", None) or getattr(profile, "times", None) or ()
+
+
 @storable()
 @dataclass(frozen=True)
 class Pulse:

@@ -17,23 +17,26 @@ import pandas as pd
 
 from pyomoed.errors import ExperimentError, finite, listing, suggestion
 from pyomoed.estimation.fit import Fit
-from pyomoed.estimation.methods.reduced import influence
-from pyomoed.estimation.objective.losses import loss_named
+from pyomoed.estimation.methods.gauss_newton import influence
 from pyomoed.estimation.objective.objective import FitObjective
 from pyomoed.estimation.objective.parameters import Unknowns
 from pyomoed.estimation.observations.dataset import Dataset
 from pyomoed.estimation.problem import observations_of
 from pyomoed.experiment.binding import bind, resolved
 from pyomoed.experiment.experiment import at_start, named
-from pyomoed.information.fisher import experiment_list, prior_matrix, sample_jets, scaling
+from pyomoed.information.fisher import (
+    ASYMMETRY,
+    INDEFINITE,
+    experiment_list,
+    prior_matrix,
+    sample_jets,
+    scaling,
+)
 from pyomoed.information.information import Information
 from pyomoed.information.spectrum import Spectrum
 from pyomoed.model.model import Model, as_list
 from pyomoed.model.reading.names import name_of
 from pyomoed.simulation.parameterised_model import ParameterisedModel
-
-# What passes as rounding error in a given information matrix, once its diagonal is scaled to 1.
-_ASYMMETRY, _LEAST_EIGENVALUE = 1e-6, -1e-8
 
 
 class Sensitivities(NamedTuple):
@@ -61,8 +64,7 @@ def least_squares_objective(
     """A least-squares problem in the parameters' own units, to be evaluated and not solved."""
     data = observations_of(model, datasets)
     unknowns = Unknowns(model, data, parameters, values=values, bounds=bounds, per_experiment=(), log=False)
-    priors, constraints = unknowns.prior_rows(prior), unknowns.constraint_rows(())
-    return FitObjective(data, unknowns, loss_named("squares"), variance, priors, constraints)
+    return FitObjective(data, unknowns, variance, prior)
 
 
 def weighted_rows(
@@ -100,10 +102,10 @@ def square_root(information: np.ndarray) -> np.ndarray:
     """A square matrix s for which s' s is the information."""
     spectrum = Spectrum(information)
     unit = spectrum.equilibrated
-    if not np.isfinite(information).all() or np.abs(unit - unit.T).max() > _ASYMMETRY:
+    if not np.isfinite(information).all() or np.abs(unit - unit.T).max() > ASYMMETRY:
         raise ExperimentError("The information matrix must be finite and symmetric.")
     sizes, vectors = np.linalg.eigh(unit)
-    if sizes[0] < _LEAST_EIGENVALUE:
+    if sizes[0] < -INDEFINITE:
         raise ExperimentError("The information matrix must be positive semidefinite.")
     return (vectors * np.sqrt(np.maximum(sizes, 0))).T * np.sqrt(spectrum.diagonal)
 

@@ -36,7 +36,7 @@ _RESOLUTION = (
 )
 # A prior matrix may have been rounded or inverted. On a unit diagonal, it may be off by this much from being
 # symmetric, and from being positive semidefinite.
-_ASYMMETRY, _INDEFINITE = 1e-6, 1e-8
+ASYMMETRY, INDEFINITE = 1e-6, 1e-8
 
 
 @explained_as_in(simulate)
@@ -161,9 +161,9 @@ def prior_matrix(prior: Any, parameterised: ParameterisedModel) -> np.ndarray:
     table = _as_table(getattr(prior, "information", prior), parameterised)
     matrix = table.to_numpy(dtype=float)
     size = np.sqrt(np.abs(np.diag(matrix))) + 1e-300
-    if not np.isfinite(matrix).all() or (np.abs(matrix - matrix.T) > _ASYMMETRY * np.outer(size, size)).any():
+    if not np.isfinite(matrix).all() or (np.abs(matrix - matrix.T) > ASYMMETRY * np.outer(size, size)).any():
         raise ExperimentError("The prior information matrix must be finite and symmetric.")
-    if np.linalg.eigvalsh(Spectrum(matrix).equilibrated)[0] < -_INDEFINITE:
+    if np.linalg.eigvalsh(Spectrum(matrix).equilibrated)[0] < -INDEFINITE:
         raise ExperimentError("The prior information matrix must be positive semidefinite.")
     if not set(table.index) & set(names):
         raise ExperimentError(

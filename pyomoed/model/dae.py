@@ -65,10 +65,13 @@ class Dae:
         """The outputs, and the parameters, which can be measured directly too."""
         return self.outputs | {name: self.symbols.parameters[i] for i, name in enumerate(self.parameters)}
 
+    def bounds_of(self, name: str) -> tuple[float, float]:
+        return self.bounds.get(name, (-ca.inf, ca.inf))
+
     def guess(self, name: str) -> float:
         """Where to start looking for a variable's value."""
         value = self.values.get(name, float("nan"))
-        lower, upper = self.bounds.get(name, (-ca.inf, ca.inf))
+        lower, upper = self.bounds_of(name)
         if value != value:
             value = self.scales.get(name, 1.0)
             if not lower < value < upper and upper - lower < ca.inf:

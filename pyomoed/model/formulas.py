@@ -21,7 +21,6 @@ from pyomoed.errors import ModelError, PyomoedError, quoted, suggestion
 from pyomoed.model.tape import LEAF, Step, evaluate
 
 MAX_LENGTH = 2000
-MAX_BRACKETS = 30
 
 
 def minimum(first: Any, second: Any) -> Any:
@@ -81,6 +80,7 @@ class TextFormula:
 
     functions: ClassVar = FUNCTIONS
     max_depth: ClassVar = 100
+    max_brackets: ClassVar = 30
 
     def __init__(self, source: str | float, place: str, known: Iterable[str] = ()) -> None:
         self.place = place
@@ -128,8 +128,8 @@ class TextFormula:
         text = " ".join(text.translate(_TYPESET).split())
         if stray := _STRAY.search(text):
             raise self.error(f"holds {stray[0]!r}, which is not arithmetic")
-        if max(accumulate((c == "(") - (c == ")") for c in text), default=0) > MAX_BRACKETS:
-            raise self.error(f"is over the limit of {MAX_BRACKETS} nested brackets")
+        if max(accumulate((c == "(") - (c == ")") for c in text), default=0) > self.max_brackets:
+            raise self.error(f"is over the limit of {self.max_brackets} nested brackets")
         if text.count("(") != text.count(")"):
             raise self.error("has brackets that do not match")
         try:

@@ -115,9 +115,13 @@ class Model:
             raise ModelError(f"{listing(wrong)} is not {role}. {advice}")
         return names
 
-    def resolve_outputs(self, item: Any) -> list[str]:
+    def resolve_outputs(self, items: Any) -> list[str]:
+        """The model's own names for one output or several. An indexed component gives all its members."""
         advice = "Measure a state, an Expression, or a variable that an equation determines."
-        return self._resolve(item, self.dae.measurable, "an output of the model", advice)
+        role = "an output of the model"
+        return [
+            name for item in as_list(items) for name in self._resolve(item, self.dae.measurable, role, advice)
+        ]
 
     def resolve_inputs(self, item: Any) -> list[str]:
         advice = f"The inputs are: {listing(self.inputs)}. Name it in Model(inputs=...), or set a constant in conditions."

@@ -15,7 +15,7 @@ from pyomoed.errors import ExperimentError
 from pyomoed.experiment.binding import SIMULTANEOUS, sample_times
 from pyomoed.experiment.experiment import Experiment
 from pyomoed.experiment.measurements import Every
-from pyomoed.experiment.profiles import Ramps, Steps
+from pyomoed.experiment.profiles import Ramps, Steps, profile_times
 from pyomoed.experiment.variables import Quantity, Variable, evaluate, span
 from pyomoed.model.dae import Dae
 from pyomoed.model.symbols import column
@@ -39,7 +39,6 @@ class _Event:
 class Timeline:
     """The events in one order. Row k of `table` holds the slots of the vector of phase k."""
 
-    key: bytes
     table: np.ndarray
 
 
@@ -162,8 +161,7 @@ class ExperimentLayout:
         if not isinstance(profile, (Steps, Ramps)):
             return np.array([[self.slot(profile)]])
         values = [self._expression(value) for value in profile.values]
-        given = profile.switches if isinstance(profile, Steps) else profile.times
-        times = [self._expression(time) for time in given or ()]
+        times = [self._expression(time) for time in profile_times(profile)]
         events += [_Event(time, [position]) for time in times]
         if isinstance(profile, Steps):
             return np.array([[self._slot(value)] for value in values])
@@ -272,7 +270,7 @@ class ExperimentLayout:
         if key not in self._timelines:
             if len(self._timelines) > 1000:
                 self._timelines.clear()
-            self._timelines[key] = Timeline(key, self._table(order, early, late))
+            self._timelines[key] = Timeline(self._table(order, early, late))
         return self._timelines[key]
 
     def _table(self, order: np.ndarray, early: np.ndarray, late: np.ndarray) -> np.ndarray:

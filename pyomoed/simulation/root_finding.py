@@ -36,7 +36,7 @@ class RootFinder:
         self.function, self._names, self._what = function, list(names), what
         self.guess = np.array([dae.guess(name) for name in names])
         self._scale = np.array([dae.scales.get(name) or abs(dae.guess(name)) or 1.0 for name in names])
-        bounds = np.array([dae.bounds.get(name, (-np.inf, np.inf)) for name in names]).reshape(-1, 2)
+        bounds = np.array([dae.bounds_of(name) for name in names]).reshape(-1, 2)
         self._lower, self._upper = bounds.T
         self._known = ca.vertcat(function.inputs, function.passive)
 

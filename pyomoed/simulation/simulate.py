@@ -14,7 +14,7 @@ from pyomoed.docstrings import explained_as_in
 from pyomoed.errors import ExperimentError, SimulationError, listing, warn
 from pyomoed.experiment.binding import bind, outputs_of, warn_of_late_switches
 from pyomoed.experiment.experiment import Experiment, at_start, is_open
-from pyomoed.model.model import Model, as_list
+from pyomoed.model.model import Model
 from pyomoed.simulation.integration.integration import Integration
 from pyomoed.simulation.parameterised_model import ParameterisedModel
 from pyomoed.typing import Names, Times, Values
@@ -110,8 +110,7 @@ def sensitivities(
         for name in outputs_of(measurement):
             wanted[name] = np.union1d(wanted.get(name, []), layout.fixed[slots])
     if outputs is not None or when is not None or not wanted:
-        asked = [] if outputs is None else as_list(outputs)
-        names = [name for item in asked for name in model.resolve_outputs(item)]
+        names = model.resolve_outputs(() if outputs is None else outputs)
         if when is None:
             when = _sample_times(integration) if wanted else integration.survey_times(201)
         default = model.states or [name for name in model.outputs if name not in model.inputs]

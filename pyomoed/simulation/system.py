@@ -35,8 +35,8 @@ class InitialState:
 class System:
     """A layout whose quantities carry tangents along the arguments in the slice `directions`.
 
-    With `moving_times`, the times at which outputs are read can have tangents too. `sharp_widths` holds the widths at which no
-    condition is blended.
+    With `moving_times`, the times at which outputs are read can have tangents too. `sharp_widths` holds the widths
+    at which no condition is blended.
     """
 
     def __init__(self, layout: ExperimentLayout, directions: slice, *, moving_times: bool = False) -> None:

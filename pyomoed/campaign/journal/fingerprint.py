@@ -17,6 +17,7 @@ import numpy as np
 from pyomoed.campaign.journal.records import CampaignIdentity
 from pyomoed.estimation.observations.dataset import Dataset
 from pyomoed.experiment.experiment import Experiment
+from pyomoed.experiment.profiles import profile_times
 from pyomoed.experiment.variables import span
 from pyomoed.model.model import Model
 from pyomoed.model.symbols import column
@@ -60,7 +61,7 @@ def fingerprint(model: Model, estimated: Iterable[str], values: Mapping[str, flo
     constants |= {name: value for name, value in values.items() if name.endswith("(0)")}
     numbers = {f"the value of {name}": [float(v)] for name, v in constants.items() if name not in free}
     for name, profile in Experiment(inputs=model.default_inputs).inputs.items():
-        times = getattr(profile, "switches", None) or getattr(profile, "times", None) or ()
+        times = profile_times(profile)
         levels = getattr(profile, "values", [profile])
         numbers[f"the default of {name}"] = [span(value)[0] for value in (*levels, *times)]
     return {**numbers, "the start time": [dae.start or 0.0], **found}

@@ -18,7 +18,7 @@ from pyomoed.estimation.observations.dataset import Dataset
 from pyomoed.estimation.observations.observations import Observations
 from pyomoed.experiment.binding import bind, outputs_of
 from pyomoed.experiment.experiment import Experiment
-from pyomoed.experiment.profiles import Ramps, Steps
+from pyomoed.experiment.profiles import Ramps, Steps, profile_times
 from pyomoed.experiment.variables import Quantity, evaluate, span
 from pyomoed.model.model import Model
 
@@ -36,9 +36,9 @@ def _settings(experiment: Any) -> Iterator[tuple[str, Quantity]]:
     yield from experiment.conditions.items()
     for name, profile in experiment.inputs.items():
         if isinstance(profile, (Steps, Ramps)):
-            times = profile.switches if isinstance(profile, Steps) else profile.times
+            times = profile_times(profile)
             yield from ((f"{name}[{i}]", value) for i, value in enumerate(profile.values))
-            yield from ((f"{name}.time[{i}]", value) for i, value in enumerate(times or ()))
+            yield from ((f"{name}.time[{i}]", value) for i, value in enumerate(times))
         else:
             yield name, profile
     for i, pulse in enumerate(experiment.pulses):

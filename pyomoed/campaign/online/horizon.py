@@ -76,13 +76,13 @@ class Horizon:
         schedule, steps = self.schedule, self.steps
         self._first, last = steps
         self._moving = (schedule.step_of >= self._first) & (schedule.step_of < last)
-        samples = [(w, t[schedule.at_shares(t, *steps)]) for w, t in zip(self.weights, schedule.times)]
+        samples = [(w, t[schedule.within(t, *steps)]) for w, t in zip(self.weights, schedule.times)]
         self._samples = [(w, times) for w, times in samples if len(times)]
         edges = schedule.edges[self._first : last + 1]
         jumps = np.array([pulse.time for pulse in schedule.bound.pulses], dtype=float)
         checks = np.linspace(edges[:-1], edges[1:], _CHECKS + 1)[1:].ravel()
         checks = np.concatenate([checks, edges[:-1] + 2 * schedule.delay, jumps])
-        self._checks = checks[schedule.at_shares(checks, *steps)]
+        self._checks = checks[schedule.within(checks, *steps)]
 
     def evaluate(self, values: np.ndarray) -> tuple[InputTrial, Callable[[np.ndarray], np.ndarray]]:
         """The trial of these variables, and a function that gives the gradient of its loss.
@@ -94,7 +94,7 @@ class Horizon:
         layout, limits = trajectory.system.layout, []
         for bound in bounds_of(layout):
             times = self._checks if bound.slot is None else layout.fixed[[bound.slot]]
-            if self.schedule.at_shares(times, *self.steps).all():
+            if self.schedule.within(times, *self.steps).all():
                 limits.append((bound, times))
         outputs = OutputReader(trajectory, [times for _, times in [*self._samples, *limits]])
         parts = [outputs.rows(weights, times) for weights, times in self._samples]

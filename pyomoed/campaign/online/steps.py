@@ -103,7 +103,7 @@ class StepSchedule:
         """The time at which the move of the step `edge` takes effect."""
         return float(self.edges[edge] + self.delay * (0 < edge < self.count))
 
-    def at_shares(self, times: np.ndarray, first: int, last: int) -> np.ndarray:
+    def within(self, times: np.ndarray, first: int, last: int) -> np.ndarray:
         """Which times belong to the steps from `first` up to, but without, `last`."""
         return (times > (self.move_time(first) if first else -np.inf)) & (
             times <= self.edges[last] + self.delay
@@ -124,7 +124,7 @@ class StepSchedule:
         for name in self._manipulated:
             switches = [time for time in inputs[name].switches if time < end - self.delay]
             inputs[name] = Steps(inputs[name].values[: len(switches) + 1], switches)
-        taken = [np.minimum(times[self.at_shares(times, first, last)], end) for times in self.times]
+        taken = [np.minimum(times[self.within(times, first, last)], end) for times in self.times]
         part = replace(
             whole,
             duration=float(end - self.start),

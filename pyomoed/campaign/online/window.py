@@ -52,7 +52,7 @@ class WindowSystem(System):
     ) -> InitialState:
         whole = self._whole = super().initial_state(arguments, None, self._whole)
         cut = self._cut = slice(*np.searchsorted(whole.phases[:, 0, 0] + self.layout.slack, self._span))
-        part = replace(whole, timeline=Timeline(b"", whole.timeline.table[cut]), phases=whole.phases[cut])
+        part = replace(whole, timeline=Timeline(whole.timeline.table[cut]), phases=whole.phases[cut])
         if self._before is None:
             return part
         last, count = self._before.nodes()[-1], len(self.dae.states)

@@ -162,7 +162,7 @@ class Limits:
                     for o in np.flatnonzero(np.isfinite(weights.limits)):
                         limit, outputs = weights.limits[o], sampled.jets[m][:, 0, o]
                         scale = abs(limit) or weights.noise[o, 0] or 1.0
-                        signs = 1 - 2 * held[c][e].seen[m][:, o]
+                        signs = 1 - 2 * held[c][e].detected[m][:, o]
                         distance = np.where(held[c][e].taken[m], -signs * (outputs - limit) / scale, np.inf)
                         nearest = np.argsort(distance)[:3]
                         near = [i for i in nearest if distance[i] < (0.5 if signs[i] > 0 else 30)]

@@ -128,6 +128,15 @@ class Minimise(Objective):
         self.name = self.meaning = name or own_name or "objective"
 
     def evaluate(self, scorer: Scorer, scores: Scores) -> ValuesAndLosses:
+        """Internal: the function's values for a population of designs, and the losses to be minimised.
+
+        Parameters
+        ----------
+        scorer : Scorer
+            What scored the designs.
+        scores : Scores
+            The designs, with their totals and costs.
+        """
         values = np.full(scores.population.size, np.nan)
         for row in np.flatnonzero(np.isfinite(scores.excess)):
             point, cost = scores.population.point(int(row)), float(scores.cost[row])

@@ -18,6 +18,7 @@ from pyomoed.errors import ExperimentError, listing, suggestion
 from pyomoed.experiment.binding import bind, implied_constraints
 from pyomoed.experiment.experiment import Experiment, filled, labelled_variables
 from pyomoed.experiment.measurements import Measurement, Samples
+from pyomoed.experiment.profiles import profile_times
 from pyomoed.experiment.variables import Choice, Free, Relation, Variable, span, variables_in
 from pyomoed.model.model import Model
 
@@ -183,7 +184,7 @@ class DesignSpace:
         lists = [(times, samples.min_gap) for samples, times in self._free_times.items()]
         for template in self.templates:
             for profile in template.inputs.values():
-                times = getattr(profile, "switches", None) or getattr(profile, "times", None) or ()
+                times = profile_times(profile)
                 free = tuple(time for time in times if isinstance(time, Free) and time.step is None)
                 lists.append((free, 0.0))
         return [(self._positions(times), gap) for times, gap in lists if len(times) > 1]

@@ -115,7 +115,7 @@ def explore(problem: CompiledProblem, options: Options, starts: int) -> tuple[li
             incumbent = history[-1][1] if history else math.inf
             return _Task(list(proposals), accuracy, deadline, incumbent, barrier)
 
-        def with_initial_values() -> bool:
+        def settled() -> bool:
             return options.starts is None and _is_settled(found)
 
         yield task([first.values])

@@ -65,7 +65,7 @@ def _first_guess(system: System, arguments: np.ndarray, part: Observations, orde
             data = part.frame[part.frame["output"] == name].groupby("time")["value"].mean()
             if data.index[0] > ends[0, 0]:
                 data = data.reindex([ends[0, 0], *data.index], fill_value=guess[0, i])
-            bounds = dae.bounds.get(name, (-np.inf, np.inf))
+            bounds = dae.bounds_of(name)
             guess[:, i] = np.clip(np.interp(times, data.index, data), *bounds)
     guess = guess.reshape(-1, order + 1, guess.shape[1])
     coefficients = np.hstack([guess[:, 0, : len(dae.states)], guess[:, 1:].reshape(len(guess), -1)])

@@ -18,13 +18,12 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
-import casadi as ca
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from pyomoed.errors import ExperimentError, SimulationError
-from pyomoed.estimation.objective.losses import Loss, censored_terms
+from pyomoed.estimation.objective.losses import censored_terms, loss_named
 from pyomoed.estimation.objective.parameters import Unknowns
 from pyomoed.estimation.objective.prediction import DynamicPredictor, Predicted, StaticPredictor
 from pyomoed.estimation.observations.columns import stacked
@@ -87,14 +86,14 @@ class FitObjective:
         self,
         data: Sequence[Observations],
         unknowns: Unknowns,
-        loss: Loss,
         variance: str,
-        prior: tuple[np.ndarray, np.ndarray],
-        constraints: tuple[ca.Function, np.ndarray],
+        prior: Any,
+        constraints: Any = (),
+        loss: str = "squares",
     ) -> None:
-        self.data, self.unknowns, self.loss = list(data), unknowns, loss
-        self.prior_root, self._prior_mean = prior
-        self.constraints, self.equal = constraints
+        self.data, self.unknowns, self.loss = list(data), unknowns, loss_named(loss)
+        self.prior_root, self._prior_mean = unknowns.prior_rows(prior)
+        self.constraints, self.equal = unknowns.constraint_rows(constraints)
         sizes = [len(part.columns["row"]) for part in data]
         self._columns = columns = stacked([part.columns for part in data])
         columns["dataset"] = np.array([part.name for part in data], dtype=object).repeat(sizes)
@@ -112,9 +111,11 @@ class FitObjective:
         self.groups = {label: np.flatnonzero(labels == label) for label in dict.fromkeys(labels) if label}
         self.is_static = all(part.model.dae.static for part in data)
         self.has_input_errors = any(part.input_noise for part in data)
-        if not loss.smooth and (columns["censored"].any() or self.has_input_errors or len(self.prior_root)):
+        if not self.loss.smooth and (
+            columns["censored"].any() or self.has_input_errors or len(self.prior_root)
+        ):
             raise ExperimentError(
-                f"The {loss.name} loss cannot be combined with censored values, input errors or a prior."
+                f"The {self.loss.name} loss cannot be combined with censored values, input errors or a prior."
             )
         self.tolerance, self.evaluations = TOLERANCE, 0
 

@@ -134,7 +134,7 @@ class StaticPredictor:
         times, count = system.constant_times(np.zeros(len(inputs))), len(initial_state.algebraics)
         solved = None
         if count:
-            solved = system.algebraics_at(times, times[:, :, :0], phases, system.sharp, self._guess)
+            solved = system.algebraics_at(times, times[:, :, :0], phases, system.sharp_widths, self._guess)
         points = np.concatenate([times, *([solved.output] if solved else []), phases], axis=2)
         observed = system.observe(self._names, points)
         jets = observed.output[self._run, :, self._output]

@@ -82,7 +82,7 @@ class Observations:
         """For each output, the experiment's measurements of it."""
         found: dict[str, list[Measurement]] = {}
         for item in experiment.measurements:
-            names = [name for key in outputs_of(item) for name in self.model.resolve_outputs(key)]
+            names = self.model.resolve_outputs(outputs_of(item))
             item = replace(item, output=names)
             for name in outputs_of(item):
                 found.setdefault(name, []).append(item)

@@ -5,7 +5,8 @@ Read in this order:
 - `samples`: tables of parameter sets, and drawing them from ranges, distributions or a fit.
 - `bootstrap`: parameter sets from fits to resampled residuals.
 - `density`: the logarithm of the posterior density.
-- `posterior`: parameter sets by MCMC, by set membership and by GLUE.
+- `posterior`: parameter sets by MCMC.
+- `feasible_set`: parameter sets by set membership and by GLUE.
 - `profiles`: profile likelihoods and exact confidence regions.
 - `bands`: the uncertainty of predictions.
 - `comparison`: validation on other data, information criteria and the F test.

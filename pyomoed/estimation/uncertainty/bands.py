@@ -21,7 +21,7 @@ from pyomoed.estimation.problem import estimate
 from pyomoed.estimation.uncertainty.samples import central_values, draw_parameters
 from pyomoed.experiment.binding import bind, nominal_values, per_output
 from pyomoed.experiment.experiment import Experiment, at_start, several
-from pyomoed.model.model import Model, as_list
+from pyomoed.model.model import Model
 from pyomoed.presentation import Result, Section, Table
 from pyomoed.simulation.collocation.collocation import Accuracy, Collocation
 from pyomoed.simulation.parameterised_model import ParameterisedModel
@@ -133,7 +133,7 @@ def prediction_bands(
         fitted = list(dict.fromkeys(fit.residuals["output"])) if fit else []
         names = list(measured or fitted or model.states)
     else:
-        names = [name for item in as_list(outputs) for name in model.resolve_outputs(item)]
+        names = model.resolve_outputs(outputs)
     if not names:
         raise ExperimentError("Name the outputs to predict with outputs=.")
     random = np.random.default_rng(seed_or_fresh(seed))

@@ -36,7 +36,7 @@ class StructuralProblem:
     ) -> None:
         self.model = check_model(model)
         self.dae = dae = model.dae
-        outputs = [name for item in as_list(outputs) for name in model.resolve_outputs(item)]
+        outputs = model.resolve_outputs(outputs)
         self.outputs = list(dict.fromkeys(outputs))
         if not self.outputs:
             raise ExperimentError(f"Name at least one output. The model has: {listing(model.outputs)}.")
@@ -83,7 +83,7 @@ class StructuralProblem:
 
     def _near(self, name: str, value: float, spread: float, random: np.random.Generator) -> float:
         """A random number near `value` and within the bounds. It is never 0 or `value`, which may be special cases."""
-        lower, upper = self.dae.bounds.get(name.removesuffix("(0)"), (-math.inf, math.inf))
+        lower, upper = self.dae.bounds_of(name.removesuffix("(0)"))
         value = value if math.isfinite(value) else self.dae.guess(name.removesuffix("(0)"))
         reach = spread * (abs(value) or min(5.0, upper - lower) or 1.0)
         low, high = max(value - reach, lower), min(value + reach, upper)
@@ -99,7 +99,7 @@ class StructuralProblem:
         """Random values of the inputs. `wide` ones cover the bounds, or else a factor of ten either way."""
         found = []
         for name in self.dae.inputs:
-            lower, upper = self.dae.bounds.get(name, (-math.inf, math.inf))
+            lower, upper = self.dae.bounds_of(name)
             centre = self.dae.guess(name)
             if wide and math.isfinite(upper - lower):
                 centre = random.uniform(lower, upper)

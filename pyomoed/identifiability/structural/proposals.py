@@ -26,6 +26,7 @@ class _Combination(TextFormula):
     """A formula of the parameters, with CasADi's functions."""
 
     functions: ClassVar = {name: (1, getattr(ca, name)) for name in [*FUNCTIONS, "sqrt"]}
+    max_brackets: ClassVar = 200  # the most that Python's parser takes
     max_depth: ClassVar = MAX_LENGTH  # a sum may run over as many parameters as fit into the text
 
     def error(self, fault: str) -> ExperimentError:

@@ -148,7 +148,7 @@ class Element:
 
         # Kinetics often have a pole just below zero, and beyond it a false solution that looks smooth.
         # So a state may not overshoot zero if its bound, or its own rate at zero, says that it cannot get past.
-        unbounded = [i for i, name in enumerate(dae.states) if dae.bounds.get(name, (None,))[0] != 0]
+        unbounded = [i for i, name in enumerate(dae.states) if dae.bounds_of(name)[0] != 0]
         held = ca.SX.ones(count)
         if unbounded:
             held[unbounded] = dynamics.rates_at_zero(unbounded)(*self._arguments(0.0, start)) >= 0

@@ -238,7 +238,7 @@ class Integration:
         worst = int(np.argmax(np.where(np.isnan(speed), np.inf, speed)))
         outside = []
         for name, profile in self.system.layout.experiment.inputs.items():
-            lower, upper = self._dae.bounds.get(name, (-np.inf, np.inf))
+            lower, upper = self._dae.bounds_of(name)
             values = getattr(profile, "values", [profile])
             if any(isinstance(value, float) and not lower <= value <= upper for value in values):
                 outside.append(name)

@@ -155,7 +155,7 @@ class Transcription:
 
     def _bound(self, jet: np.ndarray, labels: Sequence[str], sizes: np.ndarray) -> None:
         for data, label, size in zip(jet[0], labels, sizes):
-            lower, upper = self.dae.bounds.get(label, (-math.inf, math.inf))
+            lower, upper = self.dae.bounds_of(label)
             data.bounds = (
                 lower - _UNDERSHOOT * size * (lower == 0) if lower > -math.inf else None,
                 upper if upper < math.inf else None,

@@ -54,6 +54,7 @@ def value_of(model):
         ("k*0.000_5 + 1_0.5e-1*e", 2 * 0.0005 + 1.05 * 5),
         ("1_0*k_1_0 + c[1_0]", 10 * 7 + 37),
         pytest.param("+".join(f"p{i}" for i in range(MANY)), MANY, id="long sum"),
+        pytest.param("(" * 50 + "k" + ")" * 50, 2, id="deep brackets"),
     ],
 )
 def test_text_means_what_it_says(value_of, text, expected):

@@ -1,0 +1,118 @@
+"""Finding the parameter sets that fit the data well enough, by Monte Carlo.
+
+With the whitened residuals r, set membership keeps a parameter set if max |r| <= `within`. GLUE (Beven and Binley 1992)
+keeps it if 1 - r'r / c'c >= `efficiency`, where c holds the data less each output's mean, in standard deviations. For
+both, see Dochain and Vanrolleghem (2001), section 6.5.7.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from pyomoed.docstrings import explained_as_in
+from pyomoed.errors import (
+    ExperimentError,
+    SimulationError,
+    SolverError,
+    finite,
+    whole,
+)
+from pyomoed.estimation.objective.objective import FitObjective, Target
+from pyomoed.estimation.problem import EstimationProblem, estimate
+from pyomoed.estimation.uncertainty.samples import ParameterSamples, draw_parameters, marginals_of, quantile
+from pyomoed.model.model import Model
+from pyomoed.solvers.control import seed_or_fresh
+from pyomoed.solvers.executors import run_all
+from pyomoed.typing import Datasets, Executor, Marginals, Values
+
+
+def _residuals(shared: tuple[FitObjective, Target], rows: np.ndarray) -> list[np.ndarray | None]:
+    """The whitened residuals for each parameter set, or None where it cannot be simulated."""
+    objective, target = shared
+    objective.restart()
+    found: list[np.ndarray | None] = []
+    for values in rows:
+        try:
+            residuals = objective.at(values, target).residuals
+            found.append(np.where(target.censored, np.maximum(residuals, 0), residuals))
+        except SimulationError:
+            found.append(None)
+    return found
+
+
+@explained_as_in(estimate)
+def feasible_set(
+    model: Model,
+    datasets: Datasets,
+    ranges: Marginals,
+    *,
+    within: float | None = None,
+    efficiency: float | None = None,
+    samples: int = 2000,
+    values: Values | None = None,
+    seed: int | None = 0,
+    executor: Executor | None = None,
+    progress: bool | None = None,
+) -> ParameterSamples:
+    """Find the parameter sets, from a Latin hypercube over `ranges`, that agree with the data.
+
+    Give either `within` or `efficiency`.
+
+    Parameters
+    ----------
+    ranges : dict
+        For each parameter to vary, `(lower, upper)` or a distribution from `scipy.stats`.
+    within : float, optional
+        For set membership: keep the sets with every residual within so many standard deviations (or units, where no
+        noise is given).
+    efficiency : float, optional
+        For GLUE: keep the sets whose Nash-Sutcliffe efficiency is at least this, and draw from them in proportion
+        to their excess over it.
+    samples : int
+        The number of parameter sets to try.
+    values : dict, optional
+        Values for the parameters that are not varied.
+
+    Returns
+    -------
+    ParameterSamples
+        The sets that were kept.
+    """
+    if (within is None) == (efficiency is None):
+        raise ExperimentError("Give either within= for set membership, or efficiency= for GLUE.")
+    count, seed, marginals = whole(samples, "samples"), seed_or_fresh(seed), marginals_of(model, ranges)
+    threshold = finite(within, "within", above=0) if efficiency is None else finite(efficiency, "efficiency")
+    ends = {name: tuple(quantile(marginal, np.array([0.0, 1.0]))) for name, marginal in marginals.items()}
+    items = values.items() if values is not None and hasattr(values, "items") else ()
+    given = {key: value for key, value in items if not set(model.resolve_parameters(key)) & set(ends)}
+    objective = EstimationProblem(model, datasets, list(marginals), values=given, bounds=ends)._objective
+    random = np.random.default_rng(seed)
+    draws, frame = draw_parameters(model, ranges, count, random), objective.frame
+    target = replace(objective.first_target(), scales=np.ones(len(frame)))
+    chunks = np.array_split(draws.to_numpy(), math.ceil(count / 50))
+    found = run_all(_residuals, (objective, target), chunks, executor, progress, "set", batches=True)
+    centred = (target.data - frame["value"].groupby(frame["output"]).transform("mean")) / target.deviations
+    spread = float(centred @ centred) or 1.0
+
+    def margin(r: np.ndarray) -> float:
+        return threshold - np.abs(r).max() if efficiency is None else 1 - r @ r / spread - threshold
+
+    margins = np.array([-np.inf if r is None else margin(r) for r in found])
+    kept = np.flatnonzero(margins >= 0)
+    if not len(kept):
+        raise SolverError(
+            f"None of {count} parameter sets is feasible; the nearest misses by {-margins.max():.3g}. "
+            "Narrow the ranges, or try more."
+        )
+    note = f"{len(kept)} of {count} parameter sets were feasible."
+    if efficiency is not None:  # systematic resampling turns the weights into equally likely rows
+        kept = kept[np.argsort(margins[kept])]
+        weights = np.cumsum(margins[kept] + 1e-300)
+        pointers = (np.arange(len(kept)) + random.random()) * weights[-1] / len(kept)
+        kept = kept[np.searchsorted(weights, pointers)]
+    kind = "feasible" if efficiency is None else "GLUE"
+    table, failed = draws.iloc[kept].reset_index(drop=True), sum(r is None for r in found)
+    return ParameterSamples(table, kind, seed, failed, objective.unknowns.fixed, (note,))
