@@ -48,8 +48,8 @@ class _Targeted(Criterion):
         with np.errstate(all="ignore"):
             return np.where(spectrum.determines(self._targets), self._regular(spectrum), self.worst)
 
-    def quick_value(self, matrices: np.ndarray) -> np.ndarray:
-        return self.value(Spectrum(matrices))
+    # The shortcuts of a criterion such as D hold only for all the parameters together.
+    quick_value, smooth_losses = Criterion.quick_value, Criterion.smooth_losses
 
 
 class Ds(_Targeted, D):

@@ -1,7 +1,9 @@
 import numpy as np
 import oracle
+import pyomo.environ as pyo
 import pytest
 from blocks import decay, runs, series, static
+from scipy.optimize import brentq
 
 import pyomoed as oed
 from pyomoed import Experiment, Free, Genetic, Measurement, Samples, models
@@ -154,3 +156,13 @@ def test_a_target_can_be_determined_by_a_singular_design():
     model = static(lambda m: m.a * m.x + m.b * m.c, a=1.0, b=1.0, c=1.0)
     design = oed.design_experiment(model, runs(2, -1, 1), list("abc"), criterion=oed.Ds("a"))
     assert 10**design.value == pytest.approx(2) and "b, c cannot be told apart" in str(design)
+
+
+@pytest.mark.parametrize("method", ["reduced", "simultaneous", "hybrid"])
+def test_a_ds_design_that_is_not_also_d_optimal(method):
+    """With runs at 0 and x, the variance of k is (1 + exp(2 x)) / x**2, least at x = 1.109. D's optimum is x = 1."""
+    model = static(lambda m: m.a * pyo.exp(-m.k * m.x), a=1.0, k=1.0)
+    best = brentq(lambda x: (x - 1) * np.exp(2 * x) - 1, 1, 2)
+    design = oed.design_experiment(model, runs(2, 0, 3), ["a", "k"], criterion=oed.Ds("k"), method=method)
+    assert sorted(design.variables) == pytest.approx([0, best], abs=1e-3)
+    assert 10**-design.value == pytest.approx((1 + np.exp(2 * best)) / best**2, rel=1e-6)

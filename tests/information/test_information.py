@@ -6,6 +6,8 @@ from blocks import block, decay, of_time, series, static
 from pyomo.dae import DerivativeVar
 
 import pyomoed as oed
+from pyomoed.information.criteria import CRITERIA
+from pyomoed.information.spectrum import Spectrum
 
 
 def sampled(output="y", times=(1,), **options):
@@ -137,3 +139,18 @@ def test_a_trace_state_does_not_hide_the_influence_on_the_others(trace, leak):
     experiment = oed.Experiment(duration=5, measurements=oed.Measurement("x", times=times))
     found = oed.fisher_information(oed.Model(m), experiment, ["k", "leak"]).matrix
     np.testing.assert_allclose(found, ((times * np.exp(-0.5 * times)) ** 2).sum(), rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "criterion",
+    [*CRITERIA.values(), oed.Ds("a"), oed.PredictionVariance(pd.DataFrame({"a": [1.0], "b": [3.0]}))],
+    ids=lambda criterion: criterion.name,
+)
+def test_the_loss_that_is_optimised_is_that_of_the_reported_value(criterion):
+    criterion, stack = (
+        criterion.for_parameters(["a", "b"]),
+        np.array([[[2.0, 1], [1, 5]], [[9, -2], [-2, 1]]]),
+    )
+    reported = criterion.loss_of(criterion.value(Spectrum(stack)), 2)
+    assert criterion.smooth_losses(stack, 1000.0)[0] == pytest.approx(reported)
+    assert criterion.quick_value(stack) == pytest.approx(criterion.value(Spectrum(stack)))
