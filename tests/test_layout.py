@@ -100,3 +100,16 @@ def test_a_folder_is_small_and_says_how_to_read_it(folder):
     guide = ast.get_docstring(ast.parse((folder / "__init__.py").read_text()))
     assert len(modules) <= 15
     assert (modules | subfolders) - set(re.findall(r"`(\w+)`", guide)) == set()
+
+
+def test_the_architecture_page_matches_the_source():
+    page = (ROOT / "docs" / "architecture.md").read_text()
+    the_map = page.partition("## The map")[2].partition("## Glossary")[0]
+    rows = [line.split("|")[1:3] for line in the_map.splitlines() if line.startswith("| `")]
+    drawn = [(name, re.findall(r"\w+", inner)) for outer, inner in rows for name in re.findall(r"\w+", outer)]
+    assert drawn == list(LAYERS.items())
+    files = re.findall(r"`(\w+/[\w/]+\.py)`", page)
+    assert (
+        files
+        and [name for name in files if not (SOURCE / name).exists() and not (ROOT / name).exists()] == []
+    )
