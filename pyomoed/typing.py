@@ -64,7 +64,8 @@ Name: TypeAlias = str | ComponentBase
 Names: TypeAlias = Name | Iterable[Name]
 """One `Name` or several. An indexed component stands for all its members."""
 
-ByName: TypeAlias = Mapping[str, T] | Mapping[Name, T]
+# With `Name` for its keys, a type checker would refuse a plain `dict[str, T]`.
+ByName: TypeAlias = Mapping[Any, T]
 """A dict, or a Pyomo `ComponentMap`, whose keys are names or components."""
 
 Values: TypeAlias = ByName[float] | pd.Series

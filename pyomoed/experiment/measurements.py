@@ -81,7 +81,7 @@ class Samples:
 
     count: int | Free
     _: KW_ONLY
-    among: Sequence[float] | None = None
+    among: Sequence[float] | np.ndarray | None = None
     min_gap: float = 0.0
     replicates: bool = False
     avoid: Sequence[tuple[float, float]] = ()

@@ -7,6 +7,8 @@ from dataclasses import KW_ONLY, dataclass
 from itertools import pairwise
 from typing import Any
 
+import numpy as np
+
 from pyomoed.errors import ExperimentError
 from pyomoed.experiment.variables import Blank, Quantity, assign, quantities, quantity, span
 from pyomoed.model.reading.names import name_of
@@ -36,8 +38,8 @@ class Steps:
         The times at which the value changes. By default the steps are equally long.
     """
 
-    values: Sequence[Quantity]
-    switches: Sequence[Quantity] | None = None
+    values: Sequence[Quantity] | np.ndarray
+    switches: Sequence[Quantity] | np.ndarray | None = None
 
     def __post_init__(self) -> None:
         assign(self, values=quantities(self.values, "Values of Steps"))
@@ -65,8 +67,8 @@ class Ramps:
         The time of each point. By default they divide the experiment equally.
     """
 
-    values: Sequence[Quantity]
-    times: Sequence[Quantity] | None = None
+    values: Sequence[Quantity] | np.ndarray
+    times: Sequence[Quantity] | np.ndarray | None = None
 
     def __post_init__(self) -> None:
         assign(self, values=quantities(self.values, "Values of Ramps"))
