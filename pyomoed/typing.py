@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from pyomoed.estimation.uncertainty.samples import ParameterSamples
     from pyomoed.experiment.profiles import Ramps, Steps
     from pyomoed.experiment.variables import Blank, Relation
-else:  # These classes lie above this module, so they are looked up only when an annotation is evaluated.
+else:  # These classes' modules import this one, so they are looked up only when an annotation is evaluated.
     for _module, _names in {
         "pyomoed": "Dataset Design Ds Experiment Fit Information Minimise PredictionVariance Ramps Steps",
         "pyomoed.estimation.uncertainty.samples": "ParameterSamples",

@@ -56,7 +56,7 @@ def listed(folder):
 IMPORTS = {
     (path.relative_to(SOURCE).with_suffix("").parts, target)
     for path in SOURCE.rglob("*.py")
-    # `typing` imports classes from above for the type checker alone.
+    # `typing` imports classes from later packages for the type checker alone.
     if path.parent != SOURCE or path.stem not in ("__init__", "__main__", "typing")
     for target in imported(path)
 } - {EXCEPTION}

@@ -120,7 +120,7 @@ def design_experiment(
     order : int, optional
         The number of collocation points in each element, from 2 to 9.
     scheme : str
-        The collocation points: "radau", or "legendre" with `method="simultaneous"`.
+        The collocation points: "radau" or "legendre". Only `method="simultaneous"` uses the latter.
     genetic : Genetic, optional
         The settings of the genetic algorithm (GA).
 

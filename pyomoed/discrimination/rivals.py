@@ -148,7 +148,7 @@ def fit_rivals(rivals: Iterable[Rival] | Ranking, datasets: Datasets, **options:
     datasets : Dataset or list of Dataset
         All the data so far.
     **options
-        Passed on to `estimate`.
+        Passed on to `estimate`. The parameters, their values and their bounds come from each rival.
 
     Returns
     -------

@@ -3,5 +3,5 @@
 1. `variables` holds the blanks, `Free` and `Choice`, with formulas and constraints among them.
 2. `profiles` says what is done to the system, and `measurements` what is observed and what must stay within limits.
 3. `experiment` puts these together, and fills the blanks.
-4. `binding` checks an experiment against a model. The packages above work on such *bound* experiments.
+4. `binding` checks an experiment against a model. Simulations, fits and designs work on such *bound* experiments.
 """

@@ -38,7 +38,8 @@ def simulate(
     model : Model
         The model to solve.
     experiment : Experiment or None
-        What is done to the model. A `Free` stands at its `start`. None is an experiment that sets nothing.
+        What is done to the model. A `Free` stands at its `start`. None sets nothing, and needs `times`
+        unless the model is static.
     times : float or list of float, optional
         The times of the rows. By default there are 201 even times, with the samples and events among them.
     values : dict or Series, optional

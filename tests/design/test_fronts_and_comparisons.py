@@ -166,3 +166,14 @@ def test_a_ds_design_that_is_not_also_d_optimal(method):
     design = oed.design_experiment(model, runs(2, 0, 3), ["a", "k"], criterion=oed.Ds("k"), method=method)
     assert sorted(design.variables) == pytest.approx([0, best], abs=1e-3)
     assert 10**-design.value == pytest.approx((1 + np.exp(2 * best)) / best**2, rel=1e-6)
+
+
+def test_the_efficiency_bound_of_a_ds_plan():
+    """With samples at 0 and t, Elfving's unequal weights give a variance of k that two whole samples cannot reach."""
+    grid = np.arange(21) / 10
+    experiment = Experiment(measurements=Measurement("x", times=oed.Samples(2, among=grid, replicates=True)))
+    design = oed.design_experiment(decay(k=1.0), experiment, ["k", "x(0)"], criterion=oed.Ds("k"))
+    t = grid[1:]
+    whole, fractional = ((1 + np.exp(2 * t)) / t**2).min(), ((1 + np.exp(t)) ** 2 / (2 * t**2)).min()
+    assert 10**-design.value == pytest.approx(whole, rel=1e-6)
+    assert design.efficiency_bound == pytest.approx(fractional / whole, rel=1e-3)

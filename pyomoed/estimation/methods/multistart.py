@@ -5,7 +5,8 @@ Different starts can end with different weights, so they are compared by their d
     S + 2 sum_i log s_i,
 
 where S is the objective and s_i the standard deviation of an uncensored value. Up to a constant, this is minus twice
-the log-likelihood. Where the estimates do not depend on estimated weights, S alone decides.
+the log-likelihood. Where the estimates do not depend on estimated weights, S alone decides. For the absolute and
+minimax losses, the sum or the largest of the whitened residuals' sizes decides.
 """
 
 from __future__ import annotations

@@ -58,7 +58,9 @@ def bootstrap(
     """Fit again to the predictions plus residuals drawn with replacement. One experiment is enough.
 
     Residuals are drawn whitened, for each output from its own, and widened for the degrees of freedom that the fit
-    used. Detection limits apply to the new data, and a prior's mean is drawn anew.
+    used. An output with fewer than eight residuals draws from those of all outputs.
+
+    Detection limits apply to the new data, and a prior's mean is drawn anew.
 
     Parameters
     ----------
