@@ -81,6 +81,7 @@ class TextFormula:
     functions: ClassVar = FUNCTIONS
     max_depth: ClassVar = 100
     max_brackets: ClassVar = 30
+    how_to_shorten: ClassVar = ". Name parts of it as terms"
 
     def __init__(self, source: str | float, place: str, known: Iterable[str] = ()) -> None:
         self.place = place
@@ -116,7 +117,7 @@ class TextFormula:
 
     def _parse(self, known: Iterable[str]) -> ast.expr:
         if len(self.text) > MAX_LENGTH:
-            raise self.error(f"is over the limit of {MAX_LENGTH} characters. Name parts of it as terms")
+            raise self.error(f"is over the limit of {MAX_LENGTH} characters{self.how_to_shorten}")
 
         # Python sees only placeholders, so `lambda` is an ordinary name and `0x10` is no number.
         def placeholder(word: re.Match[str]) -> str:
@@ -140,9 +141,7 @@ class TextFormula:
             raise self._too_deep() from None
 
     def _too_deep(self) -> PyomoedError:
-        return self.error(
-            f"is over the limit of {self.max_depth} chained operations. Name parts of it as terms"
-        )
+        return self.error(f"is over the limit of {self.max_depth} chained operations{self.how_to_shorten}")
 
     def _record(self, node: ast.expr, depth: int) -> int:
         """Add the steps that compute `node`, and give the position of the last."""

@@ -6,9 +6,7 @@ import numpy as np
 
 from pyomoed.design.evaluation.scoring import SolvedModel
 from pyomoed.experiment.measurements import Samples
-from pyomoed.experiment.variables import span
-
-_GAP_ROUNDING = 1 - 1e-9  # grid times that are min_gap apart must pass, even if rounding brings them closer
+from pyomoed.experiment.variables import GRID_ROUNDING, span
 
 
 class Grid:
@@ -18,7 +16,7 @@ class Grid:
         self.times, self.replicates = np.array(samples.among), samples.replicates
         fewest, most = span(samples.count)
         self.fewest, self.most = int(fewest), int(most if samples.replicates else min(most, samples.room))
-        gap, index = samples.min_gap * _GAP_ROUNDING, np.arange(len(self.times))
+        gap, index = samples.min_gap * (1 - GRID_ROUNDING), np.arange(len(self.times))
         # The nearest other times that may be used together with each.
         self.following = np.maximum(np.searchsorted(self.times, self.times + gap), index + 1)
         earlier = np.searchsorted(self.times, self.times - gap, side="right")

@@ -28,9 +28,9 @@ class _Combination(TextFormula):
     functions: ClassVar = {name: (1, getattr(ca, name)) for name in [*FUNCTIONS, "sqrt"]}
     max_brackets: ClassVar = 200  # the most that Python's parser takes
     max_depth: ClassVar = MAX_LENGTH  # a sum may run over as many parameters as fit into the text
+    how_to_shorten: ClassVar = ""  # only a Petersen matrix has terms
 
     def error(self, fault: str) -> ExperimentError:
-        fault = fault.removesuffix(". Name parts of it as terms")  # only a Petersen matrix has terms
         return ExperimentError(f"Cannot read the combination {quoted(self.text)}: it {fault}.")
 
 
