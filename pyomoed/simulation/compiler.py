@@ -2,6 +2,9 @@
 
 The flags allow no reordering of arithmetic, so a compiled function gives the same bits as CasADi's interpreter,
 and a result does not depend on when the compiler finishes.
+
+Loading a damaged library can kill the process. So each library in the cache ends in a *seal*, the SHA-256 digest of its
+file name and its code, which the loader ignores. Whatever lacks the right seal is compiled again and replaced.
 """
 
 from __future__ import annotations
@@ -28,6 +31,7 @@ _FIRST_LOOK = 0.02  # seconds of use between looks into the cache
 _SECONDS_PER_CHARACTER = 1.5e-6  # of compiling, by the length of the serialised function
 _MOST_FILES = 300
 _SCRATCH = "compiling-"
+_SEAL_BYTES = hashlib.sha256().digest_size
 _MOST_SECONDS = 60  # of compiling, as estimated
 # A worker process can end without running any exit handler. Its end closes the pipe, and that ends the compiler.
 # The compiler is also held to 2 GB and two minutes, since its needs grow steeply with a function's size.
@@ -58,14 +62,46 @@ def _folder() -> Path:
     return Path(private)
 
 
+def _seal(name: str, code: bytes) -> bytes:
+    """The name is a digest of the function, so another function's library does not pass under it."""
+    return hashlib.sha256(name.encode() + code).digest()
+
+
+def _is_sealed(library: Path) -> bool:
+    content = library.read_bytes() if library.is_file() else b""
+    return content[-_SEAL_BYTES:] == _seal(library.name, content[:-_SEAL_BYTES])
+
+
+def _remove(path: Path) -> None:
+    """Delete a file or a folder, unless another process has just done so."""
+    shutil.rmtree(path, ignore_errors=True)
+    with contextlib.suppress(OSError):
+        path.unlink()
+
+
+def _publish(built: Path, target: Path) -> None:
+    """Seal a new library, and put it in the place of whatever has its name. No process sees a part of it."""
+    seal = _seal(target.name, built.read_bytes())
+    with built.open("ab") as file:
+        file.write(seal)
+    if (
+        target.is_dir()
+    ):  # a file cannot replace a folder, and a folder that cannot be emptied can still be moved
+        aside = built.parent.with_name(f"{built.parent.name}-replaced")
+        with contextlib.suppress(FileNotFoundError):
+            target.rename(aside)
+        _remove(aside)
+    built.replace(target)
+
+
 def _prune() -> None:
     """Delete all but the most recently used libraries from the cache."""
     with contextlib.suppress(OSError):  # another process may be pruning too
-        for library in sorted(_folder().glob("*.so"), key=lambda path: -path.stat().st_mtime)[_MOST_FILES:]:
-            library.unlink()
+        for library in sorted(_folder().glob("*.so"), key=lambda path: -path.lstat().st_mtime)[_MOST_FILES:]:
+            _remove(library)
         for scratch in _folder().glob(f"{_SCRATCH}*"):  # left by a process that was killed
-            if scratch.stat().st_mtime < time.time() - 3600:
-                shutil.rmtree(scratch)
+            if scratch.lstat().st_mtime < time.time() - 3600:
+                _remove(scratch)
 
 
 class _Compilation:
@@ -105,7 +141,7 @@ class _Compilation:
                     os.killpg(self._process.pid, signal.SIGKILL)
                     self._process.wait()
                 elif self._process.returncode == 0:
-                    os.replace(self._scratch / "kernel.so", self._target)
+                    _publish(self._scratch / "kernel.so", self._target)
                     _prune()
             shutil.rmtree(self._scratch, ignore_errors=True)
         if self._process.stdin:
@@ -124,6 +160,7 @@ class BackgroundCompiler:
         self._job: _Compilation | None = None
         self._library: Path | None = None
         self._cost = 0.0
+        self._examined: tuple[int, int] | None = None  # the inode and change time of the file last read
 
     def after(self, seconds: float) -> ca.Function | None:
         """Count `seconds` more of use. Returns the compiled function once, when it has become available."""
@@ -133,9 +170,19 @@ class BackgroundCompiler:
         self._next_look = self._spent + _FIRST_LOOK
         try:
             return self._look()
-        except (OSError, RuntimeError):  # a full disk, a damaged library, or a function without C code
+        except (OSError, RuntimeError):  # a full disk, or a function without C code
             self._next_look = math.inf
             return None
+
+    def _loaded(self, library: Path) -> ca.Function | None:
+        """The function in the library, if that is whole and loads. A file that failed is not read again."""
+        with contextlib.suppress(OSError, RuntimeError):
+            status = library.stat()
+            before, self._examined = self._examined, (status.st_ino, status.st_ctime_ns)
+            if self._examined != before and _is_sealed(library):
+                os.utime(library)
+                return ca.external(self._function.name(), str(library))
+        return None
 
     def _look(self) -> ca.Function | None:
         """Load the library if the cache has it. Otherwise start compiling, if the use so far justifies the cost."""
@@ -149,10 +196,9 @@ class BackgroundCompiler:
             self._library = _folder() / f"{hashlib.sha256(key.encode()).hexdigest()[:40]}.so"
             self._cost = 0.2 + _SECONDS_PER_CHARACTER * len(text)
         _JOBS[:] = [job for job in _JOBS if job.running()]
-        if self._library.exists():
+        if (compiled := self._loaded(self._library)) is not None:
             self._next_look = math.inf
-            self._library.touch()
-            return ca.external(self._function.name(), str(self._library))
+            return compiled
         if self._job is not None and self._job not in _JOBS:
             self._next_look = math.inf
         elif self._job is None and not _JOBS and self._cost < min(10 * self._spent, _MOST_SECONDS):

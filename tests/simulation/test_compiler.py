@@ -2,10 +2,13 @@ import os
 import select
 import subprocess
 import sys
+import time
 
+import casadi as ca
 import pytest
 
-from pyomoed.simulation.compiler import find_compiler
+from pyomoed.simulation import compiler
+from pyomoed.simulation.compiler import BackgroundCompiler, find_compiler
 
 SCRIPT = """
 import time
@@ -34,7 +37,7 @@ def start(cache, wait, **environment):
     variables = {
         **os.environ,
         "PYOMOED_CACHE": str(cache),
-        "PYTHONPATH": os.path.dirname(os.path.dirname(__file__)),
+        "PYTHONPATH": os.pathsep.join([os.path.dirname(os.path.dirname(__file__)), *sys.path]),
         **environment,
     }
     script = SCRIPT.replace("WAIT", str(wait))
@@ -54,23 +57,79 @@ def test_compiled_code_gives_the_same_bits_and_the_cache_is_safe(tmp_path):
     assert cache.stat().st_mode & 0o077 == 0 and {path.suffix for path in cache.iterdir()} == {".so"}
     assert not any(b"secret" in path.read_bytes() for path in cache.iterdir())
     for path in cache.iterdir():
-        path.write_bytes(b"damaged")
-    assert answer(start(cache, 0.2))[1] == bits
+        os.truncate(path, 5000)
+    assert [answer(process) for process in [start(cache, 120), start(cache, 120)]] == [["True", bits]] * 2
+
+
+def compiled(factor):
+    """The compiled form of x -> factor * x, once it is ready."""
+    x = ca.SX.sym("x")
+    background, deadline = BackgroundCompiler(ca.Function("scaled", [x], [factor * x])), time.time() + 60
+    while (found := background.after(1.0)) is None and time.time() < deadline:
+        time.sleep(0.01)
+    return found
+
+
+def unreadable(path, own, other):
+    path.write_bytes(own)
+    path.chmod(0)
+
+
+def folder(path, own, other):
+    path.mkdir()
+    (path / "inner").write_bytes(own)
+
+
+DAMAGE = {
+    "cut short": lambda path, own, other: path.write_bytes(own[:5000]),
+    "empty": lambda path, own, other: path.write_bytes(b""),
+    "zeros": lambda path, own, other: path.write_bytes(own[:4096] + bytes(len(own) - 4096)),
+    "one bit": lambda path, own, other: path.write_bytes(own[:4400] + bytes([own[4400] ^ 1]) + own[4401:]),
+    "another function": lambda path, own, other: path.write_bytes(other),
+    "without a seal, as earlier versions wrote it": lambda path, own, other: path.write_bytes(own[:-32]),
+    "unreadable": unreadable,
+    "folder": folder,
+    "pipe": lambda path, own, other: os.mkfifo(path),
+    "broken link": lambda path, own, other: path.symlink_to("nothing"),
+}
+
+
+@pytest.fixture(scope="module")
+def libraries(tmp_path_factory):
+    """The libraries of x -> 3 x and x -> 5 x."""
+    found = []
+    for factor in (3, 5):
+        cache = tmp_path_factory.mktemp("cache")
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(compiler, "_folder", lambda cache=cache: cache)
+            assert compiled(factor)(1) == factor
+        found += cache.glob("*.so")
+    return found
+
+
+@pytest.mark.skipif(find_compiler() is None, reason="there is no C compiler")
+@pytest.mark.parametrize("damage", DAMAGE)
+def test_a_damaged_library_is_compiled_again(damage, libraries, tmp_path, monkeypatch):
+    own, other = (path.read_bytes() for path in libraries)
+    DAMAGE[damage](path := tmp_path / libraries[0].name, own, other)
+    monkeypatch.setattr(compiler, "_folder", lambda: tmp_path)
+    assert compiled(3)(2) == 6
+    assert path.read_bytes() == own and list(tmp_path.iterdir()) == [path]
+    monkeypatch.setattr(compiler, "_Compilation", None)  # the repaired library serves without a compiler run
+    assert compiled(3)(2) == 6
 
 
 def test_the_compiler_ends_with_a_process_that_is_killed(tmp_path):
     """A stand-in for the compiler holds a pipe open for as long as it lives."""
     os.mkfifo(pipe := tmp_path / "alive")
-    (compiler := tmp_path / "slow-cc").write_text(f"#!/bin/sh\nexec sleep 100 > '{pipe}'\n")
-    compiler.chmod(0o700)
-    with start(tmp_path / "cache", 100, CC=str(compiler)) as process, open(pipe) as alive:
+    (slow := tmp_path / "slow-cc").write_text(f"#!/bin/sh\nexec sleep 100 > '{pipe}'\n")
+    slow.chmod(0o700)
+    with start(tmp_path / "cache", 100, CC=str(slow)) as process, open(pipe) as alive:
         process.kill()
         assert select.select([alive], [], [], 30)[0] and alive.read() == ""
 
 
 def test_a_cache_that_others_can_write_to_is_not_used(tmp_path, monkeypatch):
-    from pyomoed.simulation import compiler
-
     tmp_path.chmod(0o777)
     monkeypatch.setenv("PYOMOED_CACHE", str(tmp_path))
     assert compiler._folder.__wrapped__() != tmp_path
