@@ -7,6 +7,7 @@ not show. Where there is no series, or it takes too long, simulated sensitivitie
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -17,7 +18,7 @@ import pandas as pd
 
 from pyomoed.errors import ExperimentError, SimulationError, SolverError, finite, listing
 from pyomoed.identifiability.structural.combinations import CombinationSearch, sums_in
-from pyomoed.identifiability.structural.echelon import EXTRA_DIGITS, Undecided, nonzero
+from pyomoed.identifiability.structural.echelon import EXTRA_DIGITS, Undecided, in_doubt, nonzero
 from pyomoed.identifiability.structural.numerical_rank import THRESHOLD, numerical_rank
 from pyomoed.identifiability.structural.problem import StructuralProblem
 from pyomoed.identifiability.structural.proposals import proposed_combinations
@@ -34,6 +35,18 @@ from pyomoed.typing import Combination, Names, Values
 # The correct digits to begin with. In a stiff model, each further parameter shows only some digits further down in
 # the coefficients.
 _DIGITS, _DIGITS_PER_PARAMETER = 40, 3
+_SPARE_DIGITS = 20  # of those, so many can be hidden (see `depth`) while a pivot still has enough to settle
+_MARGIN = 1.5  # on the hidden digits, since they differ from one random point to the next
+_MOST_DIGITS = 1500  # with more, the elementary functions alone take longer than a simulation
+_SWITCHES = "The model switches. Branches that were not reached could raise the rank."
+_NEGLIGIBLE = (
+    "Some terms are too small for the series to show, as a steep switch is long before its time. They could raise "
+    "the rank."
+)
+_ROUNDED = (
+    "The verdict hangs on the last digits of the model's constants. What cancels to within their rounding was taken "
+    "as 0. To be sure, make such constants mutable Params, and write the formulas between them into the model."
+)
 
 
 @storable()
@@ -45,7 +58,8 @@ class StructuralIdentifiability(Result):
     `tied` are the groups that can change together unseen, and `idle` the parameters without influence. Fixing those
     in `to_fix` is one way to make the rest identifiable. `combinations` are identifiable functions of the tied
     parameters, and `proposed` has the verdict on the user's own. `method` is "taylor" or "numerical". Unless
-    `conclusive`, the rank rests on a threshold or on some of the model's branches, as `notes` explain.
+    `conclusive`, the verdict rests on a threshold, on some of the model's branches or terms, or on the rounding of its
+    constants, as `notes` explain.
     """
 
     parameters: tuple[str, ...]
@@ -117,7 +131,8 @@ def structural_identifiability(
     """Find which parameters continuous records of the outputs, without noise, would determine locally.
 
     The answer is the rank of the Jacobian of the outputs' Taylor coefficients at random parameter values. It is
-    computed at two high precisions, and a pivot counts if it is the same at both.
+    computed at two high precisions, and a pivot counts if it is the same at both, and does not come from the rounding
+    of the model's constants. If the rank is not full, digits are added until they reach below the smallest term.
 
     Parameters
     ----------
@@ -160,10 +175,12 @@ def structural_identifiability(
         return analysis.by_simulation(reason + (f" (its rank had reached {reached})" * bool(reached)), half)
     except NotAnalytic as cause:
         return analysis.by_simulation(f"There is no Taylor series, because {cause}", half)
-    if result.conclusive:
+    if not {_SWITCHES, _NEGLIGIBLE} & set(result.notes):
         return result
     try:
-        simulated = analysis.by_simulation("The model switches, and its first branch does not tell all", half)
+        simulated = analysis.by_simulation(
+            "The series at the start does not tell all that happens later", half
+        )
     except (SimulationError, SolverError) as error:
         return replace(result, notes=(*result.notes, f"A simulation to check this failed. {error}"))
     if simulated.rank > result.rank:
@@ -179,18 +196,36 @@ class _Analysis:
     ) -> None:
         self._problem, self._proposed, self._seed = problem, proposed, seed
         self._random, self._sums = np.random.default_rng(seed), sums_in(problem)
+        self._least_digits = _DIGITS + _DIGITS_PER_PARAMETER * len(problem.parameters)
         self.taylor = Taylor(problem, column([*self._sums.values(), *proposed.values()]), deadline)
 
     def by_series(self) -> StructuralIdentifiability:
         """The result from the Taylor series, with more digits as long as a pivot stays undecided."""
-        accuracy = _DIGITS + _DIGITS_PER_PARAMETER * len(self._problem.parameters)
+        accuracy = self._least_digits
         for _ in range(3):
             try:
+                first, accuracy = self._deep_enough(accuracy)
                 with precision(2 * (accuracy + EXTRA_DIGITS)):
-                    return self._by_series(accuracy)
+                    return self._by_series(first, accuracy)
             except Undecided:
                 accuracy *= 2
         raise NotAnalytic("its coefficients do not settle as digits are added")
+
+    def _shows_all(self, jacobian: Jacobian, accuracy: int) -> bool:
+        return jacobian.hidden <= accuracy - self._least_digits + _SPARE_DIGITS
+
+    def _deep_enough(self, accuracy: int) -> tuple[Jacobian, int]:
+        """The Jacobian and its accuracy, which is raised until no term is hidden, as far as that can be afforded."""
+        found = self._jacobian(accuracy)
+        while not self._shows_all(found, accuracy):
+            wanted = self._least_digits + _MARGIN * found.hidden
+            if wanted > _MOST_DIGITS:
+                break
+            try:
+                found, accuracy = self._jacobian(math.ceil(wanted)), math.ceil(wanted)
+            except Stopped:
+                break
+        return found, accuracy
 
     def _jacobian(self, accuracy: int, enough: int | None = None) -> Jacobian:
         """The Jacobian at a new random point.
@@ -198,26 +233,33 @@ class _Analysis:
         If that fails, a point nearer the nominal one is as generic, and less likely to leave the equations' domain.
         """
         seed = int(self._random.integers(2**62))
-        try:
-            return self.taylor.jacobian(accuracy, 0.1, seed, enough)
-        except NotAnalytic:
-            return self.taylor.jacobian(accuracy, 0.001, seed, enough)
+        with precision(2 * (accuracy + EXTRA_DIGITS)):
+            try:
+                return self.taylor.jacobian(accuracy, 0.1, seed, enough)
+            except NotAnalytic:
+                return self.taylor.jacobian(accuracy, 0.001, seed, enough)
 
-    def _by_series(self, accuracy: int) -> StructuralIdentifiability:
-        problem, first = self._problem, self._jacobian(accuracy)
-        names, echelon = problem.parameters, first.echelon
-        ties = np.array([nonzero(vector) for vector in echelon.null_space()]).reshape(-1, len(names))
-        verdicts: dict[str, bool | None] = {}
+    def _by_series(self, first: Jacobian, accuracy: int) -> StructuralIdentifiability:
+        problem, echelon = self._problem, first.echelon
+        names, null_space = problem.parameters, echelon.null_space()
+        ties = np.array([nonzero(vector) for vector in null_space]).reshape(-1, len(names))
+        rounded = echelon.doubtful_rank if null_space else echelon.doubtful_pivot
+        rounded |= any(in_doubt(entry[:, None]) for vector in null_space for entry in vector.T)
+        verdicts: dict[str, bool | None] = dict.fromkeys(self._proposed)
         for i, text in enumerate(self._proposed, len(self._sums)):
             gradient = first.gradients[:, i]
-            verdicts[text] = echelon.spans(gradient) if all(v.is_finite() for v in gradient.flat) else None
-        conclusive = echelon.rank == len(names) or not first.switches
+            if all(value.is_finite() for value in gradient.flat):
+                verdicts[text] = echelon.spans(gradient)
+                rounded |= in_doubt(echelon.reduced(gradient))
+        doubts = [_SWITCHES] * bool(null_space and first.switches) + [_ROUNDED] * rounded
+        doubts += [_NEGLIGIBLE] * (not self._shows_all(first, accuracy))
         source = f"{first.order + 1} {'Taylor coefficients' if problem.dae.states else 'runs'}"
-        seed = self._seed
-        notes = [f"Decided from {source} at random values, with {accuracy} digits or more (seed {seed})."]
-        if not conclusive:
-            notes.append("The model switches. Branches that were not reached could raise the rank.")
-        result = self._result(ties, echelon.free, verdicts, notes, method="taylor", conclusive=conclusive)
+        notes = [
+            f"Decided from {source} at random values, with {accuracy} digits or more (seed {self._seed})."
+        ]
+        result = self._result(
+            ties, echelon.free, verdicts, notes + doubts, method="taylor", conclusive=not doubts
+        )
         if not result.tied:
             return result
         search = CombinationSearch(names, list(self._sums), first)

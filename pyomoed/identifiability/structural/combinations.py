@@ -85,7 +85,7 @@ class CombinationSearch:
         """d log factor / d log parameter, as twins (see `echelon`)."""
         own = identity(len(self._parameters), len(self._parameters))
         sums = twinned(np.divide, jacobian.gradients[:, self._usable], jacobian.values[:, self._usable, None])
-        return np.concatenate([sums, np.stack([own, own])], axis=1)
+        return np.concatenate([sums, np.stack([own] * len(sums))], axis=1)
 
     def add(self, jacobian: Jacobian) -> bool:
         """Add the conditions at one point, and say whether they ruled anything out."""

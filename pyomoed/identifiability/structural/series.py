@@ -13,12 +13,11 @@ take the branch of the first. What is undefined becomes NaN, which matters only 
 from __future__ import annotations
 
 import decimal
-import math
 import operator
 from collections.abc import Callable, Sequence
 from decimal import Decimal
-from fractions import Fraction
 from functools import partial
+from itertools import islice
 from typing import Any
 
 import casadi as ca
@@ -28,9 +27,6 @@ from pyomoed.model.tape import Tape
 
 Rule = Callable[[int], Any]
 ZERO, ONE, NAN = Decimal(0), Decimal(1), Decimal("NaN")
-# A float stands for a fraction with at most this denominator if it is within so many units in the last place, which
-# is what a few operations on constants lose.
-_LARGEST_DENOMINATOR, _ULPS = 100_000, 4
 
 
 def precision(digits: int) -> Any:
@@ -41,19 +37,6 @@ def precision(digits: int) -> Any:
 
 def identity(rows: int, columns: int, offset: int = 0) -> np.ndarray:
     return np.eye(rows, columns, offset, dtype=int).astype(object) + np.array(ZERO)
-
-
-def exact(value: float) -> Decimal:
-    """The decimal number or simple fraction that the modeller meant by a float.
-
-    Taken bit for bit, 3 * 0.1 is not 0.3, and parameters that are tied would then seem identifiable.
-    """
-    if not math.isfinite(value):
-        return Decimal(value)
-    simple = Fraction(value).limit_denominator(_LARGEST_DENOMINATOR)
-    if abs(float(simple) - value) <= _ULPS * math.ulp(value):
-        return Decimal(simple.numerator) / simple.denominator
-    return Decimal(f"{value:.15g}")
 
 
 class Series:
@@ -75,6 +58,15 @@ class Series:
         """The order of the first term that is not 0, if there is one so far."""
         return next((k for k, term in enumerate(self.terms) if term[0] != 0), None)
 
+    def first_gap(self) -> int:
+        """The number of orders between the first two terms that are not 0, once there are two."""
+        orders = list(islice((k for k, term in enumerate(self.terms) if term[0] != 0), 2))
+        return orders[1] - orders[0] - 1 if len(orders) == 2 else 0
+
+    def varies(self) -> bool:
+        """Whether it depends on time, on an input or on a parameter under study."""
+        return bool(self.rule or (self[0] != self[0][0]).any())
+
 
 def _convolved(a: list[Any], b: list[Any]) -> Any:
     return sum(map(operator.mul, a, reversed(b)))
@@ -94,29 +86,40 @@ def _elementary(name: str, values: np.ndarray) -> np.ndarray:
 
 
 class Expansion:
-    """Series that are built at order 0, and then `advance` together one order at a time."""
+    """Series that are built at order 0, and then `advance` together one order at a time.
 
-    def __init__(self, lanes: int) -> None:
-        self.lanes = lanes
+    `read` turns a float into a number. For `depth`, the operands of all `sums` and `functions` are kept, and all
+    series that are `varying` in time.
+    """
+
+    def __init__(self, lanes: int, read: Callable[[float], Decimal]) -> None:
+        self.lanes, self.read = lanes, read
+        self.sums: list[tuple[Series, Series]] = []
+        self.functions: list[tuple[str, Series]] = []
+        self.varying: list[Series] = []
         self.switches = False  # whether a branch depends on something that varies
         self._moving: list[Series] = []
         self._one = self.number(1)
 
     def number(self, value: Any) -> Series:
-        value = value if isinstance(value, Decimal) else exact(float(value))
+        value = value if isinstance(value, Decimal) else self.read(float(value))
         return Series(np.full(self.lanes, value, dtype=object))
 
     def signal(self, first: Any) -> Series:
         """A series whose further terms the caller sets."""
-        return Series(np.full(self.lanes, first, dtype=object), lambda _: None)
+        self.varying.append(Series(np.full(self.lanes, first, dtype=object), lambda _: None))
+        return self.varying[-1]
 
     def advance(self, order: int) -> None:
         for series in self._moving:
             series.set(order, series.rule(order))  # type: ignore[misc]
 
     def delay(self) -> int:
-        """The latest order at which a series leaves 0. For a product, that is known before it happens."""
-        onsets = [series.onset() or 0 for series in self._moving]
+        """The latest order at which a series leaves 0, or the longest pause after that.
+
+        For a product, the first is known before it happens.
+        """
+        onsets = [max(series.onset() or 0, series.first_gap()) for series in self._moving]
         for series in self._moving:
             parts = [factor.onset() for factor in series.factors]
             onsets.append(0 if None in parts else sum(parts))  # type: ignore[arg-type]
@@ -128,12 +131,15 @@ class Expansion:
         if any(operand.rule for operand in operands):
             series.rule = rule
             self._moving.append(series)
+            self.varying.append(series)
         return series
 
     def add(self, a: Series, b: Series) -> Series:
+        self.sums.append((a, b))
         return self._derived(lambda k: a[k] + b[k], a, b)
 
     def subtract(self, a: Series, b: Series) -> Series:
+        self.sums.append((a, b))
         return self._derived(lambda k: a[k] - b[k], a, b)
 
     def negate(self, a: Series) -> Series:
@@ -208,11 +214,13 @@ class Expansion:
             "floor": lambda _: self.signal(NAN),
             "ceil": lambda _: self.signal(NAN),
         }
+        self.functions.append((name, a))
+        self.switches |= name in ("floor", "ceil") and a.varies()
         return self._integral(a, _elementary(name, a[0]), slopes[name])
 
     def larger(self, a: Series, b: Series) -> Series:
         """The series that is larger just after the start. At a tie, the first terms that differ decide."""
-        self.switches |= bool(a.rule or b.rule)
+        self.switches |= a.varies() or b.varies()
 
         def rule(k: int) -> Any:
             gap = next((gap for j in range(k + 1) if (gap := a[j][0] - b[j][0]) != 0), ZERO)
@@ -225,7 +233,7 @@ class Expansion:
 
         def test(a: Series, b: Series) -> Series:
             moving = bool(a.rule or b.rule)
-            self.switches |= moving
+            self.switches |= a.varies() or b.varies()
             # An equality that holds at the start need not hold a moment later.
             fleeting = moving and relation in (operator.eq, operator.ne) and a[0][0] == b[0][0]
             return self.number(NAN if fleeting else int(relation(a[0][0], b[0][0])))

@@ -15,19 +15,21 @@ each number is the parameter point, and lane j has parameter j moved.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
-from itertools import count
+from itertools import chain, count
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from pyomoed.errors import SimulationError
+from pyomoed.identifiability.structural.constants import is_doubtful, meant, nudged
+from pyomoed.identifiability.structural.depth import hidden_digits
 from pyomoed.identifiability.structural.echelon import EXTRA_DIGITS, Echelon
 from pyomoed.identifiability.structural.problem import StructuralProblem
-from pyomoed.identifiability.structural.series import Expansion, Series, exact, identity, precision
+from pyomoed.identifiability.structural.series import Expansion, Series, identity, precision
 from pyomoed.model.dae import Dae
 from pyomoed.model.initial import initial_system
 from pyomoed.model.symbols import column, symbol_names
@@ -53,9 +55,9 @@ def _finite_terms(series: Sequence[Series], order: int = 0) -> np.ndarray:
     return terms
 
 
-def _at_start(tape: Tape, known: list[Series], root: Any) -> list[list[Series]]:
+def _at_start(work: Expansion, tape: Tape, known: list[Series], root: Any) -> list[list[Series]]:
     """A tape's outputs at time 0, for the first terms of `known` and the values `root` of the unknowns."""
-    return Expansion(len(known[0][0])).run(tape, [Series(item[0]) for item in known], list(map(Series, root)))
+    return work.run(tape, [Series(item[0]) for item in known], list(map(Series, root)))
 
 
 def _inverse(matrix: np.ndarray) -> np.ndarray:
@@ -88,11 +90,11 @@ class _ImplicitSystem:
             self._roots = RootFinder(function, dae, names, "The algebraic equations")
             self._tape = Tape([known, unknowns], [residuals, ca.jacobian(residuals, unknowns).T])
 
-    def solve(self, known: list[Series], digits: int, deadline: Deadline) -> tuple[Any, Any]:
+    def solve(self, work: Expansion, known: list[Series], digits: int, deadline: Deadline) -> tuple[Any, Any]:
         """The root, and the inverse of the Jacobian there."""
         if not self._size:
             return [], None
-        lanes = len(known[0][0])
+        lanes = work.lanes
         try:
             rough = self._roots.solve(np.array([[[float(item[0][0]) for item in known]]])).solution[0, 0]
         except SimulationError:
@@ -100,18 +102,24 @@ class _ImplicitSystem:
         root = np.array([[Decimal(value)] * lanes for value in rough], dtype=object)
         for _ in range(digits.bit_length() + 2):  # each step doubles the correct digits
             deadline.check()
-            residuals, slopes = _at_start(self._tape, known, root)
+            residuals, slopes = _at_start(Expansion(lanes, work.read), self._tape, known, root)
             inverse = _inverse(_finite_terms(slopes).reshape(self._size, self._size, lanes))
             step = (inverse * _finite_terms(residuals)).sum(axis=1)
             root = root - step
         if np.abs(step).max() > (np.abs(root).max() + 1) * Decimal(10) ** (-digits * 3 // 4):
             raise NotAnalytic("the algebraic equations are singular at the start")
+        _at_start(
+            work, self._tape, known, root
+        )  # for the record of what switches and what is small at the root
         return root, inverse
 
 
 @dataclass
 class Jacobian:
-    """The Jacobian at one point. `values` and `gradients` are twins, for the expressions that were asked for."""
+    """The Jacobian at one point. `values` and `gradients` are twins, for the expressions that were asked for.
+
+    `hidden` is the number of digits down to which an effect could lie (see `depth`), or 0 if the rank was reached.
+    """
 
     echelon: Echelon
     point: np.ndarray
@@ -119,6 +127,7 @@ class Jacobian:
     gradients: np.ndarray
     order: int
     switches: bool
+    hidden: float
 
 
 class Taylor:
@@ -163,7 +172,10 @@ class Taylor:
         order to which a term vanishes at the start.
         """
         dae, size = self.problem.dae, len(self.problem.parameters)
-        runs = [_PointSeries(self, digits, spread, seed) for digits in (accuracy, accuracy + EXTRA_DIGITS)]
+        fine = accuracy + EXTRA_DIGITS
+        runs = [_PointSeries(self, digits, spread, seed, meant) for digits in (accuracy, fine)]
+        if runs[0].doubtful:
+            runs.append(_PointSeries(self, fine, spread, seed, nudged))
         echelon, gained = Echelon(size), 0
         for order in count():
             rows = np.stack([run.next_rows() for run in runs], axis=1)
@@ -178,26 +190,44 @@ class Taylor:
                 pause = _RUNS_WITH_SWITCHES
             if echelon.rank >= (enough or size) or (quiet >= pause and quiet >= pause + work.delay()):
                 break
-        point, values, gradients = (np.stack(parts) for parts in zip(*(run.expressions() for run in runs)))
-        return Jacobian(echelon, point, values, gradients, order, work.switches)
+        point, values, gradients = (np.stack(parts) for parts in zip(*(run.expressions for run in runs)))
+        hidden = (
+            0.0 if echelon.rank >= (enough or size) else hidden_digits(work, runs[1].work, len(dae.states))
+        )
+        return Jacobian(echelon, point, values, gradients, order, work.switches, hidden)
 
 
 class _PointSeries:
-    """The expansion at one point and one precision. The same seed draws the same point and the same inputs."""
+    """The expansion at one point and one precision. The same seed draws the same point and the same inputs.
 
-    def __init__(self, taylor: Taylor, accuracy: int, spread: float, seed: int) -> None:
+    `read` turns the model's constants into numbers, and `doubtful` says whether any of them is so. `expressions` holds
+    the point, and there the values and the gradients of the expressions that were asked for.
+    """
+
+    def __init__(
+        self, taylor: Taylor, accuracy: int, spread: float, seed: int, read: Callable[[float], Decimal]
+    ) -> None:
         self._taylor, self._problem, self._dae = taylor, taylor.problem, taylor.problem.dae
         self._spread, self._random = spread, np.random.default_rng(seed)
         self.digits, self._step = 2 * accuracy, Decimal(10) ** -accuracy
         size = len(self._problem.parameters)
-        self.work = Expansion(1 + size)
+        self._read, self.doubtful = read, False
+        self.work = Expansion(1 + size, self._constant)
         with precision(self.digits):
             point = self._problem.random_point(spread, self._random)
             self._point = np.array([Decimal(f"{value:.15e}") for value in point])
             moved = 1 + identity(size, size + 1, 1) * self._step
             self._parameters = [Series(row) for row in self._point[:, None] * moved]
             self._parameters += [self.work.number(value) for value in self._problem.known.values()]
-        self._coefficients = self._series() if self._dae.states else self._separate_runs()
+            self.expressions = self._expressions()
+            coefficients = self._series() if self._dae.states else self._separate_runs()
+            self._coefficients = chain(
+                [next(coefficients)], coefficients
+            )  # the first one reads all constants
+
+    def _constant(self, value: float) -> Decimal:
+        self.doubtful |= is_doubtful(value)
+        return self._read(value)
 
     def _slopes(self, terms: np.ndarray) -> np.ndarray:
         terms = terms.reshape(-1, self.work.lanes)
@@ -207,17 +237,16 @@ class _PointSeries:
         with precision(self.digits):
             return self._slopes(next(self._coefficients))
 
-    def expressions(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The point, and there the values and the gradients of the expressions that were asked for."""
-        with precision(self.digits):
-            (found,) = self.work.run(self._taylor._expressions, self._parameters)
-            terms = np.array([item[0] for item in found], dtype=object).reshape(-1, self.work.lanes)
-            return self._point, terms[:, 0], self._slopes(terms)
+    def _expressions(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        apart = Expansion(self.work.lanes, self._constant)  # what switches in them is no switch of the model
+        (found,) = apart.run(self._taylor._expressions, self._parameters)
+        terms = np.array([item[0] for item in found], dtype=object).reshape(-1, self.work.lanes)
+        return self._point, terms[:, 0], self._slopes(terms)
 
     def _external(self, elapsed: float, wide: bool = False) -> list[Series]:
         """The series of all that is given from outside: time, clock, inputs and parameters."""
         work, problem = self.work, self._problem
-        time = exact(self._dae.start or 0.0) + Decimal(elapsed)
+        time = work.read(float(self._dae.start or 0.0)) + Decimal(elapsed)
         levels = problem.random_inputs(self._spread, self._random, wide=wide)
         inputs = [
             work.number(level) if name in problem.held else work.signal(Decimal(level))
@@ -230,14 +259,14 @@ class _PointSeries:
         if self._dae.static:
             return []
         taylor = self._taylor
-        root, _ = taylor._initial.solve(external, self.digits, taylor._deadline)
-        (found,) = _at_start(taylor._start, external, root)
+        root, _ = taylor._initial.solve(self.work, external, self.digits, taylor._deadline)
+        (found,) = _at_start(self.work, taylor._start, external, root)
         terms, states = _finite_terms(found), len(self._dae.states)
         return [*map(self.work.signal, terms[:states]), *map(Series, terms[states:])]
 
     def _evaluated(self, known: list[Series]) -> tuple[Any, ...]:
         taylor, work = self._taylor, self.work
-        root, inverse = taylor._algebraics.solve(known, self.digits, taylor._deadline)
+        root, inverse = taylor._algebraics.solve(work, known, self.digits, taylor._deadline)
         algebraics = [work.signal(value) for value in root]
         rates, residuals, outputs, gaps = work.run(taylor._equations, known, algebraics)
         if any(gap[0][0] == 0 for gap in gaps):
