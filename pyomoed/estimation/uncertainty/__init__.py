@@ -3,6 +3,8 @@
 Read in this order:
 
 - `samples`: tables of parameter sets, and drawing them from ranges, distributions or a fit.
+- `verification`: spot checks by the adaptive integrator, and what is done if one fails.
+- `anchor`: starting each piece of work from the mesh at the estimates.
 - `bootstrap`: parameter sets from fits to resampled residuals.
 - `density`: the logarithm of the posterior density.
 - `posterior`: parameter sets by MCMC.

@@ -19,7 +19,9 @@ from pyomoed.estimation.fit import Fit, check_fit
 from pyomoed.estimation.methods.reduced import minimise
 from pyomoed.estimation.objective.objective import FitObjective, Target
 from pyomoed.estimation.problem import estimate
+from pyomoed.estimation.uncertainty.anchor import Anchor
 from pyomoed.estimation.uncertainty.samples import ParameterSamples
+from pyomoed.estimation.uncertainty.verification import MOST_CHECKS, agrees, checked, outermost
 from pyomoed.solvers.control import seed_or_fresh
 from pyomoed.solvers.executors import run_all
 from pyomoed.typing import Executor
@@ -27,23 +29,33 @@ from pyomoed.typing import Executor
 _CHUNK = 10  # fits that share their meshes; fixed, so that the result is the same on any executor
 _FEWEST = 8  # residuals that an output needs to be resampled from its own
 _PRECISION = 2e-3  # of each fit, in standard errors; far below the spread that is being measured
+_FITS_PER_CHECK, _FEWEST_CHECKS = 50, 2  # a check by the integrator costs about as much as three fits
+
+Replicate = tuple[np.ndarray, np.ndarray]  # the estimates, and the predictions there
 
 
-def _refit(shared: tuple[FitObjective, np.ndarray], targets: list[Target]) -> list[np.ndarray | None]:
-    """The estimates for each set of data, or None where the fit fails."""
-    objective, values = shared
-    objective.restart()
-    first, found = objective.at(values, targets[0]), []
-    precision = _PRECISION / math.sqrt(len(first.residuals))
+def _refit(anchor: Anchor, targets: list[Target]) -> list[Replicate | None]:
+    """The fit to each set of data, or None where it fails."""
+    objective, first = anchor.objective, anchor.reset()
+    precision = _PRECISION / math.sqrt(len(first.values))
+    found: list[Replicate | None] = []
     for target in targets:
         try:
             # With errors in the inputs, the predictions depend on the data.
-            start = objective.at(values, target, None if objective.has_input_errors else first.predicted)
+            start = objective.at(anchor.centre, target, None if objective.has_input_errors else first)
             local, converged = minimise(objective, start, near=True, reweight=False, precision=precision)
-            found.append(local.values if converged else None)
+            found.append((local.values, local.predicted.values) if converged else None)
         except SimulationError:
             found.append(None)
     return found
+
+
+def _holds(objective: FitObjective, kept: list[tuple[Replicate, Target]]) -> bool:
+    """Whether the integrator confirms the outermost fits."""
+    count = min(max(math.ceil(len(kept) / _FITS_PER_CHECK), _FEWEST_CHECKS), MOST_CHECKS)
+    rows = outermost(np.array([values for (values, _), _ in kept]), count) if kept else []
+    chosen = (kept[row] for row in rows)
+    return all(agrees(objective, values, target, predictions) for (values, predictions), target in chosen)
 
 
 @explained_as_in(estimate)
@@ -61,6 +73,8 @@ def bootstrap(
     used. An output with fewer than eight residuals draws from those of all outputs.
 
     Detection limits apply to the new data, and a prior's mean is drawn anew.
+
+    The adaptive integrator checks the two to six outermost fits. If it disagrees, all are made again more accurately.
 
     Parameters
     ----------
@@ -102,8 +116,12 @@ def bootstrap(
         for data, mean in zip(local.predicted.values + noise.T, means)
     ]
     chunks = [targets[i : i + _CHUNK] for i in range(0, count, _CHUNK)]
-    found = run_all(_refit, (objective, local.values), chunks, executor, progress, "fit", batches=True)
-    kept = [values for values in found if values is not None]
+
+    def refit(form: FitObjective) -> list[tuple[Replicate, Target]]:
+        found = run_all(_refit, Anchor(form, local.values), chunks, executor, progress, "fit", batches=True)
+        return [(replicate, own) for replicate, own in zip(found, targets) if replicate is not None]
+
+    kept = [values for (values, _), _ in checked(objective, refit, _holds)]
     if len(kept) < 2:
         raise SolverError(
             "The bootstrap's fits do not converge. Fix the parameters that the data cannot determine."

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from pyomoed.errors import SimulationError
-from pyomoed.estimation.objective.objective import FitObjective, Target
+from pyomoed.estimation.objective.objective import Target
+from pyomoed.estimation.uncertainty.anchor import Anchor
 
 
 @dataclass(eq=False)
@@ -19,27 +19,18 @@ class LogPosterior:
     Its argument holds the solver's variables, then the logarithms of factors on the estimated standard deviations.
     """
 
-    objective: FitObjective
+    anchor: Anchor
     target: Target
-    centre: np.ndarray
-    _anchors: list | None = None  # the predictors, with their meshes at the centre
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_anchors": None}
 
     def __call__(self, point: np.ndarray) -> float:
         """Every point starts from the mesh of the centre, so its value does not depend on those before it."""
-        objective, unknowns = self.objective, self.objective.unknowns
-        x, logs = point[: len(self.centre)], point[len(self.centre) :]
+        objective, unknowns = self.anchor.objective, self.anchor.objective.unknowns
+        x, logs = np.split(point, [len(self.anchor.centre)])
         values = np.where(unknowns.logarithmic, unknowns.from_solver(x), x)
         outside = (x < unknowns.to_solver(unknowns.lower)) | (x > unknowns.to_solver(unknowns.upper))
         if outside.any() or (objective.constraints_at(values)[:, 0] > 0).any():
             return -math.inf
-        if not self._anchors:
-            objective.restart()
-            objective.predict(self.centre)
-            self._anchors = objective.predictors
-        objective.predictors = [predictor.copied() for predictor in self._anchors]
+        self.anchor.reset()
         scales = self.target.scales.copy()
         for rows, log in zip(objective.groups.values(), logs):
             scales[rows] *= math.exp(log)

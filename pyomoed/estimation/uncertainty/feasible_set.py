@@ -23,24 +23,41 @@ from pyomoed.errors import (
 from pyomoed.estimation.objective.objective import FitObjective, Target
 from pyomoed.estimation.problem import EstimationProblem, estimate
 from pyomoed.estimation.uncertainty.samples import ParameterSamples, draw_parameters, marginals_of, quantile
+from pyomoed.estimation.uncertainty.verification import agrees, checked, outermost
 from pyomoed.model.model import Model
 from pyomoed.solvers.control import seed_or_fresh
 from pyomoed.solvers.executors import run_all
 from pyomoed.typing import Datasets, Executor, Marginals, Values
 
+_BORDERLINE = 3  # sets that are checked on each side of the threshold
 
-def _residuals(shared: tuple[FitObjective, Target], rows: np.ndarray) -> list[np.ndarray | None]:
-    """The whitened residuals for each parameter set, or None where it cannot be simulated."""
+Trial = tuple[np.ndarray, np.ndarray]  # the whitened residuals, and the predictions
+
+
+def _trials(shared: tuple[FitObjective, Target], rows: np.ndarray) -> list[Trial | None]:
+    """The outcome of each parameter set, or None where it cannot be simulated."""
     objective, target = shared
     objective.restart()
-    found: list[np.ndarray | None] = []
+    found: list[Trial | None] = []
     for values in rows:
         try:
-            residuals = objective.at(values, target).residuals
-            found.append(np.where(target.censored, np.maximum(residuals, 0), residuals))
+            local = objective.at(values, target)
+            residuals = np.where(target.censored, np.maximum(local.residuals, 0), local.residuals)
+            found.append((residuals, local.predicted.values))
         except SimulationError:
             found.append(None)
     return found
+
+
+def _telling_rows(draws: np.ndarray, margins: np.ndarray) -> set[int]:
+    """The sets nearest to the threshold, the outermost of those kept and of all, and one that failed."""
+    order = np.argsort(margins)
+    edge, kept = int(margins[order].searchsorted(0)), np.flatnonzero(margins >= 0)
+    rows = {*order[max(edge - _BORDERLINE, 0) : edge + _BORDERLINE], *outermost(draws, _BORDERLINE)}
+    return rows | {
+        *(kept[outermost(draws[kept])] if len(kept) else ()),
+        *np.flatnonzero(np.isinf(margins))[:1],
+    }
 
 
 @explained_as_in(estimate)
@@ -59,7 +76,8 @@ def feasible_set(
 ) -> ParameterSamples:
     """Find the parameter sets, from a Latin hypercube over `ranges`, that agree with the data.
 
-    Give either `within` or `efficiency`.
+    Give either `within` or `efficiency`. The adaptive integrator checks the sets nearest to the threshold and the
+    outermost ones. If it disagrees, all are simulated again more accurately.
 
     Parameters
     ----------
@@ -93,14 +111,22 @@ def feasible_set(
     draws, frame = draw_parameters(model, ranges, count, random), objective.frame
     target = replace(objective.first_target(), scales=np.ones(len(frame)))
     chunks = np.array_split(draws.to_numpy(), math.ceil(count / 50))
-    found = run_all(_residuals, (objective, target), chunks, executor, progress, "set", batches=True)
     centred = (target.data - frame["value"].groupby(frame["output"]).transform("mean")) / target.deviations
     spread = float(centred @ centred) or 1.0
 
     def margin(r: np.ndarray) -> float:
         return threshold - np.abs(r).max() if efficiency is None else 1 - r @ r / spread - threshold
 
-    margins = np.array([-np.inf if r is None else margin(r) for r in found])
+    def try_all(form: FitObjective) -> tuple[list[Trial | None], np.ndarray]:
+        found = run_all(_trials, (form, target), chunks, executor, progress, "set", batches=True)
+        return found, np.array([-np.inf if trial is None else margin(trial[0]) for trial in found])
+
+    def holds(form: FitObjective, result: tuple[list[Trial | None], np.ndarray]) -> bool:
+        (found, margins), sets = result, draws.to_numpy()
+        chosen = ((sets[row], found[row]) for row in _telling_rows(sets, margins))
+        return all(agrees(form, own, target, None if trial is None else trial[1]) for own, trial in chosen)
+
+    found, margins = checked(objective, try_all, holds)
     kept = np.flatnonzero(margins >= 0)
     if not len(kept):
         raise SolverError(
@@ -114,5 +140,5 @@ def feasible_set(
         pointers = (np.arange(len(kept)) + random.random()) * weights[-1] / len(kept)
         kept = kept[np.searchsorted(weights, pointers)]
     kind = "feasible" if efficiency is None else "GLUE"
-    table, failed = draws.iloc[kept].reset_index(drop=True), sum(r is None for r in found)
+    table, failed = draws.iloc[kept].reset_index(drop=True), sum(trial is None for trial in found)
     return ParameterSamples(table, kind, seed, failed, objective.unknowns.fixed, (note,))

@@ -7,6 +7,7 @@ The sampler is emcee (Foreman-Mackey et al. 2013), with differential-evolution m
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,9 +22,12 @@ from pyomoed.errors import (
     whole,
 )
 from pyomoed.estimation.fit import Fit
+from pyomoed.estimation.objective.objective import FitObjective
 from pyomoed.estimation.problem import estimate
+from pyomoed.estimation.uncertainty.anchor import Anchor
 from pyomoed.estimation.uncertainty.density import LogPosterior
 from pyomoed.estimation.uncertainty.samples import ParameterSamples
+from pyomoed.estimation.uncertainty.verification import agrees, checked, outermost
 from pyomoed.solvers.control import progress_bar, seed_or_fresh
 from pyomoed.solvers.executors import workers
 from pyomoed.typing import Executor
@@ -31,11 +35,12 @@ from pyomoed.typing import Executor
 _LONG_ENOUGH = 10  # autocorrelation times; a shorter chain cannot even estimate that time
 
 
-def _first_walkers(fit: Fit, log_density: LogPosterior, random: np.random.Generator) -> np.ndarray:
+def _first_walkers(
+    fit: Fit, log_density: LogPosterior, walkers: int, random: np.random.Generator
+) -> np.ndarray:
     """Points around the estimates at which the density is finite. They draw closer as attempts fail."""
     objective, values = fit.solved.objective, fit.values.to_numpy()
     size, variances = len(values), len(objective.groups)
-    walkers = max(16, 4 * (size + variances))
     errors = np.where(
         np.isfinite(fit.standard_errors), fit.standard_errors, 1e-3 * (abs(values) + (values == 0))
     )
@@ -54,6 +59,17 @@ def _first_walkers(fit: Fit, log_density: LogPosterior, random: np.random.Genera
     raise SolverError("No starting points for the sampler were found around the fit.")
 
 
+def _holds(fit: Fit, objective: FitObjective, draws: np.ndarray) -> bool:
+    """Whether the integrator confirms the outermost draws, on the very meshes that the sampler had for them."""
+    anchor, target = Anchor(objective, fit.values.to_numpy()), fit.solved.target
+    rise = objective.at(anchor.centre, target, anchor.reset()).objective, fit.solved.local.objective
+    for values in draws[outermost(draws)]:
+        anchor.reset()
+        if not agrees(objective, values, target, objective.predict(values).values, rise):
+            return False
+    return True
+
+
 @explained_as_in(estimate)
 def sample_posterior(
     fit: Fit,
@@ -67,6 +83,8 @@ def sample_posterior(
 
     The prior is the fit's own, and otherwise flat within the bounds (in the logarithm where the fit used one).
     Estimated standard deviations are sampled too, flat in their logarithms, and left out of the result.
+
+    The adaptive integrator checks the six outermost draws. If it disagrees, the chain is run again more accurately.
 
     Parameters
     ----------
@@ -99,22 +117,29 @@ def sample_posterior(
         )
     if objective.equal.any():
         raise ExperimentError("MCMC cannot follow an equality constraint. Write it into the model.")
-    log_density = LogPosterior(objective, solved.target, fit.values.to_numpy())
-    start = _first_walkers(fit, log_density, np.random.default_rng(seed))
-    walkers, size = len(start), len(unknowns.names)
+    centre, size = fit.values.to_numpy(), len(unknowns.names)
+    walkers = max(16, 4 * (size + len(objective.groups)))
     steps = math.ceil(count / walkers)
     warm_up = max(100, steps // 2)
-    moves = [(emcee.moves.DEMove(), 0.8), (emcee.moves.StretchMove(), 0.2)]
-    state = emcee.State(start, random_state=np.random.RandomState(seed).get_state())
-    with workers(log_density, executor) as pool, progress_bar(progress, warm_up + steps, "step") as bar:
 
-        def densities(rows: np.ndarray) -> np.ndarray:
-            chunks = np.array_split(rows, math.ceil(len(rows) / 4))
-            return np.concatenate(list(pool.map(LogPosterior.of_rows, chunks)))
+    def run(form: FitObjective) -> tuple[Any, np.ndarray]:
+        """The sampler after its run, and the parameter sets that it drew."""
+        log_density = LogPosterior(Anchor(form, centre), solved.target)
+        start = _first_walkers(fit, log_density, walkers, np.random.default_rng(seed))
+        moves = [(emcee.moves.DEMove(), 0.8), (emcee.moves.StretchMove(), 0.2)]
+        state = emcee.State(start, random_state=np.random.RandomState(seed).get_state())
+        with workers(log_density, executor) as pool, progress_bar(progress, warm_up + steps, "step") as bar:
 
-        sampler = emcee.EnsembleSampler(walkers, len(start[0]), densities, moves=moves, vectorize=True)
-        for _ in sampler.sample(state, iterations=warm_up + steps, skip_initial_state_check=True):
-            bar.update()
+            def densities(rows: np.ndarray) -> np.ndarray:
+                chunks = np.array_split(rows, math.ceil(len(rows) / 4))
+                return np.concatenate(list(pool.map(LogPosterior.of_rows, chunks)))
+
+            sampler = emcee.EnsembleSampler(walkers, len(start[0]), densities, moves=moves, vectorize=True)
+            for _ in sampler.sample(state, iterations=warm_up + steps, skip_initial_state_check=True):
+                bar.update()
+        return sampler, unknowns.from_solver(sampler.get_chain(discard=warm_up, flat=True)[-count:, :size])
+
+    sampler, draws = checked(objective, run, lambda form, found: _holds(fit, form, found[1]))
     with np.errstate(invalid="ignore"):  # a walker that never moved has no autocorrelation
         times = sampler.get_autocorr_time(discard=warm_up, tol=0)[:size]
     memory = max(float(np.nan_to_num(times, nan=steps).max()), 1.0)
@@ -125,6 +150,5 @@ def sample_posterior(
     if steps < _LONG_ENOUGH * memory:
         notes.append("The chain is too short to be trusted: ask for more samples.")
         warn(notes[-1])
-    chain = sampler.get_chain(discard=warm_up, flat=True)[-count:, :size]
-    table = pd.DataFrame(unknowns.from_solver(chain), columns=unknowns.names)
+    table = pd.DataFrame(draws, columns=unknowns.names)
     return ParameterSamples(table, "posterior", seed, 0, fit.fixed, tuple(notes))

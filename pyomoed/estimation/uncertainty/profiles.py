@@ -12,7 +12,9 @@ that never leaves the region on one side, shows that the parameter is not identi
 from __future__ import annotations
 
 import math
+from copy import copy
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -21,8 +23,9 @@ from pyomoed.docstrings import explained_as_in
 from pyomoed.errors import ExperimentError, SimulationError, warn, whole
 from pyomoed.estimation.fit import Fit, check_fit, unit_ellipse
 from pyomoed.estimation.methods.reduced import minimise
-from pyomoed.estimation.objective.objective import Linearisation
+from pyomoed.estimation.objective.objective import FitObjective, Linearisation
 from pyomoed.estimation.problem import estimate
+from pyomoed.estimation.uncertainty.verification import agrees, checked
 from pyomoed.model.model import as_list
 from pyomoed.presentation import Result, Section, Table
 from pyomoed.solvers.executors import run_all
@@ -35,6 +38,16 @@ _FLAT = 1e-3  # a change of the objective that is negligible beside any threshol
 _BETTER = 0.01  # a larger decrease of the objective is a better fit, and not the error of the mesh
 
 Walk = list[tuple[float, float, np.ndarray]]  # for each step: distance, increase of the objective, all values
+Ray = tuple[list[int], np.ndarray, float]
+
+
+class _Traced(NamedTuple):
+    """A walk with how far it went, the objective at its start, and the predictions at each step."""
+
+    path: Walk
+    how_far: str
+    base: float
+    predictions: list[np.ndarray]
 
 
 @storable()
@@ -72,6 +85,7 @@ class _Profiler:
             fit.values.to_numpy(),
         )
         self.radius = fit.quantile(level, dimensions)  # the square root of the increase at the region's edge
+        self._least = fit.solved.local.objective  # by the integrator
 
     def best(self, start: np.ndarray, held: list[int]) -> Linearisation | None:
         """The best fit with some parameters held at their values in `start`."""
@@ -87,17 +101,39 @@ class _Profiler:
         except SimulationError:
             return None
 
-    def walk(self, ray: tuple[list[int], np.ndarray, float]) -> tuple[Walk, str]:
+    def walk(self, ray: Ray) -> tuple[Walk, str]:
         """Follow a ray outward. Returns the steps and, if they never left the region, how far they went, in words.
 
         The ray gives the parameters to hold, their direction, which is also the unit of distance, and the multiple
         of the radius at which to stop.
         """
+
+        def trace(form: FitObjective) -> _Traced:
+            profiler = copy(self)
+            profiler.objective = form
+            return profiler._trace(ray)
+
+        return checked(self.objective, trace, self._holds)[:2]
+
+    def _holds(self, objective: FitObjective, traced: _Traced) -> bool:
+        """Whether the integrator confirms the step nearest to the region's edge or else the last, and any better fit."""
+        increases = np.array([increase for _, increase, _ in traced.path])
+        outside = np.flatnonzero(increases >= self.radius**2)
+        off_edge = np.abs(np.sqrt(np.maximum(increases, 0)) - self.radius)
+        steps = [min(outside[0] - 1, outside[0], key=off_edge.item) if len(outside) else len(increases) - 1]
+        steps += [np.argmin(increases)] * bool(increases.min() < -_BETTER)
+        rise = traced.base, self._least
+        return all(
+            agrees(objective, traced.path[i][2], self.target, traced.predictions[i], rise) for i in steps
+        )
+
+    def _trace(self, ray: Ray) -> _Traced:
         held, direction, beyond = ray
         unknowns, origin = self.objective.unknowns, self.values
         lower, upper = unknowns.lower, unknowns.upper
         self.objective.restart()
-        base = self.objective.at(origin, self.target).objective
+        first = self.objective.at(origin, self.target)
+        base, predictions = first.objective, [first.predicted.values]
         floor = np.where(unknowns.logarithmic, np.maximum(lower, origin / _FARTHEST**2), lower)
         moving = direction != 0
         to_bounds = np.where(direction > 0, upper[held], floor[held]) - origin[held]
@@ -107,9 +143,9 @@ class _Profiler:
         for _ in range(80):
             distance, height, values = path[-1]
             if height > (beyond * self.radius) ** 2:
-                return path, ""
+                return _Traced(path, "", base, predictions)
             if distance >= room:
-                return path, "up to its bound"
+                return _Traced(path, "up to its bound", base, predictions)
             if distance >= far:
                 break
             reach, trend = min(distance + step, room), 0.0
@@ -125,10 +161,11 @@ class _Profiler:
                 step /= 3
                 continue
             if found is None:
-                return path, "as far as the model can be simulated"
+                return _Traced(path, "as far as the model can be simulated", base, predictions)
             path.append((reach, increase, found.values))
+            predictions.append(found.predicted.values)
             step *= min(4.0, self.radius / 4 / max(rise, 1e-9))
-        return path, "as far as was tried"
+        return _Traced(path, "as far as was tried", base, predictions)
 
     def crossing(self, path: Walk) -> float | None:
         """The distance at which a walk leaves the region. The root of the increase is nearly linear in it."""
@@ -171,6 +208,8 @@ def profile_likelihood(
     progress: bool | None = None,
 ) -> Profiles:
     """Intervals that hold for nonlinear models: each parameter is moved while the others are fitted again.
+
+    The adaptive integrator checks each end. If it disagrees, that side is traced again more accurately.
 
     Parameters
     ----------
@@ -222,7 +261,8 @@ def confidence_region(
     """The outline of the exact joint region of two parameters, with any others fitted again.
 
     With estimated noise it is where S = S_min (1 + 2 F / (n - p)). S is the objective, and F the quantile of the F
-    distribution with 2 and n - p degrees of freedom, for n values and p parameters.
+    distribution with 2 and n - p degrees of freedom, for n values and p parameters. The adaptive integrator checks
+    the end of each ray.
 
     Parameters
     ----------
