@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -58,12 +58,32 @@ class LabeledModel:
     def _labelled(self, suffix: str) -> Iterator[tuple[Any, Any]]:
         """The members behind a suffix's keys, each with its value."""
         for key, value in getattr(self._block, suffix, {}).items():
-            for data in key.values() if key.is_indexed() else [key]:
-                yield data, value.get(data.index()) if isinstance(value, dict) else value
+            if not key.is_indexed():
+                yield key, value
+            elif isinstance(value, Mapping) or (hasattr(value, "keys") and set(value.keys()) == set(key)):
+                if strangers := [index for index in dict(value) if index not in key]:
+                    raise ModelError(
+                        f"{suffix} has a value for {key.name}[{strangers[0]}], which does not exist."
+                    )
+                yield from ((data, value.get(index)) for index, data in key.items())
+            elif _is_list(value):
+                if len(value) != len(key):
+                    raise ModelError(
+                        f"{suffix} has {len(value)} values for the {len(key)} members of {key.name}. "
+                        "Give one for each, or label the members themselves."
+                    )
+                yield from zip(key.values(), value)
+            else:
+                yield from ((data, value) for data in key.values())
+
+    def _samples(self) -> Iterator[tuple[Any, Any]]:
+        """Each measured member with its value. A list of values stands for repeated measurements."""
+        for data, value in self._labelled("experiment_outputs"):
+            yield from ((data, one) for one in _numbers(value, f"{data.name} in experiment_outputs"))
 
     def observations(self) -> list[tuple[str, Any, Any]]:
         """(output, time, measured value) for each sample. The time is None in a discretised model."""
-        return [(*self._locator.place(data), value) for data, value in self._labelled("experiment_outputs")]
+        return [(*self._locator.place(data), value) for data, value in self._samples()]
 
     def converted(self) -> tuple[Model, Experiment, list[str]]:
         place = self._locator.place
@@ -128,11 +148,12 @@ class LabeledModel:
         return Inventory(self._block, discretised=True)
 
     def _measurements(self) -> tuple[Measurement, ...]:
-        errors = {id(data): value for data, value in self._labelled("measurement_error")}
-        samples = [
-            (*self._locator.place(data), errors.get(id(data)))
-            for data, _ in self._labelled("experiment_outputs")
-        ]
+        errors = {}
+        for data, value in self._labelled("measurement_error"):
+            if len(found := set(_numbers(value, f"{data.name} in measurement_error"))) != 1:
+                raise ModelError(f"measurement_error must have one standard deviation for {data.name}.")
+            errors[id(data)] = found.pop()
+        samples = [(*self._locator.place(data), errors.get(id(data))) for data, _ in self._samples()]
         if not samples:
             raise ModelError("experiment_outputs is empty.")
         unknown = [name for name, _, error in samples if error is None]
@@ -150,6 +171,18 @@ class LabeledModel:
             Measurement(name, times=at, noise=None if error is None else Noise(absolute=error))
             for (name, error), at in times.items()
         )
+
+
+def _is_list(value: Any) -> bool:
+    return isinstance(value, (list, tuple)) or getattr(value, "ndim", 0) > 0
+
+
+def _numbers(value: Any, what: str) -> list[Any]:
+    """One number or several as a list. None stands for a number that is not known."""
+    values = list(value) if _is_list(value) else [value]
+    if any(_is_list(one) or isinstance(one, Mapping) for one in values):
+        raise ModelError(f"The value of {what} must be a number or a list of numbers, not {value!r}.")
+    return values
 
 
 def _blank(data: Any) -> Quantity:

@@ -124,3 +124,36 @@ def test_a_later_state_is_no_initial_value(suffix):
     label(m, **{"unknown_parameters": [(m.k, 1.0)], suffix: [(m.x[1], 1.0)]})
     with pytest.raises(oed.ModelError, match=rf"x\[1\] in {suffix}"):
         oed.from_labeled(m)
+
+
+@pytest.mark.parametrize("kind", [list, tuple, np.array])
+@pytest.mark.parametrize("discretised", [False, True])
+def test_a_list_of_values_is_repeated_measurements(kind, discretised):
+    m = ode(lambda m, t: m.k, x0=0.0, k=1.0, bounds=(0, 2))
+    if discretised:
+        pyo.TransformationFactory("dae.finite_difference").apply_to(m, nfe=2)
+    label(
+        m,
+        unknown_parameters=[(m.k, pyo.ComponentUID(m.k))],
+        experiment_outputs=[(m.x[2], kind([2.0, 3.0, 7.0]))],
+        measurement_error=[(m.x[2], 0.5)],
+    )
+    model, experiment, parameters = oed.from_labeled(m)
+    information = oed.fisher_information(model, experiment, parameters)
+    assert 10 ** information.criterion("D") == pytest.approx(3 * (2 / 0.5) ** 2)
+    assert oed.estimate(model, oed.Dataset.from_labeled(m), parameters).values["k"] == pytest.approx(4 / 2)
+
+
+def test_a_list_for_an_indexed_output_has_a_value_for_each_member():
+    m = ode(lambda m, t: m.k, x0=0.0, k=1.0, bounds=(0, 2))
+    label(m, unknown_parameters=[(m.k, 1.0)], experiment_outputs=[(m.x, [0.0, [5.0, 7.0]])])
+    assert oed.estimate(oed.from_labeled(m)[0], oed.Dataset.from_labeled(m), "k").values[
+        "k"
+    ] == pytest.approx(3)
+    for wrong, message in [
+        ([1, 2, 3], "3 values for the 2 members"),
+        ({0: 0, 1: 5}, r"x\[1\], which does not"),
+    ]:
+        m.experiment_outputs.set_value(m.x, wrong, expand=False)
+        with pytest.raises(oed.ModelError, match=message):
+            oed.from_labeled(m)
