@@ -4,4 +4,5 @@
 2. `profiles` says what is done to the system, and `measurements` what is observed and what must stay within limits.
 3. `experiment` puts these together, and fills the blanks.
 4. `binding` checks an experiment against a model. Simulations, fits and designs work on such *bound* experiments.
+   `block_settings` supplies what the user's block adds to them.
 """

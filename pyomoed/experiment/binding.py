@@ -9,6 +9,7 @@ from itertools import pairwise
 from typing import Any
 
 from pyomoed.errors import ExperimentError, finite, listing, warn
+from pyomoed.experiment.block_settings import block_input, slopes
 from pyomoed.experiment.experiment import Experiment, named
 from pyomoed.experiment.measurements import (
     MOST_SAMPLES,
@@ -43,17 +44,19 @@ def bind(model: Model, experiment: Experiment, until: float | None = None) -> Ex
     dae = check_model(model).dae
     if not isinstance(experiment, Experiment):
         raise ExperimentError(f"Expected an Experiment, not {type(experiment).__name__}.")
+    # The slopes of inputs follow from their profiles, and are computed anew.
+    given = {name: value for name, value in experiment.inputs.items() if name not in dae.slopes.values()}
     # An input left at its value in the block may be one without effect, as after an earlier binding.
     kept = {
         name: value
-        for name, value in experiment.inputs.items()
+        for name, value in given.items()
         if name in dae.inputs and isinstance(value, float) and value == dae.values[name]
     }
-    others = {name: value for name, value in experiment.inputs.items() if name not in kept}
+    others = {name: value for name, value in given.items() if name not in kept}
     defaults = Experiment(inputs=model.default_inputs).inputs
     inputs = {**defaults, **resolved(others, model.resolve_inputs), **kept}
-    for name in dae.inputs:
-        if name not in inputs:
+    for name in model.inputs:
+        if name not in inputs and name not in dae.profiles:
             if math.isnan(dae.values[name]):
                 reason = dae.unreadable.get(name, "the block has no value for it")
                 raise ExperimentError(f"The experiment must give the input {name}: {reason}.")
@@ -63,7 +66,7 @@ def bind(model: Model, experiment: Experiment, until: float | None = None) -> Ex
     bound = replace(
         experiment,
         initial=resolved(experiment.initial, model.resolve_initial),
-        inputs={name: inputs[name] for name in dae.inputs},
+        inputs={name: inputs[name] for name in dae.inputs if name in inputs},
         steady_state=_steady_state(model, experiment),
         conditions=resolved(experiment.conditions, model.resolve_conditions),
         pulses=tuple(
@@ -74,7 +77,16 @@ def bind(model: Model, experiment: Experiment, until: float | None = None) -> Ex
             replace(x, output=name) for x in experiment.limits for name in model.resolve_outputs(x.output)
         ),
     )
-    return bound if dae.start is None else _with_explicit_times(bound, dae.start, until)
+    if dae.start is None:
+        return bound
+    bound = _with_explicit_times(bound, dae.start, until)
+    if dae.profiles:
+        end = dae.start + span(bound.duration or 0.0)[1]
+        inputs = {name: block_input(profile, end) for name, profile in dae.profiles.items()} | dict(
+            bound.inputs
+        )
+        bound = replace(bound, inputs={name: inputs[name] for name in model.inputs})
+    return replace(bound, inputs={**bound.inputs, **found}) if (found := slopes(dae, bound)) else bound
 
 
 def resolved(table: Mapping[str, Any], resolve: Callable[[str], list[str]]) -> dict[str, Any]:

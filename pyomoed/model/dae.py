@@ -23,6 +23,26 @@ class Symbols(NamedTuple):
     guard: ca.SX  # 1 protects powers of zero from 0 * inf; 0 leaves them as written
 
 
+class PointLimit(NamedTuple):
+    """Bounds that the block puts on an output at one time."""
+
+    output: str
+    time: float
+    lower: float | None
+    upper: float | None
+
+
+class Profile(NamedTuple):
+    """The values that the block gives an input. Each holds from its time on, unless there is a `final_slope`.
+
+    With one, straight lines join the values, and the input goes on at that slope after the last.
+    """
+
+    times: tuple[float, ...]
+    values: tuple[float, ...]
+    final_slope: float | None = None
+
+
 @dataclass(frozen=True, eq=False)
 class Dae:
     """`d states/dt = rates`, `0 = residuals`, with index 1.
@@ -54,6 +74,11 @@ class Dae:
     units: dict[str, str]
     scales: dict[str, float]  # typical sizes, from the block's scaling factors
     unreadable: dict[str, str]  # Expressions and input profiles, with the reason
+    point_limits: tuple[PointLimit, ...]
+    frozen_in_bounds: dict[str, str]  # parameter -> a variable whose bound holds its nominal value
+    profiles: dict[str, Profile]  # of the inputs that change with time in the block
+    slopes: dict[str, str]  # input -> the input that is its derivative, which binding fills in
+    followed: tuple[str, ...]  # states in equations that the reader differentiated, which must not jump
     compiled: dict[Any, Any] = field(default_factory=dict, repr=False)  # compiled functions, by structure
 
     @property
@@ -66,7 +91,8 @@ class Dae:
         return self.outputs | {name: self.symbols.parameters[i] for i, name in enumerate(self.parameters)}
 
     def bounds_of(self, name: str) -> tuple[float, float]:
-        return self.bounds.get(name, (-ca.inf, ca.inf))
+        """An initial value such as `x(0)` has the bounds of its variable, unless it has tighter ones."""
+        return self.bounds.get(name) or self.bounds.get(name.removesuffix("(0)"), (-ca.inf, ca.inf))
 
     def guess(self, name: str) -> float:
         """Where to start looking for a variable's value."""

@@ -9,7 +9,7 @@ from typing import Any
 import casadi as ca
 from pyomo.core.base.block import BlockData
 
-from pyomoed.errors import ModelError, listing, suggestion
+from pyomoed.errors import ModelError, listing, suggestion, warn
 from pyomoed.model.initial import check_initial_conditions
 from pyomoed.model.reading.inventory import Inventory
 from pyomoed.model.reading.names import Locator, compact, name_of
@@ -64,6 +64,8 @@ class Model:
                 )
             self.mesh_on_trust = inventory.is_discretised and inventory.time is None
             self.dae = read(inventory, list(dict.fromkeys(declared)), keep_sparse=self.mesh_on_trust)
+        for limit in self.dae.point_limits:
+            self.aliases.setdefault(compact(limit.output), [limit.output])
         self.declared_inputs = tuple(declared)
         self.default_inputs = {name: value for key, value in defaults.items() for name in self._members(key)}
         check_initial_conditions(self.dae)
@@ -74,7 +76,7 @@ class Model:
 
     @property
     def inputs(self) -> tuple[str, ...]:
-        return self.dae.inputs
+        return tuple(name for name in self.dae.inputs if name not in self.dae.slopes.values())
 
     @property
     def parameters(self) -> tuple[str, ...]:
@@ -129,7 +131,13 @@ class Model:
 
     def resolve_conditions(self, item: Any) -> list[str]:
         advice = "Conditions are mutable Params or fixed Vars without a time index; use inputs or initial for others."
-        return self._effective(self._resolve(item, self.parameters, "a constant of the model", advice))
+        names = self._effective(self._resolve(item, self.parameters, "a constant of the model", advice))
+        for name in filter(self.dae.frozen_in_bounds.get, names):
+            warn(
+                f"The bound of {self.dae.frozen_in_bounds[name]} keeps the value that {name} has in the block. "
+                "For a bound that follows a condition, write an inequality."
+            )
+        return names
 
     def resolve_initial(self, item: Any) -> list[str]:
         variables = set() if self.dae.static else {n for n in self.dae.outputs if n in self.dae.values}
@@ -164,7 +172,7 @@ class Model:
         dae = self.dae
         computed = [value for name, value in dae.outputs.items() if name not in dae.inputs]
         tables = [computed, dae.initial_equations.values(), dae.anchors.values(), dae.inequalities.values()]
-        return set(symbol_names(ca.vertcat(dae.rates, dae.residuals, *map(column, tables))))
+        return {*symbol_names(ca.vertcat(dae.rates, dae.residuals, *map(column, tables))), *dae.slopes}
 
     def _effective(self, names: list[str]) -> list[str]:
         if not self._used.intersection(names):

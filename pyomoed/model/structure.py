@@ -10,7 +10,7 @@ loop. If it is linear in its unknown z, then z = -g(0) / g' is substituted where
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 
 import casadi as ca
 import numpy as np
@@ -50,6 +50,19 @@ class Matching:
                     came_from[other] = unknown
                     queue.append(other)
         return False
+
+    def needed_for(self, unknowns: Iterable[str]) -> list[str]:
+        """These unknowns, and all that must be known to compute them."""
+        neighbours = {name: self.incidence.get(self.equation_of.get(name, ""), ()) for name in self.unknowns}
+        return _reachable(list(dict.fromkeys(unknowns)), neighbours)
+
+    def determined_by(self, equations: Container[str]) -> set[str]:
+        """The unknowns whose values depend on these equations."""
+        neighbours: dict[str, list[str]] = {name: [] for name in self.unknowns}
+        for unknown, equation in self.equation_of.items():
+            for other in self.incidence[equation]:
+                neighbours[other].append(unknown)
+        return set(_reachable([u for u, e in self.equation_of.items() if e in equations], neighbours))
 
     def overdetermined(self) -> list[str]:
         """The equations among which some are too many (Dulmage-Mendelsohn)."""

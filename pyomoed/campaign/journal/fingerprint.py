@@ -64,15 +64,20 @@ def fingerprint(model: Model, estimated: Iterable[str], values: Mapping[str, flo
         times = profile_times(profile)
         levels = getattr(profile, "values", [profile])
         numbers[f"the default of {name}"] = [span(value)[0] for value in (*levels, *times)]
+    for name, (times, levels, slope) in dae.profiles.items():
+        numbers[f"the profile of {name}"] = [*times, *levels, *([] if slope is None else [slope])]
     return {**numbers, "the start time": [dae.start or 0.0], **found}
 
 
 def _differences(old: Fingerprint, new: Fingerprint) -> list[str]:
-    """The parts that differ. An added or removed output is none, since it changes nothing that was done."""
+    """The parts that differ. An added or removed output is none, since it changes nothing that was done.
+
+    Nor is an added profile, which journals of earlier versions do not list.
+    """
 
     def same(name: str) -> bool:
         if name not in old or name not in new:
-            return name.startswith("the output ")
+            return name.startswith("the output ") or (name in new and name.startswith("the profile of "))
         first, second = np.array(old[name], dtype=float), np.array(new[name], dtype=float)
         return first.shape == second.shape and np.allclose(
             first, second, rtol=_SAME, atol=1e-300, equal_nan=True

@@ -74,8 +74,8 @@ class CandidateModel:
 
     def bounds(self) -> tuple[tuple[float, float], ...]:
         """The lower and upper bound of each parameter, from the options or else from the model."""
-        own, given = self.model.dae.bounds, self._by_name("bounds", self.parameters)
-        pairs = [given.get(name, own.get(name.removesuffix("(0)"), (None, None))) for name in self.parameters]
+        own, given = self.model.dae.bounds_of, self._by_name("bounds", self.parameters)
+        pairs = [given.get(name, own(name)) for name in self.parameters]
         return tuple(
             (-np.inf if a is None else float(a), np.inf if b is None else float(b)) for a, b in pairs
         )

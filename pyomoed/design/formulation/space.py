@@ -16,6 +16,7 @@ import pandas as pd
 from pyomoed.design.formulation.relations import Relations, checked_constraints
 from pyomoed.errors import ExperimentError, listing, suggestion
 from pyomoed.experiment.binding import bind, implied_constraints
+from pyomoed.experiment.block_settings import point_limits
 from pyomoed.experiment.experiment import Experiment, filled, labelled_variables
 from pyomoed.experiment.measurements import Measurement, Samples
 from pyomoed.experiment.profiles import profile_times
@@ -123,7 +124,8 @@ class DesignSpace:
 
     def _expanded(self, model: Model, index: int, experiment: Experiment) -> Experiment:
         """The experiment with a measurement for each output that could be chosen, and with an explicit duration."""
-        duration = bind(model, experiment).duration
+        bound = bind(model, experiment)
+        duration, limits = bound.duration, (*experiment.limits, *point_limits(model.dae, bound))
         entries = []
         for position, item in enumerate(experiment.measurements):
             label, grid = self._prefix(index) + item.label, None
@@ -141,7 +143,9 @@ class DesignSpace:
                 for k, o in enumerate(outputs)
             ]
         self.entries += entries
-        return replace(experiment, duration=duration, measurements=tuple(e.measurement for e in entries))
+        return replace(
+            experiment, duration=duration, measurements=tuple(e.measurement for e in entries), limits=limits
+        )
 
     def _times(self, samples: Samples, duration: Any) -> tuple[Free, ...]:
         if samples not in self._free_times:

@@ -73,7 +73,7 @@ class Unknowns:
             self.start[self.indices(key)] = finite(value, f"The value of {key}")
 
         self._stems = [name.partition("@")[0] for name in self.names]
-        ends = [model.dae.bounds_of(stem.removesuffix("(0)")) for stem in self._stems]
+        ends = [model.dae.bounds_of(stem) for stem in self._stems]
         self.lower, self.upper = np.array(ends, dtype=float).T
         for key, pair in ({} if bounds is None else bounds).items():
             self.lower[self.indices(key)], self.upper[self.indices(key)] = _interval(pair, key)

@@ -83,7 +83,7 @@ class StructuralProblem:
 
     def _near(self, name: str, value: float, spread: float, random: np.random.Generator) -> float:
         """A random number near `value` and within the bounds. It is never 0 or `value`, which may be special cases."""
-        lower, upper = self.dae.bounds_of(name.removesuffix("(0)"))
+        lower, upper = self.dae.bounds_of(name)
         value = value if math.isfinite(value) else self.dae.guess(name.removesuffix("(0)"))
         reach = spread * (abs(value) or min(5.0, upper - lower) or 1.0)
         low, high = max(value - reach, lower), min(value + reach, upper)

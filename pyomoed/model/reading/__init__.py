@@ -8,5 +8,9 @@ every rule is called again with a symbolic time.
 3. `rules` calls a rule again, with the time of `symbolic_time`.
 4. `translation` turns what the rule returns into CasADi's symbols, by way of the tapes of `expressions`.
    `switching` decides how a condition is treated.
-5. `pyomo_internals` is the only module that uses Pyomo's private parts, and `pyomo_contract` checks their behaviour.
+5. `constraints` sorts the constraints by when they hold, and `bounds` the bounds. `inputs` finds the block's own
+   profiles of its inputs.
+6. `differentiation` supplies the derivatives of variables that are no states, and `start` reads a first time at which
+   some equations do not hold.
+7. `pyomo_internals` is the only module that uses Pyomo's private parts, and `pyomo_contract` checks their behaviour.
 """

@@ -9,11 +9,12 @@ from typing import Any
 import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ActiveComponent
+from pyomo.core.expr import identify_variables
 from pyomo.dae import ContinuousSet, DerivativeVar
 from pyomo.network import Arc, Port
 
 from pyomoed.errors import ModelError, listing
-from pyomoed.model.reading.names import Locator, compact, is_continuous_time
+from pyomoed.model.reading.names import Locator, as_tuple, compact, is_continuous_time, is_space
 
 # The members of one component that differ only in time; the key is None without a time index.
 Family = dict[Any, Any]
@@ -59,11 +60,15 @@ class Inventory:
         self.immutable: dict[str, Any] = {}
         self.derivatives: dict[str, str] = {}
         self.aliases: dict[str, dict[str, None]] = defaultdict(dict)
+        self.empty: dict[str, tuple[Any, Any]] = {}  # constraints that exist at no point, with an index
         self._time_sets: dict[int, Any] = {}
+        self._meshes: dict[int, Any] = {}
 
         for component in block.component_objects(descend_into=True):
             self._add(component)
-        self._meshes = [s for s in block.component_objects(ContinuousSet) if not is_continuous_time(s)]
+        self._meshes |= {
+            id(s): s for s in block.component_objects(ContinuousSet) if not is_continuous_time(s)
+        }
         self.is_discretised = bool(self._meshes)
         self.time = self._time(discretised)
         self.points: list[float] = [] if self.time is None else list(self.time)
@@ -87,6 +92,9 @@ class Inventory:
             return
         if (found := self.locator.position(component)) and is_continuous_time(found[1]):
             self._time_sets[id(found[1])] = found[1]
+        for subset in component.index_set().subsets() if component.is_indexed() else ():
+            if isinstance(subset, ContinuousSet) and not is_continuous_time(subset):
+                self._meshes[id(subset)] = subset
         table = tables[component.ctype]
         if table is None:
             return
@@ -103,6 +111,17 @@ class Inventory:
             table[name][time] = data
         if component.ctype is DerivativeVar:
             self._add_derivative(component)
+        if table is self.constraints and found and is_continuous_time(found[1]):
+            self._add_empty(component, *found)
+
+    def _add_empty(self, component: Any, position: int, time: Any) -> None:
+        if len(component) == len(component.index_set()) or not self.is_active(component):
+            return
+        for index in component.index_set():
+            if index not in component and as_tuple(index)[position] == time.last():
+                name = self.locator.member(component, index)[0]
+                if name not in self.constraints:
+                    self.empty[name] = (component, index)
 
     def _alias(self, component: Any, stem: str) -> None:
         """An indexed component, a Reference or a port stands for the members behind it."""
@@ -132,9 +151,10 @@ class Inventory:
                 f"The model has several continuous sets ({listing(s.name for s in sets)}). "
                 "Use one time set throughout, and discretise any other set first."
             )
-        if self._meshes and not sets and not discretised:
+        meshes = [mesh for mesh in self._meshes.values() if not is_space(mesh)]
+        if meshes and not sets and not discretised:
             raise ModelError(
-                f"{self._meshes[0].name} is already discretised. Give Model the block before its "
+                f"{meshes[0].name} is already discretised. Give Model the block before its "
                 "discretisation, or label it as for Pyomo.DoE and use from_labeled()."
             )
         return sets[0] if sets else None
@@ -145,6 +165,13 @@ class Inventory:
         while parent is not None and parent is not self.block:
             data, parent = parent, parent.parent_block()
         return parent is None and data is self.block.model()
+
+    def variables_of_deactivated_constraints(self) -> set[str]:
+        members = (family[max(family, key=lambda time: time or 0)] for family in self.constraints.values())
+        expressions = (data.expr for data in members if not self.is_active(data))
+        return {
+            self.locator.place(v)[0] for expression in expressions for v in identify_variables(expression)
+        }
 
     def is_active(self, data: Any) -> bool:
         """Whether a constraint and every block above it are active."""

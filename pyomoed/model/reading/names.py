@@ -23,6 +23,14 @@ def _is_steady_time(index_set: Any) -> bool:
     return hasattr(owner, "is_flowsheet") and owner.time is index_set and len(index_set) == 1
 
 
+def is_space(mesh: Any) -> bool:
+    """Whether a continuous set is known not to be time: it lies in an IDAES flowsheet that has another set for that."""
+    owner = mesh.parent_block()
+    while owner is not None and not hasattr(owner, "is_flowsheet"):
+        owner = owner.parent_block()
+    return owner is not None and owner.time is not mesh
+
+
 def time_position(component: Any) -> tuple[int, Any] | None:
     """Where time stands in the component's index, and the time set; None if it does not."""
     if not component.is_indexed():

@@ -29,6 +29,12 @@ def _keeps_rules(m: Any) -> bool:
     return values == [1.5, 2.5, 3.5] and internals.rule_of(m.c)(m, 4).args[0] is m.x[4]
 
 
+def _keeps_bounds(m: Any) -> bool:
+    m.ruled, m.constant = pyo.Var(m.t, bounds=lambda m, t: (None, t)), pyo.Var(m.t, bounds=(1, 2))
+    found = [tuple(internals.bounds_rule_of(variable)(m, 0.5)) for variable in (m.ruled, m.constant)]
+    return found == [(None, 0.5), (1, 2)] and internals.bounds_rule_of(m.x) is None
+
+
 def _tells_tables_from_rules(m: Any) -> bool:
     m.table, m.constant = pyo.Param(m.t, initialize={0: 1, 4: 2}), pyo.Param(m.t, initialize=1)
     found = [
@@ -91,6 +97,7 @@ def _builds_known_expressions(m: Any) -> bool:
 
 CLAUSES: dict[str, Callable[[Any], bool]] = {
     "A component keeps its rule, which can be called again for another time.": _keeps_rules,
+    "A variable keeps what declared its bounds, which can be asked for another time.": _keeps_bounds,
     "A component remembers whether it was given a rule, a table, a constant or nothing.": _tells_tables_from_rules,
     "A component keeps its members in a dict, from which they can be removed.": _stores_members,
     "A member is found by the hash of its index, asked for by Pyomo's own code.": _looks_up_by_hash,

@@ -51,6 +51,11 @@ def rule_of(component: Any) -> Any:
     return rule
 
 
+def bounds_rule_of(variable: Any) -> Any:
+    """The function `(block, index)` that gives each new member of a Var its bounds. None if it declares none."""
+    return variable._rule_bounds
+
+
 def was_given_a_table(component: Any) -> bool:
     """Whether a Param's or a Var's values were listed by index."""
     return isinstance(rule := _given(component), InitializerBase) and rule.contains_indices()

@@ -3,52 +3,76 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import casadi as ca
 import pyomo.environ as pyo
 
-from pyomoed.errors import ModelError, listing
-from pyomoed.model.dae import Dae, Symbols
+from pyomoed.errors import ModelError, listing, warn
+from pyomoed.model.dae import Dae, Profile, Symbols
+from pyomoed.model.reading.bounds import BoundReader
+from pyomoed.model.reading.constraints import Constraints, at_switches
 from pyomoed.model.reading.diagnosis import check_square
+from pyomoed.model.reading.differentiation import Differentiator
 from pyomoed.model.reading.expressions import Unreadable
+from pyomoed.model.reading.inputs import check_immutable_profiles, fixed_profile, simulator_profiles
 from pyomoed.model.reading.inventory import Family, Inventory, value_of
-from pyomoed.model.reading.names import is_continuous_time
-from pyomoed.model.reading.pyomo_internals import stored_members
-from pyomoed.model.reading.rules import sides
+from pyomoed.model.reading.start import Start, detach
 from pyomoed.model.reading.translation import Translator
-from pyomoed.model.structure import eliminate
+from pyomoed.model.structure import Matching, eliminate, incidence
 from pyomoed.model.symbols import column, symbol_names
 
 
 def read(inventory: Inventory, inputs: Sequence[str], *, keep_sparse: bool = False) -> Dae:
     """`keep_sparse` leaves every unknown in place, which suits a model that is already discretised."""
-    return _Reader(inventory, inputs).dae(keep_sparse)
+    profiles = simulator_profiles(inventory)
+    further = [name for name in profiles if name not in inputs]
+    try:
+        dae = _Reader(inventory, [*inputs, *further], profiles).dae(keep_sparse)
+    except ModelError as error:
+        if not further:
+            raise
+        # A block often repeats the profiles as constraints, for the solve that follows the simulation.
+        try:
+            dae = _Reader(inventory, inputs, {n: profiles[n] for n in inputs if n in profiles}).dae(
+                keep_sparse
+            )
+        except ModelError:
+            raise error from None
+        warn(
+            f"The profile of {listing(further)} in var_input is not used, since the block's equations determine it."
+        )
+        return dae
+    families = {name: inventory.variables.get(name) or inventory.parameters[name] for name in further}
+    if replaced := [
+        name
+        for name, family in families.items()
+        if family[max(family)].is_fixed() and not math.isnan(value_of(family[max(family)]))
+    ]:
+        warn(f"The profile of {listing(replaced)} in var_input is used in place of the values in the block.")
+    return dae
 
 
 class _Reader:
     """Translates the constraints and Expressions when it is built. `dae` then sorts the variables."""
 
-    def __init__(self, inventory: Inventory, inputs: Sequence[str]) -> None:
+    def __init__(self, inventory: Inventory, inputs: Sequence[str], profiles: Mapping[str, Profile]) -> None:
         self.inventory = inventory
         self.declared = list(inputs)
+        self.profiles = dict(profiles)
         self.translator = Translator(inventory, inputs)
         self.start = self.translator.start
-        self.equations: dict[str, ca.SX] = {}
-        self.initial_equations: dict[str, ca.SX] = {}
-        self.inequalities: dict[str, ca.SX] = {}
-        self.outputs: dict[str, ca.SX] = {}
+        self.computed: set[str] = set()  # fixed variables that the reader gives an equation
         self.unreadable: dict[str, str] = {}
 
-        self._check_immutable_profiles()
-        timeless: dict[str, ca.SX] = {}
-        for name, family in inventory.constraints.items():
-            try:
-                self._read_constraint(name, family, timeless)
-            except Unreadable as error:
-                raise ModelError(f"Cannot read the constraint {name}: {error}.") from error.__cause__
-        self._place_timeless(timeless)
+        check_immutable_profiles(self.translator)
+        self.constraints = constraints = Constraints(self.translator)
+        self.equations, self.initial_equations = constraints.equations, constraints.initial_equations
+        self.inequalities = constraints.inequalities
+        self.outputs = dict(constraints.limited)
+        self.differentiator = Differentiator(self.translator, self.equations)
+        self._place_timeless(constraints.timeless)
         for name in [*inventory.expressions, *inventory.parameters]:
             try:
                 meaning = self.translator.meaning(name)
@@ -58,64 +82,12 @@ class _Reader:
                 if name not in self.translator.symbols:
                     self.outputs[name] = meaning
 
-    def _check_immutable_profiles(self) -> None:
-        """Pyomo writes such a Param into the equations as a number, where no tracing can see it."""
-        locator = self.inventory.locator
-        top = self.inventory.block.model() or self.inventory.block
-        around = [
-            (component.name, component)
-            for component in top.component_objects(pyo.Param)
-            if not component.mutable
-            and self.inventory.is_around(component)
-            and _hides_a_rule(component, self.inventory.time)
-        ]
-        for stem, component in [*self.inventory.immutable.items(), *around]:
-            found = locator.position(component)
-            if found is None or not is_continuous_time(found[1]):
-                continue
-            seen: dict[str, set] = {}
-            for index in component:
-                values = seen.setdefault(locator.member(component, index)[0], set())
-                values.add(component[index])
-                try:
-                    profile = self.translator.traced_parameter(component, index)
-                except Unreadable:
-                    profile = self.translator.time
-                if profile is not None and not profile.is_constant():
-                    values.add(None)
-                elif profile is None and isinstance(component.default(), (int, float)):
-                    values.add(component.default())
-            if any(len(values) > 1 for values in seen.values()):
-                raise ModelError(
-                    f"The Param {stem} changes with time but is not mutable, so Pyomo has frozen its values "
-                    "into the equations. Declare it with mutable=True, or as an Expression."
-                )
-
-    def _read_constraint(self, name: str, family: Family, timeless: dict[str, ca.SX]) -> None:
-        active = {time: data for time, data in family.items() if self.inventory.is_active(data)}
-        later = [time for time in family if time is not None and time != self.start]
-        if not active:
-            return
-        if later and not any(time in active for time in later):
-            general, special = None, self.translator.constraint({None: active[self.start]})[0]
-        elif not all(time in active for time in later):
-            raise Unreadable("it is deactivated at some times and active at others")
-        else:
-            general, special = self.translator.constraint(active)
-        if general is not None and sides(active[max(active)].expr)[0] == "less":
-            for i in range(general.numel()):
-                self.inequalities[name + " (other side)" * i] = general[i]
-        elif general is not None:
-            (timeless if None in family else self.equations)[name] = general
-        if special is not None:
-            if sides(active[self.start].expr)[0] == "less":
-                raise Unreadable("it is an inequality at the start alone. Use a Limit in the experiment")
-            self.initial_equations[f"{name}(0)"] = special
-
     def _is_unknown(self, name: str) -> bool:
         family = self.inventory.variables.get(name)
         if not family or name in self.declared:
             return False
+        if name in self.computed:
+            return True
         later = [data.fixed for time, data in family.items() if time is None or time != self.start]
         if any(later) and not all(later):
             raise ModelError(
@@ -147,11 +119,11 @@ class _Reader:
                 )
 
     def dae(self, keep_sparse: bool) -> Dae:
-        translator, inventory = self.translator, self.inventory
+        translator, inventory, differentiator = self.translator, self.inventory, self.differentiator
         dynamic = set(symbol_names(column(self.equations.values())))
         used = dynamic | set(symbol_names(column(self.initial_equations.values())))
         derivatives = self._derivatives(dynamic)
-        used |= set(derivatives)
+        used |= set(derivatives) | self.computed
         variables = [name for name in inventory.variables if name in used and self._is_unknown(name)]
         constants = [
             name
@@ -163,7 +135,6 @@ class _Reader:
         for name in variables:
             if not all(data.is_continuous() for data in inventory.variables[name].values()):
                 raise ModelError(f"{name} is an integer variable. Fix it, or make it a mutable Param.")
-        check_square(self.equations, unknowns, derivatives, inventory)
 
         given = [
             name
@@ -172,17 +143,44 @@ class _Reader:
         ]
         parameters = [name for name in given if translator.is_parameter(name)]
         inputs = list(dict.fromkeys([*self.declared, *(n for n in given if not translator.is_parameter(n))]))
-        named = {name: translator.symbol(name) for name in [*derivatives, *variables, *inputs, *parameters]}
+        fixed = self._initial_values(variables)
+        candidates = [name for name in reversed(derivatives) if name not in fixed]
+        differentiator.release_followers(derivatives, unknowns, candidates, inputs)
+        self._check_square(unknowns, derivatives)
+        self._warn_of_lost_states(variables)
+
+        slopes = differentiator.slopes
+        names = [*derivatives, *variables, *unknowns, *inputs, *slopes.values(), *parameters]
+        named = {name: translator.symbol(name) for name in names}
+        bounds = BoundReader(translator)
+        for name in filter(inventory.variables.get, named):
+            bounds.read(name, inventory.variables[name])
+        self.inequalities |= bounds.inequalities
         anchors = self._drop_undetermined(named)
         constants += list(anchors)
+        self.profiles = {
+            name: profile
+            for name in inputs
+            if (profile := self.profiles.get(name) or fixed_profile(translator, name, name in slopes))
+        }
         values = {name: self._value(name, name in inputs) for name in named}
         values.update({name: values.get(name.removesuffix("(0)"), math.nan) for name in anchors})
         used |= set(symbol_names(column([*self.outputs.values(), *self.inequalities.values()])))
         if missing := [name for name in parameters if name in used and math.isnan(values[name])]:
             raise ModelError(f"The block gives no value for {listing(missing)}. Give each a nominal value.")
         # An unused time-indexed Param is data or a leftover, and no input.
-        inputs = [name for name in inputs if name in used or name in self.declared]
+        inputs = [name for name in inputs if name in used or name in self.declared or name in slopes]
+        inputs += slopes.values()
         outputs = {name: named[name] for name in [*derivatives, *variables, *inputs]} | self.outputs
+
+        absent = dict.fromkeys(differentiator.added, False) | self.constraints.absent
+        start = Start(fixed, self.initial_equations, anchors, absent)
+        known = ({name: translator.symbol(name) for name in group} for group in (derivatives, constants))
+        for name, symbol in detach(start, self.equations, unknowns, *known).items():
+            translator.symbols[symbol.name()], values[symbol.name()] = symbol, values[name]
+            constants.append(symbol.name())
+            if name in bounds.bounds:
+                bounds.bounds[symbol.name()] = bounds.bounds[name]
 
         algebra = translator.algebra
         tables = [outputs, self.inequalities, self.initial_equations, anchors]
@@ -210,18 +208,25 @@ class _Reader:
             residuals=column(residuals.values()),
             equations=tuple(residuals),
             outputs=outputs,
-            inequalities=inequalities,
+            inequalities={
+                name: at_switches(row, translator.clock, column([x, z])) for name, row in inequalities.items()
+            },
             breakpoints=column(algebra.breakpoints),
             gaps=others[5],
-            initial_values=self._initial_values(variables),
+            initial_values=fixed,
             initial_equations=initial_equations,
             anchors=anchors,
             derivatives=derivatives,
             values=values,
-            bounds={name: found for name in named if (found := _bounds(inventory.variables.get(name)))},
+            bounds=bounds.bounds,
             units={name: unit for name in named if (unit := _unit(translator.family(name)))},
             scales={name: size for name in named if (size := _scale(translator.family(name)))},
             unreadable=self.unreadable,
+            point_limits=(*bounds.point_limits, *self.constraints.point_limits),
+            frozen_in_bounds=bounds.parameters,
+            profiles={name: profile for name, profile in self.profiles.items() if name in inputs},
+            slopes=slopes,
+            followed=tuple(differentiator.followed),
         )
 
     def _derivatives(self, dynamic: set[str]) -> dict[str, str]:
@@ -230,13 +235,49 @@ class _Reader:
         found: dict[str, str] = {}
         for state, name in reversed(pairs.items()):
             if name in dynamic or name in found or (not self._is_unknown(name) and self._is_unknown(state)):
-                if not self._is_unknown(state):
-                    raise ModelError(
-                        f"The equations use {name}, but {state} is an input or is fixed at all times. "
-                        f"For an initial value, fix {state} at the start alone; else make {name} the input."
-                    )
-                found[state] = name
+                if self._is_unknown(state):
+                    found[state] = name
+                else:
+                    self._differentiate_input(state, name, is_state=name in found)
         return {name: found[name] for name in self.inventory.variables if name in found}
+
+    def _differentiate_input(self, name: str, derivative: str, is_state: bool) -> None:
+        values = {value_of(data) for data in self.inventory.variables[derivative].values() if data.fixed}
+        if is_state or derivative in self.declared or (not self._is_unknown(derivative) and values != {0}):
+            raise _fixed_state(name, derivative)
+        self.differentiator.define_by_input(derivative, name)
+        self.computed |= {derivative} if name in self.differentiator.slopes else {derivative, name}
+
+    def _check_square(self, unknowns: dict[str, ca.SX], derivatives: dict[str, str]) -> None:
+        if self.computed:
+            surplus = Matching(incidence(self.equations, unknowns), unknowns).overdetermined()
+            for derivative, name in self.inventory.derivatives.items():
+                if f"the definition of {derivative}" in surplus:
+                    raise _fixed_state(name, derivative)
+        check_square(self.equations, unknowns, derivatives, self.inventory)
+
+    def _warn_of_lost_states(self, variables: list[str]) -> None:
+        """A variable with a derivative that no active equation mentions is no part of the model."""
+        inventory, kept, lost = self.inventory, set(variables), []
+        absent = {
+            derivative: name
+            for derivative, name in inventory.derivatives.items()
+            if name not in kept and self._is_unknown(name)
+        }
+        deactivated = inventory.variables_of_deactivated_constraints() if absent else set()
+        for derivative, name in absent.items():
+            first = inventory.variables[name].get(self.start)
+            if derivative in deactivated or (first is not None and first.fixed):
+                self.unreadable[name] = f"no active equation gives its derivative {derivative}"
+                # To deactivate a whole block is to leave its states out on purpose.
+                lost += [name] * inventory.is_active(
+                    next(iter(inventory.variables[name].values())).parent_block()
+                )
+        if lost:
+            warn(
+                f"{listing(lost)} is left out of the model, since no active equation gives its derivative. "
+                "Activate that equation, or fix the variable at all times to hold it constant."
+            )
 
     def _drop_undetermined(self, named: dict[str, ca.SX]) -> dict[str, ca.SX]:
         """Set aside the Expressions on variables that no equation determines; returns the usable anchors."""
@@ -248,7 +289,8 @@ class _Reader:
             if set(symbol_names(meaning)) <= known:
                 anchors[name] = meaning
                 known.add(name)
-        for label, expression in (self.equations | self.initial_equations | self.inequalities).items():
+        required = self.equations | self.initial_equations | self.inequalities | self.constraints.limited
+        for label, expression in required.items():
             if loose := [name for name in symbol_names(expression) if name not in known]:
                 raise ModelError(f"{label} uses {listing(loose)}, which no equation determines.")
         for label, expression in list(self.outputs.items()):
@@ -265,46 +307,41 @@ class _Reader:
         if not is_input:
             default = 0.0 if name in self.inventory.derivatives else math.nan
             return values[0] if values else default
+        if name in self.profiles:
+            return math.nan
         try:
             varies = len(set(values)) > 1 or self.translator.varies(name)
         except Unreadable:
             varies = True
         if varies:
-            self.unreadable[name] = "its values in the block change with time"
+            self.unreadable[name] = (
+                "its values in the block change with time, in a way that is not known to be Steps or Ramps"
+            )
         return values[0] if values and not varies else math.nan
 
     def _initial_values(self, variables: list[str]) -> dict[str, float]:
         fixed = {}
         for name in variables:
             data = self.inventory.variables[name].get(self.start)
-            if data is not None and data.fixed:
+            if data is not None and data.fixed and name not in self.computed:
                 fixed[name] = value_of(data)
         return fixed
 
 
-def _hides_a_rule(parameter: Any, time: Any) -> bool:
-    """Whether a Param in `time` stores one value throughout, so that equations that froze it look constant."""
-    in_time = parameter.is_indexed() and any(subset is time for subset in parameter.index_set().subsets())
-    return in_time and len(set(map(repr, stored_members(parameter).values()))) == 1
-
-
-def _bounds(family: Family | None) -> tuple[float, float] | None:
-    """The bounds that hold at every time point of the block."""
-    if not family:
-        return None
-    pairs = [data.bounds for data in family.values()]
-    lower = min(-math.inf if low is None else float(low) for low, _ in pairs)
-    upper = max(math.inf if high is None else float(high) for _, high in pairs)
-    return (lower, upper) if math.isfinite(lower) or math.isfinite(upper) else None
+def _fixed_state(name: str, derivative: str) -> ModelError:
+    return ModelError(
+        f"The block determines {derivative}, but {name} is an input or is fixed at all times. "
+        f"For an initial value, fix {name} at the start alone; else make {derivative} the input."
+    )
 
 
 def _unit(family: Family) -> str | None:
-    unit = next(iter(family.values())).get_units()
+    unit = next(iter(family.values())).get_units() if family else None
     return None if unit is None or str(unit) == "dimensionless" else str(unit)
 
 
 def _scale(family: Family) -> float | None:
-    factor = scaling_factor(next(iter(family.values())))
+    factor = scaling_factor(next(iter(family.values()))) if family else None
     return 1 / abs(factor) if factor else None
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -16,6 +16,7 @@ from pyomo.core.expr.relational_expr import EqualityExpression, InequalityExpres
 from pyomoed.model.reading.expressions import Unreadable
 from pyomoed.model.reading.names import Locator, as_tuple, is_continuous_time
 from pyomoed.model.reading.pyomo_internals import (
+    bounds_rule_of,
     rebuilt_block,
     rule_of,
     stored_members,
@@ -53,6 +54,10 @@ def _at_time(index: Any, position: int, time: SymbolicTime | float) -> Any:
     return (*parts[:position], time, *parts[position + 1 :]) if len(parts) > 1 else time
 
 
+def _is_close(value: Any, number: float) -> bool:
+    return math.isclose(pyo.value(value), number, rel_tol=_SAME_VALUE)
+
+
 class Rules:
     """Calls the rules of one model with a symbolic time, which gives their result for each piece of time."""
 
@@ -87,7 +92,7 @@ class Rules:
         if (rule := rule_of(component)) is None:
             raise Unreadable(_NO_RULE)
         parent = component.parent_block()
-        return self._trace(lambda time: rule(parent, _at_time(index, position, time)), alias)
+        return self.trace(lambda time: rule(parent, _at_time(index, position, time)), alias)
 
     def of_parameter(self, component: Any, index: Any, position: int) -> list[Piece] | None:
         """A time-indexed Param as a function of time, where a function gave its values."""
@@ -101,36 +106,69 @@ class Rules:
             and default is not pyo.Param.NoValue
         ):
             parent = component.parent_block()
-            return self._trace(
+            return self.trace(
                 lambda time: default(parent, *as_tuple(_at_time(index, position, time))), self._start
             )
         return None
 
-    def hides_a_profile(self, data: Any, points: list[float]) -> bool:
-        """Whether a Var still holds what its initialising rule gave, and that rule gives other values in between."""
-        component, index = data.parent_component(), data.index()
-        rule, found = rule_of(component), self._locator.position(component)
-        if rule is None or found is None or was_given_a_table(component):
+    def of_bounds(self, data: Any) -> Callable[[Any], Any] | None:
+        """The bounds that a variable's declaration gives it, as a function of time."""
+        return self._in_time(data, bounds_rule_of(data.parent_component()))
+
+    def of_values(self, family: Mapping[Any, Any]) -> Callable[[Any], Any] | None:
+        """A Var's initialising rule as a function of time, if the Var still holds what that rule gave."""
+        data = next(iter(family.values()))
+        component = data.parent_component()
+        rule = None if was_given_a_table(component) else self._in_time(data, rule_of(component))
+        with suppress(Exception):  # a table with entries for the block's points alone
+            if rule is not None and all(_is_close(rule(time), d.value) for time, d in family.items()):
+                rule(min(family) + (max(family) - min(family)) / math.pi)
+                return rule
+        return None
+
+    def hides_a_profile(self, family: Mapping[Any, Any]) -> bool:
+        """Whether a Var with one value at all points has a rule that gives other values in between."""
+        if (rule := self.of_values(family)) is None:
+            return False
+        # Random times follow no period of the rule's. Tracing finds even a short pulse.
+        times = np.random.default_rng(0).uniform(min(family), max(family), 20).tolist()
+        with suppress(Unreadable):
+            times += [(p.start + min(p.end, p.start + 1)) / 2 for p in self.trace(rule, self._start)]
+        try:
+            return not all(_is_close(rule(time), family[min(family)].value) for time in times)
+        except Exception:  # a table that has only some times between the block's points
             return False
 
-        def initial(time: Any) -> Any:
-            return rule(component.parent_block(), _at_time(index, found[0], time))
+    def between_points(self, component: Any, index: Any, points: list[Any]) -> list[Piece]:
+        """The pieces of a constraint's rule at an index for which it skips all of the block's points."""
+        found, rule = self._locator.position(component), rule_of(component)
+        if found is None or rule is None:
+            return []
 
-        def differs(time: float) -> bool:
-            return not math.isclose(pyo.value(initial(time)), data.value, rel_tol=_SAME_VALUE)
+        def skips(times: list[Any]) -> bool:
+            results = (rule(component.parent_block(), _at_time(index, found[0], time)) for time in times)
+            return all(sides(result)[0] == "skip" for result in results)
 
         try:
-            if any(map(differs, points)):
-                return False
-            # Random times follow no period of the rule's. Tracing finds even a short pulse.
-            times = np.random.default_rng(0).uniform(points[0], points[-1], 20).tolist()
-            with suppress(Unreadable):
-                times += [(p.start + min(p.end, p.start + 1)) / 2 for p in self._trace(initial, self._start)]
-            return any(map(differs, times))
-        except Exception:  # a table with entries for the block's points alone
-            return False
+            if not skips(points):
+                return []  # the members were deleted
+        except Exception:  # what the rule uses was deleted with them
+            return []
+        try:
+            return self.of_member(component, index, found[0], points[-1])
+        except Unreadable:
+            with suppress(Exception):  # where it does not skip, it finds no variable at that time
+                if skips(np.random.default_rng(0).uniform(points[0], points[-1], 200).tolist()):
+                    return []
+            raise
 
-    def _trace(self, rule: Callable[[SymbolicTime], Any], alias: float) -> list[Piece]:
+    def _in_time(self, data: Any, rule: Any) -> Callable[[Any], Any] | None:
+        component, index = data.parent_component(), data.index()
+        if rule is None or (found := self._locator.position(component)) is None:
+            return None
+        return lambda time: rule(component.parent_block(), _at_time(index, found[0], time))
+
+    def trace(self, rule: Callable[[SymbolicTime], Any], alias: float) -> list[Piece]:
         with LoggingIntercept(module="pyomo.core"):
             return trace(rule, self._start, alias)
 
@@ -158,5 +196,5 @@ class Rules:
                 return {**expressions, "": scratch}
 
         if label not in self._blocks:
-            self._blocks[label] = self._trace(build, alias)
+            self._blocks[label] = self.trace(build, alias)
         return self._blocks[label]

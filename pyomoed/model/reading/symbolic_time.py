@@ -154,6 +154,9 @@ class SymbolicTime(NumericValue):
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **_: Any) -> Any:
         name = ufunc.__name__.replace("arc", "a")
+        # A NumPy number among the block's points compares itself with an index by way of this method.
+        if name == "equal" and self._is_plain() and is_pyomo_looking_up():
+            return all(item is self or item == self.piece.alias for item in inputs)
         function = _UFUNCS.get(name) or getattr(pyomo_expr, name, None)
         if function is None or method != "__call__":
             self._refuse()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any
 
 import casadi as ca
@@ -45,7 +46,7 @@ class Translator:
         self.symbols: dict[str, ca.SX] = {}
         self.anchors: dict[str, ca.SX] = {}
         self.start: Any = inventory.points[0] if inventory.points else None
-        self._rules = Rules(inventory.locator, self.start)
+        self.rules = Rules(inventory.locator, self.start)
         self._meanings: dict[str, ca.SX | Unreadable] = {}
         self._random = np.random.default_rng(0)
 
@@ -84,7 +85,8 @@ class Translator:
         _check_no_time_integral(next(iter(family.values())))
         if None in family:
             return self.at(family[None].expr, None, self.algebra)
-        general, special = self._for_all_times(family, self._value)
+        general, exceptions = self._for_all_times(family, self._value)
+        special = self._only_at_start(exceptions)
         if general is None:
             raise Unreadable("it is defined only at single times")
         return general if special is None else ca.if_else(ca.eq(self.clock, self.start), special, general)
@@ -98,7 +100,7 @@ class Translator:
         profile = self.traced_parameter(data.parent_component(), data.index())
         if profile is None or profile.is_constant():
             return None
-        if not all(self._agree(profile, ca.SX(value_of(d)), [time]) for time, d in family.items()):
+        if not all(self.agree(profile, ca.SX(value_of(d)), [time]) for time, d in family.items()):
             return None
         return profile
 
@@ -108,71 +110,127 @@ class Translator:
         if not family:
             stored = self.inventory.parameters.get(name, {})
             return self.profile(name) is not None or any(map(_has_another_default, stored.values()))
-        data = next(iter(family.values()))
         # The value of a free variable is only a guess.
-        return None not in family and data.fixed and self._rules.hides_a_profile(data, self.inventory.points)
+        return None not in family and next(iter(family.values())).fixed and self.rules.hides_a_profile(family)
+
+    def follows_its_rule(self, name: str) -> bool:
+        return self.rules.of_values(self.inventory.variables[name]) is not None
+
+    def fixed_profile(self, name: str) -> ca.SX | None:
+        """The function of time that gave a variable its values, if it can be traced."""
+        rule = self.rules.of_values(self.inventory.variables[name])
+        try:
+            # The profile is complete in itself, so its pieces are no breakpoints of the equations.
+            pieces = None if rule is None else self.rules.trace(rule, self.start)
+            return None if pieces is None else self._join_pieces(pieces, self._value, _SHARP)
+        except Unreadable:
+            return None
+
+    def switching_times(self, name: str) -> list[float]:
+        """Where the pieces of a `fixed_profile` meet."""
+        rule = self.rules.of_values(self.inventory.variables[name])
+        return [] if rule is None else [piece.start for piece in self.rules.trace(rule, self.start)[1:]]
+
+    def mentions_time(self, expression: Any) -> bool:
+        return any(isinstance(leaf, SymbolicTime) for leaf in record(expression)[1])
+
+    def has_conditions(self, names: set[str]) -> bool:
+        """Whether an expression with these symbols depends on a condition that changes in a run."""
+        return any(symbol.name() in names for symbol in [self.clock, *self.algebra.widths])
 
     def traced_parameter(self, component: Any, index: Any) -> ca.SX | None:
         found = self.inventory.locator.position(component)
         if found is None or not is_continuous_time(found[1]):
             return None
-        pieces = self._rules.of_parameter(component, index, found[0])
+        pieces = self.rules.of_parameter(component, index, found[0])
         return None if pieces is None else self._join_pieces(pieces, self._value, self.algebra)
 
-    def constraint(self, family: Family) -> tuple[ca.SX | None, ca.SX | None]:
-        """The residuals that hold at all times, and those that hold in their place at the start."""
-        if None in family:
-            return self._residuals(family[None].expr, None, self.algebra), None
-        return self._for_all_times(family, self._residuals)
+    def equation(self, family: Family) -> tuple[ca.SX | None, ca.SX | None]:
+        """The residual that holds at all times, and the one that holds in its place at the start."""
+        general, exceptions = self._for_all_times(family, partial(self._of_kind, "equal"), signs=(1, -1))
+        return general, self._only_at_start(exceptions)
+
+    def inequality(self, family: Family) -> tuple[ca.SX | None, dict[Any, ca.SX]]:
+        """The residuals that are at most 0 at all times, and those of single times."""
+        return self._for_all_times(family, partial(self._of_kind, "less"), signs=(1,), gaps=True)
+
+    def inequality_in_pieces(self, pieces: list[Piece]) -> ca.SX | None:
+        return self._join_pieces(pieces, partial(self._of_kind, "less"), self.algebra, gaps=True)
+
+    def residuals(self, relation: Any, now: Any, algebra: Algebra | None = None) -> ca.SX:
+        """Left side minus right side, for each comparison in a relation among the variables of the point `now`."""
+        at = partial(self.at, now=now, algebra=algebra or self.algebra)
+        return column(at(left) - at(right) for left, right in sides(relation)[1])
+
+    def later_times(self, relation: Any) -> set[Any]:
+        """The times after the start whose variables a relation uses."""
+        parts = [side for pair in sides(relation)[1] for side in pair]
+        leaves = [leaf for part in parts for leaf in record(part, self._has_own_rule)[1]]
+        named = [leaf for leaf in leaves if hasattr(leaf, "parent_component")]
+        return {self.inventory.locator.place(leaf)[1] for leaf in named} - {None, self.start}
 
     def _value(self, expression: Any, now: Any, algebra: Algebra) -> ca.SX | None:
         return None if expression is pyo.Expression.Skip else self.at(expression, now, algebra)
 
-    def _residuals(self, relation: Any, now: Any, algebra: Algebra) -> ca.SX | None:
-        pairs = sides(relation)[1]
-        if not pairs:
-            return None
-        return column(self.at(left, now, algebra) - self.at(right, now, algebra) for left, right in pairs)
+    def _of_kind(self, kind: str, relation: Any, now: Any, algebra: Algebra) -> ca.SX | None:
+        found, pairs = sides(relation)
+        if pairs and found != kind:
+            raise Unreadable("it is an equation at some times and an inequality at others")
+        return self.residuals(relation, now, algebra) if pairs else None
 
-    def _for_all_times(self, family: Family, convert: Callable) -> tuple[ca.SX | None, ca.SX | None]:
+    def _for_all_times(
+        self, family: Family, convert: Callable, *, signs: tuple[int, ...] = (), gaps: bool = False
+    ) -> tuple[ca.SX | None, dict[Any, ca.SX]]:
+        """What a component is at all times, and what it is at those of the block's points where it differs.
+
+        `signs` is as in `agree`. With `gaps`, it is 0 while its rule skips.
+        """
         first, last = self.start, self.inventory.points[-1]
         member = family[max(family)]
-        pieces = self._rules.pieces(member, last)
+        pieces = self.rules.pieces(member, last)
         if pieces is None:
             general = convert(member.expr, max(family), self.algebra) if max(family) != first else None
         else:
-            general = self._join_pieces(pieces, convert, self.algebra)
+            general = self._join_pieces(pieces, convert, self.algebra, gaps)
             # On the last point's variables alone, x[t] and x[t.last()] look the same.
-            other = self._join_pieces(self._rules.pieces(member, first) or [], convert, _SHARP)
+            other = self._join_pieces(self.rules.pieces(member, first) or [], convert, _SHARP, gaps)
             times = [(p.start + p.end) / 2 if p.end < math.inf else p.start + (last - first) for p in pieces]
             if general is not None and (
-                other is None or not self._agree(self._at_start(general), self._at_start(other), times)
+                other is None or not self.agree(self._at_start(general), self._at_start(other), times)
             ):
                 raise Unreadable(
                     "it takes numbers from the block's own time points. Make that profile an input"
                 )
 
-        special = None
+        exceptions = {}
         for time, data in family.items():
-            built = convert(data.expr, time, _SHARP)
-            if time == first:
-                if general is None or not self._agree(self._at_start(general), self._at_start(built), [time]):
-                    special = convert(data.expr, time, self.algebra)
-                    if pieces is None and general is not None:
-                        raise Unreadable(
-                            "it differs between time points, and has no rule that takes the time"
-                        )
-            elif general is None or not self._agree(general, built, [time]):
-                raise Unreadable(
-                    f"at t = {time} it is not what its rule gives for other times. "
-                    "Use a Pulse, an input or a Limit for what happens at one time"
-                )
-        return general, special
+            pair = [general, convert(data.expr, time, _SHARP)]
+            if general is not None and time == first:
+                pair = [self._at_start(expression) for expression in pair]
+            if general is None or not self.agree(pair[0], pair[1], [time], signs):
+                if pieces is None and general is not None:
+                    raise Unreadable("it differs between time points, and has no rule that takes the time")
+                exceptions[time] = convert(data.expr, time, self.algebra)
+        return general, exceptions
 
-    def _join_pieces(self, pieces: list[Piece], convert: Callable, algebra: Algebra) -> ca.SX | None:
+    def _only_at_start(self, exceptions: dict[Any, ca.SX]) -> ca.SX | None:
+        if later := [time for time in exceptions if time != self.start]:
+            raise Unreadable(
+                f"at t = {later[0]} it is not what its rule gives for other times. "
+                "Use a Pulse, an input or a Limit for what happens at one time"
+            )
+        return exceptions.get(self.start)
+
+    def _join_pieces(
+        self, pieces: list[Piece], convert: Callable, algebra: Algebra, gaps: bool = False
+    ) -> ca.SX | None:
         parts = [convert(piece.result, piece.alias, algebra) for piece in pieces]
         if all(part is None for part in parts):
             return None
+        if gaps:
+            rows = max(part.numel() for part in parts if part is not None)
+            parts = [column([]) if part is None else part for part in parts]
+            parts = [column([part, ca.SX.zeros(rows - part.numel())]) for part in parts]
         if any(part is None for part in parts):
             raise Unreadable("it holds only for part of the time. Write one rule for all times")
         joined = parts[-1]
@@ -255,8 +313,11 @@ class Translator:
             expression = ca.substitute(expression, initial, current)
         return expression
 
-    def _agree(self, first: ca.SX, second: ca.SX, times: list[float]) -> bool:
-        """Whether two expressions are equal at those times, for random values of everything else."""
+    def agree(self, first: ca.SX, second: ca.SX, times: list[float], signs: tuple[int, ...] = ()) -> bool:
+        """Whether two expressions are equal at those times, for random values of everything else.
+
+        They may differ by a constant factor with a sign among `signs`, as a constraint does that IDAES has scaled.
+        """
         if first.shape != second.shape:
             return False
         if ca.is_equal(first, second, 30):
@@ -274,6 +335,9 @@ class Translator:
                 row[::2] *= typical if math.isfinite(typical) and typical else 1.0
         function = ca.Function("compare", [column(symbols)], [first, second])
         one, two = (np.array(result) for result in function.map(len(when))(draws))
+        usable = np.isfinite(one) & np.isfinite(two) & (one != 0)
+        if signs and usable.sum() > 1 and np.sign(factor := np.median(two[usable] / one[usable])) in signs:
+            one = one * factor
         return bool(np.all(np.isclose(one, two, rtol=_SAME_VALUE, atol=0, equal_nan=True)))
 
 

@@ -88,3 +88,71 @@ def test_arcs_and_scaling_factors():
     assert nlp.scaling_factor[
         nlp.experiment[0].stage[0].x["fs.cstr.control_volume.energy_holdup[Liq]", 1]
     ] == pytest.approx(1e-4)
+
+
+def tube(dynamic=False, elements=0, **options):
+    """A plug flow reactor, which discretises its own length."""
+    from idaes.core import FlowsheetBlock
+    from idaes.models.properties.examples import saponification_reactions, saponification_thermo
+    from idaes.models.unit_models import PFR
+
+    m = pyo.ConcreteModel()
+    f = m.fs = FlowsheetBlock(dynamic=dynamic, time_set=[0, 0.1] if dynamic else [0], time_units=pyo.units.s)
+    f.thermo = saponification_thermo.SaponificationParameterBlock()
+    f.kinetics = saponification_reactions.SaponificationReactionParameterBlock(property_package=f.thermo)
+    f.tube = PFR(property_package=f.thermo, reaction_package=f.kinetics, finite_elements=3, **options)
+    if elements:
+        pyo.TransformationFactory("dae.collocation").apply_to(m, wrt=f.time, nfe=elements, ncp=3)
+    inlet, volume = f.tube.inlet, f.tube.control_volume
+    feed = {"H2O": 55388, "NaOH": 100, "EthylAcetate": 100, "SodiumAcetate": 0, "Ethanol": 0}
+    for species, concentration in feed.items():
+        inlet.conc_mol_comp[:, species].fix(concentration)
+    inlet.flow_vol.fix(1), inlet.temperature.fix(303.15), inlet.pressure.fix(101325)
+    f.tube.length.fix(0.5), f.tube.area.fix(0.1)
+    for (t, x), state in volume.properties.items():
+        if x > 0 and dynamic:
+            state.conc_water_eqn.deactivate(), state.flow_vol.fix(1)
+        if x > 0 and dynamic and t == 0:
+            state.temperature.fix(310), state.conc_mol_comp.fix(10), state.conc_mol_comp["H2O"].fix(55388)
+    return m
+
+
+def value(model, output, times=None):
+    return oed.simulate(model, times=times)[model.resolve_outputs(output)[0]].item()
+
+
+def solve(m):
+    assert pyo.check_optimal_termination(pyo.SolverFactory("pyomoed.ipopt").solve(m, options={"tol": 1e-6}))
+    return m
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"transformation_method": "dae.collocation", "transformation_scheme": "LAGRANGE-RADAU"}]
+)
+@pytest.mark.parametrize("part", [lambda m: m, lambda m: m.fs])
+def test_a_steady_unit_that_discretises_its_length(options, part):
+    m = tube(**options)
+    model = oed.Model(part(m))
+    outlet = m.fs.tube.control_volume.properties[0, 1].conc_mol_comp["NaOH"]
+    found = value(model, outlet)
+    assert model.mesh_on_trust and solve(m) and found == pytest.approx(outlet.value, rel=1e-7)
+
+
+def test_a_dynamic_unit_that_discretises_its_length():
+    found = value(oed.Model(tube(True)), "fs.tube.outlet.conc_mol_comp[NaOH]", [0.1])
+    plain = tube(True, 10)
+    assert found == pytest.approx(solve(plain).fs.tube.outlet.conc_mol_comp[0.1, "NaOH"].value, 1e-5)
+
+
+def test_a_unit_of_a_flowsheet_that_is_discretised_in_time_is_refused():
+    with pytest.raises(oed.ModelError, match="_time is already discretised"):
+        oed.Model(tube(True, 1).fs.tube)
+
+
+def test_a_flowsheet_whose_equations_idaes_has_scaled():
+    from idaes.core.util.scaling import calculate_scaling_factors, set_scaling_factor
+
+    m = flowsheet()
+    set_scaling_factor(m.fs.cstr.control_volume.volume, 1e3)
+    calculate_scaling_factors(m)
+    assert value(oed.Model(m), LYE, [1]) == pytest.approx(by_hand(303.15, [1])[0])

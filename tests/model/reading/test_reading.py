@@ -441,3 +441,45 @@ def test_any_number_but_zero_is_true_in_an_emitted_condition(flag):
     emit = Emitter([symbol], [ca.if_else(symbol, 3, 5)])
     found = [pyo.value(emit(m, [given])[0].item()) for given in (flag, m.flag)]
     assert found == 2 * [pyo.value(pyo.Expr_if(m.flag, 3, 5))]
+
+
+@pytest.mark.parametrize(
+    "points",
+    [
+        np.array([0, 2.5]),
+        np.array([0.25, 0.7, 2.1]),
+        np.array([0.5, 2.5], dtype=np.float32),
+        np.arange(-2, 3),
+    ],
+)
+def test_time_points_from_numpy(points):
+    m = pyo.ConcreteModel()
+    m.t = ContinuousSet(initialize=list(points))
+    m.x = pyo.Var(m.t, ["A"])
+    m.dx = DerivativeVar(m.x)
+    m.x[points[0], "A"].fix(1)
+    m.ode = pyo.Constraint(
+        m.t, rule=lambda m, t: pyo.Constraint.Skip if t == points[0] else m.dx[t, "A"] == -m.x[t, "A"]
+    )
+    close(course(m, "x[A]", TIMES + points[0]), np.exp(-TIMES))
+
+
+def test_a_state_whose_equation_is_deactivated_is_not_dropped_in_silence():
+    m = block(states={"x": 1, "y": None})
+    m.one = pyo.Constraint(m.t, rule=lambda m, t: m.dx[t] == -m.x[t])
+    m.two = pyo.Constraint(m.t, rule=lambda m, t: m.dy[t] == m.x[t])
+    m.two.deactivate()
+    with pytest.warns(oed.PyomoedWarning, match="y is left out"):
+        model = oed.Model(m)
+    with pytest.raises(oed.ModelError, match="no active equation gives its derivative dy"):
+        model.resolve_outputs("y")
+    m = tanks()
+    m.tank[2].deactivate()
+    close(course(m, "tank[1].x"), np.exp(-TIMES))
+
+
+def test_an_equation_may_be_scaled_at_each_point():
+    m = ode(lambda m, t: -m.x[t])
+    for t, factor in zip(m.t, (1e-3, 50)):
+        m.ode[t].set_value(factor * m.ode[t].body == 0)
+    close(course(m), np.exp(-TIMES))
