@@ -36,19 +36,22 @@ class Model:
     inputs : Names or Inputs, optional
         What an experiment may vary over time, or in a static model what differs between runs. As a dict, it also
         gives each input the number or profile that it has where an experiment leaves it out.
+    parameters : Names, optional
+        Fixed Vars or mutable Params that have a time index but are constant, such as the volume of an IDAES reactor.
+        They become parameters, which can be estimated. Otherwise they are inputs.
     """
 
-    def __init__(self, block: BlockData, *, inputs: Names | Inputs = ()) -> None:
-        self._read(block, inputs, discretised=False)
+    def __init__(self, block: BlockData, *, inputs: Names | Inputs = (), parameters: Names = ()) -> None:
+        self._read(block, inputs, parameters, discretised=False)
 
     @classmethod
     def _discretised(cls, block: Any, inputs: Any) -> Model:
         """A block on its own mesh, as one algebraic system."""
         model = cls.__new__(cls)
-        model._read(block, inputs, discretised=True)
+        model._read(block, inputs, (), discretised=True)
         return model
 
-    def _read(self, block: Any, inputs: Any, *, discretised: bool) -> None:
+    def _read(self, block: Any, inputs: Any, parameters: Any, *, discretised: bool) -> None:
         check_pyomo()
         self.block = block
         defaults = dict(inputs) if isinstance(inputs, dict) else {}
@@ -63,7 +66,8 @@ class Model:
                     f"{listing(computed)} is an Expression. An input is a Var or a mutable Param."
                 )
             self.mesh_on_trust = inventory.is_discretised and inventory.time is None
-            self.dae = read(inventory, list(dict.fromkeys(declared)), keep_sparse=self.mesh_on_trust)
+            held = [name for item in as_list(parameters) for name in self._members(item)]
+            self.dae = read(inventory, list(dict.fromkeys(declared)), held, keep_sparse=self.mesh_on_trust)
         for limit in self.dae.point_limits:
             self.aliases.setdefault(compact(limit.output), [limit.output])
         self.declared_inputs = tuple(declared)
@@ -80,7 +84,7 @@ class Model:
 
     @property
     def parameters(self) -> tuple[str, ...]:
-        """The mutable Params and fixed Vars without a time index."""
+        """The mutable Params and fixed Vars without a time index, and those that were named as parameters."""
         return self.dae.parameters
 
     @property
@@ -114,6 +118,8 @@ class Model:
             if name not in allowed and name in self.dae.unreadable:
                 raise ModelError(f"Cannot read {name}: {self.dae.unreadable[name]}.")
         if wrong := [name for name in names if name not in allowed]:
+            if allowed is self.parameters and wrong[0] in self.inputs:
+                advice += " If it is constant in time, name it in Model(block, parameters=[...])."
             raise ModelError(f"{listing(wrong)} is not {role}. {advice}")
         return names
 
@@ -165,7 +171,8 @@ class Model:
     def _is_at_start(self, item: Any) -> bool:
         if self.dae.static or not hasattr(item, "is_indexed") or item.is_indexed():
             return False
-        return bool(Locator(None).place(item)[1] == self.dae.start)
+        at_start = Locator(None).place(item)[1] == self.dae.start
+        return bool(at_start) and self._members(item)[0] not in self.parameters
 
     @cached_property
     def _used(self) -> set[str]:

@@ -10,7 +10,6 @@ every rule is called again with a symbolic time.
    `switching` decides how a condition is treated.
 5. `constraints` sorts the constraints by when they hold, and `bounds` the bounds. `inputs` finds the block's own
    profiles of its inputs.
-6. `differentiation` supplies the derivatives of variables that are no states, and `start` reads a first time at which
-   some equations do not hold.
+6. `differentiation` supplies the derivatives of variables that are no states.
 7. `pyomo_internals` is the only module that uses Pyomo's private parts, and `pyomo_contract` checks their behaviour.
 """

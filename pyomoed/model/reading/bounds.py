@@ -8,6 +8,7 @@ constant becomes a bound, what changes with time an inequality, and what is tigh
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -17,9 +18,10 @@ import pyomo.environ as pyo
 
 from pyomoed.errors import ModelError, warn
 from pyomoed.model.dae import PointLimit
-from pyomoed.model.reading.expressions import Unreadable, record
+from pyomoed.model.reading.expressions import Algebra, Unreadable, record
 from pyomoed.model.reading.inventory import Family, value_of
 from pyomoed.model.reading.translation import Translator
+from pyomoed.model.symbols import symbol_names
 
 
 class BoundReader:
@@ -51,13 +53,16 @@ class BoundReader:
         """Read sign * variable <= height, and return the height that holds throughout."""
         heights = {time: _height(data.bounds, sign) for time, data in family.items()}
         later = {time: height for time, height in heights.items() if time != self._start}
-        throughout = max((later if len(later) > 1 else heights).values())
         if None in family or not later:
             self._note_parameters(name, next(iter(family.values())), sign)
-            return throughout
+            return max(heights.values())
 
-        declared, varying = self._declared(name, family, later, sign)
-        throughout = min(throughout, declared)
+        declared, varying = self._declared(family, later, sign)
+        # What the inequality says at a point is no sign of a bound that holds throughout.
+        heights |= {
+            time: math.inf for time, data in family.items() if self._covers(varying, data, time, sign)
+        }
+        throughout = min(max(heights[time] for time in (later if len(later) > 1 else heights)), declared)
         first = family.get(self._start)
         if first is not None and first.fixed and throughout < sign * value_of(first) <= heights[self._start]:
             warn(
@@ -68,37 +73,39 @@ class BoundReader:
         if varying is not None:
             self.inequalities[f"{name} {'<=' if sign > 0 else '>='} its bound"] = varying
         for time, data in family.items():
-            if math.isfinite(heights[time]) and not self._covers(varying, data, time, sign):
+            if math.isfinite(heights[time]):
                 self._note_parameters(name, data, sign)
                 if heights[time] < throughout and not (time == self._start and data.fixed):
                     ends = (None, heights[time]) if sign > 0 else (-heights[time], None)
                     self.point_limits.append(PointLimit(name, float(time), *ends))
         return throughout
 
-    def _declared(
-        self, name: str, family: Family, later: dict[Any, float], sign: int
-    ) -> tuple[float, ca.SX | None]:
+    def _declared(self, family: Family, later: dict[Any, float], sign: int) -> tuple[float, ca.SX | None]:
         """The height that the declaration gives at all times, and an inequality if it changes with time."""
         translator, data = self._translator, family[max(later)]
         rule = translator.rules.of_bounds(data)
-        try:
-            if rule is None or all(_height(rule(time), sign) < height for time, height in later.items()):
-                return math.inf, None  # the bound was loosened afterwards
-            times = np.random.default_rng(0).uniform(self._start, max(later), 20).tolist()
-            between = {_height(rule(time), sign) for time in times}
-        except Exception:  # a table with entries for the block's points alone
-            return math.inf, None
+        if rule is None or all(h < later[time] for time, h in _sampled(rule, later, sign).items()):
+            return math.inf, None  # there is none, or it was loosened afterwards
         try:
             pieces = translator.rules.trace(rule, max(later))
         except Unreadable:
-            if len(between) > 1:
+            times = np.random.default_rng(0).uniform(self._start, max(later), 20).tolist()
+            if len(between := set(_sampled(rule, times, sign).values())) > 1:
                 raise
-            return between.pop(), None
+            return min(between, default=math.inf), None
         levels = [(piece.result or (None, None))[sign > 0] for piece in pieces]
         levels = [None if isinstance(level, float) and math.isinf(level) else level for level in levels]
-        timed = any(translator.mentions_time(level) for level in levels if level is not None)
-        heights = [math.inf] if timed else [_height((level, level), sign) for level in levels]
-        if not timed and len(set(heights)) == 1:
+        used = {
+            symbol
+            for level in levels
+            if hasattr(level, "is_constant")
+            for symbol in symbol_names(translator.at(level, max(later), Algebra()))
+            if not translator.is_parameter(symbol)
+        }
+        if used - {translator.time.name(), translator.clock.name()}:
+            return math.inf, None  # a Param that has values for the block's points alone
+        heights = [math.inf] if used else [_height((level, level), sign) for level in levels]
+        if not used and len(set(heights)) == 1:
             return heights[0], None
         relations = [
             replace(piece, result=pyo.Constraint.Skip if level is None else _relation(data, level, sign))
@@ -109,7 +116,7 @@ class BoundReader:
     def _covers(self, varying: ca.SX | None, data: Any, time: Any, sign: int) -> bool:
         """Whether the inequality is the bound that the variable has at this point."""
         translator = self._translator
-        if varying is None:
+        if varying is None or math.isinf(_height(data.bounds, sign)):
             return False
         own = translator.residuals(_relation(data, data.upper if sign > 0 else data.lower, sign), time)
         return translator.agree(varying, own, [time])
@@ -124,6 +131,14 @@ class BoundReader:
 def _height(bounds: Any, sign: int) -> float:
     level = (bounds or (None, None))[sign > 0]
     return math.inf if level is None else sign * float(pyo.value(level))
+
+
+def _sampled(rule: Callable[[Any], Any], times: Iterable[Any], sign: int) -> dict[Any, float]:
+    """The heights that a rule gives at those times. There are none if it is a table that lacks one of them."""
+    try:
+        return {time: _height(rule(time), sign) for time in times}
+    except Exception:
+        return {}
 
 
 def _relation(data: Any, level: Any, sign: int) -> tuple[Any, Any, Any]:

@@ -37,6 +37,8 @@ class Differentiator:
         if rule is not None and rule.is_smooth() and not ca.is_linear(rule, translator.time):
             self._equations[f"the rule of {name}"] = translator.symbol(name) - rule
             slope = ca.jacobian(rule, translator.time)
+        elif translator.is_parameter(name):
+            slope = ca.SX(0)
         else:
             slope = translator.symbol(self.slopes.setdefault(name, _rate_of(name)))
         self._equations[f"the definition of {derivative}"] = translator.symbol(derivative) - slope

@@ -1,4 +1,4 @@
-"""The profiles in time that a block gives its inputs. An experiment that leaves an input out uses them."""
+"""How the values that a block gives change with time. An experiment that leaves an input out uses its profile."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from typing import Any
 import casadi as ca
 import pyomo.environ as pyo
 
-from pyomoed.errors import ModelError
+from pyomoed.errors import ModelError, listing, warn
 from pyomoed.model.dae import Profile
 from pyomoed.model.reading.expressions import Unreadable
 from pyomoed.model.reading.inventory import Inventory, value_of
@@ -102,6 +102,23 @@ def _piecewise_linear(translator: Translator, name: str, rule: ca.SX, first: flo
     return Profile(corners, levels, slopes[-1])
 
 
+def check_constant(translator: Translator, name: str) -> None:
+    """Refuse as a parameter what does not have one given value at all times."""
+    family = translator.family(name)
+    if name in translator.declared:
+        raise ModelError(f"{name} is named both as an input and as a parameter.")
+    if not family or not all(data.is_fixed() for data in family.values()):
+        raise ModelError(
+            f"{name} cannot be a parameter: it is no mutable Param, and no Var that is fixed at all times."
+        )
+    try:
+        varies = len({repr(value_of(data)) for data in family.values()}) > 1 or translator.varies(name)
+    except Unreadable:
+        varies = True
+    if varies:
+        raise ModelError(f"{name} cannot be a parameter, since its value in the block changes with time.")
+
+
 def check_immutable_profiles(translator: Translator) -> None:
     """Refuse a Param that changes with time and is not mutable. Pyomo writes it into the equations as a number."""
     inventory, locator = translator.inventory, translator.inventory.locator
@@ -134,6 +151,26 @@ def check_immutable_profiles(translator: Translator) -> None:
                 f"The Param {stem} changes with time but is not mutable, so Pyomo has frozen its values "
                 "into the equations. Declare it with mutable=True, or as an Expression."
             )
+
+
+def check_time_indexed_blocks(translator: Translator) -> None:
+    """Say what such a block does between the model's points that its equations do not show."""
+    changing = translator.changing
+    if hidden := sorted(changing.constraints - set(translator.inventory.constraints)):
+        raise ModelError(
+            f"The constraint {listing(hidden)} exists only between the block's time points. "
+            "Write it as a Constraint that is indexed by time."
+        )
+    if changing.bounds:
+        raise ModelError(
+            f"The bounds of {listing(sorted(changing.bounds))} change with the time of its block. "
+            "Write them as a Constraint that is indexed by time, or use a Limit in the experiment."
+        )
+    if changing.frozen:
+        warn(
+            f"The Param {listing(sorted(changing.frozen))} changes with time but is not mutable, so an equation "
+            "outside its block sees only one value. Declare it as an Expression."
+        )
 
 
 def _hides_a_rule(parameter: Any, time: Any) -> bool:

@@ -16,28 +16,36 @@ from pyomoed.model.reading.constraints import Constraints, at_switches
 from pyomoed.model.reading.diagnosis import check_square
 from pyomoed.model.reading.differentiation import Differentiator
 from pyomoed.model.reading.expressions import Unreadable
-from pyomoed.model.reading.inputs import check_immutable_profiles, fixed_profile, simulator_profiles
+from pyomoed.model.reading.inputs import (
+    check_constant,
+    check_immutable_profiles,
+    check_time_indexed_blocks,
+    fixed_profile,
+    simulator_profiles,
+)
 from pyomoed.model.reading.inventory import Family, Inventory, value_of
-from pyomoed.model.reading.start import Start, detach
 from pyomoed.model.reading.translation import Translator
+from pyomoed.model.start import Start, detach
 from pyomoed.model.structure import Matching, eliminate, incidence
 from pyomoed.model.symbols import column, symbol_names
 
 
-def read(inventory: Inventory, inputs: Sequence[str], *, keep_sparse: bool = False) -> Dae:
+def read(
+    inventory: Inventory, inputs: Sequence[str], parameters: Sequence[str], *, keep_sparse: bool = False
+) -> Dae:
     """`keep_sparse` leaves every unknown in place, which suits a model that is already discretised."""
     profiles = simulator_profiles(inventory)
-    further = [name for name in profiles if name not in inputs]
+    further = [name for name in profiles if name not in (*inputs, *parameters)]
     try:
-        dae = _Reader(inventory, [*inputs, *further], profiles).dae(keep_sparse)
+        dae = _Reader(inventory, [*inputs, *further], parameters, profiles).dae(keep_sparse)
     except ModelError as error:
         if not further:
             raise
         # A block often repeats the profiles as constraints, for the solve that follows the simulation.
         try:
-            dae = _Reader(inventory, inputs, {n: profiles[n] for n in inputs if n in profiles}).dae(
-                keep_sparse
-            )
+            dae = _Reader(
+                inventory, inputs, parameters, {n: profiles[n] for n in inputs if n in profiles}
+            ).dae(keep_sparse)
         except ModelError:
             raise error from None
         warn(
@@ -57,16 +65,25 @@ def read(inventory: Inventory, inputs: Sequence[str], *, keep_sparse: bool = Fal
 class _Reader:
     """Translates the constraints and Expressions when it is built. `dae` then sorts the variables."""
 
-    def __init__(self, inventory: Inventory, inputs: Sequence[str], profiles: Mapping[str, Profile]) -> None:
+    def __init__(
+        self,
+        inventory: Inventory,
+        inputs: Sequence[str],
+        parameters: Sequence[str],
+        profiles: Mapping[str, Profile],
+    ) -> None:
         self.inventory = inventory
         self.declared = list(inputs)
         self.profiles = dict(profiles)
-        self.translator = Translator(inventory, inputs)
+        self.translator = Translator(inventory, inputs, parameters)
         self.start = self.translator.start
         self.computed: set[str] = set()  # fixed variables that the reader gives an equation
         self.unreadable: dict[str, str] = {}
 
         check_immutable_profiles(self.translator)
+        check_time_indexed_blocks(self.translator)
+        for name in parameters:
+            check_constant(self.translator, name)
         self.constraints = constraints = Constraints(self.translator)
         self.equations, self.initial_equations = constraints.equations, constraints.initial_equations
         self.inequalities = constraints.inequalities
@@ -123,7 +140,7 @@ class _Reader:
         dynamic = set(symbol_names(column(self.equations.values())))
         used = dynamic | set(symbol_names(column(self.initial_equations.values())))
         derivatives = self._derivatives(dynamic)
-        used |= set(derivatives) | self.computed
+        used |= {*derivatives, *derivatives.values(), *self.computed}
         variables = [name for name in inventory.variables if name in used and self._is_unknown(name)]
         constants = [
             name
@@ -246,7 +263,7 @@ class _Reader:
         if is_state or derivative in self.declared or (not self._is_unknown(derivative) and values != {0}):
             raise _fixed_state(name, derivative)
         self.differentiator.define_by_input(derivative, name)
-        self.computed |= {derivative} if name in self.differentiator.slopes else {derivative, name}
+        self.computed |= {derivative, name} if f"the rule of {name}" in self.equations else {derivative}
 
     def _check_square(self, unknowns: dict[str, ca.SX], derivatives: dict[str, str]) -> None:
         if self.computed:

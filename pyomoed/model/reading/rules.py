@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
@@ -56,6 +57,15 @@ def _at_time(index: Any, position: int, time: SymbolicTime | float) -> Any:
 
 def _is_close(value: Any, number: float) -> bool:
     return math.isclose(pyo.value(value), number, rel_tol=_SAME_VALUE)
+
+
+class Changes(NamedTuple):
+    """The names in time-indexed blocks that are not the same at all times after the start."""
+
+    values: set[str]  # of mutable Params and fixed Vars
+    frozen: set[str]  # of Params that are not mutable
+    bounds: set[str]
+    constraints: set[str]  # which exist at some times only
 
 
 class Rules:
@@ -162,6 +172,41 @@ class Rules:
                     return []
             raise
 
+    def changes(self, top: Any, points: list[Any]) -> Changes:
+        """Compare what the rule of each time-indexed block builds in each piece of time."""
+        found = Changes(set(), set(), set(), set())
+        for block in list(top.block_data_objects(active=True))[1:] if points else ():
+            is_timed = type(block) is BlockData and self._locator.position(block.parent_component())
+            if not is_timed or self._locator.place(block)[1] != points[-1]:
+                continue
+            with suppress(Unreadable):  # it is refused where an equation needs its rule
+                built = [(piece.result or {})[" contents"] for piece in self._rebuilt(block, points[-1])]
+                for names, tables in zip(found, zip(*built)):
+                    entries = {entry for table in tables for entry in table.items()}
+                    names.update(name for name, count in Counter(n for n, _ in entries).items() if count > 1)
+                constraints = [set(tables[-1]) for tables in built]
+                found.constraints.update(set.union(*constraints) - set.intersection(*constraints))
+        return found
+
+    def _contents(self, block: Any) -> tuple[dict[str, Any], ...]:
+        """For each field of `Changes`, what a block holds under each name. As text, it may hold a symbolic time."""
+        values, frozen, bounds = (dict[str, Any]() for _ in range(3))
+        for component in block.component_objects((pyo.Var, pyo.Param)):
+            for index, data in () if component.is_reference() else component.items():
+                label = self._locator.member(component, index)[0]
+                if component.ctype is pyo.Var:
+                    values[label], bounds[label] = (
+                        data.fixed and str(data.value),
+                        f"{data.lower} {data.upper}",
+                    )
+                else:
+                    is_member = hasattr(data, "parent_component")
+                    (values if component.mutable else frozen)[label] = str(
+                        data(exception=False) if is_member else data
+                    )
+        constraints = block.component_data_objects(pyo.Constraint, active=True)
+        return values, frozen, bounds, {self._locator.place(data)[0]: True for data in constraints}
+
     def _in_time(self, data: Any, rule: Any) -> Callable[[Any], Any] | None:
         component, index = data.parent_component(), data.index()
         if rule is None or (found := self._locator.position(component)) is None:
@@ -193,7 +238,7 @@ class Rules:
                 for member in scratch.component_objects((pyo.Constraint, pyo.Expression)):
                     expressions[self._locator.stem(member)[0] + " "] = True
                     expressions.update({self._locator.place(d)[0]: d.expr for d in member.values()})
-                return {**expressions, "": scratch}
+                return {**expressions, "": scratch, " contents": self._contents(scratch)}
 
         if label not in self._blocks:
             self._blocks[label] = self.trace(build, alias)

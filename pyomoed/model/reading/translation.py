@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import casadi as ca
@@ -16,7 +16,7 @@ from pyomoed.model.reading.expressions import Algebra, Unreadable, play, record
 from pyomoed.model.reading.inventory import Family, Inventory, value_of
 from pyomoed.model.reading.names import is_continuous_time
 from pyomoed.model.reading.pyomo_internals import is_unit, was_given_a_table
-from pyomoed.model.reading.rules import Rules, sides
+from pyomoed.model.reading.rules import Changes, Rules, sides
 from pyomoed.model.reading.switching import SwitchingAlgebra
 from pyomoed.model.reading.symbolic_time import Piece, SymbolicTime
 from pyomoed.model.symbols import column, symbol_names
@@ -37,9 +37,9 @@ def _check_no_time_integral(data: Any) -> None:
 class Translator:
     """Translates on demand, and checks each traced rule against the points that Pyomo itself built."""
 
-    def __init__(self, inventory: Inventory, inputs: Iterable[str]) -> None:
+    def __init__(self, inventory: Inventory, inputs: Iterable[str], parameters: Iterable[str]) -> None:
         self.inventory = inventory
-        self.declared = set(inputs)
+        self.declared, self.held = set(inputs), set(parameters)  # `held` are parameters with a time index
         # The leading space keeps these apart from every component's name.
         self.time, self.clock, self.guard = (ca.SX.sym(name) for name in (" time", " clock", " guard"))
         self.algebra = SwitchingAlgebra(self.time, self.clock, self.guard, self.is_parameter)
@@ -50,13 +50,20 @@ class Translator:
         self._meanings: dict[str, ca.SX | Unreadable] = {}
         self._random = np.random.default_rng(0)
 
+    @cached_property
+    def changing(self) -> Changes:
+        """What the rules of the blocks that are indexed by time do differently from one time to another."""
+        return self.rules.changes(self.inventory.block, self.inventory.points)
+
     def family(self, name: str) -> Family:
         return self.inventory.variables.get(name) or self.inventory.parameters.get(name) or {}
 
     def is_parameter(self, name: str) -> bool:
         data = self.family(name).get(None)
-        return name == self.guard.name() or (
-            data is not None and name not in self.declared and data.is_fixed()
+        return (
+            name == self.guard.name()
+            or name in self.held
+            or (data is not None and name not in self.declared and data.is_fixed())
         )
 
     def symbol(self, name: str) -> ca.SX:
@@ -106,12 +113,14 @@ class Translator:
 
     def varies(self, name: str) -> bool:
         """Whether an input that is the same at all of the block's points is different between them."""
+        if name in self.changing.values:
+            return True
         family = self.inventory.variables.get(name)
         if not family:
             stored = self.inventory.parameters.get(name, {})
             return self.profile(name) is not None or any(map(_has_another_default, stored.values()))
         # The value of a free variable is only a guess.
-        return None not in family and next(iter(family.values())).fixed and self.rules.hides_a_profile(family)
+        return None not in family and family[max(family)].fixed and self.rules.hides_a_profile(family)
 
     def follows_its_rule(self, name: str) -> bool:
         return self.rules.of_values(self.inventory.variables[name]) is not None
@@ -130,9 +139,6 @@ class Translator:
         """Where the pieces of a `fixed_profile` meet."""
         rule = self.rules.of_values(self.inventory.variables[name])
         return [] if rule is None else [piece.start for piece in self.rules.trace(rule, self.start)[1:]]
-
-    def mentions_time(self, expression: Any) -> bool:
-        return any(isinstance(leaf, SymbolicTime) for leaf in record(expression)[1])
 
     def has_conditions(self, names: set[str]) -> bool:
         """Whether an expression with these symbols depends on a condition that changes in a run."""

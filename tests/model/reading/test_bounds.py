@@ -6,6 +6,7 @@ In dx/dt = u - x / 2 from 0, a design makes the constant u as large as it may be
 import math
 
 import numpy as np
+import pandas as pd
 import pyomo.environ as pyo
 import pytest
 from pyomo.dae import ContinuousSet, DerivativeVar
@@ -92,6 +93,14 @@ def test_an_input_steps_where_its_bound_does(levels, method):
     assert tuple(design.variables) == pytest.approx(levels, rel=1e-4)
 
 
+def test_a_bound_that_is_looser_between_the_points():
+    m = tank()
+    m.cap = pyo.Param(m.t, initialize=lambda m, t: 1 + t * (4 - t), mutable=True)
+    m.y = pyo.Var(m.t, bounds=lambda m, t: (None, m.cap[t]))
+    m.law = pyo.Constraint(m.t, rule=lambda m, t: m.y[t] == m.x[t])
+    assert feed(m, 3) == pytest.approx(4 / g(3), rel=1e-4)
+
+
 def test_a_bound_that_was_taken_away_stays_away():
     m = tank((None, 2))
     m.x.setub(None)
@@ -120,7 +129,8 @@ def test_a_bound_on_the_initial_value_holds_in_fits_and_designs():
     model, times = oed.Model(m), np.array([1.0, 2.0])
     experiment = oed.Experiment(initial={"x": oed.Free(0, 3)}, measurements=oed.Measurement("x", times=times))
     assert oed.design_experiment(model, experiment, "k", starts=1).variables["x(0)"] == pytest.approx(1, 1e-4)
-    assert model.dae.bounds_of("x(0)") == (-math.inf, 1) and model.dae.bounds_of("x")[1] == math.inf
+    data = oed.Dataset(pd.DataFrame({"time": times, "x": 2 * np.exp(-times / 2)}))
+    assert oed.estimate(model, data, "x(0)", values={"x(0)": 0.5}).values["x(0)"] == pytest.approx(1)
 
 
 def test_bounds_that_cannot_be_followed():

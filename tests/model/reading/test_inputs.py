@@ -81,6 +81,56 @@ def test_a_design_varies_a_volume_with_its_derivative(method):
     assert model.inputs == ("V",)
 
 
+@pytest.mark.parametrize("derivative", [True, False])
+def test_a_fixed_volume_as_a_parameter(derivative):
+    m = vessel(2, derivative)
+    with pytest.raises(oed.ModelError, match=r"Model\(block, parameters="):
+        oed.sensitivities(oed.Model(m), None, m.V, times=TIMES)
+    found = oed.sensitivities(oed.Model(m, parameters=m.V), None, m.V[0], outputs="c", times=TIMES)["V"]
+    np.testing.assert_allclose(found, 0 if derivative else -0.3 * TIMES, atol=1e-8)
+
+
+def test_what_cannot_be_named_as_a_parameter():
+    for m, options, message in [
+        (vessel({0: 2, 2: 3, 4: 1}), {"parameters": "V"}, "changes with time"),
+        (vessel(2), {"parameters": "c"}, "no Var that is fixed at all times"),
+        (vessel(2), {"parameters": "V", "inputs": "V"}, "both as an input and"),
+    ]:
+        with pytest.raises(oed.ModelError, match=message):
+            oed.Model(m, **options)
+
+
+def test_a_derivative_that_is_fixed_at_all_times():
+    m = block()
+    m.dx[:].fix(2)
+    np.testing.assert_allclose(course(m, "x"), 1 + 2 * TIMES)
+
+
+def with_window(add):
+    """A time-indexed block that is the same at both of the model's points, and different between them."""
+    m = block()
+    m.at = pyo.Block(m.t, rule=lambda b, t: add(b, 3 if 0.2 < t < 0.4 else 1, m.x[t]))
+    m.ode = pyo.Constraint(m.t, rule=lambda m, t: m.dx[t] == getattr(m.at[t], "p", 1))
+    return m
+
+
+def test_a_time_indexed_block_hides_nothing_between_the_points():
+    for add in (
+        lambda b, v, x: b.add_component("p", pyo.Param(initialize=v, mutable=True)),
+        lambda b, v, x: b.add_component("p", pyo.Var()) or b.p.fix(v),
+    ):
+        with pytest.raises(oed.ExperimentError, match=r"must give the input at\.p"):
+            course(with_window(add), "x")
+    with pytest.warns(oed.PyomoedWarning, match=r"at\.p changes with time"):
+        oed.Model(with_window(lambda b, v, x: b.add_component("p", pyo.Param(initialize=v))))
+    with pytest.raises(oed.ModelError, match=r"bounds of at\.z change"):
+        oed.Model(with_window(lambda b, v, x: b.add_component("z", pyo.Var(bounds=(0, v)))))
+    with pytest.raises(oed.ModelError, match=r"at\.c exists only between"):
+        oed.Model(
+            with_window(lambda b, v, x: b.add_component("c", pyo.Constraint(expr=x <= 1)) if v > 1 else None)
+        )
+
+
 def pendulum(profile):
     m = block((0, 5), {"angle": 1.0, "speed": 0.0})
     m.b, m.c = pyo.Var(m.t), pyo.Param(m.t, mutable=True)
