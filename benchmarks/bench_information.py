@@ -82,10 +82,7 @@ class Differences:
         )
         self.deviations = np.array([item.noise.absolute for item in bound.measurements])
         outputs = ca.vcat([dae.outputs[item.output] for item in bound.measurements])
-        plain = ca.vertcat(symbols.widths, symbols.guard)
-        rates, outputs = ca.substitute(
-            [dae.rates, outputs], [plain], [ca.SX([1e-6] * symbols.widths.numel() + [0])]
-        )
+        rates, outputs = dae.as_written(dae.rates), dae.as_written(outputs)
         arguments = [symbols.time, symbols.states, symbols.inputs, symbols.parameters, symbols.clock]
         self.rates, self.outputs = buffered(arguments, rates), buffered(arguments, outputs)
         self.jacobian = buffered(arguments, ca.jacobian(rates, symbols.states).T)

@@ -62,7 +62,8 @@ from pyomoed.estimation.uncertainty.posterior import sample_posterior
 from pyomoed.estimation.uncertainty.profiles import confidence_region, profile_likelihood
 from pyomoed.experiment.experiment import Experiment
 from pyomoed.experiment.measurements import Every, Limit, Measurement, Noise, Samples
-from pyomoed.experiment.profiles import Pulse, Ramps, Steps
+from pyomoed.experiment.profiles import Ramps, Steps
+from pyomoed.experiment.pulses import Pulse, When
 from pyomoed.experiment.variables import Choice, Free
 from pyomoed.identifiability.derivatives.check import DerivativeCheck, check_derivatives
 from pyomoed.identifiability.practical.measures import PracticalIdentifiability, practical_identifiability
@@ -139,6 +140,7 @@ __all__ = [
     "Stop",
     "StructuralIdentifiability",
     "TcpLaboratory",
+    "When",
     "bootstrap",
     "check_derivatives",
     "compare_experiments",

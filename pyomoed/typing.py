@@ -18,11 +18,13 @@ if TYPE_CHECKING:
     from pyomoed import Dataset, Design, Ds, Experiment, Fit, Information, Minimise, PredictionVariance
     from pyomoed.estimation.uncertainty.samples import ParameterSamples
     from pyomoed.experiment.profiles import Ramps, Steps
+    from pyomoed.experiment.terms import Term
     from pyomoed.experiment.variables import Blank, Relation
 else:  # These classes' modules import this one, so they are looked up only when an annotation is evaluated.
     for _module, _names in {
         "pyomoed": "Dataset Design Ds Experiment Fit Information Minimise PredictionVariance Ramps Steps",
         "pyomoed.estimation.uncertainty.samples": "ParameterSamples",
+        "pyomoed.experiment.terms": "Term",
         "pyomoed.experiment.variables": "Blank Relation",
     }.items():
         globals().update({name: ForwardRef(name, module=_module) for name in _names.split()})
@@ -63,6 +65,9 @@ Name: TypeAlias = str | ComponentBase
 
 Names: TypeAlias = Name | Iterable[Name]
 """One `Name` or several. An indexed component stands for all its members."""
+
+ModelValue: TypeAlias = float | Blank | Term | NumericValue | Name
+"""A number, a `Free`, a `Name`, or a Pyomo expression of the model's parameters such as `10 * m.F`."""
 
 # With `Name` for its keys, a type checker would refuse a plain `dict[str, T]`.
 ByName: TypeAlias = Mapping[Any, T]

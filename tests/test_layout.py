@@ -18,7 +18,7 @@ LAYERS = {
     "storage": [],
     "model": ["reading"],
     "experiment": [],
-    "simulation": ["integration", "collocation", "transcription"],
+    "simulation": ["events", "stepping", "integration", "collocation", "transcription"],
     "information": [],
     "solvers": [],
     "data": [],

@@ -90,6 +90,12 @@ def as_design(
             "an output by as much as its whole size. The errors hold only if the nominal values are that good. "
             "Use robust=, or limits that keep the process away from the tipping point."
         )
+    if verified.at_events:
+        notes.append(
+            f"The sample at t = {listing(f'{time:.5g}' for time in verified.at_events)} lies at an event whose time "
+            "depends on the parameters. The errors hold only if it falls on the same side of that event in the "
+            "lab. Move it away from the event, or use robust=."
+        )
     unweighted = [item.label for e in verified.experiments for item in e.measurements if item.noise is None]
     if unweighted:
         notes.append(

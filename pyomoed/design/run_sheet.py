@@ -12,6 +12,8 @@ import pandas as pd
 from pyomoed.experiment.binding import outputs_of, sample_times
 from pyomoed.experiment.experiment import Experiment
 from pyomoed.experiment.profiles import Ramps, Steps
+from pyomoed.experiment.pulses import Pulse, When
+from pyomoed.experiment.terms import Term
 
 AS_USUAL = "as in the model"
 # Shares of the duration.
@@ -60,16 +62,15 @@ def _actions(experiment: Any, start: float | None) -> Iterator[tuple]:
     for name, profile in experiment.inputs.items():
         yield from _changes(name, profile, first, end)
     for pulse in experiment.pulses:
-        note = ""
-        if pulse.width:
-            note = f"spread as a Gaussian of standard deviation {pulse.width:.4g} around this time"
-        if pulse.amount:
-            yield pulse.time, "add", pulse.state, pulse.amount, note
+        if pulse.amount != 0:
+            yield _pulse_row(pulse, first)
     samples: dict[float, Counter] = {}
     for item in experiment.measurements:
         for time in (first,) if start is None else sample_times(item, first, duration):
             samples.setdefault(float(f"{time:.12g}"), Counter()).update(outputs_of(item))
-    jumps = np.array([pulse.time for pulse in experiment.pulses if not pulse.width])
+    jumps = np.array(
+        [pulse.time for pulse in experiment.pulses if not pulse.width and pulse.planned_time is not None]
+    )
     for time, counts in samples.items():
         notes = [f"{count} replicates of {name}" for name, count in counts.items() if count > 1]
         if ((jumps - time > _SAME_TIME * duration) & (jumps - time < _JUST_BEFORE * duration)).any():
@@ -77,6 +78,37 @@ def _actions(experiment: Any, start: float | None) -> Iterator[tuple]:
         yield time, "sample", ", ".join(counts), np.nan, "; ".join(notes)
     if start is not None:
         yield end, "end", "", np.nan, ""
+
+
+def _pulse_row(pulse: Pulse, first: float) -> tuple:
+    """What the model decides has no number on the sheet, so the note says it. A row without a time stands first."""
+    time, is_number = _without_lag(pulse.time), isinstance(pulse.value, float)
+    notes = (
+        [f"spread as a Gaussian of standard deviation {pulse.width:.4g} around this time"]
+        if pulse.width
+        else []
+    )
+    if not is_number:
+        notes.append(f"{'to' if pulse.amount is None else 'the amount'} {pulse.value}")
+    if isinstance(pulse.time, When):
+        notes.append(f"each time {pulse.time}")
+    elif pulse.planned_time is None:
+        notes.append(f"it acts at t = {pulse.time}")
+    action = ("reset" if pulse.amount is None else "add") + " later" * (time is None)
+    return (
+        first if time is None else time,
+        action,
+        pulse.state,
+        pulse.value if is_number else np.nan,
+        "; ".join(notes),
+    )
+
+
+def _without_lag(time: Any) -> float | None:
+    """The number in a time that is a number, or a number plus something of the model."""
+    parts = time.operands if isinstance(time, Term) and time.operation == "+" else [time]
+    numbers = [part for part in parts if isinstance(part, (int, float))]
+    return float(sum(numbers)) if numbers else None
 
 
 def _changes(name: str, profile: Any, first: float, end: float) -> Iterator[tuple]:

@@ -123,7 +123,7 @@ class EstimationProblem:
         for _ in range(4):
             local, converged = objective.at(values, target), False
             if not deadline.reason:
-                local, converged = minimise(objective, local, near=True)
+                local, converged = minimise(objective, local, near=True, deadline=deadline)
             verified, error, agrees = verify(objective, local)
             if agrees or deadline.reason:
                 break

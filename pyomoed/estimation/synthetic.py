@@ -64,7 +64,7 @@ def _noisy_table(
     points = integration.points(layout.fixed[layout.sample_slots])
     for item, rows in zip(bound.measurements, layout.sample_rows):
         weights, times = Weights(item, 0), points[rows, 0, 0]
-        true = integration.system.observe(outputs_of(item), points[rows]).output[:, 0]
+        true = integration.system.observe(outputs_of(item), points[rows], integration.widths).output[:, 0]
         check_defined(item.label, true, times)
         errors = random.standard_normal(true.shape) @ np.linalg.cholesky(weights.correlation).T
         noisy = true + weights.deviations(true) * errors

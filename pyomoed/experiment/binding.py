@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
-from pyomoed.errors import ExperimentError, finite, listing, warn
+from pyomoed.errors import ExperimentError, ModelError, finite, listing, warn
 from pyomoed.experiment.block_settings import block_input, slopes
 from pyomoed.experiment.experiment import Experiment, named
 from pyomoed.experiment.measurements import (
@@ -20,8 +21,12 @@ from pyomoed.experiment.measurements import (
     correlation_matrix,
 )
 from pyomoed.experiment.profiles import Ramps, Steps, profile_times
+from pyomoed.experiment.pulses import Pulse, When, pulse_fields, with_fields
+from pyomoed.experiment.terms import Term, leaves_of, mapped
 from pyomoed.experiment.variables import Blank, Choice, Quantity, Relation, span
+from pyomoed.model.dae import Dae
 from pyomoed.model.model import Model
+from pyomoed.model.symbols import symbol_names
 
 # Times closer than this share of the duration are the same time.
 SIMULTANEOUS = 1e-10
@@ -63,15 +68,25 @@ def bind(model: Model, experiment: Experiment, until: float | None = None) -> Ex
             inputs[name] = dae.values[name]
     if dae.start is None:
         _check_static(experiment)
+    pulses = tuple(
+        _pulse(model, p, name) for p in experiment.pulses for name in model.resolve_states(p.state)
+    )
+    in_pulses = {part for p in pulses for value in pulse_fields(p).values() for part in _names(value)}
+
+    def conditions(key: str) -> list[str]:
+        """A parameter may act through a pulse alone."""
+        with contextlib.suppress(ModelError):
+            if in_pulses and in_pulses.intersection(names := model.resolve_parameters(key)):
+                return names
+        return model.resolve_conditions(key)
+
     bound = replace(
         experiment,
         initial=resolved(experiment.initial, model.resolve_initial),
         inputs={name: inputs[name] for name in dae.inputs if name in inputs},
         steady_state=_steady_state(model, experiment),
-        conditions=resolved(experiment.conditions, model.resolve_conditions),
-        pulses=tuple(
-            replace(p, state=name) for p in experiment.pulses for name in model.resolve_states(p.state)
-        ),
+        conditions=resolved(experiment.conditions, conditions),
+        pulses=pulses,
         measurements=tuple(_measurement(model, item) for item in experiment.measurements),
         limits=tuple(
             replace(x, output=name) for x in experiment.limits for name in model.resolve_outputs(x.output)
@@ -100,6 +115,46 @@ def resolved(table: Mapping[str, Any], resolve: Callable[[str], list[str]]) -> d
                 raise ExperimentError(f"{name} is set twice.")
             found[name], sizes[name] = value, len(names)
     return found
+
+
+def _names(value: Any) -> list[str]:
+    return [leaf for leaf in leaves_of(value) if isinstance(leaf, str)]
+
+
+def changes_in_time(dae: Dae, value: Any) -> list[str]:
+    """The names in a bound term whose values the parameters alone do not decide."""
+    return [
+        name
+        for name in _names(value)
+        if not set(symbol_names(dae.as_written(dae.measurable[name]))) <= set(dae.parameters)
+    ]
+
+
+def _pulse(model: Model, pulse: Pulse, state: str) -> Pulse:
+    def single(name: str) -> str:
+        found = model.resolve_outputs(name)
+        if len(found) > 1:
+            raise ExperimentError(
+                f"The pulse of {state} uses {name}, which stands for {listing(found)}. Name one."
+            )
+        return found[0]
+
+    def checked(value: Any, field: str) -> Any:
+        if not isinstance(value, Term):
+            return value
+        value = mapped(value, lambda number: number, single)
+        may_change = field in ("amount", "to") and value.name is not None and not pulse.is_spread
+        if (changing := changes_in_time(model.dae, value)) and not may_change:
+            raise ExperimentError(
+                f"The {'new value' if field == 'to' else field} of the pulse of {state} depends on "
+                f"{listing(changing)}, which can change during the run. Only parameters are allowed there."
+            )
+        return value
+
+    time = (
+        replace(pulse.time, output=single(pulse.time.output)) if isinstance(pulse.time, When) else pulse.time
+    )
+    return with_fields(replace(pulse, state=state, time=time), checked)
 
 
 def _steady_state(model: Model, experiment: Experiment) -> Any:
@@ -169,7 +224,9 @@ def _event_times(experiment: Experiment) -> Iterator[tuple[Quantity, str]]:
             ends = [min(fixed), max(fixed)] if fixed else []
             for time in [*ends, *(time for time in times if isinstance(time, Blank))]:
                 yield time, f"A sample of {item.label}"
-    yield from ((pulse.time, f"The pulse of {pulse.state}") for pulse in experiment.pulses)
+    for pulse in experiment.pulses:
+        if pulse.planned_time is not None:
+            yield pulse.planned_time, f"The pulse of {pulse.state}"
     yield from ((x.at, f"The Limit on {x.output}") for x in experiment.limits if x.at is not None)
 
 

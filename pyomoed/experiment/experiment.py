@@ -8,7 +8,9 @@ from typing import Any
 
 from pyomoed.errors import ExperimentError
 from pyomoed.experiment.measurements import Every, Limit, Measurement, Samples
-from pyomoed.experiment.profiles import Pulse, Ramps, Steps, profile_times
+from pyomoed.experiment.profiles import Ramps, Steps, profile_times
+from pyomoed.experiment.pulses import Pulse, with_fields
+from pyomoed.experiment.terms import mapped
 from pyomoed.experiment.variables import (
     Blank,
     Choice,
@@ -44,7 +46,7 @@ class Experiment:
     inputs : Inputs, optional
         A number, `Steps` or `Ramps` for each input, by name.
     pulses : Pulse or list of Pulse
-        Additions to states.
+        Sudden changes of states.
     conditions : dict, optional
         Values of the model's constants in this experiment, by name.
     measurements : Measurement or list of Measurement
@@ -158,9 +160,7 @@ def map_numbers(experiment: Experiment, change: Callable[[Quantity, str], Quanti
         return each(measurement.times, f"{measurement.label}.time")
 
     def pulse(item: Pulse, label: str) -> Pulse:
-        return replace(
-            item, **{f: one(getattr(item, f), f"{label}.{f}") for f in ("amount", "time", "width")}
-        )
+        return with_fields(item, lambda value, name: mapped(value, lambda part: one(part, f"{label}.{name}")))
 
     steady = experiment.steady_state
     if not isinstance(steady, bool):

@@ -1,19 +1,17 @@
-"""What is done to the system: input profiles and pulses."""
+"""How an input changes over time."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from pyomoed.errors import ExperimentError
-from pyomoed.experiment.variables import Blank, Quantity, assign, quantities, quantity, span
-from pyomoed.model.reading.names import name_of
+from pyomoed.experiment.variables import Blank, Quantity, assign, quantities
 from pyomoed.storage.codec import storable
-from pyomoed.typing import Name
 
 
 def _ordered(times: Any, what: str) -> tuple[Quantity, ...]:
@@ -83,42 +81,3 @@ class Ramps:
 def profile_times(profile: object) -> Sequence[Quantity]:
     """The times at which an input changes its course. A constant has none, nor has a profile that leaves them implicit."""
     return getattr(profile, "switches", None) or getattr(profile, "times", None) or ()
-
-
-@storable()
-@dataclass(frozen=True)
-class Pulse:
-    """An addition to a state.
-
-    Parameters
-    ----------
-    state : Name
-        The state that jumps.
-    amount : float or Free
-        What is added, in the state's units.
-    time : float or Free
-        When it is added.
-    width : float or Free
-        With 0 it is added at once. Otherwise it is spread over time as a Gaussian of this standard deviation.
-    """
-
-    state: Name
-    _: KW_ONLY
-    amount: Quantity
-    time: Quantity
-    width: Quantity = 0.0
-
-    def __post_init__(self) -> None:
-        assign(
-            self,
-            state=name_of(self.state),
-            amount=quantity(self.amount, "A pulse's amount"),
-            time=quantity(self.time, "A pulse's time"),
-            width=quantity(self.width, "A pulse's width", at_least=0),
-        )
-        if isinstance(self.width, Blank) and span(self.width)[0] <= 0:
-            raise ExperimentError("A pulse's free width must stay above 0.")
-
-    @property
-    def is_spread(self) -> bool:
-        return span(self.width)[1] > 0

@@ -10,13 +10,14 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any, NoReturn
 
 import numpy as np
+from pyomo.core.expr.numeric_expr import NumericValue
 
 from pyomoed.errors import DataError, ExperimentError, finite
 from pyomoed.storage.codec import storable
 
 _MOST_TERMS = 1_000_000  # of a formula from a file, written out
 GRID_ROUNDING = 1e-9  # of a step or gap, so that three steps of 0.1 fit into 0.3
-_OPERATORS: dict[str, Callable] = {
+OPERATORS: dict[str, Callable] = {
     "+": operator.add,
     "-": operator.sub,
     "*": operator.mul,
@@ -27,10 +28,12 @@ _OPERATORS: dict[str, Callable] = {
 
 def _arithmetic(symbol: str, reflected: bool = False) -> Callable:
     def method(self: Blank, other: Any) -> Any:
-        if not isinstance(other, (Blank, numbers.Real)):
+        if not isinstance(other, (Blank, numbers.Real, NumericValue)):
             return NotImplemented
-        other = quantity(other, "A number in a formula")
-        return Formula(symbol, other, self) if reflected else Formula(symbol, self, other)
+        in_model = any(isinstance(part, (NumericValue, ModelFormula)) for part in (self, other))
+        kind = ModelFormula if in_model else Formula
+        other = other if isinstance(other, (Blank, NumericValue)) else finite(other, "A number in a formula")
+        return kind(symbol, other, self) if reflected else kind(symbol, self, other)
 
     return method
 
@@ -46,7 +49,7 @@ class Blank:
     __pow__, __rpow__ = _arithmetic("**"), _arithmetic("**", True)
 
     def __neg__(self) -> Formula:
-        return Formula("*", -1.0, self)
+        return -1.0 * self
 
     def __le__(self, other: Any) -> Relation:
         return Relation(self, "<=", quantity(other, "The side of a constraint"))
@@ -73,6 +76,8 @@ Quantity = float | Blank
 
 def quantity(value: Any, what: str, **limits: float) -> Quantity:
     """A checked number, or a blank."""
+    if isinstance(value, ModelFormula):
+        raise ExperimentError(f"{what} holds a Pyomo expression, which only a Pulse can take.")
     return value if isinstance(value, Blank) else finite(value, what, **limits)
 
 
@@ -217,9 +222,7 @@ class Formula(Blank):
     def check_loaded(self) -> None:
         """A small file can describe a huge formula, by using each part twice. The parts were checked before."""
         sides = (self.left, self.right)
-        if self.operator not in _OPERATORS or not all(
-            isinstance(side, (Blank, int, float)) for side in sides
-        ):
+        if self.operator not in OPERATORS or not all(isinstance(side, (Blank, int, float)) for side in sides):
             raise DataError("It holds a formula that is not arithmetic.")
         assign(self, _terms=(terms := sum(getattr(side, "_terms", 1) for side in sides)))
         if terms > _MOST_TERMS:
@@ -227,6 +230,15 @@ class Formula(Blank):
 
     def __repr__(self) -> str:
         return f"({_text(self.left)} {self.operator} {_text(self.right)})"
+
+
+class ModelFormula(Formula):
+    """A formula with a Pyomo expression in it. A pulse turns it into a `Term`, and nothing else takes it."""
+
+    def __le__(self, other: Any) -> NoReturn:
+        raise ExperimentError("A constraint is among design variables, and cannot hold a Pyomo expression.")
+
+    __ge__ = __le__
 
 
 @storable()
@@ -251,7 +263,7 @@ class Relation:
 
 
 def _text(value: Quantity) -> str:
-    return repr(value) if isinstance(value, Blank) else f"{value:g}"
+    return f"{value:g}" if isinstance(value, (int, float)) else str(value)
 
 
 def variables_in(value: Any) -> Iterator[Variable]:
@@ -273,7 +285,7 @@ def evaluate(value: Quantity, values: Mapping[Variable, Any]) -> Any:
         value = value.left
     result = values.get(value, value) if isinstance(value, (Free, Choice)) else value
     for formula in reversed(chain):
-        result = _OPERATORS[formula.operator](result, evaluate(formula.right, values))
+        result = OPERATORS[formula.operator](result, evaluate(formula.right, values))
     return result
 
 
@@ -287,7 +299,7 @@ def span(value: Quantity) -> tuple[float, float]:
     if (value.operator == "/" and right[0] <= 0 <= right[1]) or (value.operator == "**" and left[0] < 0):
         return -math.inf, math.inf
     with np.errstate(all="ignore"):
-        corners = _OPERATORS[value.operator](np.array(left)[:, None], np.array(right))
+        corners = OPERATORS[value.operator](np.array(left)[:, None], np.array(right))
     return (-math.inf, math.inf) if np.isnan(corners).any() else (float(corners.min()), float(corners.max()))
 
 

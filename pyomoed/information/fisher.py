@@ -31,9 +31,7 @@ from pyomoed.simulation.simulate import check_defined, simulate
 from pyomoed.typing import Experiments, Names, Prior, Values
 
 MESH_ON_TRUST = "The model came discretised, and its own mesh was taken on trust."
-_RESOLUTION = (
-    1e-9  # below this share of an output's largest value, the integrator's error is all that is left
-)
+_RESOLUTION = 1e-9  # below this share of an output's largest value, no error is purely relative
 # A prior matrix may have been rounded or inverted. On a unit diagonal, it may be off by this much from being
 # symmetric, and from being positive semidefinite.
 ASYMMETRY, INDEFINITE = 1e-6, 1e-8
@@ -137,13 +135,14 @@ def sample_jets(integration: Integration) -> list[tuple[Weights, np.ndarray, np.
 
 
 def _check_precision(weights: Weights, times: np.ndarray, jets: np.ndarray, resolution: float) -> None:
-    """Refuse a value that is lost in the integrator's error and has relative noise alone: it could get any weight."""
+    """Refuse a vanished value that has relative noise alone, since a design would seek such false information."""
     outputs = np.abs(jets[:, 0])
     lost = (outputs <= resolution * outputs.max(axis=0)) & (weights.noise[:, 0] == 0)
     for row, output in np.argwhere(lost & (weights.detected(jets[:, 0])[0] > 0) & jets[:, 1:].any(axis=1)):
         raise SimulationError(
-            f"{weights.names[output]} is practically 0 at t = {times[row]:g}, where relative noise alone would "
-            "make it infinitely precise. Add absolute noise or a detection limit."
+            f"{weights.names[output]} is practically 0 at t = {times[row]:g}, at most {_RESOLUTION:g} of its "
+            "largest value. Relative noise alone would make it more precise there than any assay is. Add absolute "
+            "noise or a detection limit."
         )
 
 

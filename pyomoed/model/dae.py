@@ -8,19 +8,35 @@ from typing import Any, NamedTuple
 
 import casadi as ca
 
+from pyomoed.model.symbols import column, symbol_names
+
+# The side of a switch is the sign of its gap, or one of these. `reading.switching` says what each means.
+SLIDING, AS_WRITTEN = 2, 3
+# The values of the guard, which says how a fractional power behaves where its base runs out. `reading.switching`
+# explains them.
+UNGUARDED, GUARDED, SMOOTHED, STRAIGHTENED = 0, 1, 2, 3
+
+
+class Switch(NamedTuple):
+    """A comparison in the model whose truth can change during a run."""
+
+    label: str  # how it is written
+    breakpoint: int | None  # its place among the breakpoints, if the parameters alone say when it changes
+
 
 class Symbols(NamedTuple):
     """The arguments of a DAE's expressions, as columns."""
 
     time: ca.SX
-    clock: ca.SX  # decides conditions on time: any time inside the current phase
+    clock: ca.SX  # decides the conditions that change at fixed times: any time between the last and the next
     states: ca.SX
     algebraics: ca.SX
     inputs: ca.SX
     parameters: ca.SX
     constants: ca.SX
-    widths: ca.SX  # of the layers over which the other conditions are blended
-    guard: ca.SX  # 1 protects powers of zero from 0 * inf; 0 leaves them as written
+    widths: ca.SX  # the layer in which each switch can slide, then the margin below 0 of each base
+    guard: ca.SX
+    sides: ca.SX  # of the switches
 
 
 class PointLimit(NamedTuple):
@@ -64,7 +80,10 @@ class Dae:
     outputs: dict[str, ca.SX]  # everything that can be measured
     inequalities: dict[str, ca.SX]  # the block's own, each at most 0
     breakpoints: ca.SX  # times at which the equations change, in terms of the parameters
-    gaps: ca.SX  # one for each width: its condition holds where the gap is positive
+    kinks: frozenset[int]  # those breakpoints that come from abs, min or max
+    switches: tuple[Switch, ...]
+    gaps: ca.SX  # of the switches
+    bases: ca.SX  # of the fractional powers
     initial_values: dict[str, float]  # of variables fixed at the start
     initial_equations: dict[str, ca.SX]
     anchors: dict[str, ca.SX]  # the equations of the constants that stand for initial values
@@ -86,9 +105,22 @@ class Dae:
         return self.start is None
 
     @cached_property
+    def uses_clock(self) -> bool:
+        tables = [self.rates, self.residuals, self.gaps, *self.outputs.values(), *self.inequalities.values()]
+        return self.symbols.clock.name() in symbol_names(column(tables))
+
+    @cached_property
     def measurable(self) -> dict[str, ca.SX]:
         """The outputs, and the parameters, which can be measured directly too."""
         return self.outputs | {name: self.symbols.parameters[i] for i, name in enumerate(self.parameters)}
+
+    def as_written(self, expression: ca.SX) -> ca.SX:
+        """An expression with plain comparisons and powers, in which no side, width or guard is left."""
+        symbols = self.symbols
+        plain = [AS_WRITTEN] * symbols.sides.numel() + [0] * symbols.widths.numel() + [UNGUARDED]
+        return ca.substitute(
+            expression, ca.vertcat(symbols.sides, symbols.widths, symbols.guard), ca.SX(plain)
+        )
 
     def bounds_of(self, name: str) -> tuple[float, float]:
         """An initial value such as `x(0)` has the bounds of its variable, unless it has tighter ones."""
@@ -103,6 +135,10 @@ class Dae:
             if not lower < value < upper and upper - lower < ca.inf:
                 value = (lower + upper) / 2
         return min(max(value, lower), upper)
+
+    def size_hint(self, name: str) -> float:
+        """A variable's magnitude, as far as the block tells it."""
+        return self.scales.get(name) or abs(self.guess(name)) or 1.0
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "compiled": {}}

@@ -19,6 +19,8 @@ from pyomoed.model.dae import Dae
 from pyomoed.model.structure import Matching, eliminate, incidence
 from pyomoed.model.symbols import column
 
+_NOTHING = ca.SX(0, 1)
+
 
 class InitialSystem(NamedTuple):
     """Equations `residuals` = 0 for `unknowns`, and the initial state in terms of those and of `given`."""
@@ -28,7 +30,54 @@ class InitialSystem(NamedTuple):
     unknowns: ca.SX
     residuals: ca.SX
     solution: ca.SX  # states, constants, algebraics
+    bounded: dict[str, ca.SX]  # the variables that have bounds
     resting: list[int] | None = None  # the states whose rates are the last residuals
+    switching: ca.SX = _NOTHING  # with `resting`: the model's gaps and bases
+
+    def substituted(self, old: ca.SX, new: ca.SX) -> InitialSystem:
+        parts = [
+            self.residuals,
+            column([self.solution]),
+            column([self.switching]),
+            column(self.bounded.values()),
+        ]
+        residuals, solution, switching, bounded = ca.substitute(parts, [old], [new]) if old.numel() else parts
+        return self._replace(
+            residuals=residuals,
+            solution=solution,
+            switching=switching,
+            bounded=dict(zip(self.bounded, ca.vertsplit(bounded))),
+        )
+
+
+def _bounded(dae: Dae) -> dict[str, ca.SX]:
+    return {name: dae.outputs[name] for name in dae.bounds if name in dae.outputs and name not in dae.inputs}
+
+
+def _rests(dae: Dae, conditions: dict[str, ca.SX]) -> dict[str, int]:
+    """The conditions which say that a state's derivative is 0, each with the number of that state."""
+    numbers = {f"{name}(0)": i for i, name in enumerate(dae.derivatives.values())}
+    found = {name: i for name, i in numbers.items() if dae.initial_values.get(name.removesuffix("(0)")) == 0}
+    for label, residual in dae.initial_equations.items():
+        symbol, *others = ca.symvar(residual) or [None]
+        if (
+            symbol is not None
+            and not others
+            and symbol.name() in numbers
+            and ca.substitute(residual, symbol, 0).is_zero()
+        ):
+            found[label] = numbers[symbol.name()]
+    return {label: i for label, i in found.items() if label in conditions}
+
+
+def _at_rest(dae: Dae, given: ca.SX, equations: dict[str, ca.SX], resting: list[int]) -> InitialSystem:
+    """The equations, followed by the rates of the `resting` states."""
+    unknowns = _unknowns(dae)
+    stacked, residuals = column(unknowns.values()), column([*equations.values(), dae.rates[resting]])
+    switching = ca.vertcat(dae.gaps, dae.bases)
+    return InitialSystem(
+        given, list(unknowns), stacked, residuals, stacked, _bounded(dae), resting, switching
+    )
 
 
 def _unknowns(dae: Dae) -> dict[str, ca.SX]:
@@ -92,14 +141,19 @@ def check_initial_conditions(dae: Dae) -> None:
         )
 
 
-def initial_system(dae: Dae, given: Sequence[str]) -> InitialSystem:
-    """The block's initial conditions, with those replaced that compete with the `given` initial values."""
+def initial_system(dae: Dae, given: Sequence[str], *, before_settling: bool = False) -> InitialSystem:
+    """The block's initial conditions, with those replaced that compete with the `given` initial values.
+
+    `before_settling`, no derivative is held at 0, and a state without a condition takes its value in the block.
+    """
     unknowns = _unknowns(dae)
     values = ca.SX.sym("given", len(given))
     required = _permanent_equations(dae, unknowns)
     replaced = {f"{other}(0)" for name in given for other in (name, dae.derivatives.get(name))}
     groups = _conditions(dae)
     replaced |= set(_match_conditions(required, groups, unknowns)[1])
+    if before_settling:
+        replaced |= set(_rests(dae, groups[1] | groups[2]))
     groups = [{name: residual for name, residual in g.items() if name not in replaced} for g in groups]
     wanted = {f"{name} given": dae.outputs[name] - values[i] for i, name in enumerate(given)}
 
@@ -117,6 +171,9 @@ def initial_system(dae: Dae, given: Sequence[str]) -> InitialSystem:
         )
     equations = required | wanted | {n: r for group in groups for n, r in group.items() if n not in surplus}
 
+    if before_settling:
+        unfixed = [name for name in dae.states if matching.add(f"{name} value", [name])]
+        equations |= {f"{name} value": unknowns[name] - dae.guess(name) for name in unfixed}
     valued = [name for name in dae.states if not math.isnan(dae.values[name])]
     if unfixed := [name for name in valued if matching.add(f"{name} value", [name])]:
         warn(
@@ -129,14 +186,27 @@ def initial_system(dae: Dae, given: Sequence[str]) -> InitialSystem:
             f"There is no initial value for {listing(missing)}. Fix it at the start time in the block, "
             "or set it with Experiment(initial=...)."
         )
-    residuals, names, (solution,) = eliminate(equations, unknowns, [column(unknowns.values())])
-    return InitialSystem(
-        values, names, column(unknowns[n] for n in names), column(residuals.values()), solution
+    if rests := _rests(dae, equations):
+        others = {name: residual for name, residual in equations.items() if name not in rests}
+        held = {name: dae.symbols.states[i] for name, i in rests.items()}
+        # Only if those conditions decide the states themselves can the model be run to find them.
+        if not Matching(incidence(others | held, unknowns), unknowns).underdetermined():
+            return _at_rest(dae, values, others, list(rests.values()))
+    bounded = _bounded(dae)
+    residuals, names, (solution, others) = eliminate(
+        equations, unknowns, [column(unknowns.values()), column(bounded.values())]
     )
+    implicit, bounded = column(unknowns[name] for name in names), dict(zip(bounded, ca.vertsplit(others)))
+    return InitialSystem(values, names, implicit, column(residuals.values()), solution, bounded)
 
 
-def steady_system(dae: Dae, given: Sequence[str], inputs: Sequence[str]) -> InitialSystem:
-    """The states not `given` are at rest. The given values are followed by those of `inputs`."""
+def steady_system(
+    dae: Dae, given: Sequence[str], inputs: Sequence[str]
+) -> tuple[InitialSystem, InitialSystem]:
+    """The equations for the states not `given` at rest, and those for the state from which they settle.
+
+    The given values are followed by those of `inputs`.
+    """
     unknowns, values = _unknowns(dae), ca.SX.sym("given", len(given) + len(inputs))
     equations = _permanent_equations(dae, unknowns) | {
         f"{name} given": unknowns[name] - values[i] for i, name in enumerate(given)
@@ -151,10 +221,13 @@ def steady_system(dae: Dae, given: Sequence[str], inputs: Sequence[str]) -> Init
         unknowns,
     )[1]
     equations |= {name: residual for name, residual in dae.initial_equations.items() if name not in surplus}
-    residuals = column([*equations.values(), dae.rates[resting]])
-    if inputs:
-        residuals = ca.substitute(
-            residuals, column(dae.outputs[name] for name in inputs), values[len(given) :]
-        )
-    stacked = column(unknowns.values())
-    return InitialSystem(values, list(unknowns), stacked, residuals, stacked, resting)
+    steady = _at_rest(dae, values, equations, resting)
+    try:
+        origin = initial_system(dae, given, before_settling=True)
+        origin = origin.substituted(origin.given, values[: len(given), :])._replace(given=values)
+    # The block's conditions may not fit the given values, and then only its plain values are left.
+    except ExperimentError:
+        first = column(values[given.index(name)] if name in given else dae.guess(name) for name in unknowns)
+        origin = InitialSystem(values, [], column([]), column([]), first, {})
+    old, new = column(dae.outputs[name] for name in inputs), values[len(given) :, :]
+    return steady.substituted(old, new), origin.substituted(old, new)

@@ -62,9 +62,18 @@ class Tape:
     def run(
         self, arithmetic: Mapping[Any, Callable], constant: Callable[[float], Any], *arguments: Any
     ) -> list[list[Any]]:
-        """`constant` turns a number of the graph into the kind that `arithmetic` and `arguments` are of."""
+        """The values of the outputs. See `values` for the arguments."""
+        values = self.values(arithmetic, constant, *arguments)
+        return [[values[step] for step in steps] for steps in self.results]
+
+    def values(
+        self, arithmetic: Mapping[Any, Callable], constant: Callable[[float], Any], *arguments: Any
+    ) -> list[Any]:
+        """The value of every step.
+
+        `constant` turns a number of the graph into the kind that `arithmetic` and `arguments` are of.
+        """
         for code in self.operations - arithmetic.keys():
             raise ModelError(f"CasADi's operation {code} has no form in this arithmetic.")
         leaves = [constant(x) if type(x) is float else arguments[x[0]][x[1]] for x in self._leaves]
-        values = evaluate(self.steps, arithmetic, leaves)
-        return [[values[step] for step in steps] for steps in self.results]
+        return evaluate(self.steps, arithmetic, leaves)

@@ -120,13 +120,13 @@ def _weights(relaxation: Any) -> Any:
 
 def fine_path(integration: Integration, names: list[str]) -> tuple[np.ndarray, np.ndarray]:
     """Times and the outputs' jets, with both sides of each event so that jumps are drawn upright."""
-    edges = integration.initial_state.phases[:, 0, :2]
+    edges = integration.edges
     after = integration.survey_times(500)
     events = edges[1:, 0][edges[1:, 0] > edges[0, 0] + 3 * integration.system.layout.slack]
     times, before = np.concatenate([events, after]), np.arange(len(events) + len(after)) < len(events)
     order = np.argsort(times, kind="stable")
     points = integration.points(times[order], before[order])
-    return times[order], integration.system.observe(names, points).output
+    return times[order], integration.system.observe(names, points, integration.widths).output
 
 
 def _draw_trajectory(axes: dict[str, Any], integration: Integration, outputs: list[str], legend: str) -> None:
@@ -140,8 +140,8 @@ def _draw_trajectory(axes: dict[str, Any], integration: Integration, outputs: li
             axis.plot(times, curve, color=ORANGE, label="input")
             if isinstance(experiment.inputs[name], (Steps, Ramps)) and np.ptp(curve) == 0 and curve[0]:
                 axis.set_ylim(sorted((0, 1.3 * curve[0])))
-        for pulse in experiment.pulses:
-            axis.axvline(pulse.time, color=ORANGE, linestyle=":", linewidth=1, label="pulse")
+        for time in integration.pulse_times():
+            axis.axvline(time, color=ORANGE, linestyle=":", linewidth=1, label="pulse")
     for limit in experiment.limits:
         where, mark = (times[[0, -1]], "--") if limit.at is None else ([limit.at], "x")
         for level in (limit.lower, limit.upper):

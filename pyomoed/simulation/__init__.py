@@ -9,15 +9,20 @@ Read first what a caller uses:
 
 - `simulate`: the public functions, which give trajectories and sensitivities as tables.
 - `parameterised_model`: a model with the parameters of interest and their values.
+- `preparation`: a user's experiment made ready for those functions, and kept for the next call.
 
 Then what all solution methods share:
 
 - `layout`: an experiment as a vector of numbers, cut into phases.
 - `dynamics`: the model's equations within one phase.
 - `implicit_function`: derivatives through a system of equations, forwards and in reverse.
-- `root_finding` and `steady_state`: solving such equations from a poor guess.
+- `root_finding`: solving such equations from a poor guess.
+- `start_finder` and `steady_state`: the initial state, as the block gives it or at rest.
 - `system`: the initial state and the outputs of one experiment.
 - `typical_sizes`: the magnitudes against which errors are measured.
+- `small_states`: which variables still matter when they have become very small.
+- `events`: crossings of conditions, and narrow features of the equations.
+- `stepping`: running an adaptive integrator from one event to the next, and to rest.
 
 Then the three methods:
 

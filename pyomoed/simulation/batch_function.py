@@ -8,6 +8,7 @@ from itertools import accumulate
 
 import casadi as ca
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pyomoed.simulation.compiler import BackgroundCompiler
 
@@ -23,11 +24,12 @@ def _parts(sizes: list[int]) -> list[slice]:
 class BufferedFunction:
     """A CasADi function that reads and writes its own NumPy arrays, which saves converting them at each call.
 
-    `arguments` and `results` are flat arrays of the nonzeros. An instance is not for use by two threads.
+    `arguments` and `results` are flat arrays of the nonzeros, and `complaint` is the message of the last failure.
+    An instance is not for use by two threads.
     """
 
     def __init__(self, function: ca.Function) -> None:
-        self.function = function
+        self.function, self.complaint = function, ""
         self._buffer, self._evaluate = function.buffer()
         given = [function.nnz_in(i) for i in range(function.n_in())]
         found = [function.nnz_out(i) for i in range(function.n_out())]
@@ -49,16 +51,27 @@ class BufferedFunction:
         found = self._found.copy()
         return [found[part].reshape(rows, -1) for part in self._parts]
 
+    def as_far_as_possible(self, rows: int, arguments: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """As a call, but a failure leaves what the function has written so far. Only the rest is NaN."""
+        self.load(arguments)
+        self._found.fill(np.nan)
+        self._succeeds()
+        found = self._found.copy()
+        return [found[part].reshape(rows, -1) for part in self._parts]
+
     def run(self) -> None:
         """Evaluate in place. A failure inside the function, such as a singular matrix, leaves NaN in the results."""
+        if not self._succeeds():
+            self._found.fill(np.nan)
+
+    def _succeeds(self) -> bool:
         try:
             self._evaluate()
-            failed = self._buffer.ret()
         except RuntimeError as error:
             raise_interrupt(error)
-            failed = True
-        if failed:
-            self._found.fill(np.nan)
+            self.complaint = str(error)
+            return False
+        return not self._buffer.ret()
 
 
 def raise_interrupt(error: BaseException) -> None:
@@ -138,3 +151,10 @@ class BatchFunction:
 def repeated(row: np.ndarray, count: int) -> np.ndarray:
     """`count` copies as rows. For a short row this is several times quicker than broadcasting."""
     return row[None].repeat(count, axis=0)
+
+
+def union(*arrays: ArrayLike) -> np.ndarray:
+    """The distinct numbers in order. For short arrays this is several times quicker than `np.union1d`."""
+    joined = np.concatenate(arrays)
+    joined.sort()
+    return joined[np.concatenate([[True], joined[1:] != joined[:-1]])]

@@ -84,9 +84,8 @@ def _publish(built: Path, target: Path) -> None:
     seal = _seal(target.name, built.read_bytes())
     with built.open("ab") as file:
         file.write(seal)
-    if (
-        target.is_dir()
-    ):  # a file cannot replace a folder, and a folder that cannot be emptied can still be moved
+    # A file cannot replace a folder, and a folder that cannot be emptied can still be moved.
+    if target.is_dir():
         aside = built.parent.with_name(f"{built.parent.name}-replaced")
         with contextlib.suppress(FileNotFoundError):
             target.rename(aside)

@@ -1,18 +1,20 @@
 """A model's equations within one phase of an experiment.
 
-A phase lasts from one event (a switch, a pulse, a breakpoint) to the next. Within it, the states x and the algebraic
-variables z obey
+A phase lasts from one event to the next. Within it, the states x and the algebraic variables z obey
 
     dx/dt = f(t, x, z, q),    0 = g(t, x, z, q).
 
 The *phase vector* q holds all that the equations need to know of the phase: its two ends, the jumps of the states at
-its beginning, the inputs' current pieces, the Gaussian pulses, and the model's parameters and constants. A Gaussian
-pulse of amount a, centre c and width w adds a exp(-((t - c) / w)^2 / 2) / (w sqrt(2 pi)) to the rate of its state.
-A *point* is the vector (t, x, z, q), which is enough to evaluate any output.
+its beginning, the inputs' current pieces, the side of each switch, the pulses, and the model's parameters and constants.
+A jump takes a state from x to keep * x + jump, where keep is 0 for a state that is set. A Gaussian pulse of amount a,
+centre c and width w adds a exp(-((t - c) / w)^2 / 2) / (w sqrt(2 pi)) to the rate of its state. A *point* is the
+vector (t, x, z, q), which is enough to evaluate any output.
 
-The equations have three more arguments. Conditions on time are tested at the `clock`, which the solvers set to the
-middle of the phase, so that no condition flips at its ends. Conditions on variables are blended over the `widths`.
-A `guard` of 1 protects the derivatives of powers of zero. Expressions for Pyomo take 0, which leaves powers as written.
+No comparison flips within a phase, so f and g are smooth there. A *planned* event has a time that is known before the
+run. Any other event is the crossing of a *condition*: a switch of the model whose gap moves with the solution, or the
+trigger of a pulse. The solvers have to find those.
+
+The equations have two more arguments, the `widths` and the `guard`, which `model.dae` explains.
 """
 
 from __future__ import annotations
@@ -24,7 +26,7 @@ from typing import Any, NamedTuple, TypeVar
 import casadi as ca
 import numpy as np
 
-from pyomoed.model.dae import Dae
+from pyomoed.model.dae import AS_WRITTEN, GUARDED, Dae
 from pyomoed.model.symbols import column, symbol_names
 from pyomoed.simulation.implicit_function import ImplicitFunction, with_full_rows
 from pyomoed.simulation.root_finding import RootFinder
@@ -32,16 +34,39 @@ from pyomoed.simulation.root_finding import RootFinder
 T = TypeVar("T")
 
 
+class Trigger(NamedTuple):
+    """Fires its pulses when sign * (output - level) becomes positive. Without an output, it fires at a planned time."""
+
+    output: str | None
+    sign: int
+
+
+class TriggeredPulse(NamedTuple):
+    """A pulse whose time or amount depends on the solution."""
+
+    trigger: int
+    state: int
+    sets: bool
+    source: str | None  # the output that gives its amount, if the phase vector does not
+
+
 class PhaseStructure(NamedTuple):
     """What decides the form of the equations. Experiments of one structure share their compiled functions."""
 
-    ramped: tuple[bool, ...]  # for each input
-    jumping: tuple[int, ...]  # the states that have sudden pulses
-    spread: tuple[int, ...]  # the state of each Gaussian pulse
+    ramped: tuple[bool, ...] = ()  # for each input
+    jumping: tuple[int, ...] = ()  # the states that have sudden pulses
+    resetting: tuple[int, ...] = ()  # those among them that a pulse sets
+    spread: tuple[int, ...] = ()  # the state of each Gaussian pulse
+    triggers: tuple[Trigger, ...] = ()
+    triggered: tuple[TriggeredPulse, ...] = ()
 
 
 class Dynamics:
-    """The symbolic equations of a model for one `PhaseStructure`, with a cache of the functions built from them."""
+    """The symbolic equations of a model for one `PhaseStructure`, with a cache of the functions built from them.
+
+    The conditions are the switches whose numbers are in `located`, followed by the triggers. `gaps` holds their gaps,
+    and `sides` is the place of their sides in the phase vector.
+    """
 
     @staticmethod
     def of(dae: Dae, shape: PhaseStructure) -> Dynamics:
@@ -53,57 +78,128 @@ class Dynamics:
     def __init__(self, dae: Dae, shape: PhaseStructure) -> None:
         self.dae, self.shape = dae, shape
         self._cache: dict[Hashable, Any] = {}
-        symbols = dae.symbols
-        self.begin, self.end = ca.SX.sym(" begin"), ca.SX.sym(" end")
-        jumps = ca.SX.sym(" jump", len(shape.jumping))
+        symbols, symbol = dae.symbols, ca.SX.sym
+        self.begin, self.end = symbol(" begin"), symbol(" end")
+        jumps, keeps = symbol(" jump", len(shape.jumping)), symbol(" keep", len(shape.resetting))
         # A ramp's piece is (value, slope, time of that value); a Gaussian is (amount, time, width).
-        pieces = [ca.SX.sym(f" piece {i}", 3 if ramped else 1) for i, ramped in enumerate(shape.ramped)]
-        gaussians = [ca.SX.sym(f" gaussian {i}", 3) for i in range(len(shape.spread))]
-        self.phase = column(
-            [self.begin, self.end, jumps, *pieces, *gaussians, symbols.parameters, symbols.constants]
-        )
+        pieces = [symbol(f" piece {i}", 3 if ramped else 1) for i, ramped in enumerate(shape.ramped)]
+        gaussians = [symbol(f" gaussian {i}", 3) for i in range(len(shape.spread))]
         self.inputs = column(p[0] + p[1] * (symbols.time - p[2]) if p.numel() == 3 else p for p in pieces)
+        self._timed = [i for i, switch in enumerate(dae.switches) if switch.breakpoint is not None]
+        self._clock, self._passed = (
+            symbol(" between", int(dae.uses_clock)),
+            symbol(" passed", len(self._timed)),
+        )
+        levels, amounts = symbol(" level", len(shape.triggers)), symbol(" amount", len(shape.triggered))
+        self.located = self._located()
+        self.conditions = len(self.located) + len(shape.triggers)
+        self._sides = symbol(" held", self.conditions)
+        planned = column([self.begin, self.end, jumps, keeps, *pieces, self._clock, self._passed, levels])
+        self.sides = slice(planned.numel(), planned.numel() + self.conditions)
+        self.phase = column(
+            [planned, self._sides, *gaussians, amounts, symbols.parameters, symbols.constants]
+        )
+        self.jumps, self.keeps = (
+            slice(2, 2 + jumps.numel()),
+            slice(2 + jumps.numel(), 2 + jumps.numel() + keeps.numel()),
+        )
 
-        self.jump, forcing = ca.SX.zeros(len(dae.states)), ca.SX.zeros(len(dae.states))
+        self.jump, self.keep, forcing = (ca.SX.zeros(len(dae.states)) + start for start in (0, 1, 0))
         for i, state in enumerate(shape.jumping):
             self.jump[state] = jumps[i]
+        for i, state in enumerate(shape.resetting):
+            self.keep[state] = keeps[i]
         for state, gaussian in zip(shape.spread, gaussians):
             amount, time, width = ca.vertsplit(gaussian)
             bell = ca.exp(-(((symbols.time - time) / width) ** 2) / 2)
             forcing[state] += amount * bell / (width * math.sqrt(2 * math.pi))
+        gaps = [dae.gaps[i] for i in self.located]
+        for (output, sign), level in zip(shape.triggers, ca.vertsplit(levels)):
+            gaps.append(sign * ((0 if output is None else dae.measurable[output]) - level))
+        self.gaps = self.in_phase(column(gaps))
+        sources = [
+            amounts[i] if p.source is None else dae.measurable[p.source]
+            for i, p in enumerate(shape.triggered)
+        ]
+        self.amounts = self.in_phase(column(sources))
         variables = [symbols.states, symbols.algebraics]
-        self.arguments = [symbols.time, symbols.clock, *variables, self.phase, symbols.widths]
-        self.equations = self.function("equations", [dae.rates + forcing, dae.residuals])
+        self.arguments = [symbols.time, *variables, self.phase, symbols.widths]
+        self.rates, self.residuals = self.in_phase(dae.rates + forcing), self.in_phase(dae.residuals)
+        self.equations = ca.Function(
+            "equations", [*self.arguments, symbols.guard], [self.rates, self.residuals]
+        )
         self.is_autonomous = symbols.time.name() not in symbol_names(ca.vertcat(dae.rates, dae.residuals))
         self.point = ca.vertcat(symbols.time, *variables, self.phase)
         # The places of the states and algebraics in a point.
         self.variables = slice(1, 1 + len(dae.states) + len(dae.algebraics))
 
-    def function(self, name: str, expressions: list[ca.SX]) -> ca.Function:
-        """(time, clock, states, algebraics, phase, widths, guard) -> expressions."""
+    def _located(self) -> list[int]:
+        """The switches that can flip within a phase and that act on the states. Others are evaluated as written."""
+        dae, symbols = self.dae, self.dae.symbols
+        if not dae.states or not dae.switches:
+            return []
+        watched = [dae.measurable[trigger.output] for trigger in self.shape.triggers if trigger.output]
+        used = set(symbol_names(column([dae.rates, dae.residuals, *watched])))
+        ramps = [name for name, ramped in zip(dae.inputs, self.shape.ramped) if ramped]
+        moving = set(symbol_names(column([symbols.time, symbols.states, symbols.algebraics]))) | set(ramps)
+        return [
+            i
+            for i, switch in enumerate(dae.switches)
+            if switch.breakpoint is None
+            and symbols.sides[i].name() in used
+            and moving.intersection(symbol_names(dae.gaps[i]))
+        ]
+
+    def in_phase(self, expression: ca.SX, as_written: Any = 0) -> ca.SX:
+        """An expression of the model, in terms of a point, the widths and the guard.
+
+        With `as_written`, the point's own time decides the conditions that are linear in time. That differs from the
+        phase's verdict only at the phase's ends.
+        """
         symbols = self.dae.symbols
-        if self.inputs.numel():
-            expressions = ca.substitute(expressions, [symbols.inputs], [self.inputs])
-        return ca.Function(name, [*self.arguments, symbols.guard], expressions)
+        sides = AS_WRITTEN * ca.SX.ones(len(self.dae.switches))
+        for i, side in zip(self.located, ca.vertsplit(self._sides)):
+            sides[i] = side
+        for i, side in zip(self._timed, ca.vertsplit(self._passed)):
+            sides[i] = ca.if_else(as_written, AS_WRITTEN, side)
+        clock = ca.if_else(as_written, symbols.time, self._clock) if self._clock.numel() else symbols.time
+        old, new = [symbols.inputs, symbols.clock, symbols.sides], [self.inputs, clock, sides]
+        return ca.substitute(column([expression]), column(old), column(new))
+
+    def at_point(self, expression: ca.SX, guard: int = GUARDED) -> ca.SX:
+        """An output of the model, in terms of a point and the widths."""
+        return self.guarded(self.in_phase(expression, as_written=1), guard)
+
+    def guarded(self, expression: ca.SX, guard: int = GUARDED) -> ca.SX:
+        return ca.substitute(expression, self.dae.symbols.guard, ca.SX(guard))
 
     def rates_at_zero(self, states: list[int]) -> ca.Function:
-        """With the arguments of `equations`: the rate that each of these states would have if it alone were 0."""
-        symbols = self.dae.symbols
-        rates = self.equations(*self.arguments, symbols.guard)[0]
-        at_zero = column(ca.substitute(rates[i], symbols.states[i], 0) for i in states)
-        return self.function("at_zero", [at_zero])
-
-    def at_point(self, expression: ca.SX, guard: float = 1.0) -> ca.SX:
-        """An expression of the model, in terms of a point and the widths."""
-        symbols = self.dae.symbols
-        old, new = [symbols.inputs, symbols.clock, symbols.guard], [self.inputs, symbols.time, ca.SX(guard)]
-        return ca.substitute(expression, column(old), column(new))
+        """Of the `arguments`: the rate that each of these states would have if it alone were 0."""
+        rates = self.guarded(self.rates)
+        at_zero = column(ca.substitute(rates[i], self.dae.symbols.states[i], 0) for i in states)
+        return ca.Function("at_zero", self.arguments, [at_zero])
 
     def jumped(self, states: np.ndarray, phase: np.ndarray) -> np.ndarray:
         """A jet of the states, after the pulses at the beginning of a phase."""
-        jumping, after = list(self.shape.jumping), states.copy()
-        after[:, jumping] += phase[:, 2 : 2 + len(jumping)]
+        after = states.copy()
+        if self.shape.resetting:
+            after[:, list(self.shape.resetting)] *= phase[0, self.keeps]
+        if self.shape.jumping:
+            after[:, list(self.shape.jumping)] += phase[:, self.jumps]
         return after
+
+    def effect(self, fired: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
+        """What some triggers do together: the matrix that turns the `amounts` into the jumps, and the keeps."""
+        shape = self.shape
+        matrix, keeps = np.zeros((len(shape.triggered), len(shape.jumping))), np.ones(len(shape.resetting))
+        for i, pulse in enumerate(shape.triggered):
+            if pulse.trigger + len(self.located) in fired:
+                if pulse.sets:
+                    matrix[:, shape.jumping.index(pulse.state)] = keeps[
+                        shape.resetting.index(pulse.state)
+                    ] = 0
+                matrix[i, shape.jumping.index(pulse.state)] = 1
+        return matrix, keeps
 
     def cached(self, key: Hashable, build: Callable[[], T]) -> T:
         if key not in self._cache:
@@ -111,20 +207,22 @@ class Dynamics:
         return self._cache[key]
 
     def algebraic_solver(self, mask: np.ndarray, time_mask: np.ndarray) -> RootFinder:
-        """Solves g = 0 for the algebraics. Its inputs are (time, states, phase), and (clock, widths) are passive."""
+        """Solves g = 0 for the algebraics. Its inputs are (time, states, phase), and (as_written, widths) are passive."""
 
         def build() -> RootFinder:
             dae, symbols = self.dae, self.dae.symbols
-            residual = self.equations(*self.arguments, 1)[1]
+            as_written = ca.SX.sym(" as written")
             function = ImplicitFunction(
                 ca.vertcat(symbols.time, symbols.states, self.phase),
                 np.vstack([time_mask, with_full_rows(len(dae.states), mask)]),
                 symbols.algebraics,
-                passive=ca.vertcat(symbols.clock, symbols.widths),
+                passive=ca.vertcat(as_written, symbols.widths),
                 unknown=symbols.algebraics,
-                residual=residual,
+                residual=self.guarded(self.in_phase(dae.residuals, as_written)),
             )
-            return RootFinder(function, dae, dae.algebraics, "The algebraic equations")
+            solved = [name for name in dae.bounds if name in dae.outputs and name not in dae.algebraics]
+            others = {name: self.guarded(self.in_phase(dae.outputs[name], as_written)) for name in solved}
+            return RootFinder(function, dae, dae.algebraics, "The algebraic equations", others)
 
         return self.cached(("algebraics", mask_key(mask), mask_key(time_mask)), build)
 
@@ -136,14 +234,19 @@ def mask_key(mask: np.ndarray) -> Hashable:
 class OutputFunction:
     """Named outputs as a function of a point, of which it takes only the entries `needs`.
 
-    The names " gaps" and " residuals" stand for those of the DAE. The space keeps them apart from the model's own names.
+    The names " gaps", " amounts", " bases" and " residuals" stand for those of the dynamics. The space keeps them
+    apart from the model's own names.
     """
 
     def __init__(self, dynamics: Dynamics, names: Sequence[str], point_mask: np.ndarray) -> None:
         dae = dynamics.dae
-        table = {**dae.measurable, **dae.inequalities, " gaps": dae.gaps, " residuals": dae.residuals}
-        stacked = column(table[name] for name in names)
-        self.expression, self.unguarded = dynamics.at_point(stacked), dynamics.at_point(stacked, guard=0)
+        table = {**dae.measurable, **dae.inequalities, " bases": dae.bases, " residuals": dae.residuals}
+        own = {" gaps": dynamics.gaps, " amounts": dynamics.amounts}
+        if names and names[0] in own:
+            self.unguarded = column(own[name] for name in names)
+        else:
+            self.unguarded = dynamics.in_phase(column(table[name] for name in names), as_written=1)
+        self.expression = dynamics.guarded(self.unguarded)
         pattern = ca.jacobian_sparsity(self.expression, dynamics.point)
         self.needs = np.unique(np.array(pattern.get_col(), dtype=int))
         inputs = dynamics.point[self.needs.tolist()] if len(self.needs) else ca.SX(0, 1)

@@ -33,9 +33,8 @@ from pyomoed.simulation.batch_function import BatchFunction
 _NOTHING = ca.SX(0, 1)
 _AFFINE_UP_TO = 5000  # entries of the matrix, up to which an affine function is a dense product
 _SOLVER = {"eps": 0.0}  # a bad solve shows in Newton's next step, whatever the scaling
-_NEWTON_STEP = (
-    1e-12  # convergence is quadratic, so after a relative step this small only rounding error is left
-)
+# Convergence is quadratic, so after a relative step this small only rounding error is left.
+_NEWTON_STEP = 1e-12
 # A relative error means nothing at 0. So below this share of its typical size, a variable's error counts as absolute.
 NEAR_ZERO = 1e-3
 
@@ -95,7 +94,8 @@ class ImplicitFunction:
     """The `output` h(w, v) of the `inputs` v, where the `unknown` w solves `residual` = 0.
 
     `mask[i, j]` says whether input i can vary in direction j. `passive` are further inputs, by which no derivative is
-    taken. With `equilibrate`, the equations are scaled to like size before each solve. Newton's method ends after
+    taken. With `equilibrate`, the equations are scaled to like size before each solve. `weights`
+    are below 1 for unknowns far below their usual size, whose multipliers are larger by as much. Newton's method ends after
     `iterations`, or at a step below `tolerance` in the scaled unknowns.
     """
 
@@ -109,13 +109,14 @@ class ImplicitFunction:
         unknown: ca.SX = _NOTHING,
         residual: ca.SX = _NOTHING,
         equilibrate: bool = True,
+        weights: ca.SX | float = 1.0,
         iterations: int = 25,
         tolerance: float = _NEWTON_STEP,
     ) -> None:
         self.inputs, self.mask, self.output, self.passive = inputs, mask, output, passive
         self.unknown, self.residual = unknown, residual
         self.directions, self.size = mask.shape[1], unknown.numel()
-        self._equilibrate = equilibrate
+        self._equilibrate, self._weights = equilibrate, weights
         self._limits = {"abstol": 0.0, "abstolStep": tolerance, "max_iter": iterations}
         # A jet is passed as a dense array, but derivatives skip the tangents that the mask rules out.
         dense, (rows, columns) = ca.SX.sym("V", *mask.shape), np.nonzero(mask)
@@ -200,7 +201,7 @@ class ImplicitFunction:
         partial = (seeded, (second, equations[:, 1:]))
         matrix, rows = self._jacobian.T, ca.SX.ones(self.size)
         if self._equilibrate:
-            rows = 1 / ca.mtimes(ca.fabs(matrix), rows)
+            rows = 1 / ca.mtimes(ca.fabs(matrix), rows / self._weights)
         linear = _linear_system(rows, matrix, gradient(self.unknown_tangents, seeded))
         begin = ca.Function("begin", arguments, linear, {"cse": True})
         middle = _dense("middle", [*arguments, second], [-rows * gradient(self.unknown, *partial)])

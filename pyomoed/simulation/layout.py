@@ -6,20 +6,24 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
-from pyomoed.errors import ExperimentError
-from pyomoed.experiment.binding import SIMULTANEOUS, sample_times
+from pyomoed.errors import ExperimentError, SimulationError
+from pyomoed.experiment.binding import SIMULTANEOUS, changes_in_time, sample_times
 from pyomoed.experiment.experiment import Experiment
 from pyomoed.experiment.measurements import Every
 from pyomoed.experiment.profiles import Ramps, Steps, profile_times
+from pyomoed.experiment.pulses import When
+from pyomoed.experiment.terms import Term, computed
 from pyomoed.experiment.variables import Quantity, Variable, evaluate, span
-from pyomoed.model.dae import Dae
+from pyomoed.model.dae import AS_WRITTEN, Dae
 from pyomoed.model.symbols import column
-from pyomoed.simulation.dynamics import Dynamics, PhaseStructure
+from pyomoed.simulation.dynamics import Dynamics, PhaseStructure, Trigger, TriggeredPulse
+from pyomoed.simulation.events.passages import Passage
 from pyomoed.simulation.implicit_function import ImplicitFunction
 
 # A Gaussian pulse gets events this many standard deviations from its centre, so that no step passes over it.
@@ -31,15 +35,30 @@ class _Event:
     """A time at which one phase ends and the next begins."""
 
     time: Any
-    advances: list[int] = field(default_factory=list)  # inputs that move on to their next piece
-    jumps: dict[int, Any] = field(default_factory=dict)  # state -> amount
+    advances: list[int] = field(default_factory=list)  # the sequences of pieces that move on to their next
+    # Each is (number, state, value, whether it is set).
+    pulses: list[tuple[int, int, Any, bool]] = field(default_factory=list)
+
+    def effect(self, state: int) -> tuple[Any, float]:
+        """The state's jump and keep. Pulses at one time act in the order in which they are listed."""
+        jump, keep = 0.0, 1.0
+        for _, own, value, sets in sorted(self.pulses, key=lambda pulse: pulse[0]):
+            if own == state:
+                jump, keep = (value, 0.0) if sets else (jump + value, keep)
+        return jump, keep
 
 
 @dataclass(frozen=True, eq=False)
 class Timeline:
-    """The events in one order. Row k of `table` holds the slots of the vector of phase k."""
+    """The planned events in one order. Row k of `table` holds the slots of the vector of planned phase k.
+
+    `opening` is the planned phase in which a sample at the very start is taken. Where conditions cut the planned phases
+    further, a solver adds the `passages` that it has found.
+    """
 
     table: np.ndarray
+    opening: int = 0
+    passages: tuple[Passage, ...] | None = None
 
 
 def _split(entries: list[Any]) -> tuple[np.ndarray, np.ndarray]:
@@ -95,25 +114,33 @@ class ExperimentLayout:
         if not isinstance(steady, bool):
             self.given_slots += map(self.slot, steady.values())
 
+        self._constants = constants
         events: list[_Event] = []
+        # Sequences of pieces: for each input, then the clock, the switches in time and the triggers' levels.
         self._pieces = [self._input(i, experiment.inputs[name], events) for i, name in enumerate(dae.inputs)]
-        gaussians = self._pulses(events)
-        if dae.breakpoints.numel():
-            times = ca.substitute(dae.breakpoints, dae.symbols.parameters, column(constants))
-            events += [_Event(time) for time in ca.vertsplit(times)]
-        jumping = sorted({state for event in events for state in event.jumps})
-        self._structure = PhaseStructure(
-            tuple(isinstance(experiment.inputs[name], Ramps) for name in dae.inputs),
-            tuple(jumping),
-            tuple(dae.states.index(pulse.state) for pulse in experiment.pulses if pulse.is_spread),
-        )
+        self._switches_in_time(events, start)
+        self.trigger_labels: list[str] = []
+        self.pulse_times: list[int] = []  # the slots of those that are planned
+        # The slots of the pulses' times that are terms, with their states.
+        self._not_early: dict[int, str] = {}
+        structure, pulse_slots = self._pulses(events)
+        ramped = tuple(isinstance(experiment.inputs[name], Ramps) for name in dae.inputs)
+        self.dynamics = Dynamics.of(dae, structure._replace(ramped=ramped))
+        self._pieces += [
+            np.array([[self._slot(float(AS_WRITTEN))] * self.dynamics.conditions], dtype=int)
+        ] * bool(self.dynamics.conditions)
         events = self._merged(events, start)
         self.events = np.array([self._slot(event.time) for event in events], dtype=int)
-        self._advances = np.zeros((len(events), len(dae.inputs)), dtype=int)
+        self._advances = np.zeros((len(events), len(self._pieces)), dtype=int)
         for row, event in zip(self._advances, events):
             np.add.at(row, event.advances, 1)
-        jumps = [[self._slot(event.jumps.get(state, 0.0)) for state in jumping] for event in events]
-        self._jumps = np.array(jumps, dtype=int).reshape(len(events), len(jumping))
+        # The slots of each event's jumps and keeps, and in the last row those of an event that changes no state.
+        effects = [
+            [event.effect(state)[0] for state in structure.jumping]
+            + [event.effect(state)[1] for state in structure.resetting]
+            for event in [*events, _Event(start)]
+        ]
+        self._jumps = np.array([list(map(self._slot, row)) for row in effects], dtype=int)
 
         self.samples = [
             np.array([self.slot(t) for t in ([start] if dae.static else sample_times(m, start, duration))])
@@ -124,7 +151,7 @@ class ExperimentLayout:
         # A regular schedule with blanks has slots beyond the end, which do not count.
         self.open_ended = [isinstance(m.times, Every) for m in experiment.measurements]
         self.limit_times = [None if limit.at is None else self.slot(limit.at) for limit in experiment.limits]
-        shared = [*gaussians, *map(self._slot, constants)]
+        shared = [*pulse_slots, *map(self._slot, constants)]
         self.count = len(self._entries)
         # The model's constants follow the slots, once the initial system has given them.
         self._shared = np.array([*shared, *range(self.count, self.count + len(dae.constants))], dtype=int)
@@ -135,13 +162,22 @@ class ExperimentLayout:
         self.depends[self.varying[rows], columns] = True
         self._timelines: dict[bytes, Timeline] = {}
 
-    @property
-    def dynamics(self) -> Dynamics:
-        return Dynamics.of(self.dae, self._structure)
-
     def _expression(self, value: Quantity) -> Any:
         """A number as it is, and a blank as an expression in the arguments."""
         return value if type(value) is float else evaluate(value, self._symbols)
+
+    def _with_parameters(self, expression: ca.SX) -> ca.SX:
+        """An expression in the model's parameters, in terms of the arguments."""
+        return ca.substitute(
+            self.dae.as_written(expression), self.dae.symbols.parameters, column(self._constants)
+        )
+
+    def _term(self, value: Any) -> Any:
+        """As `_expression`, for a number of a pulse."""
+        if not isinstance(value, Term):
+            return self._expression(value)
+        found = self._with_parameters(computed(value, self._expression, self.dae.measurable))
+        return float(found) if found.is_constant() else found
 
     def slot(self, value: Quantity) -> int:
         """The slot of a number or a blank. It is added if it is new."""
@@ -173,17 +209,73 @@ class ExperimentLayout:
         pieces.append((values[-1], 0.0, times[-1]))
         return np.array([[self._slot(value) for value in piece] for piece in pieces])
 
-    def _pulses(self, events: list[_Event]) -> list[int]:
-        """Adds the pulses' events, and returns the slots of the Gaussian ones."""
+    def _switches_in_time(self, events: list[_Event], start: float) -> None:
+        """Adds the events and the pieces of the model's conditions that are linear in time."""
+        dae, end = self.dae, start + self.longest
+        if dae.uses_clock:
+            fixed = sorted({float(time) for time in ca.vertsplit(dae.breakpoints) if time.is_constant()})
+            inside = [time for time in fixed if start < time <= end + self.slack]
+            beyond = min([time for time in fixed if time > end + self.slack] + [end + self.longest])
+            events += [_Event(time, [len(self._pieces)]) for time in inside]
+            self._pieces.append(
+                np.array([[self._slot((a + b) / 2)] for a, b in pairwise([start, *inside, beyond])])
+            )
+        for i, switch in enumerate(dae.switches):
+            if switch.breakpoint is not None:
+                slope = ca.jacobian(dae.gaps[i], dae.symbols.time)
+                both = self._with_parameters(ca.vertcat(dae.breakpoints[switch.breakpoint], ca.sign(slope)))
+                time, after = ca.vertsplit(both)
+                sides = [-after, after]
+                if time.is_constant() and not start < float(time) < math.inf:
+                    sides = [after if math.isfinite(float(time)) else float(AS_WRITTEN)]
+                else:
+                    events.append(_Event(time, [len(self._pieces)]))
+                self._pieces.append(np.array([[self._slot(side)] for side in sides]))
+
+    def _pulses(self, events: list[_Event]) -> tuple[PhaseStructure, list[int]]:
+        """Adds the pulses' events and triggers. Returns their structure, and the slots of their other numbers."""
         gaussians: list[int] = []
-        for pulse in self.experiment.pulses:
-            amount, time, width = map(self._expression, (pulse.amount, pulse.time, pulse.width))
+        amounts: list[int] = []
+        triggers: dict[tuple[Trigger, int], int] = {}  # by the slot of the level, or of the planned time
+        triggered, states = [], [self.dae.states.index(pulse.state) for pulse in self.experiment.pulses]
+        for number, (pulse, state) in enumerate(zip(self.experiment.pulses, states)):
+            when = pulse.time if isinstance(pulse.time, When) else None
+            source = pulse.value.name if changes_in_time(self.dae, pulse.value) else None
+            value, time = (
+                0.0 if source else self._term(pulse.value),
+                self._term(when.level if when else pulse.time),
+            )
+            self.pulse_times += [] if when else [self._slot(time)]
+            if isinstance(pulse.time, Term) and not pulse.is_spread:
+                self._not_early[self._slot(time)] = pulse.state
             if pulse.is_spread:
-                gaussians += map(self._slot, (amount, time, width))
+                width = self._expression(pulse.width)
+                gaussians += map(self._slot, (value, time, width))
                 events += [_Event(time + k * width) for k in _GAUSSIAN_EVENTS]
+            elif when is None and source is None:
+                events.append(_Event(time, pulses=[(number, state, value, pulse.amount is None)]))
             else:
-                events.append(_Event(time, jumps={self.dae.states.index(pulse.state): amount}))
-        return gaussians
+                trigger = Trigger(when.output, -1 if when.above is None else 1) if when else Trigger(None, 1)
+                key = trigger, self._slot(time)
+                if key not in triggers:
+                    triggers[key] = len(triggers)
+                    self.trigger_labels.append(str(when or f"the pulse of {pulse.state} is due"))
+                    # At a planned time, the level steps from above 0 to below it.
+                    events += [] if when else [_Event(time, [len(self._pieces)])]
+                    self._pieces.append(
+                        np.array([[self._slot(level)] for level in ([time] if when else [1.0, -1.0])])
+                    )
+                triggered.append(TriggeredPulse(triggers[key], state, pulse.amount is None, source))
+                amounts.append(self._slot(value))
+        kinds = list(zip(self.experiment.pulses, states))
+        structure = PhaseStructure(
+            jumping=tuple(sorted({state for pulse, state in kinds if not pulse.is_spread})),
+            resetting=tuple(sorted({state for pulse, state in kinds if pulse.amount is None})),
+            spread=tuple(state for pulse, state in kinds if pulse.is_spread),
+            triggers=tuple(trigger for trigger, _ in triggers),
+            triggered=tuple(triggered),
+        )
+        return structure, [*gaussians, *amounts]
 
     def _merged(self, events: list[_Event], start: float) -> list[_Event]:
         """One event for those that always coincide, and none for those that can never matter."""
@@ -191,13 +283,13 @@ class ExperimentLayout:
         located = zip(self._probe([event.time for event in events]), events)
         for where, event in sorted(located, key=lambda pair: pair[0][0]):
             is_fixed = not isinstance(event.time, ca.SX) or event.time.is_constant()
-            earliest = -math.inf if event.advances or event.jumps else start + self.slack
+            earliest = -math.inf if event.advances or event.pulses else start + self.slack
             if is_fixed and not earliest < where[0] <= start + self.longest + self.slack:
                 continue
             if merged and np.abs(where - merged[-1][0]).max() <= self.slack:
                 last = merged[-1][1]
                 last.advances += event.advances
-                last.jumps.update({state: last.jumps.get(state, 0.0) + v for state, v in event.jumps.items()})
+                last.pulses += event.pulses
             else:
                 merged.append((where, event))
         return [event for _, event in merged]
@@ -254,23 +346,40 @@ class ExperimentLayout:
         return settings | self.depends[slots, along].any(axis=0)
 
     @cached_property
+    def has_moving_events(self) -> bool:
+        """Whether the model's parameters can move a planned event."""
+        return bool(
+            self.dae.breakpoints.numel() or any(isinstance(p.time, Term) for p in self.experiment.pulses)
+        )
+
+    @cached_property
     def has_one_order(self) -> bool:
         """Whether the order of the events is the same at any arguments."""
         return not self.depends[[self.start, self.end, *self.events]].any()
 
     def timeline(self, numbers: np.ndarray) -> Timeline:
         """The phases that these numbers give. There is always one more phase than events."""
+        if self._timelines and self.has_one_order:
+            return next(iter(self._timelines.values()))
         times = numbers[self.events]
         if not np.isfinite(numbers).all():
             raise ExperimentError("A formula in the experiment gives no finite number.")
-        order = np.argsort(times, kind="stable")
+        for slot, state in self._not_early.items():
+            if numbers[slot] < numbers[self.start] - self.slack:
+                raise SimulationError(
+                    f"The pulse of {state} at t = {numbers[slot]:g} precedes the start. Bound the parameters in its time."
+                )
+        # Where events coincide, those that a parameter moves come last. Derivatives are then those for a later time.
+        moved = self.depends[self.events, self.variable_count :].any(axis=1)
+        order = np.argsort(times + 2 * self.slack * moved, kind="stable")
         early = (times < numbers[self.start] - self.slack)[order]
         late = (times > numbers[self.end] + self.slack)[order]
-        key = np.append(order, [early.sum(), late.sum()]).tobytes()
+        opening = int((early | ((times <= numbers[self.start] + self.slack) & ~moved)[order]).sum())
+        key = np.append(order, [early.sum(), late.sum(), opening]).tobytes()
         if key not in self._timelines:
             if len(self._timelines) > 1000:
                 self._timelines.clear()
-            self._timelines[key] = Timeline(self._table(order, early, late))
+            self._timelines[key] = Timeline(self._table(order, early, late), opening)
         return self._timelines[key]
 
     def _table(self, order: np.ndarray, early: np.ndarray, late: np.ndarray) -> np.ndarray:
@@ -279,8 +388,7 @@ class ExperimentLayout:
         An event outside the experiment stands at its nearer end. After the end it has no effect.
         """
         inner = np.where(early, self.start, np.where(late, self.end, self.events[order]))
-        jumps = np.where((early | late)[:, None], self.zero, self._jumps[order])
-        jumps = np.vstack([np.full((1, jumps.shape[1]), self.zero), jumps])
+        jumps = self._jumps[np.append(-1, np.where(early | late, -1, order))]
         advances = self._advances[order] * ~late[:, None]
         reached = np.cumsum(np.vstack([np.zeros((1, advances.shape[1]), dtype=int), advances]), axis=0)
         reached[: early.sum()] = reached[early.sum()]
@@ -288,7 +396,20 @@ class ExperimentLayout:
         shared = np.broadcast_to(self._shared, (len(jumps), len(self._shared)))
         return np.column_stack([[self.start, *inner], [*inner, self.end], jumps, *pieces, shared])
 
-    def phases_of(self, timeline: Timeline, numbers: np.ndarray, times: np.ndarray) -> np.ndarray:
-        """The phase of each time. A time at an event belongs to the phase after it."""
-        begins = np.maximum.accumulate(numbers[timeline.table[1:, 0]])
-        return begins.searchsorted(times + self.slack, side="right")
+    def phases_of(self, timeline: Timeline, begins: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """The phase of each time, given when each phase begins. A time at an event belongs to the phase after it.
+
+        The exception is the very start. A sample there precedes the events that a parameter can move, since they
+        cannot come any earlier.
+        """
+        start, begins = begins[0] + self.slack, np.maximum.accumulate(begins[1:])
+        found = begins.searchsorted(times + self.slack, side="right")
+        if len(begins) and begins[0] <= start:
+            opening, passages = timeline.opening, timeline.passages
+            if passages is not None:
+                at_start = passages[: 1 + begins.searchsorted(start, side="right")]
+                opening = max(
+                    k for k, p in enumerate(at_start) if p.planned <= opening and (p.is_first or p.fired)
+                )
+            found = np.where(times <= start, np.minimum(found, opening), found)
+        return found

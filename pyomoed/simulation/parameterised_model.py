@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from pyomoed.errors import ExperimentError, finite, listing
+from pyomoed.errors import ExperimentError, listing
 from pyomoed.experiment.binding import bind, check_model, nominal_values
 from pyomoed.experiment.experiment import Experiment, labelled_variables
 from pyomoed.experiment.variables import Blank, Variable
@@ -39,6 +40,12 @@ class ParameterisedModel:
             raise ExperimentError(f"Name at least one parameter. The model has: {listing(model.parameters)}.")
         self.values = nominal_values(model, values)
         self.names = list(dict.fromkeys([*self.parameters, *model.resolve_parameters(varied)]))
+
+    def varying(self, names: Sequence[str]) -> ParameterisedModel:
+        """The same, with more parameters that can change from run to run. The names must be the model's own."""
+        other = copy(self)
+        other.names = list(dict.fromkeys([*self.names, *names]))
+        return other
 
     def bound(self, experiment: Experiment) -> Experiment:
         """The experiment, checked against the model and written in its names."""
@@ -94,6 +101,4 @@ class ParameterisedModel:
 
     def integrate(self, experiment: Experiment, tolerance: float | None = None) -> Integration:
         """The integration of a bound experiment without blanks, at the nominal values."""
-        if tolerance is not None and not 1e-13 <= finite(tolerance, "tolerance") <= 1e-3:
-            raise ExperimentError(f"tolerance must lie between 1e-13 and 1e-3, not {tolerance}.")
         return Integration(self.system(self.layout(experiment)), self.arguments, tolerance)

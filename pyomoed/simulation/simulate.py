@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Iterable
-from dataclasses import replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -12,11 +12,13 @@ import pandas as pd
 
 from pyomoed.docstrings import explained_as_in
 from pyomoed.errors import ExperimentError, SimulationError, listing, warn
-from pyomoed.experiment.binding import bind, outputs_of, warn_of_late_switches
-from pyomoed.experiment.experiment import Experiment, at_start, is_open
+from pyomoed.experiment.binding import outputs_of
+from pyomoed.experiment.experiment import Experiment
 from pyomoed.model.model import Model
+from pyomoed.simulation.batch_function import union
 from pyomoed.simulation.integration.integration import Integration
 from pyomoed.simulation.parameterised_model import ParameterisedModel
+from pyomoed.simulation.preparation import prepared
 from pyomoed.typing import Names, Times, Values
 
 # The integrator's own error can carry a variable this far past a bound, so only more than this gets a warning.
@@ -56,17 +58,19 @@ def simulate(
     parameterised = ParameterisedModel(model, values=values, required=False)
     integration, when = _integrated(parameterised, experiment, times, tolerance)
     if when is None:
-        when = np.union1d(integration.survey_times(201), _sample_times(integration))
-        when = when[np.append(np.diff(when) > integration.system.layout.slack, True)]
-    jets = integration.system.observe(model.outputs, integration.points(when)).output
-    table = pd.DataFrame(jets[:, 0], _index(model, when), list(model.outputs))
-    if undefined := [name for name in table if not np.isfinite(table[name]).all()]:
-        first = when[np.flatnonzero(~np.isfinite(table[undefined[0]]))[0]]
+        layout = integration.system.layout
+        when = union(integration.survey_times(201), layout.fixed[layout.sample_slots])
+        when = when[np.append(when[1:] - when[:-1] > layout.slack, True)]
+    jets = integration.system.observe(model.outputs, integration.points(when), integration.widths).output
+    found, names = jets[:, 0], list(model.outputs)
+    if not (finite := np.isfinite(found)).all():
+        undefined = [name for name, is_finite in zip(names, finite.all(axis=0)) if not is_finite]
+        first = when[finite[:, names.index(undefined[0])].argmin()]
         warn(
             f"{listing(undefined)} is not defined at every time (first at t = {first:g}), and is NaN or inf there."
         )
-    _warn_of_bounds(model, table)
-    return table
+    _warn_of_bounds(model, when, found)
+    return pd.DataFrame(found, _index(model, when), _columns(model.outputs).view(), copy=False)
 
 
 @explained_as_in(simulate)
@@ -154,14 +158,9 @@ def _integrated(
     when = None if times is None else checked_times(times)
     if when is not None and dae.start is None:
         raise ExperimentError("The model is static, so it has no times.")
-    experiment = Experiment() if experiment is None else experiment
-    if isinstance(experiment, Experiment):
-        settled = tuple(item for item in experiment.measurements if not is_open(item))
-        experiment = at_start(replace(experiment, measurements=settled))
-    bound = bind(parameterised.model, experiment, None if when is None else float(when.max()))
-    if experiment.duration is not None:
-        warn_of_late_switches(bound, dae.start)
-    integration = parameterised.integrate(bound, tolerance)
+    until = None if when is None else float(when.max())
+    system, arguments = prepared(parameterised, Experiment() if experiment is None else experiment, until)
+    integration = Integration(system, arguments, tolerance)
     layout = integration.system.layout
     start, end = layout.fixed[[layout.start, layout.end]]
     if when is not None:
@@ -190,17 +189,30 @@ def _sample_times(integration: Integration) -> np.ndarray:
 
 
 def _index(model: Model, times: np.ndarray) -> pd.Index:
-    return pd.RangeIndex(len(times)) if model.dae.static else pd.Index(times, name="time")
+    return pd.RangeIndex(len(times)) if model.dae.static else pd.Index(times, dtype=float, name="time")
 
 
-def _warn_of_bounds(model: Model, table: pd.DataFrame) -> None:
-    for name, (lower, upper) in model.dae.bounds.items():
-        if name in table:
-            values = table[name]
-            excess = np.maximum(lower - values, values - upper)
-            if excess.max() > _RELATIVE_EXCESS * values.abs().max() + _ABSOLUTE_EXCESS:
-                where = "" if model.dae.static else f" at t = {excess.idxmax():g}"
-                value = values.to_numpy()[np.argmax(excess.to_numpy())]
-                warn(
-                    f"{name} reaches {value:g}{where}, outside its bounds [{lower:g}, {upper:g}] in the block."
-                )
+@lru_cache(maxsize=16)
+def _columns(names: tuple[str, ...]) -> pd.Index:
+    """Making an index of strings takes longer than solving a small model."""
+    return pd.Index(names)
+
+
+def _warn_of_bounds(model: Model, times: np.ndarray, table: np.ndarray) -> None:
+    """`table` has a column for each of the model's outputs."""
+    if not model.dae.bounds:
+        return
+    lower, upper = np.array([model.dae.bounds_of(name) for name in model.outputs]).T[:, :, None]
+    values = np.ascontiguousarray(table.T)
+    if not (finite := np.isfinite(values)).all():
+        values = np.where(finite, values, np.clip(0, lower, upper))
+    excess = np.maximum(lower - values, values - upper)
+    for i in np.flatnonzero(
+        excess.max(axis=1) > _RELATIVE_EXCESS * np.abs(values).max(axis=1) + _ABSOLUTE_EXCESS
+    ):
+        row = excess[i].argmax()
+        where = "" if model.dae.static else f" at t = {times[row]:g}"
+        warn(
+            f"{model.outputs[i]} reaches {values[i, row]:g}{where}, outside its bounds [{lower[i, 0]:g}, {upper[i, 0]:g}] "
+            "in the block."
+        )

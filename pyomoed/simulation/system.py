@@ -4,19 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import casadi as ca
 import numpy as np
 
 from pyomoed.errors import SimulationError, listing
+from pyomoed.experiment.binding import per_output
 from pyomoed.model.initial import InitialSystem, initial_system, steady_system
 from pyomoed.model.symbols import column
 from pyomoed.simulation.batch_function import repeated
 from pyomoed.simulation.dynamics import OutputFunction, mask_key
-from pyomoed.simulation.implicit_function import ForwardPass, ImplicitFunction, with_full_rows
+from pyomoed.simulation.events.features import Features
+from pyomoed.simulation.implicit_function import ForwardPass, with_full_rows
 from pyomoed.simulation.layout import ExperimentLayout, Timeline
-from pyomoed.simulation.root_finding import RootFinder
+from pyomoed.simulation.start_finder import Start, StartFinder
 from pyomoed.simulation.steady_state import SteadyStateFinder
+from pyomoed.simulation.typical_sizes import TypicalSizes
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,19 +28,30 @@ class InitialState:
     """An experiment at given arguments, solved up to its start. The two passes are kept for the gradient."""
 
     slot_pass: ForwardPass
-    initial: ForwardPass
+    start: Start
     numbers: np.ndarray  # jet of the slots, followed by the model's constants
     timeline: Timeline
     phases: np.ndarray  # jets of the phases' vectors
     states: np.ndarray  # jet
     algebraics: np.ndarray  # values
 
+    def equations(self, guard: int) -> InitialSystem:
+        """The equations that gave the initial state. Their symbols `given` stand for the numbers in `initial_slots`."""
+        found, function = self.start.found, self.start.found.function
+        parts = function.inputs, self.start.roots.names, function.unknown, function.residual, function.output
+        return InitialSystem(*parts, {}).substituted(function.passive, ca.SX([guard, *found.passive[0, 1:]]))
+
+    @property
+    def variables(self) -> np.ndarray:
+        """The values of the states and the algebraics."""
+        return np.append(self.states[0], self.algebraics)
+
 
 class System:
     """A layout whose quantities carry tangents along the arguments in the slice `directions`.
 
-    With `moving_times`, the times at which outputs are read can have tangents too. `sharp_widths` holds the widths
-    at which no condition is blended.
+    With `moving_times`, the times at which outputs are read can have tangents too. `sharp_widths` holds widths of 0,
+    for where no solver has made an error.
     """
 
     def __init__(self, layout: ExperimentLayout, directions: slice, *, moving_times: bool = False) -> None:
@@ -45,6 +60,9 @@ class System:
         self.seeds = self.slot_function.mask.T.astype(float)  # the tangents of the arguments
         self.directions = len(self.seeds)
         self.mask = layout.phase_mask(directions)
+        initial_mask = self.mask.copy()
+        if self.dynamics.conditions:  # a crossing moves with all that the states move with
+            self.mask[: self.dynamics.jumps.stop] = moving_times = True
         self.time_mask = np.full((1, self.directions), moving_times)
         variables = len(self.dae.states) + len(self.dae.algebraics)
         self.point_mask = np.vstack([self.time_mask, with_full_rows(variables, self.mask)])
@@ -52,35 +70,42 @@ class System:
         given_mask = layout.depends[layout.given_slots][:, directions]
         self._slot_count = len(self.mask) - len(self.dae.constants)  # of a phase vector, before the constants
         self._output_functions: dict[tuple[str, ...], OutputFunction] = {}
-        self.sharp_widths = np.full(self.dae.symbols.widths.numel(), 1e-300)
-        key = ("initial", tuple(layout.given), str(layout.steady), mask_key(self.mask), mask_key(given_mask))
-        self._initial = self.dynamics.cached(key, lambda: self._initial_roots(given_mask))
-
-    def initial_equations(self, guard: float = 1.0) -> InitialSystem:
-        """The equations of the initial state. Their symbols `given` stand for the numbers in `initial_slots`."""
-        dae, layout, dynamics, symbols = self.dae, self.layout, self.dynamics, self.dae.symbols
-        own = dynamics.phase[: self._slot_count]
-        if dae.static:
-            return InitialSystem(own, [], column([]), column([]), column(map(dae.guess, dae.algebraics)))
-        if layout.steady is None:
-            conditions = dynamics.cached(("system", *layout.given), lambda: initial_system(dae, layout.given))
-        else:
-            conditions = steady_system(dae, layout.given, layout.steady)
-        old, new = ca.vertcat(symbols.time, symbols.widths), column([dynamics.begin, *self.sharp_widths])
-        residuals, solution = (
-            ca.substitute(dynamics.at_point(e, guard), old, new)
-            for e in (conditions.residuals, conditions.solution)
+        self.sharp_widths = np.zeros(self.dae.symbols.widths.numel())
+        key = (
+            "initial",
+            tuple(layout.given),
+            str(layout.steady),
+            mask_key(initial_mask),
+            mask_key(given_mask),
         )
-        given = ca.vertcat(own, conditions.given)
-        return conditions._replace(given=given, residuals=residuals, solution=solution)
+        self._initial = self.dynamics.cached(
+            key, lambda: self._start_finder(np.vstack([initial_mask[: self._slot_count], given_mask]))
+        )
 
-    def _initial_roots(self, given_mask: np.ndarray) -> RootFinder:
-        inputs, names, unknowns, residuals, solution, resting = equations = self.initial_equations()
-        mask = np.vstack([self.mask[: self._slot_count], given_mask])
-        if resting is not None:
-            return SteadyStateFinder(self.dae, equations, mask)
-        function = ImplicitFunction(inputs, mask, column([solution]), unknown=unknowns, residual=residuals)
-        return RootFinder(function, self.dae, names, "The initial conditions")
+    def _start_finder(self, mask: np.ndarray) -> StartFinder:
+        """Its given values are the numbers in `initial_slots`, and `mask` is theirs."""
+        dae, layout, dynamics, symbols = self.dae, self.layout, self.dynamics, self.dae.symbols
+
+        def at_start(equations: InitialSystem) -> InitialSystem:
+            inputs = ca.substitute(dynamics.inputs, symbols.time, dynamics.begin)
+            old, new = [symbols.inputs, symbols.time, symbols.clock], [inputs, dynamics.begin, dynamics.begin]
+            given = ca.vertcat(dynamics.phase[: self._slot_count], equations.given)
+            return equations.substituted(column(old), column(new))._replace(given=given)
+
+        if dae.static:
+            nothing, guesses = column([]), column(map(dae.guess, dae.algebraics))
+            return StartFinder(dae, at_start(InitialSystem(nothing, [], nothing, nothing, guesses, {})), mask)
+        if layout.steady is not None:
+            steady, origin = map(at_start, steady_system(dae, layout.given, layout.steady))
+            return SteadyStateFinder(dae, steady, origin, mask)
+        equations = at_start(
+            dynamics.cached(("system", *layout.given), lambda: initial_system(dae, layout.given))
+        )
+        return (
+            StartFinder(dae, equations, mask)
+            if equations.resting is None
+            else SteadyStateFinder(dae, equations, None, mask)
+        )
 
     def initial_state(
         self, arguments: np.ndarray, timeline: Timeline | None = None, near: InitialState | None = None
@@ -100,9 +125,10 @@ class System:
             )
         if timeline is None:
             timeline = near.timeline if near and layout.has_one_order else layout.timeline(numbers[0])
-        guess = None if near is None else near.initial.solution[0, 0]
-        initial = self._initial.solve(numbers[None, :, self.initial_slots(timeline)], guess=guess)
-        solution = initial.output[0]
+        start = self._initial.solve(
+            numbers[None, :, self.initial_slots(timeline)], near.start if near else None
+        )
+        solution = start.found.output[0]
         if not np.isfinite(solution).all():
             names = np.array([*dae.states, *dae.constants, *dae.algebraics])
             names = names[~np.isfinite(solution).all(axis=0)]
@@ -111,7 +137,35 @@ class System:
         states, constants, algebraics = solution[:, :first], solution[:, first:second], solution[:, second:]
         numbers[:, layout.count :] = constants
         phases = np.ascontiguousarray(numbers[:, timeline.table].transpose(1, 0, 2))
-        return InitialState(slot_pass, initial, numbers, timeline, phases, states, algebraics[0])
+        return InitialState(slot_pass, start, numbers, timeline, phases, states, algebraics[0])
+
+    def typical_sizes(self, start: InitialState) -> TypicalSizes:
+        along = self.seeds @ start.slot_pass.jets[0, 0]
+        return TypicalSizes(self.dynamics, start.phases[:, 0], start.variables, along)
+
+    @property
+    def needs_scouting(self) -> bool:
+        """Whether the model has anything that a solver could step over."""
+        dynamics = self.dynamics
+        return bool(self.dae.states and (dynamics.conditions or Features.of(dynamics).function is not None))
+
+    @cached_property
+    def relative_outputs(self) -> list[str]:
+        """The outputs that are measured with a purely relative error, down to any value."""
+        return [
+            name
+            for measurement in self.layout.experiment.measurements
+            for name, noise, limit in per_output(measurement)
+            if noise.relative and not noise.absolute and limit is None
+        ]
+
+    def moved_gaps(self, start: InitialState) -> np.ndarray:
+        """Which conditions have a gap at the start that moves in some direction."""
+        vector, states = start.phases[0], start.states
+        for vector in start.phases[: 1 + start.timeline.opening]:
+            states = self.dynamics.jumped(states, vector)
+        point = self.point_in_phase(vector[:, 0], states, vector, self.sharp_widths, start.algebraics)
+        return np.asarray(self.observe([" gaps"], point).output[0, 1:].any(axis=0))
 
     def slots(self, values: np.ndarray, parameters: np.ndarray) -> np.ndarray:
         """The values of the layout's slots for each row of design variables."""
@@ -133,7 +187,9 @@ class System:
         np.add.at(numbers.T, timeline.table, phases.transpose(0, 2, 1))
         algebraics = np.zeros((len(states), len(initial_state.algebraics)))
         seeds = np.concatenate([states, numbers[:, layout.count :], algebraics], axis=1)
-        np.add.at(numbers.T, self.initial_slots(timeline), initial_state.initial.pull_back(seeds[None])[0].T)
+        np.add.at(
+            numbers.T, self.initial_slots(timeline), initial_state.start.found.pull_back(seeds[None])[0].T
+        )
         if not len(layout.varying):
             return np.zeros(layout.arguments.numel())
         return initial_state.slot_pass.pull_back(numbers[None, :, layout.varying])[0, 0]
@@ -145,11 +201,10 @@ class System:
         phases: np.ndarray,
         widths: np.ndarray,
         guess: np.ndarray,
-        clock: np.ndarray | None = None,
+        as_written: bool = True,
     ) -> ForwardPass:
-        """Solve the algebraic equations at rows of jets of times, states and phases."""
-        clock = times[:, 0, 0] if clock is None else clock
-        passive = np.column_stack([clock, repeated(widths, len(times))])
+        """Solve the algebraic equations at rows of jets of times, states and phases. See `Dynamics.in_phase`."""
+        passive = repeated(np.append(float(as_written), widths), len(times))
         roots = self.dynamics.algebraic_solver(self.mask, self.time_mask)
         return roots.solve(np.concatenate([times, states, phases], axis=2), passive, guess)
 
@@ -157,8 +212,17 @@ class System:
         self, phase: np.ndarray, states: np.ndarray, widths: np.ndarray, guess: np.ndarray
     ) -> np.ndarray:
         """The jet of the algebraics at the beginning of a phase, where they can jump."""
-        time, clock = self.constant_times(phase[:1, 0]), phase[:1, :2].mean(axis=1)
-        return self.algebraics_at(time, states[None], phase[None], widths, guess, clock).output[0]
+        time = self.constant_times(phase[:1, 0])
+        return self.algebraics_at(time, states[None], phase[None], widths, guess, False).output[0]
+
+    def point_in_phase(
+        self, time: np.ndarray, states: np.ndarray, phase: np.ndarray, widths: np.ndarray, guess: np.ndarray
+    ) -> np.ndarray:
+        """One row with the jet of a point, from those of its time, its states and its phase vector."""
+        parts = [time[None, :, None], states[None], phase[None]]
+        if len(guess):
+            parts.insert(2, self.algebraics_at(parts[0], parts[1], parts[2], widths, guess, False).output)
+        return np.concatenate(parts, axis=2)
 
     def output_function(self, names: Sequence[str]) -> OutputFunction:
         key = tuple(names)

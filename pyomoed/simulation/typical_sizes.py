@@ -1,10 +1,13 @@
-"""Typical magnitudes along a trajectory, against which errors are measured and conditions are blended."""
+"""Typical magnitudes along a trajectory, against which errors are measured."""
 
 from __future__ import annotations
 
+import casadi as ca
 import numpy as np
 
-from pyomoed.simulation.system import InitialState, System
+from pyomoed.simulation.batch_function import BatchFunction
+from pyomoed.simulation.dynamics import Dynamics
+from pyomoed.simulation.implicit_function import NEAR_ZERO, jacobian
 
 ROUNDING = 1e-13  # a few hundred machine epsilons: the relative error that a linear solve can leave
 _REMNANT = 1e-20  # a share of the largest variable that is too small to be a real quantity in other units
@@ -12,9 +15,9 @@ _NOISY = 1e-5  # after a failure, no variable is resolved as if it were smaller 
 # A trace of something can change by any multiple of itself, which says nothing of the other states. So the response
 # is held to this multiple of 1 / parameter.
 _MOST_RESPONSE = 1e4
-# A size that shrinks by the first factor had made the tolerance too wide. A gap that grows by the second had made its
-# condition too sharp. Either calls for a new solution.
-_SHRUNK, _GROWN = 0.03, 30
+_LEAST_RESPONSE = 1e-9  # below this multiple, a finer tolerance would only resolve rounding error
+# A size that shrinks by this factor had made the tolerance too wide, and calls for a new solution.
+_SHRUNK = 0.03
 
 
 def _is_real(sizes: np.ndarray) -> np.ndarray:
@@ -22,31 +25,66 @@ def _is_real(sizes: np.ndarray) -> np.ndarray:
     return sizes > _REMNANT * sizes.max(initial=0.0)
 
 
+def _range_function(dynamics: Dynamics) -> BatchFunction:
+    """(point, spans of the time and the variables) -> how far each gap and each base moves over those spans."""
+    dae, moving = dynamics.dae, dynamics.point[: dynamics.variables.stop]
+    parts = dynamics.in_phase(dae.as_written(ca.vertcat(dae.gaps, dae.bases)))
+    spans = ca.SX.sym("span", moving.numel())
+    ranges = ca.densify(ca.mtimes(ca.fabs(jacobian(parts, moving)), spans))
+    return BatchFunction(ca.Function("ranges", [dynamics.point, spans], [ranges]))
+
+
+def row_sizes(dynamics: Dynamics, point: np.ndarray, widths: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """The size of each algebraic equation at a point: how much it changes when the variables change by their sizes."""
+
+    def build() -> BatchFunction:
+        variables, spans = dynamics.point[dynamics.variables], ca.SX.sym("size", len(sizes))
+        changes = ca.mtimes(ca.fabs(jacobian(dynamics.at_point(dynamics.dae.residuals), variables)), spans)
+        arguments = [dynamics.point, dynamics.dae.symbols.widths, spans]
+        return BatchFunction(ca.Function("row_sizes", arguments, [ca.densify(changes)]))
+
+    if not dynamics.dae.algebraics:
+        return np.zeros(0)
+    found = dynamics.cached("row sizes", build)(1, point, widths, sizes)[0][0]
+    return np.where((found > 0) & (found < np.inf), found, 1.0)
+
+
 class TypicalSizes:
     """Typical magnitudes, first guessed from the initial state and then learnt from the trajectory.
 
     `variables[i]` is the size of state or algebraic variable i, about its largest absolute value. `response[j]` is about
     the largest |dx_i/dp_j| / variables[i] among the states, so that a sensitivity has the size variables[i] response[j].
-    `gaps[k]` is the range of the quantity whose sign decides condition k.
+
+    `phases` holds the values of the planned phases' vectors, `first` those of the variables at the start, and `along`
+    those of the parameters p.
     """
 
-    def __init__(self, system: System, initial_state: InitialState, arguments: np.ndarray) -> None:
-        dae = system.dae
-        self._system = system
-        first = np.abs(np.concatenate([initial_state.states[0], initial_state.algebraics]))
-        hints = [dae.scales.get(n) or abs(dae.guess(n)) or 1.0 for n in dae.states + dae.algebraics]
-        self.variables = np.where(_is_real(first), first, hints)
-        along = np.abs(system.seeds @ arguments)
+    def __init__(self, dynamics: Dynamics, phases: np.ndarray, first: np.ndarray, along: np.ndarray) -> None:
+        dae, self._dynamics, self._phases = dynamics.dae, dynamics, phases
+        hints = dynamics.cached(
+            "size hints", lambda: np.array([dae.size_hint(n) for n in dae.states + dae.algebraics])
+        )
+        first, along = np.abs(first), np.abs(along)
+        self._is_guessed = ~_is_real(first)
+        self.variables = np.where(self._is_guessed, hints, first)
         self.response = 1 / np.where(along > 0, along, 1.0)
-        self._most_response = _MOST_RESPONSE * self.response
-        self.gaps = np.ones(len(system.sharp_widths))
-        if len(self.gaps):
-            self._learn_gaps(system.first_point(initial_state))
+        self._least_response, self._most_response = (
+            _LEAST_RESPONSE * self.response,
+            _MOST_RESPONSE * self.response,
+        )
         self._least, self.measured_response = np.zeros(len(first)), np.zeros(len(along))
 
-    def _learn_gaps(self, points: np.ndarray) -> None:
-        gaps = np.abs(np.nan_to_num(self._system.observe([" gaps"], points).output[:, 0], posinf=0, neginf=0))
-        self.gaps = np.where(gaps.max(axis=0) > 0, gaps.max(axis=0), self.gaps)
+    def widths(self, layer: float, margin: float) -> np.ndarray:
+        """The model's widths: the share `layer` of the range of each gap, and the share `margin` of that of each base."""
+        dynamics, dae, phase = self._dynamics, self._dynamics.dae, self._phases[0]
+        if not dae.symbols.widths.numel():
+            return np.zeros(0)
+        duration = self._phases[-1, 1] - phase[0]
+        point = np.concatenate([[phase[0] + duration / np.pi], self.variables, phase])
+        spans = np.append(NEAR_ZERO * duration, self.variables)
+        ranges = dynamics.cached("ranges", lambda: _range_function(dynamics))(1, point, spans)[0][0]
+        shares = np.where(np.arange(len(ranges)) < len(dae.switches), layer, margin)
+        return shares * np.where(np.isfinite(ranges) & (ranges > 0), ranges, 1.0)
 
     def enlarge_small(self) -> bool:
         """Raise the smallest sizes after a failure, since a variable far below the others may be rounding noise.
@@ -57,21 +95,35 @@ class TypicalSizes:
         before, self.variables = self.variables, np.maximum(self.variables, self._least)
         return bool((self.variables > before).any())
 
-    def update(self, variables: np.ndarray, points: np.ndarray | None = None) -> bool:
-        """Learn from jets of (states, algebraics). Returns whether the old sizes were too far off to be trusted."""
-        states = len(self._system.dae.states)
-        largest = np.abs(variables).max(axis=0)
-        old, old_response, old_gaps = self.variables, self.response, self.gaps
+    def outgrown(self, largest: np.ndarray) -> bool:
+        """After a failure, raise each guessed size that its variable has far exceeded. Returns whether there was one."""
+        beyond = self._is_guessed & (largest * _NOISY > self.variables)
+        self.variables, self._is_guessed = (
+            np.where(beyond, largest, self.variables),
+            self._is_guessed & ~beyond,
+        )
+        return bool(beyond.any())
+
+    def update(self, largest: np.ndarray) -> bool:
+        """Learn from the largest absolute values in a jet of the variables, which may lack its tangents.
+
+        Returns whether the old sizes were too far off to be trusted.
+        """
+        states = len(self._dynamics.dae.states)
+        old, old_response = self.variables, self.response
         # A variable that stays at rounding level, such as a rate at steady state, keeps a floor.
         floor = np.maximum(1e-6 * old, self._least)
         self.variables = np.where(_is_real(largest[0]), np.maximum(largest[0], floor), old)
         self.variables[states:] = np.maximum(self.variables[states:], 0.1 * old[states:])
-        sizes = np.maximum(self.variables[:states], 1e-9 * self.variables[:states].max(initial=0.0))
-        response = np.minimum((largest[1:, :states] / sizes).max(axis=1, initial=0.0), self._most_response)
-        self.measured_response = response
-        self.response = np.where(response > 0, np.maximum(response, 1e-3 * self.response), self.response)
-        if points is not None and len(self.gaps):
-            self._learn_gaps(points)
-        before = np.concatenate([old, old_response, old_gaps])
-        after = np.concatenate([self.variables, self.response, self.gaps])
-        return bool((after < _SHRUNK * before).any() or (self.gaps > _GROWN * old_gaps).any())
+        if len(largest) > 1:
+            sizes = np.maximum(self.variables[:states], 1e-9 * self.variables[:states].max(initial=0.0))
+            response = np.minimum(
+                (largest[1:, :states] / sizes).max(axis=1, initial=0.0), self._most_response
+            )
+            self.measured_response = response
+            self.response = np.where(
+                response > 0,
+                np.maximum(response, np.maximum(1e-3 * self.response, self._least_response)),
+                self.response,
+            )
+        return bool((self.variables < _SHRUNK * old).any() or (self.response < _SHRUNK * old_response).any())

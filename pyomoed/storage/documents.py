@@ -10,7 +10,7 @@ from pyomoed.storage.codec import Decoder, Encoder
 from pyomoed.storage.files import as_path, strict_json, write_bytes
 from pyomoed.typing import FilePath
 
-FORMAT = 1
+FORMAT = 2
 MAX_BYTES = 200_000_000
 
 

@@ -136,7 +136,7 @@ def test_units_reach_pyomo():
 
 
 def test_a_steady_state_from_which_one_biomass_is_absent():
-    """It rests at rounding error, not at 0. The reference is the same plant without that biomass."""
+    """It must not grow from rounding error, even if it could. The reference is the same plant without that biomass."""
 
     def designed(**growth):
         processes = [
@@ -158,7 +158,5 @@ def test_a_steady_state_from_which_one_biomass_is_absent():
         )
         return oed.design_experiment(plant.model(), experiment, ["mu", "Y"])
 
-    for rate in (0.5, 1.5):
+    for rate in (0.5, 1, 1.5):
         assert designed(Z=rate, X=1).value == pytest.approx(designed(X=1).value, abs=1e-6)
-    with pytest.raises(oed.SimulationError, match="not unique"):
-        designed(Z=1, X=1)

@@ -29,12 +29,26 @@ def experiment():
     )
 
 
+def triggered():
+    """An experiment with what format 2 has added."""
+    m, level = tank.MODEL.block, oed.Free(0.1, 1, name="level")
+    parameter = m.component(tank.NAMES[0])
+    return oed.Experiment(
+        duration=5,
+        pulses=[
+            oed.Pulse("x", amount=level * parameter + 1, time=oed.When("x", below=level)),
+            oed.Pulse("x", to="x", time=1 + parameter),
+        ],
+    )
+
+
 def results(folder):
     strategy = oed.Combined(then=oed.AntiCorrelation(options=tank.QUICK))
     campaign = tank.campaign(folder, strategy=strategy).run(tank.Counting())
     arguments = (tank.MODEL, tank.blanks(2), tank.NAMES)
     return {
         "experiment": experiment(),
+        "triggered": triggered(),
         "design": oed.design_experiment(*arguments, starts=1),
         "fit": campaign.fit,
         "front": oed.pareto_front(*arguments, objectives=["D", "modE"], points=3, method="epsilon"),

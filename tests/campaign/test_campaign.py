@@ -234,7 +234,7 @@ def test_the_journal_is_versioned_json_and_csv(tmp_path):
     campaign(tmp_path, strategy=oed.Online()).run(Counting())
     files = [path for path in tmp_path.rglob("*") if path.is_file() and path.name != "campaign.lock"]
     assert {path.suffix for path in files} == {".json", ".csv"}
-    assert {json.loads(path.read_text())["format"] for path in files if path.suffix == ".json"} == {1}
+    assert {json.loads(path.read_text())["format"] for path in files if path.suffix == ".json"} == {2}
 
 
 def test_ctrl_c_during_a_design_sends_nothing(tmp_path, monkeypatch):

@@ -1,7 +1,7 @@
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from blocks import block, decay, fed, ode, static
+from blocks import block, decay, fed, ode, series, static
 from scipy.stats import norm
 
 import pyomoed as oed
@@ -130,10 +130,11 @@ def test_steady_start_under_other_inputs():
     np.testing.assert_allclose(table["x"], [4, 4 / np.e], rtol=1e-8)
 
 
-@pytest.mark.parametrize(("feed", "message"), [(1, "x does not come to rest"), (0, "not unique")])
+@pytest.mark.parametrize(("feed", "message"), [(1, "runs away, in x"), (0, "not unique")])
 def test_no_steady_state(feed, message):
+    experiment = oed.Experiment(steady_state=True, inputs={"u": feed})
     with pytest.raises(oed.SimulationError, match=message):
-        oed.simulate(fed(k=0), oed.Experiment(steady_state=True, inputs={"u": feed}), times=[1])
+        oed.sensitivities(fed(k=0, x0=1), experiment, "k", times=[1])
 
 
 @pytest.mark.parametrize(
@@ -142,3 +143,26 @@ def test_no_steady_state(feed, message):
 def test_early_times_on_a_wide_grid(rate, times):
     found = oed.simulate(decay(rate), oed.Experiment(), times=times)["x"]
     np.testing.assert_allclose(found, np.exp(-rate * np.array(times)), atol=1e-8)
+
+
+def test_a_repeated_call_sees_every_change():
+    model, experiment = fed(x0=1.0), oed.Experiment(inputs={"u": 1.0})
+
+    def agrees(values, k=0.5, u=1.0, x0=1.0, end=2):
+        found = oed.simulate(model, experiment, times=[end], values=values)["x"].item()
+        return found == pytest.approx(u / k + (x0 - u / k) * np.exp(-k * end), rel=1e-8)
+
+    assert agrees({}) and agrees({"k": 2}, k=2) and agrees({"k": 3}, k=3) and agrees({}, end=5)
+    assert agrees({"x(0)": 4}, x0=4) and agrees({"x(0)": 5}, x0=5) and agrees({})
+    experiment.inputs["u"] = 7.0
+    assert agrees({}, u=7)
+    experiment.conditions["k"] = 0.1
+    assert agrees({"k": 2}, k=0.1, u=7)
+
+
+@pytest.mark.parametrize("stiffness", [1, 30, 1e6])
+def test_the_quick_first_attempt_and_its_fallback_agree_with_the_closed_form(stiffness):
+    times = np.linspace(0, 10, 777)
+    found = oed.simulate(series(stiffness, 0.2), times=times)["B"]
+    exact = stiffness / (stiffness - 0.2) * (np.exp(-0.2 * times) - np.exp(-stiffness * times))
+    np.testing.assert_allclose(found, exact, atol=2e-8)

@@ -14,7 +14,7 @@ import tank
 
 import pyomoed as oed
 
-FORMAT_1 = Path(__file__).parents[1] / "campaign" / "format_1"
+FORMAT_1, FORMAT_2 = (Path(__file__).parents[1] / "campaign" / f"format_{n}" for n in (1, 2))
 
 
 def assert_same(found, wanted):
@@ -46,7 +46,7 @@ def results(tmp_path_factory):
     return specimens.results(tmp_path_factory.mktemp("journal"))
 
 
-@pytest.mark.parametrize("kind", ["experiment", "design", "fit", "front", "campaign"])
+@pytest.mark.parametrize("kind", ["experiment", "triggered", "design", "fit", "front", "campaign"])
 def test_the_round_trip_is_exact(results, kind, tmp_path):
     found = through(results[kind], tmp_path)
     assert_same(found, results[kind])
@@ -104,7 +104,7 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("damage", "cause"),
     [
-        (lambda d: d.update(format=2), "format 2.*Upgrade"),
+        (lambda d: d.update(format=3), "format 3.*Upgrade"),
         (lambda d: d.update(format="1"), "no version number"),
         (lambda d: d.pop("package"), "not written by pyomoed"),
         (lambda d: d["content"].update(type="Popen"), "'Popen', which this version"),
@@ -156,20 +156,26 @@ def test_fields_with_defaults_may_be_missing(tmp_path):
     assert oed.load(tmp_path / "fit.json").fixed == {}
 
 
-def test_files_of_format_1_still_load():
-    assert_same(oed.load(FORMAT_1 / "experiment.json"), specimens.experiment())
-    for design in (oed.load(FORMAT_1 / "design.json"), *oed.load(FORMAT_1 / "front.json").designs):
+def test_a_stored_trigger_still_loads():
+    assert_same(oed.load(FORMAT_2 / "triggered.json"), specimens.triggered())
+
+
+@pytest.mark.parametrize("stored", [FORMAT_1, FORMAT_2])
+def test_stored_files_still_load(stored):
+    assert_same(oed.load(stored / "experiment.json"), specimens.experiment())
+    for design in (oed.load(stored / "design.json"), *oed.load(stored / "front.json").designs):
         wanted = tank.information(design.experiment.inputs["u"].values, 0.5, 1.0)
         assert design.information.matrix.to_numpy() == pytest.approx(wanted, rel=1e-5)
         assert "What to do" in str(design)
-    fit = oed.load(FORMAT_1 / "fit.json")
+    fit = oed.load(stored / "fit.json")
     assert fit.objective == pytest.approx((fit.residuals["residual"] ** 2).sum() / 0.05**2)
     assert dict(fit.values) == pytest.approx(tank.TRUE, rel=0.05)
 
 
-def test_a_journal_of_format_1_is_resumed(tmp_path):
-    shutil.copytree(FORMAT_1 / "journal", tmp_path / "journal")
+@pytest.mark.parametrize("stored", [FORMAT_1, FORMAT_2])
+def test_a_stored_journal_is_resumed(stored, tmp_path):
+    shutil.copytree(stored / "journal", tmp_path / "journal")
     result = tank.campaign(tmp_path / "journal").run(laboratory := tank.Counting())
     assert [request.round for request in laboratory.requests] == [2]
     assert list(result.history["strategy"]) == ["on-line", "anti-correlation"]
-    assert dict(result.fit.values) == pytest.approx(dict(oed.load(FORMAT_1 / "fit.json").values), rel=1e-4)
+    assert dict(result.fit.values) == pytest.approx(dict(oed.load(stored / "fit.json").values), rel=1e-4)

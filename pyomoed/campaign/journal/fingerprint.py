@@ -19,6 +19,7 @@ from pyomoed.estimation.observations.dataset import Dataset
 from pyomoed.experiment.experiment import Experiment
 from pyomoed.experiment.profiles import profile_times
 from pyomoed.experiment.variables import span
+from pyomoed.model.dae import AS_WRITTEN, GUARDED
 from pyomoed.model.model import Model
 from pyomoed.model.symbols import column
 from pyomoed.storage.documents import to_document
@@ -43,7 +44,8 @@ def fingerprint(model: Model, estimated: Iterable[str], values: Mapping[str, flo
     parts |= {f"the equation {name}": dae.residuals[i] for i, name in enumerate(dae.equations)}
     parts |= {f"the initial condition {name}": value for name, value in dae.initial_equations.items()}
     parts |= {f"the output {name}": value for name, value in dae.outputs.items()}
-    parts |= {f"switching time {i}": time for i, time in enumerate(ca.vertsplit(dae.breakpoints))}
+    jumps = [time for i, time in enumerate(ca.vertsplit(dae.breakpoints)) if i not in dae.kinks]
+    parts |= {f"switching time {i}": time for i, time in enumerate(jumps)}
 
     def points(names: Iterable[str], scale: Any = _SIZES) -> np.ndarray:
         return np.array([_factors_from_name(name) * scale for name in names]).reshape(-1, len(_SIZES))
@@ -53,7 +55,8 @@ def fingerprint(model: Model, estimated: Iterable[str], values: Mapping[str, flo
     typical = [1.0 if name in free else np.nan_to_num(known[name]) or 1.0 for name in dae.parameters]
     arguments = [time, time, points(dae.states), points(dae.algebraics), points(dae.inputs)]
     arguments += [points(dae.parameters, 1.0) * np.array(typical)[:, None], points(dae.constants)]
-    arguments += [np.full((symbols.widths.numel(), len(_SIZES)), 1e-300), np.ones((1, len(_SIZES)))]
+    settings = (symbols.widths, 0), (symbols.guard, GUARDED), (symbols.sides, AS_WRITTEN)
+    arguments += [np.full((symbol.numel(), len(_SIZES)), float(value)) for symbol, value in settings]
     function = ca.Function("fingerprint", list(symbols), [column(parts.values())]).map(len(_SIZES))
     found = dict(zip(parts, np.array(function(*arguments)).tolist()))
     constants = {name: known[name] for name in (*dae.parameters, *dae.inputs)}

@@ -19,6 +19,8 @@ from pyomoed.estimation.observations.observations import Observations
 from pyomoed.experiment.binding import bind, outputs_of
 from pyomoed.experiment.experiment import Experiment
 from pyomoed.experiment.profiles import Ramps, Steps, profile_times
+from pyomoed.experiment.pulses import pulse_fields
+from pyomoed.experiment.terms import leaves_of
 from pyomoed.experiment.variables import Quantity, evaluate, span
 from pyomoed.model.model import Model
 
@@ -42,7 +44,11 @@ def _settings(experiment: Any) -> Iterator[tuple[str, Quantity]]:
         else:
             yield name, profile
     for i, pulse in enumerate(experiment.pulses):
-        yield from ((f"pulse[{i}].{key}", getattr(pulse, key)) for key in ("amount", "time", "width"))
+        for key, value in pulse_fields(pulse).items():
+            numbers = [leaf for leaf in leaves_of(value) if not isinstance(leaf, str)]
+            yield from (
+                (f"pulse[{i}].{key}" + f"[{k}]" * (k > 0), number) for k, number in enumerate(numbers)
+            )
 
 
 def check_design(

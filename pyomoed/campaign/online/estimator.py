@@ -23,7 +23,7 @@ import pandas as pd
 from pyomoed.campaign.journal.records import OnlinePlan
 from pyomoed.campaign.online.window import OVERFLOW, OutputReader
 from pyomoed.errors import SimulationError
-from pyomoed.simulation.collocation.collocation import Trajectory
+from pyomoed.simulation.collocation.trajectory import Trajectory
 from pyomoed.solvers.control import Deadline, Stopped
 
 PRIOR_DEVIATION = 1.5  # the weak prior's standard deviation, in natural logarithms

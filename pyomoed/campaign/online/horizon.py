@@ -28,7 +28,7 @@ from pyomoed.identifiability.practical.orthogonal import orthogonal_magnitudes
 from pyomoed.information.criteria import Criterion
 from pyomoed.information.spectrum import Spectrum
 from pyomoed.information.weights import Weights
-from pyomoed.simulation.collocation.collocation import Trajectory
+from pyomoed.simulation.collocation.trajectory import Trajectory
 from pyomoed.solvers.control import Deadline
 from pyomoed.solvers.sampling import latin_hypercube
 
@@ -79,7 +79,7 @@ class Horizon:
         samples = [(w, t[schedule.within(t, *steps)]) for w, t in zip(self.weights, schedule.times)]
         self._samples = [(w, times) for w, times in samples if len(times)]
         edges = schedule.edges[self._first : last + 1]
-        jumps = np.array([pulse.time for pulse in schedule.bound.pulses], dtype=float)
+        jumps = np.array([p.time for p in schedule.bound.pulses if p.planned_time is not None], dtype=float)
         checks = np.linspace(edges[:-1], edges[1:], _CHECKS + 1)[1:].ravel()
         checks = np.concatenate([checks, edges[:-1] + 2 * schedule.delay, jumps])
         self._checks = checks[schedule.within(checks, *steps)]

@@ -38,7 +38,9 @@ class StepSchedule:
             raise ExperimentError("On-line design steers one experiment at a time, on a dynamic model.")
         self.model, self.start = model, model.dae.start
         bound: Any = bind(model, experiments[0])
-        self.bound: Any = replace(bound, pulses=sorted(bound.pulses, key=lambda pulse: span(pulse.time)))
+        self.bound: Any = replace(
+            bound, pulses=sorted(bound.pulses, key=lambda pulse: span(pulse.planned_time or 0.0))
+        )
         self.space = DesignSpace(model, [self.bound], constraints)
         self._manipulated: dict[str, Any] = {
             name: profile
@@ -129,7 +131,7 @@ class StepSchedule:
             whole,
             duration=float(end - self.start),
             inputs=inputs,
-            pulses=[p for p in whole.pulses if p.time <= end + self.delay],
+            pulses=[p for p in whole.pulses if (p.planned_time or -np.inf) <= end + self.delay],
             measurements=[replace(m, times=t) for m, t in zip(whole.measurements, taken) if len(t)],
             limits=(),
         )

@@ -9,7 +9,8 @@ import numpy as np
 
 from pyomoed.errors import SimulationError
 from pyomoed.information.weights import Weights
-from pyomoed.simulation.collocation.collocation import Accuracy, Collocation, Trajectory
+from pyomoed.simulation.collocation.collocation import Accuracy, Collocation
+from pyomoed.simulation.collocation.trajectory import Trajectory
 from pyomoed.simulation.layout import ExperimentLayout, Timeline
 from pyomoed.simulation.system import InitialState, System
 
@@ -33,9 +34,9 @@ class WindowSystem(System):
 
         It begins where `before` ends, with the states and sensitivities found there, or else at the start of the run.
         """
-        begin = -np.inf if before is None else before.initial_state.phases[-1, 0, 1]
+        begin = -np.inf if before is None else before.phases[-1, 0, 1]
         collocation, phases = Collocation(self, accuracy, check_tangents=False), 0
-        has_switches = len(self.dae.breakpoints.nonzeros()) > 0
+        has_switches = self.layout.has_moving_events
 
         def solve(arguments: np.ndarray) -> Trajectory:
             nonlocal phases
@@ -73,7 +74,7 @@ class OutputReader:
 
     def __init__(self, trajectory: Trajectory, times: Sequence[np.ndarray]) -> None:
         self._trajectory = trajectory
-        self._times = np.unique(np.concatenate([trajectory.initial_state.phases[-1:, 0, 1], *times]))
+        self._times = np.unique(np.concatenate([trajectory.phases[-1:, 0, 1], *times]))
         self._interpolation = trajectory.at(trajectory.system.constant_times(self._times))
         self._adjoint = np.zeros_like(self._interpolation.points)
 

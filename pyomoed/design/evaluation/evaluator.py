@@ -31,6 +31,10 @@ class Arrangement(NamedTuple):
     taken: list[np.ndarray]  # whether each sample of a measurement falls within the experiment
     detected: list[np.ndarray]  # whether each value reaches its detection limit
 
+    @property
+    def has_crossings(self) -> bool:
+        return any(passage.has_unknown_end for passage in self.timeline.passages or ())
+
 
 Arrangements = list[list[Arrangement]]  # by scenario and experiment
 
@@ -140,7 +144,7 @@ class Evaluation:
                 ]
                 detected = [w.detected(jets[:, 0])[0] for w, jets in zip(weights, sampled.jets)]
                 phases = sampled.interpolation.phases
-                found[-1].append(Arrangement(initial_state.timeline, phases, taken, detected))
+                found[-1].append(Arrangement(sampled.trajectory.timeline, phases, taken, detected))
         return found
 
     @property

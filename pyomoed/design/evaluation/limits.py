@@ -8,15 +8,19 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
-from pyomoed.design.evaluation.evaluator import Arrangements, Evaluation
+from pyomoed.design.evaluation.evaluator import Arrangement, Arrangements, Evaluation
+from pyomoed.design.evaluation.ordering import crossing_pairs
 from pyomoed.design.formulation.compiled_problem import CompiledProblem
-from pyomoed.simulation.collocation.collocation import Accuracy, Collocation, Interpolation, Trajectory
+from pyomoed.simulation.collocation.collocation import Accuracy, Collocation
+from pyomoed.simulation.collocation.trajectory import Interpolation, Trajectory
 from pyomoed.simulation.layout import ExperimentLayout
 from pyomoed.simulation.system import System
+from pyomoed.simulation.typical_sizes import ROUNDING
 
 # A sample kept above its detection limit stays this share clear of it.
 DETECTION_MARGIN = 1e-3
@@ -182,19 +186,31 @@ class Limits:
         self.imposed = {key: imposed for key, imposed in kept.items() if imposed}
 
     def rows(self, values: np.ndarray, held: Arrangements | None) -> np.ndarray:
-        """Jets of the constraints g <= 0, with a row for each: the value, then its gradient."""
+        """Jets of the constraints g <= 0, with a row for each: the value, then its gradient.
+
+        With `held`, they include the order of the crossings, which needs a simulation as the limits do.
+        """
         found = [np.zeros((0, 1 + len(values)))]
-        for (c, e), imposed in self.imposed.items():
+
+        @cache
+        def solved(c: int, e: int) -> Trajectory:
             scenario = self._problem.goal.scenarios[c]
             if (c, e) not in self._collocations:
                 system = self._problem.systems(scenario, by_design=True)[e]
                 self._collocations[c, e] = Collocation(system, self._accuracy, check_tangents=False)
             arguments = np.concatenate([values, scenario.arguments])
-            trajectory = self._collocations[c, e].solve(arguments, held[c][e].timeline if held else None)
+            return self._collocations[c, e].solve(arguments, held[c][e].timeline if held else None)
+
+        for c, row in enumerate(held or ()):
+            found += [_crossing_rows(solved(c, e), own) for e, own in enumerate(row) if own.has_crossings]
+        for (c, e), imposed in self.imposed.items():
+            trajectory = solved(c, e)
             system = trajectory.system
             for bound, points in imposed.items():
                 if bound.slot is None:
-                    interpolation = trajectory.at_shares(points.phases, points.shares)
+                    interpolation = trajectory.at_shares(
+                        points.phases.clip(max=len(trajectory.phases) - 1), points.shares
+                    )
                 elif held and bound.origin == _DETECTION:
                     phases = held[c][e].phases[np.searchsorted(system.layout.sample_slots, [bound.slot])]
                     interpolation = _at_slot(trajectory, bound.slot, phases)
@@ -208,8 +224,21 @@ class Limits:
         return np.concatenate(found)
 
 
+def _crossing_rows(trajectory: Trajectory, held: Arrangement) -> np.ndarray:
+    """Jets of the rows that keep the crossings and the samples in order."""
+    numbers, system = trajectory.initial_state.numbers, trajectory.system
+    times = np.hstack([numbers, trajectory.phases[:, :, 1].T]) / system.layout.longest
+    earlier, later, gaps = map(np.array, zip(*crossing_pairs(system, held, numbers.shape[1])))
+    rows = (times[:, earlier] - times[:, later]).T
+    # An order that no design can change needs no row, and might lack the room for its gap.
+    rows[:, 0] = np.where(
+        np.abs(rows[:, 1:]).max(axis=1, initial=0.0) > ROUNDING, rows[:, 0] + gaps / system.layout.longest, -1
+    )
+    return rows
+
+
 def _first_points(bound: Bound, scale: float, trajectory: Trajectory) -> _Imposed:
-    count = len(trajectory.initial_state.phases)
+    count = len(trajectory.phases)
     if bound.slot is not None:
         return _Imposed(scale)
     shares = np.linspace(0, 1, 1 if trajectory.system.dae.static else max(2, 24 // count + 1))

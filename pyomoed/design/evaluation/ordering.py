@@ -17,9 +17,9 @@ from pyomoed.simulation.system import System
 
 # A sample that has to precede a jump does so by this share of the duration.
 _LEAD = 1e-6
-ACTIVE = (
-    1e-5  # a scaled constraint this near to 0 is active, since an interior-point method stops short of it
-)
+_CROSSING_LEAD = 1e-4  # the same on both sides of a crossing, whose time has the error of the mesh
+# A scaled constraint this near to 0 is active, since an interior-point method stops short of it.
+ACTIVE = 1e-5
 _MET = 1e-11  # a snapped point must meet every row to within rounding
 _DEPENDENT = 1e-9  # the relative singular value below which active rows only repeat each other
 
@@ -39,8 +39,10 @@ def ordered_pairs(system: System, held: Arrangement) -> list[tuple[int, int, flo
             pairs += [(layout.end, slot, lead) for slot in slots[~taken][:1]]
     fixed = layout.fixed[layout.sample_slots]
     still = ~layout.depends[layout.sample_slots].any(axis=1)
+    passages = held.timeline.passages
+    planned = held.phases if passages is None else np.array([p.planned for p in passages])[held.phases]
     for k, (begin, end) in enumerate(table[:, :2].tolist()):
-        inside = counted & (held.phases == k)
+        inside = counted & (planned == k)
         slots = layout.sample_slots[inside & still][np.argsort(fixed[inside & still])].tolist()
         moving = layout.sample_slots[inside & ~still].tolist()
         if k > 0:
@@ -51,12 +53,32 @@ def ordered_pairs(system: System, held: Arrangement) -> list[tuple[int, int, flo
     return list(dict.fromkeys((a, b, gap) for a, b, gap in movable if not layout.coincide(a, b)))
 
 
+def crossing_pairs(system: System, held: Arrangement, first_end: int) -> list[tuple[int, int, float]]:
+    """As `ordered_pairs`, for the pairs with a crossing. The end of phase k has the slot `first_end` + k."""
+    layout, timeline = system.layout, held.timeline
+    gap, pairs, last = _CROSSING_LEAD * layout.longest * _can_jump(system), [], layout.start
+    counted = np.zeros(len(layout.sample_slots), dtype=bool)
+    for rows, taken in zip(layout.sample_rows, held.taken):
+        counted[rows[taken]] = True
+    still = ~layout.depends[layout.sample_slots].any(axis=1)
+    for k, passage in enumerate(timeline.passages or ()):
+        planned = timeline.table[passage.planned, :2].tolist()
+        first = planned[0] if passage.is_first else last
+        last = first if passage.is_instant else first_end + k if passage.crossing else planned[1]
+        inside = counted & (held.phases == k)
+        fixed = sorted(layout.sample_slots[inside & still].tolist(), key=layout.fixed.__getitem__)
+        moving = layout.sample_slots[inside & ~still].tolist()
+        pairs += [(first, last, 0.0), *((first, slot, gap) for slot in [*fixed[:1], *moving])]
+        pairs += [(slot, last, gap) for slot in [*fixed[-1:], *moving]]
+    return [(a, b, gap) for a, b, gap in pairs if a != b and max(a, b) >= first_end]
+
+
 def _can_jump(system: System) -> bool:
     """Whether a measured output can differ between just before and just after an event."""
     dae, layout = system.dae, system.layout
     names = [name for measurement in layout.experiment.measurements for name in outputs_of(measurement)]
     outputs = column(dae.measurable[name] for name in names)
-    sudden = ca.vertcat(dae.symbols.inputs, dae.symbols.algebraics, dae.symbols.clock)
+    sudden = ca.vertcat(dae.symbols.inputs, dae.symbols.algebraics, dae.symbols.clock, dae.symbols.sides)
     return bool(system.dynamics.shape.jumping) or ca.depends_on(outputs, sudden)
 
 
@@ -69,7 +91,7 @@ class StaticRows:
         for scenario, arrangements in zip(problem.goal.scenarios, held or ()):
             for system, arrangement in zip(problem.systems(scenario), arrangements):
                 pairs = ordered_pairs(system, arrangement)
-                if pairs and (scenario is problem.goal.scenarios[0] or system.dae.breakpoints.numel()):
+                if pairs and (scenario is problem.goal.scenarios[0] or system.layout.has_moving_events):
                     slots = system.layout.symbolic(ca.vertcat(symbols, scenario.arguments))
                     rows += [(slots[a] + gap - slots[b]) / system.layout.longest for a, b, gap in pairs]
         stacked = column(rows)

@@ -25,6 +25,7 @@ from pyomoed.solvers.executors import workers
 AGREEMENT = 1e-4
 # An optimum often lies on a limit, so it may pass the limit by this share, through the error of its mesh.
 LIMIT_TOLERANCE = 1e-5
+_AT_EVENT = 1e-3  # of the duration: no parameter is known well enough to say which side of an event such a sample is on
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +41,8 @@ class Verified:
     breach: str
     # The most that an output changes, in units of its size, per relative change of a parameter.
     steepness: float = 0.0
+    # The times of the samples that lie at an event which the parameters move.
+    at_events: tuple[float, ...] = ()
 
     @property
     def feasible(self) -> bool:
@@ -57,8 +60,8 @@ class _Verifier:
         self._goal, self._experiments, self._limits = goal, experiments, limits
         self._systems: dict[ParameterisedModel, list[System]] = {}
 
-    def in_scenario(self, number: int) -> tuple[list, tuple[float, str]]:
-        """The jets of each measurement, and the worst breach of a limit."""
+    def in_scenario(self, number: int) -> tuple[list, tuple[float, str], list[float]]:
+        """The jets of each measurement, the worst breach of a limit, and the samples at moving events."""
         scenario, breaches = self._goal.scenarios[number], [(0.0, "")]
         parameterised = scenario.parameterised
         if parameterised not in self._systems:
@@ -67,7 +70,12 @@ class _Verifier:
             integrations = [Integration(own, scenario.arguments) for own in self._systems[parameterised]]
             if self._limits and number in self._goal.limit_scenarios:
                 breaches += [excess.worst for own in integrations for excess in integrated_excesses(own)]
-            return [part for integration in integrations for part in sample_jets(integration)], max(breaches)
+            jets = [part for own in integrations for part in sample_jets(own)]
+            return (
+                jets,
+                max(breaches),
+                [time for own in integrations for time in own.samples_at_moving_events(_AT_EVENT)],
+            )
         except SimulationError as error:
             raise SimulationError(f"{scenario.label}{error}") from None
 
@@ -84,7 +92,7 @@ def verify(
     """Integrate filled experiments in every scenario of the goal. With `limits`, also check their limits."""
     count = len(goal.scenarios)
     with workers(_Verifier(goal, experiments, limits), executor if count > 1 else None) as pool:
-        found, breaches = zip(*pool.map(_Verifier.in_scenario, range(count)))
+        found, breaches, at_events = zip(*pool.map(_Verifier.in_scenario, range(count)))
     totals = np.zeros(goal.size)
     for parts in zip(*found):
         observed = [
@@ -94,7 +102,17 @@ def verify(
     value, loss = goal.score(totals)
     excess, breach = max(breaches)
     steepness = max((_steepness(goal.scenarios[0], *part[::2]) for part in found[0]), default=0.0)
-    return Verified(goal, list(experiments), totals, float(value), float(loss), excess, breach, steepness)
+    return Verified(
+        goal,
+        list(experiments),
+        totals,
+        float(value),
+        float(loss),
+        excess,
+        breach,
+        steepness,
+        tuple(at_events[0]),
+    )
 
 
 def verify_point(problem: CompiledProblem, point: DesignPoint, executor: Any = None) -> Verified:
@@ -107,9 +125,9 @@ def integrated_excesses(integration: Integration, count: int = 1000) -> list[Exc
     Call this before the samples are read: the same run of the integrator passes them and keeps them.
     """
     system, numbers = integration.system, integration.initial_state.numbers[0]
-    layout, edges = system.layout, integration.initial_state.phases[:, 0, :2]
-    if not bounds_of(layout):
+    if not bounds_of(layout := system.layout):
         return []
+    edges = integration.edges
     wanted = numbers[[*layout.sample_slots, *(slot for slot in layout.limit_times if slot is not None)]]
     wanted = np.minimum(wanted, numbers[layout.end]) if any(layout.open_ended) else wanted
     shares = np.linspace(0, 1, 1 if system.dae.static else max(3, count // len(edges) + 1))

@@ -239,7 +239,12 @@ class _IpoptRun:
 
     def rests_on_arrangement(self) -> bool:
         """Whether an order or a detection limit may be what holds the point back."""
-        return self._static.order_is_active(self.values) or self._search.problem.has_detection_limits
+        has_crossings = any(own.has_crossings for row in self._held or () for own in row)
+        return (
+            self._static.order_is_active(self.values)
+            or self._search.problem.has_detection_limits
+            or has_crossings
+        )
 
 
 class LocalSearch:

@@ -22,7 +22,7 @@ import pyomo.environ as pyo
 
 from pyomoed.design.evaluation.evaluator import Arrangement, Evaluation
 from pyomoed.design.evaluation.limits import DETECTION_MARGIN, bounds_of
-from pyomoed.design.evaluation.ordering import ACTIVE, StaticRows, ordered_pairs
+from pyomoed.design.evaluation.ordering import ACTIVE, StaticRows, crossing_pairs, ordered_pairs
 from pyomoed.design.evaluation.verification import LIMIT_TOLERANCE
 from pyomoed.design.formulation.compiled_problem import CompiledProblem
 from pyomoed.design.formulation.goal import InformationGoal, regularised
@@ -31,9 +31,8 @@ from pyomoed.information.weights import Weights, whitened
 from pyomoed.simulation.transcription.emission import Emitter
 from pyomoed.simulation.transcription.transcription import MeshOptions, Transcription, require, set_size
 
-_SOLVER_ERROR = (
-    1e-7  # how far from a scaled constraint a solver's result may lie when it is meant to be on it
-)
+# How far from a scaled constraint a solver's result may lie when it is meant to be on it.
+_SOLVER_ERROR = 1e-7
 # An output that starts at 0 would leave IPOPT no interior at a bound of 0. It gets half of what verification allows.
 _SLACK_AT_ZERO = LIMIT_TOLERANCE / 2
 
@@ -217,9 +216,13 @@ class DesignNlp:
 
 def _keep_order(part: Transcription, held: Arrangement) -> None:
     gaps = dict.fromkeys(part.lengths, 0.0) | {(a, b): gap for a, b, gap in ordered_pairs(part.system, held)}
+    start = part.first_numbers[0]
+    for a, b, gap in crossing_pairs(part.system, held, part.first_end):
+        # An event may not be able to move, so the start must stay feasible.
+        gaps[a, b] = min(gap, start[b] - start[a] - _SOLVER_ERROR * part.layout.longest)
     part.block.order = pyo.ConstraintList()
     for (earlier, later), gap in gaps.items():
-        if not part.layout.coincide(earlier, later):
+        if not part.coincide(earlier, later):
             times = part.numbers[0]
             set_size(part.block.order.add(times[earlier] + gap <= times[later]), part.layout.longest)
 

@@ -18,6 +18,7 @@ import numpy as np
 
 from pyomoed.errors import SimulationError
 from pyomoed.estimation.methods.gauss_newton import influence
+from pyomoed.estimation.methods.growing_window import by_growing_window
 from pyomoed.estimation.methods.reduced import minimise
 from pyomoed.estimation.objective.objective import TOLERANCE, FitObjective, Target
 from pyomoed.estimation.objective.parameters import Unknowns
@@ -26,11 +27,12 @@ from pyomoed.solvers.executors import workers
 from pyomoed.solvers.sampling import latin_hypercube
 
 _RESCUES = 8  # further starts that are tried, unasked, when the first is not trusted
+# The factor by which other starts differ from the user's. Far from it, pulses could fire thousands of times.
+_REACH, _REACH_WITH_JUMPS = 10, 1.6
 _REGULAR = 1e-7  # a smaller singular value of the scaled sensitivities leaves a parameter undetermined
 _EXACT = 1e-20  # an objective this small, relative to the squared data, cannot be beaten by another start
-_DIRECT = (
-    80  # a search that needs more evaluations has wandered. Updating the weights may take as many again.
-)
+# A search that needs more evaluations has wandered. Updating the weights may take as many again.
+_DIRECT = 80
 _SAME_MINIMUM = 1e-6  # two starts whose deviances agree to this share confirm each other
 _MESH_EFFECT = 0.01  # on the scale of a likelihood, the meshes' errors alone make this much difference
 _BETTER = 1e-7  # a later start must win by this share, so that rounding does not choose among equal minima
@@ -49,6 +51,8 @@ class StartResult(NamedTuple):
 
 def _solve_from(objective: FitObjective, task: tuple[np.ndarray, Deadline]) -> StartResult:
     values, deadline = task
+    if objective.has_jumps:
+        values = by_growing_window(objective, values, deadline)
     objective.restart(TOLERANCE)
     target, before = objective.first_target(), objective.evaluations
     try:
@@ -63,7 +67,8 @@ def _solve_from(objective: FitObjective, task: tuple[np.ndarray, Deadline]) -> S
     # Known noise gives a chi-square distribution. Allow three of its standard deviations above its mean.
     within_noise = not objective.groups and local.objective < count + 3 * math.sqrt(2 * count)
     direct = objective.evaluations - before < _DIRECT * (1 + objective.weights_matter)
-    trusted = exact or (direct if regular else within_noise)
+    # With jumps, a direct search says nothing of other minima.
+    trusted = exact or (direct if regular and not objective.has_jumps else within_noise)
     if not objective.loss.smooth:
         sizes = np.abs(local.residuals)
         deviance = sizes.sum() if objective.loss.epigraph == "each" else sizes.max()
@@ -72,14 +77,14 @@ def _solve_from(objective: FitObjective, task: tuple[np.ndarray, Deadline]) -> S
     return StartResult(local.values, target, float(deviance), converged, bool(trusted))
 
 
-def _starting_points(unknowns: Unknowns, others: int, seed: int) -> list[np.ndarray]:
-    """The user's start, then others: across the bounds where there are two, and else up to ten times either side."""
+def _starting_points(unknowns: Unknowns, others: int, seed: int, reach: float) -> list[np.ndarray]:
+    """The user's start, then others: across the bounds where there are two, and else up to `reach` times either side."""
     first, lower, upper = unknowns.start, unknowns.lower, unknowns.upper
     shares = latin_hypercube(others, len(first), np.random.default_rng(seed))
     with np.errstate(all="ignore"):
         wide = (lower > 0) & (upper > 30 * lower)
         across = np.where(wide, lower * (upper / lower) ** shares, lower + (upper - lower) * shares)
-    around = np.where(first == 0, 10 ** (4 * shares - 4), first * 10 ** (2 * shares - 1))
+    around = np.where(first == 0, 10 ** (4 * shares - 4), first * reach ** (2 * shares - 1))
     return [first, *np.clip(np.where(np.isfinite(lower) & np.isfinite(upper), across, around), lower, upper)]
 
 
@@ -106,7 +111,8 @@ def search(
     progress: bool | None,
 ) -> tuple[StartResult, int]:
     """The best result, and how many starts were tried. Without `starts`, the search goes on until it is settled."""
-    points = _starting_points(objective.unknowns, _RESCUES if starts is None else starts - 1, seed)
+    reach = _REACH_WITH_JUMPS if objective.has_jumps else _REACH
+    points = _starting_points(objective.unknowns, _RESCUES if starts is None else starts - 1, seed, reach)
     tasks, results = [(values, deadline) for values in points], []
     if starts is None:
         for task in tasks:

@@ -26,14 +26,15 @@ from pyomoed.solvers.control import Deadline, Stopped
 from pyomoed.solvers.nlp import Nlp, dense_pattern
 
 _RUNS = 40  # of IPOPT, before a start is given up
+# A search that has come up against a jump of the objective only creeps along it. So it gets few runs, and short ones.
+_RUNS_WITH_JUMPS, _EVALUATIONS_WITH_JUMPS = 3, 25
 # A fit has converged when a step would remove less than this share of the residual. A dynamic model's predictions
 # carry the error of the mesh, so less is asked of it.
 _STATIC_PRECISION, _DYNAMIC_PRECISION = 1e-10, 1e-6
 _NEARLY_FEASIBLE = 1e-6  # a relative violation of the constraints that Gauss-Newton steps can still remove
 _NO_PROGRESS = 1e-7  # a smaller relative decrease of the objective counts as none
-_SETTLED = (
-    1e-6  # new weights that move the predictions by less than this share of the residual change nothing
-)
+# New weights that move the predictions by less than this share of the residual change nothing.
+_SETTLED = 1e-6
 
 # The variables come scaled, and the model may have no solution outside the bounds.
 _AS_GIVEN = {"nlp_scaling_method": "none", "bound_relax_factor": 0.0}
@@ -55,11 +56,17 @@ class _NearMinimum(Exception):
     """IPOPT is near enough to the minimum for Gauss-Newton to finish."""
 
 
+class _Creeping(Exception):
+    """IPOPT has used up its evaluations of an objective that jumps."""
+
+
 class _IpoptRun:
     """One run of IPOPT, in variables that are 0 at its first point and scaled by their influence there."""
 
     def __init__(self, descent: _Descent, first: Linearisation, logarithmic: np.ndarray) -> None:
         self._descent, self._objective = descent, descent.objective
+        allowed = _EVALUATIONS_WITH_JUMPS if self._objective.has_jumps else math.inf
+        self._last_evaluation = self._objective.evaluations + allowed
         self._first, self._logarithmic = first, logarithmic
         self._size, metric = first.norm + 1e-100, self._metric(first)
         self._units = self._size / np.where(metric > 0, metric, self._size)
@@ -99,6 +106,8 @@ class _IpoptRun:
         if not np.array_equal(x, self._x):
             self._descent.deadline.check()
             self._trials += 1
+            if self._objective.evaluations > self._last_evaluation:
+                raise _Creeping
             first, step = self._first.values, self._units * x
             values = np.where(self._logarithmic, first * np.exp(np.minimum(step, 200)), first + step)
             self._local = self._objective.at(np.clip(values, *self._descent.box), self._first.target)
@@ -152,7 +161,7 @@ class _IpoptRun:
             lambda x: self._rows(x)[:, 1:].ravel(),
             hessian=self._hessian,
         )
-        with contextlib.suppress(_NearMinimum, SimulationError, Stopped):
+        with contextlib.suppress(_NearMinimum, _Creeping, SimulationError, Stopped):
             self._accepted.append(self._at(ipopt.solve(nlp, np.zeros(len(self._x)), _OPTIONS).x))
         return min(
             self._accepted,
@@ -179,7 +188,7 @@ class _Descent:
     def minimum(self, local: Linearisation, precision: float) -> tuple[Linearisation, bool]:
         """The best point found, and whether the search converged."""
         objective, idle = self.objective, 0
-        for run in range(_RUNS):
+        for run in range(_RUNS_WITH_JUMPS if objective.has_jumps else _RUNS):
             # A valley that curves in the parameters is often straight in their logarithms, so the two take turns.
             logarithmic = objective.unknowns.logarithmic | ((local.values != 0) & bool(run % 2))
             before = local.objective

@@ -22,7 +22,9 @@ from pyomoed.estimation.objective.losses import HUBER_CORNER
 from pyomoed.estimation.objective.objective import FitObjective, Linearisation
 from pyomoed.estimation.objective.prediction import Predicted
 from pyomoed.estimation.observations.observations import Observations
-from pyomoed.simulation.collocation.collocation import Accuracy, Collocation, Mesh, Trajectory
+from pyomoed.simulation.collocation.collocation import Accuracy, Collocation
+from pyomoed.simulation.collocation.trajectory import Mesh, Trajectory
+from pyomoed.simulation.implicit_function import NEAR_ZERO
 from pyomoed.simulation.system import System
 from pyomoed.simulation.transcription.emission import Emitter
 from pyomoed.simulation.transcription.transcription import MeshOptions, Transcription, set_size
@@ -31,35 +33,54 @@ from pyomoed.solvers.control import Deadline, Stopped
 from pyomoed.solvers.pyomo_nlp import PyomoNlp
 
 _GUESS_ELEMENTS = 200  # elements of the first guess in each phase
+# The tolerance of that guess where the relative errors of a small state add up over many decades.
+_DELICATE_TOLERANCE = 1e-5
 CONFIRMED = 1e-4  # a mesh is fine enough if the results change by less than this share on a finer one
-_CLOSE = (
-    2  # if a simulation comes within this factor of the NLP's objective, it takes the place of a finer mesh
-)
+# If a simulation comes within this factor of the NLP's objective, it takes the place of a finer mesh.
+_CLOSE = 2
 _EXACT = 1e-6  # an objective per value that counts as 0, so that exact data do not fail a comparison by ratio
 # With multipliers of zero, the first steps are Gauss-Newton steps.
 _OPTIONS = {"max_iter": 500, "constr_mult_init_max": 0.0, "mumps_permuting_scaling": 0, "mumps_scaling": 0}
+# A search that takes longer has left the start's sequence of crossings behind.
+_ITERATIONS_WITH_CROSSINGS = 100
 
 
-def _first_guess(system: System, arguments: np.ndarray, part: Observations, order: int) -> Trajectory:
-    """A first guess of the states: measured ones follow their data, and the others are simulated if possible."""
+def _spans_decades(part: Observations, state: str) -> bool:
+    """Whether straight lines through the data of a state, if there are any, would miss its small values."""
+    values = part.frame.loc[part.frame["output"] == state, "value"].abs()
+    return bool(values.empty or values.min() < NEAR_ZERO * values.max())
+
+
+def _first_guess(
+    system: System, arguments: np.ndarray, part: Observations, order: int
+) -> tuple[Trajectory, bool]:
+    """A first guess of the states: measured ones follow their data, and the others are simulated if possible.
+
+    Also returns whether the NLP needs the guess's mesh, since an even one would miss something.
+    """
     dae, collocation = system.dae, Collocation(system, Accuracy(1e-2, order))
     initial_state = system.initial_state(arguments)
-    if not dae.states:
-        return collocation.solve(arguments)
-    edges, nodes = (
-        np.linspace(0, 1, _GUESS_ELEMENTS + 1),
-        np.array([0.0, *ca.collocation_points(order, "radau")]),
-    )
-    ends = initial_state.phases[:, 0, :2]
-    shares = (edges[:-1, None] + nodes / _GUESS_ELEMENTS).ravel()
-    times = (ends[:, :1] + np.diff(ends) * shares).ravel()
-    guess = np.tile(np.concatenate([initial_state.states[0], initial_state.algebraics]), (len(times), 1))
+    if not dae.states or system.dynamics.conditions:  # only a simulation can say where the crossings are
+        return collocation.solve(arguments), bool(dae.states)
+    ends, solved = initial_state.phases[:, 0, :2], None
     with contextlib.suppress(SimulationError):
-        phases = np.repeat(np.arange(len(ends)), len(shares))
-        points = collocation.solve(arguments).at(system.constant_times(times), phases).points
-        simulated = points[:, 0, 1 : 1 + guess.shape[1]]
-        if np.abs(simulated).max() <= 1e3 * max(np.abs(guess).max(), part.frame["value"].abs().max()):
-            guess = simulated
+        found = collocation.solve(arguments)
+        typical = max(np.abs(initial_state.variables).max(), part.frame["value"].abs().max())
+        solved = found if np.abs(found.nodes()[:, 0]).max() <= 1e3 * typical else None
+    if solved is not None and any(
+        _spans_decades(part, dae.states[i]) for i in np.flatnonzero(solved.delicate)
+    ):
+        return Collocation(system, Accuracy(_DELICATE_TOLERANCE, order)).solve(arguments), True
+    adapted = solved is not None and system.needs_scouting
+    even = np.linspace(0, 1, _GUESS_ELEMENTS + 1)
+    edges = [np.union1d(even, own) for own in solved.meshes] if solved and adapted else [even] * len(ends)
+    mesh, nodes = Mesh(edges, collocation.widths), np.array([0.0, *ca.collocation_points(order, "radau")])
+    shares = mesh.passive[:, :1] + np.diff(mesh.passive[:, :2]) * nodes
+    times = (ends[mesh.phase_of, :1] + np.diff(ends)[mesh.phase_of] * shares).ravel()
+    guess = np.tile(initial_state.variables, (len(times), 1))
+    if solved is not None:
+        points = solved.at(system.constant_times(times), mesh.phase_of.repeat(len(nodes))).points
+        guess = points[:, 0, system.dynamics.variables]
     for i, name in enumerate([*dae.states, *dae.algebraics]):
         if name in part.outputs:
             data = part.frame[part.frame["output"] == name].groupby("time")["value"].mean()
@@ -69,8 +90,11 @@ def _first_guess(system: System, arguments: np.ndarray, part: Observations, orde
             guess[:, i] = np.clip(np.interp(times, data.index, data), *bounds)
     guess = guess.reshape(-1, order + 1, guess.shape[1])
     coefficients = np.hstack([guess[:, 0, : len(dae.states)], guess[:, 1:].reshape(len(guess), -1)])
-    mesh = Mesh([edges] * len(ends), collocation.widths)
-    return Trajectory(collocation, initial_state, mesh, coefficients[:, None])
+    trajectory = Trajectory(
+        system, initial_state, collocation.widths, collocation.element, mesh, coefficients[:, None]
+    )
+    trajectory.meshes = solved.meshes if solved and adapted else trajectory.meshes
+    return trajectory, adapted
 
 
 class EstimationNlp:
@@ -116,10 +140,10 @@ class EstimationNlp:
         for k, (parameterised, part) in enumerate(zip(unknowns.parameterised_models, objective.data)):
             system = System(parameterised.layout(part.experiment), slice(0, 0))
             positions, offsets = unknowns.positions[k], unknowns.offsets[k]
-            trajectory = _first_guess(system, start[positions] - offsets, part, order)
+            trajectory, adapted = _first_guess(system, start[positions] - offsets, part, order)
             count = elements or int(np.clip(part.frame["time"].nunique(), 40, 150))
             arguments = [self.variables[i] - float(offset) for i, offset in zip(positions, offsets)]
-            mesh = MeshOptions(count, False, order, scheme, True)
+            mesh = MeshOptions(count, adapted, order, scheme, True)
             built = Transcription(m.experiment[k], trajectory, arguments, np.zeros(0), mesh)
             built.block.prediction = pyo.Expression(pyo.Any)
             self.elements = max(self.elements, count)
@@ -179,12 +203,14 @@ def _solve_on_mesh(
     problem = PyomoNlp(nlp.model)
     described = problem.nlp()
 
+    options = _OPTIONS | {"max_iter": _ITERATIONS_WITH_CROSSINGS} if objective.has_crossings else _OPTIONS
+
     def watched(x: np.ndarray) -> Any:
         deadline.check()
         return described.objective(x)
 
     try:
-        found = ipopt.solve(replace(described, objective=watched), problem.start, _OPTIONS)
+        found = ipopt.solve(replace(described, objective=watched), problem.start, options)
     except Stopped:
         raise SolverError(
             f"The search ended ({deadline.reason}) before the NLP met its equations, so there is no fit."
@@ -204,9 +230,16 @@ def solve_simultaneous(
         if nlp and start is not None:
             change = float(np.max(np.abs(nlp.local().values - start) / (np.abs(start) + 1e-8)))
         last = nlp or last
+        if nlp is None and objective.has_crossings:  # more elements would not change their sequence
+            break
         if change <= CONFIRMED or (nlp and attempt == 0 and can_be_simulated(objective, nlp.local(), _CLOSE)):
             break
         elements = 2 * (elements or (nlp.elements if nlp else 40))
+    if last is None and objective.has_crossings:
+        raise SolverError(
+            "IPOPT could not solve the simultaneous fit, which keeps the sequence of crossings that the starting "
+            "values give. Give better starting values, or use method='reduced'."
+        )
     if last is None:
         raise SolverError(
             "IPOPT could not solve the simultaneous fit. Give bounds, better starting values or more elements."

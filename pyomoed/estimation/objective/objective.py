@@ -32,9 +32,9 @@ from pyomoed.estimation.observations.whitening import decorrelation, with_input_
 from pyomoed.simulation.collocation.collocation import Accuracy
 
 TOLERANCE = 1e-4  # of the collocation, to begin with
-_LEAST_LEVEL = (
-    1e-3  # relative noise refers to at least this share of the value, or a prediction of 0 would outweigh all
-)
+# Relative noise refers to at least this share of the value, or a prediction of 0 would outweigh all others.
+_LEAST_LEVEL = 1e-3
+_LEVEL_OF_ZERO = 1e-9  # the same where the value itself is 0, as a share of the output's largest value
 
 
 @dataclass(frozen=True, eq=False)
@@ -229,6 +229,19 @@ class FitObjective:
         return Linearisation(values, target, predicted, whitening, residuals, objective, b, matrix)
 
     @property
+    def has_crossings(self) -> bool:
+        """Whether the model or a pulse has a condition whose crossings the solvers must find."""
+        return any(predictor.system.dynamics.conditions for predictor in self.predictors)
+
+    @property
+    def has_jumps(self) -> bool:
+        """Whether a pulse fires at a crossing, so that the objective jumps when that passes a sample."""
+        triggers = (
+            trigger for predictor in self.predictors for trigger in predictor.system.dynamics.shape.triggers
+        )
+        return any(trigger.output for trigger in triggers)
+
+    @property
     def weights_matter(self) -> bool:
         """Whether the estimates depend on the estimated variances or on the predictions' relative noise."""
         if self._relative.any() and not self.has_input_errors:
@@ -244,7 +257,8 @@ class FitObjective:
         level = np.maximum(
             np.abs(predicted.values), np.where(target.censored, 1, _LEAST_LEVEL) * np.abs(target.data)
         )
-        deviations = np.hypot(self._absolute, self._relative * np.maximum(level, 1e-9 * self._largest))
+        level = np.maximum(level, _LEVEL_OF_ZERO * self._largest * (target.data == 0))
+        deviations = np.hypot(self._absolute, self._relative * level)
         return replace(target, deviations=np.where(deviations > 0, deviations, 1.0))
 
     def log_density(

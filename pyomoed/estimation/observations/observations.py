@@ -16,10 +16,17 @@ from pyomoed.experiment.binding import bind, outputs_of, per_output, resolved, s
 from pyomoed.experiment.experiment import Experiment
 from pyomoed.experiment.measurements import Measurement, Noise, correlation_matrix
 from pyomoed.model.model import Model
+from pyomoed.simulation.implicit_function import NEAR_ZERO
 
 # A table that covers less than this share of the planned time may have another unit, unless it ends at a planned
 # sample to within the second share, as that of a run in progress does.
 _SHORT_TABLE, _ON_PLAN = 0.1, 0.02
+
+
+def _has_small(values: np.ndarray, marked: np.ndarray) -> bool:
+    """Whether a marked value is so far below the largest that a solver would give it an absolute error."""
+    sizes = np.abs(values)
+    return bool((marked & (sizes > 0) & (sizes < NEAR_ZERO * sizes.max())).any())
 
 
 class Observations:
@@ -203,5 +210,14 @@ class Observations:
             inputs = resolved(given.inputs, model.resolve_inputs) | dict.fromkeys(self.inputs, 0.0)
             return bind(model, replace(given, inputs=inputs, measurements=(), limits=()))
         duration = bind(model, given, float(times.max())).duration
-        samples = [Measurement(name, times=times[rows].tolist()) for name, rows in self._rows.items()]
+        # The solvers need to know only where the error is purely relative, since small values then count in full.
+        relative = (self.columns["absolute"] == 0) & ~self.columns["censored"]
+        samples = [
+            Measurement(
+                name,
+                times=times[rows].tolist(),
+                noise=Noise(relative=1) if _has_small(self.columns["value"][rows], relative[rows]) else None,
+            )
+            for name, rows in self._rows.items()
+        ]
         return bind(model, replace(given, duration=duration, measurements=tuple(samples), limits=()))

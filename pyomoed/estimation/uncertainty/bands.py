@@ -64,9 +64,8 @@ class Bands(Result):
         return [headline, Table("Bands", self.table, most=20), *[lost] * bool(self.failed)]
 
 
-Prediction = tuple[
-    ParameterisedModel, list[Experiment], list[str], np.ndarray
-]  # with runs, outputs and times
+# Values with their runs, outputs and times.
+Prediction = tuple[ParameterisedModel, list[Experiment], list[str], np.ndarray]
 
 
 def _simulated(shared: tuple[Prediction, float | None], rows: np.ndarray) -> np.ndarray:
@@ -88,7 +87,7 @@ def _simulated(shared: tuple[Prediction, float | None], rows: np.ndarray) -> np.
                     found[:] = integration.outputs(names, integration.points(times))[:, 0]
                 else:
                     points = collocation.solve(values - offsets).at(system.constant_times(times)).points
-                    found[:] = system.observe(names, points).output[:, 0]
+                    found[:] = system.observe(names, points, collocation.widths).output[:, 0]
     return np.concatenate(parts, axis=1)
 
 

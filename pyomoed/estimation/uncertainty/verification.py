@@ -25,9 +25,8 @@ MOST_CHECKS = 6  # of the outermost points; each costs about as much as six simu
 # The objective's rise from the estimates may be off by this share of itself, or of 4, which is about its rise at the
 # end of a 95 % interval. That moves the end by 0.5 % of its distance, and a posterior density there by 2 %.
 _OF_RISE, _USUAL_RISE = 0.01, 4.0
-_NOISELESS = (
-    1e-7  # with less noise than this share of the data, the integrator's own error shows in the objective
-)
+# With less noise than this share of the data, the integrator's own error shows in the objective.
+_NOISELESS = 1e-7
 
 
 class _IntegratedObjective(FitObjective):

@@ -21,9 +21,13 @@ import casadi as ca
 import numpy as np
 
 from pyomoed.errors import SimulationError
+from pyomoed.model.dae import GUARDED, SLIDING
 from pyomoed.model.symbols import column
 from pyomoed.model.tape import Tape
+from pyomoed.simulation.events.features import Features
+from pyomoed.simulation.events.passages import Passage, passage_vector
 from pyomoed.simulation.integration.integration import Integration
+from pyomoed.simulation.stepping.sundials import CELLS
 from pyomoed.solvers.control import Deadline
 
 STEP = 1e-30  # relative to the parameter
@@ -122,7 +126,8 @@ class _Newton:
 class ComplexStep:
     """A simulation in complex arithmetic.
 
-    From `integration` it takes only the order of events, the sizes of the states, and starts for Newton's method.
+    From `integration` it takes only the sequence of phases, the real parts of their ends, the sizes of the states, and
+    starts for Newton's method. The imaginary part of a crossing's time is the one that makes its gap real.
     """
 
     def __init__(self, integration: Integration, arguments: np.ndarray, scales: np.ndarray) -> None:
@@ -132,55 +137,107 @@ class ComplexStep:
         moved = arguments[:, None] + 1j * np.diag(self._steps)
         (numbers,) = _ComplexTape(lanes, [layout.arguments], [layout.symbolic(layout.arguments)])(moved)
 
-        conditions, given = system.initial_equations(), numbers[system.initial_slots(initial_state.timeline)]
-        guess = np.tile(initial_state.initial.solution[0, 0, : len(conditions.names), None], lanes) + 0j
+        conditions, given = (
+            initial_state.equations(GUARDED),
+            numbers[system.initial_slots(initial_state.timeline)],
+        )
+        guess = np.tile(initial_state.start.found.solution[0, 0, :, None], lanes) + 0j
         root = _Newton(lanes, [conditions.given], conditions.unknowns, conditions.residuals)(guess, given)
         solved = _ComplexTape(lanes, [conditions.given, conditions.unknowns], [conditions.solution])
         edges = np.cumsum([len(dae.states), len(dae.constants)])
         self._first, constants, self._guess = np.split(solved(given, root)[0], edges)
-        self._phases = np.vstack([numbers, constants])[initial_state.timeline.table]
+        self._planned = np.vstack([numbers, constants])[initial_state.timeline.table]
 
-        self._inputs = [symbols.time, symbols.clock, symbols.states, dynamics.phase, symbols.widths]
-        rates, residuals = dynamics.equations(
-            symbols.time, symbols.clock, symbols.states, symbols.algebraics, dynamics.phase, symbols.widths, 1
+        self._as_written = ca.SX.sym("as written")
+        self._inputs = [symbols.time, self._as_written, symbols.states, dynamics.phase, symbols.widths]
+        residuals = dynamics.guarded(dynamics.in_phase(dae.residuals, self._as_written))
+        self._algebraics = _Newton(lanes, self._inputs, symbols.algebraics, residuals)
+        self._rates, self._gaps, self._amounts = map(
+            self._tape, (dynamics.rates, dynamics.gaps, dynamics.amounts)
         )
-        self._algebraics = _Newton(lanes, self._inputs, symbols.algebraics, column([residuals]))
-        self._rates = _ComplexTape(lanes, [symbols.algebraics, *self._inputs], [rates])
 
-    def _evaluate(self, tape: _ComplexTape, time: Any, clock: float, states: Any, phase: Any) -> np.ndarray:
+    def _tape(self, expression: ca.SX) -> _ComplexTape:
+        dynamics = self._integration.system.dynamics
+        inputs = [dynamics.dae.symbols.algebraics, *self._inputs]
+        return _ComplexTape(len(self._steps), inputs, [dynamics.guarded(expression)])
+
+    def _evaluate(
+        self, tape: _ComplexTape, time: Any, states: Any, phase: Any, as_written: bool = False
+    ) -> np.ndarray:
         """Solve the algebraic equations at one point, and evaluate `tape` there."""
         widths = self._integration.widths
-        arguments = [time + np.complex128(0)], [np.complex128(clock)], states, phase, widths
+        arguments = [time + np.complex128(0)], [np.complex128(as_written)], states, phase, widths
         self._guess = self._algebraics(self._guess, *arguments)
         return tape(self._guess, *arguments)[0]
 
     def jets(self, names: Sequence[str], times: np.ndarray, deadline: Deadline) -> Iterator[np.ndarray]:
         """For each of the increasing times, the outputs and their slopes, shaped (1 + parameters, outputs)."""
-        system, initial_state = self._integration.system, self._integration.initial_state
-        dae, dynamics = system.dae, system.dynamics
-        outputs = dynamics.at_point(column(dae.outputs[name] for name in names))
-        observe = _ComplexTape(len(self._steps), [dae.symbols.algebraics, *self._inputs], [outputs])
-        where = system.layout.phases_of(initial_state.timeline, initial_state.numbers[0], times)
-        states, jumping = self._first.copy(), list(dynamics.shape.jumping)
-        for number, phase in enumerate(self._phases[: where.max() + 1]):
-            states[jumping] += phase[2 : 2 + len(jumping)]
+        integration, dynamics = self._integration, self._integration.system.dynamics
+        observe = self._tape(
+            dynamics.in_phase(column(dynamics.dae.outputs[name] for name in names), as_written=1)
+        )
+        where, passages = integration.phases_of(times), integration.passages
+        states, phase = self._first, self._planned[0]
+        for number, passage in enumerate(passages[: where.max() + 1]):
+            amounts = self._evaluate(self._amounts, phase[1], states, phase).T if passage.fired else None
+            # Each lane has values of its own, where a jet has only its first row.
+            phase = np.hstack(
+                [
+                    passage_vector(
+                        dynamics,
+                        planned[None],
+                        passage,
+                        phase[1, [lane]],
+                        None if amounts is None else amounts[[lane]],
+                    ).T
+                    for lane, planned in enumerate(self._planned[passage.planned].T)
+                ]
+            )
+            states = states.copy()
+            states[list(dynamics.shape.resetting)] *= phase[dynamics.keeps]
+            states[list(dynamics.shape.jumping)] += phase[dynamics.jumps]
+            if passage.has_unknown_end:
+                phase[1] = integration.edges[number, 1]
             own, begin, length = times[where == number], phase[0], phase[1] - phase[0]
-            clock = float((begin + length / 2).real[0])
-            shares = np.clip((own - begin.real[0]) / max(length.real[0], 1e-300), 0, 1)
-            path = self._path(states, phase, clock, [*shares, 1.0], deadline)
-            for time, share, at in zip(own, shares, path):
+            shares, stops = (
+                (np.asarray(t) - begin.real[0]) / max(length.real[0], 1e-300)
+                for t in (own, integration.restarts[number])
+            )
+            path = self._path(states, phase, [*shares.clip(0, 1), 1.0], [*stops, 1.0], deadline)
+            for time, share, at in zip(own, shares.clip(0, 1), path):
                 # Where a parameter moves the phase, this share of it is not quite the sample's time.
                 if len(at):
                     moment = begin + length * share
-                    at = at - 1j * moment.imag * self._evaluate(self._rates, moment, clock, at, phase)
-                found = self._evaluate(observe, time, time, at, phase)
+                    at = at - 1j * moment.imag * self._evaluate(self._rates, moment, at, phase)
+                found = self._evaluate(observe, time, at, phase, as_written=True)
                 yield np.vstack([found.real[:, 0], (found.imag / self._steps).T])
-            states = next(path).copy()
+            states = next(path)
+            if passage.has_unknown_end:
+                states = self._at_crossing(passage, states, phase)
+
+    def _at_crossing(self, passage: Passage, states: np.ndarray, phase: np.ndarray) -> np.ndarray:
+        """Give the end of the phase its imaginary part, in place. Returns the states there."""
+        assert passage.crossing is not None
+        condition, time = passage.crossing.condition, phase[1].real
+        rates, missed = (
+            self._evaluate(self._rates, time, states, phase).real,
+            self._evaluate(self._gaps, time, states, phase),
+        )
+        along = self._evaluate(self._gaps, time + 1j * STEP, states.real + 1j * STEP * rates, phase.real + 0j)
+        slope = along[condition].imag / STEP
+        if passage.sides[condition] != SLIDING and slope.all():
+            phase[1] -= 1j * missed[condition].imag / slope
+        return states + 1j * phase[1].imag * rates
 
     def _path(
-        self, states: np.ndarray, phase: np.ndarray, clock: float, shares: list[float], deadline: Deadline
+        self,
+        states: np.ndarray,
+        phase: np.ndarray,
+        shares: list[float],
+        stops: list[float],
+        deadline: Deadline,
     ) -> Iterator[np.ndarray]:
-        """The states at these `shares` of one phase, whose time runs from 0 to 1.
+        """The states at these `shares` of one phase, whose time runs from 0 to 1. It restarts at the `stops`.
 
         The imaginary parts are scaled up to the size of the real ones, so that the integrator controls their error.
         """
@@ -200,25 +257,27 @@ class ComplexStep:
             return real + 1j * STEP * imaginary
 
         def rates(share: float, vector: np.ndarray) -> np.ndarray:
-            found = self._evaluate(self._rates, begin + length * share, clock, unpacked(vector), phase)
+            found = self._evaluate(self._rates, begin + length * share, unpacked(vector), phase)
             if not np.isfinite(found).all():
                 raise SimulationError("The rates are not finite in complex arithmetic.")
             return packed(length * found)
 
-        solver = LSODA(
-            rates,
-            0.0,
-            packed(states),
-            1.0,
-            rtol=_RTOL,
-            atol=_ATOL * np.tile(self._integration.sizes.variables[:size], 2 * lanes),
-            lband=2 * size - 1,
-            uband=2 * size - 1,
-            max_step=np.inf if self._integration.system.dynamics.is_autonomous else 0.005,
-        )
+        def started(begin: float, values: np.ndarray, end: float) -> Any:
+            is_paced = Features.of(self._integration.system.dynamics).in_equations
+            floors = _ATOL * np.tile(self._integration.sizes.variables[:size], 2 * lanes)
+            limits = {
+                "rtol": _RTOL,
+                "atol": floors,
+                "max_step": (end - begin) / CELLS if is_paced else np.inf,
+            }
+            return LSODA(rates, begin, values, end, lband=2 * size - 1, uband=2 * size - 1, **limits)
+
+        solver = started(0.0, packed(states), stops.pop(0))
         for share in shares:
-            for _ in range(_MOST_STEPS):
+            for _ in range(_MOST_STEPS * (1 + len(stops))):
                 deadline.check()
+                if solver.status == "finished" and solver.t < share:
+                    solver = started(solver.t, solver.y, stops.pop(0))
                 if solver.status != "running" or solver.t >= share:
                     break
                 solver.step()

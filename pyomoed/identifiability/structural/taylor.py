@@ -108,9 +108,8 @@ class _ImplicitSystem:
             root = root - step
         if np.abs(step).max() > (np.abs(root).max() + 1) * Decimal(10) ** (-digits * 3 // 4):
             raise NotAnalytic("the algebraic equations are singular at the start")
-        _at_start(
-            work, self._tape, known, root
-        )  # for the record of what switches and what is small at the root
+        # This records what switches and what is small at the root.
+        _at_start(work, self._tape, known, root)
         return root, inverse
 
 
@@ -142,11 +141,14 @@ class Taylor:
         dae, symbols = problem.dae, problem.dae.symbols
         outputs = column(dae.outputs[name] for name in problem.outputs)
         used = set(symbol_names(ca.vertcat(dae.rates, dae.residuals, outputs)))
-        gaps = column(dae.gaps[i] for i, name in enumerate(symbol_names(symbols.widths)) if name in used)
-        sharp = column([0.0, *[1e-300] * symbols.widths.numel()])
+        gaps = column(
+            dae.gaps[i]
+            for i, switch in enumerate(dae.switches)
+            if switch.breakpoint is None and symbols.sides[i].name() in used
+        )
 
         def plain(expression: ca.SX) -> ca.SX:
-            return ca.substitute(column([expression]), ca.vertcat(symbols.guard, symbols.widths), sharp)
+            return dae.as_written(column([expression]))
 
         external = ca.vertcat(symbols.time, symbols.clock, symbols.inputs, problem.stacked)
         known = ca.vertcat(external, symbols.states, symbols.constants)
@@ -221,9 +223,8 @@ class _PointSeries:
             self._parameters += [self.work.number(value) for value in self._problem.known.values()]
             self.expressions = self._expressions()
             coefficients = self._series() if self._dae.states else self._separate_runs()
-            self._coefficients = chain(
-                [next(coefficients)], coefficients
-            )  # the first one reads all constants
+            # The first one reads all constants.
+            self._coefficients = chain([next(coefficients)], coefficients)
 
     def _constant(self, value: float) -> Decimal:
         self.doubtful |= is_doubtful(value)

@@ -23,15 +23,13 @@ class Constraints:
     def __init__(self, translator: Translator) -> None:
         self._translator, self._inventory, self._start = translator, translator.inventory, translator.start
         self.equations: dict[str, ca.SX] = {}
-        self.absent: dict[
-            str, bool
-        ] = {}  # equations that the start lacks, each with whether it was deactivated
+        # The equations that the start lacks, each with whether it was deactivated.
+        self.absent: dict[str, bool] = {}
         self.initial_equations: dict[str, ca.SX] = {}
         self.timeless: dict[str, ca.SX] = {}  # equations without a time index
         self.inequalities: dict[str, ca.SX] = {}
-        self.limited: dict[
-            str, ca.SX
-        ] = {}  # inequalities of a single time, as outputs for the `point_limits`
+        # The inequalities of a single time, as outputs for the `point_limits`.
+        self.limited: dict[str, ca.SX] = {}
         self.point_limits: list[PointLimit] = []
         for name in [*self._inventory.constraints, *self._inventory.empty]:
             try:

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Callable, Sequence
-from functools import cache, partial
+from functools import cache, partial, reduce
 from typing import Any
 
 import casadi as ca
@@ -46,10 +46,7 @@ _KINDS = [
 _PLAIN: dict[str, Callable[..., ca.SX]] = {
     "sum": lambda *terms: ca.sum1(ca.vertcat(ca.SX(0), *terms)),
     "product": operator.mul,
-    "quotient": operator.truediv,
     "negation": operator.neg,
-    "max": lambda *terms: ca.mmax(ca.vertcat(*terms)),
-    "min": lambda *terms: ca.mmin(ca.vertcat(*terms)),
     "equal": ca.eq,
     "unequal": ca.ne,
 }
@@ -112,8 +109,17 @@ def record(expression: Any, opaque: Callable[[Any], bool] | None = None) -> tupl
 class Algebra:
     """Pyomo's operations on CasADi symbols. The named methods are those that are not smooth everywhere."""
 
-    def positive(self, gap: ca.SX, strict: bool) -> ca.SX:
-        return gap > 0 if strict else gap >= 0
+    def less(self, left: ca.SX, right: ca.SX, strict: bool) -> ca.SX:
+        return right - left > 0 if strict else right - left >= 0
+
+    def larger(self, first: ca.SX, second: ca.SX) -> ca.SX:
+        return ca.fmax(first, second)
+
+    def smaller(self, first: ca.SX, second: ca.SX) -> ca.SX:
+        return ca.fmin(first, second)
+
+    def absolute(self, value: ca.SX) -> ca.SX:
+        return ca.fabs(value)
 
     def select(self, truth: ca.SX, then: ca.SX, otherwise: ca.SX) -> ca.SX:
         return ca.if_else(truth, then, otherwise)
@@ -121,12 +127,17 @@ class Algebra:
     def power(self, base: ca.SX, exponent: ca.SX) -> ca.SX:
         return base**exponent
 
+    def quotient(self, numerator: ca.SX, denominator: ca.SX) -> ca.SX:
+        return numerator / denominator
+
     def rounded(self, name: str, argument: ca.SX) -> ca.SX:
         return getattr(ca, name)(argument)
 
     def __getitem__(self, operation: tuple[str, Any]) -> Callable[..., ca.SX]:
         kind, detail = operation
         match operation:
+            case "quotient", _:
+                return self.quotient
             case _ if kind in _PLAIN:
                 return _PLAIN[kind]
             case "power", _:
@@ -136,13 +147,15 @@ class Algebra:
             case "function", "floor" | "ceil":
                 return partial(self.rounded, detail)
             case "function", _ if detail in (*FUNCTIONS, "abs"):
-                return ca.fabs if detail == "abs" else getattr(ca, detail)
+                return self.absolute if detail == "abs" else getattr(ca, detail)
+            case "max" | "min", _:
+                return lambda *terms: reduce(self.larger if kind == "max" else self.smaller, terms)
             case "if", _:
                 return self.select
             case "less", _:
-                return lambda left, right: self.positive(right - left, detail)
+                return lambda left, right: self.less(left, right, detail)
             case "between", _:
-                return lambda a, b, c: self.positive(b - a, detail[0]) * self.positive(c - b, detail[1])
+                return lambda a, b, c: self.less(a, b, detail[0]) * self.less(b, c, detail[1])
         raise Unreadable(f"it uses the function {detail}")
 
 

@@ -202,7 +202,8 @@ class _Reader:
         algebra = translator.algebra
         tables = [outputs, self.inequalities, self.initial_equations, anchors]
         others = [column(table.values()) for table in tables]
-        others += [column(translator.symbol(name) for name in derivatives.values()), column(algebra.gaps)]
+        others += [column(translator.symbol(name) for name in derivatives.values())]
+        others += [column(algebra.gaps), column(algebra.bases)]
         residuals, algebraics = self.equations, list(unknowns)
         if not keep_sparse:
             residuals, algebraics, others = eliminate(self.equations, unknowns, others)
@@ -211,10 +212,11 @@ class _Reader:
         )
         groups = [derivatives, algebraics, inputs, parameters, constants]
         x, z, u, p, r = (column(translator.symbol(name) for name in group) for group in groups)
+        widths, sides = column(algebra.widths), column(algebra.sides)
         return Dae(
             start=None if self.start is None else float(self.start),
             symbols=Symbols(
-                translator.time, translator.clock, x, z, u, p, r, column(algebra.widths), translator.guard
+                translator.time, translator.clock, x, z, u, p, r, widths, translator.guard, sides
             ),
             states=tuple(derivatives),
             algebraics=tuple(algebraics),
@@ -229,7 +231,10 @@ class _Reader:
                 name: at_switches(row, translator.clock, column([x, z])) for name, row in inequalities.items()
             },
             breakpoints=column(algebra.breakpoints),
+            kinks=frozenset(algebra.kinks),
+            switches=tuple(algebra.switches),
             gaps=others[5],
+            bases=others[6],
             initial_values=fixed,
             initial_equations=initial_equations,
             anchors=anchors,
@@ -300,7 +305,7 @@ class _Reader:
         """Set aside the Expressions on variables that no equation determines; returns the usable anchors."""
         translator = self.translator
         known = {*named, *(s.name() for s in [translator.time, translator.clock, translator.guard])}
-        known |= {width.name() for width in translator.algebra.widths}
+        known |= {symbol.name() for symbol in [*translator.algebra.widths, *translator.algebra.sides]}
         anchors = {}
         for name, meaning in translator.anchors.items():
             if set(symbol_names(meaning)) <= known:
@@ -314,8 +319,8 @@ class _Reader:
             if loose := [name for name in symbol_names(expression) if name not in known]:
                 self.unreadable[label] = f"it uses {listing(loose)}, which is not fixed and has no equation"
                 del self.outputs[label]
-        gaps = translator.algebra.gaps
-        gaps[:] = [gap if set(symbol_names(gap)) <= known else ca.SX(1) for gap in gaps]
+        for parts in (translator.algebra.gaps, translator.algebra.bases):
+            parts[:] = [part if set(symbol_names(part)) <= known else ca.SX(1) for part in parts]
         return anchors
 
     def _value(self, name: str, is_input: bool) -> float:

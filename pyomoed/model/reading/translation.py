@@ -12,6 +12,7 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.dae import Integral
 
+from pyomoed.model.dae import AS_WRITTEN, GUARDED
 from pyomoed.model.reading.expressions import Algebra, Unreadable, play, record
 from pyomoed.model.reading.inventory import Family, Inventory, value_of
 from pyomoed.model.reading.names import is_continuous_time
@@ -142,7 +143,7 @@ class Translator:
 
     def has_conditions(self, names: set[str]) -> bool:
         """Whether an expression with these symbols depends on a condition that changes in a run."""
-        return any(symbol.name() in names for symbol in [self.clock, *self.algebra.widths])
+        return any(symbol.name() in names for symbol in [self.clock, *self.algebra.sides])
 
     def traced_parameter(self, component: Any, index: Any) -> ca.SX | None:
         found = self.inventory.locator.position(component)
@@ -330,8 +331,9 @@ class Translator:
             return True
         symbols = ca.symvar(ca.vertcat(first, second))
         when = np.repeat(np.array(times, dtype=float), 8)
-        fixed = {self.time.name(): when, self.clock.name(): when, self.guard.name(): 1.0}
-        fixed.update({width.name(): 1e-300 for width in self.algebra.widths})
+        fixed = {self.time.name(): when, self.clock.name(): when, self.guard.name(): GUARDED}
+        fixed.update({width.name(): 0.0 for width in self.algebra.widths})
+        fixed.update({side.name(): AS_WRITTEN for side in self.algebra.sides})
         draws = self._random.uniform(0.1, 1.9, (len(symbols), len(when)))
         for row, symbol in zip(draws, symbols):
             if symbol.name() in fixed:

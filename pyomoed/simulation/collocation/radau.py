@@ -2,7 +2,7 @@
 
 An element begins at the time t and has the length h. Its nodes are c_0 = 0 and the K = `order` Radau points
 0 < c_1 < ... < c_K = 1, with the Lagrange polynomials l_i. The states follow x(t + c h) = sum_i l_i(c) X_i, where X_0
-comes from the element before, plus the pulses if the element is the first of its phase. The states X_j and algebraics
+comes from the element before, after the pulses if the element is the first of its phase. The states X_j and algebraics
 Z_j at the Radau points solve the equations of `dynamics`:
 
     sum_i l_i'(c_j) X_i = h f(t + c_j h, X_j, Z_j, q),    0 = g(t + c_j h, X_j, Z_j, q),    j = 1, ..., K.
@@ -19,29 +19,33 @@ Over the element the defect is about d l_0(c), and its integral is the error. So
     e_n = r |d_n| / (1 + |h df_n/dx_n| / 4),    r = max_j |integral of l_0 from 0 to c_j|.
 
 The divisor, taken at the element's end, allows for a stiff state, which damps its own error. The tangents of d give
-the errors of the sensitivities S in the same way. With |X| and |S| the larger of the values at the element's two ends,
+the errors of the sensitivities S in the same way. Z_0 misses the algebraic equations by a little, and what that could
+change in f is added to the defect. With |X| and |S| the larger of the values at the element's two ends,
 and the sizes of `typical_sizes`, the allowed errors are
 
-    tolerance m_n                                for state n, where m_n = |X_n| + size_n / 1000,
+    tolerance m_n                                for state n, where m_n = |X_n| + floor_n,
     tolerance (|S_np| + m_n response_p / 10)     for its sensitivity to parameter p.
 
-The element's error is the largest ratio of an estimate to what is allowed. Two more terms enter that maximum. They
-reject an element in which a state overshoots zero, or which crosses much of a blended condition at once.
+The floor is a thousandth of the state's size. For a state that `small_states` calls delicate it is next to nothing, so
+that its error stays relative. The element's error is the largest ratio of an estimate to what is allowed. Two more terms
+enter that maximum. They reject an element in which a state overshoots zero, or which `features` finds too coarse.
 """
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from functools import cache, cached_property
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
+from pyomoed.model.dae import STRAIGHTENED
 from pyomoed.model.symbols import column
 from pyomoed.simulation.batch_function import BatchFunction
 from pyomoed.simulation.dynamics import Dynamics
+from pyomoed.simulation.events.features import Features
 from pyomoed.simulation.implicit_function import (
-    NEAR_ZERO,
     ImplicitFunction,
     ReversePass,
     jacobian,
@@ -51,13 +55,13 @@ from pyomoed.simulation.implicit_function import (
 from pyomoed.simulation.typical_sizes import ROUNDING
 
 _NEWTON_STEP = 1e-8  # enough, since the solve for the tangents adds one more step
-_CONVERGED = (
-    1e-5  # if that last relative step is larger, Newton's method has failed and the element is rejected
-)
-_SMALL_SENSITIVITY = (
-    0.1  # sensitivities start at 0, so below this share of their size the error counts as absolute
-)
-_MOST_CROSSED = 0.4  # of a condition's width in one element, so that several elements resolve the blend
+# If that last relative step is larger, Newton's method has failed and the element is rejected.
+_CONVERGED = 1e-5
+# Sensitivities start at 0, so below this share of their size the error counts as absolute.
+_SMALL_SENSITIVITY = 0.1
+# The floor of a delicate state, as a share of its size. In the element in which it emerges from 0 by a large factor,
+# no polynomial has a small relative error, so there it has the second floor.
+DEEPEST, _EMERGING_FLOOR, _EMERGING = 1e-100, 1e-12, 1e6
 
 
 def lagrange(nodes: np.ndarray, at: Any) -> Any:
@@ -84,10 +88,16 @@ class Element:
 
     Its *coefficients* are the states at its beginning, then the states and algebraics at each collocation point.
     `states`, `variables` and `size` count the states, the states with the algebraics, and the coefficients.
+
+    `deep` gives the rough sizes of the states that get so small that each linear solve must be scaled by their present
+    values. Otherwise the rounding errors of the other states would swamp them. For the same reason the equations are
+    scaled if the model `is_uneven`, which means that its states differ widely in size.
     """
 
-    def __init__(self, dynamics: Dynamics, mask: np.ndarray, order: int) -> None:
-        self._dynamics, self._mask, self.order = dynamics, mask, order
+    def __init__(
+        self, dynamics: Dynamics, mask: np.ndarray, order: int, deep: Mapping[int, float], is_uneven: bool
+    ) -> None:
+        self._dynamics, self._mask, self.order, self._deep = dynamics, mask, order, deep
         dae = dynamics.dae
         self.states, self.variables = len(dae.states), len(dae.states) + len(dae.algebraics)
         self._nodes, slopes, self._error_constant = _tableau(order)
@@ -97,13 +107,17 @@ class Element:
         lower, upper = ca.SX.sym("lower"), ca.SX.sym("upper")
         span = dynamics.end - dynamics.begin
         self._begin, self._length = dynamics.begin + lower * span, (upper - lower) * span
-        self._first = incoming + ca.eq(lower, 0) * dynamics.jump
+        self._first = (1 - ca.eq(lower, 0) * (1 - dynamics.keep)) * incoming + ca.eq(lower, 0) * dynamics.jump
         values = ca.horzcat(self._first, self._stages[: self.states, :])
         self._slopes = ca.mtimes(values, ca.DM(slopes))
         residuals = []
         for j in range(order):
             rates, algebraic = self._equations(self._nodes[j + 1], self._stages[:, j])
             residuals += [self._slopes[:, j + 1] - self._length * rates, algebraic]
+        weights = ca.SX.ones(self.variables)
+        for state, size in deep.items():
+            magnitude = (ca.fabs(self._first[state]) + ca.fabs(self._stages[state, -1])) / size
+            weights[state] = ca.if_else(magnitude > 0, ca.fmin(ca.fmax(magnitude, DEEPEST), 1), 1)
         self.function = ImplicitFunction(
             ca.vertcat(incoming, dynamics.phase),
             with_full_rows(self.states, mask),
@@ -111,7 +125,8 @@ class Element:
             passive=ca.vertcat(lower, upper, dae.symbols.widths),
             unknown=ca.vec(self._stages),
             residual=column(residuals),
-            equilibrate=bool(dae.algebraics),
+            equilibrate=bool(dae.algebraics or deep or is_uneven),
+            weights=ca.repmat(weights, order),
             iterations=10,
             tolerance=_NEWTON_STEP,
         )
@@ -120,31 +135,48 @@ class Element:
         """The arguments of the model's equations at a share of the element."""
         dynamics = self._dynamics
         states, algebraics = variables[: self.states, :], variables[self.states :, :]
-        time, clock = self._begin + share * self._length, (dynamics.begin + dynamics.end) / 2
-        return [time, clock, states, algebraics, dynamics.phase, dynamics.dae.symbols.widths, 1]
+        return [
+            self._begin + share * self._length,
+            states,
+            algebraics,
+            dynamics.phase,
+            dynamics.dae.symbols.widths,
+        ]
 
     def _equations(self, share: float, variables: ca.SX) -> tuple[ca.SX, ca.SX]:
-        return self._dynamics.equations(*self._arguments(share, variables))
+        return self._dynamics.equations(*self._arguments(share, variables), STRAIGHTENED)
 
     def _error(self, settings: ca.SX) -> ca.SX:
-        """The element's error, at most 1 if acceptable. `settings` are the sizes, the responses and the tolerance."""
+        """The element's error, at most 1 if acceptable. See `forward` for the `settings`."""
         dynamics, dae, function, count = self._dynamics, self._dynamics.dae, self.function, self.states
         algebraics = ca.mtimes(self._stages[count:, :], ca.DM(lagrange(self._nodes[1:], 0.0)))
         start = ca.vertcat(self._first, algebraics)
-        defect = function.jet_of(self._length * self._equations(0.0, start)[0] - self._slopes[:, 0])
+        rates, missed = self._equations(0.0, start)
+        defect = ca.fabs(ca.densify(function.jet_of(self._length * rates - self._slopes[:, 0])))
         last = self._stages[:, -1]
         stiffness = ca.fabs(ca.diag(jacobian(self._equations(1.0, last)[0], last[:count, :])) * self._length)
 
-        sizes, response, tolerance = settings[:count, :], settings[self.variables : -1, :], settings[-1]
+        sizes, floors, response, tolerance = ca.vertsplit(
+            settings, [0, self.variables, self.variables + count, settings.numel() - 1, settings.numel()]
+        )
+        if dae.algebraics:
+            both = ca.fabs(jacobian(ca.vertcat(*self._equations(1.0, last)), last[count:, :]))
+            terms = ca.mtimes(both[count:, :], ca.diag(sizes[count:]))
+            norms = ca.sum2(terms) + 1e-300
+            errors = sizes[count:] * ca.mtimes(terms.T, ca.fabs(missed) / norms**2)
+            defect[:, 0] += ca.fabs(self._length) * ca.mtimes(both[:count, :], errors)
         ends = ca.fmax(*(ca.fabs(ca.densify(function.jet_of(x))) for x in (self._first, last[:count, :])))
-        floor = ends[:, 0] + NEAR_ZERO * sizes
+        emerges = ends[:, 0] >= _EMERGING * ca.fabs(self._first)
+        floors = ca.fmax(floors, emerges * _EMERGING_FLOOR * sizes[:count, :])
+        floor = ends[:, 0] + floors
         allowed = (
             ca.horzcat(floor, ends[:, 1:] + _SMALL_SENSITIVITY * ca.mtimes(floor, response.T)) * tolerance
         )
         # Solving for all states together leaves each sensitivity the rounding error of the largest.
-        allowed += ca.repmat(ca.horzcat(0, ROUNDING * ca.sum1(ends[:, 1:])), count)
+        shallow = ca.DM([float(i not in self._deep) for i in range(count)])
+        allowed += ca.mtimes(shallow, ca.horzcat(0, ROUNDING * ca.sum1(ends[:, 1:])))
         factors = ca.diag(self._error_constant / (1 + 0.25 * stiffness))
-        errors = [ca.vec(ca.mtimes(factors, ca.fabs(defect)) / allowed)]
+        errors = [ca.vec(ca.mtimes(factors, defect) / allowed)]
 
         # Kinetics often have a pole just below zero, and beyond it a false solution that looks smooth.
         # So a state may not overshoot zero if its bound, or its own rate at zero, says that it cannot get past.
@@ -153,15 +185,13 @@ class Element:
         if unbounded:
             held[unbounded] = dynamics.rates_at_zero(unbounded)(*self._arguments(0.0, start)) >= 0
         for i in range(count):
-            margin = NEAR_ZERO * tolerance * sizes[i]
+            margin = tolerance * floors[i]
             overshoot = (ca.fmin(self._first[i], 0) - ca.mmin(self._stages[i, :])) / margin
             guarded = ca.logic_and(held[i], self._first[i] > -3 * margin)
             errors.append(ca.if_else(guarded, ca.fmin(ca.fmax(overshoot, 0), 100), 0))
-        if dae.gaps.numel():
-            gaps = dynamics.function("gaps", [dae.gaps / dae.symbols.widths])
-            before, after = (gaps(*self._arguments(*end)) for end in ((0.0, start), (1.0, last)))
-            crossed = ca.fmin(ca.fmax(after, -1), 1) - ca.fmin(ca.fmax(before, -1), 1)
-            errors.append(ca.fmin(ca.fabs(crossed) / _MOST_CROSSED, 4) ** 4)
+        if (features := Features.of(dynamics).function) is not None:
+            both = ca.vertcat(self._begin, start), ca.vertcat(self._begin + self._length, last)
+            errors.append(ca.fmin(features(*both, dynamics.phase, dae.symbols.widths)[0], 4) ** 4)
         stacked = column(errors)
         return ca.if_else(ca.sum1(stacked) < ca.inf, ca.mmax(stacked), ca.inf)  # max alone would hide a NaN
 
@@ -170,17 +200,21 @@ class Element:
         """Solves elements in a row. The error is infinite where Newton's method fails.
 
         (states' jet, algebraics, phase's jet, passive, expected change, settings) ->
-        (states' jet, algebraics, coefficients' jet, error). The first two pass from element to element.
+        (states' jet, algebraics, coefficients' jet, error). The first two pass from element to element. The settings
+        are the variables' sizes, the states' floors, the responses and the tolerance.
         """
         function, count, columns = self.function, self.states, 1 + self.function.directions
-        settings = ca.SX.sym("settings", self.variables + columns)
+        settings = ca.SX.sym("settings", self.variables + count + columns)
         states, phase = ca.SX.sym("x", count, columns), ca.SX.sym("phase", len(self._mask), columns)
         algebraics, change = ca.SX.sym("z", self.variables - count), ca.SX.sym("change", count, self.order)
-        jump = ca.substitute(self._dynamics.jump, self._dynamics.phase, phase[:, 0])
-        first = states[:, 0] + ca.eq(function.passive[0], 0) * jump
+        first = ca.substitute(self._first, function.inputs, ca.vertcat(states, phase)[:, 0])
         guess = ca.vertcat(ca.repmat(first, 1, self.order) + change, ca.repmat(algebraics, 1, self.order))
         arguments = [states, algebraics, phase, function.passive, change, settings]
-        scales = ca.repmat(settings[: self.variables], self.order)
+        sizes = settings[: self.variables]
+        for state in self._deep:
+            present = ca.fmax(ca.fabs(first[state]), DEEPEST * sizes[state])
+            sizes[state] = ca.if_else(ca.eq(first[state], 0), sizes[state], present)
+        scales = ca.repmat(sizes, self.order)
         before = ca.Function("before", arguments, [ca.vertcat(states, phase), ca.vec(guess), scales])
 
         solved = [function.jet, function.passive, function.unknown_jet, settings]

@@ -6,7 +6,7 @@ import numpy as np
 
 from pyomoed.errors import SimulationError
 from pyomoed.experiment.binding import outputs_of
-from pyomoed.simulation.collocation.collocation import Trajectory
+from pyomoed.simulation.collocation.trajectory import Trajectory
 
 
 class SampledOutputs:

@@ -6,7 +6,8 @@ element C_k = G(x_(k-1), q_k), in the symbols of `collocation`, and the argument
 
     dC_k/du = G_x dx_(k-1)/du + G_q dq_k/du.
 
-The interpolation, the algebraic equations and the outputs follow in the same way.
+The interpolation, the algebraic equations and the outputs follow in the same way. Where crossings end the phases, the
+chain has loops, and each entry does get its own reverse pass.
 """
 
 from __future__ import annotations
@@ -16,8 +17,8 @@ from itertools import product
 import numpy as np
 
 from pyomoed.simulation.batch_function import repeated
-from pyomoed.simulation.collocation.collocation import Trajectory
 from pyomoed.simulation.collocation.sampled_outputs import SampledOutputs
+from pyomoed.simulation.collocation.trajectory import Trajectory
 from pyomoed.simulation.implicit_function import ForwardPass
 from pyomoed.simulation.system import InitialState, System
 
@@ -72,6 +73,8 @@ class SecondOrderSensitivities:
     def __init__(self, sampled: SampledOutputs) -> None:
         self._sampled, trajectory, interpolation = sampled, sampled.trajectory, sampled.interpolation
         system, dae = trajectory.system, trajectory.system.dae
+        if system.dynamics.conditions:
+            return
         numbers, initial = _initial_slopes(system, trajectory.initial_state)
         phases = numbers[:, trajectory.initial_state.timeline.table].transpose(1, 0, 2, 3)
         times = numbers[:, system.layout.sample_slots].transpose(1, 0, 2)[:, :, None]
@@ -88,6 +91,17 @@ class SecondOrderSensitivities:
     def __call__(self, measurement: int) -> np.ndarray:
         """The slopes of its outputs, shaped (samples, 1 + directions, outputs, arguments)."""
         sampled, system = self._sampled, self._sampled.trajectory.system
+        if system.dynamics.conditions:
+            return self._entry_by_entry(measurement)
         points = self._points[system.layout.sample_rows[measurement]]
         needs = system.output_function(sampled.names[measurement]).needs
         return _through(sampled.passes[measurement], points[:, :, needs])
+
+    def _entry_by_entry(self, measurement: int) -> np.ndarray:
+        sampled, found = self._sampled, []
+        shape = sampled.jets[measurement].shape
+        for entry in np.ndindex(shape):
+            seeds = [np.zeros_like(jets) for jets in sampled.jets]
+            seeds[measurement][entry] = 1
+            found.append(sampled.pull_back(seeds))
+        return np.reshape(found, (*shape, -1))

@@ -1,5 +1,4 @@
-"""Adaptive integration of a model with its sensitivities.
+"""The solution of a whole experiment by adaptive integration, from which the reported numbers come.
 
-Read `integration` first, which goes through the phases of an experiment and handles the events between them. Then
-read `sundials`, which integrates within one phase by CVODES or IDAS.
+`integration` goes through the phases with the tools of `stepping`, and carries the sensitivities across the events.
 """

@@ -1,41 +1,48 @@
 """Adaptive integration of an experiment with its sensitivities, phase by phase.
 
-This is the reference against which every collocation result is checked, so it shares no stepping code with it.
+This is the reference against which collocation results are checked. So it takes nothing from them: it finds the
+crossings on its own solution, and keeps small states accurate by its own means.
 
-Within a phase, `sundials` integrates the states x and their sensitivities S = dx/dp. At an event, the states jump by
-the amounts a of the sudden pulses. If the event's time t depends on the parameters p, the change in the rates f makes
-the sensitivities jump as well (Galan, Feehery and Barton, 1999):
+If the model has conditions or narrow features, a `Scout` runs first and says where to restart. Within a phase, a
+`Stepper` integrates the states x and their sensitivities S = dx/dp. At an event, the states jump to R(x). If the
+event's time t depends on the parameters p, the rates f make the sensitivities jump as well (Galan, Feehery and Barton,
+1999). For the crossing of a gap c, the implicit function theorem gives that dependence:
 
-    x_after = x_before + a,
-    S_after = S_before + da/dp + (f_before - f_after) dt/dp.
+    S_after = R_x (S_before + f_before dt/dp) + R_p - f_after dt/dp,    dt/dp = -(c_x S_before + c_p) / (dc/dt).
 
 The algebraic variables and their sensitivities are solved for anew after each event, and at each time that is asked for.
 """
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Sequence
-from itertools import pairwise
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
-from pyomoed.errors import SimulationError, listing
-from pyomoed.simulation.dynamics import mask_key
-from pyomoed.simulation.integration.sundials import SundialsIntegrator
+from pyomoed.errors import ExperimentError, SimulationError, finite, listing
+from pyomoed.model.dae import SLIDING
+from pyomoed.simulation.batch_function import union
+from pyomoed.simulation.events.conditions import Conditions
+from pyomoed.simulation.events.passages import Passage, passage_vector
+from pyomoed.simulation.layout import Timeline
+from pyomoed.simulation.small_states import growing, singular, with_sources
+from pyomoed.simulation.stepping.scout import Leg, Scout
+from pyomoed.simulation.stepping.stepper import SMALL, Stalled, Stepper
 from pyomoed.simulation.system import System
 from pyomoed.simulation.typical_sizes import ROUNDING, TypicalSizes
 
 TOLERANCE = 1e-10  # relative, and well below the errors of the collocation that it checks
-_ROUGH = 1e-5  # the tolerance of a pass that only finds out whether, and how far, the model can be solved
 _MANY_STATES = 50  # above this, the default tolerance is a hundred times wider
-_LAYER = 1e-6  # the width over which a condition is blended, as a share of its range
+_LAYER = 1e-7  # of its range: the width in which a gap slides, and how far a base may be below 0
+_CANCELLED = 100  # times the tolerance: a sum this small against its terms is 0
 _LARGE = 500  # variables with their sensitivities, above which an integrator is costly to set up
-_SURVEY_POINTS = 24  # times at which the ranges of the conditions are looked at
-_STEPS = 20_000  # few enough that a model which cannot be solved fails quickly
-_RETRY_TOLERANCE, _RETRY_STEPS = (
-    1e-8,
-    500_000,
-)  # for a model that can be solved, but not within the first limits
+# The factors by which the size of a delicate variable is lowered, each time and in all.
+_DEEPER, _DEEPEST = (1e-12, 1e-40)
+_SHORTEST = 1e-14  # of the time: an interval that only rounding has made
+_PASSES = 8  # of the integrator, while the sizes prove wrong
 
 
 def _rounded(shares: np.ndarray) -> np.ndarray:
@@ -44,26 +51,118 @@ def _rounded(shares: np.ndarray) -> np.ndarray:
     return np.ldexp(np.round(fractions * 2.0**46) / 2.0**46, exponents)
 
 
-class _PhaseFailed(Exception):
-    """The integrator gave up in a phase. Carries that phase, its first values and its length."""
-
-
 class Integration:
     """The solution of one experiment at given arguments. It is computed when `points` asks for it."""
 
     def __init__(self, system: System, arguments: np.ndarray, tolerance: float | None = None) -> None:
-        self.system, self._dae, self._states = system, system.dae, len(system.dae.states)
+        if tolerance is not None and not 1e-13 <= finite(tolerance, "tolerance") <= 1e-3:
+            raise ExperimentError(f"tolerance must lie between 1e-13 and 1e-3, not {tolerance}.")
+        self.system, self._dynamics, self._states = system, system.dynamics, len(system.dae.states)
         self.initial_state = system.initial_state(arguments)
-        self.sizes = TypicalSizes(system, self.initial_state, arguments)
-        self.widths = _LAYER * self.sizes.gaps
+        self.sizes = system.typical_sizes(self.initial_state)
         self._tolerance = tolerance or (TOLERANCE if self._states <= _MANY_STATES else 100 * TOLERANCE)
-        self._step_limit, self._sizes_known = _STEPS, False
+        self._layer = max(_LAYER, 10 * self._tolerance)
+        self.widths = self.sizes.widths(self._layer, self._layer)
+        self._depth = np.ones(len(self.sizes.variables))
+        self._sizes_known = False
+        # Most runs meet none of the features that their equations could have, so the first goes without the scout.
+        self._is_hopeful = (
+            system.needs_scouting and self._dynamics.is_autonomous and not self._dynamics.conditions
+        )
         self._kept = np.zeros(0, dtype=complex), np.zeros(0)
+
+    def _new_stepper(self, mask: np.ndarray) -> Stepper:
+        return Stepper(self._dynamics, mask, self.sizes, self.widths, self._depth, self._tolerance)
+
+    @cached_property
+    def _stepper(self) -> Stepper:
+        return self._new_stepper(self.system.mask)
+
+    @cached_property
+    def _course(self) -> tuple[Timeline, list[Leg] | None]:
+        """The timeline with its passages, and the scout's findings if the model needs them."""
+        system, start = self.system, self.initial_state
+        if self._is_hopeful or not system.needs_scouting:
+            return start.timeline, None
+        stepper = self._new_stepper(system.mask[:, :0])
+        for _ in range(_PASSES):
+            stepper.forget()
+            self.widths[:] = self.sizes.widths(self._layer, self._layer)
+            try:
+                passages = (scout := Scout(stepper)).run(
+                    start.phases[:, 0],
+                    start.variables,
+                    self._layer,
+                    system.layout.trigger_labels,
+                    lambda: system.moved_gaps(start),
+                )
+            except Stalled as error:
+                raise self._explained(error) from None
+            if not (self.sizes.update(scout.largest) or self._deepen(stepper, outputs=False)):
+                break
+        return replace(start.timeline, passages=passages if self._dynamics.conditions else None), scout.legs
+
+    def scouted_sizes(self) -> TypicalSizes:
+        """The sizes, with what a run without sensitivities says of them if the model needs one."""
+        _ = self._course
+        return self.sizes
+
+    @property
+    def passages(self) -> tuple[Passage, ...]:
+        """All phases in order, also where no condition cuts the planned ones."""
+        planned = range(len(self.initial_state.phases))
+        return self._course[0].passages or tuple(Passage(k, (), True) for k in planned)
+
+    @cached_property
+    def edges(self) -> np.ndarray:
+        """The times at which each phase begins and ends."""
+        planned, legs = self.initial_state.phases[:, 0, :2], self._course[1]
+        if legs is None:
+            return planned
+        ends = [leg.stops[-1] for leg in legs]
+        return np.column_stack([[planned[0, 0], *ends[:-1]], ends])
+
+    @property
+    def restarts(self) -> list[list[float]]:
+        """For each phase, the times within it at which the integrator starts anew."""
+        self._call_scout()
+        legs = self._course[1]
+        return [[] for _ in self.edges] if legs is None else [leg.stops[:-1] for leg in legs]
+
+    def _call_scout(self) -> None:
+        if self._is_hopeful:
+            self._is_hopeful, self.sizes.variables = (
+                False,
+                self.system.typical_sizes(self.initial_state).variables,
+            )
+            self.__dict__.pop("_course", None)
 
     def survey_times(self, count: int) -> np.ndarray:
         """About `count` times, with some in every phase."""
-        edges = self.initial_state.phases[:, 0, :2]
-        return np.unique(np.concatenate([np.linspace(edges[0, 0], edges[-1, 1], count), edges[:, 0]]))
+        edges = self.edges
+        return union(np.linspace(edges[0, 0], edges[-1, 1], count), edges[:, 0])
+
+    def pulse_times(self) -> list[float]:
+        """When pulses act. A Gaussian one is represented by its centre."""
+        planned = self.initial_state.numbers[0, self.system.layout.pulse_times]
+        fired = [begin for passage, begin in zip(self.passages, self.edges[:, 0]) if passage.fired]
+        return sorted(time for time in [*planned.tolist(), *fired] if time <= self.edges[-1, 1])
+
+    def samples_at_moving_events(self, reach: float) -> np.ndarray:
+        """The sample times that are within the share `reach` of the duration of an event which the parameters move."""
+        layout, phases, edges = self.system.layout, self.initial_state.phases, self.edges
+        crossings = [end for passage, end in zip(self.passages, edges[:, 1]) if passage.has_unknown_end]
+        events = np.sort([*crossings, *phases[phases[:, 1:, 0].any(axis=1), 0, 0]])
+        times, reach = (
+            self.initial_state.numbers[0, layout.sample_slots],
+            reach * (edges[-1, 1] - edges[0, 0]),
+        )
+        return times[
+            (events.searchsorted(times - reach) < events.searchsorted(times + reach)) & (times > edges[0, 0])
+        ]
+
+    def phases_of(self, times: np.ndarray) -> np.ndarray:
+        return self.system.layout.phases_of(self._course[0], self.edges[:, 0], times)
 
     def points(
         self, times: np.ndarray, before: np.ndarray | None = None, *, keep: bool = False
@@ -72,181 +171,217 @@ class Integration:
 
         With `keep`, later calls for some of these times need no new integration.
         """
-        shift = 0.0 if before is None else 3 * self.system.layout.slack * before
-        phases = self._phases_of(times - shift)
+        phases = self.phases_of(times if before is None else times - 3 * self.system.layout.slack * before)
         places = phases + 1j * times  # complex numbers sort by phase, and then by time
         known, points = self._kept
-        rows = known.searchsorted(places).clip(max=len(known) - 1)
-        if len(known) and (known[rows] == places).all():
+        if (
+            len(known)
+            and (known[rows := known.searchsorted(places).clip(max=len(known) - 1)] == places).all()
+        ):
             return points[rows]
-        points = self._points_with_retry(times, phases)
+        points = self._points_with_scaling(times, phases)
         if keep:
             order = np.argsort(places)
             self._kept = places[order], points[order]
         return points
 
-    def _phases_of(self, times: np.ndarray) -> np.ndarray:
-        return self.system.layout.phases_of(self.initial_state.timeline, self.initial_state.numbers[0], times)
-
-    def _points_with_retry(self, times: np.ndarray, phases: np.ndarray) -> np.ndarray:
-        """After a failure, try once more with a wider tolerance and more steps, if the model can be solved at all."""
-        try:
-            return self._points_with_scaling(times, phases)
-        except _PhaseFailed as failed:
-            phase, first, length = failed.args
-        if self._solve(phase, first, length, np.linspace(0.1, 1, 10), _ROUGH, 5000) is None:
-            raise self._failure(phase, first, length)
-        # A rough pass gets through, so the tolerance was more than rounding or the step limit allowed.
-        self.sizes.enlarge_small()
-        self._tolerance, self._step_limit = max(self._tolerance, _RETRY_TOLERANCE), _RETRY_STEPS
-        try:
-            return self._points_with_scaling(times, phases)
-        except _PhaseFailed as failed:
-            raise self._failure(*failed.args) from None
-
     def outputs(self, names: Sequence[str], points: np.ndarray) -> np.ndarray:
         """The jets of named outputs at these points.
 
-        A sensitivity that is only rounding error is set to 0, or it would pass for information.
+        A sensitivity that is only a numerical error is set to 0, or it would pass for information. That is rounding
+        error, or what the tolerance leaves of terms that cancel, as those of a conserved total do.
         """
         jets = self.system.observe(names, points, self.widths).output
         largest = np.abs(jets).max(axis=0)
-        rounding = largest[1:] <= ROUNDING * np.outer(self.sizes.measured_response, largest[0])
+        typical, share = np.outer(self.sizes.measured_response, largest[0]), _CANCELLED * self._tolerance
+        if (rounding := largest[1:] <= ROUNDING * typical).any():
+            # Beside an output that has decayed, a tiny sensitivity is real.
+            sizes, least = np.abs(jets), SMALL * self.sizes.measured_response[:, None]
+            rounding &= ~((sizes[:, 1:] > least * sizes[:, :1]) & (sizes[:, :1] > 0)).any(axis=0)
+        if (~rounding & (largest[1:] <= share * typical)).any():
+            unbalanced = points.copy()
+            unbalanced[:, 1:, 1 : 1 + self._states] *= np.random.default_rng(0).uniform(0, 2, self._states)
+            terms = np.abs(self.system.observe(names, unbalanced, self.widths).output).max(axis=0)
+            rounding |= largest[1:] <= share * terms[1:]
         jets[:, 1:] *= ~(rounding & np.isfinite(largest[0]))
         return jets
 
     def _points_with_scaling(self, times: np.ndarray, phases: np.ndarray) -> np.ndarray:
         """The absolute tolerance is relative to the variables' sizes. If those prove too large, integrate again."""
-        wanted = len(times)
-        if len(self.widths):  # a condition's range shows only along the whole trajectory
-            survey = self.survey_times(_SURVEY_POINTS)
-            times, phases = np.append(times, survey), np.append(phases, self._phases_of(survey))
-        for _ in range(4):
-            points, ends = self._points(times, phases)
-            if self._sizes_known or not (self._states or len(self.widths)):
+        if not self._states:
+            return self._completed(
+                times,
+                np.empty((len(times), 1 + self.system.directions, 0)),
+                self.initial_state.phases[phases],
+                self.initial_state.algebraics,
+            )
+        stepper, points = self._stepper, None
+        for attempt in range(_PASSES):
+            stepper.forget()
+            try:
+                points = self._checked_points(times, phases)
+            except Stalled as error:
+                if points is None and attempt + 1 < _PASSES and self.sizes.outgrown(stepper.largest[0]):
+                    continue
+                if points is None or (self._depth == 1).all():
+                    raise self._explained(error) from None
+                raise self._too_small(self._depth < 1) from None
+            is_stale = not self._sizes_known and self.sizes.update(stepper.largest)
+            if is_stale and self._course[1] is None:
+                self.widths[:] = self.sizes.widths(self._layer, self._layer)
+            if not (is_stale or self._deepen(stepper, outputs=True)):
                 break
-            seen = np.concatenate([points[:, :, self.system.dynamics.variables], *ends])
-            if not self.sizes.update(seen, points):
-                break
-            self.widths = _LAYER * self.sizes.gaps
         self._sizes_known = True
-        return points[:wanted]
+        assert points is not None
+        return points
 
-    def _points(self, times: np.ndarray, phases: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
-        """Integrate once. Returns the points, and the jets of the variables at both ends of each phase."""
-        ends = []
-        system, initial_state, count = self.system, self.initial_state, self._states
-        states = np.empty((len(times), 1 + system.directions, count))
-        guesses = np.tile(initial_state.algebraics, (len(times), 1))
-        if count:
-            current, guess = initial_state.states, initial_state.algebraics
-            by_phase = np.split(np.argsort(phases, kind="stable"), np.cumsum(np.bincount(phases))[:-1])
-            for phase, rows in zip(initial_state.phases, by_phase):
-                current = system.dynamics.jumped(current, phase)
-                path = self._integrate_phase(phase, current, guess, np.append(times[rows], phase[0, [1, 0]]))
-                ends.append(path[-2:])
-                inside, last = path[:-2], path[-2]
-                states[rows], guesses[rows] = inside[:, :, :count], inside[:, 0, count:]
-                current, guess = last[:, :count].copy(), last[0, count:]
-                if phase[1:, 1].any():  # a parameter moves the end of the phase
-                    current[1:] += np.outer(phase[1:, 1], self._rates(phase, 1, last))
-        jets, vectors = system.constant_times(times), initial_state.phases[phases]
-        algebraics = system.algebraics_at(jets, states, vectors, self.widths, guesses).output
-        return np.concatenate([jets, states, algebraics, vectors], axis=2), ends
+    def _deepen(self, stepper: Stepper, outputs: bool) -> bool:
+        """Lower the sizes of the delicate variables that the stepper has left unresolved. Returns whether there are any."""
+        if not stepper.small_values:
+            return False
+        system, start = self.system, self.initial_state.phases[0, 0, 0]
+        points, small, asked = map(np.concatenate, zip(*stepper.small_values))
+        delicate = grows = growing(self._dynamics, points, small, self.widths, start)
+        if outputs:
+            names, relative = list(system.dae.outputs), system.relative_outputs
+            delicate = grows | singular(
+                self._dynamics, points[asked], small[asked], self.widths, stepper.scales, names, relative
+            )
+        if not delicate.any():
+            return False
+        if (self._depth[delicate] < _DEEPEST).any():
+            raise self._too_small(delicate)
+        self._depth[with_sources(self._dynamics, points, small, self.widths, delicate)] *= _DEEPER
+        return True
 
-    @property
-    def _sundials(self) -> SundialsIntegrator:
-        system = self.system
-        return system.dynamics.cached(
-            ("sundials", mask_key(system.mask)), lambda: SundialsIntegrator(system.dynamics, system.mask)
+    def _too_small(self, variables: np.ndarray) -> SimulationError:
+        names = np.array([*self.system.dae.states, *self.system.dae.algebraics])[variables]
+        return SimulationError(
+            f"{listing(names)} falls below {SMALL:g} of its size, and cannot be resolved there. Yet its value matters: it "
+            "grows again, or an output takes its logarithm or divides by it. Write the model in its logarithm, or add a "
+            "small constant to it in that output."
         )
 
-    def _rates(self, phase: np.ndarray, side: int, variables: np.ndarray) -> np.ndarray:
-        """The rates of the states at the beginning (`side` 0) or the end (1) of a phase."""
-        time, clock = phase[:1, side], phase[:1, :2].mean(axis=1)
-        jets, _ = self._sundials.rates(1, time, clock, variables, phase, self.widths)
-        return jets[0, : self._states]
-
-    def _consistent(self, phase: np.ndarray, states: np.ndarray, guess: np.ndarray) -> np.ndarray:
-        """The jet of (states, algebraics) at the beginning of a phase."""
-        return np.hstack([states, self.system.algebraics_at_begin(phase, states, self.widths, guess)])
-
-    def _integrate_phase(
-        self, phase: np.ndarray, states: np.ndarray, guess: np.ndarray, times: np.ndarray
-    ) -> np.ndarray:
-        """Jets of (states, algebraics) at times within a phase."""
-        first = self._consistent(phase, states, guess)
-        if phase[1:, 0].any():  # a parameter moves the beginning of the phase
-            states[1:] -= np.outer(phase[1:, 0], self._rates(phase, 0, first))
-            first = self._consistent(phase, states, first[0, self._states :])
-        begin, length = phase[0, 0], phase[0, 1] - phase[0, 0]
-        if length <= self.system.layout.slack:
-            return np.broadcast_to(first, (len(times), *first.shape))
-        shares = _rounded(np.clip((times - begin) / length, 0, 1))
-        shares, where = np.unique(np.append(0.0, shares), return_inverse=True)
-        path = self._solve(phase, first, length, shares[1:], self._tolerance, self._step_limit)
-        if path is None:
-            raise _PhaseFailed(phase, first, length)
-        return np.concatenate([first[None], path])[where[1:]]
-
-    def _solve(
-        self,
-        phase: np.ndarray,
-        first: np.ndarray,
-        length: float,
-        shares: np.ndarray,
-        tolerance: float,
-        steps: int,
-        start: float | None = None,
-    ) -> np.ndarray | None:
-        """Jets of the variables at `shares` of `length` after `start`, or None where the integrator fails.
-
-        `first` is their jet at `start`, which is by default the beginning of the phase.
-        """
-        if first.size > _LARGE and 1 < len(shares) <= 4:
-            # Setting up an integrator for these very times would cost a large system more than a few restarts.
-            parts = [first]
-            for begin, end in pairwise([0.0, *shares]):
-                later, part = phase[0, 0] + begin * length, (end - begin) * length
-                found = self._solve(phase, parts[-1], part, np.ones(1), tolerance, steps, later)
-                if found is None:
-                    return None
-                parts.append(found[0])
-            return np.array(parts[1:])
-        sizes, response = self.sizes.variables, self.sizes.response
-        scale = np.outer([1.0, *response], sizes)
-        scaled, count = first / scale, self._states
-        interval = [phase[0, 0] if start is None else start, length, phase[0, :2].mean()]
-        known = np.concatenate([interval, self.widths, sizes, response, phase.ravel()])
-        both = self._sundials(
-            shares, tolerance, steps, scaled[:, :count].ravel(), scaled[:, count:].ravel(), known
-        )
-        path = np.concatenate([part.reshape(len(shares), len(scale), -1) for part in both], axis=2) * scale
-        return path if np.isfinite(path).all() else None
-
-    def _failure(self, phase: np.ndarray, first: np.ndarray, length: float) -> SimulationError:
-        """Find by bisection how far the solution goes, and which state is then changing fastest."""
-        reached, last, step = phase.copy(), first, length
-        for _ in range(14):
-            step /= 2
-            path = self._solve(reached, last, step, np.ones(1), _ROUGH, 3000)
-            if path is not None:
-                reached[0, 0] += step
-                last = path[0]
-        states, rates = last[0, : self._states], self._rates(reached, 0, last)
-        speed = np.abs(rates) / (np.abs(states) + 1e-6 * self.sizes.variables[: self._states])
-        worst = int(np.argmax(np.where(np.isnan(speed), np.inf, speed)))
+    def _explained(self, error: Stalled) -> SimulationError:
         outside = []
         for name, profile in self.system.layout.experiment.inputs.items():
-            lower, upper = self._dae.bounds_of(name)
+            lower, upper = self.system.dae.bounds_of(name)
             values = getattr(profile, "values", [profile])
             if any(isinstance(value, float) and not lower <= value <= upper for value in values):
                 outside.append(name)
-        advice = "Check the parameter values and the inputs."
         if outside:
-            advice = f"The input {listing(outside)} is outside its bounds in the block."
-        return SimulationError(
-            f"The model cannot be integrated beyond t = {reached[0, 0]:.5g}, where {self._dae.states[worst]} is "
-            f"{states[worst]:.4g} and changes by {rates[worst]:.4g} per unit of time. The solution blows up there, "
-            f"or leaves the range in which the equations are defined. {advice}"
+            return SimulationError(
+                f"{error} The input {listing(outside)} is outside its bounds in the block."
+            )
+        return SimulationError(f"{error} Check the parameter values and the inputs.")
+
+    def _completed(
+        self, times: np.ndarray, states: np.ndarray, vectors: np.ndarray, guesses: np.ndarray
+    ) -> np.ndarray:
+        """The jets of points, from those of their states and phase vectors."""
+        jets = self.system.constant_times(times)
+        parts = [jets, states, vectors]
+        if self.system.dae.algebraics:
+            parts.insert(2, self.system.algebraics_at(jets, states, vectors, self.widths, guesses).output)
+        return np.concatenate(parts, axis=2)
+
+    def _checked_points(self, times: np.ndarray, phases: np.ndarray) -> np.ndarray:
+        """Integrate once, and again behind the scout if a run without it may have missed something."""
+        if self._is_hopeful:
+            with contextlib.suppress(Stalled):
+                points = self._points(times, phases)
+                if not self._stepper.met_features:
+                    return points
+            self._call_scout()
+            self._stepper.forget()
+        return self._points(times, phases)
+
+    def _points(self, times: np.ndarray, phases: np.ndarray) -> np.ndarray:
+        """Integrate once, up to the last phase that is asked for."""
+        system, dynamics, start, count = self.system, self._dynamics, self.initial_state, self._states
+        found = np.empty((len(times), 1 + system.directions, len(self._depth)))
+        order, counts = np.argsort(phases, kind="stable"), np.bincount(phases)
+        states, guess, legs = start.states, start.algebraics, self._course[1]
+        vectors: list[np.ndarray] = []
+        amounts = None
+        passages = self.passages
+        for k, (passage, edges, last) in enumerate(zip(passages, self.edges, counts.cumsum())):
+            vector = start.phases[passage.planned]
+            if dynamics.conditions:
+                vector = passage_vector(
+                    dynamics, vector, passage, vectors[-1][:, 1] if vectors else vector[:, 0], amounts
+                )
+                vector[0, 1] = edges[1]
+            vectors.append(vector)
+            rows = order[last - counts[k] : last]
+            first = self._entered(vector, dynamics.jumped(states, vector), guess)
+            stops, paced = ([edges[1]], False) if legs is None else (legs[k].stops, legs[k].is_paced)
+            found[rows], variables = self._through(vector, first, stops, paced, times[rows])
+            # A model that only its switching keeps stable would otherwise drift from the scout's run.
+            if legs is not None:
+                variables[0] = legs[k].variables
+            if passage.has_unknown_end:
+                vector[1:, 1] = self._crossing_tangents(passage, vector, variables)
+            states, guess = variables[:, :count].copy(), variables[0, count:]
+            if vector[1:, 1].any():  # a parameter moves the end of the phase
+                states[1:] += np.outer(vector[1:, 1], self._stepper.rates(edges[1], variables, vector))
+            if k + 1 < len(passages) and passages[k + 1].fired:
+                point = system.point_in_phase(vector[:, 1], states, vector, self.widths, guess)
+                amounts = system.observe([" amounts"], point, self.widths).output[0]
+        return self._completed(times, found[:, :, :count], np.array(vectors)[phases], found[:, 0, count:])
+
+    def _crossing_tangents(self, passage: Passage, vector: np.ndarray, variables: np.ndarray) -> np.ndarray:
+        """How the parameters move the crossing at the end of a passage."""
+        assert passage.crossing is not None
+        system, condition, time = self.system, passage.crossing.condition, vector[:1, 1]
+        # The rates do not jump where sliding ends.
+        if not system.directions or passage.sides[condition] == SLIDING:
+            return np.zeros(system.directions)
+        states, guess = variables[:, : self._states], variables[0, self._states :]
+        point = system.point_in_phase(
+            system.constant_times(time)[0, :, 0], states, vector, self.widths, guess
         )
+        moved = system.observe([" gaps"], point, self.widths).output[0, 1:, condition]
+        values = point[:, 0, self._dynamics.variables]
+        slope = (
+            Conditions.of(self._dynamics)
+            .read(time, values, vector[0], self.widths, 0 * self._depth)
+            .slopes[0, condition]
+        )
+        return -moved / slope if slope else 0 * moved
+
+    def _entered(self, vector: np.ndarray, states: np.ndarray, guess: np.ndarray) -> np.ndarray:
+        """The jet of the variables at the beginning of a phase, at a fixed time, from the states that move with it."""
+
+        def consistent(guess: np.ndarray) -> np.ndarray:
+            if not len(guess):
+                return states
+            return np.hstack([states, self.system.algebraics_at_begin(vector, states, self.widths, guess)])
+
+        first = consistent(guess)
+        if vector[1:, 0].any():  # a parameter moves the beginning of the phase
+            states[1:] -= np.outer(vector[1:, 0], self._stepper.rates(vector[0, 0], first, vector))
+            first = consistent(first[0, self._states :])
+        return first
+
+    def _through(
+        self, vector: np.ndarray, first: np.ndarray, stops: list[float], paced: bool, times: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Jets of the variables at times within a phase, and at its end, which is the last of the `stops`."""
+        begin, found = vector[0, 0], np.empty((len(times), *first.shape))
+        if first.size > _LARGE and len(times) <= 3:
+            # Setting up an integrator for these very times would cost a large system more than a few restarts.
+            stops = sorted({*stops, *times.clip(begin, stops[-1]).tolist()})
+        parts = np.searchsorted(stops[:-1], times)
+        for part, end in enumerate(stops):
+            rows, length = parts == part, end - begin
+            if length <= _SHORTEST * abs(end):
+                found[rows] = first
+                continue
+            shares = _rounded(np.minimum(np.maximum((times[rows] - begin) / length, 0), 1))
+            own = union(shares, [0.0, 1.0])
+            path = np.concatenate(
+                [first[None], self._stepper.run(vector, first, begin, length, own[1:], paced=paced)[0]]
+            )
+            found[rows], first, begin = path[own.searchsorted(shares)], path[-1], end
+        return found, first.copy()

@@ -9,8 +9,11 @@ In an element of duration h, and with the equations f and g of `dynamics`, each 
     dx/ds = h f(t, x, z, q),    0 = g(t, x, z, q),
 
 and their derivatives in each direction, which are the sensitivity equations. pyomo.dae ties dx/ds to the states by
-Radau or Legendre polynomials. Each stage begins with the states at which the last one ended, plus any pulses. This is
+Radau or Legendre polynomials. Each stage begins with the states at which the last one ended, after any pulses. This is
 the simultaneous approach of Biegler (2010). A collocation trajectory gives every variable its start and its scale.
+
+It also gives the sequence of crossings. The time of each is a variable, with the constraint that its gap is 0 there.
+Between two crossings every condition keeps its side, so the equations hold no `Expr_if` on a state.
 """
 
 from __future__ import annotations
@@ -28,11 +31,15 @@ import pyomo.environ as pyo
 from pyomo.dae import ContinuousSet, DerivativeVar
 
 from pyomoed.errors import ExperimentError
-from pyomoed.simulation.collocation.collocation import Trajectory
-from pyomoed.simulation.collocation.radau import lagrange
+from pyomoed.model.dae import SMOOTHED, UNGUARDED
+from pyomoed.simulation.collocation.radau import DEEPEST, lagrange
+from pyomoed.simulation.collocation.trajectory import Trajectory
 from pyomoed.simulation.dynamics import mask_key
+from pyomoed.simulation.events.conditions import Conditions
+from pyomoed.simulation.events.passages import Passage, passage_vector
 from pyomoed.simulation.implicit_function import ImplicitFunction
 from pyomoed.simulation.transcription.emission import Emitter
+from pyomoed.simulation.typical_sizes import row_sizes
 
 _LONGEST_STAGE = 16  # elements
 # A concentration that decays to 0 dips below it between the elements' ends. Its bound yields by this share of its size.
@@ -112,9 +119,15 @@ class Transcription:
         self.dae, self.layout, self._start = system.dae, system.layout, trajectory.initial_state
         self._factors = np.array([1.0, *units])[:, None]
         self._directions = self.layout.parameters[: system.directions]
-        largest = np.abs(trajectory.along_mesh().points[:, 0, system.dynamics.variables]).max(
-            axis=0, initial=0.0
+        path = trajectory.along_mesh().points
+        largest = np.abs(path[:, 0, system.dynamics.variables]).max(axis=0, initial=0.0)
+        # Powers are left as written, unless one of their bases runs out.
+        margins = trajectory.widths[len(self.dae.switches) :]
+        runs_out = (
+            len(margins)
+            and (system.observe([" bases"], path, trajectory.widths).output[:, 0] <= margins).any()
         )
+        self._guard = SMOOTHED if runs_out else UNGUARDED
         names = [*self.dae.states, *self.dae.algebraics]
         self.sizes = np.array(
             [self.dae.scales.get(n) or (size if size > 1e-30 else 1.0) for n, size in zip(names, largest)]
@@ -125,14 +138,18 @@ class Transcription:
         self.lengths: list[tuple[int, int]] = []
         self.elements = 0
         self._polynomials: list[tuple[float, np.ndarray]] = []  # the states at each node, by its share
+        # After the layout's numbers comes one for the end of each phase, which counts where that end is a crossing.
+        self.first_end = self._start.numbers.shape[1]
+        self.first_numbers = np.hstack([self._start.numbers, trajectory.phases[:, :, 1].T])
         self.numbers = self._numbers(arguments)
+        self._vectors: list[np.ndarray] = []  # the jet of each phase's vector
         block.stage, block.point = pyo.Block(pyo.NonNegativeIntegers), pyo.Block(pyo.NonNegativeIntegers)
         self._build(self._initial(), extra)
 
     def _numbers(self, arguments: Sequence[Any]) -> np.ndarray:
         """The jet of the slots, as numbers and Pyomo expressions."""
         layout, slot_function = self.layout, self.system.slot_function
-        numbers = np.zeros((1 + self.system.directions, layout.count + len(self.dae.constants)), dtype=object)
+        numbers = np.zeros(self.first_numbers.shape, dtype=object)
         numbers[0, : layout.count] = layout.fixed.tolist()
         if len(layout.varying):
             seeds = (self.system.seeds * self._factors[1:]).tolist()
@@ -183,10 +200,10 @@ class Transcription:
 
     def _initial(self) -> np.ndarray:
         """The jet of the initial states. The model's constants join the numbers."""
-        system, dae, solved = self.system, self.dae, self._start.initial
+        system, dae, solved = self.system, self.dae, self._start.start.found
         if dae.static:
             return np.zeros((1 + system.directions, 0), dtype=object)
-        inputs, names, symbols, residuals, solution, _ = system.initial_equations(guard=0)
+        inputs, names, symbols, residuals, solution, *_ = self._start.equations(self._guard)
         given = self.numbers[:, system.initial_slots(self._start.timeline)]
         function = ImplicitFunction(inputs, solved.function.mask, unknown=symbols)
         start = solved.solution[0] * self._factors
@@ -197,32 +214,81 @@ class Transcription:
         equations, found = Emitter([function.jet, function.unknown_jet], jets)(self.block, given, unknowns)
         self._require(self.block, "initial_condition", names, equations, np.ones(len(sizes)))
         count = len(dae.states)
-        self.numbers[:, self.layout.count :] = found[:, count : count + len(dae.constants)]
+        self.numbers[:, self.layout.count : self.first_end] = found[:, count : count + len(dae.constants)]
         return found[:, :count]
 
     def _build(self, states: np.ndarray, extra: Sequence[int]) -> None:
         """Add the stages of every phase, and a point at each sample and each `extra` slot."""
-        layout, times, timeline = self.layout, self._start.numbers[0], self._start.timeline
+        layout, times, timeline = self.layout, self.first_numbers[0], self.trajectory.timeline
+        dynamics = self.system.dynamics
         slots = np.unique([*layout.sample_slots, *extra]).astype(int)
         slots = slots[np.argsort(times[slots], kind="stable")]
         slots = slots[times[slots] <= times[layout.end] + layout.slack]
-        phases = layout.phases_of(timeline, times, times[slots])
-        for k, row in enumerate(timeline.table):
-            states = self.system.dynamics.jumped(states, self.numbers[:, row])
-            inside = slots[phases == k].tolist()
-            is_fixed = not layout.depends[[*row[:2], *inside]].any()
-            if self.mesh.interpolate and self.dae.states and is_fixed and not layout.coincide(*row[:2]):
-                self._polynomials = []
-                states = self._stages(k, row[0], row[1], states)
-                for slot in inside:
-                    self.points[slot] = self._point(k, slot, self._interpolated(times[slot], times[row[:2]]))
-                continue
-            for begin, end in pairwise([row[0], *inside, row[1]]):
-                if not layout.coincide(begin, end):
-                    self.lengths += [(begin, end)] if layout.moves[begin] or layout.moves[end] else []
-                    states = self._stages(k, begin, end, states) if self.dae.states else states
-                if end in inside and end not in self.points:
-                    self.points[end] = self._point(k, end, states)
+        phases, last, amounts = self.trajectory.phases_of(times[slots]), layout.start, None
+        passages = timeline.passages or [Passage(k, (), True) for k in range(len(timeline.table))]
+        for k, passage in enumerate(passages):
+            row = timeline.table[passage.planned]
+            first, vector = row[0] if passage.is_first else last, self.numbers[:, row]
+            last = first if passage.is_instant else self._crossing_time(k) if passage.crossing else row[1]
+            if dynamics.conditions:
+                vector = passage_vector(dynamics, vector, passage, self.numbers[:, first], amounts)
+                vector[:, 1] = self.numbers[:, last]
+            self._vectors.append(vector)
+            states = self._phase(
+                k, [first, *slots[phases == k].tolist(), last], dynamics.jumped(states, vector)
+            )
+            fires = k + 1 < len(passages) and passages[k + 1].fired
+            if passage.has_unknown_end or fires:
+                point = self._point(k, last, states)
+                amounts = self.outputs([" amounts"], point)[0] if fires else None
+                if passage.has_unknown_end:
+                    self._require_crossing(k, passage, point)
+
+    def _crossing_time(self, phase: int) -> int:
+        """Add the variables of the time at which a phase ends. Returns their slot."""
+        slot, size = self.first_end + phase, np.array([self.layout.longest])
+        start = self.first_numbers[:, [slot]] * self._factors
+        self.numbers[:, [slot]] = self._unknowns(self.block, "event_time", [str(phase)], start, size)
+        return slot
+
+    def _require_crossing(self, phase: int, passage: Passage, point: SymbolicPoint) -> None:
+        assert passage.crossing is not None
+        (condition, level, _), variables = passage.crossing, self.system.dynamics.variables
+        gap = self.outputs([" gaps"], point)[0][:, [condition]]
+        gap[0] -= level
+        start, widths = point.start[0], self.trajectory.widths
+        reading = Conditions.of(self.system.dynamics).read(
+            start[:1], start[None, variables], start[variables.stop :], widths, 0 * self.sizes
+        )
+        size = abs(reading.slopes[0, condition]) * self.layout.longest or 1.0
+        self._require(self.block, "event", [str(phase)], gap, np.array([size]))
+
+    def coincide(self, first: int, second: int) -> bool:
+        """Whether two slots hold the same time, whatever the variables."""
+        return first == second or (
+            max(first, second) < self.layout.count and self.layout.coincide(first, second)
+        )
+
+    def _phase(self, phase: int, slots: list[int], states: np.ndarray) -> np.ndarray:
+        """Add the stages between the first and the last slot, and a point at each other. Returns the last states."""
+        layout, times, (first, *inside, last) = self.layout, self.first_numbers[0], slots
+        is_fixed = max(slots) < layout.count and not layout.depends[slots].any()
+        if self.mesh.interpolate and self.dae.states and is_fixed and not self.coincide(first, last):
+            self._polynomials = []
+            states = self._stages(phase, first, last, states)
+            for slot in inside:
+                self.points[slot] = self._point(
+                    phase, slot, self._interpolated(times[slot], times[[first, last]])
+                )
+            return states
+        for begin, end in pairwise(slots):
+            if not self.coincide(begin, end):
+                if max(begin, end) < layout.count and (layout.moves[begin] or layout.moves[end]):
+                    self.lengths.append((begin, end))
+                states = self._stages(phase, begin, end, states) if self.dae.states else states
+            if end in inside and end not in self.points:
+                self.points[end] = self._point(phase, end, states)
+        return states
 
     def _interpolated(self, time: float, ends: np.ndarray) -> np.ndarray:
         """The jet of the states at a time, from the polynomials of the phase between `ends`."""
@@ -235,7 +301,7 @@ class Transcription:
 
     def _edges(self, phase: int, begin: float, end: float) -> np.ndarray:
         """The elements' ends, as shares of the time from `begin` to `end`."""
-        phases = self._start.phases[:, 0, :2]
+        phases = self.trajectory.phases[:, 0, :2]
         length, whole = end - begin, phases[-1, 1] - phases[0, 0]
         share = self.mesh.elements * length / whole if whole > 0 else 0.0
         if not self.mesh.adapted or length <= self.layout.slack:
@@ -252,7 +318,7 @@ class Transcription:
 
     def _stages(self, phase: int, begin: int, end: int, states: np.ndarray) -> np.ndarray:
         """Add the stages between the slots `begin` and `end`, and return the jet of the states at the end."""
-        edges = self._edges(phase, *self._start.numbers[0, [begin, end]])
+        edges = self._edges(phase, *self.first_numbers[0, [begin, end]])
         self.elements += len(edges) - 1
         for first in range(0, len(edges) - 1, _LONGEST_STAGE):
             states = self._stage(phase, [begin, end], edges[first : first + _LONGEST_STAGE + 1], states)
@@ -270,9 +336,6 @@ class Transcription:
         stage.dx_sensitivity = DerivativeVar(stage.x_sensitivity, wrt=stage.s)
         options = {"nfe": len(edges) - 1, "ncp": self.mesh.order, "scheme": SCHEMES[self.mesh.scheme]}
         pyo.TransformationFactory("dae.collocation").apply_to(stage, **options)
-        sizes = dict(zip(dae.states, self.sizes))
-        for constraint in stage.component_data_objects(pyo.Constraint):
-            set_size(constraint, sizes[constraint.index()[0]])
 
         labels, nodes = list(stage.s), np.array(ca.collocation_points(self.mesh.order, self.mesh.scheme))
         elements = np.maximum(np.ceil(labels).astype(int) - 1, 0)
@@ -280,79 +343,83 @@ class Transcription:
         within = exact[np.abs((np.array(labels) - elements)[:, None] - exact).argmin(axis=1)]
         widths = np.diff(edges)[elements]
         shares = edges[elements] + within * widths
-        span, vector = self.numbers[:, ends], self.numbers[:, self._start.timeline.table[phase]]
-        span_start = self._start.numbers[:, ends]
+        span, vector = self.numbers[:, ends], self._vectors[phase]
+        span_start = self.first_numbers[:, ends]
         times = span_start @ np.stack([1 - shares, shares], axis=1)[:, :, None]
         starts = trajectory.at(times, np.full(len(labels), phase)).points * self._factors
-        clock = float(self._start.phases[phase, 0, :2].mean())
+        sizes_at = {s: self._sizes_at(start) for s, start in zip(labels, starts)}
+        place = {name: i for i, name in enumerate(dae.states)}
+        for constraint in stage.component_data_objects(pyo.Constraint):
+            set_size(constraint, sizes_at[constraint.index()[-1]][place[constraint.index()[0]]])
         begin, end = span[0]
         time_at = {s: begin + float(share) * (end - begin) for s, share in zip(labels, shares)}
         stage.time = pyo.Expression(stage.s, initialize=time_at)
         emit = self._equations()
         for s, node, share, width, start in zip(labels, within, shares, widths, starts):
-            states = self._unknowns(stage, "x", dae.states, start[:, 1 : 1 + count], self.sizes, s)
+            sizes = sizes_at[s]
+            states = self._unknowns(stage, "x", dae.states, start[:, 1 : 1 + count], sizes, s)
             if s > 0 or share == 0:
                 self._polynomials.append((share, states))
             if s == 0:
-                self._require(stage, "continuity", dae.states, states - incoming, self.sizes)
+                self._require(stage, "continuity", dae.states, states - incoming, sizes)
                 continue
-            self._bound(states, dae.states, self.sizes)
+            self._bound(states, dae.states, sizes)
             if node in nodes:
                 algebraics = self._algebraics(stage, start, s)
-                given = [share, width, clock, *trajectory.widths]
+                given = [share, width, *trajectory.widths]
                 known = np.hstack([span_start * self._factors, start[:, 1:]])
                 slopes = emit.function(known.T, given)[0].full().T
-                slopes = self._unknowns(stage, "dx", dae.states, slopes, self.sizes, s)
+                slopes = self._unknowns(stage, "dx", dae.states, slopes, sizes, s)
                 rates, residuals = emit(stage, np.hstack([span, states, algebraics, vector]), given)
-                self._require(stage, "ode", dae.states, slopes - rates, self.sizes, s)
+                self._require(stage, "ode", dae.states, slopes - rates, sizes, s)
                 self._require(stage, "algebraic", dae.equations, residuals, self._row_sizes(start), s)
                 time = span[:, :1] + float(share) * (span[:, 1:] - span[:, :1])
                 self.path.append(SymbolicPoint(np.hstack([time, states, algebraics, vector]), start))
         return states
 
+    def _sizes_at(self, start: np.ndarray) -> np.ndarray:
+        """The sizes of the states at a point. That of a delicate state is its own value, however small."""
+        sizes, delicate = self.sizes[: len(self.dae.states)], self.trajectory.delicate
+        own = np.abs(start[0, 1 : 1 + len(sizes)])
+        return (
+            np.where(delicate & (own > 0), np.clip(own, DEEPEST * sizes, sizes), sizes)
+            if delicate.any()
+            else sizes
+        )
+
     def _equations(self) -> Emitter:
-        """(jet of the stage's ends, states, algebraics and phase; share, width, clock, widths) -> d/ds, residuals."""
+        """(jet of the stage's ends, states, algebraics and phase; share, width, widths) -> d/ds, residuals."""
         system, dynamics, symbols = self.system, self.system.dynamics, self.dae.symbols
 
         def build() -> Emitter:
-            ends, given = ca.SX.sym("ends", 2), ca.SX.sym("given", 3)
-            share, width, clock = ca.vertsplit(given)
+            ends, given = ca.SX.sym("ends", 2), ca.SX.sym("given", 2)
+            share, width = ca.vertsplit(given)
             length = ends[1] - ends[0]
             variables = symbols.states, symbols.algebraics, dynamics.phase
             rates, residuals = dynamics.equations(
-                ends[0] + share * length, clock, *variables, symbols.widths, 0
+                ends[0] + share * length, *variables, symbols.widths, self._guard
             )
             mask = np.vstack([system.mask[:2], system.point_mask[1:]])
             function = ImplicitFunction(ca.vertcat(ends, *variables), mask)
             jets = [function.jet_of(width * length * rates), function.jet_of(residuals)]
             return Emitter([function.jet, ca.vertcat(given, symbols.widths)], jets)
 
-        return dynamics.cached(("stage", mask_key(system.mask)), build)
+        return dynamics.cached(("stage", mask_key(system.mask), self._guard), build)
 
     def _row_sizes(self, start: np.ndarray) -> np.ndarray:
-        """The size of each algebraic equation: how much it changes when the variables change by their sizes."""
-        dynamics = self.system.dynamics
-        if not self.dae.algebraics:
-            return np.zeros(0)
-
-        def build() -> ca.Function:
-            slopes = ca.jacobian(dynamics.at_point(self.dae.residuals), dynamics.point[dynamics.variables])
-            return ca.Function("slopes", [dynamics.point, self.dae.symbols.widths], [ca.fabs(slopes)])
-
-        slopes = dynamics.cached("row sizes", build)(start[0], self.trajectory.widths)
-        found = (slopes @ self.sizes).full().ravel()
-        return np.where(found > 0, found, 1.0)
+        return row_sizes(self.system.dynamics, start[0], self.trajectory.widths, self.sizes)
 
     def _point(self, phase: int, slot: int, states: np.ndarray) -> SymbolicPoint:
         """The point at a slot. It has algebraic variables of its own, since they jump where it follows an event."""
-        dae, time = self.dae, self._start.numbers[None, :, slot, None]
+        dae, time = self.dae, self.first_numbers[None, :, slot, None]
         start = self.trajectory.at(time, np.array([phase])).points[0] * self._factors
         algebraics = np.zeros((len(start), 0), dtype=object)
         if dae.algebraics:
             block = self.block.point[len(self.block.point)]
             algebraics = self._algebraics(block, start)
-        vector = self.numbers[:, self._start.timeline.table[phase]]
-        point = SymbolicPoint(np.hstack([self.numbers[:, [slot]], states, algebraics, vector]), start)
+        point = SymbolicPoint(
+            np.hstack([self.numbers[:, [slot]], states, algebraics, self._vectors[phase]]), start
+        )
         if dae.algebraics:
             residuals = self.outputs([" residuals"], point, block)[0]
             self._require(block, "algebraic", dae.equations, residuals, self._row_sizes(start))
@@ -367,9 +434,10 @@ class Transcription:
 
         def build() -> Emitter:
             function = output_function.function
-            return Emitter([function.jet, function.passive], [function.jet_of(output_function.unguarded)])
+            expression = system.dynamics.guarded(output_function.unguarded, self._guard)
+            return Emitter([function.jet, function.passive], [function.jet_of(expression)])
 
-        emit = system.dynamics.cached(("emitted", tuple(names), mask_key(system.mask)), build)
+        emit = system.dynamics.cached(("emitted", tuple(names), mask_key(system.mask), self._guard), build)
         start = system.observe(names, point.start[None], widths).output[0]
         (jet,) = emit(self.block if block is None else block, point.jet[:, output_function.needs], widths)
         return jet, start

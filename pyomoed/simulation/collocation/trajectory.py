@@ -1,0 +1,192 @@
+"""A solution by collocation: reading it at any time, and the adjoint sweep for the gradient.
+
+The gradient is the discrete adjoint, so it is exact for the mesh at hand. Element k gives its coefficients
+C_k = G(x_(k-1), q_k) from the incoming states and its phase vector, and hands on the states x_k = E C_k, where E picks
+those at its end. All of these are jets. Let c_k be the adjoint of C_k that comes from the points read within element
+k. One sweep from the last element N to the first gives the adjoints a_k of the states and b_k of the phase vector:
+
+    a_N = 0,    a_(k-1) = G_x' (c_k + E' a_k),    b_k = G_q' (c_k + E' a_k).
+
+A subscript of G is a partial derivative, and ' is the transpose. `System.pull_back` takes a_0, and the sum of the b_k
+in each phase, on to the arguments. The cost of the sweep does not grow with the number of design variables.
+"""
+
+from __future__ import annotations
+
+from itertools import accumulate
+
+import numpy as np
+
+from pyomoed.simulation.collocation.radau import Element
+from pyomoed.simulation.implicit_function import ForwardPass
+from pyomoed.simulation.system import InitialState, System
+
+
+class Mesh:
+    """The elements of all phases in a row. `edges` holds the elements' ends for each phase, as shares of it.
+
+    Row k of `passive` holds the passive inputs of element k: its two ends, and the `widths` of the conditions.
+    """
+
+    def __init__(self, edges: list[np.ndarray], widths: np.ndarray) -> None:
+        self.edges, self.widths = edges, widths
+        counts = [len(own) - 1 for own in edges]
+        self.first = [0, *accumulate(counts)]  # each phase's first element, then their number
+        self.phase_of = np.arange(len(edges)).repeat(counts)
+        self.passive = np.empty((self.first[-1], 2 + len(widths)))
+        self.passive[:, 0] = np.concatenate([own[:-1] for own in edges])
+        self.passive[:, 1] = np.concatenate([own[1:] for own in edges])
+        self.passive[:, 2:] = widths
+        self._places = 2 * self.phase_of + self.passive[:, 0]
+
+    def elements_at(self, phases: np.ndarray, shares: np.ndarray) -> np.ndarray:
+        return self._places.searchsorted(2 * phases + shares, side="right") - 1
+
+
+class Trajectory:
+    """The solved elements of one experiment. A model without states has no element and no mesh.
+
+    `phases` holds the jets of the phases' vectors, and `delicate` marks the states that were solved to a relative error.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        initial_state: InitialState,
+        widths: np.ndarray,
+        element: Element | None = None,
+        mesh: Mesh | None = None,
+        coefficients: np.ndarray | None = None,
+    ) -> None:
+        self.system, self.initial_state, self.widths = system, initial_state, widths
+        self.timeline, self.phases = initial_state.timeline, initial_state.phases
+        self.coefficients = np.empty((0, 1 + system.directions, 0)) if coefficients is None else coefficients
+        self.meshes = [] if mesh is None else mesh.edges
+        self.delicate = np.zeros(len(system.dae.states), dtype=bool)
+        self.algebraics = initial_state.algebraics  # where the next solve for those of a static model starts
+        if mesh is not None and element is not None:
+            self.mesh, self.element = mesh, element
+
+    def phases_of(self, times: np.ndarray) -> np.ndarray:
+        return self.system.layout.phases_of(self.timeline, self.phases[:, 0, 0], times)
+
+    def nodes(self) -> np.ndarray:
+        """Jets of the states and algebraics at the elements' ends."""
+        if not self.meshes:
+            return np.pad(
+                self.initial_state.algebraics[None, None], ((0, 0), (0, self.system.directions), (0, 0))
+            )
+        return self.coefficients[:, :, -self.element.variables :]
+
+    def node_points(self) -> np.ndarray:
+        """The values of the points at the elements' ends."""
+        vectors = self.phases[self.mesh.phase_of, 0]
+        times = vectors[:, 0] + self.mesh.passive[:, 1] * (vectors[:, 1] - vectors[:, 0])
+        return np.column_stack([times, self.nodes()[:, 0], vectors])
+
+    def as_forward_pass(self) -> ForwardPass:
+        """The elements as rows of their implicit function, each with the states that came into it."""
+        count = self.element.states
+        incoming = np.concatenate([self.initial_state.states[None], self.nodes()[:-1, :, :count]])
+        jets = np.concatenate([incoming, self.phases[self.mesh.phase_of]], axis=2)
+        solution = self.coefficients[:, :, count:]
+        return ForwardPass(
+            self.element.function, jets, self.mesh.passive, solution, self.coefficients, np.zeros(len(jets))
+        )
+
+    def parameter_units(self) -> np.ndarray:
+        """Each parameter's own size; for one of value 0, the change that moves the variables by their size."""
+        largest = np.abs(self.along_mesh().points[:, :, self.system.dynamics.variables]).max(axis=0)
+        sizes = np.maximum(largest[0], 1e-6 * largest[0].max(initial=0.0) + 1e-300)
+        response = (largest[1:] / sizes).max(axis=1, initial=0.0)
+        own = np.abs(self.system.seeds @ self.initial_state.slot_pass.jets[0, 0])
+        return np.where(own > 0, own, 1 / np.where(response > 0, response, 1.0))
+
+    def at(self, times: np.ndarray, phases: np.ndarray | None = None) -> Interpolation:
+        """Read the solution at jets of times, shaped (rows, 1 + directions, 1)."""
+        if phases is None:
+            phases = self.phases_of(times[:, 0, 0])
+        return Interpolation(self, times, phases)
+
+    def at_shares(self, phases: np.ndarray, shares: np.ndarray) -> Interpolation:
+        """Read the solution at shares of phases, which move with the phases' ends."""
+        ends = self.phases[phases, :, :2]
+        return self.at(ends @ np.stack([1 - shares, shares], axis=1)[:, :, None], phases)
+
+    def along_mesh(self, each: int = 1) -> Interpolation:
+        """`each` points in every element, and the ends of the phases."""
+        points = 1 if self.system.dae.static else 101  # in a phase without elements
+        meshes = self.meshes or [np.linspace(0, 1, points)] * len(self.phases)
+        shares = [np.interp(np.arange((len(m) - 1) * each + 1) / each, np.arange(len(m)), m) for m in meshes]
+        return self.at_shares(
+            np.repeat(np.arange(len(shares)), list(map(len, shares))), np.concatenate(shares)
+        )
+
+    def pull_back(self, seeds: np.ndarray, phases: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The adjoints of the initial states and the planned phases, from those of the coefficients and the phases."""
+        incoming, vectors = self.sweep(
+            self.as_forward_pass(), slice(None), np.zeros(self.initial_state.states.shape), seeds
+        )
+        return incoming, phases + np.add.reduceat(vectors, self.mesh.first[:-1])
+
+    def sweep(
+        self, solved: ForwardPass, rows: slice, outgoing: np.ndarray, seeds: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Back through some elements: the adjoints of the states that came into them, and of each one's phase vector."""
+        given = [
+            array[::-1] for array in (solved.jets[rows], solved.passive[rows], solved.solution[rows], seeds)
+        ]
+        states, vectors = self.element.reverse(len(seeds), outgoing, *given)
+        return states[-1].reshape(outgoing.shape), vectors[::-1].reshape(-1, *self.phases.shape[1:])
+
+
+class Interpolation:
+    """Jets of the `points` of a trajectory at given times, read from the polynomials of its elements."""
+
+    def __init__(self, trajectory: Trajectory, times: np.ndarray, phases: np.ndarray) -> None:
+        self.trajectory, self.phases = trajectory, phases
+        system, vectors = trajectory.system, trajectory.phases[phases]
+        count = len(system.dae.states)
+        begin = vectors[:, 0, 0]
+        span = vectors[:, 0, 1] - begin
+        self.shares = np.minimum(np.maximum((times[:, 0, 0] - begin) / (span + (span == 0)), 0), 1)
+        states, guess = times[:, :, :0], trajectory.algebraics
+        if count:
+            elements = self.elements = trajectory.mesh.elements_at(phases, self.shares)
+            inputs = np.concatenate([times, vectors[:, :, :2], trajectory.coefficients[elements]], axis=2)
+            ends = trajectory.mesh.passive[elements, :2]
+            self.interpolated = trajectory.element.interpolation.run(inputs, ends)
+            states, guess = self.interpolated.output[:, :, :count], self.interpolated.output[:, 0, count:]
+        algebraics = times[:, :, :0]
+        if system.dae.algebraics:
+            self.solved = system.algebraics_at(times, states, vectors, trajectory.widths, guess)
+            algebraics = self.solved.output
+            if system.dae.static:
+                trajectory.algebraics = algebraics[0, 0]
+        self.points = np.concatenate([times, states, algebraics, vectors], axis=2)
+
+    def pull_back(self, seeds: np.ndarray, slots: np.ndarray) -> np.ndarray:
+        """The gradient by the arguments, from the points' adjoint jets. `slots` hold the points' times."""
+        trajectory = self.trajectory
+        system, initial_state = trajectory.system, trajectory.initial_state
+        count = len(system.dae.states)
+        first, last = 1 + count, system.dynamics.variables.stop  # where the algebraics stand in a point
+        times, states, vectors = seeds[:, :, :1], seeds[:, :, 1:first], seeds[:, :, last:]
+        if system.dae.algebraics:
+            through = self.solved.pull_back(seeds[:, :, first:last])
+            times = times + through[:, :, :1]
+            states, vectors = states + through[:, :, 1:first], vectors + through[:, :, first:]
+        phases, incoming = np.zeros(trajectory.phases.shape), np.zeros(initial_state.states.shape)
+        np.add.at(phases, self.phases, vectors)
+        if count:
+            padded = np.zeros(self.interpolated.output.shape)
+            padded[:, :, :count] = states
+            through = self.interpolated.pull_back(padded)
+            times = times + through[:, :, :1]
+            np.add.at(phases[:, :, :2], self.phases, through[:, :, 1:3])
+            coefficients = np.zeros(trajectory.coefficients.shape)
+            np.add.at(coefficients, self.elements, through[:, :, 3:])
+            incoming, phases = trajectory.pull_back(coefficients, phases)
+        numbers = np.zeros(initial_state.numbers.shape)
+        np.add.at(numbers.T, slots, times[:, :, 0])
+        return system.pull_back(initial_state, numbers, phases, incoming)

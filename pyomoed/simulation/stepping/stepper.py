@@ -1,0 +1,260 @@
+"""Integrating over an interval of one phase, so that small states stay accurate and a failure has a cause.
+
+`sundials` can integrate a state in a form that keeps its relative accuracy however small it gets, but the state must
+then keep its sign. `signs` guesses before each call which states do. Two things can call for a new start:
+
+- A state that starts at 0 cannot be transformed. If it rises and then sinks, the integration starts again from where
+  it was still large.
+- A transformed state does reach 0, and the integrator fails. It starts again with that state in its plain form.
+
+Any other variable that is very small somewhere is noted, since it is known only to the absolute tolerance.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomoed.errors import SimulationError
+from pyomoed.simulation.batch_function import repeated, union
+from pyomoed.simulation.dynamics import Dynamics
+from pyomoed.simulation.events.features import Features
+from pyomoed.simulation.stepping.signs import Signs
+from pyomoed.simulation.stepping.sundials import CELLS, KNEE, Scaling, Settings, SundialsIntegrator
+from pyomoed.simulation.typical_sizes import TypicalSizes
+
+GRID = np.arange(1, CELLS + 1) / CELLS
+# The shares at which small variables are looked for.
+_SURVEY = np.append(2.0 ** np.arange(-20, -5, 2), GRID[1::2])
+# With more than so many variables and sensitivities, each share costs about as much as a step.
+_COSTLY, _THIN_SURVEY = 100, GRID[7::8]
+# Shares of a variable's size. With the default tolerance, it still has eight digits at the first, and six at the second.
+_HEALTHY, SMALL = 1e-5, 1e-7
+# A small state that would change by this many times itself in the interval counts as starting at 0.
+_EMERGING = 1e6
+_ZOOMS = 4  # each narrows the place of a failure by the number of cells
+_STEPS = 10_000  # between two outputs: few enough that a model which cannot be solved fails quickly
+# The settings of a run that only finds out whether, and how far, the model can be solved.
+_ROUGH = Settings(1e-5, 2000, False)
+# These are for a model that can be solved, but not within the first limits.
+_RETRY_TOLERANCE, _RETRY_STEPS = (1e-8, 500_000)
+
+
+class Stalled(SimulationError):
+    """The solution goes no further than `time`. `path` holds the jets at the shares that were reached."""
+
+    time: float
+    path: np.ndarray
+    alarms: np.ndarray
+
+
+class SmallValues(NamedTuple):
+    """Points at which some variables were known only to the absolute tolerance, and whether each was asked for."""
+
+    points: np.ndarray
+    small: np.ndarray
+    asked: np.ndarray
+
+
+class Stepper:
+    """Integrates the equations of `dynamics` with tangents in the directions of `mask`.
+
+    It reads `sizes` and `widths` anew for each call. `depth` multiplies the sizes, for variables that need a finer
+    absolute tolerance. `largest` and `small_values` gather what it has seen since `forget`. `met_features` becomes
+    true once steps that were not paced may have hidden a narrow feature.
+    """
+
+    def __init__(
+        self,
+        dynamics: Dynamics,
+        mask: np.ndarray,
+        sizes: TypicalSizes,
+        widths: np.ndarray,
+        depth: np.ndarray,
+        tolerance: float,
+    ) -> None:
+        self.dynamics, self.sizes, self.widths, self._depth = dynamics, sizes, widths, depth
+        self._states, self._directions = len(dynamics.dae.states), mask.shape[1]
+        self._sundials = SundialsIntegrator.of(dynamics, mask)
+        self._signs = Signs.of(dynamics)
+        self._features, self._settings = (
+            Features.of(dynamics),
+            Settings(tolerance, _STEPS, not dynamics.is_autonomous),
+        )
+        self._signed = np.zeros(self._states, dtype=bool)  # the states that have been seen to reach 0
+        self.transformed = self._signed  # in the last call
+        self._retried_at = np.nan
+        self.forget()
+
+    def forget(self) -> None:
+        self.largest = np.zeros((1 + self._directions, len(self._depth)))
+        self.small_values: list[SmallValues] = []
+        self.met_features = False
+
+    @property
+    def scales(self) -> np.ndarray:
+        return self.sizes.variables * self._depth
+
+    def rates(self, time: float, variables: np.ndarray, phase: np.ndarray) -> np.ndarray:
+        """The values of the states' rates, from the jets of the variables and of the phase vector."""
+        return self._sundials.rates(1, np.array([time]), variables, phase, self.widths)[0][0, : self._states]
+
+    def run(
+        self,
+        phase: np.ndarray,
+        first: np.ndarray,
+        begin: float,
+        length: float,
+        shares: np.ndarray,
+        allowed: np.ndarray | None = None,
+        paced: bool = False,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Jets of the variables at increasing `shares` of `length` after `begin`, where their jet is `first`.
+
+        If `paced`, no step is longer than a cell. The second result says by which shares the alarm of `sundials` has
+        rung, for margins below -`allowed`.
+        """
+        count, plain = self._states, np.zeros(self._states, dtype=bool)
+        paths, alarms, done, left = [np.zeros((0, *first.shape))], [np.zeros(0, dtype=bool)], 0.0, shares
+        self.largest = np.maximum(self.largest, np.abs(first))
+        while len(left):
+            interval = begin + done * length, (1 - done) * length
+            scaling, keeps = self._scaling(phase, first, interval, plain)
+            asked = (left - done) / (1 - done)
+            waiting = keeps & ~scaling.transformed & ~plain
+            survey = (
+                _SURVEY
+                if first.size <= _COSTLY or (waiting & (first[0, :count] == 0)).any()
+                else _THIN_SURVEY
+            )
+            own = union(asked, survey[: survey.searchsorted(asked[-1])])
+            settings = self._settings._replace(is_paced=self._settings.is_paced or paced)
+            path, rung = self._sundials(phase, first, interval, own, self.widths, scaling, settings, allowed)
+            reached, stalled = len(path), None
+            if waiting.any():
+                reached = _before_sinking(path[:, 0, :count][:, waiting] / scaling.sizes[:count][waiting])
+            if reached == len(path) < len(own):
+                share, jet = (own[reached - 1], path[-1]) if reached else (0.0, first)
+                rest = interval[0] + share * interval[1], (own[reached] - share) * interval[1]
+                stalled = self._recover(phase, jet, rest, scaling, plain)
+            is_asked = np.zeros(len(own), dtype=bool)
+            is_asked[own.searchsorted(asked)] = True
+            if reached:
+                path, is_asked = path[:reached], is_asked[:reached]
+                times = interval[0] + own[:reached] * interval[1]
+                self._note(times, path, phase, scaling, is_asked)
+                if self._features.in_equations and not (settings.is_paced or self.met_features):
+                    ends = np.column_stack(
+                        [np.append(interval[0], times), np.vstack([first[:1], path[:, 0]])]
+                    )
+                    self.met_features = self._features.lie_along(ends, phase[0], self.widths)
+                paths.append(path[is_asked])
+                alarms.append(rung[:reached][is_asked])
+                first, done, left = path[-1], done + own[reached - 1] * (1 - done), left[len(paths[-1]) :]
+            if stalled is not None:
+                stalled.path, stalled.alarms = np.concatenate(paths), np.concatenate(alarms)
+                raise stalled
+        return np.concatenate(paths), np.concatenate(alarms)
+
+    def _scaling(
+        self, phase: np.ndarray, first: np.ndarray, interval: tuple[float, float], plain: np.ndarray
+    ) -> tuple[Scaling, np.ndarray]:
+        """The scaling for a call, and which states keep their signs. Those in `plain` are not transformed."""
+        count, sizes = self._states, self.scales
+        states = np.abs(first[0, :count])
+        sizes[:count] *= np.where(first[0, :count] < 0, -1, 1)
+        point = np.concatenate([interval[:1], first[0], phase[0]])
+        keeps, has_source, rates = self._signs.kept(point, sizes[:count], interval[1], self.widths)
+        absent = (states == 0) & (rates == 0)
+        if absent.any():
+            absent = self._signs.absent(absent & ~first[:, :count].any(axis=0), phase, self.widths)
+        keeps &= ~(self._signed | absent)
+        is_steady = np.abs(rates) * interval[1] * has_source < _EMERGING * states
+        self.transformed = keeps & ~plain & (is_steady | (states > _HEALTHY * np.abs(sizes[:count])))
+        emerging = keeps & ~self.transformed & (rates != 0)
+        if emerging.any() and (deep := self.transformed & (states < SMALL * np.abs(sizes[:count]))).any():
+            # A very small state is about to emerge too if one that emerges feeds it.
+            soon = first.copy()
+            soon[0, :count][emerging] = _HEALTHY * sizes[:count][emerging]
+            is_fed = np.abs(self.rates(interval[0], soon, phase) - rates) * interval[1] > _EMERGING * states
+            self.transformed &= ~(deep & is_fed)
+        return Scaling(sizes, self.sizes.response[: self._directions], self.transformed, absent), keeps
+
+    def _note(
+        self, times: np.ndarray, path: np.ndarray, phase: np.ndarray, scaling: Scaling, asked: np.ndarray
+    ) -> None:
+        magnitudes, before = np.abs(path), self.largest[0]
+        self.largest = np.maximum(self.largest, magnitudes.max(axis=0))
+        small = magnitudes[:, 0] < SMALL * np.abs(scaling.sizes)
+        small[:, : self._states] &= ~scaling.transformed
+        if small.any():
+            small &= np.maximum.accumulate(magnitudes[:, 0]) + before > 0  # what has always been 0 is exact
+            rows = small.any(axis=1)
+            points = np.column_stack([times, path[:, 0], repeated(phase[0], len(times))])
+            self.small_values += [SmallValues(points[rows], small[rows], asked[rows])] * bool(rows.any())
+
+    def _recover(
+        self,
+        phase: np.ndarray,
+        first: np.ndarray,
+        interval: tuple[float, float],
+        scaling: Scaling,
+        plain: np.ndarray,
+    ) -> Stalled | None:
+        """After a failure within this interval, change what may have caused it. Returns an error if nothing is left."""
+        count, (begin, length), jet = self._states, interval, first
+        was_slow, knees = self._sundials.ran_out_of_steps, 100 * KNEE * np.abs(scaling.sizes[:count])
+        path, _ = self._sundials(phase, jet, interval, GRID, self.widths, scaling, _ROUGH)
+        if len(path) == CELLS:
+            low = scaling.transformed & (
+                np.abs(np.vstack([jet[:1], path[:, 0]])[:, :count]).min(axis=0) < knees
+            )
+            if low.any() and not was_slow and begin != self._retried_at:
+                # A long step up a straight logarithm can fail at the knee. A new start has short steps.
+                self._retried_at = begin
+                return None
+            if (was_slow or not low.any()) and self._settings.steps < _RETRY_STEPS:
+                # A rough run gets through, so the tolerance was more than rounding or the step limit allowed.
+                self.sizes.enlarge_small()
+                tolerance = max(self._settings.tolerance, _RETRY_TOLERANCE)
+                self._settings = self._settings._replace(tolerance=tolerance, steps=_RETRY_STEPS)
+                return None
+            plain |= low
+            return None if low.any() else self._failure(begin, jet[0, :count], self.rates(begin, jet, phase))
+        for _ in range(_ZOOMS):
+            begin, length = begin + len(path) * length / CELLS, length / CELLS
+            jet = path[-1] if len(path) else jet
+            path, _ = self._sundials(phase, jet, (begin, length), GRID, self.widths, scaling, _ROUGH)
+            if len(path) == CELLS:
+                break
+        states, rates = jet[0, :count], np.array([self.rates(t, jet, phase) for t in (begin, begin + length)])
+        if not (low := scaling.transformed & (np.abs(states) < knees)).any():
+            self.largest = np.maximum(self.largest, np.abs(jet))
+            return self._failure(begin, states, rates[0])
+        speed = np.nan_to_num(np.abs(rates).max(axis=0) / (np.abs(states) + 1e-200), nan=0.0)
+        fastest = int(np.argmax(np.where(low, speed, -1)))
+        plain[fastest] = True
+        self._signed[fastest] |= rates[0, fastest] * states[fastest] < 0
+        return None
+
+    def _failure(self, time: float, states: np.ndarray, rates: np.ndarray) -> Stalled:
+        speed = np.abs(rates) / (np.abs(states) + 1e-6 * self.sizes.variables[: self._states])
+        worst = int(np.argmax(np.where(np.isnan(speed), np.inf, speed)))
+        error = Stalled(
+            f"The model cannot be integrated beyond t = {time:.5g}, where {self.dynamics.dae.states[worst]} is "
+            f"{states[worst]:.4g} and changes by {rates[worst]:.4g} per unit of time. The solution blows up there, "
+            "or leaves the range in which the equations are defined."
+        )
+        error.time = time
+        return error
+
+
+def _before_sinking(values: np.ndarray) -> int:
+    """How many rows to keep of these scaled states: all, or up to where the first that sinks was last healthy."""
+    healthy = values > _HEALTHY
+    sunk = np.maximum.accumulate(healthy) & (values < SMALL)
+    if not sunk.any():
+        return len(values)
+    row = int(sunk.any(axis=1).argmax())
+    return 1 + int(np.flatnonzero(healthy[:row, sunk[row].argmax()])[-1])
