@@ -56,12 +56,14 @@ from pyomoed.estimation.residuals import measure_noise
 from pyomoed.estimation.synthetic import synthetic_data
 from pyomoed.estimation.uncertainty.bands import prediction_bands
 from pyomoed.estimation.uncertainty.bootstrap import bootstrap
-from pyomoed.estimation.uncertainty.comparison import compare_fits, f_test, validate
+from pyomoed.estimation.uncertainty.comparison import compare_fits, f_test
 from pyomoed.estimation.uncertainty.feasible_set import feasible_set
 from pyomoed.estimation.uncertainty.posterior import sample_posterior
 from pyomoed.estimation.uncertainty.profiles import confidence_region, profile_likelihood
+from pyomoed.estimation.uncertainty.validation import validate
 from pyomoed.experiment.experiment import Experiment
-from pyomoed.experiment.measurements import Every, Limit, Measurement, Noise, Samples
+from pyomoed.experiment.measurements import Every, Limit, Measurement, Samples
+from pyomoed.experiment.noise import Noise
 from pyomoed.experiment.profiles import Ramps, Steps
 from pyomoed.experiment.pulses import Pulse, When
 from pyomoed.experiment.variables import Choice, Free

@@ -69,6 +69,9 @@ Names: TypeAlias = Name | Iterable[Name]
 ModelValue: TypeAlias = float | Blank | Term | NumericValue | Name
 """A number, a `Free`, a `Name`, or a Pyomo expression of the model's parameters such as `10 * m.F`."""
 
+Deviation: TypeAlias = float | Term | NumericValue | Name
+"""A standard deviation: a number, a `Name`, or a Pyomo expression of the model such as `m.a + m.b * m.y`."""
+
 # With `Name` for its keys, a type checker would refuse a plain `dict[str, T]`.
 ByName: TypeAlias = Mapping[Any, T]
 """A dict, or a Pyomo `ComponentMap`, whose keys are names or components."""

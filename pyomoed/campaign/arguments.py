@@ -18,9 +18,10 @@ from pyomoed.design.formulation.space import DesignPoint, DesignSpace
 from pyomoed.errors import ExperimentError, listing
 from pyomoed.estimation.observations.dataset import Dataset
 from pyomoed.estimation.problem import estimate
-from pyomoed.experiment.binding import bind, outputs_of
+from pyomoed.experiment.binding import bind, outputs_of, per_output
 from pyomoed.experiment.experiment import Experiment
 from pyomoed.experiment.measurements import Measurement
+from pyomoed.experiment.noise import quantities_in
 from pyomoed.experiment.variables import Relation
 from pyomoed.identifiability.practical.selection import Selector, select_parameters
 from pyomoed.model.model import Model
@@ -85,6 +86,15 @@ def check_candidate(
     for stage in (strategy.online, strategy.then) if isinstance(strategy, Combined) else (strategy,):
         if isinstance(stage, Online):
             StepSchedule(model, experiments, constraints)
+            if any(
+                quantities_in(noise)
+                for e in experiments
+                for item in bind(model, e).measurements
+                for _, noise, _ in per_output(item)
+            ):
+                raise ExperimentError(
+                    "An on-line run needs numbers for the parts of each noise, not expressions."
+                )
             if (stage.subset or 0) > (count := len(candidate.parameters)):
                 raise ExperimentError(f"subset is {stage.subset}, but there are {count} parameters.")
         elif isinstance(stage, AntiCorrelation):

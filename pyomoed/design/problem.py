@@ -32,7 +32,8 @@ from pyomoed.errors import ExperimentError, finite, warn, whole
 from pyomoed.estimation.fit import Fit
 from pyomoed.estimation.uncertainty.samples import central_values
 from pyomoed.experiment.binding import check_model, nominal_values, warn_of_late_switches
-from pyomoed.information.fisher import experiment_list, prior_matrix
+from pyomoed.information.fisher import experiment_list
+from pyomoed.information.priors import origin_of, prior_matrix
 from pyomoed.model.model import Model
 from pyomoed.simulation.parameterised_model import ParameterisedModel
 from pyomoed.typing import (
@@ -182,11 +183,12 @@ class DesignProblem:
         # A fit that gives the uncertainty also gives the nominal values, unless `values` says otherwise.
         centre = {} if robust is None else central_values(check_model(model), robust.uncertainty)
         values_given = nominal_values(check_model(model), values)
-        parameterised = ParameterisedModel(model, parameters, centre | values_given)
+        origin = origin_of(prior) or origin_of(robust and robust.uncertainty)
+        parameterised = ParameterisedModel(model, parameters, centre | values_given, origin=origin)
         self.model, self.parameters = model, tuple(parameterised.parameters)
         self.experiments = experiment_list(experiments)
         space = DesignSpace(model, self.experiments, checked_constraints(constraints))
-        known = prior_matrix(prior, parameterised)
+        known = prior_matrix(prior, parameterised, [parameterised.bound(e) for e in space.templates])
         self._nominal = InformationGoal.local(
             parameterised, space.templates[0], "D" if own else criterion, known, bool(scaled)
         )

@@ -69,7 +69,8 @@ def as_design(
     """`nominal` gives the information that the design reports, whatever it was optimised for."""
     goal, verified, parameterised = problem.goal, outcome.verified, nominal.parameterised
     information = _information(nominal, verified.experiments, verified.totals if goal is nominal else None)
-    notes = [*outcome.notes, *information.notes]
+    bound = [parameterised.bound(e) for e in verified.experiments]
+    notes = [*outcome.notes, *information.notes, *parameterised.notes(bound)]
     if not np.isfinite(verified.loss):
         if not isinstance(goal, InformationGoal):
             raise SolverError(
@@ -96,14 +97,15 @@ def as_design(
             "depends on the parameters. The errors hold only if it falls on the same side of that event in the "
             "lab. Move it away from the event, or use robust=."
         )
-    unweighted = [item.label for e in verified.experiments for item in e.measurements if item.noise is None]
+    unweighted = [
+        item.label for e in bound for item in parameterised.with_noise(e).measurements if item.noise is None
+    ]
     if unweighted:
         notes.append(
             f"No noise was given for {listing(dict.fromkeys(unweighted))}, so a standard deviation of 1 was assumed."
         )
     if outcome.status == "not converged":
         warn("The solver did not converge. The design's value is verified, but it may not be optimal.")
-    bound = [parameterised.bound(e) for e in verified.experiments]
     dae, aim = parameterised.model.dae, problem.objective or goal
     seconds, losses = np.array(outcome.history, dtype=float).reshape(-1, 2).T
     # A user's own objective has no efficiency.
@@ -134,6 +136,6 @@ def as_design(
         sheet=run_sheet(
             bound, dae.start, dae.units, _unset_inputs(parameterised.model, verified.experiments)
         ),
-        values=dict(parameterised.values),
+        values=parameterised.values_in_all(bound),
         model=parameterised.model,
     )

@@ -14,9 +14,11 @@ import numpy as np
 from pyomoed.design.evaluation.objectives import Maximise
 from pyomoed.errors import ExperimentError, whole
 from pyomoed.estimation.residuals import NORMAL_95
-from pyomoed.experiment.binding import bind, per_output, sample_times
+from pyomoed.experiment.binding import bind, per_output, quantities_read, sample_times
+from pyomoed.experiment.error_model import errors_of
+from pyomoed.experiment.measurements import Measurement
 from pyomoed.model.reading.names import name_of
-from pyomoed.simulation.simulate import simulate
+from pyomoed.simulation.parameterised_model import ParameterisedModel
 from pyomoed.typing import Name
 
 
@@ -63,8 +65,10 @@ class InflectionReliability(Maximise):
             for noise in (noise for output, noise, _ in per_output(item) if output == name):
                 times = np.array(sample_times(item, model.dae.start or 0.0, experiment.duration or 0.0) or ())
                 if len(times) > self.window and np.allclose(np.diff(times), times[1] - times[0]):
-                    curve = simulate(model, experiment, times=times, values=trial.values)[name].to_numpy()
-                    deviations = np.hypot(noise.absolute, noise.relative * curve)
+                    own = Measurement(name, times=item.times, noise=noise)
+                    run = ParameterisedModel(model, values=trial.values, required=False).integrate(experiment)
+                    table = run.outputs(quantities_read(own), run.points(times))[:, 0]
+                    curve, deviations = table[:, 0], errors_of(own, table).spread(table[:, 0])
                     found = reliabilities(times, curve, deviations, self.window)
                     return float(np.sort(found)[-self.count :].sum()) if len(found) >= self.count else 0.0
         raise ExperimentError(

@@ -32,7 +32,8 @@ from pyomoed.discrimination.refitting import MunackCriterion
 from pyomoed.discrimination.rivals import ParameterisedRival, Ranking, Rival, named_rivals
 from pyomoed.errors import ExperimentError, finite, suggestion
 from pyomoed.experiment.experiment import Experiment
-from pyomoed.information.fisher import experiment_list, prior_matrix
+from pyomoed.information.fisher import experiment_list
+from pyomoed.information.priors import prior_matrix
 from pyomoed.typing import DesignConstraints, DesignStart, Experiments
 
 _REFITTED = {"munack": "difference after refitting", "munack-parameters": "squared Mahalanobis distance"}
@@ -116,7 +117,10 @@ def design_discrimination(
     names = [str(rival.name) for rival in ordered]
     space = DesignSpace(ordered[0].model, described, checked_constraints(constraints))
     options = checked_options(start=starting_point(space, start), **search)
-    priors = [prior_matrix(rival.prior, model) for rival, model in zip(ordered, models)]
+    priors = [
+        prior_matrix(rival.prior, model, list(map(model.bound, space.templates)))
+        for rival, model in zip(ordered, models)
+    ]
     nominal = InformationGoal.local(models[0], space.templates[0], "D", priors[0], False)
     scenarios = [Scenario(model, model.arguments, f"{name}: ") for name, model in zip(names, models)]
     given = [rival.probability for rival in ordered]

@@ -21,7 +21,8 @@ from pyomoed.errors import PyomoedWarning, SolverError
 from pyomoed.estimation.observations.dataset import Dataset
 from pyomoed.estimation.problem import estimate
 from pyomoed.experiment.experiment import Experiment
-from pyomoed.information.fisher import prior_matrix, sample_jets
+from pyomoed.information.fisher import sample_jets
+from pyomoed.information.priors import prior_matrix
 from pyomoed.information.spectrum import Spectrum
 
 
@@ -72,8 +73,9 @@ class MunackCriterion:
             return np.nan
         if not self.by_parameters:
             return fit.objective
-        new, old = fit.information.matrix.to_numpy(), prior_matrix(rival.prior, parameterised)
+        bound = [parameterised.bound(experiment) for experiment in experiments]
+        new, old = fit.information.matrix.to_numpy(), prior_matrix(rival.prior, parameterised, bound)
         # inv(inv(new) + inv(old)), in a form that also holds where either is singular.
         precision = new if rival.prior is None else new @ Spectrum(new + old).inverse @ old
-        moved = fit.values.to_numpy() - parameterised.nominal_in(parameterised.bound(experiments[0]))
+        moved = fit.values.to_numpy() - parameterised.nominal_in(bound[0])
         return float(moved @ precision @ moved)

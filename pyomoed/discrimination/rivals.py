@@ -4,19 +4,21 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Iterable
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pyomoed.errors import ExperimentError, ModelError, PyomoedError, PyomoedWarning, finite, listing, warn
-from pyomoed.estimation.fit import Fit
+from pyomoed.estimation.fit import Fit, is_testable
 from pyomoed.estimation.observations.dataset import Dataset
 from pyomoed.estimation.problem import estimate
 from pyomoed.estimation.uncertainty.comparison import compare_fits
+from pyomoed.estimation.uncertainty.samples import central_values
 from pyomoed.experiment.binding import bind, check_model
 from pyomoed.experiment.experiment import Experiment, several
+from pyomoed.information.priors import origin_of
 from pyomoed.model.model import Model
 from pyomoed.presentation import Result, Section, Table
 from pyomoed.simulation.parameterised_model import ParameterisedModel
@@ -59,6 +61,8 @@ class Rival:
     prior: Prior | None = None
     probability: float = 1.0
     translate: Callable[[Experiment], Experiment] | None = None
+    # From a `Ranking`: the probability that it gave, and the one before it.
+    _ranked: tuple[float, float] | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         check_model(self.model)
@@ -83,10 +87,13 @@ def _knows(model: Model, kind: str, name: str) -> bool:
 
 
 class ParameterisedRival(ParameterisedModel):
-    """A rival's `ParameterisedModel`, which first puts each experiment into that rival's terms."""
+    """A rival's `ParameterisedModel`, which first puts each experiment into that rival's terms.
+
+    All rivals see the same measurements, so an estimated noise is that of the first.
+    """
 
     def __init__(self, rival: Rival, rivals: list[Rival]) -> None:
-        super().__init__(rival.model, rival.parameters, rival.values)
+        super().__init__(rival.model, rival.parameters, rival.values, origin=origin_of(rivals[0].prior))
         self._translate, self._models = rival.translate, [other.model for other in rivals]
 
     def own(self, experiment: Experiment) -> Experiment:
@@ -136,6 +143,10 @@ class Ranking(Result):
         return [headline, Table("Ranking", self.table), *self.notes]
 
 
+def _probability_before_data(rival: Rival) -> float:
+    return rival._ranked[1] if rival._ranked and rival._ranked[0] == rival.probability else rival.probability
+
+
 def fit_rivals(rivals: Iterable[Rival] | Ranking, datasets: Datasets, **options: Any) -> Ranking:
     """Fit each rival to all the data, and rank them.
 
@@ -144,7 +155,8 @@ def fit_rivals(rivals: Iterable[Rival] | Ranking, datasets: Datasets, **options:
     Parameters
     ----------
     rivals : list of Rival, or Ranking
-        At least two rivals. Pass the original ones: those of an earlier `Ranking` would count the old data twice.
+        At least two rivals. Those of an earlier `Ranking` start from its estimates, but with the probabilities that
+        they had before it, so that the old data do not count twice.
     datasets : Dataset or list of Dataset
         All the data so far.
     **options
@@ -155,6 +167,8 @@ def fit_rivals(rivals: Iterable[Rival] | Ranking, datasets: Datasets, **options:
     Ranking
         The fits and the probabilities. It can be passed on to `design_discrimination`.
     """
+    if taken := sorted({"parameters", "values", "bounds"} & set(options)):
+        raise ExperimentError(f"Each Rival has its own {listing(taken)}, so fit_rivals takes none.")
     named, data = named_rivals(rivals), several(datasets, Dataset, "datasets")
     parameterised_models = [ParameterisedRival(rival, named) for rival in named]
     fits: dict[str, Fit] = {}
@@ -176,8 +190,7 @@ def fit_rivals(rivals: Iterable[Rival] | Ranking, datasets: Datasets, **options:
     # A rival that the fit has reduced to a simpler one still pays for all its parameters.
     spare = pd.Series({name: len(fit.values) - fit.estimated_count for name, fit in fits.items()})
     penalty = table["BIC"] + spare * np.log(len(next(iter(fits.values())).residuals))
-    # The probabilities of rivals from an earlier ranking are posteriors of data that are being used again.
-    priors = pd.Series({r.name: 1.0 if isinstance(r.prior, Fit) else r.probability for r in named})
+    priors = pd.Series({rival.name: _probability_before_data(rival) for rival in named})
     weights = priors * np.exp((penalty[priors > 0].min() - penalty).clip(upper=0) / 2)
     table = table.assign(
         parameters=table["parameters"] + spare, BIC=penalty, probability=weights / weights.sum()
@@ -185,12 +198,17 @@ def fit_rivals(rivals: Iterable[Rival] | Ranking, datasets: Datasets, **options:
     table = table.sort_values("probability", ascending=False)
     probabilities = table["probability"].to_dict()
     updated = tuple(
-        replace(rival, values=fit.fixed | fit.values.to_dict(), prior=fit, probability=probabilities[name])
+        replace(
+            rival,
+            values=central_values(rival.model, fit),
+            prior=fit,
+            probability=probabilities[name],
+            _ranked=(probabilities[name], priors[name]),
+        )
         for rival, (name, fit) in zip(named, fits.items())
     )
     notes, best = [], fits[table.index[0]]
-    testable = best.residuals["noise_known"].all() and best.degrees_of_freedom > 0
-    if testable and best.chi_square_test().p_value < _MISFIT:
+    if is_testable(best) and not len(best.variances) and best.chi_square_test().p_value < _MISFIT:
         notes.append(f"Even the best of {listing(fits)} does not fit within the given noise.")
         warn(notes[-1])
     return Ranking(table, fits, tuple(notes), updated)

@@ -7,6 +7,8 @@ Read in this order:
 - `objective`: the unknowns, the predictions and the function that is minimised.
 - `methods`: the minimisers.
 - `solution`: the covariance and the other statistics at the minimum.
+- `misfit`: the statistic of the chi-square test.
+- `noise_uncertainty`: how an estimated noise widens intervals.
 - `fit`: the result that the user gets.
 - `residuals`: tests on residuals, and measuring the noise of a sensor.
 - `uncertainty`: analyses of a finished fit, such as profiles, the bootstrap and prediction bands.

@@ -14,16 +14,24 @@ from scipy import special
 
 from pyomoed.docstrings import explained_as_in
 from pyomoed.errors import ExperimentError, PyomoedError, finite, suggestion
-from pyomoed.estimation.residuals import residual_tests
+from pyomoed.estimation.noise_uncertainty import NoiseUncertainty, Spread
+from pyomoed.estimation.residuals import notes_on_residuals, residual_tests
+from pyomoed.experiment.carry_over import Origin, checksum, stem_of
+from pyomoed.experiment.noise import Noise
 from pyomoed.information.information import Information
 from pyomoed.model.model import Model
 from pyomoed.presentation import Result, Section, Table
 from pyomoed.storage.codec import storable
 
 _UNLIKELY = 0.01  # in each tail of the chi-square test; strict, since every printed fit makes this test
+_LEAST_FREEDOM = 0.5  # censored values make the degrees of freedom a fraction, and with less there is no test
 _STRONG_CORRELATION = (
     0.95  # above this, the data tell little about either parameter alone, so the pair is reported
 )
+# Reasons for a missing error bar that other functions tell apart.
+ON_BOUND = "it is on its lower bound", "it is on its upper bound"
+CONSTRAINED = "the constraints decide it"
+NO_FORMULA = "the {} loss has no formula for one; use the bootstrap"
 
 
 class Test(NamedTuple):
@@ -57,6 +65,9 @@ class Fit(Result):
     `objective` is the weighted sum of squares, with the noise as given (or weights of 1). `variances` are the
     estimated factors on that noise. A parameter in `diagnoses` has no error bar, for the reason given there, and
     an infinite standard error. `residuals` has a row for each value; `weighted` there is in standard deviations.
+
+    `searches` has a row for each start, with its deviance, its end and its estimates. `chi_square` holds the statistic
+    and the degrees of freedom of `chi_square_test`, and `prior_term` the prior's part of the objective and its rank.
     """
 
     values: pd.Series
@@ -82,8 +93,45 @@ class Fit(Result):
     fixed: dict[str, float] = field(default_factory=dict)
     bounds: dict[str, tuple[float, float]] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    searches: pd.DataFrame | None = None
+    chi_square: tuple[float, float] | None = None
+    prior_term: tuple[float, int] = (0.0, 0)
+    noise_uncertainty: NoiseUncertainty | None = None
     model: Model | None = None
     _solved: Any = None
+
+    def __post_init__(self) -> None:
+        self.values.attrs = self.origin.as_attrs()
+
+    @cached_property
+    def origin(self) -> Origin:
+        """What the fitted experiments stated. A fit that was saved in format 1 tells only part of that."""
+        if self.information.origin is not None:
+            return self.information.origin
+        rows, sizes = self.residuals, np.sqrt(self.variances).to_dict()
+        known = rows.groupby("output", sort=False)["noise_known"].all().to_dict()
+        factors = {str(name): factor for name in known if (factor := sizes.get(name, sizes.get("all")))}
+        return Origin(
+            datasets={
+                str(name): checksum(own.to_numpy()) for name, own in rows.groupby("dataset")["measured"]
+            },
+            separate=tuple(dict.fromkeys(stem_of(name) for name in self.values.index if "@" in name)),
+            held=tuple(name for name, reason in self.diagnoses.items() if reason in ON_BOUND),
+            noises=tuple(
+                (name, None, Noise(absolute=size)) for name, size in factors.items() if not known[name]
+            ),
+            factors={name: factor for name, factor in factors.items() if known[name]},
+        )
+
+    @property
+    def noise(self) -> dict[str, Noise]:
+        """The noise of each output that has one and the same in all datasets, with what the fit estimated of it."""
+        found = {name: self.origin.noise_for(name, None) for name, _, _ in self.origin.noises}
+        return {name: noise for name, noise in found.items() if noise is not None}
+
+    @property
+    def _has_estimated_noise(self) -> bool:
+        return bool(len(self.variances)) or not self.residuals["noise_known"].all()
 
     @property
     def standard_errors(self) -> pd.Series:
@@ -110,7 +158,7 @@ class Fit(Result):
             The radius, in standard errors.
         """
         level = check_level(level)
-        if len(self.variances) and self.degrees_of_freedom > 0:
+        if self._has_estimated_noise and self.degrees_of_freedom > 0:
             return math.sqrt(dimensions * special.fdtri(dimensions, self.degrees_of_freedom, level))
         return math.sqrt(special.chdtri(dimensions, 1 - level))
 
@@ -118,12 +166,14 @@ class Fit(Result):
     def intervals(self, level: float = 0.95) -> pd.DataFrame:
         """Linear confidence intervals. For a strongly nonlinear model, see `profile_likelihood`.
 
+        With several estimated variances, each parameter has its own degrees of freedom.
+
         Returns
         -------
         DataFrame
             `lower` and `upper` for each parameter.
         """
-        reach = self.quantile(level) * self.standard_errors
+        reach = spread_of_estimates(self).reach(check_level(level))
         return pd.DataFrame({"lower": self.values - reach, "upper": self.values + reach})
 
     def t_test(self, reference: float | Mapping[str, float] | pd.Series = 0.0) -> pd.DataFrame:
@@ -142,10 +192,9 @@ class Fit(Result):
         against = pd.Series(reference, self.values.index).fillna(0.0)
         for name in reference.keys() if hasattr(reference, "keys") else ():
             self.position(name)
-        t = (self.values - against) / self.standard_errors
-        freedom = max(self.degrees_of_freedom, 1)
-        tail = special.stdtr(freedom, -t.abs()) if len(self.variances) else special.ndtr(-t.abs())
-        return pd.DataFrame({"t": t, "p_value": 2 * tail})
+        spread = spread_of_estimates(self)
+        t = (self.values - against) / spread.widened
+        return pd.DataFrame({"t": t, "p_value": 2 * special.stdtr(spread.freedom, -t.abs())})
 
     def chi_square_test(self) -> Test:
         """Test whether the residuals are as large as the given noise explains.
@@ -153,17 +202,19 @@ class Fit(Result):
         Returns
         -------
         Test
-            The objective as the statistic, the chance of a larger one, and a verdict.
+            The statistic, the chance of a larger one, and a verdict. The statistic is the objective, with the terms
+            of a prior and of censored values if there are any.
         """
-        if not self.residuals["noise_known"].all() or self.degrees_of_freedom < 1:
+        if not is_testable(self):
             raise ExperimentError("The chi-square test needs known noise, and more values than parameters.")
-        p_value = float(special.chdtrc(self.degrees_of_freedom, self.objective))
+        statistic, freedom = chi_square_of(self)
+        p_value = float(special.chdtrc(freedom, statistic))
         verdict = "The residuals agree with the given noise."
         if p_value < _UNLIKELY:
             verdict = "The residuals exceed the given noise: the model or the noise is wrong, and the errors too small."
         elif p_value > 1 - _UNLIKELY:
             verdict = "The residuals are smaller than the given noise, which seems overstated."
-        return Test(self.objective, p_value, verdict)
+        return Test(statistic, p_value, verdict)
 
     def _penalised(self, penalty: float) -> float:
         if self.log_likelihood is None:
@@ -290,16 +341,42 @@ class Fit(Result):
                 for name, v in self.variances.items()
             )
             found.append(f"Estimated {kind}: {sizes}.")
-        elif self.degrees_of_freedom > 0 and self.loss == "squares":
+        elif is_testable(self) and self.loss == "squares":
             test = self.chi_square_test()
+            freedom = round(chi_square_of(self)[1], 1)
             found.append(
-                f"{test.verdict} (Chi-square {test.statistic:.4g} on {self.degrees_of_freedom} degrees of freedom.)"
+                f"{test.verdict} (Chi-square {test.statistic:.4g} on {freedom:.10g} degrees of freedom.)"
             )
+        found += notes_on_residuals(self.residuals, "all" in self.variances)
         found.append(
             f"Method {self.method} with {self.solver}, loss {self.loss}, {self.starts} start{'s' * (self.starts != 1)}, "
             f"{self.seconds:.1f} s: {self.status}. Verified to {self.verification_error:.0e}."
         )
         return [*found, *self.notes]
+
+
+def chi_square_of(fit: Fit) -> tuple[float, float]:
+    """The statistic and its degrees of freedom. A fit that was saved in format 1 has only its objective."""
+    return fit.chi_square or (fit.objective, fit.degrees_of_freedom)
+
+
+def is_testable(fit: Fit) -> bool:
+    """Whether the chi-square test applies."""
+    return bool(fit.residuals["noise_known"].all()) and chi_square_of(fit)[1] >= _LEAST_FREEDOM
+
+
+def noise_uncertainty(fit: Fit) -> NoiseUncertainty:
+    """That of the fit. One that was saved in format 1 counts as having one factor on all noise, or none."""
+    if fit.noise_uncertainty is not None:
+        return fit.noise_uncertainty
+    freedom = max(fit.degrees_of_freedom, 1) if len(fit.variances) else math.inf
+    return NoiseUncertainty.of_one_factor(
+        fit.covariance.to_numpy(), freedom, list(set(fit.residuals["output"]))
+    )
+
+
+def spread_of_estimates(fit: Fit) -> Spread:
+    return noise_uncertainty(fit).spread(np.eye(len(fit.values)), fit.standard_errors.to_numpy())
 
 
 def check_fit(fit: Fit) -> None:

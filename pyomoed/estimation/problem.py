@@ -11,7 +11,8 @@ from pyomo.environ import ConcreteModel
 from pyomoed.docstrings import explained_as_in
 from pyomoed.errors import ExperimentError, SimulationError, SolverError, listing, suggestion, warn, whole
 from pyomoed.estimation.fit import Fit
-from pyomoed.estimation.methods.multistart import search
+from pyomoed.estimation.methods.multistart import is_as_good, ranked, search, table_of
+from pyomoed.estimation.methods.one_start import StartResult
 from pyomoed.estimation.methods.reduced import minimise
 from pyomoed.estimation.methods.simultaneous import (
     CONFIRMED,
@@ -19,12 +20,14 @@ from pyomoed.estimation.methods.simultaneous import (
     can_be_simulated,
     solve_simultaneous,
 )
+from pyomoed.estimation.objective.fitted_noise import VARIANCES, estimated_parts
 from pyomoed.estimation.objective.objective import TOLERANCE, FitObjective, Target
 from pyomoed.estimation.objective.parameters import Unknowns
 from pyomoed.estimation.observations.dataset import Dataset
 from pyomoed.estimation.observations.observations import Observations
 from pyomoed.estimation.solution import Solution, last_step, verify
 from pyomoed.experiment.binding import check_model
+from pyomoed.experiment.carry_over import Origin
 from pyomoed.experiment.experiment import several
 from pyomoed.model.model import Model
 from pyomoed.simulation.transcription.transcription import check_scheme
@@ -33,6 +36,7 @@ from pyomoed.solvers.control import Deadline, seed_or_fresh
 from pyomoed.typing import Bounds, Datasets, Executor, FitPrior, Names, ParameterConstraints, Values
 
 _METHODS = ("reduced", "simultaneous")
+_FINISHED = 3  # equally good starts that are tried in turn, if one cannot be finished
 _FOLLOWS = 100  # a simulation whose objective is this many times the NLP's has run away from its solution
 
 
@@ -40,7 +44,7 @@ def _optional(count: int | None, what: str) -> int | None:
     return None if count is None else whole(count, what)
 
 
-def observations_of(model: Model, datasets: Any) -> list[Observations]:
+def observations_of(model: Model, datasets: Any, origin: Origin | None = None) -> list[Observations]:
     """Each dataset checked against the model. Among several, one without a name is named by its position."""
     is_table = hasattr(datasets, "columns") and not isinstance(datasets, Dataset)
     found = () if is_table else several(datasets, Dataset, "datasets")
@@ -49,7 +53,7 @@ def observations_of(model: Model, datasets: Any) -> list[Observations]:
     names = [dataset.name or (str(i) if len(found) > 1 else "") for i, dataset in enumerate(found)]
     if len(set(names)) < len(names):
         raise ExperimentError(f"Two datasets have the same name among {listing(names)}.")
-    return [Observations(check_model(model), dataset, name) for dataset, name in zip(found, names)]
+    return [Observations(check_model(model), dataset, name, origin) for dataset, name in zip(found, names)]
 
 
 class EstimationProblem:
@@ -70,17 +74,46 @@ class EstimationProblem:
         loss: str = "squares",
         variance: str = "auto",
     ) -> None:
-        if variance not in ("auto", "common", "each"):
-            raise ExperimentError(f"variance must be 'auto', 'common' or 'each', not {variance!r}.")
+        if variance not in VARIANCES:
+            raise ExperimentError(f"variance must be 'auto', 'common', 'each' or 'parts', not {variance!r}.")
         if bounds is not None and not hasattr(bounds, "items"):
             raise ExperimentError("bounds must be a dict from names to (lower, upper).")
         data = observations_of(model, datasets)
+        parts = estimated_parts(data) if variance == "parts" else []
         unknowns = Unknowns(
-            model, data, parameters, values=values, bounds=bounds, per_experiment=per_experiment, log=log
+            model,
+            data,
+            parameters,
+            values=values,
+            bounds=bounds,
+            per_experiment=per_experiment,
+            log=log,
+            parts=parts,
         )
-        self.model, self.parameters = model, tuple(unknowns.names)
+        self.model, self.parameters, self._variance = model, tuple(unknowns.names), variance
         self._objective = FitObjective(data, unknowns, variance, prior, constraints, loss)
         self._exported: dict[int, EstimationNlp] = {}
+
+    def negative_log_likelihood(self, values: Values | None = None) -> float:
+        """Minus the logarithm of the data's density, with all its constants and without the prior.
+
+        The predictions come from the adaptive integrator. A variance that the fit would estimate as a factor has its
+        most likely value. Neither the loss nor the bounds play a part.
+
+        Parameters
+        ----------
+        values : dict, optional
+            Values for some or all parameters, such as `fit.values`. The others keep their starting values.
+
+        Returns
+        -------
+        float
+            The negative log-likelihood, in the natural logarithm.
+        """
+        objective = self._objective.for_likelihood(values, self._variance)
+        point = objective.unknowns.point(values)
+        local = objective.weighted_at(point, objective.predict(point, verified=True), exact=True)
+        return -objective.log_likelihood(local)
 
     def solve(
         self,
@@ -109,12 +142,34 @@ class EstimationProblem:
             if method == "simultaneous" and not objective.is_static:
                 nlp, change = solve_simultaneous(objective, _optional(elements, "elements"), deadline)
                 return self._from_nlp(nlp, change, deadline, facts)
-            best, count = search(objective, _optional(starts, "starts"), seed, deadline, executor, progress)
-            if best.target is None:
-                raise SimulationError(
-                    f"The model cannot be simulated at the starting values, nor near them. {best.failure}"
-                )
-            return self._verified(best.values, best.target, deadline, facts | {"starts": count})
+            results = search(objective, _optional(starts, "starts"), seed, deadline, executor, progress)
+            return self._best_of(results, deadline, facts)
+
+    def _best_of(self, results: list[StartResult], deadline: Deadline, facts: dict[str, Any]) -> Fit:
+        """Finish the best start. If that fails, one that is as good takes its place, but never a worse one."""
+        found, notes = ranked(results), []
+        if not found:
+            raise SimulationError(
+                f"The model cannot be simulated at the starting values, nor near them. {results[0].failure}"
+            )
+        if results[0].target is None:
+            notes.append(
+                f"The search from the given values failed, so the fit comes from another start. {results[0].failure}"
+            )
+        equals = [result for result in found if is_as_good(result, found[0])]
+        if len(equals) == 1 and len(found) > 2 and not deadline.reason:
+            notes.append(
+                f"Only one of {len(results)} starts reached this fit, so more starts may find a better one."
+            )
+        facts |= {"starts": len(results), "searches": table_of(results, self.parameters), "own_notes": notes}
+        errors = []
+        for result in equals[:_FINISHED]:
+            try:
+                assert result.target is not None
+                return self._verified(result.values, result.target, deadline, facts)
+            except (SimulationError, SolverError) as error:
+                errors.append(error)
+        raise errors[0]
 
     def _verified(self, values: np.ndarray, target: Target, deadline: Deadline, facts: dict[str, Any]) -> Fit:
         """Converge on finer meshes until the adaptive integrator gives the same predictions."""
@@ -149,6 +204,11 @@ class EstimationProblem:
             objective.restart(TOLERANCE)
             if can_be_simulated(objective, own, _FOLLOWS):
                 return self._verified(own.values, own.target, deadline, facts)
+        if objective.is_joint:
+            raise SolverError(
+                "A simulation cannot follow the NLP's solution, so its noise cannot be estimated. State the noise as "
+                "numbers, and use variance='common' or 'each'."
+            )
         if change > CONFIRMED:
             raise SolverError(
                 "The NLP's solution can neither be simulated nor be confirmed on a finer mesh. Give more elements."
@@ -174,6 +234,11 @@ class EstimationProblem:
         ConcreteModel
             The unsolved NLP. Solve it with any solver, and then pass it to `from_pyomo`.
         """
+        if self._objective.noise.varies:
+            raise ExperimentError(
+                "The exported NLP has fixed weights, so it needs numbers for the parts of each noise. Fit once, and "
+                "give Dataset(noise=fit.noise)."
+            )
         elements, order = _optional(elements, "elements"), whole(order, "order")
         nlp = EstimationNlp(self._objective, elements, order, check_scheme(scheme, order))
         self._exported[id(nlp.model)] = nlp
@@ -251,12 +316,14 @@ def estimate(
     constraints : relation, list of relations or function
         Pyomo relations among the parameters, or a function such as `lambda p: [p["a"] <= p["b"]]`.
     prior : Fit or dict, optional
-        Earlier knowledge: an earlier `Fit`, or `{name: (mean, standard deviation)}`.
+        Earlier knowledge: an earlier `Fit`, or `{name: (mean, standard deviation)}`. The earlier fit's other
+        parameters are marginalised.
     loss : {"squares", "huber", "absolute", "minimax"}
         How residuals count. "huber" and "absolute" resist outliers, and "minimax" minimises the largest residual.
-    variance : {"auto", "common", "each"}
+    variance : {"auto", "common", "each", "parts"}
         "auto" trusts given noise and estimates the rest. "common" estimates one factor on all noise, and "each" one
-        for each output, by maximum likelihood.
+        for each output, by maximum likelihood. "parts" estimates each part that an output's noise states, or the
+        absolute and the relative part if it states none, as parameters with names such as `relative(X)`.
     method : {"reduced", "simultaneous"}
         "reduced" simulates at each step. "simultaneous" solves one large NLP, started from the data, which suits
         unstable models and poor guesses. A static model always takes "reduced".

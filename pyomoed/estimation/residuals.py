@@ -14,14 +14,17 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
+from scipy.special import chdtrc, ndtr
 
 from pyomoed.errors import DataError, listing
 from pyomoed.estimation.observations.columns import folded, numbers
-from pyomoed.experiment.measurements import Noise
+from pyomoed.experiment.noise import Noise
 from pyomoed.presentation import Result, Section, Table
 
 NORMAL_95 = 1.96  # standard deviations that hold 95 % of a normal distribution
+# Every printed fit tests its residuals, so a note needs strong evidence, and an effect that matters for the errors.
+_BY_CHANCE, _NOTABLE_CORRELATION, _NOTABLE_RATIO = 1e-3, 0.2, 2.0
+_NO_NOISE = 1e-7  # of the largest value; smaller residuals are the error of the simulation
 
 
 def autocorrelation(series: np.ndarray, lags: int) -> np.ndarray:
@@ -58,6 +61,62 @@ def residual_tests(residuals: pd.DataFrame) -> pd.DataFrame:
     index = pd.MultiIndex.from_tuples([key for key, _ in groups], names=["dataset", "output"])
     table = pd.DataFrame([_independence_tests(series.to_numpy()) for _, series in groups], index)
     return table.droplevel(0) if residuals["dataset"].nunique() == 1 else table
+
+
+def notes_on_residuals(residuals: pd.DataFrame, pooled: bool) -> list[str]:
+    """What speaks against the errors that a fit assumed. `pooled` says that all outputs share one estimated variance."""
+    seen = residuals[~residuals["censored"]]
+    # Rounding error is smooth, and no noise.
+    seen = seen if (seen["residual"].abs() > _NO_NOISE * seen["measured"].abs().max()).any() else seen[:0]
+    return _on_autocorrelation(seen) + (_on_pooling(seen) if pooled else [])
+
+
+def _on_autocorrelation(seen: pd.DataFrame) -> list[str]:
+    """The correlation of each residual with the next of its output, over all datasets."""
+    following = seen.groupby(["dataset", "output"], sort=False)["weighted"].shift(-1)
+    pairs = pd.DataFrame({"product": seen["weighted"] * following, "pairs": following.notna()})
+    pairs["square"] = (seen["weighted"] ** 2 + following**2) / 2
+    sums = pairs.groupby(seen["output"], sort=False).sum().astype(float)
+    sums = sums[sums["square"] > 0]
+    correlations = sums["product"] / sums["square"]
+    chances = ndtr(
+        -np.arctanh(correlations.clip(-0.999999, 0.999999)) * np.sqrt(np.maximum(sums["pairs"] - 1, 0))
+    )
+    found = correlations[(chances * len(sums) < _BY_CHANCE) & (correlations > _NOTABLE_CORRELATION)]
+    if found.empty:
+        return []
+    worst = min(float(found.max()), 0.99)
+    order = "in time" if "time" in seen else "from row to row"
+    remedy = (
+        "give Dataset(autocorrelation=...) or thin the data"
+        if "time" in seen
+        else "the runs are not independent"
+    )
+    return [
+        f"The residuals of {listing(found.index)} are autocorrelated {order} ({worst:.2f} between neighbours), so the "
+        f"true errors may be {math.sqrt((1 + worst) / (1 - worst)):.2g} times those shown. Either the model misses "
+        f"something, or {remedy}."
+    ]
+
+
+def _on_pooling(seen: pd.DataFrame) -> list[str]:
+    """Bartlett's (1937) test of whether the outputs have one variance."""
+    left = 1 - seen["leverage"] if "leverage" in seen else pd.Series(1.0, seen.index)
+    sums = pd.DataFrame({"squares": seen["weighted"] ** 2, "freedom": left}).groupby(seen["output"]).sum()
+    sums = sums[sums["freedom"] >= 1]
+    if len(sums) < 2 or not sums["squares"].any():
+        return []
+    freedom, total = sums["freedom"], sums["freedom"].sum()
+    variances = np.maximum(sums["squares"] / freedom, 1e-300)
+    statistic = total * math.log(sums["squares"].sum() / total) - freedom @ np.log(variances)
+    statistic /= 1 + ((1 / freedom).sum() - 1 / total) / (3 * (len(sums) - 1))
+    ratio = math.sqrt(variances.max()) / math.sqrt(variances.min())
+    if chdtrc(len(sums) - 1, statistic) >= _BY_CHANCE or ratio < _NOTABLE_RATIO:
+        return []
+    return [
+        f"One variance was estimated for all outputs, but the residuals of {variances.idxmax()} are {ratio:.3g} times "
+        f"those of {variances.idxmin()}, so the errors are wrong. Use variance='each', or state each output's noise."
+    ]
 
 
 @dataclass(frozen=True, eq=False, repr=False)

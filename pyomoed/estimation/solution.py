@@ -7,7 +7,8 @@ span the directions that no active bound or constraint blocks. Then
     covariance          C = Z inv(Z' F Z) Z'
     degrees of freedom  (uncensored values) - rank(J Z)
 
-With a robust loss, the rows of the measured values are first divided by the root of the loss's `inflation`.
+With a robust loss, the rows of the measured values are first divided by the root of the loss's `inflation`. A joint fit
+has further rows for the information in its noise. The leverage of a value is its diagonal entry in J C J'.
 """
 
 from __future__ import annotations
@@ -22,9 +23,14 @@ import pandas as pd
 from scipy.linalg import null_space
 
 from pyomoed.errors import SolverError, listing
-from pyomoed.estimation.fit import Fit
+from pyomoed.estimation.fit import CONSTRAINED, NO_FORMULA, ON_BOUND, Fit
 from pyomoed.estimation.methods.gauss_newton import gauss_newton, influence
-from pyomoed.estimation.objective.objective import FitObjective, Linearisation, whiten
+from pyomoed.estimation.methods.one_start import only_in_noise
+from pyomoed.estimation.misfit import chi_square
+from pyomoed.estimation.noise_uncertainty import NoiseUncertainty
+from pyomoed.estimation.objective.objective import FitObjective, Linearisation, Target
+from pyomoed.experiment.carry_over import Origin
+from pyomoed.experiment.error_model import censored_terms, whiten
 from pyomoed.information.fisher import MESH_ON_TRUST
 from pyomoed.information.information import Information
 from pyomoed.information.spectrum import Spectrum
@@ -39,6 +45,10 @@ _OPEN = 1e-5  # a prediction that changes more along undetermined directions, re
 # Collocation and integration agree if they differ by a small share of the residuals' scatter, which cannot move the
 # estimates noticeably, or, for data without noise, by a small share of the data.
 _OF_SCATTER, _OF_DATA = 0.02, 1e-7
+_NO_SHARE = 1e-8  # a part of a noise that makes up less of every variance has gone to 0
+_FEWEST_FREE = 0.5  # with fewer degrees of freedom, a group's residuals say nothing of its noise
+# Data that fit to this share leave no noise but the error of the simulation, or for a static model that of rounding.
+_SIMULATED_TO, _COMPUTED_TO = 1e-9, 1e-15
 _LINEAR_STEP = (
     1e-4  # up to this relative step, the predictions are moved along their slopes without a new simulation
 )
@@ -52,27 +62,90 @@ class Solution:
     """
 
     def __init__(self, objective: FitObjective, local: Linearisation, excuse: str | None = None) -> None:
-        self.objective, target = objective, local.target
-        lengths, useful = influence(local, target)
-        self.lengths = np.where(useful, lengths, 1.0)
+        self.objective, self.inflation = objective, 1.0
+        self.notes: list[str] = []
+        if objective.groups and not objective.weights_matter:
+            target = objective.reweighted(local.predicted, local.target)
+            local = objective.at(local.values, target, local.predicted)
+        lengths, self._useful = influence(local)
+        self.lengths = np.where(self._useful, lengths, 1.0)
         # In the coordinates values * lengths: the directions in which the estimates are free to move.
         self._basis = basis = self._free_directions(local)
-        rank = np.linalg.matrix_rank(local.A / self.lengths * useful @ basis, tol=_RANK) if basis.size else 0
-        count = int((~target.censored).sum())
-        self.freedom = count - int(rank)
+        scaled = local.A / self.lengths * self._useful @ basis
+        self.rank = int(np.linalg.matrix_rank(scaled, tol=_RANK)) if basis.size else 0
+        seen = ~local.target.censored
+        self.freedom = int(seen.sum()) - self.rank
+        self._take(local)
+        self._likeliest = local
         if objective.groups:
-            share = max(self.freedom, 1) / count
-            target = replace(target, scales=objective.reweighted(local, target, share).scales)
-            if self.freedom < 1 and not excuse:
-                excuse = "there are no more values than parameters, so the noise cannot be estimated"
-        self.target, self.local = target, objective.at(local.values, target, local.predicted)
-        self.inflation = objective.loss.inflation(self.local.residuals[~target.censored])
+            self._take(objective.at(local.values, self._unbiased(), local.predicted))
+        excuse = excuse or self._lack_of_values()
+        fitted, estimated = float(self.leverages[seen].sum()), bool(objective.groups)
+        self.inflation = objective.loss.inflation(self.local.residuals[seen], fitted, estimated)
         if math.isinf(self.inflation):
-            excuse = excuse or f"the {objective.loss.name} loss has no formula for one; use the bootstrap"
-            self.inflation = 1.0
-        self._rows = self._information_rows() * useful
-        self.diagnoses = dict.fromkeys(objective.unknowns.names, excuse) if excuse else self._diagnose(useful)
+            excuse, self.inflation = excuse or NO_FORMULA.format(objective.loss.name), 1.0
+        if self.inflation != 1:
+            self._take(self.local)
+        self.diagnoses = (
+            dict.fromkeys(objective.unknowns.names, excuse) if excuse else self._diagnose(self._useful)
+        )
         self._excused = excuse is not None
+
+    def _take(self, local: Linearisation) -> None:
+        """Make these weights the final ones, and factorise the information."""
+        self.local, self.target, count = local, local.target, len(local.residuals)
+        self._measured = self._measured_rows() * self._useful
+        self._rows = self._without_factors(np.vstack([self._measured, local.A[count:] * self._useful]))
+        self._root, self._open = self._decomposed()
+        # The covariance is the Gram matrix of this.
+        self._full_root = self._root @ (self._basis / self.lengths[:, None]).T
+        self._located = (
+            self._measured if not local.target.joint else local.whitened_slopes * self._seen_share()[:, None]
+        )
+        self.leverages = np.minimum(((self._located @ self._full_root.T) ** 2).sum(axis=1), 1)
+
+    def _seen_share(self) -> np.ndarray:
+        """The root of the information that each value has, relative to one that is not censored."""
+        censored = self.target.censored
+        with np.errstate(all="ignore"):
+            return (
+                np.sqrt(np.where(censored, censored_terms(self.local.residuals)[2], 1.0))
+                if censored.any()
+                else 1.0 * ~censored
+            )
+
+    def _unbiased(self) -> Target:
+        """The target with factors that allow for the degrees of freedom that the fit took from each group."""
+        objective, local, target = self.objective, self.local, self.target
+        errors, whitening, deviations = objective.unscaled_errors(local.predicted, target)
+        residuals = objective.noise.of_one_group_each(errors, whitening, deviations)
+        sizes = np.where(objective.noise.stated.logarithmic, 1.0, target.data) / deviations
+        scales, least = target.scales.copy(), _COMPUTED_TO if objective.is_static else _SIMULATED_TO
+        for label, rows in objective.groups.items():
+            seen = rows[~target.censored[rows]]
+            fitted = min(float(self.leverages[rows].sum()), len(seen) - _FEWEST_FREE)
+            scale = objective.loss.unbiased_scale(residuals[seen], fitted, float(scales[rows[0]]))
+            floor = least * math.sqrt(np.mean(sizes[rows] ** 2)) or least
+            scales[rows] = max(scale, floor)
+            if scale < floor and len(seen) - fitted > _FEWEST_FREE:
+                which = "The data" if label == "all" else f"The values of {label}"
+                self.notes.append(
+                    f"{which} fit without noise, so their errors show only the precision of the arithmetic."
+                )
+        return replace(target, scales=scales)
+
+    def _lack_of_values(self) -> str | None:
+        """Why the noise cannot be estimated, if the fit leaves a group of values no freedom."""
+        objective, groups = self.objective, dict(self.objective.groups)
+        if (own := only_in_noise(self.local)).any():
+            assert self.local.predicted.sizes is not None
+            moved = np.asarray(self.local.predicted.sizes[:, :, 1:].any(axis=1))
+            groups |= {objective.unknowns.names[i]: np.flatnonzero(moved[:, i]) for i in np.flatnonzero(own)}
+        for label, rows in groups.items():
+            if (~self.target.censored[rows]).sum() - self.leverages[rows].sum() < _FEWEST_FREE:
+                where = "" if label == "all" else f" for {label}"
+                return f"there are no more values than parameters{where}, so the noise cannot be estimated"
+        return None
 
     def _free_directions(self, local: Linearisation) -> np.ndarray:
         """An orthonormal basis of the directions that no active bound or constraint blocks. Sets `on_bound`."""
@@ -80,6 +153,9 @@ class Solution:
         sizes = np.abs(values) + local.norm / self.lengths
         reach = _ACTIVE * sizes * (not objective.loss.smooth)
         self.on_bound = (values - unknowns.lower <= reach) | (unknowns.upper - values <= reach)
+        if local.noise_slopes is not None:
+            shares = np.abs(local.noise_slopes * values).max(axis=0)
+            self.on_bound |= unknowns.of_noise & only_in_noise(local) & (shares < _NO_SHARE)
         rows = objective.constraints_at(values)
         active = objective.equal | (rows[:, 0] > -_ACTIVE * np.abs(rows[:, 1:]) @ np.abs(values))
         normals, basis = rows[active, 1:] / self.lengths, np.eye(len(values))[:, ~self.on_bound]
@@ -87,12 +163,45 @@ class Solution:
             return basis @ null_space(normals @ basis / np.linalg.norm(normals, axis=1)[:, None])
         return basis
 
-    def _information_rows(self) -> np.ndarray:
-        """The matrix J. A robust loss weighs outliers down in `local.A`; here `inflation` accounts for it instead."""
+    def _measured_rows(self) -> np.ndarray:
+        """The rows of J for the data. A robust loss weighs outliers down in A; here `inflation` accounts for it instead."""
         local, count = self.local, len(self.local.residuals)
-        slopes = whiten(local.whitening, local.predicted.slopes)
-        measured = np.where(self.target.censored[:, None], local.A[:count], slopes)
-        return np.vstack([measured / math.sqrt(self.inflation), local.A[count:]])
+        if self.objective.loss.name == "squares":
+            return local.A[:count]
+        return np.where(self.target.censored[:, None], local.A[:count], local.whitened_slopes) / math.sqrt(
+            self.inflation
+        )
+
+    def _in_groups(self) -> np.ndarray:
+        """A column for each estimated factor, with 1 in the rows that it multiplies."""
+        members = np.zeros((len(self.target.data), len(self.objective.groups)))
+        for i, rows in enumerate(self.objective.groups.values()):
+            members[rows, i] = 1.0
+        return members
+
+    def _without_factors(self, rows: np.ndarray) -> np.ndarray:
+        """J with the estimated factors marginalised. They are independent of the parameters unless values are censored."""
+        censored = self.target.censored
+        if not (self.objective.groups and censored.any() and self.objective.loss.name == "squares"):
+            return rows
+        members = self._in_groups()
+        factors = np.zeros((len(rows), members.shape[1]))
+        factors[: len(members)] = -members * (self.local.residuals * self._seen_share())[:, None]
+        factors = np.vstack([factors, np.diag(np.sqrt(members[~censored].sum(axis=0)))])
+        rows = np.pad(rows, ((0, members.shape[1]), (0, 0)))
+        return rows - factors @ np.linalg.lstsq(factors, rows)[0]
+
+    def _noise_uncertainty(self) -> NoiseUncertainty:
+        members, local = self._in_groups(), self.local
+        own = members[:, :0] if local.noise_slopes is None else local.noise_slopes[:, only_in_noise(local)]
+        return NoiseUncertainty.of_fit(
+            self._located,
+            self._full_root,
+            np.hstack([members, own]),
+            self.objective.loss.efficiency * ~self.target.censored,
+            np.arange(members.shape[1] + own.shape[1]) >= members.shape[1],
+            self.objective.labels["output"],
+        )
 
     def _diagnose(self, useful: np.ndarray) -> dict[str, str]:
         """For each parameter that has no error bar, the reason."""
@@ -108,10 +217,10 @@ class Solution:
         found |= dict.fromkeys(
             names[~useful & (free > 1 - _BLOCKED)], "it has no influence on the predictions"
         )
-        found |= dict.fromkeys(names[free < _BLOCKED], "the constraints decide it")
+        found |= dict.fromkeys(names[free < _BLOCKED], CONSTRAINED)
         for i in np.flatnonzero(self.on_bound):
             nearer = abs(values[i] - unknowns.lower[i]) <= abs(unknowns.upper[i] - values[i])
-            found[names[i]] = f"it is on its {'lower' if nearer else 'upper'} bound"
+            found[names[i]] = ON_BOUND[0 if nearer else 1]
         return {name: found[name] for name in unknowns.names if name in found}
 
     def _expanded(self, inverse: np.ndarray) -> np.ndarray:
@@ -142,25 +251,25 @@ class Solution:
 
         A prediction can be well determined although its parameters are not.
         """
-        (root, unknown), along = self._decomposed(), slopes / self.lengths @ self._basis
-        deviation = np.linalg.norm(along @ root.T, axis=-1)
-        undetermined = np.linalg.norm(along @ unknown.T, axis=-1) > _OPEN * deviation
+        along = slopes / self.lengths @ self._basis
+        deviation = np.linalg.norm(along @ self._root.T, axis=-1)
+        undetermined = np.linalg.norm(along @ self._open.T, axis=-1) > _OPEN * deviation
         return np.where(undetermined | self._excused, np.inf, deviation)
 
     def hessian_covariance(self) -> np.ndarray:
         """The covariance with half the objective's exact Hessian in place of the information."""
         objective, target, values = self.objective, self.target, self.local.values
         local = objective.at(values, target)
-        if local.predicted.curvature is None:  # errors in the inputs: differences of the exact gradient
+        if local.compared.curvature is None or target.joint:  # by differences of the exact gradient
             steps = np.diag(1e-4 / np.maximum(np.linalg.norm(local.A, axis=0), 1e-300))
             points = (objective.at(point, target) for point in np.vstack([values + steps, values - steps]))
             ahead, behind = np.split(np.array([point.b @ point.A for point in points]), 2)
             hessian = (ahead - behind) / (2 * np.diag(steps))[:, None]
         else:
             count = len(local.residuals)
-            plain = np.linalg.norm(whiten(local.whitening, local.predicted.slopes), axis=1) + 1e-300
+            plain = np.linalg.norm(local.whitened_slopes, axis=1) + 1e-300
             loss_slopes = local.b[:count] * np.linalg.norm(local.A[:count], axis=1) / plain
-            curvature = local.predicted.curvature(whiten(local.whitening.T, loss_slopes))
+            curvature = local.compared.curvature(whiten(local.whitening.T, loss_slopes))
             hessian = self._rows.T @ self._rows + curvature / self.inflation
         scaled = (hessian + hessian.T) / 2 / np.outer(self.lengths, self.lengths)
         spectrum = Spectrum(self._basis.T @ scaled @ self._basis)
@@ -168,44 +277,80 @@ class Solution:
             raise SolverError("The exact Hessian is not positive definite here, so it gives no covariance.")
         return self._expanded(spectrum.inverse)
 
-    def log_likelihood(self) -> float | None:
-        """The log-likelihood without the prior, at the most likely variances. Only least squares has one."""
-        objective, local, target = self.objective, self.local, self.target
+    def _log_likelihood(self) -> float | None:
+        """The log-likelihood without the prior, at the most likely factors. Only least squares has one."""
+        objective, local = self.objective, self._likeliest
         if objective.loss.name != "squares":
             return None
-        scales = objective.reweighted(local, target).scales
-        away = objective.prior_root @ (local.values - target.mean)
-        return objective.log_density(local.values, target, scales, local.predicted) + float(away @ away) / 2
+        if objective.weights_matter:
+            target = objective.reweighted(local.predicted, local.target, exact=True)
+            local = objective.at(local.values, target, local.predicted)
+        return objective.log_likelihood(local)
+
+    def _origin(self, factors: dict[str, float]) -> Origin:
+        objective, unknowns, outputs = (
+            self.objective,
+            self.objective.unknowns,
+            self.objective.labels["output"],
+        )
+        stated = dict.fromkeys(outputs[objective.noise.known]) if factors else {}
+        return Origin(
+            datasets={part.name: part.identity.checksum for part in objective.data},
+            starts=unknowns.starts,
+            separate=tuple(unknowns.separate),
+            held=tuple(name for name, held in zip(unknowns.names, self.on_bound) if held),
+            noises=objective.noise.after_fit(self.local.values, factors),
+            factors={name: factor for name in stated if (factor := factors.get(name, factors.get("all")))},
+        )
 
     def as_fit(self, status: str, error: float, own_notes: Sequence[str] = (), **facts: Any) -> Fit:
         """The public result. `error` is that of the verification, and `facts` are further fields of `Fit`."""
         objective, local, target = self.objective, self.local, self.target
-        names, basis, root = objective.unknowns.names, self._basis, self._decomposed()[0]
+        names, basis = pd.Index(objective.unknowns.names), self._basis
         values, matrix = pd.Series(local.values, names, name="estimate"), self._rows.T @ self._rows
-        errors = target.data - local.predicted.values
-        residuals = objective.labels.assign(
-            measured=target.data,
-            predicted=local.predicted.values,
-            residual=np.where(target.censored, np.minimum(errors, 0), errors),
-            weighted=np.where(target.censored, np.minimum(-local.residuals, 0), -local.residuals),
-            noise_known=objective.frame["absolute"].notna(),
-        )
-        notes = [*(note for part in objective.data for note in part.notes), *own_notes]
+        errors, known = target.data - local.predicted.values, objective.noise.known
+        if (own := only_in_noise(local)).any():
+            assert local.predicted.sizes is not None
+            known = known & ~local.predicted.sizes[:, :, 1:][:, :, own].any(axis=(1, 2))
+        residuals = objective.labels | {
+            "measured": target.data,
+            "predicted": local.predicted.values,
+            "residual": np.where(target.censored, np.minimum(errors, 0), errors),
+            "weighted": np.where(target.censored, np.minimum(-local.residuals, 0), -local.residuals),
+            "noise_known": known,
+            "leverage": self.leverages,
+        }
+        notes = [
+            *(note for part in objective.data for note in part.notes),
+            *objective.notes,
+            *self.notes,
+            *own_notes,
+        ]
         notes += [MESH_ON_TRUST] * any(part.model.mesh_on_trust for part in objective.data)
+        if own.any():
+            notes.append(
+                f"The interval of {listing(names[own])} is rough with few values. Its profile is safer."
+            )
         scaled = matrix / np.outer(self.lengths, self.lengths)
         correlation = _correlation(scaled, basis) if basis.size else np.eye(len(names))
-        variances = {label: target.scales[rows[0]] ** 2 for label, rows in objective.groups.items()}
+        factors = {label: float(target.scales[rows[0]]) for label, rows in objective.groups.items()}
+        stated = (
+            objective.at(local.values, replace(target, scales=np.ones(len(errors))), local.predicted)
+            if factors
+            else local
+        )
+        free = (self._basis / self.lengths[:, None]) * self._useful[:, None]
         return Fit(
             values=values,
-            covariance=pd.DataFrame(self._expanded(root.T @ root), names, names),
+            covariance=pd.DataFrame(self._expanded(self._root.T @ self._root), names, names),
             correlation=pd.DataFrame(correlation, names, names),
-            information=Information(pd.DataFrame(matrix, names, names), values),
-            objective=float(np.sum((local.residuals * target.scales)[~target.censored] ** 2)),
+            information=Information(pd.DataFrame(matrix, names, names), values, origin=self._origin(factors)),
+            objective=float(np.sum(stated.residuals[~target.censored] ** 2)),
             degrees_of_freedom=self.freedom,
-            variances=pd.Series(variances, dtype=float),
-            log_likelihood=self.log_likelihood(),
+            variances=pd.Series({label: factor**2 for label, factor in factors.items()}, dtype=float),
+            log_likelihood=self._log_likelihood(),
             diagnoses=self.diagnoses,
-            residuals=residuals,
+            residuals=pd.DataFrame(residuals),
             loss=objective.loss.name,
             status=status,
             verification_error=error,
@@ -213,6 +358,9 @@ class Solution:
             fixed=objective.unknowns.fixed,
             bounds=objective.unknowns.bounds(),
             notes=tuple(dict.fromkeys(notes)),
+            chi_square=chi_square(objective, stated, free, self.rank) if known.all() else None,
+            prior_term=(objective.prior_term(local), len(objective.prior_root)),
+            noise_uncertainty=self._noise_uncertainty(),
             _solved=self,
             **facts,
         )
@@ -235,9 +383,13 @@ def _correlation(matrix: np.ndarray, basis: np.ndarray) -> np.ndarray:
 def verify(objective: FitObjective, local: Linearisation) -> tuple[Linearisation, float, bool]:
     """The same point by the adaptive integrator, the difference relative to the data, and whether it is negligible."""
     verified = objective.at(local.values, local.target, objective.predict(local.values, verified=True))
-    difference, size = float(np.linalg.norm(local.residuals - verified.residuals)), local.data_size + 1e-300
-    scatter = math.sqrt(verified.objective / len(local.residuals))
-    return verified, difference / size, difference <= max(_OF_SCATTER * scatter, _OF_DATA * size)
+    return verified, *difference(local, verified)
+
+
+def difference(local: Linearisation, verified: Linearisation) -> tuple[float, bool]:
+    apart, size = float(np.linalg.norm(local.residuals - verified.residuals)), local.data_size + 1e-300
+    scatter = verified.norm / math.sqrt(len(local.residuals))
+    return apart / size, apart <= max(_OF_SCATTER * scatter, _OF_DATA * size)
 
 
 def last_step(objective: FitObjective, verified: Linearisation) -> Linearisation:
@@ -249,5 +401,4 @@ def last_step(objective: FitObjective, verified: Linearisation) -> Linearisation
     step = values - verified.values
     if (np.abs(step) > _LINEAR_STEP * np.abs(values)).any():
         return verified
-    moved = predicted._replace(values=predicted.values + predicted.slopes @ step)
-    return objective.at(values, verified.target, moved)
+    return objective.at(values, verified.target, predicted.moved(step))

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from pyomoed.errors import ExperimentError
-from pyomoed.experiment.binding import bind, outputs_of
+from pyomoed.experiment.binding import bind, outputs_of, quantities_read
+from pyomoed.experiment.error_model import errors_of
 from pyomoed.experiment.experiment import Experiment, at_start
 from pyomoed.information.fisher import experiment_list
-from pyomoed.information.weights import Weights
 from pyomoed.model.model import Model
 from pyomoed.simulation.parameterised_model import ParameterisedModel
 from pyomoed.simulation.simulate import check_defined
@@ -63,21 +63,23 @@ def _noisy_table(
     layout, parts = integration.system.layout, []
     points = integration.points(layout.fixed[layout.sample_slots])
     for item, rows in zip(bound.measurements, layout.sample_rows):
-        weights, times = Weights(item, 0), points[rows, 0, 0]
-        true = integration.system.observe(outputs_of(item), points[rows], integration.widths).output[:, 0]
+        names, times = outputs_of(item), points[rows, 0, 0]
+        true = integration.system.observe(quantities_read(item), points[rows], integration.widths).output[
+            :, 0
+        ]
         check_defined(item.label, true, times)
-        errors = random.standard_normal(true.shape) @ np.linalg.cholesky(weights.correlation).T
-        noisy = true + weights.deviations(true) * errors
-        for name, column, limit in zip(weights.names, noisy.T, weights.limits):
+        errors = errors_of(item, true)
+        noisy = errors.draw(true[:, : len(names)].ravel(), random).reshape(-1, len(names))
+        for name, column, limit in zip(names, noisy.T, errors.limits):
             hidden = column < limit
             value, below = np.where(hidden, np.nan, column), np.where(hidden, limit, np.nan)
             parts.append(pd.DataFrame({"time": times, "output": name, "value": value, "below": below}))
     long = pd.concat(parts, ignore_index=True)
     long["replicate"] = long.groupby(["output", "time"]).cumcount()
     wide = long.set_index(["time", "replicate", "output"]).unstack()
-    names = list(dict.fromkeys(long["output"]))
-    limits = wide["below"][names].dropna(axis=1, how="all").add_suffix("_below")
-    table = pd.concat([wide["value"][names], limits], axis=1)
+    measured = list(dict.fromkeys(long["output"]))
+    limits = wide["below"][measured].dropna(axis=1, how="all").add_suffix("_below")
+    table = pd.concat([wide["value"][measured], limits], axis=1)
     table = table.rename_axis(columns=None).droplevel("replicate").reset_index()
     if parameterised.model.dae.static:
         return pd.concat([pd.DataFrame(dict(bound.inputs), table.index), table.drop(columns="time")], axis=1)

@@ -11,15 +11,15 @@ from typing import Any
 
 from pyomoed.errors import ExperimentError, ModelError, finite, listing, warn
 from pyomoed.experiment.block_settings import block_input, slopes
+from pyomoed.experiment.carry_over import Carried, DatasetIdentity, Origin, carried
 from pyomoed.experiment.experiment import Experiment, named
 from pyomoed.experiment.measurements import (
     MOST_SAMPLES,
     Every,
     Measurement,
-    Noise,
     Samples,
-    correlation_matrix,
 )
+from pyomoed.experiment.noise import Noise, correlation_matrix, in_own_names, quantities_in
 from pyomoed.experiment.profiles import Ramps, Steps, profile_times
 from pyomoed.experiment.pulses import Pulse, When, pulse_fields, with_fields
 from pyomoed.experiment.terms import Term, leaves_of, mapped
@@ -71,12 +71,14 @@ def bind(model: Model, experiment: Experiment, until: float | None = None) -> Ex
     pulses = tuple(
         _pulse(model, p, name) for p in experiment.pulses for name in model.resolve_states(p.state)
     )
-    in_pulses = {part for p in pulses for value in pulse_fields(p).values() for part in _names(value)}
+    measurements = tuple(_measurement(model, item) for item in experiment.measurements)
+    used = {part for p in pulses for value in pulse_fields(p).values() for part in _names(value)}
+    used |= {name for item in measurements for noise in _noises(item) for name in quantities_in(noise)}
 
     def conditions(key: str) -> list[str]:
-        """A parameter may act through a pulse alone."""
+        """A parameter may act through a pulse or a noise alone."""
         with contextlib.suppress(ModelError):
-            if in_pulses and in_pulses.intersection(names := model.resolve_parameters(key)):
+            if used and used.intersection(names := model.resolve_parameters(key)):
                 return names
         return model.resolve_conditions(key)
 
@@ -87,7 +89,7 @@ def bind(model: Model, experiment: Experiment, until: float | None = None) -> Ex
         steady_state=_steady_state(model, experiment),
         conditions=resolved(experiment.conditions, conditions),
         pulses=pulses,
-        measurements=tuple(_measurement(model, item) for item in experiment.measurements),
+        measurements=measurements,
         limits=tuple(
             replace(x, output=name) for x in experiment.limits for name in model.resolve_outputs(x.output)
         ),
@@ -167,10 +169,17 @@ def _steady_state(model: Model, experiment: Experiment) -> Any:
     return steady if isinstance(steady, bool) else resolved(steady, model.resolve_inputs)
 
 
-def nominal_values(model: Model, values: Any) -> dict[str, float]:
-    """`values` by the model's own names."""
-    checked = named(values, "values", lambda value, name: finite(value, f"The value of {name}"))
-    return resolved(checked, model.resolve_parameters)
+def nominal_values(model: Model, values: Any, dataset: DatasetIdentity | None = None) -> dict[str, float]:
+    """`values` by the model's own names. Those of a fit are carried over to a new experiment, or to `dataset`."""
+
+    def number(value: Any, name: str) -> float:
+        return value if isinstance(value, Carried) else finite(value, f"The value of {name}")
+
+    checked, origin = named(values, "values", number), Origin.of_values(values)
+    # The index of a component may hold an @ too.
+    plain = {name: checked.pop(name) for name in list(checked) if "@" in name and name in model.parameters}
+    found = carried(checked, origin, dataset and origin.recognised(dataset))
+    return resolved(found | plain, model.resolve_parameters)
 
 
 def _measurement(model: Model, item: Measurement) -> Measurement:
@@ -185,7 +194,22 @@ def _measurement(model: Model, item: Measurement) -> Measurement:
             raise ExperimentError(f"{what} has {len(value)} entries for the outputs {listing(names)}.")
     if item.times is None and not model.dae.static:
         raise ExperimentError(f"The measurement of {item.label} needs times.")
+    if any(map(quantities_in, _noises(item))):
+        noises = [in_own_names(noise, model.resolve_outputs) for noise in _noises(item)]
+        item = replace(item, noise=noises if isinstance(item.noise, tuple) else noises[0])
     return replace(item, output=tuple(names))
+
+
+def _noises(measurement: Measurement) -> Sequence[Noise]:
+    noise = measurement.noise
+    return noise if isinstance(noise, Sequence) else () if noise is None else (noise,)
+
+
+def quantities_read(measurement: Measurement) -> tuple[str, ...]:
+    """A measurement's outputs, and then the other quantities of the model that its noise depends on."""
+    outputs = outputs_of(measurement)
+    others = dict.fromkeys(name for noise in _noises(measurement) for name in quantities_in(noise))
+    return (*outputs, *(name for name in others if name not in outputs))
 
 
 def outputs_of(measurement: Measurement) -> tuple[str, ...]:

@@ -1,4 +1,4 @@
-"""What is observed: measurements, their times and noise, and limits."""
+"""What is observed: measurements, their times, and limits."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from pyomoed.errors import ExperimentError, finite, whole
+from pyomoed.experiment.noise import Noise, check_correlation, check_noise
 from pyomoed.experiment.variables import (
     GRID_ROUNDING,
     Blank,
@@ -27,37 +28,6 @@ from pyomoed.storage.codec import storable
 from pyomoed.typing import Matrix, Name, Names
 
 MOST_SAMPLES = 1_000_000
-_SINGULAR = 1e-12  # an eigenvalue of a correlation matrix below this is zero but for rounding
-
-
-@storable()
-@dataclass(frozen=True, init=False)
-class Noise:
-    """Normal errors of a measurement y, with variance = absolute**2 + (relative * y)**2.
-
-    Parameters
-    ----------
-    absolute : float, optional
-        A standard deviation in the units of y. It is 1 if neither part is given.
-    relative : float, optional
-        A standard deviation as a share of y.
-    """
-
-    absolute: float
-    relative: float
-
-    def __init__(self, *, absolute: float | None = None, relative: float | None = None) -> None:
-        if absolute is None:
-            absolute = 1.0 if relative is None else 0.0
-        assign(
-            self,
-            absolute=finite(absolute, "Absolute noise", at_least=0),
-            relative=finite(0.0 if relative is None else relative, "Relative noise", at_least=0),
-        )
-        if self.absolute == self.relative == 0:
-            raise ExperimentError(
-                "Noise of zero would give infinite information. Give absolute or relative noise."
-            )
 
 
 @storable(shared=True)
@@ -244,45 +214,8 @@ def _one_or_each(value: Any, check: Any) -> Any:
     return tuple(map(check, value)) if several else check(value)
 
 
-def check_noise(noise: Any) -> Noise:
-    if not isinstance(noise, Noise):
-        raise ExperimentError(f"noise must be Noise(absolute=...) or Noise(relative=...), not {noise!r}.")
-    return noise
-
-
 def _check_limit(limit: Any) -> float | None:
     return None if limit is None else finite(limit, "A detection limit")
-
-
-def check_correlation(correlation: Any) -> Any:
-    if correlation is None:
-        return None
-    if isinstance(correlation, numbers.Real):
-        if not -1 < finite(correlation, "A correlation") < 1:
-            raise ExperimentError(f"A correlation must lie strictly between -1 and 1, not {correlation}.")
-        return float(correlation)
-    try:
-        matrix = np.array(correlation, dtype=float)
-        valid = matrix.ndim == 2 and np.allclose(matrix, matrix.T) and np.allclose(np.diag(matrix), 1)
-    except (TypeError, ValueError):
-        valid = False
-    if not valid:
-        raise ExperimentError("A correlation matrix must be square and symmetric, with ones on its diagonal.")
-    return tuple(map(tuple, matrix.tolist()))
-
-
-def correlation_matrix(correlation: Any, outputs: Sequence[str]) -> np.ndarray:
-    size = len(outputs)
-    if correlation is None:
-        return np.eye(size)
-    matrix = np.array(correlation)
-    if matrix.ndim == 0 and size > 1:
-        matrix = np.where(np.eye(size), 1.0, matrix)
-    if matrix.shape != (size, size):
-        raise ExperimentError(f"The correlation does not fit the {size} output(s) {', '.join(outputs)}.")
-    if np.linalg.eigvalsh(matrix)[0] <= _SINGULAR:
-        raise ExperimentError(f"The correlation of {', '.join(outputs)} is not positive definite.")
-    return matrix
 
 
 @storable()

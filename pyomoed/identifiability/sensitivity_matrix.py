@@ -18,21 +18,16 @@ import pandas as pd
 from pyomoed.errors import ExperimentError, finite, listing, suggestion
 from pyomoed.estimation.fit import Fit
 from pyomoed.estimation.methods.gauss_newton import influence
+from pyomoed.estimation.objective.fitted_noise import estimated_parts
 from pyomoed.estimation.objective.objective import FitObjective
 from pyomoed.estimation.objective.parameters import Unknowns
 from pyomoed.estimation.observations.dataset import Dataset
 from pyomoed.estimation.problem import observations_of
 from pyomoed.experiment.binding import bind, resolved
 from pyomoed.experiment.experiment import at_start, named
-from pyomoed.information.fisher import (
-    ASYMMETRY,
-    INDEFINITE,
-    experiment_list,
-    prior_matrix,
-    sample_jets,
-    scaling,
-)
+from pyomoed.information.fisher import experiment_list, sample_jets, scaling
 from pyomoed.information.information import Information
+from pyomoed.information.priors import ASYMMETRY, INDEFINITE, origin_of, prior_matrix
 from pyomoed.information.spectrum import Spectrum
 from pyomoed.model.model import Model, as_list
 from pyomoed.model.reading.names import name_of
@@ -63,7 +58,10 @@ def least_squares_objective(
 ) -> FitObjective:
     """A least-squares problem in the parameters' own units, to be evaluated and not solved."""
     data = observations_of(model, datasets)
-    unknowns = Unknowns(model, data, parameters, values=values, bounds=bounds, per_experiment=(), log=False)
+    parts = estimated_parts(data) if variance == "parts" else []
+    unknowns = Unknowns(
+        model, data, parameters, values=values, bounds=bounds, per_experiment=(), log=False, parts=parts
+    )
     return FitObjective(data, unknowns, variance, prior)
 
 
@@ -86,7 +84,9 @@ def weighted_rows(
             matrix = matrix / np.abs(scaling(names, nominal))
         outputs, spans = None, checked_ranges(ranges)
     else:
-        parameterised = ParameterisedModel(model, () if parameters is None else parameters, values)
+        parameterised = ParameterisedModel(
+            model, () if parameters is None else parameters, values, origin=origin_of(prior)
+        )
         names, spans = parameterised.parameters, resolved(checked_ranges(ranges), model.resolve_parameters)
         items = as_list(experiments) if experiments is not None else []
         if any(isinstance(item, Dataset) for item in items):
@@ -94,7 +94,12 @@ def weighted_rows(
         else:
             matrix, outputs, nominal = _planned_rows(parameterised, items)
         if prior is not None:
-            matrix, outputs = np.vstack([matrix, square_root(prior_matrix(prior, parameterised))]), None
+            described = [item.experiment if isinstance(item, Dataset) else item for item in items]
+            bound = [bind(model, at_start(item)) for item in described if item is not None and item.initial]
+            matrix, outputs = (
+                np.vstack([matrix, square_root(prior_matrix(prior, parameterised, bound))]),
+                None,
+            )
     return Sensitivities(tuple(names), matrix * column_scales(names, nominal, scaled, spans), outputs)
 
 
@@ -172,10 +177,9 @@ def data_rows(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
     """Unscaled rows at the data's own samples, their outputs, the parameters' values, and a fit's objective there."""
     objective = least_squares_objective(model, datasets, names, values)
-    start, target = objective.unknowns.start, objective.first_target()
-    predicted = objective.predict(start, verified=True)
-    target = objective.reweighted(objective.at(start, target, predicted), target)
-    local = objective.at(start, target, predicted)
-    sum_of_squares = float(np.sum((local.residuals * target.scales)[~target.censored] ** 2))
+    start = objective.unknowns.start
+    local = objective.weighted_at(start, objective.predict(start, verified=True))
+    sum_of_squares = float(np.sum((local.residuals * local.target.scales)[~local.target.censored] ** 2))
     outputs = objective.frame["output"].to_numpy(dtype=object)
-    return local.A * influence(local, target)[1], outputs, start, sum_of_squares
+    rows = local.whitened_slopes if local.target.joint else local.A
+    return rows * influence(local)[1], outputs, start, sum_of_squares

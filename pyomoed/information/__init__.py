@@ -2,7 +2,8 @@
 
 Read in this order:
 
-- `fisher`: the information of experiments, and prior knowledge as information.
+- `fisher`: the information of experiments.
+- `priors`: earlier knowledge as information.
 - `weights`: how noise and detection limits weight the sensitivities of one sample.
 - `information`: the result that a user gets.
 - `spectrum`: rank, determinant and inverse, whatever the units of the parameters.

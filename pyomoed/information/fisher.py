@@ -18,11 +18,11 @@ import numpy as np
 import pandas as pd
 
 from pyomoed.docstrings import explained_as_in
-from pyomoed.errors import ExperimentError, SimulationError, listing, suggestion
+from pyomoed.errors import ExperimentError, SimulationError, listing
 from pyomoed.experiment.binding import bind, warn_of_late_switches
 from pyomoed.experiment.experiment import Experiment, at_start, several
 from pyomoed.information.information import Information
-from pyomoed.information.spectrum import Spectrum
+from pyomoed.information.priors import origin_of, prior_matrix
 from pyomoed.information.weights import Weights
 from pyomoed.model.model import Model
 from pyomoed.simulation.integration.integration import Integration
@@ -32,9 +32,6 @@ from pyomoed.typing import Experiments, Names, Prior, Values
 
 MESH_ON_TRUST = "The model came discretised, and its own mesh was taken on trust."
 _RESOLUTION = 1e-9  # below this share of an output's largest value, no error is purely relative
-# A prior matrix may have been rounded or inverted. On a unit diagonal, it may be off by this much from being
-# symmetric, and from being positive semidefinite.
-ASYMMETRY, INDEFINITE = 1e-6, 1e-8
 
 
 @explained_as_in(simulate)
@@ -60,7 +57,8 @@ def fisher_information(
         The parameters to be estimated. An initial value is written "X(0)".
     prior : Information, Fit, Design, dict, matrix or list, optional
         Earlier knowledge: a result with an information matrix, a dict of standard deviations, an unscaled
-        information matrix, or a list of these.
+        information matrix, or a list of these. Its other parameters are marginalised. A fit also brings the noise
+        that it estimated, for measurements that state the same noise as its data did, or none.
     scaled : bool
         Whether to multiply each sensitivity by its parameter's value.
 
@@ -69,18 +67,18 @@ def fisher_information(
     Information
         The matrix, with the expected errors and the values of the criteria.
     """
-    parameterised = ParameterisedModel(model, parameters, values)
+    parameterised = ParameterisedModel(model, parameters, values, origin=origin_of(prior))
     bound = [bind(model, at_start(experiment)) for experiment in experiment_list(experiments)]
     for experiment in bound:
         warn_of_late_switches(experiment, model.dae.start)
     integrations = [parameterised.integrate(experiment, tolerance) for experiment in bound]
-    matrix = prior_matrix(prior, parameterised)
+    matrix = prior_matrix(prior, parameterised, bound)
     for integration in integrations:
         for weights, _, jets in sample_jets(integration):
             rows = weights.rows(weights.run(jets, weights.detected(jets[:, 0])[0])).reshape(-1, len(matrix))
             matrix += rows.T @ rows
     nominal = parameterised.nominal_in(integrations[0].system.layout.experiment)
-    return as_information(parameterised, matrix, nominal, scaled)
+    return as_information(parameterised, matrix, nominal, scaled, parameterised.notes(bound))
 
 
 def experiment_list(experiments: Any) -> tuple[Experiment, ...]:
@@ -95,7 +93,11 @@ def experiment_list(experiments: Any) -> tuple[Experiment, ...]:
 
 
 def as_information(
-    parameterised: ParameterisedModel, matrix: np.ndarray, nominal: np.ndarray, scaled: bool
+    parameterised: ParameterisedModel,
+    matrix: np.ndarray,
+    nominal: np.ndarray,
+    scaled: bool,
+    notes: Sequence[str] = (),
 ) -> Information:
     """The result for an unscaled matrix, which is scaled here if that is wanted."""
     if scaled:
@@ -103,7 +105,7 @@ def as_information(
     if not np.isfinite(matrix).all():
         raise SimulationError("The information overflows. Check the noise, and whether the model blows up.")
     names = parameterised.parameters
-    notes = (MESH_ON_TRUST,) if parameterised.model.mesh_on_trust else ()
+    notes = (*[MESH_ON_TRUST] * parameterised.model.mesh_on_trust, *notes)
     return Information(pd.DataFrame(matrix, names, names), pd.Series(nominal, names), scaled, notes)
 
 
@@ -137,69 +139,13 @@ def sample_jets(integration: Integration) -> list[tuple[Weights, np.ndarray, np.
 def _check_precision(weights: Weights, times: np.ndarray, jets: np.ndarray, resolution: float) -> None:
     """Refuse a vanished value that has relative noise alone, since a design would seek such false information."""
     outputs = np.abs(jets[:, 0])
-    lost = (outputs <= resolution * outputs.max(axis=0)) & (weights.noise[:, 0] == 0)
+    lost = (outputs <= resolution * outputs.max(axis=0)) & (weights.deviations(jets[:, 0], at=0.0) == 0)
+    lost |= weights.deviations(jets[:, 0]) == 0
     for row, output in np.argwhere(lost & (weights.detected(jets[:, 0])[0] > 0) & jets[:, 1:].any(axis=1)):
+        if outputs[row, output] > resolution * outputs[:, output].max():
+            raise SimulationError(f"The noise of {weights.names[output]} is 0 at t = {times[row]:g}.")
         raise SimulationError(
             f"{weights.names[output]} is practically 0 at t = {times[row]:g}, at most {_RESOLUTION:g} of its "
             "largest value. Relative noise alone would make it more precise there than any assay is. Add absolute "
             "noise or a detection limit."
         )
-
-
-def prior_matrix(prior: Any, parameterised: ParameterisedModel) -> np.ndarray:
-    """Prior knowledge as an unscaled information matrix on the parameters of interest."""
-    names = parameterised.parameters
-    nothing = np.zeros((len(names), len(names)))
-    if prior is None:
-        return nothing
-    if isinstance(prior, (list, tuple)) and all(
-        hasattr(p, "items") or hasattr(p, "matrix") or hasattr(p, "information") or np.ndim(p) == 2
-        for p in prior
-    ):
-        return sum((prior_matrix(part, parameterised) for part in prior), nothing)
-    table = _as_table(getattr(prior, "information", prior), parameterised)
-    matrix = table.to_numpy(dtype=float)
-    size = np.sqrt(np.abs(np.diag(matrix))) + 1e-300
-    if not np.isfinite(matrix).all() or (np.abs(matrix - matrix.T) > ASYMMETRY * np.outer(size, size)).any():
-        raise ExperimentError("The prior information matrix must be finite and symmetric.")
-    if np.linalg.eigvalsh(Spectrum(matrix).equilibrated)[0] < -INDEFINITE:
-        raise ExperimentError("The prior information matrix must be positive semidefinite.")
-    if not set(table.index) & set(names):
-        raise ExperimentError(
-            f"The prior is about {listing(table.index)}, and none of these is a parameter here."
-        )
-    # The prior's other parameters count as known, as the model's other parameters do.
-    matrix = table.reindex(index=names, columns=names, fill_value=0.0).to_numpy(dtype=float)
-    return (matrix + matrix.T) / 2
-
-
-def _as_table(prior: Any, parameterised: ParameterisedModel) -> pd.DataFrame:
-    names, resolve = parameterised.parameters, parameterised.model.resolve_parameters
-    if isinstance(prior, Information):
-        return prior.unscaled()
-    if isinstance(prior, pd.DataFrame):
-        if set(prior.index) != set(prior.columns):
-            raise ExperimentError(
-                "A prior matrix needs the parameters' names as both its index and its columns."
-            )
-        resolved = resolve(list(prior.index))
-        return pd.DataFrame(prior[list(prior.index)].to_numpy(), resolved, resolved)
-    if hasattr(prior, "items"):
-        deviations = {name: value for key, value in prior.items() for name in resolve(key)}
-        for name, value in deviations.items():
-            if name not in names:
-                raise ExperimentError(
-                    f"The prior names {name}, which is not being estimated. {suggestion(name, names)}"
-                )
-            if not isinstance(value, (int, float, np.number)) or not value > 0:
-                raise ExperimentError(
-                    f"The prior standard deviation of {name} must be above 0, not {value!r}."
-                )
-        matrix = np.diag([float(value) ** -2 for value in deviations.values()])
-        return pd.DataFrame(matrix, list(deviations), list(deviations))
-    try:
-        return pd.DataFrame(np.array(prior, dtype=float, ndmin=2), names, names)
-    except (TypeError, ValueError):
-        raise ExperimentError(
-            f"prior must be an Information, a Fit, a dict of standard deviations, or a {len(names)} by {len(names)} matrix."
-        ) from None

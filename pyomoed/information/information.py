@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pyomoed.errors import SingularInformationError, listing
+from pyomoed.experiment.carry_over import Origin
 from pyomoed.information.criteria import CRITERIA, Criterion, criterion_named
 from pyomoed.information.spectrum import Spectrum
 from pyomoed.presentation import Result, Section, Table
@@ -21,13 +22,15 @@ class Information(Result):
     """A Fisher information matrix at the parameter `values`.
 
     If `scaled`, each parameter is in units of its own value, so variances and standard errors are relative.
-    A parameter of value 0 keeps its own units.
+    A parameter of value 0 keeps its own units. The information of a fit has an `origin`, which says for which other
+    experiments it holds.
     """
 
     matrix: pd.DataFrame
     values: pd.Series
     scaled: bool = False
     notes: tuple[str, ...] = ()
+    origin: Origin | None = None
 
     @cached_property
     def _spectrum(self) -> Spectrum:

@@ -1,40 +1,58 @@
 """Weighting the sensitivities of a sample by its noise and detection limits, which gives its information.
 
-An output y with the absolute noise a and the relative noise r has the standard deviation s = sqrt(a^2 + (r y)^2). It
-is *detected*, w = 1, if it reaches its detection limit, and otherwise w = 0. With S the sensitivities of the outputs and
+An output y has the standard deviation s that the error model gives it, which for log-normal noise is its `log` times y.
+It is *detected*, w = 1, if it reaches its detection limit, and otherwise w = 0. With S the sensitivities of the outputs and
 R the correlation matrix of their errors, the sample's information is G' G, where
 
     G = inv(L) diag(w / s) S,    L L' = I + (w w') * (R - I),
 
 L is lower triangular and * multiplies entry by entry. An output that is not detected thus drops out of the correlation
 too. For an optimiser the step in w is smoothed to 3 u^2 - 2 u^3, where u goes from 0 to 1 across the limit.
+
+A quantity that only the noise depends on is read with the outputs, as one more that is never detected.
 """
 
 from __future__ import annotations
 
 import copy
 from functools import cache, cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
 
-from pyomoed.experiment.binding import per_output
-from pyomoed.experiment.measurements import Measurement, correlation_matrix
+from pyomoed.experiment.binding import per_output, quantities_read
+from pyomoed.experiment.error_model import errors_of, variance
+from pyomoed.experiment.measurements import Measurement
+from pyomoed.experiment.noise import correlation_matrix
+from pyomoed.experiment.terms import Term, computed
 from pyomoed.simulation.batch_function import repeated
 from pyomoed.simulation.implicit_function import ForwardPass, ImplicitFunction
 
 
-def whitened(
-    outputs: ca.SX, slopes: ca.SX, detected: ca.SX, noise: ca.SX, correlation: np.ndarray, guard: bool = True
-) -> ca.SX:
+class _Form(NamedTuple):
+    """What measurements must have in common to share one function. The numbers in their noise may differ."""
+
+    size: int  # of the quantities that are read
+    measured: int
+    correlation: Any
+    names: tuple[str, ...]  # of those quantities, if there are formulas
+    formulas: tuple[tuple[int, int, Term], ...]  # each with its row and column in the table of the noise
+
+
+def _whitened(form: _Form, jet: ca.SX, detected: ca.SX, noise: ca.SX, guard: bool = True) -> ca.SX:
     """Rows G with G'G = S' inv(covariance) S, for the outputs that are `detected` (1) and not the others (0).
 
     `noise` has the columns absolute and relative.
     """
-    variance = noise[:, 0] ** 2 + (noise[:, 1] * outputs) ** 2
+    outputs, slopes, noise = jet[:, 0], jet[:, 1:], ca.SX(noise)
+    for row, column, formula in form.formulas:
+        noise[row, column] = computed(formula, float, dict(zip(form.names, ca.vertsplit(outputs))))
+    correlation = np.eye(form.size)
+    correlation[: form.measured, : form.measured] = correlation_matrix(form.correlation, [""] * form.measured)
+    variances = variance(noise[:, 0], noise[:, 1], outputs)
     # A sample without variance is either not seen or has no sensitivity; verification refuses the rest.
-    factors = detected / ca.sqrt(ca.if_else(variance > 0, variance, 1) if guard else variance)
+    factors = detected / ca.sqrt(ca.if_else(variances > 0, variances, 1) if guard else variances)
     rows = ca.mtimes(ca.diag(factors), slopes)
     off_diagonal = correlation - np.eye(len(correlation))
     if not off_diagonal.any():
@@ -46,33 +64,56 @@ def whitened(
 
 
 @cache
-def _function(parameters: int, count: int, correlation: Any) -> ImplicitFunction:
+def _function(parameters: int, form: _Form) -> ImplicitFunction:
+    count = form.size
     jet = ca.SX.sym("jet", count, 1 + parameters)
     detected, noise = ca.SX.sym("seen", count), ca.SX.sym("noise", count, 2)
-    rows = whitened(jet[:, 0], jet[:, 1:], detected, noise, correlation_matrix(correlation, [""] * count))
+    rows = _whitened(form, jet, detected, noise)
     inputs = ca.vertcat(ca.vec(jet), detected)
     no_directions = np.zeros((inputs.numel(), 0), dtype=bool)
     return ImplicitFunction(inputs, no_directions, ca.vec(rows.T), passive=ca.vec(noise))
 
 
 class Weights:
-    """The noise and detection limits of one measurement."""
+    """The noise and detection limits of one measurement, for the quantities `names`. The first are its `outputs`.
+
+    `noise` has the absolute and the relative part of each, with 0 for a part that is an expression.
+    """
 
     def __init__(self, measurement: Measurement, parameters: int) -> None:
-        self.names, noises, limits = zip(*per_output(measurement))
-        self.noise = np.array([[noise.absolute, noise.relative] for noise in noises])
-        self.limits = np.array([-np.inf if limit is None else limit for limit in limits])
+        self.outputs, noises, limits = zip(*per_output(measurement))
+        self.names = quantities_read(measurement)
+        extra = len(self.names) - len(self.outputs)
+        parts = [(noise.absolute, noise.log or noise.relative) for noise in noises] + [(1.0, 0.0)] * extra
+        self.noise = np.array([[0.0 if isinstance(part, Term) else part for part in row] for row in parts])
+        self.limits = np.array([-np.inf if limit is None else limit for limit in limits] + [np.inf] * extra)
         self.has_limits = any(limit is not None for limit in limits)
-        self.correlation = correlation_matrix(measurement.correlation, self.names)
-        self._parameters, self._given = parameters, measurement.correlation
+        formulas = tuple(
+            (i, j, part)
+            for i, row in enumerate(parts)
+            for j, part in enumerate(row)
+            if isinstance(part, Term)
+        )
+        names = self.names if formulas else ()
+        self._form = _Form(len(self.names), len(self.outputs), measurement.correlation, names, formulas)
+        self._parameters, self._measurement = parameters, measurement
 
     @cached_property
     def _function(self) -> ImplicitFunction:
-        return _function(self._parameters, len(self.names), self._given)
+        return _function(self._parameters, self._form)
 
-    def deviations(self, outputs: np.ndarray) -> np.ndarray:
-        """The standard deviations of the errors at these values of the outputs."""
-        return np.hypot(self.noise[:, 0], self.noise[:, 1] * outputs)
+    def symbolic_rows(self, jet: ca.SX, detected: ca.SX) -> ca.SX:
+        """The rows G of one sample, for a jet with a row for each of `names`. The variances must not be 0."""
+        return _whitened(self._form, jet, detected, ca.DM(self.noise), guard=False)
+
+    def deviations(self, readings: np.ndarray, at: float | None = None) -> np.ndarray:
+        """The errors' standard deviations, in the outputs' units, or what they would be if the outputs were `at`."""
+        rows, count = np.atleast_2d(readings), len(self.outputs)
+        true = rows[:, :count].ravel()
+        found = np.ones(rows.shape)
+        errors = errors_of(self._measurement, rows)
+        found[:, :count] = errors.spread(true if at is None else np.full_like(true, at)).reshape(-1, count)
+        return found.reshape(readings.shape)
 
     def detected(self, outputs: np.ndarray, softness: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
         """Whether each value reaches its detection limit, and the slope of that in the value.
@@ -84,7 +125,7 @@ class Weights:
         limited = np.isfinite(self.limits)
         limits = np.where(limited, self.limits, 0.0)
         width = softness * np.where(limits != 0, np.abs(limits), self.noise[:, 0] + 1e-300)
-        depth = np.where(limited, np.clip((outputs - limits) / width + 0.5, 0, 1), 1.0)
+        depth = np.where(limited, np.clip((outputs - limits) / width + 0.5, 0, 1), self.limits < 0)
         return depth**2 * (3 - 2 * depth), 6 * depth * (1 - depth) / width
 
     def run(self, jets: np.ndarray, detected: np.ndarray) -> ForwardPass:

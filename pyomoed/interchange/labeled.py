@@ -13,7 +13,8 @@ from pyomo.dae import DerivativeVar
 
 from pyomoed.errors import ModelError, listing, warn
 from pyomoed.experiment.experiment import Experiment
-from pyomoed.experiment.measurements import Measurement, Noise
+from pyomoed.experiment.measurements import Measurement
+from pyomoed.experiment.noise import Noise
 from pyomoed.experiment.profiles import Steps
 from pyomoed.experiment.variables import Free, Quantity
 from pyomoed.model.model import Model

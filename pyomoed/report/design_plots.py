@@ -157,7 +157,7 @@ def _draw_samples(axes: dict[str, Any], integration: Integration) -> None:
         text, size = ("sample", 1.2) if dense else ("sample, with its standard deviation", 3.5)
         style = {"fmt": "o", "color": "black", "markersize": size, "linewidth": 0.8, "zorder": 3}
         hollow = {"color": GREY, "fillstyle": "none", "markersize": 4, "label": "sample below detection"}
-        for name, value, rows, sd in zip(weights.names, values.T, seen.T, deviations.T):
+        for name, value, rows, sd in zip(weights.outputs, values.T, seen.T, deviations.T):
             if axis := axes.get(name):
                 axis.errorbar(when[rows], value[rows], None if dense else sd[rows], label=text, **style)
                 if not rows.all():
@@ -169,7 +169,7 @@ def _static_design(model: Model, integrations: list[Integration], design: Design
     runs = [integration.system.layout.experiment for integration in integrations]
     settings = [{**run.inputs, **run.conditions} for run in runs]
     outputs = [
-        {n: jets[0, 0, o] for w, _, jets in sample_jets(i) for o, n in enumerate(w.names)}
+        {n: jets[0, 0, o] for w, _, jets in sample_jets(i) for o, n in enumerate(w.outputs)}
         for i in integrations
     ]
     names = list(dict.fromkeys(name for found in outputs for name in found))

@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 
 from pyomoed.errors import ExperimentError
-from pyomoed.estimation.fit import Fit
+from pyomoed.estimation.fit import Fit, noise_uncertainty
 from pyomoed.estimation.residuals import MeasuredNoise, autocorrelation
-from pyomoed.estimation.uncertainty.bands import Bands, linear_deviation
-from pyomoed.estimation.uncertainty.comparison import Validation
+from pyomoed.estimation.uncertainty.bands import Bands
+from pyomoed.estimation.uncertainty.prediction_error import linear_deviation
 from pyomoed.estimation.uncertainty.profiles import Profiles, confidence_region
 from pyomoed.estimation.uncertainty.samples import ParameterSamples
+from pyomoed.estimation.uncertainty.validation import Validation
 from pyomoed.presentation import draw
 from pyomoed.report.design_plots import fine_path
 from pyomoed.report.figures import (
@@ -36,14 +37,19 @@ _MOST_PANELS = 24
 
 @draw.register
 def _(fit: Fit, *, kind: str = "fit", exact: bool = False) -> Any:
-    """`kind` is "fit" (data, model and 95 % band), "residuals" or "ellipses". `exact` adds the likelihood regions."""
+    """`kind` is "fit" (data, model and 95 % band), "residuals", "ellipses" or "starts".
+
+    `exact` adds the likelihood regions to the ellipses.
+    """
     if kind == "fit":
         return _fit(fit)
     if kind == "residuals":
         return _residuals(fit)
     if kind == "ellipses":
         return _ellipses(fit, exact)
-    raise ExperimentError(f"kind must be 'fit', 'residuals' or 'ellipses', not {kind!r}.")
+    if kind == "starts":
+        return _waterfall(fit)
+    raise ExperimentError(f"kind must be 'fit', 'residuals', 'ellipses' or 'starts', not {kind!r}.")
 
 
 def _abscissa(rows: pd.DataFrame) -> str:
@@ -106,10 +112,13 @@ def _curves(
 def _fit(fit: Fit) -> Any:
     """The data and the model with its confidence band, in a panel for each dataset and output."""
     figure, groups = _data_panels(fit.residuals)
+    solved, deviations = fit._solved, None
+    if solved is not None:
+        deviations = solved.local.deviations * solved.objective.noise.stated.stretch(solved.target.data)
     for axis, ((dataset, output), rows) in groups:
         if found := _curves(fit, dataset, output):
             name, where, along, curve, slopes = found
-            reach = fit.quantile() * linear_deviation(fit, list(fit.values.index), slopes)
+            reach = noise_uncertainty(fit).spread(slopes, linear_deviation(fit, slopes)).reach(0.95)
             axis.plot(along, curve, color=BLUE, label="model")
             if np.isfinite(reach).all():
                 _draw_band(axis, along, curve - reach, curve + reach, "95 % band of the model")
@@ -117,8 +126,7 @@ def _fit(fit: Fit) -> Any:
             name = _abscissa(rows)
             where, mark = rows[name].to_numpy(), "-" if name == "time" else "_"
             axis.plot(where, rows["predicted"], mark, color=BLUE, markersize=9, label="model")
-        target = None if fit._solved is None else fit.solved.target
-        _draw_data(axis, where, rows, target and target.deviations * target.scales)
+        _draw_data(axis, where, rows, deviations)
         axis.set(xlabel=name, ylabel=label(fit.model, output))
     return with_title(with_legend(figure), fit)
 
@@ -149,6 +157,44 @@ def _residuals(fit: Fit) -> Any:
         normal.axline((0, 0), slope=1, color=GREY, linewidth=0.8)
         normal.set(xlabel="normal quantile", ylabel="sorted residual")
     return with_legend(figure) if 1 < len(datasets) <= 15 else figure
+
+
+def _waterfall(fit: Fit) -> Any:
+    """The starts in the order of their deviance. Each step of the curve is a local minimum."""
+    if fit.searches is None:
+        raise ExperimentError(
+            "This fit has no record of its starts. They come from estimate(method='reduced')."
+        )
+    starts = fit.searches.sort_values("deviance", kind="stable")
+    above, failed = starts["deviance"] - starts["deviance"].min(), int((starts["end"] == "failed").sum())
+    ranks = pd.Series(np.arange(1, len(starts) + 1), starts.index)
+    figure, (axis,) = panels(1, size=(6.5, 3.6))
+    for end, colour, mark in (("converged", BLUE, "o"), ("not converged", ORANGE, "x")):
+        if (own := starts["end"] == end).any():
+            axis.plot(ranks[own], above[own], mark, color=colour, markersize=4, label=end)
+    if np.isfinite(above[0]):
+        axis.plot(
+            ranks[0],
+            above[0],
+            "o",
+            color="black",
+            fillstyle="none",
+            markersize=10,
+            label="from the given values",
+        )
+    if failed:
+        axis.axvspan(
+            len(starts) - failed + 0.5, len(starts) + 0.5, color=GREY, alpha=0.2, linewidth=0, label="failed"
+        )
+    axis.set_yscale("symlog", linthresh=1, linscale=0.5)
+    axis.set_ylim(-0.2, 2 * max(above[np.isfinite(above)].max(), 1))
+    axis.set(
+        xlabel="start, from the best to the worst",
+        ylabel="deviance above the best",
+        xlim=(0.5, len(starts) + 0.5),
+    )
+    axis.locator_params(axis="x", integer=True)
+    return with_title(with_legend(figure), fit)
 
 
 def _ellipses(fit: Fit, exact: bool) -> Any:
@@ -227,6 +273,8 @@ def _(validation: Validation) -> Any:
     figure, groups = _data_panels(validation.residuals)
     for axis, ((_, output), rows) in groups:
         where, reach = rows[_abscissa(rows)], rows["reach"].where(np.isfinite)
+        if "lower" in rows:  # format 1 has symmetric ranges only
+            reach = (rows[["lower", "upper"]].T - rows["predicted"]).abs().where(np.isfinite).to_numpy()
         axis.errorbar(
             where, rows["predicted"], reach, fmt="_", color=BLUE, label="predicted, with 95 % range"
         )

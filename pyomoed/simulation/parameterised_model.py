@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from pyomoed.errors import ExperimentError, listing
-from pyomoed.experiment.binding import bind, check_model, nominal_values
+from pyomoed.experiment.binding import bind, check_model, nominal_values, per_output
+from pyomoed.experiment.carry_over import Origin, notes_on_values, values_in
 from pyomoed.experiment.experiment import Experiment, labelled_variables
 from pyomoed.experiment.variables import Blank, Variable
 from pyomoed.model.model import Model
@@ -22,7 +23,8 @@ from pyomoed.simulation.system import System
 class ParameterisedModel:
     """The parameters of interest, and the values at which a model is run.
 
-    Sensitivities are taken to `parameters`. Those in `varied` can also change from run to run.
+    Sensitivities are taken to `parameters`. Those in `varied` can also change from run to run. With the `origin` of a
+    fit, measurements get the noise that it estimated.
     """
 
     def __init__(
@@ -33,8 +35,9 @@ class ParameterisedModel:
         *,
         varied: Any = (),
         required: bool = True,
+        origin: Origin | None = None,
     ) -> None:
-        self.model = check_model(model)
+        self.model, self.origin = check_model(model), origin
         self.parameters = model.resolve_parameters(parameters)
         if required and not self.parameters:
             raise ExperimentError(f"Name at least one parameter. The model has: {listing(model.parameters)}.")
@@ -59,11 +62,11 @@ class ParameterisedModel:
                 "Give its nominal value with values=."
             )
         initial = dict(experiment.initial)
-        for name, value in self.values.items():
+        for name, value in values_in(self.values, initial).items():
             if name.endswith("(0)"):
                 if isinstance(initial.get(name[:-3]), Blank):
                     raise ExperimentError(f"{name} is free in the experiment, and also set in values.")
-                initial[name[:-3]] = value
+                initial[name[:-3]] = float(value)
         experiment = replace(experiment, initial=initial)
         if unset := [n[:-3] for n in self.names if n.endswith("(0)") and n[:-3] not in initial]:
             variables = list(labelled_variables(experiment))
@@ -74,10 +77,34 @@ class ParameterisedModel:
             initial |= dict(zip(unset, system.observe(unset, point).output[0, 0].tolist()))
         return replace(experiment, initial=initial)
 
+    def with_noise(self, experiment: Experiment) -> Experiment:
+        """A bound experiment with the noise that the fit estimated."""
+        if self.origin is None:
+            return experiment
+        return replace(experiment, measurements=tuple(map(self.origin.applied_to, experiment.measurements)))
+
     def layout(self, experiment: Experiment, variables: Sequence[Variable] = ()) -> ExperimentLayout:
-        return ExperimentLayout(
-            self.model.dae, self.with_initial_values(experiment), variables, self.names, self.values
-        )
+        settled = self.with_initial_values(self.with_noise(experiment))
+        return ExperimentLayout(self.model.dae, settled, variables, self.names, self.values)
+
+    def values_in_all(self, experiments: Sequence[Experiment]) -> dict[str, float]:
+        """The values that are the same in all these bound experiments, as plain numbers."""
+        first, *others = (values_in(self.values, item.initial) for item in experiments)
+        return {
+            name: float(value)
+            for name, value in first.items()
+            if all(own.get(name) == value for own in others)
+        }
+
+    def notes(self, experiments: Sequence[Experiment]) -> list[str]:
+        """Where these bound experiments are run with other values or another noise than a reader would assume."""
+        notes = [n for e in experiments for n in notes_on_values(self.values, e.initial, e.conditions)]
+        for item in (item for e in experiments for item in e.measurements) if self.origin else ():
+            for name, noise, _ in per_output(item):
+                notes += (
+                    self.origin.notes_on_noise(name, noise if item.noise else None) if self.origin else []
+                )
+        return list(dict.fromkeys(notes))
 
     @property
     def arguments(self) -> np.ndarray:

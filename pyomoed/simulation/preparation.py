@@ -30,7 +30,11 @@ def prepared(
     moves_events = model.dae.breakpoints.numel() or any(isinstance(p.time, Term) for p in experiment.pulses)
     if values and not (experiment.conditions or moves_events):
         parameterised = parameterised.varying([name for name in values if not name.endswith("(0)")])
-    fixed = [item for item in values.items() if item[0] not in parameterised.names or item[0].endswith("(0)")]
+    fixed = [
+        (name, value, getattr(value, "sources", None))  # those of a fit decide whether a stated start stands
+        for name, value in values.items()
+        if name not in parameterised.names or name.endswith("(0)")
+    ]
     key = (
         _contents(experiment),
         until,

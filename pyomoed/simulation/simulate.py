@@ -12,7 +12,8 @@ import pandas as pd
 
 from pyomoed.docstrings import explained_as_in
 from pyomoed.errors import ExperimentError, SimulationError, listing, warn
-from pyomoed.experiment.binding import outputs_of
+from pyomoed.experiment.binding import outputs_of, resolved
+from pyomoed.experiment.carry_over import Carried, notes_on_values
 from pyomoed.experiment.experiment import Experiment
 from pyomoed.model.model import Model
 from pyomoed.simulation.batch_function import union
@@ -23,6 +24,10 @@ from pyomoed.typing import Names, Times, Values
 
 # The integrator's own error can carry a variable this far past a bound, so only more than this gets a warning.
 _RELATIVE_EXCESS, _ABSOLUTE_EXCESS = 1e-6, 1e-12
+
+_OTHER_START = (
+    0.5  # an initial value that differs from the stated one by this share is more than a correction of it
+)
 
 
 def simulate(
@@ -160,6 +165,7 @@ def _integrated(
         raise ExperimentError("The model is static, so it has no times.")
     until = None if when is None else float(when.max())
     system, arguments = prepared(parameterised, Experiment() if experiment is None else experiment, until)
+    _warn_of_replaced_starts(parameterised, experiment)
     integration = Integration(system, arguments, tolerance)
     layout = integration.system.layout
     start, end = layout.fixed[[layout.start, layout.end]]
@@ -170,6 +176,23 @@ def _integrated(
                 f"t = {outside[0]:g} is outside the experiment, which runs from {start:g} to {end:g}."
             )
     return integration, when
+
+
+def _warn_of_replaced_starts(parameterised: ParameterisedModel, experiment: Experiment | None) -> None:
+    """A fit's initial value that has been copied into a dict no longer knows which experiment it is from."""
+    plain = {
+        n: v for n, v in parameterised.values.items() if n.endswith("(0)") and not isinstance(v, Carried)
+    }
+    if plain and experiment is not None:
+        initial = resolved(experiment.initial, parameterised.model.resolve_states)
+        for name, value in plain.items():
+            stated = initial.get(name[:-3])
+            if (
+                isinstance(stated, float)
+                and stated
+                and abs(value - stated) > _OTHER_START * max(abs(value), abs(stated))
+            ):
+                warn(notes_on_values({name: value}, initial, ())[0])
 
 
 def checked_times(times: Any) -> np.ndarray:

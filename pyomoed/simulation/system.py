@@ -156,7 +156,7 @@ class System:
             name
             for measurement in self.layout.experiment.measurements
             for name, noise, limit in per_output(measurement)
-            if noise.relative and not noise.absolute and limit is None
+            if not noise.absolute and limit is None
         ]
 
     def moved_gaps(self, start: InitialState) -> np.ndarray:

@@ -12,6 +12,7 @@ from pyomoed.campaign.strategies import Online
 from pyomoed.design.result import Design
 from pyomoed.estimation.fit import Fit
 from pyomoed.estimation.observations.dataset import Dataset
+from pyomoed.experiment.carry_over import is_noise_part
 from pyomoed.experiment.experiment import Experiment
 from pyomoed.experiment.variables import Relation
 from pyomoed.presentation import Result, Section, Table
@@ -95,7 +96,8 @@ class Round:
 
 def intervals(fit: Fit, level: float) -> pd.Series:
     """The half-width of each confidence interval as a share of its estimate. It is infinite without an error bar."""
-    return (fit.quantile(level) * fit.standard_errors / fit.values.abs()).fillna(np.inf)
+    shares = ((fit.intervals(level)["upper"] - fit.values) / fit.values.abs()).fillna(np.inf)
+    return shares[[name for name in shares.index if not is_noise_part(name)]]
 
 
 def precision(fit: Fit, level: float) -> dict[str, float]:

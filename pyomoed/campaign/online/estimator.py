@@ -23,6 +23,7 @@ import pandas as pd
 from pyomoed.campaign.journal.records import OnlinePlan
 from pyomoed.campaign.online.window import OVERFLOW, OutputReader
 from pyomoed.errors import SimulationError
+from pyomoed.experiment.error_model import ErrorModel
 from pyomoed.simulation.collocation.trajectory import Trajectory
 from pyomoed.solvers.control import Deadline, Stopped
 
@@ -94,7 +95,7 @@ class OnlineEstimator:
         deadline: Deadline,
     ) -> None:
         self._prior, self._solve, self._deadline = prior, solve, deadline
-        keys = ("time", "value", "censored", "absolute", "relative")
+        keys = ("time", "value", "censored", "absolute", "relative", "logarithmic", "limit")
         groups = () if data is None else data.groupby("output")
         self._outputs = {str(name): [rows[key].to_numpy() for key in keys] for name, rows in groups}
         self._count = 0 if data is None else len(data)
@@ -106,10 +107,10 @@ class OnlineEstimator:
         trajectory = self._solve(prior.from_scaled(z))
         outputs = OutputReader(trajectory, [times for times, *_ in self._outputs.values()])
         residuals, slopes = [prior.root @ z], [prior.root]
-        for name, (times, values, censored, absolute, relative) in self._outputs.items():
+        for name, (times, values, censored, *noise) in self._outputs.items():
             jets = outputs.jets([name], times)[0][:, :, 0]
             level = np.maximum(np.abs(values), _LOWEST_LEVEL * np.abs(values).max() or 1.0)
-            weights = ~(censored & (jets[:, 0] < values)) / np.hypot(absolute, relative * level)
+            weights = ~(censored & (jets[:, 0] < values)) / ErrorModel(*noise).spread(level)
             residuals.append((jets[:, 0] - values) * weights)
             slopes.append(jets[:, 1:] * weights[:, None] * prior.slopes(z))
         vector, matrix = np.concatenate(residuals), np.vstack(slopes)

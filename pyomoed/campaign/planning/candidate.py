@@ -12,13 +12,14 @@ import numpy as np
 import pandas as pd
 
 from pyomoed.errors import ExperimentError, SimulationError, SolverError, listing
-from pyomoed.estimation.fit import Fit
+from pyomoed.estimation.fit import Fit, is_testable
 from pyomoed.estimation.observations.dataset import Dataset
 from pyomoed.estimation.problem import EstimationProblem, estimate
+from pyomoed.estimation.uncertainty.samples import central_values
 from pyomoed.experiment.experiment import Experiment
 from pyomoed.identifiability.practical.selection import select_parameters
 from pyomoed.identifiability.sensitivity_matrix import least_squares_objective
-from pyomoed.information.fisher import prior_matrix
+from pyomoed.information.priors import marginal, prior_matrix
 from pyomoed.model.model import Model, as_list
 from pyomoed.simulation.parameterised_model import ParameterisedModel
 
@@ -55,7 +56,7 @@ class CandidateModel:
         return replace(self, values={**self.values, **{name: float(v) for name, v in values.items()}})
 
     def after(self, fit: Fit) -> CandidateModel:
-        return self.at({**fit.fixed, **fit.values})
+        return self.at(central_values(self.model, fit))
 
     def _by_name(self, option: str, names: Sequence[str]) -> dict[str, Any]:
         """The entries of an option, such as the bounds, that concern these parameters."""
@@ -108,13 +109,13 @@ class CandidateModel:
             if first is None:
                 raise
             return first
-        return second if first is None or second.objective < first.objective else first
+        return second if first is None or _deviance(second) < _deviance(first) else first
 
     def information(self, datasets: Sequence[Dataset], fit: Fit | None) -> pd.DataFrame:
         """The information on all parameters, from the prior and from the values that were really measured."""
         names = self.parameters
-        if fit is not None and list(fit.values.index) == names:
-            return fit.information.matrix
+        if fit is not None and set(names) <= set(fit.values.index):
+            return pd.DataFrame(marginal(fit.information.matrix, names, fit.origin.held), names, names)
         options = self._options(names)
         prior = options.get("prior")
         if not datasets:
@@ -123,10 +124,9 @@ class CandidateModel:
             return pd.DataFrame(matrix, names, names)
         stated = {"bounds": options["bounds"], "prior": prior, "variance": options.get("variance", "auto")}
         objective = least_squares_objective(self.model, datasets, names, self.values, **stated)
-        start, target = objective.unknowns.start, objective.first_target()
-        local = objective.at(start, target, objective.predict(start, verified=True))
-        rows = objective.at(start, objective.reweighted(local, target), local.predicted).A
-        return pd.DataFrame(rows.T @ rows, names, names)
+        start, unknowns = objective.unknowns.start, objective.unknowns.names
+        rows = objective.weighted_at(start, objective.predict(start, verified=True)).A
+        return pd.DataFrame(marginal(pd.DataFrame(rows.T @ rows, unknowns, unknowns), names), names, names)
 
     def check_estimated(self, option: str, names: Iterable[str]) -> None:
         """Raise an error if the option names a parameter that is not being estimated."""
@@ -140,12 +140,16 @@ class CandidateModel:
         EstimationProblem(self.model, dataset, self.parameters, values=self.values, **stated)
 
 
+def _deviance(fit: Fit) -> float:
+    """By this, two fits of one problem can be compared, also where their weights differ."""
+    return fit.objective if fit.searches is None else float(fit.searches["deviance"].min())
+
+
 def _fits_badly(fit: Fit) -> bool:
     """Whether the residuals are far larger than the noise.
 
     Where that cannot be tested, a parameter without an error bar counts instead, since a poor start often ends so.
     """
-    testable = fit.loss == "squares" and fit.residuals["noise_known"].all() and fit.degrees_of_freedom > 0
-    if testable and not len(fit.variances):
+    if fit.loss == "squares" and is_testable(fit) and not len(fit.variances):
         return fit.chi_square_test().p_value < _MISFIT
     return bool(fit.diagnoses)

@@ -34,9 +34,11 @@ from pyomoed.errors import SimulationError, listing, warn
 from pyomoed.estimation.fit import Fit
 from pyomoed.estimation.observations.dataset import Dataset
 from pyomoed.experiment.binding import bind, resolved
+from pyomoed.experiment.carry_over import Origin
 from pyomoed.experiment.experiment import Experiment
 from pyomoed.experiment.variables import Relation
 from pyomoed.information.fisher import fisher_information
+from pyomoed.information.information import Information
 from pyomoed.information.spectrum import Spectrum
 from pyomoed.simulation.parameterised_model import ParameterisedModel
 
@@ -118,6 +120,15 @@ class Planner:
     def _information(self) -> pd.DataFrame:
         return self.candidate.information(self.datasets, self.fit)
 
+    @property
+    def _prior(self) -> Information:
+        """The information so far, with the noise that the fit estimated. Parameters that are not selected stay fixed."""
+        names, fitted = self._names, Origin() if self.fit is None else self.fit.origin
+        origin = Origin(noises=fitted.noises, factors=fitted.factors)
+        return Information(
+            self._information.loc[names, names], self._nominal(names, self.candidate.values), origin=origin
+        )
+
     @cached_property
     def _basepoint(self) -> list[Experiment]:
         """The experiments at their starting values, unless their samples are still to be chosen."""
@@ -144,8 +155,9 @@ class Planner:
         """Whether the combined scheme has left its on-line stage, or should leave it now."""
         if self.fit is None or "anti-correlation" in self.used:
             return self.fit is not None
-        targets = variance_targets(strategy.then, self.candidate, self.fit.values)
-        met = self.fit.information.standard_errors**2 <= targets
+        names = [name for name in self.candidate.parameters if name in self.fit.values.index]
+        targets = variance_targets(strategy.then, self.candidate, self.fit.values[names])
+        met = self.fit.information.standard_errors[names] ** 2 <= targets
         return bool(met.sum() >= strategy.share * len(self.candidate.parameters) - ROUNDING)
 
     def _design(self, strategy: Offline, criterion: Any, **changes: Any) -> Design:
@@ -161,7 +173,7 @@ class Planner:
             self._names,
             criterion=criterion,
             values=self.candidate.values,
-            prior=self._information.loc[self._names, self._names],
+            prior=self._prior,
             constraints=self.constraints,
             seed=self.seed,
             robust=robust,

@@ -11,7 +11,7 @@ import numpy as np
 
 from pyomoed.design.evaluation.evaluator import Arrangement, Arrangements
 from pyomoed.design.formulation.compiled_problem import CompiledProblem
-from pyomoed.experiment.binding import outputs_of
+from pyomoed.experiment.binding import quantities_read
 from pyomoed.model.symbols import column
 from pyomoed.simulation.system import System
 
@@ -76,7 +76,7 @@ def crossing_pairs(system: System, held: Arrangement, first_end: int) -> list[tu
 def _can_jump(system: System) -> bool:
     """Whether a measured output can differ between just before and just after an event."""
     dae, layout = system.dae, system.layout
-    names = [name for measurement in layout.experiment.measurements for name in outputs_of(measurement)]
+    names = [name for measurement in layout.experiment.measurements for name in quantities_read(measurement)]
     outputs = column(dae.measurable[name] for name in names)
     sudden = ca.vertcat(dae.symbols.inputs, dae.symbols.algebraics, dae.symbols.clock, dae.symbols.sides)
     return bool(system.dynamics.shape.jumping) or ca.depends_on(outputs, sudden)

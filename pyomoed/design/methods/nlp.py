@@ -27,7 +27,7 @@ from pyomoed.design.evaluation.verification import LIMIT_TOLERANCE
 from pyomoed.design.formulation.compiled_problem import CompiledProblem
 from pyomoed.design.formulation.goal import InformationGoal, regularised
 from pyomoed.information.spectrum import Spectrum
-from pyomoed.information.weights import Weights, whitened
+from pyomoed.information.weights import Weights
 from pyomoed.simulation.transcription.emission import Emitter
 from pyomoed.simulation.transcription.transcription import MeshOptions, Transcription, require, set_size
 
@@ -274,7 +274,4 @@ def _whitening(weights: Weights, parameters: int) -> Emitter:
         ca.SX.sym("jet", len(weights.names), 1 + parameters),
         ca.SX.sym("seen", len(weights.names)),
     )
-    weighted = whitened(
-        jet[:, 0], jet[:, 1:], detected, ca.SX(weights.noise), weights.correlation, guard=False
-    )
-    return Emitter([jet, detected], [weighted])
+    return Emitter([jet, detected], [weights.symbolic_rows(jet, detected)])

@@ -44,9 +44,12 @@ class ScenarioSet:
         assert isinstance(problem.goal, InformationGoal)
         self.problem, self.nominal = problem, problem.goal
         base = self.nominal.parameterised
-        table = draw_parameters(base.model, uncertainty, count, np.random.default_rng(seed), sampler)
+        bound = [base.bound(experiment) for experiment in problem.space.templates]
+        table = draw_parameters(base.model, uncertainty, count, np.random.default_rng(seed), sampler, bound)
         self.names, self.draws = list(table), table.to_numpy()
-        parameterised = ParameterisedModel(base.model, base.parameters, base.values, varied=self.names)
+        parameterised = ParameterisedModel(
+            base.model, base.parameters, base.values, varied=self.names, origin=base.origin
+        )
         self.parameterised = parameterised
         self.columns = [parameterised.names.index(name) for name in self.names]
         self.centre = parameterised.nominal_in(problem.layouts[0].experiment, everything=True)

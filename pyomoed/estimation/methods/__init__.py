@@ -5,6 +5,7 @@ Read in this order:
 - `gauss_newton`: the step that finishes a search and decides whether it has converged.
 - `reduced`: the default, which simulates the model at each step, from one start.
 - `growing_window`: a better start for a model whose pulses fire at crossings.
+- `one_start`: the stages that make a poor start safe.
 - `multistart`: the reduced method from several starts, and which of them wins.
 - `simultaneous`: one large NLP in the states and the parameters.
 """

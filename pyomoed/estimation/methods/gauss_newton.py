@@ -13,7 +13,7 @@ import numpy as np
 from scipy.linalg import null_space
 
 from pyomoed.errors import SimulationError
-from pyomoed.estimation.objective.objective import FitObjective, Linearisation, Target, whiten
+from pyomoed.estimation.objective.objective import FitObjective, Linearisation
 
 # The error of the predictions relative to the data, below which no progress can be seen: from the Newton solves of a
 # dynamic model, and from arithmetic alone.
@@ -27,6 +27,7 @@ _RANK = (
 _ACTIVE_SET = (
     1e-12  # a smaller relative violation or multiplier is rounding error, and must not make the method cycle
 )
+_DEEPEST = 100  # the factor by which one step may lower a parameter that must stay above 0
 _FEASIBLE = 1e-10  # the relative violation of the constraints at which steps no longer need to reduce it
 _SUFFICIENT = 0.05  # the share of its predicted decrease that a step must achieve
 _OBJECTIVE_NOISE = 1e-9  # a smaller relative increase of the objective may be rounding error
@@ -43,10 +44,9 @@ class Step(NamedTuple):
     gain: float  # the part of the residual that it removes
 
 
-def influence(local: Linearisation, target: Target) -> tuple[np.ndarray, np.ndarray]:
+def influence(local: Linearisation) -> tuple[np.ndarray, np.ndarray]:
     """The length of each column of A, and whether the parameter has any influence that rounding would not hide."""
-    lengths = np.linalg.norm(local.A, axis=0)
-    size = np.linalg.norm(whiten(local.whitening, target.data))
+    lengths, size = np.linalg.norm(local.A, axis=0), local.data_size
     visible = (lengths * np.abs(local.values) > _RELATIVE_INFLUENCE * size) | (
         lengths > _ABSOLUTE_INFLUENCE * size
     )
@@ -59,7 +59,8 @@ def gauss_newton(objective: FitObjective, local: Linearisation, box: Box) -> Ste
     Each turn makes the most violated constraint active, or else releases the one whose multiplier has the wrong sign.
     """
     values, count = local.values, len(local.values)
-    lengths, useful = influence(local, local.target)
+    box = np.where(objective.unknowns.positive, np.maximum(box[0], values / _DEEPEST), box[0]), box[1]
+    lengths, useful = influence(local)
     lengths = np.where(useful, lengths, 1 / (np.abs(values) + (values == 0)))
     matrix, rows = local.A / lengths * useful, objective.constraints_at(values)
     normals = np.vstack([-np.eye(count), np.eye(count), rows[:, 1:] / lengths])
@@ -112,15 +113,13 @@ def refine(
         same_bounds = np.array_equal(on_bounds(step.values), on_bounds(local.values))
         if step.gain <= precision * local.norm + floor and feasible and same_bounds:
             return local, True
-        if (objective.unknowns.logarithmic & (step.values <= 0)).any():
-            break
         try:
             trial = objective.at(step.values, local.target)
         except SimulationError:
             break
         following = gauss_newton(objective, trial, box)
         # Near the minimum the objective's own rounding error hides progress that the next step still shows.
-        noise = _OBJECTIVE_NOISE * local.objective + 2 * floor * local.norm
+        noise = _OBJECTIVE_NOISE * local.norm**2 + 2 * floor * local.norm
         better = trial.objective < local.objective - _SUFFICIENT * step.gain**2 or not feasible
         if not better and not (trial.objective <= local.objective + noise and following.gain < step.gain):
             break

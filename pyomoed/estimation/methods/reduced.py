@@ -20,7 +20,8 @@ import numpy as np
 
 from pyomoed.errors import SimulationError
 from pyomoed.estimation.methods.gauss_newton import ROUNDING, Box, gauss_newton, influence, refine, violation
-from pyomoed.estimation.objective.objective import FitObjective, Linearisation, whiten
+from pyomoed.estimation.objective.objective import FitObjective, Linearisation
+from pyomoed.experiment.error_model import whiten
 from pyomoed.solvers import ipopt
 from pyomoed.solvers.control import Deadline, Stopped
 from pyomoed.solvers.nlp import Nlp, dense_pattern
@@ -82,7 +83,7 @@ class _IpoptRun:
         A parameter that has no influence yet must not run off by orders of magnitude, so its own size counts too.
         """
         size = np.abs(local.values)
-        lengths, useful = influence(local, local.target)
+        lengths, useful = influence(local)
         lengths = lengths * useful * np.where(self._logarithmic, size, 1.0)
         own = np.where(self._logarithmic, 1.0, size)
         cautious = np.maximum(lengths, 0.3 * local.norm / (own + 1e-100))
@@ -94,7 +95,7 @@ class _IpoptRun:
 
     def _slopes(self, local: Linearisation) -> np.ndarray:
         """A in the run's variables, without the columns that are rounding noise: a step along those has no end."""
-        return local.A * (self._chain_rule(local) * influence(local, local.target)[1] / self._size)
+        return local.A * (self._chain_rule(local) * influence(local)[1] / self._size)
 
     def _variables(self, values: np.ndarray) -> np.ndarray:
         first = self._first.values
@@ -190,17 +191,17 @@ class _Descent:
         objective, idle = self.objective, 0
         for run in range(_RUNS_WITH_JUMPS if objective.has_jumps else _RUNS):
             # A valley that curves in the parameters is often straight in their logarithms, so the two take turns.
-            logarithmic = objective.unknowns.logarithmic | ((local.values != 0) & bool(run % 2))
-            before = local.objective
+            logarithmic = objective.unknowns.positive | ((local.values != 0) & bool(run % 2))
+            before, size = local.objective, local.norm**2
             local = _IpoptRun(self, local, logarithmic).best()
             if self.deadline.reason:
                 return local, False
-            if self.remaining(local) < 0.1 or local.objective > 0.99 * before:
+            if self.remaining(local) < 0.1 or local.objective > before - 0.01 * size:
                 local, converged = refine(objective, local, self.box, precision)
                 if converged:
                     return local, True
                 self.handover /= 30
-            idle = idle + 1 if local.objective > before * (1 - _NO_PROGRESS) else 0
+            idle = idle + 1 if local.objective > before - _NO_PROGRESS * size else 0
             if idle > 1:
                 # Where the objective is flat or has a kink, no step is small, yet none gains anything.
                 return local, violation(objective, local) <= _NEARLY_FEASIBLE and self._is_stationary(local)
@@ -211,11 +212,11 @@ class _Descent:
         values, reach = local.values, 0.01 * np.abs(local.values)
         near = np.maximum(self.box[0], values - reach), np.minimum(self.box[1], values + reach)
         step = gauss_newton(self.objective, local, near)
-        return bool(-2 * local.b @ local.A @ (step.values - values) < _NO_PROGRESS * local.objective)
+        return bool(-2 * local.b @ local.A @ (step.values - values) < _NO_PROGRESS * local.norm**2)
 
 
 def _minimise_nonsmooth(
-    objective: FitObjective, first: Linearisation, box: Box
+    objective: FitObjective, first: Linearisation, box: Box, deadline: Deadline
 ) -> tuple[Linearisation, bool]:
     """The absolute and minimax losses, exactly: minimise bounds t on the residuals, -t <= r <= t."""
     count, rows = len(first.values), len(first.residuals)
@@ -226,6 +227,7 @@ def _minimise_nonsmooth(
     extra, total = owner[-1] + 1, 2 * rows + len(objective.equal)
 
     def local_at(x: np.ndarray) -> Linearisation:
+        deadline.check()
         return objective.at(np.clip(first.values + units * x[:count], *box), first.target)
 
     def constraints(x: np.ndarray) -> np.ndarray:
@@ -240,9 +242,9 @@ def _minimise_nonsmooth(
 
     def hessian(x: np.ndarray, _: float, multipliers: np.ndarray) -> np.ndarray:
         local = local_at(x)
-        assert local.predicted.curvature is not None
+        assert local.compared.curvature is not None
         weights = whiten(local.whitening.T, multipliers[:rows] - multipliers[rows : 2 * rows]) / size
-        return (local.predicted.curvature(weights) * np.outer(units, units))[np.tril_indices(count)]
+        return (local.compared.curvature(weights) * np.outer(units, units))[np.tril_indices(count)]
 
     # The Jacobian is dense in the parameters, and has one more entry in each row that bounds a residual.
     i, j = dense_pattern(total, count)
@@ -262,8 +264,10 @@ def _minimise_nonsmooth(
     )
     sizes = np.abs(first.residuals) / size
     start = np.append(np.zeros(count), sizes if extra > 1 else sizes.max())
-    found = ipopt.solve(nlp, start, _NONSMOOTH_OPTIONS)
-    return local_at(found.x), found.converged
+    with contextlib.suppress(Stopped):
+        found = ipopt.solve(nlp, start, _NONSMOOTH_OPTIONS)
+        return local_at(found.x), found.converged
+    return first, False
 
 
 def minimise(
@@ -291,12 +295,15 @@ def minimise(
         if not converged:
             local, converged = _Descent(objective, box, deadline).minimum(local, precision)
         if not objective.loss.smooth and not deadline.reason:
-            local, converged = _minimise_nonsmooth(objective, local, box)
-        if not (reweight and objective.weights_matter and converged):
+            local, converged = _minimise_nonsmooth(objective, local, box, deadline)
+        follows = objective.groups if local.target.joint else objective.weights_matter
+        if not (reweight and follows and converged):
             return local, converged
         moved = np.linalg.norm(local.A @ (local.values - before))
         if turn and moved <= _SETTLED * local.norm + ROUNDING * local.data_size:
             return local, True
-        local = objective.at(local.values, objective.reweighted(local, local.target), local.predicted)
+        local = objective.at(
+            local.values, objective.reweighted(local.predicted, local.target), local.predicted
+        )
         near = True
     return local, False

@@ -155,11 +155,17 @@ class EstimationNlp:
 
     def _add_objective(self) -> None:
         m, objective, target = self.model, self._objective, self.target
-        whitening = objective.whitening(target, Predicted(target.data, target.data))
+        whitening = objective.whitening(target.deviations, target.scales, Predicted(target.data, target.data))
         matrix = sparse.csr_array(
             sparse.diags_array(whitening) if isinstance(whitening, np.ndarray) else whitening
         )
-        errors = [prediction - value for prediction, value in zip(self._predictions, target.data.tolist())]
+        stated = objective.noise.stated
+        errors = [
+            (pyo.log(prediction) if logarithmic else prediction) - value
+            for prediction, value, logarithmic in zip(
+                self._predictions, stated.transformed(target.data).tolist(), stated.logarithmic
+            )
+        ]
         rows = range(len(errors))
         spans = zip(matrix.indptr, matrix.indptr[1:])
         residuals = [

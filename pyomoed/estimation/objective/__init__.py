@@ -2,8 +2,10 @@
 
 Read in this order:
 
-- `parameters`: the unknowns, with their bounds, constraints and prior.
-- `prediction`: the model's values for one dataset, with their sensitivities.
 - `losses`: how much a residual of a given size counts.
+- `fitted_noise`: the error model of all datasets, and what is estimated of it.
+- `parameters`: the unknowns, with their bounds and constraints.
+- `prior`: earlier knowledge of the unknowns.
+- `prediction`: the model's values for one dataset, with their sensitivities.
 - `objective`: all of these together, over all datasets.
 """

@@ -5,9 +5,8 @@
     absolute   |r|
     minimax    only the largest |r| counts
 
-A value known only to lie below its limit counts -2 log Phi(-r), where r is measured from the limit and Phi is the
-normal distribution function (Tobin 1958). The last two losses have corners. Their `terms` are those of least squares,
-which gives the start for their exact solution.
+A censored value counts as the error model says, whatever the loss. The last two losses have corners. Their `terms` are
+those of least squares, which gives the start for their exact solution.
 """
 
 from __future__ import annotations
@@ -16,11 +15,17 @@ import math
 from typing import Any
 
 import numpy as np
-from scipy.special import log_ndtr
+from scipy.special import ndtri
 
 from pyomoed.errors import ExperimentError, suggestion
 
-HUBER_CORNER = 1.345  # in standard deviations; it keeps 95 % efficiency on normal errors
+HUBER_CORNER, _HUBER_EFFICIENCY = (
+    1.345,
+    0.95,
+)  # in standard deviations, and the efficiency that it keeps on normal errors
+_CHANCE_OUTLIER = 0.005  # in each tail, for the largest of normal errors to be taken for an outlier
+_CUT = 4.0  # standard deviations, beyond which normal errors add next to nothing to their mean size
+_OVER_MEAN = math.sqrt(math.pi / 2)  # the standard deviation of a normal x over the mean of |x|
 _NORMAL_MAD = 0.6744897501960817  # the median of |x| for a standard normal x
 _NO_MEDIAN = (
     1e-9  # a median this far below the largest residual means that most residuals are 0, and gives no scale
@@ -33,32 +38,43 @@ class Loss:
     name = "squares"
     smooth = True
     epigraph: str | None = None  # for a loss with corners: one bound for "each" residual, or one for "all"
+    efficiency = 1.0  # of its estimate of the noise on normal errors, which scales the degrees of freedom
 
     def terms(self, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each residual's loss, half its slope, and half of a positive curvature."""
         return residuals**2, residuals, np.ones_like(residuals)
 
-    def scale(self, residuals: np.ndarray, freedom: float) -> float:
-        """The size of the errors. `freedom` is their number, less their share of the parameters."""
-        return math.sqrt(residuals @ residuals / freedom)
+    def total(self, residuals: np.ndarray) -> float:
+        """What the loss makes of all residuals, on the scale of minus twice a log-likelihood."""
+        return float(self.terms(residuals)[0].sum())
 
-    def inflation(self, residuals: np.ndarray) -> float:
-        """The estimates' covariance relative to that of least squares."""
+    def scale(self, residuals: np.ndarray) -> float:
+        """The size of the errors, for the weights of the search."""
+        return math.sqrt(residuals @ residuals / len(residuals))
+
+    def unbiased_scale(self, residuals: np.ndarray, fitted: float, scale: float) -> float:
+        """The size of the errors for the statistics, where `fitted` parameters have drawn the residuals together."""
+        return scale * math.sqrt(len(residuals) / (len(residuals) - fitted))
+
+    def inflation(self, residuals: np.ndarray, fitted: float, estimated: bool) -> float:
+        """The estimates' covariance relative to that of least squares. `estimated` says whether the noise was."""
         return 1.0
 
-
-class _Robust(Loss):
-    """A loss that takes the size of the errors from the median residual, which outliers hardly move."""
-
-    def scale(self, residuals: np.ndarray, freedom: float) -> float:
-        robust = float(np.median(np.abs(residuals))) / _NORMAL_MAD * math.sqrt(len(residuals) / freedom)
-        return robust if robust > _NO_MEDIAN * np.abs(residuals).max() else super().scale(residuals, freedom)
+    def as_errors(self, residuals: np.ndarray, freedom: float) -> np.ndarray:
+        """Errors to draw from, out of residuals that have these degrees of freedom."""
+        return (residuals - residuals.mean()) * math.sqrt(len(residuals) / freedom)
 
 
-class Huber(_Robust):
+def _by_median(residuals: np.ndarray) -> float:
+    """The size of normal errors from the median residual, which outliers hardly move."""
+    robust = float(np.median(np.abs(residuals))) / _NORMAL_MAD
+    return robust if robust > _NO_MEDIAN * np.abs(residuals).max() else Loss().scale(residuals)
+
+
+class Huber(Loss):
     """Quadratic for small residuals and linear for large ones, so that outliers count less."""
 
-    name = "huber"
+    name, efficiency = "huber", 0.7
 
     def terms(self, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         clipped = np.clip(residuals, -HUBER_CORNER, HUBER_CORNER)
@@ -68,18 +84,44 @@ class Huber(_Robust):
             HUBER_CORNER / np.maximum(np.abs(residuals), HUBER_CORNER),
         )
 
-    def inflation(self, residuals: np.ndarray) -> float:
-        inside = max(np.mean(np.abs(residuals) <= HUBER_CORNER), 1 / len(residuals))
-        return float(max(np.mean(self.terms(residuals)[1] ** 2) / inside**2, 1.0))
+    def scale(self, residuals: np.ndarray) -> float:
+        return _by_median(residuals)
+
+    def inflation(self, residuals: np.ndarray, fitted: float, estimated: bool) -> float:
+        """Huber's (1981) formula with his correction for small samples. A known noise is trusted unless outliers show."""
+        count = len(residuals)
+        inside = max(np.mean(np.abs(residuals) <= HUBER_CORNER), 1 / count)
+        squares = np.sum(self.terms(residuals)[1] ** 2) / max(count - fitted, 1)
+        found = float((1 + fitted / count * (1 - inside) / inside) ** 2 * squares / inside**2)
+        outliers = np.abs(residuals).max() > -ndtri(_CHANCE_OUTLIER / count)
+        return max(found, 1e-3) if estimated else max(found * outliers, 1 / _HUBER_EFFICIENCY)
+
+    def as_errors(self, residuals: np.ndarray, freedom: float) -> np.ndarray:
+        return residuals * math.sqrt(len(residuals) / freedom)
 
 
-class Absolute(_Robust):
+class Absolute(Loss):
     """The sum of the absolute residuals."""
 
-    name, smooth, epigraph = "absolute", False, "each"
+    name, smooth, epigraph, efficiency = "absolute", False, "each", 0.88
 
-    def inflation(self, residuals: np.ndarray) -> float:
+    def total(self, residuals: np.ndarray) -> float:
+        return 2 * _OVER_MEAN * float(np.abs(residuals).sum())
+
+    def scale(self, residuals: np.ndarray) -> float:
+        return _OVER_MEAN * float(np.abs(residuals).mean())
+
+    def unbiased_scale(self, residuals: np.ndarray, fitted: float, scale: float) -> float:
+        """The fit makes one residual exactly 0 for each parameter, so these are left out. Outliers are cut back."""
+        sizes = np.sort(np.abs(residuals))[min(round(fitted), len(residuals) - 1) :]
+        return _OVER_MEAN * float(np.minimum(sizes, _CUT * _by_median(sizes)).mean())
+
+    def inflation(self, residuals: np.ndarray, fitted: float, estimated: bool) -> float:
         return math.pi / 2  # as for the median of normal errors
+
+    def as_errors(self, residuals: np.ndarray, freedom: float) -> np.ndarray:
+        """Without the residuals that the fit made exactly 0."""
+        return residuals[np.argsort(np.abs(residuals))[-max(round(freedom), 1) :]]
 
 
 class Minimax(Loss):
@@ -87,7 +129,10 @@ class Minimax(Loss):
 
     name, smooth, epigraph = "minimax", False, "all"
 
-    def inflation(self, residuals: np.ndarray) -> float:
+    def total(self, residuals: np.ndarray) -> float:
+        return 2 * len(residuals) * math.log(np.abs(residuals).max() + 1e-300)
+
+    def inflation(self, residuals: np.ndarray, fitted: float, estimated: bool) -> float:
         return math.inf
 
 
@@ -98,12 +143,3 @@ def loss_named(name: Any) -> Loss:
     if not isinstance(name, str) or name not in LOSSES:
         raise ExperimentError(f"There is no loss {name!r}. {suggestion(str(name), LOSSES)}")
     return LOSSES[name]
-
-
-def censored_terms(excess: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """As `Loss.terms`, for censored values. `excess` is the whitened prediction minus the whitened limit."""
-    log_probability = log_ndtr(-excess)
-    hazard = np.exp(-(excess**2) / 2 - log_probability) / math.sqrt(2 * math.pi)
-    far = excess > 1e3  # there the formulas cancel to noise, so their limits take over
-    curvature = np.clip(hazard * (hazard - excess), 1e-200, 1.0)
-    return -2 * log_probability, np.where(far, excess, hazard), np.where(far, 1.0, curvature)

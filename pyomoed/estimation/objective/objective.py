@@ -1,13 +1,17 @@
-"""The objective of a fit: predictions, weights and loss over all datasets.
+"""The objective of a fit: predictions, errors and loss over all datasets.
 
-For the parameters p, the predictions f(p) and the data y, the objective is
+For the parameters p and the whitened residuals r of the error model, the objective is
 
-    S(p) = sum_i loss(r_i) + |R (p - m)|^2,    r = W (f(p) - y).
+    S(p) = sum_i loss(r_i) + |R (p - m)|^2,
 
-W whitens the errors: W'W is the inverse of their covariance. R and m describe a Gaussian prior. With the loss r^2 this
-is weighted least squares (Dochain and Vanrolleghem 2001, section 6.5.2). The standard deviation of a value is
-scale * sqrt(absolute^2 + (relative * f)^2), where the scale is 1 or estimated. W is held fixed while S is minimised,
-and `FitObjective.reweighted` then brings it up to date.
+where R and m describe a Gaussian prior. With the loss r^2 this is weighted least squares (Dochain and Vanrolleghem 2001,
+section 6.5.2). The standard deviations s are held fixed while S is minimised, and `FitObjective.reweighted` then brings
+them up to date.
+
+If the noise has parts to estimate or is an expression of the model, the fit is *joint*: s follows p, and S gains the
+term 2 sum_i log s_i, which makes it minus twice the log-likelihood up to a constant. With G = d log s / dp and the
+standardised errors z, the residuals then have the slopes W (df/dp - s z G). Half the Hessian is taken as the Gram matrix
+of these slopes plus G'G, whose expectation is the Fisher information.
 """
 
 from __future__ import annotations
@@ -20,21 +24,25 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from pyomoed.errors import ExperimentError, SimulationError
-from pyomoed.estimation.objective.losses import censored_terms, loss_named
+from pyomoed.estimation.objective.fitted_noise import FittedNoise
+from pyomoed.estimation.objective.losses import loss_named
 from pyomoed.estimation.objective.parameters import Unknowns
 from pyomoed.estimation.objective.prediction import DynamicPredictor, Predicted, StaticPredictor
+from pyomoed.estimation.objective.prior import prior_rows
 from pyomoed.estimation.observations.columns import stacked
 from pyomoed.estimation.observations.observations import Observations
-from pyomoed.estimation.observations.whitening import decorrelation, with_input_errors
+from pyomoed.estimation.observations.whitening import with_input_errors
+from pyomoed.experiment.error_model import Whitening, censored_terms, whiten
 from pyomoed.simulation.collocation.collocation import Accuracy
 
 TOLERANCE = 1e-4  # of the collocation, to begin with
-# Relative noise refers to at least this share of the value, or a prediction of 0 would outweigh all others.
-_LEAST_LEVEL = 1e-3
-_LEVEL_OF_ZERO = 1e-9  # the same where the value itself is 0, as a share of the output's largest value
+_LEAST_FACTOR = 1e-16  # of the data; no noise is smaller than their rounding
+
+
+class NotPositive(SimulationError):
+    """A prediction under log-normal noise is not above 0, so the data have no likelihood."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,32 +54,38 @@ class Target:
     deviations: np.ndarray  # as given, or 1
     scales: np.ndarray  # estimated factors on those
     mean: np.ndarray  # of the prior
+    joint: bool = (
+        False  # whether the deviations follow the parameters, and those above are only their reference
+    )
+    linearised: bool = (
+        False  # whether a logarithm is replaced by its tangent at the data, which any prediction has
+    )
 
 
 class Linearisation(NamedTuple):
     """The objective at one point: its gradient is 2 A'b, and its Gauss-Newton Hessian 2 A'A.
 
-    For least squares, b holds the residuals r and then R (p - m), and A holds their derivatives by p.
+    For least squares, b holds the residuals r and then R (p - m), and A holds their derivatives by p. The rows that a
+    joint fit adds come last.
     """
 
     values: np.ndarray
     target: Target
     predicted: Predicted
-    whitening: Any
+    compared: Predicted  # the same on the scale of the errors: its logarithm under log-normal noise
+    deviations: np.ndarray  # with the factors
+    whitening: Whitening
     residuals: np.ndarray  # whitened: predicted minus measured
     objective: float
+    norm: float  # the size of the residuals; for least squares the root of the objective, and the length of b
+    data_size: float  # the norm of the whitened data, against which rounding errors are judged
     b: np.ndarray
     A: np.ndarray
+    noise_slopes: np.ndarray | None = None  # G, in a joint fit
 
     @property
-    def norm(self) -> float:
-        """The root of the objective. For least squares, that is the length of b."""
-        return math.sqrt(self.objective)
-
-    @property
-    def data_size(self) -> float:
-        """The norm of the whitened data, against which rounding errors are judged."""
-        return float(np.linalg.norm(whiten(self.whitening, self.target.data)))
+    def whitened_slopes(self) -> np.ndarray:
+        return whiten(self.whitening, self.compared.slopes)
 
 
 class FitObjective:
@@ -80,7 +94,9 @@ class FitObjective:
     The values of dataset k are the rows from `edges[k]` up to `edges[k + 1]`.
     """
 
-    _last: tuple[np.ndarray, Predicted] | None = None  # the latest parameter values, with their prediction
+    _last: tuple[np.ndarray, list[Predicted]] | None = (
+        None  # the latest parameter values, with their predictions
+    )
 
     def __init__(
         self,
@@ -92,35 +108,43 @@ class FitObjective:
         loss: str = "squares",
     ) -> None:
         self.data, self.unknowns, self.loss = list(data), unknowns, loss_named(loss)
-        self.prior_root, self._prior_mean = unknowns.prior_rows(prior)
+        self.prior_root, self._prior_mean, self.notes = prior_rows(prior, unknowns, data)
         self.constraints, self.equal = unknowns.constraint_rows(constraints)
         sizes = [len(part.columns["row"]) for part in data]
         self._columns = columns = stacked([part.columns for part in data])
         columns["dataset"] = np.array([part.name for part in data], dtype=object).repeat(sizes)
         self.edges = np.cumsum([0, *sizes])
-        known, outputs = ~np.isnan(columns["absolute"]), columns["output"]
-        self._absolute, self._relative = np.where(known, columns["absolute"], 1.0), columns["relative"]
-        codes, names = pd.factorize(outputs)
-        largest = np.zeros(len(names))
-        np.maximum.at(largest, codes, np.abs(columns["value"]))
-        self._largest = largest[codes]
-        each = variance == "each" or (variance == "auto" and known.any())
-        estimated = ~known if variance == "auto" else np.ones_like(known)
-        labels = np.where(estimated, outputs if each else "all", "")
-        # The rows that share each estimated variance.
-        self.groups = {label: np.flatnonzero(labels == label) for label in dict.fromkeys(labels) if label}
+        self.noise = FittedNoise(self.data, columns, variance, unknowns.parts)
+        self.groups = self.noise.groups
         self.is_static = all(part.model.dae.static for part in data)
         self.has_input_errors = any(part.input_noise for part in data)
+        self.is_joint = self.noise.varies and self.loss.name == "squares"
         if not self.loss.smooth and (
             columns["censored"].any() or self.has_input_errors or len(self.prior_root)
         ):
             raise ExperimentError(
                 f"The {self.loss.name} loss cannot be combined with censored values, input errors or a prior."
             )
+        if unknowns.of_noise.any() and not self.is_joint:
+            raise ExperimentError(
+                f"The {self.loss.name} loss has no likelihood, so it cannot estimate the parts of a noise. "
+                "Use variance='common' or 'each'."
+            )
+        if self.has_input_errors and (self.noise.varies or columns["logarithmic"].any()):
+            raise ExperimentError(
+                "input_noise needs normal noise in the outputs, with numbers for its parts and no variance='parts'."
+            )
         self.tolerance, self.evaluations = TOLERANCE, 0
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in self.__dict__.items() if key not in ("predictors", "_last")}
+
+    def for_likelihood(self, values: Any, variance: str) -> FitObjective:
+        """The least-squares form of this objective, in which the parameters that are not estimated follow `values`."""
+        unknowns = self.unknowns.with_fixed(values)
+        if unknowns is self.unknowns and self.loss.name == "squares":
+            return self
+        return FitObjective(self.data, unknowns, variance, None)
 
     @cached_property
     def frame(self) -> pd.DataFrame:
@@ -128,9 +152,12 @@ class FitObjective:
         return pd.DataFrame(self._columns)
 
     @property
-    def labels(self) -> pd.DataFrame:
+    def labels(self) -> dict[str, np.ndarray]:
         """The columns that say which value a row of a table of residuals is about."""
-        return self.frame[["dataset", "output", "row" if self.is_static else "time", "censored"]]
+        return {
+            key: self._columns[key]
+            for key in ("dataset", "output", "row" if self.is_static else "time", "censored")
+        }
 
     def accuracy(self, part: Observations) -> Accuracy:
         return Accuracy.for_model(part.model.dae, self.tolerance)
@@ -138,7 +165,7 @@ class FitObjective:
     @cached_property
     def predictors(self) -> list[Any]:
         return [
-            StaticPredictor(parameterised, part)
+            StaticPredictor(parameterised, part.with_readings())
             if part.model.dae.static
             else DynamicPredictor(parameterised, part, self.accuracy(part))
             for parameterised, part in zip(self.unknowns.parameterised_models, self.data)
@@ -151,60 +178,92 @@ class FitObjective:
         for predictor, part in zip(self.predictors, self.data):
             predictor.restart(self.accuracy(part))
 
-    @cached_property
-    def _decorrelation(self) -> Any:
-        if not any(part.correlations or part.autocorrelation for part in self.data):
-            return None
-        return sparse.block_diag([decorrelation(part) for part in self.data], format="csr")
+    def first_target(self, predicted: Predicted | None = None) -> Target:
+        """The data with their first weights, in which relative noise is taken from the data.
 
-    def first_target(self) -> Target:
-        """The data with their first weights. There are no predictions yet, so relative noise is taken from the data."""
+        A noise that is estimated or an expression takes its size from `predicted`, and is 1 without.
+        """
         data = self._columns["value"]
-        deviations = np.hypot(self._absolute, self._relative * np.maximum(np.abs(data), 1e-2 * self._largest))
-        deviations, scales = np.where(deviations > 0, deviations, 1.0), np.ones(len(data))
-        for rows in self.groups.values():
-            scales[rows] = 0.1 * math.sqrt(np.mean((data / deviations)[rows] ** 2)) or 1.0
+        deviations = self.noise.first_deviations(data, predicted and predicted.sizes)
+        scales = self.noise.first_factors(data, deviations)
         return Target(data, self._columns["censored"], deviations, scales, self._prior_mean)
 
-    def predict(self, values: np.ndarray, *, verified: bool = False) -> Predicted:
-        """The predictions for all datasets: by collocation, or with `verified` by the adaptive integrator."""
+    def _simulated(self, values: np.ndarray, verified: bool) -> list[Predicted]:
+        """Each dataset's values, and then the quantities that its noise uses."""
+        unknowns, parts = self.unknowns, []
+        values = values[: len(values) - len(unknowns.parts)]
         if not verified and self._last and np.array_equal(self._last[0], values):
             return self._last[1]
         self.evaluations += 1
-        unknowns, parts, spread = self.unknowns, [], []
-        slopes = np.zeros((self.edges[-1], len(values)))
         for k, (predictor, part) in enumerate(zip(self.predictors, self.data)):
             arguments = values[unknowns.positions[k]] - unknowns.offsets[k]
             try:
-                found = predictor.verified(arguments) if verified else predictor(arguments)
+                parts.append(predictor.verified(arguments) if verified else predictor(arguments))
             except SimulationError as error:
                 raise SimulationError(f"Dataset {part.name}: {error}" if part.name else str(error)) from None
-            parts.append(found)
-            slopes[self.edges[k] : self.edges[k + 1], unknowns.positions[k]] = found.slopes
-            spread += [(rows + self.edges[k], matrix) for rows, matrix in found.spread or ()]
+        if not verified and not self.has_input_errors:
+            self._last = values.copy(), parts
+        return parts
+
+    def predict(self, values: np.ndarray, *, verified: bool = False) -> Predicted:
+        """The predictions for all datasets: by collocation, or with `verified` by the adaptive integrator."""
+        parts, positions = self._simulated(values, verified), self.unknowns.positions
+        outputs, slopes = np.empty(self.edges[-1]), np.zeros((self.edges[-1], len(values)))
+        readings, spread = [], []
+        for found, places, begin, end in zip(parts, positions, self.edges, self.edges[1:]):
+            count = end - begin
+            outputs[begin:end], slopes[begin:end, places] = found.values[:count], found.slopes[:count]
+            spread += [(rows + begin, matrix) for rows, matrix in found.spread or ()]
+            if self.noise.varies:
+                readings.append(np.zeros((len(found.values) - count, 1 + len(values))))
+                readings[-1][:, 0], readings[-1][:, 1 + places] = found.values[count:], found.slopes[count:]
 
         def curvature(weights: np.ndarray) -> np.ndarray:
             total = np.zeros((len(values), len(values)))
-            for positions, found, own in zip(unknowns.positions, parts, np.split(weights, self.edges[1:-1])):
-                total[np.ix_(positions, positions)] += found.curvature(own)
+            for places, found, own in zip(positions, parts, np.split(weights, self.edges[1:-1])):
+                assert found.curvature is not None
+                total[np.ix_(places, places)] += found.curvature(
+                    np.pad(own, (0, len(found.values) - len(own)))
+                )
             return total
 
         exact = all(found.curvature for found in parts)
-        outputs = np.concatenate([found.values for found in parts])
-        predicted = Predicted(outputs, slopes, curvature if exact else None, spread)
-        if not verified and not self.has_input_errors:
-            self._last = values.copy(), predicted
-        return predicted
+        sizes = self.noise.sizes(values, readings) if self.noise.varies else None
+        return Predicted(outputs, slopes, curvature if exact else None, spread, sizes)
 
-    def whitening(self, target: Target, predicted: Predicted) -> Any:
-        """W with W'W the inverse of the errors' covariance: a vector for its diagonal, or a triangular sparse matrix."""
+    def whitening(self, deviations: np.ndarray, scales: np.ndarray, predicted: Predicted) -> Whitening:
+        """The error model's W, widened by the errors in the inputs if there are any."""
         if predicted.spread:
-            matrix = with_input_errors(target.deviations, predicted.spread)
-            return matrix.multiply(1 / target.scales[:, None]).tocsr()
-        factors = 1 / (target.deviations * target.scales)
-        if self._decorrelation is None:
-            return factors
-        return self._decorrelation.multiply(factors[None, :]).tocsr()
+            return with_input_errors(deviations, predicted.spread).multiply(1 / scales[:, None]).tocsr()
+        return self.noise.stated.whitening(deviations * scales)
+
+    def _compared(self, predicted: Predicted, target: Target) -> tuple[Predicted, np.ndarray]:
+        """The predictions on the scale of the errors, and their differences from the data there."""
+        logarithmic, data = self.noise.stated.logarithmic, target.data
+        if not logarithmic.any():
+            return predicted, predicted.values - data
+        if (
+            wrong := logarithmic & ~target.censored & (predicted.values <= 0)
+        ).any() and not target.linearised:
+            row = int(np.argmax(wrong))
+            raise NotPositive(
+                f"{self._columns['output'][row]} has log-normal noise, but the model predicts "
+                f"{predicted.values[row]:.3g} where {data[row]:.3g} was measured."
+            )
+        compared = predicted.logarithm(logarithmic, data if target.linearised else None)
+        return compared, compared.values - self.noise.stated.transformed(data)
+
+    def deviations(self, predicted: Predicted, target: Target, *, exact: bool = False) -> np.ndarray:
+        """The standard deviations at these predictions, without the factors. See `FittedNoise.levels` for `exact`."""
+        if not self.noise.follows_predictions or self.has_input_errors:
+            return target.deviations
+        levels = self.noise.levels(predicted.values, target.data, target.censored, exact)
+        deviations = self.noise.errors(predicted.sizes).deviations(levels)
+        if self.noise.varies and not deviations.all():
+            raise SimulationError(
+                f"The noise of {self._columns['output'][np.argmin(deviations)]} is 0 at a sample."
+            )
+        return np.where(deviations > 0, deviations, 1.0)
 
     def at(self, values: np.ndarray, target: Target, predicted: Predicted | None = None) -> Linearisation:
         """The objective and its derivatives. Give `predicted` if the predictions at `values` are at hand."""
@@ -212,21 +271,60 @@ class FitObjective:
             for predictor, data in zip(self.predictors, np.split(target.data, self.edges[1:-1])):
                 predictor.data = data
         predicted = predicted or self.predict(values)
-        whitening = self.whitening(target, predicted)
         with np.errstate(all="ignore"):
-            residuals = whiten(whitening, predicted.values - target.data)
-            losses, slopes, curvatures = self.loss.terms(residuals)
+            compared, errors = self._compared(predicted, target)
+            deviations = self.deviations(predicted, target, exact=True) if target.joint else target.deviations
+            whitening = self.whitening(deviations, target.scales, predicted)
+            residuals = whiten(whitening, errors)
+            losses, pulls, curvatures = self.loss.terms(residuals)
             if target.censored.any():
-                losses, slopes, curvatures = np.where(
-                    target.censored, censored_terms(residuals), (losses, slopes, curvatures)
+                losses, pulls, curvatures = np.where(
+                    target.censored, censored_terms(residuals), (losses, pulls, curvatures)
                 )
             root, away = np.sqrt(curvatures), self.prior_root @ (values - target.mean)
-            objective = float(losses.sum() + away @ away)
-            b = np.concatenate([slopes / root, away])
-            matrix = np.vstack([whiten(whitening, predicted.slopes) * root[:, None], self.prior_root])
+            objective = size = float(losses.sum() + away @ away)
+            slopes, noise_slopes = compared.slopes, None
+            vectors, matrices = [pulls / root, away], [self.prior_root]
+            if target.joint:
+                seen = ~target.censored
+                noise_slopes, bends = self._noise_slopes(predicted, target, deviations)
+                slopes = slopes - errors[:, None] * noise_slopes
+                convex = _positive_root(bends, seen - errors * whiten(whitening.T, pulls))
+                vectors += [np.ones(seen.sum()), np.zeros(len(convex))]
+                matrices += [noise_slopes[seen], convex]
+                objective += 2 * float(np.log(deviations / target.deviations)[seen].sum())
+                size += seen.sum()
+            b, matrix = (
+                np.concatenate(vectors),
+                np.vstack([whiten(whitening, slopes) * root[:, None], *matrices]),
+            )
             if not math.isfinite(objective + (matrix**2).sum()):
                 raise SimulationError("The objective is not finite at these parameter values.")
-        return Linearisation(values, target, predicted, whitening, residuals, objective, b, matrix)
+            data = np.where(self.noise.stated.logarithmic, 1.0, target.data)
+            data_size = float(np.linalg.norm(whiten(whitening, data)))
+        found = values, target, predicted, compared, deviations * target.scales, whitening, residuals
+        return Linearisation(*found, objective, math.sqrt(size), data_size, b, matrix, noise_slopes)
+
+    def _noise_slopes(
+        self, predicted: Predicted, target: Target, deviations: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """G, and the rows v for which v v' is the curvature of s over s that comes from adding two parts in squares.
+
+        Without that curvature, a search would not settle where the best value of a part is 0.
+        """
+        errors = self.noise.errors(predicted.sizes)
+        levels = self.noise.levels(predicted.values, target.data, target.censored, True)
+        moving = np.sign(predicted.values) * (levels == np.abs(predicted.values))
+        first, second = (
+            np.zeros_like(predicted.slopes),
+            (errors.relative * moving)[:, None] * predicted.slopes,
+        )
+        if predicted.sizes is not None:
+            first, second = predicted.sizes[:, 0, 1:], second + levels[:, None] * predicted.sizes[:, 1, 1:]
+        absolute, relative = (
+            (part / deviations / deviations)[:, None] for part in (errors.absolute, errors.relative * levels)
+        )
+        return absolute * first + relative * second, relative * first - absolute * second
 
     @property
     def has_crossings(self) -> bool:
@@ -243,74 +341,78 @@ class FitObjective:
 
     @property
     def weights_matter(self) -> bool:
-        """Whether the estimates depend on the estimated variances or on the predictions' relative noise."""
-        if self._relative.any() and not self.has_input_errors:
+        """Whether the estimates depend on the estimated variances or on a noise that follows the predictions."""
+        if self.noise.follows_predictions and not self.has_input_errors:
             return True
         if list(self.groups) != ["all"]:
             return bool(self.groups)
         # One factor on all noise cancels, unless another term or the loss has a scale of its own.
         return bool(len(self.prior_root) or self.loss.name == "huber" or self._columns["censored"].any())
 
-    def _with_relative_noise(self, target: Target, predicted: Predicted) -> Target:
-        if not self._relative.any() or self.has_input_errors:
+    def unscaled_errors(
+        self, predicted: Predicted, target: Target
+    ) -> tuple[np.ndarray, Whitening, np.ndarray]:
+        """The errors, with their whitening and their standard deviations before any factor."""
+        deviations = self.deviations(predicted, target, exact=True) if target.joint else target.deviations
+        whitening = self.whitening(deviations, np.ones(len(deviations)), predicted)
+        return self._compared(predicted, target)[1], whitening, deviations
+
+    def reweighted(self, predicted: Predicted, target: Target, *, exact: bool = False) -> Target:
+        """The target with the deviations at these predictions, and with the most likely factors."""
+        joint = target.joint or self.is_joint
+        if not target.joint:  # a joint objective keeps its reference, so that its values can be compared
+            deviations = self.deviations(predicted, target, exact=exact or joint)
+            target = replace(target, deviations=deviations, joint=joint, linearised=False)
+        if not self.groups:
             return target
-        level = np.maximum(
-            np.abs(predicted.values), np.where(target.censored, 1, _LEAST_LEVEL) * np.abs(target.data)
+        errors, whitening, deviations = self.unscaled_errors(predicted, target)
+        factors = self.noise.factors(errors, whitening, deviations, target.censored, self.loss)
+        scales, sizes = (
+            np.ones(len(errors)),
+            np.where(self.noise.stated.logarithmic, 1.0, target.data) / deviations,
         )
-        level = np.maximum(level, _LEVEL_OF_ZERO * self._largest * (target.data == 0))
-        deviations = np.hypot(self._absolute, self._relative * level)
-        return replace(target, deviations=np.where(deviations > 0, deviations, 1.0))
-
-    def log_density(
-        self, values: np.ndarray, target: Target, scales: np.ndarray, predicted: Predicted | None = None
-    ) -> float:
-        """The logarithm of likelihood times prior, less the prior's constant, with the noise multiplied by `scales`."""
-        predicted = predicted or self.predict(values)
-        target = self._with_relative_noise(replace(target, scales=scales), predicted)
-        local = self.at(values, target, predicted)
-        diagonal = local.whitening if isinstance(local.whitening, np.ndarray) else local.whitening.diagonal()
-        return float(np.log(diagonal[~target.censored] / math.sqrt(2 * math.pi)).sum() - local.objective / 2)
-
-    def reweighted(self, local: Linearisation, target: Target, freedom: float = 1.0) -> Target:
-        """The target with relative noise from the predictions, and with each estimated variance brought up to date.
-
-        `freedom` is 1 for maximum likelihood, or (n - p) / n to correct for p parameters fitted to n values.
-        """
-        predicted = local.predicted
-        target = self._with_relative_noise(target, predicted)
-        scales = np.ones(len(target.data))
-        whitening = self.whitening(replace(target, scales=scales), predicted)
-        residuals = whiten(whitening, predicted.values - target.data)
-        for rows in self.groups.values():
-            floor = 1e-16 * np.abs(target.data / target.deviations)[rows].max() + 1e-150
-            scales[rows] = max(self._scale(residuals[rows], target.censored[rows], freedom), floor)
+        for label, rows in self.groups.items():
+            scales[rows] = max(factors[label], _LEAST_FACTOR * np.abs(sizes[rows]).max() + 1e-150)
         return replace(target, scales=scales)
 
-    def _scale(self, residuals: np.ndarray, censored: np.ndarray, freedom: float) -> float:
-        """The factor on the noise of one group of values. With censored values, it takes a search to find it."""
-        seen = residuals[~censored]
-        if not len(seen):
-            raise ExperimentError(
-                "Every value of an output is below its detection limit, so its variance cannot be estimated."
-            )
-        scale = self.loss.scale(seen, freedom * len(seen))
-        if not censored.any() or self.loss.name != "squares":
-            return scale
-        from scipy.optimize import minimize_scalar
+    def weighted_at(self, values: np.ndarray, predicted: Predicted, *, exact: bool = False) -> Linearisation:
+        """The objective with the weights that these values themselves give."""
+        return self.at(
+            values, self.reweighted(predicted, self.first_target(predicted), exact=exact), predicted
+        )
 
-        def deviance(log: float) -> float:
-            hidden = censored_terms(residuals[censored] * math.exp(-log))[0].sum()
-            return 2 * len(seen) * log + seen @ seen * math.exp(-2 * log) + hidden
+    def deviance(self, local: Linearisation) -> float:
+        """A measure of the misfit by which points with different weights can be compared.
 
-        middle = math.log(scale + 1e-150)
-        found = minimize_scalar(deviance, bounds=(middle - 5, middle + 25), options={"xatol": 1e-10})
-        return math.exp(found.x) / math.sqrt(freedom)
+        For least squares it is minus twice the logarithm of likelihood times prior, less a constant that leaves the
+        chi-square where the standard deviations are known numbers.
+        """
+        target = self.reweighted(local.predicted, local.target, exact=True)
+        local, seen = self.at(local.values, target, local.predicted), ~target.censored
+        total = local.objective if self.loss.smooth else self.loss.total(local.residuals)
+        ratios = target.deviations * target.scales / self.noise.first_deviations(self._columns["value"])
+        return total + 2 * float(np.log(ratios[seen]).sum())
+
+    def log_likelihood(self, local: Linearisation) -> float:
+        """The logarithm of the data's density under the weights of `local`, with all constants and without the prior."""
+        target = local.target
+        return self.noise.stated.log_likelihood(
+            local.residuals, local.whitening, target.data, target.censored
+        )
+
+    def prior_term(self, local: Linearisation) -> float:
+        return float(np.sum((self.prior_root @ (local.values - local.target.mean)) ** 2))
 
     def constraints_at(self, values: np.ndarray) -> np.ndarray:
         """A row for each constraint g <= 0 or g = 0: the value of g, then its gradient."""
         return np.array(self.constraints(values)) if len(self.equal) else np.zeros((0, 1 + len(values)))
 
 
-def whiten(whitening: Any, array: np.ndarray) -> np.ndarray:
-    """W times a vector or matrix, for either form of W that `FitObjective.whitening` gives."""
-    return (array.T * whitening).T if isinstance(whitening, np.ndarray) else whitening @ array
+def _positive_root(rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Rows whose Gram matrix is the positive part of that of `rows`, weighted."""
+    sizes = np.linalg.norm(rows, axis=0)
+    if not sizes.any() or not np.isfinite(sizes.sum() + weights.sum()):
+        return rows[:0]
+    unit = rows / np.where(sizes > 0, sizes, 1.0)
+    values, vectors = np.linalg.eigh(unit.T @ (weights[:, None] * unit))
+    return np.sqrt(np.maximum(values, 0))[:, None] * vectors.T * sizes

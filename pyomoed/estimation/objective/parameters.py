@@ -1,10 +1,11 @@
-"""The unknowns of a fit: their names, bounds, constraints and prior."""
+"""The unknowns of a fit: their names, starting values, bounds and constraints."""
 
 from __future__ import annotations
 
 import math
 import numbers
 from collections.abc import Sequence
+from copy import copy
 from typing import Any
 
 import casadi as ca
@@ -12,9 +13,12 @@ import numpy as np
 import pyomo.environ as pyo
 
 from pyomoed.errors import ExperimentError, finite, listing, suggestion
+from pyomoed.estimation.objective.fitted_noise import Part
 from pyomoed.estimation.observations.observations import Observations
+from pyomoed.experiment.binding import nominal_values
+from pyomoed.experiment.carry_over import Carried, Origin, is_noise_part, own_name, stem_of, values_in
+from pyomoed.experiment.experiment import named
 from pyomoed.experiment.variables import Free, Relation, evaluate
-from pyomoed.information.spectrum import SINGULAR
 from pyomoed.model.model import Model, as_list
 from pyomoed.model.reading.expressions import Algebra, Unreadable, play, record
 from pyomoed.model.reading.rules import sides
@@ -25,8 +29,9 @@ from pyomoed.simulation.parameterised_model import ParameterisedModel
 class Unknowns:
     """The parameters that a fit varies. One that each dataset has for itself is named `parameter@dataset`.
 
-    The layout of dataset k takes the arguments `values[positions[k]] - offsets[k]`. `start`, `lower` and `upper` are in
-    the parameters' own units; the solver works on their logarithms where `logarithmic`.
+    The layout of dataset k takes the arguments `values[positions[k]] - offsets[k]`. The `parts` of the noise come last.
+    `start`, `lower` and `upper` are in the parameters' own units. The user has asked for the logarithm of those that
+    are `logarithmic`. Those `of_noise` are standard deviations, and a search keeps both kinds `positive`.
     """
 
     def __init__(
@@ -39,22 +44,15 @@ class Unknowns:
         bounds: Any,
         per_experiment: Any,
         log: Any,
+        parts: Sequence[Part] = (),
     ) -> None:
-        self._model = model
-        separate = model.resolve_parameters(per_experiment)
+        self._model, self._data, self.parts = model, data, list(parts)
+        self.separate = separate = model.resolve_parameters(per_experiment)
         self.base = base = list(dict.fromkeys([*model.resolve_parameters(parameters), *separate]))
-        items = list(values.items()) if hasattr(values, "items") else values
-        if items is not None and not isinstance(items, list):
-            raise ExperimentError("values must be a dict from names to numbers.")
-        specific, shared = {}, {}
-        for key, value in items or ():
-            if isinstance(key, str) and "@" in key:
-                specific[key] = value
-            else:
-                for name in model.resolve_parameters(key):
-                    shared[name] = value
-        self.parameterised_models = each = [ParameterisedModel(part.model, base, shared) for part in data]
-        self.fixed = {name: value for name, value in each[0].values.items() if name not in base}
+        own_values = self._for_datasets(values)
+        self.parameterised_models = each = [
+            ParameterisedModel(part.model, base, own) for part, own in zip(data, own_values)
+        ]
         nominal = np.array([one.nominal_in(part.experiment) for one, part in zip(each, data)])
         self.offsets = nominal - np.array([one.arguments for one in each])
         self.names: list[str] = []
@@ -62,44 +60,116 @@ class Unknowns:
         for j, name in enumerate(base):
             own = name in separate and len(data) > 1
             self.positions[:, j] = len(self.names) + own * np.arange(len(data))
-            self.names += [f"{name}@{part.name}" for part in data] if own else [name]
-            if not own and name.endswith("(0)") and np.ptp(nominal[:, j]) > 0:
+            self.names += [own_name(name, part.name) for part in data] if own else [name]
+            if not own and name.endswith("(0)") and _starts_differ(name, nominal[:, j], each, data):
                 raise ExperimentError(
                     f"The experiments start from different {name}. Name it in per_experiment=."
                 )
-        self.start = np.zeros(len(self.names))
+        self.names += [part.name for part in parts]
+        self.start = np.array([0.0] * (len(self.names) - len(parts)) + [part.start for part in parts])
         self.start[self.positions[::-1]] = nominal[::-1]
-        for key, value in specific.items():
-            self.start[self.indices(key)] = finite(value, f"The value of {key}")
+        self._stems = [name if is_noise_part(name) else stem_of(name) for name in self.names]
+        self._set_fixed(data)
+        given = {name for own in own_values for name in own}
+        self.start = self.point(values) if parts else self.start
 
-        self._stems = [name.partition("@")[0] for name in self.names]
-        ends = [model.dae.bounds_of(stem) for stem in self._stems]
+        ends = [(0.0, np.inf) if is_noise_part(stem) else model.dae.bounds_of(stem) for stem in self._stems]
         self.lower, self.upper = np.array(ends, dtype=float).T
         for key, pair in ({} if bounds is None else bounds).items():
             self.lower[self.indices(key)], self.upper[self.indices(key)] = _interval(pair, key)
         self.logarithmic = np.full(len(self.names), log is True)
+        self.logarithmic[len(self.names) - len(parts) :] = False
         for key in () if isinstance(log, bool) else as_list(log):
             self.logarithmic[self.indices(key)] = True
+        deviations = {formula.name for part in data for _, _, formula, _ in part.formulas}
+        self.of_noise = np.array([is_noise_part(stem) or stem in deviations for stem in self._stems])
+        self.lower = np.where(self.of_noise, np.maximum(self.lower, 0), self.lower)
         for i in np.flatnonzero((self.start < self.lower) | (self.start > self.upper)):
-            if self.names[i] in specific or self._stems[i] in shared:
+            if self._stems[i] in given and not Origin.of_values(values).datasets:
                 raise ExperimentError(
                     f"The starting value {self.start[i]:g} of {self.names[i]} is outside its bounds."
                 )
             self.start[i] = np.clip(self.start[i], self.lower[i], self.upper[i])
         if wrong := [name for name, bad in zip(self.names, self.logarithmic & (self.start <= 0)) if bad]:
             raise ExperimentError(f"{listing(wrong)} must start above 0 to be fitted on a logarithmic scale.")
+        self.positive = self.logarithmic | (self.of_noise & (self.lower < self.upper))
+        if wrong := [name for name, bad in zip(self.names, self.positive & (self.start <= 0)) if bad]:
+            raise ExperimentError(f"{listing(wrong)} is a standard deviation, and must start above 0.")
+
+    def _set_fixed(self, data: Sequence[Observations]) -> None:
+        """Sets `fixed`, the values given for parameters that are not estimated, and `starts`, as in an `Origin`."""
+        held = [
+            values_in(one.values, part.experiment.initial)
+            for one, part in zip(self.parameterised_models, data)
+        ]
+        self.fixed: dict[str, float] = {}
+        for name in dict.fromkeys(name for own in held for name in own if name not in self.base):
+            if len({own.get(name) for own in held}) == 1:
+                self.fixed[name] = float(held[0][name])
+            else:
+                self.fixed |= {
+                    own_name(name, part.name): float(own[name])
+                    for own, part in zip(held, data)
+                    if name in own
+                }
+        self.starts: dict[str, float | None] = {}
+        for stem in {stem for name in (*self.names, *self.fixed) if (stem := stem_of(name)).endswith("(0)")}:
+            for part in data[::-1]:
+                stated = part.experiment.initial.get(
+                    stem[:-3], part.model.dae.initial_values.get(stem[:-3], np.nan)
+                )
+                for name in {stem, own_name(stem, part.name)} & {*self.names, *self.fixed}:
+                    self.starts[name] = stated if isinstance(stated, float) and not np.isnan(stated) else None
+        self.starts = dict(sorted(self.starts.items()))
 
     def indices(self, key: Any) -> list[int]:
         """The unknowns that a name or component stands for."""
         if isinstance(key, str) and key in self.names:
             return [self.names.index(key)]
-        wanted = [key] if isinstance(key, str) and "@" in key else self._model.resolve_parameters(key)
+        wanted = (
+            [key]
+            if isinstance(key, str) and ("@" in key or is_noise_part(key))
+            else self._model.resolve_parameters(key)
+        )
         found = [i for i, stem in enumerate(self._stems) if stem in wanted]
         if not found:
             raise ExperimentError(
                 f"{listing(wanted)} is not being estimated. {suggestion(wanted[0], self.names)}"
             )
         return found
+
+    def _for_datasets(self, values: Any) -> list[dict[str, float]]:
+        """What `values` gives each dataset, by the model's own names."""
+        from_fit = bool(Origin.of_values(values).datasets)
+        return [
+            nominal_values(
+                self._model, values if from_fit else _without_others(values, part, self._data), part.identity
+            )
+            for part in self._data
+        ]
+
+    def with_fixed(self, values: Any) -> Unknowns:
+        """The same unknowns, where the parameters that are not estimated follow `values` as far as it names them."""
+        others = [{n: v for n, v in own.items() if n not in self.base} for own in self._for_datasets(values)]
+        if not any(others):
+            return self
+        changed = copy(self)
+        changed.parameterised_models = [
+            ParameterisedModel(one.model, self.base, one.values | own)
+            for one, own in zip(self.parameterised_models, others)
+        ]
+        return changed
+
+    def point(self, values: Any) -> np.ndarray:
+        """The unknowns at `values`, or else at their start. They may lie outside the bounds."""
+        point = self.start.copy()
+        for own, part, places in list(zip(self._for_datasets(values), self._data, self.positions))[::-1]:
+            own = values_in(own, part.experiment.initial)
+            point[places] = [own.get(name, point[i]) for name, i in zip(self.base, places)]
+        for i, (name, *_) in enumerate(self.parts, len(self.names) - len(self.parts)):
+            if values is not None and name in values:
+                point[i] = finite(values[name], f"The value of {name}")
+        return point
 
     def bounds(self) -> dict[str, tuple[float, float]]:
         lower = np.where(self.logarithmic, np.maximum(self.lower, 0), self.lower)
@@ -162,30 +232,31 @@ class Unknowns:
             )
         return self.fixed.get(name, self._model.dae.values[name])
 
-    def prior_rows(self, prior: Any) -> tuple[np.ndarray, np.ndarray]:
-        """R and the mean m of a Gaussian prior, which adds |R (values - m)|^2 to the objective."""
-        mean = np.zeros(len(self.names))
-        if prior is None:
-            return np.zeros((0, len(mean))), mean
-        if hasattr(prior, "information") and hasattr(prior, "objective"):
-            table = prior.information.matrix.reindex(index=self.names, columns=self.names, fill_value=0.0)
-            matrix = table.to_numpy()
-            if not matrix.any():
-                raise ExperimentError("The fit given as prior says nothing of these parameters.")
-            scale = np.sqrt(np.diag(matrix) + (np.diag(matrix) == 0))
-            sizes, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
-            root = (np.sqrt(np.maximum(sizes, 0))[:, None] * vectors.T * scale)[sizes > SINGULAR]
-            return root, prior.values.reindex(self.names, fill_value=0.0).to_numpy()
-        if not hasattr(prior, "items"):
-            raise ExperimentError("prior must be a Fit, or a dict from names to (mean, standard deviation).")
-        precision = np.zeros(len(mean))
-        for key, pair in prior.items():
-            if not isinstance(pair, (tuple, list)) or len(pair) != 2:
-                raise ExperimentError(f"The prior of {key} must be (mean, standard deviation), not {pair!r}.")
-            centre, places = finite(pair[0], f"The prior mean of {key}"), self.indices(key)
-            mean[places] = centre
-            precision[places] = 1 / finite(pair[1], f"The prior standard deviation of {key}", above=0)
-        return np.diag(precision)[precision > 0], mean
+
+def _without_others(values: Any, dataset: Observations, data: Sequence[Observations]) -> dict[str, Any]:
+    """A user's values without those, such as `k@other`, that are meant for the fit's other datasets."""
+    found, names = named(values, "values", lambda value, _: value), [part.name for part in data]
+    owners = {
+        key: key.partition("@")[2] for key in found if "@" in key and key not in dataset.model.parameters
+    }
+    for key, owner in owners.items():
+        # Several of them come from another fit, and stand for their mean.
+        if owner not in names and sum(stem_of(other) == stem_of(key) for other in owners) == 1:
+            raise ExperimentError(f"{key} names no dataset of this fit. {suggestion(owner, names)}")
+    return {
+        key: value
+        for key, value in found.items()
+        if owners.get(key) == dataset.name or owners.get(key) not in names
+    }
+
+
+def _starts_differ(
+    name: str, nominal: np.ndarray, models: Sequence[ParameterisedModel], data: Sequence[Observations]
+) -> bool:
+    """Whether the datasets state different starts for one shared unknown. A fit's value for it changes nothing."""
+    if isinstance(models[0].values.get(name), Carried):
+        return len({part.experiment.initial.get(name[:-3]) for part in data} - {None}) > 1
+    return bool(np.ptp(nominal) > 0)
 
 
 class _CheckedNames(dict):

@@ -21,6 +21,7 @@ import numpy as np
 from pyomoed.errors import SimulationError
 from pyomoed.estimation.observations.observations import Observations
 from pyomoed.experiment.binding import outputs_of
+from pyomoed.experiment.error_model import variance
 from pyomoed.experiment.variables import Free
 from pyomoed.simulation.collocation.collocation import Accuracy, Collocation
 from pyomoed.simulation.collocation.sampled_outputs import SampledOutputs
@@ -32,6 +33,7 @@ from pyomoed.simulation.system import System
 _INPUT_TOLERANCE = (
     1e-10  # in standard deviations; so small that the fit sees a smooth function of its parameters
 )
+_TINY = 1e-300  # takes the place of 0 in a logarithm
 
 
 class Predicted(NamedTuple):
@@ -43,6 +45,30 @@ class Predicted(NamedTuple):
     curvature: Callable[[np.ndarray], np.ndarray] | None = None
     # With errors in the inputs: what they add to the covariance within each run, as (rows, matrices).
     spread: list[tuple[np.ndarray, np.ndarray]] | None = None
+    # Where the noise varies with the parameters: the jets of its absolute and relative part, as `FittedNoise.sizes`.
+    sizes: np.ndarray | None = None
+
+    def moved(self, step: np.ndarray) -> Predicted:
+        """The same after a small step in the parameters, to first order."""
+        sizes = None if self.sizes is None else self.sizes.copy()
+        if sizes is not None:
+            sizes[:, :, 0] += sizes[:, :, 1:] @ step
+        return self._replace(values=self.values + self.slopes @ step, sizes=sizes)
+
+    def logarithm(self, rows: np.ndarray, around: np.ndarray | None = None) -> Predicted:
+        """The same with the logarithm of these rows, or with its tangent at the values `around`."""
+        base = np.where(rows, self.values if around is None else around, 1.0)
+        chain = np.where(base > _TINY, 1 / np.maximum(base, _TINY), 0.0)
+        logarithms = np.log(np.maximum(base, _TINY)) + (self.values - base) * chain
+        slopes, inner = self.slopes * chain[:, None], self.curvature
+
+        def curvature(weights: np.ndarray) -> np.ndarray:
+            assert inner is not None
+            bent = weights * rows * (around is None)
+            return inner(weights * chain) - slopes.T @ (bent[:, None] * slopes)
+
+        values = np.where(rows, logarithms, self.values)
+        return self._replace(values=values, slopes=slopes, curvature=inner and curvature)
 
 
 def _curvature(row: Callable[[np.ndarray, int], np.ndarray], count: int) -> Callable:
@@ -170,9 +196,9 @@ class StaticPredictor:
         """Gauss-Newton steps on each run's inputs. What remains is a linear model with a wider covariance."""
         count, frame = len(self._noisy), self._frame
         measured = self.inputs[:, self._noisy]
-        variances = np.array([[n.absolute**2, n.relative**2] for n in self._noise.values()])
-        deviations = np.sqrt(variances[:, 0] + variances[:, 1] * measured**2)
-        precision = 1 / (frame["absolute"].to_numpy() ** 2 + (frame["relative"].to_numpy() * self.data) ** 2)
+        absolute, relative = np.array([noise.parts[:2] for noise in self._noise.values()]).T
+        deviations = np.sqrt(variance(absolute, relative, measured))
+        precision = 1 / variance(frame["absolute"].to_numpy(), frame["relative"].to_numpy(), self.data)
         shifts, inputs = np.zeros_like(measured), self.inputs.copy()
         for iteration in range(200):
             inputs[:, self._noisy] = measured + shifts

@@ -11,7 +11,8 @@ from pyomo.core.base.block import BlockData
 
 from pyomoed.errors import DataError, ExperimentError, finite, whole
 from pyomoed.experiment.experiment import Experiment, at_start, named
-from pyomoed.experiment.measurements import MOST_SAMPLES, Noise, check_noise
+from pyomoed.experiment.measurements import MOST_SAMPLES
+from pyomoed.experiment.noise import Noise, check_noise
 from pyomoed.experiment.variables import assign
 from pyomoed.interchange.labeled import LabeledModel
 from pyomoed.model.model import Model

@@ -2,25 +2,47 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pyomoed.errors import DataError, ExperimentError, listing, warn
-from pyomoed.estimation.observations.columns import Columns, LongTable, rows_of
+from pyomoed.estimation.observations.columns import Columns, LongTable, rows_of, stacked
 from pyomoed.estimation.observations.dataset import Dataset
 from pyomoed.experiment.binding import bind, outputs_of, per_output, resolved, sample_times
+from pyomoed.experiment.carry_over import DatasetIdentity, Origin, checksum
+from pyomoed.experiment.error_model import ErrorModel
 from pyomoed.experiment.experiment import Experiment
-from pyomoed.experiment.measurements import Measurement, Noise, correlation_matrix
+from pyomoed.experiment.measurements import Measurement
+from pyomoed.experiment.noise import Noise, correlation_matrix, in_own_names, quantities_in
+from pyomoed.experiment.terms import Term
 from pyomoed.model.model import Model
 from pyomoed.simulation.implicit_function import NEAR_ZERO
 
 # A table that covers less than this share of the planned time may have another unit, unless it ends at a planned
 # sample to within the second share, as that of a run in progress does.
 _SHORT_TABLE, _ON_PLAN = 0.1, 0.02
+UNSTATED, PER_POINT = -1, -2  # in the column "noise": none was given, or the table has a standard deviation
+
+Setting = tuple[
+    Measurement, Any, float | None
+]  # with one of its outputs' noise, or None, and detection limit
+
+
+class Formula(NamedTuple):
+    """A part of the noise of some values that is an expression of the model."""
+
+    rows: np.ndarray
+    column: int  # 0 for the absolute or log part, 1 for the relative part
+    term: Term
+    places: dict[
+        str, slice
+    ]  # of each quantity in it, among the readings that follow the dataset's own values
 
 
 def _has_small(values: np.ndarray, marked: np.ndarray) -> bool:
@@ -32,10 +54,13 @@ def _has_small(values: np.ndarray, marked: np.ndarray) -> bool:
 class Observations:
     """A dataset checked against a model, with the experiment that predicts exactly its values.
 
-    The `columns` are sorted by output, then by time or run. The `absolute` noise is NaN where none was given.
+    The `columns` are sorted by output, then by time or run. The column `noise` holds a position in `noises`, or
+    `UNSTATED` or `PER_POINT`. The columns `absolute`, `relative` and `logarithmic` are those of an `ErrorModel`, with 1
+    for a noise that is not stated and for a part that is one of the `formulas`. With the `origin` of a fit, the values
+    get the noise that it estimated.
     """
 
-    def __init__(self, model: Model, dataset: Dataset, name: str) -> None:
+    def __init__(self, model: Model, dataset: Dataset, name: str, origin: Origin | None = None) -> None:
         self.model, self.name, self.autocorrelation = dataset.model or model, name, dataset.autocorrelation
         model, where = self.model, f"Dataset {name}: " if name else ""
         try:
@@ -65,10 +90,12 @@ class Observations:
         changes = np.flatnonzero(np.diff(codes[order])) + 1
         self._rows = dict(zip(self.outputs, np.split(np.arange(len(order)), changes)))
         common = dataset.noise if isinstance(dataset.noise, Noise) else None
-        self.columns = self._with_noise(rows_of(found.columns, order), described, noises, common)
+        self.columns = self._with_noise(rows_of(found.columns, order), described, noises, common, origin)
+        self.formulas, self._readings = self._formulas()
+        self.identity = DatasetIdentity(name, checksum(self.columns["value"]), dataset.name is not None)
         self.correlations = [
             (outputs_of(item), correlation_matrix(item.correlation, outputs_of(item)))
-            for item in {id(item): item for items in described.values() for item in items}.values()
+            for item in {id(item): item for items in described.values() for item, _, _ in items}.values()
             if item.correlation is not None
         ]
         self.input_noise = resolved(dataset.input_noise, model.resolve_inputs)
@@ -81,39 +108,83 @@ class Observations:
     def frame(self) -> pd.DataFrame:
         return pd.DataFrame(self.columns)
 
+    def by_noise(self) -> Iterator[tuple[str, Noise | None, np.ndarray]]:
+        """Each output with each noise that is stated for it, or None, and their rows. `PER_POINT` rows are left out."""
+        for name, rows in self._rows.items():
+            codes = self.columns["noise"][rows]
+            for code in set(codes.tolist()) - {PER_POINT}:
+                yield name, None if code == UNSTATED else self.noises[code], rows[codes == code]
+
+    def _formulas(self) -> tuple[list[Formula], list[tuple[str, np.ndarray]]]:
+        """The parts that are expressions, and the quantities that must be read for them, each at some rows' times."""
+        formulas: list[Formula] = []
+        readings: list[tuple[str, np.ndarray]] = []
+        count = 0
+        for _, noise, rows in self.by_noise() if any(map(quantities_in, self.noises)) else ():
+            places = {}
+            for name in quantities_in(noise):
+                readings.append((name, rows))
+                places[name], count = slice(count, count + len(rows)), count + len(rows)
+            parts = (noise.log or noise.absolute, noise.relative) if noise else ()
+            formulas += [
+                Formula(rows, j, part, places) for j, part in enumerate(parts) if isinstance(part, Term)
+            ]
+        return formulas, readings
+
+    def with_readings(self) -> Observations:
+        """For a static model's predictor: a copy with further rows for the quantities that the noise uses."""
+        if not self._readings:
+            return self
+        other = copy(self)
+        other.__dict__.pop("frame", None)
+        extra = [
+            rows_of(self.columns, rows) | {"output": np.full(len(rows), name, dtype=object)}
+            for name, rows in self._readings
+        ]
+        other.columns = stacked([self.columns, *extra])
+        other.outputs = list(dict.fromkeys([*self.outputs, *(name for name, _ in self._readings)]))
+        return other
+
     def _note(self, message: str) -> None:
         self.notes.append(message)
         warn(message)
 
-    def _described(self, experiment: Experiment) -> dict[str, list[Measurement]]:
+    def _described(self, experiment: Experiment) -> dict[str, list[Setting]]:
         """For each output, the experiment's measurements of it."""
-        found: dict[str, list[Measurement]] = {}
+        found: dict[str, list[Setting]] = {}
         for item in experiment.measurements:
-            names = self.model.resolve_outputs(outputs_of(item))
-            item = replace(item, output=names)
-            for name in outputs_of(item):
-                found.setdefault(name, []).append(item)
+            item = replace(item, output=self.model.resolve_outputs(outputs_of(item)))
+            for name, noise, limit in per_output(item):
+                found.setdefault(name, []).append((item, item.noise and noise, limit))
         return found
 
     def _with_noise(
         self,
         frame: Columns,
-        described: dict[str, list[Measurement]],
+        described: dict[str, list[Setting]],
         noises: dict[str, Noise],
         common: Noise | None,
+        origin: Origin | None,
     ) -> Columns:
         """The columns with each value's noise and limit.
 
         A standard deviation in the table goes before the dataset's noise, and that before the experiment's.
         """
-        times = frame["time"]
-        columns = np.tile([np.nan, 0.0, -np.inf], (len(times), 1))
+        times, deviations, below, values = frame["time"], frame["sd"], frame["below"], frame["value"]
+        codes, limits = np.full(len(times), UNSTATED), np.full(len(times), -np.inf)
+        numbered: dict[Noise, int] = {}
+
+        def code(output: str, stated: Noise | None) -> int:
+            noise = stated and in_own_names(stated, self.model.resolve_outputs)
+            noise = origin.noise_for(output, noise) if origin else noise
+            return UNSTATED if noise is None else numbered.setdefault(noise, len(numbered))
+
+        if origin:
+            deviations = deviations * [origin.factor_for(name) for name in frame["output"]]
         for name, rows in self._rows.items():
-            settings = [
-                (item, *next(row[1:] for row in per_output(item) if row[0] == name))
-                for item in described.get(name, [])
-            ]
-            differ = len({(item.noise and noise, limit) for item, noise, limit in settings}) > 1
+            codes[rows] = code(name, None)
+            settings = described.get(name, [])
+            differ = len({(noise, limit) for _, noise, limit in settings}) > 1
             matched = np.zeros(len(rows), dtype=int)
             for item, noise, limit in settings:
                 # An output measured in two ways is told apart by the planned times.
@@ -122,47 +193,58 @@ class Observations:
                 else:
                     own = np.ones(len(rows), dtype=bool)
                 matched += own
-                absolute = noise.absolute if item.noise else np.nan
-                columns[rows[own]] = absolute, noise.relative, -np.inf if limit is None else limit
+                codes[rows[own]] = code(name, noise)
+                limits[rows[own]] = -np.inf if limit is None else limit
             if given := noises.get(name, common):
-                columns[rows, :2] = given.absolute, given.relative
-            elif differ and ((matched != 1) & np.isnan(frame["sd"][rows])).any():
+                codes[rows] = code(name, given)
+            elif differ and ((matched != 1) & np.isnan(deviations[rows])).any():
                 raise DataError(
                     f"The experiment measures {name} with different noises, and the times do not say which applies. "
                     f"Add a column {name}_sd."
                 )
-        deviations, below, values = frame["sd"], frame["below"], frame["value"]
         if (deviations <= 0).any():
             raise DataError(
                 f"A standard deviation of {frame['output'][np.argmax(deviations <= 0)]} is not above 0."
             )
-        stated = ~np.isnan(deviations)
-        columns[stated, 0], columns[stated, 1] = deviations[stated], 0.0
-        limits = np.where(np.isnan(below) | ~np.isnan(values), columns[:, 2], below)
+        codes[~np.isnan(deviations)] = PER_POINT
+        unstated = codes == UNSTATED
+        if mixed := set(frame["output"][unstated]) & set(frame["output"][~unstated]):
+            raise DataError(
+                f"Some values of {min(mixed)} have a standard deviation and others have none. Give noise= for the rest."
+            )
+        self.noises = list(numbered)
+        table = [[1.0 if isinstance(part, Term) else part for part in noise.parts] for noise in self.noises]
+        parts = np.array([*table, *[[1.0, 0.0, 0.0]] * 2])[codes]
+        parts[codes == PER_POINT, 0] = deviations[codes == PER_POINT]
+        limits = np.where(np.isnan(below) | ~np.isnan(values), limits, below)
         censored = np.isnan(values) | (values < limits)
-        for name, rows in self._rows.items():
-            known = ~np.isnan(columns[rows, 0])
-            if known.any() and not known.all():
-                raise DataError(
-                    f"Some values of {name} have a standard deviation and others have none. Give noise= for the rest."
-                )
+        values, errors = np.where(censored, limits, values), ErrorModel.of_parts(parts, limits)
+        if (wrong := errors.logarithmic & (values <= 0)).any():
+            raise DataError(
+                f"{frame['output'][np.argmax(wrong)]} has log-normal noise, so a value of {values[np.argmax(wrong)]:g} "
+                "cannot occur. Give a detection limit above 0, or use Noise(absolute=..., relative=...)."
+            )
         return {name: frame[name] for name in ("row", "time", "output")} | {
-            "value": np.where(censored, limits, values),
+            "value": values,
             "censored": censored,
             "limit": limits,
-            "absolute": columns[:, 0],
-            "relative": columns[:, 1],
+            "noise": codes,
+            "absolute": errors.absolute,
+            "relative": errors.relative,
+            "logarithmic": errors.logarithmic,
         }
 
     def _check(self, given: Experiment) -> None:
         """Refuse error models that cannot be combined, and runs of a static model that lack an input."""
         dae, frame = self.model.dae, self.columns
         if self.input_noise and (
-            not dae.static or set(self.input_noise) - set(self.inputs) or np.isnan(frame["absolute"]).any()
+            not dae.static or set(self.input_noise) - set(self.inputs) or (frame["noise"] == UNSTATED).any()
         ):
             raise ExperimentError(
                 "input_noise needs a static model, a column for each such input, and known noise in the outputs."
             )
+        if any(noise.log or quantities_in(noise) for noise in self.input_noise.values()):
+            raise ExperimentError("input_noise takes numbers for an absolute and a relative part.")
         tied = {name for names, _ in self.correlations for name in names}
         censored = set(frame["output"][frame["censored"]])
         if censored & tied or (censored and (self.autocorrelation or self.input_noise)):
@@ -206,12 +288,23 @@ class Observations:
     def _experiment(self, given: Experiment) -> Experiment:
         """The bound experiment, with the table's own times."""
         model, times = self.model, self.columns["time"]
+        # Each is its own noise, which tells the binding that a condition may act through a noise alone.
+        read = tuple(
+            Measurement(
+                name, times=None if model.dae.static else times[rows].tolist(), noise=Noise(absolute=name)
+            )
+            for name, rows in self._readings
+        )
         if model.dae.static:
             inputs = resolved(given.inputs, model.resolve_inputs) | dict.fromkeys(self.inputs, 0.0)
-            return bind(model, replace(given, inputs=inputs, measurements=(), limits=()))
-        duration = bind(model, given, float(times.max())).duration
+            return replace(
+                bind(model, replace(given, inputs=inputs, measurements=read, limits=())), measurements=()
+            )
+        duration = bind(
+            model, replace(given, measurements=(*given.measurements, *read)), float(times.max())
+        ).duration
         # The solvers need to know only where the error is purely relative, since small values then count in full.
-        relative = (self.columns["absolute"] == 0) & ~self.columns["censored"]
+        relative = ((self.columns["absolute"] == 0) | self.columns["logarithmic"]) & ~self.columns["censored"]
         samples = [
             Measurement(
                 name,
@@ -220,4 +313,4 @@ class Observations:
             )
             for name, rows in self._rows.items()
         ]
-        return bind(model, replace(given, duration=duration, measurements=tuple(samples), limits=()))
+        return bind(model, replace(given, duration=duration, measurements=(*samples, *read), limits=()))

@@ -10,6 +10,8 @@ Read in this order:
 - `posterior`: parameter sets by MCMC.
 - `feasible_set`: parameter sets by set membership and by GLUE.
 - `profiles`: profile likelihoods and exact confidence regions.
-- `bands`: the uncertainty of predictions.
-- `comparison`: validation on other data, information criteria and the F test.
+- `prediction_error`: what makes a prediction uncertain.
+- `bands`: prediction bands.
+- `validation`: a fit's predictions beside other data.
+- `comparison`: information criteria and the F test.
 """

@@ -1,7 +1,8 @@
 """Prediction bands: how uncertain a model's outputs are, given the uncertainty of its parameters.
 
 A linear band is f +- q sqrt(g' C g), where f is the prediction, g its gradient by the parameters, C their covariance
-and q is `Fit.quantile`. A Monte Carlo band lies between percentiles of simulations at sampled parameter sets.
+and q Student's quantile, with the further terms of `prediction_error`. A Monte Carlo band
+lies between percentiles of simulations at sampled parameter sets.
 
 The linear band comes from the adaptive integrator. The Monte Carlo simulations are by collocation, with spot checks as
 in `verification`.
@@ -12,19 +13,39 @@ from __future__ import annotations
 import contextlib
 import math
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 import pandas as pd
 
 from pyomoed.docstrings import explained_as_in
-from pyomoed.errors import ExperimentError, SimulationError, listing, warn, whole
-from pyomoed.estimation.fit import Fit, check_level
+from pyomoed.errors import ExperimentError, SimulationError, listing, suggestion, warn, whole
+from pyomoed.estimation.fit import Fit, check_level, noise_uncertainty, spread_of_estimates
 from pyomoed.estimation.problem import estimate
-from pyomoed.estimation.uncertainty.samples import central_values, draw_parameters
+from pyomoed.estimation.uncertainty.prediction_error import (
+    Sources,
+    for_new_experiment,
+    has_scatter,
+    noise_of_new_value,
+    noise_shares,
+    notes_on_scatter,
+    prediction_spread,
+)
+from pyomoed.estimation.uncertainty.samples import (
+    central_values,
+    origin_in,
+    percentiles,
+    sampled_sets,
+    sets_around,
+    sources_of,
+    student_stretch,
+)
 from pyomoed.estimation.uncertainty.verification import FINER, outermost
 from pyomoed.experiment.binding import bind, nominal_values, per_output
+from pyomoed.experiment.carry_over import Carried, DatasetIdentity, Origin, notes_on_values
+from pyomoed.experiment.error_model import ErrorModel, parts_of
 from pyomoed.experiment.experiment import Experiment, at_start, several
+from pyomoed.experiment.noise import Noise, quantities_in
 from pyomoed.model.model import Model
 from pyomoed.presentation import Result, Section, Table
 from pyomoed.simulation.collocation.collocation import Accuracy, Collocation
@@ -57,11 +78,12 @@ class Bands(Result):
     level: float
     method: str
     failed: int = 0
+    notes: tuple[str, ...] = ()
 
     def sections(self) -> list[Section]:
         headline = f"{100 * self.level:g} % prediction bands, {self.method}"
         lost = f"{self.failed} parameter sets could not be simulated, so the bands may be too narrow."
-        return [headline, Table("Bands", self.table, most=20), *[lost] * bool(self.failed)]
+        return [headline, Table("Bands", self.table, most=20), *[lost] * bool(self.failed), *self.notes]
 
 
 # Values with their runs, outputs and times.
@@ -134,6 +156,7 @@ def prediction_bands(
     noise: bool = False,
     samples: int = 500,
     values: Values | None = None,
+    dataset: str | None = None,
     seed: int | None = 0,
     executor: Executor | None = None,
     progress: bool | None = None,
@@ -156,11 +179,15 @@ def prediction_bands(
         "linear" needs a `Fit`, and is the default for one. "monte-carlo" simulates on a Latin hypercube. The
         adaptive integrator checks its central and outermost simulations, and all are made again if it disagrees.
     noise : bool
-        Whether the bands are for a new measurement, and not for the true value.
+        Whether the bands are for a new measurement, and not for the true value. Its noise is the experiment's, or as
+        the fit estimated it if the experiment states none or the same as the fitted data did.
     samples : int
         The number of parameter sets for "monte-carlo".
     values : dict, optional
         Parameter values in place of those of the model or the fit.
+    dataset : str, optional
+        After a fit with `per_experiment`, the name of the dataset whose own values hold. By default the experiment is
+        a new one, which is predicted at their mean and with their scatter.
 
     Returns
     -------
@@ -177,7 +204,7 @@ def prediction_bands(
     if not runs or (len(runs) > 1 and not model.dae.static):
         raise ExperimentError("Give one experiment, or for a static model a list of runs.")
     items = [item for run in runs for item in run.measurements]
-    measured = {name: item.noise and own for item in items for name, own, _ in per_output(item)}
+    measured = {name: own if item.noise else None for item in items for name, own, _ in per_output(item)}
     if outputs is None:
         fitted = list(dict.fromkeys(fit.residuals["output"])) if fit else []
         names = list(measured or fitted or model.states)
@@ -185,14 +212,27 @@ def prediction_bands(
         names = model.resolve_outputs(outputs)
     if not names:
         raise ExperimentError("Name the outputs to predict with outputs=.")
-    random = np.random.default_rng(seed_or_fresh(seed))
-    if fit and method == "linear":
-        varied = [name for name in fit.values.index if "@" not in name]
-    else:
-        draws = draw_parameters(model, uncertainty, whole(samples, "samples", at_least=2), random)
-        varied = list(draws)
-    nominal = central_values(model, uncertainty) | nominal_values(model, values)
-    parameterised = ParameterisedModel(model, varied, nominal)
+    origin, random = origin_in(uncertainty), np.random.default_rng(seed_or_fresh(seed))
+    if dataset is not None and dataset not in origin.datasets:
+        raise ExperimentError(
+            f"The fit has no dataset {dataset!r}. {suggestion(str(dataset), origin.datasets)}"
+        )
+    identity = None if dataset is None else DatasetIdentity(dataset, "", True)
+    nominal = central_values(model, uncertainty, identity) | nominal_values(model, values, identity)
+    if not (fit and method == "linear"):
+        count = whole(samples, "samples", at_least=2)
+        sets, luck = (
+            sets_around(fit, count, random, "lhs", student=True)
+            if fit
+            else (sampled_sets(model, uncertainty, count, random), np.zeros(0))
+        )
+    sources = sources_of(list(fit.values.index if fit else sets), nominal, runs)
+    parameterised = ParameterisedModel(model, list(sources), nominal, required=False)
+    notes = notes_on_scatter(sources, "For one of those, give dataset=.")
+    given = {name: value for name, value in nominal.items() if not isinstance(value, Carried)}
+    notes += notes_on_values(given, runs[0].initial, ())
+    noises = [_noise_of(name, measured.get(name), fit, origin, notes) for name in names if noise]
+    read = list(dict.fromkeys([*names, *(name for own in noises for name in quantities_in(own))]))
     start, length = model.dae.start or 0.0, cast(float, runs[0].duration)
     if model.dae.static:
         when = np.zeros(1)
@@ -201,57 +241,85 @@ def prediction_bands(
     elif when.min() < start or when.max() > start + length * (1 + _AT_END):
         raise ExperimentError("times must lie within the experiment.")
 
-    def measurement_noise(predictions: np.ndarray) -> np.ndarray:
-        each = [_noise_deviation(name, measured, fit, predictions[..., i]) for i, name in enumerate(names)]
-        return np.stack(each, axis=-1)
-
     failed = 0
     if fit and method == "linear":
         integrations = [parameterised.integrate(run) for run in runs]
-        jets = np.concatenate([found.outputs(names, found.points(when)) for found in integrations])
-        check_defined(listing(names), jets, np.resize(when, len(jets)))
-        centre, spread = jets[:, 0], linear_deviation(fit, varied, jets[:, 1:].transpose(0, 2, 1))
-        spread = np.hypot(spread, measurement_noise(centre)) if noise else spread
-        lower, upper = (centre + sign * fit.quantile(level) * spread for sign in (-1, 1))
+        jets = np.concatenate([found.outputs(read, found.points(when)) for found in integrations])
+        check_defined(listing(read), jets, np.resize(when, len(jets)))
+        centre, spread, lower, upper = _linear(fit, sources, jets, names, read, noises, level)
     else:
-        paths = _checked_paths((parameterised, runs, names, when), draws.to_numpy(), executor, progress)
-        paths = paths[np.isfinite(paths).all(axis=(1, 2))]
-        if len(paths) < 2:
+        draws = for_new_experiment(sets, sources, random).reindex(sets.index)
+        paths = _checked_paths((parameterised, runs, read, when), draws.to_numpy(), executor, progress)
+        simulated = np.isfinite(paths).all(axis=(1, 2))
+        if simulated.sum() < 2:
             raise SimulationError("The model cannot be simulated at these parameter sets.")
-        if failed := len(draws) - len(paths):
+        if failed := int((~simulated).sum()):
             warn(
                 f"{failed} of {len(draws)} parameter sets could not be simulated, so the bands may be too narrow."
             )
-        centre = paths.mean(axis=0)
-        paths = paths + measurement_noise(paths) * random.standard_normal(paths.shape) if noise else paths
-        spread = paths.std(axis=0, ddof=1)
-        lower, upper = np.quantile(paths, [(1 - level) / 2, (1 + level) / 2], axis=0)
+        readings, paths = paths[simulated], paths[simulated, :, : len(names)]
+        # The draws of a few datasets' scatter have no mean.
+        centre = np.median(paths, axis=0) if has_scatter(sources) else paths.mean(axis=0)
+        if noises:
+            errors = _errors(noises, read, readings.reshape(-1, len(read)))
+            if fit:
+                factors = _noise_stretch(fit, names, noises, luck[simulated])[:, None, :]
+                errors = errors.multiplied(np.broadcast_to(factors, paths.shape).ravel())
+            paths = errors.draw(paths.ravel(), random).reshape(paths.shape)
+        # As in a linear band, the standard deviation is that at the estimated noise.
+        freedom = np.median(spread_of_estimates(fit).freedom, keepdims=True) if fit else None
+        stretch = 1.0 if freedom is None else student_stretch(freedom, luck[simulated])[:, :, None]
+        spread = ((paths - centre) / stretch).std(axis=0, ddof=1)
+        lower, upper = percentiles(paths, level, getattr(uncertainty, "freedom", None))
     key, places = ("run", range(len(runs))) if model.dae.static else ("time", when)
     index = pd.MultiIndex.from_product([names, places], names=["output", key])
     columns = {"prediction": centre, "std": spread, "lower": lower, "upper": upper}
     table = pd.DataFrame({heading: column.T.ravel() for heading, column in columns.items()}, index)
-    return Bands(table, level, method, failed)
+    return Bands(table, level, method, failed, tuple(notes))
 
 
-def linear_deviation(fit: Fit, names: list[str], slopes: np.ndarray) -> np.ndarray:
-    """The standard error of predictions with these slopes on the last axis; infinite where the data leave one open."""
-    places = [fit.position(name) for name in names]
-    padded = np.zeros((*slopes.shape[:-1], len(fit.values)))
-    padded[..., places] = slopes
-    if not fit.diagnoses:
-        return np.sqrt(np.maximum(np.einsum("...i,ij,...j", padded, fit.covariance.to_numpy(), padded), 0))
-    return fit.solved.deviation_along(padded)
-
-
-def _noise_deviation(
-    name: str, measured: dict[str, Any], fit: Fit | None, predictions: np.ndarray
-) -> np.ndarray:
-    """The standard deviation of a new measurement: from the experiment's noise, or else as the fit estimated it."""
-    if noise := measured.get(name):
-        return np.hypot(noise.absolute, noise.relative * predictions)
-    factor = fit.variances.get(name, fit.variances.get("all")) if fit else None
-    if not fit or factor is None or fit.residuals["noise_known"].any():
+def _noise_of(name: str, stated: Noise | None, fit: Fit | None, origin: Origin, notes: list[str]) -> Noise:
+    if (found := noise_of_new_value(fit, origin, name, stated)) is None:
         raise ExperimentError(
             f"noise=True needs the noise of {name}: measure it in the experiment, with a Noise."
         )
-    return np.full(predictions.shape, math.sqrt(factor))
+    notes += origin.notes_on_noise(name, stated)
+    return found
+
+
+def _errors(noises: list[Noise], read: list[str], readings: np.ndarray) -> ErrorModel:
+    """The errors of each output at each row of `readings`, which has the quantities that are `read`."""
+    parts = parts_of(noises, read, readings).reshape(-1, 3)
+    return ErrorModel.of_parts(parts, np.full(len(parts), -np.inf))
+
+
+def _noise_stretch(fit: Fit, names: list[str], noises: list[Noise], luck: np.ndarray) -> np.ndarray:
+    """For each draw and output, the factor by which the true noise may differ from an estimated one."""
+    shares, count = np.array([noise_shares(fit, *pair) for pair in zip(names, noises)]), len(names)
+    own = noise_uncertainty(fit).spread(
+        np.zeros((count, len(fit.values))), np.zeros(count), np.ones(count), shares
+    )
+    return own.widened * student_stretch(own.freedom, luck)
+
+
+def _linear(
+    fit: Fit,
+    sources: Sources,
+    jets: np.ndarray,
+    names: list[str],
+    read: list[str],
+    noises: list[Noise],
+    level: float,
+) -> list[np.ndarray]:
+    """The prediction, its standard deviation and the ends of its band, each shaped (times, outputs)."""
+    own = jets[:, :, : len(names)].transpose(0, 2, 1).reshape(len(jets) * len(names), -1)
+    centre, slopes = own[:, 0], own[:, 1:]
+    if noises:
+        errors = _errors(noises, read, jets[:, 0])
+        shares = np.tile([noise_shares(fit, *pair) for pair in zip(names, noises)], (len(jets), 1))
+        spread = prediction_spread(fit, sources, slopes, errors.spread(centre), shares)
+        ends = errors.interval(centre, spread.reach(level))
+    else:
+        spread = prediction_spread(fit, sources, slopes)
+        ends = centre - spread.reach(level), centre + spread.reach(level)
+    return [column.reshape(-1, len(names)) for column in (centre, spread.deviation, *ends)]

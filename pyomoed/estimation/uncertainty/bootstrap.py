@@ -1,8 +1,8 @@
 """The residual bootstrap (Efron 1979).
 
-Each new set of data is f + inv(W) e, where f holds the fit's predictions and W whitens the errors. The entries of e are
-drawn with replacement from the whitened residuals, times sqrt(uncensored values / degrees of freedom). For least
-squares the residuals are centred first. The weights stay those of the original fit.
+Each new set of data is the fit's predictions with the errors inv(W) e, where W whitens the errors. The entries of e are
+drawn with replacement from the whitened residuals, widened for the leverage that the fit had on them. For least squares
+the residuals are centred first. The weights stay those of the original fit, unless they are among its parameters.
 """
 
 from __future__ import annotations
@@ -15,19 +15,23 @@ import pandas as pd
 
 from pyomoed.docstrings import explained_as_in
 from pyomoed.errors import ExperimentError, SimulationError, SolverError, warn, whole
-from pyomoed.estimation.fit import Fit, check_fit
+from pyomoed.estimation.fit import NO_FORMULA, Fit, check_fit, spread_of_estimates
 from pyomoed.estimation.methods.reduced import minimise
 from pyomoed.estimation.objective.objective import FitObjective, Target
 from pyomoed.estimation.problem import estimate
 from pyomoed.estimation.uncertainty.anchor import Anchor
 from pyomoed.estimation.uncertainty.samples import ParameterSamples
 from pyomoed.estimation.uncertainty.verification import MOST_CHECKS, agrees, checked, outermost
+from pyomoed.experiment.error_model import coloured
 from pyomoed.solvers.control import seed_or_fresh
 from pyomoed.solvers.executors import run_all
 from pyomoed.typing import Executor
 
 _CHUNK = 10  # fits that share their meshes; fixed, so that the result is the same on any executor
 _FEWEST = 8  # residuals that an output needs to be resampled from its own
+_CLEAR = (
+    2.0  # standard deviations; nearer to its detection limit, a value was seen only if its error was high
+)
 _PRECISION = 2e-3  # of each fit, in standard errors; far below the spread that is being measured
 _FITS_PER_CHECK, _FEWEST_CHECKS = 50, 2  # a check by the integrator costs about as much as three fits
 
@@ -88,8 +92,6 @@ def bootstrap(
     ParameterSamples
         The estimates of each fit that converged.
     """
-    from scipy.sparse.linalg import spsolve
-
     check_fit(fit)
     count, seed, solved = whole(samples, "samples", at_least=2), seed_or_fresh(seed), fit.solved
     objective, local, target = solved.objective, solved.local, solved.target
@@ -98,22 +100,28 @@ def bootstrap(
         raise ExperimentError(
             "The bootstrap needs more values than parameters, so that there are residuals to draw."
         )
-    seen = ~target.censored
-    residuals = -local.residuals * math.sqrt(seen.sum() / fit.degrees_of_freedom)
-    drawn = np.empty((len(seen), count))
+    errors, root, notes = objective.noise.stated, objective.prior_root, []
+    residuals, drawn, limits = -local.residuals, np.empty((len(target.data), count)), errors.limits
+    with np.errstate(invalid="ignore"):
+        clear = local.compared.values - errors.transformed(np.where(np.isfinite(limits), limits, 0.0))
+    usable = ~target.censored & (~np.isfinite(limits) | (clear > _CLEAR * local.deviations))
+    freedom = float((1 - solved.leverages[usable]).sum())
     for rows in objective.frame.groupby("output").indices.values():
-        pool = residuals[rows][seen[rows]] if seen[rows].sum() >= _FEWEST else residuals[seen]
-        drawn[rows] = random.choice(pool - (pool.mean() if fit.loss == "squares" else 0), (len(rows), count))
-    whitening = local.whitening
-    noise = (
-        drawn / whitening[:, None] if isinstance(whitening, np.ndarray) else spsolve(whitening.tocsc(), drawn)
-    )
-    limits, root = objective.frame["limit"].to_numpy(), objective.prior_root
+        pool = rows[usable[rows]] if usable[rows].sum() >= _FEWEST else np.flatnonzero(usable)
+        if freedom < 1:
+            drawn[rows] = random.standard_normal((len(rows), count))
+            notes.append(
+                "Too few values lie clear of their detection limits, so the errors were drawn as normal."
+            )
+            continue
+        left = max(float((1 - solved.leverages[pool]).sum()), 1.0)
+        drawn[rows] = random.choice(objective.loss.as_errors(residuals[pool], left), (len(rows), count))
+    noise = coloured(local.whitening, drawn)
     shifts = np.linalg.pinv(root) @ random.standard_normal((len(root), count))
     means = np.where(root.any(axis=0), local.values, 0) + shifts.T
     targets = [
         replace(target, data=np.maximum(data, limits), censored=data < limits, mean=mean)
-        for data, mean in zip(local.predicted.values + noise.T, means)
+        for data, mean in zip(errors.shifted(local.predicted.values, noise.T), means)
     ]
     chunks = [targets[i : i + _CHUNK] for i in range(0, count, _CHUNK)]
 
@@ -130,9 +138,13 @@ def bootstrap(
         warn(
             f"{failed} of {count} bootstrap fits did not converge, so the spread of the rest may be too narrow."
         )
-    reasons = fit.diagnoses.items()
-    notes = tuple(
-        f"The spread of {name} is no error bar: {why}." for name, why in reasons if "loss" not in why
-    )
+    reasons = ((name, why) for name, why in fit.diagnoses.items() if why != NO_FORMULA.format(fit.loss))
+    notes += [f"The spread of {name} is no error bar: {why}." for name, why in reasons]
     table = pd.DataFrame(kept, columns=fit.values.index)
-    return ParameterSamples(table, "bootstrap", seed, failed, fit.fixed, notes)
+    # The spread rests on the residuals even where the noise is known.
+    freedom = max(
+        min(freedom * objective.loss.efficiency, float(np.median(spread_of_estimates(fit).freedom))), 1.0
+    )
+    return ParameterSamples(
+        table, "bootstrap", seed, failed, fit.fixed, tuple(dict.fromkeys(notes)), fit.origin, freedom
+    )

@@ -1,99 +1,32 @@
-"""Judging a fit: on data that it has not seen, and against other fits."""
+"""Comparing fits to the same data.
+
+The F test rests on L, twice the logarithm of the ratio of the two likelihoods, priors included. For q further
+parameters, n values and d degrees of freedom left:
+
+    known noise           F = (L / q) / (chi-square / d)
+    one estimated factor  F = (d / q) (exp(L / n) - 1)
+
+Both are the usual F of least squares. Where outputs have estimated noises of their own, each counts by the share of q
+that its values take up: d is combined as by Satterthwaite (1946), and L / n by Bartlett's (1937) correction.
+"""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import bdtr, fdtrc
+from scipy.special import fdtrc
 
 from pyomoed.errors import ExperimentError
-from pyomoed.estimation.fit import Fit, Test, check_fit
-from pyomoed.estimation.problem import EstimationProblem
-from pyomoed.estimation.uncertainty.bands import linear_deviation
-from pyomoed.estimation.uncertainty.samples import central_values
-from pyomoed.model.model import Model
-from pyomoed.presentation import Result, Section, Table
-from pyomoed.storage.codec import storable
-from pyomoed.typing import Datasets
+from pyomoed.estimation.fit import Fit, Test, chi_square_of
 
-_REJECTED = (
-    0.005  # validation fails below this chance; strict, since the errors of predictions are not independent
-)
 _SAME_DATA = 1e-12  # values that differ by less have only been rounded
 _SIGNIFICANT = 0.05  # the customary level, which the verdict of the F test names
-
-
-@storable()
-@dataclass(frozen=True, eq=False, repr=False)
-class Validation(Result):
-    """How well a fit predicts other data.
-
-    `table` has, for each output, the error on the new data, and `janus`: its RMSE over that of the fit.
-    """
-
-    table: pd.DataFrame
-    residuals: pd.DataFrame
-    verdict: str
-
-    def sections(self) -> list[Section]:
-        return ["Validation on other data", Table("Each output", self.table), self.verdict]
-
-
-def validate(model: Model, datasets: Datasets, fit: Fit) -> Validation:
-    """Compare a fit's predictions with data that it was not fitted to. Nothing is estimated again.
-
-    Parameters
-    ----------
-    model : Model
-        The model that was fitted.
-    datasets : Dataset or list of Dataset
-        The other data.
-    fit : Fit
-        The estimates to judge.
-
-    Returns
-    -------
-    Validation
-        The errors of each output, and whether they lie within the fit's 95 % bands.
-    """
-    check_fit(fit)
-    names = [name for name in fit.values.index if "@" not in name]
-    nominal, open_ends = central_values(model, fit), dict.fromkeys(names, (None, None))
-    objective = EstimationProblem(model, datasets, names, values=nominal, bounds=open_ends)._objective
-    values, frame = fit.values[names].to_numpy(), objective.frame
-    predicted = objective.predict(values, verified=True)
-    target = objective.first_target()
-    target = objective.reweighted(objective.at(values, target, predicted), target)
-    estimated = frame["output"].map(lambda name: fit.variances.get(name, fit.variances.get("all", np.nan)))
-    otherwise = np.nan if fit.residuals["noise_known"].all() else np.sqrt(estimated)
-    noise = np.where(frame["absolute"].notna(), target.deviations, otherwise)
-    reach = fit.quantile() * np.hypot(linear_deviation(fit, names, predicted.slopes), noise)
-    residuals = objective.labels.assign(
-        measured=target.data, predicted=predicted.values, residual=target.data - predicted.values, reach=reach
-    )
-    seen = residuals[~residuals["censored"]]
-    inside = (seen["residual"].abs() <= seen["reach"]).astype(float).where(seen["reach"].notna())
-
-    def rmse(table: pd.DataFrame) -> pd.Series:
-        return np.sqrt((table["residual"] ** 2).groupby(table["output"]).mean())
-
-    errors = seen.groupby("output")["residual"]
-    table = pd.DataFrame({"values": errors.size(), "bias": errors.mean(), "RMSE": rmse(seen)})
-    table["janus"] = table["RMSE"] / rmse(fit.residuals[~fit.residuals["censored"]])
-    table["inside 95 %"] = inside.groupby(seen["output"]).mean()
-    verdict = "The noise of these outputs is not known, so the errors cannot be judged."
-    if inside.notna().any():
-        plausible = bdtr(int(inside.sum()), int(inside.count()), 0.95) > _REJECTED
-        verdict = f"{inside.mean():.0%} of the values lie within their 95 % bands: " + (
-            "the fit predicts these data as well as it claims."
-            if plausible
-            else "the fit does not predict these data."
-        )
-    return Validation(table, residuals, verdict)
+_MANY = 1e9  # degrees of freedom that stand for a known noise
+_NO_GAIN = 0.1  # further parameters with less leverage than this in all act on the noise
 
 
 def _check_same_data(fits: Mapping[str, Fit]) -> None:
@@ -138,7 +71,8 @@ def f_test(smaller: Fit, larger: Fit) -> Test:
     smaller : Fit
         The fit of the simpler model.
     larger : Fit
-        The fit, to the same data, of a model that contains the simpler one as a special case.
+        The fit, to the same data, of a model that contains the simpler one as a special case. It must have the same
+        `variance` and the same prior.
 
     Returns
     -------
@@ -146,12 +80,56 @@ def f_test(smaller: Fit, larger: Fit) -> Test:
         The F statistic, its p-value and a verdict.
     """
     _check_same_data({"smaller": smaller, "larger": larger})
-    extra, left = smaller.degrees_of_freedom - larger.degrees_of_freedom, larger.degrees_of_freedom
+    extra = smaller.degrees_of_freedom - larger.degrees_of_freedom
+    left: float = larger.degrees_of_freedom
     if extra < 1 or left < 1 or {smaller.loss, larger.loss} != {"squares"}:
         raise ExperimentError(
             "The F test needs two least-squares fits, the second with more parameters but fewer than values."
         )
-    statistic = max(smaller.objective - larger.objective, 0.0) / extra / max(larger.objective / left, 1e-300)
+    if set(smaller.variances.index) != set(larger.variances.index):
+        raise ExperimentError(
+            "The F test needs the same variance= in both fits. Compare them with compare_fits."
+        )
+    if smaller.prior_term[1] != larger.prior_term[1]:
+        raise ExperimentError(
+            "The F test needs the same prior in both fits, and none on the further parameters."
+        )
+    ratio = max(_deviance(smaller) - _deviance(larger), 0.0)
+    if len(larger.variances) or not larger.residuals["noise_known"].all():
+        left, count = _effective_sizes(smaller, larger, extra)
+        statistic = left / extra * math.expm1(min(ratio / count, 600))
+    else:
+        misfit, left = chi_square_of(larger)
+        statistic = ratio / extra / max(misfit / left, 1e-300)
     p_value = float(fdtrc(extra, left, statistic))
     verdict = f"The larger model is {'' if p_value < _SIGNIFICANT else 'not '}significantly better at the 5 % level."
     return Test(statistic, p_value, verdict)
+
+
+def _deviance(fit: Fit) -> float:
+    assert fit.log_likelihood is not None
+    return -2 * fit.log_likelihood + fit.prior_term[0]
+
+
+def _leverages(fit: Fit, groups: str) -> pd.DataFrame:
+    """For each group of uncensored values that share a noise: their number, their leverage, and whether it is known."""
+    rows = fit.residuals[~fit.residuals["censored"]]
+    if "leverage" not in rows:  # as in format 1
+        rows = rows.assign(leverage=fit.estimated_count / len(rows))
+    known = rows["noise_known"] & ~rows["output"].isin(fit.variances.index) & ("all" not in fit.variances)
+    by_group = rows.assign(all=0, known=known).groupby(groups)
+    return by_group.agg(count=("known", "size"), leverage=("leverage", "sum"), known=("known", "all"))
+
+
+def _effective_sizes(smaller: Fit, larger: Fit, extra: int) -> tuple[float, float]:
+    """The d and n for which the formula for one factor holds best."""
+    before, after = (
+        _leverages(fit, "all" if "all" in larger.variances else "output") for fit in (smaller, larger)
+    )
+    gains = (after["leverage"] - before["leverage"]).clip(lower=0)
+    shares = gains if gains.sum() > _NO_GAIN else after["count"]
+    shares = shares / shares.sum()
+    freedom = (after["count"] - after["leverage"]).clip(lower=1)
+    corrections = after["count"] / (freedom + shares * extra / 2 - 1).clip(lower=0.5)
+    left = 1 / float((shares**2 / freedom.where(~after["known"], _MANY)).sum())
+    return left, float(shares @ corrections.where(~after["known"], 1.0)) * (left + extra / 2 - 1)

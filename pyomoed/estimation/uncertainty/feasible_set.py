@@ -11,6 +11,7 @@ import math
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from pyomoed.docstrings import explained_as_in
 from pyomoed.errors import (
@@ -22,8 +23,9 @@ from pyomoed.errors import (
 )
 from pyomoed.estimation.objective.objective import FitObjective, Target
 from pyomoed.estimation.problem import EstimationProblem, estimate
-from pyomoed.estimation.uncertainty.samples import ParameterSamples, draw_parameters, marginals_of, quantile
+from pyomoed.estimation.uncertainty.samples import ParameterSamples, marginals_of, quantile, sampled_sets
 from pyomoed.estimation.uncertainty.verification import agrees, checked, outermost
+from pyomoed.experiment.binding import nominal_values
 from pyomoed.model.model import Model
 from pyomoed.solvers.control import seed_or_fresh
 from pyomoed.solvers.executors import run_all
@@ -104,14 +106,15 @@ def feasible_set(
     count, seed, marginals = whole(samples, "samples"), seed_or_fresh(seed), marginals_of(model, ranges)
     threshold = finite(within, "within", above=0) if efficiency is None else finite(efficiency, "efficiency")
     ends = {name: tuple(quantile(marginal, np.array([0.0, 1.0]))) for name, marginal in marginals.items()}
-    items = values.items() if values is not None and hasattr(values, "items") else ()
-    given = {key: value for key, value in items if not set(model.resolve_parameters(key)) & set(ends)}
+    given = {name: value for name, value in nominal_values(model, values).items() if name not in ends}
     objective = EstimationProblem(model, datasets, list(marginals), values=given, bounds=ends)._objective
     random = np.random.default_rng(seed)
-    draws, frame = draw_parameters(model, ranges, count, random), objective.frame
-    target = replace(objective.first_target(), scales=np.ones(len(frame)))
+    draws, frame = sampled_sets(model, ranges, count, random), objective.frame
+    first = objective.predict(objective.unknowns.start) if objective.noise.varies else None
+    target = replace(objective.first_target(first), scales=np.ones(len(frame)))
     chunks = np.array_split(draws.to_numpy(), math.ceil(count / 50))
-    centred = (target.data - frame["value"].groupby(frame["output"]).transform("mean")) / target.deviations
+    compared = pd.Series(objective.noise.stated.transformed(target.data))
+    centred = (compared - compared.groupby(frame["output"]).transform("mean")) / target.deviations
     spread = float(centred @ centred) or 1.0
 
     def margin(r: np.ndarray) -> float:

@@ -21,7 +21,7 @@ from pyomoed.errors import (
     warn,
     whole,
 )
-from pyomoed.estimation.fit import Fit
+from pyomoed.estimation.fit import ON_BOUND, Fit
 from pyomoed.estimation.objective.objective import FitObjective
 from pyomoed.estimation.problem import estimate
 from pyomoed.estimation.uncertainty.anchor import Anchor
@@ -33,6 +33,7 @@ from pyomoed.solvers.executors import workers
 from pyomoed.typing import Executor
 
 _LONG_ENOUGH = 10  # autocorrelation times; a shorter chain cannot even estimate that time
+_DRIFTED = 1e-4  # a draw at this share of the estimate is on its way to 0
 
 
 def _first_walkers(
@@ -50,7 +51,8 @@ def _first_walkers(
     for attempt in range(200 * walkers):
         spread = 0.5 / (1 + attempt // (5 * walkers))
         x = np.append(
-            centre + spread * random.standard_normal(size) @ root, random.normal(0, 0.05, variances)
+            (centre + spread * random.standard_normal(size) @ root)[log_density.free],
+            random.normal(0, 0.05, variances),
         )
         if math.isfinite(log_density(x)):
             found.append(x)
@@ -81,8 +83,9 @@ def sample_posterior(
 ) -> ParameterSamples:
     """Draw from the posterior with emcee's ensemble sampler, starting around the fit.
 
-    The prior is the fit's own, and otherwise flat within the bounds (in the logarithm where the fit used one).
-    Estimated standard deviations are sampled too, flat in their logarithms, and left out of the result.
+    A parameter's prior is the fit's own, whatever its scale. Without one it is flat within the bounds, or flat in the
+    logarithm where the fit used `log`. Estimated variances are sampled too, flat in their logarithms, and left out of
+    the result.
 
     The adaptive integrator checks the six outermost draws. If it disagrees, the chain is run again more accurately.
 
@@ -110,14 +113,16 @@ def sample_posterior(
     objective, unknowns = solved.objective, solved.objective.unknowns
     bounded = np.isfinite(unknowns.lower) & np.isfinite(unknowns.upper)
     if improper := [
-        n for n, why in fit.diagnoses.items() if "bound" not in why and not bounded[fit.position(n)]
+        n for n, why in fit.diagnoses.items() if why not in ON_BOUND and not bounded[fit.position(n)]
     ]:
         raise ExperimentError(
             f"The data do not determine {listing(improper)}, so the posterior needs two bounds or a prior for it."
         )
     if objective.equal.any():
         raise ExperimentError("MCMC cannot follow an equality constraint. Write it into the model.")
-    centre, size = fit.values.to_numpy(), len(unknowns.names)
+    centre, size = fit.values.to_numpy(), int((unknowns.lower < unknowns.upper).sum())
+    if not size:
+        raise ExperimentError("Every parameter is fixed by its bounds, so there is nothing to sample.")
     walkers = max(16, 4 * (size + len(objective.groups)))
     steps = math.ceil(count / walkers)
     warm_up = max(100, steps // 2)
@@ -137,7 +142,8 @@ def sample_posterior(
             sampler = emcee.EnsembleSampler(walkers, len(start[0]), densities, moves=moves, vectorize=True)
             for _ in sampler.sample(state, iterations=warm_up + steps, skip_initial_state_check=True):
                 bar.update()
-        return sampler, unknowns.from_solver(sampler.get_chain(discard=warm_up, flat=True)[-count:, :size])
+        chain = sampler.get_chain(discard=warm_up, flat=True)[-count:]
+        return sampler, unknowns.from_solver(log_density.variables(chain))
 
     sampler, draws = checked(objective, run, lambda form, found: _holds(fit, form, found[1]))
     with np.errstate(invalid="ignore"):  # a walker that never moved has no autocorrelation
@@ -151,4 +157,11 @@ def sample_posterior(
         notes.append("The chain is too short to be trusted: ask for more samples.")
         warn(notes[-1])
     table = pd.DataFrame(draws, columns=unknowns.names)
-    return ParameterSamples(table, "posterior", seed, 0, fit.fixed, tuple(notes))
+    open_below = unknowns.logarithmic & (unknowns.lower <= 0) & ~objective.prior_root.any(axis=0)
+    if len(drifting := table.columns[open_below & (draws.min(axis=0) < _DRIFTED * centre)]):
+        notes.append(
+            f"The data do not rule out 0 for {listing(drifting)}, so a prior that is flat in its logarithm has no "
+            "posterior, and the draws drift. Give it a lower bound or a prior, or fit it without log."
+        )
+        warn(notes[-1])
+    return ParameterSamples(table, "posterior", seed, 0, fit.fixed, tuple(notes), fit.origin)

@@ -5,7 +5,8 @@ weights. The held values lie in the confidence region while
 
     S - S_min <= radius^2,
 
-where the radius is `Fit.quantile` for one or two dimensions (Venzon and Moolgavkar 1988). A profile that is flat, or
+where the radius is `Fit.quantile` for one or two dimensions (Venzon and Moolgavkar 1988). With several estimated noises,
+each parameter has a radius of its own, and its increase is rescaled to the common one. A profile that is flat, or
 that never leaves the region on one side, shows that the parameter is not identifiable (Raue et al. 2009).
 """
 
@@ -21,7 +22,7 @@ import pandas as pd
 
 from pyomoed.docstrings import explained_as_in
 from pyomoed.errors import ExperimentError, SimulationError, warn, whole
-from pyomoed.estimation.fit import Fit, check_fit, unit_ellipse
+from pyomoed.estimation.fit import Fit, check_fit, spread_of_estimates, unit_ellipse
 from pyomoed.estimation.methods.reduced import minimise
 from pyomoed.estimation.objective.objective import FitObjective, Linearisation
 from pyomoed.estimation.problem import estimate
@@ -86,6 +87,9 @@ class _Profiler:
         )
         self.radius = fit.quantile(level, dimensions)  # the square root of the increase at the region's edge
         self._least = fit.solved.local.objective  # by the integrator
+        self._rescaling = (
+            (self.radius / _radii(fit, level)) ** 2 if dimensions == 1 else np.ones(len(self.values))
+        )
 
     def best(self, start: np.ndarray, held: list[int]) -> Linearisation | None:
         """The best fit with some parameters held at their values in `start`."""
@@ -155,7 +159,7 @@ class _Profiler:
             start = np.clip(values + trend, lowest, upper)
             start[held] = np.clip(origin[held] + reach * direction, floor[held], upper[held])
             found = self.best(start, held)
-            increase = math.inf if found is None else found.objective - base
+            increase = math.inf if found is None else (found.objective - base) * self._rescaling[held[0]]
             rise = math.sqrt(max(increase, 0)) - math.sqrt(max(height, 0))
             if rise > self.radius / 2 and step > 1e-6 * (distance + 1):
                 step /= 3
@@ -176,6 +180,20 @@ class _Profiler:
         if roots.max() < self.radius:
             return None
         return float(PchipInterpolator(distances, roots - self.radius).roots(extrapolate=False)[0])
+
+
+def _radii(fit: Fit, level: float) -> np.ndarray:
+    """For each parameter, the root of the increase at the ends of its interval.
+
+    In a joint fit the noise grows along the profile, and an increase r^2 under fixed weights becomes n log(1 + r^2 / n).
+    """
+    spread = spread_of_estimates(fit)
+    with np.errstate(invalid="ignore"):
+        squares = (spread.reach(level) / spread.deviation) ** 2
+        if fit.solved.target.joint and not len(fit.variances):
+            count = spread.freedom * (spread.widened / spread.deviation) ** 2
+            squares = count * np.log1p(squares / count)
+    return np.where(np.isfinite(squares), np.sqrt(squares), fit.quantile(level))
 
 
 def _first_steps(fit: Fit) -> np.ndarray:
@@ -242,7 +260,8 @@ def profile_likelihood(
             intervals[name].append(bound if distance is None else estimate + sign * steps[i] * distance)
             if distance is None:
                 remarks.append(f"the data do not limit it from {side}, {how_far}")
-        verdicts[name] = _verdict(name, curves[name], remarks)
+        pinned = unknowns.lower[i] == unknowns.upper[i]
+        verdicts[name] = "is fixed by its bounds" if pinned else _verdict(name, curves[name], remarks)
     table = pd.DataFrame(intervals, ["estimate", "lower", "upper"]).T
     return Profiles(curves, table, verdicts, profiler.radius**2, level)
 

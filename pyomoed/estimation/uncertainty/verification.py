@@ -16,7 +16,7 @@ import numpy as np
 from pyomoed.errors import SimulationError
 from pyomoed.estimation.objective.objective import FitObjective, Target
 from pyomoed.estimation.objective.prediction import Predicted
-from pyomoed.estimation.solution import verify
+from pyomoed.estimation.solution import difference
 
 T = TypeVar("T")
 
@@ -77,15 +77,14 @@ def agrees(
     agree as well.
     """
     try:
+        predicted = objective.predict(values, verified=True)
         if predictions is None:
-            objective.predict(values, verified=True)
             return False
-        local = objective.at(
-            values, target, Predicted(predictions, np.zeros((len(predictions), len(values))))
-        )
-        verified, _, close = verify(objective, local)
+        verified = objective.at(values, target, predicted)
+        local = objective.at(values, target, predicted._replace(values=predictions))
     except SimulationError:
         return predictions is None
+    close = difference(local, verified)[1]
     if rise is None or _NOISELESS * local.data_size > 1:
         return close
     own, true = local.objective - rise[0], verified.objective - rise[1]

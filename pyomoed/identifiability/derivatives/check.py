@@ -13,17 +13,18 @@ out of H.
 from __future__ import annotations
 
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pyomoed.errors import ExperimentError, SimulationError, finite, listing, suggestion
-from pyomoed.estimation.objective.objective import FitObjective, whiten
+from pyomoed.estimation.objective.objective import FitObjective
 from pyomoed.estimation.observations.dataset import Dataset
 from pyomoed.estimation.synthetic import synthetic_data
 from pyomoed.experiment.binding import resolved
+from pyomoed.experiment.error_model import whiten
 from pyomoed.experiment.experiment import named
 from pyomoed.identifiability.derivatives.differences import MEASURES, Predictions
 from pyomoed.identifiability.sensitivity_matrix import known_names, least_squares_objective
@@ -97,8 +98,10 @@ class _Comparison:
             raise ExperimentError("Derivatives are checked at the given inputs. Leave input_noise out.")
         self._objective, self._deadline, self.samples = objective, deadline, Predictions(objective)
         self.predicted = objective.predict(self.samples.start, verified=True)
-        self._target = replace(objective.first_target(), scales=np.ones(len(objective.frame)))
-        self._whitening = objective.whitening(self._target, self.predicted)
+        self._target = target = objective.first_target(self.predicted)
+        # Derivatives are compared in the outputs' own units, so log-normal noise counts as relative.
+        deviations = target.deviations * objective.noise.stated.stretch(target.data)
+        self._whitening = objective.whitening(deviations, np.ones(len(deviations)), self.predicted)
         self._nominal = self.samples(self.samples.start)
         # The error of a sensitivity that is below the floor is taken relative to the floor.
         size = np.linalg.norm(whiten(self._whitening, self._nominal))

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomoed.errors import SimulationError
-from pyomoed.experiment.binding import outputs_of
+from pyomoed.experiment.binding import quantities_read
 from pyomoed.model.dae import Dae
 from pyomoed.simulation.collocation.crossings import CrossingSolver
 from pyomoed.simulation.collocation.marching import KEPT_UNTIL, Carried, Marcher
@@ -147,7 +147,7 @@ class Collocation:
         points, dynamics, widths = trajectory.node_points(), system.dynamics, trajectory.widths
         experiment = system.layout.experiment
         names = [
-            *(name for item in experiment.measurements for name in outputs_of(item)),
+            *(name for item in experiment.measurements for name in quantities_read(item)),
             *(x.output for x in experiment.limits),
         ]
         found = growing(dynamics, points, small, widths, trajectory.phases[0, 0, 0])

@@ -1,0 +1,77 @@
+"""The Gaussian prior of a fit, which adds |R (p - m)|^2 to its objective."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pyomoed.errors import ExperimentError, finite, listing
+from pyomoed.estimation.objective.parameters import Unknowns
+from pyomoed.estimation.observations.observations import Observations
+from pyomoed.experiment.carry_over import Origin, own_name, stem_of
+from pyomoed.information.priors import is_about, marginal
+from pyomoed.information.spectrum import SINGULAR
+
+
+class PriorRows(NamedTuple):
+    root: np.ndarray  # R
+    mean: np.ndarray
+    notes: tuple[str, ...] = ()
+
+
+def prior_rows(prior: Any, unknowns: Unknowns, data: Sequence[Observations]) -> PriorRows:
+    mean = np.zeros(len(unknowns.names))
+    if prior is None:
+        return PriorRows(np.zeros((0, len(mean))), mean)
+    if hasattr(prior, "information") and hasattr(prior, "objective"):
+        return _from_fit(getattr(prior, "fit", prior), unknowns, data)
+    if not hasattr(prior, "items"):
+        raise ExperimentError("prior must be a Fit, or a dict from names to (mean, standard deviation).")
+    precision = np.zeros(len(mean))
+    for key, pair in prior.items():
+        if not isinstance(pair, (tuple, list)) or len(pair) != 2:
+            raise ExperimentError(f"The prior of {key} must be (mean, standard deviation), not {pair!r}.")
+        centre, places = finite(pair[0], f"The prior mean of {key}"), unknowns.indices(key)
+        mean[places] = centre
+        precision[places] = 1 / finite(pair[1], f"The prior standard deviation of {key}", above=0)
+    return PriorRows(np.diag(precision)[precision > 0], mean)
+
+
+def _sources(fit: Any, unknowns: Unknowns, data: Sequence[Observations]) -> list[str | None]:
+    """For each unknown, the earlier fit's estimate of the same quantity, if it has one."""
+    origin: Origin = fit.origin
+    found: list[str | None] = []
+    for i, name in enumerate(unknowns.names):
+        users = [part for part, places in zip(data, unknowns.positions) if i in places]
+        stem, source = stem_of(name), None
+        if stem in origin.separate and len(users) == 1:
+            if (dataset := origin.recognised(users[0].identity)) is not None:
+                source = own_name(stem, dataset) if len(origin.datasets) > 1 else stem
+        elif is_about(origin, name, [part.experiment for part in users]):
+            source = name
+        found.append(source if source in fit.values.index and source not in found else None)
+    return found
+
+
+def _from_fit(fit: Any, unknowns: Unknowns, data: Sequence[Observations]) -> PriorRows:
+    sources = _sources(fit, unknowns, data)
+    matrix = marginal(fit.information.matrix, sources, fit.origin.held)
+    if not matrix.any():
+        raise ExperimentError("The fit given as prior says nothing of these parameters.")
+    scale = np.sqrt(np.diag(matrix) + (np.diag(matrix) == 0))
+    sizes, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
+    root = (np.sqrt(np.maximum(sizes, 0))[:, None] * vectors.T * scale)[sizes > SINGULAR * len(sizes)]
+    mean = np.array([0.0 if source is None else fit.values[source] for source in sources])
+    model, notes = data[0].model, []
+    given = {*unknowns.base, *unknowns.parameterised_models[0].values}
+    if left := [name for name in fit.values.index if name in model.parameters and name not in given]:
+        notes.append(
+            f"{listing(left)} has the block's own value here. For the prior's estimate, pass values=fit.values."
+        )
+    if fit.origin.datasets and any(part.identity.checksum in fit.origin.datasets.values() for part in data):
+        notes.append(
+            "The prior was fitted to some of the same data, so they count twice and the errors are too small."
+        )
+    return PriorRows(root, mean, tuple(notes))
