@@ -57,7 +57,7 @@ def ranked(results: Sequence[StartResult]) -> list[StartResult]:
 def _is_settled(results: list[StartResult]) -> bool:
     """Whether the best minimum so far is trusted, or has been reached from two starts."""
     found = ranked(results)
-    if not found or not found[0].converged:
+    if not found or not found[0].converged or found[0].doubtful:
         return False
     return found[0].trusted or sum(other.converged and is_as_good(other, found[0]) for other in found) > 1
 

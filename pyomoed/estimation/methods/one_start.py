@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomoed.errors import PyomoedError
-from pyomoed.estimation.methods.gauss_newton import Box, influence, violation
+from pyomoed.estimation.methods.gauss_newton import Box, gauss_newton, influence, violation
 from pyomoed.estimation.methods.growing_window import by_growing_window
 from pyomoed.estimation.methods.reduced import minimise
 from pyomoed.estimation.objective.objective import TOLERANCE, FitObjective, Linearisation, NotPositive, Target
@@ -27,6 +27,9 @@ _REGULAR = 1e-7  # a smaller singular value of the scaled sensitivities leaves a
 _EXACT = 1e-10  # residuals this small, relative to the data, cannot be beaten by another start
 # A search that needs more evaluations has wandered. Updating the weights may take as many again.
 _DIRECT = 80
+_PLATEAU = 0.3  # at a minimum, no step of any length promises to remove this share of the residual
+# A fit is far off if its residuals exceed this share of the data, and the second multiple of any known variance.
+_FAR_OFF, _NOISE_EXPLAINS = 0.3, 4.0
 _ROUGHLY = 1e-2  # the precision of a stage that only prepares the next
 _PLAUSIBLE = 0.25, 4.0  # the mean squared residual of a start whose noise is about right
 # Settled weights do not give the very maximum of the likelihood. They may miss it by this much of the deviance, for
@@ -45,6 +48,7 @@ class StartResult(NamedTuple):
     trusted: bool = False  # reached directly with every parameter determined, or as good as the data allow
     evaluations: int = 0
     failure: str = ""
+    doubtful: bool = False  # on a plateau, or so far from the data that it is no comfort to end there twice
 
 
 def solve_from(objective: FitObjective, task: tuple[np.ndarray, Deadline]) -> StartResult:
@@ -56,11 +60,12 @@ def solve_from(objective: FitObjective, task: tuple[np.ndarray, Deadline]) -> St
         objective.restart(TOLERANCE)
         searched = objective.evaluations
         local, converged, deviance = _no_worse_than_start(objective, values, deadline)
+        doubtful = _is_doubtful(objective, local)
         trusted = _is_trusted(objective, local, objective.evaluations - searched)
     except (PyomoedError, np.linalg.LinAlgError, ArithmeticError) as error:
         return StartResult(values, evaluations=objective.evaluations - before, failure=str(error))
     return StartResult(
-        local.values, local.target, deviance, converged, trusted, objective.evaluations - before
+        local.values, local.target, deviance, converged, trusted, objective.evaluations - before, "", doubtful
     )
 
 
@@ -131,6 +136,22 @@ def _roughly(objective: FitObjective, local: Linearisation, box: Box, deadline: 
     if (box[0] == box[1]).all():
         return local
     return minimise(objective, local, box=box, reweight=False, precision=_ROUGHLY, deadline=deadline)[0]
+
+
+def _is_doubtful(objective: FitObjective, local: Linearisation) -> bool:
+    misfit = float(np.linalg.norm(local.residuals[~local.target.censored]))
+    is_known = not objective.groups and not objective.unknowns.of_noise.any()
+    if misfit > _FAR_OFF * local.data_size and not (
+        is_known and misfit**2 < _NOISE_EXPLAINS * len(local.residuals)
+    ):
+        return True
+    box = objective.unknowns.lower, objective.unknowns.upper
+    if (
+        objective.loss.smooth
+        and gauss_newton(objective, local, box).gain > _PLATEAU * local.norm + _EXACT * local.data_size
+    ):
+        return True
+    return not influence(local)[1].any()
 
 
 def _is_trusted(objective: FitObjective, local: Linearisation, evaluations: int) -> bool:

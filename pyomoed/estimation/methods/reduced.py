@@ -3,7 +3,8 @@
 Near a point, the objective changes as |b + A d|^2 does with a step d (see `Linearisation`). There are three stages.
 
 1. IPOPT descends with the Hessian 2 (A'A + damping D^2), where the diagonal matrix D scales the parameters (Levenberg
-   1944, Marquardt 1963). It is started afresh now and then, so that the scaling follows the parameters.
+   1944, Marquardt 1963). It is started afresh now and then, so that the scaling follows the parameters. With
+   parameters on a logarithmic scale, `trust_region` goes first.
 2. Gauss-Newton steps add the last digits, and decide convergence (see `gauss_newton`).
 3. For a loss with corners, one more NLP minimises the sum of bounds t, subject to -t <= r <= t on the residuals r.
 
@@ -20,6 +21,7 @@ import numpy as np
 
 from pyomoed.errors import SimulationError
 from pyomoed.estimation.methods.gauss_newton import ROUNDING, Box, gauss_newton, influence, refine, violation
+from pyomoed.estimation.methods.trust_region import explored
 from pyomoed.estimation.objective.objective import FitObjective, Linearisation
 from pyomoed.experiment.error_model import whiten
 from pyomoed.solvers import ipopt
@@ -36,6 +38,10 @@ _NEARLY_FEASIBLE = 1e-6  # a relative violation of the constraints that Gauss-Ne
 _NO_PROGRESS = 1e-7  # a smaller relative decrease of the objective counts as none
 # New weights that move the predictions by less than this share of the residual change nothing.
 _SETTLED = 1e-6
+_OF_ERROR = (
+    0.02  # standard errors; where steps have stopped helping, a fit this near to the minimum has converged
+)
+_AFTER_EXPLORING = 1e-6  # the first damping near a minimum
 
 # The variables come scaled, and the model may have no solution outside the bounds.
 _AS_GIVEN = {"nlp_scaling_method": "none", "bound_relax_factor": 0.0}
@@ -189,6 +195,9 @@ class _Descent:
     def minimum(self, local: Linearisation, precision: float) -> tuple[Linearisation, bool]:
         """The best point found, and whether the search converged."""
         objective, idle = self.objective, 0
+        if objective.unknowns.logarithmic.any() and not (len(objective.equal) or objective.has_jumps):
+            local = explored(objective, local, self.box, self.deadline)
+            self.damping, self.first_step = _AFTER_EXPLORING, False
         for run in range(_RUNS_WITH_JUMPS if objective.has_jumps else _RUNS):
             # A valley that curves in the parameters is often straight in their logarithms, so the two take turns.
             logarithmic = objective.unknowns.positive | ((local.values != 0) & bool(run % 2))
@@ -201,11 +210,21 @@ class _Descent:
                 if converged:
                     return local, True
                 self.handover /= 30
+                if (idle or not objective.is_static) and run and self._is_near_enough(local):
+                    return local, True
             idle = idle + 1 if local.objective > before - _NO_PROGRESS * size else 0
             if idle > 1:
                 # Where the objective is flat or has a kink, no step is small, yet none gains anything.
                 return local, violation(objective, local) <= _NEARLY_FEASIBLE and self._is_stationary(local)
         return local, False
+
+    def _is_near_enough(self, local: Linearisation) -> bool:
+        """Whether the Gauss-Newton step is far shorter than a standard error.
+
+        Along a valley that is nearly flat, such steps overshoot and never become short in the parameters themselves.
+        """
+        distance = self.remaining(local) * math.sqrt(len(local.residuals))
+        return distance < _OF_ERROR and violation(self.objective, local) <= _NEARLY_FEASIBLE
 
     def _is_stationary(self, local: Linearisation) -> bool:
         """Whether changes of 1 % in the parameters could gain next to nothing, to first order."""
