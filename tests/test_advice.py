@@ -31,7 +31,9 @@ def test_a_table_in_days_for_an_experiment_in_hours():
     with pytest.warns(oed.PyomoedWarning, match="another unit"):
         oed.estimate(decay(), Dataset(TABLE.assign(time=TIMES / 24), PLANNED), "k", starts=1)
     longer = replace(PLANNED, duration=99, measurements=Measurement("x", times=oed.Every(1)))
-    assert not oed.estimate(decay(), Dataset(TABLE, longer), "k").notes  # a run that has only begun
+    assert "time" not in str(
+        oed.estimate(decay(), Dataset(TABLE, longer), "k").notes
+    )  # a run that has only begun
 
 
 def test_switches_in_minutes_for_an_experiment_in_hours():

@@ -143,9 +143,11 @@ class EstimationProblem:
                 nlp, change = solve_simultaneous(objective, _optional(elements, "elements"), deadline)
                 return self._from_nlp(nlp, change, deadline, facts)
             results = search(objective, _optional(starts, "starts"), seed, deadline, executor, progress)
-            return self._best_of(results, deadline, facts)
+            return self._best_of(results, deadline, facts, in_process=starts is None)
 
-    def _best_of(self, results: list[StartResult], deadline: Deadline, facts: dict[str, Any]) -> Fit:
+    def _best_of(
+        self, results: list[StartResult], deadline: Deadline, facts: dict[str, Any], *, in_process: bool
+    ) -> Fit:
         """Finish the best start. If that fails, one that is as good takes its place, but never a worse one."""
         found, notes = ranked(results), []
         if not found:
@@ -166,18 +168,31 @@ class EstimationProblem:
         for result in equals[:_FINISHED]:
             try:
                 assert result.target is not None
-                return self._verified(result.values, result.target, deadline, facts)
+                # The meshes of a single start are still there, if it ran in this process.
+                at_hand = len(results) == 1 and result.converged and in_process
+                return self._verified(result.values, result.target, deadline, facts, at_hand)
             except (SimulationError, SolverError) as error:
                 errors.append(error)
         raise errors[0]
 
-    def _verified(self, values: np.ndarray, target: Target, deadline: Deadline, facts: dict[str, Any]) -> Fit:
-        """Converge on finer meshes until the adaptive integrator gives the same predictions."""
+    def _verified(
+        self,
+        values: np.ndarray,
+        target: Target,
+        deadline: Deadline,
+        facts: dict[str, Any],
+        at_hand: bool = False,
+    ) -> Fit:
+        """Converge on finer meshes until the adaptive integrator gives the same predictions.
+
+        `at_hand` says that the values are the minimum on the objective's present meshes.
+        """
         objective = self._objective
-        objective.restart(TOLERANCE)
-        for _ in range(4):
-            local, converged = objective.at(values, target), False
-            if not deadline.reason:
+        if not at_hand:
+            objective.restart(TOLERANCE)
+        for turn in range(4):
+            local, converged = objective.at(values, target), at_hand and not turn
+            if not (converged or deadline.reason):
                 local, converged = minimise(objective, local, near=True, deadline=deadline)
             verified, error, agrees = verify(objective, local)
             if agrees or deadline.reason:

@@ -33,6 +33,8 @@ _SUFFICIENT = 0.05  # the share of its predicted decrease that a step must achie
 _OBJECTIVE_NOISE = 1e-9  # a smaller relative increase of the objective may be rounding error
 # When steps stop helping, a point still counts as converged with this share of gain and this violation.
 _ACCEPTABLE_GAIN, _ACCEPTABLE_VIOLATION = 1e-5, 1e-8
+# The linear model is trusted for so many steps, of at most this factor, that achieve this share of their promise.
+_LINEAR_STEPS, _LINEAR_REACH, _AS_PROMISED = 8, 4.0, 0.7
 
 Box = tuple[np.ndarray, np.ndarray]  # lower and upper bounds
 
@@ -96,6 +98,31 @@ def violation(objective: FitObjective, local: Linearisation) -> float:
     rows = objective.constraints_at(local.values)
     size = np.abs(rows[:, 1:]) @ np.abs(local.values) + 1e-300
     return float((np.where(objective.equal, np.abs(rows[:, 0]), rows[:, 0]) / size).max(initial=0.0))
+
+
+def while_linear(
+    objective: FitObjective, local: Linearisation, box: Box, enough: float
+) -> tuple[Linearisation, bool]:
+    """Short Gauss-Newton steps for as long as each gains what it promised, and whether they came near the minimum.
+
+    That is where a step would remove less than the share `enough` of the residual.
+    """
+    for _ in range(_LINEAR_STEPS):
+        step, values = gauss_newton(objective, local, box), local.values
+        if step.gain < enough * local.norm + ROUNDING * local.data_size:
+            return local, True
+        with np.errstate(all="ignore"):
+            ratios = np.where(values != 0, step.values / values, 1.0)
+        if not (ratios.min() > 1 / _LINEAR_REACH and ratios.max() < _LINEAR_REACH):
+            break
+        try:
+            trial = objective.at(step.values, local.target)
+        except SimulationError:
+            break
+        if trial.objective > local.objective - _AS_PROMISED * step.gain**2:
+            break
+        local = trial
+    return local, False
 
 
 def refine(

@@ -8,6 +8,8 @@ Near a point, the objective changes as |b + A d|^2 does with a step d (see `Line
 2. Gauss-Newton steps add the last digits, and decide convergence (see `gauss_newton`).
 3. For a loss with corners, one more NLP minimises the sum of bounds t, subject to -t <= r <= t on the residuals r.
 
+A problem that is nearly linear from its start needs no first stage.
+
 Where the weights depend on the estimates, the weights are updated and the stages repeated until the estimates settle.
 """
 
@@ -20,7 +22,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomoed.errors import SimulationError
-from pyomoed.estimation.methods.gauss_newton import ROUNDING, Box, gauss_newton, influence, refine, violation
+from pyomoed.estimation.methods.gauss_newton import (
+    ROUNDING,
+    Box,
+    gauss_newton,
+    influence,
+    refine,
+    violation,
+    while_linear,
+)
 from pyomoed.estimation.methods.trust_region import explored
 from pyomoed.estimation.objective.objective import FitObjective, Linearisation
 from pyomoed.experiment.error_model import whiten
@@ -195,7 +205,13 @@ class _Descent:
     def minimum(self, local: Linearisation, precision: float) -> tuple[Linearisation, bool]:
         """The best point found, and whether the search converged."""
         objective, idle = self.objective, 0
-        if objective.unknowns.logarithmic.any() and not (len(objective.equal) or objective.has_jumps):
+        is_plain = not (len(objective.equal) or objective.has_jumps)
+        if is_plain and not self.deadline.reason:
+            local, near = while_linear(objective, local, self.box, self.handover)
+            local, converged = refine(objective, local, self.box, precision, 30) if near else (local, False)
+            if converged:
+                return local, True
+        if is_plain and objective.unknowns.logarithmic.any():
             local = explored(objective, local, self.box, self.deadline)
             self.damping, self.first_step = _AFTER_EXPLORING, False
         for run in range(_RUNS_WITH_JUMPS if objective.has_jumps else _RUNS):
