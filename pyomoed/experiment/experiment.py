@@ -27,6 +27,9 @@ from pyomoed.storage.codec import storable
 from pyomoed.typing import ByName, Inputs
 
 _SOLVER_SLACK = 1e-7  # relative: IPOPT keeps two times in order only to its own tolerance
+_LONGEST_LABEL = (
+    1000  # characters. Each number of a list gets a copy, so a longer one would make the work quadratic.
+)
 
 
 @storable()
@@ -141,7 +144,8 @@ def map_numbers(experiment: Experiment, change: Callable[[Quantity, str], Quanti
         return change(value, label) if isinstance(value, Blank) else value
 
     def each(values: Any, label: str) -> Any:
-        return values and tuple(one(value, f"{label}[{i}]") for i, value in enumerate(values))
+        stem = label[:_LONGEST_LABEL]
+        return values and tuple(one(value, f"{stem}[{i}]") for i, value in enumerate(values))
 
     def profile(value: Any, name: str) -> Any:
         if not isinstance(value, (Steps, Ramps)):

@@ -15,7 +15,6 @@ from pyomo.core.expr.numeric_expr import NumericValue
 from pyomoed.errors import DataError, ExperimentError, finite
 from pyomoed.storage.codec import storable
 
-_MOST_TERMS = 1_000_000  # of a formula from a file, written out
 GRID_ROUNDING = 1e-9  # of a step or gap, so that three steps of 0.1 fit into 0.3
 OPERATORS: dict[str, Callable] = {
     "+": operator.add,
@@ -179,7 +178,9 @@ class Choice(Blank):
             raise ExperimentError("Choice needs at least one option, and none twice.")
         if self.start is not None and self.start not in options:
             raise ExperimentError(f"Choice's start {self.start!r} is not among its options.")
-        assign(self, options=options)
+        assign(
+            self, options=options, start=None if self.start is None else options[options.index(self.start)]
+        )
 
     @property
     def lower(self) -> float:
@@ -220,16 +221,28 @@ class Formula(Blank):
     right: Quantity
 
     def check_loaded(self) -> None:
-        """A small file can describe a huge formula, by using each part twice. The parts were checked before."""
-        sides = (self.left, self.right)
-        if self.operator not in OPERATORS or not all(isinstance(side, (Blank, int, float)) for side in sides):
+        """Only floats may enter. A power of whole numbers, or a sum of texts, could grow without bound."""
+        if self.operator not in OPERATORS or not (_is_numeric(self.left) and _is_numeric(self.right)):
             raise DataError("It holds a formula that is not arithmetic.")
-        assign(self, _terms=(terms := sum(getattr(side, "_terms", 1) for side in sides)))
-        if terms > _MOST_TERMS:
-            raise DataError(f"It holds a formula of more than {_MOST_TERMS:,} terms.")
+        what = "A number in a formula"
+        assign(self, left=quantity(self.left, what), right=quantity(self.right, what))
 
     def __repr__(self) -> str:
-        return f"({_text(self.left)} {self.operator} {_text(self.right)})"
+        # A sum over a thousand steps is too deep for recursion.
+        pieces: list[str] = []
+        stack: list[Any] = [self]
+        while stack:
+            if isinstance(item := stack.pop(), Formula):
+                stack += [")", item.right, f" {item.operator} ", item.left, "("]
+            else:
+                pieces.append(_text(item))
+        return "".join(pieces)
+
+
+def _is_numeric(value: Any) -> bool:
+    if isinstance(value, Choice):
+        return not isinstance(value.options[0], str)
+    return isinstance(value, (Blank, int, float))
 
 
 class ModelFormula(Formula):
@@ -295,11 +308,17 @@ def span(value: Quantity) -> tuple[float, float]:
         return value.lower, value.upper
     if not isinstance(value, Formula):
         return float(value), float(value)  # type: ignore[arg-type]
-    left, right = span(value.left), span(value.right)
-    if (value.operator == "/" and right[0] <= 0 <= right[1]) or (value.operator == "**" and left[0] < 0):
+    # It is kept, since a part that is used twice at each level would double the work at each level.
+    if "_span" not in vars(value):
+        assign(value, _span=_joined_span(value.operator, span(value.left), span(value.right)))
+    return vars(value)["_span"]
+
+
+def _joined_span(symbol: str, left: tuple[float, float], right: tuple[float, float]) -> tuple[float, float]:
+    if (symbol == "/" and right[0] <= 0 <= right[1]) or (symbol == "**" and left[0] < 0):
         return -math.inf, math.inf
     with np.errstate(all="ignore"):
-        corners = OPERATORS[value.operator](np.array(left)[:, None], np.array(right))
+        corners = OPERATORS[symbol](np.array(left)[:, None], np.array(right))
     return (-math.inf, math.inf) if np.isnan(corners).any() else (float(corners.min()), float(corners.max()))
 
 

@@ -4,13 +4,17 @@ from __future__ import annotations
 
 import dataclasses
 import math
+import operator
 from collections.abc import Callable, Mapping
+from itertools import accumulate
 from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from pyomoed.errors import DataError, listing
+from pyomoed.errors import DataError, listing, suggestion
+from pyomoed.storage.files import MOST_DIGITS
+from pyomoed.storage.limits import MOST_LEVELS, MOST_TABLE_DEPTH, Budget, check_hashes, own_characters
 
 _CLASSES: dict[str, type] = {}  # by their names in files
 _NAMES: dict[type, str] = {}
@@ -18,12 +22,31 @@ _SHARED: set[type] = set()
 _NOT_FINITE = {"nan": math.nan, "inf": math.inf, "-inf": -math.inf}
 _NUMERIC = {np.dtype(name).name for name in ("?", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8", "f4", "f8")}
 _OTHER = {"object", "str", "string"}
+_TOO_LARGE = 10**MOST_DIGITS
+_EXACT = 2**53  # from here on, a float may be a whole number that was rounded
+_MOST_DIMENSIONS = 64  # NumPy's own limit
+# What a field may hold, by the name in its annotation. Each stored class adds itself.
+_ANNOTATED: dict[str, Any] = {
+    "pd.DataFrame": pd.DataFrame,
+    "pd.Series": pd.Series,
+    "float": (int, float),
+    "int": int,
+    "bool": (int, type(None)),
+    "str": str,
+    "None": type(None),
+    "tuple": (tuple, list),
+    "dict": dict,
+    "Mapping": dict,
+}
 
 Kind = TypeVar("Kind", bound=type)
 
 
 def storable(name: str | None = None, *, shared: bool = False) -> Callable[[Kind], Kind]:
     """A decorator that lets `save` and `load` handle a dataclass.
+
+    `load` calls the constructor, and then the method `check_loaded` if there is one. A file can hold anything, so the
+    work of both must be in proportion to the length of the fields, whatever the numbers in them are.
 
     Parameters
     ----------
@@ -32,12 +55,12 @@ def storable(name: str | None = None, *, shared: bool = False) -> Callable[[Kind
         that is renamed gives its old name here.
     shared : bool
         Whether one object that is used twice means something else than two equal ones, as a design variable does.
-        Such an object is written once, and referred to. If it has a method `check_loaded`, `load` calls that.
+        Such an object is written once, and referred to.
     """
 
     def register(kind: Kind) -> Kind:
         _NAMES[kind] = name or kind.__name__
-        _CLASSES[_NAMES[kind]] = kind
+        _CLASSES[_NAMES[kind]] = _ANNOTATED[kind.__name__] = kind
         if shared:
             _SHARED.add(kind)
         return kind
@@ -62,6 +85,8 @@ class Encoder:
     def __call__(self, value: Any) -> Any:
         if isinstance(value, np.generic) and value.dtype.kind in "biufU":
             value = value.item()
+        if isinstance(value, int) and abs(value) >= _TOO_LARGE:
+            raise DataError(f"A whole number of more than {MOST_DIGITS} digits cannot be saved.")
         if value is None or isinstance(value, (bool, int, str)):
             return value
         if isinstance(value, float):
@@ -134,12 +159,13 @@ class Decoder:
     Damage shows as a `DataError`, or as the built-in error of whatever was looked up or built.
     """
 
-    def __init__(self, shared: list[Any]) -> None:
+    def __init__(self, shared: list[Any], budget: Budget) -> None:
+        self._budget = budget
         self._shared: list[Any] = []
-        for entry in shared:
-            self._shared.append(item := self._object(entry))
-            if hasattr(item, "check_loaded"):
-                item.check_loaded()
+        self._characters: list[int] = []  # of each shared object, written out
+        self._table_depth = 0
+        for entry in _listed(shared):
+            self._share(entry)
 
     def __call__(self, node: Any) -> Any:
         if isinstance(node, list):
@@ -150,27 +176,47 @@ class Decoder:
             case "float":
                 return _NOT_FINITE[node["value"]]
             case "tuple":
-                return tuple(self(item) for item in node["items"])
+                return tuple(self(item) for item in _listed(node["items"]))
             case "dict":
-                return {self(key): self(item) for key, item in node["items"]}
+                return self._dict(node)
             case "shared":
-                if node["index"] < 0:
-                    raise IndexError(node["index"])
-                return self._shared[node["index"]]
+                if (index := _count(node["index"])) >= len(self._shared):
+                    raise DataError(
+                        f"It is damaged: it refers to the shared object {index} before it has one."
+                    )
+                self._budget.add_characters(self._characters[index])
+                return self._shared[index]
             case "table":
-                return self._table(node)
+                return self._tabular(self._table, node)
             case "series":
-                values = self._vector(node).set_axis(self._index(node["index"]))
-                values.name = self(node["name"])
-                return values
+                return self._tabular(self._series, node)
             case "array":
-                return self._vector(node).to_numpy(copy=True).reshape(node["shape"])
+                return self._tabular(self._array, node)
         return self._object(node)
+
+    def _share(self, entry: dict[str, Any]) -> None:
+        before = self._budget.characters
+        if type(item := self._object(entry)) not in _SHARED:
+            raise DataError(f"It is damaged: a {entry['type']} is among its shared objects.")
+        self._shared.append(item)
+        self._characters.append(own_characters(entry) + self._budget.characters - before)
+        # The object only points to its parts. They count when it is used, so a long sum does not count at each term.
+        for field in entry["fields"].values():
+            if isinstance(field, dict) and field["type"] == "shared":
+                self._budget.add_characters(-self._characters[_count(field["index"])])
+
+    def _dict(self, node: dict[str, Any]) -> dict[Any, Any]:
+        pairs = [(self(key), self(item)) for key, item in map(_listed, _listed(node["items"]))]
+        check_hashes(key for key, _ in pairs)
+        if len(found := dict(pairs)) < len(pairs):
+            raise DataError("One of its dicts has a key twice.")
+        return found
 
     def _object(self, node: dict[str, Any]) -> Any:
         name = node["type"]
         if name not in _CLASSES:
-            raise DataError(f"It holds a {name!r:.60}, which this version of pyomoed does not know.")
+            hint = suggestion(str(name)[:60], _CLASSES)
+            raise DataError(f"It holds a {name!r:.60}, which this version of pyomoed does not know. {hint}")
         stored, given = _stored(_CLASSES[name]), node["fields"]
         if unknown := sorted(set(given) - {f.name for f in stored}):
             raise DataError(
@@ -181,12 +227,25 @@ class Decoder:
             raise DataError(f"Its {name} lacks {listing(absent)}.")
         fields = {field: self(value) for field, value in given.items()}
         for field in stored:
+            if field.name in fields and "int" in str(field.type).split(" | "):
+                fields[field.name] = as_whole(fields[field.name])
             if field.name in fields and not _is_a(fields[field.name], str(field.type)):
                 raise DataError(f"The {field.name} of its {name} is not of the type {field.type}.")
-        return _CLASSES[name](**fields)
+        item = _CLASSES[name](**fields)
+        if hasattr(item, "check_loaded"):
+            item.check_loaded()
+        return item
+
+    def _tabular(self, build: Callable[[dict[str, Any]], Any], node: dict[str, Any]) -> Any:
+        if self._table_depth == MOST_TABLE_DEPTH:
+            raise DataError(f"It has tables or arrays inside each other, more than {MOST_TABLE_DEPTH} deep.")
+        self._table_depth += 1
+        built = build(node)
+        self._table_depth -= 1
+        return built
 
     def _vector(self, node: dict[str, Any]) -> pd.Series:
-        dtype, values = node["dtype"], [self(value) for value in node["values"]]
+        dtype, values = node["dtype"], [self(value) for value in _listed(node["values"])]
         if dtype not in _NUMERIC | _OTHER:
             raise DataError(f"It holds a column of the unknown type {dtype!r:.60}.")
         if dtype in _NUMERIC and not all(isinstance(value, (int, float)) for value in values):
@@ -197,37 +256,75 @@ class Decoder:
         )
 
     def _index(self, node: dict[str, Any]) -> pd.Index:
-        if "levels" in node:
-            return pd.MultiIndex.from_arrays([self._index(level) for level in node["levels"]])
+        if "levels" not in node:
+            return self._level(node)
+        if len(levels := _listed(node["levels"])) > MOST_LEVELS:
+            raise DataError(f"It has an index of more than {MOST_LEVELS} levels.")
+        return pd.MultiIndex.from_arrays([self._level(level) for level in levels])
+
+    def _level(self, node: dict[str, Any]) -> pd.Index:
         if "count" in node:
-            return pd.RangeIndex(node["count"])
+            self._budget.add_rows(count := _count(node["count"]))
+            return pd.RangeIndex(count)
         values = self._vector(node)
+        if values.dtype == object:
+            check_hashes(values)
         return pd.Index(values, dtype=values.dtype, name=self(node["name"]), tupleize_cols=False)
 
+    def _series(self, node: dict[str, Any]) -> pd.Series:
+        values = self._vector(node).set_axis(self._index(node["index"]))
+        values.name = self(node["name"])
+        return values
+
+    def _array(self, node: dict[str, Any]) -> np.ndarray:
+        if len(shape := [_count(length) for length in _listed(node["shape"])]) > _MOST_DIMENSIONS:
+            raise DataError(f"It has an array of more than {_MOST_DIMENSIONS} dimensions.")
+        # An array of the shape (n, 0) has no values, and yet n rows to loop over.
+        self._budget.add_rows(max(accumulate(shape, operator.mul), default=0))
+        return self._vector(node).to_numpy(copy=True).reshape(shape)
+
     def _table(self, node: dict[str, Any]) -> pd.DataFrame:
-        index = self._index(node["index"])
-        table = pd.DataFrame({i: self._vector(c).set_axis(index) for i, c in enumerate(node["data"])}, index)
-        table.columns = self._index(node["columns"])
-        table.attrs = self(node["attrs"])
+        index, columns = self._index(node["index"]), [self._vector(c) for c in _listed(node["data"])]
+        if any(len(column) != len(index) for column in columns):
+            raise DataError(f"It is damaged: a table of {len(index):,} rows has a column of another length.")
+        table = pd.DataFrame(dict(enumerate(columns)), pd.RangeIndex(len(index)))
+        table.index, table.columns = index, self._index(node["columns"])
+        before = self._budget.characters
+        table.attrs = _attributes(self(node["attrs"]))
+        # pandas copies the attrs, with all that they refer to, in nearly every operation on the table.
+        if self._budget.characters > before:
+            raise DataError("The attrs of a table hold a design variable, a formula or a Samples.")
         return table
+
+
+def as_whole(node: Any) -> Any:
+    """A whole number that another program wrote as 2.0 becomes 2. Anything else stays as it is."""
+    return int(node) if isinstance(node, float) and node.is_integer() and abs(node) < _EXACT else node
+
+
+def _listed(node: Any) -> list[Any]:
+    if not isinstance(node, list):
+        raise DataError(f"It is damaged: it has {node!r:.60} in place of a list.")
+    return node
+
+
+def _count(node: Any) -> int:
+    if type(count := as_whole(node)) is not int or count < 0:
+        raise DataError(f"It is damaged: it has {node!r:.60} in place of a count or a position.")
+    return count
+
+
+def _attributes(value: Any) -> dict[Any, Any]:
+    if not isinstance(value, dict):
+        raise DataError("It is damaged: the attrs of a table are no dict.")
+    return value
 
 
 def _is_a(value: Any, annotation: str) -> bool:
     """For the plain annotations. The experiments' own classes check the others as they are built."""
-    plain: dict[str, Any] = {
-        "pd.DataFrame": pd.DataFrame,
-        "pd.Series": pd.Series,
-        "float": (int, float),
-        "int": int,
-        "str": str,
-        "None": type(None),
-        "tuple": (tuple, list),
-        "dict": dict,
-        **{kind.__name__: kind for kind in _NAMES},
-    }
     options = annotation.partition("[")[0].split(" | ")
     if value is None and annotation.endswith(" | None"):
         return True
     if "[" in annotation and " | " in annotation.rpartition("]")[2].removesuffix(" | None"):
         return True
-    return any(isinstance(value, plain.get(option, object)) for option in options)
+    return any(isinstance(value, _ANNOTATED.get(option, object)) for option in options)

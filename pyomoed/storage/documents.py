@@ -6,12 +6,13 @@ import json
 from typing import Any
 
 from pyomoed.errors import DataError, PyomoedError
-from pyomoed.storage.codec import Decoder, Encoder
-from pyomoed.storage.files import as_path, strict_json, write_bytes
+from pyomoed.storage.codec import Decoder, Encoder, as_whole
+from pyomoed.storage.files import MAX_BYTES, as_path, read_bytes, strict_json, write_bytes
+from pyomoed.storage.limits import TOO_DEEP, Budget, check_depth
 from pyomoed.typing import FilePath
 
 FORMAT = 2
-MAX_BYTES = 200_000_000
+_LONGEST_CAUSE = 500  # characters. A constructor's message may quote a value of any length from the file.
 
 
 def to_document(result: Any) -> dict[str, Any]:
@@ -26,19 +27,27 @@ def to_document(result: Any) -> dict[str, Any]:
 def from_document(document: Any) -> Any:
     if not isinstance(document, dict) or document.get("package") != "pyomoed":
         raise DataError("It was not written by pyomoed.save.")
-    version = document.get("format")
+    version = as_whole(document.get("format"))
     if type(version) is not int or version < 1:
         raise DataError(f"Its format, {version!r:.40}, is no version number.")
     if version > FORMAT:
         raise DataError(f"It has format {version}, and this version reads up to {FORMAT}. Upgrade pyomoed.")
+    check_depth(document)
     try:
-        return Decoder(document["shared"])(document["content"])
-    except (LookupError, TypeError, ValueError, AttributeError, OverflowError, RecursionError) as error:
+        return Decoder(document["shared"], Budget(document))(document["content"])
+    except RecursionError:
+        raise DataError(TOO_DEEP) from None
+    except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError) as error:
         raise DataError(f"It is damaged ({type(error).__name__}: {error!s:.200}).") from None
+    except PyomoedError as error:
+        cause = str(error)
+        raise DataError(cause[:_LONGEST_CAUSE] + "..." * (len(cause) > _LONGEST_CAUSE)) from None
 
 
 def save(result: object, path: FilePath) -> None:
     """Write an experiment, a dataset or a result as JSON. The file is replaced in one step.
+
+    Nothing is written that `load` would refuse.
 
     Parameters
     ----------
@@ -48,7 +57,12 @@ def save(result: object, path: FilePath) -> None:
         The file to write.
     """
     target = as_path(path, "The second argument of save")
-    content = json.dumps(to_document(result), allow_nan=False).encode() + b"\n"
+    document = to_document(result)
+    try:
+        from_document(document)
+    except DataError as error:
+        raise DataError(f"This cannot be saved, since load would refuse the file. {error}") from None
+    content = json.dumps(document, allow_nan=False).encode() + b"\n"
     if len(content) > MAX_BYTES:
         raise DataError(
             f"This would take {len(content) / 1e6:.0f} MB, and load reads up to {MAX_BYTES / 1e6:g} MB."
@@ -58,6 +72,8 @@ def save(result: object, path: FilePath) -> None:
 
 def load(path: FilePath) -> Any:
     """Read what `save` wrote. No code in a file is ever run.
+
+    A file that stands for far more than it holds is refused, so that memory and time stay in proportion to its size.
 
     Parameters
     ----------
@@ -71,12 +87,8 @@ def load(path: FilePath) -> Any:
     """
     source = as_path(path, "The argument of load")
     try:
-        if not source.is_file():
-            raise DataError("It is not a file." if source.exists() else "There is no such file.")
-        if source.stat().st_size > MAX_BYTES:
-            raise DataError(f"It is larger than {MAX_BYTES / 1e6:g} MB.")
         try:
-            document = strict_json(source.read_bytes())
+            document = strict_json(read_bytes(source))
         except UnicodeDecodeError as error:
             raise DataError(
                 f"It is not JSON text: byte {error.start + 1} is not valid {error.encoding}. "
@@ -87,5 +99,5 @@ def load(path: FilePath) -> Any:
         return from_document(document)
     except OSError as error:
         raise DataError(f"Cannot load {source}: {error.strerror or error}.") from None
-    except PyomoedError as error:
+    except DataError as error:
         raise DataError(f"Cannot load {source}. {error}") from None

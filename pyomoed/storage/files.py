@@ -12,6 +12,9 @@ from typing import Any, NoReturn
 
 from pyomoed.errors import DataError
 
+MAX_BYTES = 200_000_000
+MOST_DIGITS = 100  # of a whole number. Reading one takes quadratic time, and a seed of 256 bits has 78.
+
 
 def as_path(path: Any, what: str) -> Path:
     if not isinstance(path, (str, os.PathLike)):
@@ -51,8 +54,17 @@ def write_bytes(path: Path, content: bytes) -> None:
         draft.write_bytes(content)
 
 
+def read_bytes(path: Path) -> bytes:
+    """The content of an ordinary file of limited size. A device or a pipe might never end."""
+    if not path.is_file():
+        raise DataError("It is not a file." if path.exists() else "There is no such file.")
+    if path.stat().st_size > MAX_BYTES:
+        raise DataError(f"It is larger than {MAX_BYTES / 1e6:g} MB.")
+    return path.read_bytes()
+
+
 def strict_json(content: bytes) -> Any:
-    """Raises `ValueError` also for NaN, a number that overflows, a key given twice, and endless nesting."""
+    """Raises `ValueError` also for NaN, a number that is too large, a key given twice, and endless nesting."""
 
     def refuse(word: str) -> NoReturn:
         raise ValueError(f"{word:.30} is no finite number")
@@ -60,12 +72,19 @@ def strict_json(content: bytes) -> Any:
     def number(text: str) -> float:
         return value if abs(value := float(text)) != float("inf") else refuse(text)
 
+    def integer(text: str) -> int:
+        if len(text.removeprefix("-")) > MOST_DIGITS:
+            raise ValueError(f"a whole number has more than {MOST_DIGITS} digits")
+        return int(text)
+
     def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         if len(found := dict(pairs)) < len(pairs):
             raise ValueError("a key is given twice")
         return found
 
     try:
-        return json.loads(content, parse_constant=refuse, parse_float=number, object_pairs_hook=unique)
+        return json.loads(
+            content, parse_constant=refuse, parse_float=number, parse_int=integer, object_pairs_hook=unique
+        )
     except RecursionError:
         raise ValueError("it is nested too deeply") from None

@@ -108,6 +108,9 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
         (lambda d: d.update(format="1"), "no version number"),
         (lambda d: d.pop("package"), "not written by pyomoed"),
         (lambda d: d["content"].update(type="Popen"), "'Popen', which this version"),
+        (lambda d: d["content"].update(type="FIT"), "Did you mean 'Fit'"),
+        (lambda d: d["content"]["fields"].update(seed=1.5), "seed of its Fit"),
+        (lambda d: d["content"]["fields"].update(seed=1e30), "seed of its Fit"),
         (lambda d: d["content"]["fields"].update(_solved=1), "has _solved"),
         (lambda d: d["content"]["fields"].pop("values"), "lacks values"),
         (lambda d: d["content"]["fields"].update(covariance=3), "covariance of its Fit"),
@@ -141,12 +144,11 @@ def test_other_files_are_refused(tmp_path):
             oed.load(source)
 
 
-def test_a_small_file_cannot_stand_for_an_endless_formula(tmp_path):
-    doubled = oed.Free(0, 1)
-    for _ in range(60):
-        doubled = doubled + doubled
-    with pytest.raises(oed.DataError, match="more than 1,000,000 terms"):
-        through(doubled, tmp_path)
+@pytest.mark.parametrize("name", ["triggered", "experiment", "design", "fit"])
+def test_whole_numbers_may_be_written_with_a_point(tmp_path, name):
+    document = json.loads((FORMAT_2 / f"{name}.json").read_text(), parse_int=float)
+    (tmp_path / "edited.json").write_text(json.dumps(document))
+    assert str(oed.load(tmp_path / "edited.json")) == str(oed.load(FORMAT_2 / f"{name}.json"))
 
 
 def test_fields_with_defaults_may_be_missing(tmp_path):

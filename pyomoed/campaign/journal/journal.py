@@ -14,7 +14,7 @@ from pyomoed.data.long_table import read_long_table
 from pyomoed.errors import DataError
 from pyomoed.presentation import write_table
 from pyomoed.storage.documents import load, save
-from pyomoed.storage.files import as_path, replacing
+from pyomoed.storage.files import as_path, read_bytes, replacing
 
 
 class Journal:
@@ -89,7 +89,7 @@ class Journal:
         """Exactly what `write_data` wrote, even after an editor or a spreadsheet has saved it in its own way."""
         path = self.folder / name
         try:
-            return read_long_table(path.read_bytes())
+            return read_long_table(read_bytes(path))
         except OSError as error:
             raise DataError(f"Cannot read the journal's {path}: {error.strerror or error}.") from None
         except DataError as error:

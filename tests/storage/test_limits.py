@@ -1,0 +1,105 @@
+"""A small file cannot make `load` spend much memory or time, and large real results still load."""
+
+import json
+import os
+import runpy
+import subprocess
+import sys
+from collections import Counter
+from itertools import accumulate, product
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import pyomoed as oed
+from pyomoed.campaign.journal.journal import Journal
+
+HERE = Path(__file__).parent
+CAUSES = {name: cause for name, (_, cause) in runpy.run_path(str(HERE / "oversized.py"))["cases"]().items()}
+SEEDS = 80
+
+
+@pytest.fixture(scope="module")
+def outcomes():
+    if sys.platform != "linux":
+        pytest.skip("The fuzzer caps its memory through /proc.")
+    command = [sys.executable, HERE / "fuzz.py", "--known", "--count", str(SEEDS), "--seconds", "60"]
+    run = subprocess.run(command, capture_output=True, text=True, timeout=300)
+    lines = [json.loads(line) for line in run.stdout.splitlines()]
+    assert len(lines) == len(CAUSES) + SEEDS, run.stderr
+    return {line["case"]: line for line in lines}
+
+
+@pytest.mark.parametrize("name", CAUSES)
+def test_a_small_file_that_stands_for_something_huge(outcomes, name):
+    found, cause = outcomes[name], CAUSES[name]
+    assert found["result"] == ("refused" if cause else "loaded"), found
+    assert (cause or "") in found["message"]
+
+
+def test_fuzzed_files_load_or_are_refused(outcomes):
+    fuzzed = [outcomes[seed] for seed in range(SEEDS)]
+    assert [found for found in fuzzed if found["result"] == "fault"] == []
+    counts = Counter(found["result"] for found in fuzzed)
+    assert min(counts["loaded"], counts["refused"]) > SEEDS / 10
+
+
+def repeated(change, times, value):
+    for _ in range(times):
+        value = change(value)
+    return value
+
+
+@pytest.mark.parametrize(
+    ("make", "cause"),
+    [
+        (lambda: repeated(lambda x: x + x, 60, oed.Free(0, 1)), "written out"),
+        (lambda: repeated(lambda x: [x], 410, 1), "nested too deeply"),
+        (lambda: pd.DataFrame(index=range(10**9)), "more rows"),
+        (lambda: np.empty((10**9, 0)), "more rows"),
+        (lambda: 10**5000, "100 digits"),
+        (lambda: dict.fromkeys(product((-1, -2), repeat=9)), "same hash"),
+    ],
+)
+def test_save_refuses_what_load_would(tmp_path, make, cause):
+    with pytest.raises(oed.DataError, match=f"cannot be saved.*{cause}|{cause}.*cannot be saved"):
+        oed.save(make(), tmp_path / "result.json")
+    assert list(tmp_path.iterdir()) == []
+
+
+def through(result, folder):
+    oed.save(result, folder / "saved.json")
+    return oed.load(folder / "saved.json")
+
+
+def test_bounds_on_each_partial_sum_of_a_thousand_steps_load(tmp_path):
+    sums = list(accumulate(0.25 * oed.Free(0, 1) for _ in range(1000)))
+    found = through([(total >= 0, total <= 5) for total in sums], tmp_path)
+    assert len(found) == 1000 and found[-1][0].left.left is found[-2][1].left
+    assert str(found[-1][1]) == "(" * 999 + "(0.25 * Free(0, 1))" + " + (0.25 * Free(0, 1)))" * 999 + " <= 5"
+
+
+def test_a_fine_grid_that_many_measurements_share_loads(tmp_path):
+    samples = oed.Samples(5, among=np.linspace(0, 1, 10_000))
+    found = through([oed.Measurement(f"y{k}", times=samples) for k in range(100)], tmp_path)
+    assert found[0].times is found[-1].times and found[-1].times.among == samples.among
+
+
+def test_long_tables_and_wide_seeds_load(tmp_path):
+    tables = [pd.DataFrame({"y": np.zeros(150_000, dtype=int)}), pd.DataFrame(index=range(100_000))]
+    grid = dict.fromkeys(product((-2, -1, 0), repeat=6), 2**256)
+    *found, keyed = through([*tables, grid], tmp_path)
+    assert keyed == grid
+    for pair in zip(found, tables, strict=True):
+        pd.testing.assert_frame_equal(*pair)
+
+
+def test_the_data_of_a_journal_have_the_limits_of_its_other_files(tmp_path):
+    (tmp_path / "data-001.csv").touch()
+    os.truncate(tmp_path / "data-001.csv", 200_000_001)
+    (tmp_path / "data-002.csv").symlink_to(os.devnull)
+    for name, cause in (("data-001.csv", "larger than 200 MB"), ("data-002.csv", "not a file")):
+        with pytest.raises(oed.DataError, match=cause):
+            Journal(tmp_path).read_data(name)
