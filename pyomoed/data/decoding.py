@@ -39,7 +39,9 @@ def decode(content: bytes, encoding: str | None) -> str:
             ) from None
         text = _from_code_page(content)
     # Loggers pad with NUL, and DOS programs end with Ctrl-Z.
-    text = re.sub(r"\r*\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x00\x1a\r\n"))
+    text = text.lstrip("\ufeff").rstrip("\x00\x1a\r\n")
+    # Without the look behind, a long run of CR would be searched for an LF again from each of its characters.
+    text = re.sub(r"(?<!\r)\r+\n", "\n", text).replace("\r", "\n")
     if control := _CONTROL.search(text):
         line = text.count("\n", 0, control.start()) + 1
         raise DataError(

@@ -19,7 +19,7 @@ _SAMPLE_LINES = 150
 # A quoted string, or a run of other characters in which brackets may enclose spaces.
 _TOKEN = re.compile(r'"[^"]*"(?!\S)|(?:[<>] (?=\d))?(?:\([^()]{0,40}\)|\[[^\[\]]{0,40}\]|\S)+')
 _WIDELY_SPACED = re.compile(r"\S+(?: \S+)*")
-_RULE = re.compile(r"[-=_+|:*\s]*[-=_*]{3}[-=_+|:*\s]*")
+_RULE = re.compile(r"(?=.*?[-=_*]{3})[-=_+|:*\s]*", re.DOTALL)
 
 
 def split_text(text: str, separator: str | None, clean: Callable[[str], str] = tidy) -> tuple[list[Row], str]:
@@ -56,7 +56,8 @@ def _records(text: str, separator: str, clean: Callable[[str], str]) -> list[Row
         for cells in reader:
             if reader.line_num > line and any(_swallows_rows(cell, separator) for cell in cells):
                 raise csv.Error("a quotation mark opens there and takes the next rows into one cell")
-            rows.append(Row(line, [clean(cell) for cell in cells]))
+            if any(cells):
+                rows.append(Row(line, [clean(cell) for cell in cells]))
             line = reader.line_num + 1
     except csv.Error as error:
         raise DataError(f"line {line} cannot be split into cells: {error}. Check its quotes.") from None

@@ -14,12 +14,14 @@ from pyomoed.experiment.terms import mapped
 from pyomoed.experiment.variables import (
     Blank,
     Choice,
+    Formula,
     Quantity,
     Variable,
     assign,
     evaluate,
     quantity,
     span,
+    start_of,
     variables_in,
 )
 from pyomoed.model.reading.names import name_of
@@ -27,9 +29,7 @@ from pyomoed.storage.codec import storable
 from pyomoed.typing import ByName, Inputs
 
 _SOLVER_SLACK = 1e-7  # relative: IPOPT keeps two times in order only to its own tolerance
-_LONGEST_LABEL = (
-    1000  # characters. Each number of a list gets a copy, so a longer one would make the work quadratic.
-)
+_LONGEST_LABEL = 1000  # characters. Each number of a list gets a copy of the list's label.
 
 
 @storable()
@@ -199,9 +199,10 @@ def labelled_variables(experiment: Experiment) -> dict[Variable, str]:
     """The numeric design variables in order of appearance, each with the place where it stands."""
     direct: dict[Variable, str] = {}
     found: dict[Variable, str] = {}
+    seen: set[Formula] = set()
 
     def note(value: Quantity, label: str) -> Quantity:
-        for variable in variables_in(value):
+        for variable in variables_in(value, seen):
             found.setdefault(variable, label)
             if variable is value:
                 direct.setdefault(variable, label)
@@ -212,7 +213,8 @@ def labelled_variables(experiment: Experiment) -> dict[Variable, str]:
 
 
 def filled(experiment: Experiment, values: Mapping[Variable, Any]) -> Experiment:
-    return map_numbers(experiment, lambda value, _: evaluate(value, values))
+    parts: dict[Formula, Any] = {}
+    return map_numbers(experiment, lambda value, _: evaluate(value, values, parts))
 
 
 def is_open(measurement: Measurement) -> bool:
@@ -222,7 +224,14 @@ def is_open(measurement: Measurement) -> bool:
 
 def at_start(experiment: Experiment) -> Experiment:
     """The experiment with each variable at its `start`, for the functions that take no blanks."""
-    variables = labelled_variables(experiment)
+    starts = []
+
+    def start(value: Quantity, _: str) -> Quantity:
+        starts.append(found := start_of(value))
+        return value if found is None else found
+
+    started = map_numbers(experiment, start)
+    variables = labelled_variables(experiment) if None in starts else {}
     blanks = [variable.name or label for variable, label in variables.items() if variable.start is None]
     blanks += [f"the samples of {item.label}" for item in experiment.measurements if is_open(item)]
     if blanks:
@@ -230,5 +239,4 @@ def at_start(experiment: Experiment) -> Experiment:
             f"The experiment still has blanks: {', '.join(blanks[:6])}. Give numbers or start values for them, "
             "or use the experiment of a Design."
         )
-    starts = {variable: variable.start for variable in variables}
-    return filled(experiment, starts) if starts else experiment
+    return started if starts else experiment

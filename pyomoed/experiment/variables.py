@@ -5,9 +5,11 @@ from __future__ import annotations
 import math
 import numbers
 import operator
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, MutableMapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, NoReturn
+from functools import cached_property
+from typing import Any, ClassVar, NoReturn
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from pyomo.core.expr.numeric_expr import NumericValue
@@ -15,6 +17,7 @@ from pyomo.core.expr.numeric_expr import NumericValue
 from pyomoed.errors import DataError, ExperimentError, finite
 from pyomoed.storage.codec import storable
 
+_MOST_TERMS = 1_000_000  # of a formula from a file, written out
 GRID_ROUNDING = 1e-9  # of a step or gap, so that three steps of 0.1 fit into 0.3
 OPERATORS: dict[str, Callable] = {
     "+": operator.add,
@@ -178,9 +181,8 @@ class Choice(Blank):
             raise ExperimentError("Choice needs at least one option, and none twice.")
         if self.start is not None and self.start not in options:
             raise ExperimentError(f"Choice's start {self.start!r} is not among its options.")
-        assign(
-            self, options=options, start=None if self.start is None else options[options.index(self.start)]
-        )
+        start = None if self.start is None else options[options.index(self.start)]  # a float, as they are
+        assign(self, options=options, start=start)
 
     @property
     def lower(self) -> float:
@@ -204,8 +206,13 @@ class Choice(Blank):
         """
         return np.asarray(self.options)[index]
 
+    @cached_property
+    def _listing(self) -> str:
+        """It is kept, since each formula that holds the Choice prints it."""
+        return f"Choice({list(self.options)})"
+
     def __repr__(self) -> str:
-        return self.name or f"Choice({list(self.options)})"
+        return self.name or self._listing
 
 
 Variable = Free | Choice
@@ -219,6 +226,7 @@ class Formula(Blank):
     operator: str
     left: Quantity
     right: Quantity
+    most_characters: ClassVar[int] = 1000  # that it prints. A longer formula shows only its end.
 
     def check_loaded(self) -> None:
         """Only floats may enter. A power of whole numbers, or a sum of texts, could grow without bound."""
@@ -226,17 +234,19 @@ class Formula(Blank):
             raise DataError("It holds a formula that is not arithmetic.")
         what = "A number in a formula"
         assign(self, left=quantity(self.left, what), right=quantity(self.right, what))
+        assign(self, _terms=(terms := sum(getattr(side, "_terms", 1) for side in (self.left, self.right))))
+        if terms > _MOST_TERMS:
+            raise DataError(f"It holds a formula of more than {_MOST_TERMS:,} terms.")
 
     def __repr__(self) -> str:
-        # A sum over a thousand steps is too deep for recursion.
-        pieces: list[str] = []
+        text, most = "", self.most_characters
         stack: list[Any] = [self]
-        while stack:
+        while stack and len(text) <= most:
             if isinstance(item := stack.pop(), Formula):
-                stack += [")", item.right, f" {item.operator} ", item.left, "("]
+                stack += ["(", item.left, f" {item.operator} ", item.right, ")"]
             else:
-                pieces.append(_text(item))
-        return "".join(pieces)
+                text = _text(item)[-most - 1 :] + text
+        return text if len(text) <= most else "..." + text[-most:]
 
 
 def _is_numeric(value: Any) -> bool:
@@ -279,39 +289,74 @@ def _text(value: Quantity) -> str:
     return f"{value:g}" if isinstance(value, (int, float)) else str(value)
 
 
-def variables_in(value: Any) -> Iterator[Variable]:
-    stack = [value]
+def variables_in(value: Any, seen: set[Formula] | None = None) -> Iterator[Variable]:
+    """From left to right. A formula is entered once, and not at all if an earlier call has put it in `seen`."""
+    stack, seen = [value], set() if seen is None else seen
     while stack:
         item = stack.pop()
-        if isinstance(item, (Formula, Relation)):
-            stack += [item.right, item.left]
-        elif isinstance(item, (Free, Choice)):
+        if isinstance(item, (Free, Choice)):
             yield item
+        elif isinstance(item, Relation):
+            stack += [item.right, item.left]
+        elif isinstance(item, Formula) and item not in seen:
+            seen.add(item)
+            stack += [item.right, item.left]
 
 
-def evaluate(value: Quantity, values: Mapping[Variable, Any]) -> Any:
-    """With numbers, arrays or symbols for the variables. One that `values` lacks stays blank."""
-    # A sum over a thousand steps is a thousand levels deep on its left.
-    chain = []
-    while isinstance(value, Formula):
-        chain.append(value)
-        value = value.left
-    result = values.get(value, value) if isinstance(value, (Free, Choice)) else value
-    for formula in reversed(chain):
-        result = OPERATORS[formula.operator](result, evaluate(formula.right, values))
-    return result
+def _fold(value: Any, leaf: Callable, join: Callable, known: MutableMapping[Formula, Any]) -> Any:
+    """`leaf` of each number and variable, combined by `join(operator, left, right)`. `known` keeps the results.
+
+    Each part is worked out once, however often it is used. A sum over a thousand steps is too deep for recursion.
+    """
+
+    def result(part: Any) -> Any:
+        return known[part] if isinstance(part, Formula) else leaf(part)
+
+    if not isinstance(value, Formula):
+        return leaf(value)
+    stack = [value]
+    while stack:
+        item = stack[-1]
+        if waiting := [p for p in (item.right, item.left) if isinstance(p, Formula) and p not in known]:
+            stack += waiting
+        elif stack.pop() not in known:
+            known[item] = join(item.operator, result(item.left), result(item.right))
+    return known[value]
+
+
+def evaluate(value: Quantity, values: Mapping[Variable, Any], parts: dict[Formula, Any] | None = None) -> Any:
+    """With numbers, arrays or symbols for the variables. One that `values` lacks stays blank.
+
+    Calls with the same `values` may share `parts`, in which the results of formulas are kept.
+    """
+
+    def leaf(item: Any) -> Any:
+        return values.get(item, item) if isinstance(item, (Free, Choice)) else item
+
+    return _fold(value, leaf, _operate, {} if parts is None else parts)
+
+
+def _operate(symbol: str, left: Any, right: Any) -> Any:
+    return None if left is None or right is None else OPERATORS[symbol](left, right)
+
+
+# These depend on a formula alone, and a file may use one long formula in thousands of objects.
+_STARTS: MutableMapping[Formula, Any] = WeakKeyDictionary()
+_SPANS: MutableMapping[Formula, tuple[float, float]] = WeakKeyDictionary()
+
+
+def start_of(value: Quantity) -> Any:
+    """With each variable at its `start`. It is None if one has none."""
+    return _fold(value, lambda item: getattr(item, "start", item), _operate, _STARTS)
 
 
 def span(value: Quantity) -> tuple[float, float]:
     """Bounds on a quantity by interval arithmetic; they may be wider than its true range."""
-    if isinstance(value, (Free, Choice)):
-        return value.lower, value.upper
-    if not isinstance(value, Formula):
-        return float(value), float(value)  # type: ignore[arg-type]
-    # It is kept, since a part that is used twice at each level would double the work at each level.
-    if "_span" not in vars(value):
-        assign(value, _span=_joined_span(value.operator, span(value.left), span(value.right)))
-    return vars(value)["_span"]
+    return _fold(value, _own_span, _joined_span, _SPANS)
+
+
+def _own_span(value: Any) -> tuple[float, float]:
+    return (value.lower, value.upper) if isinstance(value, (Free, Choice)) else (float(value), float(value))
 
 
 def _joined_span(symbol: str, left: tuple[float, float], right: tuple[float, float]) -> tuple[float, float]:

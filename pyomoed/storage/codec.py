@@ -55,7 +55,8 @@ def storable(name: str | None = None, *, shared: bool = False) -> Callable[[Kind
         that is renamed gives its old name here.
     shared : bool
         Whether one object that is used twice means something else than two equal ones, as a design variable does.
-        Such an object is written once, and referred to.
+        Such an object is written once, and referred to. Each use counts against the file's `Budget` with the text that
+        it prints, up to the class's `most_characters` if it has that.
     """
 
     def register(kind: Kind) -> Kind:
@@ -86,7 +87,7 @@ class Encoder:
         if isinstance(value, np.generic) and value.dtype.kind in "biufU":
             value = value.item()
         if isinstance(value, int) and abs(value) >= _TOO_LARGE:
-            raise DataError(f"A whole number of more than {MOST_DIGITS} digits cannot be saved.")
+            raise DataError(f"A whole number of more than {MOST_DIGITS:,} digits cannot be saved.")
         if value is None or isinstance(value, (bool, int, str)):
             return value
         if isinstance(value, float):
@@ -100,11 +101,14 @@ class Encoder:
         if type(value) in _SHARED:
             return {"type": "shared", "index": self._place(value)}
         if isinstance(value, pd.DataFrame):
+            # pandas would copy the attrs for each column.
+            bare = value.copy(deep=False)
+            bare.attrs = {}
             return {
                 "type": "table",
                 "index": self._index(value.index),
                 "columns": self._index(value.columns),
-                "data": [self._vector(column) for _, column in value.items()],
+                "data": [self._vector(column) for _, column in bare.items()],
                 "attrs": self(value.attrs),
             }
         if isinstance(value, pd.Series):
@@ -162,7 +166,7 @@ class Decoder:
     def __init__(self, shared: list[Any], budget: Budget) -> None:
         self._budget = budget
         self._shared: list[Any] = []
-        self._characters: list[int] = []  # of each shared object, written out
+        self._characters: list[int] = []  # that each shared object prints
         self._table_depth = 0
         for entry in _listed(shared):
             self._share(entry)
@@ -199,11 +203,8 @@ class Decoder:
         if type(item := self._object(entry)) not in _SHARED:
             raise DataError(f"It is damaged: a {entry['type']} is among its shared objects.")
         self._shared.append(item)
-        self._characters.append(own_characters(entry) + self._budget.characters - before)
-        # The object only points to its parts. They count when it is used, so a long sum does not count at each term.
-        for field in entry["fields"].values():
-            if isinstance(field, dict) and field["type"] == "shared":
-                self._budget.add_characters(-self._characters[_count(field["index"])])
+        characters = own_characters(entry) + self._budget.characters - before
+        self._characters.append(min(characters, getattr(item, "most_characters", characters)))
 
     def _dict(self, node: dict[str, Any]) -> dict[Any, Any]:
         pairs = [(self(key), self(item)) for key, item in map(_listed, _listed(node["items"]))]

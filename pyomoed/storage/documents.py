@@ -7,8 +7,8 @@ from typing import Any
 
 from pyomoed.errors import DataError, PyomoedError
 from pyomoed.storage.codec import Decoder, Encoder, as_whole
-from pyomoed.storage.files import MAX_BYTES, as_path, read_bytes, strict_json, write_bytes
-from pyomoed.storage.limits import TOO_DEEP, Budget, check_depth
+from pyomoed.storage.files import MAX_BYTES, as_path, read_bytes, strict_json, too_deep, write_bytes
+from pyomoed.storage.limits import Budget
 from pyomoed.typing import FilePath
 
 FORMAT = 2
@@ -20,7 +20,7 @@ def to_document(result: Any) -> dict[str, Any]:
     try:
         content = encode(result)
     except RecursionError:
-        raise DataError("This cannot be saved: it contains itself, or is nested too deeply.") from None
+        raise DataError(f"This cannot be saved: it contains itself, or is {too_deep()}.") from None
     return {"package": "pyomoed", "format": FORMAT, "content": content, "shared": encode.shared}
 
 
@@ -31,12 +31,13 @@ def from_document(document: Any) -> Any:
     if type(version) is not int or version < 1:
         raise DataError(f"Its format, {version!r:.40}, is no version number.")
     if version > FORMAT:
-        raise DataError(f"It has format {version}, and this version reads up to {FORMAT}. Upgrade pyomoed.")
-    check_depth(document)
+        raise DataError(
+            f"It has format {version!s:.40}, and this version reads up to {FORMAT}. Upgrade pyomoed."
+        )
     try:
         return Decoder(document["shared"], Budget(document))(document["content"])
     except RecursionError:
-        raise DataError(TOO_DEEP) from None
+        raise DataError(f"It is {too_deep()}.") from None
     except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError) as error:
         raise DataError(f"It is damaged ({type(error).__name__}: {error!s:.200}).") from None
     except PyomoedError as error:

@@ -6,6 +6,7 @@ import contextlib
 import json
 import os
 import secrets
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NoReturn
@@ -13,7 +14,7 @@ from typing import Any, NoReturn
 from pyomoed.errors import DataError
 
 MAX_BYTES = 200_000_000
-MOST_DIGITS = 100  # of a whole number. Reading one takes quadratic time, and a seed of 256 bits has 78.
+MOST_DIGITS = 4300  # of a whole number, which takes quadratic time to read. It is Python's own default.
 
 
 def as_path(path: Any, what: str) -> Path:
@@ -63,6 +64,10 @@ def read_bytes(path: Path) -> bytes:
     return path.read_bytes()
 
 
+def too_deep() -> str:
+    return f"nested too deeply for Python's limit of {sys.getrecursionlimit():,} nested calls"
+
+
 def strict_json(content: bytes) -> Any:
     """Raises `ValueError` also for NaN, a number that is too large, a key given twice, and endless nesting."""
 
@@ -74,7 +79,7 @@ def strict_json(content: bytes) -> Any:
 
     def integer(text: str) -> int:
         if len(text.removeprefix("-")) > MOST_DIGITS:
-            raise ValueError(f"a whole number has more than {MOST_DIGITS} digits")
+            raise ValueError(f"a whole number has more than {MOST_DIGITS:,} digits")
         return int(text)
 
     def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -87,4 +92,4 @@ def strict_json(content: bytes) -> Any:
             content, parse_constant=refuse, parse_float=number, parse_int=integer, object_pairs_hook=unique
         )
     except RecursionError:
-        raise ValueError("it is nested too deeply") from None
+        raise ValueError(f"it is {too_deep()}") from None

@@ -9,25 +9,22 @@ from typing import Any
 
 from pyomoed.errors import DataError
 
-MOST_DEPTH = 400  # of JSON lists and objects. Decoding takes up to two of Python's 1,000 frames for each.
 MOST_TABLE_DEPTH = 3  # pandas copies and prints an inner table again for each table around it
 MOST_LEVELS = 32  # of an index. pandas spends far more on a level than the dozen bytes that can describe it.
 MOST_ALIKE = 256  # keys with one hash. As hash(-1) == hash(-2), a grid of eight whole numbers has that many.
 # A table without columns may have a row for each of the 100,000 scenarios that a design takes.
 BASE_ROWS, ROWS_PER_BYTE = 100_000, 1
-# Enough for a lower and an upper bound on each partial sum of a thousand steps.
+# Enough for a hundred measurements that share a grid of 10,000 times.
 BASE_CHARACTERS, CHARACTERS_PER_BYTE = 10_000_000, 100
 _BRACKETS = 4  # characters that printing puts around an object, at the least
-
-TOO_DEEP = f"It is nested too deeply. The limit is {MOST_DEPTH} levels of JSON."
 
 
 class Budget:
     """Counts what a document stands for without spelling it out, and raises a `DataError` when that is too much.
 
     `rows` counts the rows that a range index or the shape of an array states as a mere number. `characters` counts the
-    text that references to shared objects would become, if each were written out. That is the work of printing or
-    evaluating them.
+    text that references to shared objects would become, if each were written out. That is the work of printing
+    them, which a constructor does when it refuses them.
     """
 
     def __init__(self, document: Any) -> None:
@@ -52,7 +49,7 @@ class Budget:
             return
         if self.characters > (most := BASE_CHARACTERS + CHARACTERS_PER_BYTE * self._bytes):
             raise DataError(
-                "It uses formulas, design variables or sample grids so often that, written out, they would take more "
+                "It uses design variables or sample grids so often that, written out, they would take more "
                 f"than {most:,} characters, which is the limit at its size."
             )
 
@@ -66,15 +63,6 @@ def own_characters(node: Any) -> int:
     if node.get("type") == "shared":
         return 0
     return _BRACKETS + sum(own_characters(item) for key, item in node.items() if key != "type")
-
-
-def check_depth(document: dict[str, Any]) -> None:
-    level: list[Any] = [document]
-    for _ in range(MOST_DEPTH):
-        contents = (node.values() if isinstance(node, dict) else node for node in level)
-        if not (level := [item for items in contents for item in items if isinstance(item, (dict, list))]):
-            return
-    raise DataError(TOO_DEEP)
 
 
 def check_hashes(keys: Iterable[Any]) -> None:

@@ -1,6 +1,19 @@
 """Small documents that stand for something huge, and the pieces that they are built from."""
 
+import contextlib
+import json
+import sys
 from itertools import product
+
+
+@contextlib.contextmanager
+def deep_recursion():
+    """Copying and writing a deep document needs more frames than `load` is given."""
+    sys.setrecursionlimit(10 * (usual := sys.getrecursionlimit()))
+    try:
+        yield
+    finally:
+        sys.setrecursionlimit(usual)
 
 
 def document(content, shared=()):
@@ -68,11 +81,13 @@ def colliding(length):
 
 
 def cases():
-    """By name, each document and what `load` must say about it. With None, it must load."""
+    """By name, each document's text and what `load` must say about it. With None, it must load."""
     huge, rows, written = {"count": 10**9}, "more rows than it has values", "written out"
     power = stored("Formula", operator="**", left=9, right=9**9)
     nine = stored("Choice", options=[9], start=9)
     long_name = as_dict([("u" * 400_000, stored("Steps", values=[ref(k) for k in range(3000)]))])
+    chain = [free(), *(stored("Formula", operator="+", left=ref(k), right=1.0) for k in range(5000))]
+    options = stored("Choice", options=list(range(50_000)))
     found = {
         "range of a series": (series(huge), (), rows),
         "range in levels": (series({"levels": [huge]}), (), rows),
@@ -84,10 +99,11 @@ def cases():
         "many levels": (table({"levels": [{"count": 0}] * 10_000}), (), "more than 32 levels"),
         "empty array": (stored("Measurement", output=array([10**9, 0])), (), rows),
         "many dimensions": (array([10**99] * 10_000), (), "more than 64 dimensions"),
-        "doubling": (ref(60), doubling(60), written),
-        "doubling of a long name": (ref(15), doubling(15, free("x" * 100_000)), written),
-        "many uses of a formula": ([stored("Every", interval=ref(17))] * 1000, doubling(17), written),
-        "many evaluations": ([dataset(duration=ref(15))] * 30, doubling(15), written),
+        "doubling": (ref(60), doubling(60), "more than 1,000,000 terms"),
+        "doubling of a long name": (ref(19), doubling(19, free("x" * 100_000)), None),
+        "many uses of a formula": ([stored("Every", interval=ref(19))] * 1000, doubling(19), None),
+        "many evaluations": ([dataset(duration=ref(5000))] * 300, chain, None),
+        "many uses of a long Choice": ([ref(1)] * 10_000, doubling(1, options), None),
         "many uses of a grid": ([ref(0)] * 10_000, [stored("Choice", options=list(range(10_000)))], written),
         "work among the shared": (None, [*doubling(9), dataset(duration=ref(9))], "among its shared"),
         "formula in a message": (stored("Limit", output=ref(12)), doubling(12), "Expected a name"),
@@ -104,14 +120,8 @@ def cases():
             [free()],
             "ZeroDivision",
         ),
-        "deep lists": (nested(lambda x: [x], 450), (), "nested too deeply"),
-        "deep terms": (
-            nested(lambda x: stored("Term", operation="abs", operands=[x]), 150),
-            (),
-            "too deeply",
-        ),
+        "deep lists": (nested(lambda x: [x], 2000), (), "nested too deeply"),
         "tables in tables": (nested(lambda x: series({"count": 1}, [x]), 60), (), "inside each other"),
-        "long number": (10**4000, (), "more than 100 digits"),
         "colliding tuples": (as_dict((key, 0) for key in colliding(12)), (), "same hash"),
         "colliding numbers": (as_dict((k * (2**61 - 1), 0) for k in range(20_000)), (), "same hash"),
         "colliding labels": (table({"levels": [vector(colliding(12))]}), (), "same hash"),
@@ -122,4 +132,6 @@ def cases():
         "bounds of a formula": (stored("Every", interval=ref(16)), doubling(16), None),
         "long name of many steps": (dataset(inputs=long_name), [free()] * 3000, None),
     }
-    return {name: (document(content, shared), cause) for name, (content, shared, cause) in found.items()}
+    with deep_recursion():
+        texts = {name: (json.dumps(document(*parts)), cause) for name, (*parts, cause) in found.items()}
+    return texts | {"long number": ("9" * 500_000, "more than 4,300 digits")}

@@ -55,11 +55,11 @@ def repeated(change, times, value):
 @pytest.mark.parametrize(
     ("make", "cause"),
     [
-        (lambda: repeated(lambda x: x + x, 60, oed.Free(0, 1)), "written out"),
-        (lambda: repeated(lambda x: [x], 410, 1), "nested too deeply"),
+        (lambda: repeated(lambda x: x + x, 60, oed.Free(0, 1)), "1,000,000 terms"),
+        (lambda: repeated(lambda x: [x], 2000, 1), "nested too deeply"),
         (lambda: pd.DataFrame(index=range(10**9)), "more rows"),
         (lambda: np.empty((10**9, 0)), "more rows"),
-        (lambda: 10**5000, "100 digits"),
+        (lambda: 10**5000, "4,300 digits"),
         (lambda: dict.fromkeys(product((-1, -2), repeat=9)), "same hash"),
     ],
 )
@@ -74,11 +74,18 @@ def through(result, folder):
     return oed.load(folder / "saved.json")
 
 
-def test_bounds_on_each_partial_sum_of_a_thousand_steps_load(tmp_path):
-    sums = list(accumulate(0.25 * oed.Free(0, 1) for _ in range(1000)))
+def test_bounds_on_each_partial_sum_of_thousands_of_steps_load(tmp_path):
+    sums = list(accumulate(0.25 * oed.Free(0, 1) for _ in range(3000)))
     found = through([(total >= 0, total <= 5) for total in sums], tmp_path)
-    assert len(found) == 1000 and found[-1][0].left.left is found[-2][1].left
-    assert str(found[-1][1]) == "(" * 999 + "(0.25 * Free(0, 1))" + " + (0.25 * Free(0, 1)))" * 999 + " <= 5"
+    assert len(found) == 3000 and found[-1][0].left.left is found[-2][1].left
+    assert str(found[1][1]) == "((0.25 * Free(0, 1)) + (0.25 * Free(0, 1))) <= 5"
+    assert str(found[-1][1]) == "..." + (" + (0.25 * Free(0, 1)))" * 50)[-1000:] + " <= 5"
+
+
+def test_a_formula_of_half_a_million_terms_loads_with_its_value(tmp_path):
+    doubled = repeated(lambda x: x + x, 19, oed.Free(1, 2, start=1.5))
+    experiment = through(oed.Experiment(duration=doubled), tmp_path)
+    assert oed.Dataset({"time": [0], "x": [1]}, experiment).experiment.duration == 1.5 * 2**19
 
 
 def test_a_fine_grid_that_many_measurements_share_loads(tmp_path):
@@ -103,3 +110,8 @@ def test_the_data_of_a_journal_have_the_limits_of_its_other_files(tmp_path):
     for name, cause in (("data-001.csv", "larger than 200 MB"), ("data-002.csv", "not a file")):
         with pytest.raises(oed.DataError, match=cause):
             Journal(tmp_path).read_data(name)
+
+
+def test_a_long_run_of_line_ends_in_a_journal_is_read(tmp_path):
+    (tmp_path / "data.csv").write_bytes(b"output,value" + b"\r" * 1_000_000 + b"x,1\r\r\nx,2")
+    assert list(Journal(tmp_path).read_data("data.csv")["value"]) == [1, 2]

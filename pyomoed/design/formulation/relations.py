@@ -10,7 +10,7 @@ import casadi as ca
 import numpy as np
 
 from pyomoed.errors import ExperimentError
-from pyomoed.experiment.variables import Relation, Variable, evaluate
+from pyomoed.experiment.variables import Formula, Relation, Variable, evaluate
 from pyomoed.model.symbols import column
 from pyomoed.simulation.batch_function import BatchFunction
 
@@ -39,8 +39,10 @@ class Relations:
         self.equal = np.array([relation.sense == "==" for relation in relations], dtype=bool)
         self.symbols = ca.SX.sym("variable", len(variables))
         known = {variable: self.symbols[i] for i, variable in enumerate(variables)}
+        parts: dict[Formula, Any] = {}
         rows = column(
-            (evaluate(r.left, known) - evaluate(r.right, known)) * (-1 if r.sense == ">=" else 1)
+            (evaluate(r.left, known, parts) - evaluate(r.right, known, parts))
+            * (-1 if r.sense == ">=" else 1)
             for r in relations
         )
         lower, upper = (np.array([getattr(v, side) for v in variables]) for side in ("lower", "upper"))

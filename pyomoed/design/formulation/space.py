@@ -20,7 +20,7 @@ from pyomoed.experiment.block_settings import point_limits
 from pyomoed.experiment.experiment import Experiment, filled, labelled_variables
 from pyomoed.experiment.measurements import Measurement, Samples
 from pyomoed.experiment.profiles import profile_times
-from pyomoed.experiment.variables import Choice, Free, Relation, Variable, span, variables_in
+from pyomoed.experiment.variables import Choice, Formula, Free, Relation, Variable, span, variables_in
 from pyomoed.model.model import Model
 
 ROUNDING = 1 + 1e-12  # a sum of costs or gaps may pass its limit by this factor, through rounding alone
@@ -82,8 +82,9 @@ class DesignSpace:
         self.variables = list(labels)
         self.names = _unique_names(labels)
         self.position = {variable: i for i, variable in enumerate(self.variables)}
+        seen: set[Formula] = set()
         for relation in constraints:
-            if unknown := [v for v in variables_in(relation) if v not in self.position]:
+            if unknown := [v for v in variables_in(relation, seen) if v not in self.position]:
                 raise ExperimentError(
                     f"The constraint {relation} uses {listing(unknown)}, which is in no experiment."
                 )
