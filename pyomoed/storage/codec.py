@@ -31,7 +31,7 @@ _ANNOTATED: dict[str, Any] = {
     "pd.Series": pd.Series,
     "float": (int, float),
     "int": int,
-    "bool": (int, type(None)),
+    "bool": (bool, type(None)),
     "str": str,
     "None": type(None),
     "tuple": (tuple, list),
@@ -228,10 +228,8 @@ class Decoder:
             raise DataError(f"Its {name} lacks {listing(absent)}.")
         fields = {field: self(value) for field, value in given.items()}
         for field in stored:
-            if field.name in fields and "int" in str(field.type).split(" | "):
-                fields[field.name] = as_whole(fields[field.name])
-            if field.name in fields and not _is_a(fields[field.name], str(field.type)):
-                raise DataError(f"The {field.name} of its {name} is not of the type {field.type}.")
+            if field.name in fields:
+                fields[field.name] = _typed(fields[field.name], field, name)
         item = _CLASSES[name](**fields)
         if hasattr(item, "check_loaded"):
             item.check_loaded()
@@ -318,6 +316,17 @@ def _count(node: Any) -> int:
 def _attributes(value: Any) -> dict[Any, Any]:
     if not isinstance(value, dict):
         raise DataError("It is damaged: the attrs of a table are no dict.")
+    return value
+
+
+def _typed(value: Any, field: dataclasses.Field, owner: str) -> Any:
+    annotation = str(field.type)
+    if "int" in annotation.split(" | "):
+        value = as_whole(value)
+    elif annotation == "bool" and isinstance(value, (int, float)):
+        value = bool(value)  # code may multiply a list by it
+    if not _is_a(value, annotation):
+        raise DataError(f"The {field.name} of its {owner} is not of the type {annotation}.")
     return value
 
 

@@ -91,7 +91,9 @@ def attempt(case, read, text, seconds):
         try:
             read(text, Path(folder))
         except oed.PyomoedError as error:
-            result, message = "refused" if len(str(error)) < LONGEST_MESSAGE else "fault", str(error)
+            # A resumed campaign may quote a name from its journal once.
+            longest = LONGEST_MESSAGE + len(text) * isinstance(read, partial)
+            result, message = "refused" if len(str(error)) < longest else "fault", str(error)
         except (Exception, OutOfTime) as error:
             result, message = "fault", repr(error)
         signal.setitimer(signal.ITIMER_PROF, 0)

@@ -6,7 +6,10 @@ import runpy
 import subprocess
 import sys
 from collections import Counter
+from dataclasses import replace
+from functools import reduce
 from itertools import accumulate, product
+from operator import getitem
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +20,9 @@ import pyomoed as oed
 from pyomoed.campaign.journal.journal import Journal
 
 HERE = Path(__file__).parent
-CAUSES = {name: cause for name, (_, cause) in runpy.run_path(str(HERE / "oversized.py"))["cases"]().items()}
+JOURNAL = HERE.parent / "campaign" / "format_2" / "journal"
+BUILD = runpy.run_path(str(HERE / "oversized.py"))
+CAUSES = {name: cause for name, (_, cause) in BUILD["cases"]().items()}
 SEEDS = 80
 
 
@@ -115,3 +120,48 @@ def test_the_data_of_a_journal_have_the_limits_of_its_other_files(tmp_path):
 def test_a_long_run_of_line_ends_in_a_journal_is_read(tmp_path):
     (tmp_path / "data.csv").write_bytes(b"output,value" + b"\r" * 1_000_000 + b"x,1\r\r\nx,2")
     assert list(Journal(tmp_path).read_data("data.csv")["value"]) == [1, 2]
+
+
+def stored_measurements(kind, copies, **fields):
+    return [BUILD["stored"]("Measurement", output="x", times=BUILD["stored"](kind, **fields))] * copies
+
+
+FINE, FREE = stored_measurements("Every", 30, interval=1e-5), stored_measurements("Samples", 1, count=10_000)
+
+
+@pytest.mark.parametrize(
+    ("name", "place", "value", "cause"),
+    [
+        (
+            "round-002/plan",
+            "design.fields.experiments.items.0.fields.measurements",
+            FINE,
+            r"100,0\d\d samples",
+        ),
+        ("round-002/plan", "experiments.items.0.fields.measurements", FREE, "its 3 design variables"),
+        ("round-001/plan", "experiment.fields.measurements", FINE, "1,000,000 samples"),
+        ("round-001/plan", "experiment.fields.measurements", FREE, "its 2 design variables"),
+        ("campaign", "models.items.0.1.items.0.1", [10**400], "fingerprints"),
+        ("campaign", "models.items.0.1", [], "fingerprints"),
+    ],
+)
+def test_a_record_of_a_journal_that_stands_for_too_much(tmp_path, name, place, value, cause):
+    document = json.loads((JOURNAL / f"{name}.json").read_text())
+    *way, last = (int(key) if key.isdigit() else key for key in place.split("."))
+    reduce(getitem, way, document["content"]["fields"])[last] = value
+    (tmp_path / "record.json").write_text(json.dumps(document))
+    with pytest.raises(oed.DataError, match=cause):
+        oed.load(tmp_path / "record.json")
+
+
+def test_a_number_in_place_of_a_flag_counts_nothing(tmp_path):
+    measurement = BUILD["stored"]("Measurement", output="x", optional=10**9)
+    (tmp_path / "flag.json").write_text(json.dumps(BUILD["document"](measurement)))
+    assert oed.load(tmp_path / "flag.json").optional is True
+
+
+def test_a_plan_whose_sheet_lists_its_many_samples_loads(tmp_path):
+    plan = oed.load(JOURNAL / "round-002/plan.json")
+    sensor = oed.Experiment(duration=1.5, measurements=oed.Measurement("x", times=oed.Every(1e-5)))
+    design = replace(plan.design, experiments=(sensor,), sheet=pd.DataFrame({"name": ["x"] * 150_001}))
+    assert through(replace(plan, design=design), tmp_path).design.experiment == sensor

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import sys
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,13 +12,17 @@ import pandas as pd
 
 from pyomoed.campaign.strategies import Online
 from pyomoed.design.result import Design
+from pyomoed.errors import DataError
 from pyomoed.estimation.fit import Fit
 from pyomoed.estimation.observations.dataset import Dataset
 from pyomoed.experiment.carry_over import is_noise_part
-from pyomoed.experiment.experiment import Experiment
-from pyomoed.experiment.variables import Relation
+from pyomoed.experiment.experiment import Experiment, several
+from pyomoed.experiment.measurements import MOST_SAMPLES, Every, Samples
+from pyomoed.experiment.variables import Relation, span
 from pyomoed.presentation import Result, Section, Table
 from pyomoed.storage.codec import storable
+
+_UNLISTED_SAMPLES = 100_000  # that a plan may state beyond those that its run sheet has room for
 
 
 @storable("Charter")
@@ -28,6 +34,44 @@ class CampaignIdentity:
     parameters: dict[str, list[str]]
     models: dict[str, dict[str, list[float]]]
     datasets: tuple[Dataset, ...]
+
+    def check_loaded(self) -> None:
+        several(self.datasets, Dataset, "datasets")
+        if not all(map(_is_fingerprint, self.models.values())) or set(self.models) != set(self.parameters):
+            raise DataError("It is damaged: the fingerprints of its models are not lists of numbers by name.")
+
+
+def _is_fingerprint(parts: Any) -> bool:
+    return isinstance(parts, dict) and all(
+        isinstance(name, str) and isinstance(numbers, list) and all(map(_fits_a_float, numbers))
+        for name, numbers in parts.items()
+    )
+
+
+def _fits_a_float(value: Any) -> bool:
+    return isinstance(value, float) or (isinstance(value, int) and abs(value) <= sys.float_info.max)
+
+
+def _check_size(
+    blanks: Sequence[Experiment], variables: int, sent: Sequence[Experiment], most_samples: int
+) -> None:
+    """A plan states sample times by a count or an interval, and resuming it spells them all out."""
+    free = [
+        item.times
+        for experiment in several(blanks, Experiment, "A plan")
+        for item in experiment.measurements
+        if isinstance(item.times, Samples) and item.times.among is None
+    ]
+    if sum(span(samples.count)[1] for samples in set(free)) > variables:
+        raise DataError(f"Its plan leaves more sample times free than its {variables:,} design variables.")
+    regular = [
+        span(experiment.duration or 0.0)[1] / span(item.times.interval)[0]
+        for experiment in several(sent, Experiment, "A plan")
+        for item in experiment.measurements
+        if isinstance(item.times, Every)
+    ]
+    if sum(regular) + sum(span(samples.count)[1] for samples in free) > most_samples:
+        raise DataError(f"Its plan states more than {most_samples:,} samples, which is the limit for it.")
 
 
 @storable()
@@ -41,6 +85,12 @@ class OfflinePlan:
     constraints: tuple[Relation, ...]
     notes: tuple[str, ...] = ()
     rival: str | None = None  # whose model reads the design
+
+    def check_loaded(self) -> None:
+        design = self.design
+        # The sheet names the output of each sample, which takes a character at the least.
+        listed = sum(len(name) for name in design.sheet.get("name", ()) if isinstance(name, str))
+        _check_size(self.experiments, len(design.variables), design.experiments, _UNLISTED_SAMPLES + listed)
 
 
 @storable()
@@ -56,6 +106,10 @@ class OnlinePlan:
     bounds: tuple[tuple[float, float], ...]
     guess: tuple[float, ...]
     seed: int
+
+    def check_loaded(self) -> None:
+        """The data of the run will be one `Dataset`, which takes no more samples than this."""
+        _check_size([self.experiment], len(self.guess), [self.experiment], MOST_SAMPLES)
 
 
 @storable()

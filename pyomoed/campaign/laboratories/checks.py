@@ -55,6 +55,8 @@ def check_design(
     model: Model, space: DesignSpace, variables: pd.Series, part: int, experiment: Experiment
 ) -> None:
     """The variables must keep their bounds and constraints, and `experiment` must be what they make of its blanks."""
+    if not variables.index.is_unique:
+        raise CampaignError("The experiment was not sent, since its design lists a variable twice.")
     values = pd.to_numeric(variables.reindex(space.names), errors="coerce").to_numpy(dtype=float)
     slack = _BOUND_TOLERANCE * space.width
     faults = [

@@ -47,8 +47,9 @@ class Relations:
         )
         lower, upper = (np.array([getattr(v, side) for v in variables]) for side in ("lower", "upper"))
         jacobian = ca.Function("slopes", [self.symbols], [ca.jacobian(rows, self.symbols)])
-        slopes = np.array(jacobian(lower + 0.6 * (upper - lower))).reshape(len(relations), len(variables))
-        size = np.nan_to_num(np.abs(slopes) @ (upper - lower), posinf=0)
+        # They stay sparse, since thousands of sample times may have as many constraints.
+        slopes = ca.fabs(jacobian(lower + 0.6 * (upper - lower)))
+        size = np.nan_to_num(np.array(ca.mtimes(slopes, ca.DM(upper - lower))).ravel(), posinf=0)
         self.rows = rows / np.where(size > 0, size, 1.0) if len(relations) else rows
 
     @cached_property
