@@ -178,6 +178,10 @@ class Decoder:
             return node
         match node["type"]:
             case "float":
+                if node["value"] not in _NOT_FINITE:
+                    raise DataError(
+                        f"It is damaged: {node['value']!r:.60} is none of {listing(_NOT_FINITE)}."
+                    )
                 return _NOT_FINITE[node["value"]]
             case "tuple":
                 return tuple(self(item) for item in _listed(node["items"]))

@@ -26,7 +26,7 @@ def to_document(result: Any) -> dict[str, Any]:
 
 def from_document(document: Any) -> Any:
     if not isinstance(document, dict) or document.get("package") != "pyomoed":
-        raise DataError("It was not written by pyomoed.save.")
+        raise DataError('It was not written by pyomoed.save, whose files have "package": "pyomoed".')
     version = as_whole(document.get("format"))
     if type(version) is not int or version < 1:
         raise DataError(f"Its format, {version!r:.40}, is no version number.")
@@ -38,6 +38,8 @@ def from_document(document: Any) -> Any:
         return Decoder(document["shared"], Budget(document))(document["content"])
     except RecursionError:
         raise DataError(f"It is {too_deep()}.") from None
+    except KeyError as error:
+        raise DataError(f"It is damaged: one of its objects lacks the key {error!s:.60}.") from None
     except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError) as error:
         raise DataError(f"It is damaged ({type(error).__name__}: {error!s:.200}).") from None
     except PyomoedError as error:
@@ -88,8 +90,10 @@ def load(path: FilePath) -> Any:
     """
     source = as_path(path, "The argument of load")
     try:
+        if not (content := read_bytes(source)):
+            raise DataError("It is empty.")
         try:
-            document = strict_json(read_bytes(source))
+            document = strict_json(content)
         except UnicodeDecodeError as error:
             raise DataError(
                 f"It is not JSON text: byte {error.start + 1} is not valid {error.encoding}. "

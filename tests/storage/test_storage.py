@@ -112,6 +112,8 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
         (lambda d: d["content"]["fields"].update(seed=1.5), "seed of its Fit"),
         (lambda d: d["content"]["fields"].update(seed=1e30), "seed of its Fit"),
         (lambda d: d["content"]["fields"].update(_solved=1), "has _solved"),
+        (lambda d: d["content"]["fields"]["values"].pop("name"), "lacks the key 'name'"),
+        (lambda d: d.update(content={"type": "float", "value": "INF"}), "none of nan, inf, -inf"),
         (lambda d: d["content"]["fields"].pop("values"), "lacks values"),
         (lambda d: d["content"]["fields"].update(covariance=3), "covariance of its Fit"),
         (lambda d: d["content"]["fields"]["values"]["values"].pop(), "damaged"),
@@ -130,10 +132,13 @@ def test_a_damaged_document_is_refused(tmp_path, damage, cause):
 
 def test_other_files_are_refused(tmp_path):
     path, text = tmp_path / "file", (FORMAT_1 / "fit.json").read_bytes()
-    for content in (b"", text[:-40], pickle.dumps(1), b"[" * 100_000):
+    for content in (b" ", text[:-40], pickle.dumps(1), b"[" * 100_000):
         path.write_bytes(content)
         with pytest.raises(oed.DataError, match="not JSON"):
             oed.load(path)
+    os.truncate(path, 0)
+    with pytest.raises(oed.DataError, match="is empty"):
+        oed.load(path)
     os.truncate(path, 200_000_001)
     for source, cause in (
         (path, "larger than 200 MB"),
