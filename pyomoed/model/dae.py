@@ -17,6 +17,20 @@ SLIDING, AS_WRITTEN = 2, 3
 UNGUARDED, GUARDED, SMOOTHED, STRAIGHTENED = 0, 1, 2, 3
 
 
+class NameTuple(tuple[str, ...]):
+    """Distinct names, among which one is found in constant time. A discretised model has many thousands."""
+
+    @cached_property
+    def _positions(self) -> dict[object, int]:
+        return {name: i for i, name in enumerate(self)}
+
+    def __contains__(self, name: object) -> bool:
+        return isinstance(name, str) and name in self._positions
+
+    def index(self, name: Any, *limits: Any) -> int:
+        return self._positions[name] if name in self and not limits else super().index(name, *limits)
+
+
 class Switch(NamedTuple):
     """A comparison in the model whose truth can change during a run."""
 

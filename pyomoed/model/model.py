@@ -10,6 +10,7 @@ import casadi as ca
 from pyomo.core.base.block import BlockData
 
 from pyomoed.errors import ModelError, listing, suggestion, warn
+from pyomoed.model.dae import NameTuple
 from pyomoed.model.initial import check_initial_conditions
 from pyomoed.model.reading.inventory import Inventory
 from pyomoed.model.reading.names import Locator, compact, name_of
@@ -65,9 +66,9 @@ class Model:
                 raise ModelError(
                     f"{listing(computed)} is an Expression. An input is a Var or a mutable Param."
                 )
-            self.mesh_on_trust = inventory.is_discretised and inventory.time is None
+            self.mesh_on_trust = inventory.is_one_system
             held = [name for item in as_list(parameters) for name in self._members(item)]
-            self.dae = read(inventory, list(dict.fromkeys(declared)), held, keep_sparse=self.mesh_on_trust)
+            self.dae = read(inventory, list(dict.fromkeys(declared)), held)
         for limit in self.dae.point_limits:
             self.aliases.setdefault(compact(limit.output), [limit.output])
         self.declared_inputs = tuple(declared)
@@ -78,9 +79,9 @@ class Model:
     def states(self) -> tuple[str, ...]:
         return self.dae.states
 
-    @property
+    @cached_property
     def inputs(self) -> tuple[str, ...]:
-        return tuple(name for name in self.dae.inputs if name not in self.dae.slopes.values())
+        return NameTuple(name for name in self.dae.inputs if name not in self.dae.slopes.values())
 
     @property
     def parameters(self) -> tuple[str, ...]:
@@ -100,11 +101,16 @@ class Model:
         # Rules are often lambdas, which do not pickle, and a worker needs only the DAE.
         return {**self.__dict__, "block": None}
 
+    def names_for(self, name: str) -> list[str]:
+        """The model's own names that a name stands for. There are none if it is unknown."""
+        key = compact(name)
+        return self.aliases.get(key) or self.aliases.get(key.removeprefix(self._prefix), [])
+
     def _members(self, item: Any) -> list[str]:
         name = name_of(item)
+        if found := self.names_for(name):
+            return found
         for key in (compact(name), compact(name).removeprefix(self._prefix)):
-            if key in self.aliases:
-                return self.aliases[key]
             if key in self._immutable or key.rpartition("[")[0] in self._immutable:
                 raise ModelError(
                     f"{name} is a Param that is not mutable, so Pyomo has frozen its value into the equations. "

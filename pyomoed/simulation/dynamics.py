@@ -30,6 +30,7 @@ from pyomoed.model.dae import AS_WRITTEN, GUARDED, Dae
 from pyomoed.model.symbols import column, symbol_names
 from pyomoed.simulation.implicit_function import ImplicitFunction, with_full_rows
 from pyomoed.simulation.root_finding import RootFinder
+from pyomoed.simulation.sparse_function import SPARSE_FROM, SparseImplicitFunction
 
 T = TypeVar("T")
 
@@ -212,7 +213,8 @@ class Dynamics:
         def build() -> RootFinder:
             dae, symbols = self.dae, self.dae.symbols
             as_written = ca.SX.sym(" as written")
-            function = ImplicitFunction(
+            is_large = dae.static and len(dae.algebraics) >= SPARSE_FROM
+            function = (SparseImplicitFunction if is_large else ImplicitFunction)(
                 ca.vertcat(symbols.time, symbols.states, self.phase),
                 np.vstack([time_mask, with_full_rows(len(dae.states), mask)]),
                 symbols.algebraics,
@@ -221,7 +223,8 @@ class Dynamics:
                 residual=self.guarded(self.in_phase(dae.residuals, as_written)),
             )
             solved = [name for name in dae.bounds if name in dae.outputs and name not in dae.algebraics]
-            others = {name: self.guarded(self.in_phase(dae.outputs[name], as_written)) for name in solved}
+            stacked = self.guarded(self.in_phase(column(dae.outputs[name] for name in solved), as_written))
+            others = dict(zip(solved, ca.vertsplit(stacked)))
             return RootFinder(function, dae, dae.algebraics, "The algebraic equations", others)
 
         return self.cached(("algebraics", mask_key(mask), mask_key(time_mask)), build)

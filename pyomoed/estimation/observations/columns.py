@@ -5,12 +5,13 @@ from __future__ import annotations
 import re
 from collections import defaultdict
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pyomoed.errors import DataError, ModelError, listing, suggestion
+from pyomoed.errors import DataError, listing, suggestion
 from pyomoed.model.model import Model
 
 Columns = dict[str, np.ndarray]  # a DataFrame would make reading a small table dearer than fitting it
@@ -41,21 +42,21 @@ class NameMatcher:
 
     def __init__(self, model: Model) -> None:
         self._model = model
-        self._loose: dict[str, set[str]] = defaultdict(set)
-        for alias, names in model.aliases.items():
-            if len(names) == 1 and names[0] in model.dae.outputs:
+
+    @cached_property
+    def _loose(self) -> dict[str, set[str]]:
+        found: dict[str, set[str]] = defaultdict(set)
+        for alias, names in self._model.aliases.items():
+            if len(names) == 1 and names[0] in self._model.dae.outputs:
                 for key in _loose_keys(alias):
-                    self._loose[key].add(names[0])
+                    found[key].add(names[0])
+        return found
 
     def exact(self, heading: Any) -> str | None:
-        try:
-            names = self._model.resolve_outputs(str(heading))
-        except ModelError:
-            return None
+        model, names = self._model, self._model.names_for(str(heading))
         # A column that happens to share a constant's name is no measurement of it.
-        if len(names) == 1 and (names[0] in self._model.dae.outputs or self._model.mesh_on_trust):
-            return names[0]
-        return None
+        allowed = model.dae.measurable if model.mesh_on_trust else model.dae.outputs
+        return names[0] if len(names) == 1 and names[0] in allowed else None
 
     def __call__(self, heading: Any) -> str | None:
         if found := self.exact(heading):
@@ -200,8 +201,12 @@ class LongTable:
 
     def _input_columns(self) -> dict[str, np.ndarray]:
         names = self._model.inputs if self._model.dae.static else ()
+        meanings = {name: self._output_named(name) for name in map(self._name, self._unused)} if names else {}
+        present = set(meanings.values())
         columns = {
-            name: self._take(lambda heading, name=name: self._output_named(heading) == name) for name in names
+            name: self._take(lambda heading, name=name: meanings[heading] == name)
+            for name in names
+            if name in present
         }
         return {name: self._numbers(column) for name, column in columns.items() if column is not None}
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from typing import Any
 
 import casadi as ca
@@ -12,7 +13,7 @@ from pyomoed.model.reading.expressions import Unreadable
 from pyomoed.model.reading.inventory import Family
 from pyomoed.model.reading.rules import sides
 from pyomoed.model.reading.translation import Translator
-from pyomoed.model.symbols import symbol_names
+from pyomoed.model.symbols import column, symbol_names
 
 _SAME_TIME = 1e-13  # relative: the end of a phase differs from its switching time by rounding alone
 
@@ -31,14 +32,30 @@ class Constraints:
         # The inequalities of a single time, as outputs for the `point_limits`.
         self.limited: dict[str, ca.SX] = {}
         self.point_limits: list[PointLimit] = []
+        translated = self._equations_together() if self._inventory.is_one_system else {}
         for name in [*self._inventory.constraints, *self._inventory.empty]:
             try:
-                if name in self._inventory.empty:
+                if name in translated:
+                    self.timeless[name] = translated[name]
+                elif name in self._inventory.empty:
                     self._read_between_points(name, *self._inventory.empty[name])
                 else:
                     self._read(name, self._inventory.constraints[name])
             except Unreadable as error:
                 raise ModelError(f"Cannot read the constraint {name}: {error}.") from error.__cause__
+
+    def _equations_together(self) -> dict[str, ca.SX]:
+        """The residuals of the readable equations of a block without time."""
+        parts = {}
+        for name, family in self._inventory.constraints.items():
+            with contextlib.suppress(Unreadable):
+                kind, pairs = sides(family[None].expr) if self._inventory.is_active(family[None]) else ("", [])
+                if kind == "equal":
+                    parts[name, 0], parts[name, 1] = pairs[0]
+        found = self._translator.together(parts)
+        names = [name for name in self._inventory.constraints if (name, 0) in found and (name, 1) in found]
+        left, right = (column(found[name, side] for name in names) for side in (0, 1))
+        return dict(zip(names, ca.vertsplit(left - right)))
 
     def _read(self, name: str, family: Family) -> None:
         active = {time: data for time, data in family.items() if self._inventory.is_active(data)}

@@ -69,8 +69,9 @@ class Inventory:
         self._meshes |= {
             id(s): s for s in block.component_objects(ContinuousSet) if not is_continuous_time(s)
         }
-        self.is_discretised = bool(self._meshes)
         self.time = self._time(discretised)
+        # Whether all continuous sets are discretised, which leaves one large algebraic system.
+        self.is_one_system = bool(self._meshes) and self.time is None
         self.points: list[float] = [] if self.time is None else list(self.time)
 
     def _add(self, component: Any) -> None:
@@ -128,12 +129,14 @@ class Inventory:
         if not component.is_indexed():
             self.aliases[compact(stem)][self.locator.place(component)[0]] = None
             return
+        whole, own_stem = compact(stem), len(self.locator.stem(component)[0])
+        is_reference = component.is_reference()
         for index, data in component.items():
             if hasattr(data, "parent_component"):
                 name = self.locator.place(data)[0]
-                suffix = self.locator.member(component, index)[0][len(self.locator.stem(component)[0]) :]
-                self.aliases[compact(stem)][name] = None
-                self.aliases[compact(stem + suffix)][name] = None
+                member = self.locator.member(component, index)[0] if is_reference else name
+                self.aliases[whole][name] = None
+                self.aliases[compact(stem + member[own_stem:])][name] = None
 
     def _add_derivative(self, component: Any) -> None:
         if len(component.get_continuousset_list()) > 1:

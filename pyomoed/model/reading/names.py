@@ -110,4 +110,4 @@ def name_of(item: Any) -> str:
 
 def compact(name: str) -> str:
     """Spaces and quotes in an index do not matter: `C['A', 1]` is `C[A,1]`."""
-    return name.translate({ord(character): None for character in " '\""})
+    return name.replace(" ", "").replace("'", "").replace('"', "")

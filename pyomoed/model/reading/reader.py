@@ -10,7 +10,7 @@ import casadi as ca
 import pyomo.environ as pyo
 
 from pyomoed.errors import ModelError, listing, warn
-from pyomoed.model.dae import Dae, Profile, Symbols
+from pyomoed.model.dae import Dae, NameTuple, Profile, Symbols
 from pyomoed.model.reading.bounds import BoundReader
 from pyomoed.model.reading.constraints import Constraints, at_switches
 from pyomoed.model.reading.diagnosis import check_square
@@ -30,14 +30,12 @@ from pyomoed.model.structure import Matching, eliminate, incidence
 from pyomoed.model.symbols import column, symbol_names
 
 
-def read(
-    inventory: Inventory, inputs: Sequence[str], parameters: Sequence[str], *, keep_sparse: bool = False
-) -> Dae:
-    """`keep_sparse` leaves every unknown in place, which suits a model that is already discretised."""
+def read(inventory: Inventory, inputs: Sequence[str], parameters: Sequence[str]) -> Dae:
+    """The DAE of a block, with these names declared as inputs and as parameters."""
     profiles = simulator_profiles(inventory)
     further = [name for name in profiles if name not in (*inputs, *parameters)]
     try:
-        dae = _Reader(inventory, [*inputs, *further], parameters, profiles).dae(keep_sparse)
+        dae = _Reader(inventory, [*inputs, *further], parameters, profiles).dae()
     except ModelError as error:
         if not further:
             raise
@@ -45,7 +43,7 @@ def read(
         try:
             dae = _Reader(
                 inventory, inputs, parameters, {n: profiles[n] for n in inputs if n in profiles}
-            ).dae(keep_sparse)
+            ).dae()
         except ModelError:
             raise error from None
         warn(
@@ -73,7 +71,7 @@ class _Reader:
         profiles: Mapping[str, Profile],
     ) -> None:
         self.inventory = inventory
-        self.declared = list(inputs)
+        self.declared = NameTuple(inputs)
         self.profiles = dict(profiles)
         self.translator = Translator(inventory, inputs, parameters)
         self.start = self.translator.start
@@ -84,6 +82,8 @@ class _Reader:
         check_time_indexed_blocks(self.translator)
         for name in parameters:
             check_constant(self.translator, name)
+        if inventory.is_one_system:
+            self.translator.define_expressions()
         self.constraints = constraints = Constraints(self.translator)
         self.equations, self.initial_equations = constraints.equations, constraints.initial_equations
         self.inequalities = constraints.inequalities
@@ -115,9 +115,12 @@ class _Reader:
 
     def _place_timeless(self, timeless: dict[str, ca.SX]) -> None:
         """An equation without a time index is solved once at the start, unless an input drives it."""
+        self.driven = driven = {name for name in self.declared if None in self.translator.family(name)}
+        if self.start is None:
+            self.equations |= timeless
+            return
         names = {label: set(symbol_names(residual)) for label, residual in timeless.items()}
-        driven = {name for name in self.declared if None in self.translator.family(name)}
-        moving = set(timeless) if self.start is None else set()
+        moving: set[str] = set()
         while found := {
             label
             for label, used in names.items()
@@ -125,7 +128,6 @@ class _Reader:
         }:
             moving |= found
             driven |= {name for label in found for name in names[label] if self._is_unknown(name)}
-        self.driven = driven
         for label, residual in timeless.items():
             (self.equations if label in moving else self.initial_equations)[label] = residual
             settled = [name for name in names[label] - driven if self._is_unknown(name)]
@@ -135,7 +137,7 @@ class _Reader:
                     "initial value. Index the inputs by time."
                 )
 
-    def dae(self, keep_sparse: bool) -> Dae:
+    def dae(self) -> Dae:
         translator, inventory, differentiator = self.translator, self.inventory, self.differentiator
         dynamic = set(symbol_names(column(self.equations.values())))
         used = dynamic | set(symbol_names(column(self.initial_equations.values())))
@@ -180,7 +182,8 @@ class _Reader:
             for name in inputs
             if (profile := self.profiles.get(name) or fixed_profile(translator, name, name in slopes))
         }
-        values = {name: self._value(name, name in inputs) for name in named}
+        given_inputs = set(inputs)
+        values = {name: self._value(name, name in given_inputs) for name in named}
         values.update({name: values.get(name.removesuffix("(0)"), math.nan) for name in anchors})
         used |= set(symbol_names(column([*self.outputs.values(), *self.inequalities.values()])))
         if missing := [name for name in parameters if name in used and math.isnan(values[name])]:
@@ -205,7 +208,7 @@ class _Reader:
         others += [column(translator.symbol(name) for name in derivatives.values())]
         others += [column(algebra.gaps), column(algebra.bases)]
         residuals, algebraics = self.equations, list(unknowns)
-        if not keep_sparse:
+        if not inventory.is_one_system:  # substituting along a mesh would destroy its sparsity
             residuals, algebraics, others = eliminate(self.equations, unknowns, others)
         outputs, inequalities, initial_equations, anchors = (
             dict(zip(table, ca.vertsplit(solved) if table else [])) for table, solved in zip(tables, others)
@@ -219,9 +222,9 @@ class _Reader:
                 translator.time, translator.clock, x, z, u, p, r, widths, translator.guard, sides
             ),
             states=tuple(derivatives),
-            algebraics=tuple(algebraics),
-            inputs=tuple(inputs),
-            parameters=tuple(parameters),
+            algebraics=NameTuple(algebraics),
+            inputs=NameTuple(inputs),
+            parameters=NameTuple(parameters),
             constants=tuple(constants),
             rates=others[4],
             residuals=column(residuals.values()),
@@ -312,15 +315,14 @@ class _Reader:
                 anchors[name] = meaning
                 known.add(name)
         required = self.equations | self.initial_equations | self.inequalities | self.constraints.limited
-        for label, expression in required.items():
-            if loose := [name for name in symbol_names(expression) if name not in known]:
-                raise ModelError(f"{label} uses {listing(loose)}, which no equation determines.")
-        for label, expression in list(self.outputs.items()):
-            if loose := [name for name in symbol_names(expression) if name not in known]:
-                self.unreadable[label] = f"it uses {listing(loose)}, which is not fixed and has no equation"
-                del self.outputs[label]
+        for label, loose in _unknown_symbols(required, known).items():
+            raise ModelError(f"{label} uses {listing(loose)}, which no equation determines.")
+        for label, loose in _unknown_symbols(self.outputs, known).items():
+            self.unreadable[label] = f"it uses {listing(loose)}, which is not fixed and has no equation"
+            del self.outputs[label]
         for parts in (translator.algebra.gaps, translator.algebra.bases):
-            parts[:] = [part if set(symbol_names(part)) <= known else ca.SX(1) for part in parts]
+            for i in _unknown_symbols(dict(enumerate(parts)), known):
+                parts[i] = ca.SX(1)
         return anchors
 
     def _value(self, name: str, is_input: bool) -> float:
@@ -348,6 +350,14 @@ class _Reader:
             if data is not None and data.fixed and name not in self.computed:
                 fixed[name] = value_of(data)
         return fixed
+
+
+def _unknown_symbols(expressions: Mapping[Any, ca.SX], known: set[str]) -> dict[Any, list[str]]:
+    """For each expression that has any, the names of its symbols that are not `known`."""
+    if known.issuperset(symbol_names(column(expressions.values()))):
+        return {}
+    found = {key: [n for n in symbol_names(value) if n not in known] for key, value in expressions.items()}
+    return {key: names for key, names in found.items() if names}
 
 
 def _fixed_state(name: str, derivative: str) -> ModelError:

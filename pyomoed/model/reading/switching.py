@@ -14,14 +14,17 @@ zero. The gap then stays within a thin layer, and s takes the value that keeps i
 
 from __future__ import annotations
 
+import operator
 import re
 from collections import defaultdict
 from collections.abc import Callable
+from functools import reduce
+from typing import Any
 
 import casadi as ca
 
 from pyomoed.model.dae import AS_WRITTEN, GUARDED, SLIDING, SMOOTHED, STRAIGHTENED, Switch
-from pyomoed.model.reading.expressions import Algebra, Unreadable
+from pyomoed.model.reading.expressions import FUNCTIONS, Algebra, Unreadable
 from pyomoed.model.symbols import column, symbol_names
 
 _DEPTH = 12  # to which two expressions are compared; deeper ones count as different
@@ -216,3 +219,27 @@ class SwitchingAlgebra(Algebra):
                 f"{name}() makes it jump at times that cannot be listed; use an input with Steps"
             )
         return super().rounded(name, argument)
+
+
+class ColumnAlgebra:
+    """The operations of a `SwitchingAlgebra` on columns, entry by entry. The smooth ones take a whole column at once."""
+
+    def __init__(self, algebra: SwitchingAlgebra) -> None:
+        self._algebra = algebra
+
+    def __getitem__(self, operation: tuple[str, Any]) -> Callable[..., ca.SX]:
+        single, (kind, detail) = self._algebra[operation], operation
+
+        def each(*operands: ca.SX) -> ca.SX:
+            return column(map(single, *map(ca.vertsplit, operands)))
+
+        def quotient(numerator: ca.SX, denominator: ca.SX) -> ca.SX:
+            needs_guard = any(map(_is_sigmoid, ca.vertsplit(denominator)))
+            return each(numerator, denominator) if needs_guard else numerator / denominator
+
+        if kind == "sum":
+            return lambda *terms: reduce(operator.add, terms)
+        if kind == "quotient":
+            return quotient
+        is_smooth = kind in ("product", "negation") or detail in FUNCTIONS
+        return single if is_smooth or (kind == "fixed power" and detail % 1 == 0) else each

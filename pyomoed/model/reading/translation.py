@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
-from collections.abc import Callable, Iterable
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property, partial
 from typing import Any
 
@@ -13,17 +15,19 @@ import pyomo.environ as pyo
 from pyomo.dae import Integral
 
 from pyomoed.model.dae import AS_WRITTEN, GUARDED
-from pyomoed.model.reading.expressions import Algebra, Unreadable, play, record
+from pyomoed.model.reading.expressions import Algebra, Steps, Unreadable, play, record
 from pyomoed.model.reading.inventory import Family, Inventory, value_of
 from pyomoed.model.reading.names import is_continuous_time
 from pyomoed.model.reading.pyomo_internals import is_unit, was_given_a_table
 from pyomoed.model.reading.rules import Changes, Rules, sides
-from pyomoed.model.reading.switching import SwitchingAlgebra
+from pyomoed.model.reading.switching import ColumnAlgebra, SwitchingAlgebra
 from pyomoed.model.reading.symbolic_time import Piece, SymbolicTime
 from pyomoed.model.symbols import column, symbol_names
+from pyomoed.model.tape import evaluate
 
 _SHARP = Algebra()
 _SAME_VALUE = 1e-10  # relative: two forms of one expression differ by rounding alone
+_FEWEST_TOGETHER = 4  # expressions of one shape, from which stacking their leaves saves calls
 
 
 def _check_no_time_integral(data: Any) -> None:
@@ -253,6 +257,37 @@ class Translator:
         """Translate an expression in which the variables of the point `now` stand for those of any time."""
         steps, leaves = record(expression, self._has_own_rule)
         return play(steps, [self._leaf(leaf, now) for leaf in leaves], algebra)
+
+    def together(self, expressions: Mapping[Any, Any]) -> dict[Any, ca.SX]:
+        """Translate many expressions without a time index, and leave out those that are unreadable.
+
+        A call of CasADi costs as much as ten entries of a column. So expressions of one shape, as a mesh has
+        thousands, are translated as one, with columns for their leaves.
+        """
+        shapes: dict[Steps, dict[Any, list[ca.SX]]] = defaultdict(dict)
+        for key, expression in expressions.items():
+            with contextlib.suppress(Unreadable):
+                steps, leaves = record(expression, self._has_own_rule)
+                shapes[steps][key] = [self._leaf(leaf, None) for leaf in leaves]
+        found: dict[Any, ca.SX] = {}
+        for steps, rows in shapes.items():
+            with contextlib.suppress(Unreadable):
+                if len(rows) < _FEWEST_TOGETHER or len(steps) == 1:
+                    found |= {key: play(steps, row, self.algebra) for key, row in rows.items()}
+                else:
+                    columns = [column(entries) for entries in zip(*rows.values())]
+                    stacked = evaluate(steps, ColumnAlgebra(self.algebra), columns)[-1]
+                    found.update(zip(rows, ca.vertsplit(stacked)))
+        return found
+
+    def define_expressions(self) -> None:
+        """Translate the Expressions of a block without time `together`. Those declared first are used by the others."""
+        groups: dict[str, dict[str, Any]] = defaultdict(dict)
+        for name, family in self.inventory.expressions.items():
+            groups[family[None].parent_component().local_name][name] = family[None].expr
+        for group in groups.values():
+            for name, meaning in self.together(group).items():
+                self._meanings.setdefault(name, meaning)
 
     def _has_own_rule(self, node: Any) -> bool:
         """Whether an Expression is read by its own rule, and not as part of what uses it."""
