@@ -12,6 +12,12 @@ from timing import fresh, table
 import pyomoed as oed
 
 GOAL = 5  # times the plain solve
+# With its default scaling, MUMPS takes minutes on the finer collocation meshes, which would flatter the comparison.
+OPTIONS = {"mumps_permuting_scaling": 0, "mumps_scaling": 0}
+
+
+def solve(m: Any) -> None:
+    pyo.assert_optimal_termination(pyo.SolverFactory("pyomoed.ipopt").solve(m, options=OPTIONS))
 
 
 def labelled(m: Any, measured: list[Any], truth: dict[str, float], noise: float) -> Any:
@@ -23,7 +29,7 @@ def labelled(m: Any, measured: list[Any], truth: dict[str, float], noise: float)
     for name, value in truth.items():
         true.component(name).fix(value)
     true.nothing = pyo.Objective(expr=0)
-    pyo.assert_optimal_termination(pyo.SolverFactory("pyomoed.ipopt").solve(true))
+    solve(true)
     errors = np.random.default_rng(0).normal(0, noise, len(measured))
     m.experiment_outputs.update(zip(measured, [v.value for v in true.experiment_outputs] + errors))
     return m
@@ -53,7 +59,14 @@ def fermenter(points: int, substrate: float = 10.0) -> list[Any]:
     m.t = ContinuousSet(bounds=(0, 8))
     m.mu, m.K, m.Y = (pyo.Var(initialize=value, bounds=(0.01, 10)) for value in (0.3, 2.0, 0.6))
     start = {"X": 0.2, "S": substrate, "P": 0.0}
-    m.c = pyo.Var(list(start), m.t, initialize=lambda _, name, t: start[name])
+
+    def guess(_: Any, name: str, t: float) -> float:
+        """Logistic growth."""
+        most = 0.2 + 0.6 * substrate
+        grown = most / (1 + (most / 0.2 - 1) * np.exp(-0.3 * t)) - 0.2
+        return start[name] + {"X": 1, "S": -1 / 0.6, "P": 0.4}[name] * grown
+
+    m.c = pyo.Var(list(start), m.t, initialize=guess)
     m.growth, m.dc = pyo.Var(m.t, initialize=0.1), DerivativeVar(m.c, wrt=m.t)
     m.monod = pyo.Constraint(
         m.t, rule=lambda m, t: m.growth[t] * (m.K + m.c["S", t]) == m.mu * m.c["S", t] * m.c["X", t]
@@ -69,6 +82,21 @@ def fermenter(points: int, substrate: float = 10.0) -> list[Any]:
 def fermenters(points: int) -> list[Any]:
     """Four such experiments, which share the points."""
     return [fermenter(points // 4, substrate)[0] for substrate in (4.0, 8.0, 12.0, 16.0)]
+
+
+def tank(points: int) -> list[Any]:
+    """A tank that drains by a square root, with its inflow as a Param and its outflow as an Expression."""
+    m = pyo.ConcreteModel()
+    m.t = ContinuousSet(initialize=range(points + 1))
+    m.area, m.valve = pyo.Var(initialize=30, bounds=(1, 100)), pyo.Var(initialize=0.7, bounds=(0.1, 10))
+    m.inflow = pyo.Param(m.t, mutable=True, initialize=lambda _, t: 1 + 0.5 * np.sin(t / 20))
+    m.level = pyo.Var(m.t, initialize=1, bounds=(0.01, None))
+    m.rising = DerivativeVar(m.level)
+    m.outflow = pyo.Expression(m.t, rule=lambda m, t: m.valve * pyo.sqrt(m.level[t]))
+    m.balance = pyo.Constraint(m.t, rule=lambda m, t: m.area * m.rising[t] == m.inflow[t] - m.outflow[t])
+    m.level[0].fix()
+    pyo.TransformationFactory("dae.finite_difference").apply_to(m, nfe=points)
+    return [labelled(m, list(m.level.values())[1:], {"area": 20.0, "valve": 0.9}, 0.02)]
 
 
 def slab(points: int) -> list[Any]:
@@ -101,7 +129,7 @@ def plain_fit(blocks: list[Any], names: list[str]) -> list[float]:
             m.shared.add(block.component(name) == blocks[0].component(name))
     errors = (output - value for block in blocks for output, value in block.experiment_outputs.items())
     m.squares = pyo.Objective(expr=sum(error**2 for error in errors))
-    pyo.assert_optimal_termination(pyo.SolverFactory("pyomoed.ipopt").solve(m))
+    solve(m)
     return [blocks[0].component(name).value for name in names]
 
 
@@ -123,7 +151,7 @@ def compared(build: Callable[[int], list[Any]], points: int) -> tuple[float, flo
 
 
 def rows() -> Iterator[list[Any]]:
-    for build in (heater, fermenter, fermenters, slab):
+    for build in (heater, fermenter, fermenters, tank, slab):
         for points in (400, 1600, 6400):
             ours, plain = fresh(compared, build, points).result
             goal = f"{GOAL}: {'met' if ours <= GOAL * plain else '**missed**'}"

@@ -137,9 +137,12 @@ class Model:
             name for item in as_list(items) for name in self._resolve(item, self.dae.measurable, role, advice)
         ]
 
+    @cached_property
+    def _advice_on_inputs(self) -> str:
+        return f"The inputs are: {listing(self.inputs)}. Name it in Model(inputs=...), or set a constant in conditions."
+
     def resolve_inputs(self, item: Any) -> list[str]:
-        advice = f"The inputs are: {listing(self.inputs)}. Name it in Model(inputs=...), or set a constant in conditions."
-        return self._effective(self._resolve(item, self.inputs, "an input", advice))
+        return self._effective(self._resolve(item, self.inputs, "an input", self._advice_on_inputs))
 
     def resolve_conditions(self, item: Any) -> list[str]:
         advice = "Conditions are mutable Params or fixed Vars without a time index; use inputs or initial for others."

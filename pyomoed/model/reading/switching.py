@@ -24,7 +24,7 @@ from typing import Any
 import casadi as ca
 
 from pyomoed.model.dae import AS_WRITTEN, GUARDED, SLIDING, SMOOTHED, STRAIGHTENED, Switch
-from pyomoed.model.reading.expressions import FUNCTIONS, Algebra, Unreadable
+from pyomoed.model.reading.expressions import Algebra, Unreadable
 from pyomoed.model.symbols import column, symbol_names
 
 _DEPTH = 12  # to which two expressions are compared; deeper ones count as different
@@ -164,18 +164,21 @@ class SwitchingAlgebra(Algebra):
         which collocation uses, a root is a straight line very near to 0 as well. The root of a difference, such as the
         head over a weir, has no digits there, and is straightened with either guard. SMOOTHED is for an NLP solver,
         and rounds the corner.
+
+        The bases may be a column of one shape. They then share the margin of the last.
         """
         if base.is_constant() or (
             exponent.is_constant() and (float(exponent) % 1 == 0 or float(exponent) < 0)
         ):
             return base**exponent
-        margin = self._margin(base) if self._varying(base) else ca.SX(0)
+        last = base[-1]
+        margin = self._margin(last) if self._varying(last) else ca.SX(0)
         guarded = ca.logic_and(self._is_guarded, exponent > 0)
         at_zero = ca.logic_and(guarded, ca.logic_and(base <= 0, base >= -margin))
         value = ca.if_else(at_zero, base * ca.eq(exponent, 1), ca.if_else(at_zero, 1, base) ** exponent)
         if margin.is_zero():
             return value
-        is_difference = self._is_difference(base)
+        is_difference = self._is_difference(last)
         corner = (_STRAIGHT_DIFFERENCE if is_difference else _STRAIGHT) * margin
         is_straight = ca.logic_and(
             self._is_guarded if is_difference else ca.eq(self._guard, STRAIGHTENED), exponent < 1
@@ -197,7 +200,7 @@ class SwitchingAlgebra(Algebra):
 
     def quotient(self, numerator: ca.SX, denominator: ca.SX) -> ca.SX:
         """Far from its middle, a logistic function divides by an exponential that overflows, and its slope is NaN."""
-        if not (_is_sigmoid(denominator) and self._varying(denominator)):
+        if not (_is_sigmoid(denominator[-1]) and self._varying(denominator)):
             return numerator / denominator
         vanishes = ca.logic_and(ca.fabs(denominator) > _HUGE, ca.fabs(numerator) < _HUGE**0.5)
         vanishes = ca.logic_and(self._is_guarded, vanishes)
@@ -222,24 +225,20 @@ class SwitchingAlgebra(Algebra):
 
 
 class ColumnAlgebra:
-    """The operations of a `SwitchingAlgebra` on columns, entry by entry. The smooth ones take a whole column at once."""
+    """The operations of a `SwitchingAlgebra` on columns of expressions that have one shape and no time."""
 
     def __init__(self, algebra: SwitchingAlgebra) -> None:
         self._algebra = algebra
 
     def __getitem__(self, operation: tuple[str, Any]) -> Callable[..., ca.SX]:
-        single, (kind, detail) = self._algebra[operation], operation
+        apply, (kind, detail) = self._algebra[operation], operation
 
         def each(*operands: ca.SX) -> ca.SX:
-            return column(map(single, *map(ca.vertsplit, operands)))
-
-        def quotient(numerator: ca.SX, denominator: ca.SX) -> ca.SX:
-            needs_guard = any(map(_is_sigmoid, ca.vertsplit(denominator)))
-            return each(numerator, denominator) if needs_guard else numerator / denominator
+            return column(map(apply, *map(ca.vertsplit, operands)))
 
         if kind == "sum":
             return lambda *terms: reduce(operator.add, terms)
-        if kind == "quotient":
-            return quotient
-        is_smooth = kind in ("product", "negation") or detail in FUNCTIONS
-        return single if is_smooth or (kind == "fixed power" and detail % 1 == 0) else each
+        if kind == "power":  # a number as the exponent decides whether the base needs a guard
+            return lambda base, exponent: (each if exponent.is_constant() else apply)(base, exponent)
+        # Each comparison is a switch of its own.
+        return each if kind in ("less", "between", "if") else apply
