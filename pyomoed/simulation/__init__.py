@@ -16,6 +16,7 @@ Then what all solution methods share:
 - `layout`: an experiment as a vector of numbers, cut into phases.
 - `dynamics`: the model's equations within one phase.
 - `implicit_function`: derivatives through a system of equations, forwards and in reverse.
+- `sparse_function`: the same for one large, sparse system, such as a model that comes discretised.
 - `root_finding`: solving such equations from a poor guess.
 - `start_finder` and `steady_state`: the initial state, as the block gives it or at rest.
 - `system`: the initial state and the outputs of one experiment.

@@ -80,7 +80,8 @@ class SparseImplicitFunction(ImplicitFunction):
             slopes = slopes * scale.repeat(np.diff(starts))
             norms = np.bincount(rows, np.abs(slopes), self.size)
             try:
-                factors = splu(csc_array((slopes / norms[rows], rows, starts), (self.size, self.size)))
+                matrix = csc_array((slopes / norms[rows], rows, starts), (self.size, self.size))
+                factors = splu(matrix, relax=1, panel_size=1)  # the factors are too sparse for dense blocks
             except RuntimeError:  # singular
                 return jet, np.nan
             step = -scale * factors.solve(residual / norms)

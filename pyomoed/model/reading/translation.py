@@ -6,7 +6,7 @@ import contextlib
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import Any
 
 import casadi as ca
@@ -265,10 +265,11 @@ class Translator:
         thousands, are translated as one, with columns for their leaves.
         """
         shapes: dict[Steps, dict[Any, list[ca.SX]]] = defaultdict(dict)
+        number = cache(partial(self._leaf, now=None))
         for key, expression in expressions.items():
             with contextlib.suppress(Unreadable):
                 steps, leaves = record(expression, self._has_own_rule)
-                shapes[steps][key] = [self._leaf(leaf, None) for leaf in leaves]
+                shapes[steps][key] = [number(x) if type(x) in (int, float) else self._leaf(x, None) for x in leaves]
         found: dict[Any, ca.SX] = {}
         for steps, rows in shapes.items():
             with contextlib.suppress(Unreadable):
