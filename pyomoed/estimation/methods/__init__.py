@@ -8,5 +8,6 @@ Read in this order:
 - `growing_window`: a better start for a model whose pulses fire at crossings.
 - `one_start`: the stages that make a poor start safe.
 - `multistart`: the reduced method from several starts, and which of them wins.
+- `first_guess`: the mesh of the simultaneous method, and where its states start.
 - `simultaneous`: one large NLP in the states and the parameters.
 """

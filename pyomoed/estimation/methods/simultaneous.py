@@ -4,6 +4,10 @@
 
 S is the fit's objective, p the parameters, x the states at the collocation points, and c the collocation equations
 (Tjoa and Biegler 1991). The measured states start on the data, so the model need not be simulated at the first guess.
+
+A solution stands if a simulation follows it. Otherwise the NLP is solved again, on a finer mesh that is made for the
+latest estimates. A fixed mesh cannot follow a sharp front that the parameters move far, and data that are off a stiff
+model's fast equilibrium can lead IPOPT astray. So if it fails or wanders, the reduced method supplies a new start.
 """
 
 from __future__ import annotations
@@ -12,19 +16,17 @@ import contextlib
 from dataclasses import replace
 from typing import Any
 
-import casadi as ca
 import numpy as np
 import pyomo.environ as pyo
 from scipy import sparse
 
 from pyomoed.errors import ExperimentError, SimulationError, SolverError
+from pyomoed.estimation.methods.first_guess import first_guess
+from pyomoed.estimation.methods.multistart import search
+from pyomoed.estimation.methods.reduced import minimise
 from pyomoed.estimation.objective.losses import HUBER_CORNER
 from pyomoed.estimation.objective.objective import FitObjective, Linearisation
 from pyomoed.estimation.objective.prediction import Predicted
-from pyomoed.estimation.observations.observations import Observations
-from pyomoed.simulation.collocation.collocation import Accuracy, Collocation
-from pyomoed.simulation.collocation.trajectory import Mesh, Trajectory
-from pyomoed.simulation.implicit_function import NEAR_ZERO
 from pyomoed.simulation.system import System
 from pyomoed.simulation.transcription.emission import Emitter
 from pyomoed.simulation.transcription.transcription import MeshOptions, Transcription, set_size
@@ -32,69 +34,17 @@ from pyomoed.solvers import ipopt
 from pyomoed.solvers.control import Deadline, Stopped
 from pyomoed.solvers.pyomo_nlp import PyomoNlp
 
-_GUESS_ELEMENTS = 200  # elements of the first guess in each phase
-# The tolerance of that guess where the relative errors of a small state add up over many decades.
-_DELICATE_TOLERANCE = 1e-5
 CONFIRMED = 1e-4  # a mesh is fine enough if the results change by less than this share on a finer one
 # If a simulation comes within this factor of the NLP's objective, it takes the place of a finer mesh.
 _CLOSE = 2
 _EXACT = 1e-6  # an objective per value that counts as 0, so that exact data do not fail a comparison by ratio
-# With multipliers of zero, the first steps are Gauss-Newton steps.
-_OPTIONS = {"max_iter": 500, "constr_mult_init_max": 0.0, "mumps_permuting_scaling": 0, "mumps_scaling": 0}
-# A search that takes longer has left the start's sequence of crossings behind.
-_ITERATIONS_WITH_CROSSINGS = 100
-
-
-def _spans_decades(part: Observations, state: str) -> bool:
-    """Whether straight lines through the data of a state, if there are any, would miss its small values."""
-    values = part.frame.loc[part.frame["output"] == state, "value"].abs()
-    return bool(values.empty or values.min() < NEAR_ZERO * values.max())
-
-
-def _first_guess(
-    system: System, arguments: np.ndarray, part: Observations, order: int
-) -> tuple[Trajectory, bool]:
-    """A first guess of the states: measured ones follow their data, and the others are simulated if possible.
-
-    Also returns whether the NLP needs the guess's mesh, since an even one would miss something.
-    """
-    dae, collocation = system.dae, Collocation(system, Accuracy(1e-2, order))
-    initial_state = system.initial_state(arguments)
-    if not dae.states or system.dynamics.conditions:  # only a simulation can say where the crossings are
-        return collocation.solve(arguments), bool(dae.states)
-    ends, solved = initial_state.phases[:, 0, :2], None
-    with contextlib.suppress(SimulationError):
-        found = collocation.solve(arguments)
-        typical = max(np.abs(initial_state.variables).max(), part.frame["value"].abs().max())
-        solved = found if np.abs(found.nodes()[:, 0]).max() <= 1e3 * typical else None
-    if solved is not None and any(
-        _spans_decades(part, dae.states[i]) for i in np.flatnonzero(solved.delicate)
-    ):
-        return Collocation(system, Accuracy(_DELICATE_TOLERANCE, order)).solve(arguments), True
-    adapted = solved is not None and system.needs_scouting
-    even = np.linspace(0, 1, _GUESS_ELEMENTS + 1)
-    edges = [np.union1d(even, own) for own in solved.meshes] if solved and adapted else [even] * len(ends)
-    mesh, nodes = Mesh(edges, collocation.widths), np.array([0.0, *ca.collocation_points(order, "radau")])
-    shares = mesh.passive[:, :1] + np.diff(mesh.passive[:, :2]) * nodes
-    times = (ends[mesh.phase_of, :1] + np.diff(ends)[mesh.phase_of] * shares).ravel()
-    guess = np.tile(initial_state.variables, (len(times), 1))
-    if solved is not None:
-        points = solved.at(system.constant_times(times), mesh.phase_of.repeat(len(nodes))).points
-        guess = points[:, 0, system.dynamics.variables]
-    for i, name in enumerate([*dae.states, *dae.algebraics]):
-        if name in part.outputs:
-            data = part.frame[part.frame["output"] == name].groupby("time")["value"].mean()
-            if data.index[0] > ends[0, 0]:
-                data = data.reindex([ends[0, 0], *data.index], fill_value=guess[0, i])
-            bounds = dae.bounds_of(name)
-            guess[:, i] = np.clip(np.interp(times, data.index, data), *bounds)
-    guess = guess.reshape(-1, order + 1, guess.shape[1])
-    coefficients = np.hstack([guess[:, 0, : len(dae.states)], guess[:, 1:].reshape(len(guess), -1)])
-    trajectory = Trajectory(
-        system, initial_state, collocation.widths, collocation.element, mesh, coefficients[:, None]
-    )
-    trajectory.meshes = solved.meshes if solved and adapted else trajectory.meshes
-    return trajectory, adapted
+# With multipliers of zero, the first steps are Gauss-Newton steps. The entries of a stiff model's matrix span many
+# decades, so MUMPS scales it at each factorisation.
+_OPTIONS = {"constr_mult_init_max": 0.0, "mumps_permuting_scaling": 0, "mumps_scaling": 8}
+# Iterations. A search that needs more than the few has left its mesh, or the start's sequence of crossings, behind.
+_FEW, _MANY = 100, 500
+_MESHES = 4  # each has twice the even elements of the one before
+_FAR = 1e3  # the factor by which an estimate differs from its start if it has wandered
 
 
 class EstimationNlp:
@@ -107,6 +57,7 @@ class EstimationNlp:
         order: int = 3,
         scheme: str = "radau",
         start: np.ndarray | None = None,
+        from_data: bool = True,
     ) -> None:
         if objective.is_static:
             raise ExperimentError(
@@ -140,10 +91,11 @@ class EstimationNlp:
         for k, (parameterised, part) in enumerate(zip(unknowns.parameterised_models, objective.data)):
             system = System(parameterised.layout(part.experiment), slice(0, 0))
             positions, offsets = unknowns.positions[k], unknowns.offsets[k]
-            trajectory, adapted = _first_guess(system, start[positions] - offsets, part, order)
             count = elements or int(np.clip(part.frame["time"].nunique(), 40, 150))
+            first = start[positions] - offsets
+            trajectory = first_guess(system, first, part, order, count, from_data=from_data)
             arguments = [self.variables[i] - float(offset) for i, offset in zip(positions, offsets)]
-            mesh = MeshOptions(count, adapted, order, scheme, True)
+            mesh = MeshOptions(count, bool(system.dae.states), order, scheme, True)
             built = Transcription(m.experiment[k], trajectory, arguments, np.zeros(0), mesh)
             built.block.prediction = pyo.Expression(pyo.Any)
             self.elements = max(self.elements, count)
@@ -201,20 +153,16 @@ class EstimationNlp:
         return self._objective.at(values, self.target, Predicted(predicted, slopes))
 
 
-def _solve_on_mesh(
-    objective: FitObjective, elements: int | None, start: np.ndarray | None, deadline: Deadline
-) -> EstimationNlp | None:
+def _solved(nlp: EstimationNlp, iterations: int, deadline: Deadline) -> EstimationNlp | None:
     """The solved NLP, or None if IPOPT did not converge."""
-    nlp = EstimationNlp(objective, elements, start=start)
     problem = PyomoNlp(nlp.model)
     described = problem.nlp()
-
-    options = _OPTIONS | {"max_iter": _ITERATIONS_WITH_CROSSINGS} if objective.has_crossings else _OPTIONS
 
     def watched(x: np.ndarray) -> Any:
         deadline.check()
         return described.objective(x)
 
+    options = _OPTIONS | {"max_iter": iterations}
     try:
         found = ipopt.solve(replace(described, objective=watched), problem.start, options)
     except Stopped:
@@ -225,22 +173,53 @@ def _solve_on_mesh(
     return nlp if found.converged else None
 
 
+def _has_wandered(objective: FitObjective, values: np.ndarray) -> bool:
+    """Whether an estimate is so far from its start that the NLP may have run out onto a plateau."""
+    start = objective.unknowns.start
+    ratios = np.abs(values[start != 0] / start[start != 0])
+    return bool(((ratios > _FAR) | (ratios < 1 / _FAR)).any())
+
+
+def _from_simulation(
+    objective: FitObjective, elements: int | None, rival: EstimationNlp | None, deadline: Deadline
+) -> EstimationNlp | None:
+    """The NLP, solved from the simulation at the reduced method's estimates. None if that fits worse than `rival`."""
+    target, minima = objective.first_target(), []
+    with contextlib.suppress(SimulationError, SolverError):
+        found, _ = search(objective, None, 0, deadline, None, False)
+        objective.restart()
+        minima.append(objective.at(found.values, target))
+    with contextlib.suppress(SimulationError, SolverError):
+        if rival and can_be_simulated(objective, own := rival.local(), _CLOSE):
+            minima.append(minimise(objective, objective.at(own.values, target), reweight=False, deadline=deadline)[0])
+    best = min(minima, key=lambda local: local.objective, default=None)
+    if best is None or (rival and not _is_within(best, rival.local(), _CLOSE)):
+        return None
+    nlp = _solved(EstimationNlp(objective, elements, start=best.values, from_data=False), _FEW, deadline)
+    objective.restart()
+    return nlp if nlp and can_be_simulated(objective, nlp.local(), _CLOSE) else None
+
+
 def solve_simultaneous(
     objective: FitObjective, elements: int | None, deadline: Deadline
 ) -> tuple[EstimationNlp, float]:
     """Solve on ever finer meshes. Returns the last NLP, and the relative change of the estimates that it made."""
-    last, change = None, np.inf
-    for attempt in range(4):
+    last, change, count, may_simulate = None, np.inf, elements, not objective.has_crossings
+    for attempt in range(_MESHES):
         start = None if last is None else last.local().values
-        nlp = _solve_on_mesh(objective, elements, start, deadline)
-        if nlp and start is not None:
-            change = float(np.max(np.abs(nlp.local().values - start) / (np.abs(start) + 1e-8)))
-        last = nlp or last
-        if nlp is None and objective.has_crossings:  # more elements would not change their sequence
+        built = EstimationNlp(objective, count, start=start)
+        nlp = _solved(built, _FEW if objective.has_crossings or not attempt else _MANY, deadline)
+        own, last, count = nlp.local() if nlp else None, nlp or last, 2 * built.elements
+        if own and start is not None:
+            change = float(np.max(np.abs(own.values - start) / (np.abs(start) + 1e-8)))
+        is_done = own is not None and (change <= CONFIRMED or can_be_simulated(objective, own, _CLOSE))
+        is_stuck = not is_done and attempt == _MESHES - 1
+        if may_simulate and (own is None or is_stuck or _has_wandered(objective, own.values)):
+            if other := _from_simulation(objective, elements, last, deadline):
+                return other, np.inf
+            may_simulate = False
+        if is_done or (own is None and objective.has_crossings):  # more elements would not change their sequence
             break
-        if change <= CONFIRMED or (nlp and attempt == 0 and can_be_simulated(objective, nlp.local(), _CLOSE)):
-            break
-        elements = 2 * (elements or (nlp.elements if nlp else 40))
     if last is None and objective.has_crossings:
         raise SolverError(
             "IPOPT could not solve the simultaneous fit, which keeps the sequence of crossings that the starting "
@@ -256,7 +235,10 @@ def solve_simultaneous(
 def can_be_simulated(objective: FitObjective, own: Linearisation, factor: float) -> bool:
     """Whether a simulation at an NLP's estimates gives an objective under `factor` times the NLP's `own`."""
     try:
-        simulated = objective.at(own.values, own.target)
+        return _is_within(objective.at(own.values, own.target), own, factor)
     except SimulationError:
         return False
+
+
+def _is_within(simulated: Linearisation, own: Linearisation, factor: float) -> bool:
     return simulated.objective < factor * own.objective + _EXACT * len(own.residuals)
