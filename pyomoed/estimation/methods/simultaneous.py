@@ -38,9 +38,15 @@ CONFIRMED = 1e-4  # a mesh is fine enough if the results change by less than thi
 # If a simulation comes within this factor of the NLP's objective, it takes the place of a finer mesh.
 _CLOSE = 2
 _EXACT = 1e-6  # an objective per value that counts as 0, so that exact data do not fail a comparison by ratio
-# With multipliers of zero, the first steps are Gauss-Newton steps. The entries of a stiff model's matrix span many
-# decades, so MUMPS scales it at each factorisation.
-_OPTIONS = {"constr_mult_init_max": 0.0, "mumps_permuting_scaling": 0, "mumps_scaling": 8}
+_OPTIONS = {
+    "constr_mult_init_max": 0.0,  # with multipliers of zero, the first steps are Gauss-Newton steps
+    # A stiff model's slow motion is a small difference of large terms. IPOPT's own scaling would hide it, and the
+    # linear solves lose it unless they scale each matrix and choose their pivots with care.
+    "nlp_scaling_method": "none",
+    "mumps_permuting_scaling": 0,
+    "mumps_scaling": 8,
+    "mumps_pivtol": 1e-3,
+}
 # Iterations. A search that needs more than the few has left its mesh, or the start's sequence of crossings, behind.
 _FEW, _MANY = 100, 500
 _MESHES = 4  # each has twice the even elements of the one before
