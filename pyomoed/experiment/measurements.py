@@ -73,7 +73,7 @@ class Samples:
             raise ExperimentError("At most 10,000 sample times can be left free. Use Every for a sensor.")
         if self.among is not None:
             times = {finite(time, "A time in among") for time in quantities(self.among, "Times in among")}
-            assign(self, among=tuple(sorted(t for t in times if not any(a < t < b for a, b in self.avoid))))
+            assign(self, among=_outside(np.sort(list(times)), self.avoid))
             room = self.room
             if room == 0 or (not self.replicates and room < span(self.count)[0]):
                 raise ExperimentError(
@@ -89,6 +89,13 @@ class Samples:
             if time >= free_from:
                 room, free_from = room + 1, time + self.min_gap * (1 - GRID_ROUNDING)
         return room
+
+
+def _outside(times: np.ndarray, periods: Sequence[tuple[float, float]]) -> tuple[float, ...]:
+    """The times that lie in none of these sorted periods."""
+    begins, ends = np.array([(-np.inf, -np.inf), *periods]).T
+    latest_end = np.maximum.accumulate(ends)[np.searchsorted(begins, times) - 1]
+    return tuple(times[times >= latest_end].tolist())
 
 
 def _periods(periods: Any) -> tuple[tuple[float, float], ...]:

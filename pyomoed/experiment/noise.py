@@ -123,7 +123,8 @@ def check_correlation(correlation: Any) -> Any:
         return float(correlation)
     try:
         matrix = np.array(correlation, dtype=float)
-        valid = matrix.ndim == 2 and np.allclose(matrix, matrix.T) and np.allclose(np.diag(matrix), 1)
+        is_square = matrix.ndim == 2 and matrix.shape == matrix.T.shape
+        valid = is_square and np.allclose(matrix, matrix.T) and np.allclose(np.diag(matrix), 1)
     except (TypeError, ValueError):
         valid = False
     if not valid:

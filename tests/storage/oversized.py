@@ -127,6 +127,20 @@ def cases():
         "colliding labels": (table({"levels": [vector(colliding(12))]}), (), "same hash"),
         "equal keys": (as_dict([(1, "a"), (1.0, "b")]), (), "key twice"),
         "many samples": (ref(0), [stored("Samples", count=10**12)], "At most 10,000"),
+        "one row of correlations": (
+            stored("Measurement", output="x", correlation=[[1] * 20_000]),
+            (),
+            "square",
+        ),
+        "many periods": (
+            ref(0),
+            [
+                stored(
+                    "Samples", count=1, among=list(range(50_000)), avoid=[[k, k + 1] for k in range(50_000)]
+                )
+            ],
+            None,
+        ),
         "fine interval": (stored("Every", interval=1e-300), (), None),
         "fine step": (ref(0), [stored("Free", lower=0, upper=1e300, step=1e-300)], None),
         "bounds of a formula": (stored("Every", interval=ref(16)), doubling(16), None),

@@ -61,7 +61,7 @@ def first_guess(
     ):
         return Collocation(system, Accuracy(_DELICATE_TOLERANCE, order)).solve(arguments)
     ends = initial_state.phases[:, 0, :2]
-    meshes = [_between_samples(part, *span, elements) for span in ends]
+    meshes = [_between_samples(part, begin, end, elements) for begin, end in ends]
     if solved is not None:
         meshes = list(map(_finer, meshes, solved.meshes))
 
@@ -79,7 +79,9 @@ def first_guess(
             _follow_data(guess, times, part)
         guess = guess.reshape(-1, order + 1, guess.shape[1])
         coefficients = np.hstack([guess[:, 0, : len(dae.states)], guess[:, 1:].reshape(len(guess), -1)])
-        return Trajectory(system, initial_state, mesh.widths, collocation.element, mesh, coefficients[:, None])
+        return Trajectory(
+            system, initial_state, mesh.widths, collocation.element, mesh, coefficients[:, None]
+        )
 
     whole = ends[-1, 1] - ends[0, 0]
     for k, (rate, length) in enumerate(zip(_fastest_decay(solved or on(meshes)), np.diff(ends)[:, 0])):
@@ -138,9 +140,13 @@ def _fastest_decay(trajectory: Trajectory) -> np.ndarray:
     for k in range(len(rates)):
         own = points[trajectory.mesh.phase_of == k]
         own = np.ascontiguousarray(own[:: -(-len(own) // _PROBES)])
-        for matrix in function(len(own), own, repeated(trajectory.widths, len(own)))[0].reshape(-1, size, size):
+        for matrix in function(len(own), own, repeated(trajectory.widths, len(own)))[0].reshape(
+            -1, size, size
+        ):
             (f_x, f_z), (g_x, g_z) = (np.hsplit(rows, [count]) for rows in np.vsplit(matrix, [count]))
-            with contextlib.suppress(np.linalg.LinAlgError):  # the guess need not lie where the model is defined
+            with contextlib.suppress(
+                np.linalg.LinAlgError
+            ):  # the guess need not lie where the model is defined
                 values = np.linalg.eigvals(f_x - f_z @ np.linalg.solve(g_z, g_x))
                 rates[k] = max(rates[k], -values.real.min())
     return rates

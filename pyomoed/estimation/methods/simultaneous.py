@@ -197,7 +197,9 @@ def _from_simulation(
         minima.append(objective.at(found.values, target))
     with contextlib.suppress(SimulationError, SolverError):
         if rival and can_be_simulated(objective, own := rival.local(), _CLOSE):
-            minima.append(minimise(objective, objective.at(own.values, target), reweight=False, deadline=deadline)[0])
+            minima.append(
+                minimise(objective, objective.at(own.values, target), reweight=False, deadline=deadline)[0]
+            )
     best = min(minima, key=lambda local: local.objective, default=None)
     if best is None or (rival and not _is_within(best, rival.local(), _CLOSE)):
         return None
@@ -224,7 +226,9 @@ def solve_simultaneous(
             if other := _from_simulation(objective, elements, last, deadline):
                 return other, np.inf
             may_simulate = False
-        if is_done or (own is None and objective.has_crossings):  # more elements would not change their sequence
+        if is_done or (
+            own is None and objective.has_crossings
+        ):  # more elements would not change their sequence
             break
     if last is None and objective.has_crossings:
         raise SolverError(

@@ -21,7 +21,7 @@ import pandas as pd
 from scipy.special import fdtrc
 
 from pyomoed.errors import ExperimentError
-from pyomoed.estimation.fit import Fit, Test, chi_square_of
+from pyomoed.estimation.fit import ON_BOUND, Fit, Test, chi_square_of
 
 _SAME_DATA = 1e-12  # values that differ by less have only been rounded
 _SIGNIFICANT = 0.05  # the customary level, which the verdict of the F test names
@@ -80,7 +80,7 @@ def f_test(smaller: Fit, larger: Fit) -> Test:
         The F statistic, its p-value and a verdict.
     """
     _check_same_data({"smaller": smaller, "larger": larger})
-    extra = smaller.degrees_of_freedom - larger.degrees_of_freedom
+    extra = _free_count(larger) - _free_count(smaller)
     left: float = larger.degrees_of_freedom
     if extra < 1 or left < 1 or {smaller.loss, larger.loss} != {"squares"}:
         raise ExperimentError(
@@ -104,6 +104,11 @@ def f_test(smaller: Fit, larger: Fit) -> Test:
     p_value = float(fdtrc(extra, left, statistic))
     verdict = f"The larger model is {'' if p_value < _SIGNIFICANT else 'not '}significantly better at the 5 % level."
     return Test(statistic, p_value, verdict)
+
+
+def _free_count(fit: Fit) -> int:
+    """The independent parameters that a fit could move. One that happened to end on a bound is among them."""
+    return fit.estimated_count + sum(reason in ON_BOUND for reason in fit.diagnoses.values())
 
 
 def _deviance(fit: Fit) -> float:

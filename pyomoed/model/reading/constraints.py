@@ -49,7 +49,9 @@ class Constraints:
         parts = {}
         for name, family in self._inventory.constraints.items():
             with contextlib.suppress(Unreadable):
-                kind, pairs = sides(family[None].expr) if self._inventory.is_active(family[None]) else ("", [])
+                kind, pairs = (
+                    sides(family[None].expr) if self._inventory.is_active(family[None]) else ("", [])
+                )
                 if kind == "equal":
                     parts[name, 0], parts[name, 1] = pairs[0]
         found = self._translator.together(parts)

@@ -231,7 +231,7 @@ class ColumnAlgebra:
         self._algebra = algebra
 
     def __getitem__(self, operation: tuple[str, Any]) -> Callable[..., ca.SX]:
-        apply, (kind, detail) = self._algebra[operation], operation
+        apply, kind = self._algebra[operation], operation[0]
 
         def each(*operands: ca.SX) -> ca.SX:
             return column(map(apply, *map(ca.vertsplit, operands)))

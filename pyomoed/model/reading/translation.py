@@ -269,7 +269,9 @@ class Translator:
         for key, expression in expressions.items():
             with contextlib.suppress(Unreadable):
                 steps, leaves = record(expression, self._has_own_rule)
-                shapes[steps][key] = [number(x) if type(x) in (int, float) else self._leaf(x, None) for x in leaves]
+                shapes[steps][key] = [
+                    number(x) if type(x) in (int, float) else self._leaf(x, None) for x in leaves
+                ]
         found: dict[Any, ca.SX] = {}
         for steps, rows in shapes.items():
             with contextlib.suppress(Unreadable):
