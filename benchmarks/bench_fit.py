@@ -15,7 +15,7 @@ from timing import against, fresh, table
 import pyomoed as oed
 
 TRUE, GUESS, STARTS, SAMPLES = (0.7, 0.2), [0.3, 0.5], np.linspace(1, 4.5, 8), 50
-TIMES = np.arange(1.0, 11)
+TIMES, REPEATS = np.arange(1.0, 11), 5
 
 
 def simulated(starts: np.ndarray = STARTS, times: np.ndarray = TIMES) -> np.ndarray:
@@ -88,10 +88,16 @@ def sensor_log(count: int) -> list[float]:
     return list(our_fit(STARTS[:1], np.linspace(0, 10, count + 1)[1:])[1])
 
 
+def medians(work: Callable[[], Any]) -> list[Any]:
+    """The estimates, and each of the two times as the median of several fresh processes."""
+    values, *times = zip(*(fresh(work).result for _ in range(REPEATS)))
+    return [values[0], *map(np.median, times)]
+
+
 def rows() -> Iterator[list[Any]]:
-    values, *ours = fresh(with_pyomoed, repeats=3).result
-    for name, peer, goals in [("parmest", with_parmest, (5, 20)), ("SciPy", with_scipy, (2, 10))]:
-        theirs, *times = fresh(peer).result
+    values, *ours = medians(with_pyomoed)
+    for name, peer, goals in [("parmest", with_parmest, (8, 20)), ("SciPy", with_scipy, (3, 10))]:
+        theirs, *times = medians(peer)
         apart = f"{np.abs(np.divide(theirs, values) - 1).max():.0e}"
         for work, own, other, goal in zip(["fit", f"bootstrap of {SAMPLES}"], ours, times, goals):
             yield [work, own, name, other, apart, *against(goal, other / own)]

@@ -33,7 +33,7 @@ from pyomoed.estimation.fit import Fit
 from pyomoed.estimation.uncertainty.samples import central_values
 from pyomoed.experiment.binding import check_model, nominal_values, warn_of_late_switches
 from pyomoed.information.fisher import experiment_list
-from pyomoed.information.priors import origin_of, prior_matrix
+from pyomoed.information.priors import notes_on_prior, origin_of, prior_matrix
 from pyomoed.model.model import Model
 from pyomoed.simulation.parameterised_model import ParameterisedModel
 from pyomoed.typing import (
@@ -188,18 +188,20 @@ class DesignProblem:
         self.model, self.parameters = model, tuple(parameterised.parameters)
         self.experiments = experiment_list(experiments)
         space = DesignSpace(model, self.experiments, checked_constraints(constraints))
-        known = prior_matrix(prior, parameterised, [parameterised.bound(e) for e in space.templates])
+        bound = [parameterised.bound(template) for template in space.templates]
+        known = prior_matrix(prior, parameterised, bound)
         self._nominal = InformationGoal.local(
             parameterised, space.templates[0], "D" if own else criterion, known, bool(scaled)
         )
         budget = None if budget is None else finite(budget, "budget", at_least=0)
         self._problem = CompiledProblem(space, self._nominal, budget, own)
         self._robust = robust
-        for template in space.templates:
-            warn_of_late_switches(parameterised.bound(template), space.start_time)
+        for template in bound:
+            warn_of_late_switches(template, space.start_time)
         self._notes = [
             "The design is for the block's own parameter values. For the prior's estimates, pass values=fit.values."
         ] * (isinstance(prior, Fit) and values is None and not centre)
+        self._notes += notes_on_prior(prior, self.parameters, bound)
         self._exported: dict[int, tuple[CompiledProblem, DesignNlp]] = {}
 
     @property

@@ -8,7 +8,8 @@ covariance of a new measurement under rival a. Each criterion is a sum over the 
     Box and Hill (1967)                 P_a P_b (KL(a|b) + KL(b|a))
 
 P_a is the probability of rival a, and KL the Kullback-Leibler divergence between normal distributions with these means
-and covariances. See also Dochain and Vanrolleghem (2001), section 3.4.1.
+and covariances. See also Dochain and Vanrolleghem (2001), section 3.4.1. Under log-normal noise, the predictions are
+the logarithms of the outputs.
 
 All samples count jointly, with the correlation that shared parameters give them. With the predictions' differences
 and each rival's sensitivities as the columns of one whitened matrix, every criterion is a function of its Gram
@@ -26,7 +27,10 @@ import casadi as ca
 import numpy as np
 
 from pyomoed.design.formulation.goal import Goal, PullBack, SampledMeasurement, Scenario
+from pyomoed.information.weights import Weights
 from pyomoed.simulation.batch_function import BatchFunction
+
+_TINY = 1e-100  # takes the place of 0 in a logarithm
 
 
 class Gram:
@@ -105,6 +109,19 @@ DIVERGENCES: dict[str, tuple[Callable[[Gram, np.ndarray], ca.SX], str]] = {
 }
 
 
+def _on_error_scale(jets: np.ndarray, weights: Weights) -> tuple[np.ndarray, np.ndarray]:
+    """The jets with the logarithm of each output that has log-normal noise, and the slope of that change.
+
+    Such an output counts as no lower than its detection limit, since no measurement could tell how far below it is.
+    """
+    values, rows = jets[:, 0], weights.logarithmic
+    raised = np.where(rows, np.maximum(values, np.maximum(weights.limits, _TINY)), 1.0)
+    chain = np.where(rows & (values < raised), 0.0, 1 / raised)
+    compared = jets * chain[:, None]
+    compared[:, 0] = np.where(rows, np.log(raised), values)
+    return compared, chain
+
+
 class DiscriminationGoal(Goal):
     """Maximises `value`, an expression in `gram`. Noise and detection are those of the mean prediction."""
 
@@ -133,10 +150,12 @@ class DiscriminationGoal(Goal):
         return [BatchFunction(function) for function in self._functions]
 
     def atoms(self, observed: Sequence[SampledMeasurement]) -> tuple[np.ndarray, PullBack]:
-        weights = observed[0].weights.with_parameters(self._width)
-        predictions = np.stack([part.jets[:, 0] for part in observed], axis=1)
-        mean = np.einsum("c,sco->so", self._probabilities, predictions)[:, None]
-        jets = np.concatenate([mean, predictions - mean, *(part.jets[:, 1:] for part in observed)], axis=1)
+        weights = observed[0].weights.for_differences(self._width)
+        mean = np.einsum("c,cso->so", self._probabilities, np.array([part.jets[:, 0] for part in observed]))
+        compared, chains = zip(*(_on_error_scale(part.jets, weights) for part in observed))
+        predictions = np.stack([own[:, 0] for own in compared], axis=1)
+        differences = predictions - np.einsum("c,sco->so", self._probabilities, predictions)[:, None]
+        jets = np.concatenate([mean[:, None], differences, *(own[:, 1:] for own in compared)], axis=1)
         detected = np.einsum("c,cso->so", self._probabilities, np.array([part.detected for part in observed]))
         weighted = weights.run(jets, detected)
         rows, count = weights.rows(weighted), len(observed)
@@ -144,12 +163,14 @@ class DiscriminationGoal(Goal):
         def pull_back(adjoint: np.ndarray, multiplicity: np.ndarray) -> list[np.ndarray]:
             seeds = 2 * multiplicity[:, None, None] * (rows @ adjoint.reshape(self._width, self._width))
             found, of_seen = weights.pull_back(weighted, seeds)
-            of_mean = found[:, 0] - found[:, 1 : 1 + count].sum(axis=1)
+            of_all = found[:, 1 : 1 + count].sum(axis=1)
             ends = np.cumsum([part.jets.shape[1] - 1 for part in observed])
             slopes, adjoints = np.split(found[:, 1 + count :], ends[:-1], axis=1), []
-            for c, part in enumerate(observed):
-                of_value = found[:, 1 + c] + self._probabilities[c] * (of_mean + of_seen * part.slopes)
-                adjoints.append(np.concatenate([of_value[:, None], slopes[c]], axis=1))
+            for c, (part, share) in enumerate(zip(observed, self._probabilities)):
+                bend = weights.logarithmic * (slopes[c] * compared[c][:, 1:]).sum(axis=1)
+                of_value = chains[c] * (found[:, 1 + c] - share * of_all - bend)
+                of_value += share * (found[:, 0] + of_seen * part.slopes)
+                adjoints.append(np.concatenate([of_value[:, None], slopes[c] * chains[c][:, None]], axis=1))
             return adjoints
 
         return np.einsum("soi,soj->sij", rows, rows).reshape(len(rows), self.size), pull_back

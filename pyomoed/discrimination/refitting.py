@@ -11,7 +11,7 @@ from __future__ import annotations
 import itertools
 import warnings
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -21,21 +21,33 @@ from pyomoed.errors import PyomoedWarning, SolverError
 from pyomoed.estimation.observations.dataset import Dataset
 from pyomoed.estimation.problem import estimate
 from pyomoed.experiment.experiment import Experiment
+from pyomoed.experiment.noise import Noise
 from pyomoed.information.fisher import sample_jets
 from pyomoed.information.priors import prior_matrix
 from pyomoed.information.spectrum import Spectrum
 
 
-def _exact_data(parameterised: ParameterisedRival, experiment: Experiment) -> pd.DataFrame:
-    """The samples that can be detected, without noise but with their standard deviations."""
-    parts = []
+class _ExactData(NamedTuple):
+    """The samples that can be detected, without errors. Each has its standard deviation, or else log-normal `noise`."""
+
+    table: pd.DataFrame
+    noise: dict[str, Noise]
+
+
+def _exact_data(parameterised: ParameterisedRival, experiment: Experiment) -> _ExactData:
+    parts, noise = [], {}
     for weights, times, jets in sample_jets(parameterised.integrate(parameterised.bound(experiment))):
         true = jets[:, 0]
-        for name, values, sd, limit in zip(weights.names, true.T, weights.deviations(true).T, weights.limits):
+        columns = weights.names, true.T, weights.deviations(true).T, weights.limits, weights.logarithmic
+        for name, values, sd, limit, is_logarithmic in zip(*columns):
             part = pd.DataFrame({"time": times, "output": name, "value": values, "sd": sd})
-            parts.append(part[(values >= limit) & (sd > 0)])
+            part = part[(values >= limit) & (sd > 0)]
+            if is_logarithmic and len(part):
+                noise[name] = Noise(log=float((part["sd"] / part["value"].abs()).mean()))
+                part = part.assign(sd=np.nan)
+            parts.append(part)
     table = pd.concat(parts, ignore_index=True)
-    return table.drop(columns="time") if parameterised.model.dae.static else table
+    return _ExactData(table.drop(columns="time") if parameterised.model.dae.static else table, noise)
 
 
 @dataclass(eq=False)
@@ -52,12 +64,12 @@ class MunackCriterion:
         pairs = itertools.permutations(range(len(tables)), 2)
         return min(self._after_refit(fitted, tables[true], experiments) for true, fitted in pairs)
 
-    def _after_refit(self, k: int, tables: list[pd.DataFrame], experiments: list[Experiment]) -> float:
+    def _after_refit(self, k: int, tables: list[_ExactData], experiments: list[Experiment]) -> float:
         """The criterion for rival k, fitted to the `tables` that another predicts."""
         rival, parameterised = self.rivals[k], self.models[k]
         data = [
-            Dataset(table, replace(parameterised.own(experiment), measurements=(), limits=()))
-            for table, experiment in zip(tables, experiments)
+            Dataset(table, replace(parameterised.own(experiment), measurements=(), limits=()), noise=noise)
+            for (table, noise), experiment in zip(tables, experiments)
             if len(table)
         ]
         if not data:

@@ -101,7 +101,7 @@ class Fit(Result):
     _solved: Any = None
 
     def __post_init__(self) -> None:
-        self.values.attrs = self.origin.as_attrs()
+        self.values.attrs = self.origin.as_attrs(self.fixed)
 
     @cached_property
     def origin(self) -> Origin:

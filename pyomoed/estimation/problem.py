@@ -29,6 +29,7 @@ from pyomoed.estimation.solution import Solution, last_step, verify
 from pyomoed.experiment.binding import check_model
 from pyomoed.experiment.carry_over import Origin
 from pyomoed.experiment.experiment import several
+from pyomoed.information.priors import origin_of
 from pyomoed.model.model import Model
 from pyomoed.simulation.transcription.transcription import check_scheme
 from pyomoed.solvers import ipopt
@@ -78,7 +79,8 @@ class EstimationProblem:
             raise ExperimentError(f"variance must be 'auto', 'common', 'each' or 'parts', not {variance!r}.")
         if bounds is not None and not hasattr(bounds, "items"):
             raise ExperimentError("bounds must be a dict from names to (lower, upper).")
-        data = observations_of(model, datasets)
+        origin = origin_of(prior) if variance == "auto" else None
+        data = observations_of(model, datasets, origin and origin.for_next_fit())
         parts = estimated_parts(data) if variance == "parts" else []
         unknowns = Unknowns(
             model,
@@ -332,7 +334,7 @@ def estimate(
         Pyomo relations among the parameters, or a function such as `lambda p: [p["a"] <= p["b"]]`.
     prior : Fit or dict, optional
         Earlier knowledge: an earlier `Fit`, or `{name: (mean, standard deviation)}`. The earlier fit's other
-        parameters are marginalised.
+        parameters are marginalised, and with `variance="auto"` it brings the noise that it estimated.
     loss : {"squares", "huber", "absolute", "minimax"}
         How residuals count. "huber" and "absolute" resist outliers, and "minimax" minimises the largest residual.
     variance : {"auto", "common", "each", "parts"}

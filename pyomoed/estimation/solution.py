@@ -45,7 +45,7 @@ _OPEN = 1e-5  # a prediction that changes more along undetermined directions, re
 # Collocation and integration agree if they differ by a small share of the residuals' scatter, which cannot move the
 # estimates noticeably, or, for data without noise, by a small share of the data.
 _OF_SCATTER, _OF_DATA = 0.02, 1e-7
-_NO_SHARE = 1e-8  # a part of a noise that makes up less of every variance has gone to 0
+_NO_SHARE = 1e-5  # a part of a noise that makes up less of every variance has gone to 0
 _FEWEST_FREE = 0.5  # with fewer degrees of freedom, a group's residuals say nothing of its noise
 # Data that fit to this share leave no noise but the error of the simulation, or for a static model that of rounding.
 _SIMULATED_TO, _COMPUTED_TO = 1e-9, 1e-15
@@ -294,13 +294,15 @@ class Solution:
             self.objective.labels["output"],
         )
         stated = dict.fromkeys(outputs[objective.noise.known]) if factors else {}
+        inherited = earlier.factors if (earlier := objective.data[0].origin) else {}
         return Origin(
             datasets={part.name: part.identity.checksum for part in objective.data},
             starts=unknowns.starts,
             separate=tuple(unknowns.separate),
             held=tuple(name for name, held in zip(unknowns.names, self.on_bound) if held),
             noises=objective.noise.after_fit(self.local.values, factors),
-            factors={name: factor for name in stated if (factor := factors.get(name, factors.get("all")))},
+            factors=inherited
+            | {name: factor for name in stated if (factor := factors.get(name, factors.get("all")))},
         )
 
     def as_fit(self, status: str, error: float, own_notes: Sequence[str] = (), **facts: Any) -> Fit:
@@ -321,15 +323,15 @@ class Solution:
             "leverage": self.leverages,
         }
         notes = [
-            *(note for part in objective.data for note in part.notes),
+            *(note for part in objective.data for note in (*part.notes, *part.notes_on_noise())),
             *objective.notes,
             *self.notes,
             *own_notes,
         ]
         notes += [MESH_ON_TRUST] * any(part.model.mesh_on_trust for part in objective.data)
-        if own.any():
+        if rough := [name for name in names[own] if name not in self.diagnoses]:
             notes.append(
-                f"The interval of {listing(names[own])} is rough with few values. Its profile is safer."
+                f"The interval of {listing(rough)} is rough, and lies too low if there are few values."
             )
         scaled = matrix / np.outer(self.lengths, self.lengths)
         correlation = _correlation(scaled, basis) if basis.size else np.eye(len(names))

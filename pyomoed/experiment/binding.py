@@ -11,7 +11,7 @@ from typing import Any
 
 from pyomoed.errors import ExperimentError, ModelError, finite, listing, warn
 from pyomoed.experiment.block_settings import block_input, slopes
-from pyomoed.experiment.carry_over import Carried, DatasetIdentity, Origin, carried
+from pyomoed.experiment.carry_over import Carried, DatasetIdentity, Origin, carried, fixed_with, stem_of
 from pyomoed.experiment.experiment import Experiment, named
 from pyomoed.experiment.measurements import (
     MOST_SAMPLES,
@@ -176,6 +176,10 @@ def nominal_values(model: Model, values: Any, dataset: DatasetIdentity | None = 
         return value if isinstance(value, Carried) else finite(value, f"The value of {name}")
 
     checked, origin = named(values, "values", number), Origin.of_values(values)
+    for name, value in fixed_with(values).items():
+        with contextlib.suppress(ModelError):  # another model may lack it
+            model.resolve_parameters(name if name in model.parameters else stem_of(name))
+            checked.setdefault(name, value)
     # The index of a component may hold an @ too.
     plain = {name: checked.pop(name) for name in list(checked) if "@" in name and name in model.parameters}
     found = carried(checked, origin, dataset and origin.recognised(dataset))

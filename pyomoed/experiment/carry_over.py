@@ -1,6 +1,6 @@
 """What a fit means for another experiment. Simulations, bands, validation, designs, rivals and campaigns ask here.
 
-- A shared parameter has its fitted value.
+- A shared parameter has its fitted value, and one that the fit was given and held fixed keeps that value.
 - A parameter that each dataset has for itself has that dataset's value if the dataset is the same. For a new experiment
   it has the mean over the datasets.
 - A fitted initial value holds for an experiment that states the same start as the fitted one did, or none. Any other
@@ -21,7 +21,7 @@ import numpy as np
 import pandas as pd
 
 from pyomoed.experiment.measurements import Measurement
-from pyomoed.experiment.noise import PARTS, Noise, multiplied
+from pyomoed.experiment.noise import PARTS, Noise, multiplied, quantities_in
 from pyomoed.experiment.variables import Blank
 from pyomoed.storage.codec import storable
 
@@ -74,19 +74,19 @@ class Origin:
     noises: tuple[tuple[str, Any, Any], ...] = ()
     factors: dict[str, float] = field(default_factory=dict)
 
-    def as_attrs(self) -> dict[str, Any]:
+    def as_attrs(self, fixed: Mapping[str, float]) -> dict[str, Any]:
         """What `fit.values` must carry along. It is plain data, since pandas writes `attrs` into some files."""
-        return {_LABEL: {"datasets": self.datasets, "starts": self.starts}}
+        return {_LABEL: {"datasets": self.datasets, "starts": self.starts, "fixed": dict(fixed)}}
 
     def labelled(self, values: Mapping[str, float]) -> pd.Series:
         """Values of the fit as a series that carries the origin along, as `fit.values` does."""
         series = pd.Series(values, dtype=float)
-        series.attrs = self.as_attrs()
+        series.attrs = self.as_attrs({})
         return series
 
     @classmethod
     def of_values(cls, values: Any) -> Origin:
-        return cls(**getattr(values, "attrs", {}).get(_LABEL, {}))
+        return cls(_label(values).get("datasets", {}), _label(values).get("starts", {}))
 
     def recognised(self, dataset: DatasetIdentity) -> str | None:
         """The fit's name for this dataset, if it is one of the fit's. A name by position says nothing."""
@@ -134,7 +134,27 @@ class Origin:
 
     @property
     def has_estimated_noise(self) -> bool:
-        return bool(self.factors) or any(before != after for _, before, after in self.noises)
+        """An expression counts as estimated, since it follows the parameters."""
+        return bool(self.factors or self.of_noise) or any(before != after for _, before, after in self.noises)
+
+    @property
+    def of_noise(self) -> set[str]:
+        """The model's quantities that a noise is an expression of."""
+        return {name for _, _, noise in self.noises for name in quantities_in(noise)}
+
+    def for_next_fit(self) -> Origin:
+        """The same without a plain standard deviation for data that stated none, which a fit estimates anew."""
+        kept = (entry for entry in self.noises if entry[1] is not None or entry[2].relative)
+        return replace(self, noises=tuple(kept))
+
+
+def _label(values: Any) -> dict[str, Any]:
+    return getattr(values, "attrs", {}).get(_LABEL, {})
+
+
+def fixed_with(values: Any) -> dict[str, float]:
+    """What the fit that these values come from held fixed."""
+    return _label(values).get("fixed", {})
 
 
 def _rounded(noise: Any) -> str:

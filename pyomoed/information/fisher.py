@@ -22,7 +22,7 @@ from pyomoed.errors import ExperimentError, SimulationError, listing
 from pyomoed.experiment.binding import bind, warn_of_late_switches
 from pyomoed.experiment.experiment import Experiment, at_start, several
 from pyomoed.information.information import Information
-from pyomoed.information.priors import origin_of, prior_matrix
+from pyomoed.information.priors import notes_on_prior, origin_of, prior_matrix
 from pyomoed.information.weights import Weights
 from pyomoed.model.model import Model
 from pyomoed.simulation.integration.integration import Integration
@@ -78,7 +78,8 @@ def fisher_information(
             rows = weights.rows(weights.run(jets, weights.detected(jets[:, 0])[0])).reshape(-1, len(matrix))
             matrix += rows.T @ rows
     nominal = parameterised.nominal_in(integrations[0].system.layout.experiment)
-    return as_information(parameterised, matrix, nominal, scaled, parameterised.notes(bound))
+    notes = parameterised.notes(bound) + notes_on_prior(prior, parameterised.parameters, bound)
+    return as_information(parameterised, matrix, nominal, scaled, notes)
 
 
 def experiment_list(experiments: Any) -> tuple[Experiment, ...]:

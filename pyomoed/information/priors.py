@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from pyomoed.errors import ExperimentError, listing, suggestion
-from pyomoed.experiment.carry_over import Carried, Origin, Source, for_start
+from pyomoed.experiment.carry_over import Carried, Origin, Source, for_start, is_noise_part
 from pyomoed.experiment.experiment import Experiment
 from pyomoed.information.information import Information
 from pyomoed.information.spectrum import SINGULAR, Spectrum
@@ -70,6 +70,33 @@ def is_about(origin: Origin, name: str, experiments: Sequence[Experiment]) -> bo
         return True
     value = Carried([Source(name, 0.0, origin.starts[name])])
     return all(for_start(value, item.initial.get(name[:-3])) is not None for item in experiments)
+
+
+def notes_on_prior(prior: Any, parameters: Sequence[str], experiments: Sequence[Experiment]) -> list[str]:
+    """What the fits in a prior cannot do for these parameters of interest in these bound experiments."""
+    notes = []
+    for fit in (part for part in _parts(prior) if hasattr(part, "diagnoses")):
+        unnamed = [
+            name
+            for name in fit.values.index
+            if name not in (*parameters, *fit.origin.held)
+            and not ("@" in name or is_noise_part(name) or name in fit.origin.of_noise)
+            and is_about(fit.origin, name, experiments)
+            and not all(name in item.conditions for item in experiments)
+        ]
+        if unnamed:
+            notes.append(
+                f"The prior leaves {listing(unnamed)} uncertain, but the new data are read as if that were known, so "
+                "the errors may be too small. Name it among the parameters to allow for this."
+            )
+        if tied := [
+            name for name, why in fit.diagnoses.items() if why.startswith("it is tied") and name in parameters
+        ]:
+            notes.append(
+                f"The prior knows only a combination of {listing(tied)}, and only near its own estimates. Fitting the "
+                "old and the new data together is safer."
+            )
+    return notes
 
 
 def prior_matrix(

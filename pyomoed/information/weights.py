@@ -14,7 +14,6 @@ A quantity that only the noise depends on is read with the outputs, as one more 
 
 from __future__ import annotations
 
-import copy
 from functools import cache, cached_property
 from typing import Any, NamedTuple
 
@@ -77,14 +76,19 @@ def _function(parameters: int, form: _Form) -> ImplicitFunction:
 class Weights:
     """The noise and detection limits of one measurement, for the quantities `names`. The first are its `outputs`.
 
-    `noise` has the absolute and the relative part of each, with 0 for a part that is an expression.
+    `noise` has the absolute and the relative part of each, with 0 for a part that is an expression. With
+    `of_logarithms`, the slopes of the quantities that are `logarithmic` are given as those of their logarithms.
     """
 
-    def __init__(self, measurement: Measurement, parameters: int) -> None:
+    def __init__(self, measurement: Measurement, parameters: int, *, of_logarithms: bool = False) -> None:
         self.outputs, noises, limits = zip(*per_output(measurement))
         self.names = quantities_read(measurement)
         extra = len(self.names) - len(self.outputs)
-        parts = [(noise.absolute, noise.log or noise.relative) for noise in noises] + [(1.0, 0.0)] * extra
+        self.logarithmic = np.array([bool(noise.log) for noise in noises] + [False] * extra)
+        parts = [
+            (noise.log, 0.0) if noise.log and of_logarithms else (noise.absolute, noise.log or noise.relative)
+            for noise in noises
+        ] + [(1.0, 0.0)] * extra
         self.noise = np.array([[0.0 if isinstance(part, Term) else part for part in row] for row in parts])
         self.limits = np.array([-np.inf if limit is None else limit for limit in limits] + [np.inf] * extra)
         self.has_limits = any(limit is not None for limit in limits)
@@ -142,11 +146,9 @@ class Weights:
         adjoint, count = weighted.pull_back(seeds.reshape(weighted.output.shape))[:, 0], len(self.names)
         return adjoint[:, :-count].reshape(len(adjoint), -1, count), adjoint[:, -count:]
 
-    def with_parameters(self, count: int) -> Weights:
-        """The same noise, for jets with another number of directions."""
-        other = copy.copy(self)
-        other._parameters = count
-        return other
+    def for_differences(self, count: int) -> Weights:
+        """The same noise for `count` directions that are on the scale of the errors, which may be the logarithm."""
+        return Weights(self._measurement, count, of_logarithms=True)
 
     def __getstate__(self) -> dict:
         return {key: value for key, value in self.__dict__.items() if key != "_function"}

@@ -101,14 +101,14 @@ class Model:
         # Rules are often lambdas, which do not pickle, and a worker needs only the DAE.
         return {**self.__dict__, "block": None}
 
-    def names_for(self, name: str) -> list[str]:
+    def resolve_names(self, name: str) -> list[str]:
         """The model's own names that a name stands for. There are none if it is unknown."""
         key = compact(name)
         return self.aliases.get(key) or self.aliases.get(key.removeprefix(self._prefix), [])
 
     def _members(self, item: Any) -> list[str]:
         name = name_of(item)
-        if found := self.names_for(name):
+        if found := self.resolve_names(name):
             return found
         for key in (compact(name), compact(name).removeprefix(self._prefix)):
             if key in self._immutable or key.rpartition("[")[0] in self._immutable:

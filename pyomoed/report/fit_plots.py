@@ -33,6 +33,7 @@ from pyomoed.report.figures import (
 from pyomoed.simulation.integration.integration import Integration
 
 _MOST_PANELS = 24
+_DECADES = 100  # the ratio of the largest value to the smallest from which a linear axis hides the small ones
 
 
 @draw.register
@@ -85,6 +86,13 @@ def _draw_data(axis: Any, where: Any, rows: pd.DataFrame, deviations: np.ndarray
         )
 
 
+def _scale_for(axis: Any, values: Any, is_logarithmic: bool = True) -> None:
+    """Take a logarithmic axis, which ends just beyond the values, if these are positive and span decades."""
+    low, high = np.min(values), np.max(values)
+    if is_logarithmic and 0 < _DECADES * low < high < np.inf:
+        axis.set(yscale="log", ylim=(low / 3, 3 * high))
+
+
 def _curves(
     fit: Fit, dataset: str, output: str
 ) -> tuple[str, Any, np.ndarray, np.ndarray, np.ndarray] | None:
@@ -127,6 +135,8 @@ def _fit(fit: Fit) -> Any:
             where, mark = rows[name].to_numpy(), "-" if name == "time" else "_"
             axis.plot(where, rows["predicted"], mark, color=BLUE, markersize=9, label="model")
         _draw_data(axis, where, rows, deviations)
+        noise = fit.noise.get(output)
+        _scale_for(axis, rows["measured"], noise is not None and not noise.absolute)
         axis.set(xlabel=name, ylabel=label(fit.model, output))
     return with_title(with_legend(figure), fit)
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
 from typing import Any
 
@@ -22,7 +22,7 @@ from pyomoed.experiment.terms import Term, computed
 from pyomoed.experiment.variables import Quantity, Variable, evaluate, span
 from pyomoed.model.dae import AS_WRITTEN, Dae
 from pyomoed.model.symbols import column
-from pyomoed.simulation.dynamics import Dynamics, PhaseStructure, Trigger, TriggeredPulse
+from pyomoed.simulation.dynamics import Dynamics, PhaseStructure, Trigger, TriggeredPulse, mask_key
 from pyomoed.simulation.events.passages import Passage
 from pyomoed.simulation.implicit_function import ImplicitFunction
 
@@ -88,10 +88,11 @@ class ExperimentLayout:
         self.dae, self.experiment, self.parameters = dae, experiment, list(parameters)
         self.arguments = ca.SX.sym("argument", len(variables) + len(parameters))
         self._variables, self.variable_count = list(variables), len(variables)
-        self._symbols = {variable: self.arguments[i] for i, variable in enumerate(variables)}
+        symbols = ca.vertsplit(self.arguments)
+        self._symbols = dict(zip(variables, symbols))
         self._entries: list[Any] = []
         self._slot_of: dict[Any, int] = {}
-        own = {name: self.arguments[len(variables) + i] for i, name in enumerate(parameters)}
+        own = dict(zip(parameters, symbols[len(variables) :]))
 
         start = dae.start or 0.0
         duration = 0.0 if experiment.duration is None else experiment.duration
@@ -297,7 +298,11 @@ class ExperimentLayout:
     def slot_function(self, directions: slice) -> ImplicitFunction:
         """arguments -> the varying slots, with tangents along some of the arguments."""
         mask = np.eye(self.arguments.numel(), dtype=bool)[:, directions]
-        return ImplicitFunction(self.arguments, mask, self.expressions)
+        build = partial(ImplicitFunction, self.arguments, mask, self.expressions)
+        if not self.expressions.is_symbolic():
+            return build()
+        # It only picks among the arguments, so the experiments of a fit can share it.
+        return self.dynamics.cached(("slots", mask_key(mask), mask_key(self.depends[self.varying])), build)
 
     def coincide(self, first: int, second: int) -> bool:
         """Whether two slots hold the same time, whatever the arguments."""
@@ -305,12 +310,12 @@ class ExperimentLayout:
 
     def _probe(self, entries: list[Any]) -> np.ndarray:
         """Each entry at two arbitrary values of the arguments. Entries that agree at both are taken to be equal."""
-        random = np.random.default_rng(0).uniform(0.2, 0.8, (self.arguments.numel(), 2))
-        for row, variable in zip(random, self._variables):
-            row[:] = variable.lower + row * (variable.upper - variable.lower)
         numbers, varying = _split(entries)
         found = np.column_stack([numbers, numbers])
         if len(varying):
+            random = np.random.default_rng(0).uniform(0.2, 0.8, (self.arguments.numel(), 2))
+            for row, variable in zip(random, self._variables):
+                row[:] = variable.lower + row * (variable.upper - variable.lower)
             probe = ca.Function("probe", [self.arguments], [column(entries[i] for i in varying)])
             found[varying] = probe.map(2)(random)
         return found

@@ -3,7 +3,10 @@
 import sys
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import tank
+from blocks import decay
 
 import pyomoed as oed
 
@@ -42,6 +45,17 @@ def triggered():
     )
 
 
+def batches():
+    """A fit with what format 2 has added. Its simulated data decay at a rate of 0.5 from starts of 2.2 and 4.4."""
+    times, random, data = np.arange(1.0, 9), np.random.default_rng(0), []
+    for name, start in {"low": 2, "high": 4}.items():
+        table = pd.DataFrame({"time": times, "x": 1.1 * start * np.exp(random.normal(-0.5 * times, 0.02))})
+        data.append(
+            oed.Dataset(table, oed.Experiment(initial={"x": start}), noise=oed.Noise(log=0.1), name=name)
+        )
+    return oed.estimate(decay(), data, ["k", "x(0)"], per_experiment="x(0)", variance="parts", starts=2)
+
+
 def results(folder):
     strategy = oed.Combined(then=oed.AntiCorrelation(options=tank.QUICK))
     campaign = tank.campaign(folder, strategy=strategy).run(tank.Counting())
@@ -49,6 +63,7 @@ def results(folder):
     return {
         "experiment": experiment(),
         "triggered": triggered(),
+        "batches": batches(),
         "design": oed.design_experiment(*arguments, starts=1),
         "fit": campaign.fit,
         "front": oed.pareto_front(*arguments, objectives=["D", "modE"], points=3, method="epsilon"),

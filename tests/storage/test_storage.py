@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 import specimens
 import tank
+from blocks import decay
 
 import pyomoed as oed
 
@@ -165,6 +166,15 @@ def test_fields_with_defaults_may_be_missing(tmp_path):
 
 def test_a_stored_trigger_still_loads():
     assert_same(oed.load(FORMAT_2 / "triggered.json"), specimens.triggered())
+
+
+def test_a_stored_fit_still_knows_its_starts_and_its_noise():
+    fit, new = oed.load(FORMAT_2 / "batches.json"), specimens.batches()
+    assert fit.intervals().to_numpy() == pytest.approx(new.intervals().to_numpy(), rel=1e-5)
+    assert fit.noise["x"].log == fit.values["log(x)"] and len(fit.searches) == 2
+    for stated, expected in [(2, fit.values["x(0)@low"]), (3, 3)]:
+        run = oed.Experiment(initial={"x": stated}, duration=1)
+        assert oed.simulate(decay(), run, times=[0], values=fit.values)["x"].item() == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("stored", [FORMAT_1, FORMAT_2])

@@ -34,7 +34,8 @@ _OBJECTIVE_NOISE = 1e-9  # a smaller relative increase of the objective may be r
 # When steps stop helping, a point still counts as converged with this share of gain and this violation.
 _ACCEPTABLE_GAIN, _ACCEPTABLE_VIOLATION = 1e-5, 1e-8
 # The linear model is trusted for so many steps, of at most this factor, that achieve this share of their promise.
-_LINEAR_STEPS, _LINEAR_REACH, _AS_PROMISED = 8, 4.0, 0.7
+_LINEAR_STEPS, _LINEAR_REACH, _AS_PROMISED = 8, 3.0, 0.7
+_SHORTEST = 0.25  # a step that would have to be cut to a smaller share of its length is far from linear
 
 Box = tuple[np.ndarray, np.ndarray]  # lower and upper bounds
 
@@ -111,15 +112,15 @@ def while_linear(
         step, values = gauss_newton(objective, local, box), local.values
         if step.gain < enough * local.norm + ROUNDING * local.data_size:
             return local, True
-        with np.errstate(all="ignore"):
-            ratios = np.where(values != 0, step.values / values, 1.0)
-        if not (ratios.min() > 1 / _LINEAR_REACH and ratios.max() < _LINEAR_REACH):
+        shares = np.divide(step.values - values, values, out=np.zeros(len(values)), where=values != 0)
+        length = 1 / max(1.0, shares.max() / (_LINEAR_REACH - 1), shares.min() / (1 / _LINEAR_REACH - 1))
+        if length < _SHORTEST:
             break
         try:
-            trial = objective.at(step.values, local.target)
+            trial = objective.at(step.values + (1 - length) * (values - step.values), local.target)
         except SimulationError:
             break
-        if trial.objective > local.objective - _AS_PROMISED * step.gain**2:
+        if trial.objective > local.objective - _AS_PROMISED * length * (2 - length) * step.gain**2:
             break
         local = trial
     return local, False

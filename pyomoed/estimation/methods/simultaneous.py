@@ -77,7 +77,7 @@ class EstimationNlp:
         start = unknowns.start if start is None else start
         self.target = objective.first_target()
         self.model = m = pyo.ConcreteModel(name="estimation")
-        m.scaling_factor = pyo.Suffix(direction=pyo.Suffix.EXPORT)
+        m.scaling_factor, m.ipopt_options = pyo.Suffix(direction=pyo.Suffix.EXPORT), dict(_OPTIONS)
         m.parameter = pyo.Var(unknowns.names)
         self.variables = list(m.parameter.values())
         for data, value, lower, upper, positive in zip(

@@ -88,8 +88,9 @@ class FittedNoise:
         self.varies = bool(parts) or any(dataset.formulas for dataset in data)
         self.follows_predictions = self.varies or bool(columns["relative"].any())
         self.groups: dict[str, np.ndarray] = {}
-        estimated = ~self.known if variance == "auto" else np.full(len(outputs), variance != "parts")
-        if variance == "each" or (variance == "auto" and self.known.any()):
+        # Standard deviations from a table have no parts, and get a factor instead.
+        estimated = ~self.known if variance == "auto" else ~own | (variance != "parts")
+        if variance in ("each", "parts") or (variance == "auto" and self.known.any()):
             rows = np.flatnonzero(estimated)
             self.groups = {
                 name: rows[own]
@@ -203,7 +204,8 @@ class FittedNoise:
                     }
                     noise = Noise(**parts) if any(parts.values()) else noise
                 factor = factors.get(output, factors.get("all"))
-                found[output, stated] = noise if factor is None else multiplied(noise, factor)
+                key = output, dataset.as_stated.get((output, stated), stated)
+                found[key] = noise if factor is None or self.parts else multiplied(noise, factor)
         return tuple((*key, noise) for key, noise in found.items())
 
 

@@ -20,6 +20,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import zip_longest
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -54,12 +55,12 @@ class Target:
     deviations: np.ndarray  # as given, or 1
     scales: np.ndarray  # estimated factors on those
     mean: np.ndarray  # of the prior
-    joint: bool = (
-        False  # whether the deviations follow the parameters, and those above are only their reference
-    )
-    linearised: bool = (
-        False  # whether a logarithm is replaced by its tangent at the data, which any prediction has
-    )
+    # Whether the deviations follow the parameters, and those above are only their reference.
+    joint: bool = False
+    # Whether a logarithm is replaced by its tangent at the data, which any prediction has.
+    linearised: bool = False
+    # For each dataset, the measured values of its noisy inputs, where they are not the table's.
+    inputs: tuple[np.ndarray | None, ...] = ()
 
 
 class Linearisation(NamedTuple):
@@ -94,9 +95,8 @@ class FitObjective:
     The values of dataset k are the rows from `edges[k]` up to `edges[k + 1]`.
     """
 
-    _last: tuple[np.ndarray, list[Predicted]] | None = (
-        None  # the latest parameter values, with their predictions
-    )
+    # The latest parameter values, with their predictions.
+    _last: tuple[np.ndarray, list[Predicted]] | None = None
 
     def __init__(
         self,
@@ -268,8 +268,9 @@ class FitObjective:
     def at(self, values: np.ndarray, target: Target, predicted: Predicted | None = None) -> Linearisation:
         """The objective and its derivatives. Give `predicted` if the predictions at `values` are at hand."""
         if self.has_input_errors:
-            for predictor, data in zip(self.predictors, np.split(target.data, self.edges[1:-1])):
-                predictor.data = data
+            parts = np.split(target.data, self.edges[1:-1])
+            for predictor, data, inputs in zip_longest(self.predictors, parts, target.inputs):
+                predictor.data, predictor.measured_inputs = data, inputs
         predicted = predicted or self.predict(values)
         with np.errstate(all="ignore"):
             compared, errors = self._compared(predicted, target)

@@ -123,8 +123,22 @@ class DynamicPredictor:
         return Predicted(jets[:, 0], jets[:, 1:])
 
 
+class Truth(NamedTuple):
+    """What noisy inputs most likely were, with their standard deviations and the outputs that they give."""
+
+    outputs: np.ndarray
+    inputs: np.ndarray
+    deviations: np.ndarray
+
+
 class StaticPredictor:
-    """Predicts all runs of a static model at once. With noisy inputs, it first finds each run's true inputs."""
+    """Predicts all runs of a static model at once. With noisy inputs, it first finds each run's true inputs.
+
+    That `truth` depends on the `data`, and on `measured_inputs` if those take the place of the table's.
+    """
+
+    truth: Truth | None = None
+    measured_inputs: np.ndarray | None
 
     def __init__(self, parameterised: ParameterisedModel, observations: Observations) -> None:
         self._frame = frame = observations.frame
@@ -146,7 +160,7 @@ class StaticPredictor:
 
     def restart(self, accuracy: Any) -> None:
         self._guess: Any = None
-        self.data = self._frame["value"].to_numpy()
+        self.data, self.measured_inputs = self._frame["value"].to_numpy(), None
 
     def copied(self) -> StaticPredictor:
         return copy(self)
@@ -195,7 +209,7 @@ class StaticPredictor:
     def _with_true_inputs(self, arguments: np.ndarray) -> Predicted:
         """Gauss-Newton steps on each run's inputs. What remains is a linear model with a wider covariance."""
         count, frame = len(self._noisy), self._frame
-        measured = self.inputs[:, self._noisy]
+        measured = self.inputs[:, self._noisy] if self.measured_inputs is None else self.measured_inputs
         absolute, relative = np.array([noise.parts[:2] for noise in self._noise.values()]).T
         deviations = np.sqrt(variance(absolute, relative, measured))
         precision = 1 / variance(frame["absolute"].to_numpy(), frame["relative"].to_numpy(), self.data)
@@ -213,6 +227,7 @@ class StaticPredictor:
             if (np.abs(step) <= _INPUT_TOLERANCE * deviations * (1 + np.abs(right))).all():
                 order, ends = np.argsort(self._run, kind="stable"), np.cumsum(np.bincount(self._run))
                 spread = [(rows, scaled[rows] @ scaled[rows].T) for rows in np.split(order, ends[:-1])]
+                self.truth = Truth(jets[:, 0], measured + shifts, deviations)
                 return Predicted(values, jets[:, 1 + count :], None, spread)
             shifts = shifts + step * (1.0 if iteration < 20 else 0.5)
         raise SimulationError("The true inputs of the runs cannot be found at these parameter values.")

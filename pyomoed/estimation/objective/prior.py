@@ -11,7 +11,7 @@ from pyomoed.errors import ExperimentError, finite, listing
 from pyomoed.estimation.objective.parameters import Unknowns
 from pyomoed.estimation.observations.observations import Observations
 from pyomoed.experiment.carry_over import Origin, own_name, stem_of
-from pyomoed.information.priors import is_about, marginal
+from pyomoed.information.priors import is_about, marginal, notes_on_prior
 from pyomoed.information.spectrum import SINGULAR
 
 
@@ -64,7 +64,7 @@ def _from_fit(fit: Any, unknowns: Unknowns, data: Sequence[Observations]) -> Pri
     sizes, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
     root = (np.sqrt(np.maximum(sizes, 0))[:, None] * vectors.T * scale)[sizes > SINGULAR * len(sizes)]
     mean = np.array([0.0 if source is None else fit.values[source] for source in sources])
-    model, notes = data[0].model, []
+    model, notes = data[0].model, notes_on_prior(fit, unknowns.base, [part.experiment for part in data])
     given = {*unknowns.base, *unknowns.parameterised_models[0].values}
     if left := [name for name in fit.values.index if name in model.parameters and name not in given]:
         notes.append(

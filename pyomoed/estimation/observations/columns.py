@@ -53,7 +53,7 @@ class NameMatcher:
         return found
 
     def exact(self, heading: Any) -> str | None:
-        model, names = self._model, self._model.names_for(str(heading))
+        model, names = self._model, self._model.resolve_names(str(heading))
         # A column that happens to share a constant's name is no measurement of it.
         allowed = model.dae.measurable if model.mesh_on_trust else model.dae.outputs
         return names[0] if len(names) == 1 and names[0] in allowed else None

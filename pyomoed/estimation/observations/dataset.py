@@ -43,7 +43,8 @@ class Dataset:
     columns : dict
         Maps other headings to the names above, or to None to leave them out.
     autocorrelation : float
-        The correlation of an output's errors at its usual sampling interval, from 0 to below 1.
+        The correlation of an output's errors at its usual sampling interval, from 0 to below 1. Outputs that are
+        correlated with each other share the usual interval between their samples.
     input_noise : dict
         The `Noise` of each input of a static model that is measured with errors.
     name : str, optional

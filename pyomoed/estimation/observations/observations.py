@@ -57,7 +57,7 @@ class Observations:
     The `columns` are sorted by output, then by time or run. The column `noise` holds a position in `noises`, or
     `UNSTATED` or `PER_POINT`. The columns `absolute`, `relative` and `logarithmic` are those of an `ErrorModel`, with 1
     for a noise that is not stated and for a part that is one of the `formulas`. With the `origin` of a fit, the values
-    get the noise that it estimated.
+    get the noise that it estimated, and `as_stated` leads from each output and such a noise back to the dataset's own.
     """
 
     def __init__(self, model: Model, dataset: Dataset, name: str, origin: Origin | None = None) -> None:
@@ -69,6 +69,8 @@ class Observations:
             raise DataError(where + str(error)) from None
         self.inputs = found.inputs
         self.notes: list[str] = []
+        self.origin = origin
+        self.as_stated: dict[tuple[str, Noise | None], Noise | None] = {}
         given = dataset.experiment or Experiment()
         described = self._described(given)
         noises = resolved(dataset.noise, model.resolve_outputs) if isinstance(dataset.noise, dict) else {}
@@ -114,6 +116,13 @@ class Observations:
             codes = self.columns["noise"][rows]
             for code in set(codes.tolist()) - {PER_POINT}:
                 yield name, None if code == UNSTATED else self.noises[code], rows[codes == code]
+
+    def notes_on_noise(self) -> list[str]:
+        """Where the noise is that of an earlier fit."""
+        if self.origin is None:
+            return []
+        stated = ((name, self.as_stated.get((name, noise), noise)) for name, noise, _ in self.by_noise())
+        return [note for name, noise in stated for note in self.origin.notes_on_noise(name, noise)]
 
     def _formulas(self) -> tuple[list[Formula], list[tuple[str, np.ndarray]]]:
         """The parts that are expressions, and the quantities that must be read for them, each at some rows' times."""
@@ -176,7 +185,8 @@ class Observations:
 
         def code(output: str, stated: Noise | None) -> int:
             noise = stated and in_own_names(stated, self.model.resolve_outputs)
-            noise = origin.noise_for(output, noise) if origin else noise
+            if origin and (found := origin.noise_for(output, noise)) is not None:
+                self.as_stated[output, found], noise = noise, found
             return UNSTATED if noise is None else numbered.setdefault(noise, len(numbered))
 
         if origin:

@@ -12,7 +12,7 @@ from __future__ import annotations
 
 import contextlib
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import cast
 
 import numpy as np
@@ -20,7 +20,7 @@ import pandas as pd
 
 from pyomoed.docstrings import explained_as_in
 from pyomoed.errors import ExperimentError, SimulationError, listing, suggestion, warn, whole
-from pyomoed.estimation.fit import Fit, check_level, noise_uncertainty, spread_of_estimates
+from pyomoed.estimation.fit import Fit, check_level, spread_of_estimates
 from pyomoed.estimation.problem import estimate
 from pyomoed.estimation.uncertainty.prediction_error import (
     Sources,
@@ -28,6 +28,7 @@ from pyomoed.estimation.uncertainty.prediction_error import (
     has_scatter,
     noise_of_new_value,
     noise_shares,
+    noise_spread,
     notes_on_scatter,
     prediction_spread,
 )
@@ -45,6 +46,7 @@ from pyomoed.experiment.binding import bind, nominal_values, per_output
 from pyomoed.experiment.carry_over import Carried, DatasetIdentity, Origin, notes_on_values
 from pyomoed.experiment.error_model import ErrorModel, parts_of
 from pyomoed.experiment.experiment import Experiment, at_start, several
+from pyomoed.experiment.measurements import Measurement
 from pyomoed.experiment.noise import Noise, quantities_in
 from pyomoed.model.model import Model
 from pyomoed.presentation import Result, Section, Table
@@ -62,6 +64,7 @@ _TOLERANCE = 1e-4  # of the collocation; far below the sampling error of a Monte
 # Collocation and integration must agree to the first share of the scatter among the simulations, which is below the
 # sampling error of a percentile. Where there is next to no scatter, the second share of the output's size will do.
 _OF_SCATTER, _OF_SIZE = 0.02, 1e-6
+_ONE_DEVIATION = 0.6827  # the share of normal draws within one standard deviation
 _CHUNK = 50  # simulations that share their meshes; fixed, so that the result is the same on any executor
 _AT_END = 1e-9  # the share by which rounding may put a time beyond the experiment's end
 
@@ -217,6 +220,7 @@ def prediction_bands(
         raise ExperimentError(
             f"The fit has no dataset {dataset!r}. {suggestion(str(dataset), origin.datasets)}"
         )
+    runs = [_with_relative_errors(model, run, names, origin) for run in runs]
     identity = None if dataset is None else DatasetIdentity(dataset, "", True)
     nominal = central_values(model, uncertainty, identity) | nominal_values(model, values, identity)
     if not (fit and method == "linear"):
@@ -262,14 +266,16 @@ def prediction_bands(
         centre = np.median(paths, axis=0) if has_scatter(sources) else paths.mean(axis=0)
         if noises:
             errors = _errors(noises, read, readings.reshape(-1, len(read)))
-            if fit:
-                factors = _noise_stretch(fit, names, noises, luck[simulated])[:, None, :]
-                errors = errors.multiplied(np.broadcast_to(factors, paths.shape).ravel())
+            luck = luck if fit else random.uniform(size=len(draws))
+            factors = _noise_stretch(uncertainty, names, noises, luck[simulated])[:, None, :]
+            errors = errors.multiplied(np.broadcast_to(factors, paths.shape).ravel())
             paths = errors.draw(paths.ravel(), random).reshape(paths.shape)
         # As in a linear band, the standard deviation is that at the estimated noise.
         freedom = np.median(spread_of_estimates(fit).freedom, keepdims=True) if fit else None
         stretch = 1.0 if freedom is None else student_stretch(freedom, luck[simulated])[:, :, None]
         spread = ((paths - centre) / stretch).std(axis=0, ddof=1)
+        if has_scatter(sources):  # nor have they a variance
+            spread = np.diff(percentiles(paths, _ONE_DEVIATION), axis=0)[0] / 2
         lower, upper = percentiles(paths, level, getattr(uncertainty, "freedom", None))
     key, places = ("run", range(len(runs))) if model.dae.static else ("time", when)
     index = pd.MultiIndex.from_product([names, places], names=["output", key])
@@ -293,13 +299,29 @@ def _errors(noises: list[Noise], read: list[str], readings: np.ndarray) -> Error
     return ErrorModel.of_parts(parts, np.full(len(parts), -np.inf))
 
 
-def _noise_stretch(fit: Fit, names: list[str], noises: list[Noise], luck: np.ndarray) -> np.ndarray:
+def _noise_stretch(
+    uncertainty: Uncertainty, names: list[str], noises: list[Noise], luck: np.ndarray
+) -> np.ndarray:
     """For each draw and output, the factor by which the true noise may differ from an estimated one."""
-    shares, count = np.array([noise_shares(fit, *pair) for pair in zip(names, noises)]), len(names)
-    own = noise_uncertainty(fit).spread(
-        np.zeros((count, len(fit.values))), np.zeros(count), np.ones(count), shares
-    )
-    return own.widened * student_stretch(own.freedom, luck)
+    if isinstance(uncertainty, Fit):
+        _, widened, freedom = noise_spread(uncertainty, names, noises)
+        return widened * student_stretch(freedom, luck)
+    factors, origin = np.ones((len(luck), len(names))), origin_in(uncertainty)
+    for i, (name, noise) in enumerate(zip(names, noises)):
+        if name in getattr(uncertainty, "noise_spreads", ()) and noise == origin.noise_for(name, None):
+            size, own = uncertainty.noise_spreads[name]  # type: ignore[union-attr]
+            factors[:, i] = size * student_stretch(np.array([own]), luck)[:, 0]
+    return factors
+
+
+def _with_relative_errors(model: Model, run: Experiment, names: list[str], origin: Origin) -> Experiment:
+    """The run, telling the solvers of the outputs that the fit took to be measurable down to any value."""
+    noises = {name: origin.noise_for(name, None) for name in names}
+    relative = [name for name, noise in noises.items() if noise is not None and not noise.absolute]
+    if not relative or model.dae.start is None:
+        return run
+    further = Measurement(relative, times=[model.dae.start], noise=Noise(relative=1))
+    return replace(run, measurements=(*run.measurements, further))
 
 
 def _linear(

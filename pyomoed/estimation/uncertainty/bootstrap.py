@@ -3,6 +3,9 @@
 Each new set of data is the fit's predictions with the errors inv(W) e, where W whitens the errors. The entries of e are
 drawn with replacement from the whitened residuals, widened for the leverage that the fit had on them. For least squares
 the residuals are centred first. The weights stay those of the original fit, unless they are among its parameters.
+
+A residual does not tell the error of a noisy input from that of the output. So both are then drawn as normal, around the
+most likely true inputs.
 """
 
 from __future__ import annotations
@@ -19,6 +22,7 @@ from pyomoed.estimation.fit import NO_FORMULA, Fit, check_fit, spread_of_estimat
 from pyomoed.estimation.methods.reduced import minimise
 from pyomoed.estimation.objective.objective import FitObjective, Target
 from pyomoed.estimation.problem import estimate
+from pyomoed.estimation.solution import Solution
 from pyomoed.estimation.uncertainty.anchor import Anchor
 from pyomoed.estimation.uncertainty.samples import ParameterSamples
 from pyomoed.estimation.uncertainty.verification import MOST_CHECKS, agrees, checked, outermost
@@ -52,6 +56,20 @@ def _refit(anchor: Anchor, targets: list[Target]) -> list[Replicate | None]:
         except SimulationError:
             found.append(None)
     return found
+
+
+def _with_noisy_inputs(solved: Solution, target: Target, random: np.random.Generator) -> Target:
+    """The target with new data and new measured inputs. The predictors must hold the truth of the fit itself."""
+    objective, true = solved.objective, solved.local.predicted.values.copy()
+    inputs: list[np.ndarray | None] = []
+    for predictor, begin, end in zip(objective.predictors, objective.edges, objective.edges[1:]):
+        if (truth := getattr(predictor, "truth", None)) is None:
+            inputs.append(None)
+            continue
+        true[begin:end] = truth.outputs
+        inputs.append(random.normal(truth.inputs, truth.deviations * target.scales[begin:end].mean()))
+    data, limits = random.normal(true, solved.local.deviations), objective.noise.stated.limits
+    return replace(target, data=np.maximum(data, limits), censored=data < limits, inputs=tuple(inputs))
 
 
 def _holds(objective: FitObjective, kept: list[tuple[Replicate, Target]]) -> bool:
@@ -123,6 +141,10 @@ def bootstrap(
         replace(target, data=np.maximum(data, limits), censored=data < limits, mean=mean)
         for data, mean in zip(errors.shifted(local.predicted.values, noise.T), means)
     ]
+    if objective.has_input_errors:
+        objective.at(local.values, target)
+        targets = [_with_noisy_inputs(solved, own, random) for own in targets]
+        notes.append("The inputs are noisy, so all errors were drawn as normal, and not from the residuals.")
     chunks = [targets[i : i + _CHUNK] for i in range(0, count, _CHUNK)]
 
     def refit(form: FitObjective) -> list[tuple[Replicate, Target]]:

@@ -26,8 +26,10 @@ from pyomoed.estimation.objective.objective import FitObjective
 from pyomoed.estimation.problem import estimate
 from pyomoed.estimation.uncertainty.anchor import Anchor
 from pyomoed.estimation.uncertainty.density import LogPosterior
+from pyomoed.estimation.uncertainty.prediction_error import noise_spread
 from pyomoed.estimation.uncertainty.samples import ParameterSamples
 from pyomoed.estimation.uncertainty.verification import agrees, checked, outermost
+from pyomoed.experiment.noise import quantities_in
 from pyomoed.solvers.control import progress_bar, seed_or_fresh
 from pyomoed.solvers.executors import workers
 from pyomoed.typing import Executor
@@ -164,4 +166,14 @@ def sample_posterior(
             "posterior, and the draws drift. Give it a lower bound or a prior, or fit it without log."
         )
         warn(notes[-1])
-    return ParameterSamples(table, "posterior", seed, 0, fit.fixed, tuple(notes), fit.origin)
+    return ParameterSamples(
+        table, "posterior", seed, 0, fit.fixed, tuple(notes), fit.origin, None, _noise_spreads(fit)
+    )
+
+
+def _noise_spreads(fit: Fit) -> dict[str, tuple[float, float]]:
+    noises = {name: noise for name, noise in fit.noise.items() if not quantities_in(noise)}
+    if not noises:
+        return {}
+    _, widened, freedom = noise_spread(fit, list(noises), list(noises.values()))
+    return dict(zip(noises, zip(widened.tolist(), freedom.tolist())))

@@ -13,11 +13,11 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
+from scipy.special import stdtrit
 
 from pyomoed.errors import listing
 from pyomoed.estimation.fit import CONSTRAINED, ON_BOUND, Fit, noise_uncertainty
 from pyomoed.estimation.noise_uncertainty import Spread
-from pyomoed.estimation.uncertainty.samples import student_stretch
 from pyomoed.experiment.carry_over import Origin
 from pyomoed.experiment.noise import Noise
 from pyomoed.solvers.sampling import unit_sample
@@ -83,11 +83,10 @@ def for_new_experiment(sets: pd.DataFrame, sources: Sources, random: np.random.G
     positive = [name for name, names in sources.items() if (sets[list(names)] > 0).all(axis=None)]
     logarithms = [source for name in positive for source in sources[name]]
     centre[logarithms] = np.log(centre[logarithms])
-    root = _differences(centre, sources)
-    stretch = student_stretch(np.array([_freedom(sources)]), unit_sample(len(sets), 1, random, "lhs")[:, 0])
-    steps = pd.DataFrame(
-        stretch * random.standard_normal((len(sets), len(root))) @ root.to_numpy(), columns=root.columns
-    )
+    root, freedom = _differences(centre, sources), _freedom(sources)
+    _, sizes, directions = np.linalg.svd(root.to_numpy(), full_matrices=False)
+    draws = stdtrit(freedom, unit_sample(len(sets), len(sizes), random, "lhs"))
+    steps = pd.DataFrame(draws * sizes @ directions, columns=root.columns)
     found = means + steps
     found[positive] = means[positive] * np.exp(steps[positive].clip(upper=100))
     return found
@@ -123,3 +122,11 @@ def noise_shares(fit: Fit, output: str, noise: Noise | None) -> np.ndarray:
     if output not in uncertainty.shares and noise == noise_of_new_value(fit, Origin(), output, None):
         return next(iter(uncertainty.shares.values()), uncertainty.share(output))
     return uncertainty.share(output) * (noise is None or not fitted or noise in fitted)
+
+
+def noise_spread(fit: Fit, outputs: Sequence[str], noises: Sequence[Noise | None]) -> Spread:
+    """The uncertainty of these noises of these outputs, each in units of its estimate."""
+    shares, count = np.array([noise_shares(fit, *pair) for pair in zip(outputs, noises)]), len(outputs)
+    return noise_uncertainty(fit).spread(
+        np.zeros((count, len(fit.values))), np.zeros(count), np.ones(count), shares
+    )

@@ -26,7 +26,9 @@ from pyomoed.storage.codec import storable
 class ParameterSamples(Result):
     """Equally likely parameter sets, a row each. `failed` counts those that were lost to a failed simulation or fit.
 
-    `origin` is that of the fit. A bootstrap has the degrees of `freedom` of the residuals that it drew from.
+    `origin` is that of the fit. A bootstrap has the degrees of `freedom` of the residuals that it drew from. A
+    posterior has `noise_spreads`: for each output whose noise is estimated and no expression, the factor that removes
+    its bias, and its degrees of freedom.
     """
 
     samples: pd.DataFrame
@@ -37,6 +39,7 @@ class ParameterSamples(Result):
     notes: tuple[str, ...] = ()
     origin: Origin | None = None
     freedom: float | None = None
+    noise_spreads: dict[str, tuple[float, float]] = field(default_factory=dict)
 
     @property
     def covariance(self) -> pd.DataFrame:

@@ -79,6 +79,9 @@ def validate(model: Model, datasets: Datasets, fit: Fit) -> Validation:
 
     errors = seen.groupby("output")["residual"]
     table = pd.DataFrame({"values": errors.size(), "bias": errors.mean(), "RMSE": rmse(seen)})
+    if residuals["censored"].any():
+        table = table.reindex(residuals["output"].unique()).fillna({"values": 0}).astype({"values": int})
+        table.insert(1, "censored", residuals.groupby("output")["censored"].sum())
     table["janus"] = table["RMSE"] / rmse(fit.residuals[~fit.residuals["censored"]])
     table["inside 95 %"] = inside.groupby(residuals["output"]).mean()
     verdict = "The noise of these outputs is not known, so the errors cannot be judged."
@@ -116,6 +119,8 @@ def _compared(model: Model, part: Observations, fit: Fit, notes: list[str]) -> p
         if own is not None:
             shares[rows], known[rows] = noise_shares(fit, output, own), True
             noise[rows] = noise[rows] if stated else own.absolute
+    for rows, matrix in predicted.spread or ():  # what noisy inputs add
+        noise[rows] = np.sqrt(noise[rows] ** 2 + np.diag(matrix))
     spread = prediction_spread(fit, sources, predicted.slopes[:, : len(sources)], noise, shares)
     with np.errstate(all="ignore"):
         apart = (errors.transformed(data) - errors.transformed(centre)) * errors.stretch(centre)

@@ -15,7 +15,7 @@ import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
 from pyomo.dae import DerivativeVar
 from pyomo.opt import Solution
-from pyomo.version import version
+from pyomo.version import version as version
 
 TESTED_VERSION = "6.11"
 

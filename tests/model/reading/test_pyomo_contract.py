@@ -116,7 +116,8 @@ def swaps_operands(patch):
 
 
 @pytest.fixture
-def unchecked():
+def unchecked(monkeypatch):
+    monkeypatch.setattr(pyomo_internals, "version", "7.0.0")
     check_pyomo.cache_clear()
     yield
     check_pyomo.cache_clear()
