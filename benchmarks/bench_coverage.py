@@ -22,12 +22,12 @@ def row(options: tuple[str, ...], runs: int) -> list[str]:
     try:
         found = rates(options, runs)
     except oed.ExperimentError:
-        return [", ".join(options), "refused", *[""] * 5]
+        return [", ".join(options), "refused", *[""] * 4]
     shown = [
         f"{100 * found[key]:.1f}" if key in found else ""
         for key in ("interval", "band", "value", "F", "chi-square")
     ]
-    return [", ".join(options) or "none", *shown, f"{100 * found['noted']:.0f}"]
+    return [", ".join(options) or "none", *shown]
 
 
 if __name__ == "__main__":
@@ -41,6 +41,6 @@ if __name__ == "__main__":
     chosen = [options for options in [(), *singles, *pairs] if wanted <= set(options)]
     with ProcessPoolExecutor(2) as pool:
         table(
-            "Options | Intervals | Bands | Bands with noise | F test | Chi-square test | With a note",
+            "Options | Intervals | Bands | Bands with noise | F test | Chi-square test",
             pool.map(row, chosen, itertools.repeat(runs)),
         )

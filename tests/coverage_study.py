@@ -126,7 +126,6 @@ class Study:
         true = pd.Series(TRUE | dict(zip(["a@P", "a@Q"], self.starts))).reindex(fit.values.index).dropna()
         intervals = fit.intervals().loc[true.index]
         found = {"interval": ((intervals["lower"] < true) & (true < intervals["upper"])).mean()}
-        found["noted"] = any("interval" in note for note in fit.notes)
         expected = truth(self.starts[0], AHEAD)
         lower, upper = self.band(fit, noise=False)
         found["band"] = ((lower < expected) & (expected < upper)).mean()

@@ -25,9 +25,8 @@ from pyomoed.storage.codec import storable
 
 _UNLIKELY = 0.01  # in each tail of the chi-square test; strict, since every printed fit makes this test
 _LEAST_FREEDOM = 0.5  # censored values make the degrees of freedom a fraction, and with less there is no test
-_STRONG_CORRELATION = (
-    0.95  # above this, the data tell little about either parameter alone, so the pair is reported
-)
+# Above this, the data tell little about either parameter alone, so the pair is reported.
+_STRONG_CORRELATION = 0.95
 # Reasons for a missing error bar that other functions tell apart.
 ON_BOUND = "it is on its lower bound", "it is on its upper bound"
 CONSTRAINED = "the constraints decide it"

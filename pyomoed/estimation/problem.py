@@ -38,6 +38,8 @@ from pyomoed.typing import Bounds, Datasets, Executor, FitPrior, Names, Paramete
 
 _METHODS = ("reduced", "simultaneous")
 _FINISHED = 3  # equally good starts that are tried in turn, if one cannot be finished
+# A smaller difference in deviance can be the error of a start's mesh, and means little in any case.
+_ALIKE = 1.0
 _FOLLOWS = 100  # a simulation whose objective is this many times the NLP's has run away from its solution
 
 
@@ -154,14 +156,16 @@ class EstimationProblem:
         found, notes = ranked(results), []
         if not found:
             raise SimulationError(
-                f"The model cannot be simulated at the starting values, nor near them. {results[0].failure}"
+                f"The model cannot be simulated at the starting values, nor near them. {results[0].failure} "
+                "Give other values, bounds with more starts=, or method='simultaneous'."
             )
         if results[0].target is None:
             notes.append(
                 f"The search from the given values failed, so the fit comes from another start. {results[0].failure}"
             )
         equals = [result for result in found if is_as_good(result, found[0])]
-        if len(equals) == 1 and len(found) > 2 and not deadline.reason:
+        alike = sum(result.deviance < found[0].deviance + _ALIKE for result in found)
+        if alike == 1 and len(found) > 2 and not deadline.reason:
             notes.append(
                 f"Only one of {len(results)} starts reached this fit, so more starts may find a better one."
             )

@@ -36,9 +36,8 @@ from pyomoed.information.information import Information
 from pyomoed.information.spectrum import Spectrum
 
 _RANK = 3e-8  # the square of a smaller singular value of the scaled sensitivities is lost in rounding error
-_ACTIVE = (
-    1e-7  # the relative distance within which a bound or constraint is active; IPOPT stops just short of one
-)
+# The relative distance within which a bound or constraint is active; IPOPT stops just short of one.
+_ACTIVE = 1e-7
 _TIED = 1e-6  # a parameter with a smaller share in an undetermined direction is not named as part of it
 _BLOCKED = 1e-9  # a share in the free directions that is this near 0 or 1 counts as exactly that
 _OPEN = 1e-5  # a prediction that changes more along undetermined directions, relative to its error, has no error bar
@@ -49,9 +48,8 @@ _NO_SHARE = 1e-5  # a part of a noise that makes up less of every variance has g
 _FEWEST_FREE = 0.5  # with fewer degrees of freedom, a group's residuals say nothing of its noise
 # Data that fit to this share leave no noise but the error of the simulation, or for a static model that of rounding.
 _SIMULATED_TO, _COMPUTED_TO = 1e-9, 1e-15
-_LINEAR_STEP = (
-    1e-4  # up to this relative step, the predictions are moved along their slopes without a new simulation
-)
+# Up to this relative step, the predictions are moved along their slopes without a new simulation.
+_LINEAR_STEP = 1e-4
 
 
 class Solution:

@@ -144,7 +144,11 @@ class Origin:
 
     def for_next_fit(self) -> Origin:
         """The same without a plain standard deviation for data that stated none, which a fit estimates anew."""
-        kept = (entry for entry in self.noises if entry[1] is not None or entry[2].relative)
+        kept = (
+            (name, stated, noise)
+            for name, stated, noise in self.noises
+            if stated is not None or noise.relative or noise.log or quantities_in(noise)
+        )
         return replace(self, noises=tuple(kept))
 
 

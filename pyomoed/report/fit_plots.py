@@ -179,7 +179,7 @@ def _waterfall(fit: Fit) -> Any:
     above, failed = starts["deviance"] - starts["deviance"].min(), int((starts["end"] == "failed").sum())
     ranks = pd.Series(np.arange(1, len(starts) + 1), starts.index)
     figure, (axis,) = panels(1, size=(6.5, 3.6))
-    for end, colour, mark in (("converged", BLUE, "o"), ("not converged", ORANGE, "x")):
+    for end, colour, mark in (("converged", BLUE, "o"), ("not converged", ORANGE, "x"), ("flat", GREY, "s")):
         if (own := starts["end"] == end).any():
             axis.plot(ranks[own], above[own], mark, color=colour, markersize=4, label=end)
     if np.isfinite(above[0]):

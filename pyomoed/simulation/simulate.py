@@ -25,9 +25,8 @@ from pyomoed.typing import Names, Times, Values
 # The integrator's own error can carry a variable this far past a bound, so only more than this gets a warning.
 _RELATIVE_EXCESS, _ABSOLUTE_EXCESS = 1e-6, 1e-12
 
-_OTHER_START = (
-    0.5  # an initial value that differs from the stated one by this share is more than a correction of it
-)
+# An initial value that differs from the stated one by this share is more than a correction of it.
+_OTHER_START = 0.5
 
 
 def simulate(

@@ -2,6 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+import pyomo.environ as pyo
 import pytest
 from blocks import of_time, runs, static
 
@@ -165,3 +166,30 @@ def test_inflection_reliability():
         genetic=Genetic(generations=2),
     )
     assert design.variables.item() == 20 and design.value > 0
+
+
+@pytest.mark.parametrize("criterion", ["hunter-reiner", "box-hill", "buzzi-ferraris"])
+def test_log_normal_noise_compares_the_logarithms(criterion):
+    line = of_time(lambda m, t: pyo.exp(m.a + m.b * t), a=1.0, b=0.5)
+    rivals = [
+        Rival(line, ["a", "b"], prior={"a": 0.3, "b": 0.2}, probability=3),
+        Rival(of_time(lambda m, t: pyo.exp(m.c * t**2), c=0.4), "c", prior={"c": 0.1}),
+    ]
+    experiment = Experiment(
+        duration=2.5, measurements=Measurement("y", times=Samples(2), noise=Noise(log=0.5))
+    )
+    design = oed.design_discrimination(rivals, experiment, criterion=criterion)
+    assert design.value == pytest.approx(by_hand(design.variables.to_numpy(), criterion), rel=1e-8)
+    grid = np.linspace(0, 2.5, 51)
+    assert design.value >= max(by_hand(np.array([a, b]), criterion) for a in grid for b in grid) * (1 - 1e-7)
+
+
+def test_munack_refits_the_logarithms_under_log_normal_noise():
+    rivals = [Rival(of_time(lambda m, t, n=n: pyo.exp(-m.k * t**n), k=1.0), "k") for n in (1, 2)]
+    times = np.array([1.0, 3.0])
+    measurement = Measurement("y", times=[1, oed.Choice([1.5, 3])], noise=Noise(log=0.5))
+    design = oed.design_discrimination(
+        rivals, Experiment(duration=3, measurements=measurement), criterion="munack"
+    )
+    left = np.linalg.lstsq(times[:, None] ** 2, times)[1].item()
+    assert design.value == pytest.approx(left / 0.25, rel=1e-5)

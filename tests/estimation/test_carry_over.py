@@ -1,5 +1,6 @@
 """What a fit means for the next step: its parameters, initial values and noise."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -155,3 +156,64 @@ def test_a_fit_of_format_1_serves_as_a_prior():
     np.testing.assert_allclose(found.table().iloc[0, :2], fit.table().iloc[0, :2], rtol=1e-7)
     information = oed.fisher_information(model, at(0), [name], prior=fit)
     assert information.standard_errors[name] == pytest.approx(fit.standard_errors[name])
+
+
+def test_values_bring_along_what_the_fit_held_fixed():
+    fit = oed.estimate(LINE, batch(50, 0), ["a"], values={"b": 50})
+    assert oed.simulate(LINE, at(1), values=fit.values)["y"].item() == pytest.approx(52, abs=0.02)
+    assert oed.estimate(LINE, batch(50, 1), ["a"], values=fit.values, prior=fit).values["a"] == pytest.approx(
+        2, abs=0.01
+    )
+    without_b = static(lambda m: m.a * m.x, a=1.0)
+    assert oed.simulate(without_b, at(1), values=fit.values)["y"].item() == fit.values["a"]
+
+
+def counts(seed, noise):
+    times = np.arange(11.0)
+    x = 1e6 * np.exp(np.random.default_rng(seed).normal(-1.5 * times, 0.3))
+    return oed.Dataset(pd.DataFrame({"time": times, "x": x}), oed.Experiment(initial={"x": 1e6}), noise=noise)
+
+
+@pytest.mark.parametrize("stated", [None, oed.Noise(log=1)])
+def test_an_estimated_noise_is_handed_on_from_fit_to_fit(stated):
+    first = fit = oed.estimate(decay(1.0), counts(0, oed.Noise(log=1)), ["k"], variance="common")
+    for number in (2, 3):
+        fit = oed.estimate(decay(), counts(number, stated), ["k"], values=fit.values, prior=fit)
+        right = first.noise["x"].log / np.sqrt(number * np.sum(np.arange(11) ** 2))
+        assert fit.standard_errors["k"] == pytest.approx(right, rel=1e-3)
+        assert "as the fit estimated it" in str(fit)
+
+
+def test_sampled_bands_keep_the_small_values_that_the_fit_could_measure():
+    fit = oed.estimate(decay(1.0), counts(0, oed.Noise(log=0.3)), ["k"])
+    new = oed.Experiment(initial={"x": 1e6})
+    band = oed.prediction_bands(decay(), new, fit, times=[0, 30], method="monte-carlo", samples=100).table
+    right = 1e6 * np.exp(-30 * fit.intervals().loc["k", ["upper", "lower"]].to_numpy())
+    assert band.iloc[-1][["lower", "upper"]].tolist() == pytest.approx(right, rel=0.15, abs=0)
+
+
+def test_a_noise_that_is_an_expression_serves_a_design():
+    model = static(lambda m: m.a * m.x + m.b, a=1.0, b=0.0, s=1.0)
+    fit = oed.estimate(model, replace(batch(0, 0), noise=oed.Noise(absolute="s")), ["a", "s"])
+    found = oed.fisher_information(model, at(3, None), ["a"], values=fit.values, prior=fit)
+    assert found.standard_errors["a"] == pytest.approx(fit.values["s"] / np.sqrt(X @ X + 9))
+    assert "leaves" not in str(found)
+
+
+def test_an_uncertain_parameter_that_the_next_step_holds_fixed_is_mentioned():
+    fit = oed.estimate(LINE, batch(1, 0), ["a", "b"])
+    steps = [
+        oed.estimate(LINE, batch(1, 1), ["a"], values=fit.values, prior=fit),
+        oed.fisher_information(LINE, at(1), ["a"], values=fit.values, prior=fit),
+        oed.design_experiment(LINE, at(oed.Free(0, 1)), ["a"], values=fit.values, prior=fit),
+    ]
+    assert all("leaves b uncertain" in str(step) for step in steps)
+
+
+def test_posterior_bands_allow_for_an_estimated_noise():
+    fit = oed.estimate(LINE, replace(batch(1, 0), noise=None), ["a", "b"])
+    exact, sampled = (
+        oed.prediction_bands(LINE, [at(9.5, None)], known, noise=True, samples=4000).table.iloc[0]
+        for known in (fit, oed.sample_posterior(fit))
+    )
+    assert sampled["upper"] - sampled["lower"] == pytest.approx(exact["upper"] - exact["lower"], rel=0.12)

@@ -31,9 +31,8 @@ from pyomoed.simulation.parameterised_model import ParameterisedModel
 
 # The `sharpness` at which a smoothed loss stands for the exact one, where a gradient is needed all the same.
 SHARP = 3000.0
-_LIFT = (
-    3e-14  # of the diagonal, for each parameter: enough to outweigh the rounding error of a singular matrix
-)
+# Of the diagonal, for each parameter: enough to outweigh the rounding error of a singular matrix.
+_LIFT = 3e-14
 
 
 class Scenario(NamedTuple):

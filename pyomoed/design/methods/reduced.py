@@ -38,9 +38,8 @@ EXPLORING, POLISHING = 0.05, 2e-3  # tolerances of the collocation
 _SAME_VALUE = 1e-3  # quick solves end early, so starts whose losses are this close count as agreeing
 _SAME_PLACE = 0.003  # of each range: designs this close would converge to the same optimum
 _ROUGH_ERROR = 3e-3  # a candidate whose rough loss is this far behind may still win once it is converged
-_CLEAR_LEAD = (
-    0.05  # after three candidates, or out of time, the next must promise this much to be worth the work
-)
+# After three candidates, or out of time, the next must promise this much to be worth the work.
+_CLEAR_LEAD = 0.05
 _SCREENED = 4  # designs looked at for each start
 # IPOPT's first barrier parameter. A strong one smooths small local optima away, and a gentle one keeps the starts apart.
 BARRIERS = (0.02, 0.06, 0.02, GENTLE_BARRIER)

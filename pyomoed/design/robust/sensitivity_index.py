@@ -36,9 +36,8 @@ from pyomoed.simulation.collocation.sampled_outputs import SampledOutputs
 from pyomoed.simulation.collocation.second_order import SecondOrderSensitivities
 
 _TOLERANCE = 1e-7  # of the collocation, which has to give second derivatives here
-_NO_WORSE = (
-    1.05  # each scenario that is added costs a run of the GA, so one that is only 5 % worse is left out
-)
+# Each scenario that is added costs a run of the GA, so one that is only 5 % worse is left out.
+_NO_WORSE = 1.05
 
 
 @explained_as_in(Robust)

@@ -59,7 +59,8 @@ def first_guess(
     if solved is not None and any(
         _spans_decades(part, dae.states[i]) for i in np.flatnonzero(solved.delicate)
     ):
-        return Collocation(system, Accuracy(_DELICATE_TOLERANCE, order)).solve(arguments)
+        with contextlib.suppress(SimulationError):
+            return Collocation(system, Accuracy(_DELICATE_TOLERANCE, order)).solve(arguments)
     ends = initial_state.phases[:, 0, :2]
     meshes = [_between_samples(part, begin, end, elements) for begin, end in ends]
     if solved is not None:

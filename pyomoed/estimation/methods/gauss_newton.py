@@ -21,12 +21,10 @@ ROUNDING, _STATIC_ROUNDING = 1e-10, 1e-14
 # A parameter has influence if changing it by its own size, or else by 1, moves the predictions by this share of the
 # data. The second test is for a parameter near 0.
 _RELATIVE_INFLUENCE, _ABSOLUTE_INFLUENCE = 1e-11, 1e-9
-_RANK = (
-    1e-9  # no step is taken along a direction with a smaller relative singular value, since it would be noise
-)
-_ACTIVE_SET = (
-    1e-12  # a smaller relative violation or multiplier is rounding error, and must not make the method cycle
-)
+# No step is taken along a direction with a smaller relative singular value, since it would be noise.
+_RANK = 1e-9
+# A smaller relative violation or multiplier is rounding error, and must not make the method cycle.
+_ACTIVE_SET = 1e-12
 _DEEPEST = 100  # the factor by which one step may lower a parameter that must stay above 0
 _FEASIBLE = 1e-10  # the relative violation of the constraints at which steps no longer need to reduce it
 _SUFFICIENT = 0.05  # the share of its predicted decrease that a step must achieve

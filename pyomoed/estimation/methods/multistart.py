@@ -19,6 +19,7 @@ from pyomoed.solvers.executors import workers
 from pyomoed.solvers.sampling import latin_hypercube
 
 _RESCUES = 8  # further starts that are tried, unasked, when the first is not trusted
+_FAR_RESCUES = 24  # and those from farther away, for as long as none at all could be simulated
 # The factor by which other starts differ from the user's. Far from it, pulses could fire thousands of times.
 _REACH, _REACH_WITH_JUMPS = 10, 1.6
 # Two deviances are the same if they differ by less than this, which the meshes' errors alone can do, or by this share.
@@ -74,15 +75,15 @@ def search(
     results: list[StartResult] = []
     reach = _REACH_WITH_JUMPS if objective.has_jumps else _REACH
     points = _starting_points(objective.unknowns, _RESCUES if starts is None else starts - 1, seed, reach)
-    tasks = [(values, deadline) for values in points]
     if starts is None:
-        for task in tasks:
-            results.append(solve_from(objective, task))
-            if deadline.reason or _is_settled(results):
+        farther = _starting_points(objective.unknowns, _FAR_RESCUES, seed + 1, reach**2)[1:]
+        for values in [*points, *farther]:
+            results.append(solve_from(objective, (values, deadline, bool(results))))
+            if deadline.reason or _is_settled(results) or (len(results) >= len(points) and ranked(results)):
                 break
         return results
     with workers(objective, executor) as pool, progress_bar(progress, starts, "start") as bar:
-        for result in pool.map(solve_from, tasks):
+        for result in pool.map(solve_from, [(values, deadline, starts > 1) for values in points]):
             results.append(result)
             bar.update()
             if deadline.reason:
@@ -93,7 +94,14 @@ def search(
 def table_of(results: Sequence[StartResult], names: Sequence[str]) -> pd.DataFrame:
     """A row for each start, as in `Fit.searches`."""
     ends = [
-        "failed" if r.target is None else "converged" if r.converged else "not converged" for r in results
+        "failed"
+        if r.target is None
+        else "flat"
+        if r.flat
+        else "converged"
+        if r.converged
+        else "not converged"
+        for r in results
     ]
     facts = {
         "deviance": [r.deviance for r in results],

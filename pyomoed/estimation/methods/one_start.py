@@ -6,6 +6,7 @@
   and then the noise with the model held.
 - Weights that follow the predictions can settle on a plateau that is less likely than the start. The likelihood itself
   then leads the way.
+- One of several starts has a limited effort, so that it cannot use up the time of the others.
 """
 
 from __future__ import annotations
@@ -30,6 +31,7 @@ _DIRECT = 80
 _PLATEAU = 0.3  # at a minimum, no step of any length promises to remove this share of the residual
 # A fit is far off if its residuals exceed this share of the data, and the second multiple of any known variance.
 _FAR_OFF, _NOISE_EXPLAINS = 0.3, 4.0
+_EFFORT = 100  # for one of several starts: evaluations for each parameter, and for two more
 _ROUGHLY = 1e-2  # the precision of a stage that only prepares the next
 _PLAUSIBLE = 0.25, 4.0  # the mean squared residual of a start whose noise is about right
 # Settled weights do not give the very maximum of the likelihood. They may miss it by this much of the deviance, for
@@ -49,23 +51,42 @@ class StartResult(NamedTuple):
     evaluations: int = 0
     failure: str = ""
     doubtful: bool = False  # on a plateau, or so far from the data that it is no comfort to end there twice
+    flat: bool = False  # no parameter has any influence there
 
 
-def solve_from(objective: FitObjective, task: tuple[np.ndarray, Deadline]) -> StartResult:
-    """Search from these values. Whatever goes wrong with the numbers on the way costs this start alone."""
-    (values, deadline), before = task, objective.evaluations
+class _LimitedEffort(Deadline):
+    """The deadline of the whole search, which also ends this start once it has had its share of the effort."""
+
+    def __init__(self, whole: Deadline, objective: FitObjective) -> None:
+        super().__init__()
+        self._whole, self._objective = whole, objective
+        share = _EFFORT * (len(objective.unknowns.names) + 2) * (1 + objective.weights_matter)
+        self._most = objective.effort + share
+
+    @property
+    def reason(self) -> str | None:
+        return self._whole.reason or ("effort" if self._objective.effort > self._most else None)
+
+
+def solve_from(objective: FitObjective, task: tuple[np.ndarray, Deadline, bool]) -> StartResult:
+    """Search from these values, perhaps with a limited effort. Whatever goes wrong costs this start alone."""
+    (values, deadline, is_limited), before = task, objective.evaluations
     try:
         if objective.has_jumps:
             values = by_growing_window(objective, values, deadline)
         objective.restart(TOLERANCE)
-        searched = objective.evaluations
+        searched, deadline = (
+            objective.evaluations,
+            _LimitedEffort(deadline, objective) if is_limited else deadline,
+        )
         local, converged, deviance = _no_worse_than_start(objective, values, deadline)
         doubtful = _is_doubtful(objective, local)
         trusted = _is_trusted(objective, local, objective.evaluations - searched)
     except (PyomoedError, np.linalg.LinAlgError, ArithmeticError) as error:
         return StartResult(values, evaluations=objective.evaluations - before, failure=str(error))
+    count, flat = objective.evaluations - before, not influence(local)[1].any()
     return StartResult(
-        local.values, local.target, deviance, converged, trusted, objective.evaluations - before, "", doubtful
+        local.values, local.target, deviance, converged, trusted, count, "", doubtful or flat, flat
     )
 
 
@@ -146,12 +167,8 @@ def _is_doubtful(objective: FitObjective, local: Linearisation) -> bool:
     ):
         return True
     box = objective.unknowns.lower, objective.unknowns.upper
-    if (
-        objective.loss.smooth
-        and gauss_newton(objective, local, box).gain > _PLATEAU * local.norm + _EXACT * local.data_size
-    ):
-        return True
-    return not influence(local)[1].any()
+    promised = gauss_newton(objective, local, box).gain if objective.loss.smooth else 0.0
+    return promised > _PLATEAU * local.norm + _EXACT * local.data_size
 
 
 def _is_trusted(objective: FitObjective, local: Linearisation, evaluations: int) -> bool:

@@ -48,9 +48,11 @@ _NEARLY_FEASIBLE = 1e-6  # a relative violation of the constraints that Gauss-Ne
 _NO_PROGRESS = 1e-7  # a smaller relative decrease of the objective counts as none
 # New weights that move the predictions by less than this share of the residual change nothing.
 _SETTLED = 1e-6
-_OF_ERROR = (
-    0.02  # standard errors; where steps have stopped helping, a fit this near to the minimum has converged
-)
+_UNDAMPED = 4  # updates of the weights before a swing counts
+_REGAIN = 1.2  # the factor by which damped updates grow again while they keep their direction
+_TIED = 1e-3  # a smaller difference in twice the log-likelihood is none
+# In standard errors. Where steps have stopped helping, a fit this near to the minimum has converged.
+_OF_ERROR = 0.02
 _AFTER_EXPLORING = 1e-6  # the first damping near a minimum
 
 # The variables come scaled, and the model may have no solution outside the bounds.
@@ -324,8 +326,9 @@ def minimise(
     box = box or (objective.unknowns.lower, objective.unknowns.upper)
     precision = precision or (_STATIC_PRECISION if objective.is_static else _DYNAMIC_PRECISION)
     deadline = deadline or Deadline()
+    share, last_move = 1.0, np.zeros(len(local.values))
     for turn in range(100):
-        before = local.values
+        before = local
         local, converged = refine(objective, local, box, precision, 30) if near else (local, False)
         if not converged:
             local, converged = _Descent(objective, box, deadline).minimum(local, precision)
@@ -334,11 +337,23 @@ def minimise(
         follows = objective.groups if local.target.joint else objective.weights_matter
         if not (reweight and follows and converged):
             return local, converged
-        moved = np.linalg.norm(local.A @ (local.values - before))
-        if turn and moved <= _SETTLED * local.norm + ROUNDING * local.data_size:
+        move = local.values - before.values
+        if turn and np.linalg.norm(local.A @ move) <= _SETTLED * local.norm + ROUNDING * local.data_size:
             return local, True
-        local = objective.at(
-            local.values, objective.reweighted(local.predicted, local.target), local.predicted
-        )
-        near = True
+        if share < 1 and _is_tied(objective, before, local):
+            return before, True
+        # Estimates that swing to and fro with their weights go only part of the way, as in a bisection.
+        swings = turn >= _UNDAMPED and (local.A @ move) @ (local.A @ last_move) < 0
+        share, last_move = share / 2 if swings else min(1.0, _REGAIN * share), move
+        if share < 1:
+            local = objective.at(before.values + share * move, local.target)
+        target = objective.reweighted(local.predicted, local.target)
+        local, near = objective.at(local.values, target, local.predicted), True
     return local, False
+
+
+def _is_tied(objective: FitObjective, local: Linearisation, best: Linearisation) -> bool:
+    """Whether a point between two corners of the loss is as good, under its own weights, as the `best` corner."""
+    if objective.loss.smooth or violation(objective, local) > _NEARLY_FEASIBLE:
+        return False
+    return objective.loss.total(local.residuals) - objective.loss.total(best.residuals) <= _TIED

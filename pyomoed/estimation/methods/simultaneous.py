@@ -22,7 +22,7 @@ from scipy import sparse
 
 from pyomoed.errors import ExperimentError, SimulationError, SolverError
 from pyomoed.estimation.methods.first_guess import first_guess
-from pyomoed.estimation.methods.multistart import search
+from pyomoed.estimation.methods.multistart import ranked, search
 from pyomoed.estimation.methods.reduced import minimise
 from pyomoed.estimation.objective.losses import HUBER_CORNER
 from pyomoed.estimation.objective.objective import FitObjective, Linearisation
@@ -192,9 +192,9 @@ def _from_simulation(
     """The NLP, solved from the simulation at the reduced method's estimates. None if that fits worse than `rival`."""
     target, minima = objective.first_target(), []
     with contextlib.suppress(SimulationError, SolverError):
-        found, _ = search(objective, None, 0, deadline, None, False)
-        objective.restart()
-        minima.append(objective.at(found.values, target))
+        for found in ranked(search(objective, None, 0, deadline, None, False))[:1]:
+            objective.restart()
+            minima.append(objective.at(found.values, target))
     with contextlib.suppress(SimulationError, SolverError):
         if rival and can_be_simulated(objective, own := rival.local(), _CLOSE):
             minima.append(

@@ -19,17 +19,15 @@ from scipy.special import ndtri
 
 from pyomoed.errors import ExperimentError, suggestion
 
-HUBER_CORNER, _HUBER_EFFICIENCY = (
-    1.345,
-    0.95,
-)  # in standard deviations, and the efficiency that it keeps on normal errors
+HUBER_CORNER = 1.345  # in standard deviations
+_HUBER_EFFICIENCY = 0.95  # that this corner keeps on normal errors
+_SCALE_STEPS = 30  # each at least halves the error in the logarithm of the most likely scale
 _CHANCE_OUTLIER = 0.005  # in each tail, for the largest of normal errors to be taken for an outlier
 _CUT = 4.0  # standard deviations, beyond which normal errors add next to nothing to their mean size
 _OVER_MEAN = math.sqrt(math.pi / 2)  # the standard deviation of a normal x over the mean of |x|
 _NORMAL_MAD = 0.6744897501960817  # the median of |x| for a standard normal x
-_NO_MEDIAN = (
-    1e-9  # a median this far below the largest residual means that most residuals are 0, and gives no scale
-)
+# A median this far below the largest residual means that most residuals are 0, and gives no scale.
+_NO_MEDIAN = 1e-9
 
 
 class Loss:
@@ -51,6 +49,10 @@ class Loss:
     def scale(self, residuals: np.ndarray) -> float:
         """The size of the errors, for the weights of the search."""
         return math.sqrt(residuals @ residuals / len(residuals))
+
+    def likeliest_factor(self, residuals: np.ndarray) -> float:
+        """The further factor on the `scale` of these residuals that minimises `total` + 2 n log(scale)."""
+        return 1.0
 
     def unbiased_scale(self, residuals: np.ndarray, fitted: float, scale: float) -> float:
         """The size of the errors for the statistics, where `fitted` parameters have drawn the residuals together."""
@@ -86,6 +88,12 @@ class Huber(Loss):
 
     def scale(self, residuals: np.ndarray) -> float:
         return _by_median(residuals)
+
+    def likeliest_factor(self, residuals: np.ndarray) -> float:
+        factor = 1.0
+        for _ in range(_SCALE_STEPS):
+            factor *= math.sqrt(np.mean(self.terms(residuals / factor)[1] * residuals / factor)) or 1.0
+        return factor
 
     def inflation(self, residuals: np.ndarray, fitted: float, estimated: bool) -> float:
         """Huber's (1981) formula with his correction for small samples. A known noise is trusted unless outliers show."""

@@ -92,7 +92,8 @@ class Linearisation(NamedTuple):
 class FitObjective:
     """Evaluates the objective for given parameter values and a `Target`. It can be sent to a worker.
 
-    The values of dataset k are the rows from `edges[k]` up to `edges[k + 1]`.
+    The values of dataset k are the rows from `edges[k]` up to `edges[k + 1]`. `effort` counts the `evaluations`, and
+    one that needed an unusually fine mesh counts for more.
     """
 
     # The latest parameter values, with their predictions.
@@ -134,7 +135,7 @@ class FitObjective:
             raise ExperimentError(
                 "input_noise needs normal noise in the outputs, with numbers for its parts and no variance='parts'."
             )
-        self.tolerance, self.evaluations = TOLERANCE, 0
+        self.tolerance, self.evaluations, self.effort = TOLERANCE, 0, 0.0
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in self.__dict__.items() if key not in ("predictors", "_last")}
@@ -194,13 +195,14 @@ class FitObjective:
         values = values[: len(values) - len(unknowns.parts)]
         if not verified and self._last and np.array_equal(self._last[0], values):
             return self._last[1]
-        self.evaluations += 1
+        self.evaluations, self.effort = self.evaluations + 1, self.effort + 1
         for k, (predictor, part) in enumerate(zip(self.predictors, self.data)):
             arguments = values[unknowns.positions[k]] - unknowns.offsets[k]
             try:
                 parts.append(predictor.verified(arguments) if verified else predictor(arguments))
             except SimulationError as error:
                 raise SimulationError(f"Dataset {part.name}: {error}" if part.name else str(error)) from None
+        self.effort += max(predictor.effort for predictor in self.predictors) - 1
         if not verified and not self.has_input_errors:
             self._last = values.copy(), parts
         return parts
@@ -390,6 +392,13 @@ class FitObjective:
         """
         target = self.reweighted(local.predicted, local.target, exact=True)
         local, seen = self.at(local.values, target, local.predicted), ~target.censored
+        factors = np.ones(len(seen))
+        for rows in self.groups.values():
+            factors[rows] = self.loss.likeliest_factor(local.residuals[rows[seen[rows]]])
+        if (factors != 1).any():
+            local = self.at(
+                local.values, target := replace(target, scales=target.scales * factors), local.predicted
+            )
         total = local.objective if self.loss.smooth else self.loss.total(local.residuals)
         ratios = target.deviations * target.scales / self.noise.first_deviations(self._columns["value"])
         return total + 2 * float(np.log(ratios[seen]).sum())

@@ -30,9 +30,9 @@ from pyomoed.simulation.parameterised_model import ParameterisedModel
 from pyomoed.simulation.simulate import check_defined
 from pyomoed.simulation.system import System
 
-_INPUT_TOLERANCE = (
-    1e-10  # in standard deviations; so small that the fit sees a smooth function of its parameters
-)
+# In standard deviations. It is so small that the fit sees a smooth function of its parameters.
+_INPUT_TOLERANCE = 1e-10
+_USUAL_ELEMENTS, _FOR_EACH_PHASE = 300, 10
 _TINY = 1e-300  # takes the place of 0 in a logarithm
 
 
@@ -82,7 +82,12 @@ def _curvature(row: Callable[[np.ndarray, int], np.ndarray], count: int) -> Call
 
 
 class DynamicPredictor:
-    """Predicts a dynamic experiment: by collocation when called, and by the adaptive integrator in `verified`."""
+    """Predicts a dynamic experiment: by collocation when called, and by the adaptive integrator in `verified`.
+
+    `effort` is the size of the last mesh in units of a usual one, and at least 1.
+    """
+
+    effort = 1.0
 
     def __init__(
         self, parameterised: ParameterisedModel, observations: Observations, accuracy: Accuracy
@@ -103,7 +108,9 @@ class DynamicPredictor:
 
     def __call__(self, arguments: np.ndarray) -> Predicted:
         sampled = SampledOutputs(self.collocation.solve(arguments))
-        jets = np.concatenate(sampled.jets)[:, :, 0]
+        jets, trajectory = np.concatenate(sampled.jets)[:, :, 0], sampled.trajectory
+        usual = _USUAL_ELEMENTS + _FOR_EACH_PHASE * len(trajectory.initial_state.phases)
+        self.effort = max(1.0, len(trajectory.coefficients) / usual)
 
         def row_of_hessian(weights: np.ndarray, j: int) -> np.ndarray:
             seeds = np.zeros((*jets.shape, 1))
@@ -137,6 +144,7 @@ class StaticPredictor:
     That `truth` depends on the `data`, and on `measured_inputs` if those take the place of the table's.
     """
 
+    effort = 1.0
     truth: Truth | None = None
     measured_inputs: np.ndarray | None
 

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -77,7 +78,16 @@ class Observations:
         codes, present = pd.factorize(found.columns["output"], sort=True)
         wanted = {*described, *noises, *found.mapped} if described else set(present)
         if ignored := [*found.ignored, *sorted(set(present) - wanted)]:
-            self._note(f"{where}These columns were ignored: {listing(ignored, 20)}.")
+            unreadable = (
+                name
+                for heading in ignored
+                for name in model.resolve_names(heading)
+                if name in model.dae.unreadable
+            )
+            reasons = "".join(
+                f" Cannot read {name}: {model.dae.unreadable[name]}." for name in islice(unreadable, 3)
+            )
+            self._note(f"{where}These columns were ignored: {listing(ignored, 20)}.{reasons}")
         self.outputs: list[str] = [name for name in present if name in wanted]
         if not self.outputs:
             raise DataError(f"{where}The table holds no value of {listing(wanted)}.")

@@ -33,9 +33,8 @@ from pyomoed.typing import Executor
 
 _CHUNK = 10  # fits that share their meshes; fixed, so that the result is the same on any executor
 _FEWEST = 8  # residuals that an output needs to be resampled from its own
-_CLEAR = (
-    2.0  # standard deviations; nearer to its detection limit, a value was seen only if its error was high
-)
+# Standard deviations; nearer to its detection limit, a value was seen only if its error was high.
+_CLEAR = 2.0
 _PRECISION = 2e-3  # of each fit, in standard errors; far below the spread that is being measured
 _FITS_PER_CHECK, _FEWEST_CHECKS = 50, 2  # a check by the integrator costs about as much as three fits
 

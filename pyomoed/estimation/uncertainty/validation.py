@@ -26,9 +26,8 @@ from pyomoed.presentation import Result, Section, Table
 from pyomoed.storage.codec import storable
 from pyomoed.typing import Datasets
 
-_REJECTED = (
-    0.005  # validation fails below this chance; strict, since the errors of predictions are not independent
-)
+# Validation fails below this chance; strict, since the errors of predictions are not independent.
+_REJECTED = 0.005
 _LEVEL = 0.95
 
 

@@ -41,9 +41,8 @@ STEPS = tuple(10.0**-k for k in range(1, 9))
 AGREEMENT = 1e-5  # a relative error up to this is put down to the approximation, and confirms the exact value
 # Relative to the predictions, the integrator cannot resolve a smaller scaled sensitivity than this.
 _RESOLUTION = 1e-6
-_MESH_TOLERANCE = (
-    1e-8  # the exact Hessian comes from collocation, whose error must not show in the comparison
-)
+# The exact Hessian comes from collocation, whose error must not show in the comparison.
+_MESH_TOLERANCE = 1e-8
 _DIFFERENCES = ("forward", "backward", "central")
 
 

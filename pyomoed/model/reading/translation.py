@@ -228,7 +228,8 @@ class Translator:
         if later := [time for time in exceptions if time != self.start]:
             raise Unreadable(
                 f"at t = {later[0]} it is not what its rule gives for other times. "
-                "Use a Pulse, an input or a Limit for what happens at one time"
+                "Use a Pulse, an input or a Limit for what happens at one time. If the rule uses the variable of a "
+                "loop, bind it as a default argument, as in `lambda m, t, name=name: ...`"
             )
         return exceptions.get(self.start)
 

@@ -1,14 +1,17 @@
 """Fits from poor starts, from failing ones, and in valleys that are nearly flat."""
 
+from itertools import combinations
+
 import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
-from blocks import block, decay, ode
+from blocks import block, decay, ode, static
 from scipy.linalg import expm
 from scipy.optimize import least_squares
 
 import pyomoed as oed
+from pyomoed.estimation.methods import one_start
 
 T = np.array([0.5, 1, 2, 3, 5, 8, 12, 20])
 
@@ -67,3 +70,50 @@ def test_a_result_is_never_less_likely_than_its_start(noise, k):
     fit = problem.solve()
     assert 0.2 < fit.values["k"] < 0.45
     assert problem.negative_log_likelihood(fit.values) <= problem.negative_log_likelihood() + 1e-9
+
+
+@pytest.mark.parametrize("seed", [0, 80, 202, 282, 374])
+def test_the_absolute_loss_is_least_under_the_fits_own_weights(seed):
+    """With all but the first seed, each of two lines through a pair of points is the best for the other's weights."""
+    model, x = static(lambda m: m.a + m.b * m.x, a=1.0, b=1.0), np.arange(8.0)
+    y = (1 + x) * np.random.default_rng(seed).normal(1, 0.2, len(x))
+    data = oed.Dataset(pd.DataFrame({"x": x, "y": y}), noise=oed.Noise(relative=0.2))
+    line = oed.estimate(model, data, ["a", "b"], loss="absolute", starts=1).residuals["predicted"].to_numpy()
+    through = (np.polyval(np.polyfit(x[[i, j]], y[[i, j]], 1), x) for i, j in combinations(range(8), 2))
+    least = min(np.abs((y - other) / line).sum() for other in through)
+    assert np.abs(y / line - 1).sum() == pytest.approx(least, rel=1e-4)
+
+
+@pytest.mark.parametrize("loss", ["squares", "huber", "absolute"])
+def test_a_start_on_a_plateau_does_not_win_where_most_values_are_small(loss):
+    """A flat prediction of 0 has a tiny median residual, which must not make it look likely."""
+    times = np.arange(1.0, 16)
+    y = 1e3 * np.exp(-times + 0.05 * np.random.default_rng(0).standard_normal(len(times)))
+    data = oed.Dataset(pd.DataFrame({"time": times, "x": y}))
+    fit = oed.estimate(decay(500, 1e3), data, "k", loss=loss, bounds={"k": (0.1, 1e3)}, log=True, starts=6)
+    assert fit.values["k"] == pytest.approx(1, rel=0.05)
+    assert fit.searches["end"][0] != "converged" or fit.searches["k"][0] == pytest.approx(1, rel=0.05)
+
+
+def test_starts_from_farther_away_rescue_a_model_that_cannot_be_simulated_near_the_guess():
+    times = np.linspace(0.1, 1, 8)
+    data = oed.Dataset(pd.DataFrame({"time": times, "x": 1 / (1 - 0.5 * times)}))
+    fit = oed.estimate(oed.Model(ode(lambda m, t: m.k * m.x[t] ** 2, k=30.0)), data, "k")
+    assert fit.values["k"] == pytest.approx(0.5, rel=1e-6)
+
+
+def test_a_start_that_runs_out_of_effort_is_finished_if_it_is_the_best(monkeypatch):
+    monkeypatch.setattr(one_start, "_EFFORT", 0)
+    data = oed.Dataset(pd.DataFrame({"time": T, "x": np.exp(-0.3 * T)}), noise=oed.Noise(absolute=0.01))
+    fit = oed.estimate(decay(3.0), data, "k", starts=2)
+    assert set(fit.searches["end"]) == {"not converged"}
+    assert fit.status == "converged" and fit.values["k"] == pytest.approx(0.3, rel=1e-6)
+
+
+def test_a_column_whose_expression_cannot_be_read_is_ignored_with_the_reason():
+    m = ode(lambda m, t: -m.k * m.x[t], k=0.5)
+    m.loose = pyo.Var(m.t)
+    m.seen = pyo.Expression(m.t, rule=lambda m, t: m.x[t] + m.loose[t])
+    data = oed.Dataset(pd.DataFrame({"time": T, "x": np.exp(-0.3 * T), "seen": 1.0}))
+    with pytest.warns(oed.PyomoedWarning, match="Cannot read seen: it uses loose"):
+        oed.estimate(oed.Model(m), data, "k")

@@ -68,3 +68,12 @@ def test_the_parts_of_a_noise_reach_their_maximum_likelihood():
     data = oed.Dataset(pd.DataFrame({"time": times, "x": y}))
     fit = oed.estimate(decay(1.0), data, ["k"], variance="parts", method="simultaneous")
     assert fit.values.tolist() == pytest.approx(right, rel=1e-4)
+
+
+def test_an_nlp_that_wanders_far_from_its_start_is_solved_again_from_a_simulation():
+    times = np.linspace(0.5, 5, 10)
+    data = oed.Dataset(
+        pd.DataFrame({"time": times, "x": np.exp(-0.5 * times)}), noise=oed.Noise(absolute=0.01)
+    )
+    fit = oed.estimate(decay(1e-7), data, "k", method="simultaneous")
+    assert fit.values["k"] == pytest.approx(0.5, rel=1e-6)

@@ -221,3 +221,56 @@ def test_a_prior_means_the_same_on_any_scale(log):
     ).samples["a"]
     right = stats.truncnorm(-1 / 0.6, np.inf, 1, 0.6).ppf([0.1, 0.5, 0.9])
     np.testing.assert_allclose(draws.quantile([0.1, 0.5, 0.9]), right, atol=0.09)
+
+
+@pytest.mark.parametrize("pattern", ["whole", "gaps", "sparse", "apart"])
+def test_the_likelihood_of_outputs_that_are_correlated_with_each_other_and_in_time(pattern):
+    m = ode(lambda m, t: -m.k * m.x[t], k=0.5)
+    m.twice = pyo.Expression(m.t, rule=lambda m, t: 2 * m.x[t])
+    random, steps = np.random.default_rng(0), np.arange(150)
+    times = 0.04 * (1 + steps)
+    present = {
+        "whole": [steps >= 0] * 2,
+        "gaps": [steps % 7 != 3, steps % 7 != 5],
+        "sparse": [steps >= 0, steps % 130 == 10],
+        "apart": [steps % 2 == 0, steps % 2 == 1],
+    }[pattern]
+    kept, true = np.ravel(present), np.outer([10, 20], np.exp(-0.5 * times)).ravel()
+    covariance = 0.01 * np.kron([[1, 0.9], [0.9, 1]], 0.8 ** np.abs(steps[:, None] - steps))
+    y = random.multivariate_normal(true, covariance, method="cholesky")
+    table = pd.DataFrame(np.where(kept, y, np.nan).reshape(2, -1).T, columns=["x", "twice"]).assign(
+        time=times
+    )
+    both = oed.Measurement(["x", "twice"], times=times, noise=oed.Noise(absolute=0.1), correlation=0.9)
+    data = oed.Dataset(table, oed.Experiment(initial={"x": 10}, measurements=both), autocorrelation=0.8)
+    right = -stats.multivariate_normal(true[kept], covariance[np.ix_(kept, kept)]).logpdf(y[kept])
+    found = oed.EstimationProblem(oed.Model(m), data, ["k"]).negative_log_likelihood()
+    assert found == pytest.approx(right, abs=1e-5)
+
+
+def test_a_tables_own_deviations_get_a_factor_where_parts_are_estimated():
+    table = pd.DataFrame({"time": T, "x": measured(0.1 + 0.1 * T), "x_sd": 0.02 + 0.02 * T})
+    parts, each = (oed.estimate(decay(), oed.Dataset(table, RUN), "k", variance=v) for v in ("parts", "each"))
+    assert parts.variances["x"] == pytest.approx(25, rel=0.3)
+    assert parts.standard_errors["k"] == pytest.approx(each.standard_errors["k"])
+
+
+def test_noisy_inputs_count_in_the_bootstrap_and_in_validation():
+    model, true, random = (
+        static(lambda m: m.a + m.b * m.x, a=1.0, b=1.0),
+        np.linspace(0, 5, 100),
+        np.random.default_rng(1),
+    )
+    first, second = (
+        oed.Dataset(
+            pd.DataFrame({"x": random.normal(true, 0.5), "y": random.normal(1 + 2 * true, 0.2)}),
+            noise=oed.Noise(absolute=0.2),
+            input_noise={"x": oed.Noise(absolute=0.5)},
+        )
+        for _ in range(2)
+    )
+    fit = oed.estimate(model, first, ["a", "b"])
+    slopes, error = oed.bootstrap(fit, 60).samples["b"], np.hypot(2 * 0.5, 0.2) / (10 * true.std())
+    assert slopes.mean() == pytest.approx(fit.values["b"], abs=0.5 * error)
+    assert slopes.std() == pytest.approx(error, rel=0.25)
+    assert oed.validate(model, second, fit).table.loc["y", "inside 95 %"] > 0.9
