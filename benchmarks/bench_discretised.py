@@ -153,7 +153,7 @@ def compared(build: Callable[[int], list[Any]], points: int) -> tuple[float, flo
 def rows() -> Iterator[list[Any]]:
     for build in (heater, fermenter, fermenters, tank, slab):
         for points in (400, 1600, 6400):
-            ours, plain = fresh(compared, build, points).result
+            ours, plain = fresh(compared, build, points, repeats=3 if points < 1000 else 1).result
             goal = f"{GOAL}: {'met' if ours <= GOAL * plain else '**missed**'}"
             yield [build.__name__, points, ours, plain, ours / plain, goal]
 

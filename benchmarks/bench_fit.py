@@ -88,16 +88,16 @@ def sensor_log(count: int) -> list[float]:
     return list(our_fit(STARTS[:1], np.linspace(0, 10, count + 1)[1:])[1])
 
 
-def medians(work: Callable[[], Any]) -> list[Any]:
-    """The estimates, and each of the two times as the median of several fresh processes."""
-    values, *times = zip(*(fresh(work).result for _ in range(REPEATS)))
-    return [values[0], *map(np.median, times)]
+def medians(*works: Callable[[], Any]) -> list[list[Any]]:
+    """For each work its estimates and median times. They take turns, so that a slow minute hits all alike."""
+    rounds = [[fresh(work).result for work in works] for _ in range(REPEATS)]
+    columns = (list(zip(*results)) for results in zip(*rounds))
+    return [[values[0], *map(np.median, times)] for values, *times in columns]
 
 
 def rows() -> Iterator[list[Any]]:
-    values, *ours = medians(with_pyomoed)
-    for name, peer, goals in [("parmest", with_parmest, (8, 20)), ("SciPy", with_scipy, (3, 10))]:
-        theirs, *times = medians(peer)
+    (values, *ours), *peers = medians(with_pyomoed, with_parmest, with_scipy)
+    for name, (theirs, *times), goals in zip(["parmest", "SciPy"], peers, [(8, 20), (3, 10)]):
         apart = f"{np.abs(np.divide(theirs, values) - 1).max():.0e}"
         for work, own, other, goal in zip(["fit", f"bootstrap of {SAMPLES}"], ours, times, goals):
             yield [work, own, name, other, apart, *against(goal, other / own)]

@@ -2,6 +2,7 @@
 
 from itertools import combinations
 
+import boehm
 import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
@@ -117,3 +118,10 @@ def test_a_column_whose_expression_cannot_be_read_is_ignored_with_the_reason():
     data = oed.Dataset(pd.DataFrame({"time": T, "x": np.exp(-0.3 * T), "seen": 1.0}))
     with pytest.warns(oed.PyomoedWarning, match="Cannot read seen: it uses loose"):
         oed.estimate(oed.Model(m), data, "k")
+
+
+@pytest.mark.parametrize("options", [{}, {"starts": 2, "seed": 1}, {"guess": 1, "starts": 24}])
+def test_boehms_model_reaches_its_published_optimum(reference_data, options):
+    fit = boehm.fit(reference_data, **options)
+    assert fit.status == "converged"
+    assert fit.objective == pytest.approx(boehm.LEAST_CHI_SQUARE, abs=0.01)
