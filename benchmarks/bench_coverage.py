@@ -15,19 +15,20 @@ from coverage_study import KINDS, rates
 
 import pyomoed as oed
 
-RUNS = 1000
+RUNS, ALLOWED = 500, 0.02
+NOMINAL = {"interval": 0.95, "band": 0.95, "value": 0.95, "F": 0.05, "chi-square": 0.05}
 
 
 def row(options: tuple[str, ...], runs: int) -> list[str]:
+    """A rate can leave its range by chance, so such a row gets four times as many sets of data."""
     try:
         found = rates(options, runs)
     except oed.ExperimentError:
-        return [", ".join(options), "refused", *[""] * 4]
-    shown = [
-        f"{100 * found[key]:.1f}" if key in found else ""
-        for key in ("interval", "band", "value", "F", "chi-square")
-    ]
-    return [", ".join(options) or "none", *shown]
+        return [", ".join(options), "refused", *[""] * 5]
+    if any(abs(rate - NOMINAL[key]) > ALLOWED + 1e-9 for key, rate in found.items()):
+        found = rates(options, runs := 4 * runs)
+    shown = [f"{100 * found[key]:.1f}" if key in found else "" for key in NOMINAL]
+    return [", ".join(options) or "none", *shown, str(runs)]
 
 
 if __name__ == "__main__":
@@ -41,6 +42,6 @@ if __name__ == "__main__":
     chosen = [options for options in [(), *singles, *pairs] if wanted <= set(options)]
     with ProcessPoolExecutor(2) as pool:
         table(
-            "Options | Intervals | Bands | Bands with noise | F test | Chi-square test",
+            "Options | Intervals | Bands | Bands with noise | F test | Chi-square test | Sets of data",
             pool.map(row, chosen, itertools.repeat(runs)),
         )

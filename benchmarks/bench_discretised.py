@@ -84,7 +84,7 @@ def fermenters(points: int) -> list[Any]:
     return [fermenter(points // 4, substrate)[0] for substrate in (4.0, 8.0, 12.0, 16.0)]
 
 
-def tank(points: int) -> list[Any]:
+def tank(points: int, overflow: Callable[[Any], Any] = lambda _: 0) -> list[Any]:
     """A tank that drains by a square root, with its inflow as a Param and its outflow as an Expression."""
     m = pyo.ConcreteModel()
     m.t = ContinuousSet(initialize=range(points + 1))
@@ -92,11 +92,16 @@ def tank(points: int) -> list[Any]:
     m.inflow = pyo.Param(m.t, mutable=True, initialize=lambda _, t: 1 + 0.5 * np.sin(t / 20))
     m.level = pyo.Var(m.t, initialize=1, bounds=(0.01, None))
     m.rising = DerivativeVar(m.level)
-    m.outflow = pyo.Expression(m.t, rule=lambda m, t: m.valve * pyo.sqrt(m.level[t]))
+    m.outflow = pyo.Expression(m.t, rule=lambda m, t: m.valve * pyo.sqrt(m.level[t]) + overflow(m.level[t]))
     m.balance = pyo.Constraint(m.t, rule=lambda m, t: m.area * m.rising[t] == m.inflow[t] - m.outflow[t])
     m.level[0].fix()
     pyo.TransformationFactory("dae.finite_difference").apply_to(m, nfe=points)
     return [labelled(m, list(m.level.values())[1:], {"area": 20.0, "valve": 0.9}, 0.02)]
+
+
+def weir(points: int) -> list[Any]:
+    """A tank that also overflows, which puts a condition at each point."""
+    return tank(points, lambda level: pyo.Expr_if(level >= 1.2, (level - 1.2) ** 2, 0))
 
 
 def slab(points: int) -> list[Any]:
@@ -151,7 +156,7 @@ def compared(build: Callable[[int], list[Any]], points: int) -> tuple[float, flo
 
 
 def rows() -> Iterator[list[Any]]:
-    for build in (heater, fermenter, fermenters, tank, slab):
+    for build in (heater, fermenter, fermenters, tank, weir, slab):
         for points in (400, 1600, 6400):
             ours, plain = fresh(compared, build, points, repeats=3 if points < 1000 else 1).result
             goal = f"{GOAL}: {'met' if ours <= GOAL * plain else '**missed**'}"

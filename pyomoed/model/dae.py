@@ -121,7 +121,7 @@ class Dae:
     @cached_property
     def uses_clock(self) -> bool:
         tables = [self.rates, self.residuals, self.gaps, *self.outputs.values(), *self.inequalities.values()]
-        return self.symbols.clock.name() in symbol_names(column(tables))
+        return not self.static and self.symbols.clock.name() in symbol_names(column(tables))
 
     @cached_property
     def measurable(self) -> dict[str, ca.SX]:

@@ -18,7 +18,7 @@ import operator
 import re
 from collections import defaultdict
 from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import casadi as ca
@@ -100,10 +100,33 @@ class SwitchingAlgebra(Algebra):
             if time.is_constant():
                 return ca.substitute(super().less(left, right, strict), self._time, self._clock)
         timed = None if time is None else len(self.breakpoints) - 1
-        number, sign = self._switch(
-            right, left, timed, f"{_text(left)} {'<' if strict else '<='} {_text(right)}"
+        return self._compared([left], [right], strict, timed)
+
+    def less_in_rows(self, left: ca.SX, right: ca.SX, strict: bool) -> ca.SX:
+        """`less` for columns without the time. Each row is a switch of its own."""
+        truth = super().less(left, right, strict)
+        if rows := [i for i, gap in enumerate(ca.vertsplit(right - left)) if self._varying(gap)]:
+            truth[rows] = self._compared(ca.vertsplit(left[rows]), ca.vertsplit(right[rows]), strict, None)
+        return truth
+
+    def _compared(
+        self, lefts: list[ca.SX], rights: list[ca.SX], strict: bool, breakpoint: int | None
+    ) -> ca.SX:
+        """A column with the truth of each pair's comparison."""
+        found = [
+            self._switch(right, left, breakpoint, f"{_text(left)} {'<' if strict else '<='} {_text(right)}")
+            for left, right in zip(lefts, rights)
+        ]
+        gaps, sides, layers = (
+            column(part[number] for number, _ in found) for part in (self.gaps, self.sides, self.layers)
         )
-        return self._truth(number, sign) if strict else 1 - self._truth(number, -sign)
+        # left <= right is the opposite of left > right.
+        signs = ca.DM([sign if strict else -sign for _, sign in found])
+        gaps, held = signs * gaps, ca.eq(sides, signs)
+        if breakpoint is None:
+            held = ca.if_else(ca.eq(sides, SLIDING), 0.5 + gaps / layers, held)
+        truth = ca.if_else(ca.eq(sides, AS_WRITTEN), gaps > 0, held)
+        return truth if strict else 1 - truth
 
     def _switch(self, left: ca.SX, right: ca.SX, breakpoint: int | None, label: str) -> tuple[int, int]:
         """The number of the switch between two expressions, and the sign of its gap where `left` is the larger."""
@@ -119,14 +142,6 @@ class SwitchingAlgebra(Algebra):
         self.sides.append(ca.SX.sym(f" side {number}"))
         self.layers.append(ca.SX.sym(f" layer {number}"))
         return number, 1
-
-    def _truth(self, number: int, sign: int) -> ca.SX:
-        """Whether sign * gap > 0."""
-        gap, side = sign * self.gaps[number], self.sides[number]
-        held = ca.eq(side, sign)
-        if self.switches[number].breakpoint is None:
-            held = ca.if_else(ca.eq(side, SLIDING), 0.5 + gap / self.layers[number], held)
-        return ca.if_else(ca.eq(side, AS_WRITTEN), gap > 0, held)
 
     def select(self, truth: ca.SX, then: ca.SX, otherwise: ca.SX) -> ca.SX:
         symbols = ca.symvar(truth)
@@ -240,5 +255,6 @@ class ColumnAlgebra:
             return lambda *terms: reduce(operator.add, terms)
         if kind == "power":  # a number as the exponent decides whether the base needs a guard
             return lambda base, exponent: (each if exponent.is_constant() else apply)(base, exponent)
-        # Each comparison is a switch of its own.
-        return each if kind in ("less", "between", "if") else apply
+        if kind == "less":
+            return partial(self._algebra.less_in_rows, strict=operation[1])
+        return each if kind == "between" else apply

@@ -74,6 +74,14 @@ def lagrange(nodes: np.ndarray, at: Any) -> Any:
 
 
 @cache
+def _other_nodes(order: int, first: int) -> tuple[np.ndarray, np.ndarray]:
+    """For each node from the `first` on, a row of the other nodes, and its distances from them."""
+    nodes = _tableau(order)[0][first:]
+    others = np.array([np.delete(nodes, i) for i in range(len(nodes))])
+    return others, nodes[:, None] - others
+
+
+@cache
 def _tableau(order: int) -> tuple[np.ndarray, np.ndarray, float]:
     """The nodes c_j, the slopes l_i'(c_j) in row i and column j, and the constant r of the error estimate."""
     nodes = np.array([0.0, *ca.collocation_points(order, "radau")])
@@ -248,6 +256,22 @@ class Element:
         (adjoint,) = reverse.call([*given, seeds + ca.vertcat(above, outgoing, below)], True, False)
         element = ca.Function("element", [outgoing, *given, seeds], [adjoint[:count, :], adjoint[count:, :]])
         return BatchFunction(element, carried=1)
+
+    def read(self, coefficients: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The states' jets and the algebraics' values, for rows of coefficients' jets and shares that do not move."""
+
+        def basis(first: int) -> np.ndarray:
+            others, distances = _other_nodes(self.order, first)
+            return ((shares[:, None, None] - others) / distances).prod(axis=2)[:, None, None]
+
+        count, weights = self.states, basis(0)
+        stages = coefficients[:, :, count:].reshape(*coefficients.shape[:2], self.order, self.variables)
+        states = (
+            weights[..., 0] * coefficients[:, :, :count] + (weights[..., 1:] @ stages[..., :count])[:, :, 0]
+        )
+        if count == self.variables:
+            return states, states[:, 0, :0]
+        return states, (basis(1) @ stages[:, :1, :, count:])[:, 0, 0]
 
     @cached_property
     def interpolation(self) -> ImplicitFunction:

@@ -13,6 +13,7 @@ in each phase, on to the arguments. The cost of the sweep does not grow with the
 
 from __future__ import annotations
 
+from functools import cached_property
 from itertools import accumulate
 
 import numpy as np
@@ -20,6 +21,9 @@ import numpy as np
 from pyomoed.simulation.collocation.radau import Element
 from pyomoed.simulation.implicit_function import ForwardPass
 from pyomoed.simulation.system import InitialState, System
+from pyomoed.simulation.typical_sizes import ROUNDING
+
+_SHORT = 4 * ROUNDING  # of the time: such an element may belong to a phase that has shrunk to nothing
 
 
 class Mesh:
@@ -152,11 +156,16 @@ class Interpolation:
         self.shares = np.minimum(np.maximum((times[:, 0, 0] - begin) / (span + (span == 0)), 0), 1)
         states, guess = times[:, :, :0], trajectory.algebraics
         if count:
-            elements = self.elements = trajectory.mesh.elements_at(phases, self.shares)
-            inputs = np.concatenate([times, vectors[:, :, :2], trajectory.coefficients[elements]], axis=2)
-            ends = trajectory.mesh.passive[elements, :2]
-            self.interpolated = trajectory.element.interpolation.run(inputs, ends)
-            states, guess = self.interpolated.output[:, :, :count], self.interpolated.output[:, 0, count:]
+            self.elements = trajectory.mesh.elements_at(phases, self.shares)
+            self._given = times, vectors[:, :, :2], trajectory.coefficients[self.elements]
+            self._ends = trajectory.mesh.passive[self.elements, :2]
+            lower, upper = self._ends.T
+            lengths = (upper - lower) * span
+            if times[:, 1:].any() or vectors[:, 1:, :2].any() or not (lengths > _SHORT * np.abs(begin)).all():
+                states, guess = self.interpolated.output[:, :, :count], self.interpolated.output[:, 0, count:]
+            else:
+                within = (times[:, 0, 0] - begin - lower * span) / lengths
+                states, guess = trajectory.element.read(self._given[2], within)
         algebraics = times[:, :, :0]
         if system.dae.algebraics:
             self.solved = system.algebraics_at(times, states, vectors, trajectory.widths, guess)
@@ -164,6 +173,11 @@ class Interpolation:
             if system.dae.static:
                 trajectory.algebraics = algebraics[0, 0]
         self.points = np.concatenate([times, states, algebraics, vectors], axis=2)
+
+    @cached_property
+    def interpolated(self) -> ForwardPass:
+        """The polynomials as a function of the times too, which gradients and moving times need."""
+        return self.trajectory.element.interpolation.run(np.concatenate(self._given, axis=2), self._ends)
 
     def pull_back(self, seeds: np.ndarray, slots: np.ndarray) -> np.ndarray:
         """The gradient by the arguments, from the points' adjoint jets. `slots` hold the points' times."""
