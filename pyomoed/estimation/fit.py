@@ -210,7 +210,10 @@ class Fit(Result):
         p_value = float(special.chdtrc(freedom, statistic))
         verdict = "The residuals agree with the given noise."
         if p_value < _UNLIKELY:
-            verdict = "The residuals exceed the given noise: the model or the noise is wrong, and the errors too small."
+            verdict = (
+                "The residuals exceed the given noise, so the errors are too small. The model or the noise is wrong, "
+                "or more starts would find a better minimum."
+            )
         elif p_value > 1 - _UNLIKELY:
             verdict = "The residuals are smaller than the given noise, which seems overstated."
         return Test(statistic, p_value, verdict)

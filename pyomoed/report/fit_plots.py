@@ -289,6 +289,7 @@ def _(validation: Validation) -> Any:
             where, rows["predicted"], reach, fmt="_", color=BLUE, label="predicted, with 95 % range"
         )
         _draw_data(axis, where.to_numpy(), rows)
+        _scale_for(axis, rows.filter(["measured", "lower", "upper"]).to_numpy(), "lower" in rows)
         axis.set(xlabel=where.name, ylabel=escape(output))
     return with_legend(figure)
 
