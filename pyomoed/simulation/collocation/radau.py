@@ -65,20 +65,12 @@ DEEPEST, _EMERGING_FLOOR, _EMERGING = 1e-100, 1e-12, 1e6
 
 
 def lagrange(nodes: np.ndarray, at: Any) -> Any:
-    """The Lagrange basis on `nodes`: an array at a number, and a column at a symbol."""
+    """The Lagrange basis on `nodes`: an array at a number, rows at a column of numbers, and a column at a symbol."""
     basis = np.ones(len(nodes))
     for shift in range(1, len(nodes)):
-        others = np.roll(nodes, shift)
+        others = np.concatenate([nodes[-shift:], nodes[:-shift]])
         basis = (at - others) / (nodes - others) * basis
     return basis
-
-
-@cache
-def _other_nodes(order: int, first: int) -> tuple[np.ndarray, np.ndarray]:
-    """For each node from the `first` on, a row of the other nodes, and its distances from them."""
-    nodes = _tableau(order)[0][first:]
-    others = np.array([np.delete(nodes, i) for i in range(len(nodes))])
-    return others, nodes[:, None] - others
 
 
 @cache
@@ -257,21 +249,20 @@ class Element:
         element = ca.Function("element", [outgoing, *given, seeds], [adjoint[:count, :], adjoint[count:, :]])
         return BatchFunction(element, carried=1)
 
-    def read(self, coefficients: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The states' jets and the algebraics' values, for rows of coefficients' jets and shares that do not move."""
+    def weights(self, shares: np.ndarray) -> list[np.ndarray]:
+        """For `read`: the Lagrange basis of the states at these shares of an element, and that of any algebraics."""
+        bases = [self._nodes, self._nodes[1:]][: 1 + (self.variables > self.states)]
+        return [lagrange(nodes, shares[:, None]) for nodes in bases]
 
-        def basis(first: int) -> np.ndarray:
-            others, distances = _other_nodes(self.order, first)
-            return ((shares[:, None, None] - others) / distances).prod(axis=2)[:, None, None]
-
-        count, weights = self.states, basis(0)
-        stages = coefficients[:, :, count:].reshape(*coefficients.shape[:2], self.order, self.variables)
-        states = (
-            weights[..., 0] * coefficients[:, :, :count] + (weights[..., 1:] @ stages[..., :count])[:, :, 0]
-        )
+    def read(self, coefficients: np.ndarray, weights: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        """The states' jets and the algebraics' values from rows of coefficients' jets, at shares that do not move."""
+        count, rows, of_states = self.states, coefficients.shape[:2], weights[0][:, None, None]
         if count == self.variables:
-            return states, states[:, 0, :0]
-        return states, (basis(1) @ stages[:, :1, :, count:])[:, 0, 0]
+            nodes = coefficients.reshape(*rows, self.order + 1, count)
+            return (of_states @ nodes)[:, :, 0], coefficients[:, 0, :0]
+        stages = coefficients[:, :, count:].reshape(*rows, self.order, self.variables)
+        nodes = np.concatenate([coefficients[:, :, None, :count], stages[..., :count]], axis=2)
+        return (of_states @ nodes)[:, :, 0], (weights[1][:, None] @ stages[:, 0, :, count:])[:, 0]
 
     @cached_property
     def interpolation(self) -> ImplicitFunction:

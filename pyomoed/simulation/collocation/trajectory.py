@@ -15,6 +15,7 @@ from __future__ import annotations
 
 from functools import cached_property
 from itertools import accumulate
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,6 +25,18 @@ from pyomoed.simulation.system import InitialState, System
 from pyomoed.simulation.typical_sizes import ROUNDING
 
 _SHORT = 4 * ROUNDING  # of the time: such an element may belong to a phase that has shrunk to nothing
+
+
+class Places(NamedTuple):
+    """The element of each of some times, and the weights that read it there. An element of no length has none."""
+
+    elements: np.ndarray
+    weights: list[np.ndarray] | None
+
+
+def _shares(ends: np.ndarray, times: np.ndarray) -> np.ndarray:
+    span = ends[:, 1] - ends[:, 0]
+    return np.minimum(np.maximum((times - ends[:, 0]) / (span + (span == 0)), 0), 1)
 
 
 class Mesh:
@@ -42,9 +55,20 @@ class Mesh:
         self.passive[:, 1] = np.concatenate([own[1:] for own in edges])
         self.passive[:, 2:] = widths
         self._places = 2 * self.phase_of + self.passive[:, 0]
+        self._located: tuple[tuple, Places] | None = None
 
-    def elements_at(self, phases: np.ndarray, shares: np.ndarray) -> np.ndarray:
-        return self._places.searchsorted(2 * phases + shares, side="right") - 1
+    def locate(self, element: Element, phases: np.ndarray, ends: np.ndarray, times: np.ndarray) -> Places:
+        """Where times lie, given their phases and those phases' `ends`. A search asks for the same again and again."""
+        key, last = (element.order, phases.tobytes(), ends.tobytes(), times.tobytes()), self._located
+        if last is None or last[0] != key:
+            shares, begin, span = _shares(ends, times), ends[:, 0], ends[:, 1] - ends[:, 0]
+            elements = self._places.searchsorted(2 * phases + shares, side="right") - 1
+            lower, upper = self.passive[elements, :2].T
+            lengths, weights = (upper - lower) * span, None
+            if (lengths > _SHORT * np.abs(begin)).all():
+                weights = element.weights((times - begin - lower * span) / lengths)
+            self._located = last = key, Places(elements, weights)
+        return last[1]
 
 
 class Trajectory:
@@ -151,21 +175,15 @@ class Interpolation:
         self.trajectory, self.phases = trajectory, phases
         system, vectors = trajectory.system, trajectory.phases[phases]
         count = len(system.dae.states)
-        begin = vectors[:, 0, 0]
-        span = vectors[:, 0, 1] - begin
-        self.shares = np.minimum(np.maximum((times[:, 0, 0] - begin) / (span + (span == 0)), 0), 1)
+        self._times, self._ends = times, vectors[:, :, :2]
         states, guess = times[:, :, :0], trajectory.algebraics
         if count:
-            self.elements = trajectory.mesh.elements_at(phases, self.shares)
-            self._given = times, vectors[:, :, :2], trajectory.coefficients[self.elements]
-            self._ends = trajectory.mesh.passive[self.elements, :2]
-            lower, upper = self._ends.T
-            lengths = (upper - lower) * span
-            if times[:, 1:].any() or vectors[:, 1:, :2].any() or not (lengths > _SHORT * np.abs(begin)).all():
+            element = trajectory.element
+            self.elements, weights = trajectory.mesh.locate(element, phases, self._ends[:, 0], times[:, 0, 0])
+            if weights is None or np.count_nonzero(times[:, 1:]) or np.count_nonzero(self._ends[:, 1:]):
                 states, guess = self.interpolated.output[:, :, :count], self.interpolated.output[:, 0, count:]
             else:
-                within = (times[:, 0, 0] - begin - lower * span) / lengths
-                states, guess = trajectory.element.read(self._given[2], within)
+                states, guess = element.read(trajectory.coefficients[self.elements], weights)
         algebraics = times[:, :, :0]
         if system.dae.algebraics:
             self.solved = system.algebraics_at(times, states, vectors, trajectory.widths, guess)
@@ -177,7 +195,14 @@ class Interpolation:
     @cached_property
     def interpolated(self) -> ForwardPass:
         """The polynomials as a function of the times too, which gradients and moving times need."""
-        return self.trajectory.element.interpolation.run(np.concatenate(self._given, axis=2), self._ends)
+        trajectory = self.trajectory
+        inputs = np.concatenate([self._times, self._ends, trajectory.coefficients[self.elements]], axis=2)
+        return trajectory.element.interpolation.run(inputs, trajectory.mesh.passive[self.elements, :2])
+
+    @property
+    def shares(self) -> np.ndarray:
+        """Where each time lies in its phase."""
+        return _shares(self._ends[:, 0], self._times[:, 0, 0])
 
     def pull_back(self, seeds: np.ndarray, slots: np.ndarray) -> np.ndarray:
         """The gradient by the arguments, from the points' adjoint jets. `slots` hold the points' times."""
