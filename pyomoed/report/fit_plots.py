@@ -86,7 +86,7 @@ def _draw_data(axis: Any, where: Any, rows: pd.DataFrame, deviations: np.ndarray
         )
 
 
-def _scale_for(axis: Any, values: Any, is_logarithmic: bool = True) -> None:
+def _scale_for(axis: Any, values: Any, is_logarithmic: bool) -> None:
     """Take a logarithmic axis, which ends just beyond the values, if these are positive and span decades."""
     low, high = np.min(values), np.max(values)
     if is_logarithmic and 0 < _DECADES * low < high < np.inf:

@@ -141,13 +141,11 @@ def _fastest_decay(trajectory: Trajectory) -> np.ndarray:
     for k in range(len(rates)):
         own = points[trajectory.mesh.phase_of == k]
         own = np.ascontiguousarray(own[:: -(-len(own) // _PROBES)])
-        for matrix in function(len(own), own, repeated(trajectory.widths, len(own)))[0].reshape(
-            -1, size, size
-        ):
+        (slopes,) = function(len(own), own, repeated(trajectory.widths, len(own)))
+        for matrix in slopes.reshape(-1, size, size):
             (f_x, f_z), (g_x, g_z) = (np.hsplit(rows, [count]) for rows in np.vsplit(matrix, [count]))
-            with contextlib.suppress(
-                np.linalg.LinAlgError
-            ):  # the guess need not lie where the model is defined
+            # The guess need not lie where the model is defined.
+            with contextlib.suppress(np.linalg.LinAlgError):
                 values = np.linalg.eigvals(f_x - f_z @ np.linalg.solve(g_z, g_x))
                 rates[k] = max(rates[k], -values.real.min())
     return rates

@@ -76,11 +76,15 @@ def search(
     reach = _REACH_WITH_JUMPS if objective.has_jumps else _REACH
     points = _starting_points(objective.unknowns, _RESCUES if starts is None else starts - 1, seed, reach)
     if starts is None:
-        farther = _starting_points(objective.unknowns, _FAR_RESCUES, seed + 1, reach**2)[1:]
-        for values in [*points, *farther]:
+        for values in points:
             results.append(solve_from(objective, (values, deadline, bool(results))))
-            if deadline.reason or _is_settled(results) or (len(results) >= len(points) and ranked(results)):
-                break
+            if deadline.reason or _is_settled(results):
+                return results
+        if not ranked(results):
+            for values in _starting_points(objective.unknowns, _FAR_RESCUES, seed + 1, reach**2)[1:]:
+                results.append(solve_from(objective, (values, deadline, True)))
+                if deadline.reason or ranked(results):
+                    break
         return results
     with workers(objective, executor) as pool, progress_bar(progress, starts, "start") as bar:
         for result in pool.map(solve_from, [(values, deadline, starts > 1) for values in points]):
@@ -93,19 +97,9 @@ def search(
 
 def table_of(results: Sequence[StartResult], names: Sequence[str]) -> pd.DataFrame:
     """A row for each start, as in `Fit.searches`."""
-    ends = [
-        "failed"
-        if r.target is None
-        else "flat"
-        if r.flat
-        else "converged"
-        if r.converged
-        else "not converged"
-        for r in results
-    ]
     facts = {
         "deviance": [r.deviance for r in results],
-        "end": ends,
+        "end": [r.end for r in results],
         "evaluations": [r.evaluations for r in results],
     }
     estimates = zip(names, np.array([result.values for result in results]).T)

@@ -53,6 +53,14 @@ class StartResult(NamedTuple):
     doubtful: bool = False  # on a plateau, or so far from the data that it is no comfort to end there twice
     flat: bool = False  # no parameter has any influence there
 
+    @property
+    def end(self) -> str:
+        if self.target is None:
+            return "failed"
+        if self.flat:
+            return "flat"
+        return "converged" if self.converged else "not converged"
+
 
 class _LimitedEffort(Deadline):
     """The deadline of the whole search, which also ends this start once it has had its share of the effort."""
@@ -75,10 +83,9 @@ def solve_from(objective: FitObjective, task: tuple[np.ndarray, Deadline, bool])
         if objective.has_jumps:
             values = by_growing_window(objective, values, deadline)
         objective.restart(TOLERANCE)
-        searched, deadline = (
-            objective.evaluations,
-            _LimitedEffort(deadline, objective) if is_limited else deadline,
-        )
+        searched = objective.evaluations
+        if is_limited:
+            deadline = _LimitedEffort(deadline, objective)
         local, converged, deviance = _no_worse_than_start(objective, values, deadline)
         doubtful = _is_doubtful(objective, local)
         trusted = _is_trusted(objective, local, objective.evaluations - searched)

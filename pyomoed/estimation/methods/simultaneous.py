@@ -226,9 +226,8 @@ def solve_simultaneous(
             if other := _from_simulation(objective, elements, last, deadline):
                 return other, np.inf
             may_simulate = False
-        if is_done or (
-            own is None and objective.has_crossings
-        ):  # more elements would not change their sequence
+        # More elements would not change the sequence of crossings.
+        if is_done or (own is None and objective.has_crossings):
             break
     if last is None and objective.has_crossings:
         raise SolverError(
