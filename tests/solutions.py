@@ -58,7 +58,7 @@ def by_nlp(trajectory, arguments, output):
     m.objective = pyo.Objective(expr=0)
     options = {"tol": 1e-10, "bound_push": 1e-9, "mu_init": 1e-9}
     pyo.assert_optimal_termination(pyo.SolverFactory("pyomoed.ipopt").solve(m, options=options))
-    jets = [built.outputs([output], built.points[slot])[0][:, 0] for slot in built.layout.samples[0]]
+    jets = [built.outputs([output], built.point(slot))[:, 0] for slot in built.layout.samples[0]]
     return np.vectorize(pyo.value, otypes=[float])(np.array(jets)) / np.append(1, units)
 
 

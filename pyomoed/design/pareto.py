@@ -29,6 +29,7 @@ from pyomoed.design.methods.black_box import BlackBox
 from pyomoed.design.methods.candidates import CandidateSamples
 from pyomoed.design.methods.catalogue import chosen_method, run_method
 from pyomoed.design.methods.exchange import Exchange
+from pyomoed.design.methods.finishing import finish
 from pyomoed.design.methods.genetic import Evolution, Genetic, normalised, spread_out, undominated
 from pyomoed.design.methods.options import MethodResult, Options, checked_options
 from pyomoed.design.problem import DesignProblem, design_experiment
@@ -166,7 +167,7 @@ def _epsilon_constraint(
             tried = []
             for start in (previous, far_end):
                 tried += reduced.explore(own, replace(options, start=start, progress=False), 3)[0]
-            previous = reduced.finish(own, options, tried).point
+            previous = finish(own, options, tried).point
             found.append(previous)
     return found
 
@@ -275,7 +276,7 @@ def _front(
         error = verified.error_of(problem.goal.finite_loss(black_box.scorer.score(point).totals[0]))
         verified = replace(verified, value=float(fitness.values[0, 0]), loss=0.0)
         outcome = MethodResult(point, verified, own_status, error, solver)
-        design = as_design(problem, problem.goal, outcome, method, options, baseline=False)
+        design = as_design(problem, problem.goal, outcome, method, options)
         designs.append(replace(design, criterion=names[0], meaning=meaning))
         table.append(design.variables.to_dict() | dict(zip(names, fitness.values[0])))
     frame = pd.DataFrame(table)

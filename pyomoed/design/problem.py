@@ -19,8 +19,8 @@ from pyomoed.design.methods.catalogue import METHODS, chosen_method, run_method
 from pyomoed.design.methods.genetic import Genetic
 from pyomoed.design.methods.nlp import DesignNlp
 from pyomoed.design.methods.options import checked_options
-from pyomoed.design.methods.simultaneous import EXPORTED_OPTIONS, build, starting_values, verified_result
-from pyomoed.design.reporting import as_design
+from pyomoed.design.methods.simultaneous import exported, verified_result
+from pyomoed.design.reporting import as_design, baseline_of, keep_time_for_the_end
 from pyomoed.design.result import Design
 from pyomoed.design.robust.assessment import Assessment, assess
 from pyomoed.design.robust.design_sensitivity import DesignSensitivity, design_sensitivity
@@ -250,7 +250,12 @@ class DesignProblem:
         )
         problem, robust = self._problem, self._robust
         with options.deadline.watching():
-            method = chosen_method(problem, method, index=isinstance(robust, SensitivityIndex))
+            method = chosen_method(
+                problem, method, index=isinstance(robust, SensitivityIndex), genetic=genetic is not None
+            )
+            baseline = keep_time_for_the_end(
+                problem, self._nominal, options.deadline, robust.samples if robust else 1
+            )
             if robust is None:
                 outcome = run_method(problem, method, options)
             elif isinstance(robust, SensitivityIndex):
@@ -264,7 +269,7 @@ class DesignProblem:
                 outcome.notes.append(
                     "The GA takes no starts. For a longer search, give genetic=Genetic(...)."
                 )
-            return as_design(problem, self._nominal, outcome, method, options)
+            return as_design(problem, self._nominal, outcome, method, options, baseline)
 
     @explained_as_in(design_experiment)
     def to_pyomo(
@@ -304,9 +309,8 @@ class DesignProblem:
         if robust is not None:
             scenario_set = self._scenario_set(robust, options.seed)
             problem = scenario_set.robust(robust, *draws_and_references(scenario_set, robust, options))
-        nlp = build(problem, options, starting_values(problem, options))
+        nlp = exported(problem, options)
         self._exported[id(nlp.model)] = (problem, nlp)
-        nlp.model.ipopt_options = dict(EXPORTED_OPTIONS)
         return nlp.model
 
     def from_pyomo(self, nlp: ConcreteModel, results: SolverResults | None = None) -> Design:
@@ -326,11 +330,11 @@ class DesignProblem:
         """
         if id(nlp) not in self._exported:
             raise ExperimentError("from_pyomo takes the very model that this problem's to_pyomo() returned.")
-        options, (problem, exported) = checked_options(), self._exported[id(nlp)]
+        options, (problem, built) = checked_options(), self._exported[id(nlp)]
         status = "not confirmed"
         if results is not None:
             status = "optimal" if check_optimal_termination(results) else "not converged"
-        outcome = verified_result(problem, exported, status, "the user's solver")
+        outcome = verified_result(problem, built, status, "the user's solver")
         verified, broken = (
             outcome.verified,
             problem.space.relations.broken(outcome.point.values, _SOLVER_TOLERANCE),
@@ -348,7 +352,9 @@ class DesignProblem:
         if status == "optimal" and (doubts or not nlp.objective.active):
             outcome.status = "not confirmed"
         outcome.notes += doubts
-        return as_design(problem, self._nominal, outcome, "simultaneous", options)
+        return as_design(
+            problem, self._nominal, outcome, "simultaneous", options, baseline_of(problem, self._nominal)
+        )
 
     def sensitivity(self, design: Design) -> DesignSensitivity:
         """How an optimal design and its value move with the nominal parameters, from the KKT system.

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import contextlib
+import time
 
 import numpy as np
 import pandas as pd
 
-from pyomoed.design.evaluation.verification import verify
+from pyomoed.design.evaluation.verification import KNIFE_EDGE, verify
 from pyomoed.design.formulation.compiled_problem import CompiledProblem
 from pyomoed.design.formulation.goal import InformationGoal
 from pyomoed.design.formulation.space import DesignPoint
@@ -26,8 +27,12 @@ from pyomoed.experiment.binding import cost_of
 from pyomoed.experiment.experiment import Experiment
 from pyomoed.information.information import Information
 from pyomoed.model.model import Model
+from pyomoed.solvers.control import Deadline
 
-_KNIFE_EDGE = 100  # at this steepness, an error of 1 % in a parameter moves an output by its whole size
+# The integrator's tolerance for the starting guess. That is often at rest, where a finer one only chases rounding errors.
+_BASELINE = 1e-8
+# The work after a search takes about so many times as long as the integration of the guess: without and with limits.
+_LAST_WORK = (2.5, 4.0)
 
 
 def _information(
@@ -37,7 +42,7 @@ def _information(
     return nominal.information(totals, nominal.parameterised.bound(experiments[0]))
 
 
-def _baseline(problem: CompiledProblem, nominal: InformationGoal) -> Information | None:
+def baseline_of(problem: CompiledProblem, nominal: InformationGoal) -> Information | None:
     """The information of the starting design, if there is one that can be simulated and fits the budget."""
     space = problem.space
     if not space.grids:
@@ -47,8 +52,30 @@ def _baseline(problem: CompiledProblem, nominal: InformationGoal) -> Information
             # A start that is over the budget would flatter itself.
             cost = sum(cost_of(nominal.parameterised.bound(e), space.start_time) for e in experiments)
             if problem.budget is None or cost <= problem.budget:
-                return _information(nominal, experiments)
+                return _information(
+                    nominal,
+                    experiments,
+                    verify(nominal, experiments, limits=False, tolerance=_BASELINE).totals,
+                )
     return None
+
+
+def keep_time_for_the_end(
+    problem: CompiledProblem, nominal: InformationGoal, deadline: Deadline, scenarios: int
+) -> Information | None:
+    """Make a search with a time limit end soon enough for its verification. Returns the baseline, which sets the pace."""
+    began, space = time.perf_counter(), problem.space
+    if (baseline := baseline_of(problem, nominal)) is None and deadline.is_limited:
+        last = tuple(np.bincount([len(grid.among or ()) - 1]) for grid in space.grids)
+        with contextlib.suppress(SimulationError, ExperimentError):
+            verify(
+                nominal,
+                space.fill(DesignPoint(space.start(), last, space.start_options)),
+                limits=False,
+                tolerance=_BASELINE,
+            )
+    deadline.reserve((time.perf_counter() - began) * (_LAST_WORK[problem.has_limits] + 1.5 * (scenarios - 1)))
+    return baseline
 
 
 def _unset_inputs(model: Model, experiments: list[Experiment]) -> set[str]:
@@ -63,8 +90,7 @@ def as_design(
     outcome: MethodResult,
     method: str,
     options: Options,
-    *,
-    baseline: bool = True,
+    baseline: Information | None = None,
 ) -> Design:
     """`nominal` gives the information that the design reports, whatever it was optimised for."""
     goal, verified, parameterised = problem.goal, outcome.verified, nominal.parameterised
@@ -85,7 +111,7 @@ def as_design(
         )
     if information.singular:
         notes.append(f"The information matrix is singular: {information.diagnosis()}.")
-    if verified.steepness > _KNIFE_EDGE:
+    if verified.steepness > KNIFE_EDGE:
         notes.append(
             f"This design stands on a knife edge: a change of {100 / verified.steepness:.1g} % in a parameter moves "
             "an output by as much as its whole size. The errors hold only if the nominal values are that good. "
@@ -93,9 +119,14 @@ def as_design(
         )
     if verified.at_events:
         notes.append(
-            f"The sample at t = {listing(f'{time:.5g}' for time in verified.at_events)} lies at an event whose time "
+            f"The sample at t = {listing(f'{moment:.5g}' for moment in verified.at_events)} lies at an event whose time "
             "depends on the parameters. The errors hold only if it falls on the same side of that event in the "
             "lab. Move it away from the event, or use robust=."
+        )
+    if outcome.starts_at_best == 1 < outcome.starts:
+        notes.append(
+            f"Only one of the {outcome.starts} starts reached this value, so there may be a better design. "
+            "Try more starts, or another seed."
         )
     unweighted = [
         item.label for e in bound for item in parameterised.with_noise(e).measurements if item.noise is None
@@ -124,7 +155,8 @@ def as_design(
         seed=options.seed,
         verification_error=outcome.error,
         efficiency_bound=outcome.efficiency_bound,
-        baseline=_baseline(problem, nominal) if baseline else None,
+        baseline=baseline,
+        starts_at_best=outcome.starts_at_best,
         starts=outcome.starts,
         evaluations=outcome.evaluations,
         elements=outcome.elements,

@@ -36,6 +36,7 @@ class Design(Result):
     "time limit", "interrupted", "not converged", or "not confirmed" (read from a user's Pyomo model).
     `verification_error` is the relative difference between the optimiser's own value and the verified one.
     `baseline` is the information of the starting design, if there is one and it fits the budget.
+    `starts_at_best` says how many of the `starts` reached the best value, for the methods that count them.
     """
 
     experiments: tuple[Any, ...]
@@ -53,6 +54,7 @@ class Design(Result):
     efficiency_bound: float | None = None
     baseline: Information | None = None
     starts: int = 1
+    starts_at_best: int | None = None
     evaluations: int = 0
     elements: int = 0
     refinements: int = 0
@@ -122,8 +124,11 @@ class Design(Result):
                 f"Efficiency: at least {np.floor(1e5 * self.efficiency_bound) / 1e3:g} % "
                 "of the best sampling plan on this grid, under these same inputs."
             )
+        starts = f"{self.starts} start{'s' * (self.starts != 1)}"
+        if self.starts_at_best is not None and self.starts > 1:
+            starts += f" ({self.starts_at_best} reached this value)"
         found.append(
-            f"Method {self.method} with {self.solver}, seed {self.seed}, {self.starts} start{'s' * (self.starts != 1)}, "
+            f"Method {self.method} with {self.solver}, seed {self.seed}, {starts}, "
             f"{self.seconds:.1f} s: {self.status}. Verified to {self.verification_error:.0e}."
         )
         return [*found, *self.notes]

@@ -25,7 +25,7 @@ from pyomoed.design.formulation.space import DesignSpace
 from pyomoed.design.methods.catalogue import chosen_method, run_method
 from pyomoed.design.methods.options import checked_options
 from pyomoed.design.problem import starting_point
-from pyomoed.design.reporting import as_design
+from pyomoed.design.reporting import as_design, keep_time_for_the_end
 from pyomoed.design.result import Design
 from pyomoed.discrimination.divergence import DIVERGENCES, DiscriminationGoal, Gram, box_hill, log_precision
 from pyomoed.discrimination.refitting import MunackCriterion
@@ -139,6 +139,7 @@ def design_discrimination(
 
     notes = []
     with options.deadline.watching():
+        baseline = keep_time_for_the_end(base, nominal, options.deadline, len(ordered))
         if criterion == "joint":
             doubt = len(ordered) / (len(ordered) - 1) * max(1 - probabilities.max(), 0)
             weight = doubt ** finite(shift, "shift", above=0)
@@ -156,8 +157,8 @@ def design_discrimination(
         if criterion in _REFITTED:
             problem.objective = Maximise(MunackCriterion(ordered, models, criterion != "munack"), criterion)
             problem.objective.meaning, problem.objective.simulations = _REFITTED[criterion], 20
-        method = chosen_method(problem, method)
+        method = chosen_method(problem, method, genetic=options.genetic is not None)
         outcome = run_method(problem, method, options)
         outcome.notes += [*notes, f"The standard errors are those of {names[0]}."]
-        design = as_design(problem, nominal, outcome, method, options)
+        design = as_design(problem, nominal, outcome, method, options, baseline)
         return replace(design, _rivals=tuple(zip(names, models)))

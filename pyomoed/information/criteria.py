@@ -47,8 +47,11 @@ class AlgebraicForm(Protocol):
 
     def exp(self, value: Any) -> Any: ...
 
-    def cholesky(self, name: str, matrix: np.ndarray) -> np.ndarray:
-        """A new lower triangular L with L L' = matrix, which makes the matrix positive semidefinite."""
+    def cholesky(self, name: str, matrix: np.ndarray, *, regular: bool = True) -> np.ndarray:
+        """A new lower triangular L with L L' = matrix, which makes the matrix positive semidefinite.
+
+        Unless the matrix is `regular` at the optimum, L is no smooth function of it.
+        """
 
     def inverse(self, name: str, lower: np.ndarray) -> np.ndarray:
         """The inverse of a lower triangular matrix."""
@@ -231,7 +234,8 @@ class E(Criterion):
     def algebraic_loss(self, form: AlgebraicForm) -> Any:
         size = float(E._regular(self, Spectrum(form.start)))
         share = form.variable("smallest_eigenvalue", 0.9)
-        form.cholesky("cholesky", form.matrix - np.diag(size / form.scale**2) * np.array(share, dtype=object))
+        floor = np.diag(size / form.scale**2) * np.array(share, dtype=object)
+        form.cholesky("cholesky", form.matrix - floor, regular=False)
         return -form.log(share) - math.log(size)
 
 
@@ -252,7 +256,9 @@ class ModifiedE(E):
         size = float(np.linalg.eigvalsh(form.start)[-1])
         share = form.variable("largest_eigenvalue", 1.1)
         ceiling = np.eye(len(form.scale)) * np.array(share, dtype=object)
-        form.cholesky("upper_cholesky", ceiling - form.matrix * (np.outer(form.scale, form.scale) / size))
+        form.cholesky(
+            "upper_cholesky", ceiling - form.matrix * (np.outer(form.scale, form.scale) / size), regular=False
+        )
         return super().algebraic_loss(form) + form.log(share) + math.log(size)
 
 

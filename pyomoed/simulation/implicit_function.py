@@ -32,7 +32,7 @@ from pyomoed.simulation.batch_function import BatchFunction
 
 _NOTHING = ca.SX(0, 1)
 _AFFINE_UP_TO = 5000  # entries of the matrix, up to which an affine function is a dense product
-_SOLVER = {"eps": 0.0}  # a bad solve shows in Newton's next step, whatever the scaling
+QR_OPTIONS = {"eps": 0.0}  # a bad solve shows in Newton's next step, whatever the scaling
 # Convergence is quadratic, so after a relative step this small only rounding error is left.
 _NEWTON_STEP = 1e-12
 # A relative error means nothing at 0. So below this share of its typical size, a variable's error counts as absolute.
@@ -176,7 +176,7 @@ class ImplicitFunction:
 
         jet, passive, _, size = arguments = matrix_symbols(at_guess)
         root = newton(*prepare(*arguments))
-        step = ca.solve(*linearise(jet, passive, root, size), "qr", _SOLVER)
+        step = ca.solve(*linearise(jet, passive, root, size), "qr", QR_OPTIONS)
         return ca.Function("forward", arguments, conclude(jet, passive, root, size, step))
 
     def reverse(self, careful: bool) -> ca.Function:
@@ -209,8 +209,8 @@ class ImplicitFunction:
         end = _dense("end", [*arguments, second, first], [adjoint])
         given = matrix_symbols(arguments)
         transposed, right = begin(*given)
-        of_tangents = ca.solve(transposed, right, "qr", _SOLVER) if self.directions else right
-        of_values = ca.solve(transposed, middle(*given, of_tangents), "qr", _SOLVER)
+        of_tangents = ca.solve(transposed, right, "qr", QR_OPTIONS) if self.directions else right
+        of_values = ca.solve(transposed, middle(*given, of_tangents), "qr", QR_OPTIONS)
         return ca.Function("reverse", given, [end(*given, of_tangents, of_values)])
 
     @cached_property

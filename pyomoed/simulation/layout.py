@@ -295,7 +295,7 @@ class ExperimentLayout:
                 merged.append((where, event))
         return [event for _, event in merged]
 
-    def slot_function(self, directions: slice) -> ImplicitFunction:
+    def slot_function(self, directions: slice | np.ndarray) -> ImplicitFunction:
         """arguments -> the varying slots, with tangents along some of the arguments."""
         mask = np.eye(self.arguments.numel(), dtype=bool)[:, directions]
         build = partial(ImplicitFunction, self.arguments, mask, self.expressions)
@@ -328,7 +328,7 @@ class ExperimentLayout:
         """All slots, in terms of other symbols or numbers for the arguments."""
         return ca.substitute(column(self._entries), self.arguments, ca.SX(arguments))
 
-    def phase_mask(self, directions: slice) -> np.ndarray:
+    def phase_mask(self, directions: slice | np.ndarray) -> np.ndarray:
         """Which entries of a phase's vector can vary along which of those arguments."""
         depends = self.depends[:, directions]
         times = depends[[self.start, self.end, *self.events]].any(axis=0)
@@ -341,6 +341,11 @@ class ExperimentLayout:
     def moves(self) -> np.ndarray:
         """Which slots depend on a design variable."""
         return np.asarray(self.depends[:, : self.variable_count].any(axis=1))
+
+    @cached_property
+    def own_variables(self) -> np.ndarray:
+        """The positions of the design variables that this experiment depends on."""
+        return np.flatnonzero(self.depends[:, : self.variable_count].any(axis=0))
 
     @cached_property
     def manipulated(self) -> np.ndarray:

@@ -48,13 +48,15 @@ class InitialState:
 
 
 class System:
-    """A layout whose quantities carry tangents along the arguments in the slice `directions`.
+    """A layout whose quantities carry tangents along the arguments at the positions `directions`.
 
     With `moving_times`, the times at which outputs are read can have tangents too. `sharp_widths` holds widths of 0,
     for where no solver has made an error.
     """
 
-    def __init__(self, layout: ExperimentLayout, directions: slice, *, moving_times: bool = False) -> None:
+    def __init__(
+        self, layout: ExperimentLayout, directions: slice | np.ndarray, *, moving_times: bool = False
+    ) -> None:
         self.layout, self.dae, self.dynamics = layout, layout.dae, layout.dynamics
         self.slot_function = layout.slot_function(directions)
         self.seeds = self.slot_function.mask.T.astype(float)  # the tangents of the arguments

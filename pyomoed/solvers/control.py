@@ -25,8 +25,27 @@ class Deadline:
     def __init__(self, time_limit: float | None = None) -> None:
         self.began = time.time()  # the wall clock means the same in a worker process
         seconds = math.inf if time_limit is None else finite(time_limit, "time_limit", at_least=0)
-        self._end = self.began + seconds
+        self._limit = self._end = self.began + seconds
         self.interrupted = False
+
+    def reserve(self, seconds: float) -> None:
+        """End the search earlier by the time that the work after it will take, though not by more than half of it."""
+        self._end = (
+            self._limit - min(seconds, (self._limit - self.began) / 2) if self.is_limited else self._end
+        )
+
+    @property
+    def is_limited(self) -> bool:
+        return self._limit < math.inf
+
+    @property
+    def is_over(self) -> bool:
+        """Whether the reserve is used up too."""
+        return time.time() >= self._limit
+
+    @property
+    def remaining(self) -> float:
+        return self._end - time.time()
 
     @property
     def elapsed(self) -> float:

@@ -62,6 +62,15 @@ def binding() -> str:
     return "casadi" if _cyipopt() is None else "cyipopt"
 
 
+def barrier_options(barrier: float, distance: float) -> dict[str, float]:
+    """The options for a first barrier parameter, and for starting this far from the bounds, though at most 0.01.
+
+    A start that is much nearer to a bound than the barrier parameter leaves IPOPT only tiny steps.
+    """
+    pushes = [f"{kind}bound_{name}" for kind in ("", "slack_") for name in ("push", "frac")]
+    return {"mu_init": barrier, **dict.fromkeys(pushes, min(distance, 0.01))}
+
+
 class _CallbackGuard:
     """Keeps the first exception from a callback and ends the solve, since neither binding passes on all of them."""
 

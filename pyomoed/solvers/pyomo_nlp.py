@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import casadi as ca
@@ -22,8 +22,13 @@ from pyomoed.model.reading.expressions import Algebra, Steps, Unreadable, play, 
 from pyomoed.model.reading.inventory import check_block
 from pyomoed.model.reading.pyomo_contract import check_pyomo
 from pyomoed.model.reading.reader import scaling_factor
-from pyomoed.simulation.batch_function import BufferedFunction
+from pyomoed.model.symbols import column
+from pyomoed.simulation.batch_function import BatchFunction
 from pyomoed.simulation.implicit_function import jacobian
+from pyomoed.simulation.transcription.emission import Emitter
+from pyomoed.simulation.transcription.equations import Call
+from pyomoed.simulation.typical_sizes import ROUNDING
+from pyomoed.solvers.elimination import Dependence
 from pyomoed.solvers.nlp import Nlp
 
 _LONGEST_SUM = 24  # terms, above which a sum is taken apart
@@ -31,59 +36,72 @@ _FEASIBLE = 1e-8  # by how much rounding may break a constraint that has no free
 
 
 class _TermGroup:
-    """Terms of one shape, which differ only in their variables and constants.
+    """Calls of one function, which differ only in their arguments.
 
-    Term i adds `signs[i]` times its value to row `rows[i]`. The rows are the constraints, and then the objective.
+    Call i takes the entries `places[i]` of the vector that holds the NLP's `count` variables and then its constants.
+    It adds `signs[i]` times its values to the `rows[i]`. The rows are the constraints, and then the objective.
     """
 
-    def __init__(self, steps: Steps, is_variable: tuple[bool, ...], terms: list[tuple]) -> None:
-        x, constants = ca.SX.sym("x", sum(is_variable)), ca.SX.sym("c", is_variable.count(False))
-        sources = {True: iter(x.nonzeros()), False: iter(constants.nonzeros())}
-        value = play(steps, [ca.SX(next(sources[flag])) for flag in is_variable], Algebra())
-        count = len(terms)
-        rows, signs, columns, numbers = zip(*terms)
-        self.rows, self.signs = np.array(rows), np.array(signs, dtype=float)
-        self.columns = np.array(columns, dtype=int).reshape(count, x.numel())
-        self._constants = np.array(numbers, dtype=float).reshape(count, constants.numel())
-        slopes = jacobian(value, x)
-        if value.is_smooth():
-            curvature = ca.tril(ca.jacobian(ca.densify(slopes.T), x, {"symmetric": True}))
+    def __init__(
+        self,
+        inputs: ca.SX,
+        values: ca.SX,
+        places: np.ndarray,
+        rows: np.ndarray,
+        signs: np.ndarray,
+        count: int,
+    ) -> None:
+        self.rows, self._places, self._signs = rows, places, signs[:, None]
+        free = np.flatnonzero((places < count).any(axis=0))
+        x, columns = column(inputs[i] for i in free.tolist()), places[:, free]
+        weights, slopes = ca.SX.sym("weight", values.numel()), jacobian(values, x)
+        if values.is_smooth():
+            curvature = ca.tril(ca.hessian(ca.dot(weights, ca.densify(values)), x)[0])
         else:
-            curvature = ca.tril(jacobian(slopes.T, x))
-        self.slope_columns = self.columns[:, slopes.sparsity().get_col()]
-        first, second = (self.columns[:, index] for index in curvature.sparsity().get_triplet())
+            curvature = ca.tril(jacobian(ca.mtimes(slopes.T, weights), x))
+        row, place = slopes.sparsity().get_triplet()
+        self.slope_rows, self.slope_columns = rows[:, row], columns[:, place]
+        one, other = map(np.array, curvature.sparsity().get_triplet())
+        first, second = columns[:, one.astype(int)], columns[:, other.astype(int)]
         self.curvature_rows, self.curvature_columns = np.maximum(first, second), np.minimum(first, second)
-
-        self._calls = [
-            BufferedFunction(ca.Function("term", [x, constants], [o], {"cse": True}).map(count))
-            for o in (ca.densify(value), slopes, curvature)
+        # Where two arguments are the same variable, the entries on both sides of the diagonal fall onto it.
+        self._doubled = np.nonzero((first == second) & (one != other))
+        signatures = [([inputs], ca.densify(values)), ([inputs], slopes), ([inputs, weights], curvature)]
+        self._functions = [
+            BatchFunction(ca.Function("term", given, [found], {"cse": True})) if found.nnz() else None
+            for given, found in signatures
         ]
 
-    def evaluate(self, derivative: int, x: np.ndarray) -> np.ndarray:
-        """For each term its value (`derivative` 0), or the nonzeros of its gradient (1) or Hessian (2)."""
-        call = self._calls[derivative]
-        (result,) = call.results
-        if result.size:
-            call.load([x[self.columns], self._constants])
-            call.run()
-        return result.reshape(len(self.rows), -1) * self.signs[:, None]
+    def evaluate(self, derivative: int, numbers: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+        """For each call its values (`derivative` 0), or the nonzeros of its Jacobian (1) or its Hessian (2).
+
+        The Hessian is that of the sum of the values, each multiplied by its row's entry of `weights`.
+        """
+        if (function := self._functions[derivative]) is None:
+            return np.zeros(0)
+        more = () if weights is None else (weights[self.rows],)
+        result = function(len(self.rows), numbers[self._places], *more)[0] * self._signs
+        if derivative == 2:
+            result[self._doubled] *= 2
+        return result
 
 
-def _joined(parts: list[np.ndarray], dtype: type = float) -> np.ndarray:
+def _joined(parts: list[Any], dtype: type = float) -> np.ndarray:
     """All entries in one vector, also where there is no part."""
     return np.concatenate([np.zeros(0, dtype), *parts], axis=None)
 
 
 class _SparseSum:
-    """Adds up entries that fall on the same place of a sparse matrix."""
+    """Adds up entries that fall on the same place of a sparse matrix, and drops those that belong to a constant."""
 
-    def __init__(self, rows: list[np.ndarray], columns: list[np.ndarray], width: int) -> None:
-        keys = _joined([r.astype(np.int64) * width + c for r, c in zip(rows, columns)], np.int64)
+    def __init__(self, rows: list[np.ndarray], columns: list[np.ndarray], height: int, width: int) -> None:
+        row, place = _joined(rows, np.int64), _joined(columns, np.int64)
+        keys = np.where((row < height) & (place < width), row * width + place, height * width)
         places, self._where = np.unique(keys, return_inverse=True)
-        self.rows, self.columns = np.divmod(places, max(width, 1))
+        self.rows, self.columns = np.divmod(places[places < height * width], max(width, 1))
 
     def __call__(self, parts: list[np.ndarray]) -> np.ndarray:
-        return np.bincount(self._where, _joined(parts), len(self.rows))
+        return np.bincount(self._where, _joined(parts), len(self.rows))[: len(self.rows)]
 
 
 def _terms(expression: Any, sign: float = 1.0) -> Iterator[tuple[float, Any]]:
@@ -108,10 +126,18 @@ def _is_long(expression: Any) -> bool:
 class PyomoNlp:
     """The active part of a block, in variables and constraints multiplied by their scaling factors.
 
-    `parameters` are mutable Params to be treated as further variables, fixed by their bounds.
+    `parameters` are mutable Params to be treated as further variables, fixed by their bounds. `calls` are equations
+    of the block that were not written out. Their rows follow those of the `constraints`.
     """
 
-    def __init__(self, block: Any, *, scale: bool = True, parameters: Sequence[Any] = ()) -> None:
+    def __init__(
+        self,
+        block: Any,
+        *,
+        scale: bool = True,
+        parameters: Sequence[Any] = (),
+        calls: Mapping[Emitter, list[Call]] | None = None,
+    ) -> None:
         check_pyomo()
         check_block(block)
         if not block.active:
@@ -129,7 +155,8 @@ class PyomoNlp:
         self._index = {id(parameter): i for i, parameter in enumerate(parameters)}
         self.constraints: list[Any] = []
         self.broken: list[Any] = []  # constraints without a free variable that do not hold
-        self._terms: dict[tuple, list[tuple]] = defaultdict(list)
+        self._terms: dict[Steps, list[tuple]] = defaultdict(list)
+        self._constants: list[float] = []
         ends = []
         for constraint in block.component_data_objects(pyo.Constraint, active=True):
             lower, body, upper = constraint.to_bounded_expression()
@@ -149,8 +176,10 @@ class PyomoNlp:
                 ends.append((lower, upper))
             elif not lower - _FEASIBLE <= pyo.value(body) <= upper + _FEASIBLE:
                 self.broken.append(constraint)
+        forms, sizes = self._add_calls(calls or {})
+        ends += [(0.0, 0.0)] * len(sizes)
         if self.objective is not None:
-            self._add(self.objective, self.objective.expr, len(self.constraints), always=True)
+            self._add(self.objective, self.objective.expr, len(ends), always=True)
         unknowns = self.variables[len(parameters) :]
         if integers := [v.name for v in unknowns if not v.is_continuous()]:
             raise ModelError(
@@ -161,58 +190,98 @@ class PyomoNlp:
             return abs(scaling_factor(item) or 1.0) if scale and item is not None else 1.0
 
         self.variable_factors = np.array([factor(variable) for variable in self.variables])
-        self.row_factors = np.array([factor(row) for row in [*self.constraints, self.objective]])
+        self.row_factors = _joined([list(map(factor, self.constraints)), 1 / sizes, factor(self.objective)])
         self.row_factors[-1] *= self.sense
         self.start = np.array([v.value or 0.0 for v in self.variables], dtype=float) * self.variable_factors
         pairs = [(p.value, p.value) for p in parameters] + [v.bounds for v in unknowns]
         bounds = np.array(pairs, dtype=float).reshape(-1, 2)
         self._bounds = np.where(np.isnan(bounds), [-np.inf, np.inf], bounds).T * self.variable_factors
         self._ends = np.array(ends, dtype=float).reshape(-1, 2).T * self.row_factors[:-1]
-        self._groups = [_TermGroup(steps, kinds, terms) for (steps, kinds), terms in self._terms.items()]
+        for steps, terms in self._terms.items():
+            rows, signs, places = map(np.array, zip(*terms))
+            inputs = ca.SX.sym("x", places.shape[1])
+            forms.append((inputs, ca.SX(play(steps, ca.vertsplit(inputs), Algebra())), places, rows, signs))
         self._terms.clear()
-        self._rows = _joined([group.rows for group in self._groups], int)
-        width = len(self.variables)
-        slope_rows = [np.broadcast_to(g.rows[:, None], g.slope_columns.shape) for g in self._groups]
-        self._slopes = _SparseSum(slope_rows, [g.slope_columns for g in self._groups], width)
+        width, self._numbers = len(self.variables), np.array([*self.start, *self._constants], dtype=float)
+        self._groups = groups = [
+            _TermGroup(
+                inputs,
+                values,
+                np.where(places < 0, width + ~places, places).astype(int),
+                rows.reshape(len(rows), -1),
+                signs,
+                width,
+            )
+            for inputs, values, places, rows, signs in forms
+        ]
+        self._rows = _joined([group.rows for group in groups], int)
+        self._slopes = _SparseSum(
+            [g.slope_rows for g in groups], [g.slope_columns for g in groups], len(self.row_factors), width
+        )
         self._curvature = _SparseSum(
-            [g.curvature_rows for g in self._groups], [g.curvature_columns for g in self._groups], width
+            [g.curvature_rows for g in groups], [g.curvature_columns for g in groups], width, width
         )
         self._cache: dict[int, tuple[np.ndarray, np.ndarray]] = {}
 
+    def _places(self, leaves: Sequence[Any], owner: Any) -> list[int]:
+        """The position of each leaf among the variables. For constant k it is ~k, which is negative."""
+        places, index, constants = [], self._index, self._constants
+        for leaf in leaves:
+            if leaf.__class__ not in native_types:
+                if id(leaf) not in index and leaf.is_variable_type() and not leaf.fixed:
+                    index[id(leaf)] = len(self.variables)
+                    self.variables.append(leaf)
+                if id(leaf) in index:
+                    places.append(index[id(leaf)])
+                    continue
+                if (number := leaf(exception=False)) is None:
+                    raise ModelError(f"{owner.name} uses {leaf.name}, which is fixed but has no value.")
+                leaf = number
+            places.append(~len(constants))
+            constants.append(leaf)
+        return places
+
     def _add(self, owner: Any, expression: Any, row: int, always: bool = False) -> bool:
         """Add the terms of an expression to a row. Returns False, and adds nothing, if it has no free variable."""
-        found, index = [], self._index
+        found = []
         for sign, term in _terms(expression):
             try:
                 steps, leaves = record(term)
             except Unreadable as error:
                 raise ModelError(f"Cannot read {owner.name}: {error}.") from None
-            columns, constants, flags = [], [], []
-            for leaf in leaves:
-                free = leaf.__class__ not in native_types and (
-                    id(leaf) in index or (leaf.is_variable_type() and not leaf.fixed)
-                )
-                flags.append(free)
-                if free:
-                    if id(leaf) not in index:
-                        index[id(leaf)] = len(self.variables)
-                        self.variables.append(leaf)
-                    columns.append(index[id(leaf)])
-                elif (number := leaf if leaf.__class__ in native_types else leaf(exception=False)) is None:
-                    raise ModelError(f"{owner.name} uses {leaf.name}, which is fixed but has no value.")
-                else:
-                    constants.append(number)
-            found.append(((steps, tuple(flags)), (row, sign, columns, constants)))
-        if not always and not any(term[2] for _, term in found):
+            found.append((steps, (row, sign, self._places(leaves, owner))))
+        if not always and all(place < 0 for _, term in found for place in term[2]):
             return False
-        for key, term in found:
-            self._terms[key].append(term)
+        for steps, term in found:
+            self._terms[steps].append(term)
         return True
+
+    def _add_calls(self, calls: Mapping[Emitter, list[Call]]) -> tuple[list[tuple], np.ndarray]:
+        """The arguments of a `_TermGroup` for each function, and the sizes of the rows that are new."""
+        row_of = {id(constraint): row for row, constraint in enumerate(self.constraints)} if calls else {}
+        forms, sizes, used = [], [], len(self.constraints)
+        for emit, own in calls.items():
+            rows = []
+            for call in own:
+                if call.sizes is None:
+                    rows.append(np.array([row_of[id(constraint)] for constraint in call.sums]))
+                else:
+                    rows.append(np.arange(used, used := used + len(call.sizes)))
+                    sizes.append(call.sizes)
+            inputs, values = (column(map(ca.vec, parts)) for parts in (emit.inputs, emit.outputs))
+            places = np.array([self._places(call.leaves, None) for call in own])
+            forms += [(inputs, values, places, np.array(rows), np.ones(len(own)))] * bool(own)
+        return forms, _joined(sizes)
+
+    def _unscaled(self, scaled: np.ndarray) -> np.ndarray:
+        """The variables in the model's units, followed by the constants."""
+        self._numbers[: len(scaled)] = scaled / self.variable_factors
+        return self._numbers
 
     def _evaluate(self, derivative: int, scaled: np.ndarray) -> np.ndarray:
         """All rows' values or slopes. The objective and the constraints are asked for at the same point."""
         if derivative not in self._cache or not np.array_equal(self._cache[derivative][0], scaled):
-            x = scaled / self.variable_factors
+            x = self._unscaled(scaled)
             parts = [group.evaluate(derivative, x) for group in self._groups]
             if derivative:
                 slopes = self._slopes
@@ -224,13 +293,13 @@ class PyomoNlp:
 
     def _hessian(self, scaled: np.ndarray, factor: float, multipliers: np.ndarray) -> np.ndarray:
         curvature, factors = self._curvature, self.variable_factors
-        x, weights = scaled / factors, np.append(multipliers, factor) * self.row_factors
-        values = curvature([group.evaluate(2, x) * weights[group.rows, None] for group in self._groups])
+        x, weights = self._unscaled(scaled), np.append(multipliers, factor) * self.row_factors
+        values = curvature([group.evaluate(2, x, weights) for group in self._groups])
         return values / factors[curvature.rows] / factors[curvature.columns]
 
     def nlp(self) -> Nlp:
         rows, columns = self._slopes.rows, self._slopes.columns
-        split = int(np.searchsorted(rows, len(self.constraints)))  # where the objective's slopes begin
+        split = int(np.searchsorted(rows, len(self.row_factors) - 1))  # where the objective's slopes begin
         return Nlp(
             self._bounds[0],
             self._bounds[1],
@@ -245,12 +314,34 @@ class PyomoNlp:
             hessian_pattern=(self._curvature.rows, self._curvature.columns),
         )
 
+    def positions(self, variables: Sequence[Any]) -> np.ndarray:
+        """Where these variables stand among the NLP's, or -1 for one that it does not use."""
+        return np.array([self._index.get(id(variable), -1) for variable in variables])
+
+    def dependence(self, marks: Any) -> Dependence:
+        """From a suffix that holds the components of the dependent variables and of the equations that give them.
+
+        The rows of the `calls` are such equations too. A variable that is marked as "positive" has to stay so.
+        """
+        rows = [
+            k for k, row in enumerate(self.constraints) if row.equality and row.parent_component() in marks
+        ]
+        rows += range(len(self.constraints), len(self.row_factors) - 1)
+        kinds = [marks.get(variable.parent_component()) for variable in self.variables]
+        positive = [k for k, kind in enumerate(kinds) if kind == "positive" and self._bounds[0, k] == 0]
+        return Dependence(
+            np.flatnonzero(list(map(bool, kinds))), np.array(rows, dtype=int), np.array(positive, dtype=int)
+        )
+
     def factor_of_breach(self, scaled: np.ndarray, tolerance: float) -> float:
-        """The smallest scaling factor among the constraints and bounds broken in the model's own units, or 1."""
+        """The smallest scaling factor among the constraints and bounds broken in the model's own units, or 1.
+
+        A breach that is only rounding error in the scaled problem does not count.
+        """
         values = np.append(self._evaluate(0, scaled)[:-1], scaled)
         lower, upper = np.hstack([self._ends, self._bounds])
         factors = np.append(self.row_factors[:-1], self.variable_factors)
-        broken = np.maximum(lower - values, values - upper) > tolerance * factors
+        broken = np.maximum(lower - values, values - upper) > np.maximum(tolerance * factors, ROUNDING)
         return float(factors[broken].min(initial=1.0))
 
     def load(self, scaled: np.ndarray) -> None:

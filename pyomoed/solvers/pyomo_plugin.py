@@ -17,7 +17,7 @@ from pyomo.opt import TerminationCondition as Termination
 
 from pyomoed.errors import SolverError, listing
 from pyomoed.model.reading.pyomo_internals import StaleFlagManager, solution_by_names
-from pyomoed.solvers import ipopt
+from pyomoed.solvers import elimination, ipopt
 from pyomoed.solvers.nlp import NlpResult
 from pyomoed.solvers.pyomo_nlp import PyomoNlp
 
@@ -139,7 +139,7 @@ class IpoptSolver:
             found = NlpResult(problem.start, objective, *zeros, status, 0, ipopt.binding())
         else:
             warm = settings.get("warm_start_init_point") == "yes"
-            found = _solved(problem, settings, _given_duals(model, problem) if warm else None)
+            found = _solved(problem, settings, _given_duals(model, problem) if warm else None, model)
         if found.status == "Invalid_Option":
             raise SolverError(f"IPOPT refuses its options: {_parsed(self.options) | _parsed(options)}.")
         results = _results(problem, found, time.perf_counter() - began)
@@ -158,14 +158,18 @@ class IpoptSolver:
         return results
 
 
-def _solved(problem: PyomoNlp, settings: dict[str, Any], duals: ipopt.Duals | None) -> NlpResult:
+def _solved(problem: PyomoNlp, settings: dict[str, Any], duals: ipopt.Duals | None, model: Any) -> NlpResult:
     """Solve, and go on with tighter limits while a constraint is broken in the model's own units.
 
     IPOPT's limits on a violation are meant for those units, but it sees only the scaled problem.
     """
     limits = {name: settings.get(name, default) for name, default in _VIOLATIONS.items()}
     nlp, began, factor = problem.nlp(), time.perf_counter(), 1.0
-    found = ipopt.solve(nlp, problem.start, settings, duals)
+    marks = model.component("dependent")
+    if isinstance(marks, pyo.Suffix) and marks.active and duals is None:
+        found = elimination.solve(nlp, problem.start, problem.dependence(marks), settings)
+    else:
+        found = ipopt.solve(nlp, problem.start, settings, duals)
     while found.converged:
         acceptable = found.status == "Solved_To_Acceptable_Level"
         needed = problem.factor_of_breach(found.x, limits["acceptable_" * acceptable + "constr_viol_tol"])

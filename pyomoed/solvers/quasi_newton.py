@@ -21,39 +21,59 @@ import numpy as np
 
 from pyomoed.solvers.nlp import Nlp
 
-_LARGEST = 300  # variables: the cost of factorising a dense matrix grows with the cube of their number
+LARGEST = 1000  # variables: the cost of factorising a dense matrix grows with the cube of their number
+_RESCALED = 3  # the first updates, which may scale the matrix down
 
 
-def with_bfgs(nlp: Nlp) -> Nlp:
-    """The NLP with a BFGS Hessian, unless it is large. It needs a dense Jacobian and variables of about unit size."""
-    size = len(nlp.lower)
-    if size > _LARGEST:
-        return nlp
-    matrix, triangle = np.eye(size), np.tril_indices(size)
-    last: list[np.ndarray] = []
-    updates = 0
+class Bfgs:
+    """The matrix B of one solve. An earlier solve's `matrix` saves the next one from learning the curvature again."""
 
-    def hessian(x: np.ndarray, factor: float, multipliers: np.ndarray) -> np.ndarray:
-        nonlocal matrix, updates
-        if factor == 0:  # IPOPT is restoring feasibility, and brings its own objective
-            return np.zeros(len(triangle[0]))
-        gradient, jacobian = nlp.gradient(x), np.reshape(nlp.jacobian(x), (-1, size))
-        if not last:
-            matrix = np.eye(size) * max(1e-2, 3 * float(np.abs(gradient).max()))
-        elif (step := x - last[0]) @ step > 1e-24:
-            change = gradient - last[1] + multipliers @ (jacobian - last[2]) / factor
-            image = matrix @ step
-            expected, found = step @ image, step @ change
-            if 0 < found < expected and updates < 3:  # the first guess was too stiff
-                shrink = max(found / expected, 0.3)
-                matrix, image, expected = matrix * shrink, image * shrink, expected * shrink
-            if found < 0.2 * expected:  # Powell's damping keeps the matrix positive definite
-                share = 0.8 * expected / (expected - found)
-                change = share * change + (1 - share) * image
-            matrix = matrix + np.outer(change, change) / (step @ change) - np.outer(image, image) / expected
-            updates += 1
-        last[:] = [x.copy(), gradient, jacobian]
+    def __init__(self, matrix: np.ndarray | None = None) -> None:
+        self.matrix, self._updates = matrix, 0 if matrix is None else _RESCALED
+
+    def started(self, gradient: np.ndarray) -> np.ndarray:
+        """The matrix. If there is none yet, it is made to suit this gradient."""
+        if self.matrix is None:
+            self.matrix = np.eye(len(gradient)) * max(1e-2, 3 * float(np.abs(gradient).max()))
+        return self.matrix
+
+    def update(self, step: np.ndarray, change: np.ndarray) -> None:
+        if self.matrix is None or step @ step < 1e-24:
+            return
+        image = self.matrix @ step
+        expected, found = step @ image, step @ change
+        if not expected > 0:  # rounding has spoilt the matrix
+            self.matrix = np.diag(np.abs(np.diag(self.matrix)))
+            return
+        if 0 < found < expected and self._updates < _RESCALED:  # the first guess was too stiff
+            shrink = max(found / expected, 0.3)
+            self.matrix, image, expected = self.matrix * shrink, image * shrink, expected * shrink
+        if found < 0.2 * expected:  # Powell's damping keeps the matrix positive definite
+            share = 0.8 * expected / (expected - found)
+            change = share * change + (1 - share) * image
+        self.matrix = (
+            self.matrix + change[:, None] * (change / (step @ change)) - image[:, None] * (image / expected)
+        )
+        self._updates += 1
+
+    def serving(self, nlp: Nlp) -> Nlp:
+        """The NLP with this Hessian, unless it is large. Its variables must be of about unit size."""
+        size = len(nlp.lower)
+        if size > LARGEST:
+            return nlp
+        triangle, (rows, columns) = np.tril_indices(size), nlp.patterns()[0]
         # A variable without influence would leave the matrix singular.
-        return factor * (matrix + 1e-8 * np.eye(size))[triangle]
+        shift = 1e-8 * (triangle[0] == triangle[1])
+        last: list[np.ndarray] = []
 
-    return replace(nlp, hessian=hessian, hessian_pattern=triangle)
+        def hessian(x: np.ndarray, factor: float, multipliers: np.ndarray) -> np.ndarray:
+            if factor == 0:  # IPOPT is restoring feasibility, and brings its own objective
+                return np.zeros(len(shift))
+            gradient, jacobian = nlp.gradient(x), nlp.jacobian(x)
+            if last:
+                bent = np.bincount(columns, multipliers[rows] * (jacobian - last[2]), size)
+                self.update(x - last[0], gradient - last[1] + bent / factor)
+            last[:] = [x.copy(), gradient, jacobian]
+            return factor * (self.started(gradient)[triangle] + shift)
+
+        return replace(nlp, hessian=hessian, hessian_pattern=triangle)

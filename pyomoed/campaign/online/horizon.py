@@ -22,7 +22,7 @@ import numpy as np
 
 from pyomoed.campaign.online.steps import StepSchedule
 from pyomoed.campaign.online.window import OVERFLOW, OutputReader
-from pyomoed.design.evaluation.limits import bounds_of
+from pyomoed.design.evaluation.excess import bounds_of
 from pyomoed.errors import SimulationError
 from pyomoed.identifiability.practical.orthogonal import orthogonal_magnitudes
 from pyomoed.information.criteria import Criterion

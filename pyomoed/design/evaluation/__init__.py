@@ -3,7 +3,8 @@
 Read in this order:
 
 - `evaluator`: the goal and its exact gradient for one design, by collocation.
-- `limits`: limits on the model's outputs, as constraints for IPOPT.
+- `excess`: the limits on the model's outputs, and by how much a solution breaks them.
+- `limits`: those limits as constraints for IPOPT.
 - `ordering`: constraints that keep events and samples in one order.
 - `verification`: the value once more, by an adaptive integrator. This is the value that is reported.
 - `scoring`: many designs at once, without gradients.

@@ -70,7 +70,7 @@ class Evaluation:
     def __init__(
         self, evaluator: Evaluator, values: np.ndarray, softness: float, held: Arrangements | None
     ) -> None:
-        self.problem, self.values, self._softness, self._held = evaluator.problem, values, softness, held
+        self.problem, self.values, self._softness, self.held = evaluator.problem, values, softness, held
         self.sampled: list[list[SampledOutputs]] = []
         for c, scenario in enumerate(self.problem.goal.scenarios):
             arguments = np.concatenate([values, scenario.arguments])
@@ -84,7 +84,7 @@ class Evaluation:
         self.totals, self._pull_backs = self._add_up(softness)
 
     def _add_up(self, softness: float) -> tuple[np.ndarray, list]:
-        goal, held = self.problem.goal, self._held
+        goal, held = self.problem.goal, self.held
         totals, pull_backs = np.zeros(goal.size), []
         for e, layout in enumerate(self.problem.layouts):
             for m in range(len(layout.samples)):
@@ -107,7 +107,7 @@ class Evaluation:
 
     @cached_property
     def sharp_totals(self) -> np.ndarray:
-        soft = self._softness and self._held is None and self.problem.has_detection_limits
+        soft = self._softness and self.held is None and self.problem.has_detection_limits
         return self._add_up(0.0)[0] if soft else self.totals
 
     @cached_property

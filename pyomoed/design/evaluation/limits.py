@@ -1,119 +1,36 @@
 """Limits on a model's outputs, as constraints at a growing set of times.
 
 A limit that holds throughout is imposed at some times, checked on a fine grid after each solve, and imposed at its
-worst points too. The bounds and inequalities of the user's block join in only once a design breaks them.
+worst points too. The bounds and inequalities of the user's block join in only once a design breaks them. The
+constraints are read off the trajectories that give the goal.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cache
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pyomoed.design.evaluation.evaluator import Arrangement, Arrangements, Evaluation
-from pyomoed.design.evaluation.ordering import crossing_pairs
+from pyomoed.design.evaluation.excess import Bound, local_maxima, trajectory_excesses
+from pyomoed.design.evaluation.ordering import can_jump, crossing_pairs
 from pyomoed.design.formulation.compiled_problem import CompiledProblem
 from pyomoed.simulation.collocation.collocation import Accuracy, Collocation
+from pyomoed.simulation.collocation.design_slopes import design_slopes
 from pyomoed.simulation.collocation.trajectory import Interpolation, Trajectory
-from pyomoed.simulation.layout import ExperimentLayout
-from pyomoed.simulation.system import System
+from pyomoed.simulation.implicit_function import ForwardPass
+from pyomoed.simulation.layout import Timeline
+from pyomoed.simulation.system import InitialState, System
 from pyomoed.simulation.typical_sizes import ROUNDING
 
 # A sample kept above its detection limit stays this share clear of it.
 DETECTION_MARGIN = 1e-3
 _DETECTION = "detection of"  # the origin of the bounds that do so
-_STATE_NOISE = 1e-9  # the share of the largest state below which another is only numerical error
-_LEAST_SCALE = 1e-3  # of an output's largest value, so that a level near 0 does not magnify every excess
-
-
-class Bound(NamedTuple):
-    """One side of a limit: sign * (output - level) <= 0, throughout or at the time in `slot`."""
-
-    output: str
-    sign: float
-    level: float
-    slot: int | None = None
-    origin: str = "the Limit"
-
-    @property
-    def is_limit(self) -> bool:
-        """Whether it comes from a `Limit` of the experiment."""
-        return self.origin == "the Limit"
-
-    def __str__(self) -> str:
-        if self.origin == "the block's inequality":
-            return f"{self.origin} {self.output}"
-        return f"{self.origin} {self.output} {'<=' if self.sign > 0 else '>='} {self.level:g}"
-
-    def scale(self, outputs: np.ndarray, least: float = 0.0) -> float:
-        largest = float(np.abs(outputs).max())
-        return (max(abs(self.level), _LEAST_SCALE * largest) if self.level else max(largest, least)) or 1.0
-
-
-class Excess(NamedTuple):
-    """By how much a bound is broken at each of some points, in units of `scale`."""
-
-    bound: Bound
-    values: np.ndarray
-    scale: float
-
-    @property
-    def worst(self) -> tuple[float, str]:
-        """The largest excess, and the bound's name."""
-        return float(self.values.max()), str(self.bound)
-
-
-def bounds_of(layout: ExperimentLayout) -> list[Bound]:
-    """The experiment's limits, followed by the bounds and inequalities of the user's block."""
-    dae, limits = layout.dae, zip(layout.experiment.limits, layout.limit_times)
-    ranges = [(limit.output, (limit.lower, limit.upper), slot, "the Limit") for limit, slot in limits]
-    ranges += [
-        (name, ends, None, "the block's bound") for name, ends in dae.bounds.items() if name in dae.outputs
-    ]
-    found = [
-        Bound(name, sign, level, slot, origin)
-        for name, ends, slot, origin in ranges
-        for sign, level in zip((-1.0, 1.0), ends)
-        if level is not None and np.isfinite(level)
-    ]
-    return found + [Bound(name, 1.0, 0.0, None, "the block's inequality") for name in dae.inequalities]
-
-
-def excesses(
-    system: System, path: np.ndarray, at: Callable[[int], np.ndarray], widths: np.ndarray
-) -> list[Excess]:
-    """The excess of each bound at the points of `path`, or at its own time."""
-    bounds = bounds_of(system.layout)
-    names = list(dict.fromkeys(bound.output for bound in bounds))
-    if not names:
-        return []
-    table = dict(zip(names, system.observe(names, path, widths).output[:, 0].T))
-    # A state that is absent stays at the rounding error of the others, on either side of zero.
-    noise = _STATE_NOISE * float(np.abs(path[:, 0, 1 : 1 + len(system.dae.states)]).max(initial=0.0))
-    found = []
-    for bound in bounds:
-        outputs = np.nan_to_num(table[bound.output], nan=bound.level, posinf=1e300, neginf=-1e300)
-        scale = bound.scale(outputs, 0.0 if bound.is_limit else noise)
-        if bound.slot is not None:
-            outputs = system.observe([bound.output], at(bound.slot), widths).output[:, 0, 0]
-        found.append(Excess(bound, bound.sign * (outputs - bound.level) / scale, scale))
-    return found
-
-
-def trajectory_excesses(trajectory: Trajectory, each: int) -> tuple[list[Excess], np.ndarray, np.ndarray]:
-    """The `excesses` at `each` points of every element, with each point's phase and its share of that phase."""
-    path = trajectory.along_mesh(each)
-    found = excesses(
-        trajectory.system, path.points, lambda slot: _at_slot(trajectory, slot).points, trajectory.widths
-    )
-    return found, path.phases, path.shares
-
-
-def _at_slot(trajectory: Trajectory, slot: int, phases: np.ndarray | None = None) -> Interpolation:
-    return trajectory.at(trajectory.initial_state.numbers[:, [slot]].T[:, :, None], phases)
+FINE_GRID = 8  # points in each element, at which a solution is searched for its peaks
+_FAR = 0.5  # a peak that is this far from its bound is not worth a row
+_FIRST_POINTS = 24  # in all phases together, unless there are more phases
 
 
 @dataclass
@@ -126,6 +43,134 @@ class _Imposed:
     relax: float = 1e-8  # a variable that starts on its bound would otherwise leave IPOPT no interior
 
 
+class _Points(NamedTuple):
+    """The rows `factors` (output - `levels`) - `relax` <= 0 of one experiment in one scenario.
+
+    A row is read at its share of its phase, unless it has a slot that is not -1. Then its phase may be -1, for the
+    one in which its time happens to lie. `outputs` gives the rows of each output, and `groups` numbers their bounds.
+    """
+
+    outputs: dict[str, np.ndarray]
+    phases: np.ndarray
+    shares: np.ndarray
+    slots: np.ndarray
+    factors: np.ndarray
+    levels: np.ndarray
+    relax: np.ndarray
+    groups: np.ndarray
+
+    def times(self, phases: np.ndarray, vectors: np.ndarray, numbers: np.ndarray) -> np.ndarray:
+        """Jets of the rows' times, from those of the phases' vectors and of the slots."""
+        ends, shares = vectors[phases, :, :2], self.shares[:, None]
+        return np.where(
+            self.slots[:, None] < 0,
+            ends[..., 0] * (1 - shares) + ends[..., 1] * shares,
+            numbers.T[self.slots],
+        )
+
+    def read(self, trajectory: Trajectory) -> tuple[Interpolation, list[ForwardPass], np.ndarray]:
+        """The points, each output at its own among them, and the jets of the rows."""
+        numbers, phases = trajectory.initial_state.numbers, self.phases.clip(max=len(trajectory.phases) - 1)
+        if (loose := phases < 0).any():
+            phases[loose] = trajectory.phases_of(numbers[0, self.slots[loose]])
+        read = trajectory.at(self.times(phases, trajectory.phases, numbers)[:, :, None], phases)
+        jets, passes = np.empty(read.points.shape[:2]), []
+        for name, rows in self.outputs.items():
+            passes.append(trajectory.system.observe([name], read.points[rows], trajectory.widths))
+            jets[rows] = passes[-1].output[:, :, 0]
+        jets[:, 0] -= self.levels
+        jets *= self.factors[:, None]
+        jets[:, 0] -= self.relax
+        return read, passes, jets
+
+
+class LimitRows:
+    """The constraints g <= 0 at one design: their `values`, and their `slopes` by the design variables."""
+
+    def __init__(
+        self, limits: Limits, points: dict[tuple[int, int], _Points], evaluation: Evaluation
+    ) -> None:
+        self._limits, self._evaluation = limits, evaluation
+        # For each block of rows: its experiment, its values, its points, and its slopes or what gives them.
+        self._blocks: list[tuple[int, int, np.ndarray, Any, Any]] = []
+        for c, row in enumerate(evaluation.sampled):
+            for e, sampled in enumerate(row):
+                trajectory, held = sampled.trajectory, evaluation.held and evaluation.held[c][e]
+                crosses = bool(held and held.has_crossings)
+                if not (crosses or (c, e) in points):
+                    continue
+                if not trajectory.system.dynamics.conditions:
+                    read, passes, jets = points[c, e].read(trajectory)
+                    self._blocks.append((c, e, jets[:, 0], points[c, e], (read, passes)))
+                    continue
+                # The crossings move with the design, so the model is solved again with tangents along it.
+                moved = limits.moved(c, e, evaluation.values, held.timeline if held else None)
+                parts: list[tuple[_Points | None, np.ndarray]] = (
+                    [(None, _crossing_rows(moved, held))] if held and crosses else []
+                )
+                parts += [(points[c, e], points[c, e].read(moved)[2])] if (c, e) in points else []
+                self._blocks += [(c, e, jets[:, 0], own, jets[:, 1:]) for own, jets in parts]
+        self.values = np.concatenate([np.zeros(0), *(block[2] for block in self._blocks)])
+
+    @cached_property
+    def labels(self) -> np.ndarray:
+        """Complex numbers that tell the rows apart. A peak's number changes by little from one design to the next."""
+        found = [np.zeros(0)]
+        for k, (_, _, values, points, _) in enumerate(self._blocks):
+            own = (
+                np.arange(len(values)) + 0j
+                if points is None
+                else points.groups + 1e-6j * (points.phases + points.shares)
+            )
+            found.append(1e6 * (k + 1) + own)
+        return np.concatenate(found)
+
+    def _spread(self, blocks: list[np.ndarray]) -> np.ndarray:
+        """One matrix from blocks that have a column for each of their experiment's own variables."""
+        found, first = np.zeros((len(self.values), len(self._evaluation.values))), 0
+        for (_, e, *_), block in zip(self._blocks, blocks):
+            found[
+                first : (first := first + len(block)), self._evaluation.problem.layouts[e].own_variables
+            ] = block
+        return found
+
+    @cached_property
+    def slopes(self) -> np.ndarray:
+        return self._spread(
+            [
+                found if isinstance(found, np.ndarray) else self._slopes(c, e, points, *found)
+                for c, e, _, points, found in self._blocks
+            ]
+        )
+
+    def _slopes(
+        self, c: int, e: int, points: _Points, read: Interpolation, passes: list[ForwardPass]
+    ) -> np.ndarray:
+        system, seeds = read.trajectory.system, np.zeros(read.points[:, 0].shape)
+        for (name, rows), found in zip(points.outputs.items(), passes):
+            units = np.zeros(found.output.shape)
+            units[:, 0, 0] = points.factors[rows]
+            seeds[rows[:, None], system.output_function([name]).needs] = found.pull_back(units)[:, 0]
+        moved = self._limits.moved_start(c, e, self._evaluation.values, read.trajectory.timeline)
+        return design_slopes(
+            read, seeds, points.times(read.phases, moved.phases, moved.numbers)[:, 1:], moved
+        )
+
+    def pattern(self) -> np.ndarray:
+        """Where a slope can be other than 0. A variable acts neither on other experiments, nor before its time."""
+        blocks = []
+        for _, e, values, points, found in self._blocks:
+            layout = self._evaluation.problem.layouts[e]
+            blocks.append(np.ones((len(values), len(layout.own_variables)), dtype=bool))
+            if not isinstance(found, np.ndarray) and layout.has_one_order and not layout.dae.constants:
+                depends, table = layout.depends[:, layout.own_variables], found[0].trajectory.timeline.table
+                acting = np.logical_or.accumulate(depends[table].any(axis=1)) | depends[
+                    layout.given_slots
+                ].any(axis=0)
+                blocks[-1] = acting[found[0].phases] | (points.slots >= 0)[:, None]
+        return self._spread(blocks) != 0
+
+
 class Limits:
     """The constraints imposed so far, by (scenario, experiment)."""
 
@@ -133,14 +178,22 @@ class Limits:
         self._problem, self._accuracy = problem, accuracy
         self.imposed: dict[tuple[int, int], dict[Bound, _Imposed]] = {}
         self._collocations: dict[tuple[int, int], Collocation] = {}
+        self._starts: dict[tuple[int, int], InitialState] = {}
 
     def __bool__(self) -> bool:
         return bool(self.imposed)
 
+    @property
+    def count(self) -> int:
+        """The number of bounds that are imposed."""
+        return sum(map(len, self.imposed.values()))
+
     def sharpen(self, accuracy: Accuracy) -> None:
         self._accuracy, self._collocations = accuracy, {}
 
-    def review(self, evaluation: Evaluation, tolerance: float, each: int) -> tuple[float, str]:
+    def review(
+        self, evaluation: Evaluation, tolerance: float, each: int, add_peaks: bool = True
+    ) -> tuple[float, str]:
         """The worst relative excess and its bound. Where the excess passes `tolerance`, the bound is imposed from now on."""
         worst, scenarios = (0.0, ""), self._problem.goal.limit_scenarios
         for c in scenarios:
@@ -152,7 +205,7 @@ class Limits:
                         imposed = self.imposed.setdefault((c, e), {})
                         if bound not in imposed:
                             imposed[bound] = _first_points(bound, scale, sampled.trajectory)
-                        if bound.slot is None:
+                        if bound.slot is None and add_peaks:
                             _add_peaks(imposed[bound], excess, tolerance, phases, shares)
         return worst
 
@@ -185,43 +238,63 @@ class Limits:
         }
         self.imposed = {key: imposed for key, imposed in kept.items() if imposed}
 
-    def rows(self, values: np.ndarray, held: Arrangements | None) -> np.ndarray:
-        """Jets of the constraints g <= 0, with a row for each: the value, then its gradient.
-
-        With `held`, they include the order of the crossings, which needs a simulation as the limits do.
-        """
-        found = [np.zeros((0, 1 + len(values)))]
-
-        @cache
-        def solved(c: int, e: int) -> Trajectory:
-            scenario = self._problem.goal.scenarios[c]
-            if (c, e) not in self._collocations:
-                system = self._problem.systems(scenario, by_design=True)[e]
-                self._collocations[c, e] = Collocation(system, self._accuracy, check_tangents=False)
-            arguments = np.concatenate([values, scenario.arguments])
-            return self._collocations[c, e].solve(arguments, held[c][e].timeline if held else None)
-
-        for c, row in enumerate(held or ()):
-            found += [_crossing_rows(solved(c, e), own) for e, own in enumerate(row) if own.has_crossings]
+    def points(
+        self, held: Arrangements | None, peaks_of: Evaluation | None = None
+    ) -> dict[tuple[int, int], _Points]:
+        """What is imposed at present, in the form that `LimitRows` takes. The peaks of one design can be added."""
+        found = {}
         for (c, e), imposed in self.imposed.items():
-            trajectory = solved(c, e)
-            system = trajectory.system
-            for bound, points in imposed.items():
-                if bound.slot is None:
-                    interpolation = trajectory.at_shares(
-                        points.phases.clip(max=len(trajectory.phases) - 1), points.shares
-                    )
-                elif held and bound.origin == _DETECTION:
-                    phases = held[c][e].phases[np.searchsorted(system.layout.sample_slots, [bound.slot])]
-                    interpolation = _at_slot(trajectory, bound.slot, phases)
-                else:
-                    interpolation = _at_slot(trajectory, bound.slot)
-                jets = system.observe([bound.output], interpolation.points, trajectory.widths).output[:, :, 0]
-                jets[:, 0] -= bound.level
-                jets *= bound.sign / points.scale
-                jets[:, 0] -= points.relax
-                found.append(jets)
-        return np.concatenate(found)
+            layout, names, parts = self._problem.layouts[e], [], []
+            peaks = _peaks(peaks_of.sampled[c][e].trajectory, imposed) if peaks_of else {}
+            for group, (bound, own) in enumerate(imposed.items()):
+                phases, shares, slot = own.phases, own.shares, -1
+                if bound in peaks:
+                    phases, shares = np.append(phases, peaks[bound][0]), np.append(shares, peaks[bound][1])
+                if bound.slot is not None:
+                    phases, shares, slot = np.array([-1]), np.zeros(1), bound.slot
+                    if held and bound.origin == _DETECTION:
+                        phases = held[c][e].phases[np.searchsorted(layout.sample_slots, [slot])]
+                alike = slot, bound.sign / own.scale, bound.level, own.relax, group
+                names += [bound.output] * len(phases)
+                parts.append([phases, shares, *(np.full(len(phases), value) for value in alike)])
+            outputs = {name: np.flatnonzero(np.array(names) == name) for name in dict.fromkeys(names)}
+            found[c, e] = _Points(outputs, *map(np.concatenate, zip(*parts)))
+        return found
+
+    def _arguments(self, c: int, e: int, values: np.ndarray) -> tuple[System, np.ndarray]:
+        scenario = self._problem.goal.scenarios[c]
+        return self._problem.systems(scenario, by_design=True)[e], np.concatenate(
+            [values, scenario.arguments]
+        )
+
+    def moved_start(self, c: int, e: int, values: np.ndarray, timeline: Timeline) -> InitialState:
+        """The start of experiment e in scenario c, with tangents along its design variables."""
+        system, arguments = self._arguments(c, e, values)
+        self._starts[c, e] = system.initial_state(arguments, timeline, self._starts.get((c, e)))
+        return self._starts[c, e]
+
+    def moved(self, c: int, e: int, values: np.ndarray, timeline: Timeline | None) -> Trajectory:
+        """The same for its whole solution."""
+        system, arguments = self._arguments(c, e, values)
+        if (c, e) not in self._collocations:
+            self._collocations[c, e] = Collocation(system, self._accuracy, check_tangents=False)
+        return self._collocations[c, e].solve(arguments, timeline)
+
+
+def _peaks(
+    trajectory: Trajectory, imposed: dict[Bound, _Imposed]
+) -> dict[Bound, tuple[np.ndarray, np.ndarray]]:
+    """The phases and shares of the highest peaks of each bound's excess that lie inside a phase."""
+    bounds = [bound for bound in imposed if bound.slot is None]
+    if not bounds or trajectory.system.dae.static:
+        return {}
+    (found, phases, shares), peaks = trajectory_excesses(trajectory, FINE_GRID, bounds), {}
+    for bound, excess, _ in found:
+        tops = local_maxima(excess, phases)
+        tops = tops[(shares[tops] > 0) & (shares[tops] < 1) & (excess[tops] > -_FAR)]
+        tops = tops[np.argsort(-excess[tops])[: 20 + 2 * len(trajectory.phases)]]
+        peaks[bound] = phases[tops], shares[tops]
+    return peaks
 
 
 def _crossing_rows(trajectory: Trajectory, held: Arrangement) -> np.ndarray:
@@ -241,20 +314,24 @@ def _first_points(bound: Bound, scale: float, trajectory: Trajectory) -> _Impose
     count = len(trajectory.phases)
     if bound.slot is not None:
         return _Imposed(scale)
-    shares = np.linspace(0, 1, 1 if trajectory.system.dae.static else max(2, 24 // count + 1))
-    return _Imposed(scale, np.repeat(np.arange(count), len(shares)), np.tile(shares, count))
+    shares = np.linspace(0, 1, 1 if trajectory.system.dae.static else max(2, _FIRST_POINTS // count + 1))
+    phases, shares = np.repeat(np.arange(count), len(shares)), np.tile(shares, count)
+    # Unless the output can jump, a phase begins as the last one ended.
+    kept = (shares > 0) | (phases == 0) | can_jump(trajectory.system, [bound.output])
+    return _Imposed(scale, phases[kept], shares[kept])
 
 
 def _add_peaks(
     points: _Imposed, excess: np.ndarray, tolerance: float, phases: np.ndarray, shares: np.ndarray
 ) -> None:
     """Add each local maximum with points close on both sides, since it will move a little in the next solve."""
-    padded = np.concatenate([[-np.inf], excess, [-np.inf]])
-    peaks = np.flatnonzero((excess > tolerance) & (excess >= padded[:-2]) & (excess > padded[2:]))
-    for i in peaks[np.argsort(-excess[peaks])][:12]:
+    peaks = local_maxima(excess, phases)
+    peaks = peaks[excess[peaks] > tolerance]
+    for i in peaks[np.argsort(-excess[peaks])][: 12 + phases[-1]]:
         known = points.shares[points.phases == phases[i]]
         distance = np.abs(known - shares[i]).min(initial=1.0)
         if distance > 1e-9:
+            distance = min(distance, shares[i] or 1.0)
             new = np.unique(np.clip(shares[i] + distance * np.array([-0.4, 0, 0.4]), 0, 1))
             points.shares = np.concatenate([points.shares, new])
             points.phases = np.concatenate([points.phases, np.full(len(new), phases[i])])

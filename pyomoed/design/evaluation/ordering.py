@@ -6,6 +6,8 @@ With the order held they are ordinary points on the boundary of a smooth problem
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import casadi as ca
 import numpy as np
 
@@ -13,6 +15,7 @@ from pyomoed.design.evaluation.evaluator import Arrangement, Arrangements
 from pyomoed.design.formulation.compiled_problem import CompiledProblem
 from pyomoed.experiment.binding import quantities_read
 from pyomoed.model.symbols import column
+from pyomoed.simulation.batch_function import BufferedFunction
 from pyomoed.simulation.system import System
 
 # A sample that has to precede a jump does so by this share of the duration.
@@ -28,7 +31,7 @@ def ordered_pairs(system: System, held: Arrangement) -> list[tuple[int, int, flo
     """(earlier slot, later slot, gap) for every pair whose order the design could change."""
     layout, table = system.layout, held.timeline.table
     lead = _LEAD * layout.longest
-    gap = lead if _can_jump(system) else 0.0
+    gap = lead if can_jump(system) else 0.0
     pairs = [(begin, end, 0.0) for begin, end in table[:, :2].tolist()] if len(table) > 1 else []
     counted = np.zeros(len(layout.sample_slots), dtype=bool)
     for rows, taken, open_ended in zip(layout.sample_rows, held.taken, layout.open_ended):
@@ -56,7 +59,7 @@ def ordered_pairs(system: System, held: Arrangement) -> list[tuple[int, int, flo
 def crossing_pairs(system: System, held: Arrangement, first_end: int) -> list[tuple[int, int, float]]:
     """As `ordered_pairs`, for the pairs with a crossing. The end of phase k has the slot `first_end` + k."""
     layout, timeline = system.layout, held.timeline
-    gap, pairs, last = _CROSSING_LEAD * layout.longest * _can_jump(system), [], layout.start
+    gap, pairs, last = _CROSSING_LEAD * layout.longest * can_jump(system), [], layout.start
     counted = np.zeros(len(layout.sample_slots), dtype=bool)
     for rows, taken in zip(layout.sample_rows, held.taken):
         counted[rows[taken]] = True
@@ -73,11 +76,11 @@ def crossing_pairs(system: System, held: Arrangement, first_end: int) -> list[tu
     return [(a, b, gap) for a, b, gap in pairs if a != b and max(a, b) >= first_end]
 
 
-def _can_jump(system: System) -> bool:
-    """Whether a measured output can differ between just before and just after an event."""
-    dae, layout = system.dae, system.layout
-    names = [name for measurement in layout.experiment.measurements for name in quantities_read(measurement)]
-    outputs = column(dae.measurable[name] for name in names)
+def can_jump(system: System, names: Sequence[str] = ()) -> bool:
+    """Whether one of these outputs, by default the measured ones, can differ between both sides of an event."""
+    dae, measurements = system.dae, system.layout.experiment.measurements
+    names = names or [name for measurement in measurements for name in quantities_read(measurement)]
+    outputs = column({**dae.measurable, **dae.inequalities}[name] for name in names)
     sudden = ca.vertcat(dae.symbols.inputs, dae.symbols.algebraics, dae.symbols.clock, dae.symbols.sides)
     return bool(system.dynamics.shape.jumping) or ca.depends_on(outputs, sudden)
 
@@ -97,21 +100,33 @@ class StaticRows:
         stacked = column(rows)
         self.count = stacked.numel()
         jets = ca.horzcat(stacked, ca.jacobian(stacked, symbols))
-        self._function = ca.Function("rows", [symbols], [jets]) if self.count else None
+        self._function = BufferedFunction(ca.Function("rows", [symbols], [jets])) if self.count else None
+        self._places = tuple(np.array(part, dtype=int) for part in jets.sparsity().get_triplet())
+        self.pattern = np.zeros(jets.shape, dtype=bool)
+        self.pattern[self._places] = True
+        self.pattern = self.pattern[:, 1:]  # of the gradients
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
         """Each row's value, then its gradient."""
-        return np.zeros((0, 1 + len(values))) if self._function is None else np.array(self._function(values))
+        found = np.zeros((self.count, 1 + len(values)))
+        if self._function is not None:
+            found[self._places] = self._function(1, [values])[0][0]
+        return found
 
     def order_is_active(self, values: np.ndarray) -> bool:
         return bool((self(values)[len(self._space.relations.items) :, 0] > -ACTIVE).any())
 
-    def snapped(self, point: np.ndarray, lower: np.ndarray, upper: np.ndarray, reach: float) -> np.ndarray:
-        """An interior-point method stops just short of its bounds and constraints. Put the point on them."""
-        width = self._space.width
+    def snapped(
+        self, point: np.ndarray, lower: np.ndarray, upper: np.ndarray, reach: float, width: np.ndarray
+    ) -> np.ndarray:
+        """An interior-point method stops just short of its bounds and constraints. Put the point on them.
+
+        It may move by the share `reach` of each variable's `width`.
+        """
         near = reach * width
         values = np.where(point - lower < near, lower, np.where(upper - point < near, upper, point))
-        loose, active = (values > lower) & (values < upper), self(values)[:, 0] > -reach
+        loose, rows = (values > lower) & (values < upper), self(values)
+        active = rows[:, 0] > -reach * np.minimum(np.abs(rows[:, 1:]) @ width, 1)
         for _ in range(3 * bool(active.any() and loose.any())):
             rows = self(values)[active]
             step = np.linalg.lstsq(rows[:, 1:][:, loose] * width[loose], rows[:, 0], rcond=_DEPENDENT)[0]

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyomoed.design.evaluation.evaluator import within_run
-from pyomoed.design.evaluation.limits import trajectory_excesses
+from pyomoed.design.evaluation.excess import trajectory_excesses
 from pyomoed.design.evaluation.verification import integrated_excesses
 from pyomoed.design.formulation.compiled_problem import CompiledProblem
 from pyomoed.design.formulation.goal import SampledMeasurement
@@ -119,12 +119,12 @@ def _integrated(collocation: Collocation, arguments: np.ndarray, limits: bool) -
 
 
 class SolvedModel:
-    """The model under one set of manipulations, in every scenario."""
+    """The model under one set of manipulations, in every scenario. `runs` holds the experiments that were solved."""
 
-    def __init__(self, problem: CompiledProblem, runs: list[list[_Simulation]]) -> None:
+    def __init__(self, problem: CompiledProblem, runs: list[dict[int, _Simulation]]) -> None:
         self.problem, self.runs = problem, runs
         self._atoms: dict[int, np.ndarray] = {}
-        breaches = [found for row in runs for run in row for found in run.breaches]
+        breaches = [found for row in runs for run in row.values() for found in run.breaches]
         self.excess, self.breach = max([(0.0, ""), *breaches])
 
     def observed(self, entry: int, times: np.ndarray) -> list[SampledMeasurement]:
@@ -156,14 +156,16 @@ class SolvedModel:
 class Scorer:
     """Gives the `Scores` of a population. It remembers the last solution, for designs that differ only in their samples."""
 
-    def __init__(self, problem: CompiledProblem, accuracy: Accuracy) -> None:
+    def __init__(
+        self, problem: CompiledProblem, accuracy: Accuracy, meshes: list[list[Collocation]] | None = None
+    ) -> None:
         self.problem, self.accuracy = problem, accuracy
-        self._last: tuple[bytes, SolvedModel] | None = None
+        self._last: tuple[tuple, SolvedModel] | None = None
         # Collocation can be read at any time, and keeps its mesh. Its cost grows with the cube of the model's size.
         large = problem.equations > _LARGE or not problem.space.variables
         integrate = large and problem.manipulated.all() and problem.layouts[0].dae.states
-        self._run = _integrated if integrate else _collocated
-        self.restart()
+        self._run = _integrated if integrate and not meshes else _collocated
+        self._collocations = meshes or problem.collocations(accuracy)
 
     def restart(self) -> None:
         """Forget the meshes, so that later scores do not depend on earlier ones."""
@@ -176,36 +178,47 @@ class Scorer:
     def __reduce__(self) -> tuple:
         return Scorer, (self.problem, self.accuracy)
 
-    def _in_scenario(self, task: tuple[int, np.ndarray]) -> list[_Simulation]:
-        (number, values), goal = task, self.problem.goal
+    def _in_scenario(self, task: tuple[int, np.ndarray, int | None]) -> dict[int, _Simulation]:
+        (number, values, only), goal = task, self.problem.goal
         scenario, limits = goal.scenarios[number], number in goal.limit_scenarios
         arguments = np.concatenate([values, scenario.arguments])
         try:
-            return [self._run(own, arguments, limits) for own in self._collocations[number]]
+            solvers = enumerate(self._collocations[number])
+            return {e: self._run(own, arguments, limits) for e, own in solvers if only in (None, e)}
         except SimulationError as error:
             raise SimulationError(f"{scenario.label}{error}") from None
 
-    def solve(self, values: np.ndarray, executor: Any = None) -> SolvedModel:
+    def _manipulated(self, only: int | None) -> np.ndarray:
+        manipulated = self.problem.manipulated
+        if only is None:
+            return np.flatnonzero(manipulated)
+        own = self.problem.space.own_variables[only]
+        return own[manipulated[own]]
+
+    def solve(self, values: np.ndarray, executor: Any = None, only: int | None = None) -> SolvedModel:
         """The model under the manipulations in `values`. If it is integrated, `executor` shares out the scenarios."""
-        key, count = values[self.problem.manipulated].tobytes(), len(self.problem.goal.scenarios)
+        key, count = (only, values[self._manipulated(only)].tobytes()), len(self.problem.goal.scenarios)
         if self._last is None or self._last[0] != key:
             with workers(self, executor if count > 1 and self._run is _integrated else None) as pool:
-                runs = list(pool.map(Scorer._in_scenario, [(number, values) for number in range(count)]))
+                runs = list(
+                    pool.map(Scorer._in_scenario, [(number, values, only) for number in range(count)])
+                )
             self._last = (key, SolvedModel(self.problem, runs))
         return self._last[1]
 
-    def __call__(self, population: Population) -> Scores:
+    def __call__(self, population: Population, only: int | None = None) -> Scores:
+        """With `only`, these are the scores of that one experiment."""
         size, problem = population.size, self.problem
         totals, cost, excess = np.zeros((size, problem.goal.size)), np.zeros(size), np.zeros(size)
         scores = Scores(population, totals, cost, excess, np.full(size, "", dtype=object))
-        manipulations = population.values[:, problem.manipulated]
+        manipulations = population.values[:, self._manipulated(only)]
         groups = np.zeros(size, dtype=int)
-        if manipulations.size:
+        if (manipulations != manipulations[0]).any():
             groups = np.unique(manipulations, axis=0, return_inverse=True)[1].ravel()
         for group in range(groups.max() + 1):
             members = np.flatnonzero(groups == group)
             try:
-                solved = self.solve(population.values[members[0]])
+                solved = self.solve(population.values[members[0]], only=only)
                 # Arrays that stay in the processor's cache are several times quicker.
                 for first in range(0, len(members), _ROWS):
                     rows = members[first : first + _ROWS]
@@ -224,6 +237,8 @@ class Scorer:
         numbers: dict[int, np.ndarray] = {}
         for index, entry in enumerate(problem.space.entries):
             e, m = problem.places[index]
+            if e not in solved.runs[0]:
+                continue
             layout = problem.layouts[e]
             chosen = entry.is_chosen(population.options)[:, None] * 1.0
             if layout.depends[layout.samples[m], : layout.variable_count][:, ~problem.manipulated].any():

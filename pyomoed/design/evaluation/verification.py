@@ -8,7 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from pyomoed.design.evaluation.limits import Excess, bounds_of, excesses
+from pyomoed.design.evaluation.excess import (
+    Bound,
+    Excess,
+    bounds_of,
+    excesses,
+    local_maxima,
+    trajectory_excesses,
+)
 from pyomoed.design.formulation.compiled_problem import CompiledProblem, systems_of
 from pyomoed.design.formulation.goal import Goal, SampledMeasurement, Scenario
 from pyomoed.design.formulation.space import DesignPoint
@@ -16,6 +23,7 @@ from pyomoed.errors import SimulationError
 from pyomoed.experiment.experiment import Experiment
 from pyomoed.information.fisher import sample_jets
 from pyomoed.information.weights import Weights
+from pyomoed.simulation.collocation.collocation import Accuracy, Collocation
 from pyomoed.simulation.integration.integration import Integration
 from pyomoed.simulation.parameterised_model import ParameterisedModel
 from pyomoed.simulation.system import System
@@ -25,6 +33,11 @@ from pyomoed.solvers.executors import workers
 AGREEMENT = 1e-4
 # An optimum often lies on a limit, so it may pass the limit by this share, through the error of its mesh.
 LIMIT_TOLERANCE = 1e-5
+KNIFE_EDGE = 100  # at this steepness, an error of 1 % in a parameter moves an output by its whole size
+_SOON = 0.25 ** np.arange(
+    1, 9
+)  # shares of the first even step after an event, at which limits are checked too
+_PEAK_ACCURACY = Accuracy(1e-4, 3)  # a peak's height errs by the square of the error in its time
 _AT_EVENT = 1e-3  # of the duration: no parameter is known well enough to say which side of an event such a sample is on
 
 
@@ -46,7 +59,7 @@ class Verified:
 
     @property
     def feasible(self) -> bool:
-        return self.excess <= LIMIT_TOLERANCE
+        return bool(self.excess <= LIMIT_TOLERANCE)
 
     def error_of(self, loss: float | np.ndarray) -> float:
         """How far an optimiser's own loss is from the verified one."""
@@ -56,7 +69,10 @@ class Verified:
 class _Verifier:
     """The integrations of some experiments in each scenario. It can be sent to a worker."""
 
-    def __init__(self, goal: Goal, experiments: Sequence[Experiment], limits: bool) -> None:
+    def __init__(
+        self, goal: Goal, experiments: Sequence[Experiment], limits: bool, tolerance: float | None = None
+    ) -> None:
+        self._tolerance = tolerance
         self._goal, self._experiments, self._limits = goal, experiments, limits
         self._systems: dict[ParameterisedModel, list[System]] = {}
 
@@ -67,9 +83,13 @@ class _Verifier:
         if parameterised not in self._systems:
             self._systems[parameterised] = systems_of(parameterised, self._experiments)
         try:
-            integrations = [Integration(own, scenario.arguments) for own in self._systems[parameterised]]
+            integrations = [
+                Integration(own, scenario.arguments, self._tolerance) for own in self._systems[parameterised]
+            ]
             if self._limits and number in self._goal.limit_scenarios:
-                breaches += [excess.worst for own in integrations for excess in integrated_excesses(own)]
+                breaches += [
+                    excess.worst for own in integrations for excess in integrated_excesses(own, peaks=True)
+                ]
             jets = [part for own in integrations for part in sample_jets(own)]
             return (
                 jets,
@@ -87,11 +107,16 @@ def _steepness(scenario: Scenario, weights: Weights, jets: np.ndarray) -> float:
 
 
 def verify(
-    goal: Goal, experiments: Sequence[Experiment], *, limits: bool = True, executor: Any = None
+    goal: Goal,
+    experiments: Sequence[Experiment],
+    *,
+    limits: bool = True,
+    executor: Any = None,
+    tolerance: float | None = None,
 ) -> Verified:
     """Integrate filled experiments in every scenario of the goal. With `limits`, also check their limits."""
     count = len(goal.scenarios)
-    with workers(_Verifier(goal, experiments, limits), executor if count > 1 else None) as pool:
+    with workers(_Verifier(goal, experiments, limits, tolerance), executor if count > 1 else None) as pool:
         found, breaches, at_events = zip(*pool.map(_Verifier.in_scenario, range(count)))
     totals = np.zeros(goal.size)
     for parts in zip(*found):
@@ -119,9 +144,25 @@ def verify_point(problem: CompiledProblem, point: DesignPoint, executor: Any = N
     return verify(problem.goal, problem.space.fill(point), executor=executor)
 
 
-def integrated_excesses(integration: Integration, count: int = 1000) -> list[Excess]:
+def verified_excess(problem: CompiledProblem, point: DesignPoint) -> float:
+    """The `excess` that verification would find. It is much quicker, since it needs no sensitivities."""
+    experiments, goal, found = problem.space.fill(point), problem.goal, [0.0]
+    for scenario in (goal.scenarios[number] for number in goal.limit_scenarios):
+        for experiment in experiments:
+            layout = scenario.parameterised.layout(scenario.parameterised.bound(experiment))
+            try:
+                integration = Integration(System(layout, slice(0, 0)), scenario.arguments)
+                found += [excess.worst[0] for excess in integrated_excesses(integration, peaks=True)]
+            except SimulationError:
+                return np.inf
+    return max(found)
+
+
+def integrated_excesses(integration: Integration, count: int = 1000, *, peaks: bool = False) -> list[Excess]:
     """The `excesses` at about `count` times and on both sides of every event.
 
+    The times lie closer together after each event, where a dose can cause a short peak. With `peaks`, they also
+    include the peaks anywhere else, which costs another solution of the model.
     Call this before the samples are read: the same run of the integrator passes them and keeps them.
     """
     system, numbers = integration.system, integration.initial_state.numbers[0]
@@ -131,10 +172,41 @@ def integrated_excesses(integration: Integration, count: int = 1000) -> list[Exc
     wanted = numbers[[*layout.sample_slots, *(slot for slot in layout.limit_times if slot is not None)]]
     wanted = np.minimum(wanted, numbers[layout.end]) if any(layout.open_ended) else wanted
     shares = np.linspace(0, 1, 1 if system.dae.static else max(3, count // len(edges) + 1))
+    can_peak = bool(system.dae.states) and not all(_is_sign(bound, system) for bound in bounds_of(layout))
+    if can_peak and len(edges) < count:
+        shares = np.append(shares, shares[1] * _SOON)
     grid = np.unique(edges[:, :1] + np.diff(edges) * shares)
+    if can_peak and peaks:
+        grid = np.union1d(grid, _peak_times(integration).clip(edges[0, 0], edges[-1, 1]))
     times = np.concatenate([edges[1:, 0], grid, wanted])
     before = np.zeros(len(times), dtype=bool)
     # An input's first piece never acts if it switches at the very start.
     before[: len(edges) - 1] = edges[1:, 0] > edges[0, 0] + 3 * layout.slack
     path = integration.points(times, before, keep=True)
     return excesses(system, path, lambda slot: integration.points(numbers[[slot]]), integration.widths)
+
+
+def _is_sign(bound: Bound, system: System) -> bool:
+    """Whether it only says that a state is not negative. A state that passes 0 does not come back in an instant."""
+    return not bound.is_limit and bound.level == 0 and bound.output in system.dae.states
+
+
+def _peak_times(integration: Integration) -> np.ndarray:
+    """When the outputs come nearest to their bounds.
+
+    The integrator does not tell where its steps are short. A collocation's mesh does, and gives only these times.
+    """
+    system, arguments = integration.system, integration.initial_state.slot_pass.jets[0, 0]
+    try:
+        trajectory = Collocation(System(system.layout, slice(0, 0)), _PEAK_ACCURACY).solve(arguments)
+        found, phases, shares = trajectory_excesses(trajectory, 10)
+    except SimulationError:
+        return np.concatenate(
+            [np.geomspace(1e-9, 1, 500) * (end - begin) + begin for begin, end in integration.edges]
+        )
+    begins, ends = trajectory.phases[phases, 0, :2].T
+    times, rows = begins + shares * (ends - begins), [np.zeros(0, dtype=int)]
+    for values in (excess.values for excess in found if excess.bound.slot is None):
+        tops = local_maxima(values, phases)
+        rows.append(tops[np.argsort(-values[tops])[: 20 + len(trajectory.phases)]])
+    return times[np.concatenate(rows)]

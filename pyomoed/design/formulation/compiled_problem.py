@@ -78,12 +78,12 @@ class CompiledProblem:
         return np.any([system.layout.manipulated for system in systems], axis=0)
 
     def systems(self, scenario: Scenario, *, by_design: bool = False) -> list[System]:
-        """One for each experiment, with tangents along the parameters or along the design variables."""
+        """One for each experiment, with tangents along the parameters or along its own design variables."""
         key, space = (scenario.parameterised, by_design), self.space
         if key not in self._systems:
             if by_design:
-                along = slice(0, len(space.variables))
-                systems = [System(own.layout, along, moving_times=True) for own in self.systems(scenario)]
+                layouts = [own.layout for own in self.systems(scenario)]
+                systems = [System(layout, layout.own_variables, moving_times=True) for layout in layouts]
             else:
                 systems = systems_of(scenario.parameterised, space.templates, space.variables)
             self._systems[key] = systems

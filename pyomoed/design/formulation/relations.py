@@ -57,6 +57,11 @@ class Relations:
         slopes = ca.densify(ca.jacobian(self.rows, self.symbols).T)
         return [BatchFunction(ca.Function("rows", [self.symbols], [part])) for part in (self.rows, slopes)]
 
+    @cached_property
+    def pattern(self) -> np.ndarray:
+        """Which variables each row depends on."""
+        return ca.DM(ca.jacobian_sparsity(self.rows, self.symbols), 1).full() > 0
+
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in self.__dict__.items() if key != "_batch_functions"}
 

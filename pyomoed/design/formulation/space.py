@@ -17,13 +17,24 @@ from pyomoed.design.formulation.relations import Relations, checked_constraints
 from pyomoed.errors import ExperimentError, listing, suggestion
 from pyomoed.experiment.binding import bind, implied_constraints
 from pyomoed.experiment.block_settings import point_limits
-from pyomoed.experiment.experiment import Experiment, filled, labelled_variables
+from pyomoed.experiment.experiment import Experiment, filled, labelled_variables, map_numbers
 from pyomoed.experiment.measurements import Measurement, Samples
 from pyomoed.experiment.profiles import profile_times
-from pyomoed.experiment.variables import Choice, Formula, Free, Relation, Variable, span, variables_in
+from pyomoed.experiment.variables import (
+    Choice,
+    Formula,
+    Free,
+    Relation,
+    Variable,
+    evaluate,
+    span,
+    variables_in,
+)
 from pyomoed.model.model import Model
 
 ROUNDING = 1 + 1e-12  # a sum of costs or gaps may pass its limit by this factor, through rounding alone
+_ANY = Free(1e-9, 1.0)  # stands for every blank where experiments are compared
+_WIDE = 100  # a range whose ends differ by this factor is searched by relative changes
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,14 +85,15 @@ class DesignSpace:
         self.templates = [self._expanded(model, i, experiment) for i, experiment in enumerate(experiments)]
 
         labels: dict[Variable, str] = {}
-        relations = list(constraints)
+        relations, used = list(constraints), list(map(labelled_variables, self.templates))
         for i, template in enumerate(self.templates):
-            for variable, label in labelled_variables(template).items():
+            for variable, label in used[i].items():
                 labels.setdefault(variable, self._prefix(i) + label)
             relations += implied_constraints(template, template.duration, self.start_time)
         self.variables = list(labels)
         self.names = _unique_names(labels)
         self.position = {variable: i for i, variable in enumerate(self.variables)}
+        self.own_variables = [self._positions(list(own)) for own in used]  # of each experiment
         seen: set[Formula] = set()
         for relation in constraints:
             if unknown := [v for v in variables_in(relation, seen) if v not in self.position]:
@@ -101,6 +113,7 @@ class DesignSpace:
         self.lower = np.array([variable.lower for variable in self.variables])
         self.upper = np.array([variable.upper for variable in self.variables])
         self.width = np.where(self.upper > self.lower, self.upper - self.lower, 1.0)
+        self.is_wide = (self.lower > 0) & (self.upper >= _WIDE * self.lower)
         self.stepped = np.array([variable.levels is not None for variable in self.variables], dtype=bool)
         self.relations = Relations(relations, self.variables)
 
@@ -183,6 +196,27 @@ class DesignSpace:
     def is_continuous(self) -> bool:
         return not (self.chooses_samples or self.stepped.any())
 
+    @property
+    def is_constrained(self) -> bool:
+        """Whether a design within the bounds can be forbidden without any simulation."""
+        return bool(self.relations.items or self._avoided)
+
+    @cached_property
+    def kinds(self) -> list[int]:
+        """For each experiment, the first that is the same but for having variables of its own."""
+        uses = np.bincount(np.concatenate(self.own_variables), minlength=len(self.variables))
+        firsts: list[tuple[int, Any]] = []
+        found = []
+        for e, (template, own) in enumerate(zip(self.templates, self.own_variables)):
+            form, variables = None, [self.variables[i] for i in own]
+            if not self.chooses_samples and (uses[own] == 1).all():
+                ranges = [(v.lower, v.upper, v.levels, getattr(v, "options", None)) for v in variables]
+                form = ranges, _in_general(template, variables)
+            kind = next((first for first, other in firsts if form is not None and other == form), e)
+            firsts += [(e, form)] * (kind == e)
+            found.append(kind)
+        return found
+
     @cached_property
     def _ordered_times(self) -> list[tuple[np.ndarray, float]]:
         """Sets of variables that are times in increasing order, each with its gap."""
@@ -211,8 +245,16 @@ class DesignSpace:
     def shares_of(self, values: np.ndarray) -> np.ndarray:
         return (values - self.lower) / self.width
 
-    def tidied(self, values: np.ndarray) -> np.ndarray:
-        """Rows of values within bounds and on their steps, with times sorted, spaced and out of avoided periods."""
+    def level_of(self, position: int, values: np.ndarray) -> np.ndarray:
+        """The index of the level of a stepped variable that is nearest to each of these values."""
+        variable = self.variables[position]
+        if isinstance(variable, Choice):
+            return np.abs(values[:, None] - np.array(variable.options)).argmin(axis=1)
+        steps = np.round((values - variable.lower) / variable.step).astype(int)
+        return np.minimum(steps, (variable.levels or 1) - 1)
+
+    def in_order(self, values: np.ndarray) -> np.ndarray:
+        """Rows of values within bounds, with times sorted, spaced and out of avoided periods."""
         values = np.clip(values, self.lower, self.upper)
         for positions, gap in self._ordered_times:
             offsets = gap * np.arange(len(positions))
@@ -223,14 +265,13 @@ class DesignSpace:
             early = ((times - begin < end - times) | (end > self.upper[first])) & (begin >= self.lower[first])
             inside = (begin < times) & (times < end)
             values[:, positions] = np.where(inside, np.where(early, begin, end), times)
-        for i in np.flatnonzero(self.stepped):
-            variable = self.variables[i]
-            if isinstance(variable, Choice):
-                index = np.abs(values[:, i, None] - np.array(variable.options)).argmin(axis=1)
-            else:
-                steps = np.round((values[:, i] - variable.lower) / variable.step)
-                index = np.minimum(steps, (variable.levels or 1) - 1)
-            values[:, i] = variable.level(index)
+        return np.clip(values, self.lower, self.upper)
+
+    def tidied(self, values: np.ndarray) -> np.ndarray:
+        """Rows of values that are `in_order`, and on their steps."""
+        values = self.in_order(values)
+        for i in np.flatnonzero(self.stepped).tolist():
+            values[:, i] = self.variables[i].level(self.level_of(i, values[:, i]))
         return np.clip(values, self.lower, self.upper)
 
     def box(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -296,6 +337,21 @@ class DesignSpace:
             found[switch.name] = float(chosen is not None) if switch.name.endswith(".used") else chosen
         numeric = all(isinstance(value, float) for value in found.values())
         return pd.Series(found, name="value", dtype=float if numeric else object)
+
+
+def _in_general(template: Experiment, variables: Sequence[Variable]) -> tuple[list[Any], Experiment]:
+    """What tells an experiment from others, whichever objects its variables are.
+
+    These are the values of its blanks at arbitrary values of the variables, and the experiment with one variable for all.
+    """
+    shares, values = np.random.default_rng(0).random(len(variables)), []
+    known = {v: v.lower + share * (v.upper - v.lower) for v, share in zip(variables, shares)}
+
+    def note(blank: Any, _: str) -> Any:
+        values.append(evaluate(blank, known))
+        return _ANY
+
+    return values, map_numbers(template, note)
 
 
 def _unique_names(labels: dict[Variable, str]) -> list[str]:

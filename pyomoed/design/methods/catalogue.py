@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
-from pyomoed.design.evaluation.limits import bounds_of
+from pyomoed.design.evaluation.excess import bounds_of
 from pyomoed.design.evaluation.verification import LIMIT_TOLERANCE
 from pyomoed.design.formulation.compiled_problem import CompiledProblem
 from pyomoed.design.methods.direct_search import solve_direct
@@ -19,6 +19,7 @@ from pyomoed.design.methods.hybrid import solve_hybrid
 from pyomoed.design.methods.options import MethodResult, Options
 from pyomoed.design.methods.reduced import solve_reduced
 from pyomoed.design.methods.simultaneous import solve_simultaneous
+from pyomoed.design.methods.stepped import solve_stepped
 from pyomoed.errors import ExperimentError, SolverError, listing, suggestion
 from pyomoed.experiment.binding import cost_of
 from pyomoed.experiment.measurements import Every
@@ -64,6 +65,10 @@ def _is_continuous(problem: CompiledProblem) -> bool:
     return problem.space.is_continuous and not _cost_varies(problem)
 
 
+def _solve_by_exchange(problem: CompiledProblem, options: Options) -> MethodResult:
+    return (solve_stepped if problem.space.variables else solve_exchange)(problem, options)
+
+
 _GRADIENT = Need(
     lambda problem: problem.objective is None and problem.goal.has_gradient,
     "This criterion has no derivatives, so it needs one of the methods {black_box}.",
@@ -81,9 +86,11 @@ _RADAU = Need(
     "The reduced method uses Radau collocation. Legendre needs method='simultaneous'.",
 )
 _ONLY_SAMPLES = Need(
-    lambda problem: not problem.space.variables,
-    "method='{name}' chooses among grid times and sensors, but {variables} is free too. "
-    "Give Samples a grid with among=, or use method='hybrid'.",
+    lambda problem: (
+        not problem.space.variables or (problem.space.stepped.all() and not problem.space.chooses_samples)
+    ),
+    "method='{name}' chooses either among grid times and sensors, or among the steps of variables, "
+    "but {variables} is free too. Give Samples a grid with among=, or use method='hybrid'.",
 )
 _SOME_CONTINUOUS = Need(
     lambda problem: not problem.space.stepped.all(),
@@ -101,7 +108,7 @@ _ALL_CONTINUOUS = Need(
 METHODS = {
     "reduced": Method(solve_reduced, (_GRADIENT, _NLP), option_needs=(_RADAU,)),
     "simultaneous": Method(solve_simultaneous, (_GRADIENT, _NLP, _ALGEBRAIC)),
-    "exchange": Method(solve_exchange, (_GRADIENT, _ONLY_SAMPLES)),
+    "exchange": Method(_solve_by_exchange, (_GRADIENT, _ONLY_SAMPLES)),
     "hybrid": Method(
         solve_hybrid, (_GRADIENT, _SOME_CONTINUOUS), lambda problem: not _is_continuous(problem)
     ),
@@ -125,11 +132,15 @@ def suitable_methods(problem: CompiledProblem) -> Iterator[str]:
             yield name
 
 
-def chosen_method(problem: CompiledProblem, name: str, *, index: bool = False) -> str:
-    """The method that `name` stands for, if it can handle the problem, or with `index` its sensitivity index."""
+def chosen_method(problem: CompiledProblem, name: str, *, index: bool = False, genetic: bool = False) -> str:
+    """The method that `name` stands for, if it can handle the problem, or with `index` its sensitivity index.
+
+    Someone who gives the `genetic` settings for stepped variables means the GA to run.
+    """
     allowed = [key for key, method in METHODS.items() if method.takes_index or not index]
     if name == "auto":
-        return allowed[0] if index else next(suitable_methods(problem))
+        found = allowed[0] if index else next(suitable_methods(problem))
+        return "ga" if genetic and found == "exchange" and problem.space.variables else found
     if index and name not in allowed:
         raise ExperimentError("The sensitivity index is minimised by the GA alone.")
     if name not in METHODS:

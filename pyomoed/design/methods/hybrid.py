@@ -18,9 +18,11 @@ from pyomoed.design.formulation.compiled_problem import CompiledProblem
 from pyomoed.design.formulation.space import DesignPoint
 from pyomoed.design.methods import reduced
 from pyomoed.design.methods.black_box import BlackBox
+from pyomoed.design.methods.finishing import finish
 from pyomoed.design.methods.genetic import run_ga, with_best_samples
-from pyomoed.design.methods.local_search import GENTLE_BARRIER, Candidate, LocalSearch
+from pyomoed.design.methods.local_search import GENTLE_BARRIER, RESUMING_BARRIER, Candidate, LocalSearch
 from pyomoed.design.methods.options import MethodResult, Options
+from pyomoed.design.methods.starts import at_once, distinct, neighbours, spread_designs
 from pyomoed.errors import SimulationError, SolverError
 from pyomoed.solvers.control import Deadline, progress_bar
 from pyomoed.solvers.executors import workers
@@ -57,7 +59,7 @@ def _alternate(black_box: BlackBox, task: tuple[np.ndarray, float, Deadline]) ->
     point, evaluations = black_box.with_samples(feasible), 0
     for _ in range(_TURNS):
         search = LocalSearch(problem.pinned(point), problem.accuracy(reduced.EXPLORING), deadline)
-        found = search.explore(point.values, mu_init=barrier if best is None else 1e-4)
+        found = search.explore(point.values, barrier if best is None else RESUMING_BARRIER)
         point, evaluations = replace(point, values=found.values), evaluations + found.evaluations
         if found.failure or not _is_affordable(black_box, point):
             break
@@ -83,18 +85,18 @@ def _explore(black_box: BlackBox, first: DesignPoint, options: Options, starts: 
     found: list[_LocalOptimum] = []
 
     def tasks() -> Iterator[tuple[np.ndarray, float, Deadline]]:
-        yield first.values, 1e-4, deadline
-        fresh = reduced.spread_designs(space, 2 * starts // 3, random, 1)
+        yield first.values, RESUMING_BARRIER, deadline
+        fresh = spread_designs(space, 2 * starts // 3, random, 1)
         for group, barrier in zip(fresh, cycle(reduced.BARRIERS)):
             yield group[0], barrier, deadline
         while True:
             known = [reached.candidate for reached in found] or [Candidate(first.values, 0.0)]
-            elite = reduced.distinct(known, space, 3)
-            yield reduced.neighbours(elite, space, random)[0], GENTLE_BARRIER, deadline
+            elite = distinct(known, space, 3)
+            yield neighbours(elite, space, random)[0], GENTLE_BARRIER, deadline
 
     bar = progress_bar(options.progress, starts, "start")
     with workers(black_box, options.executor) as pool, bar, deadline.until_interrupted():
-        for reached in pool.map(_alternate, islice(tasks(), starts), ahead=reduced.at_once(starts)):
+        for reached in pool.map(_alternate, islice(tasks(), starts), ahead=at_once(starts)):
             found += [reached] if reached else []
             bar.update()
             if deadline.reason and (found or deadline.interrupted):
@@ -105,7 +107,7 @@ def _explore(black_box: BlackBox, first: DesignPoint, options: Options, starts: 
 def _polish(black_box: BlackBox, options: Options, outcome: MethodResult, point: DesignPoint) -> None:
     """Converge from `point` with its samples held, and keep the result in `outcome` if it is better."""
     try:
-        polished = reduced.finish(black_box.problem.pinned(point), options, [Candidate(point.values, 0.0)])
+        polished = finish(black_box.problem.pinned(point), options, [Candidate(point.values, 0.0)])
     except (SimulationError, SolverError):
         return
     outcome.evaluations += polished.evaluations

@@ -1,12 +1,6 @@
-"""Local solves by IPOPT in the design variables alone: a quick one to explore, and an exact one to finish.
+"""Local solves in the design variables alone: a quick one to explore, and an exact one to finish.
 
-With x the design variables, each solve is
-
-    minimise L(x)  subject to  g(x) <= 0  and the bounds on x
-
-L is the goal's smoothed loss. The rows g are the relations among the variables (some may be equalities), the limits
-imposed so far and, in the exact solve, the order of events and samples. The states are no variables of this problem:
-collocation solves for them at each x. IPOPT (Waechter and Biegler, 2006) gets exact gradients and a BFGS Hessian.
+Each takes some runs of IPOPT. Between them, limits are imposed wherever the last run broke them.
 """
 
 from __future__ import annotations
@@ -14,75 +8,24 @@ from __future__ import annotations
 import contextlib
 import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
 from pyomoed.design.evaluation.evaluator import Arrangements, Evaluation, Evaluator
-from pyomoed.design.evaluation.limits import Limits
-from pyomoed.design.evaluation.ordering import ACTIVE, StaticRows
+from pyomoed.design.evaluation.limits import FINE_GRID, Limits
 from pyomoed.design.formulation.compiled_problem import CompiledProblem
-from pyomoed.design.formulation.goal import SHARP
-from pyomoed.design.formulation.relations import RELATION_TOLERANCE
+from pyomoed.design.methods.local_problem import FEASIBLE, NEGLIGIBLE, ROUGHLY_FEASIBLE, LocalProblem
 from pyomoed.errors import SimulationError
 from pyomoed.simulation.collocation.collocation import Accuracy
-from pyomoed.solvers import ipopt
 from pyomoed.solvers.control import Deadline, Stopped
-from pyomoed.solvers.nlp import Nlp
-from pyomoed.solvers.quasi_newton import with_bfgs
 
-# Relative breaches of a limit that are allowed.
-ROUGHLY_FEASIBLE = 3e-3  # while exploring, where the mesh is rough and the exact solve is still to come
-FEASIBLE = 1e-6  # after the exact solve: a tenth of what verification allows
-# Differences of the loss. It is logarithmic, so 1e-3 is 0.1 % of efficiency.
-NEGLIGIBLE = 1e-5  # well below what verification can confirm
-ROUGHLY_EQUAL = 3e-4  # too small for the quick solves to resolve
-HOLDING_COST = 2e-3  # what the margins of a held arrangement may cost; more than that is a failed solve
-_HOPELESS = 0.02  # a start that would end this far behind the best is given up, to save its time
-
-GENTLE_BARRIER = 3e-3
-
-_EXPLORE = {
-    "fast_step_computation": "yes",
-    "nlp_scaling_method": "none",
-    "bound_relax_factor": 0.0,
-    "max_soc": 0,
-    "mu_strategy": "monotone",
-    "tol": 1e-3,
-    "compl_inf_tol": 1e-4,
-    "constr_viol_tol": 1e-4,
-    "mu_init": GENTLE_BARRIER,
-    "bound_push": 0.01,
-    "bound_frac": 0.01,
-    "bound_mult_init_method": "mu-based",
-}
-_POLISH = {
-    **_EXPLORE,
-    "tol": 1e-7,
-    "constr_viol_tol": 1e-8,
-    "acceptable_tol": 1e-4,
-    "acceptable_iter": 5,
-    "acceptable_constr_viol_tol": 1e-7,
-    "acceptable_compl_inf_tol": 1e-6,
-    "acceptable_obj_change_tol": 1e-9,
-    "mu_init": 1e-6,
-    "bound_push": 1e-5,
-    "bound_frac": 1e-5,
-    "max_iter": 400,
-}
-
-
-class _RunSettings(NamedTuple):
-    """What differs between the quick and the exact runs, apart from IPOPT's own options."""
-
-    sharpness: float  # of the norms that stand for extreme eigenvalues and worst cases
-    feasible: float
-    progress: float  # a solve ends after `patience` evaluations that gain less than this
-    patience: int
-
-
-_EXPLORING = _RunSettings(30.0, ROUGHLY_FEASIBLE / 3, ROUGHLY_EQUAL, 8)
-_POLISHING = _RunSettings(SHARP, FEASIBLE / 2, 1e-9, 40)
+_ASTRAY = 0.01  # a run that breaks a bound by this much before it is imposed has not led anywhere
+HOLDING_COST = (
+    2e-3  # the loss that the margins of a held arrangement may cost; more than that is a failed solve
+)
+# IPOPT's first barrier parameter: for a start that is to stay apart from the others, for going on from a rough optimum,
+# and for the exact solve.
+GENTLE_BARRIER, RESUMING_BARRIER, _EXACT_BARRIER = 3e-3, 1e-4, 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,152 +42,11 @@ class Candidate:
     remeshings: int = 0
     limited: bool = False  # whether any limit had to be imposed
     failure: str = ""
+    curvature: np.ndarray | None = None  # the Hessian that IPOPT had learnt on the way
+    safe: tuple[np.ndarray, ...] = ()  # designs on the way that seemed to keep the limits with room to spare
 
     def rank(self, tolerance: float = ROUGHLY_FEASIBLE) -> tuple[float, float]:
         return math.inf if self.failure else self.excess if self.excess > tolerance else 0.0, self.loss
-
-
-class _Stalled(Exception):
-    """A solve has stopped making progress."""
-
-
-class _IpoptRun:
-    """One run of IPOPT, in variables scaled to [0, 1]. It remembers the best feasible point it has met."""
-
-    def __init__(self, search: LocalSearch, values: np.ndarray, held: Arrangements | None) -> None:
-        self._search, self._held = search, held
-        self._settings = _EXPLORING if held is None else _POLISHING
-        self._space = space = search.problem.space
-        self._box = space.box(values)
-        self._static = StaticRows(search.problem, held)
-        self._point = b""
-        self._start = space.shares_of(values)
-        self.best: Evaluation | None = None
-        self._best_loss, self._idle = math.inf, 0
-        self._best_losses: list[float] = []
-        self._move(self._start)
-        self._equal = np.zeros(len(self._rows()), dtype=bool)
-        self._equal[: len(space.relations.equal)] = space.relations.equal
-
-    def _move(self, x: np.ndarray) -> None:
-        if x.tobytes() != self._point:
-            self._point = x.tobytes()
-            self._known: dict = {}
-            self.values = self._space.at_shares(x).clip(*self._box)
-
-    def _rows(self) -> np.ndarray:
-        if "rows" not in self._known:
-            static, limits = self._static(self.values), self._search.limits.rows(self.values, self._held)
-            self._known["rows"] = np.concatenate([static, limits, *self._ceiling()])
-        return self._known["rows"]
-
-    def _evaluation(self) -> Evaluation:
-        if "evaluation" not in self._known:
-            self._known["evaluation"] = self._search.evaluator(self.values, 1.0, self._held)
-        return self._known["evaluation"]
-
-    def _ceiling(self) -> list[np.ndarray]:
-        if self._search.problem.ceiling is None:
-            return []
-        goal, level = self._search.problem.ceiling
-        loss, adjoint = goal.smooth_loss(self._evaluation().totals, self._settings.sharpness)
-        return [np.append(loss - level, self._evaluation().gradients(adjoint))[None]]
-
-    def _objective(self, x: np.ndarray) -> float:
-        self._move(x)
-        if "loss" not in self._known:
-            self._search.deadline.check()
-            evaluation = self._evaluation()
-            loss, adjoint = self._search.problem.goal.smooth_loss(evaluation.totals, self._settings.sharpness)
-            feasible = not len(self._equal) or self._is_feasible()
-            if feasible and (self.best is None or evaluation.loss < self.best.loss):
-                self.best = evaluation
-            self._idle += bool(feasible or self.best is not None)
-            if feasible and loss < self._best_loss - self._settings.progress:
-                self._best_loss, self._idle = loss, 0
-            self._best_losses.append(self._best_loss)
-            if self._idle > self._settings.patience or self._is_hopeless():
-                raise _Stalled
-            self._known |= {"loss": loss, "adjoint": adjoint}
-        return self._known["loss"]
-
-    def _is_feasible(self) -> bool:
-        rows = self._rows()[:, 0]
-        excess = np.where(self._equal, np.abs(rows), rows)
-        static = excess[: self._static.count]
-        return bool((static <= RELATION_TOLERANCE).all() and (excess <= self._settings.feasible).all())
-
-    def _is_hopeless(self) -> bool:
-        """Whether several times the recent progress would still leave this start behind the best of the others."""
-        losses = self._best_losses
-        if self._held is not None or len(losses) <= 12:
-            return False
-        return losses[-1] - 5 * (losses[-9] - losses[-1]) > self._search.incumbent + _HOPELESS
-
-    def _gradient(self, x: np.ndarray) -> np.ndarray:
-        self._objective(x)
-        if "gradient" not in self._known:
-            self._known["gradient"] = self._evaluation().gradients(self._known["adjoint"])
-        return self._known["gradient"] * self._space.width
-
-    def _constraints(self, x: np.ndarray) -> np.ndarray:
-        self._move(x)
-        return self._rows()[:, 0]
-
-    def _jacobian(self, x: np.ndarray) -> np.ndarray:
-        self._move(x)
-        return (self._rows()[:, 1:] * self._space.width).ravel()
-
-    def run(self, options: dict) -> bool:
-        """Leaves IPOPT's last point in `values`, and says whether it converged."""
-        lower, upper = map(self._space.shares_of, self._box)
-        nlp = Nlp(
-            lower,
-            upper,
-            self._objective,
-            self._gradient,
-            np.where(self._equal, 0, -np.inf),
-            np.zeros(len(self._equal)),
-            self._constraints,
-            self._jacobian,
-        )
-        try:
-            result = ipopt.solve(with_bfgs(nlp), self._start, options)
-        except _Stalled:
-            return False
-        self._move(result.x)
-        return result.converged
-
-    def settle_on_best(self) -> bool:
-        """Move to the best point met, and say whether it is stationary all the same.
-
-        IPOPT's own test can fail on rounding noise where some variables have no influence. This one asks what a
-        step of 1 % of each range could gain, to first order.
-        """
-        from scipy.optimize import linprog
-
-        if self.best is None:
-            return False
-        x, self._idle = self._space.shares_of(self.best.values), 0
-        gradient, rows = self._gradient(x), self._rows()
-        lower, upper = (np.clip(self._space.shares_of(side) - x, -0.01, 0.01) for side in self._box)
-        slopes = rows[:, 1:] * self._space.width
-        slopes, room = np.vstack([slopes, -slopes[self._equal]]), np.maximum(-rows[:, 0], 0) * ~self._equal
-        room = np.append(room, np.zeros(self._equal.sum()))
-        found = linprog(gradient, *((slopes, room) if len(room) else ()), bounds=list(zip(lower, upper)))
-        return bool(found.success and found.fun > -NEGLIGIBLE)
-
-    def snapped(self) -> np.ndarray:
-        return self._static.snapped(self.values, *self._box, ACTIVE)
-
-    def rests_on_arrangement(self) -> bool:
-        """Whether an order or a detection limit may be what holds the point back."""
-        has_crossings = any(own.has_crossings for row in self._held or () for own in row)
-        return (
-            self._static.order_is_active(self.values)
-            or self._search.problem.has_detection_limits
-            or has_crossings
-        )
 
 
 class LocalSearch:
@@ -256,6 +58,41 @@ class LocalSearch:
         """`incumbent` is the best loss that other starts have reached."""
         self.problem, self.deadline, self.incumbent = problem, deadline, incumbent
         self.evaluator, self.limits = Evaluator(problem, accuracy), Limits(problem, accuracy)
+        self.accuracy = accuracy
+        self.curvature: np.ndarray | None = None
+        self._last: Evaluation | None = None
+        self._safe: list[np.ndarray] = []
+
+    def evaluation(self, values: np.ndarray) -> Evaluation:
+        if self._last is None or not np.array_equal(self._last.values, values):
+            self._last = self.evaluator(values)
+        return self._last
+
+    def _run(
+        self, values: np.ndarray, held: Arrangements | None = None, follows_peaks: bool = False
+    ) -> LocalProblem:
+        start = self.evaluation(values)
+        return LocalProblem(
+            self.evaluator,
+            self.limits,
+            self.deadline,
+            start,
+            held,
+            self.incumbent,
+            self.curvature,
+            follows_peaks,
+        )
+
+    def _learn_from(self, run: LocalProblem) -> None:
+        self.curvature = run.curvature
+        self._safe += [run.safest[1]] if run.safest else []
+        if run.best is not None and run.held is None and not self.problem.has_detection_limits:
+            self._last = run.best
+
+    def _with_account(self, candidate: Candidate) -> Candidate:
+        evaluator, safe = self.evaluator, tuple(self._safe[::-1])
+        counts = {"evaluations": evaluator.evaluations, "remeshings": evaluator.remeshings}
+        return replace(candidate, **counts, curvature=self.curvature, safe=safe)  # type: ignore[arg-type]
 
     def assess(self, values: np.ndarray, tolerance: float = ROUGHLY_FEASIBLE, each: int = 0) -> Candidate:
         """Evaluate a design. A limit that it breaks by `tolerance` is imposed from now on.
@@ -263,7 +100,7 @@ class LocalSearch:
         Limits are checked at `each` points of an element, by default at one or two.
         """
         try:
-            return self._reviewed(self.evaluator(values), tolerance, each)
+            return self._reviewed(self.evaluation(values), tolerance, each)
         except SimulationError as error:
             return Candidate(values, math.inf, evaluations=self.evaluator.evaluations, failure=str(error))
 
@@ -282,35 +119,43 @@ class LocalSearch:
 
     def _reviewed(self, evaluation: Evaluation, tolerance: float, each: int = 0) -> Candidate:
         # Between the nodes of a rough mesh, a state that comes close to its bound only seems to break it.
-        excess, breach = self.limits.review(evaluation, tolerance, each or 1 + self.problem.has_limits)
+        excess, breach = self.limits.review(
+            evaluation, tolerance, each or (FINE_GRID if self.problem.has_limits else 1), False
+        )
         if self.problem.ceiling is not None:
             goal, level = self.problem.ceiling
             above = float(goal.finite_loss(evaluation.totals)) - level
             excess, breach = max((excess, breach), (above, "the ceiling"))
+        self._safe += [evaluation.values] * (excess <= 0 and bool(self.limits))
         counts = self.evaluator.evaluations, evaluation.elements, self.evaluator.remeshings
         return Candidate(
             evaluation.values, evaluation.loss, excess, breach, False, *counts, bool(self.limits)
         )
 
-    def explore(self, values: np.ndarray, **options: float) -> Candidate:
+    def explore(self, values: np.ndarray, barrier: float = GENTLE_BARRIER) -> Candidate:
         """The quick solve. Events may pass samples, detection limits are soft, and it ends when progress does."""
         best = current = self.assess(values)
-        settings = {**_EXPLORE, "max_iter": 60 + 3 * len(values), **options}
-        for _ in range(3):
+        for turn in range(0 if barrier else 1, 2 + len(values) // 8):
             if current.failure or self.deadline.reason:
                 break
             try:
-                solve = _IpoptRun(self, current.values, None)
-            except SimulationError:
+                run, known = self._run(current.values, None, turn > 0), self.limits.count
+            except (SimulationError, Stopped):
                 break
-            with contextlib.suppress(Stopped):
-                solve.run(settings)
-            reached = self.problem.space.feasible(solve.values) if solve.best is None else solve.best.values
-            current = current if reached is None else self.assess(reached)
-            best = min(best, current, key=Candidate.rank)
-            if current.excess <= ROUGHLY_FEASIBLE:
+            end = "stalled"
+            with contextlib.suppress(Stopped, SimulationError):
+                end = run.by_sqp(30) if turn else "unfinished" if run.run(barrier) or True else ""
+            self._learn_from(run)
+            reached = self.problem.space.feasible(run.values) if run.best is None else run.best.values
+            found = current if reached is None else self.assess(reached)
+            best = min(best, found, key=Candidate.rank)
+            if self.limits.count > known:
+                current = current if found.excess > _ASTRAY and current.excess < found.excess else found
+            elif end != "unfinished":
                 break
-        return replace(best, evaluations=self.evaluator.evaluations, remeshings=self.evaluator.remeshings)
+            else:
+                current = found
+        return self._with_account(best)
 
     def polish(self, values: np.ndarray) -> Candidate:
         """The exact solve, with the arrangement held. If that holds the design back, release it and try again."""
@@ -319,14 +164,14 @@ class LocalSearch:
             if not resting or self.deadline.reason:
                 break
             self.limits.release_detection()
-            further = self.explore(best.values, mu_init=1e-5, bound_push=1e-3, bound_frac=1e-3)
+            further = self.explore(best.values, 0.0)
             if not further.rank() < (best.rank()[0], best.loss - NEGLIGIBLE):
                 break
             again, resting = self._polish_held(further.values)
             if not again.rank(10 * FEASIBLE) < best.rank(10 * FEASIBLE):
                 break
             best = again
-        return replace(best, evaluations=self.evaluator.evaluations, remeshings=self.evaluator.remeshings)
+        return self._with_account(best)
 
     def _polish_held(self, values: np.ndarray) -> tuple[Candidate, bool]:
         first = current = self.assess(values, FEASIBLE, 8)
@@ -334,15 +179,26 @@ class LocalSearch:
             return current, False
         resting = False
         try:
-            evaluation = self.evaluator(values)
+            evaluation = self.evaluation(values)
             held = evaluation.arrangements()
             self.limits.hold_detection(evaluation, held)
             for _ in range(10):
-                solve = _IpoptRun(self, current.values, held)
-                converged = solve.run(_POLISH) or solve.settle_on_best()
+                solve, known = self._run(current.values, held, True), self.limits.count
+                try:
+                    end = solve.by_sqp(40 + len(values) // 2)
+                    converged = end == "optimal" or (end == "stalled" and solve.settle_on_best())
+                except Stopped:
+                    if solve.best is not None:
+                        current = self.assess(solve.best.values, FEASIBLE, 8)
+                    break
+                finally:
+                    self._learn_from(solve)
+                before = current
                 reached, snapped = solve.values, solve.snapped()
-                if self.assess(snapped, math.inf).loss <= self.assess(reached, math.inf).loss + NEGLIGIBLE:
-                    reached = snapped
+                if not np.array_equal(reached, snapped):
+                    allowed = self.evaluation(reached).loss + NEGLIGIBLE
+                    near = self.assess(snapped, math.inf)
+                    reached = snapped if near.loss <= allowed and near.excess <= FEASIBLE else reached
                 current = replace(self.assess(reached, FEASIBLE, 8), converged=converged)
                 if current.failure or self.problem.space.relations.broken(reached):
                     return first, False
@@ -350,7 +206,9 @@ class LocalSearch:
                     self.evaluator(reached, 0.0, held), held
                 )
                 resting = solve.rests_on_arrangement()
-                if (current.excess <= FEASIBLE and not crossed) or (not converged and solve.best is None):
+                if self.limits.count > known or crossed:
+                    current = before if current.excess > _ASTRAY > before.excess else current
+                elif end != "unfinished":
                     break
         except (Stopped, SimulationError):
             pass

@@ -61,3 +61,4 @@ class MethodResult:
     notes: list[str] = field(default_factory=list)
     efficiency_bound: float | None = None
     relaxation: Any = None
+    starts_at_best: int | None = None  # how many of the starts reached the best value, where that was counted

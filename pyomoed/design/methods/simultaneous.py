@@ -1,8 +1,14 @@
-"""The simultaneous method: states, sensitivities and design in one sparse NLP, with exact second derivatives."""
+"""The simultaneous method: states, sensitivities and design in one sparse NLP, with exact second derivatives.
+
+The NLP's mesh is made for the design at which it is built. So it is solved in rounds, each built at the result of the
+last, until the integrator confirms the value and the limits.
+"""
 
 from __future__ import annotations
 
+import contextlib
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,23 +18,29 @@ from pyomoed.design.evaluation.verification import AGREEMENT, verify_point
 from pyomoed.design.formulation.compiled_problem import CompiledProblem
 from pyomoed.design.formulation.space import DesignPoint
 from pyomoed.design.methods import reduced
-from pyomoed.design.methods.local_search import HOLDING_COST, ROUGHLY_EQUAL, Candidate, LocalSearch
+from pyomoed.design.methods.finishing import POLISHING, as_it_is, finish, no_design, solver_name
+from pyomoed.design.methods.local_problem import ROUGHLY_EQUAL
+from pyomoed.design.methods.local_search import GENTLE_BARRIER, HOLDING_COST, Candidate, LocalSearch
 from pyomoed.design.methods.nlp import DesignNlp
-from pyomoed.design.methods.options import MethodResult, Options
+from pyomoed.design.methods.options import History, MethodResult, Options
+from pyomoed.design.methods.starts import first_guess, regular_start
 from pyomoed.errors import SimulationError, SolverError
+from pyomoed.simulation.transcription.equations import Equations
 from pyomoed.simulation.transcription.transcription import MeshOptions
-from pyomoed.solvers import ipopt
+from pyomoed.solvers import elimination
 from pyomoed.solvers.control import Deadline, Stopped
 from pyomoed.solvers.nlp import NlpResult
 from pyomoed.solvers.pyomo_nlp import PyomoNlp
 
 _ELEMENTS, _TOLERANCE = 20, 1e-3  # of the first mesh, which is refined until verification agrees
 _ROUNDS = 8
-_COARSE_BREACH = 1e-3  # a larger breach between the mesh's points calls for a finer mesh as well as a margin
+_COARSE_BREACH = (
+    5e-5  # a limit is tightened by a smaller breach than this, and a larger one calls for a finer mesh
+)
+_USABLE = 0.3  # an optimum whose loss is wrong by more than this is only an artefact of its mesh
 # The NLP is scaled and starts on its equations, so IPOPT should neither scale it again nor push the start away.
 _OPTIONS = {
     "nlp_scaling_method": "none",
-    "mu_init": 1e-4,
     "bound_push": 1e-6,
     "bound_frac": 1e-6,
     "bound_mult_init_method": "mu-based",
@@ -40,7 +52,8 @@ _OPTIONS = {
     "tol": 1e-8,
     "max_iter": 250,
 }
-EXPORTED_OPTIONS = _OPTIONS | {"nlp_scaling_method": "user-scaling", "max_iter": 3000}
+# IPOPT's first barrier parameter: from a guess, from a design that is about optimal, and on a finer mesh at an optimum.
+_FROM_GUESS, _FROM_DESIGN, _REFINING = 0.03, 1e-4, 1e-6
 
 
 def build(
@@ -49,33 +62,83 @@ def build(
     values: np.ndarray,
     level: int = 0,
     margins: dict[str, float] | None = None,
+    *,
+    equations: Equations | None = None,
+    later: np.ndarray | None = None,
 ) -> DesignNlp:
-    """The NLP at `values`. Level 0 has the user's `elements`, and higher levels follow the solution more closely."""
+    """The NLP at `values`. Level 0 has the user's `elements`, and higher levels follow the solution more closely.
+
+    The mesh also suits the design `later`. Unless the `equations` are written out, only `DesignNlp.solve` can solve it.
+    """
     order = options.order or 3
-    tolerance = _TOLERANCE / 4**level
-    evaluation = Evaluator(problem, problem.accuracy(tolerance, order))(values)
+    accuracy = problem.accuracy(_TOLERANCE / 4**level, order)
     adapted = options.elements is None or level > 0
-    elements = options.elements or round(_ELEMENTS * 1.5**level)
-    return DesignNlp(problem, evaluation, MeshOptions(elements, adapted, order, options.scheme), margins)
+    mesh = MeshOptions(options.elements or round(_ELEMENTS * 1.5**level), adapted, order, options.scheme)
+    evaluation, other = Evaluator(problem, accuracy)(values), None
+    with contextlib.suppress(SimulationError):
+        other = None if later is None else Evaluator(problem, accuracy)(later)
+    equations = equations or Equations(written=False, check=options.deadline.check)
+    return DesignNlp(problem, evaluation, mesh, equations, margins or {}, other)
 
 
-def run_ipopt(problem: PyomoNlp, deadline: Deadline, **options: float) -> NlpResult:
-    nlp = problem.nlp()
+def exported(problem: CompiledProblem, options: Options) -> DesignNlp:
+    """The NLP for the user. It starts at the guess, but its mesh must also serve where the solver will end."""
+    values, later = starting_values(problem, options), None
+    if options.start is None and options.elements is None:
+        later = min(reduced.explore(problem, _roughly(options), 1)[0], key=Candidate.rank).values
+    nlp = build(problem, options, values, equations=Equations(), later=later)
+    barrier = _FROM_GUESS if options.start is None else _FROM_DESIGN
+    nlp.model.ipopt_options = _OPTIONS | {
+        "nlp_scaling_method": "user-scaling",
+        "max_iter": 3000,
+        "mu_init": barrier,
+    }
+    return nlp
 
-    def objective(x: np.ndarray) -> float:
+
+def _roughly(options: Options) -> Options:
+    """The options for the reduced solves that serve this method."""
+    return replace(options, elements=None, order=None, scheme="radau")
+
+
+def run_ipopt(
+    nlp: DesignNlp,
+    problem: PyomoNlp,
+    deadline: Deadline,
+    seen: list[np.ndarray] | None = None,
+    **options: float,
+) -> NlpResult:
+    """Solve the compiled `problem`, and load the result. `seen` gains each design on the way that keeps the limits."""
+    described, positions = problem.nlp(), problem.positions(nlp.variables)
+
+    def constraints(x: np.ndarray) -> np.ndarray:
         deadline.check()
-        return nlp.objective(x)
+        return described.constraints(x)
 
-    found = ipopt.solve(replace(nlp, objective=objective), problem.start, _OPTIONS | options)
+    def watch(x: np.ndarray) -> None:
+        if seen is not None:
+            values = np.array([variable.value for variable in nlp.variables])
+            values[positions >= 0] = (x / problem.variable_factors)[positions[positions >= 0]]
+            seen.append(values)
+
+    dependence = problem.dependence(nlp.model.dependent)
+    found = elimination.solve(
+        replace(described, constraints=constraints),
+        problem.start,
+        dependence,
+        _OPTIONS | options,
+        watch,
+        persist=False,
+    )
     problem.load(found.x)
     return found
 
 
 def starting_values(problem: CompiledProblem, options: Options) -> np.ndarray:
     random = np.random.default_rng(options.seed)
-    guess = reduced.first_guess(problem, options, random)
+    guess = first_guess(problem, options, random)
     accuracy = problem.accuracy(reduced.EXPLORING)
-    first = reduced.regular_start(problem, accuracy, guess, random, options.deadline)
+    first = regular_start(problem, accuracy, guess, random, options.deadline)
     if first.failure:
         raise SimulationError(f"The starting design cannot be simulated. {first.failure}")
     return first.values
@@ -92,54 +155,125 @@ def verified_result(problem: CompiledProblem, nlp: DesignNlp, status: str, solve
 
 
 def solve_simultaneous(problem: CompiledProblem, options: Options) -> MethodResult:
-    """With several starts, cheap reduced solves choose the one from which the large NLP sets out."""
-    starts, deadline = reduced.count_of_starts(problem, options), options.deadline
-    rough = replace(options, elements=None, order=None)
+    """With one start the NLP sets out from the guess. With several, cheap reduced solves choose where it does."""
+    starts, deadline, rough = reduced.count_of_starts(problem, options), options.deadline, _roughly(options)
     found, history = reduced.explore(problem, rough, starts) if starts > 1 else ([], [])
+    is_guess, safe = (
+        not found and options.start is None,
+        [own for candidate in found for own in candidate.safe],
+    )
+    if found:
+        with contextlib.suppress(SolverError):
+            chosen = finish(problem, rough, found)
+            best = _in_rounds(problem, options, chosen.point.values, _FROM_DESIGN, chosen)
+            best.starts_at_best, best.notes = chosen.starts_at_best, chosen.notes
+            return _with_account(best, options, found, history)
     values = min(found, key=Candidate.rank).values if found else starting_values(problem, options)
-    solver, first = f"IPOPT ({ipopt.binding()})", DesignPoint(values)
-    best = MethodResult(first, verify_point(problem, first), "not converged", solver=solver)
+    best = _in_rounds(problem, options, values, _FROM_GUESS if is_guess else _FROM_DESIGN, None, safe)
+    if is_guess and not deadline.reason:
+        best = _with_second_opinion(problem, options, best)
+    if not best.verified.feasible:
+        raise no_design(best, deadline)
+    return _with_account(best, options, found, history)
+
+
+def _with_account(
+    best: MethodResult, options: Options, found: list[Candidate], history: History
+) -> MethodResult:
+    best.starts = max(len(found), 1)
+    best.evaluations += sum(candidate.evaluations for candidate in found)
+    best.history = [*history, (options.deadline.elapsed, best.verified.loss)]
+    return best
+
+
+def _with_second_opinion(problem: CompiledProblem, options: Options, own: MethodResult) -> MethodResult:
+    """Two methods often reach two local optima from one guess. If the reduced method's is better, solve again there."""
+    try:
+        other = reduced.solve_reduced(problem, replace(_roughly(options), progress=False))
+    except (SimulationError, SolverError):
+        return own
+    is_sound = other.status == "optimal" or own.status != "optimal"
+    if not (is_sound and _rank(other, ROUGHLY_EQUAL * (own.status == "optimal")) < _rank(own)):
+        return own
+    better = _in_rounds(problem, options, other.point.values, _FROM_DESIGN, other)
+    if own.status == "optimal":
+        if better.status != "optimal":
+            return own
+        efficiency = math.exp(better.verified.loss - own.verified.loss)
+        better.notes.append(
+            f"From the guess, the NLP ended at a local optimum with {100 * efficiency:.4g} % of this efficiency. "
+            "It was solved again from the better one that the reduced method found. Try more starts."
+        )
+    better.evaluations += own.evaluations + other.evaluations
+    return better
+
+
+def _in_rounds(
+    problem: CompiledProblem,
+    options: Options,
+    values: np.ndarray,
+    barrier: float,
+    known: MethodResult | None,
+    safe: Sequence[np.ndarray] = (),
+) -> MethodResult:
+    """Solve from `values` until the result is verified. `known` is the result at those values, if there is one."""
+    deadline, best = options.deadline, known and replace(known, status="not converged", notes=[])
     margins: dict[str, float] = {}
-    level = iterations = 0
+    seen, level, iterations, is_travelling = [values], 0, 0, barrier == _FROM_GUESS
     with deadline.until_interrupted():
         for _ in range(_ROUNDS):
             try:
                 deadline.check()
                 nlp = build(problem, options, values, level, margins)
-                result = run_ipopt(PyomoNlp(nlp.model), deadline)
+                result = run_ipopt(nlp, nlp.compiled(), deadline, seen, mu_init=barrier)
                 iterations += result.iterations
-                outcome = verified_result(problem, nlp, "not converged", solver)
+                outcome = verified_result(problem, nlp, "not converged", solver_name())
             except Stopped:
                 break
             except SimulationError:
-                level += 1
+                level, barrier = level + 1, min(barrier, GENTLE_BARRIER)
                 continue
-            agrees = result.converged and outcome.error <= AGREEMENT
-            if _rank(outcome) <= _rank(best, allowance=HOLDING_COST * agrees):
-                best, values = outcome, outcome.point.values
+            agrees, barrier = result.converged and outcome.error <= AGREEMENT, _FROM_DESIGN
+            if best is None or _rank(outcome) <= _rank(best, allowance=HOLDING_COST * agrees):
+                best = outcome
+            # After a long way the mesh is in the wrong places, which does not mean that it is too coarse.
+            is_new_place, is_travelling = is_travelling and options.elements is None, False
+            values = (outcome if result.converged and outcome.error < _USABLE else best).point.values
             if agrees and outcome.verified.feasible and best is outcome:
                 best.status = "optimal"
+                if (
+                    known
+                    and 0 < outcome.verified.loss - known.verified.loss < AGREEMENT
+                    and known.verified.feasible
+                ):
+                    best.point, best.verified = (
+                        known.point,
+                        known.verified,
+                    )  # the same optimum, on a better mesh
                 further = _past_the_order(problem, values, deadline) if nlp.rests_on_arrangement() else None
                 if further is None:
                     break
                 values = further
             elif agrees and not outcome.verified.feasible:
                 breach, excess = outcome.verified.breach, outcome.verified.excess
-                margins[breach] = margins.get(breach, 0.0) + excess
-                values = outcome.point.values
-                level += excess > _COARSE_BREACH
+                margins[breach] = margins.get(breach, 0.0) + excess * (excess < _COARSE_BREACH)
+                level, barrier = level + (excess >= _COARSE_BREACH and not is_new_place), _REFINING
             elif not result.converged:
-                values, level = _before_and_after(problem, values, deadline)[1].values, level + 1
+                values, level = (
+                    _before_and_after(problem, values, deadline)[1].values,
+                    level + (not is_new_place),
+                )
+                seen.append(values)
             else:
-                level += 1
-    if not best.verified.feasible:
-        raise SolverError(
-            f"No design was found that keeps {best.verified.breach}. Widen the variables' ranges or relax the limit."
-        )
-    best.status = deadline.reason or best.status
-    best.starts, best.refinements = max(len(found), 1), level
-    best.evaluations = iterations + sum(candidate.evaluations for candidate in found)
-    best.history = [*history, (deadline.elapsed, best.verified.loss)]
+                level += not is_new_place
+    if best is None or best.status != "optimal":
+        if best is None or not best.verified.feasible or (deadline.reason and seen[-1] is not values):
+            last = as_it_is(
+                problem, options, seen[-1], [*seen[-2::-1][::5], seen[0], *safe], problem.has_limits
+            )
+            best = last if best is None or _rank(last) < _rank(best) else best
+        best.status = deadline.reason or best.status
+    best.evaluations, best.refinements = iterations, level
     return best
 
 
@@ -151,7 +285,7 @@ def _before_and_after(
     problem: CompiledProblem, values: np.ndarray, deadline: Deadline
 ) -> tuple[Candidate, Candidate]:
     """A design before and after a reduced solve, which travels far more easily than the large NLP."""
-    search = LocalSearch(problem, problem.accuracy(reduced.POLISHING), deadline)
+    search = LocalSearch(problem, problem.accuracy(POLISHING), deadline)
     return search.assess(values, math.inf), search.explore(values)
 
 

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyomoed.design.evaluation.limits import bounds_of
 from pyomoed.design.evaluation.verification import verify
 from pyomoed.design.methods.options import Options
 from pyomoed.design.robust.scenarios import ScenarioSet
@@ -55,10 +54,9 @@ def _evaluate(
 ) -> list[tuple[float, float, bool, str]]:
     scenario_set, named = shared
     goal, found = scenario_set.local(draw).goal, []
-    limits = any(bound.is_limit for layout in scenario_set.problem.layouts for bound in bounds_of(layout))
     for name, experiments in named.items():
         try:
-            verified = verify(goal, experiments, limits=limits)
+            verified = verify(goal, experiments)
             found.append((verified.value, verified.loss, verified.feasible, ""))
         except SimulationError as error:
             found.append((scenario_set.nominal.criterion.worst, np.inf, True, f"{name}: {error}"))

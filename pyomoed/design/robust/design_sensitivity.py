@@ -23,7 +23,6 @@ from pyomoed.design.methods.simultaneous import build, run_ipopt
 from pyomoed.errors import SolverError
 from pyomoed.presentation import Result, Section, Table
 from pyomoed.solvers.kkt import solution_sensitivity
-from pyomoed.solvers.pyomo_nlp import PyomoNlp
 from pyomoed.storage.codec import storable
 
 # A design is no optimum if the NLP both moves it by this share of a range and changes its loss by this much.
@@ -59,8 +58,8 @@ def design_sensitivity(problem: CompiledProblem, options: Options) -> DesignSens
     values = options.start.values
     nlp = build(problem, options, values, level=2)
     parameters = list(nlp.model.parameter.values())
-    pyomo_nlp = PyomoNlp(nlp.model, parameters=parameters)
-    found = run_ipopt(pyomo_nlp, options.deadline, mu_init=1e-7, tol=1e-9)
+    pyomo_nlp = nlp.compiled(parameters)
+    found = run_ipopt(nlp, pyomo_nlp, options.deadline, mu_init=1e-7, tol=1e-9)
     moved = np.abs(np.array([variable.value for variable in nlp.variables]) - values) / space.width
     gained = abs(float(goal.finite_loss(nlp.totals())) - nlp.starting_loss)
     if not found.converged or (moved.max() > _MOVED and gained > _GAINED):

@@ -131,7 +131,7 @@ class ScenarioSet:
 
     def optima(self, draws: np.ndarray, options: Options) -> np.ndarray:
         """Each scenario's own best loss. The searches start from the nominal optimum, and from a few new designs."""
-        quiet = replace(options, executor=None, progress=False, genetic=None)
+        quiet = replace(options, executor=None, progress=False, genetic=None, scheme="radau")
         method = chosen_method(self.problem, "auto")
         known = run_method(self.problem, method, quiet).point if self.problem.space.variables else None
         tasks = [(draw, method, replace(quiet, start=known, starts=4)) for draw in draws]

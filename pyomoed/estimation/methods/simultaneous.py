@@ -29,7 +29,8 @@ from pyomoed.estimation.objective.objective import FitObjective, Linearisation
 from pyomoed.estimation.objective.prediction import Predicted
 from pyomoed.simulation.system import System
 from pyomoed.simulation.transcription.emission import Emitter
-from pyomoed.simulation.transcription.transcription import MeshOptions, Transcription, set_size
+from pyomoed.simulation.transcription.equations import set_size
+from pyomoed.simulation.transcription.transcription import MeshOptions, Transcription
 from pyomoed.solvers import ipopt
 from pyomoed.solvers.control import Deadline, Stopped
 from pyomoed.solvers.pyomo_nlp import PyomoNlp
@@ -107,7 +108,7 @@ class EstimationNlp:
             self.elements = max(self.elements, count)
             for name, slots in zip(part.outputs, system.layout.samples):
                 for i, slot in enumerate(slots):
-                    built.block.prediction[name, i] = built.outputs([name], built.points[slot])[0][0, 0]
+                    built.block.prediction[name, i] = built.outputs([name], built.point(slot))[0, 0]
                     self._predictions.append(built.block.prediction[name, i])
         self._add_objective()
 

@@ -8,5 +8,6 @@ Read in this order:
 - `crossings` and `switched_trajectory`: both of those where the phases end at crossings, whose times are unknowns.
 - `collocation`: solving a whole experiment, with the mesh kept from one call to the next.
 - `sampled_outputs`: the measured outputs at the sampling times.
+- `design_slopes`: the derivatives of many other outputs by the design variables, for limits.
 - `second_order`: the derivatives of those outputs' sensitivities.
 """

@@ -130,7 +130,7 @@ class Collocation:
                 break
         # A trial point that needs a mesh out of all proportion to the last one is running away.
         self.sizes, self._element_limit = sizes, min(_MOST_ELEMENTS, 500 + 10 * len(trajectory.coefficients))
-        trajectory.delicate = self._delicate
+        trajectory.delicate, trajectory.sizes = self._delicate, sizes.variables
         return trajectory
 
     def _find_delicate(self, trajectory: Trajectory, sizes: np.ndarray) -> bool:

@@ -21,6 +21,7 @@ from pyomoed.simulation.system import System
 from pyomoed.simulation.typical_sizes import ROUNDING
 
 KEPT_UNTIL = 6.0  # a mesh is made with errors below 1, and kept until one is this large
+_FIRST_ELEMENT = 0.05  # of the duration. It is tried first in a short phase, and a quarter in a long one.
 _FEWEST_ELEMENTS = 40  # where the time itself is in the equations, since an element looks at it in few places
 
 
@@ -80,7 +81,8 @@ class Marcher:
         # These are views of the function's own buffers, so nothing is copied from one element to the next.
         (states, algebraics, _, passive, *_), results = call.arguments, call.results
         length = abs(float(phase[0, 1] - phase[0, 0]))
-        step = 1.0 if not length else 0.25 if old is None else 2 * float(old[1])
+        first = min(1.0, max(0.25, _FIRST_ELEMENT * system.layout.longest / (length or 1.0)))
+        step = 1.0 if not length else first if old is None else 2 * float(old[1])
         longest = 1.0
         if length and not system.dynamics.is_autonomous:
             longest = system.layout.longest / _FEWEST_ELEMENTS / length

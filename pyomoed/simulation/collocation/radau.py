@@ -46,6 +46,7 @@ from pyomoed.simulation.batch_function import BatchFunction
 from pyomoed.simulation.dynamics import Dynamics
 from pyomoed.simulation.events.features import Features
 from pyomoed.simulation.implicit_function import (
+    QR_OPTIONS,
     ImplicitFunction,
     ReversePass,
     jacobian,
@@ -73,14 +74,22 @@ def lagrange(nodes: np.ndarray, at: Any) -> Any:
     return basis
 
 
+def _polynomials(nodes: np.ndarray) -> list[np.ndarray]:
+    others = [np.delete(nodes, i) for i in range(len(nodes))]
+    return [np.poly(roots) / np.prod(node - roots) for node, roots in zip(nodes, others)]
+
+
+def lagrange_slopes(nodes: np.ndarray) -> np.ndarray:
+    """The slope of the Lagrange polynomial i at node j, in row i and column j."""
+    return np.array([np.polyval(np.polyder(polynomial), nodes) for polynomial in _polynomials(nodes)])
+
+
 @cache
 def _tableau(order: int) -> tuple[np.ndarray, np.ndarray, float]:
     """The nodes c_j, the slopes l_i'(c_j) in row i and column j, and the constant r of the error estimate."""
     nodes = np.array([0.0, *ca.collocation_points(order, "radau")])
-    others = [np.delete(nodes, i) for i in range(len(nodes))]
-    basis = [np.poly(roots) / np.prod(node - roots) for node, roots in zip(nodes, others)]
-    slopes = np.array([np.polyval(np.polyder(polynomial), nodes) for polynomial in basis])
-    return nodes, slopes, float(np.abs(np.polyval(np.polyint(basis[0]), nodes)).max())
+    integral = np.polyint(_polynomials(nodes)[0])
+    return nodes, lagrange_slopes(nodes), float(np.abs(np.polyval(integral, nodes)).max())
 
 
 class Element:
@@ -102,6 +111,7 @@ class Element:
         self.states, self.variables = len(dae.states), len(dae.states) + len(dae.algebraics)
         self._nodes, slopes, self._error_constant = _tableau(order)
         self.size = self.states + order * self.variables
+        self._tangents: dict[tuple[int, bool], BatchFunction] = {}
 
         incoming, self._stages = ca.SX.sym("incoming", self.states), ca.SX.sym("stage", self.variables, order)
         lower, upper = ca.SX.sym("lower"), ca.SX.sym("upper")
@@ -195,6 +205,14 @@ class Element:
         stacked = column(errors)
         return ca.if_else(ca.sum1(stacked) < ca.inf, ca.mmax(stacked), ca.inf)  # max alone would hide a NaN
 
+    def _scales(self, first: ca.SX, sizes: ca.SX) -> ca.SX:
+        """The size of each unknown. That of a deep state is its value at the element's beginning."""
+        sizes = ca.SX(sizes)
+        for state in self._deep:
+            present = ca.fmax(ca.fabs(first[state]), DEEPEST * sizes[state])
+            sizes[state] = ca.if_else(ca.eq(first[state], 0), sizes[state], present)
+        return ca.repmat(sizes, self.order)
+
     @cached_property
     def forward(self) -> BatchFunction:
         """Solves elements in a row. The error is infinite where Newton's method fails.
@@ -210,11 +228,7 @@ class Element:
         first = ca.substitute(self._first, function.inputs, ca.vertcat(states, phase)[:, 0])
         guess = ca.vertcat(ca.repmat(first, 1, self.order) + change, ca.repmat(algebraics, 1, self.order))
         arguments = [states, algebraics, phase, function.passive, change, settings]
-        sizes = settings[: self.variables]
-        for state in self._deep:
-            present = ca.fmax(ca.fabs(first[state]), DEEPEST * sizes[state])
-            sizes[state] = ca.if_else(ca.eq(first[state], 0), sizes[state], present)
-        scales = ca.repmat(sizes, self.order)
+        scales = self._scales(first, settings[: self.variables])
         before = ca.Function("before", arguments, [ca.vertcat(states, phase), ca.vec(guess), scales])
 
         solved = [function.jet, function.passive, function.unknown_jet, settings]
@@ -248,6 +262,35 @@ class Element:
         (adjoint,) = reverse.call([*given, seeds + ca.vertcat(above, outgoing, below)], True, False)
         element = ca.Function("element", [outgoing, *given, seeds], [adjoint[:count, :], adjoint[count:, :]])
         return BatchFunction(element, carried=1)
+
+    def tangents(self, width: int, *, carried: bool) -> BatchFunction:
+        """Carries `width` tangents of the values through solved elements.
+
+        (states' tangents, phase's tangents, the inputs' values, passive, the unknowns' values, variables' sizes) ->
+        (outgoing states' tangents, coefficients' tangents). If `carried`, the first passes from element to element.
+        """
+        if (width, carried) not in self._tangents:
+            states, phase = ca.MX.sym("x", self.states, width), ca.MX.sym("phase", len(self._mask), width)
+            solved, given = self._linearised.mx_in(), ca.vertcat(states, phase)
+            matrix, forcing, first = self._linearised(*solved)
+            found = ca.solve(matrix, ca.densify(ca.mtimes(forcing, given)), "qr", QR_OPTIONS)
+            outgoing = found[self.function.size - self.variables :, :][: self.states, :]
+            results = [outgoing, ca.vertcat(ca.densify(ca.mtimes(first, given)), found)]
+            function = ca.Function("tangents", [states, phase, *solved], results)
+            self._tangents[width, carried] = BatchFunction(function, carried=int(carried))
+        return self._tangents[width, carried]
+
+    @cached_property
+    def _linearised(self) -> ca.Function:
+        """The equations' Jacobian in the unknowns, minus that in the inputs, and the Jacobian of the first states."""
+        function, sizes = self.function, ca.SX.sym("size", self.variables)
+        matrix = jacobian(function.residual, function.unknown)
+        rows = ca.diag(1 / (ca.mtimes(ca.fabs(matrix), self._scales(self._first, sizes)) + 1e-300))
+        forcing, first = (jacobian(part, function.inputs) for part in (-function.residual, self._first))
+        arguments = [function.inputs, function.passive, function.unknown, sizes]
+        return ca.Function(
+            "linearised", arguments, [ca.mtimes(rows, matrix), ca.mtimes(rows, forcing), first], {"cse": True}
+        )
 
     def weights(self, shares: np.ndarray) -> list[np.ndarray]:
         """For `read`: the Lagrange basis of the states at these shares of an element, and that of any algebraics."""

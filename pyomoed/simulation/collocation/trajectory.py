@@ -55,20 +55,31 @@ class Mesh:
         self.passive[:, 1] = np.concatenate([own[1:] for own in edges])
         self.passive[:, 2:] = widths
         self._places = 2 * self.phase_of + self.passive[:, 0]
-        self._located: tuple[tuple, Places] | None = None
+        self._located: dict[tuple, Places] = {}
+
+    def grid(self, each: int) -> tuple[np.ndarray, np.ndarray]:
+        """The phases and shares of `each` even points in every element, and of the phases' ends."""
+        lower, upper = self.passive[:, :1], self.passive[:, 1:2]
+        shares, ends = (
+            (lower + (upper - lower) * (np.arange(each) / each)).ravel(),
+            np.array(self.first[1:]) * each,
+        )
+        return np.insert(self.phase_of.repeat(each), ends, np.arange(len(ends))), np.insert(shares, ends, 1.0)
 
     def locate(self, element: Element, phases: np.ndarray, ends: np.ndarray, times: np.ndarray) -> Places:
         """Where times lie, given their phases and those phases' `ends`. A search asks for the same again and again."""
-        key, last = (element.order, phases.tobytes(), ends.tobytes(), times.tobytes()), self._located
-        if last is None or last[0] != key:
+        key = element.order, phases.tobytes(), ends.tobytes(), times.tobytes()
+        if key not in self._located:
+            if len(self._located) > 2:
+                self._located.clear()
             shares, begin, span = _shares(ends, times), ends[:, 0], ends[:, 1] - ends[:, 0]
             elements = self._places.searchsorted(2 * phases + shares, side="right") - 1
             lower, upper = self.passive[elements, :2].T
             lengths, weights = (upper - lower) * span, None
             if (lengths > _SHORT * np.abs(begin)).all():
                 weights = element.weights((times - begin - lower * span) / lengths)
-            self._located = last = key, Places(elements, weights)
-        return last[1]
+            self._located[key] = Places(elements, weights)
+        return self._located[key]
 
 
 class Trajectory:
@@ -91,6 +102,7 @@ class Trajectory:
         self.coefficients = np.empty((0, 1 + system.directions, 0)) if coefficients is None else coefficients
         self.meshes = [] if mesh is None else mesh.edges
         self.delicate = np.zeros(len(system.dae.states), dtype=bool)
+        self.sizes = np.ones(len(initial_state.variables))  # the typical ones of the states and algebraics
         self.algebraics = initial_state.algebraics  # where the next solve for those of a static model starts
         if mesh is not None and element is not None:
             self.mesh, self.element = mesh, element
@@ -143,11 +155,11 @@ class Trajectory:
 
     def along_mesh(self, each: int = 1) -> Interpolation:
         """`each` points in every element, and the ends of the phases."""
-        points = 1 if self.system.dae.static else 101  # in a phase without elements
-        meshes = self.meshes or [np.linspace(0, 1, points)] * len(self.phases)
-        shares = [np.interp(np.arange((len(m) - 1) * each + 1) / each, np.arange(len(m)), m) for m in meshes]
+        if self.meshes:
+            return self.at_shares(*self.mesh.grid(each))
+        shares = np.linspace(0, 1, 1 if self.system.dae.static else 101)  # in a phase without elements
         return self.at_shares(
-            np.repeat(np.arange(len(shares)), list(map(len, shares))), np.concatenate(shares)
+            np.arange(len(self.phases)).repeat(len(shares)), np.tile(shares, len(self.phases))
         )
 
     def pull_back(self, seeds: np.ndarray, phases: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -204,10 +216,9 @@ class Interpolation:
         """Where each time lies in its phase."""
         return _shares(self._ends[:, 0], self._times[:, 0, 0])
 
-    def pull_back(self, seeds: np.ndarray, slots: np.ndarray) -> np.ndarray:
-        """The gradient by the arguments, from the points' adjoint jets. `slots` hold the points' times."""
-        trajectory = self.trajectory
-        system, initial_state = trajectory.system, trajectory.initial_state
+    def local_adjoints(self, seeds: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """From each point's adjoint jet to those of its time, its phase vector and its element's coefficients."""
+        system = self.trajectory.system
         count = len(system.dae.states)
         first, last = 1 + count, system.dynamics.variables.stop  # where the algebraics stand in a point
         times, states, vectors = seeds[:, :, :1], seeds[:, :, 1:first], seeds[:, :, last:]
@@ -215,17 +226,24 @@ class Interpolation:
             through = self.solved.pull_back(seeds[:, :, first:last])
             times = times + through[:, :, :1]
             states, vectors = states + through[:, :, 1:first], vectors + through[:, :, first:]
+        if not count:
+            return times, vectors, states
+        padded, vectors = np.zeros(self.interpolated.output.shape), vectors.copy()
+        padded[:, :, :count] = states
+        through = self.interpolated.pull_back(padded)
+        vectors[:, :, :2] += through[:, :, 1:3]
+        return times + through[:, :, :1], vectors, through[:, :, 3:]
+
+    def pull_back(self, seeds: np.ndarray, slots: np.ndarray) -> np.ndarray:
+        """The gradient by the arguments, from the points' adjoint jets. `slots` hold the points' times."""
+        trajectory, (times, vectors, own) = self.trajectory, self.local_adjoints(seeds)
+        initial_state = trajectory.initial_state
         phases, incoming = np.zeros(trajectory.phases.shape), np.zeros(initial_state.states.shape)
         np.add.at(phases, self.phases, vectors)
-        if count:
-            padded = np.zeros(self.interpolated.output.shape)
-            padded[:, :, :count] = states
-            through = self.interpolated.pull_back(padded)
-            times = times + through[:, :, :1]
-            np.add.at(phases[:, :, :2], self.phases, through[:, :, 1:3])
+        if trajectory.meshes:
             coefficients = np.zeros(trajectory.coefficients.shape)
-            np.add.at(coefficients, self.elements, through[:, :, 3:])
+            np.add.at(coefficients, self.elements, own)
             incoming, phases = trajectory.pull_back(coefficients, phases)
         numbers = np.zeros(initial_state.numbers.shape)
         np.add.at(numbers.T, slots, times[:, :, 0])
-        return system.pull_back(initial_state, numbers, phases, incoming)
+        return trajectory.system.pull_back(initial_state, numbers, phases, incoming)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import operator
 from collections import Counter
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 from itertools import chain
 from typing import Any
 
@@ -74,8 +74,16 @@ class Emitter:
     """Calls an SX function on numbers and Pyomo components. Matrices go in and come out as transposed arrays."""
 
     def __init__(self, inputs: list[ca.SX], outputs: list[ca.SX]) -> None:
-        self._tape = tape = Tape(inputs, outputs)
-        self.function, self._shapes = tape.function, [output.shape[::-1] for output in outputs]
+        self.inputs, self.outputs = inputs, outputs
+        self._shapes = [output.shape[::-1] for output in outputs]
+
+    @cached_property
+    def function(self) -> ca.Function:
+        return ca.Function("emitted", self.inputs, [ca.densify(output) for output in self.outputs])
+
+    @cached_property
+    def _tape(self) -> Tape:
+        tape = Tape(self.inputs, self.outputs)
         for code in tape.operations - _OPERATIONS.keys():
             raise ModelError(f"CasADi's operation {code} has no form in Pyomo. Use method='reduced'.")
         uses = Counter(chain(*(operands or () for _, operands in tape.steps), *tape.results))
@@ -84,6 +92,7 @@ class Emitter:
             sizes[k] = 1 + sum(sizes[i] for i in operands) if operands else 0
             if uses[k] > 1 and sizes[k] > _LARGEST_UNNAMED:
                 tape.steps[k], sizes[k] = (("named", code), operands), 1
+        return tape
 
     def __call__(self, block: Any, *arguments: Any) -> list[np.ndarray]:
         """The outputs as arrays of Pyomo expressions. Large shared parts go into `block.shared`."""

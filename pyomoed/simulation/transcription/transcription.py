@@ -20,9 +20,9 @@ from __future__ import annotations
 
 import math
 from bisect import bisect_left
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from itertools import pairwise
+from itertools import chain, islice, pairwise
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -32,16 +32,19 @@ from pyomo.dae import ContinuousSet, DerivativeVar
 
 from pyomoed.errors import ExperimentError
 from pyomoed.model.dae import SMOOTHED, UNGUARDED
-from pyomoed.simulation.collocation.radau import DEEPEST, lagrange
+from pyomoed.simulation.batch_function import BatchFunction
+from pyomoed.simulation.collocation.radau import DEEPEST, lagrange, lagrange_slopes
 from pyomoed.simulation.collocation.trajectory import Trajectory
 from pyomoed.simulation.dynamics import mask_key
 from pyomoed.simulation.events.conditions import Conditions
 from pyomoed.simulation.events.passages import Passage, passage_vector
-from pyomoed.simulation.implicit_function import ImplicitFunction
+from pyomoed.simulation.implicit_function import ImplicitFunction, jacobian
 from pyomoed.simulation.transcription.emission import Emitter
-from pyomoed.simulation.typical_sizes import row_sizes
+from pyomoed.simulation.transcription.equations import Equations, Place, require, set_size
+from pyomoed.simulation.typical_sizes import ROUNDING, row_sizes
 
 _LONGEST_STAGE = 16  # elements
+_SAMPLES_IN_ELEMENT = 2  # from which it is cheaper to interpolate them, even on a finer mesh
 # A concentration that decays to 0 dips below it between the elements' ends. Its bound yields by this share of its size.
 _UNDERSHOOT = 5e-6
 SCHEMES = {"radau": "LAGRANGE-RADAU", "legendre": "LAGRANGE-LEGENDRE"}
@@ -58,14 +61,39 @@ class MeshOptions(NamedTuple):
     adapted: bool
     order: int
     scheme: str
-    interpolate: bool = False  # read samples off the elements' polynomials, where no time can move
+    # Whether to read samples off the elements' polynomials wherever no time can move. Otherwise a sample ends an element,
+    # which is more accurate, unless a phase has far more samples than it needs elements.
+    interpolate: bool = False
+    others: tuple[
+        Trajectory, ...
+    ] = ()  # solutions at other designs, whose meshes count like the trajectory's
 
 
 class SymbolicPoint(NamedTuple):
-    """Jets of Pyomo expressions at one time, shaped (1 + directions, entries), beside the numbers they start at."""
+    """One time of the experiment in Pyomo's terms, beside the jet of numbers that it starts at.
 
-    jet: np.ndarray
+    Jets are shaped (1 + directions, entries). That of the states is the sum of the `nodes`, each times its weight. The
+    `rest` holds the algebraics and the phase vector.
+    """
+
+    time: np.ndarray
+    nodes: np.ndarray
+    weights: np.ndarray
+    rest: np.ndarray
     start: np.ndarray
+
+
+class _Element(NamedTuple):
+    """The jets of the states at an element's nodes. It lies between two shares of the time between the slots `ends`."""
+
+    phase: int
+    ends: list[int]
+    lower: float
+    upper: float
+    nodes: np.ndarray
+
+
+_WHOLE = np.ones(1)  # the weights of a point that is a node itself
 
 
 def check_scheme(scheme: Any, order: int | None) -> str:
@@ -74,17 +102,6 @@ def check_scheme(scheme: Any, order: int | None) -> str:
     if order is not None and not 2 <= order <= 9:
         raise ExperimentError(f"order is the number of collocation points, from 2 to 9, not {order}.")
     return scheme.lower()
-
-
-def set_size(data: Any, size: float) -> None:
-    """Scale a Pyomo variable or constraint whose typical magnitude is `size`."""
-    data.model().scaling_factor[data] = 1 / size
-
-
-def require(constraints: Any, index: Any, residual: Any, size: float) -> None:
-    """Add `residual == 0`, where `size` is the residual's typical magnitude."""
-    constraints[index] = residual == 0
-    set_size(constraints[index], size)
 
 
 def _components(block: Any, name: str, kind: Callable) -> list[Any]:
@@ -102,7 +119,8 @@ class Transcription:
     Sensitivity j is stored multiplied by `units[j]`, so that it is about as large as its state.
 
     `arguments` are Pyomo objects or numbers for the layout's arguments, and `trajectory` is the solution at their
-    starting values. `extra` are further slots at which a point is wanted.
+    starting values. `extra` are further slots at which a point is wanted. `equations` says whether the bulk of the
+    constraints is written out.
     """
 
     def __init__(
@@ -113,7 +131,9 @@ class Transcription:
         units: np.ndarray,
         mesh: MeshOptions,
         extra: Sequence[int] = (),
+        equations: Equations | None = None,
     ) -> None:
+        self.equations = equations or Equations()
         self.block, self.trajectory, self.mesh = block, trajectory, mesh
         self.system = system = trajectory.system
         self.dae, self.layout, self._start = system.dae, system.layout, trajectory.initial_state
@@ -132,12 +152,15 @@ class Transcription:
         self.sizes = np.array(
             [self.dae.scales.get(n) or (size if size > 1e-30 else 1.0) for n, size in zip(names, largest)]
         )
-        self.points: dict[int, SymbolicPoint] = {}  # by slot
-        self.path: list[SymbolicPoint] = []  # at the collocation points
+        self._points: dict[int, SymbolicPoint] = {}  # by slot
+        self.interpolated: dict[int, int] = {}  # the phase of each slot that lies within an element
+        self._path: list[SymbolicPoint] = []  # at the collocation points
         # The slots at the ends of each stage whose length can change.
         self.lengths: list[tuple[int, int]] = []
+        self._elements: list[_Element] = []
         self.elements = 0
-        self._polynomials: list[tuple[float, np.ndarray]] = []  # the states at each node, by its share
+        # For each phase with such slots: the states at each node, by its time.
+        self._polynomials: dict[int, list[tuple[float, np.ndarray]]] = {}
         # After the layout's numbers comes one for the end of each phase, which counts where that end is a crossing.
         self.first_end = self._start.numbers.shape[1]
         self.first_numbers = np.hstack([self._start.numbers, trajectory.phases[:, :, 1].T])
@@ -164,7 +187,10 @@ class Transcription:
         values, slopes = _components(block, name, partial(pyo.Var, dense=False))
         jet = np.empty(start.shape, dtype=object)
         for i, (label, size) in enumerate(zip(labels, sizes)):
-            jet[:, i] = [values[label, *at], *(slopes[label, p, *at] for p in self._directions)]
+            jet[:, i] = [
+                values[label, *at],
+                *(slopes[label, p, *at] for p in self._directions[: len(start) - 1]),
+            ]
             for data, value in zip(jet[:, i], start[:, i].tolist()):
                 data.set_value(value, skip_validation=True)
                 set_size(data, size)
@@ -186,17 +212,23 @@ class Transcription:
         self._bound(jet, names, sizes)
         return jet
 
+    def _places(self, block: Any, name: str, labels: Sequence[str], *at: float) -> Iterator[Place]:
+        """Where the constraints on a jet of residuals go, row by row. They are named as in `_unknowns`."""
+        if len(labels):
+            values, slopes = _components(block, name, pyo.Constraint)
+            yield from ((values, (label, *at)) for label in labels)
+            yield from ((slopes, (label, p, *at)) for p in self._directions for label in labels)
+
     def _require(
         self, block: Any, name: str, labels: Sequence[str], jet: np.ndarray, sizes: np.ndarray, *at: float
     ) -> None:
-        """Add the constraints that a jet of residuals is 0, named as in `_unknowns`."""
-        if not len(labels):
-            return
-        values, slopes = _components(block, name, pyo.Constraint)
-        for label, size, (value, *others) in zip(labels, sizes, jet.T):
-            require(values, (label, *at), value, size)
-            for parameter, other in zip(self._directions, others):
-                require(slopes, (label, parameter, *at), other, size)
+        """Add the constraints that a jet of residuals is 0."""
+        for place, residual, size in zip(self._places(block, name, labels, *at), jet.flat, self._each(sizes)):
+            require(*place, residual, size)
+
+    def _each(self, sizes: np.ndarray) -> np.ndarray:
+        """The sizes of the entries of a jet, row by row."""
+        return np.tile(sizes, len(self._factors))
 
     def _initial(self) -> np.ndarray:
         """The jet of the initial states. The model's constants join the numbers."""
@@ -239,8 +271,8 @@ class Transcription:
             )
             fires = k + 1 < len(passages) and passages[k + 1].fired
             if passage.has_unknown_end or fires:
-                point = self._point(k, last, states)
-                amounts = self.outputs([" amounts"], point)[0] if fires else None
+                point = self._at_node(k, last, states)
+                amounts = self.outputs([" amounts"], point) if fires else None
                 if passage.has_unknown_end:
                     self._require_crossing(k, passage, point)
 
@@ -254,7 +286,7 @@ class Transcription:
     def _require_crossing(self, phase: int, passage: Passage, point: SymbolicPoint) -> None:
         assert passage.crossing is not None
         (condition, level, _), variables = passage.crossing, self.system.dynamics.variables
-        gap = self.outputs([" gaps"], point)[0][:, [condition]]
+        gap = self.outputs([" gaps"], point)[:, [condition]]
         gap[0] -= level
         start, widths = point.start[0], self.trajectory.widths
         reading = Conditions.of(self.system.dynamics).read(
@@ -273,31 +305,71 @@ class Transcription:
         """Add the stages between the first and the last slot, and a point at each other. Returns the last states."""
         layout, times, (first, *inside, last) = self.layout, self.first_numbers[0], slots
         is_fixed = max(slots) < layout.count and not layout.depends[slots].any()
-        if self.mesh.interpolate and self.dae.states and is_fixed and not self.coincide(first, last):
-            self._polynomials = []
-            states = self._stages(phase, first, last, states)
-            for slot in inside:
-                self.points[slot] = self._point(
-                    phase, slot, self._interpolated(times[slot], times[[first, last]])
-                )
-            return states
+        if self.dae.states and is_fixed and not self.coincide(first, last):
+            needed = len(self._edges(phase, times[first], times[last])) - 1
+            if self.mesh.interpolate or len(inside) > _SAMPLES_IN_ELEMENT * needed:
+                self._polynomials[phase] = []
+                self.interpolated |= dict.fromkeys(inside, phase)
+                return self._stages(phase, first, last, states)
         for begin, end in pairwise(slots):
             if not self.coincide(begin, end):
                 if max(begin, end) < layout.count and (layout.moves[begin] or layout.moves[end]):
                     self.lengths.append((begin, end))
                 states = self._stages(phase, begin, end, states) if self.dae.states else states
-            if end in inside and end not in self.points:
-                self.points[end] = self._point(phase, end, states)
+            if end in inside and end not in self._points:
+                self._points[end] = self._at_node(phase, end, states)
         return states
 
-    def _interpolated(self, time: float, ends: np.ndarray) -> np.ndarray:
-        """The jet of the states at a time, from the polynomials of the phase between `ends`."""
-        share = (time - ends[0]) / (ends[1] - ends[0])
-        step = self.mesh.order + (self.mesh.scheme == "legendre")  # nodes from one element to the next
-        last = bisect_left(self._polynomials, share, key=lambda node: node[0])
-        first = min(max(last - 1, 0) // step * step, len(self._polynomials) - 1 - step)
-        shares, jets = zip(*self._polynomials[first : first + self.mesh.order + 1])
-        return sum(float(weight) * jet for weight, jet in zip(lagrange(np.array(shares), share), jets))  # type: ignore[return-value]
+    def point(self, slot: int, tangents: bool = True) -> SymbolicPoint:
+        """The point at a sample's slot or an extra one. Without `tangents`, only its values may be read."""
+        if slot in self._points:
+            return self._points[slot]
+        found = self.within(self.interpolated[slot], float(self.first_numbers[0, slot]), tangents)
+        return self._points.setdefault(slot, found) if tangents else found
+
+    def along(self, output: str, each: int) -> list[SymbolicPoint]:
+        """Points all along the experiment at which the value of an output can be read.
+
+        These are `each` points in every element and the beginnings of the phases. But an output that needs algebraic
+        variables has only the collocation points and the samples.
+        """
+        count, needs = len(self.dae.states), self.system.output_function([output]).needs
+        if not count or ((needs > count) & (needs <= len(self.sizes))).any():
+            return [*self._path, *self._points.values()]
+        basis = np.append(0, ca.collocation_points(self.mesh.order, self.mesh.scheme))
+        phases: list[int] = []
+        found, times = [], []
+        for phase, ends, lower, upper, nodes in self._elements:
+            rest = np.hstack([np.zeros((1, len(self.sizes) - count)), self._vectors[phase][:1]])
+            (begin, end), first = self.numbers[0, ends], self.first_numbers[:, ends]
+            for within in np.arange(int(phases[-1:] == [phase]), each + 1) / each:
+                share = float(lower + within * (upper - lower))
+                time = np.array([[begin + share * (end - begin)]], dtype=object)
+                found.append((time, nodes, lagrange(basis, within), rest))
+                phases.append(phase)
+                times.append(first @ [[1 - share], [share]])
+        starts = self.trajectory.at(np.array(times), np.array(phases)).points * self._factors if found else ()
+        return [SymbolicPoint(*parts, start) for parts, start in zip(found, starts)]
+
+    def element_ends(self, phase: int) -> np.ndarray:
+        """The times at which the elements of a phase with `interpolated` slots begin and end."""
+        return np.array([time for time, _ in self._polynomials[phase][:: self._step]])
+
+    def within(self, phase: int, time: float, tangents: bool = True) -> SymbolicPoint:
+        """The point at any time of such a phase, read from the polynomials."""
+        nodes, step = self._polynomials[phase], self._step
+        last = bisect_left(nodes, time, key=lambda node: node[0])
+        first = min(max(last - 1, 0) // step * step, len(nodes) - 1 - step)
+        times, jets = zip(*nodes[first : first + self.mesh.order + 1])
+        weights, jet = lagrange(np.array(times), time), self.system.constant_times(np.array([time]))[0]
+        if np.abs(weights).sum() < 1 + ROUNDING:
+            jets, weights = (jets[weights.argmax()],), _WHOLE
+        return self._new_point(phase, jet.astype(object), jet, np.array(jets), weights, tangents)
+
+    @property
+    def _step(self) -> int:
+        """The number of nodes from one element to the next."""
+        return self.mesh.order + (self.mesh.scheme == "legendre")
 
     def _edges(self, phase: int, begin: float, end: float) -> np.ndarray:
         """The elements' ends, as shares of the time from `begin` to `end`."""
@@ -308,10 +380,16 @@ class Transcription:
             return np.linspace(0, 1, max(1, round(share)) + 1)
         # Count elements along the interval, by the finer of the even mesh and the trajectory's, and divide evenly.
         ends = phases[phase]
-        own = (ends[0] + self.trajectory.meshes[phase] * (ends[1] - ends[0]) - begin) / length
-        grid = np.unique(np.clip(own, 0, 1))
-        elements = np.clip(np.searchsorted(own, grid[:-1], side="right") - 1, 0, len(own) - 2)
-        density = np.maximum(1 / np.diff(own)[elements], share)
+        alike = [other for other in self.mesh.others if len(other.meshes) == len(phases)]
+        meshes = [
+            (ends[0] + own.meshes[phase] * (ends[1] - ends[0]) - begin) / length
+            for own in (self.trajectory, *alike)
+        ]
+        grid = np.unique(np.clip(np.concatenate(meshes), 0, 1))
+        density = np.full(len(grid) - 1, share)
+        for own in meshes:
+            elements = np.clip(np.searchsorted(own, grid[:-1], side="right") - 1, 0, len(own) - 2)
+            density = np.maximum(1 / np.diff(own)[elements], density)
         counted = np.append(0, np.cumsum(density * np.diff(grid)))
         count = max(1, math.ceil(counted[-1] - 0.01))
         return np.interp(np.linspace(0, counted[-1], count + 1), counted, grid)
@@ -333,7 +411,6 @@ class Transcription:
         stage.parameters = pyo.Set(initialize=self._directions, dimen=1)
         stage.x_sensitivity = pyo.Var(dae.states, stage.parameters, stage.s)
         stage.dx = DerivativeVar(stage.x, wrt=stage.s)
-        stage.dx_sensitivity = DerivativeVar(stage.x_sensitivity, wrt=stage.s)
         options = {"nfe": len(edges) - 1, "ncp": self.mesh.order, "scheme": SCHEMES[self.mesh.scheme]}
         pyo.TransformationFactory("dae.collocation").apply_to(stage, **options)
 
@@ -354,28 +431,45 @@ class Transcription:
         begin, end = span[0]
         time_at = {s: begin + float(share) * (end - begin) for s, share in zip(labels, shares)}
         stage.time = pyo.Expression(stage.s, initialize=time_at)
-        emit = self._equations()
-        for s, node, share, width, start in zip(labels, within, shares, widths, starts):
-            sizes = sizes_at[s]
-            states = self._unknowns(stage, "x", dae.states, start[:, 1 : 1 + count], sizes, s)
-            if s > 0 or share == 0:
-                self._polynomials.append((share, states))
-            if s == 0:
-                self._require(stage, "continuity", dae.states, states - incoming, sizes)
-                continue
+        jets = [
+            self._unknowns(stage, "x", dae.states, start[:, 1 : 1 + count], sizes_at[s], s)
+            for s, start in zip(labels, starts)
+        ]
+        self._polynomials.get(phase, []).extend(list(zip(times[:, 0, 0], jets))[int(shares[0] > 0) :])
+        self._require(stage, "continuity", dae.states, jets[0] - incoming, sizes_at[0])
+        basis, step = np.append(0, nodes), self._step
+        slopes, (emit, rates) = lagrange_slopes(basis), self._equations()
+        for k, (s, share, width, start) in enumerate(list(zip(labels, shares, widths, starts))[1:]):
+            states, sizes, j = jets[k + 1], sizes_at[s], k % step + 1
+            own = np.array(jets[k + 1 - j :][: len(basis)])  # the nodes of this element
             self._bound(states, dae.states, sizes)
-            if node in nodes:
-                algebraics = self._algebraics(stage, start, s)
-                given = [share, width, *trajectory.widths]
-                known = np.hstack([span_start * self._factors, start[:, 1:]])
-                slopes = emit.function(known.T, given)[0].full().T
-                slopes = self._unknowns(stage, "dx", dae.states, slopes, sizes, s)
-                rates, residuals = emit(stage, np.hstack([span, states, algebraics, vector]), given)
-                self._require(stage, "ode", dae.states, slopes - rates, sizes, s)
-                self._require(stage, "algebraic", dae.equations, residuals, self._row_sizes(start), s)
-                time = span[:, :1] + float(share) * (span[:, 1:] - span[:, :1])
-                self.path.append(SymbolicPoint(np.hstack([time, states, algebraics, vector]), start))
-        return states
+            if j == len(basis):  # the end of a Legendre element, whose values pyomo.dae has tied
+                at_end = states[1:] - sum(w * jet[1:] for w, jet in zip(lagrange(basis, 1.0).tolist(), own))
+                ties = islice(self._places(stage, "element_end", dae.states, s), count, None)
+                for place_, residual, size in zip(ties, at_end.flat, self._each(sizes)):
+                    require(*place_, residual, size)
+                continue
+            algebraics, given = self._algebraics(stage, start, s), [share, width, *trajectory.widths]
+            changes = [stage.dx[name, s] for name in dae.states]
+            known = rates(1, np.append(span_start[0], start[0, 1:]), np.array(given), self.sizes)
+            for data, value, size in zip(changes, known[0][0].tolist(), sizes):
+                data.set_value(value, skip_validation=True)
+                set_size(data, size)
+            rest = np.hstack([algebraics, vector])
+            arguments = [np.hstack([span, states, rest]), given, changes, own[:, 1:], slopes[:, j]]
+            places = chain(
+                self._places(stage, "ode", dae.states, s), self._places(stage, "algebraic", dae.equations, s)
+            )
+            # A stiff equation changes by far more than its state does.
+            stiff = np.maximum(sizes, np.nan_to_num(known[1][0], posinf=0) * (sizes == self.sizes[:count]))
+            row_sizes_ = np.append(self._each(stiff), self._each(self._row_sizes(start)))
+            self.equations.require(stage, emit, arguments, places, row_sizes_)
+            time = span[:, :1] + float(share) * (span[:, 1:] - span[:, :1])
+            self._path.append(SymbolicPoint(time, states[None], _WHOLE, rest, start))
+            if j == self.mesh.order:
+                begins = shares[k + 1 - j]
+                self._elements.append(_Element(phase, ends, begins, begins + width, own))
+        return jets[-1]
 
     def _sizes_at(self, start: np.ndarray) -> np.ndarray:
         """The sizes of the states at a point. That of a delicate state is its own value, however small."""
@@ -387,57 +481,97 @@ class Transcription:
             else sizes
         )
 
-    def _equations(self) -> Emitter:
-        """(jet of the stage's ends, states, algebraics and phase; share, width, widths) -> d/ds, residuals."""
+    def _equations(self) -> tuple[Emitter, BatchFunction]:
+        """The residuals at a collocation point, and a function for the rates there with the sizes of their terms.
+
+        The first takes the jet of the stage's ends, states, algebraics and phase; the share, width and widths; dx/ds;
+        the sensitivities at the element's nodes; and the slopes of their polynomials. The second takes the values of
+        that jet, the same three numbers, and the variables' sizes.
+        """
         system, dynamics, symbols = self.system, self.system.dynamics, self.dae.symbols
 
-        def build() -> Emitter:
-            ends, given = ca.SX.sym("ends", 2), ca.SX.sym("given", 2)
-            share, width = ca.vertsplit(given)
-            length = ends[1] - ends[0]
+        def build() -> tuple[Emitter, BatchFunction]:
+            ends, given = ca.SX.sym("ends", 2), ca.vertcat(ca.SX.sym("given", 2), symbols.widths)
+            share, width, length = given[0], given[1], ends[1] - ends[0]
             variables = symbols.states, symbols.algebraics, dynamics.phase
             rates, residuals = dynamics.equations(
                 ends[0] + share * length, *variables, symbols.widths, self._guard
             )
+            rates, count = width * length * rates, len(self.dae.states)
             mask = np.vstack([system.mask[:2], system.point_mask[1:]])
             function = ImplicitFunction(ca.vertcat(ends, *variables), mask)
-            jets = [function.jet_of(width * length * rates), function.jet_of(residuals)]
-            return Emitter([function.jet, ca.vertcat(given, symbols.widths)], jets)
+            changes, slopes = ca.SX.sym("dx", count), ca.SX.sym("slope", self.mesh.order + 1)
+            nodes = ca.SX.sym("node", count * system.directions, slopes.numel())
+            derivatives = ca.horzcat(changes, ca.reshape(ca.mtimes(nodes, slopes), count, system.directions))
+            jets = [derivatives - function.jet_of(rates), function.jet_of(residuals)]
+            sizes = ca.SX.sym("size", len(self.sizes))
+            terms = ca.mtimes(ca.fabs(jacobian(rates, ca.vertcat(*variables[:2]))), sizes)
+            numeric = ca.Function(
+                "rates", [function.inputs, given, sizes], list(map(ca.densify, (rates, terms)))
+            )
+            return Emitter([function.jet, given, changes, nodes, slopes], jets), BatchFunction(numeric)
 
-        return dynamics.cached(("stage", mask_key(system.mask), self._guard), build)
+        return dynamics.cached(("stage", mask_key(system.mask), self._guard, self.mesh.order), build)
 
     def _row_sizes(self, start: np.ndarray) -> np.ndarray:
         return row_sizes(self.system.dynamics, start[0], self.trajectory.widths, self.sizes)
 
-    def _point(self, phase: int, slot: int, states: np.ndarray) -> SymbolicPoint:
-        """The point at a slot. It has algebraic variables of its own, since they jump where it follows an event."""
-        dae, time = self.dae, self.first_numbers[None, :, slot, None]
-        start = self.trajectory.at(time, np.array([phase])).points[0] * self._factors
-        algebraics = np.zeros((len(start), 0), dtype=object)
+    def _at_node(self, phase: int, slot: int, states: np.ndarray) -> SymbolicPoint:
+        return self._new_point(
+            phase, self.numbers[:, [slot]], self.first_numbers[:, [slot]], states[None], _WHOLE
+        )
+
+    def _new_point(
+        self,
+        phase: int,
+        time: np.ndarray,
+        first_time: np.ndarray,
+        nodes: np.ndarray,
+        weights: np.ndarray,
+        tangents: bool = True,
+    ) -> SymbolicPoint:
+        """A point with algebraic variables of its own, since they jump where it follows an event."""
+        dae, depth = self.dae, len(self._factors) if tangents else 1
+        start = self.trajectory.at(first_time[None], np.array([phase])).points[0] * self._factors
+        point = SymbolicPoint(time[:depth], nodes, weights, self._vectors[phase][:depth], start)
         if dae.algebraics:
             block = self.block.point[len(self.block.point)]
-            algebraics = self._algebraics(block, start)
-        point = SymbolicPoint(
-            np.hstack([self.numbers[:, [slot]], states, algebraics, self._vectors[phase]]), start
-        )
-        if dae.algebraics:
-            residuals = self.outputs([" residuals"], point, block)[0]
-            self._require(block, "algebraic", dae.equations, residuals, self._row_sizes(start))
+            point = point._replace(rest=np.hstack([self._algebraics(block, start[:depth]), point.rest]))
+            places, sizes = (
+                self._places(block, "algebraic", dae.equations),
+                np.tile(self._row_sizes(start), depth),
+            )
+            self.equations.require(block, *self.call([" residuals"], point, tangents), places, sizes)
         return point
 
-    def outputs(
-        self, names: Sequence[str], point: SymbolicPoint, block: Any = None
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The jet of named outputs at a point, as Pyomo expressions and at the start."""
-        system, widths = self.system, self.trajectory.widths
+    def call(self, names: Sequence[str], point: SymbolicPoint, tangents: bool = True) -> tuple[Emitter, list]:
+        """The function that gives the jet of named outputs at a point, or only their values, and its arguments."""
+        system, count, depth = self.system, len(self.dae.states), len(self._factors) if tangents else 1
         output_function = system.output_function(names)
+        is_state = (output_function.needs >= 1) & (output_function.needs <= count)
+        states, others = output_function.needs[is_state] - 1, output_function.needs[~is_state]
 
         def build() -> Emitter:
-            function = output_function.function
+            function, weights = output_function.function, ca.SX.sym("weight", len(point.weights))
             expression = system.dynamics.guarded(output_function.unguarded, self._guard)
-            return Emitter([function.jet, function.passive], [function.jet_of(expression)])
+            jet, nodes = function.jet[:, :depth], ca.SX.sym("node", len(states) * depth, len(point.weights))
+            own, rest = (jet[np.flatnonzero(rows).tolist(), :] for rows in (is_state, ~is_state))
+            found = function.jet_of(expression) if tangents else expression
+            found = ca.substitute(found, ca.vec(own), ca.mtimes(nodes, weights))
+            return Emitter([rest, nodes, weights, function.passive], [found])
 
-        emit = system.dynamics.cached(("emitted", tuple(names), mask_key(system.mask), self._guard), build)
-        start = system.observe(names, point.start[None], widths).output[0]
-        (jet,) = emit(self.block if block is None else block, point.jet[:, output_function.needs], widths)
-        return jet, start
+        key = ("emitted", tuple(names), mask_key(system.mask), self._guard, depth, len(point.weights))
+        rest = np.hstack([point.time, point.rest])[:depth, np.maximum(others - count, 0)]
+        arguments = [rest, point.nodes[:, :depth, states], point.weights, self.trajectory.widths]
+        return system.dynamics.cached(key, build), arguments
+
+    def outputs(self, names: Sequence[str], point: SymbolicPoint, tangents: bool = True) -> np.ndarray:
+        """The jet of named outputs at a point, as Pyomo expressions. Without `tangents` it has only its first row."""
+        emit, arguments = self.call(names, point, tangents)
+        return emit(self.block, *arguments)[0]
+
+    def starts(self, names: Sequence[str], points: Sequence[SymbolicPoint]) -> np.ndarray:
+        """The jets of named outputs at some points, in numbers, at the start."""
+        return self.system.observe(
+            names, np.array([point.start for point in points]), self.trajectory.widths
+        ).output

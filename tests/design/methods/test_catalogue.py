@@ -51,9 +51,9 @@ KINDS = {
     ),
     "stepped input": (
         lambda: arguments(Free(0, 2, step=1), Every(1)),
-        "ga",
-        "reduced simultaneous exchange hybrid nested nelder-mead powell",
-        "ga",
+        "exchange",
+        "reduced simultaneous hybrid nested nelder-mead powell",
+        "exchange ga",
     ),
     "stepped input and sampling plan": (
         lambda: arguments(Free(0, 2, step=1), GRID),

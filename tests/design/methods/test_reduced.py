@@ -16,7 +16,7 @@ from blocks import block, decay, fed, ode, of_time, runs, series, static
 import pyomoed as oed
 from pyomoed import Experiment, Free, Limit, Measurement, Pulse, Samples, Steps, models
 from pyomoed.design.evaluation import evaluator
-from pyomoed.design.methods import reduced
+from pyomoed.design.methods import finishing, reduced
 
 MONOD = ["mu_max", "K_S", "Y", "K_d"]
 
@@ -258,7 +258,7 @@ def test_a_coarse_mesh_is_caught_and_refined():
 
 def test_verification_catches_what_the_error_estimate_lets_through(monkeypatch):
     monkeypatch.setattr(reduced, "EXPLORING", 1e3)
-    monkeypatch.setattr(reduced, "POLISHING", 10.0)
+    monkeypatch.setattr(finishing, "POLISHING", 10.0)
     experiment = Experiment(duration=20, measurements=Measurement("B", times=Samples(2)))
     found = design(series(), experiment, ["k1", "k2"], starts=1, elements=2, order=2)
     assert found.refinements > 0 and found.verification_error <= 1e-4

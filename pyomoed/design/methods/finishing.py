@@ -1,0 +1,193 @@
+"""From rough local optima to the design that is reported: converged, verified, and within its limits.
+
+The best candidates are solved exactly, on finer meshes until collocation and integration agree. They are ranked by
+their verified values alone.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from pyomoed.design.evaluation.verification import (
+    AGREEMENT,
+    KNIFE_EDGE,
+    LIMIT_TOLERANCE,
+    verified_excess,
+    verify_point,
+)
+from pyomoed.design.formulation.compiled_problem import CompiledProblem
+from pyomoed.design.methods.local_problem import NEGLIGIBLE, ROUGHLY_FEASIBLE
+from pyomoed.design.methods.local_search import Candidate, LocalSearch
+from pyomoed.design.methods.options import MethodResult, Options
+from pyomoed.design.methods.starts import distinct
+from pyomoed.errors import SimulationError, SolverError
+from pyomoed.solvers import ipopt
+from pyomoed.solvers.control import Deadline
+
+POLISHING = 2e-3  # the tolerance of the collocation
+SAME_VALUE = 2e-3  # quick solves end early, so starts whose losses are this close count as agreeing
+_ROUGH_ERROR = 3e-3  # a candidate whose rough loss is this far behind may still win once it is converged
+_CLEAR_LEAD = 0.05  # after three candidates, the next must promise this much to be worth the work
+_STEPS_BACK = (0.02, 0.1, 0.4)  # shares of the way to a design that keeps the limits
+_RUNAWAY = (
+    "Some searches ran towards a point where an output is singular or the process tips over. The criterion grows "
+    "without bound there, so they were set aside. A Limit that keeps away from that point may allow a better design."
+)
+
+
+def solver_name() -> str:
+    return f"IPOPT ({ipopt.binding()})"
+
+
+def _is_runaway(outcome: MethodResult) -> bool:
+    return outcome.status != "optimal" and outcome.verified.steepness > KNIFE_EDGE
+
+
+def finish(
+    problem: CompiledProblem,
+    options: Options,
+    found: list[Candidate],
+    others: Callable[[], list[Candidate]] = list,
+) -> MethodResult:
+    """Converge and verify the best of the candidates. If all of them run away, the `others` are tried too."""
+    deadline, failures = options.deadline, [candidate.failure for candidate in found if candidate.failure]
+    tried: list[tuple[Candidate, MethodResult | None]] = []
+
+    def sound() -> list[tuple[Candidate, MethodResult]]:
+        return [
+            (start, end) for start, end in tried if end and end.verified.feasible and not _is_runaway(end)
+        ]
+
+    def go_through(candidates: list[Candidate]) -> None:
+        for candidate in distinct(candidates, problem.space, 8):
+            promise = min((end.verified.loss for _, end in sound()), default=math.inf) - candidate.loss
+            is_enough = promise < (_CLEAR_LEAD if len(sound()) >= 3 else -_ROUGH_ERROR)
+            if deadline.reason or is_enough or (tried and candidate.excess > ROUGHLY_FEASIBLE):
+                break
+            try:
+                with deadline.until_interrupted():
+                    tried.append((candidate, _refined(problem, options, candidate)))
+            except SimulationError as error:
+                tried.append((candidate, None))
+                failures.append(str(error))
+
+    go_through(found)
+    ran_away = [start for start, end in tried if not start.failure and (end is None or _is_runaway(end))]
+    if ran_away and not sound() and not deadline.reason:
+        go_through(others())
+    ends = [(start, end) for start, end in tried if end]
+    allowed = sound() or [(start, end) for start, end in ends if end.verified.feasible]
+    nearest = min(ends, key=lambda pair: pair[1].verified.excess, default=None)
+    rough = min(found, key=Candidate.rank)
+    if not allowed or (deadline.reason and all(start is not rough for start, _ in allowed)):
+        close = nearest and not allowed and nearest[1].verified.excess < ROUGHLY_FEASIBLE
+        values = nearest[1].point.values if nearest and close else rough.values
+        safe = [
+            own
+            for candidate in sorted(found, key=Candidate.rank)
+            for own in candidate.safe[:3] + candidate.safe[-1:]
+        ]
+        try:
+            last = as_it_is(problem, options, values, safe, rough.limited or bool(ends))
+        except SimulationError as error:
+            failures.append(str(error))
+        else:
+            allowed += [(rough, last)] * bool(last.verified.feasible)
+            nearest = nearest or (rough, last)
+    if not allowed:
+        if nearest is None:
+            raise SimulationError(f"None of the designs that were tried could be simulated. {failures[-1]}")
+        raise no_design(nearest[1], deadline)
+    # Between equals, the one that could be confirmed.
+    start, best = min(
+        allowed, key=lambda pair: pair[1].verified.loss - NEGLIGIBLE * (pair[1].status == "optimal")
+    )
+    best.evaluations = sum(end.evaluations for _, end in ends)
+    best.status = deadline.reason or best.status
+    best.notes += [_RUNAWAY] * bool(sound() and any(own.loss < start.loss for own in ran_away))
+    best.starts_at_best = max(
+        1, sum(own.rank()[0] == 0 and abs(own.loss - start.loss) <= SAME_VALUE for own in found)
+    )
+    return best
+
+
+def no_design(nearest: MethodResult, deadline: Deadline) -> SolverError:
+    verified = nearest.verified
+    found = f"No design was found that keeps {verified.breach}. The nearest breaks it by {100 * verified.excess:.3g} %."
+    if deadline.reason:
+        return SolverError(
+            f"The search ended early ({deadline.reason}). {found} Allow more time, or start within the limits."
+        )
+    return SolverError(f"{found} Widen the variables' ranges or relax the limit.")
+
+
+def as_it_is(
+    problem: CompiledProblem,
+    options: Options,
+    values: np.ndarray,
+    safe: Sequence[np.ndarray],
+    may_break: bool = True,
+) -> MethodResult:
+    """Verify a design that has not converged. If it breaks a limit, it steps back towards a `safe` one that does not."""
+
+    def keeps(own: np.ndarray | None) -> bool:
+        return own is not None and verified_excess(problem, problem.point(own)) <= LIMIT_TOLERANCE
+
+    def verified(own: np.ndarray) -> MethodResult:
+        point = problem.point(own)
+        return MethodResult(
+            point, verify_point(problem, point, options.executor), "not converged", solver=solver_name()
+        )
+
+    if not (may_break and safe):
+        with contextlib.suppress(*[SimulationError] * bool(safe)):
+            if (found := verified(values)).verified.feasible or not safe:
+                return found
+    elif keeps(values):
+        return verified(values)
+    if (anchor := next(filter(keeps, safe), None)) is None:
+        return verified(values)
+    for share in _STEPS_BACK:
+        between = problem.space.feasible(values + share * (anchor - values))
+        if not options.deadline.is_over and between is not None and keeps(between):
+            return verified(between)
+    return verified(anchor)
+
+
+def _refined(problem: CompiledProblem, options: Options, candidate: Candidate) -> MethodResult:
+    """Converge one candidate, on ever finer meshes until the integrator confirms its value."""
+    # Limits and free sample times are read between the nodes, where collocation is less accurate.
+    between = candidate.limited or problem.has_detection_limits or not problem.manipulated.all()
+    accuracy = problem.accuracy(POLISHING / (20 if between else 1), options.order, options.elements)
+    evaluations, refinements, limits = 0, 0, None
+    for attempt in range(5):
+        search = LocalSearch(problem, accuracy, options.deadline)
+        if limits is not None:
+            search.limits = limits
+            limits.release_detection()
+            limits.sharpen(accuracy)
+        search.curvature = candidate.curvature
+        polished = search.polish(candidate.values)
+        candidate, limits = candidate if polished.failure else polished, search.limits
+        if candidate.breach == "the ceiling" and candidate.excess > ROUGHLY_FEASIBLE:
+            raise SolverError("No design was found under the ceiling.")
+        point = problem.point(candidate.values)
+        verified = verify_point(problem, point, options.executor)
+        evaluations += polished.evaluations
+        refinements += polished.remeshings + bool(attempt)
+        error = verified.error_of(candidate.loss)
+        hopeless = not np.isfinite(verified.loss) or candidate.excess > ROUGHLY_FEASIBLE
+        hopeless |= not candidate.converged and verified.steepness > KNIFE_EDGE and verified.feasible
+        done = error <= AGREEMENT and verified.feasible and (candidate.converged or attempt)
+        if done or hopeless or options.deadline.reason:
+            break
+        accuracy = replace(accuracy, tolerance=accuracy.tolerance / 20)
+    status = "optimal" if candidate.converged and error <= AGREEMENT else "not converged"
+    return MethodResult(
+        point, verified, status, error, solver_name(), 1, evaluations, candidate.elements, refinements
+    )

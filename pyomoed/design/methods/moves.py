@@ -1,0 +1,95 @@
+"""The moves that coordinate exchange tries. Each function is given a way to ask for the present design."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomoed.design.formulation.space import DesignSpace
+
+_FEW_LEVELS = (
+    12  # a variable with more is offered some from all over its range, and those near its present one
+)
+_COMBINATIONS = 400  # the most that one move offers to several variables together
+_MOST_PAIRS = 300
+
+
+class Move(NamedTuple):
+    """Each row of `offers` holds values for the variables at `positions`."""
+
+    positions: np.ndarray
+    offers: np.ndarray
+
+
+Present = Callable[[], np.ndarray]
+Moves = Callable[[Present], Iterator[Move]]
+
+
+def _levels(space: DesignSpace, position: int, value: float) -> np.ndarray:
+    variable = space.variables[position]
+    count = variable.levels or 1
+    if count <= _FEW_LEVELS:
+        return np.asarray(variable.level(np.arange(count)), dtype=float)
+    here, steps = space.level_of(position, np.array([value]))[0], 3 ** np.arange(math.log(count / 4, 3))
+    index = np.concatenate([np.linspace(0, count - 1, 7).round(), here - steps, here + steps, [here]])
+    return np.asarray(variable.level(np.unique(index.clip(0, count - 1)).astype(int)), dtype=float)
+
+
+def _combinations(space: DesignSpace, positions: np.ndarray, values: np.ndarray) -> Move:
+    levels = [_levels(space, position, values[position]) for position in positions]
+    return Move(positions, np.array(list(itertools.product(*levels))))
+
+
+def single_steps(space: DesignSpace, present: Present) -> Iterator[Move]:
+    """Each stepped variable on its own."""
+    for position in np.flatnonzero(space.stepped):
+        yield _combinations(space, np.array([position]), present())
+
+
+def whole_runs(space: DesignSpace, present: Present) -> Iterator[Move]:
+    """The stepped variables of each run together, or one by one if they have too many combinations."""
+    for own in space.own_variables:
+        is_small = math.prod(space.variables[i].levels or 1 for i in own) <= _COMBINATIONS
+        for positions in [own] * (len(own) > 0) if is_small else own[:, None]:
+            yield _combinations(space, positions, present())
+
+
+def tied_pairs(
+    space: DesignSpace, random: np.random.Generator, is_limited: bool, present: Present
+) -> Iterator[Move]:
+    """Two variables at once, where a constraint or a limit may keep either from moving alone."""
+    shared = space.relations.pattern.astype(float)
+    tied = np.triu(shared.T @ shared > 0, 1)
+    pairs = np.argwhere(tied)
+    for positions in pairs[random.permutation(len(pairs))[:_MOST_PAIRS]]:
+        yield _combinations(space, positions, present())
+    # A limit cannot be checked without a simulation, so there only neighbours are offered their next levels.
+    for own in space.own_variables if is_limited else ():
+        for positions in map(np.array, itertools.pairwise(own)):
+            around = [
+                space.variables[i].level(
+                    (space.level_of(i, present()[[i]]) + np.array([-1, 1])).clip(
+                        0, (space.variables[i].levels or 1) - 1
+                    )
+                )
+                for i in positions
+            ]
+            yield Move(positions, np.column_stack([around[0], around[1][::-1]]))
+
+
+def replicates(space: DesignSpace, known: Sequence[np.ndarray], present: Present) -> Iterator[Move]:
+    """Each run in turn is offered the settings of all runs of its kind, in the present design and in `known` ones."""
+    for e, own in enumerate(space.own_variables):
+        twins = [other for other, kind in zip(space.own_variables, space.kinds) if kind == space.kinds[e]]
+        if len(twins) > 1 and len(own):
+            yield Move(own, np.array([values[other] for values in (present(), *known) for other in twins]))
+
+
+def sample_times(positions: np.ndarray, offers: Sequence[np.ndarray], present: Present) -> Iterator[Move]:
+    """Each of these variables, which only move samples, is offered its list of values."""
+    for position, own in zip(positions, offers):
+        yield Move(np.array([position]), own[:, None])

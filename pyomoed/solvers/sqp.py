@@ -1,0 +1,196 @@
+"""Sequential quadratic programming (SQP), to converge from near an optimum when the constraints change on the way.
+
+An interior-point method needs the same rows throughout, and dozens of iterations after each new one. But a limit on a
+path is best imposed at its peaks, which move. Here each point brings its own rows c(x) <= 0, and each step d solves
+
+    minimise  g' d + d' B d / 2 + r s    subject to  c + J d <= s,  s >= 0  and the bounds on x + d.
+
+g and J are the gradients of the objective f and of the rows, and B is a BFGS Hessian. The step is shortened until it
+lowers f + r max(0, c), where r stays above the sum of the multipliers. See Nocedal and Wright (2006), chapter 18. The
+quadratic programs are solved by DAQP (Arnstrom, Bemporad and Axehill, 2022), which comes with CasADi.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+import casadi as ca
+import numpy as np
+
+from pyomoed.errors import SimulationError
+from pyomoed.simulation.batch_function import BufferedFunction
+from pyomoed.solvers.quasi_newton import Bfgs
+
+_LONGEST = 0.5  # the most that a variable moves in one step
+_SHORTENINGS = 8
+_MEMORY = (
+    3  # a step may be worse than the last point, if it beats one of so many before. That saves curved paths.
+)
+# Multiples of the gradient's size that are added to B's diagonal in turn. DAQP sets out from the step without bounds, and
+# loses its digits if that is huge.
+_SHIFTS = (1e-5, 1e-3, 0.1)
+_MET = 1e-9  # by how much a quadratic program's solution may break a row
+
+
+class Point(Protocol):
+    """A problem's functions at one point. Each may raise a `SimulationError`, and then a shorter step is tried.
+
+    The `labels` of the rows are numbers that lie nearest to those of the same rows at another point.
+    """
+
+    @property
+    def objective(self) -> float: ...
+
+    @property
+    def gradient(self) -> np.ndarray: ...
+
+    @property
+    def rows(self) -> np.ndarray: ...
+
+    @property
+    def slopes(self) -> np.ndarray: ...
+
+    @property
+    def labels(self) -> np.ndarray: ...
+
+
+class Tolerances(NamedTuple):
+    """A point is optimal if the Lagrangian's gradient is below `gradient` and no row is above `rows`.
+
+    The search also ends when `patience` steps together gain less than `progress`.
+    """
+
+    gradient: float
+    rows: float
+    progress: float
+    patience: int
+
+
+class _Step(NamedTuple):
+    direction: np.ndarray
+    multipliers: np.ndarray
+    breach: float  # that is left of the rows, to first order
+
+
+class _Programs:
+    """Solves the quadratic programs in `size` variables. The first `equal` rows are equalities."""
+
+    def __init__(self, size: int, equal: np.ndarray) -> None:
+        self._size, self._equal = size + 1, np.flatnonzero(equal)
+        self._solvers: dict[int, BufferedFunction] = {}
+
+    def _solver(self, count: int) -> BufferedFunction:
+        if count not in self._solvers:
+            shapes = {
+                "h": ca.Sparsity.dense(self._size, self._size),
+                "a": ca.Sparsity.dense(count, self._size),
+            }
+            settings = {"primal_tol": _MET / 100, "iter_limit": 1000 + 20 * self._size}
+            solver = ca.conic("step", "daqp", shapes, {"error_on_fail": False, "daqp": settings})
+            names = ["h", "g", "a", "lba", "uba", "lbx", "ubx"]
+            given = [ca.MX.sym(name, solver.sparsity_in(name)) for name in names]
+            found = solver(**dict(zip(names, given)))
+            self._solvers[count] = BufferedFunction(ca.Function("step", given, [found["x"], found["lam_a"]]))
+        return self._solvers[count]
+
+    def __call__(
+        self,
+        matrix: np.ndarray,
+        point: Point,
+        rows: np.ndarray,
+        box: tuple[np.ndarray, np.ndarray],
+        penalty: float,
+    ) -> _Step | None:
+        """The step for these values of the rows. It meets them all if it can, and else has the slack s."""
+        size, slopes, equal = self._size, point.slopes, self._equal
+        # A row that no step within the bounds can break is left out.
+        kept = rows + np.maximum(slopes * box[0], slopes * box[1]).sum(axis=1) > 0
+        kept[equal] = True
+        count, places = int(kept.sum()), np.arange(len(rows))[kept]
+        solver = self._solver(padded := -(-count // 32) * 32)
+        hessian, sides, ends = np.zeros((size, size)), np.zeros((size, padded)), np.zeros((2, padded))
+        hessian[:-1, :-1], hessian[-1, -1] = matrix, penalty / 100
+        is_equal = np.isin(places, equal) if len(equal) else np.zeros(count, dtype=bool)
+        sides[:-1, :count], sides[-1, :count] = slopes[kept].T, is_equal - 1.0
+        ends[0], ends[1] = -np.inf, 1.0
+        ends[0, :count][is_equal], ends[1, :count] = -rows[kept][is_equal], -rows[kept]
+        for slack in (0.0, np.inf):
+            gradient = np.append(point.gradient, penalty * bool(slack))
+            bounds = np.append(box[0], 0.0), np.append(box[1], slack)
+            found, given = (part[0] for part in solver(1, [hessian, gradient, sides, ends, *bounds]))
+            excess = found @ sides
+            if np.maximum(excess - ends[1], ends[0] - excess).max(initial=0.0) < 10 * _MET and (
+                np.maximum(bounds[0] - found, found - bounds[1]).max() < 10 * _MET
+            ):
+                multipliers = np.zeros(len(rows))
+                multipliers[places] = given[:count]
+                return _Step(found[:-1], multipliers, max(float(found[-1]), 0.0))
+        return None
+
+
+def minimise(
+    at: Callable[[np.ndarray], Point],
+    start: np.ndarray,
+    bounds: tuple[np.ndarray, np.ndarray],
+    equal: np.ndarray,
+    bfgs: Bfgs,
+    tolerances: Tolerances,
+    iterations: int,
+) -> tuple[np.ndarray, str]:
+    """The last point, and why the search ended there: "optimal", "stalled" or "unfinished".
+
+    `equal` says which of the first rows are equalities. The variables must be of about unit size.
+    """
+    x, point, programs = start, at(start), _Programs(len(start), equal)
+    penalty, history = 1.0, list[tuple[float, float]]()
+
+    def breach(own: Point) -> float:
+        return max(own.rows.max(initial=0.0), -own.rows[: len(equal)][equal].min(initial=0.0))
+
+    def merit(values: tuple[float, float]) -> float:
+        return values[0] + penalty * values[1]
+
+    for _ in range(iterations):
+        matrix, box = (
+            bfgs.started(point.gradient),
+            ((bounds[0] - x).clip(-_LONGEST, 0), (bounds[1] - x).clip(0, _LONGEST)),
+        )
+        for shift in _SHIFTS:
+            shifted = matrix + shift * (np.abs(point.gradient).max() + 1e-7 * matrix.trace()) * np.eye(len(x))
+            if (step := programs(shifted, point, point.rows, box, max(10 * penalty, 100))) is not None:
+                break
+        else:
+            return x, "stalled"
+        history.append((point.objective, broken := breach(point)))
+        if broken <= tolerances.rows and np.abs(shifted @ step.direction).max() <= tolerances.gradient:
+            return x, "optimal"
+        needed = 1.5 * np.abs(step.multipliers).sum()
+        penalty = min(max(needed, (penalty + needed) / 2), 1e8)
+        past = [merit(own) for own in history[-1 - tolerances.patience :]]
+        if len(past) > tolerances.patience and max(past) - min(past) < tolerances.progress:
+            return x, "stalled"
+        slope = point.gradient @ step.direction - penalty * (broken - step.breach)
+        level, share = max(past[-_MEMORY:]), 1.0
+        for _ in range(_SHORTENINGS):
+            trial = np.clip(x + share * step.direction, *bounds)
+            try:
+                found = at(trial)
+                value = merit((found.objective, breach(found)))
+                if value <= level + 1e-4 * share * slope:
+                    break
+                share *= float(
+                    np.clip(-slope * share / (2 * (value - past[-1] - slope * share) + 1e-300), 0.1, 0.5)
+                )
+            except SimulationError:
+                share /= 4
+        else:
+            return x, "stalled"
+        active = np.flatnonzero(step.multipliers)
+        change = found.gradient - point.gradient
+        if len(active):
+            same = np.abs(found.labels[:, None] - point.labels[active]).argmin(axis=0)
+            change = change + step.multipliers[active] @ (found.slopes[same] - point.slopes[active])
+        bfgs.update(trial - x, change)
+        x, point = trial, found
+    return x, "unfinished"
