@@ -126,7 +126,7 @@ class LocalSearch:
             goal, level = self.problem.ceiling
             above = float(goal.finite_loss(evaluation.totals)) - level
             excess, breach = max((excess, breach), (above, "the ceiling"))
-        self._safe += [evaluation.values] * (excess <= 0 and bool(self.limits))
+        self._safe += [evaluation.values] * bool(excess <= 0 and self.limits)
         counts = self.evaluator.evaluations, evaluation.elements, self.evaluator.remeshings
         return Candidate(
             evaluation.values, evaluation.loss, excess, breach, False, *counts, bool(self.limits)

@@ -113,10 +113,10 @@ def test_a_rough_mesh_does_not_jump_the_pole_of_monod_kinetics():
 def test_second_order_sensitivities_match_differences(awkward):
     collocation, arguments = collocation_of(*awkward, Accuracy(3e-3))
     slopes = SecondOrderSensitivities(SampledOutputs(collocation.solve(arguments)))
-    for i, step in enumerate(2e-5 * np.eye(len(arguments))):
+    for i, step in enumerate(1e-6 * np.eye(len(arguments))):
         up, down = (SampledOutputs(collocation.solve(arguments + sign * step)).jets for sign in (1, -1))
         for m in range(2):
-            np.testing.assert_allclose(slopes(m)[..., i], (up[m] - down[m]) / 4e-5, rtol=1e-5, atol=1e-6)
+            np.testing.assert_allclose(slopes(m)[..., i], (up[m] - down[m]) / 2e-6, rtol=1e-5, atol=1e-6)
 
 
 def test_the_gradient_passes_a_branch_that_is_undefined_where_it_is_not_taken():
