@@ -31,6 +31,9 @@ from pyomoed.solvers.control import Deadline
 
 # The integrator's tolerance for the starting guess. That is often at rest, where a finer one only chases rounding errors.
 _BASELINE = 1e-8
+_NEARLY_OPTIMAL = (
+    0.99  # with an efficiency that is proven to be this high, more starts are not worth the advice
+)
 # The work after a search takes about so many times as long as the integration of the guess: without and with limits.
 _LAST_WORK = (2.5, 4.0)
 
@@ -111,6 +114,11 @@ def as_design(
         )
     if information.singular:
         notes.append(f"The information matrix is singular: {information.diagnosis()}.")
+        if isinstance(goal, InformationGoal) and goal.criterion.is_partial:
+            notes.append(
+                "The wanted quantities are determined all the same. In a nonlinear model that can hold for the nominal "
+                "values alone, so give a prior, or take one more sample elsewhere, before you rely on it."
+            )
     if verified.steepness > KNIFE_EDGE:
         notes.append(
             f"This design stands on a knife edge: a change of {100 / verified.steepness:.1g} % in a parameter moves "
@@ -123,7 +131,7 @@ def as_design(
             "depends on the parameters. The errors hold only if it falls on the same side of that event in the "
             "lab. Move it away from the event, or use robust=."
         )
-    if outcome.starts_at_best == 1 < outcome.starts:
+    if outcome.starts_at_best == 1 < outcome.starts and (outcome.efficiency_bound or 0.0) < _NEARLY_OPTIMAL:
         notes.append(
             f"Only one of the {outcome.starts} starts reached this value, so there may be a better design. "
             "Try more starts, or another seed."

@@ -30,7 +30,7 @@ from pyomoed.design.result import Design
 from pyomoed.discrimination.divergence import DIVERGENCES, DiscriminationGoal, Gram, box_hill, log_precision
 from pyomoed.discrimination.refitting import MunackCriterion
 from pyomoed.discrimination.rivals import ParameterisedRival, Ranking, Rival, named_rivals
-from pyomoed.errors import ExperimentError, finite, suggestion
+from pyomoed.errors import ExperimentError, finite, listing, suggestion
 from pyomoed.experiment.experiment import Experiment
 from pyomoed.information.fisher import experiment_list
 from pyomoed.information.priors import prior_matrix
@@ -138,6 +138,14 @@ def design_discrimination(
         return outcome.verified.value
 
     notes = []
+    if criterion not in _REFITTED and (
+        unsure := [n for n, rival in zip(names, ordered) if rival.prior is None]
+    ):
+        notes.append(
+            f"There is no prior for {listing(unsure)}, so their parameters are taken as exactly known. If they will be "
+            'fitted to the new data, the rivals may then agree again. Give priors, or use criterion="munack", which '
+            "refits each rival to the other (T-optimality)."
+        )
     with options.deadline.watching():
         baseline = keep_time_for_the_end(base, nominal, options.deadline, len(ordered))
         if criterion == "joint":

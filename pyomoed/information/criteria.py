@@ -67,6 +67,7 @@ class Criterion:
     maximise: bool
     has_gradient = True
     unscaled = False  # whether it ignores scaled=True
+    is_partial = False  # whether it asks for fewer combinations than there are parameters
     # For a loss that is convex in F, its Hessian is about this times trace(-gradient dF inv(F) dF). Else None.
     curvature: float | None = None
 

@@ -39,6 +39,7 @@ class _Targeted(Criterion):
     def for_parameters(self, names: list[str]) -> Criterion:
         bound = copy.copy(self)
         bound._targets = self._columns(names)
+        bound.is_partial = bool(Spectrum(bound._targets @ bound._targets.T).singular)
         return bound
 
     def _covariance(self, spectrum: Spectrum) -> np.ndarray:

@@ -32,6 +32,7 @@ from pyomoed.simulation.integration.integration import Integration
 from pyomoed.simulation.parameterised_model import ParameterisedModel
 
 _MOST_ROWS = 12
+_MOST_CANDIDATES = 40
 _LEAST_WEIGHT = 1e-3  # the relaxation only approaches 0 at an unused time, so a smaller weight counts as none
 
 
@@ -93,8 +94,24 @@ def _dynamic_design(model: Model, integrations: list[Integration], design: Desig
     return with_legend(figure)
 
 
+def _candidate_weights(relaxation: Any) -> Any:
+    """The relaxed weights of runs or sensors, beside the gain from each. Of many, those with the largest gains."""
+    rows = relaxation.nlargest(_MOST_CANDIDATES, "gain").sort_index()
+    figure, ((left, right),) = grid(1, 2, size=(4.5, 1.2 + 0.22 * len(rows)))
+    places, is_taken = -np.arange(len(rows)), rows["taken"].to_numpy() > 0
+    left.barh(places, rows["weight"], 0.6, color=BLUE, label="weight in the relaxation")
+    left.plot(np.ones(is_taken.sum()), places[is_taken], "o", color=ORANGE, markersize=4, label="taken")
+    left.set_yticks(places, list(map(escape, rows["samples"])))
+    right.barh(places, rows["gain"], 0.6, color=GREY)
+    left.set(xlabel="weight", xlim=(0, 1.05))
+    right.set(xlabel="gain from taking it", yticks=[])
+    return with_legend(figure)
+
+
 def _weights(relaxation: Any) -> Any:
     """The relaxed weights of a sampling plan, beside the gain from a sample at each time."""
+    if relaxation["time"].isna().all():
+        return _candidate_weights(relaxation)
     every = dict(list(relaxation.groupby("samples", sort=False)))
     used = [name for name, r in every.items() if r["taken"].any() or (r["weight"] > _LEAST_WEIGHT).any()]
     names = (used or list(every))[:_MOST_ROWS]

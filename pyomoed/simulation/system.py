@@ -145,6 +145,10 @@ class System:
         along = self.seeds @ start.slot_pass.jets[0, 0]
         return TypicalSizes(self.dynamics, start.phases[:, 0], start.variables, along)
 
+    @cached_property
+    def without_tangents(self) -> System:
+        return System(self.layout, slice(0, 0))
+
     @property
     def needs_scouting(self) -> bool:
         """Whether the model has anything that a solver could step over."""

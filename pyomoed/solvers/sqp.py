@@ -12,7 +12,9 @@ quadratic programs are solved by DAQP (Arnstrom, Bemporad and Axehill, 2022), wh
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Callable
+from functools import lru_cache
 from typing import NamedTuple, Protocol
 
 import casadi as ca
@@ -73,26 +75,23 @@ class _Step(NamedTuple):
     breach: float  # that is left of the rows, to first order
 
 
+@lru_cache(maxsize=16)
+def _solver(size: int, count: int, thread: int) -> BufferedFunction:
+    """(Hessian, gradient, rows, their two bounds, the variables' two bounds) -> solution, the rows' multipliers."""
+    shapes = {"h": ca.Sparsity.dense(size, size), "a": ca.Sparsity.dense(count, size)}
+    settings = {"primal_tol": _MET / 100, "iter_limit": 1000 + 20 * size}
+    solver = ca.conic("step", "daqp", shapes, {"error_on_fail": False, "daqp": settings})
+    names = ["h", "g", "a", "lba", "uba", "lbx", "ubx"]
+    given = [ca.MX.sym(name, solver.sparsity_in(name)) for name in names]
+    found = solver(**dict(zip(names, given)))
+    return BufferedFunction(ca.Function("step", given, [found["x"], found["lam_a"]]))
+
+
 class _Programs:
     """Solves the quadratic programs in `size` variables. The first `equal` rows are equalities."""
 
     def __init__(self, size: int, equal: np.ndarray) -> None:
         self._size, self._equal = size + 1, np.flatnonzero(equal)
-        self._solvers: dict[int, BufferedFunction] = {}
-
-    def _solver(self, count: int) -> BufferedFunction:
-        if count not in self._solvers:
-            shapes = {
-                "h": ca.Sparsity.dense(self._size, self._size),
-                "a": ca.Sparsity.dense(count, self._size),
-            }
-            settings = {"primal_tol": _MET / 100, "iter_limit": 1000 + 20 * self._size}
-            solver = ca.conic("step", "daqp", shapes, {"error_on_fail": False, "daqp": settings})
-            names = ["h", "g", "a", "lba", "uba", "lbx", "ubx"]
-            given = [ca.MX.sym(name, solver.sparsity_in(name)) for name in names]
-            found = solver(**dict(zip(names, given)))
-            self._solvers[count] = BufferedFunction(ca.Function("step", given, [found["x"], found["lam_a"]]))
-        return self._solvers[count]
 
     def __call__(
         self,
@@ -108,7 +107,7 @@ class _Programs:
         kept = rows + np.maximum(slopes * box[0], slopes * box[1]).sum(axis=1) > 0
         kept[equal] = True
         count, places = int(kept.sum()), np.arange(len(rows))[kept]
-        solver = self._solver(padded := -(-count // 32) * 32)
+        solver = _solver(size, padded := -(-count // 32) * 32, threading.get_ident())
         hessian, sides, ends = np.zeros((size, size)), np.zeros((size, padded)), np.zeros((2, padded))
         hessian[:-1, :-1], hessian[-1, -1] = matrix, penalty / 100
         is_equal = np.isin(places, equal) if len(equal) else np.zeros(count, dtype=bool)

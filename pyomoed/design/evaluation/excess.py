@@ -78,10 +78,9 @@ def excesses(
     path: np.ndarray,
     at: Callable[[int], np.ndarray],
     widths: np.ndarray,
-    bounds: list[Bound] | None = None,
 ) -> list[Excess]:
-    """The excess of each bound at the points of `path`, or at its own time. By default the `bounds` are all."""
-    bounds = bounds or bounds_of(system.layout)
+    """The excess of each bound at the points of `path`, or at its own time."""
+    bounds = bounds_of(system.layout)
     names = list(dict.fromkeys(bound.output for bound in bounds))
     if not names:
         return []
@@ -100,9 +99,7 @@ def excesses(
     return found
 
 
-def trajectory_excesses(
-    trajectory: Trajectory, each: int, bounds: list[Bound] | None = None
-) -> tuple[list[Excess], np.ndarray, np.ndarray]:
+def trajectory_excesses(trajectory: Trajectory, each: int) -> tuple[list[Excess], np.ndarray, np.ndarray]:
     """The `excesses` at `each` points of every element, with each point's phase and its share of that phase.
 
     With more than three, each peak that is near its bound gets one more point, at the top of a parabola through it.
@@ -110,19 +107,19 @@ def trajectory_excesses(
 
     def at(points: np.ndarray) -> list[Excess]:
         return excesses(
-            trajectory.system,
-            points,
-            lambda slot: at_slot(trajectory, slot).points,
-            trajectory.widths,
-            bounds,
+            trajectory.system, points, lambda slot: at_slot(trajectory, slot).points, trajectory.widths
         )
 
     path = trajectory.along_mesh(each)
     found, phases, shares = at(path.points), path.phases, path.shares
-    tops = [_tops(values, phases, shares) for bound, values, _ in found if bound.slot is None and each > 3]
-    if not sum(len(own[0]) for own in tops):
+    peaks = [
+        tops(values, phases, shares, _NEAR, _MOST_PEAKS)
+        for bound, values, _ in found
+        if bound.slot is None and each > 3
+    ]
+    if not sum(len(own[0]) for own in peaks):
         return found, phases, shares
-    more = trajectory.at_shares(*map(np.concatenate, zip(*tops)))
+    more = trajectory.at_shares(*map(np.concatenate, zip(*peaks)))
     phases, shares = np.append(phases, more.phases), np.append(shares, more.shares)
     order = np.lexsort([shares, phases])
     return at(np.concatenate([path.points, more.points])[order]), phases[order], shares[order]
@@ -134,17 +131,26 @@ def local_maxima(values: np.ndarray, phases: np.ndarray) -> np.ndarray:
     return np.flatnonzero(np.append(True, rises | parts) & np.append(~rises | parts, True))
 
 
-def _tops(values: np.ndarray, phases: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The phases and shares at which parabolas through three neighbouring points have their maxima between them."""
-    gaps = np.diff(shares)
+def tops(
+    values: np.ndarray, phases: np.ndarray, shares: np.ndarray, near: float, most: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The phases and shares of the highest maxima inside phases, from parabolas through points of a grid.
+
+    Only those count that come `near` to 0.
+    """
+    middle = local_maxima(values, phases)
+    middle = middle[values[middle] > -near]
+    middle = middle[np.argsort(-values[middle])[:most]]
+    # A maximum at the end of a phase can stand for a peak just inside it.
+    middle = middle + (shares[middle] == 0) - (shares[middle] == 1)
+    around = (middle[:, None] + np.arange(-1, 2)).clip(0, len(values) - 1)
+    (first, second, third), (before, here, after) = shares[around].T, values[around].T
     with np.errstate(all="ignore"):
-        slopes = np.diff(values) / gaps
-        bends = np.diff(slopes) / (gaps[:-1] + gaps[1:])
-        tops = shares[:-2] + gaps[:-1] / 2 - slopes[:-1] / (2 * bends)
-    is_top = (phases[:-2] == phases[2:]) & (bends < 0) & (shares[:-2] < tops) & (tops < shares[2:])
-    found = np.flatnonzero(is_top & (values[1:-1] > -_NEAR))
-    found = found[np.argsort(-values[1:-1][found])[:_MOST_PEAKS]]
-    return phases[found], tops[found]
+        slope = (here - before) / (second - first)
+        bend = ((after - here) / (third - second) - slope) / (third - first)
+        found = (first + second) / 2 - slope / (2 * bend)
+    is_top = (bend < 0) & (first < found) & (found < third)
+    return phases[around[is_top, 1]], found[is_top]
 
 
 def at_slot(trajectory: Trajectory, slot: int) -> Interpolation:

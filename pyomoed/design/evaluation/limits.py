@@ -1,8 +1,8 @@
-"""Limits on a model's outputs, as constraints at a growing set of times.
+"""Limits on a model's outputs, as constraints that are read off the trajectories which give the goal.
 
-A limit that holds throughout is imposed at some times, checked on a fine grid after each solve, and imposed at its
-worst points too. The bounds and inequalities of the user's block join in only once a design breaks them. The
-constraints are read off the trajectories that give the goal.
+A limit that holds throughout is imposed at a few fixed points, among them the ends of all phases, and at each of its
+peaks in between. The peaks are found anew for each design. Since the output's slope in time is 0 there, their own
+movement does not enter the gradient. The bounds and inequalities of the user's block join in once a design breaks them.
 """
 
 from __future__ import annotations
@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyomoed.design.evaluation.evaluator import Arrangement, Arrangements, Evaluation
-from pyomoed.design.evaluation.excess import Bound, local_maxima, trajectory_excesses
+from pyomoed.design.evaluation.excess import Bound, tops, trajectory_excesses
 from pyomoed.design.evaluation.ordering import can_jump, crossing_pairs
 from pyomoed.design.formulation.compiled_problem import CompiledProblem
 from pyomoed.simulation.collocation.collocation import Accuracy, Collocation
@@ -28,7 +28,7 @@ from pyomoed.simulation.typical_sizes import ROUNDING
 # A sample kept above its detection limit stays this share clear of it.
 DETECTION_MARGIN = 1e-3
 _DETECTION = "detection of"  # the origin of the bounds that do so
-FINE_GRID = 8  # points in each element, at which a solution is searched for its peaks
+_SKETCH = 16  # points in each element, at which a solution is searched for its peaks
 _FAR = 0.5  # a peak that is this far from its bound is not worth a row
 _FIRST_POINTS = 24  # in all phases together, unless there are more phases
 
@@ -191,22 +191,17 @@ class Limits:
     def sharpen(self, accuracy: Accuracy) -> None:
         self._accuracy, self._collocations = accuracy, {}
 
-    def review(
-        self, evaluation: Evaluation, tolerance: float, each: int, add_peaks: bool = True
-    ) -> tuple[float, str]:
+    def review(self, evaluation: Evaluation, tolerance: float, each: int) -> tuple[float, str]:
         """The worst relative excess and its bound. Where the excess passes `tolerance`, the bound is imposed from now on."""
         worst, scenarios = (0.0, ""), self._problem.goal.limit_scenarios
         for c in scenarios:
             for e, sampled in enumerate(evaluation.sampled[c]):
-                found, phases, shares = trajectory_excesses(sampled.trajectory, each)
-                for bound, excess, scale in found:
+                for bound, excess, scale in trajectory_excesses(sampled.trajectory, each)[0]:
                     worst = max(worst, (float(excess.max()), str(bound)))
                     if excess.max() > tolerance or (bound.is_limit and len(scenarios) == 1):
                         imposed = self.imposed.setdefault((c, e), {})
                         if bound not in imposed:
                             imposed[bound] = _first_points(bound, scale, sampled.trajectory)
-                        if bound.slot is None and add_peaks:
-                            _add_peaks(imposed[bound], excess, tolerance, phases, shares)
         return worst
 
     def hold_detection(self, evaluation: Evaluation, held: Arrangements) -> bool:
@@ -285,15 +280,17 @@ def _peaks(
     trajectory: Trajectory, imposed: dict[Bound, _Imposed]
 ) -> dict[Bound, tuple[np.ndarray, np.ndarray]]:
     """The phases and shares of the highest peaks of each bound's excess that lie inside a phase."""
-    bounds = [bound for bound in imposed if bound.slot is None]
+    bounds, peaks = [bound for bound in imposed if bound.slot is None], {}
     if not bounds or trajectory.system.dae.static:
         return {}
-    (found, phases, shares), peaks = trajectory_excesses(trajectory, FINE_GRID, bounds), {}
-    for bound, excess, _ in found:
-        tops = local_maxima(excess, phases)
-        tops = tops[(shares[tops] > 0) & (shares[tops] < 1) & (excess[tops] > -_FAR)]
-        tops = tops[np.argsort(-excess[tops])[: 20 + 2 * len(trajectory.phases)]]
-        peaks[bound] = phases[tops], shares[tops]
+    points, phases, shares = trajectory.sketch(_SKETCH)
+    names = [bound.output for bound in bounds]
+    outputs = trajectory.system.without_tangents.observe(names, points[:, None], trajectory.widths).output[
+        :, 0
+    ]
+    for bound, own in zip(bounds, outputs.T):
+        excess = (own - bound.level) * (bound.sign / imposed[bound].scale)
+        peaks[bound] = tops(excess, phases, shares, _FAR, 20 + 2 * len(trajectory.phases))
     return peaks
 
 
@@ -319,19 +316,3 @@ def _first_points(bound: Bound, scale: float, trajectory: Trajectory) -> _Impose
     # Unless the output can jump, a phase begins as the last one ended.
     kept = (shares > 0) | (phases == 0) | can_jump(trajectory.system, [bound.output])
     return _Imposed(scale, phases[kept], shares[kept])
-
-
-def _add_peaks(
-    points: _Imposed, excess: np.ndarray, tolerance: float, phases: np.ndarray, shares: np.ndarray
-) -> None:
-    """Add each local maximum with points close on both sides, since it will move a little in the next solve."""
-    peaks = local_maxima(excess, phases)
-    peaks = peaks[excess[peaks] > tolerance]
-    for i in peaks[np.argsort(-excess[peaks])][: 12 + phases[-1]]:
-        known = points.shares[points.phases == phases[i]]
-        distance = np.abs(known - shares[i]).min(initial=1.0)
-        if distance > 1e-9:
-            distance = min(distance, shares[i] or 1.0)
-            new = np.unique(np.clip(shares[i] + distance * np.array([-0.4, 0, 0.4]), 0, 1))
-            points.shares = np.concatenate([points.shares, new])
-            points.phases = np.concatenate([points.phases, np.full(len(new), phases[i])])

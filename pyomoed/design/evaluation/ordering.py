@@ -97,10 +97,16 @@ class StaticRows:
                 if pairs and (scenario is problem.goal.scenarios[0] or system.layout.has_moving_events):
                     slots = system.layout.symbolic(ca.vertcat(symbols, scenario.arguments))
                     rows += [(slots[a] + gap - slots[b]) / system.layout.longest for a, b, gap in pairs]
+        self.count, self.pattern = (
+            sum(row.numel() for row in rows),
+            np.zeros((0, len(space.variables)), dtype=bool),
+        )
+        self._function: BufferedFunction | None = None
+        if not self.count:
+            return
         stacked = column(rows)
-        self.count = stacked.numel()
         jets = ca.horzcat(stacked, ca.jacobian(stacked, symbols))
-        self._function = BufferedFunction(ca.Function("rows", [symbols], [jets])) if self.count else None
+        self._function = BufferedFunction(ca.Function("rows", [symbols], [jets]))
         self._places = tuple(np.array(part, dtype=int) for part in jets.sparsity().get_triplet())
         self.pattern = np.zeros(jets.shape, dtype=bool)
         self.pattern[self._places] = True

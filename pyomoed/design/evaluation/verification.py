@@ -198,7 +198,7 @@ def _peak_times(integration: Integration) -> np.ndarray:
     """
     system, arguments = integration.system, integration.initial_state.slot_pass.jets[0, 0]
     try:
-        trajectory = Collocation(System(system.layout, slice(0, 0)), _PEAK_ACCURACY).solve(arguments)
+        trajectory = Collocation(system.without_tangents, _PEAK_ACCURACY).solve(arguments)
         found, phases, shares = trajectory_excesses(trajectory, 10)
     except SimulationError:
         return np.concatenate(

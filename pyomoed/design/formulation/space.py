@@ -88,7 +88,7 @@ class DesignSpace:
         relations, used = list(constraints), list(map(labelled_variables, self.templates))
         for i, template in enumerate(self.templates):
             for variable, label in used[i].items():
-                labels.setdefault(variable, self._prefix(i) + label)
+                labels.setdefault(variable, self.prefix(i) + label)
             relations += implied_constraints(template, template.duration, self.start_time)
         self.variables = list(labels)
         self.names = _unique_names(labels)
@@ -133,7 +133,7 @@ class DesignSpace:
     def _positions(self, variables: Sequence[Variable]) -> np.ndarray:
         return np.array([self.position[variable] for variable in variables], dtype=int)
 
-    def _prefix(self, experiment: int) -> str:
+    def prefix(self, experiment: int) -> str:
         return f"experiment[{experiment}]." if self._several else ""
 
     def _expanded(self, model: Model, index: int, experiment: Experiment) -> Experiment:
@@ -142,7 +142,7 @@ class DesignSpace:
         duration, limits = bound.duration, (*experiment.limits, *point_limits(model.dae, bound))
         entries = []
         for position, item in enumerate(experiment.measurements):
-            label, grid = self._prefix(index) + item.label, None
+            label, grid = self.prefix(index) + item.label, None
             if isinstance(item.times, Samples) and item.times.among is None:
                 item = replace(item, times=self._times(item.times, duration))
             elif isinstance(item.times, Samples):
@@ -182,7 +182,7 @@ class DesignSpace:
             self._switch_ids[key] = len(self.switches)
             options = tuple(choice.options if choice else [item.label]) + (None,) * item.optional
             start = options.index(choice.start) if choice and choice.start is not None else 0
-            output = f"{self._prefix(place[0])}measurement[{place[1]}].output"
+            output = f"{self.prefix(place[0])}measurement[{place[1]}].output"
             name = (choice.name or output) if choice else f"{label}.used"
             self.switches.append(Switch(name, options, start))
         return self._switch_ids[key]
@@ -227,6 +227,21 @@ class DesignSpace:
                 free = tuple(time for time in times if isinstance(time, Free) and time.step is None)
                 lists.append((free, 0.0))
         return [(self._positions(times), gap) for times, gap in lists if len(times) > 1]
+
+    @cached_property
+    def profiles(self) -> list[list[np.ndarray]]:
+        """For each experiment: the positions of the values of each input whose steps or knots are all variables."""
+        found = []
+        for template in self.templates:
+            lists = [getattr(profile, "values", ()) for profile in template.inputs.values()]
+            found.append(
+                [
+                    self._positions(own)
+                    for own in lists
+                    if len(own) > 2 and all(isinstance(v, Free) for v in own)
+                ]
+            )
+        return found
 
     def start(self) -> np.ndarray:
         """The user's first guess, on the variables' steps."""

@@ -21,7 +21,7 @@ import pandas as pd
 from pyomoed.design.evaluation.scoring import FINE, FINEST, Scorer
 from pyomoed.design.evaluation.verification import AGREEMENT, verify_point
 from pyomoed.design.formulation.compiled_problem import CompiledProblem
-from pyomoed.design.formulation.space import DesignPoint
+from pyomoed.design.formulation.space import DesignPoint, DesignSpace
 from pyomoed.design.methods.candidates import CandidateSamples
 from pyomoed.design.methods.options import MethodResult, Options
 from pyomoed.design.methods.relaxation import Relaxation, relax
@@ -143,7 +143,8 @@ class Exchange:
 
     def __init__(self, candidates: CandidateSamples, random: np.random.Generator) -> None:
         self.candidates, self._random = candidates, random
-        self.evaluations = 0
+        self.evaluations = self.starts = 0
+        self.starts_at_best: int | None = None
 
     def losses(self, totals: np.ndarray) -> np.ndarray:
         self.evaluations += totals.size // totals.shape[-1]
@@ -224,12 +225,14 @@ class Exchange:
 
     def search(self, start: tuple, starts: int, deadline: Deadline, floor: float = -math.inf) -> ScoredPlan:
         """The best plan from `starts` starts. The search ends early at `floor`, which no plan can beat."""
-        best = self.improve(*start)
+        ends = [best := self.improve(*start)]
         for _ in range(starts - 1):
             if deadline.reason or (not best.overspent and best.loss <= floor + _AT_FLOOR):
                 break
-            found = self.improve(*self.perturbed(best), self._random.random())
-            best = min(best, found, key=ScoredPlan.rank)
+            ends.append(self.improve(*self.perturbed(best), self._random.random()))
+            best = min(best, ends[-1], key=ScoredPlan.rank)
+        self.starts = len(ends)
+        self.starts_at_best = sum(own.rank() <= (best.overspent, best.loss + AGREEMENT) for own in ends)
         return best
 
     def default_starts(self) -> int:
@@ -241,8 +244,8 @@ class Exchange:
 
 def best_plan(
     scorer: Scorer, values: np.ndarray, options: Options, start: DesignPoint | None = None
-) -> tuple[DesignPoint, ScoredPlan, Relaxation | None, int]:
-    """The best plan for the manipulations in `values`, the relaxation, and the number of plans that were scored."""
+) -> tuple[DesignPoint, ScoredPlan, Relaxation | None, Exchange]:
+    """The best plan for the manipulations in `values`, the relaxation, and the search with its counts."""
     candidates = CandidateSamples(scorer.solve(values, options.executor))
     search, relaxed = Exchange(candidates, np.random.default_rng(options.seed)), relax(candidates)
     floor = -math.inf if relaxed is None else relaxed.floor
@@ -255,7 +258,18 @@ def best_plan(
             f"No plan fits the budget of {scorer.problem.budget:g}; "
             f"the cheapest found costs {candidates.budget + found.overspent:g}."
         )
-    return DesignPoint(values, found.counts, found.options), found, relaxed, search.evaluations
+    return DesignPoint(values, found.counts, found.options), found, relaxed, search
+
+
+def _switched(space: DesignSpace, point: DesignPoint, relaxed: Relaxation) -> pd.DataFrame:
+    """The relaxation of a choice among runs or sensors, in the columns that a grid's has."""
+    entries = [entry for entry in space.entries if entry.switch is not None]
+    names = [space.prefix(entry.experiment) + entry.measurement.label for entry in entries]
+    taken = [int(space.multiplicity(entry, point)) for entry in entries]
+    weights, gains = relaxed.switched.T
+    return pd.DataFrame(
+        {"samples": names, "time": np.nan, "weight": weights.round(6), "gain": gains, "taken": taken}
+    )
 
 
 def with_efficiency_bound(
@@ -273,14 +287,16 @@ def with_efficiency_bound(
             )
             for name, grid, w, gain, n in grids
         ]
-        outcome.relaxation = pd.concat(parts, ignore_index=True) if parts else None
+        outcome.relaxation = (
+            pd.concat(parts, ignore_index=True) if parts else _switched(space, outcome.point, relaxed)
+        )
     return outcome
 
 
 def solve_exchange(problem: CompiledProblem, options: Options) -> MethodResult:
     for refinements, tolerance in enumerate((FINE, FINEST)):  # noqa: B007
         scorer = Scorer(problem, problem.accuracy(tolerance))
-        point, found, relaxed, evaluations = best_plan(scorer, np.zeros(0), options)
+        point, found, relaxed, search = best_plan(scorer, np.zeros(0), options)
         verified = verify_point(problem, point, options.executor)
         error = verified.error_of(found.loss)
         if error <= AGREEMENT or not np.isfinite(verified.loss):
@@ -288,6 +304,7 @@ def solve_exchange(problem: CompiledProblem, options: Options) -> MethodResult:
     if not verified.feasible:
         raise SolverError(f"The experiment breaks {verified.breach}, and no choice of samples changes that.")
     outcome = MethodResult(point, verified, options.deadline.reason or "best found", error, "point exchange")
-    outcome.evaluations, outcome.refinements = evaluations, refinements
+    outcome.evaluations, outcome.refinements, outcome.starts = search.evaluations, refinements, search.starts
+    outcome.starts_at_best = search.starts_at_best
     outcome.history = [(options.deadline.elapsed, verified.loss)]
     return with_efficiency_bound(problem, outcome, relaxed)

@@ -76,7 +76,15 @@ def _alternate(black_box: BlackBox, task: tuple[np.ndarray, float, Deadline]) ->
 def _default_starts(problem: CompiledProblem) -> int:
     """Each start takes several solves, so an expensive model gets few."""
     work = problem.equations * len(problem.goal.scenarios) * len(problem.layouts)
-    return max(2, min(reduced.default_starts(len(problem.space.variables)), 600 // max(work, 1)))
+    return max(
+        2,
+        min(
+            12 + 2 * len(problem.space.variables),
+            32,
+            2400 // len(problem.space.variables),
+            600 // max(work, 1),
+        ),
+    )
 
 
 def _explore(black_box: BlackBox, first: DesignPoint, options: Options, starts: int) -> list[_LocalOptimum]:
@@ -87,7 +95,9 @@ def _explore(black_box: BlackBox, first: DesignPoint, options: Options, starts: 
     def tasks() -> Iterator[tuple[np.ndarray, float, Deadline]]:
         yield first.values, RESUMING_BARRIER, deadline
         fresh = spread_designs(space, 2 * starts // 3, random, 1)
-        for group, barrier in zip(fresh, cycle(reduced.BARRIERS)):
+        for group, barrier in zip(
+            fresh, cycle((reduced.STRONG_BARRIER, reduced.STRONG_BARRIER, GENTLE_BARRIER))
+        ):
             yield group[0], barrier, deadline
         while True:
             known = [reached.candidate for reached in found] or [Candidate(first.values, 0.0)]

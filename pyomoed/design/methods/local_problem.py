@@ -1,19 +1,22 @@
-"""One run of IPOPT in the design variables alone.
+"""The problem in the design variables alone, for one run of IPOPT or of sequential quadratic programming (SQP).
 
-With x the design variables, it solves
+With x the design variables, it is
 
     minimise L(x)  subject to  g(x) <= 0  and the bounds on x
 
 L is the goal's smoothed loss. The rows g are the relations among the variables (some may be equalities), the limits
-imposed so far and, in an exact run, the order of events and samples. The states are no variables of this problem:
-collocation solves for them at each x. IPOPT (Waechter and Biegler, 2006) gets exact gradients and a BFGS Hessian.
+and, in an exact run, the order of events and samples. The states are no variables of this problem: collocation solves
+for them at each x. Both solvers get exact gradients, and share a BFGS Hessian.
+
+IPOPT (Waechter and Biegler, 2006) comes first. Its barrier keeps a search off the bounds, and so out of the many poor
+optima there. SQP then finds out in a few steps which bounds and limits are active, and follows the limits' peaks.
 """
 
 from __future__ import annotations
 
 import math
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,7 +28,7 @@ from pyomoed.design.formulation.relations import RELATION_TOLERANCE
 from pyomoed.solvers import ipopt, sqp
 from pyomoed.solvers.control import Deadline
 from pyomoed.solvers.nlp import Nlp
-from pyomoed.solvers.quasi_newton import Bfgs
+from pyomoed.solvers.quasi_newton import LARGEST, Bfgs
 
 # Relative breaches of a limit that are allowed.
 ROUGHLY_FEASIBLE = 3e-3  # while exploring, where the mesh is rough and the exact solve is still to come
@@ -35,6 +38,10 @@ NEGLIGIBLE = 1e-5  # well below what verification can confirm
 ROUGHLY_EQUAL = 3e-4  # too small for the quick solves to resolve
 _HOPELESS = 0.02  # a start that would end this far behind the best is given up, to save its time
 
+_RECENT = 5  # evaluations, whose progress shows what a run can still gain
+_SAME_BASIN = 0.07  # of each variable's scale: a worse design this near to an optimum leads to it
+# IPOPT's barrier parameter when SQP takes over, and its first where it has to do SQP's part itself.
+_HANDING_OVER, _LAST_BARRIER = 1e-2, 1e-5
 _STRONGEST_BARRIER = (
     3.0  # the most weight of all barrier terms together, beside a loss that changes by about 1
 )
@@ -58,43 +65,40 @@ class _Settings(NamedTuple):
 
     sharpness: float  # of the norms that stand for extreme eigenvalues and worst cases
     feasible: float
-    progress: float  # a run ends after `patience` evaluations that gain less than this
-    patience: int
-    options: dict[str, float]  # of IPOPT
+    options: dict[str, float]  # of IPOPT, where it has to go to the end
     tolerances: sqp.Tolerances
 
 
 _QUICK = _Settings(
     30.0,
     ROUGHLY_FEASIBLE / 3,
-    ROUGHLY_EQUAL,
-    8,
-    {"tol": 1e-3, "compl_inf_tol": 1e-4, "constr_viol_tol": 1e-4},
-    sqp.Tolerances(1e-3, ROUGHLY_FEASIBLE / 30, ROUGHLY_EQUAL, 4),
+    {"tol": 1e-3, "compl_inf_tol": 1e-4, "constr_viol_tol": 1e-4, "max_iter": 300},
+    sqp.Tolerances(1e-3, ROUGHLY_FEASIBLE / 30, ROUGHLY_EQUAL / 2, 5),
 )
 _EXACT = _Settings(
     SHARP,
     FEASIBLE / 2,
-    1e-9,
-    40,
     {
         "tol": 1e-7,
         "constr_viol_tol": 1e-8,
         "acceptable_tol": 1e-4,
-        "acceptable_iter": 5,
         "acceptable_constr_viol_tol": 1e-7,
-        "acceptable_compl_inf_tol": 1e-6,
-        "acceptable_obj_change_tol": 1e-9,
+        "max_iter": 1000,
     },
     sqp.Tolerances(1e-6, RELATION_TOLERANCE / 2, 1e-9, 6),
 )
 
 
-TUNE = {"target": 1e-3}
+class Others(NamedTuple):
+    """What other starts have found: the best loss, and some local optima with their losses."""
+
+    incumbent: float = math.inf
+    optima: tuple[np.ndarray, ...] = ()
+    losses: tuple[float, ...] = ()
 
 
-class _Stalled(Exception):
-    """A run has stopped making progress."""
+class _GivenUp(Exception):
+    """A run cannot lead to anything new."""
 
 
 def variable_scales(evaluation: Evaluation) -> np.ndarray:
@@ -157,7 +161,7 @@ class _Point:
     @cached_property
     def limits(self) -> LimitRows:
         run = self._run
-        imposed = run.limits.points(run.held, self.evaluation) if run.follows_peaks else run.imposed
+        imposed = run.limits.points(run.held, self.evaluation) if run.imposed is None else run.imposed
         return LimitRows(run.limits, imposed, self.evaluation)
 
     @cached_property
@@ -183,7 +187,8 @@ class LocalProblem:
     """A run from the design of `start`, which is exact if the arrangements are `held`.
 
     It remembers the `best` point that meets its rows, and the one that meets them with the most room, as `safest`.
-    `incumbent` is the best loss that other starts have reached, and `curvature` the Hessian that an earlier run ended with.
+    It is given up once it falls far behind the `others`, or comes near to one of their optima, which it then `repeats`.
+    `curvature` is the Hessian that an earlier run ended with.
     """
 
     def __init__(
@@ -192,22 +197,21 @@ class LocalProblem:
         limits: Limits,
         deadline: Deadline,
         start: Evaluation,
-        held: Arrangements | None = None,
-        incumbent: float = math.inf,
-        curvature: np.ndarray | None = None,
-        follows_peaks: bool = False,
+        held: Arrangements | None,
+        others: Others,
+        curvature: np.ndarray | None,
     ) -> None:
-        self.follows_peaks = follows_peaks
         self.evaluator, self.limits, self.deadline, self.held = evaluator, limits, deadline, held
-        problem, self._incumbent = evaluator.problem, incumbent
+        problem, self._others = evaluator.problem, others
         self.settings = _QUICK if held is None else _EXACT
         self._space = space = problem.space
         self._box, self.scales = space.box(start.values), variable_scales(start)
-        self.static, self.imposed = StaticRows(problem, held), limits.points(held)
+        self.static = StaticRows(problem, held)
+        self.imposed: Any = None  # the points of the limits, while they are not to follow the peaks
+        self.repeats: int | None = None
         self._bfgs = Bfgs(None if curvature is None else curvature * np.outer(self.scales, self.scales))
         self.best: Evaluation | None = None
         self.safest: tuple[float, np.ndarray] | None = None
-        self._best_loss, self._idle = math.inf, 0
         self._best_losses: list[float] = []
         self._start = self._scaled(start.values)
         is_same = held is None and not problem.has_detection_limits
@@ -244,12 +248,9 @@ class LocalProblem:
             point.is_counted = True
             if feasible and (self.best is None or point.evaluation.loss < self.best.loss):
                 self.best = point.evaluation
-            self._idle += bool(feasible or self.best is not None)
-            if feasible and loss < self._best_loss - self.settings.progress:
-                self._best_loss, self._idle = loss, 0
-            self._best_losses.append(self._best_loss)
-            if self._is_hopeless():
-                raise _Stalled
+            self._best_losses.append(min([*self._best_losses[-1:], loss if feasible else math.inf]))
+            if self.held is None and (self._is_hopeless() or self._is_known(point)):
+                raise _GivenUp
         return point
 
     def _is_feasible(self, point: _Point) -> bool:
@@ -266,12 +267,25 @@ class LocalProblem:
     def _is_hopeless(self) -> bool:
         """Whether several times the recent progress would still leave this start behind the best of the others."""
         losses = self._best_losses
-        if self.held is not None or len(losses) <= 12:
+        if self.imposed is not None or len(losses) <= _RECENT or losses[-1 - _RECENT] == math.inf:
             return False
-        return losses[-1] - 5 * (losses[-9] - losses[-1]) > self._incumbent + _HOPELESS
+        return losses[-1] - 4 * (losses[-1 - _RECENT] - losses[-1]) > self._others.incumbent + _HOPELESS
 
-    def run(self, barrier: float) -> bool:
-        """Leaves IPOPT's last point in `values`, and says whether it converged. `barrier` is its first barrier parameter."""
+    def _is_known(self, point: _Point) -> bool:
+        if self._others.optima:
+            distances = np.abs((np.array(self._others.optima) - point.values) / self.scales).max(axis=1)
+            near = np.flatnonzero(
+                (distances < _SAME_BASIN) & (np.array(self._others.losses) <= point.objective + ROUGHLY_EQUAL)
+            )
+            self.repeats = int(near[0]) if len(near) else None
+        return self.repeats is not None
+
+    def by_ipopt(self, barrier: float, *, to_the_end: bool = False) -> str:
+        """Leaves IPOPT's last point in `values`, and says why the run ended, as `by_sqp` does.
+
+        `barrier` is its first barrier parameter. Unless it is to go `to_the_end`, it stops while that is still large.
+        """
+        self.imposed = self.limits.points(self.held, self._point.evaluation if to_the_end else None)
         size, count = len(self._start), len(self._point.rows)
         above = np.ones((len(self._point.losses[1:]), size), dtype=bool)
         pattern = np.vstack([self.static.pattern, self._point.limits.pattern(), above])
@@ -279,17 +293,10 @@ class LocalProblem:
         rows, columns = np.nonzero(pattern)
         lower = np.full(count, -np.inf)
         lower[self._equal] = 0
-
-        def objective(x: np.ndarray) -> float:
-            point = self._noted(x)
-            if self._idle > self.settings.patience:
-                raise _Stalled
-            return point.objective
-
         nlp = Nlp(
             self._scaled(self._box[0]),
             self._scaled(self._box[1]),
-            objective,
+            lambda x: self._noted(x).objective,
             lambda x: self._at(x).gradient,
             lower,
             np.zeros(count),
@@ -298,28 +305,56 @@ class LocalProblem:
             (rows, columns),
         )
         barrier = min(barrier, _STRONGEST_BARRIER / (count + 2 * size))
-        limit: dict[str, float] = {"max_iter": (60 if self.held is None else 400) + 3 * size}
-        if self.held is None and TUNE.get("target"):
-            m = min(barrier, TUNE["target"])
-            limit |= {"mu_target": m, "tol": 10 * m, "compl_inf_tol": 10 * m, "constr_viol_tol": 10 * m}
-        options = _COMMON | self.settings.options | limit | ipopt.barrier_options(barrier, 10 * barrier)
+        last = min(barrier, _HANDING_OVER)
+        rough = {"mu_target": last, "max_iter": min(10 + size + count // 4, 100)} | dict.fromkeys(
+            ("tol", "compl_inf_tol", "constr_viol_tol"), 10 * last
+        )
+        options = (
+            _COMMON
+            | (self.settings.options if to_the_end else rough)
+            | ipopt.barrier_options(barrier, 10 * barrier)
+        )
         try:
             result = ipopt.solve(self._bfgs.serving(nlp), self._start, options)
-        except _Stalled:
-            return False
+        except _GivenUp:
+            return "given up"
         self._at(result.x)
-        return result.converged
+        return "unfinished" if not to_the_end else "optimal" if result.converged else "stalled"
 
     def by_sqp(self, iterations: int) -> str:
-        """Leaves the last point in `values`, and says why the search ended, as `sqp.minimise` does."""
+        """Leaves the last point in `values`, and says why the run ended: as `sqp.minimise` does, or "given up".
+
+        With too many variables for dense matrices, IPOPT takes its place.
+        """
+        if len(self._start) > LARGEST:
+            return self.by_ipopt(_LAST_BARRIER, to_the_end=True)
         bounds = self._scaled(self._box[0]), self._scaled(self._box[1])
         equal, tolerances = self._space.relations.equal, self.settings.tolerances
         try:
             x, end = sqp.minimise(self._noted, self._start, bounds, equal, self._bfgs, tolerances, iterations)
-        except _Stalled:
-            return "hopeless"
+        except _GivenUp:
+            return "given up"
         self._at(x)
         return end
+
+    def reached(self, end: str) -> np.ndarray | None:
+        """Where to go on after a run that ended for this reason. None if no design that meets the relations is near."""
+        is_last = end == "optimal" or (end == "unfinished" and self.imposed is not None) or self.best is None
+        if not is_last and self.best is not None and self._point.is_counted:
+            # The best may owe its lead to a breach that is allowed, though a later point has mended it.
+            is_last = (
+                end != "given up"
+                and self._is_feasible(self._point)
+                and self._point.evaluation.loss < self.best.loss + _HOPELESS
+            )
+        return self._space.feasible(self.values) if is_last or self.best is None else self.best.values
+
+    def evaluation_of(self, values: np.ndarray) -> Evaluation | None:
+        """The evaluation of that design, if the run still has one that holds outside it too."""
+        known = [self.best, self._point.__dict__.get("evaluation")] * (
+            self.held is None and not self.evaluator.problem.has_detection_limits
+        )
+        return next((own for own in known if own is not None and np.array_equal(own.values, values)), None)
 
     def settle_on_best(self) -> bool:
         """Move to the best point met, and say whether it is stationary all the same.

@@ -1,6 +1,6 @@
 """Local solves in the design variables alone: a quick one to explore, and an exact one to finish.
 
-Each takes some runs of IPOPT. Between them, limits are imposed wherever the last run broke them.
+Each takes some runs on a `LocalProblem`. Between them, the block's bounds are imposed if the last run broke them.
 """
 
 from __future__ import annotations
@@ -8,24 +8,25 @@ from __future__ import annotations
 import contextlib
 import math
 from dataclasses import dataclass, replace
+from itertools import chain
 
 import numpy as np
 
 from pyomoed.design.evaluation.evaluator import Arrangements, Evaluation, Evaluator
-from pyomoed.design.evaluation.limits import FINE_GRID, Limits
+from pyomoed.design.evaluation.limits import Limits
 from pyomoed.design.formulation.compiled_problem import CompiledProblem
-from pyomoed.design.methods.local_problem import FEASIBLE, NEGLIGIBLE, ROUGHLY_FEASIBLE, LocalProblem
+from pyomoed.design.methods.local_problem import FEASIBLE, NEGLIGIBLE, ROUGHLY_FEASIBLE, LocalProblem, Others
 from pyomoed.errors import SimulationError
 from pyomoed.simulation.collocation.collocation import Accuracy
 from pyomoed.solvers.control import Deadline, Stopped
 
+_FINE_GRID = 8  # points in each element, at which limits are checked
+_STEPS, _ROUGH_STEPS = 30, 6  # of SQP, before the bounds that are not imposed are looked at again
 _ASTRAY = 0.01  # a run that breaks a bound by this much before it is imposed has not led anywhere
-HOLDING_COST = (
-    2e-3  # the loss that the margins of a held arrangement may cost; more than that is a failed solve
-)
-# IPOPT's first barrier parameter: for a start that is to stay apart from the others, for going on from a rough optimum,
-# and for the exact solve.
-GENTLE_BARRIER, RESUMING_BARRIER, _EXACT_BARRIER = 3e-3, 1e-4, 1e-6
+# The loss that the margins of a held arrangement may cost. More than that is a failed solve.
+HOLDING_COST = 2e-3
+# IPOPT's first barrier parameter for a search that is to stay near its start, and for going on from a rough optimum.
+GENTLE_BARRIER, RESUMING_BARRIER = 3e-3, 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,21 +43,27 @@ class Candidate:
     remeshings: int = 0
     limited: bool = False  # whether any limit had to be imposed
     failure: str = ""
-    curvature: np.ndarray | None = None  # the Hessian that IPOPT had learnt on the way
+    curvature: np.ndarray | None = None  # the Hessian that was learnt on the way
     safe: tuple[np.ndarray, ...] = ()  # designs on the way that seemed to keep the limits with room to spare
+    smooth: tuple[np.ndarray, float] | None = (
+        None  # the optimum of the blurred problem that led here, and its loss
+    )
 
     def rank(self, tolerance: float = ROUGHLY_FEASIBLE) -> tuple[float, float]:
         return math.inf if self.failure else self.excess if self.excess > tolerance else 0.0, self.loss
 
 
 class LocalSearch:
-    """The state of the solves from one start: the meshes, and the times at which limits are imposed."""
+    """The state of the solves from one start: the meshes, the Hessian, and which bounds are imposed.
+
+    If a solve was given up near one of the optima of the `others`, `repeats` says which.
+    """
 
     def __init__(
-        self, problem: CompiledProblem, accuracy: Accuracy, deadline: Deadline, incumbent: float = math.inf
+        self, problem: CompiledProblem, accuracy: Accuracy, deadline: Deadline, others: Others | None = None
     ) -> None:
-        """`incumbent` is the best loss that other starts have reached."""
-        self.problem, self.deadline, self.incumbent = problem, deadline, incumbent
+        self.problem, self.deadline, self._others = problem, deadline, others or Others()
+        self.repeats: int | None = None
         self.evaluator, self.limits = Evaluator(problem, accuracy), Limits(problem, accuracy)
         self.accuracy = accuracy
         self.curvature: np.ndarray | None = None
@@ -68,26 +75,21 @@ class LocalSearch:
             self._last = self.evaluator(values)
         return self._last
 
-    def _run(
-        self, values: np.ndarray, held: Arrangements | None = None, follows_peaks: bool = False
-    ) -> LocalProblem:
+    def take_over(self, other: LocalSearch) -> None:
+        """Go on with the meshes and the curvature of a search whose problem differs only in its samples."""
+        self.curvature, self._safe = other.curvature, other._safe
+        for own, theirs in zip(*(chain(*search.evaluator.collocations) for search in (self, other))):
+            own.take_over(theirs)
+
+    def _run(self, values: np.ndarray, held: Arrangements | None = None) -> LocalProblem:
         start = self.evaluation(values)
         return LocalProblem(
-            self.evaluator,
-            self.limits,
-            self.deadline,
-            start,
-            held,
-            self.incumbent,
-            self.curvature,
-            follows_peaks,
+            self.evaluator, self.limits, self.deadline, start, held, self._others, self.curvature
         )
 
     def _learn_from(self, run: LocalProblem) -> None:
-        self.curvature = run.curvature
+        self.curvature, self.repeats = run.curvature, run.repeats
         self._safe += [run.safest[1]] if run.safest else []
-        if run.best is not None and run.held is None and not self.problem.has_detection_limits:
-            self._last = run.best
 
     def _with_account(self, candidate: Candidate) -> Candidate:
         evaluator, safe = self.evaluator, tuple(self._safe[::-1])
@@ -120,7 +122,7 @@ class LocalSearch:
     def _reviewed(self, evaluation: Evaluation, tolerance: float, each: int = 0) -> Candidate:
         # Between the nodes of a rough mesh, a state that comes close to its bound only seems to break it.
         excess, breach = self.limits.review(
-            evaluation, tolerance, each or (FINE_GRID if self.problem.has_limits else 1), False
+            evaluation, tolerance, each or (_FINE_GRID if self.problem.has_limits else 1)
         )
         if self.problem.ceiling is not None:
             goal, level = self.problem.ceiling
@@ -132,29 +134,35 @@ class LocalSearch:
             evaluation.values, evaluation.loss, excess, breach, False, *counts, bool(self.limits)
         )
 
-    def explore(self, values: np.ndarray, barrier: float = GENTLE_BARRIER) -> Candidate:
-        """The quick solve. Events may pass samples, detection limits are soft, and it ends when progress does."""
+    def explore(
+        self, values: np.ndarray, barrier: float = GENTLE_BARRIER, *, roughly: bool = False
+    ) -> Candidate:
+        """The quick solve. Events may pass samples, detection limits are soft, and it ends when progress does.
+
+        With a `barrier`, IPOPT goes first. A solve that is to be done `roughly` takes only a few steps after that.
+        """
         best = current = self.assess(values)
-        for turn in range(0 if barrier else 1, 2 + len(values) // 8):
+        for turn in range(0 if barrier else 1, 4 + len(values) // 8):
             if current.failure or self.deadline.reason:
                 break
+            known, end = self.limits.count, "given up"
             try:
-                run, known = self._run(current.values, None, turn > 0), self.limits.count
+                run = self._run(current.values)
             except (SimulationError, Stopped):
                 break
-            end = "stalled"
             with contextlib.suppress(Stopped, SimulationError):
-                end = run.by_sqp(30) if turn else "unfinished" if run.run(barrier) or True else ""
+                end = run.by_sqp(_ROUGH_STEPS if roughly else _STEPS) if turn else run.by_ipopt(barrier)
             self._learn_from(run)
-            reached = self.problem.space.feasible(run.values) if run.best is None else run.best.values
-            found = current if reached is None else self.assess(reached)
-            best = min(best, found, key=Candidate.rank)
+            if (reached := run.reached(end)) is None or self.repeats is not None:
+                break
+            self._last = run.evaluation_of(reached) or self._last
+            best = min(best, found := self.assess(reached), key=Candidate.rank)
             if self.limits.count > known:
-                current = current if found.excess > _ASTRAY and current.excess < found.excess else found
-            elif end != "unfinished":
+                current = current if found.excess > max(_ASTRAY, current.excess) else found
+            elif end != "unfinished" or (roughly and turn):
                 break
             else:
-                current = found
+                current = best if found.failure else found
         return self._with_account(best)
 
     def polish(self, values: np.ndarray) -> Candidate:
@@ -174,7 +182,7 @@ class LocalSearch:
         return self._with_account(best)
 
     def _polish_held(self, values: np.ndarray) -> tuple[Candidate, bool]:
-        first = current = self.assess(values, FEASIBLE, 8)
+        first = current = self.assess(values, FEASIBLE, _FINE_GRID)
         if current.failure:
             return current, False
         resting = False
@@ -183,13 +191,13 @@ class LocalSearch:
             held = evaluation.arrangements()
             self.limits.hold_detection(evaluation, held)
             for _ in range(10):
-                solve, known = self._run(current.values, held, True), self.limits.count
+                solve, known = self._run(current.values, held), self.limits.count
                 try:
                     end = solve.by_sqp(40 + len(values) // 2)
                     converged = end == "optimal" or (end == "stalled" and solve.settle_on_best())
                 except Stopped:
                     if solve.best is not None:
-                        current = self.assess(solve.best.values, FEASIBLE, 8)
+                        current = self.assess(solve.best.values, FEASIBLE, _FINE_GRID)
                     break
                 finally:
                     self._learn_from(solve)
@@ -199,7 +207,7 @@ class LocalSearch:
                     allowed = self.evaluation(reached).loss + NEGLIGIBLE
                     near = self.assess(snapped, math.inf)
                     reached = snapped if near.loss <= allowed and near.excess <= FEASIBLE else reached
-                current = replace(self.assess(reached, FEASIBLE, 8), converged=converged)
+                current = replace(self.assess(reached, FEASIBLE, _FINE_GRID), converged=converged)
                 if current.failure or self.problem.space.relations.broken(reached):
                     return first, False
                 crossed = self.problem.has_detection_limits and self.limits.hold_detection(

@@ -1,79 +1,88 @@
 """The reduced method: IPOPT on the design variables alone, from many starts.
 
-Three quarters of the starts are each the best of a space-filling sample. The others change part of a good design,
-to find the best of neighbouring optima. The best designs are then converged tightly and verified, on finer meshes
-until collocation and integration agree.
+The first start is the user's guess. The next few, and every fourth after them, are each the best of a space-filling
+sample. The others vary the good designs so far, to find the best of neighbouring optima. Among them, the inputs of each
+good design are shifted in time in all the ways of `starts.SHIFTS`. By default the search ends early if nearly all
+starts agree, and otherwise once many in a row have found nothing better. The best designs are then converged tightly
+and verified.
 """
 
 from __future__ import annotations
 
+import itertools
 import math
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
-from itertools import cycle, islice, takewhile
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from pyomoed.design.evaluation.scoring import Scorer
+from pyomoed.design.evaluation.verification import AGREEMENT
 from pyomoed.design.formulation.compiled_problem import CompiledProblem
-from pyomoed.design.methods import moves
-from pyomoed.design.methods.coordinate_exchange import CoordinateExchange
+from pyomoed.design.methods.blurring import blurred
 from pyomoed.design.methods.finishing import SAME_VALUE, finish
-from pyomoed.design.methods.local_problem import ROUGHLY_FEASIBLE
-from pyomoed.design.methods.local_search import GENTLE_BARRIER, Candidate, LocalSearch
+from pyomoed.design.methods.local_search import GENTLE_BARRIER, Candidate
+from pyomoed.design.methods.one_start import Start, solve_start
 from pyomoed.design.methods.options import History, MethodResult, Options
+from pyomoed.design.methods.singular import may_be_singular, singular_optimum
 from pyomoed.design.methods.starts import (
     SCREENED,
+    SHIFTS,
     at_once,
     distinct,
     first_guess,
     neighbours,
     regular_start,
+    shifted,
     spread_designs,
 )
-from pyomoed.errors import SimulationError
-from pyomoed.simulation.collocation.collocation import Accuracy
-from pyomoed.solvers.control import Deadline, progress_bar
+from pyomoed.solvers.control import progress_bar
 from pyomoed.solvers.executors import workers
 
 EXPLORING = 0.05  # the tolerance of the collocation
-_TURNS, _WORTH_A_MOVE = 5, 1e-3  # of exchange and local solve in one start, and the gain that justifies one
-# IPOPT's first barrier parameter. A strong one smooths small local optima away, and a gentle one keeps the starts apart.
-BARRIERS = (0.02, 0.06, 0.02, GENTLE_BARRIER)
+# IPOPT's first barrier parameter for a fresh start. A strong one smooths small local optima away.
+STRONG_BARRIER = 0.1
+_FRESH = 7  # starts before the first variation
+_MOST_STARTS = 400
+_SHIFTED = (
+    len(SHIFTS),
+    10,
+    6,
+    6,
+    4,
+)  # how many shifts are tried on the best design, on the second best, and so on
+_PATIENCE = 80  # starts in a row that may find nothing better. A problem with few variables gets fewer.
+_BETTER = 4e-3  # a smaller gain in the loss does not count as finding something
+_MOST_WORK = 45.0  # the default search ends after about so many seconds of an ordinary computer, though not before `_FRESH`
 
 
-FIRST = [0.05]
-
-
-class _Task(NamedTuple):
-    """One start: the proposed designs, and how to search from the most promising one."""
-
-    proposals: list[np.ndarray]
-    accuracy: Accuracy
-    deadline: Deadline
-    incumbent: float
-    barrier: float
-    known: tuple[np.ndarray, ...] = ()  # good designs, whose runs may be taken over
-    is_given: bool = False
-
-
-def default_starts(variables: int) -> int:
-    """The number of starts grows with the variables, and falls again where each start becomes expensive."""
-    return max(4, min(12 + 2 * variables, 32, 2400 // variables))
-
-
-def count_of_starts(problem: CompiledProblem, options: Options) -> int:
-    return options.starts or (default_starts(len(problem.space.variables)) if options.start is None else 1)
+def has_several_starts(options: Options) -> bool:
+    return options.starts != 1 and (options.starts is not None or options.start is None)
 
 
 def solve_reduced(problem: CompiledProblem, options: Options) -> MethodResult:
-    found, history = explore(problem, options, count_of_starts(problem, options))
+    regular = _search(problem, options)
+    if not may_be_singular(problem) or options.deadline.reason:
+        return regular
+    # Where a regular design was confirmed, a few starts from there show whether a singular one is better.
+    is_sound = regular.status == "optimal" and np.isfinite(regular.verified.loss)
+    own = replace(options, start=regular.point, starts=min(regular.starts, _FRESH)) if is_sound else options
+    singular = singular_optimum(problem, options, regular.point.values, lambda twin: _search(twin, own))
+    if singular is None or not singular.verified.loss < regular.verified.loss + AGREEMENT * (
+        -1 if is_sound else 1
+    ):
+        return regular
+    singular.evaluations += regular.evaluations
+    return singular
+
+
+def _search(problem: CompiledProblem, options: Options) -> MethodResult:
+    found, history = explore(problem, options, options.starts if has_several_starts(options) else 1)
 
     def cautiously() -> list[Candidate]:
         """From the guess once more, without the strong barrier that makes a search travel far."""
-        return explore(problem, replace(options, progress=False), 1, GENTLE_BARRIER)[0]
+        return explore(problem, replace(options, progress=False), 1, cautious=True)[0]
 
     outcome = finish(problem, options, found, cautiously)
     outcome.starts = len(found)
@@ -82,93 +91,79 @@ def solve_reduced(problem: CompiledProblem, options: Options) -> MethodResult:
     return outcome
 
 
-def _explore_one(problem: CompiledProblem, task: _Task) -> Candidate | None:
-    """A local solve from the most promising of some proposals."""
-    search = LocalSearch(problem, task.accuracy, task.deadline, task.incumbent)
-    feasible = [own for values in task.proposals if (own := problem.space.feasible(values)) is not None]
-    if not feasible or task.deadline.reason:
-        return None
-    start = search.most_promising(feasible) if len(feasible) > 1 else feasible[0]
-    if not task.is_given and (moved := _rearranged(search, start, ())) is not None:
-        start = moved
-    found = search.explore(start, task.barrier)
-    for _ in range(_TURNS):
-        if found.failure or (moved := _rearranged(search, found.values, task.known)) is None:
-            break
-        search.curvature = None
-        if (again := search.explore(moved, 0.0)).rank() >= found.rank():
-            break
-        found = again
-    return replace(found, evaluations=search.evaluator.evaluations)
-
-
-def _rearranged(search: LocalSearch, values: np.ndarray, known: tuple[np.ndarray, ...]) -> np.ndarray | None:
-    """The design with each free sample at its best time and with the best choice of replicates, if that is better."""
-    problem, space = search.problem, search.problem.space
-    samples = np.flatnonzero(~problem.manipulated & ~space.stepped)
-    has_twins = len(set(space.kinds)) < len(space.kinds)
-    if problem.ceiling is not None or search.deadline.reason or not (len(samples) or has_twins):
-        return None
-    try:
-        sampled = search.evaluation(values).sampled[0]
-    except SimulationError:
-        return None
-    # The mesh is fine wherever the solution changes quickly, so its points cover all the time scales that matter.
-    times = [own.trajectory.along_mesh(3).points[:, 0, 0] for own in sampled] if len(samples) else []
-    offers = []
-    for i in samples:
-        own = np.concatenate([each for each, used in zip(times, space.own_variables) if i in used])
-        own = np.append(own[:: 1 + len(own) // 300], np.linspace(space.lower[i], space.upper[i], 25))
-        offers.append(np.unique(own.clip(space.lower[i], space.upper[i])))
-    scorer = Scorer(problem, search.accuracy, search.evaluator.collocations)
-    exchange = CoordinateExchange(scorer, search.deadline, ROUGHLY_FEASIBLE, _WORTH_A_MOVE, {})
-    found = exchange.improved(
-        values, partial(moves.sample_times, samples, offers), partial(moves.replicates, space, known)
+def _work(problem: CompiledProblem, found: list[Candidate]) -> float:
+    """About the seconds that these starts take. It is counted and not timed, so that a seed always gives one design."""
+    scenarios, fixed = len(problem.goal.scenarios), 2e-3 * len(problem.layouts)
+    return sum(
+        own.evaluations * scenarios * (fixed + 2e-6 * problem.equations * own.elements) * (1 + own.limited)
+        for own in found
     )
-    return None if np.array_equal(found.values, values) else found.values
+
+
+def _is_fresh(count: Any) -> Any:
+    """Whether the start with this number owes nothing to the earlier ones."""
+    return (count < _FRESH) | (count % 4 == 0)
+
+
+def _is_done(problem: CompiledProblem, found: list[Candidate]) -> bool:
+    """Whether the default search may end after these starts."""
+    if len(found) < 4:
+        return False
+    variables, is_fresh = len(problem.space.variables), _is_fresh(np.arange(len(found)))
+    losses = np.array([own.loss if own.rank()[0] == 0 else math.inf for own in found])
+    agreeing = (losses <= losses.min() + SAME_VALUE) & np.isfinite(losses)
+    since, share = len(found) - 1 - np.argmax(losses <= losses.min() + _BETTER), agreeing[is_fresh].mean()
+    # An optimum that fresh starts find easily is less likely to hide a better one.
+    is_common = share >= 0.2 and agreeing[is_fresh].sum() >= 4
+    patience = _FRESH + min(variables, 8) if share >= 0.75 else _PATIENCE // 2 if is_common else _PATIENCE
+    is_spent = _work(problem, found) > _MOST_WORK * (1 if len(found) >= _FRESH else 5)
+    return bool(since >= min(patience, 8 + 14 * variables) or is_spent)
 
 
 def explore(
-    problem: CompiledProblem, options: Options, starts: int, barrier: float | None = None
+    problem: CompiledProblem, options: Options, starts: int | None, *, cautious: bool = False
 ) -> tuple[list[Candidate], History]:
-    """Rough local optima from at most `starts` starts, and the history of the best loss. `barrier` is for the first."""
+    """Rough local optima from so many `starts`, or from as many as it takes, and the history of the best loss.
+
+    A `cautious` search stays near the guess, as it does near a `start` that the user gives.
+    """
     space, deadline, random = problem.space, options.deadline, np.random.default_rng(options.seed)
     accuracy = problem.accuracy(EXPLORING, options.order, options.elements)
     first = regular_start(problem, accuracy, first_guess(problem, options, random), random, deadline)
     found: list[Candidate] = []
     history: History = []
 
-    def tasks() -> Iterator[_Task]:
-        def task(proposals: Any, barrier: float = GENTLE_BARRIER) -> _Task:
-            incumbent = history[-1][1] if history else math.inf
-            return _Task(
-                list(proposals),
-                accuracy,
-                deadline,
-                incumbent,
-                barrier,
-                tuple(own.values for own in distinct(found, space, 4)),
-            )
-
-        def settled() -> bool:
-            return options.starts is None and _is_settled(found)
-
-        yield task([first.values], barrier or (GENTLE_BARRIER if options.start else FIRST[0]))._replace(
-            is_given=True
+    def tasks() -> Iterator[Start]:
+        stays = cautious or options.start is not None
+        barrier = GENTLE_BARRIER if stays else STRONG_BARRIER
+        yield Start(
+            [first.values], accuracy, deadline, barrier, not stays, is_given=True, is_only=starts == 1
         )
-        fresh = spread_designs(space, min(starts - 1, max(3 * starts // 4, 3)), random, SCREENED)
-        for group, own in zip(takewhile(lambda _: not settled(), fresh), cycle(BARRIERS)):
-            yield task(group, own)
-        # Where all fresh starts agree, a better optimum with a small basin may still lie next door.
-        for count in range(starts):
-            if count >= len(space.variables) - 1 and settled():
+        fresh = (group for _ in itertools.count() for group in spread_designs(space, 10, random, SCREENED))
+        shifts = Counter[int]()  # how many were tried, by the level of a design's loss
+        for count in range(1, starts or _MOST_STARTS):
+            if deadline.reason or (starts is None and _is_done(problem, found)):
                 return
-            yield task(neighbours(distinct(found or [first], space, 3), space, random))
+            best = tuple(distinct([own for own in found if own.rank()[0] == 0], space, 12))
+            elite = distinct(found or [first], space, len(_SHIFTED), far=True)
+            levels = [round(min(own.loss, 1e6) / _BETTER) for own in elite] * any(space.profiles)
+            waiting = [k for k, level in enumerate(levels) if shifts[level] < _SHIFTED[k]]
+            if _is_fresh(count):
+                yield Start(
+                    list(next(fresh)), accuracy, deadline, STRONG_BARRIER, random.random() < 0.6, best
+                )
+            elif waiting:
+                values = shifted(space, elite[waiting[0]].values, shifts[level := levels[waiting[0]]], random)
+                shifts[level] += 1
+                yield Start([values], accuracy, deadline, 0.0, False, best)
+            else:
+                yield Start(
+                    neighbours(elite, space, random), accuracy, deadline, 0.0, random.random() < 0.3, best
+                )
 
     bar = progress_bar(options.progress, starts, "start")
-    with workers(problem, options.executor) as pool, bar, deadline.until_interrupted():
-        in_time = takewhile(lambda _: not deadline.reason, islice(tasks(), starts))
-        for candidate in pool.map(_explore_one, in_time, ahead=at_once(starts)):
+    with workers((problem, blurred(problem)), options.executor) as pool, bar, deadline.until_interrupted():
+        for candidate in pool.map(solve_start, tasks(), ahead=at_once(starts or 1)):
             found += [candidate] if candidate else []
             if candidate and candidate.rank()[0] == 0 and (not history or candidate.loss < history[-1][1]):
                 history.append((deadline.elapsed, candidate.loss))
@@ -178,10 +173,3 @@ def explore(
     if found and first.excess <= 0 and not first.failure:
         found[0] = replace(found[0], safe=(*found[0].safe, first.values))
     return found or [first], history
-
-
-def _is_settled(found: list[Candidate]) -> bool:
-    """Whether nearly all starts so far, and at least ten, have led to the same best value."""
-    best = min((candidate.rank() for candidate in found), default=(math.inf, math.inf))
-    agreeing = sum(candidate.rank() <= (0.0, best[1] + SAME_VALUE) for candidate in found)
-    return agreeing >= max(10, 0.75 * len(found))

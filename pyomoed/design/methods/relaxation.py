@@ -39,6 +39,7 @@ class Relaxation(NamedTuple):
     weights: list[np.ndarray]  # for each grid
     gains: list[np.ndarray]  # by how much one more sample at each time would lower the loss, to first order
     options: np.ndarray
+    switched: np.ndarray  # the weight and the gain of each entry that is under a switch and on no grid
 
 
 class _RelaxedProgram:
@@ -147,7 +148,14 @@ def relax(candidates: CandidateSamples) -> Relaxation | None:
         return None
     options = np.array([np.argmax(weights[own]) for own in program.switches], dtype=int)
     gains = [-(atoms @ adjoint) for atoms in candidates.with_options(options)[2]]
-    return Relaxation(float(floor), [weights[own] for own in program.grids], gains, options)
+    switched = [
+        (weights[program.switches[entry.switch][entry.option]], -(atoms[0] @ adjoint))
+        for entry, atoms in zip(candidates.space.entries, candidates.atoms)
+        if entry.switch is not None and entry.grid is None
+    ]
+    return Relaxation(
+        float(floor), [weights[own] for own in program.grids], gains, options, np.array(switched)
+    )
 
 
 def _solve(

@@ -156,8 +156,10 @@ def verified_result(problem: CompiledProblem, nlp: DesignNlp, status: str, solve
 
 def solve_simultaneous(problem: CompiledProblem, options: Options) -> MethodResult:
     """With one start the NLP sets out from the guess. With several, cheap reduced solves choose where it does."""
-    starts, deadline, rough = reduced.count_of_starts(problem, options), options.deadline, _roughly(options)
-    found, history = reduced.explore(problem, rough, starts) if starts > 1 else ([], [])
+    deadline, rough = options.deadline, _roughly(options)
+    found, history = (
+        reduced.explore(problem, rough, options.starts) if reduced.has_several_starts(options) else ([], [])
+    )
     is_guess, safe = (
         not found and options.start is None,
         [own for candidate in found for own in candidate.safe],

@@ -93,6 +93,17 @@ class Collocation:
             lambda: Element(system.dynamics, system.mask, order, dict(deep), is_uneven),
         )
 
+    def take_over(self, other: Collocation) -> None:
+        """Begin with the mesh and the sizes of one whose experiment differs only in its samples."""
+        if not self.system.dynamics.conditions:
+            self.sizes, self.widths, self._mesh, self._changes = (
+                other.sizes,
+                other.widths,
+                other._mesh,
+                other._changes,
+            )
+            self._delicate, self._deep, self._is_uneven = other._delicate, other._deep, other._is_uneven
+
     def solve(self, arguments: np.ndarray, timeline: Timeline | None = None) -> Trajectory:
         """The trajectory at these arguments. It is solved again if the typical sizes prove wrong.
 

@@ -55,6 +55,7 @@ class Mesh:
         self.passive[:, 1] = np.concatenate([own[1:] for own in edges])
         self.passive[:, 2:] = widths
         self._places = 2 * self.phase_of + self.passive[:, 0]
+        self._sketches: dict[int, tuple] = {}
         self._located: dict[tuple, Places] = {}
 
     def grid(self, each: int) -> tuple[np.ndarray, np.ndarray]:
@@ -65,6 +66,22 @@ class Mesh:
             np.array(self.first[1:]) * each,
         )
         return np.insert(self.phase_of.repeat(each), ends, np.arange(len(ends))), np.insert(shares, ends, 1.0)
+
+    def sketch(
+        self, element: Element, each: int
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[np.ndarray]]:
+        """The `grid`, with the element of each point and the weights that read it there."""
+        if each not in self._sketches:
+            phases, shares = self.grid(each)
+            elements = self._places.searchsorted(2 * phases + shares, side="right") - 1
+            lower, upper = self.passive[elements, :2].T
+            self._sketches[each] = (
+                phases,
+                shares,
+                elements,
+                element.weights((shares - lower) / (upper - lower)),
+            )
+        return self._sketches[each]
 
     def locate(self, element: Element, phases: np.ndarray, ends: np.ndarray, times: np.ndarray) -> Places:
         """Where times lie, given their phases and those phases' `ends`. A search asks for the same again and again."""
@@ -161,6 +178,20 @@ class Trajectory:
         return self.at_shares(
             np.arange(len(self.phases)).repeat(len(shares)), np.tile(shares, len(self.phases))
         )
+
+    def sketch(self, each: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The values of the points of `along_mesh`, with their phases and shares.
+
+        This is much quicker, since it leaves out the tangents and takes the algebraics from their polynomials.
+        """
+        if not self.meshes:
+            path = self.along_mesh()
+            return path.points[:, 0], path.phases, path.shares
+        phases, shares, elements, weights = self.mesh.sketch(self.element, each)
+        states, algebraics = self.element.read(self.coefficients[elements, :1], weights)
+        vectors = self.phases[phases, 0]
+        times = vectors[:, :1] + shares[:, None] * (vectors[:, 1:2] - vectors[:, :1])
+        return np.concatenate([times, states[:, 0], algebraics, vectors], axis=1), phases, shares
 
     def pull_back(self, seeds: np.ndarray, phases: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The adjoints of the initial states and the planned phases, from those of the coefficients and the phases."""

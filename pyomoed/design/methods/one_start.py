@@ -1,0 +1,133 @@
+"""One start of the reduced method: from some proposed designs to a local optimum.
+
+The most promising proposal is solved, first in the blurred twin of the problem if that is wanted. Then coordinate
+exchange and the local solve take turns, where there are free samples or runs of one kind. A result that comes near to
+the best so far is solved on a finer mesh as well, so that the best ones are ranked rightly.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomoed.design.evaluation.scoring import Scorer
+from pyomoed.design.formulation.compiled_problem import CompiledProblem
+from pyomoed.design.methods import moves
+from pyomoed.design.methods.coordinate_exchange import CoordinateExchange
+from pyomoed.design.methods.finishing import POLISHING
+from pyomoed.design.methods.local_problem import ROUGHLY_FEASIBLE, Others
+from pyomoed.design.methods.local_search import Candidate, LocalSearch
+from pyomoed.errors import SimulationError
+from pyomoed.simulation.collocation.collocation import Accuracy
+from pyomoed.solvers.control import Deadline
+
+_IN_THE_RUNNING = 0.04  # the rough mesh can misjudge a loss by this much
+_TURNS = 5  # of exchange and local solve
+_WORTH_A_MOVE = 1e-3  # the gain in the loss that justifies another turn
+_TIMES = 150  # about so many are offered to a sample
+
+
+class Start(NamedTuple):
+    """The proposed designs, and how to search from the most promising one.
+
+    `barrier` is IPOPT's first barrier parameter. With 0, the search goes straight down to the nearest optimum.
+    """
+
+    proposals: list[np.ndarray]
+    accuracy: Accuracy
+    deadline: Deadline
+    barrier: float
+    blurs: bool = False
+    best: tuple[Candidate, ...] = ()  # the best optima of earlier starts, in order
+    is_given: bool = False  # by the user, and so to be taken as it is
+    is_only: bool = False
+
+
+def solve_start(problems: tuple[CompiledProblem, CompiledProblem | None], start: Start) -> Candidate | None:
+    """`problems` holds the problem and its blurred twin. The result is None if no proposal meets the constraints."""
+    (problem, twin), deadline, barrier = problems, start.deadline, start.barrier
+    feasible = [own for values in start.proposals if (own := problem.space.feasible(values)) is not None]
+    if not feasible or deadline.reason:
+        return None
+    incumbent = start.best[0].loss if start.best else np.inf
+    others = Others(incumbent, tuple(own.values for own in start.best), tuple(own.loss for own in start.best))
+    searches, smooth = [search := LocalSearch(problem, start.accuracy, deadline, others)], None
+    reached = [own for own in start.best if own.smooth is not None]
+    if twin is not None and start.blurs:
+        known = Others(np.inf, *(tuple(own.smooth[k] for own in reached if own.smooth) for k in (0, 1)))  # type: ignore[arg-type]
+        searches.insert(0, LocalSearch(twin, start.accuracy, deadline, known))
+
+    def counted(found: Candidate) -> Candidate:
+        evaluations = sum(own.evaluator.evaluations for own in searches)
+        return replace(found, evaluations=evaluations, smooth=found.smooth or smooth)
+
+    values = searches[0].most_promising(feasible) if len(feasible) > 1 else feasible[0]
+    if not start.is_given and (moved := _rearranged(searches[0], values, ())) is not None:
+        values = moved
+    if len(searches) > 1 and not (found := searches[0].explore(values, barrier, roughly=True)).failure:
+        if searches[0].repeats is not None:
+            return counted(reached[searches[0].repeats])
+        values, barrier, smooth = found.values, 0.0, (found.values, found.loss)
+        search.take_over(searches[0])
+    found = _settled(search, search.explore(values, barrier), start)
+    if (
+        search.repeats is None
+        and not start.is_only
+        and found.rank() < (ROUGHLY_FEASIBLE, incumbent + _IN_THE_RUNNING)
+    ):
+        rough, finer = search, replace(start.accuracy, tolerance=POLISHING)
+        searches.append(search := LocalSearch(problem, finer, deadline, others._replace(incumbent=np.inf)))
+        search.curvature = rough.curvature
+        if (
+            not deadline.reason
+            and not (again := _settled(search, search.explore(found.values, 0.0), start)).failure
+        ):
+            found = replace(again, safe=again.safe + found.safe)
+    return counted(found if search.repeats is None else start.best[search.repeats])
+
+
+def _settled(search: LocalSearch, found: Candidate, start: Start) -> Candidate:
+    """Exchange and solve in turn, for as long as that helps."""
+    for _ in range(_TURNS):
+        if found.failure or search.repeats is not None:
+            break
+        if (moved := _rearranged(search, found.values, tuple(own.values for own in start.best[:4]))) is None:
+            break
+        search.curvature = None
+        if (again := search.explore(moved, 0.0)).rank() >= found.rank():
+            break
+        found = again
+    return found
+
+
+def _rearranged(search: LocalSearch, values: np.ndarray, known: tuple[np.ndarray, ...]) -> np.ndarray | None:
+    """The design with each free sample at its best time and with the best choice of replicates, if that is better.
+
+    The runs of the `known` designs may be taken over.
+    """
+    problem, space = search.problem, search.problem.space
+    samples = np.flatnonzero(~problem.manipulated & ~space.stepped)
+    has_twins = len(set(space.kinds)) < len(space.kinds)
+    if problem.ceiling is not None or search.deadline.reason or not (len(samples) or has_twins):
+        return None
+    try:
+        sampled = search.evaluation(values).sampled[0]
+        # The mesh is fine wherever the solution changes quickly, so its points cover all the time scales that matter.
+        times = [own.trajectory.sketch(3)[0][:, 0] for own in sampled] if len(samples) else []
+    except SimulationError:
+        return None
+    offers = []
+    for i in samples:
+        own = np.concatenate(
+            [np.zeros(0), *(each for each, used in zip(times, space.own_variables) if i in used)]
+        )
+        own = np.append(own[:: 1 + len(own) // _TIMES], np.linspace(space.lower[i], space.upper[i], 13))
+        offers.append(np.unique(own.clip(space.lower[i], space.upper[i])))
+    scorer = Scorer(problem, search.accuracy, search.evaluator.collocations)
+    exchange = CoordinateExchange(scorer, search.deadline, ROUGHLY_FEASIBLE, _WORTH_A_MOVE, {})
+    stages = partial(moves.sample_times, samples, offers), partial(moves.replicates, space, known)
+    found = exchange.improved(values, *stages)
+    return None if np.array_equal(found.values, values) else found.values
