@@ -5,6 +5,7 @@ Each file stands alone. Read first those in plain Pyomo:
 - `_respirometer`: oxygen uptake with Monod kinetics, the smallest model.
 - `_chemostat` and `_fed_batch`: Monod growth in a continuous and in a fed-batch reactor.
 - `_reactor`: two reactions in series, with Arrhenius kinetics.
+- `_column`: a distillation column, for large designs with limits.
 
 Then `_tables`, which builds Pyomo components from tables, and the models that use it:
 
@@ -25,6 +26,7 @@ from pyomoed.models._activated_sludge.bsm1 import bsm1, bsm1_experiment
 from pyomoed.models._activated_sludge.sbr import SBR_KINETIC_PARAMETERS, SBR_PARAMETERS, sbr, sbr_experiment
 from pyomoed.models._am2 import AM2_INITIAL_ESTIMATE, AM2_PARAMETERS, am2, am2_experiment
 from pyomoed.models._chemostat import chemostat, chemostat_experiment
+from pyomoed.models._column import COLUMN_PARAMETERS, column, column_experiment
 from pyomoed.models._fed_batch import fed_batch, fed_batch_experiment
 from pyomoed.models._microalgae import (
     MICROALGAE_INITIAL_ESTIMATE,
@@ -50,6 +52,7 @@ from pyomoed.models._two_step_nitrification import two_step_nitrification, two_s
 __all__ = [
     "AM2_INITIAL_ESTIMATE",
     "AM2_PARAMETERS",
+    "COLUMN_PARAMETERS",
     "MICROALGAE_INITIAL_ESTIMATE",
     "MICROALGAE_PARAMETERS",
     "SBR_KINETIC_PARAMETERS",
@@ -66,6 +69,8 @@ __all__ = [
     "bsm1_experiment",
     "chemostat",
     "chemostat_experiment",
+    "column",
+    "column_experiment",
     "double_monod",
     "double_monod_experiment",
     "exponential",

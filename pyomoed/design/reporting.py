@@ -31,9 +31,8 @@ from pyomoed.solvers.control import Deadline
 
 # The integrator's tolerance for the starting guess. That is often at rest, where a finer one only chases rounding errors.
 _BASELINE = 1e-8
-_NEARLY_OPTIMAL = (
-    0.99  # with an efficiency that is proven to be this high, more starts are not worth the advice
-)
+# With an efficiency that is proven to be this high, more starts are not worth the advice.
+_NEARLY_OPTIMAL = 0.99
 # The work after a search takes about so many times as long as the integration of the guess: without and with limits.
 _LAST_WORK = (2.5, 4.0)
 

@@ -26,9 +26,8 @@ from pyomoed.solvers.quasi_newton import Bfgs
 
 _LONGEST = 0.5  # the most that a variable moves in one step
 _SHORTENINGS = 8
-_MEMORY = (
-    3  # a step may be worse than the last point, if it beats one of so many before. That saves curved paths.
-)
+# A step may be worse than the last point, if it beats one of so many before. That saves curved paths.
+_MEMORY = 3
 # Multiples of the gradient's size that are added to B's diagonal in turn. DAQP sets out from the step without bounds, and
 # loses its digits if that is huge.
 _SHIFTS = (1e-5, 1e-3, 0.1)

@@ -16,8 +16,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomoed.design.formulation.compiled_problem import CompiledProblem
-from pyomoed.design.formulation.goal import SampledMeasurement
+from pyomoed.design.formulation.goal import SampledMeasurement, Scenario
 from pyomoed.errors import SimulationError
+from pyomoed.information.weights import Weights
 from pyomoed.simulation.collocation.collocation import Accuracy
 from pyomoed.simulation.collocation.sampled_outputs import SampledOutputs
 from pyomoed.simulation.layout import ExperimentLayout, Timeline
@@ -44,6 +45,13 @@ def within_run(layout: ExperimentLayout, numbers: np.ndarray, measurement: int) 
     times = numbers[..., layout.samples[measurement]]
     end = numbers[..., layout.end, None] + layout.slack if layout.open_ended[measurement] else np.inf
     return times <= end
+
+
+def steepness_of(scenario: Scenario, weights: Weights, jets: np.ndarray) -> float:
+    """The most that an output changes, in units of its size, per relative change of a parameter."""
+    largest = np.abs(jets).max(axis=0)
+    scaled = largest[1:] * np.abs(scenario.arguments[: len(largest) - 1, None])
+    return float((scaled / (largest[0] + 10 * weights.noise[:, 0] + 1e-300)).max(initial=0.0))
 
 
 class Evaluator:
@@ -150,3 +158,17 @@ class Evaluation:
     @property
     def elements(self) -> int:
         return sum(len(sampled.trajectory.coefficients) for sampled in self.sampled[0])
+
+    @property
+    def steepness(self) -> float:
+        """The largest `steepness_of` a measurement in the first scenario."""
+        scenario = self.problem.goal.scenarios[0]
+        pairs = zip(self.problem.weights(scenario), self.sampled[0])
+        return max(
+            (
+                steepness_of(scenario, *own)
+                for weights, sampled in pairs
+                for own in zip(weights, sampled.jets)
+            ),
+            default=0.0,
+        )

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from pyomoed.design.evaluation.evaluator import steepness_of
 from pyomoed.design.evaluation.excess import (
     Bound,
     Excess,
@@ -17,12 +18,11 @@ from pyomoed.design.evaluation.excess import (
     trajectory_excesses,
 )
 from pyomoed.design.formulation.compiled_problem import CompiledProblem, systems_of
-from pyomoed.design.formulation.goal import Goal, SampledMeasurement, Scenario
+from pyomoed.design.formulation.goal import Goal, SampledMeasurement
 from pyomoed.design.formulation.space import DesignPoint
 from pyomoed.errors import SimulationError
 from pyomoed.experiment.experiment import Experiment
 from pyomoed.information.fisher import sample_jets
-from pyomoed.information.weights import Weights
 from pyomoed.simulation.collocation.collocation import Accuracy, Collocation
 from pyomoed.simulation.integration.integration import Integration
 from pyomoed.simulation.parameterised_model import ParameterisedModel
@@ -100,12 +100,6 @@ class _Verifier:
             raise SimulationError(f"{scenario.label}{error}") from None
 
 
-def _steepness(scenario: Scenario, weights: Weights, jets: np.ndarray) -> float:
-    largest = np.abs(jets).max(axis=0)
-    scaled = largest[1:] * np.abs(scenario.arguments[: len(largest) - 1, None])
-    return float((scaled / (largest[0] + 10 * weights.noise[:, 0] + 1e-300)).max(initial=0.0))
-
-
 def verify(
     goal: Goal,
     experiments: Sequence[Experiment],
@@ -126,7 +120,7 @@ def verify(
         totals += goal.atoms(observed)[0].sum(axis=0)
     value, loss = goal.score(totals)
     excess, breach = max(breaches)
-    steepness = max((_steepness(goal.scenarios[0], *part[::2]) for part in found[0]), default=0.0)
+    steepness = max((steepness_of(goal.scenarios[0], *part[::2]) for part in found[0]), default=0.0)
     return Verified(
         goal,
         list(experiments),

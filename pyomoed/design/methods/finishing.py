@@ -64,7 +64,10 @@ def finish(
         ]
 
     def go_through(candidates: list[Candidate]) -> None:
-        for candidate in distinct(candidates, problem.space, 8):
+        steep, calm = ([own for own in candidates if own.runs_away is kind] for kind in (True, False))
+        for candidate in sorted(
+            [*distinct(steep, problem.space, 2), *distinct(calm, problem.space, 6)], key=Candidate.rank
+        ):
             promise = min((end.verified.loss for _, end in sound()), default=math.inf) - candidate.loss
             is_enough = promise < (_CLEAR_LEAD if len(sound()) >= 3 else -_ROUGH_ERROR)
             if deadline.reason or is_enough or (tried and candidate.excess > ROUGHLY_FEASIBLE):

@@ -40,11 +40,11 @@ _HOPELESS = 0.02  # a start that would end this far behind the best is given up,
 
 _RECENT = 5  # evaluations, whose progress shows what a run can still gain
 _SAME_BASIN = 0.07  # of each variable's scale: a worse design this near to an optimum leads to it
-# IPOPT's barrier parameter when SQP takes over, and its first where it has to do SQP's part itself.
-_HANDING_OVER, _LAST_BARRIER = 1e-2, 1e-5
-_STRONGEST_BARRIER = (
-    3.0  # the most weight of all barrier terms together, beside a loss that changes by about 1
-)
+# IPOPT's barrier parameter when SQP takes over: in the first starts, and in those that have a best one to beat.
+_HANDING_OVER = (1e-3, 1e-2)
+_LAST_BARRIER = 1e-5  # its first, where it has to do SQP's part itself
+# The most weight of all barrier terms together, beside a loss that changes by about 1.
+_STRONGEST_BARRIER = 7.0
 _REACH = 4.0  # times a sample's element, or a value in a range over decades: the change that counts as large
 
 _COMMON = {
@@ -95,6 +95,10 @@ class Others(NamedTuple):
     incumbent: float = math.inf
     optima: tuple[np.ndarray, ...] = ()
     losses: tuple[float, ...] = ()
+
+
+class _Stuck(Exception):
+    """IPOPT needs many trials for each step."""
 
 
 class _GivenUp(Exception):
@@ -293,10 +297,16 @@ class LocalProblem:
         rows, columns = np.nonzero(pattern)
         lower = np.full(count, -np.inf)
         lower[self._equal] = 0
+
+        def objective(x: np.ndarray) -> float:
+            if not to_the_end and len(self._best_losses) > 2 * iterations:
+                raise _Stuck
+            return self._noted(x).objective
+
         nlp = Nlp(
             self._scaled(self._box[0]),
             self._scaled(self._box[1]),
-            lambda x: self._noted(x).objective,
+            objective,
             lambda x: self._at(x).gradient,
             lower,
             np.zeros(count),
@@ -305,8 +315,9 @@ class LocalProblem:
             (rows, columns),
         )
         barrier = min(barrier, _STRONGEST_BARRIER / (count + 2 * size))
-        last = min(barrier, _HANDING_OVER)
-        rough = {"mu_target": last, "max_iter": min(10 + size + count // 4, 100)} | dict.fromkeys(
+        iterations = min(10 + size + count // 4, 100) * (1 + (self._others.incumbent == math.inf))
+        last = min(barrier, _HANDING_OVER[self._others.incumbent < math.inf])
+        rough = {"mu_target": last, "max_iter": iterations} | dict.fromkeys(
             ("tol", "compl_inf_tol", "constr_viol_tol"), 10 * last
         )
         options = (
@@ -318,6 +329,9 @@ class LocalProblem:
             result = ipopt.solve(self._bfgs.serving(nlp), self._start, options)
         except _GivenUp:
             return "given up"
+        except _Stuck:
+            self._at(self._start if self.best is None else self._scaled(self.best.values))
+            return "unfinished"
         self._at(result.x)
         return "unfinished" if not to_the_end else "optimal" if result.converged else "stalled"
 

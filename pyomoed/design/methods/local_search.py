@@ -14,6 +14,7 @@ import numpy as np
 
 from pyomoed.design.evaluation.evaluator import Arrangements, Evaluation, Evaluator
 from pyomoed.design.evaluation.limits import Limits
+from pyomoed.design.evaluation.verification import KNIFE_EDGE
 from pyomoed.design.formulation.compiled_problem import CompiledProblem
 from pyomoed.design.methods.local_problem import FEASIBLE, NEGLIGIBLE, ROUGHLY_FEASIBLE, LocalProblem, Others
 from pyomoed.errors import SimulationError
@@ -45,6 +46,9 @@ class Candidate:
     failure: str = ""
     curvature: np.ndarray | None = None  # the Hessian that was learnt on the way
     safe: tuple[np.ndarray, ...] = ()  # designs on the way that seemed to keep the limits with room to spare
+    runs_away: bool = (
+        False  # whether the search was still climbing a knife edge, where the goal may have no bound
+    )
     smooth: tuple[np.ndarray, float] | None = (
         None  # the optimum of the blurred problem that led here, and its loss
     )
@@ -142,6 +146,7 @@ class LocalSearch:
         With a `barrier`, IPOPT goes first. A solve that is to be done `roughly` takes only a few steps after that.
         """
         best = current = self.assess(values)
+        end = "given up"
         for turn in range(0 if barrier else 1, 4 + len(values) // 8):
             if current.failure or self.deadline.reason:
                 break
@@ -163,6 +168,8 @@ class LocalSearch:
                 break
             else:
                 current = best if found.failure else found
+        if end != "optimal" and self._last is not None and np.array_equal(self._last.values, best.values):
+            best = replace(best, runs_away=bool(self._last.steepness > KNIFE_EDGE))
         return self._with_account(best)
 
     def polish(self, values: np.ndarray) -> Candidate:

@@ -11,9 +11,8 @@ import numpy as np
 
 from pyomoed.design.formulation.space import DesignSpace
 
-_FEW_LEVELS = (
-    12  # a variable with more is offered some from all over its range, and those near its present one
-)
+# A variable with more is offered some from all over its range, and those near its present one.
+_FEW_LEVELS = 12
 _COMBINATIONS = 400  # the most that one move offers to several variables together
 _MOST_PAIRS = 300
 

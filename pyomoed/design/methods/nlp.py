@@ -42,9 +42,8 @@ from pyomoed.solvers.pyomo_nlp import PyomoNlp
 _SOLVER_ERROR = 1e-7
 # An output that starts at 0 would leave IPOPT no interior at a bound of 0. It gets half of what verification allows.
 _SLACK_AT_ZERO = LIMIT_TOLERANCE / 2
-_LIMIT_POINTS = (
-    12  # in each element. A peak between two of them passes the limit by the square of their distance.
-)
+# In each element. A peak between two of them passes the limit by the square of their distance.
+_LIMIT_POINTS = 12
 
 
 def _values(matrix: np.ndarray) -> np.ndarray:

@@ -25,6 +25,7 @@ from pyomoed.simulation.collocation.collocation import Accuracy
 from pyomoed.solvers.control import Deadline
 
 _IN_THE_RUNNING = 0.04  # the rough mesh can misjudge a loss by this much
+_FAR_BEHIND = 1.0  # a blurred loss is no measure of the real one, unless it is worse by more than this
 _TURNS = 5  # of exchange and local solve
 _WORTH_A_MOVE = 1e-3  # the gain in the loss that justifies another turn
 _TIMES = 150  # about so many are offered to a sample
@@ -57,7 +58,9 @@ def solve_start(problems: tuple[CompiledProblem, CompiledProblem | None], start:
     searches, smooth = [search := LocalSearch(problem, start.accuracy, deadline, others)], None
     reached = [own for own in start.best if own.smooth is not None]
     if twin is not None and start.blurs:
-        known = Others(np.inf, *(tuple(own.smooth[k] for own in reached if own.smooth) for k in (0, 1)))  # type: ignore[arg-type]
+        known = Others(
+            incumbent + _FAR_BEHIND, *(tuple(own.smooth[k] for own in reached if own.smooth) for k in (0, 1))
+        )  # type: ignore[arg-type]
         searches.insert(0, LocalSearch(twin, start.accuracy, deadline, known))
 
     def counted(found: Candidate) -> Candidate:

@@ -100,6 +100,11 @@ def _work(problem: CompiledProblem, found: list[Candidate]) -> float:
     )
 
 
+def _sound(found: list[Candidate]) -> list[Candidate]:
+    """Those that did not run away, if there are any. The others would make every real optimum look hopeless."""
+    return [own for own in found if not own.runs_away] or found
+
+
 def _is_fresh(count: Any) -> Any:
     """Whether the start with this number owes nothing to the earlier ones."""
     return (count < _FRESH) | (count % 4 == 0)
@@ -110,7 +115,8 @@ def _is_done(problem: CompiledProblem, found: list[Candidate]) -> bool:
     if len(found) < 4:
         return False
     variables, is_fresh = len(problem.space.variables), _is_fresh(np.arange(len(found)))
-    losses = np.array([own.loss if own.rank()[0] == 0 else math.inf for own in found])
+    sound = set(_sound(found))
+    losses = np.array([own.loss if own in sound and own.rank()[0] == 0 else math.inf for own in found])
     agreeing = (losses <= losses.min() + SAME_VALUE) & np.isfinite(losses)
     since, share = len(found) - 1 - np.argmax(losses <= losses.min() + _BETTER), agreeing[is_fresh].mean()
     # An optimum that fresh starts find easily is less likely to hide a better one.
@@ -136,16 +142,15 @@ def explore(
     def tasks() -> Iterator[Start]:
         stays = cautious or options.start is not None
         barrier = GENTLE_BARRIER if stays else STRONG_BARRIER
-        yield Start(
-            [first.values], accuracy, deadline, barrier, not stays, is_given=True, is_only=starts == 1
-        )
+        yield Start([first.values], accuracy, deadline, barrier, is_given=True, is_only=starts == 1)
         fresh = (group for _ in itertools.count() for group in spread_designs(space, 10, random, SCREENED))
         shifts = Counter[int]()  # how many were tried, by the level of a design's loss
         for count in range(1, starts or _MOST_STARTS):
             if deadline.reason or (starts is None and _is_done(problem, found)):
                 return
-            best = tuple(distinct([own for own in found if own.rank()[0] == 0], space, 12))
-            elite = distinct(found or [first], space, len(_SHIFTED), far=True)
+            sound = _sound(found)
+            best = tuple(distinct([own for own in sound if own.rank()[0] == 0], space, 12))
+            elite = distinct(sound or [first], space, len(_SHIFTED), far=True)
             levels = [round(min(own.loss, 1e6) / _BETTER) for own in elite] * any(space.profiles)
             waiting = [k for k, level in enumerate(levels) if shifts[level] < _SHIFTED[k]]
             if _is_fresh(count):

@@ -34,9 +34,10 @@ from pyomoed.solvers.pyomo_nlp import PyomoNlp
 
 _ELEMENTS, _TOLERANCE = 20, 1e-3  # of the first mesh, which is refined until verification agrees
 _ROUNDS = 8
-_COARSE_BREACH = (
-    5e-5  # a limit is tightened by a smaller breach than this, and a larger one calls for a finer mesh
-)
+# A limit is tightened by a smaller breach than this, and a larger one calls for a finer mesh.
+_COARSE_BREACH = 5e-5
+# Times as long as building an NLP takes to read it and begin its solve, which cannot be interrupted.
+_READING = 2.5
 _USABLE = 0.3  # an optimum whose loss is wrong by more than this is only an artefact of its mesh
 # The NLP is scaled and starts on its equations, so IPOPT should neither scale it again nor push the start away.
 _OPTIONS = {
@@ -53,7 +54,7 @@ _OPTIONS = {
     "max_iter": 250,
 }
 # IPOPT's first barrier parameter: from a guess, from a design that is about optimal, and on a finer mesh at an optimum.
-_FROM_GUESS, _FROM_DESIGN, _REFINING = 0.03, 1e-4, 1e-6
+_FROM_GUESS, _FROM_DESIGN, _REFINING = 0.1, 1e-4, 1e-6
 
 
 def build(
@@ -220,13 +221,15 @@ def _in_rounds(
 ) -> MethodResult:
     """Solve from `values` until the result is verified. `known` is the result at those values, if there is one."""
     deadline, best = options.deadline, known and replace(known, status="not converged", notes=[])
-    margins: dict[str, float] = {}
+    is_late, margins = False, dict[str, float]()
     seen, level, iterations, is_travelling = [values], 0, 0, barrier == _FROM_GUESS
     with deadline.until_interrupted():
         for _ in range(_ROUNDS):
             try:
                 deadline.check()
-                nlp = build(problem, options, values, level, margins)
+                began, nlp = deadline.elapsed, build(problem, options, values, level, margins)
+                if is_late := deadline.remaining < _READING * (deadline.elapsed - began):
+                    break
                 result = run_ipopt(nlp, nlp.compiled(), deadline, seen, mu_init=barrier)
                 iterations += result.iterations
                 outcome = verified_result(problem, nlp, "not converged", solver_name())
@@ -235,7 +238,10 @@ def _in_rounds(
             except SimulationError:
                 level, barrier = level + 1, min(barrier, GENTLE_BARRIER)
                 continue
-            agrees, barrier = result.converged and outcome.error <= AGREEMENT, _FROM_DESIGN
+            agrees, barrier = (
+                result.converged and outcome.error <= AGREEMENT,
+                _REFINING if result.converged and outcome.error < HOLDING_COST else _FROM_DESIGN,
+            )
             if best is None or _rank(outcome) <= _rank(best, allowance=HOLDING_COST * agrees):
                 best = outcome
             # After a long way the mesh is in the wrong places, which does not mean that it is too coarse.
@@ -255,7 +261,7 @@ def _in_rounds(
                 further = _past_the_order(problem, values, deadline) if nlp.rests_on_arrangement() else None
                 if further is None:
                     break
-                values = further
+                values, barrier = further, _FROM_DESIGN
             elif agrees and not outcome.verified.feasible:
                 breach, excess = outcome.verified.breach, outcome.verified.excess
                 margins[breach] = margins.get(breach, 0.0) + excess * (excess < _COARSE_BREACH)
@@ -274,7 +280,7 @@ def _in_rounds(
                 problem, options, seen[-1], [*seen[-2::-1][::5], seen[0], *safe], problem.has_limits
             )
             best = last if best is None or _rank(last) < _rank(best) else best
-        best.status = deadline.reason or best.status
+        best.status = deadline.reason or ("time limit" if is_late else best.status)
     best.evaluations, best.refinements = iterations, level
     return best
 
