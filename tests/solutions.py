@@ -8,7 +8,8 @@ import pyomoed as oed
 from pyomoed.simulation.collocation.collocation import Accuracy, Collocation
 from pyomoed.simulation.collocation.sampled_outputs import SampledOutputs
 from pyomoed.simulation.parameterised_model import ParameterisedModel
-from pyomoed.simulation.transcription.transcription import MeshOptions, Transcription
+from pyomoed.simulation.transcription.meshes import MeshOptions
+from pyomoed.simulation.transcription.transcription import Transcription
 
 
 def system_of(rates, states, inputs=(), outputs=None, **parameters):

@@ -23,7 +23,7 @@ LAYERS = {
     "solvers": [],
     "data": [],
     "estimation": ["observations", "objective", "methods", "uncertainty"],
-    "design": ["formulation", "evaluation", "methods", "robust"],
+    "design": ["formulation", "evaluation", "local", "nlp", "methods", "robust"],
     "identifiability": ["derivatives", "practical", "structural"],
     "discrimination": [],
     "bioprocess": [],
@@ -69,7 +69,7 @@ def test_the_layers_are_the_folders():
 
 
 def test_imports_point_one_way():
-    assert (("design", "methods", "reduced"), ("solvers", "ipopt")) in IMPORTS
+    assert (("design", "local", "local_problem"), ("solvers", "ipopt")) in IMPORTS
     packages = list(LAYERS)
     for source, target in IMPORTS:
         assert packages.index(target[0]) <= packages.index(source[0]), (source, target)

@@ -5,6 +5,8 @@ Read in this order:
 - `problem`: `design_experiment` and `DesignProblem`, which check the input and call everything else.
 - `formulation`: what may be chosen, and what a design is judged by.
 - `evaluation`: computing the value of a given design, its gradient and its limits.
+- `local`: searching from one start to a local optimum.
+- `nlp`: the problem as one large Pyomo model.
 - `methods`: the searches for the best design.
 - `robust`: designs for uncertain parameter values.
 - `result`: `Design`, which the user gets back.

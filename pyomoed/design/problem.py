@@ -17,9 +17,9 @@ from pyomoed.design.formulation.relations import checked_constraints
 from pyomoed.design.formulation.space import DesignPoint, DesignSpace
 from pyomoed.design.methods.catalogue import METHODS, chosen_method, run_method
 from pyomoed.design.methods.genetic import Genetic
-from pyomoed.design.methods.nlp import DesignNlp
 from pyomoed.design.methods.options import checked_options
 from pyomoed.design.methods.simultaneous import exported, verified_result
+from pyomoed.design.nlp.program import DesignNlp
 from pyomoed.design.reporting import as_design, baseline_of, keep_time_for_the_end
 from pyomoed.design.result import Design
 from pyomoed.design.robust.assessment import Assessment, assess
@@ -48,6 +48,7 @@ from pyomoed.typing import (
     Values,
 )
 
+_CLEARLY_BETTER = 0.05  # a lead in the loss that the rough mesh of a quick search cannot fake
 _SOLVER_TOLERANCE = 1e-6  # for the constraints: a user's solver may meet them less closely than the package's
 
 
@@ -105,13 +106,14 @@ def design_experiment(
         One of "auto", "reduced", "simultaneous", "exchange", "ga", "nested", "hybrid", "nelder-mead" and
         "powell". "auto" chooses by the kinds of blank and by the criterion.
     starts : int, optional
-        The number of local searches. By default it grows with the problem, and is 1 if `start` is given.
+        The number of local searches. By default they go on until more seem not to help, and there is 1 if
+        `start` is given.
     start : Design, dict or Series, optional
         An earlier `Design`, or values by name, in place of the variables' own starts.
     seed : int or None
         The seed of all random choices. None draws a fresh one.
     time_limit : float, optional
-        Seconds after which the search ends, as on Ctrl-C. The best so far is then verified and returned.
+        Seconds within which the best design so far is verified and returned, as it is on Ctrl-C.
     executor : int, Executor or Dask client, optional
         Where the work runs: in a number of local processes, a `concurrent.futures` executor or a Dask cluster.
     progress : bool, optional
@@ -202,7 +204,7 @@ class DesignProblem:
             "The design is for the block's own parameter values. For the prior's estimates, pass values=fit.values."
         ] * (isinstance(prior, Fit) and values is None and not centre)
         self._notes += notes_on_prior(prior, self.parameters, bound)
-        self._exported: dict[int, tuple[CompiledProblem, DesignNlp]] = {}
+        self._exported: dict[int, tuple[CompiledProblem, DesignNlp, float]] = {}
 
     @property
     def variables(self) -> pd.DataFrame:
@@ -288,7 +290,8 @@ class DesignProblem:
         start : Design, dict or Series, optional
             The design at which the NLP is built. The NLP keeps its order of events and samples.
         elements : int, optional
-            The size of an even mesh for each experiment. By default the mesh follows the starting solution.
+            The size of an even mesh for each experiment. By default the mesh follows the solution, at the start and
+            at the end of a quick search.
         scheme : str
             The collocation points: "radau" or "legendre".
         seed : int
@@ -309,8 +312,8 @@ class DesignProblem:
         if robust is not None:
             scenario_set = self._scenario_set(robust, options.seed)
             problem = scenario_set.robust(robust, *draws_and_references(scenario_set, robust, options))
-        nlp = exported(problem, options)
-        self._exported[id(nlp.model)] = (problem, nlp)
+        nlp, quick_loss = exported(problem, options)
+        self._exported[id(nlp.model)] = (problem, nlp, quick_loss)
         return nlp.model
 
     def from_pyomo(self, nlp: ConcreteModel, results: SolverResults | None = None) -> Design:
@@ -330,7 +333,7 @@ class DesignProblem:
         """
         if id(nlp) not in self._exported:
             raise ExperimentError("from_pyomo takes the very model that this problem's to_pyomo() returned.")
-        options, (problem, built) = checked_options(), self._exported[id(nlp)]
+        options, (problem, built, quick_loss) = checked_options(), self._exported[id(nlp)]
         status = "not confirmed"
         if results is not None:
             status = "optimal" if check_optimal_termination(results) else "not converged"
@@ -352,6 +355,11 @@ class DesignProblem:
         if status == "optimal" and (doubts or not nlp.objective.active):
             outcome.status = "not confirmed"
         outcome.notes += doubts
+        if outcome.status == "optimal" and verified.loss > quick_loss + _CLEARLY_BETTER:
+            outcome.notes.append(
+                "The reduced method reaches a better design from the same guess. Unless your own constraints forbid "
+                "that one, this is a poorer local optimum. Build the NLP with to_pyomo(start=problem.solve())."
+            )
         return as_design(
             problem, self._nominal, outcome, "simultaneous", options, baseline_of(problem, self._nominal)
         )

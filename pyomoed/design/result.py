@@ -17,7 +17,7 @@ from pyomoed.storage.codec import storable
 from pyomoed.typing import FilePath
 
 _STATUS = {
-    "optimal": "IPOPT converged on the best design found",
+    "optimal": "The solver converged on the best design found",
     "best found": "the best that the search found",
     "time limit": "The time limit ended the search: this is the best verified design so far, and may not be optimal",
     "interrupted": "The search was interrupted: this is the best verified design so far, and may not be optimal",

@@ -31,7 +31,7 @@ from pyomoed.experiment.carry_over import Origin
 from pyomoed.experiment.experiment import several
 from pyomoed.information.priors import origin_of
 from pyomoed.model.model import Model
-from pyomoed.simulation.transcription.transcription import check_scheme
+from pyomoed.simulation.transcription.meshes import check_scheme
 from pyomoed.solvers import ipopt
 from pyomoed.solvers.control import Deadline, seed_or_fresh
 from pyomoed.typing import Bounds, Datasets, Executor, FitPrior, Names, ParameterConstraints, Values

@@ -48,7 +48,8 @@ _FAR_OUTSIDE = 1e-3
 _RESUMING = 1e-5  # the barrier parameter with which a solve goes on after new rows are imposed
 # The most weight of all barrier terms together, beside an objective that changes by about 1.
 _STRONGEST_BARRIER = 7.0
-# The multipliers are exact, so IPOPT should take the point as it is.
+# The multipliers are exact, so IPOPT should take the point as it is. It is scaled for the start, and so may be left with
+# larger rounding errors than a tight tolerance allows.
 _CONFIRMING = {
     "warm_start_init_point": "yes",
     "mu_init": 1e-9,
@@ -291,7 +292,10 @@ def solve(
     found = problem.in_full(_on_equations(problem, remaining))
     if found.status == "Solve_Succeeded":
         found = ipopt.solve(
-            nlp, found.x, remaining() | _CONFIRMING, (found.multipliers, found.bound_multipliers)
+            nlp,
+            found.x,
+            remaining() | _CONFIRMING | {"tol": max(options.get("tol", 0), _STALLED)},
+            (found.multipliers, found.bound_multipliers),
         )
     elif persist and not (found.converged or found.status.startswith(("Maximum", "Invalid_Option"))):
         found = ipopt.solve(nlp, found.x, remaining())

@@ -21,15 +21,14 @@ from pyomoed.design.evaluation.verification import (
     verify_point,
 )
 from pyomoed.design.formulation.compiled_problem import CompiledProblem
-from pyomoed.design.methods.local_problem import NEGLIGIBLE, ROUGHLY_FEASIBLE
-from pyomoed.design.methods.local_search import Candidate, LocalSearch
+from pyomoed.design.local.local_problem import NEGLIGIBLE, ROUGHLY_FEASIBLE
+from pyomoed.design.local.local_search import POLISHING, Candidate, LocalSearch
+from pyomoed.design.local.starts import distinct
 from pyomoed.design.methods.options import MethodResult, Options
-from pyomoed.design.methods.starts import distinct
 from pyomoed.errors import SimulationError, SolverError
 from pyomoed.solvers import ipopt
 from pyomoed.solvers.control import Deadline
 
-POLISHING = 2e-3  # the tolerance of the collocation
 SAME_VALUE = 2e-3  # quick solves end early, so starts whose losses are this close count as agreeing
 _ROUGH_ERROR = 3e-3  # a candidate whose rough loss is this far behind may still win once it is converged
 _CLEAR_LEAD = 0.05  # after three candidates, the next must promise this much to be worth the work

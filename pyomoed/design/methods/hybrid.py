@@ -16,13 +16,19 @@ import numpy as np
 
 from pyomoed.design.formulation.compiled_problem import CompiledProblem
 from pyomoed.design.formulation.space import DesignPoint
+from pyomoed.design.local.local_search import (
+    EXPLORING,
+    GENTLE_BARRIER,
+    RESUMING_BARRIER,
+    Candidate,
+    LocalSearch,
+)
+from pyomoed.design.local.starts import at_once, distinct, neighbours, spread_designs
 from pyomoed.design.methods import reduced
 from pyomoed.design.methods.black_box import BlackBox
 from pyomoed.design.methods.finishing import finish
 from pyomoed.design.methods.genetic import run_ga, with_best_samples
-from pyomoed.design.methods.local_search import GENTLE_BARRIER, RESUMING_BARRIER, Candidate, LocalSearch
 from pyomoed.design.methods.options import MethodResult, Options
-from pyomoed.design.methods.starts import at_once, distinct, neighbours, spread_designs
 from pyomoed.errors import SimulationError, SolverError
 from pyomoed.solvers.control import Deadline, progress_bar
 from pyomoed.solvers.executors import workers
@@ -58,7 +64,7 @@ def _alternate(black_box: BlackBox, task: tuple[np.ndarray, float, Deadline]) ->
     black_box.scorer.restart()
     point, evaluations = black_box.with_samples(feasible), 0
     for _ in range(_TURNS):
-        search = LocalSearch(problem.pinned(point), problem.accuracy(reduced.EXPLORING), deadline)
+        search = LocalSearch(problem.pinned(point), problem.accuracy(EXPLORING), deadline)
         found = search.explore(point.values, barrier if best is None else RESUMING_BARRIER)
         point, evaluations = replace(point, values=found.values), evaluations + found.evaluations
         if found.failure or not _is_affordable(black_box, point):

@@ -8,7 +8,7 @@ from typing import Any
 from pyomoed.design.evaluation.verification import Verified
 from pyomoed.design.formulation.space import DesignPoint
 from pyomoed.errors import ExperimentError, listing, whole
-from pyomoed.simulation.transcription.transcription import check_scheme
+from pyomoed.simulation.transcription.meshes import check_scheme
 from pyomoed.solvers.control import Deadline, seed_or_fresh
 
 History = list[tuple[float, float]]  # (seconds, best loss so far)

@@ -20,13 +20,10 @@ import numpy as np
 
 from pyomoed.design.evaluation.verification import AGREEMENT
 from pyomoed.design.formulation.compiled_problem import CompiledProblem
-from pyomoed.design.methods.blurring import blurred
-from pyomoed.design.methods.finishing import SAME_VALUE, finish
-from pyomoed.design.methods.local_search import GENTLE_BARRIER, Candidate
-from pyomoed.design.methods.one_start import Start, solve_start
-from pyomoed.design.methods.options import History, MethodResult, Options
-from pyomoed.design.methods.singular import may_be_singular, singular_optimum
-from pyomoed.design.methods.starts import (
+from pyomoed.design.local.blurring import blurred
+from pyomoed.design.local.local_search import EXPLORING, GENTLE_BARRIER, Candidate
+from pyomoed.design.local.one_start import Start, solve_start
+from pyomoed.design.local.starts import (
     SCREENED,
     SHIFTS,
     at_once,
@@ -37,10 +34,12 @@ from pyomoed.design.methods.starts import (
     shifted,
     spread_designs,
 )
+from pyomoed.design.methods.finishing import SAME_VALUE, finish
+from pyomoed.design.methods.options import History, MethodResult, Options
+from pyomoed.design.methods.singular import may_be_singular, singular_optimum
 from pyomoed.solvers.control import progress_bar
 from pyomoed.solvers.executors import workers
 
-EXPLORING = 0.05  # the tolerance of the collocation
 # IPOPT's first barrier parameter for a fresh start. A strong one smooths small local optima away.
 STRONG_BARRIER = 0.1
 _FRESH = 7  # starts before the first variation
@@ -135,7 +134,7 @@ def explore(
     """
     space, deadline, random = problem.space, options.deadline, np.random.default_rng(options.seed)
     accuracy = problem.accuracy(EXPLORING, options.order, options.elements)
-    first = regular_start(problem, accuracy, first_guess(problem, options, random), random, deadline)
+    first = regular_start(problem, accuracy, first_guess(problem, options.start, random), random, deadline)
     found: list[Candidate] = []
     history: History = []
 

@@ -17,16 +17,23 @@ from pyomoed.design.evaluation.evaluator import Evaluator
 from pyomoed.design.evaluation.verification import AGREEMENT, verify_point
 from pyomoed.design.formulation.compiled_problem import CompiledProblem
 from pyomoed.design.formulation.space import DesignPoint
+from pyomoed.design.local.local_problem import ROUGHLY_EQUAL
+from pyomoed.design.local.local_search import (
+    EXPLORING,
+    GENTLE_BARRIER,
+    HOLDING_COST,
+    POLISHING,
+    Candidate,
+    LocalSearch,
+)
+from pyomoed.design.local.starts import first_guess, regular_start
 from pyomoed.design.methods import reduced
-from pyomoed.design.methods.finishing import POLISHING, as_it_is, finish, no_design, solver_name
-from pyomoed.design.methods.local_problem import ROUGHLY_EQUAL
-from pyomoed.design.methods.local_search import GENTLE_BARRIER, HOLDING_COST, Candidate, LocalSearch
-from pyomoed.design.methods.nlp import DesignNlp
+from pyomoed.design.methods.finishing import as_it_is, finish, no_design, solver_name
 from pyomoed.design.methods.options import History, MethodResult, Options
-from pyomoed.design.methods.starts import first_guess, regular_start
+from pyomoed.design.nlp.program import DesignNlp
 from pyomoed.errors import SimulationError, SolverError
 from pyomoed.simulation.transcription.equations import Equations
-from pyomoed.simulation.transcription.transcription import MeshOptions
+from pyomoed.simulation.transcription.meshes import MeshOptions
 from pyomoed.solvers import elimination
 from pyomoed.solvers.control import Deadline, Stopped
 from pyomoed.solvers.nlp import NlpResult
@@ -38,6 +45,9 @@ _ROUNDS = 8
 _COARSE_BREACH = 5e-5
 # Times as long as building an NLP takes to read it and begin its solve, which cannot be interrupted.
 _READING = 2.5
+# The share of the way from a singular guess to the end of a quick search, where an export starts.
+_OFF_THE_GUESS = 0.1
+_FOR_LIMITS = 20  # times finer is a tolerance where limits are read between the nodes
 _USABLE = 0.3  # an optimum whose loss is wrong by more than this is only an artefact of its mesh
 # The NLP is scaled and starts on its equations, so IPOPT should neither scale it again nor push the start away.
 _OPTIONS = {
@@ -76,17 +86,32 @@ def build(
     adapted = options.elements is None or level > 0
     mesh = MeshOptions(options.elements or round(_ELEMENTS * 1.5**level), adapted, order, options.scheme)
     evaluation, other = Evaluator(problem, accuracy)(values), None
+    finer = problem.accuracy(accuracy.tolerance / (_FOR_LIMITS if problem.has_limits else 1), order)
     with contextlib.suppress(SimulationError):
-        other = None if later is None else Evaluator(problem, accuracy)(later)
+        other = None if later is None else Evaluator(problem, finer)(later)
     equations = equations or Equations(written=False, check=options.deadline.check)
     return DesignNlp(problem, evaluation, mesh, equations, margins or {}, other)
 
 
-def exported(problem: CompiledProblem, options: Options) -> DesignNlp:
-    """The NLP for the user. It starts at the guess, but its mesh must also serve where the solver will end."""
-    values, later = starting_values(problem, options), None
+def exported(problem: CompiledProblem, options: Options) -> tuple[DesignNlp, float]:
+    """The NLP for the user, and the loss that a quick search reached.
+
+    The NLP starts at the guess, but its mesh must also serve where the solver will end. The quick search shows that.
+    """
+    values, quick, later = starting_values(problem, options), None, None
     if options.start is None and options.elements is None:
-        later = min(reduced.explore(problem, _roughly(options), 1)[0], key=Candidate.rank).values
+        quick = reduced.explore(problem, _roughly(options), 1)[0][0]
+        later = quick.values
+        guess = first_guess(problem, None, np.random.default_rng(options.seed))
+        if not np.array_equal(
+            values, guess
+        ):  # it is singular, and one direction is as good as another to leave it in
+            wanted = problem.space.feasible(guess + _OFF_THE_GUESS * (later - guess))
+            values = (
+                values
+                if wanted is None
+                else starting_values(problem, replace(options, start=DesignPoint(wanted)))
+            )
     nlp = build(problem, options, values, equations=Equations(), later=later)
     barrier = _FROM_GUESS if options.start is None else _FROM_DESIGN
     nlp.model.ipopt_options = _OPTIONS | {
@@ -94,7 +119,7 @@ def exported(problem: CompiledProblem, options: Options) -> DesignNlp:
         "max_iter": 3000,
         "mu_init": barrier,
     }
-    return nlp
+    return nlp, math.inf if quick is None or quick.rank()[0] or quick.runs_away else quick.loss
 
 
 def _roughly(options: Options) -> Options:
@@ -137,8 +162,8 @@ def run_ipopt(
 
 def starting_values(problem: CompiledProblem, options: Options) -> np.ndarray:
     random = np.random.default_rng(options.seed)
-    guess = first_guess(problem, options, random)
-    accuracy = problem.accuracy(reduced.EXPLORING)
+    guess = first_guess(problem, options.start, random)
+    accuracy = problem.accuracy(EXPLORING)
     first = regular_start(problem, accuracy, guess, random, options.deadline)
     if first.failure:
         raise SimulationError(f"The starting design cannot be simulated. {first.failure}")
@@ -191,8 +216,10 @@ def _with_account(
 
 def _with_second_opinion(problem: CompiledProblem, options: Options, own: MethodResult) -> MethodResult:
     """Two methods often reach two local optima from one guess. If the reduced method's is better, solve again there."""
+    quiet = replace(_roughly(options), progress=False)
     try:
-        other = reduced.solve_reduced(problem, replace(_roughly(options), progress=False))
+        found = [reduced.explore(problem, quiet, 1, cautious=cautious)[0][0] for cautious in (False, True)]
+        other = finish(problem, quiet, found)
     except (SimulationError, SolverError):
         return own
     is_sound = other.status == "optimal" or own.status != "optimal"

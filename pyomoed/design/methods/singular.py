@@ -19,10 +19,10 @@ from pyomoed.design.evaluation.evaluator import Evaluator
 from pyomoed.design.evaluation.verification import AGREEMENT
 from pyomoed.design.formulation.compiled_problem import CompiledProblem
 from pyomoed.design.formulation.goal import InformationGoal
-from pyomoed.design.methods.finishing import POLISHING, finish
-from pyomoed.design.methods.local_search import Candidate
+from pyomoed.design.local.local_search import POLISHING, Candidate
+from pyomoed.design.local.starts import spread_designs
+from pyomoed.design.methods.finishing import finish
 from pyomoed.design.methods.options import MethodResult, Options
-from pyomoed.design.methods.starts import spread_designs
 from pyomoed.errors import SimulationError, SolverError
 
 _WEIGHTS = 10.0 ** -np.arange(3, 14)  # the values of e, one after another

@@ -12,11 +12,11 @@ from pyomoed.design.evaluation.scoring import MEDIUM
 from pyomoed.design.evaluation.verification import LIMIT_TOLERANCE
 from pyomoed.design.formulation.compiled_problem import CompiledProblem
 from pyomoed.design.formulation.space import DesignPoint
-from pyomoed.design.methods import moves
+from pyomoed.design.local import moves
+from pyomoed.design.local.coordinate_exchange import CoordinateExchange, Exchanged
+from pyomoed.design.local.starts import at_once
 from pyomoed.design.methods.black_box import BlackBox, best_verified, check_feasible
-from pyomoed.design.methods.coordinate_exchange import CoordinateExchange, Exchanged
 from pyomoed.design.methods.options import History, MethodResult, Options
-from pyomoed.design.methods.starts import at_once
 from pyomoed.solvers.control import Deadline, progress_bar
 from pyomoed.solvers.executors import workers
 

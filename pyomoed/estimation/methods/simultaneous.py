@@ -30,7 +30,8 @@ from pyomoed.estimation.objective.prediction import Predicted
 from pyomoed.simulation.system import System
 from pyomoed.simulation.transcription.emission import Emitter
 from pyomoed.simulation.transcription.equations import set_size
-from pyomoed.simulation.transcription.transcription import MeshOptions, Transcription
+from pyomoed.simulation.transcription.meshes import MeshOptions
+from pyomoed.simulation.transcription.transcription import Transcription
 from pyomoed.solvers import ipopt
 from pyomoed.solvers.control import Deadline, Stopped
 from pyomoed.solvers.pyomo_nlp import PyomoNlp

@@ -1,4 +1,4 @@
-"""One experiment as Pyomo equations: the model and its sensitivity equations, discretised by pyomo.dae.
+"""One experiment as Pyomo equations: the model and its sensitivity equations, discretised by collocation.
 
 The experiment is cut at every event and sample into *stages*, whose ends may move with the design. Each stage
 is a DAE block on its own ContinuousSet `s`, which counts finite elements. pyomo.dae rounds its points to six
@@ -9,10 +9,12 @@ In an element of duration h, and with the equations f and g of `dynamics`, each 
     dx/ds = h f(t, x, z, q),    0 = g(t, x, z, q),
 
 and their derivatives in each direction, which are the sensitivity equations. pyomo.dae ties dx/ds to the states by
-Radau or Legendre polynomials. Each stage begins with the states at which the last one ended, after any pulses. This is
-the simultaneous approach of Biegler (2010). A collocation trajectory gives every variable its start and its scale.
+Radau or Legendre polynomials. The sensitivities have those polynomials' slopes in place of variables for their
+derivatives, which nearly halves the NLP. Each stage begins with the states at which the last one ended, after any
+pulses. This is the simultaneous approach of Biegler (2010).
 
-It also gives the sequence of crossings. The time of each is a variable, with the constraint that its gap is 0 there.
+A collocation trajectory gives every variable its start and its scale. It also gives the sequence of crossings. The time
+of each is a variable, with the constraint that its gap is 0 there.
 Between two crossings every condition keeps its side, so the equations hold no `Expr_if` on a state.
 """
 
@@ -30,43 +32,22 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.dae import ContinuousSet, DerivativeVar
 
-from pyomoed.errors import ExperimentError
 from pyomoed.model.dae import SMOOTHED, UNGUARDED
-from pyomoed.simulation.batch_function import BatchFunction
 from pyomoed.simulation.collocation.radau import DEEPEST, lagrange, lagrange_slopes
 from pyomoed.simulation.collocation.trajectory import Trajectory
-from pyomoed.simulation.dynamics import mask_key
 from pyomoed.simulation.events.conditions import Conditions
 from pyomoed.simulation.events.passages import Passage, passage_vector
-from pyomoed.simulation.implicit_function import ImplicitFunction, jacobian
+from pyomoed.simulation.implicit_function import ImplicitFunction
 from pyomoed.simulation.transcription.emission import Emitter
 from pyomoed.simulation.transcription.equations import Equations, Place, require, set_size
+from pyomoed.simulation.transcription.functions import collocation_functions, output_emitter
+from pyomoed.simulation.transcription.meshes import SCHEMES, MeshOptions, element_edges
 from pyomoed.simulation.typical_sizes import ROUNDING, row_sizes
 
 _LONGEST_STAGE = 16  # elements
 _SAMPLES_IN_ELEMENT = 2  # from which it is cheaper to interpolate them, even on a finer mesh
 # A concentration that decays to 0 dips below it between the elements' ends. Its bound yields by this share of its size.
 _UNDERSHOOT = 5e-6
-SCHEMES = {"radau": "LAGRANGE-RADAU", "legendre": "LAGRANGE-LEGENDRE"}
-
-
-class MeshOptions(NamedTuple):
-    """How a transcription is discretised.
-
-    `elements` are spread evenly over the experiment. With `adapted`, the mesh is also at least as fine as the
-    trajectory's. Each element has `order` collocation points of the `scheme`.
-    """
-
-    elements: int
-    adapted: bool
-    order: int
-    scheme: str
-    # Whether to read samples off the elements' polynomials wherever no time can move. Otherwise a sample ends an element,
-    # which is more accurate, unless a phase has far more samples than it needs elements.
-    interpolate: bool = False
-    others: tuple[
-        Trajectory, ...
-    ] = ()  # solutions at other designs, whose meshes count like the trajectory's
 
 
 class SymbolicPoint(NamedTuple):
@@ -94,14 +75,6 @@ class _Element(NamedTuple):
 
 
 _WHOLE = np.ones(1)  # the weights of a point that is a node itself
-
-
-def check_scheme(scheme: Any, order: int | None) -> str:
-    if not isinstance(scheme, str) or scheme.lower() not in SCHEMES:
-        raise ExperimentError(f"scheme must be 'radau' or 'legendre', not {scheme!r}.")
-    if order is not None and not 2 <= order <= 9:
-        raise ExperimentError(f"order is the number of collocation points, from 2 to 9, not {order}.")
-    return scheme.lower()
 
 
 def _components(block: Any, name: str, kind: Callable) -> list[Any]:
@@ -306,7 +279,7 @@ class Transcription:
         layout, times, (first, *inside, last) = self.layout, self.first_numbers[0], slots
         is_fixed = max(slots) < layout.count and not layout.depends[slots].any()
         if self.dae.states and is_fixed and not self.coincide(first, last):
-            needed = len(self._edges(phase, times[first], times[last])) - 1
+            needed = len(element_edges(self.mesh, self.trajectory, phase, times[first], times[last])) - 1
             if self.mesh.interpolate or len(inside) > _SAMPLES_IN_ELEMENT * needed:
                 self._polynomials[phase] = []
                 self.interpolated |= dict.fromkeys(inside, phase)
@@ -371,32 +344,9 @@ class Transcription:
         """The number of nodes from one element to the next."""
         return self.mesh.order + (self.mesh.scheme == "legendre")
 
-    def _edges(self, phase: int, begin: float, end: float) -> np.ndarray:
-        """The elements' ends, as shares of the time from `begin` to `end`."""
-        phases = self.trajectory.phases[:, 0, :2]
-        length, whole = end - begin, phases[-1, 1] - phases[0, 0]
-        share = self.mesh.elements * length / whole if whole > 0 else 0.0
-        if not self.mesh.adapted or length <= self.layout.slack:
-            return np.linspace(0, 1, max(1, round(share)) + 1)
-        # Count elements along the interval, by the finer of the even mesh and the trajectory's, and divide evenly.
-        ends = phases[phase]
-        alike = [other for other in self.mesh.others if len(other.meshes) == len(phases)]
-        meshes = [
-            (ends[0] + own.meshes[phase] * (ends[1] - ends[0]) - begin) / length
-            for own in (self.trajectory, *alike)
-        ]
-        grid = np.unique(np.clip(np.concatenate(meshes), 0, 1))
-        density = np.full(len(grid) - 1, share)
-        for own in meshes:
-            elements = np.clip(np.searchsorted(own, grid[:-1], side="right") - 1, 0, len(own) - 2)
-            density = np.maximum(1 / np.diff(own)[elements], density)
-        counted = np.append(0, np.cumsum(density * np.diff(grid)))
-        count = max(1, math.ceil(counted[-1] - 0.01))
-        return np.interp(np.linspace(0, counted[-1], count + 1), counted, grid)
-
     def _stages(self, phase: int, begin: int, end: int, states: np.ndarray) -> np.ndarray:
         """Add the stages between the slots `begin` and `end`, and return the jet of the states at the end."""
-        edges = self._edges(phase, *self.first_numbers[0, [begin, end]])
+        edges = element_edges(self.mesh, self.trajectory, phase, *self.first_numbers[0, [begin, end]])
         self.elements += len(edges) - 1
         for first in range(0, len(edges) - 1, _LONGEST_STAGE):
             states = self._stage(phase, [begin, end], edges[first : first + _LONGEST_STAGE + 1], states)
@@ -438,7 +388,10 @@ class Transcription:
         self._polynomials.get(phase, []).extend(list(zip(times[:, 0, 0], jets))[int(shares[0] > 0) :])
         self._require(stage, "continuity", dae.states, jets[0] - incoming, sizes_at[0])
         basis, step = np.append(0, nodes), self._step
-        slopes, (emit, rates) = lagrange_slopes(basis), self._equations()
+        slopes, (emit, rates) = (
+            lagrange_slopes(basis),
+            collocation_functions(self.system, self._guard, self.mesh.order),
+        )
         for k, (s, share, width, start) in enumerate(list(zip(labels, shares, widths, starts))[1:]):
             states, sizes, j = jets[k + 1], sizes_at[s], k % step + 1
             own = np.array(jets[k + 1 - j :][: len(basis)])  # the nodes of this element
@@ -446,8 +399,8 @@ class Transcription:
             if j == len(basis):  # the end of a Legendre element, whose values pyomo.dae has tied
                 at_end = states[1:] - sum(w * jet[1:] for w, jet in zip(lagrange(basis, 1.0).tolist(), own))
                 ties = islice(self._places(stage, "element_end", dae.states, s), count, None)
-                for place_, residual, size in zip(ties, at_end.flat, self._each(sizes)):
-                    require(*place_, residual, size)
+                for tie, residual, size in zip(ties, at_end.flat, self._each(sizes)):
+                    require(*tie, residual, size)
                 continue
             algebraics, given = self._algebraics(stage, start, s), [share, width, *trajectory.widths]
             changes = [stage.dx[name, s] for name in dae.states]
@@ -462,8 +415,8 @@ class Transcription:
             )
             # A stiff equation changes by far more than its state does.
             stiff = np.maximum(sizes, np.nan_to_num(known[1][0], posinf=0) * (sizes == self.sizes[:count]))
-            row_sizes_ = np.append(self._each(stiff), self._each(self._row_sizes(start)))
-            self.equations.require(stage, emit, arguments, places, row_sizes_)
+            scales = np.append(self._each(stiff), self._each(self._row_sizes(start)))
+            self.equations.require(stage, emit, arguments, places, scales)
             time = span[:, :1] + float(share) * (span[:, 1:] - span[:, :1])
             self._path.append(SymbolicPoint(time, states[None], _WHOLE, rest, start))
             if j == self.mesh.order:
@@ -480,38 +433,6 @@ class Transcription:
             if delicate.any()
             else sizes
         )
-
-    def _equations(self) -> tuple[Emitter, BatchFunction]:
-        """The residuals at a collocation point, and a function for the rates there with the sizes of their terms.
-
-        The first takes the jet of the stage's ends, states, algebraics and phase; the share, width and widths; dx/ds;
-        the sensitivities at the element's nodes; and the slopes of their polynomials. The second takes the values of
-        that jet, the same three numbers, and the variables' sizes.
-        """
-        system, dynamics, symbols = self.system, self.system.dynamics, self.dae.symbols
-
-        def build() -> tuple[Emitter, BatchFunction]:
-            ends, given = ca.SX.sym("ends", 2), ca.vertcat(ca.SX.sym("given", 2), symbols.widths)
-            share, width, length = given[0], given[1], ends[1] - ends[0]
-            variables = symbols.states, symbols.algebraics, dynamics.phase
-            rates, residuals = dynamics.equations(
-                ends[0] + share * length, *variables, symbols.widths, self._guard
-            )
-            rates, count = width * length * rates, len(self.dae.states)
-            mask = np.vstack([system.mask[:2], system.point_mask[1:]])
-            function = ImplicitFunction(ca.vertcat(ends, *variables), mask)
-            changes, slopes = ca.SX.sym("dx", count), ca.SX.sym("slope", self.mesh.order + 1)
-            nodes = ca.SX.sym("node", count * system.directions, slopes.numel())
-            derivatives = ca.horzcat(changes, ca.reshape(ca.mtimes(nodes, slopes), count, system.directions))
-            jets = [derivatives - function.jet_of(rates), function.jet_of(residuals)]
-            sizes = ca.SX.sym("size", len(self.sizes))
-            terms = ca.mtimes(ca.fabs(jacobian(rates, ca.vertcat(*variables[:2]))), sizes)
-            numeric = ca.Function(
-                "rates", [function.inputs, given, sizes], list(map(ca.densify, (rates, terms)))
-            )
-            return Emitter([function.jet, given, changes, nodes, slopes], jets), BatchFunction(numeric)
-
-        return dynamics.cached(("stage", mask_key(system.mask), self._guard, self.mesh.order), build)
 
     def _row_sizes(self, start: np.ndarray) -> np.ndarray:
         return row_sizes(self.system.dynamics, start[0], self.trajectory.widths, self.sizes)
@@ -546,24 +467,12 @@ class Transcription:
 
     def call(self, names: Sequence[str], point: SymbolicPoint, tangents: bool = True) -> tuple[Emitter, list]:
         """The function that gives the jet of named outputs at a point, or only their values, and its arguments."""
-        system, count, depth = self.system, len(self.dae.states), len(self._factors) if tangents else 1
-        output_function = system.output_function(names)
-        is_state = (output_function.needs >= 1) & (output_function.needs <= count)
-        states, others = output_function.needs[is_state] - 1, output_function.needs[~is_state]
-
-        def build() -> Emitter:
-            function, weights = output_function.function, ca.SX.sym("weight", len(point.weights))
-            expression = system.dynamics.guarded(output_function.unguarded, self._guard)
-            jet, nodes = function.jet[:, :depth], ca.SX.sym("node", len(states) * depth, len(point.weights))
-            own, rest = (jet[np.flatnonzero(rows).tolist(), :] for rows in (is_state, ~is_state))
-            found = function.jet_of(expression) if tangents else expression
-            found = ca.substitute(found, ca.vec(own), ca.mtimes(nodes, weights))
-            return Emitter([rest, nodes, weights, function.passive], [found])
-
-        key = ("emitted", tuple(names), mask_key(system.mask), self._guard, depth, len(point.weights))
-        rest = np.hstack([point.time, point.rest])[:depth, np.maximum(others - count, 0)]
-        arguments = [rest, point.nodes[:, :depth, states], point.weights, self.trajectory.widths]
-        return system.dynamics.cached(key, build), arguments
+        count, depth = len(self.dae.states), len(self._factors) if tangents else 1
+        needs = self.system.output_function(names).needs
+        is_state = (needs >= 1) & (needs <= count)
+        rest = np.hstack([point.time[:depth], point.rest[:depth]])[:, np.maximum(needs[~is_state] - count, 0)]
+        arguments = [rest, point.nodes[:, :depth, needs[is_state] - 1], point.weights, self.trajectory.widths]
+        return output_emitter(self.system, self._guard, names, depth, len(point.weights)), arguments
 
     def outputs(self, names: Sequence[str], point: SymbolicPoint, tangents: bool = True) -> np.ndarray:
         """The jet of named outputs at a point, as Pyomo expressions. Without `tangents` it has only its first row."""

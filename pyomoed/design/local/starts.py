@@ -7,10 +7,9 @@ import math
 import numpy as np
 
 from pyomoed.design.formulation.compiled_problem import CompiledProblem
-from pyomoed.design.formulation.space import DesignSpace
-from pyomoed.design.methods.local_problem import ROUGHLY_EQUAL
-from pyomoed.design.methods.local_search import Candidate, LocalSearch
-from pyomoed.design.methods.options import Options
+from pyomoed.design.formulation.space import DesignPoint, DesignSpace
+from pyomoed.design.local.local_problem import ROUGHLY_EQUAL
+from pyomoed.design.local.local_search import Candidate, LocalSearch
 from pyomoed.errors import ExperimentError, listing
 from pyomoed.simulation.collocation.collocation import Accuracy
 from pyomoed.solvers.control import Deadline
@@ -34,10 +33,12 @@ def at_once(starts: int) -> int:
     return 4 if starts <= 32 else starts // 4
 
 
-def first_guess(problem: CompiledProblem, options: Options, random: np.random.Generator) -> np.ndarray:
+def first_guess(
+    problem: CompiledProblem, start: DesignPoint | None, random: np.random.Generator
+) -> np.ndarray:
     """The user's start, moved to meet the constraints among the variables."""
     space = problem.space
-    wanted = space.start() if options.start is None else options.start.values
+    wanted = space.start() if start is None else start.values
     for values in [wanted, *space.at_shares(random.random((20, len(wanted))))]:
         if (found := space.feasible(values)) is not None:
             return found

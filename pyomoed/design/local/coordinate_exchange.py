@@ -16,7 +16,7 @@ import numpy as np
 
 from pyomoed.design.evaluation.scoring import Population, Scorer
 from pyomoed.design.formulation.relations import RELATION_TOLERANCE
-from pyomoed.design.methods.moves import Moves
+from pyomoed.design.local.moves import Moves
 from pyomoed.solvers.control import Deadline
 
 _SWEEPS = 30  # the most times that all moves are tried

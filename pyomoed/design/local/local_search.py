@@ -16,11 +16,12 @@ from pyomoed.design.evaluation.evaluator import Arrangements, Evaluation, Evalua
 from pyomoed.design.evaluation.limits import Limits
 from pyomoed.design.evaluation.verification import KNIFE_EDGE
 from pyomoed.design.formulation.compiled_problem import CompiledProblem
-from pyomoed.design.methods.local_problem import FEASIBLE, NEGLIGIBLE, ROUGHLY_FEASIBLE, LocalProblem, Others
+from pyomoed.design.local.local_problem import FEASIBLE, NEGLIGIBLE, ROUGHLY_FEASIBLE, LocalProblem, Others
 from pyomoed.errors import SimulationError
 from pyomoed.simulation.collocation.collocation import Accuracy
 from pyomoed.solvers.control import Deadline, Stopped
 
+EXPLORING, POLISHING = 0.05, 2e-3  # the tolerances of the collocation in the quick and in the exact solve
 _FINE_GRID = 8  # points in each element, at which limits are checked
 _STEPS, _ROUGH_STEPS = 30, 6  # of SQP, before the bounds that are not imposed are looked at again
 _ASTRAY = 0.01  # a run that breaks a bound by this much before it is imposed has not led anywhere

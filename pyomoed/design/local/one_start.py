@@ -15,11 +15,10 @@ import numpy as np
 
 from pyomoed.design.evaluation.scoring import Scorer
 from pyomoed.design.formulation.compiled_problem import CompiledProblem
-from pyomoed.design.methods import moves
-from pyomoed.design.methods.coordinate_exchange import CoordinateExchange
-from pyomoed.design.methods.finishing import POLISHING
-from pyomoed.design.methods.local_problem import ROUGHLY_FEASIBLE, Others
-from pyomoed.design.methods.local_search import Candidate, LocalSearch
+from pyomoed.design.local import moves
+from pyomoed.design.local.coordinate_exchange import CoordinateExchange
+from pyomoed.design.local.local_problem import ROUGHLY_FEASIBLE, Others
+from pyomoed.design.local.local_search import POLISHING, Candidate, LocalSearch
 from pyomoed.errors import SimulationError
 from pyomoed.simulation.collocation.collocation import Accuracy
 from pyomoed.solvers.control import Deadline
@@ -58,9 +57,8 @@ def solve_start(problems: tuple[CompiledProblem, CompiledProblem | None], start:
     searches, smooth = [search := LocalSearch(problem, start.accuracy, deadline, others)], None
     reached = [own for own in start.best if own.smooth is not None]
     if twin is not None and start.blurs:
-        known = Others(
-            incumbent + _FAR_BEHIND, *(tuple(own.smooth[k] for own in reached if own.smooth) for k in (0, 1))
-        )  # type: ignore[arg-type]
+        ends = [own.smooth for own in reached if own.smooth]
+        known = Others(incumbent + _FAR_BEHIND, tuple(end[0] for end in ends), tuple(end[1] for end in ends))
         searches.insert(0, LocalSearch(twin, start.accuracy, deadline, known))
 
     def counted(found: Candidate) -> Candidate:
