@@ -15,6 +15,7 @@ _NOISY = 1e-5  # after a failure, no variable is resolved as if it were smaller 
 # A trace of something can change by any multiple of itself, which says nothing of the other states. So the response
 # is held to this multiple of 1 / parameter.
 _MOST_RESPONSE = 1e4
+_OF_ALGEBRAICS = 0.01  # the share of their response that counts, since it can be large where they pass 0
 _LEAST_RESPONSE = 1e-9  # below this multiple, a finer tolerance would only resolve rounding error
 # A size that shrinks by this factor had made the tolerance too wide, and calls for a new solution.
 _SHRUNK = 0.03
@@ -104,6 +105,15 @@ class TypicalSizes:
         )
         return bool(beyond.any())
 
+    def grow_to(self, values: np.ndarray) -> bool:
+        """Raise each size that is far below one of these values. Returns whether there was one.
+
+        An inoculum can grow by many decades. The tolerance that suited it would then ask for less than rounding error.
+        """
+        beyond = np.abs(values) * _NOISY > self.variables
+        self.variables = np.where(beyond, np.abs(values), self.variables)
+        return bool(beyond.any())
+
     def update(self, largest: np.ndarray) -> bool:
         """Learn from the largest absolute values in a jet of the variables, which may lack its tangents.
 
@@ -121,6 +131,11 @@ class TypicalSizes:
                 (largest[1:, :states] / sizes).max(axis=1, initial=0.0), self._most_response
             )
             self.measured_response = response
+            # A parameter may act on algebraic variables alone, and their sensitivities need a size too.
+            algebraic = (largest[1:, states:] / self.variables[states:]).max(axis=1, initial=0.0)
+            response = np.maximum(
+                response, _OF_ALGEBRAICS * np.minimum(algebraic, self._most_response / _MOST_RESPONSE)
+            )
             self.response = np.where(
                 response > 0,
                 np.maximum(response, np.maximum(1e-3 * self.response, self._least_response)),

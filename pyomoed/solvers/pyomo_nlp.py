@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import casadi as ca
@@ -25,8 +25,7 @@ from pyomoed.model.reading.reader import scaling_factor
 from pyomoed.model.symbols import column
 from pyomoed.simulation.batch_function import BatchFunction
 from pyomoed.simulation.implicit_function import jacobian
-from pyomoed.simulation.transcription.emission import Emitter
-from pyomoed.simulation.transcription.equations import Call
+from pyomoed.simulation.transcription.equations import Calls
 from pyomoed.simulation.typical_sizes import ROUNDING
 from pyomoed.solvers.elimination import Dependence
 from pyomoed.solvers.nlp import Nlp
@@ -127,7 +126,7 @@ class PyomoNlp:
     """The active part of a block, in variables and constraints multiplied by their scaling factors.
 
     `parameters` are mutable Params to be treated as further variables, fixed by their bounds. `calls` are equations
-    of the block that were not written out. Their rows follow those of the `constraints`.
+    of the block as calls of functions. The rows of those that are not written out follow those of the `constraints`.
     """
 
     def __init__(
@@ -136,7 +135,7 @@ class PyomoNlp:
         *,
         scale: bool = True,
         parameters: Sequence[Any] = (),
-        calls: Mapping[Emitter, list[Call]] | None = None,
+        calls: Calls | None = None,
     ) -> None:
         check_pyomo()
         check_block(block)
@@ -157,8 +156,16 @@ class PyomoNlp:
         self.broken: list[Any] = []  # constraints without a free variable that do not hold
         self._terms: dict[Steps, list[tuple]] = defaultdict(list)
         self._constants: list[float] = []
-        ends = []
+        calls = {emit: [call for call in own if call.is_current] for emit, own in (calls or {}).items()}
+        ends, called = (
+            [],
+            {id(row) for own in calls.values() for call in own if call.written for row in call.rows},
+        )
         for constraint in block.component_data_objects(pyo.Constraint, active=True):
+            if id(constraint) in called:
+                self.constraints.append(constraint)
+                ends.append((0.0, 0.0))
+                continue
             lower, body, upper = constraint.to_bounded_expression()
             if (
                 id(lower) in self._index
@@ -176,7 +183,7 @@ class PyomoNlp:
                 ends.append((lower, upper))
             elif not lower - _FEASIBLE <= pyo.value(body) <= upper + _FEASIBLE:
                 self.broken.append(constraint)
-        forms, sizes = self._add_calls(calls or {})
+        forms, sizes = self._add_calls(calls)
         ends += [(0.0, 0.0)] * len(sizes)
         if self.objective is not None:
             self._add(self.objective, self.objective.expr, len(ends), always=True)
@@ -256,15 +263,16 @@ class PyomoNlp:
             self._terms[steps].append(term)
         return True
 
-    def _add_calls(self, calls: Mapping[Emitter, list[Call]]) -> tuple[list[tuple], np.ndarray]:
+    def _add_calls(self, calls: Calls) -> tuple[list[tuple], np.ndarray]:
         """The arguments of a `_TermGroup` for each function, and the sizes of the rows that are new."""
         row_of = {id(constraint): row for row, constraint in enumerate(self.constraints)} if calls else {}
         forms, sizes, used = [], [], len(self.constraints)
-        for emit, own in calls.items():
-            rows = []
+        for emit, noted in calls.items():
+            # The block of some constraints may be deactivated.
+            rows, own = [], [call for call in noted if not call.written or id(call.rows[0]) in row_of]
             for call in own:
                 if call.sizes is None:
-                    rows.append(np.array([row_of[id(constraint)] for constraint in call.sums]))
+                    rows.append(np.array([row_of[id(constraint)] for constraint in call.rows]))
                 else:
                     rows.append(np.arange(used, used := used + len(call.sizes)))
                     sizes.append(call.sizes)
@@ -341,7 +349,7 @@ class PyomoNlp:
         values = np.append(self._evaluate(0, scaled)[:-1], scaled)
         lower, upper = np.hstack([self._ends, self._bounds])
         factors = np.append(self.row_factors[:-1], self.variable_factors)
-        broken = np.maximum(lower - values, values - upper) > np.maximum(tolerance * factors, ROUNDING)
+        broken = np.maximum(lower - values, values - upper) > np.maximum(tolerance * factors, 100 * ROUNDING)
         return float(factors[broken].min(initial=1.0))
 
     def load(self, scaled: np.ndarray) -> None:

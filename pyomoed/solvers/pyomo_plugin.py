@@ -17,6 +17,7 @@ from pyomo.opt import TerminationCondition as Termination
 
 from pyomoed.errors import SolverError, listing
 from pyomoed.model.reading.pyomo_internals import StaleFlagManager, solution_by_names
+from pyomoed.simulation.transcription.equations import CALLS_OF
 from pyomoed.solvers import elimination, ipopt
 from pyomoed.solvers.nlp import NlpResult
 from pyomoed.solvers.pyomo_nlp import PyomoNlp
@@ -130,7 +131,7 @@ class IpoptSolver:
         method = settings.get("nlp_scaling_method")
         if method == "user-scaling":
             settings["nlp_scaling_method"] = "none"
-        problem = PyomoNlp(model, scale=method != "none")
+        problem = PyomoNlp(model, scale=method != "none", calls=CALLS_OF.get(model))
         if problem.broken or not problem.variables:
             status = "Infeasible_Problem_Detected" if problem.broken else "Solve_Succeeded"
             objective = problem.nlp().objective(problem.start)

@@ -109,8 +109,10 @@ class _Programs:
         solver = _solver(size, padded := -(-count // 32) * 32, threading.get_ident())
         hessian, sides, ends = np.zeros((size, size)), np.zeros((size, padded)), np.zeros((2, padded))
         hessian[:-1, :-1], hessian[-1, -1] = matrix, penalty / 100
+        # An equality gives way in proportion to its breach, so that the step 0 is always feasible.
+        worst = max(rows.max(initial=0.0), np.abs(rows[equal]).max(initial=0.0), _MET)
         is_equal = np.isin(places, equal) if len(equal) else np.zeros(count, dtype=bool)
-        sides[:-1, :count], sides[-1, :count] = slopes[kept].T, is_equal - 1.0
+        sides[:-1, :count], sides[-1, :count] = slopes[kept].T, np.where(is_equal, -rows[kept] / worst, -1.0)
         ends[0], ends[1] = -np.inf, 1.0
         ends[0, :count][is_equal], ends[1, :count] = -rows[kept][is_equal], -rows[kept]
         for slack in (0.0, np.inf):

@@ -193,3 +193,10 @@ def test_munack_refits_the_logarithms_under_log_normal_noise():
     )
     left = np.linalg.lstsq(times[:, None] ** 2, times)[1].item()
     assert design.value == pytest.approx(left / 0.25, rel=1e-5)
+
+
+def test_rivals_without_a_prior_are_said_to_be_taken_as_known():
+    line, parabola = static(lambda m: m.a * m.x, a=1.0), static(lambda m: m.a * m.x**2, a=1.0)
+    rivals = [oed.Rival(line, "a", name="line"), oed.Rival(parabola, "a", name="parabola", prior={"a": 0.1})]
+    found = oed.design_discrimination(rivals, runs(1, 0, 2), starts=2)
+    assert any("no prior for line," in note and "exactly known" in note for note in found.notes)

@@ -217,3 +217,24 @@ def test_a_fit_whose_rate_is_linear_in_an_implicit_variable():
     times = np.arange(1, 11.0)
     table = pd.DataFrame({"time": times, "z": lambertw(4 * np.exp(4 - times)).real / 2})
     assert oed.estimate(oed.Model(m), oed.Dataset(table), "k").values["k"] == pytest.approx(1, rel=1e-6)
+
+
+@pytest.mark.parametrize("first", [1e-8, 1e-30])
+def test_an_inoculum_that_grows_by_many_decades_and_then_rests(first):
+    model = system_of({"x": lambda m, t: m.r * m.x[t] * (1 - m.x[t])}, {"x": first}, r=50.0)
+    half = -log(first) / 50
+    experiment = oed.Experiment(duration=2000, measurements=oed.Measurement("x", times=[half, 1000, 2000]))
+    assert oed.sensitivities(model, experiment, "r")["r"].tolist() == pytest.approx(
+        [half / 4, 0, 0], abs=1e-6
+    )
+
+
+def test_a_parameter_that_acts_on_an_algebraic_variable_alone():
+    m = block(states={"x": 0.0}, k=0.5, gain=1.0)
+    m.z = pyo.Var(m.t, initialize=0.5)
+    m.root = pyo.Constraint(m.t, rule=lambda m, t: m.z[t] ** 3 + m.z[t] == m.gain * m.x[t])
+    m.ode = pyo.Constraint(m.t, rule=lambda m, t: m.dx[t] == 2 - m.k * m.x[t])
+    # At this time x is 2, and so z is 1.
+    experiment = oed.Experiment(duration=9, measurements=oed.Measurement("z", times=[2 * log(2)]))
+    found = oed.sensitivities(oed.Model(m), experiment, ["k", "gain"])
+    assert found.to_numpy()[0] == pytest.approx([log(2) - 1, 0.5], rel=1e-7)

@@ -32,7 +32,7 @@ from pyomoed.design.methods.finishing import as_it_is, finish, no_design, solver
 from pyomoed.design.methods.options import History, MethodResult, Options
 from pyomoed.design.nlp.program import DesignNlp
 from pyomoed.errors import SimulationError, SolverError
-from pyomoed.simulation.transcription.equations import Equations
+from pyomoed.simulation.transcription.equations import CALLS_OF, Equations
 from pyomoed.simulation.transcription.meshes import MeshOptions
 from pyomoed.solvers import elimination
 from pyomoed.solvers.control import Deadline, Stopped
@@ -113,6 +113,7 @@ def exported(problem: CompiledProblem, options: Options) -> tuple[DesignNlp, flo
                 else starting_values(problem, replace(options, start=DesignPoint(wanted)))
             )
     nlp = build(problem, options, values, equations=Equations(), later=later)
+    CALLS_OF[nlp.model] = nlp.equations.calls
     barrier = _FROM_GUESS if options.start is None else _FROM_DESIGN
     nlp.model.ipopt_options = _OPTIONS | {
         "nlp_scaling_method": "user-scaling",

@@ -134,7 +134,10 @@ class Stepper:
             reached, stalled = len(path), None
             if waiting.any():
                 reached = _before_sinking(path[:, 0, :count][:, waiting] / scaling.sizes[:count][waiting])
-            if reached == len(path) < len(own):
+            is_stuck = reached == len(path) < len(own)
+            if is_stuck and not (
+                reached and self._sundials.ran_out_of_steps and self.sizes.grow_to(path[-1, 0])
+            ):
                 share, jet = (own[reached - 1], path[-1]) if reached else (0.0, first)
                 rest = interval[0] + share * interval[1], (own[reached] - share) * interval[1]
                 stalled = self._recover(phase, jet, rest, scaling, plain)

@@ -1,14 +1,16 @@
 """The many equations of one form in a transcription: written out in Pyomo, or kept as calls of one function.
 
 Writing an equation as a Pyomo expression and reading it back for the solver takes about a millisecond, and a large
-design NLP has 100,000 of them. A model that the user gets needs that. One that the package solves itself does not, so
-there only the arguments of each call are noted, and `solvers.pyomo_nlp` maps the function over them.
+design NLP has 100,000 of them. So the arguments of each call are noted, and `solvers.pyomo_nlp` maps the function over
+them. A model that the package solves itself needs no more. One that the user gets is written out as well, and its calls
+stand in for those constraints for as long as the user leaves them as they are.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pyomo.environ as pyo
@@ -35,33 +37,53 @@ def require(constraints: Any, index: Any, residual: Any, size: float) -> None:
 class Call(NamedTuple):
     """One call of an `Emitter`, whose flattened arguments are the `leaves`: variables, parameters and numbers.
 
-    Its outputs are either equations of their own with these `sizes`, or they are added to the constraints `sums`.
+    Its outputs are new equations with these `sizes`, or else they are added to the constraints `rows`. If those were
+    written out with these outputs in them, `written` holds their expressions.
     """
 
     leaves: list[Any]
     sizes: np.ndarray | None = None
-    sums: Sequence[Any] = ()
+    rows: Sequence[Any] = ()
+    written: Sequence[Any] = ()
+
+    @property
+    def is_current(self) -> bool:
+        """Whether the user has neither changed nor removed a constraint that was written out."""
+        return all(
+            row.active and row.parent_block() is not None and row.expr is own
+            for row, own in zip(self.rows, self.written)
+        )
+
+
+Calls = dict[Emitter, list[Call]]
+# The calls of the models that users have got. A copy of such a model has none, and is read in the usual way.
+CALLS_OF: WeakKeyDictionary[Any, Calls] = WeakKeyDictionary()
 
 
 class Equations:
     """Adds equations to a model. Unless they are `written` out, the model is incomplete without the `calls`."""
 
-    def __init__(self, *, written: bool = True, check: Callable[[], None] = lambda: None) -> None:
-        """`check` is called now and then, and may end the work by raising an exception."""
-        self.written, self._check = written, check
-        self.calls: dict[Emitter, list[Call]] = {}
+    def __init__(
+        self, *, written: bool = True, noted: bool = True, check: Callable[[], None] = lambda: None
+    ) -> None:
+        """Equations that are written out need not be `noted`. `check` is called now and then, and may raise an exception."""
+        self.written, self._noted, self._check = written, noted, check
+        self.calls: Calls = {}
         self._stand_ins: dict[int, tuple[Any, Any]] = {}  # each expression, with the variable that equals it
 
     def require(
         self, block: Any, emit: Emitter, arguments: Sequence[Any], places: Iterable[Place], sizes: np.ndarray
     ) -> None:
         """The outputs of `emit` must be 0. `places` and `sizes` have an entry for each, in the order of its arrays."""
-        if not self.written:
-            self.calls.setdefault(emit, []).append(Call(self._leaves(block, arguments), sizes))
-            return
-        residuals = np.concatenate(emit(block, *arguments), axis=None)
-        for (constraints, index), residual, size in zip(places, residuals, sizes.tolist()):
-            require(constraints, index, residual, size)
+        call = Call(self._leaves(block, arguments) if self._noted else [], sizes)
+        if self.written:
+            residuals, rows = np.concatenate(emit(block, *arguments), axis=None), []
+            for (constraints, index), residual, size in zip(places, residuals, sizes.tolist()):
+                require(constraints, index, residual, size)
+                rows.append(constraints[index])
+            call = Call(call.leaves, None, rows, [row.expr for row in rows])
+        if self._noted:
+            self.calls.setdefault(emit, []).append(call)
 
     def require_sums(
         self,

@@ -106,7 +106,7 @@ class Transcription:
         extra: Sequence[int] = (),
         equations: Equations | None = None,
     ) -> None:
-        self.equations = equations or Equations()
+        self.equations = equations or Equations(noted=False)
         self.block, self.trajectory, self.mesh = block, trajectory, mesh
         self.system = system = trajectory.system
         self.dae, self.layout, self._start = system.dae, system.layout, trajectory.initial_state

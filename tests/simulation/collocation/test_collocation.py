@@ -46,7 +46,7 @@ def awkward():
             oed.Pulse("y", amount=free(1), time=free(3), width=free(0.2)),
         ],
         measurements=[
-            oed.Measurement(["z", "y"], times=[0, free(1.23), 2, free(3.1), 4]),
+            oed.Measurement(["z", "y"], times=[0, free(1.23), 2.02, free(3.1), 4]),
             oed.Measurement("dx", times=[free(2.7)]),
         ],
     )

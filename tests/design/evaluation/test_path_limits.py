@@ -1,0 +1,139 @@
+"""The rows of limits and their slopes, and peaks that an even grid of times would miss."""
+
+from dataclasses import replace
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from blocks import block, fed, ode, series
+
+import pyomoed as oed
+from pyomoed import Experiment, Free, Limit, Measurement, Pulse, Steps
+from pyomoed.design.evaluation.evaluator import Evaluator
+from pyomoed.design.evaluation.limits import LimitRows, Limits
+
+
+def steps(count):
+    return Steps([Free(0, 2, start=0.3 + (k * 0.37) % 1.4) for k in range(count)])
+
+
+def stepped(count, **more):
+    return Experiment(
+        duration=6,
+        inputs={"u": steps(count)},
+        measurements=Measurement("x", times=[6]),
+        limits=Limit("x", upper=1),
+        **more,
+    )
+
+
+def with_algebraics():
+    m = block(states={"x": 0.2}, k=0.8)
+    m.u, m.z = pyo.Var(m.t), pyo.Var(m.t, initialize=1)
+    m.root = pyo.Constraint(m.t, rule=lambda m, t: m.z[t] ** 3 + m.z[t] == m.x[t] + m.u[t])
+    m.ode = pyo.Constraint(m.t, rule=lambda m, t: m.dx[t] == m.u[t] - m.k * m.z[t])
+    return oed.Model(m, inputs=["u"])
+
+
+def with_a_weir():
+    m = block(states={"x": 0.0}, k=0.5)
+    m.u = pyo.Var(m.t)
+    m.ode = pyo.Constraint(
+        m.t, rule=lambda m, t: m.dx[t] == m.u[t] - m.k * pyo.Expr_if(m.x[t] > 0.5, 2 * m.x[t] - 0.5, m.x[t])
+    )
+    return oed.Model(m, inputs=["u"])
+
+
+def moving():
+    return Experiment(
+        duration=Free(4, 8, start=6),
+        initial={"x": Free(0, 1, start=0.4)},
+        inputs={"u": oed.Ramps([Free(0, 2, start=1.2), Free(0, 2, start=0.3), 1.0])},
+        pulses=Pulse("x", amount=Free(0, 1, start=0.5), time=Free(0.5, 2, start=1.3)),
+        measurements=Measurement("x", times=[3.5]),
+        limits=[Limit("z", upper=1), Limit("x", lower=0.1, at=Free(2, 4, start=2.2))],
+    )
+
+
+CASES = {
+    "a column for each variable": lambda: (fed(), stepped(5)),
+    "a column for each state": lambda: (fed(), stepped(40)),
+    "two runs": lambda: (fed(), [stepped(3), stepped(4)]),
+    "a steady start": lambda: (fed(), stepped(3, steady_state={"u": Free(0, 1, start=0.3)})),
+    "algebraics and moving times": lambda: (with_algebraics(), moving()),
+    "crossings": lambda: (with_a_weir(), stepped(3)),
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_the_slopes_of_the_rows_match_differences(case):
+    problem = oed.DesignProblem(*CASES[case](), "k")._problem
+    accuracy, start = problem.accuracy(1e-6), problem.space.start()
+    evaluator, limits = Evaluator(problem, accuracy), Limits(problem, accuracy)
+    limits.review(evaluator(start), 1e-6, 8)
+    points = limits.points(None)
+    rows = LimitRows(limits, points, evaluator(start))
+    slopes = rows.slopes
+    differences = [
+        np.subtract(*(LimitRows(limits, points, evaluator(start + sign * step)).values for sign in (1, -1)))
+        / 2e-5
+        for step in 1e-5 * np.eye(len(start))
+    ]
+    np.testing.assert_allclose(slopes, np.transpose(differences), atol=2e-5)
+    assert np.abs(slopes).max() > 0.1 and not slopes[~rows.pattern()].any()
+
+
+def test_a_step_acts_neither_before_its_time_nor_in_another_run():
+    problem = oed.DesignProblem(fed(), [stepped(30), stepped(30)], "k")._problem
+    accuracy = problem.accuracy(1e-3)
+    evaluation, limits = Evaluator(problem, accuracy)(problem.space.start()), Limits(problem, accuracy)
+    limits.review(evaluation, 1e-6, 8)
+    assert LimitRows(limits, limits.points(None), evaluation).pattern().mean() == pytest.approx(
+        0.25, abs=0.01
+    )
+
+
+def test_a_peak_of_minutes_after_a_dose_is_kept_down():
+    # B peaks at (k2 / k1) ** (k2 / (k1 - k2)) times the dose, which is one half.
+    m = series(k1=400.0, k2=200.0).block
+    m.slow = pyo.Param(initialize=0.01, mutable=True)
+    m.y = pyo.Expression(m.t, rule=lambda m, t: pyo.exp(-m.slow * t))
+    experiment = Experiment(
+        duration=300,
+        initial={"A": 0},
+        pulses=Pulse("A", amount=3, time=101.7),
+        measurements=Measurement("y", times=oed.Samples(1, among=[50, 100, 300])),
+    )
+    model = oed.Model(m)
+    assert (
+        oed.design_experiment(
+            model, replace(experiment, limits=Limit("B", upper=1.5001)), "slow"
+        ).variables.item()
+        == 100
+    )
+    with pytest.raises(oed.SolverError, match=r"breaks the Limit B <= 1\.4999"):
+        oed.design_experiment(model, replace(experiment, limits=Limit("B", upper=1.4999)), "slow")
+
+
+@pytest.mark.parametrize(("level", "broken"), [(0.2501, False), (0.2499, True)])
+def test_a_short_peak_far_from_any_event_is_seen(level, broken):
+    # A logistic front passes in a 20,000th of the run, and x (1 - x) peaks at a quarter in its middle.
+    m = ode(lambda m, t: m.r * m.x[t] * (1 - m.x[t]), 1e-150, r=50.0)
+    m.heat = pyo.Expression(m.t, rule=lambda m, t: m.x[t] * (1 - m.x[t]))
+    run = Experiment(
+        duration=2000,
+        measurements=Measurement("x", times=[Free(1, 9, start=6.9)]),
+        limits=Limit("heat", upper=level),
+    )
+    found = oed.DesignProblem(oed.Model(m), run, "r").assess(run, {"r": (49, 51)}, samples=2, optimum=False)
+    assert ("limits broken" in found.summary) == broken
+
+
+def test_an_assessment_counts_broken_bounds_of_the_block_too():
+    m = series().block
+    m.B.setub(0.5)
+    run = Experiment(duration=10, measurements=Measurement("B", times=[Free(1, 9, start=5)]))
+    found = oed.DesignProblem(oed.Model(m), run, "k1").assess(
+        run, {"k1": (0.6, 0.8)}, samples=2, optimum=False
+    )
+    assert found.summary["limits broken"].item() == 2
