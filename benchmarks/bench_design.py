@@ -68,18 +68,18 @@ def rows() -> Iterator[list[Any]]:
     ]
     runs = [fresh(design, "chemostat", seed=seed) for seed in range(10)]
     first = statistics.median(until(run, 14.93) for run in runs)
-    yield ["`chemostat`, until 14.93", "", first, *peer, *against(10, doe.seconds / first)]
+    yield ["`chemostat`, until 14.93", "", first, *peer, *against(20, doe.seconds / first)]
     whole, good = (
         statistics.median(run.seconds for run in runs),
-        sum(run.result["value"] >= 15.34 for run in runs),
+        sum(run.result["value"] >= 15.468 for run in runs),
     )
     middle = statistics.median(run.result["value"] for run in runs)
     yield [
         "`chemostat`, default options",
-        f"{middle:.3f}; at least 15.34 on {good} of 10 seeds",
+        f"{middle:.3f}; 99 % efficient on {good} of 10 seeds",
         whole,
         *peer,
-        *against(1, doe.seconds / whole),
+        *against(2, doe.seconds / whole),
     ]
     one, two = (fresh(design, "chemostat", starts=128, executor=count) for count in (1, 2))
     yield [
@@ -114,7 +114,7 @@ def rows() -> Iterator[list[Any]]:
         f"{one.result['value']:.3f}",
         one.seconds,
         *peer,
-        *against(5, doe.seconds / one.seconds),
+        *against(8, doe.seconds / one.seconds),
     ]
 
 

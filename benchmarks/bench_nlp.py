@@ -11,6 +11,7 @@ from pyomo_peers import pyomo_doe
 from timing import fresh, table
 
 import pyomoed as oed
+from pyomoed import models
 
 
 def exported(name: str, elements: int) -> list[Any]:
@@ -40,6 +41,48 @@ def large() -> Iterator[list[Any]]:
         yield [elements, variables, building, solving, solving / iterations, run.megabytes, ending]
 
 
+LIBRARY = {
+    "column": models.COLUMN_PARAMETERS,
+    "am2": models.AM2_PARAMETERS,
+    "sbr": models.SBR_PARAMETERS,
+    "asm1": ("mu_H", "K_S", "K_OH", "Y_H", "mu_A", "K_NH"),
+}
+
+
+def from_the_guess(name: str, way: str) -> str:
+    model, experiment = getattr(models, name)(), getattr(models, f"{name}_experiment")()
+    design = oed.DesignProblem(model, experiment, LIBRARY[name], scaled=True)
+    if way != "export":
+        found = design.solve(way, starts=1)
+        return f"{found.status}: {found.value:.3f}" + " (solved again)" * any(
+            "solved again" in note for note in found.notes
+        )
+    nlp = design.to_pyomo()
+    results = pyo.SolverFactory("pyomoed.ipopt").solve(nlp)
+    found, variables = design.from_pyomo(nlp, results), sum(1 for _ in nlp.component_data_objects(pyo.Var))
+    return (
+        f"{found.status}: {found.value:.3f}, {variables:,} variables, {results.solver.iterations} iterations"
+    )
+
+
+def library() -> Iterator[list[Any]]:
+    for name in LIBRARY:
+        small, large, written = (
+            fresh(from_the_guess, name, way) for way in ("reduced", "simultaneous", "export")
+        )
+        yield [
+            f"`{name}`",
+            small.seconds,
+            small.result,
+            large.seconds,
+            large.megabytes,
+            large.result,
+            written.seconds,
+            written.megabytes,
+            written.result,
+        ]
+
+
 def with_steps(count: int, method: str) -> str:
     model, experiment, parameters = problem("reactor")
     steps = oed.Steps([oed.Free(300, 700, start=500 if k < count / 8 else 300) for k in range(count)])
@@ -57,6 +100,7 @@ def methods() -> Iterator[list[Any]]:
 
 
 if __name__ == "__main__":
+    table("Problem | Reduced (s) | End | Simultaneous (s) | MB | End | `to_pyomo` (s) | MB | End", library())
     table(
         "Problem | Elements | Build (s) | Solve (s) | End | Pyomo.DoE: build (s) | Solve (s) | End",
         beside_doe(),

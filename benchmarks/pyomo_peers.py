@@ -5,6 +5,7 @@ import os
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -17,8 +18,12 @@ from pyomo.contrib.parmest.experiment import Experiment
 from pyomo.dae import ContinuousSet, DerivativeVar
 from scipy.integrate import solve_ivp
 
+import pyomoed as oed
+from pyomoed import models
+
 POUNCE = Path(pounce.__file__).parent / "bin" / "pounce"
 MONOD = {"mu_max": 0.31, "K_S": 0.18, "Y": 0.55, "K_d": 0.05}
+COLUMN = {"volatility": 1.6, "tray": 0.25, "condenser": 0.5, "reboiler": 1.0}
 
 
 def labelled(m: Any, **suffixes: Any) -> Any:
@@ -71,6 +76,55 @@ class Chemostat(Experiment):
         )
 
 
+class Column(Experiment):
+    """The library's column and its experiment. The guess is 3 % off the steady state, whose information is singular."""
+
+    def __init__(self, elements: int) -> None:
+        self.elements = elements
+
+    def get_labeled_model(self) -> Any:
+        guess = 3 + 0.12 * np.random.default_rng(0).uniform(-1, 1, 25)
+        m = pyo.ConcreteModel()
+        m.t = ContinuousSet(initialize=range(0, 51, 2))
+        m.theta = pyo.Var(list(COLUMN), initialize=COLUMN)
+        m.reflux = pyo.Var(range(25), bounds=(1, 5), initialize=dict(enumerate(guess)))
+        m.x = pyo.Var(m.t, range(32))
+        m.dx = DerivativeVar(m.x, wrt=m.t)
+        pyo.TransformationFactory("dae.collocation").apply_to(m, nfe=self.elements, ncp=3)
+        m.balance = pyo.ConstraintList()
+        for t in list(m.t)[1:]:
+            rates = _column(list(m.x[t, :]), m.reflux[math.ceil(t / 2) - 1], *m.theta.values())
+            for i, rate in enumerate(rates):
+                m.balance.add(m.dx[t, i] == rate)
+            m.x[t, 0].setlb(0.9)
+            m.x[t, 31].setub(0.1)
+        run = replace(models.column_experiment(), inputs={"reflux": oed.Steps(guess.tolist())})
+        path = oed.simulate(models.column(), run, times=list(m.t))
+        for t, row in zip(m.t, path[[f"x[{i}]" for i in range(32)]].to_numpy()):
+            for i, value in enumerate(row.tolist()):
+                m.x[t, i] = value
+        m.x[0, :].fix()
+        m.theta.fix()
+        errors = [(m.x[t, i], 0.002) for i in (0, 9, 23, 31) for t in range(2, 51, 2)]
+        return labelled(
+            m,
+            unknown_parameters=[(p, p.value) for p in m.theta.values()],
+            experiment_inputs=[(v, None) for v in m.reflux.values()],
+            experiment_outputs=[(v, None) for v, _ in errors],
+            measurement_error=errors,
+        )
+
+
+def _column(
+    x: list[Any], reflux: Any, volatility: Any, tray: Any, condenser: Any, reboiler: Any
+) -> list[Any]:
+    up = [0.2 * (reflux + 1) * volatility * own / (1 + (volatility - 1) * own) for own in x[1:]]
+    down = [(0.2 * reflux + 0.4 * (i >= 16)) * own for i, own in enumerate(x[:-1])]
+    net = [0.2 * x[0], *(a - b for a, b in zip(up, down)), -0.2 * x[-1]]
+    holdups = [condenser, *[tray] * 30, reboiler]
+    return [(net[i + 1] - net[i] + 0.2 * (i == 16)) / holdup for i, holdup in enumerate(holdups)]
+
+
 def reactor(elements: int) -> ReactorExperiment:
     data = {"A1": 84.79, "A2": 371.72, "E1": 7.78, "E2": 15.05, "CA0": 5.0, "CB0": 0.0}
     ranges = {"CA_bounds": [1, 5], "t_range": [0, 1], "T_bounds": [300, 700]}
@@ -78,12 +132,14 @@ def reactor(elements: int) -> ReactorExperiment:
     return ReactorExperiment(data=data | ranges | {"control_points": temperatures}, nfe=elements, ncp=3)
 
 
-def pyomo_doe(problem: str, elements: int, differences: str = "central") -> dict[str, Any]:
+def pyomo_doe(
+    problem: str, elements: int, differences: str = "central", seconds: float = 20
+) -> dict[str, Any]:
     doe = DesignOfExperiments(
-        Chemostat(elements) if problem == "chemostat" else reactor(elements),
+        {"chemostat": Chemostat, "column": Column, "reactor": reactor}[problem](elements),
         objective_option="determinant",
         scale_nominal_param_value=True,
-        solver=pyo.SolverFactory("ipopt", executable=str(POUNCE), options={"max_wall_time": 20}),
+        solver=pyo.SolverFactory("ipopt", executable=str(POUNCE), options={"max_wall_time": seconds}),
         fd_formula=differences,
     )
     doe.run_doe()
