@@ -352,7 +352,17 @@ class DesignProblem:
             )
         for doubt in doubts:
             warn(doubt)
-        if status == "optimal" and (doubts or not nlp.objective.active):
+        if results is None:
+            doubts.append(
+                "from_pyomo was not given the solver's results, so it cannot tell whether the solve converged."
+            )
+        elif status != "optimal":
+            doubts.insert(0, f"The solver ended with the condition '{results.solver.termination_condition}'.")
+        elif not nlp.objective.active:
+            doubts.append(
+                "The NLP was solved for an objective of your own, so the design need not be optimal for the criterion."
+            )
+        if status == "optimal" and doubts:
             outcome.status = "not confirmed"
         outcome.notes += doubts
         if outcome.status == "optimal" and verified.loss > quick_loss + _CLEARLY_BETTER:

@@ -63,17 +63,39 @@ class RootFinder:
         self._accepted_range = np.hstack([bounds.T, self._other_bounds]) + np.outer([-1, 1], slack)
 
     def solve(
-        self, jets: np.ndarray, passive: np.ndarray | None = None, guess: np.ndarray | None = None
+        self,
+        jets: np.ndarray,
+        passive: np.ndarray | None = None,
+        guess: np.ndarray | None = None,
+        *,
+        is_rough: bool = False,
     ) -> ForwardPass:
+        """Solve each row. With `is_rough`, the inputs come from a mesh, whose error may take a root beyond its bound."""
         if not self.names:
             return self.function.run(jets, passive)
         guess = np.broadcast_to(self.guess if guess is None else guess, (len(jets), len(self.names)))
         found = self.newton(jets, passive, guess)
-        for row in np.flatnonzero(~self.accepted(found)).tolist():
+        failed = ~self.accepted(found)
+        if is_rough and failed.any():
+            failed &= ~self._has_only_crossed(found)
+        for row in np.flatnonzero(failed).tolist():
             again = self._rescue(found, row, guess[row])
             for name in ("solution", "output", "remaining"):
                 getattr(found, name)[row] = getattr(again, name)[0]
         return found
+
+    def _has_only_crossed(self, found: ForwardPass) -> np.ndarray:
+        """For each row, whether Newton's method comes back to its root from just inside the bounds.
+
+        Such a root has drifted across a bound. A search for another one would be in vain, and take very long.
+        """
+        roots = np.nan_to_num(found.solution[:, 0])
+        beyond = roots - np.clip(roots, self._lower, self._upper)
+        again = self.newton(found.jets, found.passive, roots - (1 + _BOUND_SLACK) * beyond)
+        is_same = (
+            np.abs(again.solution[:, 0] - roots) <= 1e-3 * np.abs(beyond) + CONVERGED * np.abs(roots)
+        ).all(axis=1)
+        return is_same & beyond.any(axis=1) & self.has_converged(found) & self.has_converged(again)
 
     def newton(self, jets: np.ndarray, passive: np.ndarray | None, guess: np.ndarray) -> ForwardPass:
         return self.function.run(jets, passive, guess, np.maximum(np.abs(guess), NEAR_ZERO * self._scale))

@@ -208,18 +208,31 @@ class System:
         widths: np.ndarray,
         guess: np.ndarray,
         as_written: bool = True,
+        *,
+        is_rough: bool = False,
     ) -> ForwardPass:
-        """Solve the algebraic equations at rows of jets of times, states and phases. See `Dynamics.in_phase`."""
+        """Solve the algebraic equations at rows of jets of times, states and phases.
+
+        See `Dynamics.in_phase` for `as_written`, and `RootFinder.solve` for `is_rough`.
+        """
         passive = repeated(np.append(float(as_written), widths), len(times))
         roots = self.dynamics.algebraic_solver(self.mask, self.time_mask)
-        return roots.solve(np.concatenate([times, states, phases], axis=2), passive, guess)
+        return roots.solve(np.concatenate([times, states, phases], axis=2), passive, guess, is_rough=is_rough)
 
     def algebraics_at_begin(
-        self, phase: np.ndarray, states: np.ndarray, widths: np.ndarray, guess: np.ndarray
+        self,
+        phase: np.ndarray,
+        states: np.ndarray,
+        widths: np.ndarray,
+        guess: np.ndarray,
+        *,
+        is_rough: bool = False,
     ) -> np.ndarray:
         """The jet of the algebraics at the beginning of a phase, where they can jump."""
         time = self.constant_times(phase[:1, 0])
-        return self.algebraics_at(time, states[None], phase[None], widths, guess, False).output[0]
+        return self.algebraics_at(
+            time, states[None], phase[None], widths, guess, False, is_rough=is_rough
+        ).output[0]
 
     def point_in_phase(
         self, time: np.ndarray, states: np.ndarray, phase: np.ndarray, widths: np.ndarray, guess: np.ndarray

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import copy
+import itertools
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,7 +33,6 @@ from pyomoed.experiment.variables import (
 from pyomoed.model.model import Model
 
 ROUNDING = 1 + 1e-12  # a sum of costs or gaps may pass its limit by this factor, through rounding alone
-_ANY = Free(1e-9, 1.0)  # stands for every blank where experiments are compared
 _WIDE = 100  # a range whose ends differ by this factor is searched by relative changes
 
 
@@ -104,7 +103,7 @@ class DesignSpace:
             if samples.min_gap:
                 relations += [
                     Relation(a + samples.min_gap, "<=", b, "Samples must keep their min_gap")
-                    for a, b in pairwise(times)
+                    for a, b in itertools.pairwise(times)
                 ]
         self._sample_positions = {own: self._positions(times) for own, times in self._free_times.items()}
         # Each period to avoid, with the positions of the sample times that must avoid it.
@@ -206,12 +205,13 @@ class DesignSpace:
         """For each experiment, the first that is the same but for having variables of its own."""
         uses = np.bincount(np.concatenate(self.own_variables), minlength=len(self.variables))
         firsts: list[tuple[int, Any]] = []
+        shared: dict[Any, Any] = {}
         found = []
         for e, (template, own) in enumerate(zip(self.templates, self.own_variables)):
             form, variables = None, [self.variables[i] for i in own]
-            if not self.chooses_samples and (uses[own] == 1).all():
+            if self._several and not self.chooses_samples and (uses[own] == 1).all():
                 ranges = [(v.lower, v.upper, v.levels, getattr(v, "options", None)) for v in variables]
-                form = ranges, _in_general(template, variables)
+                form = ranges, _in_general(template, variables, shared)
             kind = next((first for first, other in firsts if form is not None and other == form), e)
             firsts += [(e, form)] * (kind == e)
             found.append(kind)
@@ -241,6 +241,16 @@ class DesignSpace:
                     if len(own) > 2 and all(isinstance(v, Free) for v in own)
                 ]
             )
+        return found
+
+    @cached_property
+    def event_times(self) -> list[np.ndarray]:
+        """For each experiment: the positions of the variables that are the time of a pulse or of a switch."""
+        found = []
+        for template in self.templates:
+            times = [pulse.time for pulse in template.pulses]
+            times += [time for profile in template.inputs.values() for time in profile_times(profile)]
+            found.append(self._positions([time for time in times if isinstance(time, Free)]))
         return found
 
     def start(self) -> np.ndarray:
@@ -354,19 +364,18 @@ class DesignSpace:
         return pd.Series(found, name="value", dtype=float if numeric else object)
 
 
-def _in_general(template: Experiment, variables: Sequence[Variable]) -> tuple[list[Any], Experiment]:
+def _in_general(template: Experiment, variables: Sequence[Variable], shared: dict[Any, Any]) -> Experiment:
     """What tells an experiment from others, whichever objects its variables are.
 
-    These are the values of its blanks at arbitrary values of the variables, and the experiment with one variable for all.
+    Each blank is replaced by the first one in `shared` that is like it. Two are alike if they stand at the same place,
+    and have the same range and the same value at arbitrary values of the variables.
     """
-    shares, values = np.random.default_rng(0).random(len(variables)), []
+    shares, places = np.random.default_rng(0).random(len(variables)), itertools.count()
     known = {v: v.lower + share * (v.upper - v.lower) for v, share in zip(variables, shares)}
-
-    def note(blank: Any, _: str) -> Any:
-        values.append(evaluate(blank, known))
-        return _ANY
-
-    return values, map_numbers(template, note)
+    return map_numbers(
+        template,
+        lambda blank, _: shared.setdefault((next(places), span(blank), evaluate(blank, known)), blank),
+    )
 
 
 def _unique_names(labels: dict[Variable, str]) -> list[str]:

@@ -45,6 +45,8 @@ _HANDING_OVER = (1e-3, 1e-2)
 _LAST_BARRIER = 1e-5  # its first, where it has to do SQP's part itself
 # The most weight of all barrier terms together, beside a loss that changes by about 1.
 _STRONGEST_BARRIER = 7.0
+# A jump in the criterion looks like a curvature above this, and would leave the next run only tiny steps.
+_AFTER_A_JUMP = 1e4
 _REACH = 4.0  # times a sample's element, or a value in a range over decades: the change that counts as large
 
 _COMMON = {
@@ -349,6 +351,8 @@ class LocalProblem:
         except _GivenUp:
             return "given up"
         self._at(x)
+        if end == "unfinished" and self._bfgs.matrix is not None and self._bfgs.matrix.max() > _AFTER_A_JUMP:
+            self._bfgs = Bfgs()
         return end
 
     def reached(self, end: str) -> np.ndarray | None:

@@ -18,7 +18,6 @@ from typing import Any
 
 import numpy as np
 
-from pyomoed.design.evaluation.verification import AGREEMENT
 from pyomoed.design.formulation.compiled_problem import CompiledProblem
 from pyomoed.design.local.blurring import blurred
 from pyomoed.design.local.local_search import EXPLORING, GENTLE_BARRIER, Candidate
@@ -36,7 +35,7 @@ from pyomoed.design.local.starts import (
 )
 from pyomoed.design.methods.finishing import SAME_VALUE, finish
 from pyomoed.design.methods.options import History, MethodResult, Options
-from pyomoed.design.methods.singular import may_be_singular, singular_optimum
+from pyomoed.design.methods.singular import may_be_singular, or_singular
 from pyomoed.solvers.control import progress_bar
 from pyomoed.solvers.executors import workers
 
@@ -67,13 +66,7 @@ def solve_reduced(problem: CompiledProblem, options: Options) -> MethodResult:
     # Where a regular design was confirmed, a few starts from there show whether a singular one is better.
     is_sound = regular.status == "optimal" and np.isfinite(regular.verified.loss)
     own = replace(options, start=regular.point, starts=min(regular.starts, _FRESH)) if is_sound else options
-    singular = singular_optimum(problem, options, regular.point.values, lambda twin: _search(twin, own))
-    if singular is None or not singular.verified.loss < regular.verified.loss + AGREEMENT * (
-        -1 if is_sound else 1
-    ):
-        return regular
-    singular.evaluations += regular.evaluations
-    return singular
+    return or_singular(problem, options, regular, lambda twin: _search(twin, own))
 
 
 def _search(problem: CompiledProblem, options: Options) -> MethodResult:
@@ -162,7 +155,7 @@ def explore(
                 yield Start([values], accuracy, deadline, 0.0, False, best)
             else:
                 yield Start(
-                    neighbours(elite, space, random), accuracy, deadline, 0.0, random.random() < 0.3, best
+                    neighbours(elite, problem, random), accuracy, deadline, 0.0, random.random() < 0.3, best
                 )
 
     bar = progress_bar(options.progress, starts, "start")

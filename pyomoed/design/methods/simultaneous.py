@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -29,7 +28,8 @@ from pyomoed.design.local.local_search import (
 from pyomoed.design.local.starts import first_guess, regular_start
 from pyomoed.design.methods import reduced
 from pyomoed.design.methods.finishing import as_it_is, finish, no_design, solver_name
-from pyomoed.design.methods.options import History, MethodResult, Options
+from pyomoed.design.methods.options import MethodResult, Options
+from pyomoed.design.methods.singular import is_singular, may_be_singular
 from pyomoed.design.nlp.program import DesignNlp
 from pyomoed.errors import SimulationError, SolverError
 from pyomoed.simulation.transcription.equations import CALLS_OF, Equations
@@ -183,59 +183,56 @@ def verified_result(problem: CompiledProblem, nlp: DesignNlp, status: str, solve
 
 def solve_simultaneous(problem: CompiledProblem, options: Options) -> MethodResult:
     """With one start the NLP sets out from the guess. With several, cheap reduced solves choose where it does."""
-    deadline, rough = options.deadline, _roughly(options)
-    found, history = (
-        reduced.explore(problem, rough, options.starts) if reduced.has_several_starts(options) else ([], [])
-    )
-    is_guess, safe = (
-        not found and options.start is None,
-        [own for candidate in found for own in candidate.safe],
-    )
-    if found:
-        with contextlib.suppress(SolverError):
-            chosen = finish(problem, rough, found)
-            best = _in_rounds(problem, options, chosen.point.values, _FROM_DESIGN, chosen)
-            best.starts_at_best, best.notes = chosen.starts_at_best, chosen.notes
-            return _with_account(best, options, found, history)
-    values = min(found, key=Candidate.rank).values if found else starting_values(problem, options)
-    best = _in_rounds(problem, options, values, _FROM_GUESS if is_guess else _FROM_DESIGN, None, safe)
-    if is_guess and not deadline.reason:
-        best = _with_second_opinion(problem, options, best)
+    deadline, known = options.deadline, _by_reduced_method(problem, options)
+    if known and is_singular(known):
+        known.notes.append(
+            "The NLP needs a regular information matrix, so this singular optimum is the reduced method's."
+        )
+        return known
+    if known and (reduced.has_several_starts(options) or deadline.reason):
+        best = _in_rounds(problem, options, known.point.values, _FROM_DESIGN, known)
+        best.starts, best.starts_at_best, best.notes = known.starts, known.starts_at_best, known.notes
+    else:
+        barrier = _FROM_GUESS if options.start is None else _FROM_DESIGN
+        best = _in_rounds(problem, options, starting_values(problem, options), barrier, None)
+        best = _better_of(problem, options, best, known) if known else best
     if not best.verified.feasible:
         raise no_design(best, deadline)
-    return _with_account(best, options, found, history)
-
-
-def _with_account(
-    best: MethodResult, options: Options, found: list[Candidate], history: History
-) -> MethodResult:
-    best.starts = max(len(found), 1)
-    best.evaluations += sum(candidate.evaluations for candidate in found)
-    best.history = [*history, (options.deadline.elapsed, best.verified.loss)]
+    best.evaluations += known.evaluations if known else 0
+    best.history = [*(known.history if known else ()), (deadline.elapsed, best.verified.loss)]
     return best
 
 
-def _with_second_opinion(problem: CompiledProblem, options: Options, own: MethodResult) -> MethodResult:
-    """Two methods often reach two local optima from one guess. If the reduced method's is better, solve again there."""
-    quiet = replace(_roughly(options), progress=False)
-    try:
-        found = [reduced.explore(problem, quiet, 1, cautious=cautious)[0][0] for cautious in (False, True)]
-        other = finish(problem, quiet, found)
-    except (SimulationError, SolverError):
-        return own
+def _by_reduced_method(problem: CompiledProblem, options: Options) -> MethodResult | None:
+    """Its best design, if it finds one. It is not asked where the user has given the one start."""
+    rough = _roughly(options)
+    with contextlib.suppress(SimulationError, SolverError):
+        if reduced.has_several_starts(options) or may_be_singular(problem):
+            return reduced.solve_reduced(problem, rough)
+        if options.start is None:
+            quiet = replace(rough, progress=False)
+            found = [
+                reduced.explore(problem, quiet, 1, cautious=cautious)[0][0] for cautious in (False, True)
+            ]
+            return finish(problem, quiet, found)
+    return None
+
+
+def _better_of(
+    problem: CompiledProblem, options: Options, own: MethodResult, other: MethodResult
+) -> MethodResult:
+    """Two methods often reach two local optima from one guess. If the `other` is better, solve the NLP again there."""
     is_sound = other.status == "optimal" or own.status != "optimal"
     if not (is_sound and _rank(other, ROUGHLY_EQUAL * (own.status == "optimal")) < _rank(own)):
         return own
     better = _in_rounds(problem, options, other.point.values, _FROM_DESIGN, other)
     if own.status == "optimal":
-        if better.status != "optimal":
-            return own
         efficiency = math.exp(better.verified.loss - own.verified.loss)
         better.notes.append(
             f"From the guess, the NLP ended at a local optimum with {100 * efficiency:.4g} % of this efficiency. "
-            "It was solved again from the better one that the reduced method found. Try more starts."
+            "It set out again from the better one that the reduced method found. Try more starts."
         )
-    better.evaluations += own.evaluations + other.evaluations
+    better.evaluations += own.evaluations
     return better
 
 
@@ -245,7 +242,6 @@ def _in_rounds(
     values: np.ndarray,
     barrier: float,
     known: MethodResult | None,
-    safe: Sequence[np.ndarray] = (),
 ) -> MethodResult:
     """Solve from `values` until the result is verified. `known` is the result at those values, if there is one."""
     deadline, best = options.deadline, known and replace(known, status="not converged", notes=[])
@@ -304,9 +300,7 @@ def _in_rounds(
                 level += not is_new_place
     if best is None or best.status != "optimal":
         if best is None or not best.verified.feasible or (deadline.reason and seen[-1] is not values):
-            last = as_it_is(
-                problem, options, seen[-1], [*seen[-2::-1][::5], seen[0], *safe], problem.has_limits
-            )
+            last = as_it_is(problem, options, seen[-1], [*seen[-2::-1][::5], seen[0]], problem.has_limits)
             best = last if best is None or _rank(last) < _rank(best) else best
         best.status = deadline.reason or ("time limit" if is_late else best.status)
     best.evaluations, best.refinements = iterations, level

@@ -207,7 +207,8 @@ class CrossingSolver:
                     if abs(missed[k]) > 0.05 * abs(before[1][k]) and change[k] and shift[k]
                     else slope
                 )
-            step = -missed / slope
+            with np.errstate(over="ignore"):
+                step = -missed / slope
             length, is_beyond = vector[0, 1] - vector[0, 0], missed[0] * passage.crossing.towards > 0
             if passage.sides[condition] == SLIDING and length > 0:
                 # A gap can leave its layer at once and then level off, and Newton's step means nothing there.

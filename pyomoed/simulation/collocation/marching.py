@@ -74,7 +74,7 @@ class Marcher:
         if len(algebraics):
             # They jump at an event, and a shorter element would not bring the guess any nearer.
             jumped = system.dynamics.jumped(states.reshape(len(phase), -1), phase)
-            algebraics = system.algebraics_at_begin(phase, jumped, self.widths, algebraics)[0]
+            algebraics = system.algebraics_at_begin(phase, jumped, self.widths, algebraics, is_rough=True)[0]
         passive, changes = np.concatenate([[0.0, 0.0], self.widths]), np.zeros(element.states * element.order)
         call = element.forward.call(1)
         call.load([states, algebraics, phase, passive, changes, self.settings])

@@ -229,7 +229,9 @@ class Interpolation:
                 states, guess = element.read(trajectory.coefficients[self.elements], weights)
         algebraics = times[:, :, :0]
         if system.dae.algebraics:
-            self.solved = system.algebraics_at(times, states, vectors, trajectory.widths, guess)
+            self.solved = system.algebraics_at(
+                times, states, vectors, trajectory.widths, guess, is_rough=bool(count)
+            )
             algebraics = self.solved.output
             if system.dae.static:
                 trajectory.algebraics = algebraics[0, 0]
