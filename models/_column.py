@@ -1,5 +1,7 @@
 """A binary distillation column with constant relative volatility and constant flows, after Hahn and Edgar (2002)."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np

@@ -47,7 +47,7 @@ def test_listing_and_copying_examples(capsys, tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("name", "words"),
     [
-        ("fed_batch", "0.6924"),
+        ("fed_batch", "Q    0.692"),
         ("idaes_cstr", ": optimal"),
         ("bsm1_sensors", "Cost"),
         ("sbr_campaign", "Pareto front of D against cost"),

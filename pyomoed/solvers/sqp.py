@@ -59,7 +59,8 @@ class Point(Protocol):
 class Tolerances(NamedTuple):
     """A point is optimal if the Lagrangian's gradient is below `gradient` and no row is above `rows`.
 
-    The search also ends when `patience` steps together gain less than `progress`.
+    The next step must also promise less than a tenth of `gradient`. The search also ends when `patience`
+    steps together gain less than `progress`.
     """
 
     gradient: float
@@ -163,7 +164,9 @@ def minimise(
         else:
             return x, "stalled"
         history.append((point.objective, broken := breach(point)))
-        if broken <= tolerances.rows and np.abs(shifted @ step.direction).max() <= tolerances.gradient:
+        # Where B is tiny, the gradient vanishes at once with the multiplier of a bound that is still ahead.
+        remaining = max(np.abs(shifted @ step.direction).max(), -10 * point.gradient @ step.direction)
+        if broken <= tolerances.rows and remaining <= tolerances.gradient:
             return x, "optimal"
         needed = 1.5 * np.abs(step.multipliers).sum()
         penalty = min(max(needed, (penalty + needed) / 2), 1e8)

@@ -99,7 +99,7 @@ class LocalSearch:
     def _with_account(self, candidate: Candidate) -> Candidate:
         evaluator, safe = self.evaluator, tuple(self._safe[::-1])
         counts = {"evaluations": evaluator.evaluations, "remeshings": evaluator.remeshings}
-        return replace(candidate, **counts, curvature=self.curvature, safe=safe)  # type: ignore[arg-type]
+        return replace(candidate, **counts, curvature=self.curvature, safe=safe, limited=bool(self.limits))  # type: ignore[arg-type]
 
     def assess(self, values: np.ndarray, tolerance: float = ROUGHLY_FEASIBLE, each: int = 0) -> Candidate:
         """Evaluate a design. A limit that it breaks by `tolerance` is imposed from now on.

@@ -81,7 +81,7 @@ def solve_start(problems: tuple[CompiledProblem, CompiledProblem | None], start:
     ):
         rough, finer = search, replace(start.accuracy, tolerance=POLISHING)
         searches.append(search := LocalSearch(problem, finer, deadline, others._replace(incumbent=np.inf)))
-        search.curvature = rough.curvature
+        search.curvature, search.limits.imposed = rough.curvature, rough.limits.imposed
         if (
             not deadline.reason
             and not (again := _settled(search, search.explore(found.values, 0.0), start)).failure

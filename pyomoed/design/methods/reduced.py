@@ -43,13 +43,10 @@ from pyomoed.solvers.executors import workers
 STRONG_BARRIER = 0.1
 _FRESH = 7  # starts before the first variation
 _MOST_STARTS = 400
-_SHIFTED = (
-    len(SHIFTS),
-    10,
-    6,
-    6,
-    4,
-)  # how many shifts are tried on the best design, on the second best, and so on
+# How many shifts are tried on the best design, on the second best, and so on.
+_SHIFTED = (len(SHIFTS), 10, 6, 6, 4)
+_NEARLY_ALL = 0.75  # of the fresh starts
+_SCANNED, _CHEAP = 25, 0.01  # so many designs are looked at for one start, if each is less work than this
 _PATIENCE = 80  # starts in a row that may find nothing better. A problem with few variables gets fewer.
 _BETTER = 4e-3  # a smaller gain in the loss does not count as finding something
 _MOST_WORK = 45.0  # the default search ends after about so many seconds of an ordinary computer, though not before `_FRESH`
@@ -102,20 +99,41 @@ def _is_fresh(count: Any) -> Any:
     return (count < _FRESH) | (count % 4 == 0)
 
 
+def _losses(found: list[Candidate]) -> np.ndarray:
+    """Those of designs that break a limit or ran away are infinite."""
+    sound = set(_sound(found))
+    return np.array([own.loss if own in sound and own.rank()[0] == 0 else math.inf for own in found])
+
+
+def _agreeing(found: list[Candidate]) -> np.ndarray:
+    """For each fresh start, whether it has reached the best value."""
+    losses = _losses(found)
+    return ((losses <= losses.min() + SAME_VALUE) & np.isfinite(losses))[_is_fresh(np.arange(len(found)))]
+
+
 def _is_done(problem: CompiledProblem, found: list[Candidate]) -> bool:
     """Whether the default search may end after these starts."""
     if len(found) < 4:
         return False
-    variables, is_fresh = len(problem.space.variables), _is_fresh(np.arange(len(found)))
-    sound = set(_sound(found))
-    losses = np.array([own.loss if own in sound and own.rank()[0] == 0 else math.inf for own in found])
-    agreeing = (losses <= losses.min() + SAME_VALUE) & np.isfinite(losses)
-    since, share = len(found) - 1 - np.argmax(losses <= losses.min() + _BETTER), agreeing[is_fresh].mean()
+    variables, losses, agreeing = len(problem.space.variables), _losses(found), _agreeing(found)
+    since = len(found) - 1 - np.argmax(losses <= losses.min() + _BETTER)
     # An optimum that fresh starts find easily is less likely to hide a better one.
-    is_common = share >= 0.2 and agreeing[is_fresh].sum() >= 4
-    patience = _FRESH + min(variables, 8) if share >= 0.75 else _PATIENCE // 2 if is_common else _PATIENCE
-    is_spent = _work(problem, found) > _MOST_WORK * (1 if len(found) >= _FRESH else 5)
-    return bool(since >= min(patience, 8 + 14 * variables) or is_spent)
+    patience = _PATIENCE // 2 if agreeing.mean() >= 0.2 and agreeing.sum() >= 4 else _PATIENCE
+    most_work = _MOST_WORK * (1 if len(found) >= _FRESH else 5)
+    # Where an event passes a sample the criterion jumps, and nothing leads a start to the other side.
+    can_jump = any(map(len, problem.space.event_times)) or any(
+        own.dynamics.conditions for own in problem.layouts
+    )
+    if agreeing.mean() >= _NEARLY_ALL:
+        patience = patience if can_jump else _FRESH + min(variables, 8)
+        most_work = _MOST_WORK / 8 if agreeing.all() else most_work
+    return bool(since >= min(patience, 8 + 14 * variables) or _work(problem, found) > most_work)
+
+
+def _needs_scan(problem: CompiledProblem, found: list[Candidate]) -> bool:
+    """If nearly all starts agree, a better optimum can only have a small basin. Many cheap looks may hit it."""
+    is_cheap = _work(problem, found) < _CHEAP * sum(own.evaluations for own in found)
+    return is_cheap and _agreeing(found).mean() >= _NEARLY_ALL
 
 
 def explore(
@@ -149,6 +167,9 @@ def explore(
                 yield Start(
                     list(next(fresh)), accuracy, deadline, STRONG_BARRIER, random.random() < 0.6, best
                 )
+            elif count % 2 and _needs_scan(problem, found):
+                scanned = spread_designs(space, 5, random, _SCANNED // 5).reshape(_SCANNED, -1)
+                yield Start(list(scanned), accuracy, deadline, 0.0, False, best)
             elif waiting:
                 values = shifted(space, elite[waiting[0]].values, shifts[level := levels[waiting[0]]], random)
                 shifts[level] += 1

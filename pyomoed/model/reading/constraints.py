@@ -128,7 +128,10 @@ def at_switches(residual: ca.SX, clock: ca.SX, variables: ca.SX) -> ca.SX:
         return residual
     margin = _SAME_TIME * ca.fabs(clock)
     before, after = (ca.substitute(residual, clock, time) for time in (clock - margin, clock + margin))
-    return ca.fmax(before, after) if ca.depends_on(residual, variables) else ca.fmin(before, after)
+    if not ca.depends_on(residual, variables):
+        return ca.fmin(before, after)
+    # A side on which the rule skips is 0. It must not hide the slope of the other side from an optimiser.
+    return ca.if_else(ca.eq(before * after, 0), before + after, ca.fmax(before, after))
 
 
 def _by_side(name: str, residuals: ca.SX | None) -> dict[str, ca.SX]:

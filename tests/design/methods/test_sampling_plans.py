@@ -284,7 +284,8 @@ def test_the_costs_of_de_pauws_table_6_5(intervals, cost):
     assert oed.compare_experiments(decay(k=0.01), {"plan": experiment}, "k").loc["cost", "plan"] == cost
 
 
-def test_more_starts_find_the_better_family_of_pulse_and_samples():
+@pytest.mark.parametrize("seed", range(3))
+def test_more_starts_find_the_better_family_of_pulse_and_samples(seed):
     """For each of many pulse times, the best pair of samples in closed form."""
 
     def information(pulse, pair):
@@ -302,8 +303,8 @@ def test_more_starts_find_the_better_family_of_pulse_and_samples():
         pulses=oed.Pulse("A", amount=1, time=Free(0, 11, start=10.5)),
         measurements=Measurement("B", times=Samples(2, among=TIMES)),
     )
-    design = oed.design_experiment(series(), experiment, RATES, starts=9)
-    assert (design.method, design.starts) == ("hybrid", 9)
+    design = oed.design_experiment(series(), experiment, RATES, starts=13, seed=seed)
+    assert (design.method, design.starts) == ("hybrid", 13)
     assert 10**design.value == pytest.approx(best, rel=2e-3)
 
 
