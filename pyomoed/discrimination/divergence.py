@@ -157,12 +157,11 @@ class DiscriminationGoal(Goal):
         differences = predictions - np.einsum("c,sco->so", self._probabilities, predictions)[:, None]
         jets = np.concatenate([mean[:, None], differences, *(own[:, 1:] for own in compared)], axis=1)
         detected = np.einsum("c,cso->so", self._probabilities, np.array([part.detected for part in observed]))
-        weighted = weights.run(jets, detected)
-        rows, count = weights.rows(weighted), len(observed)
+        (rows, through), count = weights.rows(jets, detected), len(observed)
 
         def pull_back(adjoint: np.ndarray, multiplicity: np.ndarray) -> list[np.ndarray]:
             seeds = 2 * multiplicity[:, None, None] * (rows @ adjoint.reshape(self._width, self._width))
-            found, of_seen = weights.pull_back(weighted, seeds)
+            found, of_seen = through(seeds)
             of_all = found[:, 1 : 1 + count].sum(axis=1)
             ends = np.cumsum([part.jets.shape[1] - 1 for part in observed])
             slopes, adjoints = np.split(found[:, 1 + count :], ends[:-1], axis=1), []

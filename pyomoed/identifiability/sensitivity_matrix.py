@@ -165,7 +165,7 @@ def _planned_rows(parameterised: ParameterisedModel, experiments: list[Any]) -> 
     for experiment in bound:
         for weights, _, jets in sample_jets(parameterised.integrate(experiment)):
             seen = weights.detected(jets[:, 0])[0]
-            parts.append(weights.rows(weights.run(jets, seen))[seen > 0])
+            parts.append(weights.rows(jets, seen)[0][seen > 0])
             outputs.append(np.broadcast_to(np.array(weights.names, dtype=object), seen.shape)[seen > 0])
     if not sum(map(len, parts)):
         raise ExperimentError("Every sample is below its detection limit, so there is no information.")

@@ -25,6 +25,7 @@ import math
 from typing import Any, Protocol
 
 import numpy as np
+from scipy.linalg import lapack
 
 from pyomoed.errors import ExperimentError, suggestion
 from pyomoed.information.spectrum import Spectrum
@@ -171,6 +172,13 @@ class D(Criterion):
 
     def smooth_losses(self, matrices: np.ndarray, sharpness: float) -> tuple[np.ndarray, np.ndarray]:
         size = matrices.shape[-1]
+        if len(matrices) == 1:  # for one small matrix, NumPy's checks take far longer than LAPACK
+            lower, failed = lapack.dpotrf(matrices[0], lower=True)
+            if not failed:
+                root = lapack.dtrtri(lower, lower=True)[0]
+                return np.log(lower.diagonal()).sum(keepdims=True) * (-2 / size), (root.T @ root / -size)[
+                    None
+                ]
         try:
             lower = np.linalg.cholesky(matrices)
         except np.linalg.LinAlgError:

@@ -75,7 +75,7 @@ def fisher_information(
     matrix = prior_matrix(prior, parameterised, bound)
     for integration in integrations:
         for weights, _, jets in sample_jets(integration):
-            rows = weights.rows(weights.run(jets, weights.detected(jets[:, 0])[0])).reshape(-1, len(matrix))
+            rows = weights.rows(jets, weights.detected(jets[:, 0])[0])[0].reshape(-1, len(matrix))
             matrix += rows.T @ rows
     nominal = parameterised.nominal_in(integrations[0].system.layout.experiment)
     notes = parameterised.notes(bound) + notes_on_prior(prior, parameterised.parameters, bound)

@@ -14,6 +14,7 @@ A quantity that only the noise depends on is read with the outputs, as one more 
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cache, cached_property
 from typing import Any, NamedTuple
 
@@ -26,7 +27,10 @@ from pyomoed.experiment.measurements import Measurement
 from pyomoed.experiment.noise import correlation_matrix
 from pyomoed.experiment.terms import Term, computed
 from pyomoed.simulation.batch_function import repeated
-from pyomoed.simulation.implicit_function import ForwardPass, ImplicitFunction
+from pyomoed.simulation.implicit_function import ImplicitFunction
+
+# the adjoint of the rows -> those of the jets and of `detected`
+PullBack = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 class _Form(NamedTuple):
@@ -101,6 +105,9 @@ class Weights:
         names = self.names if formulas else ()
         self._form = _Form(len(self.names), len(self.outputs), measurement.correlation, names, formulas)
         self._parameters, self._measurement = parameters, measurement
+        # The usual noise is constant and independent, and weighting by it is a division.
+        is_plain = not (formulas or self.noise[:, 1].any()) and measurement.correlation is None
+        self._factors = 1 / self.noise[:, 0] if is_plain and self.noise[:, 0].all() else None
 
     @cached_property
     def _function(self) -> ImplicitFunction:
@@ -132,19 +139,29 @@ class Weights:
         depth = np.where(limited, np.clip((outputs - limits) / width + 0.5, 0, 1), self.limits < 0)
         return depth**2 * (3 - 2 * depth), 6 * depth * (1 - depth) / width
 
-    def run(self, jets: np.ndarray, detected: np.ndarray) -> ForwardPass:
-        """Weight jets shaped (samples, 1 + parameters, outputs). `rows` and `pull_back` take the result."""
+    def rows(self, jets: np.ndarray, detected: np.ndarray) -> tuple[np.ndarray, PullBack]:
+        """The rows G of each sample, shaped (samples, outputs, parameters), and the function for their gradient.
+
+        `jets` is shaped (samples, 1 + parameters, outputs).
+        """
+        count, slopes, factors = len(self.names), jets[:, 1:], self._factors
+        if factors is not None:
+            scales = (detected * factors)[:, None]
+
+            def divided(seeds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+                adjoint, turned = np.zeros(jets.shape), seeds.reshape(len(jets), count, -1).transpose(0, 2, 1)
+                adjoint[:, 1:] = turned * scales
+                return adjoint, (turned * slopes).sum(axis=1) * factors
+
+            return (slopes * scales).transpose(0, 2, 1), divided
         inputs = np.concatenate([jets.reshape(len(jets), -1), detected], axis=1)[:, None]
-        return self._function.run(inputs, repeated(self.noise.T.ravel(), len(jets)))
+        weighted = self._function.run(inputs, repeated(self.noise.T.ravel(), len(jets)))
 
-    def rows(self, weighted: ForwardPass) -> np.ndarray:
-        """The rows G of each sample, shaped (samples, outputs, parameters)."""
-        return weighted.output.reshape(len(weighted.output), len(self.names), self._parameters)
+        def pull_back(seeds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            adjoint = weighted.pull_back(seeds.reshape(weighted.output.shape))[:, 0]
+            return adjoint[:, :-count].reshape(len(adjoint), -1, count), adjoint[:, -count:]
 
-    def pull_back(self, weighted: ForwardPass, seeds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """From the adjoint of the rows to those of the jets and of `detected`."""
-        adjoint, count = weighted.pull_back(seeds.reshape(weighted.output.shape))[:, 0], len(self.names)
-        return adjoint[:, :-count].reshape(len(adjoint), -1, count), adjoint[:, -count:]
+        return weighted.output.reshape(len(jets), count, self._parameters), pull_back
 
     def for_differences(self, count: int) -> Weights:
         """The same noise for `count` directions that are on the scale of the errors, which may be the logarithm."""

@@ -13,7 +13,7 @@ import casadi as ca
 import numpy as np
 
 from pyomoed.errors import ExperimentError, SimulationError
-from pyomoed.experiment.binding import SIMULTANEOUS, changes_in_time, sample_times
+from pyomoed.experiment.binding import SIMULTANEOUS, changes_in_time, quantities_read, sample_times
 from pyomoed.experiment.experiment import Experiment
 from pyomoed.experiment.measurements import Every
 from pyomoed.experiment.profiles import Ramps, Steps, profile_times
@@ -361,6 +361,17 @@ class ExperimentLayout:
         return bool(
             self.dae.breakpoints.numel() or any(isinstance(p.time, Term) for p in self.experiment.pulses)
         )
+
+    @cached_property
+    def has_fixed_times(self) -> bool:
+        """Whether no argument moves an event, a crossing, a sample or the time of a limit."""
+        read = [*self.sample_slots, *(slot for slot in self.limit_times if slot is not None)]
+        return self.has_one_order and not (self.dynamics.conditions or self.depends[read].any())
+
+    @cached_property
+    def quantities(self) -> list[tuple[str, ...]]:
+        """What is read for each measurement."""
+        return [quantities_read(measurement) for measurement in self.experiment.measurements]
 
     @cached_property
     def has_one_order(self) -> bool:

@@ -103,6 +103,15 @@ class _Programs:
     ) -> _Step | None:
         """The step for these values of the rows. It meets them all if it can, and else has the slack s."""
         size, slopes, equal = self._size, point.slopes, self._equal
+        if not len(rows):
+            nothing = np.zeros(0)
+            given = [matrix, point.gradient, nothing, nothing, nothing, *box]
+            found = _solver(size - 1, 0, threading.get_ident())(1, given)[0][0]
+            return (
+                _Step(found, nothing, 0.0)
+                if np.maximum(box[0] - found, found - box[1]).max() < 10 * _MET
+                else None
+            )
         # A row that no step within the bounds can break is left out.
         kept = rows + np.maximum(slopes * box[0], slopes * box[1]).sum(axis=1) > 0
         kept[equal] = True
@@ -147,16 +156,15 @@ def minimise(
     penalty, history = 1.0, list[tuple[float, float]]()
 
     def breach(own: Point) -> float:
-        return max(own.rows.max(initial=0.0), -own.rows[: len(equal)][equal].min(initial=0.0))
+        rows = own.rows
+        return max(rows.max(), -rows[: len(equal)][equal].min(initial=0.0), 0.0) if len(rows) else 0.0
 
     def merit(values: tuple[float, float]) -> float:
         return values[0] + penalty * values[1]
 
     for _ in range(iterations):
-        matrix, box = (
-            bfgs.started(point.gradient),
-            ((bounds[0] - x).clip(-_LONGEST, 0), (bounds[1] - x).clip(0, _LONGEST)),
-        )
+        matrix = bfgs.started(point.gradient)
+        box = (bounds[0] - x).clip(-_LONGEST, 0), (bounds[1] - x).clip(0, _LONGEST)
         for shift in _SHIFTS:
             shifted = matrix + shift * (np.abs(point.gradient).max() + 1e-7 * matrix.trace()) * np.eye(len(x))
             if (step := programs(shifted, point, point.rows, box, max(10 * penalty, 100))) is not None:

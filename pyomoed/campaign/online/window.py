@@ -97,11 +97,10 @@ class OutputReader:
         """Weighted sensitivities R, with the function that takes the adjoint of R'R."""
         jets, add = self.jets(weights.names, times)
         seen, slopes = weights.detected(jets[:, 0], 1.0)
-        weighted = weights.run(jets, seen)
-        rows = weights.rows(weighted)
+        rows, through = weights.rows(jets, seen)
 
         def pull(adjoint: np.ndarray) -> None:
-            seeds, of_seen = weights.pull_back(weighted, 2 * rows @ adjoint)
+            seeds, of_seen = through(2 * rows @ adjoint)
             seeds[:, 0] += of_seen * slopes
             add(seeds)
 

@@ -166,7 +166,7 @@ def integrated_excesses(integration: Integration, count: int = 1000, *, peaks: b
     wanted = numbers[[*layout.sample_slots, *(slot for slot in layout.limit_times if slot is not None)]]
     wanted = np.minimum(wanted, numbers[layout.end]) if any(layout.open_ended) else wanted
     shares = np.linspace(0, 1, 1 if system.dae.static else max(3, count // len(edges) + 1))
-    can_peak = bool(system.dae.states) and not all(_is_sign(bound, system) for bound in bounds_of(layout))
+    can_peak = bool(system.dae.states) and not all(_has_no_peak(bound, system) for bound in bounds_of(layout))
     if can_peak and len(edges) < count:
         shares = np.append(shares, shares[1] * _SOON)
     grid = np.unique(edges[:, :1] + np.diff(edges) * shares)
@@ -180,9 +180,13 @@ def integrated_excesses(integration: Integration, count: int = 1000, *, peaks: b
     return excesses(system, path, lambda slot: integration.points(numbers[[slot]]), integration.widths)
 
 
-def _is_sign(bound: Bound, system: System) -> bool:
-    """Whether it only says that a state is not negative. A state that passes 0 does not come back in an instant."""
-    return not bound.is_limit and bound.level == 0 and bound.output in system.dae.states
+def _has_no_peak(bound: Bound, system: System) -> bool:
+    """Whether it only bounds an input, or says that a state is not negative.
+
+    An input has its extremes at events, and a state that passes 0 does not come back in an instant.
+    """
+    is_sign = not bound.is_limit and bound.level == 0 and bound.output in system.dae.states
+    return is_sign or bound.output in system.dae.inputs
 
 
 def _peak_times(integration: Integration) -> np.ndarray:

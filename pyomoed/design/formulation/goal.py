@@ -134,13 +134,13 @@ class InformationGoal(Goal):
         jets, detected, slopes = (
             observed[0][1:] if len(observed) == 1 else map(np.concatenate, list(zip(*observed))[1:])
         )
-        weighted = weights.run(jets, detected)
-        rows = weights.rows(weighted).reshape(len(observed), samples, -1, self.count)
-        atoms = np.einsum("csoi,csoj->scij", rows, rows).reshape(samples, self.size)
+        rows, through = weights.rows(jets, detected)
+        rows = rows.reshape(len(observed), samples, -1, self.count)
+        atoms = (rows.swapaxes(2, 3) @ rows).swapaxes(0, 1).reshape(samples, self.size)
 
         def pull_back(adjoint: np.ndarray, multiplicity: np.ndarray) -> list[np.ndarray]:
             seeds = 2 * multiplicity[:, None, None] * (rows @ adjoint.reshape(-1, 1, self.count, self.count))
-            found, of_seen = weights.pull_back(weighted, seeds)
+            found, of_seen = through(seeds)
             found[:, 0] += of_seen * slopes
             return list(found.reshape(len(observed), samples, *found.shape[1:]))
 

@@ -172,12 +172,16 @@ class _Point:
 
     @cached_property
     def rows(self) -> np.ndarray:
+        if self._run.has_only_bounds:
+            return np.zeros(0)
         ceiling = self._run.evaluator.problem.ceiling
         above = [] if ceiling is None else [self.losses[1][0] - ceiling[1]]
         return np.concatenate([self.static[:, 0] * self._run.factors, self.limits.values, above])
 
     @cached_property
     def slopes(self) -> np.ndarray:
+        if self._run.has_only_bounds:
+            return np.zeros((0, len(self.values)))
         above = [self.evaluation.gradients(adjoint) for _, adjoint in self.losses[1:]]
         static = self.static[:, 1:] * self._run.factors[:, None]
         return np.vstack([static, self.limits.slopes, *above]) * self._run.scales
@@ -213,10 +217,13 @@ class LocalProblem:
         self._space = space = problem.space
         self._box, self.scales = space.box(start.values), variable_scales(start)
         self.static = StaticRows(problem, held)
+        has_crossings = any(own.has_crossings for row in held or () for own in row)
+        self.has_only_bounds = not (self.static.count or limits or problem.ceiling or has_crossings)
         self.imposed: Any = None  # the points of the limits, while they are not to follow the peaks
         self.repeats: int | None = None
         self._bfgs = Bfgs(None if curvature is None else curvature * np.outer(self.scales, self.scales))
         self.best: Evaluation | None = None
+        self._best_rank = math.inf
         self.safest: tuple[float, np.ndarray] | None = None
         self._best_losses: list[float] = []
         self._start = self._scaled(start.values)
@@ -252,14 +259,18 @@ class LocalProblem:
         if not point.is_counted:
             loss, feasible = point.objective, self._is_feasible(point)
             point.is_counted = True
-            if feasible and (self.best is None or point.evaluation.loss < self.best.loss):
-                self.best = point.evaluation
+            # The smooth loss ranks the points, unless it blurs a detection limit.
+            rank = point.evaluation.loss if self.evaluator.problem.has_detection_limits else loss
+            if feasible and rank < self._best_rank:
+                self.best, self._best_rank = point.evaluation, rank
             self._best_losses.append(min([*self._best_losses[-1:], loss if feasible else math.inf]))
             if self.held is None and (self._is_hopeless() or self._is_known(point)):
                 raise _GivenUp
         return point
 
     def _is_feasible(self, point: _Point) -> bool:
+        if self.has_only_bounds:
+            return True
         static, own = point.static[:, 0], point.rows[self.static.count :]
         if len(static) and max(static.max(), -static[self._equal].min(initial=0.0)) > RELATION_TOLERANCE:
             return False

@@ -74,11 +74,8 @@ def solve_start(problems: tuple[CompiledProblem, CompiledProblem | None], start:
         values, barrier, smooth = found.values, 0.0, (found.values, found.loss)
         search.take_over(searches[0])
     found = _settled(search, search.explore(values, barrier), start)
-    if (
-        search.repeats is None
-        and not start.is_only
-        and found.rank() < (ROUGHLY_FEASIBLE, incumbent + _IN_THE_RUNNING)
-    ):
+    is_close = found.rank()[0] == 0 and found.loss < incumbent + _IN_THE_RUNNING
+    if is_close and search.repeats is None and not start.is_only:
         rough, finer = search, replace(start.accuracy, tolerance=POLISHING)
         searches.append(search := LocalSearch(problem, finer, deadline, others._replace(incumbent=np.inf)))
         search.curvature, search.limits.imposed = rough.curvature, rough.limits.imposed

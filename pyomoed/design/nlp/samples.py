@@ -44,7 +44,7 @@ def add_samples(part: Transcription, measurements: list[Weights], held: Arrangem
         starts = part.starts(weights.names, points)
         exact = (weights.deviations(starts[:, 0]) == 0).any(axis=1, keepdims=True)
         useful = held.detected[m][list(labels)] * (starts[:, 1:].any(axis=1) | ~exact)
-        numbers = weights.rows(weights.run(starts, useful))
+        numbers = weights.rows(starts, useful)[0]
         for i, point, share, used, first in zip(labels, points, shares, useful, numbers):
             found += [(weights, m, i, point, share, used, first[used > 0])] * bool(used.any())
     sizes = np.abs(np.concatenate([np.zeros((1, len(names))), *(entry[-1] for entry in found)])).max(axis=0)

@@ -29,6 +29,7 @@ from pyomoed.simulation.typical_sizes import TypicalSizes
 
 _MOST_ELEMENTS = 20_000  # a solution that needs more is taken to blow up
 _DEEP = 1e-7  # of its size: below this, the rounding errors of the other states would show in a delicate one
+_ROUGH_LOOK = 6  # new meshes of phases, after which a rough solution's sizes are looked at again
 _UNEVEN = 1e6  # the ratio of two sizes at which the equations need scaling
 _ABSENT = 1e-14  # of the largest state: one that starts at 0 and stays below this is rounding error
 
@@ -52,6 +53,11 @@ class Accuracy:
         """A fourth collocation point pays on small models. Its cost grows with the cube of the model's size."""
         is_small = len(dae.states) + len(dae.algebraics) <= 8
         return Accuracy(tolerance, order or (4 if is_small else 3), elements)
+
+    @property
+    def is_rough(self) -> bool:
+        """Whether its solutions can only guide a search."""
+        return self.tolerance > 0.02
 
     @property
     def layer(self) -> float:
@@ -83,7 +89,7 @@ class Collocation:
         self._pieces: list[Piece] = []  # in place of those two, for a model with conditions
         self._delicate = np.zeros(len(system.dae.states), dtype=bool)
         self._deep: tuple[tuple[int, float], ...] = ()
-        self._is_uneven = False
+        self._is_uneven, self._looked_at = False, 0
 
     @property
     def element(self) -> Element:
@@ -111,7 +117,7 @@ class Collocation:
         """
         system = self.system
         start = self._initial_state = system.initial_state(arguments, timeline, near=self._initial_state)
-        fresh, before = self.sizes is None, self.remeshings
+        fresh, before = self.sizes is None, self._looked_at
         sizes = self.sizes or system.typical_sizes(start)
         if fresh:
             self.widths = sizes.widths(self.accuracy.layer, self.accuracy.margin)
@@ -133,8 +139,9 @@ class Collocation:
                 elif not (attempt or fresh) or not sizes.enlarge_small():
                     raise
                 trajectory = self._solve_elements(start, sizes)
-            if not fresh and self.remeshings == before:
-                break  # the solution is much the same as the last
+            if not fresh and self.remeshings - before < (_ROUGH_LOOK if self.accuracy.is_rough else 1):
+                break  # the solution is much the same as when its sizes were last looked at
+            self._looked_at = self.remeshings
             if stale := sizes.update(np.abs(trajectory.nodes()).max(axis=0)):
                 self.widths = sizes.widths(self.accuracy.layer, self.accuracy.margin)
             if not (self._find_delicate(trajectory, sizes.variables) or stale):

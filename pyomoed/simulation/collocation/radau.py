@@ -307,6 +307,15 @@ class Element:
         nodes = np.concatenate([coefficients[:, :, None, :count], stages[..., :count]], axis=2)
         return (of_states @ nodes)[:, :, 0], (weights[1][:, None] @ stages[:, 0, :, count:])[:, 0]
 
+    def read_back(self, seeds: np.ndarray, weights: list[np.ndarray]) -> np.ndarray:
+        """The adjoint jets of the coefficients, from those of the states that `read` gave."""
+        nodes = weights[0][:, None, :, None] * seeds[:, :, None, :]
+        if self.states == self.variables:
+            return nodes.reshape(*seeds.shape[:2], self.size)
+        stages = np.zeros((*seeds.shape[:2], self.order, self.variables))
+        stages[..., : self.states] = nodes[:, :, 1:]
+        return np.concatenate([nodes[:, :, 0], stages.reshape(*seeds.shape[:2], -1)], axis=2)
+
     @cached_property
     def interpolation(self) -> ImplicitFunction:
         """(time, the phase's two ends, coefficients), with (lower, upper) passive -> states and algebraics."""

@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 
 from pyomoed.errors import SimulationError
-from pyomoed.experiment.binding import quantities_read
 from pyomoed.simulation.collocation.trajectory import Trajectory
 
 
@@ -18,7 +17,7 @@ class SampledOutputs:
         self.trajectory = trajectory
         times = trajectory.initial_state.numbers[:, layout.sample_slots].T[:, :, None]
         self.interpolation = trajectory.at(times, phases)
-        self.names = [quantities_read(measurement) for measurement in layout.experiment.measurements]
+        self.names = layout.quantities
         self.passes = [
             system.observe(names, self.interpolation.points[rows], trajectory.widths)
             for names, rows in zip(self.names, layout.sample_rows)

@@ -223,6 +223,7 @@ class Interpolation:
         if count:
             element = trajectory.element
             self.elements, weights = trajectory.mesh.locate(element, phases, self._ends[:, 0], times[:, 0, 0])
+            self._weights = weights
             if weights is None or np.count_nonzero(times[:, 1:]) or np.count_nonzero(self._ends[:, 1:]):
                 states, guess = self.interpolated.output[:, :, :count], self.interpolated.output[:, 0, count:]
             else:
@@ -250,7 +251,10 @@ class Interpolation:
         return _shares(self._ends[:, 0], self._times[:, 0, 0])
 
     def local_adjoints(self, seeds: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """From each point's adjoint jet to those of its time, its phase vector and its element's coefficients."""
+        """From each point's adjoint jet to those of its time, its phase vector and its element's coefficients.
+
+        Where no time can move, the adjoints of the times and of the phases' ends are left incomplete.
+        """
         system = self.trajectory.system
         count = len(system.dae.states)
         first, last = 1 + count, system.dynamics.variables.stop  # where the algebraics stand in a point
@@ -261,6 +265,8 @@ class Interpolation:
             states, vectors = states + through[:, :, 1:first], vectors + through[:, :, first:]
         if not count:
             return times, vectors, states
+        if system.layout.has_fixed_times and self._weights is not None:
+            return times, vectors, self.trajectory.element.read_back(states, self._weights)
         padded, vectors = np.zeros(self.interpolated.output.shape), vectors.copy()
         padded[:, :, :count] = states
         through = self.interpolated.pull_back(padded)
