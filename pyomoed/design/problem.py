@@ -271,7 +271,7 @@ class DesignProblem:
                 outcome.notes.append(
                     "The GA takes no starts. For a longer search, give genetic=Genetic(...)."
                 )
-            return as_design(problem, self._nominal, outcome, method, options, baseline)
+            return as_design(problem, self._nominal, outcome, method, options, baseline())
 
     @explained_as_in(design_experiment)
     def to_pyomo(

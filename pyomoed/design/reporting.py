@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import contextlib
 import time
+from collections.abc import Callable
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -64,18 +66,19 @@ def baseline_of(problem: CompiledProblem, nominal: InformationGoal) -> Informati
 
 def keep_time_for_the_end(
     problem: CompiledProblem, nominal: InformationGoal, deadline: Deadline, scenarios: int
-) -> Information | None:
-    """Make a search with a time limit end soon enough for its verification. Returns the baseline, which sets the pace."""
-    began, space = time.perf_counter(), problem.space
-    if (baseline := baseline_of(problem, nominal)) is None and deadline.is_limited:
+) -> Callable[[], Information | None]:
+    """Make a search with a time limit end soon enough for its verification. Returns what gives the baseline.
+
+    The baseline sets the pace. Without a limit it can wait, and the first designs come sooner.
+    """
+    began, space, baseline = time.perf_counter(), problem.space, cache(lambda: baseline_of(problem, nominal))
+    if not deadline.is_limited:
+        return baseline
+    if baseline() is None:
         last = tuple(np.bincount([len(grid.among or ()) - 1]) for grid in space.grids)
         with contextlib.suppress(SimulationError, ExperimentError):
-            verify(
-                nominal,
-                space.fill(DesignPoint(space.start(), last, space.start_options)),
-                limits=False,
-                tolerance=_BASELINE,
-            )
+            experiments = space.fill(DesignPoint(space.start(), last, space.start_options))
+            verify(nominal, experiments, limits=False, tolerance=_BASELINE)
     deadline.reserve((time.perf_counter() - began) * (_LAST_WORK[problem.has_limits] + 1.5 * (scenarios - 1)))
     return baseline
 

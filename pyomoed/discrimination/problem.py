@@ -168,5 +168,5 @@ def design_discrimination(
         method = chosen_method(problem, method, genetic=options.genetic is not None)
         outcome = run_method(problem, method, options)
         outcome.notes += [*notes, f"The standard errors are those of {names[0]}."]
-        design = as_design(problem, nominal, outcome, method, options, baseline)
+        design = as_design(problem, nominal, outcome, method, options, baseline())
         return replace(design, _rivals=tuple(zip(names, models)))
