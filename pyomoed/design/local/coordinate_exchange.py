@@ -51,13 +51,14 @@ class CoordinateExchange:
         for uses, own in zip(self._uses, self._space.own_variables):
             uses[own] = True
         self.evaluations = 0
+        self.simulations = 0  # the runs that were not `known`
 
     def _parts(self, e: int, rows: np.ndarray) -> np.ndarray:
         """What experiment e adds to each design: its totals, then its cost and its worst breach of a limit."""
         kind, own = self._space.kinds[e], np.ascontiguousarray(rows[:, self._space.own_variables[e]])
         keys = [(kind, row.tobytes()) for row in own]
         if new := {key: k for k, key in enumerate(keys) if key not in self._known}:
-            chosen = rows[list(new.values())]
+            chosen, self.simulations = rows[list(new.values())], self.simulations + len(new)
             scores = self._scorer(Population(chosen, (), np.zeros((len(chosen), 0), dtype=int)), only=e)
             self._known |= zip(
                 new, np.column_stack([scores.totals, scores.cost, np.minimum(scores.excess, 1e6)])

@@ -1,8 +1,8 @@
 """One start of the reduced method: from some proposed designs to a local optimum.
 
 The most promising proposal is solved, first in the blurred twin of the problem if that is wanted. Then coordinate
-exchange and the local solve take turns, where there are free samples or runs of one kind. A result that comes near to
-the best so far is solved on a finer mesh as well, so that the best ones are ranked rightly.
+exchange and the local solve take turns, where there are free samples, free times of events or runs of one kind. A
+result that comes near to the best so far is solved on a finer mesh as well, so that the best ones are ranked rightly.
 """
 
 from __future__ import annotations
@@ -24,10 +24,11 @@ from pyomoed.simulation.collocation.collocation import Accuracy
 from pyomoed.solvers.control import Deadline
 
 _IN_THE_RUNNING = 0.04  # the rough mesh can misjudge a loss by this much
+_WORTH_MOVING_EVENTS = 0.3  # that takes many simulations, and is left out for a start that is further behind
 _FAR_BEHIND = 1.0  # a blurred loss is no measure of the real one, unless it is worse by more than this
 _TURNS = 5  # of exchange and local solve
 _WORTH_A_MOVE = 1e-3  # the gain in the loss that justifies another turn
-_TIMES = 150  # about so many are offered to a sample
+_MENDED = 0.05  # a moved event may break a limit by this much, which the local solve after it can mend
 
 
 class Start(NamedTuple):
@@ -66,7 +67,7 @@ def solve_start(problems: tuple[CompiledProblem, CompiledProblem | None], start:
         return replace(found, evaluations=evaluations, smooth=found.smooth or smooth)
 
     values = searches[0].most_promising(feasible) if len(feasible) > 1 else feasible[0]
-    if not start.is_given and (moved := _rearranged(searches[0], values, ())) is not None:
+    if not start.is_given and (moved := _rearranged(searches[0], values)) is not None:
         values = moved
     if len(searches) > 1 and not (found := searches[0].explore(values, barrier, roughly=True)).failure:
         if searches[0].repeats is not None:
@@ -74,6 +75,8 @@ def solve_start(problems: tuple[CompiledProblem, CompiledProblem | None], start:
         values, barrier, smooth = found.values, 0.0, (found.values, found.loss)
         search.take_over(searches[0])
     found = _settled(search, search.explore(values, barrier), start)
+    if any(map(len, problem.space.event_times)) and found.loss < incumbent + _WORTH_MOVING_EVENTS:
+        found = _settled(search, found, start, moves_events=True)
     is_close = found.rank()[0] == 0 and found.loss < incumbent + _IN_THE_RUNNING
     if is_close and search.repeats is None and not start.is_only:
         rough, finer = search, replace(start.accuracy, tolerance=POLISHING)
@@ -87,12 +90,13 @@ def solve_start(problems: tuple[CompiledProblem, CompiledProblem | None], start:
     return counted(found if search.repeats is None else start.best[search.repeats])
 
 
-def _settled(search: LocalSearch, found: Candidate, start: Start) -> Candidate:
+def _settled(search: LocalSearch, found: Candidate, start: Start, *, moves_events: bool = False) -> Candidate:
     """Exchange and solve in turn, for as long as that helps."""
+    known = tuple(own.values for own in start.best[:4])
     for _ in range(_TURNS):
         if found.failure or search.repeats is not None:
             break
-        if (moved := _rearranged(search, found.values, tuple(own.values for own in start.best[:4]))) is None:
+        if (moved := _rearranged(search, found.values, known, moves_events)) is None:
             break
         search.curvature = None
         if (again := search.explore(moved, 0.0)).rank() >= found.rank():
@@ -101,31 +105,35 @@ def _settled(search: LocalSearch, found: Candidate, start: Start) -> Candidate:
     return found
 
 
-def _rearranged(search: LocalSearch, values: np.ndarray, known: tuple[np.ndarray, ...]) -> np.ndarray | None:
+def _rearranged(
+    search: LocalSearch, values: np.ndarray, known: tuple[np.ndarray, ...] = (), moves_events: bool = False
+) -> np.ndarray | None:
     """The design with each free sample at its best time and with the best choice of replicates, if that is better.
 
-    The runs of the `known` designs may be taken over.
+    The runs of the `known` designs may be taken over. With `moves_events`, pulses and switches get their best times too.
     """
     problem, space = search.problem, search.problem.space
-    samples = np.flatnonzero(~problem.manipulated & ~space.stepped)
     has_twins = len(set(space.kinds)) < len(space.kinds)
-    if problem.ceiling is not None or search.deadline.reason or not (len(samples) or has_twins):
+    if problem.ceiling is not None or search.deadline.reason:
+        return None
+    if problem.manipulated.all() and not (has_twins or moves_events):
         return None
     try:
-        sampled = search.evaluation(values).sampled[0]
-        # The mesh is fine wherever the solution changes quickly, so its points cover all the time scales that matter.
-        times = [own.trajectory.sketch(3)[0][:, 0] for own in sampled] if len(samples) else []
+        trajectories = [own.trajectory for own in search.evaluation(values).sampled[0]]
+        offers = moves.sample_offers(problem, trajectories)
+        events = moves.event_offers(problem, trajectories) if moves_events else {}
     except SimulationError:
         return None
-    offers = []
-    for i in samples:
-        own = np.concatenate(
-            [np.zeros(0), *(each for each, used in zip(times, space.own_variables) if i in used)]
-        )
-        own = np.append(own[:: 1 + len(own) // _TIMES], np.linspace(space.lower[i], space.upper[i], 13))
-        offers.append(np.unique(own.clip(space.lower[i], space.upper[i])))
     scorer = Scorer(problem, search.accuracy, search.evaluator.collocations)
-    exchange = CoordinateExchange(scorer, search.deadline, ROUGHLY_FEASIBLE, _WORTH_A_MOVE, {})
-    stages = partial(moves.sample_times, samples, offers), partial(moves.replicates, space, known)
-    found = exchange.improved(values, *stages)
+    exchange = CoordinateExchange(
+        scorer, search.deadline, _MENDED if events else ROUGHLY_FEASIBLE, _WORTH_A_MOVE, {}
+    )
+    found = exchange.improved(
+        values,
+        partial(moves.single_times, offers),
+        partial(moves.replicates, space, known),
+        partial(moves.single_times, events),
+        partial(moves.relays, space, events),
+    )
+    search.evaluator.evaluations += exchange.simulations * bool(events)
     return None if np.array_equal(found.values, values) else found.values

@@ -173,37 +173,9 @@ def _new_run(space: DesignSpace, shares: np.ndarray, other: np.ndarray, random: 
     shares[own] = random.uniform(-0.2, 1.2, len(own))
 
 
-def _before_samples(
-    problem: CompiledProblem, values: np.ndarray, random: np.random.Generator
-) -> list[np.ndarray]:
-    """One pulse or switch comes shortly before each of the other fixed samples in its range.
-
-    A quick response shows only there, and no gradient leads to it. The lag is that of another event, or any short one.
-    """
-    space = problem.space
-    events = [(e, i) for e, own in enumerate(space.event_times) for i in own]
-    e, moved = events[random.integers(len(events))]
-    layout = problem.layouts[e]
-    times = np.unique(layout.fixed[layout.sample_slots[~layout.depends[layout.sample_slots].any(axis=1)]])
-    lags = times - values[space.event_times[e], None]
-    lags = np.where(lags > 0, lags, np.inf).min(axis=1, initial=np.inf)
-    lag = random.choice(lags)
-    if not lag < np.inf or random.random() < 0.4:
-        lag = layout.longest / (len(times) + 1) * 10 ** random.uniform(-3.5, -0.5)
-    offers = times - lag
-    offers = offers[(offers >= space.lower[moved]) & (times <= space.upper[moved] + lag)]
-    offers = random.permutation(offers[np.abs(offers - values[moved]) > lag / 2])[: 2 * SCREENED]
-    return [np.where(np.arange(len(values)) == moved, time, values) for time in offers]
-
-
-def neighbours(
-    elite: list[Candidate], problem: CompiledProblem, random: np.random.Generator
-) -> list[np.ndarray]:
+def neighbours(elite: list[Candidate], space: DesignSpace, random: np.random.Generator) -> list[np.ndarray]:
     """Variations of one kind on one good design."""
-    space, chosen = problem.space, int(len(elite) * random.random() ** 2.5)
-    moves_event = any(map(len, space.event_times)) and random.random() < 0.4
-    if moves_event and (offers := _before_samples(problem, elite[chosen].values, random)):
-        return offers
+    chosen = int(len(elite) * random.random() ** 2.5)
     base, others = _shares_of(space, elite[chosen].values), [*elite[:chosen], *elite[chosen + 1 :]]
     kinds = [_redrawn, _redrawn, _jittered, *[_crossed] * bool(others)]
     kinds += [_shifted, _shifted, _shifted, _flipped] * any(space.profiles) + [_new_run] * 3 * (

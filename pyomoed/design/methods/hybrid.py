@@ -108,7 +108,7 @@ def _explore(black_box: BlackBox, first: DesignPoint, options: Options, starts: 
         while True:
             known = [reached.candidate for reached in found] or [Candidate(first.values, 0.0)]
             elite = distinct(known, space, 3)
-            yield neighbours(elite, black_box.problem, random)[0], GENTLE_BARRIER, deadline
+            yield neighbours(elite, space, random)[0], GENTLE_BARRIER, deadline
 
     bar = progress_bar(options.progress, starts, "start")
     with workers(black_box, options.executor) as pool, bar, deadline.until_interrupted():

@@ -176,7 +176,7 @@ def explore(
                 yield Start([values], accuracy, deadline, 0.0, False, best)
             else:
                 yield Start(
-                    neighbours(elite, problem, random), accuracy, deadline, 0.0, random.random() < 0.3, best
+                    neighbours(elite, space, random), accuracy, deadline, 0.0, random.random() < 0.3, best
                 )
 
     bar = progress_bar(options.progress, starts, "start")
