@@ -55,7 +55,7 @@ def from_the_guess(name: str, way: str) -> str:
     if way != "export":
         found = design.solve(way, starts=1)
         return f"{found.status}: {found.value:.3f}" + " (solved again)" * any(
-            "solved again" in note for note in found.notes
+            "set out again" in note for note in found.notes
         )
     nlp = design.to_pyomo()
     results = pyo.SolverFactory("pyomoed.ipopt").solve(nlp)

@@ -73,6 +73,18 @@ def test_points_that_cannot_be_computed_are_stepped_around():
     assert by_sqp(functions, [0.3], -1.0, 1.0)[0] == pytest.approx([0.01], rel=1e-6)
 
 
+def test_a_flat_hessian_does_not_end_the_search_short_of_a_bound():
+    def at(x):
+        nothing = np.zeros(0)
+        return SimpleNamespace(
+            objective=x[0], gradient=np.ones(1), rows=nothing, slopes=np.zeros((0, 1)), labels=nothing
+        )
+
+    bounds, flat = (np.zeros(1), np.ones(1)), Bfgs(np.full((1, 1), 1e-9))
+    x, end = sqp.minimise(at, np.full(1, 1e-4), bounds, np.zeros(0, dtype=bool), flat, TIGHT, 9)
+    assert end == "optimal" and x == pytest.approx([0], abs=1e-9)
+
+
 def test_rows_that_cannot_be_met_are_not_called_optimal():
     x, end = by_sqp(lambda x: (x[0], [1.0], [2 - x[0]], [-1.0]), [0], -1.0, 1.0)
     assert end == "stalled" and x == pytest.approx([1])

@@ -1,8 +1,9 @@
 """One start of the reduced method: from some proposed designs to a local optimum.
 
 The most promising proposal is solved, first in the blurred twin of the problem if that is wanted. Then coordinate
-exchange and the local solve take turns, where there are free samples, free times of events or runs of one kind. A
-result that comes near to the best so far is solved on a finer mesh as well, so that the best ones are ranked rightly.
+exchange and the local solve take turns, where there are free samples or runs of one kind. A result that comes near to
+the best so far is solved on a finer mesh as well, so that the best ones are ranked rightly. Only there are the times of
+pulses and switches exchanged, since a rough mesh that changes with each of them would hide the gains.
 """
 
 from __future__ import annotations
@@ -75,18 +76,15 @@ def solve_start(problems: tuple[CompiledProblem, CompiledProblem | None], start:
         values, barrier, smooth = found.values, 0.0, (found.values, found.loss)
         search.take_over(searches[0])
     found = _settled(search, search.explore(values, barrier), start)
-    if any(map(len, problem.space.event_times)) and found.loss < incumbent + _WORTH_MOVING_EVENTS:
-        found = _settled(search, found, start, moves_events=True)
-    is_close = found.rank()[0] == 0 and found.loss < incumbent + _IN_THE_RUNNING
-    if is_close and search.repeats is None and not start.is_only:
+    has_events = any(map(len, problem.space.event_times))
+    reach = _WORTH_MOVING_EVENTS if has_events else _IN_THE_RUNNING
+    is_close = found.rank()[0] == 0 and found.loss < incumbent + reach and search.repeats is None
+    if is_close and (has_events or not start.is_only) and not deadline.reason:
         rough, finer = search, replace(start.accuracy, tolerance=POLISHING)
         searches.append(search := LocalSearch(problem, finer, deadline, others._replace(incumbent=np.inf)))
         search.curvature, search.limits.imposed = rough.curvature, rough.limits.imposed
-        if (
-            not deadline.reason
-            and not (again := _settled(search, search.explore(found.values, 0.0), start)).failure
-        ):
-            found = replace(again, safe=again.safe + found.safe)
+        again = _settled(search, search.explore(found.values, 0.0), start, moves_events=has_events)
+        found = found if again.failure else replace(again, safe=again.safe + found.safe)
     return counted(found if search.repeats is None else start.best[search.repeats])
 
 

@@ -6,12 +6,14 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
-from blocks import block, decay, fed, of_time, runs, static
+from blocks import block, decay, fed, of_time, runs, series, static
 from scipy.optimize import minimize_scalar
 
 import pyomoed as oed
 from pyomoed import Experiment, Free, Limit, Measurement, Pulse, Samples, Steps
+from pyomoed.design.evaluation.evaluator import Evaluator
 from pyomoed.design.local.blurring import blurred
+from pyomoed.simulation.root_finding import RootFinder
 from pyomoed.solvers.control import Deadline
 
 
@@ -79,6 +81,48 @@ def test_a_dose_and_its_sample_pass_the_other_samples(seed):
     )  # both samples 1 / k after both doses
 
 
+@pytest.mark.parametrize("starts", [1, None])
+def test_doses_find_the_minute_before_the_samples(starts):
+    """Each dose tells most 1 / k before a sample, and next to nothing elsewhere. Only the first can reach t = 1."""
+    times = [Free(0, 30, start=24.99), Free(20, 40, start=33), Free(45, 70, start=47)]
+    experiment = Experiment(
+        duration=72,
+        initial={"x": 0},
+        pulses=[Pulse("x", amount=1, time=time) for time in times],
+        measurements=[
+            Measurement("x", times=[1], noise=oed.Noise(absolute=0.1)),
+            Measurement("x", times=[25, 60], noise=oed.Noise(absolute=1)),
+        ],
+    )
+    found = oed.design_experiment(decay(k=60.0), experiment, "k", scaled=True, starts=starts)
+    assert found.variables.tolist() == pytest.approx(np.array([1, 25, 60]) - 1 / 60, abs=1e-4)
+    assert found.status == "optimal" and 10**found.value == pytest.approx(102 / np.e**2, rel=1e-5)
+
+
+def test_runs_with_two_blanks_in_one_pulse_can_be_compared():
+    def run():
+        refill = Pulse("x", to=Free(2, 3), time=oed.When("x", below=Free(0.2, 0.5)))
+        return Experiment(duration=1, pulses=refill, measurements=Measurement("x", times=[1]))
+
+    assert oed.DesignProblem(decay(), [run(), run()], "k")._problem.space.kinds == [0, 0]
+
+
+def test_a_root_that_rests_on_its_bound_needs_no_search(monkeypatch):
+    """On a rough mesh the free amount f dips below 0. Looking for another root there would take minutes."""
+    m = block(states={"x": 1.0}, k=8.0)
+    m.u, m.f = pyo.Var(m.t), pyo.Var(m.t, bounds=(0, None), initialize=1)
+    m.binding = pyo.Constraint(m.t, rule=lambda m, t: m.x[t] == m.f[t] + 1.5 * m.f[t] ** 2)
+    m.ode = pyo.Constraint(m.t, rule=lambda m, t: m.dx[t] == m.u[t] - m.k * m.f[t])
+    experiment = Experiment(
+        duration=10, inputs={"u": Free(0, 4)}, measurements=Measurement("f", times=oed.Every(0.1))
+    )
+    problem = oed.DesignProblem(oed.Model(m, inputs="u"), experiment, "k")._problem
+    monkeypatch.setattr(RootFinder, "_rescue", lambda *_: pytest.fail("It searched."))
+    sampled = Evaluator(problem, problem.accuracy(0.05))(np.zeros(1)).sampled[0][0]
+    f, x = sampled.jets[0][:, 0, 0], sampled.interpolation.points[problem.layouts[0].sample_rows[0], 0, 1]
+    assert f.min() < -1e-8 and f == pytest.approx((np.sqrt(1 + 6 * x) - 1) / 3, abs=1e-12)
+
+
 def test_a_note_says_when_only_one_start_reached_the_best():
     model = static(lambda m: m.a * (pyo.sin(40 * m.x) + 3 * pyo.exp(-((1000 * (m.x - 0.5)) ** 2))), a=1.0)
     experiment = Experiment(inputs={"x": Free(0, 1)}, measurements=Measurement("y"))
@@ -98,8 +142,6 @@ def test_the_blurred_twin_keeps_the_amount_of_information():
         measurements=Measurement("x", times=np.arange(1, 17) / 4),
     )
     problem = oed.DesignProblem(fed(), experiment, "gain")._problem
-    from pyomoed.design.evaluation.evaluator import Evaluator
-
     sharp, smooth = (
         Evaluator(own, own.accuracy(1e-6))(np.ones(1)).totals.item() for own in (problem, blurred(problem))
     )
@@ -138,6 +180,24 @@ class TestSingularOptima:
         model = static(lambda m: m.a + m.b * m.x + m.c * m.x**2, a=1.0, b=1.0, c=1.0)
         found = oed.design_experiment(model, runs(count, -1, 1), list("abc"), criterion=oed.Ds("b"))
         assert found.status == "optimal" and 10**found.value == pytest.approx(count, rel=1e-4)
+
+    @pytest.mark.parametrize("method", ["reduced", "simultaneous"])
+    def test_the_height_of_a_peak_is_measured_at_the_peak(self, method):
+        a, b = 0.7, 0.2
+        top = np.log(a / b) / (a - b)
+        first, second = np.exp(-a * top), np.exp(-b * top)
+        height = a / (a - b) * (second - first)
+        slopes = [
+            height * (1 / a - 1 / (a - b)) + a / (a - b) * top * first,
+            (height - a * top * second) / (a - b),
+        ]
+        criterion = oed.PredictionVariance(pd.DataFrame([slopes], columns=["k1", "k2"]))
+        experiment = Experiment(duration=12, measurements=Measurement("B", times=Samples(4)))
+        found = oed.design_experiment(
+            series(a, b), experiment, ["k1", "k2"], criterion=criterion, method=method, starts=1
+        )
+        assert found.status == "optimal" and found.value == pytest.approx(1 / 4, rel=1e-4)
+        assert found.variables.tolist() == pytest.approx([top] * 4, rel=5e-3)
 
     def test_what_no_design_determines_is_still_refused(self):
         model = static(lambda m: (m.a + m.b) * m.x, a=1.0, b=1.0)

@@ -156,9 +156,9 @@ def test_another_objective():
     nlp.objective.deactivate()
     nlp.enough = pyo.Constraint(expr=nlp.fim["k", "k"] >= 4)
     nlp.material = pyo.Objective(expr=nlp.design["x(0)"])
-    assert problem.from_pyomo(
-        nlp, pyo.SolverFactory("pyomoed.ipopt").solve(nlp)
-    ).variables.item() == pytest.approx(np.e, rel=1e-5)
+    found = problem.from_pyomo(nlp, pyo.SolverFactory("pyomoed.ipopt").solve(nlp))
+    assert found.variables.item() == pytest.approx(np.e, rel=1e-5)
+    assert found.status == "not confirmed" and "objective of your own" in found.notes[0]
 
 
 def test_a_solution_on_too_coarse_a_mesh_is_not_passed_as_optimal():
