@@ -1,7 +1,9 @@
 """The hybrid method, for continuous and discrete choices together.
 
 A short GA gives a first design. From it and from further starts, IPOPT moves the continuous variables with the samples
-held, and point exchange moves the samples with the variables held, in turn. The best results are then converged tightly.
+held, and point exchange moves the samples with the variables held, in turn. Neither can move a pulse or a switch together
+with the samples that follow it, so those are offered other times, each with its own samples. The best results are then
+converged tightly.
 """
 
 from __future__ import annotations
@@ -16,6 +18,7 @@ import numpy as np
 
 from pyomoed.design.formulation.compiled_problem import CompiledProblem
 from pyomoed.design.formulation.space import DesignPoint
+from pyomoed.design.local import moves
 from pyomoed.design.local.local_search import (
     EXPLORING,
     GENTLE_BARRIER,
@@ -77,6 +80,29 @@ def _alternate(black_box: BlackBox, task: tuple[np.ndarray, float, Deadline]) ->
         if _same_samples(point, point := black_box.with_samples(point.values, point)):
             break
     return best and _LocalOptimum(replace(best.candidate, evaluations=evaluations), best.point)
+
+
+def _with_events_moved(black_box: BlackBox, best: _LocalOptimum, deadline: Deadline) -> _LocalOptimum:
+    """Each free pulse or switch in turn gets the best of the times on offer, where that leads to a better optimum."""
+    problem, space = black_box.problem, black_box.problem.space
+    arguments = np.concatenate([best.point.values, problem.goal.scenarios[0].arguments])
+    try:
+        runs = [own.solve(arguments) for own in problem.collocations(problem.accuracy(EXPLORING))[0]]
+    except SimulationError:
+        return best
+    for position, times in moves.event_offers(problem, runs).items():
+        rows = np.repeat(best.point.values[None], len(times), axis=0)
+        rows[:, position] = times
+        ranks = []
+        for values in (rows := space.in_order(rows)):
+            if deadline.reason:
+                return best
+            fitness = black_box.fitness_of(black_box.with_samples(values, best.point))
+            ranks.append((fitness.violation[0], fitness.losses[0, 0]))
+        found = _alternate(black_box, (rows[ranks.index(min(ranks))], RESUMING_BARRIER, deadline))
+        if found and found.candidate.rank() < best.candidate.rank():
+            best = found
+    return best
 
 
 def _default_starts(problem: CompiledProblem) -> int:
@@ -142,6 +168,9 @@ def solve_hybrid(problem: CompiledProblem, options: Options) -> MethodResult:
     outcome.starts = options.starts or (_default_starts(problem) if options.start is None else 1)
     found = _explore(black_box, outcome.point, options, outcome.starts)
     outcome.evaluations += sum(reached.candidate.evaluations for reached in found)
+    if found and outcome.starts > 1 and any(map(len, space.event_times)):
+        with deadline.until_interrupted():
+            found[0] = _with_events_moved(black_box, found[0], deadline)
     first = outcome.point
     for reached in found[:3]:
         promising = reached.candidate.loss < outcome.verified.loss - _PROMISING
