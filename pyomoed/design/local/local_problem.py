@@ -38,8 +38,12 @@ NEGLIGIBLE = 1e-5  # well below what verification can confirm
 ROUGHLY_EQUAL = 3e-4  # too small for the quick solves to resolve
 _HOPELESS = 0.02  # a start that would end this far behind the best is given up, to save its time
 
-_RECENT = 5  # evaluations, whose progress shows what a run can still gain
-_SAME_BASIN = 0.07  # of each variable's scale: a worse design this near to an optimum leads to it
+# So many evaluations show what a run can still gain, without limits and with them. Along a curved limit, a run may
+# gain little for a long while and much after that.
+_RECENT = (5, 25)
+# A design leads to a known optimum if it is within this share of each variable's scale, and worse by no more than this.
+# If it is much worse, the criterion changes on a finer scale, and there may be other optima in between.
+_SAME_BASIN, _SAME_SLOPE = 0.07, 0.1
 # IPOPT's barrier parameter when SQP takes over: in the first starts, and in those that have a best one to beat.
 _HANDING_OVER = (1e-3, 1e-2)
 _LAST_BARRIER = 1e-5  # its first, where it has to do SQP's part itself
@@ -283,16 +287,17 @@ class LocalProblem:
 
     def _is_hopeless(self) -> bool:
         """Whether several times the recent progress would still leave this start behind the best of the others."""
-        losses = self._best_losses
-        if self.imposed is not None or len(losses) <= _RECENT or losses[-1 - _RECENT] == math.inf:
+        losses, recent = self._best_losses, _RECENT[bool(self.limits)]
+        if self.imposed is not None or len(losses) <= recent or losses[-1 - recent] == math.inf:
             return False
-        return losses[-1] - 4 * (losses[-1 - _RECENT] - losses[-1]) > self._others.incumbent + _HOPELESS
+        return losses[-1] - 4 * (losses[-1 - recent] - losses[-1]) > self._others.incumbent + _HOPELESS
 
     def _is_known(self, point: _Point) -> bool:
         if self._others.optima:
             distances = np.abs((np.array(self._others.optima) - point.values) / self.scales).max(axis=1)
+            behind = point.objective - np.array(self._others.losses)
             near = np.flatnonzero(
-                (distances < _SAME_BASIN) & (np.array(self._others.losses) <= point.objective + ROUGHLY_EQUAL)
+                (distances < _SAME_BASIN) & (behind > -ROUGHLY_EQUAL) & (behind < _SAME_SLOPE)
             )
             self.repeats = int(near[0]) if len(near) else None
         return self.repeats is not None

@@ -154,14 +154,16 @@ def explore(
         barrier = GENTLE_BARRIER if stays else STRONG_BARRIER
         yield Start([first.values], accuracy, deadline, barrier, is_given=True, is_only=starts == 1)
         fresh = (group for _ in itertools.count() for group in spread_designs(space, 10, random, SCREENED))
-        shifts = Counter[int]()  # how many were tried, by the level of a design's loss
+        shifts = Counter[float]()  # how many were tried, by a design's loss
         for count in range(1, starts or _MOST_STARTS):
             if deadline.reason or (starts is None and _is_done(problem, found)):
                 return
             sound = _sound(found)
             best = tuple(distinct([own for own in sound if own.rank()[0] == 0], space, 12))
             elite = distinct(sound or [first], space, len(_SHIFTED), far=True)
-            levels = [round(min(own.loss, 1e6) / _BETTER) for own in elite] * any(space.profiles)
+            levels = [
+                next((loss for loss in shifts if abs(loss - own.loss) < _BETTER), own.loss) for own in elite
+            ] * any(space.profiles)
             waiting = [k for k, level in enumerate(levels) if shifts[level] < _SHIFTED[k]]
             if _is_fresh(count):
                 yield Start(
