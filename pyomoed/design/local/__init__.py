@@ -6,6 +6,7 @@ Read in this order:
 - `local_search`: the quick and the exact solve from one design.
 - `moves` and `coordinate_exchange`: what no gradient can do, such as moving a sample to a far time.
 - `blurring`: a smoother twin of a problem, with fewer local optima.
-- `starts`: where searches set out from.
+- `starts` and `variations`: where searches set out from.
 - `one_start`: all of these together, for one start.
+- `schedule`: the starts of a whole search, and when it ends.
 """

@@ -17,8 +17,8 @@ import numpy as np
 from pyomoed.design.formulation.compiled_problem import CompiledProblem
 from pyomoed.experiment.variables import span
 
-# Where a sample is spread to, as shares of the gap to its neighbour. They are densest at the sample itself.
-_OFFSETS = np.array([-0.5, -0.25, -0.1, 0.0, 0.1, 0.25, 0.5])
+# Where a sample is spread to, as shares of the gap to its neighbour. Together they cover the time evenly.
+_OFFSETS = np.arange(-6, 7) / 13
 _DENSE = 50  # with more samples than this, no spike is missed by far
 
 

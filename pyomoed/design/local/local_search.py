@@ -29,6 +29,7 @@ _ASTRAY = 0.01  # a run that breaks a bound by this much before it is imposed ha
 HOLDING_COST = 2e-3
 # IPOPT's first barrier parameter for a search that is to stay near its start, and for going on from a rough optimum.
 GENTLE_BARRIER, RESUMING_BARRIER = 3e-3, 1e-4
+STRONG_BARRIER = 0.1  # that for a fresh start, where it smooths small local optima away
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,12 +48,16 @@ class Candidate:
     failure: str = ""
     curvature: np.ndarray | None = None  # the Hessian that was learnt on the way
     safe: tuple[np.ndarray, ...] = ()  # designs on the way that seemed to keep the limits with room to spare
-    runs_away: bool = (
-        False  # whether the search was still climbing a knife edge, where the goal may have no bound
-    )
-    smooth: tuple[np.ndarray, float] | None = (
-        None  # the optimum of the blurred problem that led here, and its loss
-    )
+    # Whether the search was still climbing a knife edge, where the goal may have no bound.
+    runs_away: bool = False
+    # The optimum of the blurred problem that led here, and its loss.
+    smooth: tuple[np.ndarray, float] | None = None
+    origin: float | None = None  # the loss of the optimum whose variation led here
+
+    @property
+    def is_feasible(self) -> bool:
+        """Whether it could be simulated, and keeps the limits as well as a rough mesh can tell."""
+        return self.rank()[0] == 0
 
     def rank(self, tolerance: float = ROUGHLY_FEASIBLE) -> tuple[float, float]:
         return math.inf if self.failure else self.excess if self.excess > tolerance else 0.0, self.loss
@@ -120,7 +125,7 @@ class LocalSearch:
         for evaluation in sorted(evaluations, key=lambda found: found.loss):
             with contextlib.suppress(SimulationError):
                 reviewed.append(self._reviewed(evaluation, math.inf))
-                if reviewed[-1].rank()[0] == 0:
+                if reviewed[-1].is_feasible:
                     break
         return min(reviewed, key=Candidate.rank).values if reviewed else proposals[0]
 

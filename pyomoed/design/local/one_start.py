@@ -78,7 +78,7 @@ def solve_start(problems: tuple[CompiledProblem, CompiledProblem | None], start:
     found = _settled(search, search.explore(values, barrier), start)
     has_events = any(map(len, problem.space.event_times))
     reach = _WORTH_MOVING_EVENTS if has_events else _IN_THE_RUNNING
-    is_close = found.rank()[0] == 0 and found.loss < incumbent + reach and search.repeats is None
+    is_close = found.is_feasible and found.loss < incumbent + reach and search.repeats is None
     if is_close and (has_events or not start.is_only) and not deadline.reason:
         rough, finer = search, replace(start.accuracy, tolerance=POLISHING)
         searches.append(search := LocalSearch(problem, finer, deadline, others._replace(incumbent=np.inf)))

@@ -1,4 +1,4 @@
-"""Where local searches set out from: the user's guess, designs from all over the space, and variations of good ones."""
+"""Where local searches set out from: the user's guess, and designs from all over the space."""
 
 from __future__ import annotations
 
@@ -16,14 +16,8 @@ from pyomoed.solvers.control import Deadline
 from pyomoed.solvers.sampling import latin_hypercube
 
 SCREENED = 4  # designs looked at for each start
-# By how many steps a good design's inputs are shifted, and between which shares of their steps.
-SHIFTS = [
-    (sign * size, *period)
-    for size, periods in ((1, [(0, 1), (0.3, 1), (0, 0.7), (0.6, 1), (0, 0.4)]), (0.6, [(0, 1), (0.3, 0.8)]))
-    for period in periods
-    for sign in (1, -1)
-]
-_ELSEWHERE = 0.1  # of its range: a variation must move some variable by this much
+SAME_VALUE = 2e-3  # quick solves end early, so starts whose losses are this close count as agreeing
+ELSEWHERE = 0.1  # of its range: a design is another one if some variable differs by this much
 _SAME_PLACE = 0.003  # of each range: designs this close would converge to the same optimum
 _LOST_IN_ROUNDING = 2.0  # a start is practically singular if a move of 3 % lowers its loss by this much
 
@@ -74,7 +68,7 @@ def regular_start(
     return regular or min(tried, key=Candidate.rank)
 
 
-def _at_shares(space: DesignSpace, shares: np.ndarray, relative: np.ndarray | bool = True) -> np.ndarray:
+def at_shares(space: DesignSpace, shares: np.ndarray, relative: np.ndarray | bool = True) -> np.ndarray:
     """As the space's own, but where `relative`, a range that spans decades is on a logarithmic scale."""
     lower = np.where(space.is_wide, space.lower, 1.0)
     return np.where(
@@ -82,7 +76,8 @@ def _at_shares(space: DesignSpace, shares: np.ndarray, relative: np.ndarray | bo
     )
 
 
-def _shares_of(space: DesignSpace, values: np.ndarray) -> np.ndarray:
+def shares_of(space: DesignSpace, values: np.ndarray) -> np.ndarray:
+    """The inverse of `at_shares`."""
     with np.errstate(all="ignore"):
         return np.where(
             space.is_wide,
@@ -98,102 +93,7 @@ def spread_designs(space: DesignSpace, count: int, random: np.random.Generator, 
     # Optima often have many variables on their bounds, and doses and times often matter on a logarithmic scale.
     shares[kinds % 2 == 0] = np.clip(2 * shares[kinds % 2 == 0] - 0.5, 0, 1)
     shares[kinds == 3] **= 4
-    return _at_shares(space, shares, (kinds != 3)[:, None, None])
-
-
-def _redrawn(space: DesignSpace, shares: np.ndarray, other: np.ndarray, random: np.random.Generator) -> None:
-    """A few variables are drawn again."""
-    size = len(shares)
-    chosen = random.choice(size, min(size, 1 + random.binomial(size, min(0.15, 3 / size))), replace=False)
-    shares[chosen] = random.uniform(-0.2, 1.2, len(chosen))
-
-
-def _jittered(space: DesignSpace, shares: np.ndarray, other: np.ndarray, random: np.random.Generator) -> None:
-    """All move a little."""
-    shares += random.normal(0, 0.3 * 0.2 ** random.random(), len(shares))
-
-
-def _crossed(space: DesignSpace, shares: np.ndarray, other: np.ndarray, random: np.random.Generator) -> None:
-    """Some variables come from another good design. For inputs, those are the steps after some time."""
-    is_taken = random.random(len(shares)) < 0.4
-    for own, profiles in zip(space.own_variables, space.profiles):
-        if profiles:
-            is_taken[own], cut = False, random.uniform(0.15, 0.85)
-            for positions in profiles:
-                is_taken[positions[round(cut * len(positions)) :]] = True
-    shares[is_taken] = other[is_taken]
-
-
-def _steps_between(
-    space: DesignSpace, random: np.random.Generator, begin: float, end: float
-) -> list[np.ndarray]:
-    """For each input of one experiment, the positions of its steps between two shares of their number."""
-    profiles = (lists := [own for own in space.profiles if own])[random.integers(len(lists))]
-    return [
-        own[min(int(max(begin, 0) * len(own)), len(own) - 1) : max(math.ceil(end * len(own)), 1)]
-        for own in profiles
-    ]
-
-
-def shifted(space: DesignSpace, values: np.ndarray, number: int, random: np.random.Generator) -> np.ndarray:
-    """The design with the inputs of one experiment earlier or later in one period. The `number` picks from `SHIFTS`.
-
-    Good input profiles are often the same pattern at other times, with a deep valley in between.
-    """
-    shares, (shift, begin, end) = _shares_of(space, values), SHIFTS[number]
-    for positions in _steps_between(space, random, begin, end):
-        steps = np.arange(len(positions))
-        shares[positions] = np.interp(steps - shift * max(1, len(positions) // 15), steps, shares[positions])
-    return _at_shares(space, shares)
-
-
-def _shifted(space: DesignSpace, shares: np.ndarray, other: np.ndarray, random: np.random.Generator) -> None:
-    """In some period, all inputs come a little earlier or later."""
-    shift, period = (
-        random.choice([-1, 1]) * random.choice([0.6, 1, 1, 2]),
-        np.sort(random.uniform(-0.3, 1.3, 2)),
-    )
-    for positions in _steps_between(space, random, *period):
-        if len(positions):
-            steps = np.arange(len(positions))
-            shares[positions] = np.interp(steps - shift, steps, shares[positions])
-
-
-def _flipped(space: DesignSpace, shares: np.ndarray, other: np.ndarray, random: np.random.Generator) -> None:
-    """In one short period, the inputs go to a bound."""
-    begin = random.uniform(-0.1, 1)
-    for positions in _steps_between(space, random, begin, begin + random.uniform(0.01, 0.2)):
-        if len(positions) and random.random() < 0.8:
-            shares[positions] = shares[positions].mean() < 0.5
-
-
-def _new_run(space: DesignSpace, shares: np.ndarray, other: np.ndarray, random: np.random.Generator) -> None:
-    """One experiment is drawn again."""
-    own = space.own_variables[random.integers(len(space.own_variables))]
-    shares[own] = random.uniform(-0.2, 1.2, len(own))
-
-
-def neighbours(elite: list[Candidate], space: DesignSpace, random: np.random.Generator) -> list[np.ndarray]:
-    """Variations of one kind on one good design."""
-    chosen = int(len(elite) * random.random() ** 2.5)
-    base, others = _shares_of(space, elite[chosen].values), [*elite[:chosen], *elite[chosen + 1 :]]
-    kinds = [_redrawn, _redrawn, _jittered, *[_crossed] * bool(others)]
-    kinds += [_shifted, _shifted, _shifted, _flipped] * any(space.profiles) + [_new_run] * 3 * (
-        len(space.templates) > 1
-    )
-    vary, proposals = kinds[random.integers(len(kinds))], []
-    for _ in range(8 * SCREENED):
-        moved, other = (
-            base.copy(),
-            _shares_of(space, others[random.integers(len(others))].values) if others else base,
-        )
-        vary(space, moved, other, random)
-        # One that is the good design itself would win the screening, and teach nothing.
-        if min(np.abs(moved.clip(0, 1) - known).max() for known in (base, other)) > _ELSEWHERE:
-            proposals.append(_at_shares(space, moved.clip(0, 1)))
-        if len(proposals) == SCREENED - 1:
-            break
-    return proposals or [_at_shares(space, random.random(len(base)))]
+    return at_shares(space, shares, (kinds != 3)[:, None, None])
 
 
 def distinct(found: list[Candidate], space: DesignSpace, most: int, *, far: bool = False) -> list[Candidate]:
@@ -204,7 +104,7 @@ def distinct(found: list[Candidate], space: DesignSpace, most: int, *, far: bool
             break
         if any(abs(candidate.loss - other.loss) < ROUGHLY_EQUAL for other, _ in kept):
             continue
-        shares = _shares_of(space, candidate.values)
-        if all(np.abs(shares - other).max() > (2 * _ELSEWHERE if far else _SAME_PLACE) for _, other in kept):
+        shares = shares_of(space, candidate.values)
+        if all(np.abs(shares - other).max() > (2 * ELSEWHERE if far else _SAME_PLACE) for _, other in kept):
             kept.append((candidate, shares))
     return [candidate for candidate, _ in kept]

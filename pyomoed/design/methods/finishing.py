@@ -23,13 +23,12 @@ from pyomoed.design.evaluation.verification import (
 from pyomoed.design.formulation.compiled_problem import CompiledProblem
 from pyomoed.design.local.local_problem import NEGLIGIBLE, ROUGHLY_FEASIBLE
 from pyomoed.design.local.local_search import POLISHING, Candidate, LocalSearch
-from pyomoed.design.local.starts import distinct
+from pyomoed.design.local.starts import SAME_VALUE, distinct
 from pyomoed.design.methods.options import MethodResult, Options
 from pyomoed.errors import SimulationError, SolverError
 from pyomoed.solvers import ipopt
 from pyomoed.solvers.control import Deadline
 
-SAME_VALUE = 2e-3  # quick solves end early, so starts whose losses are this close count as agreeing
 _ROUGH_ERROR = 3e-3  # a candidate whose rough loss is this far behind may still win once it is converged
 _CLEAR_LEAD = 0.05  # after three candidates, the next must promise this much to be worth the work
 _STEPS_BACK = (0.02, 0.1, 0.4)  # shares of the way to a design that keeps the limits
@@ -112,10 +111,14 @@ def finish(
     best.evaluations = sum(end.evaluations for _, end in ends)
     best.status = deadline.reason or best.status
     best.notes += [_RUNAWAY] * bool(sound() and any(own.loss < start.loss for own in ran_away))
-    best.starts_at_best = max(
-        1, sum(own.rank()[0] == 0 and abs(own.loss - start.loss) <= SAME_VALUE for own in found)
-    )
+    best.starts_at_best = max(1, sum(_confirms(own, start.loss) for own in found))
     return best
+
+
+def _confirms(candidate: Candidate, loss: float) -> bool:
+    """Whether a start reached this loss from elsewhere. A variation that falls back to its optimum proves nothing."""
+    is_from_there = candidate.origin is not None and abs(candidate.origin - loss) <= SAME_VALUE
+    return candidate.is_feasible and abs(candidate.loss - loss) <= SAME_VALUE and not is_from_there
 
 
 def no_design(nearest: MethodResult, deadline: Deadline) -> SolverError:

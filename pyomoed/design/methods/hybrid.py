@@ -23,11 +23,12 @@ from pyomoed.design.local.local_search import (
     EXPLORING,
     GENTLE_BARRIER,
     RESUMING_BARRIER,
+    STRONG_BARRIER,
     Candidate,
     LocalSearch,
 )
-from pyomoed.design.local.starts import at_once, distinct, neighbours, spread_designs
-from pyomoed.design.methods import reduced
+from pyomoed.design.local.starts import at_once, distinct, spread_designs
+from pyomoed.design.local.variations import neighbours
 from pyomoed.design.methods.black_box import BlackBox
 from pyomoed.design.methods.finishing import finish
 from pyomoed.design.methods.genetic import run_ga, with_best_samples
@@ -127,14 +128,13 @@ def _explore(black_box: BlackBox, first: DesignPoint, options: Options, starts: 
     def tasks() -> Iterator[tuple[np.ndarray, float, Deadline]]:
         yield first.values, RESUMING_BARRIER, deadline
         fresh = spread_designs(space, 2 * starts // 3, random, 1)
-        for group, barrier in zip(
-            fresh, cycle((reduced.STRONG_BARRIER, reduced.STRONG_BARRIER, GENTLE_BARRIER))
-        ):
+        for group, barrier in zip(fresh, cycle((STRONG_BARRIER, STRONG_BARRIER, GENTLE_BARRIER))):
             yield group[0], barrier, deadline
         while True:
             known = [reached.candidate for reached in found] or [Candidate(first.values, 0.0)]
             elite = distinct(known, space, 3)
-            yield neighbours(elite, space, random)[0], GENTLE_BARRIER, deadline
+            chosen = int(len(elite) * random.random() ** 2.5)
+            yield neighbours(elite, chosen, space, random)[0], GENTLE_BARRIER, deadline
 
     bar = progress_bar(options.progress, starts, "start")
     with workers(black_box, options.executor) as pool, bar, deadline.until_interrupted():
