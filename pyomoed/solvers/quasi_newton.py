@@ -23,6 +23,8 @@ from pyomoed.solvers.nlp import Nlp
 
 LARGEST = 1000  # variables: the cost of factorising a dense matrix grows with the cube of their number
 _RESCALED = 3  # the first updates, which may scale the matrix down
+# Times a new matrix, in every variable. A start near a singular design leaves such a matrix, and then only tiny steps.
+_TOO_STIFF = 1e5
 
 
 class Bfgs:
@@ -32,9 +34,10 @@ class Bfgs:
         self.matrix, self._updates = matrix, 0 if matrix is None else _RESCALED
 
     def started(self, gradient: np.ndarray) -> np.ndarray:
-        """The matrix. If there is none yet, it is made to suit this gradient."""
-        if self.matrix is None:
-            self.matrix = np.eye(len(gradient)) * max(1e-2, 3 * float(np.abs(gradient).max()))
+        """The matrix. If there is none yet, or it is far too stiff, it is made to suit this gradient."""
+        size = max(1e-2, 3 * float(np.abs(gradient).max()))
+        if self.matrix is None or self.matrix.diagonal().min() > _TOO_STIFF * max(size, 1.0):
+            self.matrix, self._updates = np.eye(len(gradient)) * size, 0
         return self.matrix
 
     def update(self, step: np.ndarray, change: np.ndarray) -> None:

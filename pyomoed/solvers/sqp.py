@@ -139,6 +139,11 @@ class _Programs:
         return None
 
 
+def _same_rows(point: Point, labels: np.ndarray) -> np.ndarray:
+    """The positions among this point's rows of those that had these labels at another point."""
+    return np.abs(point.labels[:, None] - labels).argmin(axis=0)
+
+
 def minimise(
     at: Callable[[np.ndarray], Point],
     start: np.ndarray,
@@ -165,9 +170,10 @@ def minimise(
     for _ in range(iterations):
         matrix = bfgs.started(point.gradient)
         box = (bounds[0] - x).clip(-_LONGEST, 0), (bounds[1] - x).clip(0, _LONGEST)
+        dear = max(10 * penalty, 100)
         for shift in _SHIFTS:
             shifted = matrix + shift * (np.abs(point.gradient).max() + 1e-7 * matrix.trace()) * np.eye(len(x))
-            if (step := programs(shifted, point, point.rows, box, max(10 * penalty, 100))) is not None:
+            if (step := programs(shifted, point, point.rows, box, dear)) is not None:
                 break
         else:
             return x, "stalled"
@@ -190,6 +196,13 @@ def minimise(
                 value = merit((found.objective, breach(found)))
                 if value <= level + 1e-4 * share * slope:
                     break
+                if share == 1 and len(point.rows) and merit((found.objective, step.breach)) < level:
+                    # Only the rows' curvature spoils the step, which a second-order correction allows for.
+                    reached = found.rows[_same_rows(found, point.labels)] - point.slopes @ step.direction
+                    if (corrected := programs(shifted, point, reached, box, dear)) is not None:
+                        found = at(trial := np.clip(x + corrected.direction, *bounds))
+                        if merit((found.objective, breach(found))) <= level + 1e-4 * slope:
+                            break
                 share *= float(
                     np.clip(-slope * share / (2 * (value - past[-1] - slope * share) + 1e-300), 0.1, 0.5)
                 )
@@ -200,7 +213,7 @@ def minimise(
         active = np.flatnonzero(step.multipliers)
         change = found.gradient - point.gradient
         if len(active):
-            same = np.abs(found.labels[:, None] - point.labels[active]).argmin(axis=0)
+            same = _same_rows(found, point.labels[active])
             change = change + step.multipliers[active] @ (found.slopes[same] - point.slopes[active])
         bfgs.update(trial - x, change)
         x, point = trial, found

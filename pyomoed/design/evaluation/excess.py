@@ -113,7 +113,7 @@ def trajectory_excesses(trajectory: Trajectory, each: int) -> tuple[list[Excess]
     path = trajectory.along_mesh(each)
     found, phases, shares = at(path.points), path.phases, path.shares
     peaks = [
-        tops(values, phases, shares, _NEAR, _MOST_PEAKS)
+        tops(values, phases, shares, each, _NEAR, _MOST_PEAKS)
         for bound, values, _ in found
         if bound.slot is None and each > 3
     ]
@@ -132,25 +132,33 @@ def local_maxima(values: np.ndarray, phases: np.ndarray) -> np.ndarray:
 
 
 def tops(
-    values: np.ndarray, phases: np.ndarray, shares: np.ndarray, near: float, most: int
+    values: np.ndarray, phases: np.ndarray, shares: np.ndarray, each: int, near: float, most: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """The phases and shares of the highest maxima inside phases, from parabolas through points of a grid.
 
-    Only those count that come `near` to 0.
+    The grid has `each` points in an element. Only those maxima count that come `near` to 0.
     """
-    middle = local_maxima(values, phases)
-    middle = middle[values[middle] > -near]
-    middle = middle[np.argsort(-values[middle])[:most]]
-    # A maximum at the end of a phase can stand for a peak just inside it.
-    middle = middle + (shares[middle] == 0) - (shares[middle] == 1)
-    around = (middle[:, None] + np.arange(-1, 2)).clip(0, len(values) - 1)
-    (first, second, third), (before, here, after) = shares[around].T, values[around].T
+    # The solution has a kink where elements meet. A parabola across it would make a top jump from one design to the
+    # next, and one beside it can have its top between the kink and the first point.
+    is_end = shares % 1 == 0
+    is_edge = is_end | ((np.arange(len(phases)) - phases.searchsorted(phases)) % each == 0)
+    is_highest = np.zeros(len(values), dtype=bool)
+    is_highest[local_maxima(values, phases)] = True
+    middle = np.flatnonzero(~is_edge & (values > -near))
+    middle = middle[is_highest[middle] | is_edge[middle - 1] | is_edge[middle + 1]]
+    around = middle + np.arange(-1, 2)[:, None]
+    (first, second, third), (before, here, after) = shares[around], values[around]
     with np.errstate(all="ignore"):
         slope = (here - before) / (second - first)
         bend = ((after - here) / (third - second) - slope) / (third - first)
         found = (first + second) / 2 - slope / (2 * bend)
-    is_top = (bend < 0) & (first < found) & (found < third)
-    return phases[around[is_top, 1]], found[is_top]
+    is_beside = np.where(found < second, is_edge[middle - 1], is_edge[middle + 1])
+    is_top = (bend < 0) & (first < found) & (found < third) & (is_highest[middle] | is_beside)
+    is_highest[around[:, is_top]] = False
+    kinks = np.flatnonzero(is_highest & is_edge & ~is_end & (values > -near))
+    places, found = np.append(middle[is_top], kinks), np.append(found[is_top], shares[kinks])
+    highest = np.argsort(-values[places])[:most]
+    return phases[places[highest]], found[highest]
 
 
 def at_slot(trajectory: Trajectory, slot: int) -> Interpolation:

@@ -30,6 +30,7 @@ DETECTION_MARGIN = 1e-3
 _DETECTION = "detection of"  # the origin of the bounds that do so
 _SKETCH = 16  # points in each element, at which a solution is searched for its peaks
 _FAR = 0.5  # a peak that is this far from its bound is not worth a row
+_CLOSE = 0.02  # one that is this close must be located exactly
 _FIRST_POINTS = 24  # in all phases together, unless there are more phases
 
 
@@ -280,18 +281,27 @@ def _peaks(
     trajectory: Trajectory, imposed: dict[Bound, _Imposed]
 ) -> dict[Bound, tuple[np.ndarray, np.ndarray]]:
     """The phases and shares of the highest peaks of each bound's excess that lie inside a phase."""
-    bounds, peaks = [bound for bound in imposed if bound.slot is None], {}
+    bounds = [bound for bound in imposed if bound.slot is None]
     if not bounds or trajectory.system.dae.static:
         return {}
     points, phases, shares = trajectory.sketch(_SKETCH)
-    names = [bound.output for bound in bounds]
-    outputs = trajectory.system.without_tangents.observe(names, points[:, None], trajectory.widths).output[
-        :, 0
-    ]
-    for bound, own in zip(bounds, outputs.T):
-        excess = (own - bound.level) * (bound.sign / imposed[bound].scale)
-        peaks[bound] = tops(excess, phases, shares, _FAR, 20 + 2 * len(trajectory.phases))
-    return peaks
+    system, names = trajectory.system.without_tangents, [bound.output for bound in bounds]
+    levels = np.array([bound.level for bound in bounds])
+    factors = np.array([bound.sign / imposed[bound].scale for bound in bounds])
+
+    def excess_at(own: np.ndarray) -> np.ndarray:
+        return (system.observe(names, own[:, None], trajectory.widths).output[:, 0] - levels) * factors
+
+    excess, needs = excess_at(points), system.output_function(names).needs
+    first, last = 1 + len(system.dae.states), system.dynamics.variables.stop
+    if ((first <= needs) & (needs < last)).any() and (rows := excess.max(axis=1) > -_CLOSE).any():
+        # The sketch only estimates the algebraics, and a top in the wrong place would have a wrong gradient.
+        times, states, guess, vectors = np.split(points[rows, None], [1, first, last], axis=2)
+        solved = system.algebraics_at(times, states, vectors, trajectory.widths, guess[:, 0], is_rough=True)
+        points[rows, first:last] = solved.output[:, 0]
+        excess[rows] = excess_at(points[rows])
+    most = 20 + 2 * len(trajectory.phases)
+    return {bound: tops(own, phases, shares, _SKETCH, _FAR, most) for bound, own in zip(bounds, excess.T)}
 
 
 def _crossing_rows(trajectory: Trajectory, held: Arrangement) -> np.ndarray:

@@ -198,7 +198,7 @@ class LocalSearch:
         first = current = self.assess(values, FEASIBLE, _FINE_GRID)
         if current.failure:
             return current, False
-        resting = False
+        resting, stalled_at = False, math.inf
         try:
             evaluation = self.evaluation(values)
             held = evaluation.arrangements()
@@ -229,6 +229,9 @@ class LocalSearch:
                 resting = solve.rests_on_arrangement()
                 if self.limits.count > known or crossed:
                     current = before if current.excess > _ASTRAY > before.excess else current
+                elif end == "stalled" and not converged and current.loss < stalled_at - NEGLIGIBLE:
+                    # The learnt Hessian may be to blame, so a new one is tried for as long as that helps.
+                    self.curvature, stalled_at = None, current.loss
                 elif end != "unfinished":
                     break
         except (Stopped, SimulationError):
