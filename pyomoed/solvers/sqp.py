@@ -25,6 +25,7 @@ from pyomoed.simulation.batch_function import BufferedFunction
 from pyomoed.solvers.quasi_newton import Bfgs
 
 _LONGEST = 0.5  # the most that a variable moves in one step
+_SHORTEST = 1e-3
 _SHORTENINGS = 8
 # A step may be worse than the last point, if it beats one of so many before. That saves curved paths.
 _MEMORY = 3
@@ -158,7 +159,7 @@ def minimise(
     `equal` says which of the first rows are equalities. The variables must be of about unit size.
     """
     x, point, programs = start, at(start), _Programs(len(start), equal)
-    penalty, history = 1.0, list[tuple[float, float]]()
+    penalty, radius, history = 1.0, _LONGEST, list[tuple[float, float]]()
 
     def breach(own: Point) -> float:
         rows = own.rows
@@ -169,7 +170,7 @@ def minimise(
 
     for _ in range(iterations):
         matrix = bfgs.started(point.gradient)
-        box = (bounds[0] - x).clip(-_LONGEST, 0), (bounds[1] - x).clip(0, _LONGEST)
+        box = (bounds[0] - x).clip(-radius, 0), (bounds[1] - x).clip(0, radius)
         dear = max(10 * penalty, 100)
         for shift in _SHIFTS:
             shifted = matrix + shift * (np.abs(point.gradient).max() + 1e-7 * matrix.trace()) * np.eye(len(x))
@@ -180,7 +181,8 @@ def minimise(
         history.append((point.objective, broken := breach(point)))
         # Where B is tiny, the gradient vanishes at once with the multiplier of a bound that is still ahead.
         remaining = max(np.abs(shifted @ step.direction).max(), -10 * point.gradient @ step.direction)
-        if broken <= tolerances.rows and remaining <= tolerances.gradient:
+        length = float(np.abs(step.direction).max())
+        if broken <= tolerances.rows and remaining <= tolerances.gradient and length < 0.99 * radius:
             return x, "optimal"
         needed = 1.5 * np.abs(step.multipliers).sum()
         penalty = min(max(needed, (penalty + needed) / 2), 1e8)
@@ -210,6 +212,7 @@ def minimise(
                 share /= 4
         else:
             return x, "stalled"
+        radius = float(np.clip(2 * share * length if share < 1 else max(radius, 3 * length), _SHORTEST, _LONGEST))
         active = np.flatnonzero(step.multipliers)
         change = found.gradient - point.gradient
         if len(active):
