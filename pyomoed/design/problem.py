@@ -256,7 +256,7 @@ class DesignProblem:
                 problem, method, index=isinstance(robust, SensitivityIndex), genetic=genetic is not None
             )
             baseline = keep_time_for_the_end(
-                problem, self._nominal, options.deadline, robust.samples if robust else 1
+                problem, self._nominal, options.deadline, 1 + robust.samples if robust else 1
             )
             if robust is None:
                 outcome = run_method(problem, method, options)

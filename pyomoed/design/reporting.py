@@ -35,8 +35,9 @@ from pyomoed.solvers.control import Deadline
 _BASELINE = 1e-8
 # With an efficiency that is proven to be this high, more starts are not worth the advice.
 _NEARLY_OPTIMAL = 0.99
-# The work after a search takes about so many times as long as the integration of the guess: without and with limits.
-_LAST_WORK = (2.5, 4.0)
+_SLOWER_THAN_GUESS = 3.0  # a verification, beside that coarser integration
+# The work after a search, in verifications. With limits, a design may first have to step back from them.
+_LAST_WORK = (1.3, 1.8)
 
 
 def _information(
@@ -69,17 +70,23 @@ def keep_time_for_the_end(
 ) -> Callable[[], Information | None]:
     """Make a search with a time limit end soon enough for its verification. Returns what gives the baseline.
 
-    The baseline sets the pace. Without a limit it can wait, and the first designs come sooner.
+    One verification sets the pace. Without a limit the baseline can wait, and the first designs come sooner.
     """
-    began, space, baseline = time.perf_counter(), problem.space, cache(lambda: baseline_of(problem, nominal))
+    space, baseline = problem.space, cache(lambda: baseline_of(problem, nominal))
     if not deadline.is_limited:
         return baseline
-    if baseline() is None:
+    began = time.perf_counter()
+    has_baseline = baseline() is not None
+    pace = _SLOWER_THAN_GUESS * (time.perf_counter() - began)
+    if not has_baseline or pace < deadline.remaining / 10:
+        # A guess is often at rest and quick to integrate, whereas a good design swings between its bounds.
+        swinging = space.tidied(space.at_shares(0.1 + 0.8 * (np.arange(len(space.lower)) % 2))[None])[0]
         last = tuple(np.bincount([len(grid.among or ()) - 1]) for grid in space.grids)
+        began = time.perf_counter()
         with contextlib.suppress(SimulationError, ExperimentError):
-            experiments = space.fill(DesignPoint(space.start(), last, space.start_options))
-            verify(nominal, experiments, limits=False, tolerance=_BASELINE)
-    deadline.reserve((time.perf_counter() - began) * (_LAST_WORK[problem.has_limits] + 1.5 * (scenarios - 1)))
+            verify(nominal, space.fill(DesignPoint(swinging, last, space.start_options)))
+        pace = max(pace / _SLOWER_THAN_GUESS, time.perf_counter() - began)
+    deadline.reserve(pace * scenarios * _LAST_WORK[problem.has_limits])
     return baseline
 
 

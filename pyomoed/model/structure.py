@@ -15,9 +15,29 @@ from collections.abc import Container, Iterable, Mapping, Sequence
 import casadi as ca
 import numpy as np
 from scipy.sparse import csr_array
-from scipy.sparse.csgraph import maximum_bipartite_matching
+from scipy.sparse.csgraph import maximum_flow
 
 from pyomoed.model.symbols import column, symbol_names
+
+
+def matched_columns(graph: csr_array) -> np.ndarray:
+    """The column of each row in a maximum matching of a matrix's pattern, or -1 for a row that is left over.
+
+    It is the largest flow from the rows to the columns. SciPy's own function for matchings takes exponential time on
+    some chains of equations, such as a collocation's.
+    """
+    rows, columns = graph.shape
+    source, sink = rows + columns, rows + columns + 1
+    tails = np.concatenate(
+        [np.full(rows, source), np.arange(rows).repeat(np.diff(graph.indptr)), np.arange(rows, source)]
+    )
+    heads = np.concatenate([np.arange(rows), rows + graph.indices, np.full(columns, sink)])
+    edges = tails.astype(np.int32), heads.astype(np.int32)
+    network = csr_array((np.ones(len(tails), dtype=np.int32), edges), shape=(sink + 1, sink + 1))
+    flow, matched = maximum_flow(network, source, sink).flow.tocoo(), np.full(rows, -1)
+    is_used = (flow.data > 0) & (flow.row < rows)
+    matched[flow.row[is_used]] = flow.col[is_used] - rows
+    return matched
 
 
 class Matching:
@@ -30,7 +50,7 @@ class Matching:
         columns = np.array([position[name] for row in incidence.values() for name in row], dtype=np.int32)
         starts = np.cumsum([0, *map(len, incidence.values())], dtype=np.int32)
         graph = csr_array((np.ones(len(columns)), columns, starts), shape=(len(incidence), len(position)))
-        matched = maximum_bipartite_matching(graph, perm_type="column")
+        matched = matched_columns(graph)
         self.equation_of = {self.unknowns[j]: name for name, j in zip(incidence, matched) if j >= 0}
 
     def add(self, equation: str, unknowns: Sequence[str]) -> bool:

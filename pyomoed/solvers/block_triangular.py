@@ -14,6 +14,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from pyomoed.model.structure import matched_columns
+
 # Small blocks are factorised together, up to this many rows, since each call has its own cost. A block of more than
 # `_SMALL` rows stays apart, because its factors would fill in all the columns that lead into it.
 _PART, _SMALL = 3000, 40
@@ -49,7 +51,7 @@ class BlockTriangular:
         from scipy.sparse import csgraph
 
         square = places[rows][:, columns]
-        matched = csgraph.maximum_bipartite_matching(square, perm_type="column")
+        matched = matched_columns(square)
         if len(rows) != len(columns) or (matched < 0).any():
             raise Undetermined
         square = square[:, matched]

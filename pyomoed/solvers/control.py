@@ -26,13 +26,17 @@ class Deadline:
         self.began = time.time()  # the wall clock means the same in a worker process
         seconds = math.inf if time_limit is None else finite(time_limit, "time_limit", at_least=0)
         self._limit = self._end = self.began + seconds
+        self._held_back = 0.0
         self.interrupted = False
 
     def reserve(self, seconds: float) -> None:
-        """End the search earlier by the time that the work after it will take, though not by more than half of it."""
-        self._end = (
-            self._limit - min(seconds, (self._limit - self.began) / 2) if self.is_limited else self._end
-        )
+        """End the search earlier by the time that the work after it will take, though by no more than 60 % of the limit."""
+        if self.is_limited:
+            self._end = self._limit - min(seconds, 0.6 * (self._limit - self.began))
+
+    def hold_back(self, seconds: float) -> None:
+        """End the present stage of a search so much sooner, until this is called again with 0."""
+        self._held_back = seconds
 
     @property
     def is_limited(self) -> bool:
@@ -45,7 +49,7 @@ class Deadline:
 
     @property
     def remaining(self) -> float:
-        return self._end - time.time()
+        return self._end - self._held_back - time.time()
 
     @property
     def elapsed(self) -> float:
@@ -54,7 +58,7 @@ class Deadline:
     @property
     def reason(self) -> str | None:
         """Why the search must end, if it must."""
-        return "interrupted" if self.interrupted else "time limit" if time.time() >= self._end else None
+        return "interrupted" if self.interrupted else "time limit" if self.remaining <= 0 else None
 
     def check(self) -> None:
         if self.reason:

@@ -212,7 +212,9 @@ def minimise(
                 share /= 4
         else:
             return x, "stalled"
-        radius = float(np.clip(2 * share * length if share < 1 else max(radius, 3 * length), _SHORTEST, _LONGEST))
+        radius = float(
+            np.clip(2 * share * length if share < 1 else max(radius, 3 * length), _SHORTEST, _LONGEST)
+        )
         active = np.flatnonzero(step.multipliers)
         change = found.gradient - point.gradient
         if len(active):

@@ -17,6 +17,7 @@ from pyomoed.design.formulation.space import DesignPoint
 from pyomoed.errors import SimulationError
 from pyomoed.simulation.collocation.collocation import Accuracy, Collocation
 from pyomoed.simulation.integration.integration import Integration
+from pyomoed.solvers.control import Deadline
 from pyomoed.solvers.executors import workers
 
 # Tolerances of the simulations behind a score.
@@ -88,8 +89,8 @@ class _Simulation(NamedTuple):
 
 def _collocated(collocation: Collocation, arguments: np.ndarray, limits: bool) -> _Simulation:
     trajectory, system = collocation.solve(arguments), collocation.system
-    found = trajectory_excesses(trajectory, 3)[0] if limits else []
-
+    each = 10 if system.layout.experiment.limits else 3  # enough points to find the top of each peak
+    found = trajectory_excesses(trajectory, each)[0] if limits else []
     return _Simulation(
         trajectory.initial_state.numbers[0],
         trajectory.widths,
@@ -206,8 +207,13 @@ class Scorer:
             self._last = (key, SolvedModel(self.problem, runs))
         return self._last[1]
 
-    def __call__(self, population: Population, only: int | None = None) -> Scores:
-        """With `only`, these are the scores of that one experiment."""
+    def __call__(
+        self, population: Population, only: int | None = None, deadline: Deadline | None = None
+    ) -> Scores:
+        """With `only`, these are the scores of that one experiment.
+
+        The first design is always scored. Any that the `deadline` cuts off count as failed.
+        """
         size, problem = population.size, self.problem
         totals, cost, excess = np.zeros((size, problem.goal.size)), np.zeros(size), np.zeros(size)
         scores = Scores(population, totals, cost, excess, np.full(size, "", dtype=object))
@@ -215,8 +221,14 @@ class Scorer:
         groups = np.zeros(size, dtype=int)
         if (manipulations != manipulations[0]).any():
             groups = np.unique(manipulations, axis=0, return_inverse=True)[1].ravel()
-        for group in range(groups.max() + 1):
+        for group in dict.fromkeys(groups.tolist()):
             members = np.flatnonzero(groups == group)
+            if members[0] and deadline and deadline.reason:
+                excess[members], scores.breach[members] = (
+                    np.inf,
+                    f"The search ended early ({deadline.reason}).",
+                )
+                continue
             try:
                 solved = self.solve(population.values[members[0]], only=only)
                 # Arrays that stay in the processor's cache are several times quicker.

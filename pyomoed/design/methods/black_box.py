@@ -70,15 +70,20 @@ class BlackBox:
     def scorer(self) -> Scorer:
         return Scorer(self.problem, self.problem.accuracy(self._tolerance))
 
-    def __call__(self, rows: np.ndarray) -> Fitness:
+    def __call__(self, rows: np.ndarray, deadline: Deadline | None = None) -> Fitness:
+        """The rows after the first count as failed once the `deadline` has passed."""
         if self.is_manipulated:
             self.scorer.restart()
         population = self.genome.decode(rows)
-        if self.nested:
-            return Fitness.joined(
-                [self.fitness_of(self.with_samples(values)) for values in population.values]
-            )
-        return self.fitness(self.scorer(population))
+        if not self.nested:
+            return self.fitness(self.scorer(population, deadline=deadline))
+        found: list[Fitness] = []
+        for values in population.values:
+            if found and deadline and deadline.reason:
+                found.append(self.fitness(found[-1].scores._replace(excess=np.array([np.inf]))))
+            else:
+                found.append(self.fitness_of(self.with_samples(values)))
+        return Fitness.joined(found)
 
     def with_samples(self, values: np.ndarray, near: DesignPoint | None = None) -> DesignPoint:
         """The design with the samples from one point exchange, which starts from those of `near` or from an even plan."""
@@ -144,13 +149,21 @@ def check_feasible(black_box: BlackBox, fitness: Fitness) -> None:
 
 
 def best_verified(black_box: BlackBox, archive: Fitness, deadline: Deadline, solver: str) -> MethodResult:
-    """The archive's designs are verified in turn, until the next could not beat the best so far."""
+    """The archive's designs are verified in turn, until the next could not beat the best so far.
+
+    Once the time is up, the first that passes is taken. If none has, only the last and safest is still tried.
+    """
     best: MethodResult | None = None
-    objective, cause = black_box.objectives[0], "a limit"
-    for row in np.flatnonzero(archive.violation <= 0).tolist():
+    objective, cause = black_box.objectives[0], ""
+    rows = np.flatnonzero(archive.violation <= 0).tolist()
+    for row in rows:
         loss = best.verified.loss if best else None
-        if loss is not None and archive.losses[row, 0] >= loss - AGREEMENT * max(1, abs(loss)):
+        if loss is not None and (
+            deadline.reason or archive.losses[row, 0] >= loss - AGREEMENT * max(1, abs(loss))
+        ):
             break
+        if deadline.is_over and row not in (rows[0], rows[-1]):
+            continue
         point = archive.scores.population.point(row)
         try:
             verified, fitness = black_box.verified(point)
@@ -164,9 +177,9 @@ def best_verified(black_box: BlackBox, archive: Fitness, deadline: Deadline, sol
                 )
             verified = replace(verified, value=float(fitness.values[0, 0]), loss=float(fitness.losses[0, 0]))
         error = verified.error_of(verified.goal.finite_loss(archive.scores.totals[row]))
-        cause = verified.breach
+        cause = f"They break {verified.breach}, the last by {100 * verified.excess:.2g} %. Start within the limits."
         if verified.feasible and (loss is None or verified.loss < loss):
             best = MethodResult(point, verified, deadline.reason or "best found", error, solver)
     if best is None:
-        raise SolverError(f"The best designs of the search did not pass verification: {cause}")
+        raise SolverError(f"The best designs of the search did not pass verification. {cause}")
     return best

@@ -31,7 +31,8 @@ from pyomoed.solvers.control import Deadline
 
 _ROUGH_ERROR = 3e-3  # a candidate whose rough loss is this far behind may still win once it is converged
 _CLEAR_LEAD = 0.05  # after three candidates, the next must promise this much to be worth the work
-_STEPS_BACK = (0.02, 0.1, 0.4)  # shares of the way to a design that keeps the limits
+# The share of the way to a design that keeps the limits: the least, and what is added for each unit of the breach.
+_LEAST_STEP_BACK, _STEP_BACK = 0.02, 10.0
 _RUNAWAY = (
     "Some searches ran towards a point where an output is singular or the process tips over. The criterion grows "
     "without bound there, so they were set aside. A Limit that keeps away from that point may allow a better design."
@@ -88,13 +89,18 @@ def finish(
     if not allowed or (deadline.reason and all(start is not rough for start, _ in allowed)):
         close = nearest and not allowed and nearest[1].verified.excess < ROUGHLY_FEASIBLE
         values = nearest[1].point.values if nearest and close else rough.values
-        safe = [
-            own
-            for candidate in sorted(found, key=Candidate.rank)
-            for own in candidate.safe[:3] + candidate.safe[-1:]
-        ]
+        ways = [own.safe for own in sorted(found, key=Candidate.rank) if own.safe]
+        safe = (
+            [
+                *ways[0][:3],
+                *(way[0] for way in ways[1:4]),
+                found[0].safe[-1] if found[0].safe else ways[0][-1],
+            ]
+            if ways
+            else []
+        )
         try:
-            last = as_it_is(problem, options, values, safe, rough.limited or bool(ends))
+            last = as_it_is(problem, options, values, safe, problem.has_limits or rough.limited or bool(ends))
         except SimulationError as error:
             failures.append(str(error))
         else:
@@ -138,10 +144,13 @@ def as_it_is(
     safe: Sequence[np.ndarray],
     may_break: bool = True,
 ) -> MethodResult:
-    """Verify a design that has not converged. If it breaks a limit, it steps back towards a `safe` one that does not."""
+    """Verify a design that has not converged. If it breaks a limit, it steps back towards the `safe` ones.
 
-    def keeps(own: np.ndarray | None) -> bool:
-        return own is not None and verified_excess(problem, problem.point(own)) <= LIMIT_TOLERANCE
+    Those seemed to keep the limits. The best comes first, and the last has the most room.
+    """
+
+    def excess_of(own: np.ndarray) -> float:
+        return verified_excess(problem, problem.point(own))
 
     def verified(own: np.ndarray) -> MethodResult:
         point = problem.point(own)
@@ -149,19 +158,26 @@ def as_it_is(
             point, verify_point(problem, point, options.executor), "not converged", solver=solver_name()
         )
 
-    if not (may_break and safe):
-        with contextlib.suppress(*[SimulationError] * bool(safe)):
-            if (found := verified(values)).verified.feasible or not safe:
+    if not safe:
+        return verified(values)
+    excess = excess_of(values) if may_break else 0.0
+    if excess <= LIMIT_TOLERANCE:
+        with contextlib.suppress(SimulationError):
+            if (found := verified(values)).verified.feasible:
                 return found
-    elif keeps(values):
-        return verified(values)
-    if (anchor := next(filter(keeps, safe), None)) is None:
-        return verified(values)
-    for share in _STEPS_BACK:
-        between = problem.space.feasible(values + share * (anchor - values))
-        if not options.deadline.is_over and between is not None and keeps(between):
-            return verified(between)
-    return verified(anchor)
+    share = _LEAST_STEP_BACK + _STEP_BACK * excess
+    for turn in range(3):
+        if share >= 1 or (turn and options.deadline.is_over):
+            break
+        if (between := problem.space.feasible(values + share * (safe[-1] - values))) is not None:
+            with contextlib.suppress(SimulationError):
+                if (found := verified(between)).verified.feasible:
+                    return found
+        share *= 4
+    kept = (
+        own for own in (safe[::-1] if options.deadline.is_over else safe) if excess_of(own) <= LIMIT_TOLERANCE
+    )
+    return verified(next(kept, values))
 
 
 def _refined(problem: CompiledProblem, options: Options, candidate: Candidate) -> MethodResult:

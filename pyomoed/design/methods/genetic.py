@@ -64,8 +64,9 @@ class Genetic:
         whole(1 if self.generations is None else self.generations, "generations")
 
 
-def _score_chunk(black_box: BlackBox, task: tuple[np.ndarray, Deadline]) -> Fitness | None:
-    return None if task[1].reason else black_box(task[0])
+def _score_chunk(black_box: BlackBox, task: tuple[np.ndarray, Deadline, bool]) -> Fitness | None:
+    rows, deadline, is_needed = task
+    return black_box(rows, deadline) if is_needed or not deadline.reason else None
 
 
 class Evolution:
@@ -85,6 +86,7 @@ class Evolution:
         self._generations = settings.generations or math.ceil(generations * effort)
         self._seeds = [*seeds, options.start or DesignPoint(black_box.problem.space.start())]
         self.archive: Fitness | None = None
+        self.milestones: list[Fitness] = []  # the first seed, and each design that was the best in its time
         self.history: History = []
         self.evaluations = 0
 
@@ -92,12 +94,11 @@ class Evolution:
         black_box, deadline = self.black_box, self._options.deadline
         chunks = np.array_split(rows, math.ceil(len(rows) / _CHUNK)) if black_box.is_manipulated else [rows]
         # The first chunk holds the seeds, so that even the shortest time limit leaves a design.
-        tasks = [(chunk, deadline) for chunk in chunks]
-        if self.archive is None:
-            tasks[0] = (chunks[0], Deadline())
-        parts = list(pool.map(_score_chunk, tasks)) if len(tasks) > 1 else [black_box(rows)]
+        tasks = [(chunk, deadline, self.archive is None and not k) for k, chunk in enumerate(chunks)]
+        parts = list(pool.map(_score_chunk, tasks)) if len(tasks) > 1 else [black_box(rows, deadline)]
         if done := [part for part in parts if part is not None]:
             self.evaluations += sum(len(part.violation) for part in done)
+            self.milestones = self.milestones or [done[0].rows(np.array([0]))]
             self._keep(Fitness.joined(done if self.archive is None else [self.archive, *done]))
         # A chunk that the deadline cut off counts as failed.
         width, pairs = len(black_box.objectives), list(zip(parts, map(len, chunks)))
@@ -117,6 +118,7 @@ class Evolution:
         best = float(self.archive.losses[0, 0])
         if len(feasible) and (not self.history or best < self.history[-1][1]):
             self.history.append((self._options.deadline.elapsed, best))
+            self.milestones.append(self.archive.rows(np.array([0])))
 
     def run(self) -> Fitness:
         from pyomoed.solvers.evolution import Genes, evolve
@@ -179,7 +181,9 @@ def run_ga(
     """`effort` scales the default size of the search."""
     black_box = BlackBox(problem, nested=nested, tolerance=MEDIUM if problem.has_limits else None)
     evolution = Evolution(black_box, options, effort=effort)
-    outcome = best_verified(black_box, evolution.run(), options.deadline, "pymoo's GA")
+    # The last designs crowd onto the limits, where the error of their scores may let all of them fail verification.
+    archive = Fitness.joined([evolution.run(), *evolution.milestones[::-1]])
+    outcome = best_verified(black_box, archive, options.deadline, "pymoo's GA")
     outcome.evaluations, outcome.history = evolution.evaluations, evolution.history
     return black_box, outcome
 

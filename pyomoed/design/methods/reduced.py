@@ -22,6 +22,10 @@ from pyomoed.design.methods.singular import may_be_singular, or_singular
 from pyomoed.solvers.control import progress_bar
 from pyomoed.solvers.executors import workers
 
+_FINISHING = (
+    1.5  # times as long as the first start: what a time limit must leave for converging the best design
+)
+
 
 def has_several_starts(options: Options) -> bool:
     return options.starts != 1 and (options.starts is not None or options.start is None)
@@ -41,12 +45,15 @@ def solve_reduced(problem: CompiledProblem, options: Options) -> MethodResult:
 
 def _search(problem: CompiledProblem, options: Options) -> MethodResult:
     found, history = explore(problem, options, options.starts if has_several_starts(options) else 1)
+    cut_short = options.deadline.reason
+    options.deadline.hold_back(0.0)
 
     def cautiously() -> list[Candidate]:
         """From the guess once more, without the strong barrier that makes a search travel far."""
         return explore(problem, replace(options, progress=False), 1, cautious=True)[0]
 
     outcome = finish(problem, options, found, cautiously)
+    outcome.status = options.deadline.reason or cut_short or outcome.status
     outcome.starts = len(found)
     outcome.history = [*history, (options.deadline.elapsed, outcome.verified.loss)]
     outcome.evaluations += sum(candidate.evaluations for candidate in found)
@@ -68,10 +75,13 @@ def explore(
     twin = None if starts == 1 else blurred(problem)
     schedule = Schedule(problem, guess, first, starts, random, can_blur=twin is not None)
     history: History = []
+    began = deadline.elapsed
     bar = progress_bar(options.progress, starts, "start")
     with workers((problem, twin), options.executor) as pool, bar, deadline.until_interrupted():
         for candidate in pool.map(solve_start, schedule, ahead=at_once(starts or 1)):
             schedule.record(candidate)
+            if starts != 1 and len(schedule.found) == 1:
+                deadline.hold_back(_FINISHING * (deadline.elapsed - began))
             if candidate and candidate.is_feasible and (not history or candidate.loss < history[-1][1]):
                 history.append((deadline.elapsed, candidate.loss))
             bar.update()

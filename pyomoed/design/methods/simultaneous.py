@@ -194,8 +194,10 @@ def solve_simultaneous(problem: CompiledProblem, options: Options) -> MethodResu
         best.starts, best.starts_at_best, best.notes = known.starts, known.starts_at_best, known.notes
     else:
         barrier = _FROM_GUESS if options.start is None else _FROM_DESIGN
-        best = _in_rounds(problem, options, starting_values(problem, options), barrier, None)
+        to_beat = known.verified.loss if known and known.status == "optimal" else math.inf
+        best = _in_rounds(problem, options, starting_values(problem, options), barrier, None, to_beat)
         best = _better_of(problem, options, best, known) if known else best
+        best.starts_at_best = None
     if not best.verified.feasible:
         raise no_design(best, deadline)
     best.evaluations += known.evaluations if known else 0
@@ -242,8 +244,12 @@ def _in_rounds(
     values: np.ndarray,
     barrier: float,
     known: MethodResult | None,
+    to_beat: float = math.inf,
 ) -> MethodResult:
-    """Solve from `values` until the result is verified. `known` is the result at those values, if there is one."""
+    """Solve from `values` until the result is verified. `known` is the result at those values, if there is one.
+
+    An optimum that is clearly worse than the loss `to_beat` is returned at once, and may still break a limit a little.
+    """
     deadline, best = options.deadline, known and replace(known, status="not converged", notes=[])
     is_late, margins = False, dict[str, float]()
     seen, level, iterations, is_travelling = [values], 0, 0, barrier == _FROM_GUESS
@@ -262,10 +268,12 @@ def _in_rounds(
             except SimulationError:
                 level, barrier = level + 1, min(barrier, GENTLE_BARRIER)
                 continue
-            agrees, barrier = (
-                result.converged and outcome.error <= AGREEMENT,
-                _REFINING if result.converged and outcome.error < HOLDING_COST else _FROM_DESIGN,
-            )
+            agrees = result.converged and outcome.error <= AGREEMENT
+            is_close = result.converged and outcome.error < HOLDING_COST
+            if is_close and outcome.verified.loss > to_beat + HOLDING_COST + outcome.error:
+                best = replace(outcome, status="optimal")
+                break
+            barrier = _REFINING if is_close else _FROM_DESIGN
             if best is None or _rank(outcome) <= _rank(best, allowance=HOLDING_COST * agrees):
                 best = outcome
             # After a long way the mesh is in the wrong places, which does not mean that it is too coarse.
@@ -273,15 +281,8 @@ def _in_rounds(
             values = (outcome if result.converged and outcome.error < _USABLE else best).point.values
             if agrees and outcome.verified.feasible and best is outcome:
                 best.status = "optimal"
-                if (
-                    known
-                    and 0 < outcome.verified.loss - known.verified.loss < AGREEMENT
-                    and known.verified.feasible
-                ):
-                    best.point, best.verified = (
-                        known.point,
-                        known.verified,
-                    )  # the same optimum, on a better mesh
+                if known and _is_closer(known, outcome):
+                    best.point, best.verified = known.point, known.verified
                 further = _past_the_order(problem, values, deadline) if nlp.rests_on_arrangement() else None
                 if further is None:
                     break
@@ -305,6 +306,15 @@ def _in_rounds(
         best.status = deadline.reason or ("time limit" if is_late else best.status)
     best.evaluations, best.refinements = iterations, level
     return best
+
+
+def _is_closer(known: MethodResult, outcome: MethodResult) -> bool:
+    """Whether `known` is the same optimum as the NLP's, and a little better because its mesh followed the limits."""
+    lead, most = (
+        outcome.verified.loss - known.verified.loss,
+        HOLDING_COST if known.status == "optimal" else AGREEMENT,
+    )
+    return known.verified.feasible and 0 < lead < most
 
 
 def _rank(outcome: MethodResult, allowance: float = 0.0) -> tuple[float, float]:

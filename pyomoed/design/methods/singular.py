@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import contextlib
 import copy
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
@@ -29,6 +30,7 @@ from pyomoed.information.spectrum import Spectrum
 
 _WEIGHTS = 10.0 ** -np.arange(3, 14)  # the values of e, one after another
 _SPREADS = (1e-4, 1e-3)  # by these shares of their values, replicates are moved apart
+_DIGITS = 5  # of each variable's range, to which a design is rounded
 _NEARLY_SINGULAR = 1e-9  # the least eigenvalue of a matrix with a unit diagonal
 
 
@@ -56,16 +58,18 @@ def _typical_diagonal(problem: CompiledProblem, values: np.ndarray) -> np.ndarra
     return np.max(diagonals, axis=0)
 
 
-def _spread_out(problem: CompiledProblem, values: np.ndarray) -> Iterator[tuple[DesignPoint, Verified]]:
-    """The design with its replicates a little apart.
+def _nearby(problem: CompiledProblem, values: np.ndarray) -> Iterator[tuple[DesignPoint, Verified]]:
+    """The design rounded, and with its replicates a little apart.
 
-    The mesh's error can leave a design just beside the thin surface. Spread out, it reaches across it.
+    A solve ends just beside the thin surface. Spread out, a design reaches across it. That fails where the other
+    parameters must have no effect at all, but such a place is usually a round number, like a dose of 0.
     """
-    signs = (-1.0) ** np.argsort(np.argsort(values))
-    for share in _SPREADS:
-        moved = problem.space.feasible(
-            values + share * signs * np.minimum(np.abs(values), problem.space.width)
-        )
+    width, signs = problem.space.width, (-1.0) ** np.argsort(np.argsort(values))
+    rounded = [
+        round(value, _DIGITS - math.ceil(math.log10(size))) + 0.0 for value, size in zip(values, width)
+    ]
+    spread = [values + share * signs * np.minimum(np.abs(values), width) for share in _SPREADS]
+    for moved in map(problem.space.feasible, [np.array(rounded), *spread]):
         if moved is not None and (verified := verify_point(problem, problem.point(moved))).feasible:
             yield problem.point(moved), verified
 
@@ -101,7 +105,7 @@ def or_singular(
             value, loss = map(float, goal.score(found.verified.totals))
             ends = [(found.point, replace(found.verified, goal=goal, value=value, loss=loss))]
             if is_converged and bound - lower <= AGREEMENT < loss - bound:
-                ends += _spread_out(problem, found.point.values)
+                ends += _nearby(problem, found.point.values)
             point, verified = min(ends, key=lambda end: end[1].loss)
             if verified.loss < best.verified.loss - AGREEMENT * (
                 best is regular and best.status == "optimal"
