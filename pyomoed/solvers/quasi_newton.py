@@ -9,6 +9,9 @@ Where s' y < 0.2 s' B s, the damping of Powell (1978) keeps B positive definite.
 
     t y + (1 - t) B s,    t = 0.8 s' B s / (s' B s - s' y).
 
+Where the curvature s' y is negative, y becomes 0.2 B s instead, which only softens B along the step. Damping would
+stiffen it across the step, and a run of such updates multiplies it until the steps vanish.
+
 B starts as a multiple of the identity that makes the first step short. In the first three updates it is also scaled
 down by s' y / s' B s, though by no more than a factor of 0.3, if that ratio lies between 0 and 1.
 """
@@ -23,8 +26,6 @@ from pyomoed.solvers.nlp import Nlp
 
 LARGEST = 1000  # variables: the cost of factorising a dense matrix grows with the cube of their number
 _RESCALED = 3  # the first updates, which may scale the matrix down
-# Times a new matrix, in every variable. A start near a singular design leaves such a matrix, and then only tiny steps.
-_TOO_STIFF = 1e5
 
 
 class Bfgs:
@@ -34,10 +35,9 @@ class Bfgs:
         self.matrix, self._updates = matrix, 0 if matrix is None else _RESCALED
 
     def started(self, gradient: np.ndarray) -> np.ndarray:
-        """The matrix. If there is none yet, or it is far too stiff, it is made to suit this gradient."""
-        size = max(1e-2, 3 * float(np.abs(gradient).max()))
-        if self.matrix is None or self.matrix.diagonal().min() > _TOO_STIFF * max(size, 1.0):
-            self.matrix, self._updates = np.eye(len(gradient)) * size, 0
+        """The matrix. If there is none yet, it is made to suit this gradient."""
+        if self.matrix is None:
+            self.matrix = np.eye(len(gradient)) * max(1e-2, 3 * float(np.abs(gradient).max()))
         return self.matrix
 
     def update(self, step: np.ndarray, change: np.ndarray) -> None:
@@ -51,7 +51,9 @@ class Bfgs:
         if 0 < found < expected and self._updates < _RESCALED:  # the first guess was too stiff
             shrink = max(found / expected, 0.3)
             self.matrix, image, expected = self.matrix * shrink, image * shrink, expected * shrink
-        if found < 0.2 * expected:  # Powell's damping keeps the matrix positive definite
+        if found <= 0:
+            change = 0.2 * image
+        elif found < 0.2 * expected:  # Powell's damping keeps the matrix positive definite
             share = 0.8 * expected / (expected - found)
             change = share * change + (1 - share) * image
         self.matrix = (
