@@ -48,9 +48,12 @@ def until(run: Any, level: float) -> float:
     return run.seconds - found["seconds"] + reached.min() if len(reached) else float("inf")
 
 
-def fastest(name: str, elements: int) -> Any:
+def fastest(name: str, elements: int, repeats: int = 1) -> Any:
     """Pyomo.DoE with the kind of differences that converges sooner."""
-    runs = [fresh(pyomo_doe, name, elements, differences) for differences in ("central", "forward")]
+    runs = [
+        fresh(pyomo_doe, name, elements, differences, repeats=repeats)
+        for differences in ("central", "forward")
+    ]
     return min(runs, key=lambda run: (run.result["Termination Condition"] != "optimal", run.seconds))
 
 
@@ -67,8 +70,9 @@ def rows() -> Iterator[list[Any]]:
         *against(5, doe.seconds / one.seconds),
     ]
     runs = [fresh(design, "chemostat", seed=seed) for seed in range(10)]
-    first = statistics.median(until(run, 14.93) for run in runs)
-    yield ["`chemostat`, until 14.93", "", first, *peer, *against(20, doe.seconds / first)]
+    for name, level in (("Pyomo.DoE's value", reached), ("14.93", 14.93)):
+        first = statistics.median(until(run, level) for run in runs)
+        yield [f"`chemostat`, until {name}", "", first, *peer, *against(20, doe.seconds / first)]
     whole, good = (
         statistics.median(run.seconds for run in runs),
         sum(run.result["value"] >= 15.468 for run in runs),
@@ -107,7 +111,7 @@ def rows() -> Iterator[list[Any]]:
         slow,
         *against(20, slow / ours),
     ]
-    doe, one = fastest("reactor", 10), fresh(design, "reactor", starts=1, repeats=3)
+    doe, one = fastest("reactor", 10, 5), fresh(design, "reactor", starts=1, repeats=5)
     peer = [f"Pyomo.DoE: {worth('reactor', doe.result['Experiment Design']):.3f}", doe.seconds]
     yield [
         "`reactor`, one start",

@@ -19,6 +19,8 @@ from scipy.sparse.csgraph import maximum_flow
 
 from pyomoed.model.symbols import column, symbol_names
 
+_FEW_EQUATIONS = 100  # are matched one by one sooner than SciPy can set up its matrices
+
 
 def matched_columns(graph: csr_array) -> np.ndarray:
     """The column of each row in a maximum matching of a matrix's pattern, or -1 for a row that is left over.
@@ -46,6 +48,11 @@ class Matching:
     def __init__(self, incidence: Mapping[str, Sequence[str]], unknowns: Iterable[str]) -> None:
         self.incidence = dict(incidence)
         self.unknowns = list(unknowns)
+        self.equation_of: dict[str, str] = {}
+        if len(incidence) <= _FEW_EQUATIONS:
+            for equation, row in incidence.items():
+                self.add(equation, row)
+            return
         position = {name: i for i, name in enumerate(self.unknowns)}
         columns = np.array([position[name] for row in incidence.values() for name in row], dtype=np.int32)
         starts = np.cumsum([0, *map(len, incidence.values())], dtype=np.int32)

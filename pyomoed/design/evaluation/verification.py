@@ -23,7 +23,7 @@ from pyomoed.design.formulation.space import DesignPoint
 from pyomoed.errors import SimulationError
 from pyomoed.experiment.experiment import Experiment
 from pyomoed.information.fisher import sample_jets
-from pyomoed.simulation.collocation.collocation import Accuracy, Collocation
+from pyomoed.simulation.collocation.collocation import Accuracy, Collocation, is_small
 from pyomoed.simulation.integration.integration import Integration
 from pyomoed.simulation.parameterised_model import ParameterisedModel
 from pyomoed.simulation.system import System
@@ -37,7 +37,7 @@ KNIFE_EDGE = 100  # at this steepness, an error of 1 % in a parameter moves an o
 _SOON = 0.25 ** np.arange(
     1, 9
 )  # shares of the first even step after an event, at which limits are checked too
-_PEAK_ACCURACY = Accuracy(1e-4, 3)  # a peak's height errs by the square of the error in its time
+_PEAK_TOLERANCE = 1e-4  # a peak's height errs by the square of the error in its time
 _AT_EVENT = 1e-3  # of the duration: no parameter is known well enough to say which side of an event such a sample is on
 
 
@@ -195,8 +195,11 @@ def _peak_times(integration: Integration) -> np.ndarray:
     The integrator does not tell where its steps are short. A collocation's mesh does, and gives only these times.
     """
     system, arguments = integration.system, integration.initial_state.slot_pass.jets[0, 0]
+    # On a small model, leaving out the tangents saves less time than it takes to build functions without them.
+    own = system if is_small(system.dae) else system.without_tangents
     try:
-        trajectory = Collocation(system.without_tangents, _PEAK_ACCURACY).solve(arguments)
+        accuracy = Accuracy.for_model(system.dae, _PEAK_TOLERANCE)
+        trajectory = Collocation(own, accuracy, check_tangents=False).solve(arguments)
         found, phases, shares = trajectory_excesses(trajectory, 10)
     except SimulationError:
         return np.concatenate(

@@ -34,6 +34,11 @@ _UNEVEN = 1e6  # the ratio of two sizes at which the equations need scaling
 _ABSENT = 1e-14  # of the largest state: one that starts at 0 and stays below this is rounding error
 
 
+def is_small(dae: Dae) -> bool:
+    """Whether the model has so few variables that the linear algebra of an element costs little."""
+    return len(dae.states) + len(dae.algebraics) <= 8
+
+
 @dataclass(frozen=True)
 class Accuracy:
     """How finely to discretise.
@@ -51,8 +56,7 @@ class Accuracy:
         dae: Dae, tolerance: float, order: int | None = None, elements: int | None = None
     ) -> Accuracy:
         """A fourth collocation point pays on small models. Its cost grows with the cube of the model's size."""
-        is_small = len(dae.states) + len(dae.algebraics) <= 8
-        return Accuracy(tolerance, order or (4 if is_small else 3), elements)
+        return Accuracy(tolerance, order or (4 if is_small(dae) else 3), elements)
 
     @property
     def is_rough(self) -> bool:
