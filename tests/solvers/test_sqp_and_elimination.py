@@ -7,6 +7,7 @@ import pytest
 from scipy import sparse
 
 from pyomoed.errors import SimulationError
+from pyomoed.model.structure import matched_columns
 from pyomoed.solvers import elimination, ipopt, sqp
 from pyomoed.solvers.block_triangular import BlockTriangular, Undetermined, numbered
 from pyomoed.solvers.nlp import Nlp
@@ -83,6 +84,27 @@ def test_a_flat_hessian_does_not_end_the_search_short_of_a_bound():
     bounds, flat = (np.zeros(1), np.ones(1)), Bfgs(np.full((1, 1), 1e-9))
     x, end = sqp.minimise(at, np.full(1, 1e-4), bounds, np.zeros(0, dtype=bool), flat, TIGHT, 9)
     assert end == "optimal" and x == pytest.approx([0], abs=1e-9)
+
+
+def test_negative_curvature_does_not_stiffen_the_hessian():
+    """Near a saddle, whose curvatures are -1 and 10, steps keep going along the falling direction."""
+    hessian, bfgs = np.diag([-1.0, 10.0]), Bfgs(np.eye(2))
+    for k in range(8):
+        step = np.array([1.0, 0.2 * (-1) ** k])
+        before = np.linalg.eigvalsh(bfgs.matrix)[-1]
+        bfgs.update(step, hessian @ step)
+        assert (
+            np.linalg.eigvalsh(bfgs.matrix)[0] > 0 and np.linalg.eigvalsh(bfgs.matrix)[-1] <= before + 1e-12
+        )
+
+
+def test_a_ladder_of_equations_is_matched():
+    """Each rung of two equations shares its unknowns with the next, so a search has 2 ** 60 paths to a dead end."""
+    rungs = sparse.kron(sparse.eye_array(60) + sparse.eye_array(60, k=1), np.ones((2, 2)))
+    graph = sparse.vstack([rungs, sparse.csr_array(([1.0], ([0], [0])), (1, 120))], format="csr")
+    matched = matched_columns(graph)
+    assert sorted(matched) == [-1, *range(120)]
+    assert graph[np.flatnonzero(matched >= 0), matched[matched >= 0]].all()
 
 
 def test_rows_that_cannot_be_met_are_not_called_optimal():

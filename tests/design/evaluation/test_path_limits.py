@@ -10,6 +10,7 @@ from blocks import block, fed, ode, series
 import pyomoed as oed
 from pyomoed import Experiment, Free, Limit, Measurement, Pulse, Steps
 from pyomoed.design.evaluation.evaluator import Evaluator
+from pyomoed.design.evaluation.excess import tops
 from pyomoed.design.evaluation.limits import LimitRows, Limits
 
 
@@ -137,3 +138,49 @@ def test_an_assessment_counts_broken_bounds_of_the_block_too():
         run, {"k1": (0.6, 0.8)}, samples=2, optimum=False
     )
     assert found.summary["limits broken"].item() == 2
+
+
+@pytest.mark.parametrize("top", [0.2, 0.47, 0.49, 0.5, 0.51, 0.53, 0.99])
+def test_a_top_beside_the_kink_between_two_elements_is_found(top):
+    shares = np.linspace(0, 1, 17)
+    # The kink lifts the far side, so that the points of the grid rise on past a top just before it.
+    lifted = 0.5 + np.copysign(0.1, 0.5 - top)
+    values = np.where((shares - 0.5) * (top - 0.5) >= 0, -((shares - top) ** 2), np.nan)
+    values = np.where(np.isnan(values), 0.01 - (top - 0.5) ** 2 - (shares - lifted) ** 2, values)
+    found = tops(values, np.zeros(17, dtype=int), shares, 8, 1.0, 10)[1]
+    assert np.abs(found - top).min() < 1e-12
+
+
+def test_the_peak_of_an_algebraic_variable_is_read_at_its_top():
+    m = series(k1=0.7, k2=0.2).block
+    m.z = pyo.Var(m.t, initialize=0.5)
+    m.root = pyo.Constraint(m.t, rule=lambda m, t: pyo.exp(3 * m.z[t]) == 1 + 20 * m.B[t])
+    experiment = Experiment(
+        duration=10, measurements=Measurement("B", times=[Free(1, 9)]), limits=Limit("z", upper=0.86)
+    )
+    problem = oed.DesignProblem(oed.Model(m), experiment, "k1")._problem
+    accuracy = problem.accuracy(0.05, 3)
+    evaluation, limits = Evaluator(problem, accuracy)(problem.space.start()), Limits(problem, accuracy)
+    limits.review(evaluation, 1e-6, 8)
+    rows = LimitRows(limits, limits.points(None, evaluation), evaluation)
+    path = evaluation.sampled[0][0].trajectory.along_mesh(2000).points[:, 0]
+    assert rows.values.max() == pytest.approx(np.log(1 + 20 * path[:, 2].max()) / 3 / 0.86 - 1, abs=1e-7)
+
+
+def test_the_ga_keeps_a_short_peak_down():
+    # As above, B peaks at half the dose.
+    m = series(k1=400.0, k2=200.0).block
+    m.slow = pyo.Param(initialize=0.01, mutable=True)
+    m.dose = pyo.Var(m.t)
+    m.y = pyo.Expression(m.t, rule=lambda m, t: m.dose[t] * pyo.exp(-m.slow * t))
+    dose = Free(0, 10, start=1)
+    experiment = Experiment(
+        duration=200,
+        initial={"A": 0},
+        inputs={"dose": dose},
+        pulses=Pulse("A", amount=dose, time=31.3),
+        measurements=Measurement("y", times=[100]),
+        limits=Limit("B", upper=1),
+    )
+    found = oed.design_experiment(oed.Model(m, inputs=["dose"]), experiment, "slow", method="ga")
+    assert 1.99 < found.variables.item() <= 2 * (1 + 1e-5)

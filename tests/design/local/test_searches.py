@@ -181,6 +181,13 @@ class TestSingularOptima:
         found = oed.design_experiment(model, runs(count, -1, 1), list("abc"), criterion=oed.Ds("b"))
         assert found.status == "optimal" and 10**found.value == pytest.approx(count, rel=1e-4)
 
+    @pytest.mark.parametrize("centre", [0.0, 0.25])
+    def test_an_intercept_is_measured_where_nothing_else_acts(self, centre):
+        model = static(lambda m: m.a + m.b * (m.x - centre) + m.c * (m.x - centre) ** 2, a=1.0, b=1.0, c=1.0)
+        found = oed.design_experiment(model, runs(3, -1, 0.7), list("abc"), criterion=oed.Ds("a"), starts=4)
+        assert found.status == "optimal" and 10**found.value == pytest.approx(3)
+        assert found.variables.tolist() == [centre] * 3
+
     @pytest.mark.parametrize("method", ["reduced", "simultaneous"])
     def test_the_height_of_a_peak_is_measured_at_the_peak(self, method):
         a, b = 0.7, 0.2
