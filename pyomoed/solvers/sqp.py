@@ -6,8 +6,10 @@ path is best imposed at its peaks, which move. Here each point brings its own ro
     minimise  g' d + d' B d / 2 + r s    subject to  c + J d <= s,  s >= 0  and the bounds on x + d.
 
 g and J are the gradients of the objective f and of the rows, and B is a BFGS Hessian. The step is shortened until it
-lowers f + r max(0, c), where r stays above the sum of the multipliers. See Nocedal and Wright (2006), chapter 18. The
-quadratic programs are solved by DAQP (Arnstrom, Bemporad and Axehill, 2022), which comes with CasADi.
+lowers f + r max(0, c), where r stays above the sum of the multipliers. If only the rows' curvature spoils it, a
+second-order correction is tried first. See Nocedal and Wright (2006), chapter 18. A step that had to be shortened also
+bounds the next one, as in a trust region. The quadratic programs are solved by DAQP (Arnstrom, Bemporad and
+Axehill, 2022), which comes with CasADi.
 """
 
 from __future__ import annotations
@@ -24,8 +26,7 @@ from pyomoed.errors import SimulationError
 from pyomoed.simulation.batch_function import BufferedFunction
 from pyomoed.solvers.quasi_newton import Bfgs
 
-_LONGEST = 0.5  # the most that a variable moves in one step
-_SHORTEST = 1e-3
+_SHORTEST, _LONGEST = 1e-3, 0.5  # the range of the bound on how far a variable moves in one step
 _SHORTENINGS = 8
 # A step may be worse than the last point, if it beats one of so many before. That saves curved paths.
 _MEMORY = 3

@@ -89,18 +89,14 @@ def finish(
     if not allowed or (deadline.reason and all(start is not rough for start, _ in allowed)):
         close = nearest and not allowed and nearest[1].verified.excess < ROUGHLY_FEASIBLE
         values = nearest[1].point.values if nearest and close else rough.values
-        ways = [own.safe for own in sorted(found, key=Candidate.rank) if own.safe]
-        safe = (
-            [
-                *ways[0][:3],
-                *(way[0] for way in ways[1:4]),
-                found[0].safe[-1] if found[0].safe else ways[0][-1],
-            ]
-            if ways
-            else []
-        )
         try:
-            last = as_it_is(problem, options, values, safe, problem.has_limits or rough.limited or bool(ends))
+            last = as_it_is(
+                problem,
+                options,
+                values,
+                _safe_designs(found),
+                problem.has_limits or rough.limited or bool(ends),
+            )
         except SimulationError as error:
             failures.append(str(error))
         else:
@@ -119,6 +115,13 @@ def finish(
     best.notes += [_RUNAWAY] * bool(sound() and any(own.loss < start.loss for own in ran_away))
     best.starts_at_best = max(1, sum(_confirms(own, start.loss) for own in found))
     return best
+
+
+def _safe_designs(found: list[Candidate]) -> list[np.ndarray]:
+    """Some that seemed to keep the limits: the latest of the best starts, and then the very first, such as the guess."""
+    safe = [own for own in found if own.safe]
+    latest = [values for own in sorted(safe, key=Candidate.rank)[:3] for values in own.safe[:2]]
+    return [*latest, safe[0].safe[-1]] if safe else []
 
 
 def _confirms(candidate: Candidate, loss: float) -> bool:

@@ -44,7 +44,8 @@ def solve_reduced(problem: CompiledProblem, options: Options) -> MethodResult:
 
 
 def _search(problem: CompiledProblem, options: Options) -> MethodResult:
-    found, history = explore(problem, options, options.starts if has_several_starts(options) else 1)
+    several = has_several_starts(options)
+    found, history = explore(problem, options, options.starts if several else 1, holds_back=several)
     cut_short = options.deadline.reason
     options.deadline.hold_back(0.0)
 
@@ -61,11 +62,17 @@ def _search(problem: CompiledProblem, options: Options) -> MethodResult:
 
 
 def explore(
-    problem: CompiledProblem, options: Options, starts: int | None, *, cautious: bool = False
+    problem: CompiledProblem,
+    options: Options,
+    starts: int | None,
+    *,
+    cautious: bool = False,
+    holds_back: bool = False,
 ) -> tuple[list[Candidate], History]:
     """Rough local optima from so many `starts`, or from as many as it takes, and the history of the best loss.
 
-    A `cautious` search stays near the guess, as it does near a `start` that the user gives.
+    A `cautious` search stays near the guess, as it does near a `start` that the user gives. One that `holds_back` leaves
+    time before the deadline to converge its best design, and the caller must release that time.
     """
     deadline, random = options.deadline, np.random.default_rng(options.seed)
     accuracy = problem.accuracy(EXPLORING, options.order, options.elements)
@@ -80,7 +87,7 @@ def explore(
     with workers((problem, twin), options.executor) as pool, bar, deadline.until_interrupted():
         for candidate in pool.map(solve_start, schedule, ahead=at_once(starts or 1)):
             schedule.record(candidate)
-            if starts != 1 and len(schedule.found) == 1:
+            if holds_back and len(schedule.found) == 1:
                 deadline.hold_back(_FINISHING * (deadline.elapsed - began))
             if candidate and candidate.is_feasible and (not history or candidate.loss < history[-1][1]):
                 history.append((deadline.elapsed, candidate.loss))
