@@ -15,17 +15,18 @@ SEEDS, MANY_STARTS = 10, 400
 Problem = tuple[oed.Model, oed.Experiment, list[str]]
 
 
-def driven(rates: Callable[..., Sequence[Any]], first: Sequence[float], **parameters: float) -> Any:
-    """A block with the states x[i], whose rates are a function of them, of the input u and of the parameters."""
+def driven(rates: Callable[..., Sequence[Any]], **parameters: float) -> Any:
+    """A block with two states x[i] that start at 0. `rates` takes them, the input u and the parameters."""
     m = pyo.ConcreteModel()
     m.t = ContinuousSet(bounds=(0, 1))
     m.p = pyo.Param(list(parameters), initialize=parameters, mutable=True)
-    m.u, m.x = pyo.Var(m.t), pyo.Var(range(len(first)), m.t)
+    m.u, m.x = pyo.Var(m.t), pyo.Var(range(2), m.t)
     m.dx = DerivativeVar(m.x, wrt=m.t)
-    for i, value in enumerate(first):
-        m.x[i, 0].fix(value)
+    m.x[:, 0].fix(0)
     m.balance = pyo.Constraint(
-        range(len(first)), m.t, rule=lambda m, i, t: m.dx[i, t] == rates(*m.x[:, t], m.u[t], *m.p.values())[i]
+        range(2),
+        m.t,
+        rule=lambda m, i, t: m.dx[i, t] == rates(m.x[0, t], m.x[1, t], m.u[t], *m.p.values())[i],
     )
     return m
 
@@ -41,9 +42,7 @@ def stepped(m: Any, steps: int, ends: tuple[float, float], **experiment: Any) ->
 
 def spring() -> Problem:
     """A mass on a hardening spring, pushed by a force."""
-    m = driven(
-        lambda x, v, u, c, k, b, g: [v, g * u - c * v - k * x - b * x**3], [0, 0], c=0.25, k=1, b=0.6, g=1
-    )
+    m = driven(lambda x, v, u, c, k, b, g: [v, g * u - c * v - k * x - b * x**3], c=0.25, k=1, b=0.6, g=1)
     position = oed.Measurement("x[0]", times=oed.Every(2), noise=oed.Noise(absolute=0.02))
     return stepped(m, 14, (-1, 1), duration=20, measurements=position)
 
@@ -56,7 +55,7 @@ def gene() -> Problem:
     ) -> list[Any]:
         return [0.05 + most * u**hill / (half**hill + u**hill) - first * rna, rna - second * protein]
 
-    m = driven(rates, [0, 0], most=2, half=8, hill=2.5, first=1.2, second=0.25)
+    m = driven(rates, most=2, half=8, hill=2.5, first=1.2, second=0.25)
     protein = oed.Measurement("x[1]", times=oed.Every(1.5), noise=oed.Noise(absolute=0.03, relative=0.03))
     return stepped(m, 8, (0.1, 100), duration=24, measurements=protein)
 
@@ -68,11 +67,11 @@ def nitrification() -> Problem:
         oxidised = first * ammonium / (K_1 + ammonium)
         return [u - oxidised, oxidised - second * nitrite / (K_2 + nitrite)]
 
-    m = driven(rates, [0, 0], first=4, K_1=0.3, second=2.5, K_2=0.5)
+    m = driven(rates, first=4, K_1=0.3, second=2.5, K_2=0.5)
 
     @m.Expression(m.t)
     def uptake(m: Any, t: float) -> Any:
-        ammonium, nitrite = rates(*m.x[:, t], 0, *m.p.values())
+        ammonium, nitrite = rates(m.x[0, t], m.x[1, t], 0, *m.p.values())
         return -4.3 * ammonium - 1.1 * nitrite
 
     oxygen = oed.Measurement("uptake", times=oed.Every(0.8), noise=oed.Noise(absolute=0.1))
@@ -89,8 +88,8 @@ def search(name: str, **options: Any) -> tuple[float, int]:
     return found.value / len(parameters), found.starts
 
 
-def rows() -> Iterator[list[Any]]:
-    for name in ("`chemostat`", "`reactor`", *OWN):
+def rows(names: Sequence[str]) -> Iterator[list[Any]]:
+    for name in names:
         runs = [fresh(search, name, seed=seed) for seed in range(SEEDS)]
         values, starts = zip(*(run.result for run in runs))
         best = max(*values, search(name, seed=SEEDS, starts=MANY_STARTS)[0])
@@ -106,4 +105,7 @@ def rows() -> Iterator[list[Any]]:
 
 
 if __name__ == "__main__":
-    table("Problem | Seeds at 99 % or more | Least efficiency (%) | Starts | Time (s)", rows())
+    table(
+        "Problem | Seeds at 99 % or more | Least efficiency (%) | Starts | Time (s)",
+        rows(["`chemostat`", "`reactor`", *OWN]),
+    )

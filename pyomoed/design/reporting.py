@@ -117,6 +117,8 @@ def as_design(
         cause = information.diagnosis() or "the information matrix is singular in some scenario"
         budget = problem.budget
         more = "Measure more" if budget is None else f"Raise the budget of {budget:g}, measure more"
+        if outcome.status in ("time limit", "interrupted"):
+            more = f"The search ended early ({outcome.status}). Allow more time, {more[0].lower()}{more[1:]}"
         raise SingularInformationError(
             f"In the best design that was found, {cause}. {more}, free more of the experiment, give a prior, "
             "or estimate fewer parameters."

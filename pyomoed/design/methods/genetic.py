@@ -26,6 +26,7 @@ from pyomoed.solvers.executors import Workers, workers
 from pyomoed.solvers.sampling import latin_hypercube
 
 _CHUNK = 10  # designs that share their meshes; fixed, so that the result is the same on any executor
+_TOWARDS_DRAWN = (0.1, 0.3, 0.03)  # shares of the way from the guess, at which some of the first designs lie
 _TIE = 1e-9  # between equal losses the plan of the full exchange wins, whatever the rounding
 
 
@@ -128,7 +129,12 @@ class Evolution:
         shares = latin_hypercube(self._size, len(genome.lower), random)
         shares[1::4] **= 4  # small counts and few sensors, for a tight budget
         seeds = [genome.encode(point, random) for point in self._seeds]
-        first = np.vstack([seeds, genome.lower + shares * (genome.upper - genome.lower)])
+        drawn = genome.lower + shares * (genome.upper - genome.lower)
+        if self.black_box.problem.has_limits:
+            # Perhaps only designs near the guess keep the limits, and the guess itself may be singular.
+            near = np.array(_TOWARDS_DRAWN)[: len(drawn) // 4, None]
+            drawn[: len(near)] = seeds[-1] + near * (drawn[: len(near)] - seeds[-1])
+        first = np.vstack([seeds, drawn])
         bar = progress_bar(options.progress, self._generations, "generation")
         with workers(self.black_box, options.executor) as pool, bar, options.deadline.until_interrupted():
             for _ in evolve(

@@ -107,6 +107,18 @@ class TestTimeLimits:
         assert found.status == "time limit" and found.seconds <= 4.4 * one.seconds
         assert highest == pytest.approx(3, rel=1e-5) and found.value >= one.value - 1e-4
 
+    def test_the_ga_soon_leaves_a_singular_guess_within_narrow_limits(self, clock):
+        experiment = Experiment(
+            duration=6,
+            inputs={"u": Steps([Free(0, 10, start=0) for _ in range(6)])},
+            measurements=Measurement("x", times=oed.Every(1)),
+            limits=Limit("x", upper=2),
+        )
+        problem = oed.DesignProblem(fed(), experiment, ["k", "gain"])
+        assert np.isfinite(problem.solve("ga", time_limit=650).value)
+        with pytest.raises(oed.SingularInformationError, match="Allow more time"):
+            problem.solve("ga", time_limit=0)
+
     @pytest.mark.parametrize("limit", [350, 2450])
     def test_the_ga_stops_within_a_generation(self, clock, problem, limit):
         found = problem.solve("ga", time_limit=limit)
