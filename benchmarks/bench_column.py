@@ -47,12 +47,12 @@ def methods() -> Iterator[list[Any]]:
     yield (default := row("Reduced, default search"))
     yield row("Simultaneous, one start", method="simultaneous", starts=1)
     for name, seconds in (
-        ("one start", one[1]),
-        ("the default search", default[1]),
-        ("Pyomo.DoE's solve", 300),
+        ("the time limit of one start", one[1]),
+        ("that of the default search", default[1]),
+        ("300 s", 300),
     ):
         yield row(
-            f"Our GA, for as long as {name}",
+            f"Our GA, with {name}",
             method="ga",
             time_limit=seconds,
             genetic=oed.Genetic(generations=10_000),
