@@ -108,6 +108,8 @@ class Weights:
         # The usual noise is constant and independent, and weighting by it is a division.
         is_plain = not (formulas or self.noise[:, 1].any()) and measurement.correlation is None
         self._factors = 1 / self.noise[:, 0] if is_plain and self.noise[:, 0].all() else None
+        # The inverse variances, if they are all that a sample's information needs.
+        self.precisions = None if self._factors is None or self.has_limits else self._factors**2
 
     @cached_property
     def _function(self) -> ImplicitFunction:

@@ -14,7 +14,6 @@ from pyomoed.simulation.compiler import BackgroundCompiler
 
 _LARGEST_BATCH = 64
 _CALL_OVERHEAD = 1e-4  # seconds that a call takes however fast the function is
-_Stop = Callable[[list[np.ndarray]], bool]
 
 
 def _parts(sizes: list[int]) -> list[slice]:
@@ -24,45 +23,46 @@ def _parts(sizes: list[int]) -> list[slice]:
 class BufferedFunction:
     """A CasADi function that reads and writes its own NumPy arrays, which saves converting them at each call.
 
-    `arguments` and `results` are flat arrays of the nonzeros, and `complaint` is the message of the last failure.
-    An instance is not for use by two threads.
+    `arguments` and `results` are flat arrays of the nonzeros. They lie one after another in `given` and in `found`.
+    `complaint` is the message of the last failure. An instance is not for use by two threads.
     """
 
     def __init__(self, function: ca.Function) -> None:
         self.function, self.complaint = function, ""
         self._buffer, self._evaluate = function.buffer()
+        self._has_failed = self._buffer.ret
         given = [function.nnz_in(i) for i in range(function.n_in())]
         found = [function.nnz_out(i) for i in range(function.n_out())]
-        self._given, self._found, self._parts = np.zeros(sum(given)), np.zeros(sum(found)), _parts(found)
-        self.arguments = [self._given[part] for part in _parts(given)]
-        self.results = [self._found[part] for part in self._parts]
+        self.given, self.found, self._parts = np.zeros(sum(given)), np.zeros(sum(found)), _parts(found)
+        self.arguments = [self.given[part] for part in _parts(given)]
+        self.results = [self.found[part] for part in self._parts]
         for bind, arrays in ((self._buffer.set_arg, self.arguments), (self._buffer.set_res, self.results)):
             for i, array in enumerate(arrays):
                 if array.size:
                     bind(i, array.data)
 
     def load(self, arguments: Sequence[np.ndarray]) -> None:
-        np.concatenate(arguments, axis=None, out=self._given)
+        np.concatenate(arguments, axis=None, out=self.given)
 
     def __call__(self, rows: int, arguments: Sequence[np.ndarray]) -> list[np.ndarray]:
         """Evaluate, and return copies of the results, each reshaped to `rows` rows."""
         self.load(arguments)
         self.run()
-        found = self._found.copy()
+        found = self.found.copy()
         return [found[part].reshape(rows, -1) for part in self._parts]
 
     def as_far_as_possible(self, rows: int, arguments: Sequence[np.ndarray]) -> list[np.ndarray]:
         """As a call, but a failure leaves what the function has written so far. Only the rest is NaN."""
         self.load(arguments)
-        self._found.fill(np.nan)
+        self.found.fill(np.nan)
         self._succeeds()
-        found = self._found.copy()
+        found = self.found.copy()
         return [found[part].reshape(rows, -1) for part in self._parts]
 
     def run(self) -> None:
         """Evaluate in place. A failure inside the function, such as a singular matrix, leaves NaN in the results."""
         if not self._succeeds():
-            self._found.fill(np.nan)
+            self.found.fill(np.nan)
 
     def _succeeds(self) -> bool:
         try:
@@ -71,7 +71,7 @@ class BufferedFunction:
             raise_interrupt(error)
             self.complaint = str(error)
             return False
-        return not self._buffer.ret()
+        return not self._has_failed()
 
 
 def raise_interrupt(error: BaseException) -> None:
@@ -104,23 +104,26 @@ class BatchFunction:
             self._calls[rows] = BufferedFunction(batched)
         return self._calls[rows]
 
-    def __call__(self, rows: int, *arguments: np.ndarray, stop: _Stop | None = None) -> list[np.ndarray]:
-        """Results with one row each. Once `stop` is true of a batch, the later rows are NaN."""
+    def __call__(self, rows: int, *arguments: np.ndarray) -> list[np.ndarray]:
+        """Results with one row each."""
         began = time.perf_counter()
-        results = self._evaluate(rows, arguments, stop)
-        seconds = time.perf_counter() - began
+        results = self._evaluate(rows, arguments)
+        self.count_use(time.perf_counter() - began, lambda: self._evaluate(rows, arguments))
+        return results
+
+    def count_use(self, seconds: float, example: Callable[[], list[np.ndarray]]) -> None:
+        """Count one use of so many seconds. Compiled code is taken only if the `example` gives the same with it."""
         # Compiling cannot shorten the call itself.
         if (
             seconds > _CALL_OVERHEAD
             and (compiled := self._compiler.after(seconds - _CALL_OVERHEAD)) is not None
         ):
-            interpreted, self.function, self._calls = (self.function, self._calls), compiled, {}
-            again = self._evaluate(rows, arguments, stop)
-            if not all(np.array_equal(a, b, equal_nan=True) for a, b in zip(results, again)):
+            expected, interpreted = example(), (self.function, self._calls)
+            self.function, self._calls = compiled, {}
+            if not all(np.array_equal(a, b, equal_nan=True) for a, b in zip(expected, example())):
                 self.function, self._calls = interpreted
-        return results
 
-    def _evaluate(self, rows: int, arrays: Sequence[np.ndarray], stop: _Stop | None) -> list[np.ndarray]:
+    def _evaluate(self, rows: int, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
         if 0 < rows == self._batch(rows):
             return self.call(rows)(rows, arrays)
         results = [np.empty((rows, size)) for size in self._sizes]
@@ -132,10 +135,6 @@ class BatchFunction:
             for result, part in zip(results, batch):
                 result[done:end] = part
             carried, done = [array[-1] for array in batch[: self._carried]], end
-            if done < rows and stop and stop(batch):
-                for array in results:
-                    array[done:] = np.nan
-                break
         return results
 
     def _batch(self, left: int) -> int:

@@ -28,7 +28,8 @@ import numpy as np
 
 from pyomoed.model.dae import AS_WRITTEN, GUARDED, Dae
 from pyomoed.model.symbols import column, symbol_names
-from pyomoed.simulation.implicit_function import ImplicitFunction, with_full_rows
+from pyomoed.simulation.batch_function import repeated
+from pyomoed.simulation.implicit_function import ForwardPass, ImplicitFunction, with_full_rows
 from pyomoed.simulation.root_finding import RootFinder
 from pyomoed.simulation.sparse_function import SPARSE_FROM, SparseImplicitFunction
 
@@ -256,3 +257,7 @@ class OutputFunction:
         self.function = ImplicitFunction(
             inputs, point_mask[self.needs], self.expression, passive=dae.symbols.widths
         )
+
+    def run(self, jets: np.ndarray, widths: np.ndarray) -> ForwardPass:
+        """On rows of the jets of the entries that it `needs`."""
+        return self.function.run(jets, repeated(widths, len(jets)) if len(widths) else None)

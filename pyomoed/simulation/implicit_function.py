@@ -68,6 +68,12 @@ def _linear_system(rows: ca.SX, matrix: ca.SX, residual: ca.SX) -> list[ca.SX]:
     return [ca.mtimes(ca.diag(rows), matrix), ca.densify(-ca.mtimes(ca.diag(rows), residual))]
 
 
+def _times(jets: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """`jets @ matrix` as one product, where NumPy would take one for each jet."""
+    rows, columns, size = jets.shape
+    return jets.reshape(rows * columns, size).dot(matrix).reshape(rows, columns, matrix.shape[1])
+
+
 def matrix_symbols(symbols: list[ca.SX]) -> list[ca.MX]:
     """MX symbols of the same shapes. Only MX graphs can call a root finder or a linear solver."""
     return [ca.MX.sym("a", *symbol.shape) for symbol in symbols]
@@ -214,8 +220,8 @@ class ImplicitFunction:
         return ca.Function("reverse", given, [end(*given, of_tangents, of_values)])
 
     @cached_property
-    def _affine(self) -> tuple[np.ndarray, np.ndarray] | None:
-        """(slopes, offset) of a small function that only picks, scales and adds, which then needs no CasADi call."""
+    def _affine(self) -> tuple[np.ndarray, np.ndarray | None] | None:
+        """The slopes and any offset of a small function that only picks, scales and adds. It needs no CasADi call."""
         if self.size or self.inputs.numel() * self.output.numel() > _AFFINE_UP_TO:
             return None
         slopes = jacobian(self.output, self.inputs)
@@ -225,7 +231,9 @@ class ImplicitFunction:
         if not offset.is_constant():
             return None
         found = ca.DM(slopes).full().T, ca.DM(offset).full().ravel()
-        return found if all(np.isfinite(part).all() for part in found) else None
+        if not all(np.isfinite(part).all() for part in found):
+            return None
+        return found[0], found[1] if found[1].any() else None
 
     @cached_property
     def _forward_batch(self) -> BatchFunction:
@@ -250,8 +258,10 @@ class ImplicitFunction:
         empty = np.empty((rows, 0))
         passive = empty if passive is None else passive
         if self._affine is not None:
-            output = jets @ self._affine[0]
-            output[:, 0] += self._affine[1]
+            slopes, offset = self._affine
+            output = _times(jets, slopes)
+            if offset is not None:
+                output[:, 0] += offset
             return ForwardPass(self, jets, passive, jets[:, :, :0], output, np.zeros(rows))
         guess, scale = (empty, empty) if guess is None or scale is None else (guess, scale)
         output, solution, remaining = self._forward_batch(rows, jets, passive, guess, scale)
@@ -274,6 +284,6 @@ class ForwardPass:
     def pull_back(self, seeds: np.ndarray) -> np.ndarray:
         """The adjoint of `jets`, from the adjoint of `output`."""
         if self.function._affine is not None:
-            return seeds @ self.function._affine[0].T
+            return _times(seeds, self.function._affine[0].T)
         (adjoint,) = self.function._reverse_batch(len(seeds), self.jets, self.passive, self.solution, seeds)
         return adjoint.reshape(self.jets.shape)

@@ -257,8 +257,8 @@ class System:
     ) -> ForwardPass:
         """The jets of outputs at rows of points."""
         output_function = self.output_function(names)
-        passive = repeated(self.sharp_widths if widths is None else widths, len(points))
-        return output_function.function.run(points[:, :, output_function.needs], passive)
+        widths = self.sharp_widths if widths is None else widths
+        return output_function.run(points[:, :, output_function.needs], widths)
 
     def first_point(self, initial_state: InitialState) -> np.ndarray:
         """The point at the start, before any event there, with tangents of zero."""

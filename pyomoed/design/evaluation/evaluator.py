@@ -10,7 +10,8 @@ derivatives by all design variables.
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import add
 from typing import NamedTuple
 
 import numpy as np
@@ -54,12 +55,45 @@ def steepness_of(scenario: Scenario, weights: Weights, jets: np.ndarray) -> floa
     return float((scaled / (largest[0] + 10 * weights.noise[:, 0] + 1e-300)).max(initial=0.0))
 
 
+class _Measurement:
+    """Measurement m of experiment e, with the facts about its samples that hold for every design."""
+
+    def __init__(self, problem: CompiledProblem, e: int, m: int) -> None:
+        self.e, self.m, self._layout = e, m, problem.layouts[e]
+        self.weights = [problem.weights(scenario)[e][m] for scenario in problem.goal.scenarios]
+        count, layout = len(self._layout.samples[m]), self._layout
+        self._multiplicity = np.ones(count) * problem.multiplicity(e, m)
+        self._can_drop = layout.open_ended[m] and layout.depends[[layout.end, *layout.samples[m]]].any()
+        if not self._can_drop:
+            self._multiplicity *= within_run(layout, layout.fixed, m)
+        first = self.weights[0]
+        self._detected = None if first.has_limits else first.detected(np.zeros((count, len(first.names))))
+
+    def multiplicity(self, numbers: np.ndarray, held: Arrangement | None) -> np.ndarray:
+        """How often each sample counts."""
+        if not self._can_drop:
+            return self._multiplicity
+        taken = within_run(self._layout, numbers[0], self.m) if held is None else held.taken[self.m]
+        return taken * self._multiplicity
+
+    def observed(
+        self, scenario: int, jets: np.ndarray, softness: float, held: Arrangement | None
+    ) -> SampledMeasurement:
+        weights = self.weights[scenario]
+        if self._detected is not None:
+            return SampledMeasurement(weights, jets, *self._detected)
+        if held is not None:
+            return SampledMeasurement(weights, jets, held.detected[self.m], np.zeros(jets[:, 0].shape))
+        return SampledMeasurement(weights, jets, *weights.detected(jets[:, 0], softness))
+
+
 class Evaluator:
     """Evaluates designs one after another. It keeps a mesh for every experiment in every scenario."""
 
     def __init__(self, problem: CompiledProblem, accuracy: Accuracy) -> None:
         self.problem, self.collocations = problem, problem.collocations(accuracy)
         self.evaluations = 0
+        self.measurements = [_Measurement(problem, e, m) for e, m in problem.places]
 
     def __call__(
         self, values: np.ndarray, softness: float = 0.0, held: Arrangements | None = None
@@ -79,7 +113,7 @@ class Evaluation:
         self, evaluator: Evaluator, values: np.ndarray, softness: float, held: Arrangements | None
     ) -> None:
         self.problem, self.values, self._softness, self.held = evaluator.problem, values, softness, held
-        self.sampled: list[list[SampledOutputs]] = []
+        self._measurements, self.sampled = evaluator.measurements, list[list[SampledOutputs]]()
         for c, scenario in enumerate(self.problem.goal.scenarios):
             arguments = np.concatenate([values, scenario.arguments])
             self.sampled.append([])
@@ -94,21 +128,16 @@ class Evaluation:
     def _add_up(self, softness: float) -> tuple[np.ndarray, list]:
         goal, held = self.problem.goal, self.held
         totals, pull_backs = np.zeros(goal.size), []
-        for e, layout in enumerate(self.problem.layouts):
-            for m in range(len(layout.samples)):
-                observed = []
-                for c, scenario in enumerate(goal.scenarios):
-                    weights, jets = self.problem.weights(scenario)[e][m], self.sampled[c][e].jets[m]
-                    detected, slopes = weights.detected(jets[:, 0], softness)
-                    if held is not None:
-                        detected, slopes = held[c][e].detected[m], 0 * slopes
-                    observed.append(SampledMeasurement(weights, jets, detected, slopes))
-                numbers = self.sampled[0][e].trajectory.initial_state.numbers[0]
-                taken = within_run(layout, numbers, m) if held is None else held[0][e].taken[m]
-                taken = taken * 1.0 * self.problem.multiplicity(e, m)
-                atoms, pull_back = goal.atoms(observed)
-                totals += taken @ atoms
-                pull_backs.append((e, pull_back, taken))
+        for measurement in self._measurements:
+            e, m = measurement.e, measurement.m
+            observed = [
+                measurement.observed(c, row[e].jets[m], softness, held[c][e] if held else None)
+                for c, row in enumerate(self.sampled)
+            ]
+            numbers = self.sampled[0][e].trajectory.initial_state.numbers
+            total, pull_back = goal.total(observed, measurement.multiplicity(numbers, held[0][e] if held else None))
+            totals += total
+            pull_backs.append((e, pull_back))
         if not np.isfinite(totals).all():
             raise SimulationError("The information is not finite.")
         return totals, pull_backs
@@ -125,19 +154,18 @@ class Evaluation:
 
     def gradients(self, adjoint: np.ndarray) -> np.ndarray:
         """The gradient of `adjoint . totals` by the design variables."""
-        count = len(self.values)
-        return sum((gradient[:count] for gradient in self.scenario_gradients(adjoint)), np.zeros(count))
+        return reduce(add, [gradient[: len(self.values)] for gradient in self.scenario_gradients(adjoint)])
 
     def scenario_gradients(self, adjoint: np.ndarray) -> list[np.ndarray]:
         """Each scenario's share of the gradient: by the design variables, and then by its own parameters."""
         seeds: list[list[list[np.ndarray]]] = [[[] for _ in row] for row in self.sampled]
-        for e, pull_back, taken in self._pull_backs:
-            for c, seed in enumerate(pull_back(adjoint, taken)):
+        for e, pull_back in self._pull_backs:
+            for c, seed in enumerate(pull_back(adjoint)):
                 seeds[c][e].append(seed)
         found = []
         for scenario, row, own in zip(self.problem.goal.scenarios, self.sampled, seeds):
-            parts = [s.pull_back(seed) for s, seed in zip(row, own) if any(part.any() for part in seed)]
-            found.append(sum(parts, np.zeros(len(self.values) + len(scenario.arguments))))
+            parts = [s.pull_back(seed) for s, seed in zip(row, own) if any(map(np.count_nonzero, seed))]
+            found.append(reduce(add, parts or [np.zeros(len(self.values) + len(scenario.arguments))]))
         return found
 
     def arrangements(self) -> Arrangements:

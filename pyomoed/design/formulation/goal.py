@@ -85,6 +85,13 @@ class Goal:
         """The atom of each sample of one measurement, given in every scenario, and the function for their gradient."""
         raise NotImplementedError
 
+    def total(
+        self, observed: Sequence[SampledMeasurement], multiplicity: np.ndarray
+    ) -> tuple[np.ndarray, Callable[[np.ndarray], list[np.ndarray]]]:
+        """The sum of the `atoms`, each as often as its sample counts, and the function for its gradient."""
+        atoms, pull_back = self.atoms(observed)
+        return multiplicity @ atoms, lambda adjoint: pull_back(adjoint, multiplicity)
+
     def score(self, totals: np.ndarray) -> ValuesAndLosses:
         """The value and the loss of totals, or of a stack of them. The loss is on a logarithmic scale."""
         raise NotImplementedError
@@ -145,6 +152,23 @@ class InformationGoal(Goal):
             return list(found.reshape(len(observed), samples, *found.shape[1:]))
 
         return atoms, pull_back
+
+    def total(
+        self, observed: Sequence[SampledMeasurement], multiplicity: np.ndarray
+    ) -> tuple[np.ndarray, Callable[[np.ndarray], list[np.ndarray]]]:
+        """With the usual noise this is one product, and no atom is formed."""
+        weights, jets = observed[0][:2]
+        if len(observed) > 1 or weights.precisions is None:
+            return super().total(observed, multiplicity)
+        slopes = jets[:, 1:].swapaxes(0, 1).reshape(self.count, -1)
+        weighted = slopes * (multiplicity[:, None] * weights.precisions).ravel()
+
+        def pull_back(adjoint: np.ndarray) -> list[np.ndarray]:
+            seeds = np.zeros((1 + self.count, weighted.shape[1]))
+            (2 * adjoint).reshape(self.count, -1).T.dot(weighted, out=seeds[1:])
+            return [seeds.reshape(1 + self.count, len(jets), jets.shape[2]).swapaxes(0, 1)]
+
+        return weighted.dot(slopes.T).ravel(), pull_back
 
     @staticmethod
     def local(

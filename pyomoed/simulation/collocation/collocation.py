@@ -7,6 +7,7 @@ new mesh. An optimiser therefore cannot gain by moving a sharp front into a coar
 
 from __future__ import annotations
 
+import operator
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,7 +16,7 @@ from pyomoed.errors import SimulationError
 from pyomoed.experiment.binding import quantities_read
 from pyomoed.model.dae import Dae
 from pyomoed.simulation.collocation.crossings import CrossingSolver
-from pyomoed.simulation.collocation.marching import KEPT_UNTIL, Carried, Marcher
+from pyomoed.simulation.collocation.marching import Carried, Marcher
 from pyomoed.simulation.collocation.radau import DEEPEST, Element
 from pyomoed.simulation.collocation.switched_trajectory import Piece
 from pyomoed.simulation.collocation.trajectory import Mesh, Trajectory
@@ -94,6 +95,9 @@ class Collocation:
         self._delicate = np.zeros(len(system.dae.states), dtype=bool)
         self._deep: tuple[tuple[int, float], ...] = ()
         self._is_uneven, self._looked_at = False, 0
+        # The element's settings, and the arrays that they were made from. Those are replaced, and never changed.
+        self._settings = np.zeros(0)
+        self._sources: tuple[np.ndarray, ...] = (self._settings,)
 
     @property
     def element(self) -> Element:
@@ -204,59 +208,28 @@ class Collocation:
         return Mesh([np.linspace(0, 1, int(count) + 1) for count in counts], self.widths)
 
     def _solve_elements(self, start: InitialState, sizes: TypicalSizes) -> Trajectory:
-        """Solve all phases: on the last mesh where that is still accurate, and on a new one elsewhere."""
-        response = sizes.response if self._check_tangents else np.full_like(sizes.response, 1e100)
-        self._is_uneven |= bool(sizes.variables.max() > _UNEVEN * sizes.variables.min())
-        floors = np.where(self._delicate, DEEPEST, NEAR_ZERO) * sizes.variables[: len(self._delicate)]
-        settings = np.concatenate([sizes.variables, floors, response, [self.accuracy.tolerance]])
+        sources = sizes.variables, sizes.response, self._delicate
+        if not all(map(operator.is_, sources, self._sources)):
+            response = sizes.response if self._check_tangents else np.full_like(sizes.response, 1e100)
+            self._is_uneven |= bool(sizes.variables.max() > _UNEVEN * sizes.variables.min())
+            floors = np.where(self._delicate, DEEPEST, NEAR_ZERO) * sizes.variables[: len(self._delicate)]
+            self._settings = np.concatenate([sizes.variables, floors, response, [self.accuracy.tolerance]])
+            self._sources = sources
         if self.system.dynamics.conditions:
             self.widths = self.widths.copy()  # a layer may be narrowed, and earlier trajectories keep theirs
-        marcher = Marcher(self.system, self.element, self.widths, settings, self._element_limit)
+        marcher = Marcher(self.system, self.element, self.widths, self._settings, self._element_limit)
         if not self.system.dynamics.conditions:
             return self._solve_planned(marcher, start)
+        floors = self._settings[len(sizes.variables) :][: len(self._delicate)]
         solver = CrossingSolver(marcher, start, self._pieces, sizes, floors, self.accuracy.tolerance)
         trajectory = solver.solve(self.accuracy.layer)
         self._pieces, self.remeshings = solver.pieces, self.remeshings + solver.remeshings
         return trajectory
 
     def _solve_planned(self, marcher: Marcher, start: InitialState) -> Trajectory:
-        element, old, phases = marcher.element, self._mesh, start.phases
-        count = len(phases)
+        old, carried = self._mesh, Carried(start.states, start.algebraics)
         if old is not None and old.widths is not self.widths:
             old = Mesh(old.edges, self.widths)
-        edges: list = [None] * count if old is None else list(old.edges)
-        parts: list[np.ndarray] = []
-        carried, done, ahead, mesh = Carried(start.states, start.algebraics), 0, count, old
-        while done < count:
-            if old is not None:
-                last = min(done + ahead, count)
-                done, found, carried = self._on_old_mesh(marcher, old, done, last, phases, carried)
-                parts.append(found)
-                if done == last:
-                    continue
-                # What follows a phase that fails is computed in vain, so a large model goes on with more caution.
-                self.remeshings, ahead = self.remeshings + 1, max(1, 100 // element.size)
-            edges[done], found = marcher.on_new_mesh(phases[done], edges[done], carried, sum(map(len, parts)))
-            parts.append(found)
-            carried, done, mesh = marcher.outgoing(found[-1]), done + 1, None
-        self._mesh = mesh or Mesh(edges, self.widths)
-        coefficients = np.concatenate(parts).reshape(-1, 1 + self.system.directions, element.size)
-        self._changes = marcher.changes(coefficients)
-        return Trajectory(self.system, start, self.widths, element, self._mesh, coefficients)
-
-    def _on_old_mesh(
-        self, marcher: Marcher, mesh: Mesh, first: int, last: int, phases: np.ndarray, carried: Carried
-    ) -> tuple[int, np.ndarray, Carried]:
-        """Solve from phase `first` up to `last`, or up to the first phase whose mesh is too coarse.
-
-        Returns the phase that was reached, the coefficients before it, and the states and algebraics there.
-        """
-        begin, end = mesh.first[first], mesh.first[last]
-        rows, changes = end - begin, None if self._changes is None else self._changes[begin:end]
-        states, algebraics, coefficients, errors = marcher.on_mesh(
-            phases[mesh.phase_of[begin:end]], mesh.passive[begin:end], changes, carried
-        )
-        if not errors.max() <= KEPT_UNTIL:
-            last = int(mesh.phase_of[begin + np.argmin(errors[:, 0] <= KEPT_UNTIL)])
-            rows = mesh.first[last] - begin
-        return last, coefficients[:rows], Carried(states[rows - 1], algebraics[rows - 1]) if rows else carried
+        self._mesh, coefficients, renewed = marcher.through(start.phases, old, self._changes, carried)
+        self._changes, self.remeshings = marcher.changes(coefficients), self.remeshings + renewed
+        return Trajectory(self.system, start, self.widths, marcher.element, self._mesh, coefficients)

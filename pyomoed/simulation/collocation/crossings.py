@@ -156,10 +156,8 @@ class CrossingSolver:
         marcher, count = self._marcher, len(edges) - 1
         passive = np.column_stack([edges[:-1], edges[1:], repeated(self._widths, count)])
         changes = None if near is None else marcher.changes(near)
-        *_, coefficients, errors = marcher.on_mesh(
-            repeated(vector, count), passive, changes, self._carried, stop=False
-        )
-        return Piece(passage, vector, edges, coefficients, float(errors.max()))
+        found = marcher.on_mesh(repeated(vector, count), passive, changes, self._carried)
+        return Piece(passage, vector, edges, *found)
 
     def _without_length(self, passage: Passage, vector: np.ndarray) -> Piece:
         vector[:, 1] = vector[:, 0]

@@ -8,15 +8,17 @@ collocation points is accepted if its error e, as defined in `radau`, is at most
 
 from __future__ import annotations
 
+import math
+import time
+from bisect import bisect_right
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from pyomoed.errors import SimulationError
-from pyomoed.simulation.batch_function import repeated
 from pyomoed.simulation.collocation.radau import Element
+from pyomoed.simulation.collocation.trajectory import Mesh
 from pyomoed.simulation.system import System
 from pyomoed.simulation.typical_sizes import ROUNDING
 
@@ -32,35 +34,91 @@ class Carried(NamedTuple):
     algebraics: np.ndarray  # values
 
 
-@dataclass(frozen=True, eq=False)
 class Marcher:
-    """Solves elements with these `widths`, and with the `settings` of `Element.forward`. `limit` bounds their number."""
+    """Solves elements with these `widths`, and with the `settings` of `Element.forward`. `limit` bounds their number.
 
-    system: System
-    element: Element
-    widths: np.ndarray
-    settings: np.ndarray
-    limit: int
+    Each element is one call of that function, which works in its own arrays. The marcher *stands* where those hold the
+    states that the next element begins with. This costs about a microsecond an element, and none is solved in vain
+    after one has failed.
+    """
+
+    def __init__(
+        self, system: System, element: Element, widths: np.ndarray, settings: np.ndarray, limit: int
+    ) -> None:
+        self.system, self.element, self.widths, self._limit = system, element, widths, limit
+        self._call = call = element.forward.call(1)
+        carried = len(call.arguments[0]) + len(call.arguments[1])
+        self._incoming, self._outgoing = call.given[:carried], call.found[:carried]
+        self._own = call.given[carried : -len(settings)]  # the phase, the passive inputs and Newton's guess
+        self._settings = settings
+
+    def _stand_at(self, carried: Carried) -> None:
+        states, algebraics, *_, settings = self._call.arguments
+        states[:], algebraics[:], settings[:] = carried.states.ravel(), carried.algebraics, self._settings
+
+    def _rows(self, phases: np.ndarray, passive: np.ndarray, changes: np.ndarray | None) -> np.ndarray:
+        if changes is None:
+            changes = np.zeros((len(passive), self.element.states * self.element.order))
+        return np.concatenate([phases.reshape(len(passive), -1), passive, changes], axis=1)
+
+    def _along(self, rows: np.ndarray, solved: list[np.ndarray], bound: float) -> float:
+        """Add the coefficients of elements to `solved`, until one has an error above `bound`. Returns the worst error."""
+        own, incoming, outgoing, run, worst = self._own, self._incoming, self._outgoing, self._call.run, 0.0
+        (*_, coefficients, errors), began = self._call.results, time.perf_counter()
+        for row in rows:
+            own[:] = row
+            run()
+            if not (error := errors.item()) <= worst:
+                if not error <= bound:
+                    worst = math.inf
+                    break
+                worst = error
+            incoming[:] = outgoing
+            solved.append(coefficients.copy())
+        self.element.forward.count_use(time.perf_counter() - began, self._once_more)
+        return worst
+
+    def _once_more(self) -> list[np.ndarray]:
+        return self.element.forward.call(1)(1, [self._call.given.copy()])
 
     def on_mesh(
-        self,
-        phases: np.ndarray,
-        passive: np.ndarray,
-        changes: np.ndarray | None,
-        carried: Carried,
-        *,
-        stop: bool = True,
-    ) -> list[np.ndarray]:
-        """Rows of the outgoing states and algebraics, the coefficients and the errors, for elements in a row.
+        self, phases: np.ndarray, passive: np.ndarray, changes: np.ndarray | None, carried: Carried
+    ) -> tuple[np.ndarray, float]:
+        """The coefficients of elements in a row, and their worst error. `changes` are Newton's guesses.
 
-        `changes` are Newton's guesses. With `stop`, the rows soon after one whose error is too large are NaN.
+        From an element that cannot be solved at all, the coefficients are NaN.
         """
-        rows, element = len(passive), self.element
-        changes = np.zeros((rows, element.states * element.order)) if changes is None else changes
-        too_large = (lambda batch: not batch[3].max() <= KEPT_UNTIL) if stop else None
-        return element.forward(
-            rows, *carried, phases, passive, changes, repeated(self.settings, rows), stop=too_large
-        )
+        self._stand_at(carried)
+        solved: list[np.ndarray] = []
+        error = self._along(self._rows(phases, passive, changes), solved, math.inf)
+        solved += [np.full_like(self._call.results[2], np.nan)] * (len(passive) - len(solved))
+        return np.array(solved), error
+
+    def through(
+        self, phases: np.ndarray, old: Mesh | None, changes: np.ndarray | None, carried: Carried
+    ) -> tuple[Mesh, np.ndarray, int]:
+        """Solve all phases: on the `old` mesh where that is still accurate, and on a new one elsewhere.
+
+        Returns the mesh, the coefficients, and the number of phases whose old mesh was given up.
+        """
+        self._stand_at(carried)
+        edges: list = [None] * len(phases) if old is None else list(old.edges)
+        rows = None if old is None else self._rows(phases[old.phase_of], old.passive, changes)
+        solved: list[np.ndarray] = []
+        phase = renewed = 0
+        while phase < len(phases):
+            if old is not None and rows is not None:
+                shift = len(solved) - old.first[phase]
+                if self._along(rows[old.first[phase] :], solved, KEPT_UNTIL) < math.inf:
+                    break
+                phase, renewed = bisect_right(old.first, len(solved) - shift) - 1, renewed + 1
+                del solved[old.first[phase] + shift :]
+            begin = self.outgoing(solved[-1]) if solved else carried
+            ends, found = zip(*self.new_elements(phases[phase], edges[phase], begin, len(solved)))
+            edges[phase], phase = np.array((0.0, *ends)), phase + 1
+            solved += found
+        mesh = old if old is not None and not renewed else Mesh(edges, self.widths)
+        return mesh, np.concatenate(solved).reshape(len(solved), -1, self.element.size), renewed
 
     def new_elements(
         self, phase: np.ndarray, old: np.ndarray | None, carried: Carried, used: int
@@ -69,18 +127,17 @@ class Marcher:
 
         `old` are the phase's earlier edges, and `used` counts the elements before it.
         """
-        element, system = self.element, self.system
-        states, algebraics = (np.array(array, dtype=float).ravel() for array in carried)
-        if len(algebraics):
+        element, system, call = self.element, self.system, self._call
+        if len(carried.algebraics):
             # They jump at an event, and a shorter element would not bring the guess any nearer.
-            jumped = system.dynamics.jumped(states.reshape(len(phase), -1), phase)
-            algebraics = system.algebraics_at_begin(phase, jumped, self.widths, algebraics, is_rough=True)[0]
-        passive, changes = np.concatenate([[0.0, 0.0], self.widths]), np.zeros(element.states * element.order)
-        call = element.forward.call(1)
-        call.load([states, algebraics, phase, passive, changes, self.settings])
-        # These are views of the function's own buffers, so nothing is copied from one element to the next.
-        (states, algebraics, _, passive, *_), results = call.arguments, call.results
-        length = abs(float(phase[0, 1] - phase[0, 0]))
+            jumped = system.dynamics.jumped(carried.states.reshape(len(phase), -1), phase)
+            found = system.algebraics_at_begin(phase, jumped, self.widths, carried.algebraics, is_rough=True)
+            carried = Carried(carried.states, found[0])
+        self._stand_at(carried)
+        (*_, vector, passive, changes, _), (*_, coefficients, errors) = call.arguments, call.results
+        vector[:], passive[2:], changes[:] = phase.ravel(), self.widths, 0.0
+        begin, end = vector[:2].tolist()
+        length = abs(end - begin)
         first = min(1.0, max(0.25, _FIRST_ELEMENT * system.layout.longest / (length or 1.0)))
         step = 1.0 if not length else first if old is None else 2 * float(old[1])
         longest = 1.0
@@ -92,17 +149,18 @@ class Marcher:
             passive[0] = lower
             passive[1] = upper = 1.0 if step >= left else lower + min(step, left / 2)
             call.run()
-            error = float(results[3][0])
+            error = errors.item()
             step = (upper - lower) * (
                 min(4.0, max(0.2, 0.8 * (error + 1e-9) ** power)) if error < 1e300 else 0.25
             )
             if error <= 1:
                 lower, used = upper, used + 1
-                states[:], algebraics[:] = results[0], results[1]
-                yield upper, results[2].copy()
-            if (step < ROUNDING and lower < 1) or used > self.limit:
-                time = phase[0, 0] + lower * length
-                raise SimulationError(f"The collocation equations cannot be solved beyond t = {time:.5g}.")
+                self._incoming[:] = self._outgoing
+                yield upper, coefficients.copy()
+            if (step < ROUNDING and lower < 1) or used > self._limit:
+                raise SimulationError(
+                    f"The collocation equations cannot be solved beyond t = {begin + lower * length:.5g}."
+                )
 
     def on_new_mesh(
         self, phase: np.ndarray, old: np.ndarray | None, carried: Carried, used: int
@@ -121,4 +179,4 @@ class Marcher:
         element = self.element
         values = coefficients.reshape(len(coefficients), -1)[:, : element.size]
         stages = values[:, element.states :].reshape(len(values), element.order, element.variables)
-        return stages[:, :, : element.states] - values[:, None, : element.states]
+        return (stages[:, :, : element.states] - values[:, None, : element.states]).reshape(len(values), -1)

@@ -56,6 +56,8 @@ from pyomoed.simulation.implicit_function import (
 from pyomoed.simulation.typical_sizes import ROUNDING
 
 _NEWTON_STEP = 1e-8  # enough, since the solve for the tangents adds one more step
+# Above this tolerance of the mesh, Newton's method ends sooner: at a step that grows with the tolerance's square.
+_EXACT_BELOW = 5e-4
 # If that last relative step is larger, Newton's method has failed and the element is rejected.
 _CONVERGED = 1e-5
 # Sensitivities start at 0, so below this share of their size the error counts as absolute.
@@ -68,10 +70,16 @@ DEEPEST, _EMERGING_FLOOR, _EMERGING = 1e-100, 1e-12, 1e6
 def lagrange(nodes: np.ndarray, at: Any) -> Any:
     """The Lagrange basis on `nodes`: an array at a number, rows at a column of numbers, and a column at a symbol."""
     basis = np.ones(len(nodes))
-    for shift in range(1, len(nodes)):
-        others = np.concatenate([nodes[-shift:], nodes[:-shift]])
-        basis = (at - others) / (nodes - others) * basis
+    for others, distances in _factors(tuple(nodes.tolist())):
+        basis = (at - others) / distances * basis
     return basis
+
+
+@cache
+def _factors(nodes: tuple[float, ...]) -> list[tuple[np.ndarray, np.ndarray]]:
+    """For each factor of the Lagrange polynomials: its root in each, and the distance of that from the own node."""
+    rolled = [np.roll(nodes, shift) for shift in range(1, len(nodes))]
+    return [(others, nodes - others) for others in rolled]
 
 
 def _polynomials(nodes: np.ndarray) -> list[np.ndarray]:
@@ -228,7 +236,8 @@ class Element:
         first = ca.substitute(self._first, function.inputs, ca.vertcat(states, phase)[:, 0])
         guess = ca.vertcat(ca.repmat(first, 1, self.order) + change, ca.repmat(algebraics, 1, self.order))
         arguments = [states, algebraics, phase, function.passive, change, settings]
-        scales = self._scales(first, settings[: self.variables])
+        looseness = ca.fmax(ca.fmin(settings[-1], 0.05) / _EXACT_BELOW, 1) ** 2
+        scales = looseness * self._scales(first, settings[: self.variables])
         before = ca.Function("before", arguments, [ca.vertcat(states, phase), ca.vec(guess), scales])
 
         solved = [function.jet, function.passive, function.unknown_jet, settings]

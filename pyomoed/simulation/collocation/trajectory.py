@@ -34,7 +34,8 @@ class Places(NamedTuple):
     weights: list[np.ndarray] | None
 
 
-def _shares(ends: np.ndarray, times: np.ndarray) -> np.ndarray:
+def shares_between(ends: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """Where each time lies between the two `ends` in its row, from 0 to 1."""
     span = ends[:, 1] - ends[:, 0]
     return np.minimum(np.maximum((times - ends[:, 0]) / (span + (span == 0)), 0), 1)
 
@@ -51,9 +52,8 @@ class Mesh:
         self.first = [0, *accumulate(counts)]  # each phase's first element, then their number
         self.phase_of = np.arange(len(edges)).repeat(counts)
         self.passive = np.empty((self.first[-1], 2 + len(widths)))
-        self.passive[:, 0] = np.concatenate([own[:-1] for own in edges])
-        self.passive[:, 1] = np.concatenate([own[1:] for own in edges])
-        self.passive[:, 2:] = widths
+        joined, lower = np.concatenate(edges), np.arange(self.first[-1]) + self.phase_of
+        self.passive[:, 0], self.passive[:, 1], self.passive[:, 2:] = joined[lower], joined[1:][lower], widths
         self._places = 2 * self.phase_of + self.passive[:, 0]
         self._sketches: dict[int, tuple] = {}
         self._located: dict[tuple, Places] = {}
@@ -73,15 +73,16 @@ class Mesh:
         """The `grid`, with the element of each point and the weights that read it there."""
         if each not in self._sketches:
             phases, shares = self.grid(each)
-            elements = self._places.searchsorted(2 * phases + shares, side="right") - 1
-            lower, upper = self.passive[elements, :2].T
-            self._sketches[each] = (
-                phases,
-                shares,
-                elements,
-                element.weights((shares - lower) / (upper - lower)),
-            )
+            self._sketches[each] = phases, shares, *self.at_shares(element, phases, shares)
         return self._sketches[each]
+
+    def at_shares(
+        self, element: Element, phases: np.ndarray, shares: np.ndarray
+    ) -> tuple[np.ndarray, list[np.ndarray]]:
+        """The element of each share of a phase, and the weights that read it there."""
+        elements = self._places[1:].searchsorted(2 * phases + shares, side="right")
+        lower, upper = self.passive[elements, :2].T
+        return elements, element.weights((shares - lower) / (upper - lower))
 
     def locate(self, element: Element, phases: np.ndarray, ends: np.ndarray, times: np.ndarray) -> Places:
         """Where times lie, given their phases and those phases' `ends`. A search asks for the same again and again."""
@@ -89,7 +90,7 @@ class Mesh:
         if key not in self._located:
             if len(self._located) > 2:
                 self._located.clear()
-            shares, begin, span = _shares(ends, times), ends[:, 0], ends[:, 1] - ends[:, 0]
+            shares, begin, span = shares_between(ends, times), ends[:, 0], ends[:, 1] - ends[:, 0]
             elements = self._places.searchsorted(2 * phases + shares, side="right") - 1
             lower, upper = self.passive[elements, :2].T
             lengths, weights = (upper - lower) * span, None
@@ -248,7 +249,7 @@ class Interpolation:
     @property
     def shares(self) -> np.ndarray:
         """Where each time lies in its phase."""
-        return _shares(self._ends[:, 0], self._times[:, 0, 0])
+        return shares_between(self._ends[:, 0], self._times[:, 0, 0])
 
     def local_adjoints(self, seeds: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """From each point's adjoint jet to those of its time, its phase vector and its element's coefficients.
