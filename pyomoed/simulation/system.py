@@ -61,6 +61,9 @@ class System:
         self.slot_function = layout.slot_function(directions)
         self.seeds = self.slot_function.mask.T.astype(float)  # the tangents of the arguments
         self.directions = len(self.seeds)
+        self._argument_jets = np.concatenate([np.zeros((1, self.seeds.shape[1])), self.seeds])[None]
+        self._fixed_numbers = np.zeros((1 + self.directions, layout.count + len(self.dae.constants)))
+        self._fixed_numbers[0, : layout.count] = layout.fixed
         self.mask = layout.phase_mask(directions)
         initial_mask = self.mask.copy()
         if self.dynamics.conditions:  # a crossing moves with all that the states move with
@@ -117,9 +120,9 @@ class System:
         With `timeline`, the events keep that order. Equations are solved starting from the solution `near`.
         """
         layout, dae = self.layout, self.dae
-        slot_pass = self.slot_function.run(np.concatenate([arguments[None], self.seeds])[None])
-        numbers = np.zeros((1 + self.directions, layout.count + len(dae.constants)))
-        numbers[0, : layout.count] = layout.fixed
+        jets, numbers = self._argument_jets.copy(), self._fixed_numbers.copy()
+        jets[0, 0] = arguments
+        slot_pass = self.slot_function.run(jets)
         numbers[:, layout.varying] = slot_pass.output[0]
         if not np.isfinite(numbers).all():
             raise SimulationError(
@@ -128,7 +131,7 @@ class System:
         if timeline is None:
             timeline = near.timeline if near and layout.has_one_order else layout.timeline(numbers[0])
         start = self._initial.solve(
-            numbers[None, :, self.initial_slots(timeline)], near.start if near else None
+            numbers.take(self.initial_slots(timeline), axis=1)[None], near.start if near else None
         )
         solution = start.found.output[0]
         if not np.isfinite(solution).all():
@@ -138,7 +141,7 @@ class System:
         first, second = len(dae.states), len(dae.states) + len(dae.constants)
         states, constants, algebraics = solution[:, :first], solution[:, first:second], solution[:, second:]
         numbers[:, layout.count :] = constants
-        phases = np.ascontiguousarray(numbers[:, timeline.table].transpose(1, 0, 2))
+        phases = numbers.take(timeline.table, axis=1).swapaxes(0, 1).copy()
         return InitialState(slot_pass, start, numbers, timeline, phases, states, algebraics[0])
 
     def typical_sizes(self, start: InitialState) -> TypicalSizes:

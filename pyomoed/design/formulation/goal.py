@@ -16,6 +16,7 @@ taken of D (P + totals) D, where P is the prior information and the diagonal mat
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,6 +34,7 @@ from pyomoed.simulation.parameterised_model import ParameterisedModel
 SHARP = 3000.0
 # Of the diagonal, for each parameter: enough to outweigh the rounding error of a singular matrix.
 _LIFT = 3e-14
+_WHOLE = np.ones(1)  # the share of the only scenario
 
 
 class Scenario(NamedTuple):
@@ -108,9 +110,15 @@ class Goal:
 def regularised(matrices: np.ndarray, *, in_place: bool = False) -> np.ndarray:
     """The matrices with a slightly larger diagonal. A singular one then has a gradient that leads to a regular one."""
     lifted = matrices if in_place else matrices.copy()
-    diagonal = np.einsum("...ii->...i", lifted)
-    diagonal += _LIFT * diagonal.shape[-1] * diagonal + 1e-60
+    factors, shifts = _lifts(matrices.shape[-1])
+    lifted *= factors
+    lifted += shifts
     return lifted
+
+
+@cache
+def _lifts(size: int) -> tuple[np.ndarray, np.ndarray]:
+    return 1 + _LIFT * size * np.eye(size), 1e-60 * np.eye(size)
 
 
 class InformationGoal(Goal):
@@ -220,7 +228,7 @@ class InformationGoal(Goal):
 
     def combine_smoothly(self, losses: np.ndarray, sharpness: float) -> tuple[float, np.ndarray]:
         """The goal's loss, and its slope in each scenario's loss."""
-        return float(losses[0]), np.ones(1)
+        return float(losses[0]), _WHOLE
 
     def value_of(self, loss: Any) -> Any:
         return self.criterion.value_of(loss, self.count)
@@ -239,6 +247,7 @@ class InformationGoal(Goal):
         return self.combine(self.criterion.quick_value(regularised(self.matrices(totals), in_place=True)))[1]
 
     def smooth_loss(self, totals: np.ndarray, sharpness: float) -> tuple[float, np.ndarray]:
-        losses, slopes = self.criterion.smooth_losses(regularised(self.matrices(totals)), sharpness)
+        matrices = regularised(self.matrices(totals), in_place=True)
+        losses, slopes = self.criterion.smooth_losses(matrices, sharpness)
         loss, shares = self.combine_smoothly(losses, sharpness)
         return loss, (shares[:, None, None] * slopes * self.factors).ravel()

@@ -220,6 +220,7 @@ class LocalProblem:
         self.settings = _QUICK if held is None else _EXACT
         self._space = space = problem.space
         self._box, self.scales = space.box(start.values), variable_scales(start)
+        self._optima, self._basin = np.array(others.optima), _SAME_BASIN * self.scales
         self.static = StaticRows(problem, held)
         has_crossings = any(own.has_crossings for row in held or () for own in row)
         self.has_only_bounds = not (self.static.count or limits or problem.ceiling or has_crossings)
@@ -293,13 +294,11 @@ class LocalProblem:
         return losses[-1] - 4 * (losses[-1 - recent] - losses[-1]) > self._others.incumbent + _HOPELESS
 
     def _is_known(self, point: _Point) -> bool:
-        if self._others.optima:
-            distances = np.abs((np.array(self._others.optima) - point.values) / self.scales).max(axis=1)
-            behind = point.objective - np.array(self._others.losses)
-            near = np.flatnonzero(
-                (distances < _SAME_BASIN) & (behind > -ROUGHLY_EQUAL) & (behind < _SAME_SLOPE)
-            )
-            self.repeats = int(near[0]) if len(near) else None
+        loss = point.objective
+        alike = [k for k, own in enumerate(self._others.losses) if -ROUGHLY_EQUAL < loss - own < _SAME_SLOPE]
+        if alike:
+            is_near = (np.abs(self._optima - point.values) < self._basin).all(axis=1).tolist()
+            self.repeats = next((k for k in alike if is_near[k]), None)
         return self.repeats is not None
 
     def by_ipopt(self, barrier: float, *, to_the_end: bool = False) -> str:

@@ -103,7 +103,7 @@ class Mesh:
 class Trajectory:
     """The solved elements of one experiment. A model without states has no element and no mesh.
 
-    `phases` holds the jets of the phases' vectors, and `delicate` marks the states that were solved to a relative error.
+    `phases` holds the jets of the phases' vectors.
     """
 
     def __init__(
@@ -119,11 +119,19 @@ class Trajectory:
         self.timeline, self.phases = initial_state.timeline, initial_state.phases
         self.coefficients = np.empty((0, 1 + system.directions, 0)) if coefficients is None else coefficients
         self.meshes = [] if mesh is None else mesh.edges
-        self.delicate = np.zeros(len(system.dae.states), dtype=bool)
-        self.sizes = np.ones(len(initial_state.variables))  # the typical ones of the states and algebraics
         self.algebraics = initial_state.algebraics  # where the next solve for those of a static model starts
         if mesh is not None and element is not None:
             self.mesh, self.element = mesh, element
+
+    @cached_property
+    def delicate(self) -> np.ndarray:
+        """Which states were solved to a relative error. A collocation sets this, and the `sizes`."""
+        return np.zeros(len(self.system.dae.states), dtype=bool)
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        """The typical ones of the states and algebraics."""
+        return np.ones(len(self.initial_state.variables))
 
     def phases_of(self, times: np.ndarray) -> np.ndarray:
         return self.system.layout.phases_of(self.timeline, self.phases[:, 0, 0], times)
