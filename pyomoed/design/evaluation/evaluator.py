@@ -135,7 +135,9 @@ class Evaluation:
                 for c, row in enumerate(self.sampled)
             ]
             numbers = self.sampled[0][e].trajectory.initial_state.numbers
-            total, pull_back = goal.total(observed, measurement.multiplicity(numbers, held[0][e] if held else None))
+            total, pull_back = goal.total(
+                observed, measurement.multiplicity(numbers, held[0][e] if held else None)
+            )
             totals += total
             pull_backs.append((e, pull_back))
         if not np.isfinite(totals).all():

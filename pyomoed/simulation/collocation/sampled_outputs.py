@@ -31,7 +31,7 @@ class _FixedSamples:
         self._shares = shares_between(trajectory.phases[self.phases, 0, :2], self.times[:, 0, 0])
         needs = [system.output_function(names).needs for names in layout.quantities]
         # Where the outputs are functions of the states alone, the rest of each point is left out.
-        self.has_only_states = all(((0 < own) & (own <= len(system.dae.states))).all() for own in needs)
+        self.has_only_states = all(((own > 0) & (own <= len(system.dae.states))).all() for own in needs)
         columns = [own - self.has_only_states for own in needs]
         # For each measurement, the positions of its inputs among the flattened jets of the points.
         width = len(system.dae.states) if self.has_only_states else system.dynamics.point.numel()
