@@ -10,7 +10,6 @@ from pyomo.environ import ConcreteModel
 from pyomo.opt import SolverResults, check_optimal_termination
 
 from pyomoed.design.evaluation.objectives import Objective
-from pyomoed.design.evaluation.verification import AGREEMENT
 from pyomoed.design.formulation.compiled_problem import CompiledProblem
 from pyomoed.design.formulation.goal import InformationGoal
 from pyomoed.design.formulation.relations import checked_constraints
@@ -20,7 +19,7 @@ from pyomoed.design.methods.genetic import Genetic
 from pyomoed.design.methods.options import checked_options
 from pyomoed.design.methods.simultaneous import exported, verified_result
 from pyomoed.design.nlp.program import DesignNlp
-from pyomoed.design.reporting import as_design, baseline_of, keep_time_for_the_end
+from pyomoed.design.reporting import as_design, baseline_of, keep_time_for_the_end, note_doubts
 from pyomoed.design.result import Design
 from pyomoed.design.robust.assessment import Assessment, assess
 from pyomoed.design.robust.design_sensitivity import DesignSensitivity, design_sensitivity
@@ -28,7 +27,7 @@ from pyomoed.design.robust.goals import Robust
 from pyomoed.design.robust.scenarios import ScenarioSet, draws_and_references, solve_robust
 from pyomoed.design.robust.sensitivity_index import SensitivityIndex, solve_index
 from pyomoed.docstrings import explained_as_in
-from pyomoed.errors import ExperimentError, finite, warn, whole
+from pyomoed.errors import ExperimentError, finite, whole
 from pyomoed.estimation.fit import Fit
 from pyomoed.estimation.uncertainty.samples import central_values
 from pyomoed.experiment.binding import check_model, nominal_values, warn_of_late_switches
@@ -47,9 +46,6 @@ from pyomoed.typing import (
     Uncertainty,
     Values,
 )
-
-_CLEARLY_BETTER = 0.05  # a lead in the loss that the rough mesh of a quick search cannot fake
-_SOLVER_TOLERANCE = 1e-6  # for the constraints: a user's solver may meet them less closely than the package's
 
 
 def design_experiment(
@@ -338,38 +334,7 @@ class DesignProblem:
         if results is not None:
             status = "optimal" if check_optimal_termination(results) else "not converged"
         outcome = verified_result(problem, built, status, "the user's solver")
-        verified, broken = (
-            outcome.verified,
-            problem.space.relations.broken(outcome.point.values, _SOLVER_TOLERANCE),
-        )
-        doubts = [f"The design breaks {name}." for name in broken]
-        if not verified.feasible:
-            doubts.append(f"The design breaks {verified.breach} by {100 * verified.excess:.2g} %.")
-        if outcome.error > 3 * AGREEMENT:
-            doubts.append(
-                f"The NLP's own value is off by {100 * outcome.error:.2g} %, so it is unsolved or its mesh is too coarse. "
-                "Build it again with to_pyomo(start=design), or with more elements."
-            )
-        for doubt in doubts:
-            warn(doubt)
-        if results is None:
-            doubts.append(
-                "from_pyomo was not given the solver's results, so it cannot tell whether the solve converged."
-            )
-        elif status != "optimal":
-            doubts.insert(0, f"The solver ended with the condition '{results.solver.termination_condition}'.")
-        elif not nlp.objective.active:
-            doubts.append(
-                "The NLP was solved for an objective of your own, so the design need not be optimal for the criterion."
-            )
-        if status == "optimal" and doubts:
-            outcome.status = "not confirmed"
-        outcome.notes += doubts
-        if outcome.status == "optimal" and verified.loss > quick_loss + _CLEARLY_BETTER:
-            outcome.notes.append(
-                "The reduced method reaches a better design from the same guess. Unless your own constraints forbid "
-                "that one, this is a poorer local optimum. Build the NLP with to_pyomo(start=problem.solve())."
-            )
+        note_doubts(problem, outcome, results, quick_loss, has_own_objective=not nlp.objective.active)
         return as_design(
             problem, self._nominal, outcome, "simultaneous", options, baseline_of(problem, self._nominal)
         )

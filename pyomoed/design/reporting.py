@@ -9,8 +9,9 @@ from functools import cache
 
 import numpy as np
 import pandas as pd
+from pyomo.opt import SolverResults
 
-from pyomoed.design.evaluation.verification import KNIFE_EDGE, verify
+from pyomoed.design.evaluation.verification import AGREEMENT, KNIFE_EDGE, verify
 from pyomoed.design.formulation.compiled_problem import CompiledProblem
 from pyomoed.design.formulation.goal import InformationGoal
 from pyomoed.design.formulation.space import DesignPoint
@@ -38,6 +39,8 @@ _NEARLY_OPTIMAL = 0.99
 _SLOWER_THAN_GUESS = 3.0  # a verification, beside that coarser integration
 # The work after a search, in verifications. With limits, a design may first have to step back from them.
 _LAST_WORK = (1.3, 1.8)
+_CLEARLY_BETTER = 0.05  # a lead in the loss that the rough mesh of a quick search cannot fake
+_SOLVER_TOLERANCE = 1e-6  # for the constraints: a user's solver may meet them less closely than the package's
 
 
 def _information(
@@ -88,6 +91,50 @@ def keep_time_for_the_end(
         pace = max(pace / _SLOWER_THAN_GUESS, time.perf_counter() - began)
     deadline.reserve(pace * scenarios * _LAST_WORK[problem.has_limits])
     return baseline
+
+
+def note_doubts(
+    problem: CompiledProblem,
+    outcome: MethodResult,
+    results: SolverResults | None,
+    quick_loss: float,
+    *,
+    has_own_objective: bool,
+) -> None:
+    """Add to the `outcome` of the user's own solve what speaks against it. With any doubt it is not confirmed.
+
+    `quick_loss` is what the reduced method reached from the same guess.
+    """
+    verified = outcome.verified
+    broken = problem.space.relations.broken(outcome.point.values, _SOLVER_TOLERANCE)
+    doubts = [f"The design breaks {name}." for name in broken]
+    if not verified.feasible:
+        doubts.append(f"The design breaks {verified.breach} by {100 * verified.excess:.2g} %.")
+    if outcome.error > 3 * AGREEMENT:
+        doubts.append(
+            f"The NLP's own value is off by {100 * outcome.error:.2g} %, so it is unsolved or its mesh is too coarse. "
+            "Build it again with to_pyomo(start=design), or with more elements."
+        )
+    for doubt in doubts:
+        warn(doubt)
+    if results is None:
+        doubts.append(
+            "from_pyomo was not given the solver's results, so it cannot tell whether the solve converged."
+        )
+    elif outcome.status != "optimal":
+        doubts.insert(0, f"The solver ended with the condition '{results.solver.termination_condition}'.")
+    elif has_own_objective:
+        doubts.append(
+            "The NLP was solved for an objective of your own, so the design need not be optimal for the criterion."
+        )
+    if outcome.status == "optimal" and doubts:
+        outcome.status = "not confirmed"
+    outcome.notes += doubts
+    if outcome.status == "optimal" and verified.loss > quick_loss + _CLEARLY_BETTER:
+        outcome.notes.append(
+            "The reduced method reaches a better design from the same guess. Unless your own constraints forbid "
+            "that one, this is a poorer local optimum. Build the NLP with to_pyomo(start=problem.solve())."
+        )
 
 
 def _unset_inputs(model: Model, experiments: list[Experiment]) -> set[str]:

@@ -9,7 +9,8 @@ import signal
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 from pyomoed.errors import finite, whole
@@ -34,9 +35,13 @@ class Deadline:
         if self.is_limited:
             self._end = self._limit - min(seconds, 0.6 * (self._limit - self.began))
 
-    def hold_back(self, seconds: float) -> None:
-        """End the present stage of a search so much sooner, until this is called again with 0."""
-        self._held_back = seconds
+    @contextlib.contextmanager
+    def stage(self) -> Iterator[Callable[[float], None]]:
+        """A block that can be made to end sooner, by calling what it is given with the seconds to hold back."""
+        try:
+            yield partial(setattr, self, "_held_back")
+        finally:
+            self._held_back = 0.0
 
     @property
     def is_limited(self) -> bool:

@@ -16,7 +16,7 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple, Protocol
 
 import casadi as ca
@@ -146,6 +146,56 @@ def _same_rows(point: Point, labels: np.ndarray) -> np.ndarray:
     return np.abs(point.labels[:, None] - labels).argmin(axis=0)
 
 
+class _Merit(NamedTuple):
+    """The merit function f + r max(0, c), with its value `here`, the `level` to stay below, and its slope on the step."""
+
+    breach: Callable[[Point], float]
+    penalty: float
+    here: float
+    level: float
+    slope: float
+
+    def of(self, point: Point) -> float:
+        return point.objective + self.penalty * self.breach(point)
+
+    def is_enough(self, value: float, share: float) -> bool:
+        return value <= self.level + 1e-4 * share * self.slope
+
+    def shorter(self, value: float, share: float) -> float:
+        """The next share of the step to try, from the parabola through the `value` that this one gave."""
+        promised = -self.slope * share
+        return share * float(np.clip(promised / (2 * (value - self.here + promised) + 1e-300), 0.1, 0.5))
+
+
+def _line_search(
+    at: Callable[[np.ndarray], Point],
+    x: np.ndarray,
+    point: Point,
+    step: _Step,
+    bounds: tuple[np.ndarray, np.ndarray],
+    merit: _Merit,
+    for_rows: Callable[[np.ndarray], _Step | None],
+) -> tuple[np.ndarray, Point, float] | None:
+    """The next x, its point, and the share of the step that led there. `for_rows` gives the step for other row values."""
+    share = 1.0
+    for _ in range(_SHORTENINGS):
+        try:
+            found = at(trial := np.clip(x + share * step.direction, *bounds))
+            if merit.is_enough(value := merit.of(found), share):
+                return trial, found, share
+            if share == 1 and len(point.rows) and found.objective + merit.penalty * step.breach < merit.level:
+                # Only the rows' curvature spoils the step, which a second-order correction allows for.
+                reached = found.rows[_same_rows(found, point.labels)] - point.slopes @ step.direction
+                if (corrected := for_rows(reached)) is not None:
+                    found = at(trial := np.clip(x + corrected.direction, *bounds))
+                    if merit.is_enough(merit.of(found), share):
+                        return trial, found, share
+            share = merit.shorter(value, share)
+        except SimulationError:
+            share /= 4
+    return None
+
+
 def minimise(
     at: Callable[[np.ndarray], Point],
     start: np.ndarray,
@@ -166,9 +216,6 @@ def minimise(
         rows = own.rows
         return max(rows.max(), -rows[: len(equal)][equal].min(initial=0.0), 0.0) if len(rows) else 0.0
 
-    def merit(values: tuple[float, float]) -> float:
-        return values[0] + penalty * values[1]
-
     for _ in range(iterations):
         matrix = bfgs.started(point.gradient)
         box = (bounds[0] - x).clip(-radius, 0), (bounds[1] - x).clip(0, radius)
@@ -187,32 +234,15 @@ def minimise(
             return x, "optimal"
         needed = 1.5 * np.abs(step.multipliers).sum()
         penalty = min(max(needed, (penalty + needed) / 2), 1e8)
-        past = [merit(own) for own in history[-1 - tolerances.patience :]]
+        past = [value + penalty * excess for value, excess in history[-1 - tolerances.patience :]]
         if len(past) > tolerances.patience and max(past) - min(past) < tolerances.progress:
             return x, "stalled"
         slope = point.gradient @ step.direction - penalty * (broken - step.breach)
-        level, share = max(past[-_MEMORY:]), 1.0
-        for _ in range(_SHORTENINGS):
-            trial = np.clip(x + share * step.direction, *bounds)
-            try:
-                found = at(trial)
-                value = merit((found.objective, breach(found)))
-                if value <= level + 1e-4 * share * slope:
-                    break
-                if share == 1 and len(point.rows) and merit((found.objective, step.breach)) < level:
-                    # Only the rows' curvature spoils the step, which a second-order correction allows for.
-                    reached = found.rows[_same_rows(found, point.labels)] - point.slopes @ step.direction
-                    if (corrected := programs(shifted, point, reached, box, dear)) is not None:
-                        found = at(trial := np.clip(x + corrected.direction, *bounds))
-                        if merit((found.objective, breach(found))) <= level + 1e-4 * slope:
-                            break
-                share *= float(
-                    np.clip(-slope * share / (2 * (value - past[-1] - slope * share) + 1e-300), 0.1, 0.5)
-                )
-            except SimulationError:
-                share /= 4
-        else:
+        merit = _Merit(breach, penalty, past[-1], max(past[-_MEMORY:]), slope)
+        for_rows = partial(programs, shifted, point, box=box, penalty=dear)
+        if (taken := _line_search(at, x, point, step, bounds, merit, for_rows)) is None:
             return x, "stalled"
+        trial, found, share = taken
         radius = float(
             np.clip(2 * share * length if share < 1 else max(radius, 3 * length), _SHORTEST, _LONGEST)
         )

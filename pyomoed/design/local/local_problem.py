@@ -45,7 +45,7 @@ _RECENT = (5, 25)
 # If it is much worse, the criterion changes on a finer scale, and there may be other optima in between.
 _SAME_BASIN, _SAME_SLOPE = 0.07, 0.1
 # IPOPT's barrier parameter when SQP takes over: in the first starts, and in those that have a best one to beat.
-_HANDING_OVER = (1e-3, 1e-2)
+_HANDING_OVER_EARLY, _HANDING_OVER = 1e-3, 1e-2
 _LAST_BARRIER = 1e-5  # its first, where it has to do SQP's part itself
 # The most weight of all barrier terms together, beside a loss that changes by about 1.
 _STRONGEST_BARRIER = 7.0
@@ -332,8 +332,9 @@ class LocalProblem:
             (rows, columns),
         )
         barrier = min(barrier, _STRONGEST_BARRIER / (count + 2 * size))
-        iterations = min(10 + size + count // 4, 100) * (1 + (self._others.incumbent == math.inf))
-        last = min(barrier, _HANDING_OVER[self._others.incumbent < math.inf])
+        is_early = math.isinf(self._others.incumbent)
+        iterations = min(10 + size + count // 4, 100) * (2 if is_early else 1)
+        last = min(barrier, _HANDING_OVER_EARLY if is_early else _HANDING_OVER)
         rough = {"mu_target": last, "max_iter": iterations} | dict.fromkeys(
             ("tol", "compl_inf_tol", "constr_viol_tol"), 10 * last
         )

@@ -9,6 +9,7 @@ import contextlib
 import math
 from dataclasses import dataclass, replace
 from itertools import chain
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -32,6 +33,16 @@ GENTLE_BARRIER, RESUMING_BARRIER = 3e-3, 1e-4
 STRONG_BARRIER = 0.1  # that for a fresh start, where it smooths small local optima away
 
 
+class Origin(NamedTuple):
+    """The kind of start that led to a design. A variation has the `loss` of the optimum that it set out from."""
+
+    kind: Literal["guess", "fresh", "scan", "variation"]
+    loss: float = math.inf
+
+
+GUESS = Origin("guess")
+
+
 @dataclass(frozen=True, eq=False)
 class Candidate:
     """A design with its loss by collocation. `excess` is the worst relative breach of a limit, named by `breach`."""
@@ -52,7 +63,7 @@ class Candidate:
     runs_away: bool = False
     # The optimum of the blurred problem that led here, and its loss.
     smooth: tuple[np.ndarray, float] | None = None
-    origin: float | None = None  # the loss of the optimum whose variation led here
+    origin: Origin = GUESS
 
     @property
     def is_feasible(self) -> bool:

@@ -20,10 +20,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pyomoed.design.formulation.compiled_problem import CompiledProblem
-from pyomoed.design.local.local_search import STRONG_BARRIER, Candidate
+from pyomoed.design.local.local_search import GUESS, STRONG_BARRIER, Candidate, Origin
 from pyomoed.design.local.one_start import Start
 from pyomoed.design.local.starts import SAME_VALUE, SCREENED, distinct, spread_designs
-from pyomoed.design.local.variations import neighbours, rearranged_inputs
+from pyomoed.design.local.variations import neighbours, one_of_the_best, rearranged_inputs
 
 FEW_STARTS = 7  # come before the first variation
 _MOST_STARTS = 400
@@ -71,8 +71,7 @@ class Schedule:
         self._problem, self._space, self._guess = problem, problem.space, guess
         self._starts, self._random, self._can_blur = starts, random, can_blur
         self.found: list[Candidate] = []
-        # For each start under way, the loss of the optimum that it set out from. A fresh start has none.
-        self._origins = deque[float | None]()
+        self._origins = deque[Origin]()  # of the starts that are under way
         self._optima: list[_Optimum] = []
         self._elite, self._best = [first], tuple[Candidate, ...]()
         self._work = 0.0
@@ -84,7 +83,7 @@ class Schedule:
             return
         self.found.append(candidate := replace(candidate, origin=origin))
         self._work += _work(self._problem, candidate)
-        if any(own.values is candidate.values for own in self._best):
+        if any(own.loss == candidate.loss for own in self._best):  # it was given up near that optimum
             return
         sound = self._sound()
         self._best = tuple(distinct([own for own in sound if own.is_feasible], self._space, _REMEMBERED))
@@ -98,7 +97,7 @@ class Schedule:
         if self._can_blur and is_long and self._guess.barrier == STRONG_BARRIER:
             guesses.insert(0, self._guess._replace(blurs=True))
         for start in guesses:
-            self._origins.append(None)
+            self._origins.append(GUESS)
             yield start._replace(best=self._best)
         random = self._random
         fresh = (
@@ -108,16 +107,15 @@ class Schedule:
             if self._guess.deadline.reason or (self._starts is None and self._is_done()):
                 return
             if count < FEW_STARTS or count % 4 == 0:
-                yield self._start(list(next(fresh)), STRONG_BARRIER, random.random() < _BLURRED_FRESH)
+                proposals, blurs = list(next(fresh)), random.random() < _BLURRED_FRESH
+                yield self._start(proposals, STRONG_BARRIER, blurs, Origin("fresh"))
             elif count % 2 and self._needs_scan():
                 scanned = spread_designs(self._space, 5, random, _SCANNED // 5).reshape(_SCANNED, -1)
-                yield self._start(list(scanned), 0.0, False, math.inf)
+                yield self._start(list(scanned), 0.0, False, Origin("scan"))
             else:
                 yield self._from_elite()
 
-    def _start(
-        self, proposals: list[np.ndarray], barrier: float, blurs: bool, origin: float | None = None
-    ) -> Start:
+    def _start(self, proposals: list[np.ndarray], barrier: float, blurs: bool, origin: Origin) -> Start:
         self._origins.append(origin)
         return Start(proposals, self._guess.accuracy, self._guess.deadline, barrier, blurs, self._best)
 
@@ -135,13 +133,15 @@ class Schedule:
         for candidate in elite[:_RESOLVED] if self._can_blur else ():
             if not (optimum := self._tried_from(candidate)).is_resolved:
                 optimum.is_resolved = True
-                return self._start([candidate.values], _RESOLVING_BARRIER, True, candidate.loss)
+                return self._start([candidate.values], _RESOLVING_BARRIER, True, _varying(candidate))
         barrier = _VARYING_BARRIER if random.random() < _WITH_BARRIER else 0.0
-        blurs, chosen = random.random() < _BLURRED_VARIATIONS, int(len(elite) * random.random() ** 2)
+        blurs, chosen = random.random() < _BLURRED_VARIATIONS, one_of_the_best(elite, random)
         for candidate in elite[chosen:] if random.random() < _REARRANGING else ():
             if proposals := list(itertools.islice(self._tried_from(candidate).rearranged, SCREENED)):
-                return self._start(proposals, barrier, blurs, candidate.loss)
-        return self._start(neighbours(elite, chosen, self._space, random), barrier, blurs, elite[chosen].loss)
+                return self._start(proposals, barrier, blurs, _varying(candidate))
+        return self._start(
+            neighbours(elite, chosen, self._space, random), barrier, blurs, _varying(elite[chosen])
+        )
 
     def _sound(self) -> list[Candidate]:
         """Those that did not run away, if there are any. The others would make every real optimum look hopeless."""
@@ -152,7 +152,7 @@ class Schedule:
         sound = set(self._sound())
         losses = np.array([own.loss if own in sound and own.is_feasible else math.inf for own in self.found])
         behind = losses - losses.min() if np.isfinite(losses).any() else losses
-        return behind, behind[[own.origin is None for own in self.found]]
+        return behind, behind[[own.origin.kind in ("guess", "fresh") for own in self.found]]
 
     def _needs_scan(self) -> bool:
         """If nearly all starts agree, a better optimum can only have a small basin. Many cheap looks may hit it."""
@@ -185,6 +185,10 @@ class Schedule:
             most_work *= 5
         since = len(behind) - 1 - np.argmax(behind <= _BETTER)
         return bool(since >= min(patience, 8 + 14 * variables) or self._work > most_work)
+
+
+def _varying(candidate: Candidate) -> Origin:
+    return Origin("variation", candidate.loss)
 
 
 def _work(problem: CompiledProblem, found: Candidate) -> float:

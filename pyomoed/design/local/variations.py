@@ -92,6 +92,11 @@ def _new_run(space: DesignSpace, shares: np.ndarray, other: np.ndarray, random: 
     shares[own] = random.uniform(-0.2, 1.2, len(own))
 
 
+def one_of_the_best(elite: list[Candidate], random: np.random.Generator) -> int:
+    """The position of the design to vary next. The better ones, which come first, are chosen more often."""
+    return int(len(elite) * random.random() ** 2)
+
+
 def neighbours(
     elite: list[Candidate], chosen: int, space: DesignSpace, random: np.random.Generator
 ) -> list[np.ndarray]:

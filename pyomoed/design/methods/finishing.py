@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -113,7 +113,7 @@ def finish(
     best.evaluations = sum(end.evaluations for _, end in ends)
     best.status = deadline.reason or best.status
     best.notes += [_RUNAWAY] * bool(sound() and any(own.loss < start.loss for own in ran_away))
-    best.starts_at_best = max(1, sum(_confirms(own, start.loss) for own in found))
+    best.starts_at_best = _confirmations(found, start.loss)
     return best
 
 
@@ -124,10 +124,17 @@ def _safe_designs(found: list[Candidate]) -> list[np.ndarray]:
     return [*latest, safe[0].safe[-1]] if safe else []
 
 
-def _confirms(candidate: Candidate, loss: float) -> bool:
-    """Whether a start reached this loss from elsewhere. A variation that falls back to its optimum proves nothing."""
-    is_from_there = candidate.origin is not None and abs(candidate.origin - loss) <= SAME_VALUE
-    return candidate.is_feasible and abs(candidate.loss - loss) <= SAME_VALUE and not is_from_there
+def _confirmations(found: list[Candidate], loss: float) -> int:
+    """How many starts reached this loss, each from a design of its own.
+
+    A variation that falls back to its optimum proves nothing, and the guess counts once however often it is solved.
+    """
+    kinds = [
+        own.origin.kind
+        for own in found
+        if own.is_feasible and abs(own.loss - loss) <= SAME_VALUE < abs(own.origin.loss - loss)
+    ]
+    return max(1, len(kinds) - max(kinds.count("guess") - 1, 0))
 
 
 def no_design(nearest: MethodResult, deadline: Deadline) -> SolverError:
@@ -161,22 +168,23 @@ def as_it_is(
             point, verify_point(problem, point, options.executor), "not converged", solver=solver_name()
         )
 
+    def on_the_way_back() -> Iterator[np.ndarray]:
+        excess = excess_of(values) if may_break else 0.0
+        if excess <= LIMIT_TOLERANCE:
+            yield values
+        for turn in range(3):
+            share = (_LEAST_STEP_BACK + _STEP_BACK * excess) * 4**turn
+            if share >= 1 or (turn and options.deadline.is_over):
+                return
+            if (between := problem.space.feasible(values + share * (safe[-1] - values))) is not None:
+                yield between
+
     if not safe:
         return verified(values)
-    excess = excess_of(values) if may_break else 0.0
-    if excess <= LIMIT_TOLERANCE:
+    for own in on_the_way_back():
         with contextlib.suppress(SimulationError):
-            if (found := verified(values)).verified.feasible:
+            if (found := verified(own)).verified.feasible:
                 return found
-    share = _LEAST_STEP_BACK + _STEP_BACK * excess
-    for turn in range(3):
-        if share >= 1 or (turn and options.deadline.is_over):
-            break
-        if (between := problem.space.feasible(values + share * (safe[-1] - values))) is not None:
-            with contextlib.suppress(SimulationError):
-                if (found := verified(between)).verified.feasible:
-                    return found
-        share *= 4
     kept = (
         own for own in (safe[::-1] if options.deadline.is_over else safe) if excess_of(own) <= LIMIT_TOLERANCE
     )

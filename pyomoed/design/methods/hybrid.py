@@ -28,7 +28,7 @@ from pyomoed.design.local.local_search import (
     LocalSearch,
 )
 from pyomoed.design.local.starts import at_once, distinct, spread_designs
-from pyomoed.design.local.variations import neighbours
+from pyomoed.design.local.variations import neighbours, one_of_the_best
 from pyomoed.design.methods.black_box import BlackBox
 from pyomoed.design.methods.finishing import finish
 from pyomoed.design.methods.genetic import run_ga, with_best_samples
@@ -133,8 +133,11 @@ def _explore(black_box: BlackBox, first: DesignPoint, options: Options, starts: 
         while True:
             known = [reached.candidate for reached in found] or [Candidate(first.values, 0.0)]
             elite = distinct(known, space, 3)
-            chosen = int(len(elite) * random.random() ** 2.5)
-            yield neighbours(elite, chosen, space, random)[0], GENTLE_BARRIER, deadline
+            yield (
+                neighbours(elite, one_of_the_best(elite, random), space, random)[0],
+                GENTLE_BARRIER,
+                deadline,
+            )
 
     bar = progress_bar(options.progress, starts, "start")
     with workers(black_box, options.executor) as pool, bar, deadline.until_interrupted():

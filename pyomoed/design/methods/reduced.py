@@ -6,6 +6,7 @@ verified.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -22,9 +23,8 @@ from pyomoed.design.methods.singular import may_be_singular, or_singular
 from pyomoed.solvers.control import progress_bar
 from pyomoed.solvers.executors import workers
 
-_FINISHING = (
-    1.5  # times as long as the first start: what a time limit must leave for converging the best design
-)
+# What a time limit must leave for converging the best design, in multiples of the time of the first start.
+_FINISHING = 1.5
 
 
 def has_several_starts(options: Options) -> bool:
@@ -45,9 +45,10 @@ def solve_reduced(problem: CompiledProblem, options: Options) -> MethodResult:
 
 def _search(problem: CompiledProblem, options: Options) -> MethodResult:
     several = has_several_starts(options)
-    found, history = explore(problem, options, options.starts if several else 1, holds_back=several)
-    cut_short = options.deadline.reason
-    options.deadline.hold_back(0.0)
+    with options.deadline.stage() as hold_back:
+        starts, holding = (options.starts, hold_back) if several else (1, None)
+        found, history = explore(problem, options, starts, hold_back=holding)
+        cut_short = options.deadline.reason
 
     def cautiously() -> list[Candidate]:
         """From the guess once more, without the strong barrier that makes a search travel far."""
@@ -67,12 +68,12 @@ def explore(
     starts: int | None,
     *,
     cautious: bool = False,
-    holds_back: bool = False,
+    hold_back: Callable[[float], None] | None = None,
 ) -> tuple[list[Candidate], History]:
     """Rough local optima from so many `starts`, or from as many as it takes, and the history of the best loss.
 
-    A `cautious` search stays near the guess, as it does near a `start` that the user gives. One that `holds_back` leaves
-    time before the deadline to converge its best design, and the caller must release that time.
+    A `cautious` search stays near the guess, as it does near a `start` that the user gives. After the first start,
+    `hold_back` is told how many seconds it will take to converge the best design.
     """
     deadline, random = options.deadline, np.random.default_rng(options.seed)
     accuracy = problem.accuracy(EXPLORING, options.order, options.elements)
@@ -87,8 +88,8 @@ def explore(
     with workers((problem, twin), options.executor) as pool, bar, deadline.until_interrupted():
         for candidate in pool.map(solve_start, schedule, ahead=at_once(starts or 1)):
             schedule.record(candidate)
-            if holds_back and len(schedule.found) == 1:
-                deadline.hold_back(_FINISHING * (deadline.elapsed - began))
+            if hold_back and len(schedule.found) == 1:
+                hold_back(_FINISHING * (deadline.elapsed - began))
             if candidate and candidate.is_feasible and (not history or candidate.loss < history[-1][1]):
                 history.append((deadline.elapsed, candidate.loss))
             bar.update()

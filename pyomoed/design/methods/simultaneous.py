@@ -65,6 +65,7 @@ _OPTIONS = {
 }
 # IPOPT's first barrier parameter: from a guess, from a design that is about optimal, and on a finer mesh at an optimum.
 _FROM_GUESS, _FROM_DESIGN, _REFINING = 0.1, 1e-4, 1e-6
+_OUTDONE = "outdone"  # the status of a local optimum that was not refined, because a better one is known
 
 
 def build(
@@ -103,15 +104,11 @@ def exported(problem: CompiledProblem, options: Options) -> tuple[DesignNlp, flo
         quick = reduced.explore(problem, _roughly(options), 1)[0][0]
         later = quick.values
         guess = first_guess(problem, None, np.random.default_rng(options.seed))
-        if not np.array_equal(
-            values, guess
-        ):  # it is singular, and one direction is as good as another to leave it in
+        # A guess that had to be moved is singular, and one direction is as good as another to leave it in.
+        if not np.array_equal(values, guess):
             wanted = problem.space.feasible(guess + _OFF_THE_GUESS * (later - guess))
-            values = (
-                values
-                if wanted is None
-                else starting_values(problem, replace(options, start=DesignPoint(wanted)))
-            )
+            if wanted is not None:
+                values = starting_values(problem, replace(options, start=DesignPoint(wanted)))
     nlp = build(problem, options, values, equations=Equations(), later=later)
     CALLS_OF[nlp.model] = nlp.equations.calls
     barrier = _FROM_GUESS if options.start is None else _FROM_DESIGN
@@ -120,7 +117,7 @@ def exported(problem: CompiledProblem, options: Options) -> tuple[DesignNlp, flo
         "max_iter": 3000,
         "mu_init": barrier,
     }
-    return nlp, math.inf if quick is None or quick.rank()[0] or quick.runs_away else quick.loss
+    return nlp, quick.loss if quick and quick.is_feasible and not quick.runs_away else math.inf
 
 
 def _roughly(options: Options) -> Options:
@@ -228,7 +225,7 @@ def _better_of(
     if not (is_sound and _rank(other, ROUGHLY_EQUAL * (own.status == "optimal")) < _rank(own)):
         return own
     better = _in_rounds(problem, options, other.point.values, _FROM_DESIGN, other)
-    if own.status == "optimal":
+    if own.status in ("optimal", _OUTDONE):
         efficiency = math.exp(better.verified.loss - own.verified.loss)
         better.notes.append(
             f"From the guess, the NLP ended at a local optimum with {100 * efficiency:.4g} % of this efficiency. "
@@ -248,7 +245,7 @@ def _in_rounds(
 ) -> MethodResult:
     """Solve from `values` until the result is verified. `known` is the result at those values, if there is one.
 
-    An optimum that is clearly worse than the loss `to_beat` is returned at once, and may still break a limit a little.
+    An optimum that is clearly worse than the loss `to_beat` is returned at once, as `_OUTDONE`.
     """
     deadline, best = options.deadline, known and replace(known, status="not converged", notes=[])
     is_late, margins = False, dict[str, float]()
@@ -271,8 +268,7 @@ def _in_rounds(
             agrees = result.converged and outcome.error <= AGREEMENT
             is_close = result.converged and outcome.error < HOLDING_COST
             if is_close and outcome.verified.loss > to_beat + HOLDING_COST + outcome.error:
-                best = replace(outcome, status="optimal")
-                break
+                return replace(outcome, status=_OUTDONE, evaluations=iterations)
             barrier = _REFINING if is_close else _FROM_DESIGN
             if best is None or _rank(outcome) <= _rank(best, allowance=HOLDING_COST * agrees):
                 best = outcome

@@ -56,8 +56,8 @@ from pyomoed.simulation.implicit_function import (
 from pyomoed.simulation.typical_sizes import ROUNDING
 
 _NEWTON_STEP = 1e-8  # enough, since the solve for the tangents adds one more step
-# Above this tolerance of the mesh, Newton's method ends sooner: at a step that grows with the tolerance's square.
-_EXACT_BELOW = 5e-4
+# Between these tolerances of the mesh, the step at which Newton's method ends grows with the tolerance's square.
+_EXACT_BELOW, _LOOSEST_FROM = 5e-4, 0.05
 # If that last relative step is larger, Newton's method has failed and the element is rejected.
 _CONVERGED = 1e-5
 # Sensitivities start at 0, so below this share of their size the error counts as absolute.
@@ -236,7 +236,7 @@ class Element:
         first = ca.substitute(self._first, function.inputs, ca.vertcat(states, phase)[:, 0])
         guess = ca.vertcat(ca.repmat(first, 1, self.order) + change, ca.repmat(algebraics, 1, self.order))
         arguments = [states, algebraics, phase, function.passive, change, settings]
-        looseness = ca.fmax(ca.fmin(settings[-1], 0.05) / _EXACT_BELOW, 1) ** 2
+        looseness = ca.fmax(ca.fmin(settings[-1], _LOOSEST_FROM) / _EXACT_BELOW, 1) ** 2
         scales = looseness * self._scales(first, settings[: self.variables])
         before = ca.Function("before", arguments, [ca.vertcat(states, phase), ca.vec(guess), scales])
 
@@ -251,7 +251,7 @@ class Element:
         jet, start, scale = before(*given)
         coefficients, found, step = function.forward.call([jet, given[3], start, scale], True, False)
         *carried, error = after(jet, given[3], found, given[5], step)
-        return BatchFunction(ca.Function("element", given, [*carried, coefficients, error]), carried=2)
+        return BatchFunction(ca.Function("element", given, [*carried, coefficients, error]))
 
     @cached_property
     def reverse(self) -> ReversePass:
