@@ -11,7 +11,7 @@ from timing import fresh, table
 
 import pyomoed as oed
 
-SEEDS, MANY_STARTS = 10, 400
+SEEDS, MANY_STARTS = 30, 400
 Problem = tuple[oed.Model, oed.Experiment, list[str]]
 
 

@@ -65,6 +65,32 @@ def test_a_row_that_follows_a_moving_peak():
     )
 
 
+def test_a_curved_constraint_does_not_cut_the_steps_short():
+    """The Maratos effect, on a circle. Without the second-order correction it takes over 400 points."""
+    visited = []
+
+    def functions(x):
+        visited.append(x)
+        return 20 * (x @ x - 1) - x[0], 40 * x - [1, 0], [x @ x - 1], [2 * x]
+
+    x, end = by_sqp(functions, [np.cos(2), np.sin(2)], -2.0, 2.0, [True])
+    assert end == "optimal" and x == pytest.approx([1, 0], abs=1e-6) and len(visited) < 250
+
+
+def test_a_step_that_was_cut_short_bounds_the_next():
+    """A wall that the gradient does not show until it is hit."""
+    visited = []
+
+    def functions(x):
+        visited.append(x[0])
+        wall = np.exp(300 * (x[0] - 0.1))
+        return wall / 300 - x[0], [wall - 1], [], []
+
+    x, end = by_sqp(functions, [0], -1.0, 1.0)
+    assert end == "optimal" and x == pytest.approx([0.1], abs=1e-7)
+    assert sum(own > 0.15 for own in visited) == 1
+
+
 def test_points_that_cannot_be_computed_are_stepped_around():
     def functions(x):
         if x[0] <= 0:

@@ -113,7 +113,7 @@ def finish(
     best.evaluations = sum(end.evaluations for _, end in ends)
     best.status = deadline.reason or best.status
     best.notes += [_RUNAWAY] * bool(sound() and any(own.loss < start.loss for own in ran_away))
-    best.starts_at_best = _confirmations(found, start.loss)
+    best.starts_at_best = confirmations(found, start.loss)
     return best
 
 
@@ -124,7 +124,7 @@ def _safe_designs(found: list[Candidate]) -> list[np.ndarray]:
     return [*latest, safe[0].safe[-1]] if safe else []
 
 
-def _confirmations(found: list[Candidate], loss: float) -> int:
+def confirmations(found: list[Candidate], loss: float) -> int:
     """How many starts reached this loss, each from a design of its own.
 
     A variation that falls back to its optimum proves nothing, and the guess counts once however often it is solved.

@@ -11,7 +11,9 @@ from scipy.linalg import expm
 
 import pyomoed as oed
 from pyomoed import Experiment, Free, Limit, Measurement, Steps
+from pyomoed.design.local.local_search import GUESS, Origin
 from pyomoed.design.local.variations import rearranged_inputs
+from pyomoed.design.methods.finishing import confirmations
 from pyomoed.simulation.collocation.collocation import Collocation
 from pyomoed.solvers import control
 
@@ -62,6 +64,14 @@ def test_the_best_of_all_bang_bang_forces_on_an_oscillator(seed):
         information += jets[2] ** 2 * (time in (3, 5, 8, 12))
     found = oed.design_experiment(oed.Model(m, inputs=["u"]), experiment, "k", seed=seed)
     assert found.status == "optimal" and 10**found.value == pytest.approx(information.max(), rel=1e-5)
+
+
+def test_the_guess_confirms_an_optimum_once_though_it_is_solved_twice():
+    def reached(*origins):
+        return [SimpleNamespace(is_feasible=True, loss=-3.0, origin=origin) for origin in origins]
+
+    assert confirmations(reached(GUESS, GUESS), -3.0) == 1
+    assert confirmations(reached(GUESS, GUESS, Origin("fresh"), Origin("variation", -2.0)), -3.0) == 3
 
 
 def test_variations_that_fall_back_do_not_confirm_an_optimum():

@@ -10,6 +10,7 @@ from pyomoed import models
 from pyomoed.experiment.binding import bind
 from pyomoed.experiment.experiment import at_start, labelled_variables
 from pyomoed.information.fisher import sample_jets
+from pyomoed.simulation.collocation import sampled_outputs
 from pyomoed.simulation.collocation.collocation import Accuracy, Collocation
 from pyomoed.simulation.collocation.sampled_outputs import SampledOutputs
 from pyomoed.simulation.collocation.second_order import SecondOrderSensitivities
@@ -69,8 +70,7 @@ def test_agrees_with_the_integrator(awkward, order):
         np.testing.assert_allclose(found, jets, atol=2e-5)
 
 
-def test_the_gradient_is_exact(awkward):
-    collocation, arguments = collocation_of(*awkward, Accuracy(3e-3))
+def assert_exact_gradient(collocation, arguments):
     sampled = SampledOutputs(collocation.solve(arguments))
     seeds = [np.random.default_rng(1).normal(size=jets.shape) for jets in sampled.jets]
 
@@ -84,6 +84,40 @@ def test_the_gradient_is_exact(awkward):
     differences = [(seeded(step) - seeded(-step)) / 2e-6 for step in 1e-6 * np.eye(len(arguments))]
     assert collocation.remeshings == before
     np.testing.assert_allclose(sampled.pull_back(seeds), differences, rtol=1e-5, atol=1e-6)
+
+
+def test_the_gradient_is_exact(awkward):
+    assert_exact_gradient(*collocation_of(*awkward, Accuracy(3e-3)))
+
+
+@pytest.mark.parametrize("outputs", [["y", "x"], ["dx", "reading"]], ids=["states", "time and inputs"])
+@pytest.mark.parametrize("dense_up_to", [0, 10**9], ids=["sparse", "dense"])
+def test_samples_at_fixed_times(monkeypatch, dense_up_to, outputs):
+    """They lie at both ends, on a switch and on a pulse, and two measurements share one of them."""
+    monkeypatch.setattr(sampled_outputs, "_DENSE_UP_TO", dense_up_to)
+    m = block(states={"x": 1, "y": 0.5}, k=0.8, gain=1.5)
+    m.u = pyo.Var(m.t)
+    m.one = pyo.Constraint(m.t, rule=lambda m, t: m.dx[t] == m.u[t] - m.k * m.x[t] * m.y[t])
+    m.two = pyo.Constraint(m.t, rule=lambda m, t: m.dy[t] == m.x[t] - m.gain * m.y[t])
+    m.reading = pyo.Expression(m.t, rule=lambda m, t: m.gain * m.y[t] * pyo.cos(t) + m.u[t] ** 2)
+    experiment = oed.Experiment(
+        duration=4,
+        initial={"x": free(1)},
+        inputs={"u": oed.Steps([free(1), free(0.3)])},
+        pulses=oed.Pulse("x", amount=free(0.5), time=3),
+        measurements=[
+            oed.Measurement(outputs, times=[0, 0.37, 2, 3, 4]),
+            oed.Measurement("x", times=[0.37, 2.9]),
+        ],
+    )
+    parameterised = ParameterisedModel(oed.Model(m, inputs=["u"]), ["k", "gain"])
+    collocation, arguments = collocation_of(parameterised, experiment, Accuracy(1e-6))
+    sampled = SampledOutputs(collocation.solve(arguments))
+    assert isinstance(sampled._matrix, np.ndarray) == bool(dense_up_to)
+    expected = sample_jets(parameterised.integrate(bind(parameterised.model, at_start(experiment))))
+    for found, (_, _, jets) in zip(sampled.jets, expected, strict=True):
+        np.testing.assert_allclose(found, jets, atol=2e-5)
+    assert_exact_gradient(*collocation_of(parameterised, experiment, Accuracy(3e-3)))
 
 
 def test_a_rough_mesh_does_not_jump_the_pole_of_monod_kinetics():
