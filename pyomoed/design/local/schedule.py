@@ -74,7 +74,7 @@ class Schedule:
         self._origins = deque[Origin]()  # of the starts that are under way
         self._optima: list[_Optimum] = []
         self._elite, self._best = [first], tuple[Candidate, ...]()
-        self._work = 0.0
+        self._count, self._work = 0, 0.0
 
     def record(self, candidate: Candidate | None) -> None:
         """Take the result of the earliest start that is under way."""
@@ -89,7 +89,24 @@ class Schedule:
         self._best = tuple(distinct([own for own in sound if own.is_feasible], self._space, _REMEMBERED))
         self._elite = distinct(sound, self._space, _ELITE, far=True)
 
-    def __iter__(self) -> Iterator[Start]:
+    def rounds(self) -> Iterator[Iterator[Start]]:
+        """The starts, until there have been enough. If those still under way then find more, another round follows."""
+        starts = self._in_order()
+
+        def one_round() -> Iterator[Start]:
+            while not self._has_ended():
+                self._count += 1
+                yield next(starts)
+
+        while not self._has_ended():
+            yield one_round()
+
+    def _has_ended(self) -> bool:
+        if self._guess.deadline.reason or self._count == (self._starts or _MOST_STARTS):
+            return True
+        return self._starts is None and self._is_done()
+
+    def _in_order(self) -> Iterator[Start]:
         guesses = [self._guess]
         # The guess usually leads further through the blurred problem. The plain start stays, so that no search is
         # worse than that one alone.
@@ -103,9 +120,7 @@ class Schedule:
         fresh = (
             group for _ in itertools.count() for group in spread_designs(self._space, 10, random, SCREENED)
         )
-        for count in range(len(guesses), self._starts or _MOST_STARTS):
-            if self._guess.deadline.reason or (self._starts is None and self._is_done()):
-                return
+        for count in itertools.count(len(guesses)):
             if count < FEW_STARTS or count % 4 == 0:
                 proposals, blurs = list(next(fresh)), random.random() < _BLURRED_FRESH
                 yield self._start(proposals, STRONG_BARRIER, blurs, Origin("fresh"))

@@ -17,6 +17,7 @@ from pyomoed.design.local.local_search import Candidate
 from pyomoed.design.local.starts import ELSEWHERE, SCREENED, at_shares, shares_of
 
 _PIECES = 15  # a profile with more steps is rearranged in so many pieces
+_EARLY = 0.05  # the rotations are among this first share of the rearrangements
 
 
 def _moved(
@@ -34,6 +35,12 @@ def _moved(
         shares[positions] = shares[positions[sources.astype(int)]]
 
 
+def _rotated(shares: np.ndarray, profiles: list[np.ndarray], count: int, pieces: int) -> None:
+    """The last so many of `count` pieces come first."""
+    for positions in profiles:
+        shares[positions] = np.roll(shares[positions], round(pieces * len(positions) / count))
+
+
 def _to_bounds(
     shares: np.ndarray, profiles: list[np.ndarray], count: int, piece: int, sides: np.ndarray
 ) -> None:
@@ -46,17 +53,22 @@ def _to_bounds(
 def rearranged_inputs(
     space: DesignSpace, values: np.ndarray, random: np.random.Generator
 ) -> Iterator[np.ndarray]:
-    """Each distinct design in which one piece of a run's inputs has moved or gone to the bounds, in random order."""
+    """Each distinct design in which a run's inputs are rotated, or one piece of them has moved or gone to the bounds.
+
+    The order is random, but the few rotations come early, since nothing else leads that far.
+    """
     base, changes = shares_of(space, values), list[tuple[Any, ...]]()
     for profiles in filter(None, space.profiles):
         count = min(max(map(len, profiles)), _PIECES)
+        changes += [(_rotated, profiles, count, pieces) for pieces in range(2, count - 1)]
         for (old, new), copy in itertools.product(itertools.permutations(range(count), 2), (False, True)):
             changes.append((_moved, profiles, count, old, new, copy))
         for piece, first, second in itertools.product(range(count), (0, 1), (0, 1)):
             sides = np.append([first, second], random.integers(2, size=len(profiles)))
             changes.append((_to_bounds, profiles, count, piece, sides))
     tried = base[None]
-    for change, *arguments in (changes[k] for k in random.permutation(len(changes))):
+    changes.sort(key=lambda own: random.random() * (_EARLY if own[0] is _rotated else 1))
+    for change, *arguments in changes:
         change(shares := base.copy(), *arguments)
         if np.abs(tried - shares).max(axis=1).min() > ELSEWHERE:
             tried = np.vstack([tried, shares])

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 
@@ -86,7 +87,8 @@ def explore(
     began = deadline.elapsed
     bar = progress_bar(options.progress, starts, "start")
     with workers((problem, twin), options.executor) as pool, bar, deadline.until_interrupted():
-        for candidate in pool.map(solve_start, schedule, ahead=at_once(starts or 1)):
+        rounds = (pool.map(solve_start, own, ahead=at_once(starts or 1)) for own in schedule.rounds())
+        for candidate in chain.from_iterable(rounds):
             schedule.record(candidate)
             if hold_back and len(schedule.found) == 1:
                 hold_back(_FINISHING * (deadline.elapsed - began))

@@ -1,6 +1,7 @@
 """The order of a search's starts, the variations of good designs, and what a time limit leaves of both."""
 
 import itertools
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -13,6 +14,7 @@ import pyomoed as oed
 from pyomoed import Experiment, Free, Limit, Measurement, Steps
 from pyomoed.design.local.local_search import GUESS, Origin
 from pyomoed.design.local.variations import rearranged_inputs
+from pyomoed.design.methods import reduced
 from pyomoed.design.methods.finishing import confirmations
 from pyomoed.simulation.collocation.collocation import Collocation
 from pyomoed.solvers import control
@@ -36,6 +38,12 @@ def test_each_rearrangement_of_a_profile_comes_once():
         {(side, 4, 6) for side in (0, 10)} | {(2, side, 6) for side in (0, 10)} | {(2, 4, 0), (2, 4, 10)}
     )
     assert sorted(rearranged([2, 4, 6])) == sorted(moved | doubled | on_bounds)
+
+
+def test_the_rotations_of_a_profile_come_early():
+    levels = [1, 3, 5, 7, 9, 2, 4, 6]
+    found = rearranged(levels)
+    assert {tuple(np.roll(levels, steps)) for steps in range(2, 7)} < set(found[: len(found) // 5])
 
 
 def test_a_long_profile_is_rearranged_in_pieces():
@@ -64,6 +72,21 @@ def test_the_best_of_all_bang_bang_forces_on_an_oscillator(seed):
         information += jets[2] ** 2 * (time in (3, 5, 8, 12))
     found = oed.design_experiment(oed.Model(m, inputs=["u"]), experiment, "k", seed=seed)
     assert found.status == "optimal" and 10**found.value == pytest.approx(information.max(), rel=1e-5)
+
+
+def test_a_search_goes_on_if_its_last_start_finds_something(monkeypatch):
+    """Starts run side by side, so some are still under way when there seem to have been enough."""
+    model = static(lambda m: m.a * (2 - m.z**2) * (1 + m.x), ("x", "z"), a=1.0)
+    experiment = Experiment(inputs={"x": Free(0, 1), "z": Free(-1, 1)}, measurements=Measurement("y"))
+    usual = oed.design_experiment(model, experiment, "a").starts
+    calls, solve = itertools.count(1), reduced.solve_start
+
+    def lucky_at_last(*arguments):
+        found = solve(*arguments)
+        return replace(found, loss=found.loss - 1) if next(calls) == usual else found
+
+    monkeypatch.setattr(reduced, "solve_start", lucky_at_last)
+    assert oed.design_experiment(model, experiment, "a").starts > usual + 20
 
 
 def test_the_guess_confirms_an_optimum_once_though_it_is_solved_twice():
