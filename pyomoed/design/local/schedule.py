@@ -75,6 +75,15 @@ class Schedule:
         self._optima: list[_Optimum] = []
         self._elite, self._best = [first], tuple[Candidate, ...]()
         self._count, self._work = 0, 0.0
+        self._guesses = [guess]
+        # The guess usually leads further through the blurred problem. The plain start stays, so that no search is
+        # worse than that one alone.
+        is_long = starts is None or starts > FEW_STARTS
+        if can_blur and is_long and guess.barrier == STRONG_BARRIER:
+            self._guesses.insert(0, guess._replace(blurs=True))
+        self._fresh = (
+            group for _ in itertools.count() for group in spread_designs(self._space, 10, random, SCREENED)
+        )
 
     def record(self, candidate: Candidate | None) -> None:
         """Take the result of the earliest start that is under way."""
@@ -89,46 +98,31 @@ class Schedule:
         self._best = tuple(distinct([own for own in sound if own.is_feasible], self._space, _REMEMBERED))
         self._elite = distinct(sound, self._space, _ELITE, far=True)
 
-    def rounds(self) -> Iterator[Iterator[Start]]:
-        """The starts, until there have been enough. If those still under way then find more, another round follows."""
-        starts = self._in_order()
+    def __iter__(self) -> Iterator[Start]:
+        """The further starts, until there have been enough."""
+        while not self.has_ended():
+            start = self._next_start()
+            self._count += 1
+            yield start
 
-        def one_round() -> Iterator[Start]:
-            while not self._has_ended():
-                self._count += 1
-                yield next(starts)
-
-        while not self._has_ended():
-            yield one_round()
-
-    def _has_ended(self) -> bool:
+    def has_ended(self) -> bool:
+        """Whether there have been enough starts. One that is still under way can undo that, by finding something."""
         if self._guess.deadline.reason or self._count == (self._starts or _MOST_STARTS):
             return True
         return self._starts is None and self._is_done()
 
-    def _in_order(self) -> Iterator[Start]:
-        guesses = [self._guess]
-        # The guess usually leads further through the blurred problem. The plain start stays, so that no search is
-        # worse than that one alone.
-        is_long = self._starts is None or self._starts > FEW_STARTS
-        if self._can_blur and is_long and self._guess.barrier == STRONG_BARRIER:
-            guesses.insert(0, self._guess._replace(blurs=True))
-        for start in guesses:
+    def _next_start(self) -> Start:
+        count, random = self._count, self._random
+        if count < len(self._guesses):
             self._origins.append(GUESS)
-            yield start._replace(best=self._best)
-        random = self._random
-        fresh = (
-            group for _ in itertools.count() for group in spread_designs(self._space, 10, random, SCREENED)
-        )
-        for count in itertools.count(len(guesses)):
-            if count < FEW_STARTS or count % 4 == 0:
-                proposals, blurs = list(next(fresh)), random.random() < _BLURRED_FRESH
-                yield self._start(proposals, STRONG_BARRIER, blurs, Origin("fresh"))
-            elif count % 2 and self._needs_scan():
-                scanned = spread_designs(self._space, 5, random, _SCANNED // 5).reshape(_SCANNED, -1)
-                yield self._start(list(scanned), 0.0, False, Origin("scan"))
-            else:
-                yield self._from_elite()
+            return self._guesses[count]._replace(best=self._best)
+        if count < FEW_STARTS or count % 4 == 0:
+            proposals, blurs = list(next(self._fresh)), random.random() < _BLURRED_FRESH
+            return self._start(proposals, STRONG_BARRIER, blurs, Origin("fresh"))
+        if count % 2 and self._needs_scan():
+            scanned = spread_designs(self._space, 5, random, _SCANNED // 5).reshape(_SCANNED, -1)
+            return self._start(list(scanned), 0.0, False, Origin("scan"))
+        return self._from_elite()
 
     def _start(self, proposals: list[np.ndarray], barrier: float, blurs: bool, origin: Origin) -> Start:
         self._origins.append(origin)

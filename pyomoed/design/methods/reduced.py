@@ -8,7 +8,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from itertools import chain
 
 import numpy as np
 
@@ -87,16 +86,16 @@ def explore(
     began = deadline.elapsed
     bar = progress_bar(options.progress, starts, "start")
     with workers((problem, twin), options.executor) as pool, bar, deadline.until_interrupted():
-        rounds = (pool.map(solve_start, own, ahead=at_once(starts or 1)) for own in schedule.rounds())
-        for candidate in chain.from_iterable(rounds):
-            schedule.record(candidate)
-            if hold_back and len(schedule.found) == 1:
-                hold_back(_FINISHING * (deadline.elapsed - began))
-            if candidate and candidate.is_feasible and (not history or candidate.loss < history[-1][1]):
-                history.append((deadline.elapsed, candidate.loss))
-            bar.update()
-            if deadline.interrupted:
-                break
+        while not schedule.has_ended():
+            for candidate in pool.map(solve_start, schedule, ahead=at_once(starts or 1)):
+                schedule.record(candidate)
+                if hold_back and len(schedule.found) == 1:
+                    hold_back(_FINISHING * (deadline.elapsed - began))
+                if candidate and candidate.is_feasible and (not history or candidate.loss < history[-1][1]):
+                    history.append((deadline.elapsed, candidate.loss))
+                bar.update()
+                if deadline.interrupted:
+                    break
     found = schedule.found
     if found and first.excess <= 0 and not first.failure:
         found[0] = replace(found[0], safe=(*found[0].safe, first.values))
