@@ -17,10 +17,14 @@ u, so IPOPT gets only a few of the inequalities and bounds at first, and others 
 
 In the end IPOPT is given the whole NLP with all its multipliers. It confirms the optimum there, or goes on
 in the usual way if the elimination has failed.
+
+Which of several local optima a solve reaches is a matter of chance. If a better point is known, the equations are
+followed to there, and the NLP is solved a second time.
 """
 
 from __future__ import annotations
 
+import contextlib
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -41,11 +45,13 @@ _STALLED = 1e-6  # a smaller step that does not shrink is rounding error too, in
 _SLOW = 0.3  # the factors are renewed if a step is not this much shorter than the last
 _RENEWALS = 5  # in one return to the equations; after that a shorter step of IPOPT's is the cheaper remedy
 _SHORTEST = 12  # trial points in a row that fail, before the elimination is given up
+_SHORTEST_WALK = 1e-4  # the least share of the way to a second start that is worth a step
 _OUTSIDE = 1e-7  # by how much the result may break an inequality that is not imposed
 _ASTRAY = 0.01  # the same for an iterate, since one that is broken by little can wait for the next solve
 # Kinetics often have a pole just below 0, and a false solution beyond it. A point this far past a bound is refused.
 _FAR_OUTSIDE = 1e-3
 _RESUMING = 1e-5  # the barrier parameter with which a solve goes on after new rows are imposed
+_SECOND_BARRIER = 1e-4  # that at a second start, whose basin the solve is not to leave
 # The most weight of all barrier terms together, beside an objective that changes by about 1.
 _STRONGEST_BARRIER = 7.0
 # The multipliers are exact, so IPOPT should take the point as it is. It is scaled for the start, and so may be left with
@@ -64,6 +70,14 @@ class Dependence(NamedTuple):
     variables: np.ndarray
     equations: np.ndarray
     positive: np.ndarray
+
+
+class SecondStart(NamedTuple):
+    """Where to solve again if the first solve ends above this `objective`: with these `variables` at these `values`."""
+
+    variables: np.ndarray
+    values: np.ndarray
+    objective: float
 
 
 class _Linearised(NamedTuple):
@@ -179,6 +193,23 @@ class _Eliminated:
             raise SimulationError("The NLP's equations have no solution here.")
         return self._trial[1]
 
+    def walk(self, to: SecondStart) -> None:
+        """Follow the equations along a straight line in u, in steps as long as Newton's method allows."""
+        end, self._failures = self.last.x.copy(), 0
+        end[to.variables] = to.values
+        first, last = self.last.x[self.free], end.clip(self._nlp.lower, self._nlp.upper)[self.free]
+        done, step = 0.0, 0.25
+        while done < 1:
+            if step < _SHORTEST_WALK:
+                raise _Lost
+            share = min(done + step, 1.0)
+            try:
+                self.last = self._linearised(self.point(first + share * (last - first)))
+                done, step = share, 2 * step
+            except SimulationError:
+                step /= 3
+        self.impose(self.last.x, _ASTRAY)
+
     def _iterate(self, u: np.ndarray) -> _Linearised:
         """IPOPT asks for derivatives only at the points that it accepts."""
         if (x := self.point(u)) is not self.last.x:
@@ -267,11 +298,12 @@ def solve(
     watch: Callable[[np.ndarray], None] = lambda x: None,
     *,
     persist: bool = True,
+    second: SecondStart | None = None,
 ) -> NlpResult:
     """As `ipopt.solve`. `watch` is told each iterate that meets all constraints.
 
     Where the equations do not determine the variables, IPOPT gets the whole NLP at once. It also does after a failure,
-    if it is to `persist`.
+    if it is to `persist`. A `second` start is only used where the equations do determine the variables.
     """
     began, free = time.perf_counter(), len(start) - len(dependence.variables)
     if not 0 < free * len(start) <= _MOST_NUMBERS or not len(dependence.variables):
@@ -289,22 +321,29 @@ def solve(
             left["max_wall_time"] = max(options["max_wall_time"] - (time.perf_counter() - began), 1e-6)
         return left
 
-    found = problem.in_full(_on_equations(problem, remaining))
-    if found.status == "Solve_Succeeded":
-        found = ipopt.solve(
-            nlp,
-            found.x,
-            remaining() | _CONFIRMING | {"tol": max(options.get("tol", 0), _STALLED)},
-            (found.multipliers, found.bound_multipliers),
-        )
-    elif persist and not (found.converged or found.status.startswith(("Maximum", "Invalid_Option"))):
-        found = ipopt.solve(nlp, found.x, remaining())
+    def confirmed(barrier: float) -> NlpResult:
+        found = problem.in_full(_on_equations(problem, barrier, remaining))
+        if found.status != "Solve_Succeeded":
+            return found
+        confirming = remaining() | _CONFIRMING | {"tol": max(options.get("tol", 0), _STALLED)}
+        return ipopt.solve(nlp, found.x, confirming, (found.multipliers, found.bound_multipliers))
+
+    found = confirmed(options.get("mu_init", 0.1))
+    if not found.status.startswith(("Maximum", "Invalid_Option")):
+        reached = found.objective if found.converged else np.inf
+        if second is not None and second.objective < reached:
+            with contextlib.suppress(_Lost):
+                problem.walk(second)
+                again = confirmed(_SECOND_BARRIER)
+                found = again if again.converged and again.objective < reached else found
+        if persist and not found.converged:
+            found = ipopt.solve(nlp, found.x, remaining())
     return replace(found, iterations=found.iterations + problem.iterations)
 
 
-def _on_equations(problem: _Eliminated, remaining: Callable[[], dict[str, Any]]) -> NlpResult:
-    """Solve in u, and again whenever new rows have been imposed."""
-    barrier = min(remaining().get("mu_init", 0.1), _STRONGEST_BARRIER / problem.barrier_terms)
+def _on_equations(problem: _Eliminated, barrier: float, remaining: Callable[[], dict[str, Any]]) -> NlpResult:
+    """Solve in u from this first barrier parameter, and again whenever new rows have been imposed."""
+    barrier = min(barrier, _STRONGEST_BARRIER / problem.barrier_terms)
     while True:
         # A second-order correction is for iterates that are off the equations.
         options = remaining() | ipopt.barrier_options(barrier, barrier) | {"max_soc": 0}

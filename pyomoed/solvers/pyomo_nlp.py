@@ -27,7 +27,7 @@ from pyomoed.simulation.batch_function import BatchFunction
 from pyomoed.simulation.implicit_function import jacobian
 from pyomoed.simulation.transcription.equations import Calls
 from pyomoed.simulation.typical_sizes import ROUNDING
-from pyomoed.solvers.elimination import Dependence
+from pyomoed.solvers.elimination import Dependence, SecondStart
 from pyomoed.solvers.nlp import Nlp
 
 _LONGEST_SUM = 24  # terms, above which a sum is taken apart
@@ -340,6 +340,14 @@ class PyomoNlp:
         return Dependence(
             np.flatnonzero(list(map(bool, kinds))), np.array(rows, dtype=int), np.array(positive, dtype=int)
         )
+
+    def second_start(self, suffix: Any) -> SecondStart | None:
+        """From a suffix that gives some variables a value, and the objective the value below which it is not needed."""
+        if self.objective not in suffix:
+            return None
+        given = [k for k, variable in enumerate(self.variables) if variable in suffix]
+        values = np.array([suffix[self.variables[k]] for k in given]) * self.variable_factors[given]
+        return SecondStart(np.array(given, dtype=int), values, suffix[self.objective] * self.row_factors[-1])
 
     def factor_of_breach(self, scaled: np.ndarray, tolerance: float) -> float:
         """The smallest scaling factor among the constraints and bounds broken in the model's own units, or 1.

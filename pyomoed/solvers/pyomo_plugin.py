@@ -70,10 +70,10 @@ def _parsed(options: Any) -> dict[str, Any]:
     return {name: value for name, value in found.items() if name not in _IGNORED_OPTIONS}
 
 
-def _suffix(model: Any, name: str, direction: str) -> Any:
+def _suffix(model: Any, name: str, direction: str = "") -> Any:
     found = model.component(name)
     is_active = isinstance(found, pyo.Suffix) and found.active
-    return found if is_active and getattr(found, f"{direction}_enabled")() else None
+    return found if is_active and (not direction or getattr(found, f"{direction}_enabled")()) else None
 
 
 @SolverFactory.register("pyomoed.ipopt", doc="IPOPT in this process, with derivatives from CasADi")
@@ -166,9 +166,10 @@ def _solved(problem: PyomoNlp, settings: dict[str, Any], duals: ipopt.Duals | No
     """
     limits = {name: settings.get(name, default) for name, default in _VIOLATIONS.items()}
     nlp, began, factor = problem.nlp(), time.perf_counter(), 1.0
-    marks = model.component("dependent")
-    if isinstance(marks, pyo.Suffix) and marks.active and duals is None:
-        found = elimination.solve(nlp, problem.start, problem.dependence(marks), settings)
+    marks, known = _suffix(model, "dependent"), _suffix(model, "second_start")
+    if marks is not None and duals is None:
+        second = None if known is None else problem.second_start(known)
+        found = elimination.solve(nlp, problem.start, problem.dependence(marks), settings, second=second)
     else:
         found = ipopt.solve(nlp, problem.start, settings, duals)
     while found.converged:

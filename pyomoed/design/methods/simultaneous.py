@@ -97,7 +97,8 @@ def build(
 def exported(problem: CompiledProblem, options: Options) -> tuple[DesignNlp, float]:
     """The NLP for the user, and the loss that a quick search reached.
 
-    The NLP starts at the guess, but its mesh must also serve where the solver will end. The quick search shows that.
+    The NLP starts at the guess, but its mesh must also serve where the solver will end. The quick search shows that,
+    and its design is the NLP's second start.
     """
     values, quick, later = starting_values(problem, options), None, None
     if options.start is None and options.elements is None:
@@ -117,7 +118,10 @@ def exported(problem: CompiledProblem, options: Options) -> tuple[DesignNlp, flo
         "max_iter": 3000,
         "mu_init": barrier,
     }
-    return nlp, quick.loss if quick and quick.is_feasible and not quick.runs_away else math.inf
+    if quick is None or not quick.is_feasible or quick.runs_away:
+        return nlp, math.inf
+    nlp.offer_second_start()
+    return nlp, quick.loss
 
 
 def _roughly(options: Options) -> Options:

@@ -40,6 +40,7 @@ _SOLVER_ERROR = 1e-7
 _SLACK_AT_ZERO = LIMIT_TOLERANCE / 2
 # The points of each element at which a limit is imposed. A peak between two passes it by very little.
 _LIMIT_POINTS = 12
+_SAME_LOSS = 1e-3  # two meshes may differ by this much at one design
 
 
 class DesignNlp:
@@ -143,6 +144,14 @@ class DesignNlp:
         entries = {(p, q): float(scale[i] * scale[j]) * matrix[i, j] for (i, p), (j, q) in pairs}
         block.fim = pyo.Expression(names, names, initialize=entries)
         return goal.criterion.algebraic_loss(form)
+
+    def offer_second_start(self) -> None:
+        """Let `pyomoed.ipopt` solve again from the design `later`, if it ends at a poorer local optimum than that."""
+        if self._later is None or not np.isfinite(self._later.loss):
+            return
+        self.model.second_start = suffix = pyo.Suffix(direction=pyo.Suffix.LOCAL)
+        suffix.update(zip(self.variables, self._later.values.tolist()))
+        suffix[self.model.objective] = self._later.loss + _SAME_LOSS
 
     def compiled(self, parameters: Sequence[Any] = ()) -> PyomoNlp:
         return PyomoNlp(self.model, parameters=parameters, calls=self.equations.calls)
