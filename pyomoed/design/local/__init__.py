@@ -5,8 +5,8 @@ Read in this order:
 - `local_problem`: one run of IPOPT or of sequential quadratic programming.
 - `local_search`: the quick and the exact solve from one design.
 - `moves` and `coordinate_exchange`: what no gradient can do, such as moving a sample to a far time.
-- `blurring`: a smoother twin of a problem, with fewer local optima.
+- `blurring`: smoother twins of a problem, with fewer local optima.
 - `starts` and `variations`: where searches set out from.
 - `one_start`: all of these together, for one start.
-- `schedule`: the starts of a whole search, and when it ends.
+- `schedule` and `stopping`: the starts of a whole search, and when it ends.
 """

@@ -1,9 +1,10 @@
-"""A smoother twin of a design problem, in which each fixed sample is spread over the time around it.
+"""Smoother twins of a design problem, in which each fixed sample is spread over the time around it.
 
 Where a substrate runs out or a reaction ignites, the sensitivities have a short spike. A good design puts those spikes
 onto the samples. But a spike between two samples gives no gradient, and so every way of missing them is a local
-optimum. In the twin the spike is felt from afar, and draws the design towards the nearest sample. Its optimum is a far
-better start for the real problem. This is graduated optimisation (Blake and Zisserman, 1987).
+optimum. In the first twin the samples cover all the time, so it shows which spikes are worth having. In the second they
+are spread less widely, and draw each spike towards the nearest sample. Its optimum is a far better start for the real
+problem. This is graduated optimisation (Blake and Zisserman, 1987).
 """
 
 from __future__ import annotations
@@ -19,6 +20,7 @@ from pyomoed.experiment.variables import span
 
 # Where a sample is spread to, as shares of the gap to its neighbour. Together they cover the time evenly.
 _OFFSETS = np.arange(-6, 7) / 13
+_WIDTHS = (1.0, 0.4)  # by which the offsets are multiplied in each twin
 _DENSE = 50  # with more samples than this, no spike is missed by far
 
 
@@ -31,8 +33,12 @@ class _Blurred(CompiledProblem):
         )
 
 
-def blurred(problem: CompiledProblem) -> CompiledProblem | None:
-    """The twin, or None if it would be no different or no help."""
+def blurred(problem: CompiledProblem) -> list[CompiledProblem]:
+    """The twins, with the smoothest first. There are none if they would be no different or no help."""
+    return [twin for width in _WIDTHS if (twin := _twin(problem, width))]
+
+
+def _twin(problem: CompiledProblem, width: float) -> CompiledProblem | None:
     space, spread = copy.copy(problem.space), set()
     if (
         space.chooses_samples
@@ -55,7 +61,7 @@ def blurred(problem: CompiledProblem) -> CompiledProblem | None:
                 continue
             distinct, where = np.unique(times, return_inverse=True)
             gaps = np.diff([begin, *distinct, max(end, times[-1])])
-            shifts = np.where(_OFFSETS < 0, gaps[where, None], gaps[where + 1, None]) * _OFFSETS
+            shifts = np.where(_OFFSETS < 0, gaps[where, None], gaps[where + 1, None]) * _OFFSETS * width
             measurements[m] = replace(
                 measurements[m], times=np.sort(times[:, None] + shifts, axis=None).tolist()
             )

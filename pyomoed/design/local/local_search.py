@@ -36,7 +36,7 @@ STRONG_BARRIER = 0.1  # that for a fresh start, where it smooths small local opt
 class Origin(NamedTuple):
     """The kind of start that led to a design. A variation has the `loss` of the optimum that it set out from."""
 
-    kind: Literal["guess", "fresh", "scan", "variation"]
+    kind: Literal["guess", "fresh", "corner", "scan", "variation"]
     loss: float = math.inf
 
 

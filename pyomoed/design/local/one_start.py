@@ -1,6 +1,6 @@
 """One start of the reduced method: from some proposed designs to a local optimum.
 
-The most promising proposal is solved, first in the blurred twin of the problem if that is wanted. Then coordinate
+The most promising proposal is solved, first in the blurred twins of the problem if that is wanted. Then coordinate
 exchange and the local solve take turns, where there are free samples or runs of one kind. A result that comes near to
 the best so far is solved on a finer mesh as well, so that the best ones are ranked rightly. Only there are the times of
 pulses and switches exchanged, since a rough mesh that changes with each of them would hide the gains.
@@ -8,8 +8,10 @@ pulses and switches exchanged, since a rough mesh that changes with each of them
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -48,9 +50,9 @@ class Start(NamedTuple):
     is_only: bool = False
 
 
-def solve_start(problems: tuple[CompiledProblem, CompiledProblem | None], start: Start) -> Candidate | None:
-    """`problems` holds the problem and its blurred twin. The result is None if no proposal meets the constraints."""
-    (problem, twin), deadline, barrier = problems, start.deadline, start.barrier
+def solve_start(problems: Sequence[CompiledProblem], start: Start) -> Candidate | None:
+    """`problems` holds the problem and its blurred twins. The result is None if no proposal meets the constraints."""
+    (problem, *twins), deadline, barrier = problems, start.deadline, start.barrier
     feasible = [own for values in start.proposals if (own := problem.space.feasible(values)) is not None]
     if not feasible or deadline.reason:
         return None
@@ -58,10 +60,12 @@ def solve_start(problems: tuple[CompiledProblem, CompiledProblem | None], start:
     others = Others(incumbent, tuple(own.values for own in start.best), tuple(own.loss for own in start.best))
     searches, smooth = [search := LocalSearch(problem, start.accuracy, deadline, others)], None
     reached = [own for own in start.best if own.smooth is not None]
-    if twin is not None and start.blurs:
+    if twins and start.blurs:
         ends = [own.smooth for own in reached if own.smooth]
         known = Others(incumbent + _FAR_BEHIND, tuple(end[0] for end in ends), tuple(end[1] for end in ends))
-        searches.insert(0, LocalSearch(twin, start.accuracy, deadline, known))
+        searches[:0] = [
+            LocalSearch(twin, start.accuracy, deadline, known if twin is twins[0] else None) for twin in twins
+        ]
 
     def counted(found: Candidate) -> Candidate:
         evaluations = sum(own.evaluator.evaluations for own in searches)
@@ -70,11 +74,13 @@ def solve_start(problems: tuple[CompiledProblem, CompiledProblem | None], start:
     values = searches[0].most_promising(feasible) if len(feasible) > 1 else feasible[0]
     if not start.is_given and (moved := _rearranged(searches[0], values)) is not None:
         values = moved
-    if len(searches) > 1 and not (found := searches[0].explore(values, barrier, roughly=True)).failure:
-        if searches[0].repeats is not None:
-            return counted(reached[searches[0].repeats])
-        values, barrier, smooth = found.values, 0.0, (found.values, found.loss)
-        search.take_over(searches[0])
+    for smoother, sharper in pairwise(searches):
+        if (found := smoother.explore(values, barrier, roughly=True)).failure:
+            break
+        if smoother.repeats is not None:
+            return counted(reached[smoother.repeats])
+        values, barrier, smooth = found.values, 0.0, smooth or (found.values, found.loss)
+        sharper.take_over(smoother)
     found = _settled(search, search.explore(values, barrier), start)
     has_events = any(map(len, problem.space.event_times))
     reach = _WORTH_MOVING_EVENTS if has_events else _IN_THE_RUNNING

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from itertools import chain, pairwise
 
 import numpy as np
 
@@ -19,6 +20,9 @@ SCREENED = 4  # designs looked at for each start
 SAME_VALUE = 2e-3  # quick solves end early, so starts whose losses are this close count as agreeing
 ELSEWHERE = 0.1  # of its range: a design is another one if some variable differs by this much
 _SAME_PLACE = 0.003  # of each range: designs this close would converge to the same optimum
+# The share of the corner designs that keep to one side, and of those the share on the lower side, as a few pulses do.
+_ONE_SIDED, _MOSTLY_LOW = 0.3, 0.7
+_MOST_STAYING = 0.6  # the largest chance that a step of a corner design repeats the one before
 _LOST_IN_ROUNDING = 2.0  # a start is practically singular if a move of 3 % lowers its loss by this much
 
 
@@ -96,15 +100,26 @@ def spread_designs(space: DesignSpace, count: int, random: np.random.Generator, 
     return at_shares(space, shares, (kinds != 3)[:, None, None])
 
 
+def corner_designs(space: DesignSpace, random: np.random.Generator) -> np.ndarray:
+    """Some designs of one kind, with most variables on their bounds. An input may stay there for several steps."""
+    shares = random.random((SCREENED, len(space.lower)))
+    if random.random() < _ONE_SIDED:
+        shares = np.clip(1.2 * shares**3 - 0.1, 0, 1)
+        return at_shares(space, shares if random.random() < _MOSTLY_LOW else 1 - shares)
+    shares, staying = np.clip(4 * shares - 1.5, 0, 1), random.uniform(0, _MOST_STAYING)
+    for positions in chain.from_iterable(space.profiles):
+        for before, step in pairwise(positions):
+            shares[:, step] = np.where(random.random(SCREENED) < staying, shares[:, before], shares[:, step])
+    return at_shares(space, shares)
+
+
 def distinct(found: list[Candidate], space: DesignSpace, most: int, *, far: bool = False) -> list[Candidate]:
     """The best candidates that are not the same optimum. With `far`, they are not even alike."""
-    kept: list[tuple[Candidate, np.ndarray]] = []
-    for candidate in sorted(found, key=Candidate.rank):
-        if len(kept) == most:
-            break
-        if any(abs(candidate.loss - other.loss) < ROUGHLY_EQUAL for other, _ in kept):
-            continue
-        shares = shares_of(space, candidate.values)
-        if all(np.abs(shares - other).max() > (2 * ELSEWHERE if far else _SAME_PLACE) for _, other in kept):
-            kept.append((candidate, shares))
-    return [candidate for candidate, _ in kept]
+    ranked, kept = sorted(found, key=Candidate.rank), list[Candidate]()
+    shares = shares_of(space, np.array([own.values for own in ranked]).reshape(len(ranked), len(space.lower)))
+    losses, is_left = np.array([own.loss for own in ranked]), np.ones(len(ranked), dtype=bool)
+    while is_left.any() and len(kept) < most:
+        kept.append(ranked[best := int(is_left.argmax())])
+        is_left &= np.abs(shares - shares[best]).max(axis=1) > (2 * ELSEWHERE if far else _SAME_PLACE)
+        is_left &= ~((losses[best] - ROUGHLY_EQUAL < losses) & (losses < losses[best] + ROUGHLY_EQUAL))
+    return kept

@@ -23,7 +23,8 @@ from pyomoed.design.evaluation.verification import (
 from pyomoed.design.formulation.compiled_problem import CompiledProblem
 from pyomoed.design.local.local_problem import NEGLIGIBLE, ROUGHLY_FEASIBLE
 from pyomoed.design.local.local_search import POLISHING, Candidate, LocalSearch
-from pyomoed.design.local.starts import SAME_VALUE, distinct
+from pyomoed.design.local.starts import distinct
+from pyomoed.design.local.stopping import confirmations
 from pyomoed.design.methods.options import MethodResult, Options
 from pyomoed.errors import SimulationError, SolverError
 from pyomoed.solvers import ipopt
@@ -122,19 +123,6 @@ def _safe_designs(found: list[Candidate]) -> list[np.ndarray]:
     safe = [own for own in found if own.safe]
     latest = [values for own in sorted(safe, key=Candidate.rank)[:3] for values in own.safe[:2]]
     return [*latest, safe[0].safe[-1]] if safe else []
-
-
-def confirmations(found: list[Candidate], loss: float) -> int:
-    """How many starts reached this loss, each from a design of its own.
-
-    A variation that falls back to its optimum proves nothing, and the guess counts once however often it is solved.
-    """
-    kinds = [
-        own.origin.kind
-        for own in found
-        if own.is_feasible and abs(own.loss - loss) <= SAME_VALUE < abs(own.origin.loss - loss)
-    ]
-    return max(1, len(kinds) - max(kinds.count("guess") - 1, 0))
 
 
 def no_design(nearest: MethodResult, deadline: Deadline) -> SolverError:

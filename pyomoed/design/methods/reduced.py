@@ -15,8 +15,9 @@ from pyomoed.design.formulation.compiled_problem import CompiledProblem
 from pyomoed.design.local.blurring import blurred
 from pyomoed.design.local.local_search import EXPLORING, GENTLE_BARRIER, STRONG_BARRIER, Candidate
 from pyomoed.design.local.one_start import Start, solve_start
-from pyomoed.design.local.schedule import FEW_STARTS, Schedule
+from pyomoed.design.local.schedule import Schedule
 from pyomoed.design.local.starts import at_once, first_guess, regular_start
+from pyomoed.design.local.stopping import FEW_STARTS
 from pyomoed.design.methods.finishing import finish
 from pyomoed.design.methods.options import History, MethodResult, Options
 from pyomoed.design.methods.singular import may_be_singular, or_singular
@@ -80,12 +81,12 @@ def explore(
     first = regular_start(problem, accuracy, first_guess(problem, options.start, random), random, deadline)
     barrier = GENTLE_BARRIER if cautious or options.start is not None else STRONG_BARRIER
     guess = Start([first.values], accuracy, deadline, barrier, is_given=True, is_only=starts == 1)
-    twin = None if starts == 1 else blurred(problem)
-    schedule = Schedule(problem, guess, first, starts, random, can_blur=twin is not None)
+    twins = [] if starts == 1 else blurred(problem)
+    schedule = Schedule(problem, guess, first, starts, random, can_blur=bool(twins))
     history: History = []
     began = deadline.elapsed
     bar = progress_bar(options.progress, starts, "start")
-    with workers((problem, twin), options.executor) as pool, bar, deadline.until_interrupted():
+    with workers((problem, *twins), options.executor) as pool, bar, deadline.until_interrupted():
         while not schedule.has_ended():
             for candidate in pool.map(solve_start, schedule, ahead=at_once(starts or 1)):
                 schedule.record(candidate)

@@ -13,9 +13,9 @@ from scipy.linalg import expm
 import pyomoed as oed
 from pyomoed import Experiment, Free, Limit, Measurement, Steps
 from pyomoed.design.local.local_search import GUESS, Origin
+from pyomoed.design.local.stopping import confirmations
 from pyomoed.design.local.variations import rearranged_inputs
 from pyomoed.design.methods import reduced
-from pyomoed.design.methods.finishing import confirmations
 from pyomoed.simulation.collocation.collocation import Collocation
 from pyomoed.solvers import control
 

@@ -135,17 +135,17 @@ def test_a_note_says_when_only_one_start_reached_the_best():
     )
 
 
-def test_the_blurred_twin_keeps_the_amount_of_information():
+def test_the_blurred_twins_keep_the_amount_of_information():
     experiment = Experiment(
         duration=4,
         inputs={"u": Free(0, 1, start=1)},
         measurements=Measurement("x", times=np.arange(1, 17) / 4),
     )
     problem = oed.DesignProblem(fed(), experiment, "gain")._problem
-    sharp, smooth = (
-        Evaluator(own, own.accuracy(1e-6))(np.ones(1)).totals.item() for own in (problem, blurred(problem))
+    sharp, smooth, between = (
+        Evaluator(own, own.accuracy(1e-6))(np.ones(1)).totals.item() for own in (problem, *blurred(problem))
     )
-    assert smooth == pytest.approx(sharp, rel=2e-3) and smooth != sharp
+    assert smooth == pytest.approx(sharp, rel=2e-3) and 0 < (between - sharp) / (smooth - sharp) < 1
 
 
 def test_a_search_towards_a_singular_output_is_set_aside():
