@@ -8,26 +8,31 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 from blocks import block, fed, static
+from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 import pyomoed as oed
 from pyomoed import Experiment, Free, Limit, Measurement, Steps
-from pyomoed.design.local.local_search import GUESS, Origin
-from pyomoed.design.local.stopping import confirmations
-from pyomoed.design.local.variations import rearranged_inputs
+from pyomoed.design.local.local_search import Candidate
+from pyomoed.design.local.variations import crossings, rearranged_inputs
 from pyomoed.design.methods import reduced
 from pyomoed.simulation.collocation.collocation import Collocation
 from pyomoed.solvers import control
 
 
-def rearranged(levels):
+def profiles_of(steps):
     experiment = Experiment(
         duration=1,
-        inputs={"u": Steps([Free(0, 10) for _ in levels])},
+        inputs={"u": Steps([Free(0, 10) for _ in range(steps)])},
         measurements=Measurement("x", times=[1]),
     )
-    space = oed.DesignProblem(fed(), experiment, "k")._problem.space
-    found = rearranged_inputs(space, np.array(levels, dtype=float), np.random.default_rng(0))
+    return oed.DesignProblem(fed(), experiment, "k")._problem.space
+
+
+def rearranged(levels):
+    found = rearranged_inputs(
+        profiles_of(len(levels)), np.array(levels, dtype=float), np.random.default_rng(0)
+    )
     return [tuple(values.round(9)) for values in found]
 
 
@@ -74,6 +79,68 @@ def test_the_best_of_all_bang_bang_forces_on_an_oscillator(seed):
     assert found.status == "optimal" and 10**found.value == pytest.approx(information.max(), rel=1e-5)
 
 
+def test_a_crossing_begins_as_one_profile_and_ends_as_another():
+    parents, random = [Candidate(np.full(4, level), 0.0) for level in (2.0, 8.0)], np.random.default_rng(0)
+    found = {tuple(own.round(9)) for _ in range(9) for own in crossings(parents, profiles_of(4), random)}
+    assert found == {(a,) * cut + (b,) * (4 - cut) for a, b in [(2, 8), (8, 2)] for cut in (1, 2, 3)}
+    assert crossings(parents[:1], profiles_of(4), random) == crossings([], profiles_of(4), random) == []
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_feed_whose_substrate_runs_out_at_a_sample(seed):
+    """The best feeds are from differential evolution on `by_scipy`. The optimum with the widest basin is 80 % efficient."""
+    nominal, best = {"mu": 0.5, "K": 0.15, "Y": 0.5, "b": 0.05}, [0, 0.48, 3, 3, 3, 0, 0]
+
+    def rates(X, S, u, mu, K, Y, b):
+        growth = mu * S / (K + S) * X
+        return [growth - b * X, u - growth / Y]
+
+    def by_scipy(design):
+        def samples(values):
+            state, found = [0.5, design[0]], []
+            for step, u in enumerate(design[1:]):
+                path = solve_ivp(
+                    lambda _, x, u=u: rates(*x, u, *values),
+                    (2 * step, 2 * step + 2),
+                    state,
+                    "LSODA",
+                    dense_output=True,
+                    rtol=1e-11,
+                    atol=1e-12,
+                )
+                state = path.y[:, -1]
+                found += [path.sol(t) for t in np.arange(1, 9) * 1.5 if 0 < t - 2 * step <= 2]
+            return np.ravel(found)
+
+        values = np.array(list(nominal.values()))
+        slopes = np.array([samples(values * (1 + h)) - samples(values * (1 - h)) for h in 1e-5 * np.eye(4)])
+        slopes /= 2e-5 * np.hypot(0.05, 0.03 * samples(values))
+        return np.log10(np.linalg.det(slopes @ slopes.T))
+
+    m = block(states={"X": 0.5, "S": 0.0}, **nominal)
+    m.u = pyo.Var(m.t)
+    m.ode = pyo.Constraint(
+        range(2),
+        m.t,
+        rule=lambda m, i, t: [m.dX, m.dS][i][t] == rates(m.X[t], m.S[t], m.u[t], m.mu, m.K, m.Y, m.b)[i],
+    )
+    experiment = Experiment(
+        duration=12,
+        initial={"S": Free(0, 6)},
+        inputs={"u": Steps([Free(0, 3) for _ in range(6)])},
+        measurements=Measurement(
+            ["X", "S"], times=oed.Every(1.5), noise=oed.Noise(absolute=0.05, relative=0.03)
+        ),
+    )
+    found = oed.design_experiment(
+        oed.Model(m, inputs=["u"]), experiment, list(nominal), scaled=True, seed=seed
+    )
+    assert found.status == "optimal" and found.value == pytest.approx(
+        by_scipy(found.variables.tolist()), abs=1e-3
+    )
+    assert found.value >= by_scipy(best) - 1e-3
+
+
 def test_a_search_goes_on_if_its_last_start_finds_something(monkeypatch):
     """Starts run side by side, so some are still under way when there seem to have been enough."""
     model = static(lambda m: m.a * (2 - m.z**2) * (1 + m.x), ("x", "z"), a=1.0)
@@ -87,14 +154,6 @@ def test_a_search_goes_on_if_its_last_start_finds_something(monkeypatch):
 
     monkeypatch.setattr(reduced, "solve_start", lucky_at_last)
     assert oed.design_experiment(model, experiment, "a").starts > usual + 20
-
-
-def test_the_guess_confirms_an_optimum_once_though_it_is_solved_twice():
-    def reached(*origins):
-        return [SimpleNamespace(is_feasible=True, loss=-3.0, origin=origin) for origin in origins]
-
-    assert confirmations(reached(GUESS, GUESS), -3.0) == 1
-    assert confirmations(reached(GUESS, GUESS, Origin("fresh"), Origin("variation", -2.0)), -3.0) == 3
 
 
 def test_variations_that_fall_back_do_not_confirm_an_optimum():
