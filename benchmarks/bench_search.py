@@ -2,6 +2,7 @@
 
 import statistics
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import pyomo.environ as pyo
@@ -11,7 +12,7 @@ from timing import fresh, table
 
 import pyomoed as oed
 
-SEEDS, MANY_STARTS = 30, 400
+SEEDS, MANY_STARTS = 30, 2000
 Problem = tuple[oed.Model, oed.Experiment, list[str]]
 
 
@@ -78,7 +79,19 @@ def nitrification() -> Problem:
     return stepped(m, 7, (0, 10), duration=8, initial={"x[0]": oed.Free(0, 8)}, measurements=oxygen)
 
 
-OWN = {"Spring": spring, "Gene": gene, "Nitrification": nitrification}
+def fishing() -> Problem:
+    """Prey and predators are both fished, and only the prey are counted. The states are their changes."""
+
+    def rates(x: Any, y: Any, u: Any, birth: Any, loss: Any, death: Any, gain: Any) -> list[Any]:
+        prey, predators = 0.5 + x, 0.7 + y
+        return [prey * (birth - loss * predators - 0.4 * u), predators * (gain * prey - death - 0.2 * u)]
+
+    m = driven(rates, birth=1, loss=1, death=1, gain=1)
+    prey = oed.Measurement("x[0]", times=oed.Every(2.5), noise=oed.Noise(absolute=0.1))
+    return stepped(m, 10, (0, 1.5), duration=20, measurements=prey)
+
+
+OWN = {"Spring": spring, "Gene": gene, "Fishing": fishing, "Nitrification": nitrification}
 
 
 def search(name: str, **options: Any) -> tuple[float, int]:
@@ -90,9 +103,12 @@ def search(name: str, **options: Any) -> tuple[float, int]:
 
 def rows(names: Sequence[str]) -> Iterator[list[Any]]:
     for name in names:
-        runs = [fresh(search, name, seed=seed) for seed in range(SEEDS)]
+        with ThreadPoolExecutor(2) as pool:
+            longest = pool.submit(fresh, search, name, seed=SEEDS, starts=MANY_STARTS)
+            asked = [pool.submit(fresh, search, name, seed=seed) for seed in range(SEEDS)]
+        runs = [own.result() for own in asked]
         values, starts = zip(*(run.result for run in runs))
-        best = max(*values, search(name, seed=SEEDS, starts=MANY_STARTS)[0])
+        best = max(*values, longest.result().result[0])
         efficiencies = [100 * 10 ** (value - best) for value in values]
         good = f"{sum(own >= 99 for own in efficiencies)} of {SEEDS}"
         yield [

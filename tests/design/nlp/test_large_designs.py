@@ -105,6 +105,7 @@ def test_the_exported_column_is_solved_from_far_away_with_true_multipliers(short
     confirm(design, (0.72, 0.28))
     assert design.value > first + 2 and design.variables.sum() == pytest.approx(13)
     loss, slope, nlp.most = pyo.value(nlp.loss), nlp.dual[nlp.steam], 13.001
+    nlp.second_start.deactivate()
     pyo.assert_optimal_termination(solver.solve(nlp, options={"mu_init": 1e-8}))
     assert (pyo.value(nlp.loss) - loss) / 0.001 == pytest.approx(slope, rel=0.01)
 
