@@ -287,7 +287,7 @@ class DesignProblem:
             The design at which the NLP is built. The NLP keeps its order of events and samples.
         elements : int, optional
             The size of an even mesh for each experiment. By default the mesh follows the solution, at the start and
-            at the end of a quick search.
+            at the design that one start of the reduced method reaches.
         scheme : str
             The collocation points: "radau" or "legendre".
         seed : int
@@ -308,8 +308,8 @@ class DesignProblem:
         if robust is not None:
             scenario_set = self._scenario_set(robust, options.seed)
             problem = scenario_set.robust(robust, *draws_and_references(scenario_set, robust, options))
-        nlp, quick_loss = exported(problem, options)
-        self._exported[id(nlp.model)] = (problem, nlp, quick_loss)
+        nlp, reduced_loss = exported(problem, options)
+        self._exported[id(nlp.model)] = (problem, nlp, reduced_loss)
         return nlp.model
 
     def from_pyomo(self, nlp: ConcreteModel, results: SolverResults | None = None) -> Design:
@@ -329,12 +329,19 @@ class DesignProblem:
         """
         if id(nlp) not in self._exported:
             raise ExperimentError("from_pyomo takes the very model that this problem's to_pyomo() returned.")
-        options, (problem, built, quick_loss) = checked_options(), self._exported[id(nlp)]
+        options, (problem, built, reduced_loss) = checked_options(), self._exported[id(nlp)]
         status = "not confirmed"
         if results is not None:
             status = "optimal" if check_optimal_termination(results) else "not converged"
         outcome = verified_result(problem, built, status, "the user's solver")
-        note_doubts(problem, outcome, results, quick_loss, has_own_objective=not nlp.objective.active)
+        note_doubts(
+            problem,
+            outcome,
+            results,
+            reduced_loss,
+            has_own_objective=not nlp.objective.active,
+            edited=built.edited_parameters(),
+        )
         return as_design(
             problem, self._nominal, outcome, "simultaneous", options, baseline_of(problem, self._nominal)
         )

@@ -39,7 +39,7 @@ _NEARLY_OPTIMAL = 0.99
 _SLOWER_THAN_GUESS = 3.0  # a verification, beside that coarser integration
 # The work after a search, in verifications. With limits, a design may first have to step back from them.
 _LAST_WORK = (1.3, 1.8)
-_CLEARLY_BETTER = 0.05  # a lead in the loss that the rough mesh of a quick search cannot fake
+_CLEARLY_BETTER = 2e-3  # a lead in the loss that is more than the error of a mesh
 _SOLVER_TOLERANCE = 1e-6  # for the constraints: a user's solver may meet them less closely than the package's
 
 
@@ -97,20 +97,27 @@ def note_doubts(
     problem: CompiledProblem,
     outcome: MethodResult,
     results: SolverResults | None,
-    quick_loss: float,
+    reduced_loss: float,
     *,
     has_own_objective: bool,
+    edited: list[str],
 ) -> None:
     """Add to the `outcome` of the user's own solve what speaks against it. With any doubt it is not confirmed.
 
-    `quick_loss` is what the reduced method reached from the same guess.
+    `reduced_loss` is what the reduced method reached from the same guess. `edited` are the parameters whose values
+    the user has changed in the NLP.
     """
     verified = outcome.verified
     broken = problem.space.relations.broken(outcome.point.values, _SOLVER_TOLERANCE)
     doubts = [f"The design breaks {name}." for name in broken]
     if not verified.feasible:
         doubts.append(f"The design breaks {verified.breach} by {100 * verified.excess:.2g} %.")
-    if outcome.error > 3 * AGREEMENT:
+    if edited:
+        doubts.append(
+            f"You changed {listing(edited)} in the NLP, but this design is judged at the problem's own values. "
+            "For other values, make a new DesignProblem with values=."
+        )
+    elif outcome.error > 3 * AGREEMENT:
         doubts.append(
             f"The NLP's own value is off by {100 * outcome.error:.2g} %, so it is unsolved or its mesh is too coarse. "
             "Build it again with to_pyomo(start=design), or with more elements."
@@ -130,10 +137,11 @@ def note_doubts(
     if outcome.status == "optimal" and doubts:
         outcome.status = "not confirmed"
     outcome.notes += doubts
-    if outcome.status == "optimal" and verified.loss > quick_loss + _CLEARLY_BETTER:
+    if verified.loss > reduced_loss + _CLEARLY_BETTER and not (has_own_objective or edited):
         outcome.notes.append(
-            "The reduced method reaches a better design from the same guess. Unless your own constraints forbid "
-            "that one, this is a poorer local optimum. Build the NLP with to_pyomo(start=problem.solve())."
+            f"This design is {100 * np.exp(reduced_loss - verified.loss):.3g} % as efficient as the one that the "
+            "reduced method reaches from the same guess. Unless your own constraints forbid that one, build the NLP "
+            "with to_pyomo(start=problem.solve())."
         )
 
 

@@ -51,7 +51,7 @@ _ASTRAY = 0.01  # the same for an iterate, since one that is broken by little ca
 # Kinetics often have a pole just below 0, and a false solution beyond it. A point this far past a bound is refused.
 _FAR_OUTSIDE = 1e-3
 _RESUMING = 1e-5  # the barrier parameter with which a solve goes on after new rows are imposed
-_SECOND_BARRIER = 1e-4  # that at a second start, whose basin the solve is not to leave
+_SECOND_BARRIER = 1e-6  # that at a second start, whose basin the solve is not to leave
 # The most weight of all barrier terms together, beside an objective that changes by about 1.
 _STRONGEST_BARRIER = 7.0
 # The multipliers are exact, so IPOPT should take the point as it is. It is scaled for the start, and so may be left with

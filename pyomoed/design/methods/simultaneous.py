@@ -45,7 +45,7 @@ _ROUNDS = 8
 _COARSE_BREACH = 5e-5
 # Times as long as building an NLP takes to read it and begin its solve, which cannot be interrupted.
 _READING = 2.5
-# The share of the way from a singular guess to the end of a quick search, where an export starts.
+# The share of the way from a singular guess to the reduced method's design, where an export starts.
 _OFF_THE_GUESS = 0.1
 _FOR_LIMITS = 20  # times finer is a tolerance where limits are read between the nodes
 _USABLE = 0.3  # an optimum whose loss is wrong by more than this is only an artefact of its mesh
@@ -95,21 +95,27 @@ def build(
 
 
 def exported(problem: CompiledProblem, options: Options) -> tuple[DesignNlp, float]:
-    """The NLP for the user, and the loss that a quick search reached.
+    """The NLP for the user, and the loss that one start of the reduced method reached.
 
-    The NLP starts at the guess, but its mesh must also serve where the solver will end. The quick search shows that,
+    The NLP starts at the guess, but its mesh must also serve where the solver will end. The reduced method shows that,
     and its design is the NLP's second start.
     """
-    values, quick, later = starting_values(problem, options), None, None
+    values, later, loss = starting_values(problem, options), None, math.inf
     if options.start is None and options.elements is None:
-        quick = reduced.explore(problem, _roughly(options), 1)[0][0]
-        later = quick.values
+        found = reduced.explore(problem, _roughly(options), 1)[0]
+        later = found[0].values
+        with contextlib.suppress(SimulationError, SolverError):
+            if not found[0].runs_away:
+                known = finish(problem, _roughly(options), found)
+                later, loss = known.point.values, known.verified.loss
         guess = first_guess(problem, None, np.random.default_rng(options.seed))
         # A guess that had to be moved is singular, and one direction is as good as another to leave it in.
         if not np.array_equal(values, guess):
             wanted = problem.space.feasible(guess + _OFF_THE_GUESS * (later - guess))
             if wanted is not None:
                 values = starting_values(problem, replace(options, start=DesignPoint(wanted)))
+    elif options.elements is None and problem.has_limits:
+        later = values  # the limits need the finer mesh of a final design
     nlp = build(problem, options, values, equations=Equations(), later=later)
     CALLS_OF[nlp.model] = nlp.equations.calls
     barrier = _FROM_GUESS if options.start is None else _FROM_DESIGN
@@ -118,10 +124,9 @@ def exported(problem: CompiledProblem, options: Options) -> tuple[DesignNlp, flo
         "max_iter": 3000,
         "mu_init": barrier,
     }
-    if quick is None or not quick.is_feasible or quick.runs_away:
-        return nlp, math.inf
-    nlp.offer_second_start()
-    return nlp, quick.loss
+    if math.isfinite(loss):
+        nlp.offer_second_start()
+    return nlp, loss
 
 
 def _roughly(options: Options) -> Options:

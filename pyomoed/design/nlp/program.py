@@ -40,7 +40,9 @@ _SOLVER_ERROR = 1e-7
 _SLACK_AT_ZERO = LIMIT_TOLERANCE / 2
 # The points of each element at which a limit is imposed. A peak between two passes it by very little.
 _LIMIT_POINTS = 12
-_SAME_LOSS = 1e-3  # two meshes may differ by this much at one design
+# An exported NLP is solved only once, so no margin can make up for such a peak. It has this many points at least.
+_EXPORTED_POINTS = 2500
+_SAME_LOSS = 1e-4  # two meshes may differ by this much at one design
 
 
 class DesignNlp:
@@ -65,6 +67,7 @@ class DesignNlp:
         self._problem, self._goal, self._mesh, self._margins = problem, goal, mesh, margins
         self.elements, self.starting_loss = 0, evaluation.loss
         self._rows: list[tuple[np.ndarray, np.ndarray]] = []
+        self._nominal: list[tuple[Any, float]] = []
         self._held, self._evaluation = evaluation.arrangements(), evaluation
         self.model = m = pyo.ConcreteModel(name=f"{goal.name}-optimal design")
         m.scaling_factor = pyo.Suffix(direction=pyo.Suffix.EXPORT)
@@ -99,6 +102,7 @@ class DesignNlp:
         names = scenario.parameterised.parameters
         values = dict(zip(scenario.parameterised.names, scenario.arguments.tolist()))
         block.parameter = pyo.Param(list(values), initialize=values, mutable=True)
+        self._nominal += [(block.parameter[name], value) for name, value in values.items()]
         arguments = [*self.variables, *block.parameter.values()]
         units = evaluation.sampled[c][0].trajectory.parameter_units()
         block.parameter_unit = pyo.Param(names, initialize=dict(zip(names, units.tolist())))
@@ -153,6 +157,9 @@ class DesignNlp:
         suffix.update(zip(self.variables, self._later.values.tolist()))
         suffix[self.model.objective] = self._later.loss + _SAME_LOSS
 
+    def edited_parameters(self) -> list[str]:
+        return [data.name for data, value in self._nominal if data.value != value]
+
     def compiled(self, parameters: Sequence[Any] = ()) -> PyomoNlp:
         return PyomoNlp(self.model, parameters=parameters, calls=self.equations.calls)
 
@@ -175,7 +182,7 @@ class DesignNlp:
         return any(min(c.lslack(), c.uslack()) * self.model.scaling_factor[c] < ACTIVE for c in held)
 
     def _limits(self, part: Transcription) -> None:
-        dae, block = part.dae, part.block
+        dae, block, span = part.dae, part.block, np.ptp(part.trajectory.phases[:, 0, :2]) or np.inf
         block.limit = pyo.Constraint(pyo.Any)
         for bound in bounds_of(part.layout):
             margin = self._margins.get(str(bound), 0.0)
@@ -183,7 +190,10 @@ class DesignNlp:
             if bound.origin == "the block's bound" and on_variable and not margin:
                 continue  # these are bounds on the variables themselves
             each = _LIMIT_POINTS if bound.is_limit or margin else 2
-            points = part.along(bound.output, each) if bound.slot is None else [part.point(bound.slot)]
+            spacing = span / _EXPORTED_POINTS if bound.is_limit and self.equations.written else np.inf
+            points = (
+                part.along(bound.output, each, spacing) if bound.slot is None else [part.point(bound.slot)]
+            )
             if not points:
                 continue
             found = [part.outputs([bound.output], point, tangents=False)[0, 0] for point in points]

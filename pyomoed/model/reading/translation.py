@@ -29,6 +29,11 @@ _SHARP = Algebra()
 _SAME_VALUE = 1e-10  # relative: two forms of one expression differ by rounding alone
 _FEWEST_TOGETHER = 4  # expressions of one shape, from which stacking their leaves saves calls
 
+_LATE_BINDING = (
+    "If the rule uses the variable of a loop, bind it as a default argument, "
+    "as in `lambda m, t, name=name: ...`"
+)
+
 
 def _check_no_time_integral(data: Any) -> None:
     """Pyomo holds an Integral as the trapezoidal rule on the block's points, which may be only two."""
@@ -79,7 +84,7 @@ class Translator:
     def meaning(self, name: str) -> ca.SX:
         """A variable's symbol, or what an Expression or a Param with a rule in time stands for."""
         if name not in self._meanings:
-            self._meanings[name] = Unreadable("it refers to itself")
+            self._meanings[name] = Unreadable(f"it refers to itself. {_LATE_BINDING}")
             try:
                 self._meanings[name] = self._define(name)
             except Unreadable as error:
@@ -228,8 +233,7 @@ class Translator:
         if later := [time for time in exceptions if time != self.start]:
             raise Unreadable(
                 f"at t = {later[0]} it is not what its rule gives for other times. "
-                "Use a Pulse, an input or a Limit for what happens at one time. If the rule uses the variable of a "
-                "loop, bind it as a default argument, as in `lambda m, t, name=name: ...`"
+                f"Use a Pulse, an input or a Limit for what happens at one time. {_LATE_BINDING}"
             )
         return exceptions.get(self.start)
 

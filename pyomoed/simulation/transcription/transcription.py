@@ -300,11 +300,11 @@ class Transcription:
         found = self.within(self.interpolated[slot], float(self.first_numbers[0, slot]), tangents)
         return self._points.setdefault(slot, found) if tangents else found
 
-    def along(self, output: str, each: int) -> list[SymbolicPoint]:
+    def along(self, output: str, each: int, spacing: float = math.inf) -> list[SymbolicPoint]:
         """Points all along the experiment at which the value of an output can be read.
 
-        These are `each` points in every element and the beginnings of the phases. But an output that needs algebraic
-        variables has only the collocation points and the samples.
+        These are `each` points in every element, or more to keep within that `spacing` in time, and the beginnings of the
+        phases. But an output that needs algebraic variables has only the collocation points and the samples.
         """
         count, needs = len(self.dae.states), self.system.output_function([output]).needs
         if not count or ((needs > count) & (needs <= len(self.sizes))).any():
@@ -315,14 +315,15 @@ class Transcription:
         for phase, ends, lower, upper, nodes in self._elements:
             rest = np.hstack([np.zeros((1, len(self.sizes) - count)), self._vectors[phase][:1]])
             (begin, end), first = self.numbers[0, ends], self.first_numbers[:, ends]
-            for within in np.arange(int(phases[-1:] == [phase]), each + 1) / each:
+            parts = max(each, math.ceil((upper - lower) * (first[0, 1] - first[0, 0]) / spacing))
+            for within in np.arange(int(phases[-1:] == [phase]), parts + 1) / parts:
                 share = float(lower + within * (upper - lower))
                 time = np.array([[begin + share * (end - begin)]], dtype=object)
                 found.append((time, nodes, lagrange(basis, within), rest))
                 phases.append(phase)
                 times.append(first @ [[1 - share], [share]])
         starts = self.trajectory.at(np.array(times), np.array(phases)).points * self._factors if found else ()
-        return [SymbolicPoint(*parts, start) for parts, start in zip(found, starts)]
+        return [SymbolicPoint(*own, start) for own, start in zip(found, starts)]
 
     def element_ends(self, phase: int) -> np.ndarray:
         """The times at which the elements of a phase with `interpolated` slots begin and end."""

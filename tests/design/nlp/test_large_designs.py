@@ -177,3 +177,34 @@ def test_edits_of_the_exported_equations_are_heeded(edit):
     assert pyo.value(nlp.experiment[0].sample[0, "x", 0]) == pytest.approx(
         (1 - np.exp(-2 * rate)) / rate, rel=1e-6
     )
+
+
+@pytest.mark.parametrize("given", [False, True])
+def test_an_exported_limit_holds_at_a_peak_within_a_long_element(given):
+    """Two tanks in series are filled for an hour. The second is fullest long after that, when little else happens."""
+    m = block(states={"a": 0.0, "b": 0.0}, k=0.3)
+    m.u = pyo.Var(m.t)
+    m.first = pyo.Constraint(m.t, rule=lambda m, t: m.da[t] == m.u[t] - m.k * m.a[t])
+    m.second = pyo.Constraint(m.t, rule=lambda m, t: m.db[t] == m.k * (m.a[t] - m.b[t]))
+    experiment = Experiment(
+        duration=30,
+        inputs={"u": Steps([Free(0, 10, start=1), 0], switches=[1])},
+        measurements=Measurement("b", times=[30]),
+        limits=Limit("b", upper=1),
+    )
+    problem = oed.DesignProblem(oed.Model(m, inputs=["u"]), experiment, "k")
+    nlp = problem.to_pyomo(start={"u[0]": 2.7} if given else None)
+    design = problem.from_pyomo(nlp, pyo.SolverFactory("pyomoed.ipopt").solve(nlp))
+    t = np.linspace(1, 10, 100_000)
+    peak = np.max((1 / 0.3 + t - 1) * np.exp(-0.3 * (t - 1)) - (1 / 0.3 + t) * np.exp(-0.3 * t))
+    assert design.status == "optimal" and design.variables.item() == pytest.approx(1 / peak, rel=1e-5)
+
+
+def test_reading_back_names_a_parameter_that_was_changed():
+    experiment = Experiment(duration=2, inputs={"u": Free(0, 1)}, measurements=Measurement("x", times=[2]))
+    problem = oed.DesignProblem(fed(), experiment, "k")
+    nlp = problem.to_pyomo()
+    nlp.parameter["k"] = 1.0
+    with pytest.warns(oed.PyomoedWarning, match=r"You changed .*parameter\[k\]"):
+        design = problem.from_pyomo(nlp, pyo.SolverFactory("pyomoed.ipopt").solve(nlp))
+    assert design.status == "not confirmed" and not any("mesh" in note for note in design.notes)

@@ -34,7 +34,7 @@ def problem():
 
 def on_the_low_hump(problem, **options):
     nlp = problem.to_pyomo(**options)
-    assert nlp.design["u"].value == 7.5  # the guess, and not the quick search's answer
+    assert nlp.design["u"].value == 7.5  # the guess, and not the reduced method's answer
     nlp.design["u"].value = 2.0
     return nlp
 
@@ -57,6 +57,10 @@ def test_it_can_be_turned_off(problem):
     nlp = on_the_low_hump(problem)
     nlp.second_start.deactivate()
     assert solved(nlp) == pytest.approx(LOW, abs=1e-4)
+    assert any(
+        f"is {100 * 10 ** (LOW[1] - HIGH[1]):.3g} % as efficient" in own
+        for own in problem.from_pyomo(nlp).notes
+    )
 
 
 @pytest.mark.parametrize("as_bound", [False, True])
@@ -81,4 +85,6 @@ def test_a_second_solve_that_runs_out_of_iterations_leaves_the_first_optimum(pro
     once = on_the_low_hump(problem)
     once.second_start.deactivate()
     needed = pyo.SolverFactory("pyomoed.ipopt").solve(once, options={"mu_init": 1e-3}).solver.iterations
-    assert solved(on_the_low_hump(problem), max_iter=needed + 1) == pytest.approx(LOW, abs=1e-4)
+    nlp = on_the_low_hump(problem)
+    nlp.second_start[nlp.design["u"]] = 9.5
+    assert solved(nlp, max_iter=needed + 1) == pytest.approx(LOW, abs=1e-4)
