@@ -1,7 +1,7 @@
 """Which start of a search comes next.
 
 A search begins with the user's guess. The next few starts, and every fifth after them, are *fresh*: each is the best of
-some designs from all over the ranges. A strong barrier leads those to the optima with wide basins. So as many others
+some designs from all over the ranges. A strong barrier leads those to the optima with wide basins. As many others
 set out near the corners of the ranges, and go straight down from there.
 
 The rest set out from the *elite*, which are the best unlike optima so far. It grows as the search goes on, since the
@@ -23,14 +23,14 @@ from pyomoed.design.local.local_search import GUESS, STRONG_BARRIER, Candidate, 
 from pyomoed.design.local.one_start import Start
 from pyomoed.design.local.starts import SCREENED, corner_designs, distinct, spread_designs
 from pyomoed.design.local.stopping import BETTER, FEW_STARTS, MOST_STARTS, Tally
-from pyomoed.design.local.variations import crossings, neighbours, one_of_the_best, rearranged_inputs
+from pyomoed.design.local.variations import crossovers, neighbours, one_of_the_best, rearranged_inputs
 
 _ELITE, _GROWTH, _LARGEST_ELITE = 5, 10, 30  # at first, the starts for each further member, and at most
 _RESOLVED, _REMEMBERED = 3, 12  # optima that are solved again, and recognised on the way
 # IPOPT's first barrier parameter for solving an optimum again, and for some of the variations.
 _RESOLVING_BARRIER, _VARYING_BARRIER = 0.05, 0.02
 # No kind of start is best on all problems, so chance mixes them in these shares.
-_BLURRED_FRESH, _BLURRED, _WITH_BARRIER, _CROSSING, _REARRANGING = 0.6, 0.4, 0.3, 0.25, 0.65
+_BLURRED_FRESH, _BLURRED, _WITH_BARRIER, _CROSSOVER, _REARRANGING = 0.6, 0.4, 0.3, 0.25, 0.65
 _SCANNED, _CHEAP = 25, 0.01  # so many designs are looked at for one start, if each is less work than this
 
 
@@ -86,6 +86,7 @@ class Schedule:
         if any(own.loss == candidate.loss for own in self._best):  # it was given up near that optimum
             return
         self._unlike = distinct(_sound([*self._unlike, candidate]), self._space, 2 * _LARGEST_ELITE, far=True)
+        # A start that ran away is left out even if the only sound ones break a limit.
         sound = _sound([*self._best, *self._unlike[:1], candidate])
         self._best = tuple(distinct([own for own in sound if own.is_feasible], self._space, _REMEMBERED))
 
@@ -140,8 +141,8 @@ class Schedule:
                 return self._start([candidate.values], _RESOLVING_BARRIER, True, _varying(candidate))
         barrier = _VARYING_BARRIER if random.random() < _WITH_BARRIER else 0.0
         blurs, chosen = random.random() < _BLURRED, one_of_the_best(elite, random)
-        if random.random() < _CROSSING and (
-            proposals := crossings(self._unlike[: 2 * size], self._space, random)
+        if random.random() < _CROSSOVER and (
+            proposals := crossovers(self._unlike[: 2 * size], self._space, random)
         ):
             return self._start(proposals, 0.0, blurs, _varying(elite[0]))
         for candidate in elite[chosen:] if random.random() < _REARRANGING else ():

@@ -17,7 +17,7 @@ from pyomoed.design.local.local_search import Candidate
 from pyomoed.design.local.starts import ELSEWHERE, SCREENED, at_shares, shares_of
 
 _PIECES = 15  # a profile with more steps is rearranged in so many pieces
-_CROSSINGS = 12  # are screened for one start
+_CROSSOVERS = 12  # are screened for one start
 _EARLY = 0.05  # the rotations are among this first share of the rearrangements
 
 
@@ -110,17 +110,17 @@ def one_of_the_best(elite: list[Candidate], random: np.random.Generator) -> int:
     return int(len(elite) * random.random() ** 2)
 
 
-def crossings(parents: list[Candidate], space: DesignSpace, random: np.random.Generator) -> list[np.ndarray]:
+def crossovers(parents: list[Candidate], space: DesignSpace, random: np.random.Generator) -> list[np.ndarray]:
     """Designs that are each made of two of the `parents`, and are unlike all of them.
 
     The parts of an optimum often stay good beside those of another, so screening tells much, and there are many.
     """
     known = shares_of(space, np.array([own.values for own in parents]).reshape(-1, len(space.lower)))
     proposals: list[np.ndarray] = []
-    for _ in range(3 * _CROSSINGS if len(parents) > 1 else 0):
+    for _ in range(3 * _CROSSOVERS if len(parents) > 1 else 0):
         child = known[one_of_the_best(parents, random)].copy()
         _crossed(space, child, known[random.integers(len(parents))], random)
-        if np.abs(known - child).max(axis=1).min() > ELSEWHERE and len(proposals) < _CROSSINGS:
+        if np.abs(known - child).max(axis=1).min() > ELSEWHERE and len(proposals) < _CROSSOVERS:
             proposals.append(at_shares(space, child))
     return proposals
 

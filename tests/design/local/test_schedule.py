@@ -14,7 +14,7 @@ from scipy.linalg import expm
 import pyomoed as oed
 from pyomoed import Experiment, Free, Limit, Measurement, Steps
 from pyomoed.design.local.local_search import Candidate
-from pyomoed.design.local.variations import crossings, rearranged_inputs
+from pyomoed.design.local.variations import crossovers, rearranged_inputs
 from pyomoed.design.methods import reduced
 from pyomoed.simulation.collocation.collocation import Collocation
 from pyomoed.solvers import control
@@ -79,11 +79,11 @@ def test_the_best_of_all_bang_bang_forces_on_an_oscillator(seed):
     assert found.status == "optimal" and 10**found.value == pytest.approx(information.max(), rel=1e-5)
 
 
-def test_a_crossing_begins_as_one_profile_and_ends_as_another():
+def test_a_crossover_begins_as_one_profile_and_ends_as_another():
     parents, random = [Candidate(np.full(4, level), 0.0) for level in (2.0, 8.0)], np.random.default_rng(0)
-    found = {tuple(own.round(9)) for _ in range(9) for own in crossings(parents, profiles_of(4), random)}
+    found = {tuple(own.round(9)) for _ in range(9) for own in crossovers(parents, profiles_of(4), random)}
     assert found == {(a,) * cut + (b,) * (4 - cut) for a, b in [(2, 8), (8, 2)] for cut in (1, 2, 3)}
-    assert crossings(parents[:1], profiles_of(4), random) == crossings([], profiles_of(4), random) == []
+    assert crossovers(parents[:1], profiles_of(4), random) == crossovers([], profiles_of(4), random) == []
 
 
 @pytest.mark.parametrize("seed", range(2))
