@@ -22,7 +22,7 @@ BETTER = 4e-3  # a smaller gain in the loss does not count as finding something
 _NEARLY_ALL = 0.75  # of the fresh starts
 _FAR_BEHIND = 0.35  # in the loss, which is an efficiency of 70 %
 # Starts in a row that must find nothing better, and starts that must reach the best, where there are several optima.
-_PATIENCE, _CONFIRMATIONS = 100, 5
+_PATIENCE, _CONFIRMATIONS = 150, 5
 _JUMPY_PATIENCE = 35  # the first of those where the starts agree, but the criterion can jump
 _RUGGED = 0.55  # if a smaller share of the fresh starts comes near the best, both numbers grow
 _MOST_RUGGED = 4.0  # but by no more than this factor

@@ -39,9 +39,9 @@ def test_starts_that_agree_are_few():
     assert starts_made(best_every(1, None)) == 16
 
 
-def test_a_best_that_is_often_reached_needs_a_hundred_more_starts():
-    assert starts_made(best_every(3, -0.9)) == 101
-    assert starts_made(itertools.chain(map(reached, [-0.9, -0.8] * 20), best_every(3, -0.9))) == 141
+def test_a_best_that_is_often_reached_needs_150_more_starts():
+    assert starts_made(best_every(3, -0.9)) == 151
+    assert starts_made(itertools.chain(map(reached, [-0.9, -0.8] * 20), best_every(3, -0.9))) == 191
 
 
 def test_a_rare_best_must_be_reached_five_times_and_twenty_if_the_others_are_far_behind():
@@ -59,11 +59,11 @@ def test_costly_starts_are_fewer():
 
 @pytest.mark.parametrize("unsound", [{"runs_away": True}, {"excess": 1.0}])
 def test_a_start_that_runs_away_or_breaks_a_limit_is_not_the_best(unsound):
-    assert starts_made(itertools.chain([reached(-9.0, **unsound)], best_every(3, -0.9))) == 102
+    assert starts_made(itertools.chain([reached(-9.0, **unsound)], best_every(3, -0.9))) == 152
 
 
 def test_a_search_ends_though_no_start_keeps_the_limits():
-    assert starts_made(best_every(3, -0.9, excess=1.0)) == 201
+    assert starts_made(best_every(3, -0.9, excess=1.0)) == 301
 
 
 def test_the_guess_confirms_an_optimum_once_though_it_is_solved_twice():
