@@ -45,7 +45,7 @@ _STALLED = 1e-6  # a smaller step that does not shrink is rounding error too, in
 _SLOW = 0.3  # the factors are renewed if a step is not this much shorter than the last
 _RENEWALS = 5  # in one return to the equations; after that a shorter step of IPOPT's is the cheaper remedy
 _SHORTEST = 12  # trial points in a row that fail, before the elimination is given up
-_SHORTEST_WALK = 1e-4  # the least share of the way to a second start that is worth a step
+_LONGEST_WALK = 80  # steps that are tried on the way to a second start
 _OUTSIDE = 1e-7  # by how much the result may break an inequality that is not imposed
 _ASTRAY = 0.01  # the same for an iterate, since one that is broken by little can wait for the next solve
 # Kinetics often have a pole just below 0, and a false solution beyond it. A point this far past a bound is refused.
@@ -199,16 +199,17 @@ class _Eliminated:
         end[to.variables] = to.values
         first, last = self.last.x[self.free], end.clip(self._nlp.lower, self._nlp.upper)[self.free]
         done, step = 0.0, 0.25
-        while done < 1:
-            if step < _SHORTEST_WALK:
-                raise _Lost
+        for _ in range(_LONGEST_WALK):
             share = min(done + step, 1.0)
             try:
                 self.last = self._linearised(self.point(first + share * (last - first)))
                 done, step = share, 2 * step
             except SimulationError:
                 step /= 3
-        self.impose(self.last.x, _ASTRAY)
+            if done == 1:
+                self.impose(self.last.x, _ASTRAY)
+                return
+        raise _Lost
 
     def _iterate(self, u: np.ndarray) -> _Linearised:
         """IPOPT asks for derivatives only at the points that it accepts."""

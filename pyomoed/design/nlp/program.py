@@ -40,8 +40,9 @@ _SOLVER_ERROR = 1e-7
 _SLACK_AT_ZERO = LIMIT_TOLERANCE / 2
 # The points of each element at which a limit is imposed. A peak between two passes it by very little.
 _LIMIT_POINTS = 12
-# An exported NLP is solved only once, so no margin can make up for such a peak. It has this many points at least.
-_EXPORTED_POINTS = 2500
+# An exported NLP is not solved in rounds, so no margin can make up for such a peak. Its limits get this many points in
+# each run, but fewer where all runs and scenarios together would have more than the second number.
+_EXPORTED_POINTS, _ALL_POINTS = 2500, 10_000
 _SAME_LOSS = 1e-4  # two meshes may differ by this much at one design
 
 
@@ -184,13 +185,15 @@ class DesignNlp:
     def _limits(self, part: Transcription) -> None:
         dae, block, span = part.dae, part.block, np.ptp(part.trajectory.phases[:, 0, :2]) or np.inf
         block.limit = pyo.Constraint(pyo.Any)
+        runs = len(self._problem.layouts) * len(self._goal.limit_scenarios)
+        finest = span / min(_EXPORTED_POINTS, _ALL_POINTS / runs) if self.equations.written else np.inf
         for bound in bounds_of(part.layout):
             margin = self._margins.get(str(bound), 0.0)
             on_variable = bound.output in (*dae.states, *dae.algebraics)
             if bound.origin == "the block's bound" and on_variable and not margin:
                 continue  # these are bounds on the variables themselves
             each = _LIMIT_POINTS if bound.is_limit or margin else 2
-            spacing = span / _EXPORTED_POINTS if bound.is_limit and self.equations.written else np.inf
+            spacing = finest if bound.is_limit else np.inf
             points = (
                 part.along(bound.output, each, spacing) if bound.slot is None else [part.point(bound.slot)]
             )
