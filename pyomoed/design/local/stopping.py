@@ -3,12 +3,13 @@
 No rule can know that there is no better optimum, so this one asks for two kinds of evidence. Many starts in a row must
 have found nothing better. And several must have reached the best value, each on its own: if that is rare, a better
 optimum that is just as rare is easily missed. The fresh starts show how much to ask for: little if they agree, and much
-if most of them end far behind the best. A limit on the work ends a search that would take too long.
+if many of them end far behind the best. A limit on the work ends a search that would take too long.
 """
 
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,12 +22,19 @@ MOST_STARTS = 2000
 BETTER = 4e-3  # a smaller gain in the loss does not count as finding something
 _NEARLY_ALL = 0.75  # of the fresh starts
 _FAR_BEHIND = 0.35  # in the loss, which is an efficiency of 70 %
-# Starts in a row that must find nothing better, and starts that must reach the best, where there are several optima.
-_PATIENCE, _CONFIRMATIONS = 150, 5
-_JUMPY_PATIENCE = 35  # the first of those where the starts agree, but the criterion can jump
-_RUGGED = 0.55  # if a smaller share of the fresh starts comes near the best, both numbers grow
-_MOST_RUGGED = 4.0  # but by no more than this factor
-_MOST_WORK = 45.0  # about the seconds of an ordinary computer that a search may take, unless it is rugged
+_RUGGED = 0.55  # a problem is called so if a smaller share of the fresh starts comes nearer than that
+
+
+class _Evidence(NamedTuple):
+    """What ends a search."""
+
+    patience: int  # starts in a row that have found nothing better
+    confirmations: int  # and starts that have reached the best
+    most_work: float  # or else about these seconds of an ordinary computer
+
+
+_IF_JUMPY = _Evidence(35, 1, 45.0)  # the starts agree, but the criterion can jump
+_IF_SEVERAL, _IF_RUGGED = _Evidence(150, 5, 45.0), _Evidence(300, 20, 90.0)
 
 
 def confirmations(found: list[Candidate], loss: float, within: float = SAME_VALUE) -> int:
@@ -78,28 +86,26 @@ class Tally:
         has_conditions = any(own.dynamics.conditions for own in self._problem.layouts)
         return has_conditions or any(map(len, self._problem.space.event_times))
 
+    def _needed(self, fresh: np.ndarray) -> _Evidence:
+        """From how far the `fresh` starts ended behind the best."""
+        if self.nearly_all_agree():
+            few = FEW_STARTS + min(len(self._problem.space.variables), 8)
+            return _IF_JUMPY if self._can_jump() else _IF_JUMPY._replace(patience=few)
+        near = ((fresh <= _FAR_BEHIND).sum() + 1) / (len(fresh) + 2)
+        return _IF_RUGGED if near < _RUGGED else _IF_SEVERAL
+
     def is_enough(self) -> bool:
         if len(self.found) < 4:
             return False
-        (best, behind), variables = self._shortfalls(), len(self._problem.space.variables)
-        fresh, rugged = behind[self._fresh], 1.0
-        if self.nearly_all_agree():
-            patience, needed = (
-                float(_JUMPY_PATIENCE if self._can_jump() else FEW_STARTS + min(variables, 8)),
-                1.0,
-            )
-        else:
-            near = ((fresh <= _FAR_BEHIND).sum() + 1) / (len(fresh) + 2)
-            rugged = min(max(_RUGGED / near, 1) ** 2, _MOST_RUGGED)
-            patience, needed = _PATIENCE * math.sqrt(rugged), _CONFIRMATIONS * rugged
-        most_work = _MOST_WORK * math.sqrt(rugged)
+        best, behind = self._shortfalls()
+        patience, needed, most_work = self._needed(fresh := behind[self._fresh])
         if len(fresh) and (fresh <= SAME_VALUE).all():
-            most_work = _MOST_WORK / 8
+            most_work /= 8
         elif len(self.found) < FEW_STARTS:
             most_work *= 5
         since = len(behind) - 1 - np.argmax(behind <= BETTER)
         # Few variables leave room for only a few optima.
-        if self.work > most_work or since >= 8 + 14 * variables**2:
+        if self.work > most_work or since >= 8 + 14 * len(self._problem.space.variables) ** 2:
             return True
         return bool(
             since >= patience and (math.isinf(best) or confirmations(self.found, best, BETTER) >= needed)
