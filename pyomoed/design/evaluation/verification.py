@@ -37,7 +37,9 @@ KNIFE_EDGE = 100  # at this steepness, an error of 1 % in a parameter moves an o
 _SOON = 0.25 ** np.arange(
     1, 9
 )  # shares of the first even step after an event, at which limits are checked too
-_PEAK_TOLERANCE = 1e-4  # a peak's height errs by the square of the error in its time
+# The collocation that finds the times of peaks, and its points in each element. A peak's height errs by the square of
+# the error in its time, and these keep that below a hundredth of the `LIMIT_TOLERANCE`.
+_PEAK_TOLERANCE, _PEAK_GRID = 1e-5, 40
 _AT_EVENT = 1e-3  # of the duration: no parameter is known well enough to say which side of an event such a sample is on
 
 
@@ -200,7 +202,7 @@ def _peak_times(integration: Integration) -> np.ndarray:
     try:
         accuracy = Accuracy.for_model(system.dae, _PEAK_TOLERANCE)
         trajectory = Collocation(own, accuracy, check_tangents=False).solve(arguments)
-        found, phases, shares = trajectory_excesses(trajectory, 10)
+        found, phases, shares = trajectory_excesses(trajectory, _PEAK_GRID)
     except SimulationError:
         return np.concatenate(
             [np.geomspace(1e-9, 1, 500) * (end - begin) + begin for begin, end in integration.edges]

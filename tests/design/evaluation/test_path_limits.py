@@ -12,6 +12,8 @@ from pyomoed import Experiment, Free, Limit, Measurement, Pulse, Steps
 from pyomoed.design.evaluation.evaluator import Evaluator
 from pyomoed.design.evaluation.excess import tops
 from pyomoed.design.evaluation.limits import LimitRows, Limits
+from pyomoed.design.evaluation.verification import verified_excess
+from pyomoed.design.formulation.space import DesignPoint
 
 
 def steps(count):
@@ -128,6 +130,21 @@ def test_a_short_peak_far_from_any_event_is_seen(level, broken):
     )
     found = oed.DesignProblem(oed.Model(m), run, "r").assess(run, {"r": (49, 51)}, samples=2, optimum=False)
     assert ("limits broken" in found.summary) == broken
+
+
+@pytest.mark.parametrize("duration", [200, 300, 500, 700, 1100, 1900])
+def test_verification_finds_the_height_of_a_peak_far_within_the_tolerance(duration):
+    # An epidemic peaks at S + I - (1 + ln(R S)) / R, with the first S and I and the reproduction number R.
+    m = block(states={"S": 0.999, "I": 0.001}, contact=0.6)
+    m.infection = pyo.Constraint(m.t, rule=lambda m, t: m.dS[t] == -m.contact * m.S[t] * m.I[t])
+    m.illness = pyo.Constraint(m.t, rule=lambda m, t: m.dI[t] == (m.contact * m.S[t] - 0.2) * m.I[t])
+    run = Experiment(
+        duration=duration,
+        measurements=Measurement("I", times=[Free(1, 5)]),
+        limits=Limit("I", upper=(1 - (1 + np.log(3 * 0.999)) / 3) / 1.001),
+    )
+    problem = oed.DesignProblem(oed.Model(m), run, "contact")._problem
+    assert verified_excess(problem, DesignPoint(problem.space.start())) == pytest.approx(1e-3, abs=1e-7)
 
 
 def test_an_assessment_counts_broken_bounds_of_the_block_too():
