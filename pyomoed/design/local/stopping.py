@@ -34,7 +34,9 @@ class _Evidence(NamedTuple):
 
 
 _IF_JUMPY = _Evidence(35, 1, 45.0)  # the starts agree, but the criterion can jump
-_IF_SEVERAL, _IF_RUGGED = _Evidence(150, 5, 45.0), _Evidence(300, 20, 90.0)
+_IF_SEVERAL, _IF_RUGGED = _Evidence(150, 5, 45.0), _Evidence(300, 30, 120.0)
+# So few variables leave room for only a few optima, and these starts without gain are enough whatever else they show.
+_MOST_PATIENCE = {0: 8, 1: 22, 2: 64, 3: 134}
 
 
 def confirmations(found: list[Candidate], loss: float, within: float = SAME_VALUE) -> int:
@@ -104,8 +106,7 @@ class Tally:
         elif len(self.found) < FEW_STARTS:
             most_work *= 5
         since = len(behind) - 1 - np.argmax(behind <= BETTER)
-        # Few variables leave room for only a few optima.
-        if self.work > most_work or since >= 8 + 14 * len(self._problem.space.variables) ** 2:
+        if self.work > most_work or since >= _MOST_PATIENCE.get(len(self._problem.space.variables), math.inf):
             return True
         return bool(
             since >= patience and (math.isinf(best) or confirmations(self.found, best, BETTER) >= needed)

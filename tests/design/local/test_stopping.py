@@ -44,13 +44,14 @@ def test_a_best_that_is_often_reached_needs_150_more_starts():
     assert starts_made(itertools.chain(map(reached, [-0.9, -0.8] * 20), best_every(3, -0.9))) == 191
 
 
-def test_a_rare_best_must_be_reached_five_times_and_twenty_if_the_others_are_far_behind():
+def test_a_rare_best_must_be_reached_five_times_and_thirty_if_the_others_are_far_behind():
     assert starts_made(best_every(40, -0.9)) == 4 * 40 + 1
-    assert starts_made(best_every(40, 0.0)) == 19 * 40 + 1
+    assert starts_made(best_every(40, 0.0)) == 29 * 40 + 1
 
 
-def test_one_variable_needs_fewer_starts():
-    assert starts_made(best_every(40, 0.0), steps=1) == 23
+@pytest.mark.parametrize(("variables", "starts"), [(1, 23), (3, 135), (4, 29 * 40 + 1)])
+def test_only_up_to_three_variables_need_fewer_starts(variables, starts):
+    assert starts_made(best_every(40, 0.0), steps=variables) == starts
 
 
 def test_costly_starts_are_fewer():
