@@ -166,7 +166,16 @@ def _steady_state(model: Model, experiment: Experiment) -> Any:
             raise ExperimentError("The model has no states, so there is no steady state to start from.")
         for name in experiment.initial:
             model.resolve_states(name)
-    return steady if isinstance(steady, bool) else resolved(steady, model.resolve_inputs)
+    if isinstance(steady, bool):
+        return steady
+    inputs, dae = resolved(steady, model.resolve_inputs), model.dae
+    for event in dae.events:
+        if watched := inputs.keys() & symbol_names(dae.as_written(dae.measurable[event.trigger])):
+            raise ExperimentError(
+                f"The event {event.trigger} watches {listing(sorted(watched))}, which would step at the end of the "
+                "steady state. Start at rest under the first values, and give the input Steps."
+            )
+    return inputs
 
 
 def nominal_values(model: Model, values: Any, dataset: DatasetIdentity | None = None) -> dict[str, float]:

@@ -36,6 +36,36 @@ class Switch(NamedTuple):
 
     label: str  # how it is written
     breakpoint: int | None  # its place among the breakpoints, if the parameters alone say when it changes
+    is_late: bool = False  # whether it changes only just after that time, as the trigger t > 5 does
+
+
+class EventRules(NamedTuple):
+    """How an event of the model acts at the start, and beside others that are due at the same moment."""
+
+    starts_true: bool = (
+        True  # whether its trigger counts as true before the start, so that it cannot fire there
+    )
+    waits: bool = False  # whether it acts after the others, with the values that those leave
+    persists: bool = True  # whether it still acts if the others make its trigger false
+    rivals: tuple[
+        str, ...
+    ] = ()  # the events that it cancels and that cancel it, so that their order would matter
+
+
+class Event(NamedTuple):
+    """Each time that the Expression `trigger` turns from 0 to 1, each state takes the value of its Expression."""
+
+    trigger: str
+    assignments: tuple[tuple[str, str], ...]
+    rules: EventRules
+
+    @property
+    def label(self) -> str:
+        return f"the event {self.trigger} is triggered"
+
+    @property
+    def expressions(self) -> list[str]:
+        return [self.trigger, *(value for _, value in self.assignments)]
 
 
 class Symbols(NamedTuple):
@@ -112,6 +142,8 @@ class Dae:
     profiles: dict[str, Profile]  # of the inputs that change with time in the block
     slopes: dict[str, str]  # input -> the input that is its derivative, which binding fills in
     followed: tuple[str, ...]  # states in equations that the reader differentiated, which must not jump
+    events: tuple[Event, ...]
+    event_expressions: dict[str, ca.SX]  # their triggers and new values
     compiled: dict[Any, Any] = field(default_factory=dict, repr=False)  # compiled functions, by structure
 
     @property
@@ -121,12 +153,14 @@ class Dae:
     @cached_property
     def uses_clock(self) -> bool:
         tables = [self.rates, self.residuals, self.gaps, *self.outputs.values(), *self.inequalities.values()]
+        tables += self.event_expressions.values()
         return not self.static and self.symbols.clock.name() in symbol_names(column(tables))
 
     @cached_property
     def measurable(self) -> dict[str, ca.SX]:
-        """The outputs, and the parameters, which can be measured directly too."""
-        return self.outputs | {name: self.symbols.parameters[i] for i, name in enumerate(self.parameters)}
+        """The outputs, and the parameters and the Expressions of events, which can be measured directly too."""
+        parameters = {name: self.symbols.parameters[i] for i, name in enumerate(self.parameters)}
+        return self.outputs | parameters | self.event_expressions
 
     def as_written(self, expression: ca.SX) -> ca.SX:
         """An expression with plain comparisons and powers, in which no side, width or guard is left."""

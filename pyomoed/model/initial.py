@@ -32,7 +32,9 @@ class InitialSystem(NamedTuple):
     solution: ca.SX  # states, constants, algebraics
     bounded: dict[str, ca.SX]  # the variables that have bounds
     resting: list[int] | None = None  # the states whose rates are the last residuals
-    switching: ca.SX = _NOTHING  # with `resting`: the model's gaps and bases
+    switching: ca.SX = (
+        _NOTHING  # with `resting`: the model's gaps, its bases and the Expressions of its events
+    )
 
     def substituted(self, old: ca.SX, new: ca.SX) -> InitialSystem:
         parts = [
@@ -74,7 +76,7 @@ def _at_rest(dae: Dae, given: ca.SX, equations: dict[str, ca.SX], resting: list[
     """The equations, followed by the rates of the `resting` states."""
     unknowns = _unknowns(dae)
     stacked, residuals = column(unknowns.values()), column([*equations.values(), dae.rates[resting]])
-    switching = ca.vertcat(dae.gaps, dae.bases)
+    switching = column([dae.gaps, dae.bases, *dae.event_expressions.values()])
     return InitialSystem(
         given, list(unknowns), stacked, residuals, stacked, _bounded(dae), resting, switching
     )

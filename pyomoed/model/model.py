@@ -188,6 +188,7 @@ class Model:
         dae = self.dae
         computed = [value for name, value in dae.outputs.items() if name not in dae.inputs]
         tables = [computed, dae.initial_equations.values(), dae.anchors.values(), dae.inequalities.values()]
+        tables.append(dae.event_expressions.values())
         return {*symbol_names(ca.vertcat(dae.rates, dae.residuals, *map(column, tables))), *dae.slopes}
 
     def _effective(self, names: list[str]) -> list[str]:

@@ -21,6 +21,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Hashable, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
 import casadi as ca
@@ -34,6 +35,9 @@ from pyomoed.simulation.root_finding import RootFinder
 from pyomoed.simulation.sparse_function import SPARSE_FROM, SparseImplicitFunction
 
 T = TypeVar("T")
+# The level of a model's event is 0 during a run. Before that, it says whether the trigger counts as false, or as what
+# it is at the very start.
+FALSE_BEFORE, SAME_BEFORE = -1.0, 1.0
 
 
 class Trigger(NamedTuple):
@@ -63,11 +67,24 @@ class PhaseStructure(NamedTuple):
     triggered: tuple[TriggeredPulse, ...] = ()
 
 
+def event_structure(dae: Dae) -> PhaseStructure:
+    """What the model's own events need. The pulses of an experiment are added to it."""
+    triggered = tuple(
+        TriggeredPulse(i, dae.states.index(state), True, value)
+        for i, event in enumerate(dae.events)
+        for state, value in event.assignments
+    )
+    states = tuple(sorted({pulse.state for pulse in triggered}))
+    return PhaseStructure(
+        (), states, states, (), tuple(Trigger(own.trigger, 1) for own in dae.events), triggered
+    )
+
+
 class Dynamics:
     """The symbolic equations of a model for one `PhaseStructure`, with a cache of the functions built from them.
 
-    The conditions are the switches whose numbers are in `located`, followed by the triggers. `gaps` holds their gaps,
-    and `sides` is the place of their sides in the phase vector.
+    The conditions are the switches whose numbers are in `located`, followed by the triggers. The first triggers are
+    those of the model's events. `gaps` holds their gaps, and `sides` is the place of their sides in the phase vector.
     """
 
     @staticmethod
@@ -118,6 +135,10 @@ class Dynamics:
         gaps = [dae.gaps[i] for i in self.located]
         for (output, sign), level in zip(shape.triggers, ca.vertsplit(levels)):
             gaps.append(sign * ((0 if output is None else dae.measurable[output]) - level))
+        for i, event in enumerate(dae.events):
+            truth = dae.measurable[event.trigger]
+            before = ca.if_else(ca.eq(levels[i], FALSE_BEFORE), 0, self.in_phase(truth, as_written=1))
+            gaps[len(self.located) + i] = ca.if_else(levels[i], before, truth) - 0.5
         self.gaps = self.in_phase(column(gaps))
         sources = [
             amounts[i] if p.source is None else dae.measurable[p.source]
@@ -151,6 +172,22 @@ class Dynamics:
             and symbols.sides[i].name() in used
             and moving.intersection(symbol_names(dae.gaps[i]))
         ]
+
+    @cached_property
+    def watched(self) -> np.ndarray:
+        """Which conditions are switches in the triggers of the model's events."""
+        used = set(symbol_names(column(self.dae.measurable[event.trigger] for event in self.dae.events)))
+        switches = [self.dae.symbols.sides[i].name() in used for i in self.located]
+        return np.array(switches + [False] * len(self.shape.triggers), dtype=bool)
+
+    def reading(self, states: np.ndarray) -> np.ndarray:
+        """Which conditions have one of these states in their gaps. A state without a rate does not count."""
+
+        def pattern() -> np.ndarray:
+            moves = [not rate.is_zero() for rate in ca.vertsplit(self.rates)]
+            return ca.DM(ca.jacobian_sparsity(self.gaps, self.dae.symbols.states), 1).full() * moves
+
+        return np.asarray(self.cached("reading", pattern)[:, states.astype(int)].any(axis=1))
 
     def in_phase(self, expression: ca.SX, as_written: Any = 0) -> ca.SX:
         """An expression of the model, in terms of a point, the widths and the guard.

@@ -22,7 +22,16 @@ from pyomoed.experiment.terms import Term, computed
 from pyomoed.experiment.variables import Quantity, Variable, evaluate, span
 from pyomoed.model.dae import AS_WRITTEN, Dae
 from pyomoed.model.symbols import column
-from pyomoed.simulation.dynamics import Dynamics, PhaseStructure, Trigger, TriggeredPulse, mask_key
+from pyomoed.simulation.dynamics import (
+    FALSE_BEFORE,
+    SAME_BEFORE,
+    Dynamics,
+    PhaseStructure,
+    Trigger,
+    TriggeredPulse,
+    event_structure,
+    mask_key,
+)
 from pyomoed.simulation.events.passages import Passage
 from pyomoed.simulation.implicit_function import ImplicitFunction
 
@@ -120,7 +129,7 @@ class ExperimentLayout:
         # Sequences of pieces: for each input, then the clock, the switches in time and the triggers' levels.
         self._pieces = [self._input(i, experiment.inputs[name], events) for i, name in enumerate(dae.inputs)]
         self._switches_in_time(events, start)
-        self.trigger_labels: list[str] = []
+        self.trigger_labels = [event.label for event in dae.events]
         self.pulse_times: list[int] = []  # the slots of those that are planned
         # The slots of the pulses' times that are terms, with their states.
         self._not_early: dict[int, str] = {}
@@ -226,7 +235,7 @@ class ExperimentLayout:
                 slope = ca.jacobian(dae.gaps[i], dae.symbols.time)
                 both = self._with_parameters(ca.vertcat(dae.breakpoints[switch.breakpoint], ca.sign(slope)))
                 time, after = ca.vertsplit(both)
-                sides = [-after, after]
+                time, sides = time + 3 * self.slack if switch.is_late else time, [-after, after]
                 if time.is_constant() and not start < float(time) < math.inf:
                     sides = [after if math.isfinite(float(time)) else float(AS_WRITTEN)]
                 else:
@@ -236,9 +245,18 @@ class ExperimentLayout:
     def _pulses(self, events: list[_Event]) -> tuple[PhaseStructure, list[int]]:
         """Adds the pulses' events and triggers. Returns their structure, and the slots of their other numbers."""
         gaussians: list[int] = []
-        amounts: list[int] = []
-        triggers: dict[tuple[Trigger, int], int] = {}  # by the slot of the level, or of the planned time
-        triggered, states = [], [self.dae.states.index(pulse.state) for pulse in self.experiment.pulses]
+        own = event_structure(self.dae)
+        # Each trigger has the slot of its level or of its planned time, unless it is an event of the model.
+        triggers: dict[tuple[Trigger, int | None], int] = {
+            (key, None): i for i, key in enumerate(own.triggers)
+        }
+        for event in self.dae.events:
+            # On the way to a steady start, an event has had its chance to fire.
+            before = SAME_BEFORE if event.rules.starts_true or self.steady is not None else FALSE_BEFORE
+            events.append(_Event(self.dae.start, [len(self._pieces)]))
+            self._pieces.append(np.array([[self._slot(before)], [self.zero]]))
+        triggered, amounts = list(own.triggered), [self.zero] * len(own.triggered)
+        states = [self.dae.states.index(pulse.state) for pulse in self.experiment.pulses]
         for number, (pulse, state) in enumerate(zip(self.experiment.pulses, states)):
             when = pulse.time if isinstance(pulse.time, When) else None
             source = pulse.value.name if changes_in_time(self.dae, pulse.value) else None
@@ -270,8 +288,10 @@ class ExperimentLayout:
                 amounts.append(self._slot(value))
         kinds = list(zip(self.experiment.pulses, states))
         structure = PhaseStructure(
-            jumping=tuple(sorted({state for pulse, state in kinds if not pulse.is_spread})),
-            resetting=tuple(sorted({state for pulse, state in kinds if pulse.amount is None})),
+            jumping=tuple(sorted({state for pulse, state in kinds if not pulse.is_spread} | {*own.jumping})),
+            resetting=tuple(
+                sorted({state for pulse, state in kinds if pulse.amount is None} | {*own.resetting})
+            ),
             spread=tuple(state for pulse, state in kinds if pulse.is_spread),
             triggers=tuple(trigger for trigger, _ in triggers),
             triggered=tuple(triggered),
@@ -429,6 +449,12 @@ class ExperimentLayout:
             opening, passages = timeline.opening, timeline.passages
             if passages is not None:
                 at_start = passages[: 1 + begins.searchsorted(start, side="right")]
+                if (
+                    self.dae.events
+                ):  # one whose trigger is not yet true at the very start comes after the sample
+                    at_start = at_start[
+                        : 1 + next((k for k, p in enumerate(at_start) if p.crossing), len(at_start))
+                    ]
                 opening = max(
                     k for k, p in enumerate(at_start) if p.planned <= opening and (p.is_first or p.fired)
                 )

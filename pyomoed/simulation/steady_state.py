@@ -242,6 +242,7 @@ class SteadyStateFinder(StartFinder):
         terms = np.abs(rates) @ (np.abs(laws) + _CANCELLED) + NEAR_ZERO
         is_there = (np.abs(parts[1] - moment.unknowns[self._resting]) <= _CANCELLED * columns).all(axis=1)
         are_linear = bool((is_there | (np.abs(rates @ laws) <= _TOTAL_ERROR * terms).all(axis=1)).all())
+        are_linear &= not moment.has_jumped
         own = (tuple(sorted(qr(m, pivoting=True, mode="r")[1][:rank].tolist())) for m in (matrix.T, matrix))
         return _Totals(next(own), next(own), are_linear, tuple(np.flatnonzero(~present).tolist()))
 
@@ -250,7 +251,9 @@ class SteadyStateFinder(StartFinder):
     ) -> Start:
         """Newton's method from a moment, with its sides held."""
         dynamics, sides = self._settling.dynamics, np.full(len(self.dae.switches), float(AS_WRITTEN))
-        sides[dynamics.located] = moment.point[dynamics.variables.stop :][dynamics.sides]
+        sides[dynamics.located] = moment.point[dynamics.variables.stop :][dynamics.sides][
+            : len(dynamics.located)
+        ]
         roots, guess, passive = (
             self._roots,
             moment.unknowns,

@@ -44,6 +44,10 @@ def fingerprint(model: Model, estimated: Iterable[str], values: Mapping[str, flo
     parts |= {f"the equation {name}": dae.residuals[i] for i, name in enumerate(dae.equations)}
     parts |= {f"the initial condition {name}": value for name, value in dae.initial_equations.items()}
     parts |= {f"the output {name}": value for name, value in dae.outputs.items()}
+    for event in dae.events:
+        parts[f"the trigger of {event.trigger}"] = dae.event_expressions[event.trigger]
+        for state, value in event.assignments:
+            parts[f"the value that {event.trigger} gives {state}"] = dae.event_expressions[value]
     jumps = [time for i, time in enumerate(ca.vertsplit(dae.breakpoints)) if i not in dae.kinks]
     parts |= {f"switching time {i}": time for i, time in enumerate(jumps)}
 

@@ -156,6 +156,7 @@ def chosen_method(problem: CompiledProblem, name: str, *, index: bool = False, g
 
 def _check_initial_values(layout: ExperimentLayout) -> None:
     dosed = {pulse.state for pulse in layout.experiment.pulses}
+    dosed |= {state for event in layout.dae.events for state, _ in event.assignments}
     for bound in bounds_of(layout):
         first = layout.experiment.initial.get(bound.output)
         if not bound.is_limit or bound.slot is not None or bound.output in dosed:

@@ -167,6 +167,10 @@ def structural_identifiability(
     early, seed = Deadline(half), seed_or_fresh(seed)
     problem = StructuralProblem(model, outputs, parameters, unknown_initial, inputs, values, duration)
     analysis = _Analysis(problem, proposed_combinations(problem, combinations), seed, early)
+    if model.dae.events:
+        return analysis.by_simulation(
+            "The series at the start does not tell what the model's events do", half
+        )
     try:
         result = analysis.by_series()
     except Stopped:

@@ -1,8 +1,8 @@
-"""Explaining why a system of equations does not determine its unknowns."""
+"""Explaining why a system of equations does not determine its unknowns, or why an event has no meaning."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import casadi as ca
 import pyomo.environ as pyo
@@ -78,3 +78,17 @@ def _idaes_report(equations: set[str], unknowns: set[str], inventory: Inventory)
     return lines + [
         f"  Under-constrained set: {listing(place(v)[0] for v in group)}" for group in lacking[:4]
     ]
+
+
+def check_events(inventory: Inventory, states: Collection[str], unreadable: Mapping[str, str]) -> None:
+    """Refuse an event that an edit of the block has left without its meaning. Only the `states` can jump."""
+    for event in inventory.events:
+        for name in event.expressions:
+            if name in unreadable or name not in inventory.expressions:
+                cause = unreadable.get(name, f"{name} has been taken out of the block")
+                raise ModelError(f"Cannot read the event {event.trigger}: {cause}.")
+        if others := [name for name, _ in event.assignments if name not in states]:
+            raise ModelError(
+                f"The event {event.trigger} sets {listing(others)}, which is not a state that can jump. "
+                "Delete the event from the block."
+            )

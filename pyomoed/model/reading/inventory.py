@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import pyomo.environ as pyo
@@ -14,12 +15,33 @@ from pyomo.dae import ContinuousSet, DerivativeVar
 from pyomo.network import Arc, Port
 
 from pyomoed.errors import ModelError, listing
+from pyomoed.model.dae import Event, EventRules
 from pyomoed.model.reading.names import Locator, as_tuple, compact, is_continuous_time, is_space
+from pyomoed.model.reading.pyomo_internals import IndexedExpression
 
 # The members of one component that differ only in time; the key is None without a time index.
 Family = dict[Any, Any]
 
 _HARMLESS = (pyo.Block, pyo.Constraint, pyo.Objective, pyo.Suffix)
+
+
+class EventTrigger(IndexedExpression):
+    """An Expression in time that is 1 or 0. In every experiment, its `assignments` are made each time that it becomes 1.
+
+    Each of those is a state, with the Expression in time that gives its new value. Importers write these.
+    """
+
+    def __init__(
+        self,
+        time: Any,
+        *,
+        rule: Callable[..., Any],
+        assignments: Sequence[tuple[Any, Any]],
+        rules: EventRules,
+        doc: str | None = None,
+    ) -> None:
+        super().__init__(time, rule=rule, doc=doc)
+        self.assignments, self.rules = list(assignments), rules
 
 
 def check_block(block: Any) -> None:
@@ -47,7 +69,7 @@ def value_of(data: Any) -> float:
 
 
 class Inventory:
-    """The variables, parameters, Expressions and constraints of a block, by name."""
+    """The variables, parameters, Expressions, constraints and events of a block, by name."""
 
     def __init__(self, block: Any, *, discretised: bool = False) -> None:
         check_block(block)
@@ -57,6 +79,7 @@ class Inventory:
         self.parameters: dict[str, Family] = defaultdict(dict)
         self.expressions: dict[str, Family] = defaultdict(dict)
         self.constraints: dict[str, Family] = defaultdict(dict)
+        self.events: list[Event] = []
         self.immutable: dict[str, Any] = {}
         self.derivatives: dict[str, str] = {}
         self.aliases: dict[str, dict[str, None]] = defaultdict(dict)
@@ -110,6 +133,9 @@ class Inventory:
         for data in component.values():
             name, time = self.locator.place(data)
             table[name][time] = data
+        if isinstance(component, EventTrigger):
+            names = [tuple(self.locator.stem(own)[0] for own in pair) for pair in component.assignments]
+            self.events.append(Event(stem, tuple((state, value) for state, value in names), component.rules))
         if component.ctype is DerivativeVar:
             self._add_derivative(component)
         if table is self.constraints and found and is_continuous_time(found[1]):

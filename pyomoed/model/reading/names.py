@@ -11,6 +11,9 @@ from pyomoed.errors import ModelError
 from pyomoed.model.reading.pyomo_internals import index_repr, name_repr
 from pyomoed.model.reading.symbolic_time import SymbolicTime
 
+# An importer sets this attribute to a component's name, which Pyomo may not allow, as with "index", or may put in quotes.
+OWN_NAME = "pyomoed_name"
+
 
 def is_continuous_time(index_set: Any) -> bool:
     """Time is the continuous set that has not been discretised."""
@@ -69,11 +72,14 @@ class Locator:
 
     def stem(self, component: Any) -> tuple[str, Any]:
         """The name of a whole component, and the time of the block that holds it."""
-        parent = component.parent_block()
+        parent, name = (
+            component.parent_block(),
+            vars(component).get(OWN_NAME) or name_repr(component.local_name),
+        )
         if parent is None or parent is self._root or parent.parent_block() is None:
-            return name_repr(component.local_name), None
+            return name, None
         prefix, time = self.place(parent)
-        return f"{prefix}.{name_repr(component.local_name)}", time
+        return f"{prefix}.{name}", time
 
     def member(self, component: Any, index: Any) -> tuple[str, Any]:
         name, time = self.stem(component)

@@ -13,6 +13,8 @@ from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
+from pyomo.core.base.expression import IndexedExpression as IndexedExpression
+from pyomo.core.base.units_container import UnitsError as UnitsError
 from pyomo.dae import DerivativeVar
 from pyomo.opt import Solution
 from pyomo.version import version as version

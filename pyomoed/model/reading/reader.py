@@ -13,7 +13,7 @@ from pyomoed.errors import ModelError, listing, warn
 from pyomoed.model.dae import Dae, NameTuple, Profile, Symbols
 from pyomoed.model.reading.bounds import BoundReader
 from pyomoed.model.reading.constraints import Constraints, at_switches
-from pyomoed.model.reading.diagnosis import check_square
+from pyomoed.model.reading.diagnosis import check_events, check_square
 from pyomoed.model.reading.differentiation import Differentiator
 from pyomoed.model.reading.expressions import Unreadable
 from pyomoed.model.reading.inputs import (
@@ -90,7 +90,13 @@ class _Reader:
         self.outputs = dict(constraints.limited)
         self.differentiator = Differentiator(self.translator, self.equations)
         self._place_timeless(constraints.timeless)
-        for name in [*inventory.expressions, *inventory.parameters]:
+        self.event_parts = {name: "value" for event in inventory.events for _, name in event.assignments}
+        self.event_parts |= {event.trigger: "trigger" for event in inventory.events}
+        # The Expressions of events come last, since what they use must not be read by their rules.
+        for name in sorted(
+            [*inventory.expressions, *inventory.parameters], key=self.event_parts.__contains__
+        ):
+            self.translator.algebra.part_of_event = self.event_parts.get(name)
             try:
                 meaning = self.translator.meaning(name)
             except Unreadable as error:
@@ -98,6 +104,7 @@ class _Reader:
             else:
                 if name not in self.translator.symbols:
                     self.outputs[name] = meaning
+        self.translator.algebra.part_of_event = None
 
     def _is_unknown(self, name: str) -> bool:
         family = self.inventory.variables.get(name)
@@ -176,6 +183,9 @@ class _Reader:
             bounds.read(name, inventory.variables[name])
         self.inequalities |= bounds.inequalities
         anchors = self._drop_undetermined(named)
+        check_events(
+            inventory, [name for name in derivatives if name not in differentiator.followed], self.unreadable
+        )
         constants += list(anchors)
         self.profiles = {
             name: profile
@@ -229,7 +239,7 @@ class _Reader:
             rates=others[4],
             residuals=column(residuals.values()),
             equations=tuple(residuals),
-            outputs=outputs,
+            outputs={name: value for name, value in outputs.items() if name not in self.event_parts},
             inequalities={
                 name: at_switches(row, translator.clock, column([x, z])) for name, row in inequalities.items()
             },
@@ -252,6 +262,8 @@ class _Reader:
             profiles={name: profile for name, profile in self.profiles.items() if name in inputs},
             slopes=slopes,
             followed=tuple(differentiator.followed),
+            events=tuple(inventory.events),
+            event_expressions={name: value for name, value in outputs.items() if name in self.event_parts},
         )
 
     def _derivatives(self, dynamic: set[str]) -> dict[str, str]:

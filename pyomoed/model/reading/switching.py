@@ -76,7 +76,8 @@ class SwitchingAlgebra(Algebra):
         self.layers: list[ca.SX] = []
         self.bases: list[ca.SX] = []
         self.margins: list[ca.SX] = []
-        self._known: dict[frozenset[str], list[tuple[ca.SX, ca.SX, int]]] = defaultdict(list)
+        self.part_of_event: str | None = None  # "trigger" or "value", while that is being translated
+        self._known: dict[tuple[frozenset[str], bool], list[tuple[ca.SX, ca.SX, int]]] = defaultdict(list)
         self._powers: dict[frozenset[str], list[int]] = defaultdict(list)
 
     @property
@@ -95,12 +96,14 @@ class SwitchingAlgebra(Algebra):
     def less(self, left: ca.SX, right: ca.SX, strict: bool) -> ca.SX:
         if not self._varying(right - left):
             return super().less(left, right, strict)
-        if (time := self._breakpoint(right - left)) is not None:
-            self.breakpoints.append(time)
-            if time.is_constant():
-                return ca.substitute(super().less(left, right, strict), self._time, self._clock)
-        timed = None if time is None else len(self.breakpoints) - 1
-        return self._compared([left], [right], strict, timed)
+        if (time := self._breakpoint(right - left)) is None:
+            return self._compared([left], [right], strict, None)
+        self.breakpoints.append(time)
+        slope = ca.jacobian(right - left, self._time)
+        is_late = self.part_of_event == "trigger" and slope.is_constant() and (float(slope) > 0) == strict
+        if time.is_constant() and not is_late:
+            return ca.substitute(super().less(left, right, strict), self._time, self._clock)
+        return self._compared([left], [right], strict, len(self.breakpoints) - 1, is_late)
 
     def less_in_rows(self, left: ca.SX, right: ca.SX, strict: bool) -> ca.SX:
         """`less` for columns without the time. Each row is a switch of its own."""
@@ -110,34 +113,40 @@ class SwitchingAlgebra(Algebra):
         return truth
 
     def _compared(
-        self, lefts: list[ca.SX], rights: list[ca.SX], strict: bool, breakpoint: int | None
+        self,
+        lefts: list[ca.SX],
+        rights: list[ca.SX],
+        strict: bool,
+        breakpoint: int | None,
+        is_late: bool = False,
     ) -> ca.SX:
         """A column with the truth of each pair's comparison."""
+        sign = "<" if strict else "<="
         found = [
-            self._switch(right, left, breakpoint, f"{_text(left)} {'<' if strict else '<='} {_text(right)}")
+            self._switch(right, left, Switch(f"{_text(left)} {sign} {_text(right)}", breakpoint, is_late))
             for left, right in zip(lefts, rights)
         ]
         gaps, sides, layers = (
             column(part[number] for number, _ in found) for part in (self.gaps, self.sides, self.layers)
         )
         # left <= right is the opposite of left > right.
-        signs = ca.DM([sign if strict else -sign for _, sign in found])
+        signs = ca.DM([own if strict else -own for _, own in found])
         gaps, held = signs * gaps, ca.eq(sides, signs)
         if breakpoint is None:
             held = ca.if_else(ca.eq(sides, SLIDING), 0.5 + gaps / layers, held)
         truth = ca.if_else(ca.eq(sides, AS_WRITTEN), gaps > 0, held)
         return truth if strict else 1 - truth
 
-    def _switch(self, left: ca.SX, right: ca.SX, breakpoint: int | None, label: str) -> tuple[int, int]:
+    def _switch(self, left: ca.SX, right: ca.SX, new: Switch) -> tuple[int, int]:
         """The number of the switch between two expressions, and the sign of its gap where `left` is the larger."""
-        known = self._known[frozenset(symbol_names(ca.vertcat(left, right)))]
+        known = self._known[frozenset(symbol_names(ca.vertcat(left, right))), new.is_late]
         for first, second, number in known:
             for sign, pair in ((1, (left, right)), (-1, (right, left))):
                 if ca.is_equal(first, pair[0], _DEPTH) and ca.is_equal(second, pair[1], _DEPTH):
                     return number, sign
         number = len(self.switches)
         known.append((left, right, number))
-        self.switches.append(Switch(label, breakpoint))
+        self.switches.append(new)
         self.gaps.append(left - right)
         self.sides.append(ca.SX.sym(f" side {number}"))
         self.layers.append(ca.SX.sym(f" layer {number}"))
@@ -232,7 +241,10 @@ class SwitchingAlgebra(Algebra):
         return self.margins[-1]
 
     def rounded(self, name: str, argument: ca.SX) -> ca.SX:
-        if self._varying(argument):
+        # An initial value and the new value of an event are taken at one moment, so they have no jumps to find.
+        if self.part_of_event != "value" and any(
+            not name.endswith("(0)") for name in self._varying(argument)
+        ):
             raise Unreadable(
                 f"{name}() makes it jump at times that cannot be listed; use an input with Steps"
             )

@@ -3,7 +3,8 @@
 A solver runs from one event to the next with the sides of all conditions held. At each event:
 
 1. The pulses act. A condition whose gap has jumped takes the side of its new gap. If that fires a trigger, its pulses
-   act next, after a phase without length.
+   act next, after a phase without length. Triggers that are due together fire together, except that those of the
+   model's events which wait take their turns after that.
 2. A condition that is at 0 and on its way across makes its own crossing, after a phase without length. So each of two
    crossings that coincide moves with its own parameters.
 3. A switch that is driven straight back across slides, until its gap leaves the layer or another event releases it.
@@ -119,6 +120,7 @@ class PassageFinder:
         self._conditions, self._states = Conditions.of(dynamics), len(dynamics.dae.states)
         self._labels = [*(dynamics.dae.switches[i].label for i in dynamics.located), *trigger_labels]
         self._is_trigger = np.arange(dynamics.conditions) >= len(dynamics.located)
+        self._events = dict(enumerate(dynamics.dae.events, len(dynamics.located)))
         self._floors = NEAR_ZERO * sizes * (np.arange(len(sizes)) >= self._states)
         self._start, self._end = planned[0, 0], planned[-1, 1]
         self._duration = self._end - self._start
@@ -204,9 +206,10 @@ class PassageFinder:
         self, vector: np.ndarray, variables: np.ndarray, last: _Moment | None, sides: np.ndarray | None
     ) -> tuple[_Moment, tuple[int, ...]]:
         """The moment after the jumps of a phase vector, and the triggers that those make due."""
-        states = self._dynamics.jumped(variables[None, : self._states], vector[None])[0]
+        dynamics = self._dynamics
+        states = dynamics.jumped(variables[None, : self._states], vector[None])[0]
         variables = np.append(states, variables[self._states :])
-        held = np.full(self._dynamics.conditions, AS_WRITTEN) if sides is None else sides
+        held = np.full(dynamics.conditions, AS_WRITTEN) if sides is None else sides
         layers, trial = self._conditions.layers(self._widths), held
         for _ in range(len(held) + 3):
             now = self._moment(vector[0], vector, variables, trial)
@@ -216,6 +219,11 @@ class PassageFinder:
                 jumped = np.abs(gaps - last.reading.gaps) > _JUMP * np.maximum(
                     now.reading.noise, last.reading.noise
                 )
+                if dynamics.watched.any():
+                    # An event that counts, or that sets a state to a level, means the tie that rounding would spoil.
+                    tied = dynamics.watched & (np.abs(gaps) <= now.reading.noise)
+                    was_set = np.compress(vector[dynamics.keeps] == 0, dynamics.shape.resetting)
+                    wanted[tied], jumped = 0, jumped | (tied & dynamics.reading(was_set))
                 wanted = np.where(jumped & ~((held == SLIDING) & (np.abs(gaps) < layers / 2)), wanted, held)
             if (wanted == trial).all():
                 return now, tuple(np.flatnonzero(self._is_trigger & (trial == 1) & (held < 1)).tolist())
@@ -296,7 +304,7 @@ class PassageFinder:
 
         The crossing then has a share in the sensitivities, which are those for a change that brings it into the run.
         """
-        ties, found = now.sides == 0, None
+        ties, found = (now.sides == 0) & ~self._dynamics.watched, None
         for i in np.flatnonzero(ties & moved() if ties.any() else ties):
             for side in (-1,) if self._is_trigger[i] else (-1, 1):
                 sides = (found or now).sides.copy()
@@ -320,8 +328,9 @@ class PassageFinder:
             sides[crossing.condition] = crossing.towards
             flipped, together = {crossing.condition}, self._leaving(last, _COINCIDENT)
             together[crossing.condition] = False
+        first, waiting = self._turns(due, last.time)
         while True:
-            fired = due or tuple(sorted(i for i in flipped if self._is_trigger[i] and sides[i] == 1))
+            fired = first or tuple(sorted(i for i in flipped if self._is_trigger[i] and sides[i] == 1))
             amounts = (
                 self._conditions.amounts(last.time, last.variables, last.vector, self._widths)
                 if fired
@@ -341,14 +350,31 @@ class PassageFinder:
                 )
             now, next_due = self._entered(vector, last.variables, last, sides)
             # A condition that was crossing too must not lose its turn because this event has stopped it or set it back.
-            stopped = np.flatnonzero(together & (now.sides == sides) & ~self._leaving(now, _COINCIDENT))
+            # Nor must it if an event of the model is about to do so.
+            goes_on = self._leaving(now, _COINCIDENT) & (not self._events.keys() & next_due)
+            stopped = np.flatnonzero(together & (now.sides == sides) & ~goes_on)
             if not len(stopped):
                 break
             sides[stopped], together[stopped] = np.sign(last.reading.slopes[stopped]), False
             flipped |= set(stopped.tolist())
         for condition in flipped | set(fired):
             self._count(condition, last.time)
-        return now, fired, next_due, flipped
+        waiting = tuple(i for i in waiting if self._events[i].rules.persists or now.sides[i] == 1)
+        return now, fired, (*waiting, *next_due), flipped
+
+    def _turns(self, due: tuple[int, ...], time: float) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        """Those of the triggers that are `due` which fire first, and those that wait."""
+        events = {i: self._events[i] for i in due if i in self._events}
+        waiting = tuple(i for i in due if i in events and events[i].rules.waits)
+        names = {event.trigger for event in events.values()}
+        for event in events.values():
+            for rival in names.intersection(event.rules.rivals):
+                raise SimulationError(
+                    f"The events {event.trigger} and {rival} are both due at t = {time:.6g}, and each can cancel "
+                    "the other. The model does not say which comes first."
+                )
+        first = tuple(i for i in due if i not in waiting)
+        return (first, waiting) if first else (waiting[:1], waiting[1:])
 
     def _count(self, condition: int, time: float) -> None:
         times = self._times[condition]

@@ -18,7 +18,7 @@ from pyomoed.model.dae import AS_WRITTEN, Dae
 from pyomoed.model.initial import InitialSystem
 from pyomoed.model.structure import eliminate
 from pyomoed.model.symbols import column, symbol_names
-from pyomoed.simulation.dynamics import Dynamics, PhaseStructure
+from pyomoed.simulation.dynamics import FALSE_BEFORE, SAME_BEFORE, Dynamics, event_structure
 from pyomoed.simulation.small_states import growing, state_jacobian
 from pyomoed.simulation.stepping.scout import Scout
 from pyomoed.simulation.stepping.stepper import Stepper
@@ -44,6 +44,7 @@ class Moment(NamedTuple):
     sizes: np.ndarray  # of the states that must come to rest
     trace: np.ndarray  # some earlier points, from the first on
     ripple: np.ndarray  # the tiny swing that is left of each state's oscillation
+    has_jumped: bool  # whether an event of the model has fired on the way
 
 
 class Settling:
@@ -62,7 +63,10 @@ class Settling:
         residuals, algebraics, (rates, switching, solved) = eliminate(
             held, {name: symbol for name, symbol in unknowns.items() if name not in states}, parts
         )
-        nothing, count = column([]), len(dae.switches)
+        nothing, count, last = column([]), len(dae.switches), len(dae.switches) + dae.bases.numel()
+        events = (
+            e._replace(assignments=tuple(a for a in e.assignments if a[0] in states)) for e in dae.events
+        )
         variables = {
             "states": column(states.values()),
             "algebraics": column(unknowns[name] for name in algebraics),
@@ -84,10 +88,12 @@ class Settling:
             inequalities={},
             switches=tuple(switch._replace(breakpoint=None) for switch in dae.switches),
             gaps=switching[:count, :],
-            bases=switching[count:, :],
+            bases=switching[count:last, :],
+            events=tuple(events),
+            event_expressions={name: switching[i] for i, name in enumerate(dae.event_expressions, last)},
             compiled={},
         )
-        self.dynamics = dynamics = Dynamics.of(own, PhaseStructure())
+        self.dynamics = dynamics = Dynamics.of(own, event_structure(own))
         self._places = [names.index(name) for name in (*states, *algebraics)]
         self._unknowns = ca.Function(
             "unknowns", [dynamics.point, dae.symbols.widths], [dynamics.at_point(solved)]
@@ -102,7 +108,14 @@ class Settling:
     def moments(self, given: np.ndarray, first: np.ndarray) -> Iterator[Moment]:
         """Run from the unknowns' `first` values, and yield the start and each later moment that is quiet."""
         dynamics, count = self.dynamics, len(self.dynamics.dae.states)
-        vector = np.concatenate([[0.0, 1.0], np.full(dynamics.conditions, float(AS_WRITTEN)), given])
+        events, vector = dynamics.dae.events, np.zeros(dynamics.phase.numel())
+        vector[1] = vector[dynamics.keeps] = 1
+        vector[dynamics.sides], vector[len(vector) - len(given) :] = AS_WRITTEN, given
+        before, has_jumped = np.tile(vector, (int(bool(events)), 1)), False
+        before[:, 1] = 0
+        before[:, dynamics.sides.start - len(events) : dynamics.sides.start] = [
+            SAME_BEFORE if event.rules.starts_true else FALSE_BEFORE for event in events
+        ]
         variables = first[self._places]
         sizes = TypicalSizes(dynamics, vector[None], variables, np.zeros(0))
         widths, limit = sizes.widths(_LAYER, _LAYER), _RUNAWAY * sizes.variables[:count]
@@ -119,12 +132,15 @@ class Settling:
         for _ in range(_WINDOWS):
             vector[1], scout = window, Scout(stepper)
             try:
-                passages = scout.run(vector[None], variables, _LAYER)
+                passages = scout.run(
+                    np.vstack([before, vector]), variables, _LAYER, [e.label for e in events]
+                )
             except SimulationError as error:
                 raise refusal(
                     f"the model runs away, or cannot be solved, on its way there. {error}"
                 ) from None
             path, variables = np.vstack(scout.trace), scout.legs[-1].variables
+            before, has_jumped = before[:0], has_jumped or any(passage.fired for passage in passages)
             self._check_resolved(stepper)
             if sizes.update(largest := np.maximum(largest, scout.largest)):
                 widths[:] = sizes.widths(_LAYER, _LAYER)
@@ -134,7 +150,15 @@ class Settling:
                 point = trace[-1].copy()
                 point[dynamics.variables.stop :][dynamics.sides] = passages[-1].sides
                 unknowns = self._unknowns(point, widths).full().ravel()
-                yield Moment(unknowns, point, widths.copy(), sizes.variables[:count], np.array(trace), ripple)
+                yield Moment(
+                    unknowns,
+                    point,
+                    widths.copy(),
+                    sizes.variables[:count],
+                    np.array(trace),
+                    ripple,
+                    has_jumped,
+                )
             if self._is_poised(stepper, path, vector):
                 raise refusal(
                     "the model goes to an unstable steady state, and rounding would decide where it ends."
