@@ -30,11 +30,12 @@ class _Evidence(NamedTuple):
 
     patience: int  # starts in a row that have found nothing better
     confirmations: int  # and starts that have reached the best
-    most_work: float  # or else about these seconds of an ordinary computer
+    most_work: float  # or else this work
 
 
-_IF_JUMPY = _Evidence(35, 1, 45.0)  # the starts agree, but the criterion can jump
-_IF_SEVERAL, _IF_RUGGED = _Evidence(150, 5, 45.0), _Evidence(300, 30, 120.0)
+_MOST_WORK = 225.0  # in the units of `_work`, which is one to two minutes
+_IF_JUMPY = _Evidence(35, 1, _MOST_WORK / 5)  # the starts agree, but the criterion can jump
+_IF_SEVERAL, _IF_RUGGED = _Evidence(150, 5, _MOST_WORK), _Evidence(300, 30, _MOST_WORK)
 # So few variables leave room for only a few optima, and these starts without gain are enough whatever else they show.
 _MOST_PATIENCE = {0: 8, 1: 22, 2: 64, 3: 134}
 
@@ -104,7 +105,7 @@ class Tally:
         if len(fresh) and (fresh <= SAME_VALUE).all():
             most_work /= 8
         elif len(self.found) < FEW_STARTS:
-            most_work *= 5
+            most_work = _MOST_WORK
         since = len(behind) - 1 - np.argmax(behind <= BETTER)
         if self.work > most_work or since >= _MOST_PATIENCE.get(len(self._problem.space.variables), math.inf):
             return True
@@ -114,6 +115,9 @@ class Tally:
 
 
 def _work(problem: CompiledProblem, found: Candidate) -> float:
-    """About the seconds that a start took. It is counted and not timed, so that a seed always gives one design."""
+    """The work of a start, of which a computer does two or three units a second.
+
+    It is counted and not timed, so that a seed always gives one design.
+    """
     each = 2e-3 * len(problem.layouts) + 2e-6 * problem.equations * found.elements
     return found.evaluations * len(problem.goal.scenarios) * each * (1 + found.limited)

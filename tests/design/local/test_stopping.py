@@ -55,7 +55,7 @@ def test_only_up_to_three_variables_need_fewer_starts(variables, starts):
 
 
 def test_costly_starts_are_fewer():
-    assert starts_made(best_every(40, -0.9, evaluations=1000)) == 23
+    assert starts_made(best_every(40, -0.9, evaluations=1000)) == 113
 
 
 @pytest.mark.parametrize("unsound", [{"runs_away": True}, {"excess": 1.0}])
