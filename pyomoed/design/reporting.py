@@ -111,7 +111,10 @@ def note_doubts(
     broken = problem.space.relations.broken(outcome.point.values, _SOLVER_TOLERANCE)
     doubts = [f"The design breaks {name}." for name in broken]
     if not verified.feasible:
-        doubts.append(f"The design breaks {verified.breach} by {100 * verified.excess:.2g} %.")
+        doubts.append(
+            f"The design breaks {verified.breach} by {100 * verified.excess:.2g} %. "
+            "If the NLP was solved, build it again with to_pyomo(start=design)."
+        )
     if edited:
         doubts.append(
             f"You changed {listing(edited)} in the NLP, but this design is judged at the problem's own values. "

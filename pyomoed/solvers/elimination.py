@@ -304,7 +304,8 @@ def solve(
     """As `ipopt.solve`. `watch` is told each iterate that meets all constraints.
 
     Where the equations do not determine the variables, IPOPT gets the whole NLP at once. It also does after a failure,
-    if it is to `persist`. A `second` start is only used where the equations do determine the variables.
+    if it is to `persist`. Otherwise a start at which the equations cannot be solved raises a `SimulationError`.
+    A `second` start is only used where the equations do determine the variables.
     """
     began, free = time.perf_counter(), len(start) - len(dependence.variables)
     if not 0 < free * len(start) <= _MOST_NUMBERS or not len(dependence.variables):
@@ -312,7 +313,9 @@ def solve(
     try:
         problem = _Eliminated(nlp, dependence, watch)
         problem.begin(start)
-    except (Undetermined, SimulationError):
+    except (Undetermined, SimulationError) as error:
+        if isinstance(error, SimulationError) and not persist:
+            raise
         return ipopt.solve(nlp, start, options)
 
     def remaining() -> dict[str, Any]:

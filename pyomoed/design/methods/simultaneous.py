@@ -15,6 +15,7 @@ import numpy as np
 from pyomoed.design.evaluation.evaluator import Evaluator
 from pyomoed.design.evaluation.verification import AGREEMENT, verify_point
 from pyomoed.design.formulation.compiled_problem import CompiledProblem
+from pyomoed.design.formulation.goal import InformationGoal
 from pyomoed.design.formulation.space import DesignPoint
 from pyomoed.design.local.local_problem import ROUGHLY_EQUAL
 from pyomoed.design.local.local_search import (
@@ -25,13 +26,14 @@ from pyomoed.design.local.local_search import (
     Candidate,
     LocalSearch,
 )
-from pyomoed.design.local.starts import first_guess, regular_start
+from pyomoed.design.local.starts import at_shares, first_guess, regular_start, shares_of
 from pyomoed.design.methods import reduced
 from pyomoed.design.methods.finishing import as_it_is, finish, no_design, solver_name
 from pyomoed.design.methods.options import MethodResult, Options
 from pyomoed.design.methods.singular import is_singular, may_be_singular
 from pyomoed.design.nlp.program import DesignNlp
 from pyomoed.errors import SimulationError, SolverError
+from pyomoed.information.spectrum import Spectrum
 from pyomoed.simulation.transcription.equations import CALLS_OF, Equations
 from pyomoed.simulation.transcription.meshes import MeshOptions
 from pyomoed.solvers import elimination
@@ -45,8 +47,12 @@ _ROUNDS = 8
 _COARSE_BREACH = 5e-5
 # Times as long as building an NLP takes to read it and begin its solve, which cannot be interrupted.
 _READING = 2.5
-# The share of the way from a singular guess to the reduced method's design, where an export starts.
-_OFF_THE_GUESS = 0.1
+# The shares of the way from a singular guess to the reduced method's design, where an NLP may start.
+_OFF_THE_GUESS = (0.1, 0.2, 0.4, 0.7, 1.0)
+# The least eigenvalue of the equilibrated information there, or else its share of that at the end of the way. With
+# less, rounding errors keep Newton's method from solving for the Cholesky factor.
+_REGULAR, _NEARLY_AS_REGULAR = 1e-8, 1e-3
+_HOPELESS = 10.0  # a loss that is so much larger means that a parameter has next to no information
 _FOR_LIMITS = 20  # times finer is a tolerance where limits are read between the nodes
 _USABLE = 0.3  # an optimum whose loss is wrong by more than this is only an artefact of its mesh
 # The NLP is scaled and starts on its equations, so IPOPT should neither scale it again nor push the start away.
@@ -66,6 +72,7 @@ _OPTIONS = {
 # IPOPT's first barrier parameter: from a guess, from a design that is about optimal, and on a finer mesh at an optimum.
 _FROM_GUESS, _FROM_DESIGN, _REFINING = 0.1, 1e-4, 1e-6
 _OUTDONE = "outdone"  # the status of a local optimum that was not refined, because a better one is known
+_GIVEN_UP, _MOST_FAILURES = "given up", 2  # the same for an NLP that has not converged in so many rounds
 
 
 def build(
@@ -108,12 +115,7 @@ def exported(problem: CompiledProblem, options: Options) -> tuple[DesignNlp, flo
             if not found[0].runs_away:
                 known = finish(problem, _roughly(options), found)
                 later, loss = known.point.values, known.verified.loss
-        guess = first_guess(problem, None, np.random.default_rng(options.seed))
-        # A guess that had to be moved is singular, and one direction is as good as another to leave it in.
-        if not np.array_equal(values, guess):
-            wanted = problem.space.feasible(guess + _OFF_THE_GUESS * (later - guess))
-            if wanted is not None:
-                values = starting_values(problem, replace(options, start=DesignPoint(wanted)))
+        values = _well_conditioned(problem, options, values, later)
     elif options.elements is None and problem.has_limits:
         later = values  # the limits need the finer mesh of a final design
     nlp = build(problem, options, values, equations=Equations(), later=later)
@@ -127,6 +129,40 @@ def exported(problem: CompiledProblem, options: Options) -> tuple[DesignNlp, flo
     if math.isfinite(loss):
         nlp.offer_second_start()
     return nlp, loss
+
+
+def _well_conditioned(
+    problem: CompiledProblem, options: Options, values: np.ndarray, later: np.ndarray
+) -> np.ndarray:
+    """The guess, or a design on the way from there to `later` if its information is singular or nearly so.
+
+    `values` is the guess after any random move that has made it regular. One direction is as good as another for that.
+    """
+    space, evaluator = problem.space, Evaluator(problem, problem.accuracy(EXPLORING))
+
+    def quality(design: np.ndarray) -> tuple[float, float]:
+        """The least eigenvalue of the equilibrated information, and the loss."""
+        assert isinstance(problem.goal, InformationGoal)
+        try:
+            found = evaluator(design)
+        except SimulationError:
+            return 0.0, math.inf
+        matrices = Spectrum(problem.goal.matrices(found.totals)).equilibrated
+        return float(np.linalg.eigvalsh(matrices).min()), found.loss
+
+    def is_regular(design: np.ndarray) -> bool:
+        own, loss = quality(design)
+        return own > min(_REGULAR, _NEARLY_AS_REGULAR * max(least, 0)) and loss < best + _HOPELESS
+
+    (least, best), guess = quality(later), first_guess(problem, None, np.random.default_rng(options.seed))
+    if np.array_equal(values, guess) and is_regular(guess):
+        return guess
+    first, last = shares_of(space, guess), shares_of(space, later)
+    for share in _OFF_THE_GUESS:
+        wanted = space.feasible(at_shares(space, first + share * (last - first)))
+        if wanted is not None and is_regular(wanted):
+            return starting_values(problem, replace(options, start=DesignPoint(wanted)))
+    return values
 
 
 def _roughly(options: Options) -> Options:
@@ -201,7 +237,10 @@ def solve_simultaneous(problem: CompiledProblem, options: Options) -> MethodResu
     else:
         barrier = _FROM_GUESS if options.start is None else _FROM_DESIGN
         to_beat = known.verified.loss if known and known.status == "optimal" else math.inf
-        best = _in_rounds(problem, options, starting_values(problem, options), barrier, None, to_beat)
+        values = starting_values(problem, options)
+        if known and options.start is None:
+            values = _well_conditioned(problem, options, values, known.point.values)
+        best = _in_rounds(problem, options, values, barrier, None, to_beat)
         best = _better_of(problem, options, best, known) if known else best
         best.starts_at_best = None
     if not best.verified.feasible:
@@ -231,7 +270,8 @@ def _better_of(
 ) -> MethodResult:
     """Two methods often reach two local optima from one guess. If the `other` is better, solve the NLP again there."""
     is_sound = other.status == "optimal" or own.status != "optimal"
-    if not (is_sound and _rank(other, ROUGHLY_EQUAL * (own.status == "optimal")) < _rank(own)):
+    is_better = is_sound and _rank(other, ROUGHLY_EQUAL * (own.status == "optimal")) < _rank(own)
+    if not (is_better or own.status == _GIVEN_UP):
         return own
     better = _in_rounds(problem, options, other.point.values, _FROM_DESIGN, other)
     if own.status in ("optimal", _OUTDONE):
@@ -239,6 +279,10 @@ def _better_of(
         better.notes.append(
             f"From the guess, the NLP ended at a local optimum with {100 * efficiency:.4g} % of this efficiency. "
             "It set out again from the better one that the reduced method found. Try more starts."
+        )
+    elif not options.deadline.reason:
+        better.notes.append(
+            "From the guess, the NLP did not converge. It set out again from the reduced method's design."
         )
     better.evaluations += own.evaluations
     return better
@@ -254,10 +298,11 @@ def _in_rounds(
 ) -> MethodResult:
     """Solve from `values` until the result is verified. `known` is the result at those values, if there is one.
 
-    An optimum that is clearly worse than the loss `to_beat` is returned at once, as `_OUTDONE`.
+    An optimum that is clearly worse than the loss `to_beat` is returned at once, as `_OUTDONE`. With such a loss, a
+    way on which the NLP fails again and again is `_GIVEN_UP`.
     """
     deadline, best = options.deadline, known and replace(known, status="not converged", notes=[])
-    is_late, margins = False, dict[str, float]()
+    is_late, margins, failures = False, dict[str, float](), 0
     seen, level, iterations, is_travelling = [values], 0, 0, barrier == _FROM_GUESS
     with deadline.until_interrupted():
         for _ in range(_ROUNDS):
@@ -278,6 +323,9 @@ def _in_rounds(
             is_close = result.converged and outcome.error < HOLDING_COST
             if is_close and outcome.verified.loss > to_beat + HOLDING_COST + outcome.error:
                 return replace(outcome, status=_OUTDONE, evaluations=iterations)
+            failures += not result.converged
+            if failures == _MOST_FAILURES and math.isfinite(to_beat):
+                return replace(outcome, status=_GIVEN_UP, evaluations=iterations)
             barrier = _REFINING if is_close else _FROM_DESIGN
             if best is None or _rank(outcome) <= _rank(best, allowance=HOLDING_COST * agrees):
                 best = outcome

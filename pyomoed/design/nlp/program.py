@@ -20,7 +20,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from pyomoed.design.evaluation.evaluator import Arrangement, Evaluation
-from pyomoed.design.evaluation.excess import bounds_of
+from pyomoed.design.evaluation.excess import Bound, bounds_of, local_maxima, trajectory_excesses
 from pyomoed.design.evaluation.ordering import ACTIVE, StaticRows, crossing_pairs, ordered_pairs
 from pyomoed.design.evaluation.verification import LIMIT_TOLERANCE
 from pyomoed.design.formulation.compiled_problem import CompiledProblem
@@ -43,6 +43,8 @@ _LIMIT_POINTS = 12
 # An exported NLP is not solved in rounds, so no margin can make up for such a peak. Its limits get this many points in
 # each run, but fewer where all runs and scenarios together would have more than the second number.
 _EXPORTED_POINTS, _ALL_POINTS = 2500, 10_000
+_ON_LIMIT = 1e-3  # a peak that comes this near to its limit gets more points around it
+_POINTS_OF_A_PEAK = 25
 _SAME_LOSS = 1e-4  # two meshes may differ by this much at one design
 
 
@@ -75,10 +77,12 @@ class DesignNlp:
         m.dependent = pyo.Suffix(direction=pyo.Suffix.LOCAL, datatype=None)
         m.design = pyo.Var(space.names)
         self.variables = [m.design[name] for name in space.names]
-        ranges = zip(self.variables, evaluation.values, *space.box(evaluation.values), space.width)
-        for data, value, lower, upper, width in ranges:
+        # IPOPT keeps a start off its bounds by a share of its size. In a range over decades, that must not be the width.
+        sizes = np.where(space.is_wide, evaluation.values, space.width)
+        ranges = zip(self.variables, evaluation.values, *space.box(evaluation.values), sizes)
+        for data, value, lower, upper, size in ranges:
             data.bounds, data.value = (float(lower), float(upper)), float(value)
-            set_size(data, width)
+            set_size(data, size)
         m.constraints = pyo.ConstraintList()
         rows = Emitter([space.relations.symbols], [space.relations.rows])(m, self.variables)[0].ravel()
         for row, equal in zip(rows, space.relations.equal):
@@ -187,6 +191,7 @@ class DesignNlp:
         block.limit = pyo.Constraint(pyo.Any)
         runs = len(self._problem.layouts) * len(self._goal.limit_scenarios)
         finest = span / min(_EXPORTED_POINTS, _ALL_POINTS / runs) if self.equations.written else np.inf
+        peaks = _peaks(part, _ALL_POINTS // (runs * _POINTS_OF_A_PEAK)) if self.equations.written else {}
         for bound in bounds_of(part.layout):
             margin = self._margins.get(str(bound), 0.0)
             on_variable = bound.output in (*dae.states, *dae.algebraics)
@@ -195,7 +200,9 @@ class DesignNlp:
             each = _LIMIT_POINTS if bound.is_limit or margin else 2
             spacing = finest if bound.is_limit else np.inf
             points = (
-                part.along(bound.output, each, spacing) if bound.slot is None else [part.point(bound.slot)]
+                part.along(bound.output, each, spacing, peaks.get(bound, ()))
+                if bound.slot is None
+                else [part.point(bound.slot)]
             )
             if not points:
                 continue
@@ -209,6 +216,22 @@ class DesignNlp:
                 key = bound.output, side, first, number
                 block.limit[key] = output <= level if bound.sign > 0 else output >= level
                 set_size(block.limit[key], scale)
+
+
+def _peaks(part: Transcription, most: int) -> dict[Bound, list[float]]:
+    """When each limit is reached by a peak, at the designs that the mesh was made for. The times are the transcription's."""
+    edges, found = part.trajectory.phases[:, 0, :2], dict[Bound, list[float]]()
+    for trajectory in (part.trajectory, *part.mesh.others):
+        if len(trajectory.meshes) == len(edges):
+            excesses, phases, shares = trajectory_excesses(trajectory, _LIMIT_POINTS)
+            times = edges[phases, 0] + shares * np.diff(edges)[phases, 0]
+            for bound, values, _ in (
+                own for own in excesses if own.bound.is_limit and own.bound.slot is None
+            ):
+                tops = local_maxima(values, phases)
+                tops = tops[(values[tops] > -_ON_LIMIT) & (shares[tops] % 1 > 0)]
+                found.setdefault(bound, []).extend(times[tops[np.argsort(-values[tops])[:most]]])
+    return found
 
 
 def _keep_order(part: Transcription, held: Arrangement) -> None:

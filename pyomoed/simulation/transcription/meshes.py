@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -40,20 +41,24 @@ def check_scheme(scheme: Any, order: int | None) -> str:
 
 
 def element_edges(
-    mesh: MeshOptions, trajectory: Trajectory, phase: int, begin: float, end: float
+    mesh: MeshOptions, trajectory: Trajectory, phase: int, begin: float, end: float, slots: Sequence[int] = ()
 ) -> np.ndarray:
-    """The elements' ends, as shares of the time from `begin` to `end`."""
+    """The elements' ends, as shares of the time from `begin` to `end`. Those times are in the `slots`."""
     phases = trajectory.phases[:, 0, :2]
     length, whole = end - begin, phases[-1, 1] - phases[0, 0]
     share = mesh.elements * length / whole if whole > 0 else 0.0
     if not mesh.adapted or length <= trajectory.system.layout.slack:
         return np.linspace(0, 1, max(1, round(share)) + 1)
     # Count elements along the interval, by the finer of the even mesh and the trajectory's, and divide evenly.
-    ends = phases[phase]
-    alike = [other for other in mesh.others if len(other.meshes) == len(phases)]
-    meshes = [
-        (ends[0] + own.meshes[phase] * (ends[1] - ends[0]) - begin) / length for own in (trajectory, *alike)
-    ]
+    meshes = []
+    for own in (trajectory, *(other for other in mesh.others if len(other.meshes) == len(phases))):
+        (first, last), numbers, ends = phases[phase], own.initial_state.numbers[0], [begin, end]
+        # Where a sample moves, the elements move with it. So another design's mesh counts between its own times.
+        if slots and max(slots) < own.system.layout.count:
+            there, (opens, closes) = numbers[list(slots)], own.phases[phase, 0, :2]
+            if opens <= there[0] < there[1] <= closes:
+                first, last, ends = opens, closes, there
+        meshes.append((first + own.meshes[phase] * (last - first) - ends[0]) / (ends[1] - ends[0]))
     grid = np.unique(np.clip(np.concatenate(meshes), 0, 1))
     density = np.full(len(grid) - 1, share)
     for own in meshes:

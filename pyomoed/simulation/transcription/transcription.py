@@ -46,6 +46,8 @@ from pyomoed.simulation.typical_sizes import ROUNDING, row_sizes
 
 _LONGEST_STAGE = 16  # elements
 _SAMPLES_IN_ELEMENT = 2  # from which it is cheaper to interpolate them, even on a finer mesh
+# Around a peak, the points at which a limit is read lie this many times closer, for so many of them on each side.
+_CLOSER, _AROUND = 6, 12
 # A concentration that decays to 0 dips below it between the elements' ends. Its bound yields by this share of its size.
 _UNDERSHOOT = 5e-6
 
@@ -300,11 +302,14 @@ class Transcription:
         found = self.within(self.interpolated[slot], float(self.first_numbers[0, slot]), tangents)
         return self._points.setdefault(slot, found) if tangents else found
 
-    def along(self, output: str, each: int, spacing: float = math.inf) -> list[SymbolicPoint]:
+    def along(
+        self, output: str, each: int, spacing: float = math.inf, peaks: Sequence[float] = ()
+    ) -> list[SymbolicPoint]:
         """Points all along the experiment at which the value of an output can be read.
 
         These are `each` points in every element, or more to keep within that `spacing` in time, and the beginnings of the
-        phases. But an output that needs algebraic variables has only the collocation points and the samples.
+        phases. They lie closer still around the times of the `peaks`. But an output that needs algebraic variables has
+        only the collocation points and the samples.
         """
         count, needs = len(self.dae.states), self.system.output_function([output]).needs
         if not count or ((needs > count) & (needs <= len(self.sizes))).any():
@@ -315,8 +320,12 @@ class Transcription:
         for phase, ends, lower, upper, nodes in self._elements:
             rest = np.hstack([np.zeros((1, len(self.sizes) - count)), self._vectors[phase][:1]])
             (begin, end), first = self.numbers[0, ends], self.first_numbers[:, ends]
-            parts = max(each, math.ceil((upper - lower) * (first[0, 1] - first[0, 0]) / spacing))
-            for within in np.arange(int(phases[-1:] == [phase]), parts + 1) / parts:
+            length = first[0, 1] - first[0, 0]
+            parts = _CLOSER * max(each, math.ceil((upper - lower) * length / spacing))
+            steps = np.arange(int(phases[-1:] == [phase]), parts + 1)
+            away = np.subtract.outer(first[0, 0] + length * (lower + (upper - lower) * steps / parts), peaks)
+            is_near = (np.abs(away) < _AROUND * (upper - lower) * length / parts).any(axis=1)
+            for within in steps[is_near | (steps % _CLOSER == 0)] / parts:
                 share = float(lower + within * (upper - lower))
                 time = np.array([[begin + share * (end - begin)]], dtype=object)
                 found.append((time, nodes, lagrange(basis, within), rest))
@@ -347,7 +356,8 @@ class Transcription:
 
     def _stages(self, phase: int, begin: int, end: int, states: np.ndarray) -> np.ndarray:
         """Add the stages between the slots `begin` and `end`, and return the jet of the states at the end."""
-        edges = element_edges(self.mesh, self.trajectory, phase, *self.first_numbers[0, [begin, end]])
+        times = self.first_numbers[0]
+        edges = element_edges(self.mesh, self.trajectory, phase, times[begin], times[end], [begin, end])
         self.elements += len(edges) - 1
         for first in range(0, len(edges) - 1, _LONGEST_STAGE):
             states = self._stage(phase, [begin, end], edges[first : first + _LONGEST_STAGE + 1], states)

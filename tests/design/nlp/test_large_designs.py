@@ -200,6 +200,44 @@ def test_an_exported_limit_holds_at_a_peak_within_a_long_element(given):
     assert design.status == "optimal" and design.variables.item() == pytest.approx(1 / peak, rel=1e-5)
 
 
+def test_an_exported_limit_holds_at_the_sharp_peak_of_a_swing():
+    """A step u swings a spring up to u (1 + exp(-pi c / (2 w))), at the frequency w."""
+    m = block(states={"x": 0.0, "v": 0.0}, c=4.0)
+    m.u = pyo.Var(m.t)
+    m.moves = pyo.Constraint(m.t, rule=lambda m, t: m.dx[t] == m.v[t])
+    m.pushed = pyo.Constraint(m.t, rule=lambda m, t: m.dv[t] == 400 * (m.u[t] - m.x[t]) - m.c * m.v[t])
+    experiment = Experiment(
+        duration=10,
+        inputs={"u": Free(0, 2, start=0.3)},
+        measurements=Measurement("x", times=[0.3]),
+        limits=Limit("x", upper=1),
+    )
+    problem = oed.DesignProblem(oed.Model(m, inputs=["u"]), experiment, "c")
+    nlp = problem.to_pyomo()
+    design = problem.from_pyomo(nlp, pyo.SolverFactory("pyomoed.ipopt").solve(nlp))
+    assert design.status == "optimal"
+    assert design.variables.item() == pytest.approx(1 / (1 + np.exp(-2 * np.pi / 396**0.5)), rel=1e-5)
+
+
+@pytest.mark.parametrize("exported", [False, True])
+@pytest.mark.parametrize("guess", [(None, None), (0.005, 10), (30, 500)])
+def test_sample_times_over_six_decades_from_any_guess(exported, guess):
+    """Of two decays that are this far apart, each is best seen at about its own time constant."""
+    m = block(states={"a": 1.0, "b": 1.0}, fast=50.0, slow=0.01)
+    m.first = pyo.Constraint(m.t, rule=lambda m, t: m.da[t] == -m.fast * m.a[t])
+    m.second = pyo.Constraint(m.t, rule=lambda m, t: m.db[t] == -m.slow * m.b[t])
+    m.y = pyo.Expression(m.t, rule=lambda m, t: m.a[t] + m.b[t])
+    times = [Free(1e-3, 1e3, start=start) for start in guess]
+    run = Experiment(duration=1000, measurements=Measurement("y", times=times))
+    problem = oed.DesignProblem(oed.Model(m), run, ["fast", "slow"], scaled=True)
+    if exported:
+        nlp = problem.to_pyomo()
+        design = problem.from_pyomo(nlp, pyo.SolverFactory("pyomoed.ipopt").solve(nlp, timelimit=60))
+    else:
+        design = problem.solve("simultaneous", starts=1, time_limit=60)
+    assert design.status == "optimal" and sorted(design.variables) == pytest.approx([0.02, 100], rel=0.01)
+
+
 def test_reading_back_names_a_parameter_that_was_changed():
     experiment = Experiment(duration=2, inputs={"u": Free(0, 1)}, measurements=Measurement("x", times=[2]))
     problem = oed.DesignProblem(fed(), experiment, "k")
