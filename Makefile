@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: install demo test lint benchmark
+.PHONY: install demo test lint benchmark suites
 
 install: $(VENV)/installed
 
@@ -22,6 +22,10 @@ lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+suites: install
+	OMP_NUM_THREADS=1 $(BIN)/python tests/sbml_suite.py
+	OMP_NUM_THREADS=1 $(BIN)/python tests/petab_suite.py
 
 benchmark: install
 	$(BIN)/python benchmarks/run.py

@@ -79,6 +79,7 @@ from pyomoed.information.fisher import fisher_information
 from pyomoed.information.information import Information
 from pyomoed.information.targeted import Ds, PredictionVariance
 from pyomoed.interchange.labeled import from_labeled
+from pyomoed.interchange.petab.problem import from_petab
 from pyomoed.interchange.sbml.reading import from_sbml
 from pyomoed.model.model import Model
 from pyomoed.report.page import write_report
@@ -159,6 +160,7 @@ __all__ = [
     "fisher_information",
     "fit_rivals",
     "from_labeled",
+    "from_petab",
     "from_sbml",
     "load",
     "measure_noise",

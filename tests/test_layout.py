@@ -27,7 +27,7 @@ LAYERS = {
     "identifiability": ["derivatives", "practical", "structural"],
     "discrimination": [],
     "bioprocess": [],
-    "interchange": ["sbml"],
+    "interchange": ["sbml", "petab"],
     "campaign": ["journal", "laboratories", "planning", "online"],
     "report": [],
     "cli": [],

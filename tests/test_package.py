@@ -49,6 +49,7 @@ def test_listing_and_copying_examples(capsys, tmp_path, monkeypatch):
     [
         ("fed_batch", "Q    0.692"),
         ("idaes_cstr", ": optimal"),
+        ("petab_design", "second.yaml"),
         ("bsm1_sensors", "Cost"),
         ("sbr_campaign", "Pareto front of D against cost"),
     ],

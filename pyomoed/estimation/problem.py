@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -81,6 +82,7 @@ class EstimationProblem:
             raise ExperimentError(f"variance must be 'auto', 'common', 'each' or 'parts', not {variance!r}.")
         if bounds is not None and not hasattr(bounds, "items"):
             raise ExperimentError("bounds must be a dict from names to (lower, upper).")
+        datasets = tuple(datasets) if isinstance(datasets, Iterator) else datasets
         origin = origin_of(prior) if variance == "auto" else None
         data = observations_of(model, datasets, origin and origin.for_next_fit())
         parts = estimated_parts(data) if variance == "parts" else []
@@ -95,6 +97,7 @@ class EstimationProblem:
             parts=parts,
         )
         self.model, self.parameters, self._variance = model, tuple(unknowns.names), variance
+        self.datasets = several(datasets, Dataset, "datasets")
         self._objective = FitObjective(data, unknowns, variance, prior, constraints, loss)
         self._exported: dict[int, EstimationNlp] = {}
 
@@ -116,7 +119,7 @@ class EstimationProblem:
         """
         objective = self._objective.for_likelihood(values, self._variance)
         point = objective.unknowns.point(values)
-        local = objective.weighted_at(point, objective.predict(point, verified=True), exact=True)
+        local = objective.weighted_at(point, objective.predict_values(point), exact=True)
         return -objective.log_likelihood(local)
 
     def solve(

@@ -93,7 +93,9 @@ class Solution:
         """Make these weights the final ones, and factorise the information."""
         self.local, self.target, count = local, local.target, len(local.residuals)
         self._measured = self._measured_rows() * self._useful
-        self._rows = self._without_factors(np.vstack([self._measured, local.A[count:] * self._useful]))
+        prior, others = self.objective.prior, local.A[count:].copy()
+        others[: len(prior.root)] = prior.root * prior.transformed(local.values)[2]
+        self._rows = self._without_factors(np.vstack([self._measured, others * self._useful]))
         self._root, self._open = self._decomposed()
         # The covariance is the Gram matrix of this.
         self._full_root = self._root @ (self._basis / self.lengths[:, None]).T

@@ -42,14 +42,11 @@ class Switch(NamedTuple):
 class EventRules(NamedTuple):
     """How an event of the model acts at the start, and beside others that are due at the same moment."""
 
-    starts_true: bool = (
-        True  # whether its trigger counts as true before the start, so that it cannot fire there
-    )
+    starts_true: bool = True  # whether its trigger counts as true before the start
     waits: bool = False  # whether it acts after the others, with the values that those leave
     persists: bool = True  # whether it still acts if the others make its trigger false
-    rivals: tuple[
-        str, ...
-    ] = ()  # the events that it cancels and that cancel it, so that their order would matter
+    leads: bool = False  # whether it acts before all others
+    rivals: tuple[str, ...] = ()  # the events that it can cancel, and that can cancel it
 
 
 class Event(NamedTuple):
@@ -155,6 +152,14 @@ class Dae:
         tables = [self.rates, self.residuals, self.gaps, *self.outputs.values(), *self.inequalities.values()]
         tables += self.event_expressions.values()
         return not self.static and self.symbols.clock.name() in symbol_names(column(tables))
+
+    @cached_property
+    def used(self) -> set[str]:
+        """The names that have an effect, on an equation, an output or an event."""
+        computed = [value for name, value in self.outputs.items() if name not in self.inputs]
+        tables = [self.initial_equations, self.anchors, self.inequalities, self.event_expressions]
+        others = [value for table in tables for value in table.values()]
+        return {*symbol_names(column([self.rates, self.residuals, *computed, *others])), *self.slopes}
 
     @cached_property
     def measurable(self) -> dict[str, ca.SX]:

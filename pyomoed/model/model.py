@@ -6,7 +6,6 @@ from collections.abc import Container, Iterable
 from functools import cached_property
 from typing import Any
 
-import casadi as ca
 from pyomo.core.base.block import BlockData
 
 from pyomoed.errors import ModelError, listing, suggestion, warn
@@ -17,7 +16,6 @@ from pyomoed.model.reading.names import Locator, compact, name_of
 from pyomoed.model.reading.pyomo_contract import check_pyomo
 from pyomoed.model.reading.pyomo_internals import untouched
 from pyomoed.model.reading.reader import read
-from pyomoed.model.symbols import column, symbol_names
 from pyomoed.typing import Inputs, Names
 
 
@@ -183,16 +181,8 @@ class Model:
         at_start = Locator(None).place(item)[1] == self.dae.start
         return bool(at_start) and self._members(item)[0] not in self.parameters
 
-    @cached_property
-    def _used(self) -> set[str]:
-        dae = self.dae
-        computed = [value for name, value in dae.outputs.items() if name not in dae.inputs]
-        tables = [computed, dae.initial_equations.values(), dae.anchors.values(), dae.inequalities.values()]
-        tables.append(dae.event_expressions.values())
-        return {*symbol_names(ca.vertcat(dae.rates, dae.residuals, *map(column, tables))), *dae.slopes}
-
     def _effective(self, names: list[str]) -> list[str]:
-        if not self._used.intersection(names):
+        if not self.dae.used.intersection(names):
             raise ModelError(
                 f"{listing(names)} appears in no equation, so setting it would change nothing. "
                 "A rule that takes value() of it has frozen the number."

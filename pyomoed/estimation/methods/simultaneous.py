@@ -132,6 +132,10 @@ class EstimationNlp:
             sum(float(w) * errors[j] for j, w in zip(matrix.indices[a:b], matrix.data[a:b])) for a, b in spans
         ]
         m.residual = pyo.Expression(rows, initialize=dict(enumerate(residuals)))
+        if any(density.kind != "uniform" for _, density, _ in objective.prior.densities):
+            raise ExperimentError(
+                "The NLP takes only priors that are normal in the parameters. Use method='reduced'."
+            )
         away = np.array(self.variables, dtype=object) - target.mean.astype(object)
         prior = [sum(float(w) * a for w, a in zip(row, away) if w) ** 2 for row in objective.prior_root]
         if objective.loss.name == "squares":

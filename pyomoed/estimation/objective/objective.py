@@ -17,7 +17,8 @@ of these slopes plus G'G, whose expectation is the Fisher information.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import zip_longest
@@ -30,7 +31,7 @@ from pyomoed.errors import ExperimentError, SimulationError
 from pyomoed.estimation.objective.fitted_noise import FittedNoise
 from pyomoed.estimation.objective.losses import loss_named
 from pyomoed.estimation.objective.parameters import Unknowns
-from pyomoed.estimation.objective.prediction import DynamicPredictor, Predicted, StaticPredictor
+from pyomoed.estimation.objective.prediction import DynamicPredictor, Predicted, StaticPredictor, values_alone
 from pyomoed.estimation.objective.prior import prior_rows
 from pyomoed.estimation.observations.columns import stacked
 from pyomoed.estimation.observations.observations import Observations
@@ -109,7 +110,8 @@ class FitObjective:
         loss: str = "squares",
     ) -> None:
         self.data, self.unknowns, self.loss = list(data), unknowns, loss_named(loss)
-        self.prior_root, self._prior_mean, self.notes = prior_rows(prior, unknowns, data)
+        self.prior = prior_rows(prior, unknowns, data)
+        self.prior_root, self.notes = self.prior.root, self.prior.notes
         self.constraints, self.equal = unknowns.constraint_rows(constraints)
         sizes = [len(part.columns["row"]) for part in data]
         self._columns = columns = stacked([part.columns for part in data])
@@ -187,7 +189,7 @@ class FitObjective:
         data = self._columns["value"]
         deviations = self.noise.first_deviations(data, predicted and predicted.sizes)
         scales = self.noise.first_factors(data, deviations)
-        return Target(data, self._columns["censored"], deviations, scales, self._prior_mean)
+        return Target(data, self._columns["censored"], deviations, scales, self.prior.mean)
 
     def _simulated(self, values: np.ndarray, verified: bool) -> list[Predicted]:
         """Each dataset's values, and then the quantities that its noise uses."""
@@ -198,10 +200,8 @@ class FitObjective:
         self.evaluations, self.effort = self.evaluations + 1, self.effort + 1
         for k, (predictor, part) in enumerate(zip(self.predictors, self.data)):
             arguments = values[unknowns.positions[k]] - unknowns.offsets[k]
-            try:
+            with _naming(part):
                 parts.append(predictor.verified(arguments) if verified else predictor(arguments))
-            except SimulationError as error:
-                raise SimulationError(f"Dataset {part.name}: {error}" if part.name else str(error)) from None
         self.effort += max(predictor.effort for predictor in self.predictors) - 1
         if not verified and not self.has_input_errors:
             self._last = values.copy(), parts
@@ -209,7 +209,22 @@ class FitObjective:
 
     def predict(self, values: np.ndarray, *, verified: bool = False) -> Predicted:
         """The predictions for all datasets: by collocation, or with `verified` by the adaptive integrator."""
-        parts, positions = self._simulated(values, verified), self.unknowns.positions
+        return self._joined(values, self._simulated(values, verified))
+
+    def predict_values(self, values: np.ndarray) -> Predicted:
+        """The verified predictions with slopes of 0, which for a large model takes far less time."""
+        if any(part.model.dae.static for part in self.data):
+            return self.predict(values, verified=True)
+        unknowns, parts = self.unknowns, []
+        for parameterised, part, places, offsets in zip(
+            unknowns.parameterised_models, self.data, unknowns.positions, unknowns.offsets
+        ):
+            with _naming(part):
+                parts.append(values_alone(parameterised, part, values[places] - offsets))
+        return self._joined(values, parts)
+
+    def _joined(self, values: np.ndarray, parts: list[Predicted]) -> Predicted:
+        positions = self.unknowns.positions
         outputs, slopes = np.empty(self.edges[-1]), np.zeros((self.edges[-1], len(values)))
         readings, spread = [], []
         for found, places, begin, end in zip(parts, positions, self.edges, self.edges[1:]):
@@ -284,10 +299,11 @@ class FitObjective:
                 losses, pulls, curvatures = np.where(
                     target.censored, censored_terms(residuals), (losses, pulls, curvatures)
                 )
-            root, away = np.sqrt(curvatures), self.prior_root @ (values - target.mean)
+            transformed, steepness, _ = self.prior.transformed(values)
+            root, away = np.sqrt(curvatures), self.prior_root @ (transformed - target.mean)
             objective = size = float(losses.sum() + away @ away)
             slopes, noise_slopes = compared.slopes, None
-            vectors, matrices = [pulls / root, away], [self.prior_root]
+            vectors, matrices = [pulls / root, away], [self.prior_root * steepness]
             if target.joint:
                 seen = ~target.censored
                 noise_slopes, bends = self._noise_slopes(predicted, target, deviations)
@@ -411,11 +427,22 @@ class FitObjective:
         )
 
     def prior_term(self, local: Linearisation) -> float:
-        return float(np.sum((self.prior_root @ (local.values - local.target.mean)) ** 2))
+        return float(
+            np.sum((self.prior_root @ (self.prior.transformed(local.values)[0] - local.target.mean)) ** 2)
+        )
 
     def constraints_at(self, values: np.ndarray) -> np.ndarray:
         """A row for each constraint g <= 0 or g = 0: the value of g, then its gradient."""
         return np.array(self.constraints(values)) if len(self.equal) else np.zeros((0, 1 + len(values)))
+
+
+@contextmanager
+def _naming(part: Observations) -> Iterator[None]:
+    """Says in which dataset a simulation has failed."""
+    try:
+        yield
+    except SimulationError as error:
+        raise SimulationError(f"Dataset {part.name}: {error}" if part.name else str(error)) from None
 
 
 def _positive_root(rows: np.ndarray, weights: np.ndarray) -> np.ndarray:

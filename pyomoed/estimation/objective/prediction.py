@@ -120,14 +120,27 @@ class DynamicPredictor:
         return Predicted(jets[:, 0], jets[:, 1:], _curvature(row_of_hessian, len(arguments)))
 
     def verified(self, arguments: np.ndarray) -> Predicted:
-        layout, integration = self.system.layout, Integration(self.system, arguments)
-        times = layout.fixed[layout.sample_slots]
-        points, parts = integration.points(times), []
-        for item, rows in zip(layout.experiment.measurements, layout.sample_rows):
-            parts.append(integration.outputs(outputs_of(item), points[rows])[:, :, 0])
-            check_defined(item.label, parts[-1], times[rows])
-        jets = np.concatenate(parts)
+        jets = _integrated(self.system, arguments)
         return Predicted(jets[:, 0], jets[:, 1:])
+
+
+def _integrated(system: System, arguments: np.ndarray) -> np.ndarray:
+    """The jet of each value that a system's experiment measures."""
+    layout, integration = system.layout, Integration(system, arguments)
+    times = layout.fixed[layout.sample_slots]
+    points, parts = integration.points(times), []
+    for item, rows in zip(layout.experiment.measurements, layout.sample_rows):
+        parts.append(integration.outputs(outputs_of(item), points[rows])[:, :, 0])
+        check_defined(item.label, parts[-1], times[rows])
+    return np.concatenate(parts)
+
+
+def values_alone(
+    parameterised: ParameterisedModel, observations: Observations, arguments: np.ndarray
+) -> Predicted:
+    """A dynamic experiment's values by the adaptive integrator, with slopes of 0."""
+    values = _integrated(System(parameterised.layout(observations.experiment), slice(0, 0)), arguments)[:, 0]
+    return Predicted(values, np.zeros((len(values), len(arguments))))
 
 
 class Truth(NamedTuple):

@@ -1,4 +1,4 @@
-"""The Gaussian prior of a fit, which adds |R (p - m)|^2 to its objective."""
+"""The prior of a fit, which adds |R (p - m)|^2 to its objective. A parameter with a `Density` enters by its residual."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyomoed.errors import ExperimentError, finite, listing
+from pyomoed.estimation.objective.densities import Density
 from pyomoed.estimation.objective.parameters import Unknowns
 from pyomoed.estimation.observations.observations import Observations
 from pyomoed.experiment.carry_over import Origin, own_name, stem_of
@@ -19,6 +20,24 @@ class PriorRows(NamedTuple):
     root: np.ndarray  # R
     mean: np.ndarray
     notes: tuple[str, ...] = ()
+    densities: tuple[
+        tuple[int, Density, float], ...
+    ] = ()  # each with its parameter's position and lower bound
+
+    @property
+    def is_given(self) -> np.ndarray:
+        """Which parameters have a prior in their own units, be it a flat one."""
+        given = np.array(self.root.any(axis=0))
+        for i, density, _ in self.densities:
+            given[i] = not density.of_logarithm
+        return given
+
+    def transformed(self, values: np.ndarray) -> np.ndarray:
+        """Three rows: what R acts on in place of the values, its slopes, and the same for the information."""
+        found = np.array([values, np.ones(len(values)), np.ones(len(values))])
+        for i, density, lower in self.densities:
+            found[:, i] = density.residual(float(values[i]), lower)
+        return found
 
 
 def prior_rows(prior: Any, unknowns: Unknowns, data: Sequence[Observations]) -> PriorRows:
@@ -29,14 +48,18 @@ def prior_rows(prior: Any, unknowns: Unknowns, data: Sequence[Observations]) -> 
         return _from_fit(getattr(prior, "fit", prior), unknowns, data)
     if not hasattr(prior, "items"):
         raise ExperimentError("prior must be a Fit, or a dict from names to (mean, standard deviation).")
-    precision = np.zeros(len(mean))
+    precision, densities = np.zeros(len(mean)), []
     for key, pair in prior.items():
+        if isinstance(pair, Density):
+            densities += [(i, pair, float(unknowns.lower[i])) for i in unknowns.indices(key)]
+            precision[unknowns.indices(key)] = pair.kind != "uniform"
+            continue
         if not isinstance(pair, (tuple, list)) or len(pair) != 2:
             raise ExperimentError(f"The prior of {key} must be (mean, standard deviation), not {pair!r}.")
         centre, places = finite(pair[0], f"The prior mean of {key}"), unknowns.indices(key)
         mean[places] = centre
         precision[places] = 1 / finite(pair[1], f"The prior standard deviation of {key}", above=0)
-    return PriorRows(np.diag(precision)[precision > 0], mean)
+    return PriorRows(np.diag(precision)[precision > 0], mean, (), tuple(densities))
 
 
 def _sources(fit: Any, unknowns: Unknowns, data: Sequence[Observations]) -> list[str | None]:

@@ -135,7 +135,7 @@ def bootstrap(
         drawn[rows] = random.choice(objective.loss.as_errors(residuals[pool], left), (len(rows), count))
     noise = coloured(local.whitening, drawn)
     shifts = np.linalg.pinv(root) @ random.standard_normal((len(root), count))
-    means = np.where(root.any(axis=0), local.values, 0) + shifts.T
+    means = np.where(root.any(axis=0), objective.prior.transformed(local.values)[0], 0) + shifts.T
     targets = [
         replace(target, data=np.maximum(data, limits), censored=data < limits, mean=mean)
         for data, mean in zip(errors.shifted(local.predicted.values, noise.T), means)

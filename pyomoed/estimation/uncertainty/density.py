@@ -27,7 +27,7 @@ class LogPosterior:
     def __post_init__(self) -> None:
         objective = self.anchor.objective
         self.free = objective.unknowns.lower < objective.unknowns.upper
-        self._has_jacobian = objective.unknowns.logarithmic & objective.prior_root.any(axis=0)
+        self._has_jacobian = objective.unknowns.logarithmic & objective.prior.is_given
         if objective.noise.follows_predictions and not objective.has_input_errors:
             self.target = replace(self.target, joint=True)
 

@@ -159,7 +159,11 @@ def sample_posterior(
         notes.append("The chain is too short to be trusted: ask for more samples.")
         warn(notes[-1])
     table = pd.DataFrame(draws, columns=unknowns.names)
-    open_below = unknowns.logarithmic & (unknowns.lower <= 0) & ~objective.prior_root.any(axis=0)
+    open_below = (
+        unknowns.logarithmic
+        & (unknowns.lower <= 0)
+        & ~(objective.prior_root.any(axis=0) | objective.prior.is_given)
+    )
     if len(drifting := table.columns[open_below & (draws.min(axis=0) < _DRIFTED * centre)]):
         notes.append(
             f"The data do not rule out 0 for {listing(drifting)}, so a prior that is flat in its logarithm has no "

@@ -247,4 +247,4 @@ def _rules_of(label: str, network: Network) -> EventRules:
         for key in cancelling
         if not (waits or others[key].persistent) and reads([others[key].trigger], event)
     ]
-    return EventRules(event.initial_value, waits, event.persistent, tuple(rivals))
+    return EventRules(event.initial_value, waits, event.persistent, event.leads, tuple(rivals))

@@ -8,15 +8,14 @@ from pathlib import Path
 from typing import Any
 
 from pyomoed.errors import ModelError
-from pyomoed.interchange.sbml.document import read_document
 from pyomoed.interchange.sbml.formula import MOST_OPERATIONS, Formula, apply, name, number, truth
 from pyomoed.interchange.sbml.mathml import MathReader
 from pyomoed.interchange.sbml.network import Event, Network, Quantity
 from pyomoed.interchange.sbml.units import Units
 
 
-def read_network(path: Path) -> Network:
-    document = read_document(path)  # which owns the model, and must outlive it
+def describe(document: Any, path: Path) -> Network:
+    """The network of a valid document, which was read from `path`."""
     return _Describer(document.getModel(), path).network
 
 

@@ -34,6 +34,7 @@ class Event:
     persistent: bool = True
     uses_values_from_trigger_time: bool = True
     title: str | None = None
+    leads: bool = False  # whether it acts before all others that are due at the same moment
 
 
 @dataclass
@@ -87,6 +88,14 @@ class Network:
         self.algebraic = list(map(change, self.algebraic))
         for event in list(self.events.values()):
             event.trigger = change(event.trigger)
+
+    def substitute(self, change: Callable[[Formula], Formula]) -> None:
+        """Apply `change` to each part of every formula."""
+        self.rewrite(lambda formula: formula.rewritten(change))
+        for event in self.events.values():
+            event.assignments = {label: own.rewritten(change) for label, own in event.assignments.items()}
+        for quantity in self.quantities.values():
+            quantity.initial = quantity.initial and quantity.initial.rewritten(change)
 
 
 def in_order(formulas: dict[str, Formula]) -> list[str]:

@@ -13,7 +13,9 @@ from pyomoed.typing import FilePath, Inputs, Names
 
 def require(module: str, purpose: str) -> None:
     if importlib.util.find_spec(module) is None:
-        raise PyomoedError(f'{purpose} needs the extra petab: pip install "pyomoed[petab]"')
+        raise PyomoedError(
+            f'{purpose} needs the extra petab: pip install python-libsbml petab, or pip install ".[petab]" in the source.'
+        )
 
 
 def from_sbml(path: FilePath, *, inputs: Names | Inputs = ()) -> Model:
@@ -38,10 +40,11 @@ def from_sbml(path: FilePath, *, inputs: Names | Inputs = ()) -> Model:
         Its `block` is an ordinary Pyomo block. After changing that, read it again with `Model(block)`.
     """
     require("libsbml", "Reading SBML")
-    from pyomoed.interchange.sbml.description import read_network
+    from pyomoed.interchange.sbml.description import describe
+    from pyomoed.interchange.sbml.document import read_document
 
     path, names = as_path(path, "An SBML file"), list(dict.fromkeys(as_list(inputs)))
-    network = read_network(path)
+    network = describe(read_document(path), path)
     try:
         return Model(build_block(network, names), inputs=inputs if isinstance(inputs, dict) else names)
     except ModelError as error:

@@ -4,7 +4,7 @@ A solver runs from one event to the next with the sides of all conditions held. 
 
 1. The pulses act. A condition whose gap has jumped takes the side of its new gap. If that fires a trigger, its pulses
    act next, after a phase without length. Triggers that are due together fire together, except that those of the
-   model's events which wait take their turns after that.
+   model's events which wait, or which another leads, take their turns after that.
 2. A condition that is at 0 and on its way across makes its own crossing, after a phase without length. So each of two
    crossings that coincide moves with its own parameters.
 3. A switch that is driven straight back across slides, until its gap leaves the layer or another event releases it.
@@ -373,6 +373,8 @@ class PassageFinder:
                     f"The events {event.trigger} and {rival} are both due at t = {time:.6g}, and each can cancel "
                     "the other. The model does not say which comes first."
                 )
+        if leading := [i for i in events if events[i].rules.leads]:
+            waiting = tuple(i for i in events if i not in leading)
         first = tuple(i for i in due if i not in waiting)
         return (first, waiting) if first else (waiting[:1], waiting[1:])
 
