@@ -23,7 +23,7 @@ from pyomoed.interchange.petab.writing import Writer
 from pyomoed.interchange.sbml.block import build_block
 from pyomoed.interchange.sbml.description import describe
 from pyomoed.interchange.sbml.document import read_document
-from pyomoed.interchange.sbml.formula import number
+from pyomoed.interchange.sbml.formula import TIME_NAME, number
 from pyomoed.interchange.sbml.network import Quantity
 from pyomoed.model.model import Model
 
@@ -40,6 +40,11 @@ class Assembly:
             network.quantities.setdefault(label, Quantity()).initial = number(parameter.value)
         observables, (runs, samples) = Observables(study, network), _runs(study)
         measured = {run: [observables.of(sample) for sample in own] for run, own in samples.items()}
+        if any(TIME_NAME in own.names for own in network.lasting()):
+            for sample in (sample for own in samples.values() for sample in own if sample.time == math.inf):
+                raise sample.row.error(
+                    "A steady state is measured, but the model depends on time. That is not supported."
+                )
         try:
             conditions = Conditions(study, network, runs, inputs)
             settings = {run: conditions.settings(run) for run in runs}

@@ -20,7 +20,7 @@ from pyomoed.errors import ModelError
 from pyomoed.experiment.profiles import Steps
 from pyomoed.experiment.pulses import Pulse
 from pyomoed.interchange.petab.study import Period, Study, Value
-from pyomoed.interchange.sbml.formula import TIME, Formula, apply, name, number, piecewise
+from pyomoed.interchange.sbml.formula import TIME, TIME_NAME, Formula, apply, name, number, piecewise
 from pyomoed.interchange.sbml.network import Event, Network, Quantity, in_order
 from pyomoed.interchange.sbml.roles import Roles
 
@@ -32,6 +32,7 @@ class Choice(NamedTuple):
 
     target: str
     options: list[Value]
+    holder: str  # what has the target's number, for when the choice is 0
 
 
 class Additions(NamedTuple):
@@ -67,6 +68,10 @@ class Conditions:
         jumping = {target for event in network.events.values() for target in event.assignments}
         species = {label for label, own in network.quantities.items() if own.is_species}
         self._states = {*network.rates, *jumping, *species} - set(inputs)
+        for own in (network.quantities[label] for label in inputs if label in species):
+            if own.is_initial_amount and own.initial:  # an input is the concentration
+                own.initial /= network.quantities[str(own.compartment)].initial or name(str(own.compartment))
+                own.is_initial_amount = False
         self._runs = {label: self._without_repeats(periods) for label, periods in runs.items()}
         later = [period for periods in self._runs.values() for period in periods[1:]]
         sizes = {own.compartment for own in network.quantities.values()} & {
@@ -157,16 +162,16 @@ class Conditions:
                 trigger = apply("==", name(str(self.additions.period)), count)
                 network.events[network.fresh(f"period_{count}")] = Event(trigger, values, leads=True)
 
-    def _choice(
-        self, target: str, options: dict[str, Value], otherwise: Formula, default: int = 0
-    ) -> Formula:
+    def _choice(self, choice: Choice, otherwise: Formula) -> Formula:
         """Adds the parameter that picks among the options. Returns the formula that is picked."""
-        title = "; ".join(f"{i}: {text or 'as in the model'}" for i, text in enumerate(options, 1))
-        label = self._choices[target] = self._parameter(
-            f"{target}_choice", default, f"Gives {target} a formula. {title}"
+        texts = [value.text for value in choice.options]
+        title = "; ".join(f"{i}: {text or 'as in the model'}" for i, text in enumerate(texts, 1))
+        default = texts.index(AS_IN_MODEL) + 1 if AS_IN_MODEL in texts else 0
+        label = self._parameter(
+            f"{choice.target}_choice", default, f"Gives {choice.target} a formula. {title}"
         )
-        self.additions.choices[label] = Choice(target, list(options.values()))
-        pairs = [(value.formula, apply("==", name(label), i)) for i, value in enumerate(options.values(), 1)]
+        self._choices[choice.target], self.additions.choices[label] = label, choice
+        pairs = [(value.formula, apply("==", name(label), i)) for i, value in enumerate(choice.options, 1)]
         return piecewise(*(part for pair in pairs for part in pair), otherwise)
 
     def _prepare_state(self, target: str) -> None:
@@ -179,7 +184,10 @@ class Conditions:
         if options:
             initial = quantity.initial or number(math.nan)
             initial = initial / name(str(quantity.compartment)) if quantity.is_initial_amount else initial
-            quantity.initial, quantity.is_initial_amount = self._choice(target, options, initial), False
+            quantity.initial, quantity.is_initial_amount = (
+                self._choice(Choice(target, list(options.values()), target), initial),
+                False,
+            )
 
     def _prepare_constant(self, target: str) -> None:
         network, quantity = self._network, self._network.quantities[target]
@@ -189,59 +197,56 @@ class Conditions:
         if any(target not in periods[0].changes for periods in self._runs.values()):
             values.append(self._as_in_model(target))
         options = {value.text: value for value in values if value.formula.number is None}
-        if is_computed := quantity.initial is not None and quantity.initial.number is None:
-            own = self._parameter(
-                f"{target}_in_model", self._as_in_model(target).formula, f"{target} as the model has it"
-            )
+        first = next((value.formula for value in values if value.formula.number is not None), number(0))
+        quantity.initial = quantity.initial or first
+        if quantity.initial.number is None:
+            # The target stays a formula, so that a number for it is refused, and not passed over.
+            own = self._parameter(f"{target}_in_model", quantity.initial, f"{target} as the model has it")
             options[AS_IN_MODEL] = Value(AS_IN_MODEL, name(own))
-        if is_computed or quantity.initial is None:
-            quantity.initial = next(
-                (value.formula for value in values if value.formula.number is not None), number(0)
-            )
-        if not options:
+            label, holder = target, self._parameter(f"{target}_value", first, f"{target}, if its choice is 0")
+        elif options:
+            label, holder = network.fresh(f"{target}_in_use"), target
+            network.rename(target, label)
+            network.quantities[label] = Quantity(title=f"{target}, or the formula that takes its place")
+        else:
             return
-        label = network.fresh(f"{target}_in_use")
-        network.substitute(
-            lambda part: name(label) if part.operation == "name" and part.value == target else part
-        )
-        for other in network.quantities.values():
-            other.compartment = label if other.compartment == target else other.compartment
-        formula = self._choice(
-            target, options, name(target), list(options).index(AS_IN_MODEL) + 1 if is_computed else 0
-        )
-        network.quantities[label] = Quantity(formula, title=f"{target}, or the formula that takes its place")
+        formula = self._choice(Choice(target, list(options.values()), holder), name(holder))
+        network.quantities[label].initial = formula
         if target in self.inputs:
+            self.inputs[self.inputs.index(target)] = holder
             self.inputs.append(self._choices[target])
             network.assignments[label] = formula
 
     def _follow_inputs(self) -> None:
         """In version 1, a constant that is computed from the conditions is computed again after pre-equilibration."""
-        network = self._network
-        formulas = {label: own for label, own in Roles(network, ()).constants.items() if own is not None}
-        following = set(self.inputs) | (
-            network.assignments.keys() & {f"{target}_in_use" for target in self.inputs}
-        )
+        network, following, moving = self._network, set(self.inputs), {TIME_NAME, *self._states}
+        formulas = {
+            label: formula
+            for label, own in network.quantities.items()
+            if label not in moving | following and (formula := network.assignments.get(label, own.initial))
+        }
         for label in in_order(formulas):
-            if label not in self.inputs and not formulas[label].names.isdisjoint(following):
+            if not formulas[label].names.isdisjoint(moving):
+                moving.add(label)
+            elif not formulas[label].names.isdisjoint(following):
                 network.assignments[label] = formulas[label]
                 following.add(label)
 
     def _numbers(self, target: str, value: Value, is_initial: bool = False) -> dict[str, float]:
         """What a target and its choice are set to."""
-        choice = self._choices.get(target)
-        texts = [own.text for own in self.additions.choices[choice].options] if choice else []
-        if choice and value.text in texts and not (is_initial and value.formula.number is not None):
-            return {choice: texts.index(value.text) + 1.0}
-        return {target: value.formula.value} | (
-            {choice: 0.0} if choice and target not in self._states else {}
-        )
+        if (label := self._choices.get(target)) is None or (is_initial and value.formula.number is not None):
+            return {target: value.formula.value}
+        choice = self.additions.choices[label]
+        if value.text in (texts := [own.text for own in choice.options]):
+            return {label: texts.index(value.text) + 1.0}
+        return {choice.holder: value.formula.value, label: 0.0}
 
     def settings(self, run: str) -> dict[str, Any]:
         """The arguments of the run's `Experiment`, except for its measurements."""
         (first, *later), start = self._runs[run], start_of(self._runs[run])
         is_steady, numbers, pulses = first.time == -math.inf, dict[str, float](), []
         for target, value in first.changes.items():
-            numbers |= self._numbers(target, value, not is_steady)
+            numbers |= self._numbers(target, value, target in self._states and not is_steady)
         steps: dict[str, list[tuple[float, float]]] = {}
         for position, period in enumerate(later):
             time, changed = period.time - start, dict[str, float]()

@@ -7,7 +7,7 @@ import os
 from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import pandas as pd
 import yaml
@@ -25,12 +25,19 @@ from pyomoed.interchange.petab.observables import Output
 from pyomoed.model.model import Model
 from pyomoed.storage.files import write_bytes
 
+T = TypeVar("T")
 Changes = dict[str, str]
 Rows = dict[str, list[dict[str, Any]]]
 
 
 def _refusal(what: str) -> ExperimentError:
     return ExperimentError(f"PEtab has no way to say {what}.")
+
+
+def _picked(label: str, value: float, options: Sequence[T]) -> T | None:
+    if value not in range(len(options) + 1):
+        raise ExperimentError(f"{label} must be a whole number from 0 to {len(options)}, not {value:g}.")
+    return options[int(value) - 1] if value else None
 
 
 class Writer:
@@ -198,39 +205,24 @@ class Writer:
         return dict(sorted(periods.items()))
 
     def _as_changes(self, numbers: dict[str, Any]) -> Changes:
+        """The cells for what an experiment sets at one time, some of which only the import has added to the model."""
         additions = self._additions
         changes = {
             label: repr(value)
             for label, value in numbers.items()
             if label not in (*additions.choices, additions.period)
         }
-        for label, value in numbers.items():
-            options = (
-                additions.periods
-                if label == additions.period
-                else additions.choices[label].options
-                if label in additions.choices
-                else None
-            )
-            if options is None or not value:
-                continue
-            if value not in range(1, len(options) + 1):
-                raise ExperimentError(
-                    f"{label} must be a whole number from 0 to {len(options)}, not {value:g}."
-                )
-            if label == additions.period:
-                changes |= additions.periods[int(value) - 1]
-            elif (target := additions.choices[label].target) not in (
-                self._model.states if target in changes else ()
-            ):
-                changes[target] = additions.choices[label].options[int(value) - 1].text
-        for label, choice in additions.choices.items():
-            picked = numbers.get(label, self._model.dae.values[label])
-            if picked and label not in numbers and choice.target not in self._model.states:
-                changes.pop(
-                    choice.target, None
-                )  # the model's own formula stands, whatever number the target has
-        return {target: text for target, text in changes.items() if text != AS_IN_MODEL}
+        for label, (target, options, holder) in additions.choices.items():
+            picked = _picked(label, numbers.get(label, self._model.dae.values[label]), options)
+            number = changes.pop(holder, None)
+            # An initial value goes before the choice, and any other number after it.
+            if number and (picked is None or target in self._model.states):
+                changes[target] = number
+            elif picked is not None and picked.text != AS_IN_MODEL:
+                changes[target] = picked.text
+        return changes | (
+            _picked(str(additions.period), numbers.get(str(additions.period), 0), additions.periods) or {}
+        )
 
     def _time_of(self, pulse: Pulse, first: float) -> float:
         if not isinstance(pulse.time, float) or pulse.is_spread:

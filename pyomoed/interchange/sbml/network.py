@@ -8,7 +8,7 @@ from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
 from pyomoed.errors import ModelError, listing
-from pyomoed.interchange.sbml.formula import Formula
+from pyomoed.interchange.sbml.formula import Formula, name
 
 
 @dataclass
@@ -67,11 +67,16 @@ class Network:
             left += new
         return found
 
+    def lasting(self) -> list[Formula]:
+        """The formulas that hold at all times: the rules, the flows and the triggers."""
+        tables = (self.assignments, self.rates, self.flows)
+        triggers = [event.trigger for event in self.events.values()]
+        return [*(own for table in tables for own in table.values()), *self.algebraic, *triggers]
+
     def used(self) -> set[str]:
         """The names that some formula needs, with the sizes that turn amounts into concentrations."""
-        formulas = [*self.assignments.values(), *self.rates.values(), *self.flows.values(), *self.algebraic]
-        formulas += [
-            own for event in self.events.values() for own in (event.trigger, *event.assignments.values())
+        formulas = self.lasting() + [
+            own for event in self.events.values() for own in event.assignments.values()
         ]
         formulas += [own.initial for own in self.quantities.values() if own.initial is not None]
         converted = [
@@ -82,7 +87,7 @@ class Network:
         }
 
     def rewrite(self, change: Callable[[Formula], Formula]) -> None:
-        """Change the formulas that hold at all times: the rules, the flows and the triggers."""
+        """Change the `lasting` formulas."""
         for table in (self.assignments, self.rates, self.flows):
             table.update({label: change(formula) for label, formula in list(table.items())})
         self.algebraic = list(map(change, self.algebraic))
@@ -96,6 +101,12 @@ class Network:
             event.assignments = {label: own.rewritten(change) for label, own in event.assignments.items()}
         for quantity in self.quantities.values():
             quantity.initial = quantity.initial and quantity.initial.rewritten(change)
+
+    def rename(self, old: str, new: str) -> None:
+        """Whatever has used one quantity now uses another."""
+        self.substitute(lambda part: name(new) if part.operation == "name" and part.value == old else part)
+        for quantity in self.quantities.values():
+            quantity.compartment = new if quantity.compartment == old else quantity.compartment
 
 
 def in_order(formulas: dict[str, Formula]) -> list[str]:

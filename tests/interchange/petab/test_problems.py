@@ -122,6 +122,57 @@ def test_samples_at_a_steady_state_beside_others(tmp_path):
     )
 
 
+def test_a_steady_sample_of_a_model_that_depends_on_time_is_refused(tmp_path):
+    with pytest.raises(
+        oed.DataError, match="line 2: A steady state is measured, but the model depends on time"
+    ):
+        periods(tmp_path, (0, {"A": 5}), times=[np.inf], model={"rules": {"boost": "1 + (time > 5)"}})
+
+
+@BOTH
+def test_every_dataset_can_be_written_as_a_design(tmp_path, version):
+    """The model computes net, which the conditions replace by a number or a parameter, or leave as it is."""
+    model = {
+        "reactions": {
+            "forth": ({"A": 1}, {"B": 1}, "net * A * cell"),
+            "home": ({"B": 1}, {"A": 1}, "back * B * cell"),
+        }
+    }
+    settings = {"number": {"net": 2, "A": 3}, "named": {"net": "back", "A": "k"}, "blank": {"B": 0}}
+    if version == 1:
+        tables = {"condition": [{"conditionId": label, **own} for label, own in settings.items()]}
+        rows = [row for label in settings for row in samples(simulationConditionId=label)]
+        rows += samples(simulationConditionId="number", preequilibrationConditionId="named")
+    else:
+        changes = [
+            {"conditionId": c, "targetId": k, "targetValue": v}
+            for c, own in settings.items()
+            for k, v in own.items()
+        ]
+        starts = [(label, 0, label) for label in settings] + [
+            ("named_first", -np.inf, "named"),
+            ("named_first", 0, "number"),
+        ]
+        tables = {
+            "condition": changes,
+            "experiment": [dict(zip(("experimentId", "time", "conditionId"), own)) for own in starts],
+        }
+        rows = [row for label in [*settings, "named_first"] for row in samples(experimentId=label)]
+    problem = oed.from_petab(write_problem(tmp_path, version, model, measurement=rows, **tables))
+    expected = [
+        share_of_a(T, 2, a=3, total=3),
+        share_of_a(T, 0.2, a=0.8, total=0.8),
+        share_of_a(T),
+        share_of_a(T, 2, a=3, total=3.4),
+    ]
+    problem.write_design([own.experiment for own in problem.datasets], path := tmp_path / "second.yaml")
+    again = filled(path, 0.3)
+    for dataset, values in zip(again.datasets, 2 * expected, strict=True):
+        assert predicted(again, dataset.name) == approx(values)
+    with pytest.raises(oed.ModelError, match="net is not a constant"):
+        oed.simulate(problem.model, oed.Experiment(conditions={"net": 1}), times=[1])
+
+
 @pytest.mark.parametrize(("scale", "base"), [("lin", 0), ("log", 1), ("log10", np.log(10))])
 def test_placeholders_and_noise_formulas(tmp_path, scale, base):
     observable = {
