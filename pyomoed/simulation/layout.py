@@ -449,12 +449,9 @@ class ExperimentLayout:
             opening, passages = timeline.opening, timeline.passages
             if passages is not None:
                 at_start = passages[: 1 + begins.searchsorted(start, side="right")]
-                if (
-                    self.dae.events
-                ):  # one whose trigger is not yet true at the very start comes after the sample
-                    at_start = at_start[
-                        : 1 + next((k for k, p in enumerate(at_start) if p.crossing), len(at_start))
-                    ]
+                # An event of the model whose trigger is not yet true at the very start comes after the sample.
+                if self.dae.events and (crossings := [k for k, p in enumerate(at_start) if p.crossing]):
+                    at_start = at_start[: 1 + crossings[0]]
                 opening = max(
                     k for k, p in enumerate(at_start) if p.planned <= opening and (p.is_first or p.fired)
                 )

@@ -251,9 +251,8 @@ class SteadyStateFinder(StartFinder):
     ) -> Start:
         """Newton's method from a moment, with its sides held."""
         dynamics, sides = self._settling.dynamics, np.full(len(self.dae.switches), float(AS_WRITTEN))
-        sides[dynamics.located] = moment.point[dynamics.variables.stop :][dynamics.sides][
-            : len(dynamics.located)
-        ]
+        held = moment.point[dynamics.variables.stop :][dynamics.sides]
+        sides[dynamics.located] = held[: len(dynamics.located)]
         roots, guess, passive = (
             self._roots,
             moment.unknowns,

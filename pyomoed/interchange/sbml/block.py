@@ -87,9 +87,8 @@ class _Builder:
         def rule(m: Any, t: Any = 0) -> Any:
             def leaf(part: Formula) -> Any:
                 if part.operation == "time":
-                    return NPV_SumExpression(
-                        [t, 0]
-                    )  # as a plain number, Python would compute with it, and fail at 1 / t
+                    # With a plain number, Python itself would compute, and fail at 1 / t.
+                    return NPV_SumExpression([t, 0])
                 component = m.component(attributes[part.value])
                 return component[t] if component.is_indexed() else component
 

@@ -5,11 +5,12 @@ from dataclasses import replace
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from blocks import block, fed
+from blocks import block, fed, ode
 from scipy.integrate import solve_ivp
 
 import pyomoed as oed
 from pyomoed import Experiment, Free, Limit, Measurement, Steps, models
+from pyomoed.design.methods import simultaneous
 from pyomoed.design.nlp.samples import gauss_rule
 
 NOMINAL = np.array([1.6, 0.25, 0.5, 1.0])
@@ -236,6 +237,22 @@ def test_sample_times_over_six_decades_from_any_guess(exported, guess):
     else:
         design = problem.solve("simultaneous", starts=1, time_limit=60)
     assert design.status == "optimal" and sorted(design.variables) == pytest.approx([0.02, 100], rel=0.01)
+
+
+def test_an_nlp_that_keeps_failing_from_the_guess_sets_out_from_the_reduced_design(monkeypatch):
+    barriers, run_ipopt = [], simultaneous.run_ipopt
+
+    def failing_twice(*arguments, mu_init):
+        barriers.append(mu_init)
+        return run_ipopt(*arguments, mu_init=mu_init, **({"max_iter": 0} if len(barriers) <= 2 else {}))
+
+    monkeypatch.setattr(simultaneous, "run_ipopt", failing_twice)
+    run = Experiment(duration=9, measurements=Measurement("x", times=[Free(0.1, 9, start=7)]))
+    design = oed.design_experiment(
+        oed.Model(ode(lambda m, t: -m.k * m.x[t], 1, k=0.5)), run, "k", method="simultaneous", starts=1
+    )
+    assert design.status == "optimal" and design.variables.item() == pytest.approx(2, rel=1e-3)
+    assert len(barriers) == 3 and "did not converge" in design.notes[0]
 
 
 def test_reading_back_names_a_parameter_that_was_changed():
