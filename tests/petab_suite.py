@@ -13,7 +13,7 @@ import yaml
 
 import pyomoed as oed
 
-DOUBTFUL = "Chen_MSB2009"  # its own simulated data give another likelihood than the reference
+TOO_SLOW = "Chen_MSB2009"  # with 500 states. Its reference is also doubtful.
 # The references have their integrator's error. For Crauste it is 1.2e-3, by SciPy's LSODA and Radau at tight tolerances.
 _ABSOLUTE, _RELATIVE = 2e-3, 1e-8
 
@@ -49,10 +49,10 @@ def main():
     for (version, verdict), count in counts.items():
         print(f"Cases of {version}: {count} {verdict}")
     wrong = sum(verdict == "wrong" for _, verdict in counts)
-    for name, expected in references(data).items():
+    for name, expected in references(data).drop(TOO_SLOW).items():
         began = time.perf_counter()
         found = benchmark(data, name).negative_log_likelihood()
-        wrong += name != DOUBTFUL and abs(found - expected) > _ABSOLUTE + _RELATIVE * abs(expected)
+        wrong += abs(found - expected) > _ABSOLUTE + _RELATIVE * abs(expected)
         print(
             f"{name}: {found:.4f}, against {expected:.4f}, in {time.perf_counter() - began:.1f} s", flush=True
         )
