@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -41,6 +42,9 @@ _METHODS = ("reduced", "simultaneous")
 _FINISHED = 3  # equally good starts that are tried in turn, if one cannot be finished
 # A smaller difference in deviance can be the error of a start's mesh, and means little in any case.
 _ALIKE = 1.0
+# With data that have no noise, a difference from the integrator that a finer mesh leaves as it is, and that is below
+# this share of the data, is the integrator's own error.
+_OF_INTEGRATOR = 1e-5
 _FOLLOWS = 100  # a simulation whose objective is this many times the NLP's has run away from its solution
 
 
@@ -199,11 +203,13 @@ class EstimationProblem:
         objective = self._objective
         if not at_hand:
             objective.restart(TOLERANCE)
+        error = math.inf
         for turn in range(4):
             local, converged = objective.at(values, target), at_hand and not turn
             if not (converged or deadline.reason):
                 local, converged = minimise(objective, local, near=True, deadline=deadline)
-            verified, error, agrees = verify(objective, local)
+            before, (verified, error, agrees) = error, verify(objective, local)
+            agrees |= before / 2 < error < _OF_INTEGRATOR
             if agrees or deadline.reason:
                 break
             values, target = local.values, local.target

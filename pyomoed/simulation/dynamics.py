@@ -30,7 +30,7 @@ import numpy as np
 from pyomoed.model.dae import AS_WRITTEN, GUARDED, Dae
 from pyomoed.model.symbols import column, symbol_names
 from pyomoed.simulation.batch_function import repeated
-from pyomoed.simulation.implicit_function import ForwardPass, ImplicitFunction, with_full_rows
+from pyomoed.simulation.implicit_function import ForwardPass, ImplicitFunction, dependence, with_full_rows
 from pyomoed.simulation.root_finding import RootFinder
 from pyomoed.simulation.sparse_function import SPARSE_FROM, SparseImplicitFunction
 
@@ -179,6 +179,21 @@ class Dynamics:
         used = set(symbol_names(column(self.dae.measurable[event.trigger] for event in self.dae.events)))
         switches = [self.dae.symbols.sides[i].name() in used for i in self.located]
         return np.array(switches + [False] * len(self.shape.triggers), dtype=bool)
+
+    @cached_property
+    def acting(self) -> np.ndarray:
+        """Which entries of the phase vector can change a state or an algebraic variable. The others change outputs alone."""
+        parts = [
+            self.begin,
+            self.end,
+            self.jump,
+            self.keep,
+            self.rates,
+            self.residuals,
+            self.gaps,
+            self.amounts,
+        ]
+        return np.asarray(dependence(column(parts), self.phase).any(axis=0))
 
     def reading(self, states: np.ndarray) -> np.ndarray:
         """Which conditions have one of these states in their gaps. A state without a rate does not count."""

@@ -44,6 +44,14 @@ def with_full_rows(count: int, mask: np.ndarray) -> np.ndarray:
     return np.vstack([np.ones((count, mask.shape[1]), dtype=bool), mask])
 
 
+def dependence(expression: ca.SX, symbols: ca.SX) -> np.ndarray:
+    """Whether each entry of `expression` holds each of the `symbols`."""
+    found = np.zeros((expression.numel(), symbols.numel()), dtype=bool)
+    if found.size:
+        found[ca.jacobian_sparsity(expression, symbols).get_triplet()] = True
+    return found
+
+
 def tangent(expression: ca.SX, symbols: ca.SX, tangents: ca.SX) -> ca.SX:
     """The derivative of `expression` by `symbols`, times `tangents`.
 

@@ -52,7 +52,7 @@ def simulate(
         Parameter values by name, which override those in the block.
     tolerance : float, optional
         The integrator's relative tolerance, from 1e-13 to 1e-3. The default is 1e-10, and 1e-8 for a model of more
-        than 50 states.
+        than 50 states, or of more than 500 states and sensitivities.
 
     Returns
     -------

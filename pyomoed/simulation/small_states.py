@@ -62,12 +62,16 @@ def state_jacobian(
     """df/dx among some states at one point, while the algebraic variables follow: f_x - f_z inv(g_z) g_x."""
     slopes, count = _equations(dynamics), len(dynamics.dae.states)
     entries = np.nan_to_num(slopes(point[None], widths)[1][0], posinf=0, neginf=0)
-    matrix = csc_array((entries, (slopes.rows, slopes.columns)), shape=slopes.shape)
-    columns = matrix[:, states].toarray()
+    places = np.full(slopes.shape[1], len(states))  # the last column takes the entries that are not wanted
+    places[states] = np.arange(len(states))
+    columns = np.zeros((slopes.shape[0], len(states) + 1))
+    columns[slopes.rows, places[slopes.columns]] = entries
+    columns = columns[:, :-1]
     if count == slopes.shape[0]:
         return columns[states]
     from scipy.sparse.linalg import splu
 
+    matrix = csc_array((entries, (slopes.rows, slopes.columns)), shape=slopes.shape)
     try:
         following = splu(matrix[count:, count:]).solve(columns[count:])
     except RuntimeError:  # the algebraic equations are singular here
@@ -98,6 +102,8 @@ def growing(
     for row in suspect[:: -(1 + len(suspect) // _MOST_ROWS)]:
         states = np.flatnonzero(small[row, :count])
         matrix = state_jacobian(dynamics, points[row], widths, states)
+        if np.linalg.eigvals(matrix).real.max() * elapsed[row] <= 1:
+            continue
         groups, labels = connected_components(csc_array(matrix), connection="strong")
         for group in (np.flatnonzero(labels == label) for label in range(groups)):
             if np.linalg.eigvals(matrix[np.ix_(group, group)]).real.max() * elapsed[row] > 1:

@@ -11,7 +11,7 @@ import numpy as np
 from pyomoed.model.dae import AS_WRITTEN, GUARDED, Dae
 from pyomoed.model.initial import InitialSystem
 from pyomoed.model.symbols import column
-from pyomoed.simulation.implicit_function import ForwardPass, ImplicitFunction
+from pyomoed.simulation.implicit_function import ForwardPass, ImplicitFunction, dependence
 from pyomoed.simulation.root_finding import RootFinder
 from pyomoed.simulation.stepping.settling import Moment
 
@@ -49,6 +49,19 @@ class StartFinder:
     @cached_property
     def _roots(self) -> RootFinder:
         return self._finder(self.equations, "The initial conditions")
+
+    @cached_property
+    def solution_mask(self) -> np.ndarray:
+        """The mask of the initial states, the constants and the algebraics."""
+        equations, solution = self.equations, column([self.equations.solution])
+        is_implicit = dependence(solution, equations.unknowns).any(axis=1)
+        return dependence(solution, equations.given) @ self.mask | np.outer(is_implicit, self._moving_roots())
+
+    def _moving_roots(self) -> np.ndarray:
+        """The directions in which the solution of the equations can move."""
+        return np.asarray(
+            (dependence(self.equations.residuals, self.equations.given) @ self.mask).any(axis=0)
+        )
 
     def solve(self, jets: np.ndarray, near: Start | None = None) -> Start:
         """For one row of jets of the given values. `near` is the solution of a nearby problem."""

@@ -83,6 +83,13 @@ class SteadyStateFinder(StartFinder):
     def _settling(self) -> Settling:
         return Settling(self.dae, self.equations)
 
+    def _moving_roots(self) -> np.ndarray:
+        own = super()._moving_roots()
+        if self._origin is None:
+            return own
+        # The states at which the run begins set the conserved totals.
+        return np.asarray(own | self._origin.solution_mask[: len(self.dae.states)].any(axis=0))
+
     def solve(self, jets: np.ndarray, near: Start | None = None) -> Start:
         if near is not None and near.moment is not None:
             guess = near.found.solution[0, 0]

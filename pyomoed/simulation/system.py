@@ -16,11 +16,14 @@ from pyomoed.model.symbols import column
 from pyomoed.simulation.batch_function import repeated
 from pyomoed.simulation.dynamics import OutputFunction, mask_key
 from pyomoed.simulation.events.features import Features
-from pyomoed.simulation.implicit_function import ForwardPass, with_full_rows
+from pyomoed.simulation.implicit_function import ForwardPass, dependence, with_full_rows
 from pyomoed.simulation.layout import ExperimentLayout, Timeline
 from pyomoed.simulation.start_finder import Start, StartFinder
 from pyomoed.simulation.steady_state import SteadyStateFinder
 from pyomoed.simulation.typical_sizes import TypicalSizes
+
+# A system is large with more than so many states and sensitivities, in at least so many directions.
+_LARGE, _MANY_DIRECTIONS = 500, 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +55,9 @@ class System:
 
     With `moving_times`, the times at which outputs are read can have tangents too. `sharp_widths` holds widths of 0,
     for where no solver has made an error.
+
+    The solvers carry tangents only in the `acting` directions, which can move a state or an algebraic variable. The
+    others, such as the gain of a sensor or the size of a noise, change outputs alone.
     """
 
     def __init__(
@@ -65,27 +71,22 @@ class System:
         self._fixed_numbers = np.zeros((1 + self.directions, layout.count + len(self.dae.constants)))
         self._fixed_numbers[0, : layout.count] = layout.fixed
         self.mask = layout.phase_mask(directions)
-        initial_mask = self.mask.copy()
-        if self.dynamics.conditions:  # a crossing moves with all that the states move with
-            self.mask[: self.dynamics.jumps.stop] = moving_times = True
-        self.time_mask = np.full((1, self.directions), moving_times)
-        variables = len(self.dae.states) + len(self.dae.algebraics)
-        self.point_mask = np.vstack([self.time_mask, with_full_rows(variables, self.mask)])
         self._given_slots = np.array(layout.given_slots, dtype=int)
         given_mask = layout.depends[layout.given_slots][:, directions]
         self._slot_count = len(self.mask) - len(self.dae.constants)  # of a phase vector, before the constants
         self._output_functions: dict[tuple[str, ...], OutputFunction] = {}
         self.sharp_widths = np.zeros(self.dae.symbols.widths.numel())
-        key = (
-            "initial",
-            tuple(layout.given),
-            str(layout.steady),
-            mask_key(initial_mask),
-            mask_key(given_mask),
-        )
-        self._initial = self.dynamics.cached(
-            key, lambda: self._start_finder(np.vstack([initial_mask[: self._slot_count], given_mask]))
-        )
+        initial_mask = np.vstack([self.mask[: self._slot_count], given_mask])
+        key = "initial", tuple(layout.given), str(layout.steady), mask_key(initial_mask)
+        self._initial = self.dynamics.cached(key, lambda: self._start_finder(initial_mask))
+        states, solved = len(self.dae.states), self._initial.solution_mask
+        self.mask[self._slot_count :] = solved[states : states + len(self.dae.constants)]
+        self.acting = self.mask[self.dynamics.acting].any(axis=0) | solved[:states].any(axis=0)
+        if self.dynamics.conditions:  # a crossing moves with all that the states move with
+            self.mask[: self.dynamics.jumps.stop] = moving_times = True
+        self.time_mask = np.full((1, self.directions), moving_times)
+        variables = states + len(self.dae.algebraics)
+        self.point_mask = np.vstack([self.time_mask, with_full_rows(variables, self.mask)])
 
     def _start_finder(self, mask: np.ndarray) -> StartFinder:
         """Its given values are the numbers in `initial_slots`, and `mask` is theirs."""
@@ -144,13 +145,28 @@ class System:
         phases = numbers.take(timeline.table, axis=1).swapaxes(0, 1).copy()
         return InitialState(slot_pass, start, numbers, timeline, phases, states, algebraics[0])
 
-    def typical_sizes(self, start: InitialState) -> TypicalSizes:
+    def typical_sizes(self, start: InitialState, *, lenient: bool = False) -> TypicalSizes:
         along = self.seeds @ start.slot_pass.jets[0, 0]
-        return TypicalSizes(self.dynamics, start.phases[:, 0], start.variables, along)
+        return TypicalSizes(self.dynamics, start.phases, start.variables, along, lenient=lenient)
 
     @cached_property
     def without_tangents(self) -> System:
         return System(self.layout, slice(0, 0))
+
+    @property
+    def is_large(self) -> bool:
+        """Whether the sensitivities cost so much that a run without them should first find the variables' sizes."""
+        acting = int(self.acting.sum())
+        return acting >= _MANY_DIRECTIONS and len(self.dae.states) * (1 + acting) > _LARGE
+
+    def moving(self, names: Sequence[str]) -> np.ndarray:
+        """The directions in which any of these outputs can move."""
+        dynamics, outputs = self.dynamics, [self.dae.measurable[name] for name in names]
+        read = dynamics.cached(
+            ("read", *names),
+            lambda: dependence(dynamics.in_phase(column(outputs), as_written=1), dynamics.phase).any(axis=0),
+        )
+        return np.asarray(self.acting | self.mask[read].any(axis=0))
 
     @property
     def needs_scouting(self) -> bool:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import casadi as ca
 import numpy as np
 
-from pyomoed.simulation.batch_function import BatchFunction
+from pyomoed.simulation.batch_function import BatchFunction, repeated
 from pyomoed.simulation.dynamics import Dynamics
 from pyomoed.simulation.implicit_function import NEAR_ZERO, jacobian
 
@@ -19,6 +19,9 @@ _OF_ALGEBRAICS = 0.01  # the share of their response that counts, since it can b
 _LEAST_RESPONSE = 1e-9  # below this multiple, a finer tolerance would only resolve rounding error
 # A size that shrinks by this factor had made the tolerance too wide, and calls for a new solution.
 _SHRUNK = 0.03
+# For lenient sizes: the same factor for a response, and the share of the gross response below which none is resolved.
+_SHRUNK_FAR, _OF_GROSS = 2e-3, 0.05
+_PHASES = 8  # at most so many are looked at for the gross response
 
 
 def _is_real(sizes: np.ndarray) -> np.ndarray:
@@ -33,6 +36,12 @@ def _range_function(dynamics: Dynamics) -> BatchFunction:
     spans = ca.SX.sym("span", moving.numel())
     ranges = ca.densify(ca.mtimes(ca.fabs(jacobian(parts, moving)), spans))
     return BatchFunction(ca.Function("ranges", [dynamics.point, spans], [ranges]))
+
+
+def _forcing_function(dynamics: Dynamics) -> BatchFunction:
+    """(point, widths) -> the absolute slopes of the rates by the phase vector."""
+    slopes = ca.fabs(jacobian(dynamics.guarded(dynamics.rates), dynamics.phase))
+    return BatchFunction(ca.Function("forcing", [dynamics.point, dynamics.dae.symbols.widths], [slopes]))
 
 
 def row_sizes(dynamics: Dynamics, point: np.ndarray, widths: np.ndarray, sizes: np.ndarray) -> np.ndarray:
@@ -56,12 +65,24 @@ class TypicalSizes:
     `variables[i]` is the size of state or algebraic variable i, about its largest absolute value. `response[j]` is about
     the largest |dx_i/dp_j| / variables[i] among the states, so that a sensitivity has the size variables[i] response[j].
 
-    `phases` holds the values of the planned phases' vectors, `first` those of the variables at the start, and `along`
+    `phases` holds the jets of the planned phases' vectors, `first` the values of the variables at the start, and `along`
     those of the parameters p.
+
+    The rate constant of a fast equilibrium has large terms in the equations and almost no effect, since those terms
+    cancel. Its sensitivities are then mostly the states' own error, and resolving them takes ever more steps. So if the
+    sizes are `lenient`, no response falls far below the *gross response*, which the terms would give if none cancelled.
     """
 
-    def __init__(self, dynamics: Dynamics, phases: np.ndarray, first: np.ndarray, along: np.ndarray) -> None:
-        dae, self._dynamics, self._phases = dynamics.dae, dynamics, phases
+    def __init__(
+        self,
+        dynamics: Dynamics,
+        phases: np.ndarray,
+        first: np.ndarray,
+        along: np.ndarray,
+        *,
+        lenient: bool = False,
+    ) -> None:
+        dae, self._dynamics, self._phases, self._is_lenient = dynamics.dae, dynamics, phases, lenient
         hints = dynamics.cached(
             "size hints", lambda: np.array([dae.size_hint(n) for n in dae.states + dae.algebraics])
         )
@@ -69,18 +90,15 @@ class TypicalSizes:
         self._is_guessed = ~_is_real(first)
         self.variables = np.where(self._is_guessed, hints, first)
         self.response = 1 / np.where(along > 0, along, 1.0)
-        self._least_response, self._most_response = (
-            _LEAST_RESPONSE * self.response,
-            _MOST_RESPONSE * self.response,
-        )
+        self._first_response = self.response
         self._least, self.measured_response = np.zeros(len(first)), np.zeros(len(along))
 
     def widths(self, layer: float, margin: float) -> np.ndarray:
         """The model's widths: the share `layer` of the range of each gap, and the share `margin` of that of each base."""
-        dynamics, dae, phase = self._dynamics, self._dynamics.dae, self._phases[0]
+        dynamics, dae, phase = self._dynamics, self._dynamics.dae, self._phases[0, 0]
         if not dae.symbols.widths.numel():
             return np.zeros(0)
-        duration = self._phases[-1, 1] - phase[0]
+        duration = self._phases[-1, 0, 1] - phase[0]
         point = np.concatenate([[phase[0] + duration / np.pi], self.variables, phase])
         spans = np.append(NEAR_ZERO * duration, self.variables)
         ranges = dynamics.cached("ranges", lambda: _range_function(dynamics))(1, point, spans)[0][0]
@@ -114,10 +132,10 @@ class TypicalSizes:
         self.variables = np.where(beyond, np.abs(values), self.variables)
         return bool(beyond.any())
 
-    def update(self, largest: np.ndarray) -> bool:
+    def update(self, largest: np.ndarray, *, values_only: bool = False) -> bool:
         """Learn from the largest absolute values in a jet of the variables, which may lack its tangents.
 
-        Returns whether the old sizes were too far off to be trusted.
+        Returns whether the old sizes were too far off to be trusted. With `values_only`, the responses do not count.
         """
         states = len(self._dynamics.dae.states)
         old, old_response = self.variables, self.response
@@ -127,18 +145,31 @@ class TypicalSizes:
         self.variables[states:] = np.maximum(self.variables[states:], 0.1 * old[states:])
         if len(largest) > 1:
             sizes = np.maximum(self.variables[:states], 1e-9 * self.variables[:states].max(initial=0.0))
+            first = self._first_response
             response = np.minimum(
-                (largest[1:, :states] / sizes).max(axis=1, initial=0.0), self._most_response
+                (largest[1:, :states] / sizes).max(axis=1, initial=0.0), _MOST_RESPONSE * first
             )
             self.measured_response = response
             # A parameter may act on algebraic variables alone, and their sensitivities need a size too.
             algebraic = (largest[1:, states:] / self.variables[states:]).max(axis=1, initial=0.0)
-            response = np.maximum(
-                response, _OF_ALGEBRAICS * np.minimum(algebraic, self._most_response / _MOST_RESPONSE)
-            )
-            self.response = np.where(
-                response > 0,
-                np.maximum(response, np.maximum(1e-3 * self.response, self._least_response)),
-                self.response,
-            )
-        return bool((self.variables < _SHRUNK * old).any() or (self.response < _SHRUNK * old_response).any())
+            response = np.maximum(response, _OF_ALGEBRAICS * np.minimum(algebraic, first))
+            least = np.maximum(1e-3 * self.response, _LEAST_RESPONSE * first)
+            if self._is_lenient and ((response > 0) & (response < _OF_GROSS * first)).any():
+                least = np.maximum(least, _OF_GROSS * np.minimum(self._gross_response(sizes), first))
+            self.response = np.where(response > 0, np.maximum(response, least), self.response)
+        shrunk = 0.0 if values_only else _SHRUNK_FAR if self._is_lenient else _SHRUNK
+        return bool((self.variables < _SHRUNK * old).any() or (self.response < shrunk * old_response).any())
+
+    def _gross_response(self, sizes: np.ndarray) -> np.ndarray:
+        """The rates' slopes by each parameter, times the length of a phase, where the variables are in no balance."""
+        dynamics, phases = self._dynamics, self._phases[:: 1 + len(self._phases) // _PHASES]
+        forcing, count = dynamics.cached("forcing", lambda: _forcing_function(dynamics)), len(phases)
+        variables = self.variables * np.random.default_rng(0).uniform(0.3, 1, len(self.variables))
+        begin, end = phases[:, 0, :2].T
+        points = np.column_stack([(begin + end) / 2, repeated(variables, count), phases[:, 0]])
+        (slopes,) = forcing(count, points, repeated(self.widths(NEAR_ZERO, NEAR_ZERO), count))
+        rows, columns = dynamics.cached(
+            "forced", lambda: np.array(forcing.function.sparsity_out(0).get_triplet(), dtype=int)
+        )
+        shares = np.nan_to_num(slopes, posinf=0) * (end - begin)[:, None] / sizes[rows]
+        return np.asarray((np.abs(phases[:, 1:, columns]) * shares[:, None]).max(axis=(0, 2), initial=0.0))

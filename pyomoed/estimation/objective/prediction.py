@@ -84,7 +84,8 @@ def _curvature(row: Callable[[np.ndarray, int], np.ndarray], count: int) -> Call
 class DynamicPredictor:
     """Predicts a dynamic experiment: by collocation when called, and by the adaptive integrator in `verified`.
 
-    `effort` is the size of the last mesh in units of a usual one, and at least 1.
+    `effort` is the size of the last mesh in units of a usual one, and at least 1. Both solvers leave out the
+    parameters that cannot move any of its values, such as those of the other datasets' sensors.
     """
 
     effort = 1.0
@@ -92,12 +93,15 @@ class DynamicPredictor:
     def __init__(
         self, parameterised: ParameterisedModel, observations: Observations, accuracy: Accuracy
     ) -> None:
-        self.system = parameterised.system(parameterised.layout(observations.experiment))
+        self.system = system = parameterised.system(layout := parameterised.layout(observations.experiment))
+        moving = system.moving([name for names in layout.quantities for name in names])
+        self._moving = np.flatnonzero(moving)
+        self._solved = system if moving.all() else System(layout, self._moving)
         self.restart(accuracy)
 
     def restart(self, accuracy: Accuracy) -> None:
         """Forget the mesh, so that what follows does not depend on what went before."""
-        self.collocation = Collocation(self.system, accuracy)
+        self.collocation = Collocation(self._solved, accuracy, lenient=True)
 
     def copied(self) -> DynamicPredictor:
         """A copy that goes on from this predictor's mesh without changing it."""
@@ -114,14 +118,18 @@ class DynamicPredictor:
 
         def row_of_hessian(weights: np.ndarray, j: int) -> np.ndarray:
             seeds = np.zeros((*jets.shape, 1))
-            seeds[:, 1 + j, 0] = weights
+            seeds[:, 1:, 0] = np.outer(weights, self._moving == j)
             return sampled.pull_back(np.split(seeds, np.cumsum([len(part) for part in sampled.jets])[:-1]))
 
-        return Predicted(jets[:, 0], jets[:, 1:], _curvature(row_of_hessian, len(arguments)))
+        return self._predicted(jets, _curvature(row_of_hessian, len(arguments)))
 
     def verified(self, arguments: np.ndarray) -> Predicted:
-        jets = _integrated(self.system, arguments)
-        return Predicted(jets[:, 0], jets[:, 1:])
+        return self._predicted(_integrated(self._solved, arguments))
+
+    def _predicted(self, jets: np.ndarray, curvature: Callable | None = None) -> Predicted:
+        slopes = np.zeros((len(jets), self.system.directions))
+        slopes[:, self._moving] = jets[:, 1:]
+        return Predicted(jets[:, 0], slopes, curvature)
 
 
 def _integrated(system: System, arguments: np.ndarray) -> np.ndarray:

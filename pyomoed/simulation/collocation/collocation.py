@@ -7,6 +7,7 @@ new mesh. An optimiser therefore cannot gain by moving a sharp front into a coar
 
 from __future__ import annotations
 
+import contextlib
 import operator
 from dataclasses import dataclass
 
@@ -20,7 +21,6 @@ from pyomoed.simulation.collocation.marching import Carried, Marcher
 from pyomoed.simulation.collocation.radau import DEEPEST, Element
 from pyomoed.simulation.collocation.switched_trajectory import Piece
 from pyomoed.simulation.collocation.trajectory import Mesh, Trajectory
-from pyomoed.simulation.dynamics import mask_key
 from pyomoed.simulation.implicit_function import NEAR_ZERO
 from pyomoed.simulation.integration.integration import Integration
 from pyomoed.simulation.layout import Timeline
@@ -31,6 +31,7 @@ from pyomoed.simulation.typical_sizes import TypicalSizes
 _MOST_ELEMENTS = 20_000  # a solution that needs more is taken to blow up
 _DEEP = 1e-7  # of its size: below this, the rounding errors of the other states would show in a delicate one
 _ROUGH_LOOK = 6  # new meshes of phases, after which a rough solution's sizes are looked at again
+_SIZING = 1e-5  # the tolerance of an integration that only finds the sizes
 _UNEVEN = 1e6  # the ratio of two sizes at which the equations need scaling
 _ABSENT = 1e-14  # of the largest state: one that starts at 0 and stays below this is rounding error
 
@@ -78,15 +79,19 @@ class Accuracy:
 class Collocation:
     """Solves one experiment again and again at changing arguments, each time starting from the last solution.
 
-    Without `check_tangents`, the errors of the sensitivities have no say in the mesh.
+    Without `check_tangents`, the errors of the sensitivities have no say in the mesh. A `lenient` one serves a search
+    that needs accurate values, and sensitivities only to steer by. It has lenient `TypicalSizes`, and what it learns of
+    the sensitivities' sizes counts from the next call.
     """
 
-    def __init__(self, system: System, accuracy: Accuracy, *, check_tangents: bool = True) -> None:
+    def __init__(
+        self, system: System, accuracy: Accuracy, *, check_tangents: bool = True, lenient: bool = False
+    ) -> None:
+        self._is_lenient = lenient
         self.system, self.accuracy, self._check_tangents = system, accuracy, check_tangents
         self.sizes: TypicalSizes | None = None
         self.widths = system.sharp_widths
         self.remeshings, self._element_limit = 0, _MOST_ELEMENTS
-        self._mask_key = mask_key(system.mask)
         self._last: Trajectory | None = None
         self._initial_state: InitialState | None = None
         self._mesh: Mesh | None = None
@@ -101,10 +106,9 @@ class Collocation:
 
     @property
     def element(self) -> Element:
-        system, order, deep, is_uneven = self.system, self.accuracy.order, self._deep, self._is_uneven
-        return system.dynamics.cached(
-            ("element", self._mask_key, order, deep, is_uneven),
-            lambda: Element(system.dynamics, system.mask, order, dict(deep), is_uneven),
+        system, order = self.system, self.accuracy.order
+        return Element.of(
+            system.dynamics, system.mask, system.acting, order, dict(self._deep), self._is_uneven
         )
 
     def take_over(self, other: Collocation) -> None:
@@ -126,7 +130,7 @@ class Collocation:
         system = self.system
         start = self._initial_state = system.initial_state(arguments, timeline, near=self._initial_state)
         fresh, before = self.sizes is None, self._looked_at
-        sizes = self.sizes or system.typical_sizes(start)
+        sizes = self.sizes or self._first_sizes(start, arguments)
         if fresh:
             self.widths = sizes.widths(self.accuracy.layer, self.accuracy.margin)
             self._mesh, self._changes, self._pieces = self._even_mesh(start), None, []
@@ -150,7 +154,7 @@ class Collocation:
             if not fresh and self.remeshings - before < (_ROUGH_LOOK if self.accuracy.is_rough else 1):
                 break  # the solution is much the same as when its sizes were last looked at
             self._looked_at = self.remeshings
-            if stale := sizes.update(np.abs(trajectory.nodes()).max(axis=0)):
+            if stale := sizes.update(np.abs(trajectory.nodes()).max(axis=0), values_only=self._is_lenient):
                 self.widths = sizes.widths(self.accuracy.layer, self.accuracy.margin)
             if not (self._find_delicate(trajectory, sizes.variables) or stale):
                 break
@@ -158,6 +162,13 @@ class Collocation:
         self.sizes, self._element_limit = sizes, min(_MOST_ELEMENTS, 500 + 10 * len(trajectory.coefficients))
         trajectory.delicate, trajectory.sizes = self._delicate, sizes.variables
         return trajectory
+
+    def _first_sizes(self, start: InitialState, arguments: np.ndarray) -> TypicalSizes:
+        sizes = self.system.typical_sizes(start, lenient=self._is_lenient)
+        if self._is_lenient and self.system.is_large and not self.accuracy.is_rough:
+            with contextlib.suppress(SimulationError):
+                sizes.variables = Integration(self.system, arguments, _SIZING).scouted_sizes().variables
+        return sizes
 
     def _find_delicate(self, trajectory: Trajectory, sizes: np.ndarray) -> bool:
         """Look for states whose floors have hidden something. Returns whether the solution must be computed again."""

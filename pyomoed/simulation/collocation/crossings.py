@@ -156,7 +156,7 @@ class CrossingSolver:
         marcher, count = self._marcher, len(edges) - 1
         passive = np.column_stack([edges[:-1], edges[1:], repeated(self._widths, count)])
         changes = None if near is None else marcher.changes(near)
-        found = marcher.on_mesh(repeated(vector, count), passive, changes, self._carried)
+        found = marcher.on_mesh(vector, passive, changes, self._carried)
         return Piece(passage, vector, edges, *found)
 
     def _without_length(self, passage: Passage, vector: np.ndarray) -> Piece:

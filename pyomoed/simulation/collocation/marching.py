@@ -11,7 +11,7 @@ from __future__ import annotations
 import math
 import time
 from bisect import bisect_right
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -49,32 +49,41 @@ class Marcher:
         self._call = call = element.forward.call(1)
         carried = len(call.arguments[0]) + len(call.arguments[1])
         self._incoming, self._outgoing = call.given[:carried], call.found[:carried]
-        self._own = call.given[carried : -len(settings)]  # the phase, the passive inputs and Newton's guess
+        self._phase = call.arguments[2]
+        self._own = call.given[
+            carried + len(self._phase) : -len(settings)
+        ]  # the passive inputs and Newton's guess
         self._settings = settings
 
     def _stand_at(self, carried: Carried) -> None:
         states, algebraics, *_, settings = self._call.arguments
         states[:], algebraics[:], settings[:] = carried.states.ravel(), carried.algebraics, self._settings
 
-    def _rows(self, phases: np.ndarray, passive: np.ndarray, changes: np.ndarray | None) -> np.ndarray:
+    def _rows(self, passive: np.ndarray, changes: np.ndarray | None) -> np.ndarray:
         if changes is None:
             changes = np.zeros((len(passive), self.element.states * self.element.order))
-        return np.concatenate([phases.reshape(len(passive), -1), passive, changes], axis=1)
+        return np.concatenate([passive, changes], axis=1)
 
-    def _along(self, rows: np.ndarray, solved: list[np.ndarray], bound: float) -> float:
-        """Add the coefficients of elements to `solved`, until one has an error above `bound`. Returns the worst error."""
+    def _along(
+        self, parts: Iterable[tuple[np.ndarray, np.ndarray]], solved: list[np.ndarray], bound: float
+    ) -> float:
+        """Add the coefficients of elements to `solved`, until one has an error above `bound`. Returns the worst error.
+
+        Each of the `parts` is the jet of a phase, with the `_rows` of its elements.
+        """
         own, incoming, outgoing, run, worst = self._own, self._incoming, self._outgoing, self._call.run, 0.0
         (*_, coefficients, errors), began = self._call.results, time.perf_counter()
-        for row in rows:
-            own[:] = row
-            run()
-            if not (error := errors.item()) <= worst:
-                if not error <= bound:
-                    worst = math.inf
-                    break
-                worst = error
-            incoming[:] = outgoing
-            solved.append(coefficients.copy())
+        for phase, rows in parts:
+            self._phase[:] = phase.ravel()
+            for row in rows:
+                own[:] = row
+                run()
+                if not (error := errors.item()) <= worst:
+                    if not error <= bound:
+                        return math.inf
+                    worst = error
+                incoming[:] = outgoing
+                solved.append(coefficients.copy())
         self.element.forward.count_use(time.perf_counter() - began, self._once_more)
         return worst
 
@@ -82,15 +91,15 @@ class Marcher:
         return self.element.forward.call(1)(1, [self._call.given.copy()])
 
     def on_mesh(
-        self, phases: np.ndarray, passive: np.ndarray, changes: np.ndarray | None, carried: Carried
+        self, phase: np.ndarray, passive: np.ndarray, changes: np.ndarray | None, carried: Carried
     ) -> tuple[np.ndarray, float]:
-        """The coefficients of elements in a row, and their worst error. `changes` are Newton's guesses.
+        """The coefficients of the elements of one phase, and their worst error. `changes` are Newton's guesses.
 
         From an element that cannot be solved at all, the coefficients are NaN.
         """
         self._stand_at(carried)
         solved: list[np.ndarray] = []
-        error = self._along(self._rows(phases, passive, changes), solved, math.inf)
+        error = self._along([(phase, self._rows(passive, changes))], solved, math.inf)
         solved += [np.full_like(self._call.results[2], np.nan)] * (len(passive) - len(solved))
         return np.array(solved), error
 
@@ -103,13 +112,16 @@ class Marcher:
         """
         self._stand_at(carried)
         edges: list = [None] * len(phases) if old is None else list(old.edges)
-        rows = None if old is None else self._rows(phases[old.phase_of], old.passive, changes)
+        rows = None if old is None else self._rows(old.passive, changes)
         solved: list[np.ndarray] = []
         phase = renewed = 0
         while phase < len(phases):
             if old is not None and rows is not None:
                 shift = len(solved) - old.first[phase]
-                if self._along(rows[old.first[phase] :], solved, KEPT_UNTIL) < math.inf:
+                parts = (
+                    (phases[k], rows[old.first[k] : old.first[k + 1]]) for k in range(phase, len(phases))
+                )
+                if self._along(parts, solved, KEPT_UNTIL) < math.inf:
                     break
                 phase, renewed = bisect_right(old.first, len(solved) - shift) - 1, renewed + 1
                 del solved[old.first[phase] + shift :]

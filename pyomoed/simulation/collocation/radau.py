@@ -43,7 +43,7 @@ import numpy as np
 from pyomoed.model.dae import STRAIGHTENED
 from pyomoed.model.symbols import column
 from pyomoed.simulation.batch_function import BatchFunction
-from pyomoed.simulation.dynamics import Dynamics
+from pyomoed.simulation.dynamics import Dynamics, mask_key
 from pyomoed.simulation.events.features import Features
 from pyomoed.simulation.implicit_function import (
     QR_OPTIONS,
@@ -104,17 +104,38 @@ class Element:
     """The functions of one element, which reaches from `lower` to `upper` as shares of its phase.
 
     Its *coefficients* are the states at its beginning, then the states and algebraics at each collocation point.
-    `states`, `variables` and `size` count the states, the states with the algebraics, and the coefficients.
+    `states`, `variables` and `size` count the states, the states with the algebraics, and the coefficients. `mask` and
+    `acting` are those of a `System`.
 
     `deep` gives the rough sizes of the states that get so small that each linear solve must be scaled by their present
     values. Otherwise the rounding errors of the other states would swamp them. For the same reason the equations are
     scaled if the model `is_uneven`, which means that its states differ widely in size.
     """
 
+    @staticmethod
+    def of(
+        dynamics: Dynamics,
+        mask: np.ndarray,
+        acting: np.ndarray,
+        order: int,
+        deep: Mapping[int, float],
+        is_uneven: bool,
+    ) -> Element:
+        """The one instance for these arguments."""
+        key = "element", mask_key(mask), acting.tobytes(), order, tuple(deep.items()), is_uneven
+        return dynamics.cached(key, lambda: Element(dynamics, mask, acting, order, deep, is_uneven))
+
     def __init__(
-        self, dynamics: Dynamics, mask: np.ndarray, order: int, deep: Mapping[int, float], is_uneven: bool
+        self,
+        dynamics: Dynamics,
+        mask: np.ndarray,
+        acting: np.ndarray,
+        order: int,
+        deep: Mapping[int, float],
+        is_uneven: bool,
     ) -> None:
         self._dynamics, self._mask, self.order, self._deep = dynamics, mask, order, deep
+        self._acting, self._is_uneven = acting, is_uneven
         dae = dynamics.dae
         self.states, self.variables = len(dae.states), len(dae.states) + len(dae.algebraics)
         self._nodes, slopes, self._error_constant = _tableau(order)
@@ -229,6 +250,30 @@ class Element:
         (states' jet, algebraics, coefficients' jet, error). The first two pass from element to element. The settings
         are the variables' sizes, the states' floors, the responses and the tolerance.
         """
+        return BatchFunction(self._solver if self._acting.all() else self._solver_of_acting())
+
+    def _solver_of_acting(self) -> ca.Function:
+        """As `_solver`, without any work in the directions that move no state."""
+        acting, columns = self._acting, 1 + len(self._acting)
+        own = self._mask[:, acting], acting[acting], self.order, self._deep, self._is_uneven
+        narrow = Element.of(self._dynamics, *own)._solver
+        kept, before = np.flatnonzero(np.append(True, acting)).tolist(), self.variables + self.states
+        _, algebraics, _, passive, change, _ = narrow.mx_in()
+        states, phase = ca.MX.sym("x", self.states, columns), ca.MX.sym("phase", len(self._mask), columns)
+        settings = ca.MX.sym("settings", before + columns)
+        kept_settings = settings[
+            [*range(before), *(before + np.flatnonzero(np.append(acting, True))).tolist()]
+        ]
+        found = narrow.call(
+            [states[:, kept], algebraics, phase[:, kept], passive, change, kept_settings], True, False
+        )
+        for i in (0, 2):
+            jet, found[i] = found[i], ca.MX.zeros(found[i].size1(), columns)
+            found[i][:, kept] = jet
+        return ca.Function("element", [states, algebraics, phase, passive, change, settings], found)
+
+    @cached_property
+    def _solver(self) -> ca.Function:
         function, count, columns = self.function, self.states, 1 + self.function.directions
         settings = ca.SX.sym("settings", self.variables + count + columns)
         states, phase = ca.SX.sym("x", count, columns), ca.SX.sym("phase", len(self._mask), columns)
@@ -251,7 +296,7 @@ class Element:
         jet, start, scale = before(*given)
         coefficients, found, step = function.forward.call([jet, given[3], start, scale], True, False)
         *carried, error = after(jet, given[3], found, given[5], step)
-        return BatchFunction(ca.Function("element", given, [*carried, coefficients, error]))
+        return ca.Function("element", given, [*carried, coefficients, error])
 
     @cached_property
     def reverse(self) -> ReversePass:

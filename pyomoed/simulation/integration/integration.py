@@ -3,7 +3,8 @@
 This is the reference against which collocation results are checked. So it takes nothing from them: it finds the
 crossings on its own solution, and keeps small states accurate by its own means.
 
-If the model has conditions or narrow features, a `Scout` runs first and says where to restart. Within a phase, a
+If the model has conditions or narrow features, a `Scout` runs first and says where to restart. It also finds the
+variables' sizes for a large system. Within a phase, a
 `Stepper` integrates the states x and their sensitivities S = dx/dp. At an event, the states jump to R(x). If the
 event's time t depends on the parameters p, the rates f make the sensitivities jump as well (Galan, Feehery and Barton,
 1999). For the crossing of a gap c, the implicit function theorem gives that dependence:
@@ -35,7 +36,8 @@ from pyomoed.simulation.system import System
 from pyomoed.simulation.typical_sizes import ROUNDING, TypicalSizes
 
 TOLERANCE = 1e-10  # relative, and well below the errors of the collocation that it checks
-_MANY_STATES = 50  # above this, the default tolerance is a hundred times wider
+_MANY_STATES = 50  # above this, or in a large system, the default tolerance is a hundred times wider
+_AMPLE = 1e-8  # a tolerance that leaves enough digits even where the sensitivities' sizes are far too large
 _LAYER = 1e-7  # of its range: the width in which a gap slides, and how far a base may be below 0
 _CANCELLED = 100  # times the tolerance: a sum this small against its terms is 0
 _LARGE = 500  # variables with their sensitivities, above which an integrator is costly to set up
@@ -59,32 +61,37 @@ class Integration:
             raise ExperimentError(f"tolerance must lie between 1e-13 and 1e-3, not {tolerance}.")
         self.system, self._dynamics, self._states = system, system.dynamics, len(system.dae.states)
         self.initial_state = system.initial_state(arguments)
-        self.sizes = system.typical_sizes(self.initial_state)
-        self._tolerance = tolerance or (TOLERANCE if self._states <= _MANY_STATES else 100 * TOLERANCE)
+        self._tolerance = tolerance or TOLERANCE * (
+            100 if self._states > _MANY_STATES or system.is_large else 1
+        )
+        self.sizes = system.typical_sizes(self.initial_state, lenient=self._tolerance <= _AMPLE)
         self._layer = max(_LAYER, 10 * self._tolerance)
         self.widths = self.sizes.widths(self._layer, self._layer)
         self._depth = np.ones(len(self.sizes.variables))
         self._sizes_known = False
         # Most runs meet none of the features that their equations could have, so the first goes without the scout.
         self._is_hopeful = (
-            system.needs_scouting and self._dynamics.is_autonomous and not self._dynamics.conditions
+            system.needs_scouting
+            and self._dynamics.is_autonomous
+            and not (self._dynamics.conditions or system.is_large)
         )
         self._kept = np.zeros(0, dtype=complex), np.zeros(0)
 
-    def _new_stepper(self, mask: np.ndarray) -> Stepper:
-        return Stepper(self._dynamics, mask, self.sizes, self.widths, self._depth, self._tolerance)
+    def _new_stepper(self, directions: slice) -> Stepper:
+        mask, acting = self.system.mask[:, directions], self.system.acting[directions]
+        return Stepper(self._dynamics, mask, acting, self.sizes, self.widths, self._depth, self._tolerance)
 
     @cached_property
     def _stepper(self) -> Stepper:
-        return self._new_stepper(self.system.mask)
+        return self._new_stepper(slice(None))
 
     @cached_property
     def _course(self) -> tuple[Timeline, list[Leg] | None]:
         """The timeline with its passages, and the scout's findings if the model needs them."""
         system, start = self.system, self.initial_state
-        if self._is_hopeful or not system.needs_scouting:
+        if self._is_hopeful or not (system.needs_scouting or system.is_large):
             return start.timeline, None
-        stepper = self._new_stepper(system.mask[:, :0])
+        stepper = self._new_stepper(slice(0))
         for _ in range(_PASSES):
             stepper.forget()
             self.widths[:] = self.sizes.widths(self._layer, self._layer)

@@ -117,11 +117,12 @@ class Settling:
             SAME_BEFORE if event.rules.starts_true else FALSE_BEFORE for event in events
         ]
         variables = first[self._places]
-        sizes = TypicalSizes(dynamics, vector[None], variables, np.zeros(0))
+        sizes = TypicalSizes(dynamics, vector[None, None], variables, np.zeros(0))
         widths, limit = sizes.widths(_LAYER, _LAYER), _RUNAWAY * sizes.variables[:count]
         stepper = Stepper(
             dynamics,
             np.zeros((len(vector), 0), dtype=bool),
+            np.zeros(0, dtype=bool),
             sizes,
             widths,
             np.ones(len(variables)),

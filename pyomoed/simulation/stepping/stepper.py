@@ -58,7 +58,7 @@ class SmallValues(NamedTuple):
 
 
 class Stepper:
-    """Integrates the equations of `dynamics` with tangents in the directions of `mask`.
+    """Integrates the equations of `dynamics` with tangents in those directions of `mask` that are `acting`.
 
     It reads `sizes` and `widths` anew for each call. `depth` multiplies the sizes, for variables that need a finer
     absolute tolerance. `largest` and `small_values` gather what it has seen since `forget`. `met_features` becomes
@@ -69,6 +69,7 @@ class Stepper:
         self,
         dynamics: Dynamics,
         mask: np.ndarray,
+        acting: np.ndarray,
         sizes: TypicalSizes,
         widths: np.ndarray,
         depth: np.ndarray,
@@ -76,7 +77,8 @@ class Stepper:
     ) -> None:
         self.dynamics, self.sizes, self.widths, self._depth = dynamics, sizes, widths, depth
         self._states, self._directions = len(dynamics.dae.states), mask.shape[1]
-        self._sundials = SundialsIntegrator.of(dynamics, mask)
+        self._acting, self._rows = acting, np.append(True, acting)  # of a jet
+        self._sundials = SundialsIntegrator.of(dynamics, mask[:, acting])
         self._signs = Signs.of(dynamics)
         self._features, self._settings = (
             Features.of(dynamics),
@@ -98,7 +100,16 @@ class Stepper:
 
     def rates(self, time: float, variables: np.ndarray, phase: np.ndarray) -> np.ndarray:
         """The values of the states' rates, from the jets of the variables and of the phase vector."""
+        return self._rates(time, variables[self._rows], phase[self._rows])
+
+    def _rates(self, time: float, variables: np.ndarray, phase: np.ndarray) -> np.ndarray:
         return self._sundials.rates(1, np.array([time]), variables, phase, self.widths)[0][0, : self._states]
+
+    def _in_all_directions(self, paths: list[np.ndarray]) -> np.ndarray:
+        path = np.concatenate(paths)
+        found = np.zeros((len(path), len(self._rows), path.shape[2]))
+        found[:, self._rows] = path
+        return found
 
     def run(
         self,
@@ -115,9 +126,10 @@ class Stepper:
         If `paced`, no step is longer than a cell. The second result says by which shares the alarm of `sundials` has
         rung, for margins below -`allowed`.
         """
+        self.largest = np.maximum(self.largest, np.abs(first))
+        phase, first = phase[self._rows], first[self._rows]
         count, plain = self._states, np.zeros(self._states, dtype=bool)
         paths, alarms, done, left = [np.zeros((0, *first.shape))], [np.zeros(0, dtype=bool)], 0.0, shares
-        self.largest = np.maximum(self.largest, np.abs(first))
         while len(left):
             interval = begin + done * length, (1 - done) * length
             scaling, keeps = self._scaling(phase, first, interval, plain)
@@ -156,9 +168,9 @@ class Stepper:
                 alarms.append(rung[:reached][is_asked])
                 first, done, left = path[-1], done + own[reached - 1] * (1 - done), left[len(paths[-1]) :]
             if stalled is not None:
-                stalled.path, stalled.alarms = np.concatenate(paths), np.concatenate(alarms)
+                stalled.path, stalled.alarms = self._in_all_directions(paths), np.concatenate(alarms)
                 raise stalled
-        return np.concatenate(paths), np.concatenate(alarms)
+        return self._in_all_directions(paths), np.concatenate(alarms)
 
     def _scaling(
         self, phase: np.ndarray, first: np.ndarray, interval: tuple[float, float], plain: np.ndarray
@@ -180,15 +192,16 @@ class Stepper:
             # A very small state is about to emerge too if one that emerges feeds it.
             soon = first.copy()
             soon[0, :count][emerging] = _HEALTHY * sizes[:count][emerging]
-            is_fed = np.abs(self.rates(interval[0], soon, phase) - rates) * interval[1] > _EMERGING * states
+            is_fed = np.abs(self._rates(interval[0], soon, phase) - rates) * interval[1] > _EMERGING * states
             self.transformed &= ~(deep & is_fed)
-        return Scaling(sizes, self.sizes.response[: self._directions], self.transformed, absent), keeps
+        response = self.sizes.response[: self._directions][self._acting]
+        return Scaling(sizes, response, self.transformed, absent), keeps
 
     def _note(
         self, times: np.ndarray, path: np.ndarray, phase: np.ndarray, scaling: Scaling, asked: np.ndarray
     ) -> None:
-        magnitudes, before = np.abs(path), self.largest[0]
-        self.largest = np.maximum(self.largest, magnitudes.max(axis=0))
+        magnitudes, before = np.abs(path), self.largest[0].copy()
+        self.largest[self._rows] = np.maximum(self.largest[self._rows], magnitudes.max(axis=0))
         small = magnitudes[:, 0] < SMALL * np.abs(scaling.sizes)
         small[:, : self._states] &= ~scaling.transformed
         if small.any():
@@ -224,16 +237,19 @@ class Stepper:
                 self._settings = self._settings._replace(tolerance=tolerance, steps=_RETRY_STEPS)
                 return None
             plain |= low
-            return None if low.any() else self._failure(begin, jet[0, :count], self.rates(begin, jet, phase))
+            return None if low.any() else self._failure(begin, jet[0, :count], self._rates(begin, jet, phase))
         for _ in range(_ZOOMS):
             begin, length = begin + len(path) * length / CELLS, length / CELLS
             jet = path[-1] if len(path) else jet
             path, _ = self._sundials(phase, jet, (begin, length), GRID, self.widths, scaling, _ROUGH)
             if len(path) == CELLS:
                 break
-        states, rates = jet[0, :count], np.array([self.rates(t, jet, phase) for t in (begin, begin + length)])
+        states, rates = (
+            jet[0, :count],
+            np.array([self._rates(t, jet, phase) for t in (begin, begin + length)]),
+        )
         if not (low := scaling.transformed & (np.abs(states) < knees)).any():
-            self.largest = np.maximum(self.largest, np.abs(jet))
+            self.largest[self._rows] = np.maximum(self.largest[self._rows], np.abs(jet))
             return self._failure(begin, states, rates[0])
         speed = np.nan_to_num(np.abs(rates).max(axis=0) / (np.abs(states) + 1e-200), nan=0.0)
         fastest = int(np.argmax(np.where(low, speed, -1)))
