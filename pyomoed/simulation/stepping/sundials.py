@@ -52,6 +52,7 @@ _EXPLICIT_UP_TO = 1000  # operations in the rates of a model that is first tried
 _EXPLICIT_TOLERANCE = 10  # times that of SUNDIALS, which still leaves the smaller error
 # CasADi does not advance by less than 1e-9 of its own time, so an interval is stretched to this length.
 _SPAN = 2.0**40
+_TRACE = 1e-25  # a scaled slope that changes less in the whole interval is of no use to Newton's method
 
 
 class Settings(NamedTuple):
@@ -88,6 +89,11 @@ def _transform(y: ca.SX, transformed: ca.SX) -> tuple[ca.SX, ca.SX, ca.SX]:
     rest = 1 / (1 + growth)
     low = KNEE * ca.log1p(growth), growth * rest, rest * (1 / KNEE)
     return ca.if_else(is_low, low[0], y), ca.if_else(is_low, low[1], 1), is_low * low[2]
+
+
+def _without_traces(matrix: ca.SX) -> ca.SX:
+    """A Jacobian with 0 for its negligible entries. CasADi's QR gives NaN where the square of an entry is subnormal."""
+    return matrix * (ca.fabs(matrix) > _TRACE / _SPAN)
 
 
 def _wrong_sides(dynamics: Dynamics, point: ca.SX, allowed: ca.SX) -> ca.SX:
@@ -149,12 +155,11 @@ class SundialsIntegrator:
             return ca.Function(name, arguments | results, list(arguments), list(results))
 
         if states * columns > _COUPLED_UP_TO and not dae.algebraics:
-            matrix = ca.diagcat(
-                *[jacobian(rates[:, 0], y[:, 0])] * columns, ca.SX(self._alarms, self._alarms)
-            )
+            block = _without_traces(jacobian(rates[:, 0], y[:, 0]))
+            matrix = ca.diagcat(*[block] * columns, ca.SX(self._alarms, self._alarms))
         else:
             rows = ca.vertcat(ca.vec(rates), ca.SX(self._alarms, 1), ca.vec(residuals))
-            matrix = jacobian(rows, ca.vertcat(x, ca.vec(z)))
+            matrix = _without_traces(jacobian(rows, ca.vertcat(x, ca.vec(z))))
         ode, alg = slice(0, x.numel()), slice(x.numel(), matrix.size1())
         blocks = {"ode_x": (ode, ode), "alg_x": (alg, ode), "ode_z": (ode, alg), "alg_z": (alg, alg)}
         self._problem = function("dae", outputs | {"quad": ca.SX(0, 1), "zero": ca.SX(0, 1)})
