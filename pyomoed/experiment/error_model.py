@@ -170,11 +170,14 @@ def _formula(part: Term) -> tuple[list[str], ca.Function]:
 
 def part_of_noise(part: Term, jets: Mapping[str, np.ndarray]) -> np.ndarray:
     """The jets of a part that is an expression, from those of the quantities in it. A jet is a row: value, slopes."""
-    names, function = _formula(part)
-    shape = next(iter(jets.values())).shape
-    own = np.reshape([jets[name] for name in names], (len(names), *shape))
-    found = np.broadcast_to(np.array(function(own[:, :, 0])), (1 + len(names), shape[0]))
-    result = np.column_stack([found[0], np.einsum("qs,qsd->sd", found[1:], own[:, :, 1:])])
+    if part.name is not None:
+        result = jets[part.name]
+    else:
+        names, function = _formula(part)
+        shape = next(iter(jets.values())).shape
+        own = np.reshape([jets[name] for name in names], (len(names), *shape))
+        found = np.broadcast_to(np.array(function(own[:, :, 0])), (1 + len(names), shape[0]))
+        result = np.column_stack([found[0], np.einsum("qs,qsd->sd", found[1:], own[:, :, 1:])])
     if not np.isfinite(result).all():
         raise SimulationError(f"The noise {part} or its derivative is not finite.")
     return result

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from pyomoed.estimation.methods.one_start import StartResult, solve_from
+from pyomoed.estimation.methods.screening import can_be_screened, screen_from
 from pyomoed.estimation.objective.objective import FitObjective
 from pyomoed.estimation.objective.parameters import Unknowns
 from pyomoed.solvers.control import Deadline, progress_bar
@@ -63,6 +64,13 @@ def _is_settled(results: list[StartResult]) -> bool:
     return found[0].trusted or sum(other.converged and is_as_good(other, found[0]) for other in found) > 1
 
 
+def _one_of_several(objective: FitObjective, task: tuple[np.ndarray, Deadline, int, int]) -> StartResult:
+    values, deadline, number, starts = task
+    if number and can_be_screened(objective):
+        return screen_from(objective, (values, deadline))
+    return solve_from(objective, (values, deadline, starts > 1))
+
+
 def search(
     objective: FitObjective,
     starts: int | None,
@@ -87,7 +95,9 @@ def search(
                     break
         return results
     with workers(objective, executor) as pool, progress_bar(progress, starts, "start") as bar:
-        for result in pool.map(solve_from, [(values, deadline, starts > 1) for values in points]):
+        for result in pool.map(
+            _one_of_several, [(values, deadline, i, starts) for i, values in enumerate(points)]
+        ):
             results.append(result)
             bar.update()
             if deadline.reason:

@@ -24,6 +24,7 @@ from pyomoed.estimation.methods.reduced import minimise
 from pyomoed.estimation.objective.objective import TOLERANCE, FitObjective, Linearisation, NotPositive, Target
 from pyomoed.solvers.control import Deadline
 
+FAILURES = PyomoedError, np.linalg.LinAlgError, ArithmeticError  # that end one start, and not the search
 _REGULAR = 1e-7  # a smaller singular value of the scaled sensitivities leaves a parameter undetermined
 _EXACT = 1e-10  # residuals this small, relative to the data, cannot be beaten by another start
 # A search that needs more evaluations has wandered. Updating the weights may take as many again.
@@ -62,7 +63,7 @@ class StartResult(NamedTuple):
         return "converged" if self.converged else "not converged"
 
 
-class _LimitedEffort(Deadline):
+class LimitedEffort(Deadline):
     """The deadline of the whole search, which also ends this start once it has had its share of the effort."""
 
     def __init__(self, whole: Deadline, objective: FitObjective) -> None:
@@ -85,11 +86,11 @@ def solve_from(objective: FitObjective, task: tuple[np.ndarray, Deadline, bool])
         objective.restart(TOLERANCE)
         searched = objective.evaluations
         if is_limited:
-            deadline = _LimitedEffort(deadline, objective)
+            deadline = LimitedEffort(deadline, objective)
         local, converged, deviance = _no_worse_than_start(objective, values, deadline)
         doubtful = _is_doubtful(objective, local)
         trusted = _is_trusted(objective, local, objective.evaluations - searched)
-    except (PyomoedError, np.linalg.LinAlgError, ArithmeticError) as error:
+    except FAILURES as error:
         return StartResult(values, evaluations=objective.evaluations - before, failure=str(error))
     count, flat = objective.evaluations - before, not influence(local)[1].any()
     return StartResult(
@@ -132,7 +133,7 @@ def _first_point(objective: FitObjective, values: np.ndarray, deadline: Deadline
         return objective.at(values, target)
     except NotPositive:
         tangent = objective.at(values, replace(target, linearised=True))
-        box = _holding(objective, values, only_in_noise(tangent))
+        box = holding(objective, values, only_in_noise(tangent))
         return objective.at(_roughly(objective, tangent, box, deadline).values, target)
 
 
@@ -143,9 +144,9 @@ def _with_plausible_noise(objective: FitObjective, first: Linearisation, deadlin
     local, of_noise = objective.weighted_at(first.values, first.predicted), only_in_noise(first)
     if _PLAUSIBLE[0] <= np.mean(local.residuals**2) <= _PLAUSIBLE[1]:
         return local
-    local = _roughly(objective, first, _holding(objective, first.values, of_noise), deadline)
+    local = _roughly(objective, first, holding(objective, first.values, of_noise), deadline)
     local = objective.weighted_at(local.values, local.predicted)
-    return _roughly(objective, local, _holding(objective, local.values, ~of_noise), deadline)
+    return _roughly(objective, local, holding(objective, local.values, ~of_noise), deadline)
 
 
 def only_in_noise(local: Linearisation) -> np.ndarray:
@@ -156,7 +157,8 @@ def only_in_noise(local: Linearisation) -> np.ndarray:
     return np.asarray(sizes[:, :, 1:].any(axis=(0, 1)) & ~local.predicted.slopes.any(axis=0))
 
 
-def _holding(objective: FitObjective, values: np.ndarray, held: np.ndarray) -> Box:
+def holding(objective: FitObjective, values: np.ndarray, held: np.ndarray) -> Box:
+    """The bounds, with the `held` unknowns fixed at their values."""
     return np.where(held, values, objective.unknowns.lower), np.where(held, values, objective.unknowns.upper)
 
 

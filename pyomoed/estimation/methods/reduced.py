@@ -214,7 +214,7 @@ class _Descent:
             if converged:
                 return local, True
         if is_plain and objective.unknowns.logarithmic.any():
-            local = explored(objective, local, self.box, self.deadline)
+            local = explored(objective, local, self.box, self.deadline)[0]
             self.damping, self.first_step = _AFTER_EXPLORING, False
         for run in range(_RUNS_WITH_JUMPS if objective.has_jumps else _RUNS):
             # A valley that curves in the parameters is often straight in their logarithms, so the two take turns.

@@ -132,6 +132,13 @@ class FittedNoise:
         deviations = self.errors(sizes).deviations(np.maximum(np.abs(data), _FIRST_LEVEL * self._largest))
         return np.where(deviations > 0, deviations, 1.0)
 
+    def guessed(self, data: np.ndarray, deviations: np.ndarray, sizes: np.ndarray | None) -> np.ndarray:
+        """The `deviations`, with a share of the size of its output's data for each one that has unknowns."""
+        assert sizes is not None
+        squares = np.bincount(self._codes, data**2) / np.bincount(self._codes)
+        guesses = _FIRST_SHARE * np.where(self.stated.logarithmic, 1.0, np.sqrt(squares)[self._codes])
+        return np.where(sizes[:, :, 1:].any(axis=(1, 2)) & (guesses > 0), guesses, deviations)
+
     def first_factors(self, data: np.ndarray, deviations: np.ndarray) -> np.ndarray:
         factors, sizes = np.ones(len(data)), np.where(self.stated.logarithmic, 1.0, data) / deviations
         for rows in self.groups.values():

@@ -101,7 +101,9 @@ class DynamicPredictor:
 
     def restart(self, accuracy: Accuracy) -> None:
         """Forget the mesh, so that what follows does not depend on what went before."""
-        self.collocation = Collocation(self._solved, accuracy, lenient=True)
+        self.collocation = Collocation(
+            self._solved, accuracy, check_tangents=not accuracy.is_rough, lenient=True
+        )
 
     def copied(self) -> DynamicPredictor:
         """A copy that goes on from this predictor's mesh without changing it."""

@@ -29,6 +29,7 @@ from pyomoed.simulation.system import InitialState, System
 from pyomoed.simulation.typical_sizes import TypicalSizes
 
 _MOST_ELEMENTS = 20_000  # a solution that needs more is taken to blow up
+_FEWEST_ELEMENTS, _FEWEST_IF_ROUGH = 40, 8  # see `Marcher`
 _DEEP = 1e-7  # of its size: below this, the rounding errors of the other states would show in a delicate one
 _ROUGH_LOOK = 6  # new meshes of phases, after which a rough solution's sizes are looked at again
 _SIZING = 1e-5  # the tolerance of an integration that only finds the sizes
@@ -228,7 +229,10 @@ class Collocation:
             self._sources = sources
         if self.system.dynamics.conditions:
             self.widths = self.widths.copy()  # a layer may be narrowed, and earlier trajectories keep theirs
-        marcher = Marcher(self.system, self.element, self.widths, self._settings, self._element_limit)
+        fewest = _FEWEST_IF_ROUGH if self._is_lenient and self.accuracy.is_rough else _FEWEST_ELEMENTS
+        marcher = Marcher(
+            self.system, self.element, self.widths, self._settings, (fewest, self._element_limit)
+        )
         if not self.system.dynamics.conditions:
             return self._solve_planned(marcher, start)
         floors = self._settings[len(sizes.variables) :][: len(self._delicate)]

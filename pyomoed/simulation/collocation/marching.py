@@ -24,7 +24,6 @@ from pyomoed.simulation.typical_sizes import ROUNDING
 
 KEPT_UNTIL = 6.0  # a mesh is made with errors below 1, and kept until one is this large
 _FIRST_ELEMENT = 0.05  # of the duration. It is tried first in a short phase, and a quarter in a long one.
-_FEWEST_ELEMENTS = 40  # where the time itself is in the equations, since an element looks at it in few places
 
 
 class Carried(NamedTuple):
@@ -35,7 +34,9 @@ class Carried(NamedTuple):
 
 
 class Marcher:
-    """Solves elements with these `widths`, and with the `settings` of `Element.forward`. `limit` bounds their number.
+    """Solves elements with these `widths`, and with the `settings` of `Element.forward`. `counts` bounds their number.
+
+    The lower bound holds where the time itself is in the equations, since an element looks at it in few places.
 
     Each element is one call of that function, which works in its own arrays. The marcher *stands* where those hold the
     states that the next element begins with. This costs about a microsecond an element, and none is solved in vain
@@ -43,9 +44,15 @@ class Marcher:
     """
 
     def __init__(
-        self, system: System, element: Element, widths: np.ndarray, settings: np.ndarray, limit: int
+        self,
+        system: System,
+        element: Element,
+        widths: np.ndarray,
+        settings: np.ndarray,
+        counts: tuple[int, int],
     ) -> None:
-        self.system, self.element, self.widths, self._limit = system, element, widths, limit
+        self.system, self.element, self.widths = system, element, widths
+        self._fewest, self._limit = counts
         self._call = call = element.forward.call(1)
         carried = len(call.arguments[0]) + len(call.arguments[1])
         self._incoming, self._outgoing = call.given[:carried], call.found[:carried]
@@ -154,7 +161,7 @@ class Marcher:
         step = 1.0 if not length else first if old is None else 2 * float(old[1])
         longest = 1.0
         if length and not system.dynamics.is_autonomous:
-            longest = system.layout.longest / _FEWEST_ELEMENTS / length
+            longest = system.layout.longest / self._fewest / length
         lower, power = 0.0, -1 / (element.order + 1)
         while lower < 1:
             left, step = 1 - lower, min(step, longest)
