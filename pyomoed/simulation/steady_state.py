@@ -17,6 +17,7 @@ susceptibles of an epidemic do, its values are known but not their derivatives.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import cached_property
 from typing import NamedTuple
 
@@ -78,6 +79,8 @@ class SteadyStateFinder(StartFinder):
         )
         self._count = len(equations.names)
         self._with_totals: dict[_Totals, tuple[RootFinder, ca.Function]] = {}
+        # What the last run to rest depended on, and where it ended.
+        self._last_run: tuple[bytes, Moment] | None = None
 
     @cached_property
     def _settling(self) -> Settling:
@@ -94,9 +97,7 @@ class SteadyStateFinder(StartFinder):
         if near is not None and near.moment is not None:
             guess = near.found.solution[0, 0]
             found = near.roots.newton(jets, near.found.passive, guess[None])
-            point = near.moment.point.copy()
-            point[len(point) - jets.shape[2] :] = jets[0, 0]
-            moment = near.moment._replace(unknowns=guess[: self._count], point=point)
+            moment = near.moment.with_given(jets[0, 0])._replace(unknowns=guess[: self._count])
             if near.roots.accepted(found)[0] and self._holds(found, moment, _NEARBY) is None:
                 return Start(found, near.roots, moment)
         if self._origin is not None:
@@ -118,7 +119,9 @@ class SteadyStateFinder(StartFinder):
     def _settled(self, jets: np.ndarray, origin: ForwardPass | None) -> Start:
         first = self._roots.guess if origin is None else origin.output[0, 0]
         cause = "the model comes to rest nowhere"
-        for moment in self._settling.moments(jets[0, 0], first):
+        key = np.append(jets[0, 0, self._settling.reads], first[: self._count]).tobytes()
+        for moment in self._moments(key, jets[0, 0], first):
+            run = key, moment
             solved = self._root_near(jets, moment, origin)
             if solved is None and (snapped := self._without_vanished(moment)) is not None:
                 solved = self._root_near(jets, moment := snapped, origin)
@@ -139,10 +142,17 @@ class SteadyStateFinder(StartFinder):
                         "The model nears its steady state more slowly than any exponential, so that state has no "
                         "sensitivities. Give its values in Experiment(initial=...)."
                     )
+                self._last_run = run
                 return start
             if (cause := fault or cause) == _UNDAMPED:
                 break
         raise refusal(f"{cause}.")
+
+    def _moments(self, key: bytes, given: np.ndarray, first: np.ndarray) -> Iterator[Moment]:
+        """Experiments often begin from the same steady state, so the end of the last run is tried if it is theirs."""
+        if self._last_run is not None and self._last_run[0] == key:
+            yield self._last_run[1].with_given(given)
+        yield from self._settling.moments(given, first)
 
     def _root_near(
         self, jets: np.ndarray, moment: Moment, origin: ForwardPass | None

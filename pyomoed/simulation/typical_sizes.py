@@ -10,7 +10,7 @@ from pyomoed.simulation.dynamics import Dynamics
 from pyomoed.simulation.implicit_function import NEAR_ZERO, jacobian
 
 ROUNDING = 1e-13  # a few hundred machine epsilons: the relative error that a linear solve can leave
-_REMNANT = 1e-20  # a share of the largest variable that is too small to be a real quantity in other units
+REMNANT = 1e-20  # a share of the largest variable that is too small to be a real quantity in other units
 _NOISY = 1e-5  # after a failure, no variable is resolved as if it were smaller than this share of the largest
 # A trace of something can change by any multiple of itself, which says nothing of the other states. So the response
 # is held to this multiple of 1 / parameter.
@@ -26,7 +26,7 @@ _PHASES = 8  # at most so many are looked at for the gross response
 
 def _is_real(sizes: np.ndarray) -> np.ndarray:
     """Which sizes are more than what rounding leaves of a zero, such as a biomass absent from a steady state."""
-    return sizes > _REMNANT * sizes.max(initial=0.0)
+    return sizes > REMNANT * sizes.max(initial=0.0)
 
 
 def _range_function(dynamics: Dynamics) -> BatchFunction:

@@ -64,11 +64,12 @@ def _is_settled(results: list[StartResult]) -> bool:
     return found[0].trusted or sum(other.converged and is_as_good(other, found[0]) for other in found) > 1
 
 
-def _one_of_several(objective: FitObjective, task: tuple[np.ndarray, Deadline, int, int]) -> StartResult:
-    values, deadline, number, starts = task
-    if number and can_be_screened(objective):
-        return screen_from(objective, (values, deadline))
-    return solve_from(objective, (values, deadline, starts > 1))
+def _solved(objective: FitObjective, task: tuple[np.ndarray, Deadline, bool, bool]) -> StartResult:
+    """The task holds the start, the deadline, whether the start is a random one, and whether there are others."""
+    values, deadline, is_random, is_limited = task
+    if is_random and can_be_screened(objective):
+        return screen_from(objective, values, deadline)
+    return solve_from(objective, values, deadline, is_limited)
 
 
 def search(
@@ -85,18 +86,18 @@ def search(
     points = _starting_points(objective.unknowns, _RESCUES if starts is None else starts - 1, seed, reach)
     if starts is None:
         for values in points:
-            results.append(solve_from(objective, (values, deadline, bool(results))))
+            results.append(_solved(objective, (values, deadline, bool(results), bool(results))))
             if deadline.reason or _is_settled(results):
                 return results
         if not ranked(results):
             for values in _starting_points(objective.unknowns, _FAR_RESCUES, seed + 1, reach**2)[1:]:
-                results.append(solve_from(objective, (values, deadline, True)))
+                results.append(_solved(objective, (values, deadline, True, True)))
                 if deadline.reason or ranked(results):
                     break
         return results
     with workers(objective, executor) as pool, progress_bar(progress, starts, "start") as bar:
         for result in pool.map(
-            _one_of_several, [(values, deadline, i, starts) for i, values in enumerate(points)]
+            _solved, [(values, deadline, i > 0, starts > 1) for i, values in enumerate(points)]
         ):
             results.append(result)
             bar.update()

@@ -77,9 +77,11 @@ class LimitedEffort(Deadline):
         return self._whole.reason or ("effort" if self._objective.effort > self._most else None)
 
 
-def solve_from(objective: FitObjective, task: tuple[np.ndarray, Deadline, bool]) -> StartResult:
+def solve_from(
+    objective: FitObjective, values: np.ndarray, deadline: Deadline, is_limited: bool
+) -> StartResult:
     """Search from these values, perhaps with a limited effort. Whatever goes wrong costs this start alone."""
-    (values, deadline, is_limited), before = task, objective.evaluations
+    before = objective.evaluations
     try:
         if objective.has_jumps:
             values = by_growing_window(objective, values, deadline)
@@ -88,7 +90,7 @@ def solve_from(objective: FitObjective, task: tuple[np.ndarray, Deadline, bool])
         if is_limited:
             deadline = LimitedEffort(deadline, objective)
         local, converged, deviance = _no_worse_than_start(objective, values, deadline)
-        doubtful = _is_doubtful(objective, local)
+        doubtful = is_doubtful(objective, local)
         trusted = _is_trusted(objective, local, objective.evaluations - searched)
     except FAILURES as error:
         return StartResult(values, evaluations=objective.evaluations - before, failure=str(error))
@@ -168,7 +170,8 @@ def _roughly(objective: FitObjective, local: Linearisation, box: Box, deadline: 
     return minimise(objective, local, box=box, reweight=False, precision=_ROUGHLY, deadline=deadline)[0]
 
 
-def _is_doubtful(objective: FitObjective, local: Linearisation) -> bool:
+def is_doubtful(objective: FitObjective, local: Linearisation) -> bool:
+    """See `StartResult.doubtful`."""
     misfit = float(np.linalg.norm(local.residuals[~local.target.censored]))
     is_known = not objective.groups and not objective.unknowns.of_noise.any()
     if misfit > _FAR_OFF * local.data_size and not (

@@ -16,7 +16,14 @@ import numpy as np
 
 from pyomoed.errors import SimulationError
 from pyomoed.estimation.methods.gauss_newton import influence
-from pyomoed.estimation.methods.one_start import FAILURES, LimitedEffort, StartResult, holding, only_in_noise
+from pyomoed.estimation.methods.one_start import (
+    FAILURES,
+    LimitedEffort,
+    StartResult,
+    holding,
+    is_doubtful,
+    only_in_noise,
+)
 from pyomoed.estimation.methods.trust_region import ENOUGH, explored
 from pyomoed.estimation.objective.objective import TOLERANCE, FitObjective, Linearisation, NotPositive
 from pyomoed.solvers.control import Deadline
@@ -38,10 +45,9 @@ def can_be_screened(objective: FitObjective) -> bool:
     return bool(is_plain and objective.unknowns.logarithmic.any())
 
 
-def screen_from(objective: FitObjective, task: tuple[np.ndarray, Deadline]) -> StartResult:
+def screen_from(objective: FitObjective, values: np.ndarray, deadline: Deadline) -> StartResult:
     """Search from these values, with a limited effort. Whatever goes wrong costs this start alone."""
-    values, deadline, before = task[0], LimitedEffort(task[1], objective), objective.evaluations
-    rough = None
+    deadline, before, rough = LimitedEffort(deadline, objective), objective.evaluations, None
     try:
         objective.restart(_ROUGH)
         with contextlib.suppress(SimulationError):
@@ -54,10 +60,13 @@ def screen_from(objective: FitObjective, task: tuple[np.ndarray, Deadline]) -> S
         )
         local, converged = _descended(objective, first, deadline)
         deviance, flat = objective.deviance(local), not influence(local)[1].any()
+        doubtful = flat or is_doubtful(objective, local)
     except FAILURES as error:
         return StartResult(values, evaluations=objective.evaluations - before, failure=str(error))
     count = objective.evaluations - before
-    return StartResult(local.values, local.target, deviance, converged, evaluations=count, flat=flat)
+    return StartResult(
+        local.values, local.target, deviance, converged, evaluations=count, doubtful=doubtful, flat=flat
+    )
 
 
 def _prepared(objective: FitObjective, values: np.ndarray, deadline: Deadline) -> Linearisation:

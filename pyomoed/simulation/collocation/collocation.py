@@ -100,7 +100,7 @@ class Collocation:
         self._pieces: list[Piece] = []  # in place of those two, for a model with conditions
         self._delicate = np.zeros(len(system.dae.states), dtype=bool)
         self._deep: tuple[tuple[int, float], ...] = ()
-        self._is_uneven, self._looked_at = False, 0
+        self._is_uneven, self._follows_small, self._looked_at = False, True, 0
         # The element's settings, and the arrays that they were made from. Those are replaced, and never changed.
         self._settings = np.zeros(0)
         self._sources: tuple[np.ndarray, ...] = (self._settings,)
@@ -149,6 +149,9 @@ class Collocation:
                     # The size of a variable that starts at 0 was a guess, and a layer may be far too wide or too thin.
                     sizes = Integration(system, arguments).scouted_sizes()
                     self.widths = sizes.widths(self.accuracy.layer, self.accuracy.margin)
+                elif self._is_lenient and self.accuracy.is_rough and self._delicate.any():
+                    # A search that starts far off can be guided without the states that vanish there.
+                    self._delicate, self._deep, self._follows_small = np.zeros_like(self._delicate), (), False
                 elif not (attempt or fresh) or not sizes.enlarge_small():
                     raise
                 trajectory = self._solve_elements(start, sizes)
@@ -157,7 +160,7 @@ class Collocation:
             self._looked_at = self.remeshings
             if stale := sizes.update(np.abs(trajectory.nodes()).max(axis=0), values_only=self._is_lenient):
                 self.widths = sizes.widths(self.accuracy.layer, self.accuracy.margin)
-            if not (self._find_delicate(trajectory, sizes.variables) or stale):
+            if not ((self._follows_small and self._find_delicate(trajectory, sizes.variables)) or stale):
                 break
         # A trial point that needs a mesh out of all proportion to the last one is running away.
         self.sizes, self._element_limit = sizes, min(_MOST_ELEMENTS, 500 + 10 * len(trajectory.coefficients))

@@ -19,10 +19,11 @@ from pyomoed.model.initial import InitialSystem
 from pyomoed.model.structure import eliminate
 from pyomoed.model.symbols import column, symbol_names
 from pyomoed.simulation.dynamics import FALSE_BEFORE, SAME_BEFORE, Dynamics, event_structure
+from pyomoed.simulation.implicit_function import dependence
 from pyomoed.simulation.small_states import growing, state_jacobian
 from pyomoed.simulation.stepping.scout import Scout
 from pyomoed.simulation.stepping.stepper import Stepper
-from pyomoed.simulation.typical_sizes import TypicalSizes
+from pyomoed.simulation.typical_sizes import REMNANT, TypicalSizes
 
 # The run only has to end in the right basin; Newton's method gives the digits.
 _TOLERANCE, _LAYER = (1e-8, 1e-7)
@@ -46,11 +47,16 @@ class Moment(NamedTuple):
     ripple: np.ndarray  # the tiny swing that is left of each state's oscillation
     has_jumped: bool  # whether an event of the model has fired on the way
 
+    def with_given(self, given: np.ndarray) -> Moment:
+        """The same, with other given values in its point."""
+        return self._replace(point=np.append(self.point[: len(self.point) - len(given)], given))
+
 
 class Settling:
     """The `equations` of a steady start as a model of their own, `dynamics`.
 
-    Its states are those that must come to rest, and its parameters are the `given` values.
+    Its states are those that must come to rest, and its parameters are the `given` values. A run depends only on
+    those that it `reads`.
     """
 
     def __init__(self, dae: Dae, equations: InitialSystem) -> None:
@@ -94,6 +100,9 @@ class Settling:
             compiled={},
         )
         self.dynamics = dynamics = Dynamics.of(own, event_structure(own))
+        self.reads = dependence(column([equations.residuals, equations.switching]), equations.given).any(
+            axis=0
+        )
         self._places = [names.index(name) for name in (*states, *algebraics)]
         self._unknowns = ca.Function(
             "unknowns", [dynamics.point, dae.symbols.widths], [dynamics.at_point(solved)]
@@ -151,7 +160,7 @@ class Settling:
                 point = trace[-1].copy()
                 point[dynamics.variables.stop :][dynamics.sides] = passages[-1].sides
                 unknowns = self._unknowns(point, widths).full().ravel()
-                yield Moment(
+                moment = Moment(
                     unknowns,
                     point,
                     widths.copy(),
@@ -160,6 +169,11 @@ class Settling:
                     ripple,
                     has_jumped,
                 )
+                yield moment
+                # A state so far below the others is mostly a remnant of 0, but the end of a long chain can be real.
+                least = REMNANT * largest[0].max()
+                if (is_tiny := (variables[:count] != 0) & (largest[0, :count] <= least)).any():
+                    yield moment._replace(sizes=np.where(is_tiny, least, moment.sizes))
             if self._is_poised(stepper, path, vector):
                 raise refusal(
                     "the model goes to an unstable steady state, and rounding would decide where it ends."
