@@ -109,6 +109,7 @@ class Dynamics:
             symbol(" between", int(dae.uses_clock)),
             symbol(" passed", len(self._timed)),
         )
+        self.timing = ca.vertcat(self._clock, self._passed)  # which switches in time have passed
         levels, amounts = symbol(" level", len(shape.triggers)), symbol(" amount", len(shape.triggered))
         self.located = self._located()
         self.conditions = len(self.located) + len(shape.triggers)

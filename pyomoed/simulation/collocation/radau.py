@@ -295,8 +295,27 @@ class Element:
         given = matrix_symbols(arguments)
         jet, start, scale = before(*given)
         coefficients, found, step = function.forward.call([jet, given[3], start, scale], True, False)
+        if self._deep:
+            found = self._without_remnants(jet, given[3], found)
+            coefficients = ca.vertcat(coefficients[:count, :], found)
         *carried, error = after(jet, given[3], found, given[5], step)
         return ca.Function("element", given, [*carried, coefficients, error])
+
+    @cached_property
+    def _without_remnants(self) -> ca.Function:
+        """(input jet, passive, unknowns' jet) -> that jet, in which a deep state that is 0 and has no source stays 0.
+
+        The rounding errors of the other states would otherwise be taken for a trace of it, and be followed.
+        """
+        function, deep, stages = self.function, list(self._deep), ca.SX(self._stages)
+        at_zero = self._dynamics.rates_at_zero(deep)
+        sources = sum(
+            ca.fabs(at_zero(*self._arguments(c, stages[:, j]))) for j, c in enumerate(self._nodes[1:])
+        )
+        for i, state in enumerate(deep):
+            stages[state, :] *= ca.fabs(self._first[state]) + sources[i] > 0
+        cleaned = ca.horzcat(ca.vec(stages), function.unknown_tangents)
+        return ca.Function("cleaned", [function.jet, function.passive, function.unknown_jet], [cleaned])
 
     @cached_property
     def reverse(self) -> ReversePass:

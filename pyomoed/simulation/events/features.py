@@ -12,7 +12,7 @@ then encloses the parts that can change suddenly, and these rules limit a step:
 - A condition's gap, or the difference within a min, max or abs, is monotonic in a step in which it may be 0.
 - Two kinks of one driver do not lie in the same step.
 
-Most kinetics have no such parts, and then cost nothing.
+A term that a switch in time has turned off does not count. Most kinetics have no such parts, and then cost nothing.
 """
 
 from __future__ import annotations
@@ -26,11 +26,12 @@ import casadi as ca
 import numpy as np
 
 from pyomoed.model.dae import UNGUARDED
-from pyomoed.model.symbols import column
+from pyomoed.model.symbols import column, symbol_names
 from pyomoed.model.tape import Tape
 from pyomoed.simulation.batch_function import BatchFunction, repeated
 from pyomoed.simulation.dynamics import Dynamics
 from pyomoed.simulation.events.intervals import Interval, applied, enclosures
+from pyomoed.simulation.events.zeros import UNKNOWN, constant, in_effect
 
 # The half-width of the band in which each kind of function changes, and how much of it one step may cover.
 _BANDS = {"angle": (ca.inf, 2.0), "sigmoid": (3.0, 2.0), "exponent": (16.0, 4.0), "ratio": (5.0, 5.0)}
@@ -154,6 +155,12 @@ class Features:
         if rules:
             arithmetic: dict[Any, Callable] = {code: partial(applied, code) for code in tape.operations}
             self._whole = tape.values(arithmetic, ca.SX, ca.vertsplit(moving), ca.vertsplit(known))
+            self._in_effect = None
+            if timing := set(symbol_names(dynamics.timing)):
+                own = [
+                    constant(entry) if entry.name() in timing else UNKNOWN for entry in ca.vertsplit(known)
+                ]
+                self._in_effect = in_effect(tape, [UNKNOWN] * moving.numel(), own)
             by_driver = defaultdict(list)
             for rule in rules:
                 by_driver[rule.driver].append(rule)
@@ -220,7 +227,7 @@ class Features:
         ranges = enclosures([*parts, *slopes], driver, (ca.fmin(first, last), ca.fmax(first, last)))
         before, after = (ca.vertsplit(ca.substitute(column(parts), driver, end)) for end in (first, last))
         coarseness, passed, earliest, latest = ca.SX(0), ca.SX(0), ca.SX(1), ca.SX(0)
-        for (kind, *_), (lower, upper), slope, a, b in zip(
+        for (kind, _, steps), (lower, upper), slope, a, b in zip(
             rules, ranges, ranges[len(rules) :], before, after
         ):
             own = ca.SX(0)
@@ -238,6 +245,8 @@ class Features:
                 own = _BROKEN * ca.logic_and(ca.logic_and(lower < 0, upper > 0), ca.logic_not(monotonic))
             if kind in ("kink", "pair"):
                 passed = ca.logic_or(passed, a * b < 0)
+            if self._in_effect is not None:
+                own = ca.if_else(sum(self._in_effect[step] for step in steps), own, 0)
             coarseness = ca.fmax(coarseness, own)
         coarseness = ca.fmax(coarseness, _BROKEN * (latest - earliest > 1e-6))
         resolvable = ca.fabs(last - first) > _UNRESOLVABLE * ca.fabs(first)

@@ -10,8 +10,7 @@ linear solves.
 
 from __future__ import annotations
 
-from functools import cached_property, partial
-from typing import Any, NamedTuple
+from functools import cached_property
 
 import casadi as ca
 import numpy as np
@@ -21,46 +20,10 @@ from pyomoed.model.symbols import column
 from pyomoed.model.tape import Tape
 from pyomoed.simulation.batch_function import BatchFunction, repeated
 from pyomoed.simulation.dynamics import Dynamics
-from pyomoed.simulation.events.intervals import applied
+from pyomoed.simulation.events.zeros import UNKNOWN, Known, constant, zeros
 
 _ALMOST_ZERO = 1e-100  # of a state's size
 _NO_RATE = 1e-70  # a rate that is proportional to such a state is below this, and its square root is not
-_ZERO_WITH_EITHER = (ca.OP_MUL, ca.OP_IF_ELSE_ZERO)
-_ZERO_WITH_ALL = (ca.OP_ADD, ca.OP_SUB, ca.OP_FMIN, ca.OP_FMAX)
-_ZERO_WITH_FIRST = (
-    ca.OP_DIV,
-    ca.OP_NEG,
-    ca.OP_TWICE,
-    ca.OP_SQ,
-    ca.OP_SQRT,
-    ca.OP_POW,
-    ca.OP_CONSTPOW,
-    ca.OP_FABS,
-    ca.OP_SIN,
-    ca.OP_TANH,
-)
-
-
-class _Known(NamedTuple):
-    """Whether an expression is sure to be 0 throughout a phase, and its value if that cannot change."""
-
-    is_zero: ca.SX
-    value: ca.SX | None = None
-
-
-def _constant(value: Any) -> _Known:
-    return _Known(ca.eq(ca.SX(value), 0), ca.SX(value))
-
-
-def _operation(code: Any, *operands: _Known) -> _Known:
-    if all(operand.value is not None for operand in operands):
-        return _constant(applied(code, *(operand.value for operand in operands)))
-    first, last = operands[0].is_zero, operands[-1].is_zero
-    if code in _ZERO_WITH_EITHER:
-        return _Known(ca.logic_or(first, last))
-    if code in _ZERO_WITH_ALL:
-        return _Known(ca.logic_and(first, last))
-    return _Known(first if code in _ZERO_WITH_FIRST else ca.SX(0))
 
 
 class Signs:
@@ -120,13 +83,15 @@ class Signs:
         others = ca.vertcat(symbols.time, symbols.algebraics)
         tape = Tape([symbols.states, others, known], [dynamics.guarded(dynamics.rates, UNGUARDED)])
         leaves = (
-            [*map(_Known, ca.vertsplit(zero))],
-            [_Known(ca.SX(0))] * others.numel(),
-            [*map(_constant, ca.vertsplit(known))],
+            [*map(Known, ca.vertsplit(zero))],
+            [UNKNOWN] * others.numel(),
+            [*map(constant, ca.vertsplit(known))],
         )
-        (found,) = tape.run({code: partial(_operation, code) for code in tape.operations}, _constant, *leaves)
+        found = zeros(tape, *leaves)
         arguments = [zero, dynamics.phase, symbols.widths]
-        return BatchFunction(ca.Function("zero_rates", arguments, [column(rate.is_zero for rate in found)]))
+        return BatchFunction(
+            ca.Function("zero_rates", arguments, [column(found[step] for step in tape.results[0])])
+        )
 
     def absent(self, zero: np.ndarray, phase: np.ndarray, widths: np.ndarray) -> np.ndarray:
         """The largest absent set among the states marked `zero`, given the jet of the phase vector."""

@@ -20,6 +20,7 @@ from pyomoed.errors import SimulationError
 from pyomoed.simulation.batch_function import repeated, union
 from pyomoed.simulation.dynamics import Dynamics
 from pyomoed.simulation.events.features import Features
+from pyomoed.simulation.implicit_function import NEAR_ZERO
 from pyomoed.simulation.stepping.signs import Signs
 from pyomoed.simulation.stepping.sundials import CELLS, KNEE, Scaling, Settings, SundialsIntegrator
 from pyomoed.simulation.typical_sizes import TypicalSizes
@@ -93,6 +94,7 @@ class Stepper:
         self.largest = np.zeros((1 + self._directions, len(self._depth)))
         self.small_values: list[SmallValues] = []
         self.met_features = False
+        self._was_plain = np.zeros(self._states, dtype=bool)  # in the last call
 
     @property
     def scales(self) -> np.ndarray:
@@ -187,13 +189,25 @@ class Stepper:
         keeps &= ~(self._signed | absent)
         is_steady = np.abs(rates) * interval[1] * has_source < _EMERGING * states
         self.transformed = keeps & ~plain & (is_steady | (states > _HEALTHY * np.abs(sizes[:count])))
+        error = self._settings.tolerance * NEAR_ZERO * sizes[:count]
+        self.transformed &= ~(
+            self._was_plain & has_source & (states < np.abs(error))
+        )  # their values are mere error
         emerging = keeps & ~self.transformed & (rates != 0)
-        if emerging.any() and (deep := self.transformed & (states < SMALL * np.abs(sizes[:count]))).any():
-            # A very small state is about to emerge too if one that emerges feeds it.
+        # A very small state gains nothing from its logarithm if it is fed by one that emerges, or that is mere error.
+        while (deep := self.transformed & (states < SMALL * np.abs(sizes[:count]))).any():
+            unresolved = ~self.transformed & (states > 0) & (states < np.abs(error))
+            if not (emerging | unresolved).any():
+                break
             soon = first.copy()
-            soon[0, :count][emerging] = _HEALTHY * sizes[:count][emerging]
+            soon[0, :count] = np.select(
+                [emerging, unresolved], [_HEALTHY * sizes[:count], error], first[0, :count]
+            )
             is_fed = np.abs(self._rates(interval[0], soon, phase) - rates) * interval[1] > _EMERGING * states
+            if not (deep & is_fed).any():
+                break
             self.transformed &= ~(deep & is_fed)
+        self._was_plain = ~self.transformed
         response = self.sizes.response[: self._directions][self._acting]
         return Scaling(sizes, response, self.transformed, absent), keeps
 
