@@ -105,12 +105,16 @@ class TypicalSizes:
         shares = np.where(np.arange(len(ranges)) < len(dae.switches), layer, margin)
         return shares * np.where(np.isfinite(ranges) & (ranges > 0), ranges, 1.0)
 
-    def enlarge_small(self) -> bool:
+    def enlarge_small(self, terms: np.ndarray | None = None) -> bool:
         """Raise the smallest sizes after a failure, since a variable far below the others may be rounding noise.
 
-        Returns whether any size has changed.
+        With the size of the `terms` that each state is made of, a state is compared with those alone. Returns whether
+        any size has changed.
         """
-        self._least = np.maximum(self._least, _NOISY * self.variables.max(initial=0.0))
+        others = np.full(len(self.variables), self.variables.max(initial=0.0))
+        if terms is not None:
+            others[: len(terms)] = np.minimum(others[: len(terms)], terms)
+        self._least = np.maximum(self._least, _NOISY * others)
         before, self.variables = self.variables, np.maximum(self.variables, self._least)
         return bool((self.variables > before).any())
 

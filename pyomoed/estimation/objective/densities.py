@@ -12,10 +12,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
+_HEAVY_TAILED = ("laplace", "loglaplace", "cauchy")
 _CORNER = 1e-3  # of its scale: within this, the corner of a Laplace density is rounded
-_AT_MODE = (
-    1e-4  # a smaller residual is lost in the rounding errors of h, and is taken as linear in the parameter
-)
+# A smaller residual is lost in the rounding errors of h, and is taken as linear in the parameter.
+_AT_MODE = 1e-4
 _TINY = 1e-300
 
 
@@ -117,12 +119,25 @@ class Density:
             else -math.inf
         )
 
-    def residual(self, value: float, lower: float) -> tuple[float, float, float]:
+    def moves(self, value: float, random: np.random.Generator, count: int) -> np.ndarray | None:
+        """Random shifts, each of which puts the centre of a density with heavy tails at a draw around this value.
+
+        Any other density gets None, since its r is nearly normal.
+        """
+        if self.kind not in _HEAVY_TAILED:
+            return None
+        x = math.log(max(value, _TINY)) if self._is_logarithmic else value
+        draws = random.standard_cauchy(count) if self.kind == "cauchy" else random.laplace(size=count)
+        return x - self.numbers[0] + self.numbers[1] * draws
+
+    def residual(self, value: float, lower: float, shift: float = 0.0) -> tuple[float, float, float]:
         """For a parameter above this bound: r, its slope, and the root of the information that the prior gives.
 
         That is the slope too, except at the corner of a Laplace density, whose curvature says nothing of its width.
+        `shift` is one of the `moves`.
         """
-        height, mode, scale = _KINDS[self.kind][1](*self.numbers)
+        numbers = (self.numbers[0] + shift, *self.numbers[1:]) if shift else self.numbers
+        height, mode, scale = _KINDS[self.kind][1](*numbers)
         x, first = (math.log(max(own, _TINY)) if self._is_logarithmic else own for own in (value, lower))
         if mode is None:
             residual = math.sqrt(max(2 * (height(x)[0] - height(first)[0]), 0) + 1)

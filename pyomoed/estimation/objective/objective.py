@@ -62,6 +62,7 @@ class Target:
     linearised: bool = False
     # For each dataset, the measured values of its noisy inputs, where they are not the table's.
     inputs: tuple[np.ndarray | None, ...] = ()
+    shifts: np.ndarray | None = None  # of the priors that have heavy tails
 
 
 class Linearisation(NamedTuple):
@@ -299,7 +300,7 @@ class FitObjective:
                 losses, pulls, curvatures = np.where(
                     target.censored, censored_terms(residuals), (losses, pulls, curvatures)
                 )
-            transformed, steepness, _ = self.prior.transformed(values)
+            transformed, steepness, _ = self.prior.transformed(values, target.shifts)
             root, away = np.sqrt(curvatures), self.prior_root @ (transformed - target.mean)
             objective = size = float(losses.sum() + away @ away)
             slopes, noise_slopes = compared.slopes, None

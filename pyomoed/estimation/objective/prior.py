@@ -20,9 +20,8 @@ class PriorRows(NamedTuple):
     root: np.ndarray  # R
     mean: np.ndarray
     notes: tuple[str, ...] = ()
-    densities: tuple[
-        tuple[int, Density, float], ...
-    ] = ()  # each with its parameter's position and lower bound
+    # Each with its parameter's position and lower bound.
+    densities: tuple[tuple[int, Density, float], ...] = ()
 
     @property
     def is_given(self) -> np.ndarray:
@@ -32,12 +31,26 @@ class PriorRows(NamedTuple):
             given[i] = not density.of_logarithm
         return given
 
-    def transformed(self, values: np.ndarray) -> np.ndarray:
+    def transformed(self, values: np.ndarray, shifts: np.ndarray | None = None) -> np.ndarray:
         """Three rows: what R acts on in place of the values, its slopes, and the same for the information."""
         found = np.array([values, np.ones(len(values)), np.ones(len(values))])
         for i, density, lower in self.densities:
-            found[:, i] = density.residual(float(values[i]), lower)
+            found[:, i] = density.residual(
+                float(values[i]), lower, 0.0 if shifts is None else float(shifts[i])
+            )
         return found
+
+    def drawn(
+        self, values: np.ndarray, random: np.random.Generator, count: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Rows of new means and shifts, which centre the prior at draws around these values."""
+        steps = np.linalg.pinv(self.root) @ random.standard_normal((len(self.root), count))
+        means = np.where(self.root.any(axis=0), self.transformed(values)[0], 0) + steps.T
+        shifts = np.zeros_like(means)
+        for i, density, _ in self.densities:
+            if (moves := density.moves(float(values[i]), random, count)) is not None:
+                means[:, i], shifts[:, i] = 0.0, moves
+        return means, shifts
 
 
 def prior_rows(prior: Any, unknowns: Unknowns, data: Sequence[Observations]) -> PriorRows:

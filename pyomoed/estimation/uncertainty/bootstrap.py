@@ -93,7 +93,7 @@ def bootstrap(
     Residuals are drawn whitened, for each output from its own, and widened for the degrees of freedom that the fit
     used. An output with fewer than eight residuals draws from those of all outputs.
 
-    Detection limits apply to the new data, and a prior's mean is drawn anew.
+    Detection limits apply to the new data, and a prior's centre is drawn anew.
 
     The adaptive integrator checks the two to six outermost fits. If it disagrees, all are made again more accurately.
 
@@ -117,7 +117,7 @@ def bootstrap(
         raise ExperimentError(
             "The bootstrap needs more values than parameters, so that there are residuals to draw."
         )
-    errors, root, notes = objective.noise.stated, objective.prior_root, []
+    errors, notes = objective.noise.stated, []
     residuals, drawn, limits = -local.residuals, np.empty((len(target.data), count)), errors.limits
     with np.errstate(invalid="ignore"):
         clear = local.compared.values - errors.transformed(np.where(np.isfinite(limits), limits, 0.0))
@@ -134,11 +134,10 @@ def bootstrap(
         left = max(float((1 - solved.leverages[pool]).sum()), 1.0)
         drawn[rows] = random.choice(objective.loss.as_errors(residuals[pool], left), (len(rows), count))
     noise = coloured(local.whitening, drawn)
-    shifts = np.linalg.pinv(root) @ random.standard_normal((len(root), count))
-    means = np.where(root.any(axis=0), objective.prior.transformed(local.values)[0], 0) + shifts.T
+    priors = zip(*objective.prior.drawn(local.values, random, count))
     targets = [
-        replace(target, data=np.maximum(data, limits), censored=data < limits, mean=mean)
-        for data, mean in zip(errors.shifted(local.predicted.values, noise.T), means)
+        replace(target, data=np.maximum(data, limits), censored=data < limits, mean=mean, shifts=shifts)
+        for data, (mean, shifts) in zip(errors.shifted(local.predicted.values, noise.T), priors)
     ]
     if objective.has_input_errors:
         objective.at(local.values, target)

@@ -19,12 +19,12 @@ from pyomoed.interchange.petab.files import read_files
 from pyomoed.interchange.petab.observables import Observables
 from pyomoed.interchange.petab.study import Period, Sample, Study
 from pyomoed.interchange.petab.validation import validate
-from pyomoed.interchange.petab.writing import Writer
+from pyomoed.interchange.petab.writing import Targets, Writer
 from pyomoed.interchange.sbml.block import build_block
 from pyomoed.interchange.sbml.description import describe
 from pyomoed.interchange.sbml.document import read_document
 from pyomoed.interchange.sbml.formula import TIME_NAME, number
-from pyomoed.interchange.sbml.network import Quantity
+from pyomoed.interchange.sbml.network import Network, Quantity
 from pyomoed.model.model import Model
 
 
@@ -56,7 +56,13 @@ class Assembly:
             for run in runs
         ]
         self.parameters = {label: own for label, own in study.parameters.items() if own.is_estimated}
-        self.writer = Writer(files, self.model, observables.outputs, conditions.additions)
+        self.writer = Writer(
+            files,
+            self.model,
+            observables.outputs,
+            conditions.additions,
+            _targets(document, network, study, self.model),
+        )
 
     def _dataset(
         self,
@@ -88,6 +94,17 @@ class Assembly:
         if isinstance(resting := settings["steady_state"], dict):
             settings["steady_state"] = {label: resting[label] for label in resting if label in used} or True
         return Dataset(table, Experiment(measurements=measurements, **settings), name=run or None)
+
+
+def _targets(document: Any, network: Network, study: Study, model: Model) -> Targets:
+    sbml, diluted = document.getModel(), dict[str, list[str]]()
+    parts = *sbml.getListOfCompartments(), *sbml.getListOfSpecies(), *sbml.getListOfParameters()
+    ids = {part.getId() for part in parts}
+    ids |= {target for periods in study.runs.values() for period in periods for target in period.changes}
+    for label, own in network.quantities.items():
+        if own.compartment and label not in {*model.states, *model.inputs, *network.assignments}:
+            diluted.setdefault(own.compartment, []).append(label)
+    return Targets(ids, diluted)
 
 
 def _runs(study: Study) -> tuple[dict[str, list[Period]], dict[str, list[Sample]]]:

@@ -79,7 +79,9 @@ class Conditions:
         }
         diluted = {label for label in species if network.quantities[label].compartment in sizes}
         self._by_event = sizes | diluted | Roles(network, inputs).diluted
-        self._states |= {target for period in later if self._is_event(period) for target in period.changes}
+        self._free_inputs = set(inputs) - sizes
+        self._by_event -= self._free_inputs
+        self._states |= {target for period in later for target in self._of_event(period)}
         stepping = {target for period in later for target in period.changes} - self._states
         self.inputs += [target for target in targets if target in stepping and target not in inputs]
         for periods in self._runs.values():
@@ -125,15 +127,21 @@ class Conditions:
     def _is_fixed(self, value: Value) -> bool:
         return value.text == AS_IN_MODEL or value.formula.names <= self._study.parameters.keys()
 
-    def _is_event(self, period: Period) -> bool:
-        return any(
-            target in self._by_event or not self._is_fixed(value) for target, value in period.changes.items()
-        )
+    def _of_event(self, period: Period) -> dict[str, Value]:
+        """The changes that an event makes: none or all, except that an input of the user's can take its own step."""
+        changes = period.changes
+        if not any(target in self._by_event or not self._is_fixed(own) for target, own in changes.items()):
+            return {}
+        read = self._network.behind(label for own in changes.values() for label in own.formula.names)
+        stepping = self._free_inputs - read
+        return {
+            target: own for target, own in changes.items() if not (target in stepping and self._is_fixed(own))
+        }
 
     def _add_later_periods(self, periods: list[Period]) -> None:
         network = self._network
         for position, period in enumerate(periods[1:]):
-            if not self._is_event(period):
+            if not (changes := self._of_event(period)):
                 for target, value in period.changes.items():
                     if (
                         target in self._states
@@ -144,18 +152,16 @@ class Conditions:
                             f"new_{target}", value.formula, value.text
                         )
                         self.additions.values[label] = value.text
-            elif (key := _key(position, period)) not in self._events:
+            elif (key := _key(position, changes)) not in self._events:
                 if self.additions.period is None:
                     self.inputs.append(self._parameter("period", 0, "Sets off the changes of a period"))
                     self.additions = self.additions._replace(period=self.inputs[-1])
                 self._events[key] = count = len(self._events) + 1
-                self.additions.periods.append(
-                    {target: value.text for target, value in period.changes.items()}
-                )
-                values = {target: value.formula for target, value in period.changes.items()}
+                self.additions.periods.append({target: value.text for target, value in changes.items()})
+                values = {target: value.formula for target, value in changes.items()}
                 # Unlike an event of SBML, a period keeps the concentrations in a compartment that it changes.
                 for label, own in network.quantities.items():
-                    if own.compartment in period.changes and label not in network.assignments:
+                    if own.compartment in changes and label not in {*network.assignments, *self._free_inputs}:
                         values[label] = (
                             values.get(label, name(label)) * values[own.compartment] / name(own.compartment)
                         )
@@ -250,9 +256,9 @@ class Conditions:
         steps: dict[str, list[tuple[float, float]]] = {}
         for position, period in enumerate(later):
             time, changed = period.time - start, dict[str, float]()
-            if self._is_event(period):
-                changed[str(self.additions.period)] = self._events[_key(position, period)]
-            for target, value in () if self._is_event(period) else period.changes.items():
+            if by_event := self._of_event(period):
+                changed[str(self.additions.period)] = self._events[_key(position, by_event)]
+            for target, value in (pair for pair in period.changes.items() if pair[0] not in by_event):
                 if target in self._states:
                     pulses.append(
                         Pulse(target, to=self._values.get(value.text, value.formula.number), time=time)
@@ -285,5 +291,5 @@ class Conditions:
         }
 
 
-def _key(position: int, period: Period) -> tuple:
-    return position, tuple((target, value.text) for target, value in period.changes.items())
+def _key(position: int, changes: dict[str, Value]) -> tuple:
+    return position, tuple((target, value.text) for target, value in changes.items())

@@ -21,6 +21,8 @@ class Output(NamedTuple):
     overrides: str
     noise_overrides: str | None
     is_plain_noise: bool  # whether its noise formula is just one placeholder
+    base: float  # as for an `Observable`
+    noises: dict[Noise, str]  # those of its samples, each with the texts for the noise's placeholders
 
 
 def _joined(values: tuple[Value, ...]) -> str:
@@ -45,7 +47,8 @@ class Observables:
         """The output that a sample measures, and its noise."""
         key = sample.observable, _joined(sample.overrides), _joined(sample.noise_overrides)
         if key not in self._known:
-            self._known[key] = self._described(sample, *key)
+            self._known[key] = output, noise = self._described(sample, *key)
+            self.outputs[output].noises[noise] = key[2]
         return self._known[key]
 
     def _described(
@@ -62,7 +65,7 @@ class Observables:
             count = sum(own.observable == label for own in self.outputs.values())
             output = self._names[key] = network.fresh(f"{label}_{count + 1}") if count else label
             is_plain = len(observable.noise_placeholders) == 1 and observable.noise.operation == "name"
-            self.outputs[output] = Output(label, overrides, noise_overrides, is_plain)
+            self.outputs[output] = Output(label, overrides, noise_overrides, is_plain, observable.base, {})
             title = observable.row.text("observableName", label)
             self._add(output, formula, f"{title}, with {overrides}" if overrides else title, sample)
         output = self._names[key]

@@ -7,12 +7,12 @@ import os
 from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import pandas as pd
 import yaml
 
-from pyomoed.errors import DataError, ExperimentError, listing
+from pyomoed.errors import DataError, ExperimentError, listing, warn
 from pyomoed.experiment.binding import bind, per_output, sample_times
 from pyomoed.experiment.experiment import Experiment, labelled_variables
 from pyomoed.experiment.noise import Noise
@@ -40,10 +40,20 @@ def _picked(label: str, value: float, options: Sequence[T]) -> T | None:
     return options[int(value) - 1] if value else None
 
 
+class Targets(NamedTuple):
+    """The `ids` that a condition can set, and for each compartment the concentrations whose amounts are states."""
+
+    ids: set[str]
+    diluted: dict[str, list[str]]
+
+
 class Writer:
     """Knows the files of a problem, and what its model's names stand for there."""
 
-    def __init__(self, files: Files, model: Model, outputs: dict[str, Output], additions: Additions) -> None:
+    def __init__(
+        self, files: Files, model: Model, outputs: dict[str, Output], additions: Additions, targets: Targets
+    ) -> None:
+        self._targets = targets
         self._model, self._outputs, self._additions, self._version = model, outputs, additions, files.version
         self._sbml = files.model.resolve()
         self._paths = {kind: [path.resolve() for path in table.paths] for kind, table in files.tables.items()}
@@ -80,11 +90,11 @@ class Writer:
             f"{kind}_files": list(map(relative, paths)) for kind, paths in every.items() if paths
         }
         if self._version == 1:
+            names = listed.pop("parameter_files")
             listed = {
-                "parameter_file": listed.pop("parameter_files"),
+                "parameter_file": names if len(names) > 1 else names[0],  # some tools take no list
                 "problems": [listed | {"sbml_files": [relative(self._sbml)]}],
             }
-            listed["problems"][0].pop("parameter_files", None)
         else:
             listed["model_files"] = {"model": {"language": "sbml", "location": relative(self._sbml)}}
         write_bytes(
@@ -111,6 +121,10 @@ class Writer:
             if fitted := self._parameters & changes.keys():
                 raise _refusal(
                     f"that a condition sets {listing(sorted(fitted))}, which is in the parameter table"
+                )
+            if unknown := changes.keys() - self._targets.ids:
+                raise _refusal(
+                    f"that a condition sets {listing(sorted(unknown))}, which is no global id in the SBML file"
                 )
         if self._version == 1:
             if any(time > 0 for time in periods):
@@ -143,7 +157,11 @@ class Writer:
                     )
             run = {"experimentId": label}
         for item in experiment.measurements:
-            for output, noise, _ in per_output(item):
+            if item.correlation is not None:
+                raise _refusal(f"that the errors of {item.label} are correlated")
+            for output, noise, limit in per_output(item):
+                if limit is not None:
+                    warn(f"PEtab has no detection limits, so the tables leave out that of {output}.")
                 cells = self._overrides(output, noise if item.noise else None)
                 times: Any = sample_times(item, 0.0, experiment.duration or 0.0)
                 for time in times:
@@ -163,15 +181,27 @@ class Writer:
                 f"{output} is none of the problem's observables, which are {listing(self._outputs)}."
             )
         own = self._outputs[output]
-        is_number = (
-            noise is not None and isinstance(noise.absolute, float) and not (noise.relative or noise.log)
-        )
-        text = repr(noise.absolute) if noise and is_number and own.is_plain_noise else own.noise_overrides
-        if text is None:
+        text = own.noise_overrides if noise is None else own.noises.get(noise, self._noise_cell(own, noise))
+        if text is not None:
+            return {"observableParameters": own.overrides, "noiseParameters": text}
+        if noise is None:
             raise ExperimentError(
-                f"The values of {output} have noises of their own. Give its Measurement an absolute noise."
+                f"The values of {output} have noises of their own. Give its Measurement a noise."
             )
-        return {"observableParameters": own.overrides, "noiseParameters": text}
+        others = f", or any Noise({'log' if own.base else 'absolute'}=...)" * own.is_plain_noise
+        raise ExperimentError(
+            f"The observable table cannot give {output} the noise {noise}. It allows "
+            f"{listing(map(str, own.noises))}{others}. A Measurement without a noise gets the problem's own."
+        )
+
+    def _noise_cell(self, output: Output, noise: Noise) -> str | None:
+        """What gives this noise as the one placeholder of an output's noise formula, if anything does."""
+        size = noise.log if output.base else noise.absolute
+        if not (output.is_plain_noise and size) or noise.relative:
+            return None
+        if not isinstance(size, Term):
+            return repr(size / (output.base or 1))
+        return size.name if size.name in self._parameters and output.base in (0, 1) else None
 
     def _periods(self, given: Experiment, experiment: Any) -> dict[float, Changes]:
         """The changes at each time. `experiment` is the `given` one after binding, which has added all other inputs."""
@@ -199,10 +229,19 @@ class Writer:
         periods = {
             time: self._as_changes(own) for time, own in numbers.items() if time <= experiment.duration
         }
+        for time in periods.keys() - {first}:
+            for size in numbers[time].keys() & self._targets.diluted.keys():
+                periods[time] |= self._dilution(size, periods[time][size])
         for pulse in experiment.pulses:
             changes = periods.setdefault(self._time_of(pulse, first), {})
             changes[pulse.state] = self._pulsed(pulse, changes.get(pulse.state, pulse.state))
         return dict(sorted(periods.items()))
+
+    def _dilution(self, size: str, new: str) -> Changes:
+        """The step of an input keeps the amounts in a compartment, where a condition would keep the concentrations."""
+        if self._version == 1:
+            raise _refusal(f"in version 1 that the amounts stay when {size} changes")
+        return {species: f"{species} * {size} / {new}" for species in self._targets.diluted[size]}
 
     def _as_changes(self, numbers: dict[str, Any]) -> Changes:
         """The cells for what an experiment sets at one time, some of which only the import has added to the model."""

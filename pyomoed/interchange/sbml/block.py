@@ -23,9 +23,8 @@ from pyomoed.model.dae import EventRules
 from pyomoed.model.reading.inventory import EventTrigger
 from pyomoed.model.reading.names import OWN_NAME
 
-_DEEPEST_CHAIN = (
-    120  # of operations and rules that use each other. The reader needs a variable in a deeper one.
-)
+# Of operations and rules that use each other. The reader needs a variable in a deeper chain.
+_DEEPEST_CHAIN = 120
 _DEPTH_OF_A_RULE = 5
 _ZERO = number(0)
 
@@ -222,7 +221,8 @@ class _Builder:
             if self._roles.flows(part) and not (is_timed and is_own):
                 raise ModelError(
                     f"The trigger of the event {label} tests whether a continuously changing quantity equals a "
-                    "value, which is not supported. Write it with >= or <=."
+                    "value, which is not supported. Write it with >= or <=, or give "
+                    "doses at regular times as the Pulses of an experiment."
                 )
 
 

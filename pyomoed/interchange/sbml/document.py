@@ -39,6 +39,9 @@ _HARMLESS = {
     *range(99401, 99408),
 }
 _DRAWINGS = ("layout", "render", "groups")
+_OF_DRAWINGS = re.compile(
+    r"(The L3 package '|Version \d Package )(layout|render|groups)"
+)  # as errors of the core
 
 
 class _Outline:
@@ -179,6 +182,7 @@ def _check_log(document: Any, path: Path) -> None:
         if (error.isError() or error.isFatal())
         and error.getErrorId() not in _HARMLESS
         and error.getPackage() not in _DRAWINGS
+        and not _OF_DRAWINGS.search(error.getMessage())
     ]
     if errors:
         others = f" There are {len(errors) - 1} more errors." * (len(errors) > 1)

@@ -15,6 +15,8 @@ from pyomoed.interchange.sbml import formula as f
 from pyomoed.interchange.sbml.formula import Formula, apply
 
 _AVOGADRO = 6.02214179e23  # as Level 3 fixes it
+# Before Level 3 Version 2 had rateOf, a function was given that meaning by an annotation with this definition.
+_RATE_OF = '"http://en.wikipedia.org/wiki/Derivative"'
 _CONSTANTS = {
     libsbml.AST_CONSTANT_E: math.e,
     libsbml.AST_CONSTANT_PI: math.pi,
@@ -96,6 +98,9 @@ class MathReader:
 
     def __init__(self, model: Any) -> None:
         self._functions = {own.getId(): own for own in model.getListOfFunctionDefinitions()}
+        self._rates = {
+            label for label, own in self._functions.items() if _RATE_OF in own.getAnnotationString()
+        }
         self._steps, self._lengths = 0, dict[str, int]()
 
     def __call__(self, node: Any, local: Mapping[str, Formula] | None = None) -> Formula:
@@ -116,9 +121,9 @@ class MathReader:
         if kind == libsbml.AST_FUNCTION_DELAY:
             raise ModelError("it uses the function delay, and delays are not supported")
         operands = [self._read(part, local, depth + 1) for part in _operands(node)]
-        if kind == libsbml.AST_FUNCTION:
+        if kind == libsbml.AST_FUNCTION and node.getName() not in self._rates:
             return self._called(node.getName(), operands, depth)
-        if kind == libsbml.AST_FUNCTION_RATE_OF:
+        if kind in (libsbml.AST_FUNCTION, libsbml.AST_FUNCTION_RATE_OF):
             if [part.operation for part in operands] != ["name"]:
                 raise ModelError("it takes rateOf of something that is no single quantity")
             return f.rate_of(operands[0].value)

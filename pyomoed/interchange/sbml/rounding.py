@@ -8,13 +8,14 @@ from __future__ import annotations
 
 from collections.abc import Set
 
-from pyomoed.interchange.sbml.formula import Formula, apply, name
+from pyomoed.interchange.sbml.formula import Formula, apply, name, number
 from pyomoed.interchange.sbml.network import Event, Network, Quantity
 
 
 def count_floors(network: Network, changing: Set[str]) -> None:
     """Give each floor of something `changing` its counter."""
     counters: dict[tuple, Formula] = {}
+    resting: list[Formula] = []  # whether each quantity rests at n + 1, which none does at the start
 
     def counted(part: Formula) -> Formula:
         if part.operation != "floor" or not any(n in changing or n not in known for n in part.names):
@@ -23,9 +24,11 @@ def count_floors(network: Network, changing: Set[str]) -> None:
         if key not in counters:
             label, value = network.fresh(f"floor_{len(counters) + 1}"), part.operands[0]
             count = name(label)
-            counters[key] = count + apply("<=", count + 1, value)
+            first = part.rewritten(lambda own: number(0) if any(own is test for test in resting) else own)
+            resting.append(apply("<=", count + 1, value))
+            counters[key] = count + resting[-1]
             network.quantities[label] = Quantity(
-                part, False, title="Counts the whole part of a changing quantity"
+                first, False, title="Counts the whole part of a changing quantity"
             )
             rise, fall = {label: apply("max", count + 1, part)}, {label: apply("min", count - 1, part)}
             network.events[network.fresh(f"{label}_rises")] = Event(apply("<", count + 1, value), rise)

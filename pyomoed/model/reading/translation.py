@@ -26,6 +26,7 @@ from pyomoed.model.symbols import column, symbol_names
 from pyomoed.model.tape import evaluate
 
 _SHARP = Algebra()
+_VANISHED = 1e-45  # the far tail of a logistic function is 0 in one reading, and less than this in the other
 _SAME_VALUE = 1e-10  # relative: two forms of one expression differ by rounding alone
 _FEWEST_TOGETHER = 4  # expressions of one shape, from which stacking their leaves saves calls
 
@@ -389,7 +390,7 @@ class Translator:
         usable = np.isfinite(one) & np.isfinite(two) & (one != 0)
         if signs and usable.sum() > 1 and np.sign(factor := np.median(two[usable] / one[usable])) in signs:
             one = one * factor
-        return bool(np.all(np.isclose(one, two, rtol=_SAME_VALUE, atol=0, equal_nan=True)))
+        return bool(np.all(np.isclose(one, two, rtol=_SAME_VALUE, atol=_VANISHED, equal_nan=True)))
 
 
 def _has_another_default(data: Any) -> bool:

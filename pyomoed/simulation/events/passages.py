@@ -221,7 +221,8 @@ class PassageFinder:
                 )
                 if dynamics.watched.any():
                     # An event that counts, or that sets a state to a level, means the tie that rounding would spoil.
-                    tied = dynamics.watched & (np.abs(gaps) <= now.reading.noise)
+                    missed = 2 * self._lag(last) * np.abs(now.reading.slopes)
+                    tied = dynamics.watched & (np.abs(gaps) <= now.reading.noise + missed)
                     was_set = np.compress(vector[dynamics.keeps] == 0, dynamics.shape.resetting)
                     wanted[tied], jumped = 0, jumped | (tied & dynamics.reading(was_set))
                 wanted = np.where(jumped & ~((held == SLIDING) & (np.abs(gaps) < layers / 2)), wanted, held)
@@ -232,6 +233,12 @@ class PassageFinder:
             f"At t = {vector[0]:.6g} the condition {self._labels[undecided]} can be neither true nor false: each "
             "branch leads to the other."
         )
+
+    def _lag(self, now: _Moment) -> float:
+        """The time by which a crossing that has just been made was located too early."""
+        gaps, slopes, _, _ = now.reading
+        is_early = (np.abs(now.sides) == 1) & (now.sides * gaps < 0) & (now.sides * slopes > 0)
+        return min(np.abs(gaps[is_early] / slopes[is_early]).max(initial=0.0), _COINCIDENT * self._duration)
 
     def _leaving(self, now: _Moment, within: float) -> np.ndarray:
         """Which conditions are on their way across, and would arrive within this share of the duration."""

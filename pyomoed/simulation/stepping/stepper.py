@@ -21,6 +21,7 @@ from pyomoed.simulation.batch_function import repeated, union
 from pyomoed.simulation.dynamics import Dynamics
 from pyomoed.simulation.events.features import Features
 from pyomoed.simulation.implicit_function import NEAR_ZERO
+from pyomoed.simulation.small_states import state_jacobian
 from pyomoed.simulation.stepping.signs import Signs
 from pyomoed.simulation.stepping.sundials import CELLS, KNEE, Scaling, Settings, SundialsIntegrator
 from pyomoed.simulation.typical_sizes import TypicalSizes
@@ -34,10 +35,13 @@ _COSTLY, _THIN_SURVEY = 100, GRID[7::8]
 _HEALTHY, SMALL = 1e-5, 1e-7
 # A small state that would change by this many times itself in the interval counts as starting at 0.
 _EMERGING = 1e6
+# After a failure, a state below this share of its size is set to 0, so that it may be held there. Its logarithm has
+# nearly reached the floor that `sundials` gives it, where it would feed others with what it does not have.
+_GONE = 1e-200
 _ZOOMS = 4  # each narrows the place of a failure by the number of cells
 _STEPS = 10_000  # between two outputs: few enough that a model which cannot be solved fails quickly
 # The settings of a run that only finds out whether, and how far, the model can be solved.
-_ROUGH = Settings(1e-5, 2000, False)
+_ROUGH_TOLERANCE, _ROUGH_STEPS = 1e-5, 2000
 # These are for a model that can be solved, but not within the first limits.
 _RETRY_TOLERANCE, _RETRY_STEPS = (1e-8, 500_000)
 
@@ -169,6 +173,9 @@ class Stepper:
                 paths.append(path[is_asked])
                 alarms.append(rung[:reached][is_asked])
                 first, done, left = path[-1], done + own[reached - 1] * (1 - done), left[len(paths[-1]) :]
+            if is_stuck and (gone := scaling.transformed & (np.abs(first[0, :count] / scaling.sizes[:count]) < _GONE)).any():
+                first = first.copy()
+                first[:, :count][:, gone] = 0
             if stalled is not None:
                 stalled.path, stalled.alarms = self._in_all_directions(paths), np.concatenate(alarms)
                 raise stalled
@@ -235,7 +242,31 @@ class Stepper:
         """After a failure within this interval, change what may have caused it. Returns an error if nothing is left."""
         count, (begin, length), jet = self._states, interval, first
         was_slow, knees = self._sundials.ran_out_of_steps, 100 * KNEE * np.abs(scaling.sizes[:count])
-        path, _ = self._sundials(phase, jet, interval, GRID, self.widths, scaling, _ROUGH)
+        rough = self._settings._replace(tolerance=_ROUGH_TOLERANCE, steps=_ROUGH_STEPS, is_paced=False)
+        # A state that is known to be delicate keeps its logarithm, however long that takes.
+        sunk = (
+            scaling.transformed
+            & (np.abs(jet[0, :count]) < SMALL * np.abs(scaling.sizes[:count]))
+            & (self._depth[:count] == 1)
+        )
+        if was_slow and sunk.any():
+            plainer = scaling._replace(transformed=scaling.transformed & ~sunk)
+            if len(self._sundials(phase, jet, interval, GRID[-1:], self.widths, plainer, self._settings)[0]):
+                # The logarithm of a state that follows a vanishing source can be far harder than the state itself.
+                plain |= sunk
+                return None
+        path, _ = self._sundials(phase, jet, interval, GRID, self.widths, scaling, rough)
+        if not (len(path) or rough.is_abrupt) and self._is_fast(phase, jet, interval, scaling):
+            # A transient may be over in far less than the shortest step, and use up a state on its way.
+            abrupt, plainest = (
+                rough._replace(is_abrupt=True),
+                scaling._replace(transformed=np.zeros_like(plain)),
+            )
+            after, _ = self._sundials(phase, jet, interval, GRID[:1], self.widths, plainest, abrupt)
+            if len(after):
+                self._settings = self._settings._replace(is_abrupt=True)
+                plain |= scaling.transformed & (np.abs(after[0, 0, :count]) < knees)
+                return None
         if len(path) == CELLS:
             low = scaling.transformed & (
                 np.abs(np.vstack([jet[:1], path[:, 0]])[:, :count]).min(axis=0) < knees
@@ -246,7 +277,7 @@ class Stepper:
                 return None
             if (was_slow or not low.any()) and self._settings.steps < _RETRY_STEPS:
                 # A rough run gets through, so the tolerance was more than rounding or the step limit allowed.
-                self.sizes.enlarge_small()
+                self.sizes.enlarge_small(self._swamped(np.concatenate([[begin], jet[0], phase[0]]), length))
                 tolerance = max(self._settings.tolerance, _RETRY_TOLERANCE)
                 self._settings = self._settings._replace(tolerance=tolerance, steps=_RETRY_STEPS)
                 return None
@@ -255,7 +286,7 @@ class Stepper:
         for _ in range(_ZOOMS):
             begin, length = begin + len(path) * length / CELLS, length / CELLS
             jet = path[-1] if len(path) else jet
-            path, _ = self._sundials(phase, jet, (begin, length), GRID, self.widths, scaling, _ROUGH)
+            path, _ = self._sundials(phase, jet, (begin, length), GRID, self.widths, scaling, rough)
             if len(path) == CELLS:
                 break
         states, rates = (
@@ -270,6 +301,24 @@ class Stepper:
         plain[fastest] = True
         self._signed[fastest] |= rates[0, fastest] * states[fastest] < 0
         return None
+
+    def _is_fast(
+        self, phase: np.ndarray, first: np.ndarray, interval: tuple[float, float], scaling: Scaling
+    ) -> bool:
+        """Whether a state sets out at a pace that would change it by many times its size within the interval."""
+        rates, point = (
+            self._rates(interval[0], first, phase),
+            np.concatenate([interval[:1], first[0], phase[0]]),
+        )
+        decay = state_jacobian(self.dynamics, point, self.widths, np.arange(self._states)).diagonal()
+        return bool(np.abs([rates / scaling.sizes[: self._states], decay]).max() * interval[1] > _EMERGING)
+
+    def _swamped(self, point: np.ndarray, length: float) -> np.ndarray:
+        """For each state, the size of the terms whose rounding errors it gets: how far they would move it."""
+        states = np.arange(self._states)
+        slopes = np.abs(state_jacobian(self.dynamics, point, self.widths, states))
+        terms = slopes @ np.abs(point[1 + states])
+        return np.asarray(terms / np.maximum(slopes.diagonal(), 1 / length))
 
     def _failure(self, time: float, states: np.ndarray, rates: np.ndarray) -> Stalled:
         speed = np.abs(rates) / (np.abs(states) + 1e-6 * self.sizes.variables[: self._states])

@@ -52,15 +52,20 @@ _EXPLICIT_UP_TO = 1000  # operations in the rates of a model that is first tried
 _EXPLICIT_TOLERANCE = 10  # times that of SUNDIALS, which still leaves the smaller error
 # CasADi does not advance by less than 1e-9 of its own time, so an interval is stretched to this length.
 _SPAN = 2.0**40
+_SHORTEST_STEP, _ABRUPT_STEP = 1e-19, 1e-60  # of the interval. The first ends a blow-up at once.
 _TRACE = 1e-25  # a scaled slope that changes less in the whole interval is of no use to Newton's method
 
 
 class Settings(NamedTuple):
-    """How one call integrates. `steps` limits the steps from one output to the next."""
+    """How one call integrates. `steps` limits the steps from one output to the next.
+
+    If the start `is_abrupt`, the first step is tiny, and no step is too short.
+    """
 
     tolerance: float
     steps: int
     is_paced: bool
+    is_abrupt: bool = False
 
 
 class Scaling(NamedTuple):
@@ -174,8 +179,6 @@ class SundialsIntegrator:
             "show_eval_warnings": False,
             "linear_solver_options": {"eps": 0.0},
         }
-        if not dae.algebraics:
-            self._options["min_step_size"] = 1e-19 * _SPAN  # ends a blow-up at once
         self.ran_out_of_steps = False  # in the last call
         self._never = np.full(allowed.numel(), np.inf)
         self._integrators: dict[tuple, BufferedFunction] = {}
@@ -254,8 +257,12 @@ class SundialsIntegrator:
         """The raw states and algebraics at each share. Those that a failed integration has not reached are NaN."""
         key = (shares.tobytes(), settings)
         if key not in self._integrators:
-            tolerance, steps, is_paced = settings
+            tolerance, steps, is_paced, is_abrupt = settings
             limits = {"reltol": tolerance, "abstol": NEAR_ZERO * tolerance, "max_num_steps": steps}
+            if is_abrupt:
+                limits["step0"] = _ABRUPT_STEP * _SPAN
+            elif self._plugin == "cvodes":
+                limits["min_step_size"] = _SHORTEST_STEP * _SPAN
             options = (
                 self._options | limits | {"cache": self._functions, "max_step_size": is_paced * _SPAN / CELLS}
             )
