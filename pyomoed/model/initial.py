@@ -32,9 +32,8 @@ class InitialSystem(NamedTuple):
     solution: ca.SX  # states, constants, algebraics
     bounded: dict[str, ca.SX]  # the variables that have bounds
     resting: list[int] | None = None  # the states whose rates are the last residuals
-    switching: ca.SX = (
-        _NOTHING  # with `resting`: the model's gaps, its bases and the Expressions of its events
-    )
+    # With `resting`: the model's gaps, its bases and the Expressions of its events.
+    switching: ca.SX = _NOTHING
 
     def substituted(self, old: ca.SX, new: ca.SX) -> InitialSystem:
         parts = [

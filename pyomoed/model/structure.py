@@ -10,7 +10,8 @@ loop. If it is linear in its unknown z, then z = -g(0) / g' is substituted where
 
 from __future__ import annotations
 
-from collections.abc import Container, Iterable, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
+from typing import TypeVar
 
 import casadi as ca
 import numpy as np
@@ -20,6 +21,8 @@ from scipy.sparse.csgraph import maximum_flow
 from pyomoed.model.symbols import column, symbol_names
 
 _FEW_EQUATIONS = 100  # are matched one by one sooner than SciPy can set up its matrices
+
+T = TypeVar("T")
 
 
 def matched_columns(graph: csr_array) -> np.ndarray:
@@ -81,7 +84,7 @@ class Matching:
     def needed_for(self, unknowns: Iterable[str]) -> list[str]:
         """These unknowns, and all that must be known to compute them."""
         neighbours = {name: self.incidence.get(self.equation_of.get(name, ""), ()) for name in self.unknowns}
-        return _reachable(list(dict.fromkeys(unknowns)), neighbours)
+        return reachable(unknowns, neighbours.__getitem__)
 
     def determined_by(self, equations: Container[str]) -> set[str]:
         """The unknowns whose values depend on these equations."""
@@ -89,7 +92,9 @@ class Matching:
         for unknown, equation in self.equation_of.items():
             for other in self.incidence[equation]:
                 neighbours[other].append(unknown)
-        return set(_reachable([u for u, e in self.equation_of.items() if e in equations], neighbours))
+        return set(
+            reachable([u for u, e in self.equation_of.items() if e in equations], neighbours.__getitem__)
+        )
 
     def overdetermined(self) -> list[str]:
         """The equations among which some are too many (Dulmage-Mendelsohn)."""
@@ -98,7 +103,7 @@ class Matching:
             e: [self.equation_of[u] for u in row if u in self.equation_of]
             for e, row in self.incidence.items()
         }
-        return _reachable([name for name in self.incidence if name not in matched], neighbours)
+        return reachable([name for name in self.incidence if name not in matched], neighbours.__getitem__)
 
     def underdetermined(self) -> list[str]:
         """The unknowns among which some lack an equation."""
@@ -108,13 +113,16 @@ class Matching:
             for unknown in row:
                 if equation in unknown_of:
                     neighbours[unknown].append(unknown_of[equation])
-        return _reachable([name for name in self.unknowns if name not in self.equation_of], neighbours)
+        return reachable(
+            [name for name in self.unknowns if name not in self.equation_of], neighbours.__getitem__
+        )
 
 
-def _reachable(found: list[str], neighbours: Mapping[str, Sequence[str]]) -> list[str]:
-    seen = set(found)
+def reachable(first: Iterable[T], neighbours: Callable[[T], Iterable[T]]) -> list[T]:
+    """The `first` nodes of a graph and all that they lead to, the nearest first."""
+    seen = set(found := list(dict.fromkeys(first)))
     for name in found:
-        for other in neighbours[name]:
+        for other in neighbours(name):
             if other not in seen:
                 seen.add(other)
                 found.append(other)

@@ -238,3 +238,45 @@ def test_a_parameter_that_acts_on_an_algebraic_variable_alone():
     experiment = oed.Experiment(duration=9, measurements=oed.Measurement("z", times=[2 * log(2)]))
     found = oed.sensitivities(oed.Model(m), experiment, ["k", "gain"])
     assert found.to_numpy()[0] == pytest.approx([log(2) - 1, 0.5], rel=1e-7)
+
+
+@pytest.mark.parametrize("end", [60, 80, 100])
+def test_what_has_died_out_stays_so_beside_a_state_that_grows_by_twenty_decades(end):
+    rates = {
+        "resting": lambda m, t: 1.6 * m.armed[t] - 2e-4 * m.tumour[t] * m.resting[t],
+        "armed": lambda m, t: (2e-4 * m.resting[t] - 1e-8 * m.armed[t]) * m.tumour[t] - 1.6 * m.armed[t],
+        "tumour": lambda m, t: m.r * m.tumour[t],
+    }
+    model = system_of(rates, {"resting": 0, "armed": 1e7, "tumour": 1e8}, r=0.5)
+    course = oed.simulate(model, times=np.arange(end + 1.0))
+    assert course["armed"].loc[20:].abs().max() < 1e-30
+    np.testing.assert_allclose(course["tumour"], 1e8 * np.exp(0.5 * course.index), rtol=1e-6)
+
+
+def test_a_binding_that_is_over_in_far_less_than_the_shortest_step():
+    binding = lambda m, t: 1e8 * m.ligand[t] * m.free[t]  # noqa: E731
+    rates = {
+        "ligand": lambda m, t: -binding(m, t),
+        "free": lambda m, t: -binding(m, t),
+        "bound": lambda m, t: binding(m, t) - m.k * m.bound[t],
+    }
+    model = system_of(rates, {"ligand": 2e14, "free": 7e4, "bound": 0}, k=0.02)
+    assert oed.simulate(model, times=[100])["bound"].item() == pytest.approx(7e4 * exp(-2), rel=1e-7)
+
+
+@pytest.mark.parametrize("decay_rate", [2.43, 52.0, 1500.0])
+def test_a_stiff_cycle_whose_source_fades_through_every_decade(decay_rate):
+    """On the way, the squares of some of the Jacobian's entries are too small for a normal floating-point number."""
+    from scipy.integrate import solve_ivp
+
+    def changes(t, a, b, dimer, nuclear, fade=np.exp):
+        formed, back = 2.7e-7 * fade(-decay_rate * t) * a * b, 3e4 * nuclear
+        return [back - formed, back - formed, formed - 4.6e-4 * dimer, 4.6e-4 * dimer - back]
+
+    first = {"a": 144.0, "b": 64.0, "dimer": 0.0, "nuclear": 0.0}
+    rule = lambda i: lambda m, t: changes(t, *(m.component(n)[t] for n in first), pyo.exp)[i]  # noqa: E731
+    model = system_of({name: rule(i) for i, name in enumerate(first)}, first)
+    run = solve_ivp(
+        lambda t, x: changes(t, *x), (0, 240), list(first.values()), "Radau", rtol=1e-10, atol=1e-18
+    )
+    np.testing.assert_allclose(oed.simulate(model, times=[240])[list(first)].iloc[0], run.y[:, -1], rtol=1e-6)

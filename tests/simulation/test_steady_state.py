@@ -217,3 +217,23 @@ def test_the_bounds_of_an_explicit_variable_select_the_root():
     m.share = pyo.Constraint(m.t, rule=lambda m, t: m.c[t] == 3 * m.x[t])
     m.rate = pyo.Constraint(m.t, rule=lambda m, t: m.dx[t] == -m.c[t])
     np.testing.assert_allclose(oed.simulate(oed.Model(m), times=[0])["c"], 6)
+
+
+def test_the_end_of_a_long_chain_that_keeps_its_total():
+    count, up = 6, 1e-6
+
+    def flow(m, t, i):
+        return m.up * m.component(f"x{i}")[t] - m.component(f"x{i + 1}")[t] if 0 <= i < count - 1 else 0
+
+    rates = {f"x{i}": lambda m, t, i=i: flow(m, t, i - 1) - flow(m, t, i) for i in range(count)}
+    found = settled(system_of(rates, dict.fromkeys(rates, 0) | {"x0": 1}, up=up))[list(rates)]
+    np.testing.assert_allclose(found, (1 - up) * up ** np.arange(count), rtol=1e-6)
+
+
+def test_experiments_share_a_run_to_rest_only_if_they_rest_alike():
+    model = system_of({"x": lambda m, t: m.u[t] - m.k * m.x[t] ** 2}, {"x": 1}, ["u"], k=1.0)
+    for rest, later, k in [(4, 1, 1), (4, 9, 1), (9, 9, 1), (9, 9, 4), (4, 1, 1)]:
+        experiment = oed.Experiment(
+            duration=1, steady_state={"u": rest}, inputs={"u": later}, conditions={"k": k}
+        )
+        assert oed.simulate(model, experiment, times=[0])["x"].item() == pytest.approx((rest / k) ** 0.5)

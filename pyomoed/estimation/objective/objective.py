@@ -17,10 +17,9 @@ of these slopes plus G'G, whose expectation is the Fisher information.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import zip_longest
 from typing import Any, NamedTuple
 
@@ -194,15 +193,11 @@ class FitObjective:
 
     def _simulated(self, values: np.ndarray, verified: bool) -> list[Predicted]:
         """Each dataset's values, and then the quantities that its noise uses."""
-        unknowns, parts = self.unknowns, []
-        values = values[: len(values) - len(unknowns.parts)]
+        values = values[: len(values) - len(self.unknowns.parts)]
         if not verified and self._last and np.array_equal(self._last[0], values):
             return self._last[1]
         self.evaluations, self.effort = self.evaluations + 1, self.effort + 1
-        for k, (predictor, part) in enumerate(zip(self.predictors, self.data)):
-            arguments = values[unknowns.positions[k]] - unknowns.offsets[k]
-            with _naming(part):
-                parts.append(predictor.verified(arguments) if verified else predictor(arguments))
+        parts = self._each(values, [own.verified if verified else own for own in self.predictors])
         self.effort += max(predictor.effort for predictor in self.predictors) - 1
         if not verified and not self.has_input_errors:
             self._last = values.copy(), parts
@@ -216,13 +211,22 @@ class FitObjective:
         """The verified predictions with slopes of 0, which for a large model takes far less time."""
         if any(part.model.dae.static for part in self.data):
             return self.predict(values, verified=True)
+        pairs = zip(self.unknowns.parameterised_models, self.data)
+        return self._joined(values, self._each(values, [partial(values_alone, *pair) for pair in pairs]))
+
+    def _each(
+        self, values: np.ndarray, predictors: Sequence[Callable[[np.ndarray], Predicted]]
+    ) -> list[Predicted]:
+        """Predict each dataset at its own arguments. An error says in which one a simulation has failed."""
         unknowns, parts = self.unknowns, []
-        for parameterised, part, places, offsets in zip(
-            unknowns.parameterised_models, self.data, unknowns.positions, unknowns.offsets
+        for predictor, part, places, offsets in zip(
+            predictors, self.data, unknowns.positions, unknowns.offsets
         ):
-            with _naming(part):
-                parts.append(values_alone(parameterised, part, values[places] - offsets))
-        return self._joined(values, parts)
+            try:
+                parts.append(predictor(values[places] - offsets))
+            except SimulationError as error:
+                raise SimulationError(f"Dataset {part.name}: {error}" if part.name else str(error)) from None
+        return parts
 
     def _joined(self, values: np.ndarray, parts: list[Predicted]) -> Predicted:
         positions = self.unknowns.positions
@@ -435,15 +439,6 @@ class FitObjective:
     def constraints_at(self, values: np.ndarray) -> np.ndarray:
         """A row for each constraint g <= 0 or g = 0: the value of g, then its gradient."""
         return np.array(self.constraints(values)) if len(self.equal) else np.zeros((0, 1 + len(values)))
-
-
-@contextmanager
-def _naming(part: Observations) -> Iterator[None]:
-    """Says in which dataset a simulation has failed."""
-    try:
-        yield
-    except SimulationError as error:
-        raise SimulationError(f"Dataset {part.name}: {error}" if part.name else str(error)) from None
 
 
 def _positive_root(rows: np.ndarray, weights: np.ndarray) -> np.ndarray:

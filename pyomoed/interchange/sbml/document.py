@@ -13,12 +13,12 @@ import libsbml
 
 from pyomoed.data.decoding import decode
 from pyomoed.errors import DataError, ModelError, listing
+from pyomoed.model.structure import reachable
 from pyomoed.storage.files import read_bytes
 
 MOST_BYTES, MOST_ELEMENTS, DEEPEST, MOST_OPERANDS, MOST_SUBMODELS = 50_000_000, 1_000_000, 300, 5_000, 1_000
-MOST_DEPENDENCIES = (
-    100_000  # of formulas on each other, also by way of others. libsbml's time grows with their square.
-)
+# Of formulas on each other, also by way of others. libsbml's time grows with their square.
+MOST_DEPENDENCIES = 100_000
 _DEFINING = {"assignmentRule": "variable", "initialAssignment": "symbol", "reaction": "id"}
 _DECLARATION = re.compile(r"\A(\s*)<\?xml[^>]*\?>")
 _LATIN = re.compile(rb"\A\s*<\?xml[^>]*encoding=.(iso-8859-\d+|windows-125\d)", re.IGNORECASE)
@@ -59,9 +59,8 @@ class _Outline:
         self._open: list[int | None] = [None]
         self._parser = parser = expat.ParserCreate("utf-8")
         parser.StartElementHandler, parser.EndElementHandler = self._start, lambda _: self._open.pop()
-        self._uses: dict[
-            tuple[str, str], set[tuple[str, str]]
-        ] = {}  # the words in the formula for each quantity
+        # The words in the formula for each quantity.
+        self._uses: dict[tuple[str, str], set[tuple[str, str]]] = {}
         self._words: set[tuple[str, str]] = set()
         parser.buffer_text, parser.CharacterDataHandler = True, self._characters
         parser.EntityDeclHandler = parser.SkippedEntityHandler = self._entity
@@ -96,10 +95,7 @@ class _Outline:
     def _check_dependencies(self) -> None:
         count = 0
         for label in self._uses:
-            left, found = [label], {label}
-            for own in left:
-                left += (new := self._uses.keys() & self._uses[own] - found)
-                found |= new
+            found = reachable([label], lambda own: self._uses.keys() & self._uses[own])
             if (count := count + len(found) - 1) > MOST_DEPENDENCIES:
                 raise DataError(
                     f"Its rules are over the limit of {MOST_DEPENDENCIES:,} dependencies on each other."
@@ -201,7 +197,7 @@ def _check_packages(document: Any, path: Path) -> None:
         if (found := re.search(r"/level3/version\d+/(\w+)/version", address))
         and document.getPackageRequired(address)
     ]
-    if others := [package for package in required if package != "comp"]:
+    if others := [package for package in required if package not in ("comp", *_DRAWINGS)]:
         raise ModelError(f"{path} needs the SBML package {listing(others)}, which is not supported.")
 
 

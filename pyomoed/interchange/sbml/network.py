@@ -9,6 +9,7 @@ from typing import Any
 
 from pyomoed.errors import ModelError, listing
 from pyomoed.interchange.sbml.formula import Formula, name
+from pyomoed.model.structure import reachable
 
 
 @dataclass
@@ -60,12 +61,8 @@ class Network:
 
     def behind(self, names: Iterable[str]) -> set[str]:
         """These names, and all that their assignment rules use."""
-        left = list(found := set(names))
-        for label in left:
-            new = self.assignments[label].names - found if label in self.assignments else frozenset()
-            found |= new
-            left += new
-        return found
+        rules = self.assignments
+        return set(reachable(names, lambda label: rules[label].names if label in rules else ()))
 
     def lasting(self) -> list[Formula]:
         """The formulas that hold at all times: the rules, the flows and the triggers."""

@@ -7,7 +7,7 @@ from collections.abc import Collection
 from pyomoed.errors import ModelError, listing, suggestion
 from pyomoed.interchange.sbml.formula import TIME_NAME, Formula, name
 from pyomoed.interchange.sbml.network import Network, in_order
-from pyomoed.model.structure import Matching
+from pyomoed.model.structure import Matching, reachable
 
 
 class Roles:
@@ -65,11 +65,7 @@ class Roles:
         for label, quantity in network.quantities.items():
             if dilution and quantity.compartment and label not in network.assignments:
                 users.setdefault(quantity.compartment, []).append(label)
-        left = list(found := set(names))
-        for label in left:
-            left += (new := set(users.get(label, ())) - found)
-            found |= new
-        return found
+        return set(reachable(names, lambda label: users.get(label, ())))
 
     def _solved(self, determined: set[str], jumping: set[str]) -> list[str]:
         """The quantities that the algebraic rules determine. SBML leaves it to the reader to find them."""

@@ -30,8 +30,9 @@ from pyomoed.simulation.events.conditions import Conditions
 from pyomoed.simulation.events.passages import Passage, passage_vector
 from pyomoed.simulation.layout import Timeline
 from pyomoed.simulation.small_states import growing, singular, with_sources
+from pyomoed.simulation.stepping.recovery import Stalled
 from pyomoed.simulation.stepping.scout import Leg, Scout
-from pyomoed.simulation.stepping.stepper import SMALL, Stalled, Stepper
+from pyomoed.simulation.stepping.stepper import SMALL, Stepper
 from pyomoed.simulation.system import System
 from pyomoed.simulation.typical_sizes import ROUNDING, TypicalSizes
 

@@ -25,8 +25,9 @@ from pyomoed.simulation.events.conditions import Conditions, Crossing, crossing_
 from pyomoed.simulation.events.features import Features
 from pyomoed.simulation.events.passages import Passage, PassageFinder
 from pyomoed.simulation.implicit_function import NEAR_ZERO
-from pyomoed.simulation.stepping.stepper import GRID, Stalled, Stepper
-from pyomoed.simulation.stepping.sundials import CELLS
+from pyomoed.simulation.stepping.recovery import Stalled
+from pyomoed.simulation.stepping.stepper import Stepper
+from pyomoed.simulation.stepping.sundials import CELLS, GRID
 
 # At this relative change of the slope within a cell, its cubic errs by about 1e-8 of the cell.
 _STRAIGHT = 0.02

@@ -1,11 +1,11 @@
-"""Integrating over an interval of one phase, so that small states stay accurate and a failure has a cause.
+"""Integrating over an interval of one phase, so that small states stay accurate.
 
 `sundials` can integrate a state in a form that keeps its relative accuracy however small it gets, but the state must
 then keep its sign. `signs` guesses before each call which states do. Two things can call for a new start:
 
 - A state that starts at 0 cannot be transformed. If it rises and then sinks, the integration starts again from where
   it was still large.
-- A transformed state does reach 0, and the integrator fails. It starts again with that state in its plain form.
+- A transformed state does reach 0, and the integrator fails. `recovery` then puts that state in its plain form.
 
 Any other variable that is very small somewhere is noted, since it is known only to the absolute tolerance.
 """
@@ -16,17 +16,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomoed.errors import SimulationError
 from pyomoed.simulation.batch_function import repeated, union
 from pyomoed.simulation.dynamics import Dynamics
 from pyomoed.simulation.events.features import Features
 from pyomoed.simulation.implicit_function import NEAR_ZERO
-from pyomoed.simulation.small_states import state_jacobian
+from pyomoed.simulation.stepping.recovery import Failure, Recovery
 from pyomoed.simulation.stepping.signs import Signs
-from pyomoed.simulation.stepping.sundials import CELLS, KNEE, Scaling, Settings, SundialsIntegrator
+from pyomoed.simulation.stepping.sundials import GRID, Scaling, Settings, SundialsIntegrator
 from pyomoed.simulation.typical_sizes import TypicalSizes
 
-GRID = np.arange(1, CELLS + 1) / CELLS
 # The shares at which small variables are looked for.
 _SURVEY = np.append(2.0 ** np.arange(-20, -5, 2), GRID[1::2])
 # With more than so many variables and sensitivities, each share costs about as much as a step.
@@ -38,20 +36,7 @@ _EMERGING = 1e6
 # After a failure, a state below this share of its size is set to 0, so that it may be held there. Its logarithm has
 # nearly reached the floor that `sundials` gives it, where it would feed others with what it does not have.
 _GONE = 1e-200
-_ZOOMS = 4  # each narrows the place of a failure by the number of cells
 _STEPS = 10_000  # between two outputs: few enough that a model which cannot be solved fails quickly
-# The settings of a run that only finds out whether, and how far, the model can be solved.
-_ROUGH_TOLERANCE, _ROUGH_STEPS = 1e-5, 2000
-# These are for a model that can be solved, but not within the first limits.
-_RETRY_TOLERANCE, _RETRY_STEPS = (1e-8, 500_000)
-
-
-class Stalled(SimulationError):
-    """The solution goes no further than `time`. `path` holds the jets at the shares that were reached."""
-
-    time: float
-    path: np.ndarray
-    alarms: np.ndarray
 
 
 class SmallValues(NamedTuple):
@@ -85,13 +70,10 @@ class Stepper:
         self._acting, self._rows = acting, np.append(True, acting)  # of a jet
         self._sundials = SundialsIntegrator.of(dynamics, mask[:, acting])
         self._signs = Signs.of(dynamics)
-        self._features, self._settings = (
-            Features.of(dynamics),
-            Settings(tolerance, _STEPS, not dynamics.is_autonomous),
-        )
-        self._signed = np.zeros(self._states, dtype=bool)  # the states that have been seen to reach 0
-        self.transformed = self._signed  # in the last call
-        self._retried_at = np.nan
+        self._features = Features.of(dynamics)
+        settings = Settings(tolerance, _STEPS, not dynamics.is_autonomous)
+        self._recovery = Recovery(dynamics, self._sundials, sizes, widths, settings)
+        self.transformed = np.zeros(self._states, dtype=bool)  # in the last call
         self.forget()
 
     def forget(self) -> None:
@@ -105,11 +87,8 @@ class Stepper:
         return self.sizes.variables * self._depth
 
     def rates(self, time: float, variables: np.ndarray, phase: np.ndarray) -> np.ndarray:
-        """The values of the states' rates, from the jets of the variables and of the phase vector."""
-        return self._rates(time, variables[self._rows], phase[self._rows])
-
-    def _rates(self, time: float, variables: np.ndarray, phase: np.ndarray) -> np.ndarray:
-        return self._sundials.rates(1, np.array([time]), variables, phase, self.widths)[0][0, : self._states]
+        """As `SundialsIntegrator.rates`, for jets in all directions."""
+        return self._sundials.rates(time, variables[self._rows], phase[self._rows], self.widths)
 
     def _in_all_directions(self, paths: list[np.ndarray]) -> np.ndarray:
         path = np.concatenate(paths)
@@ -147,7 +126,8 @@ class Stepper:
                 else _THIN_SURVEY
             )
             own = union(asked, survey[: survey.searchsorted(asked[-1])])
-            settings = self._settings._replace(is_paced=self._settings.is_paced or paced)
+            settings = self._recovery.settings
+            settings = settings._replace(is_paced=settings.is_paced or paced)
             path, rung = self._sundials(phase, first, interval, own, self.widths, scaling, settings, allowed)
             reached, stalled = len(path), None
             if waiting.any():
@@ -158,7 +138,7 @@ class Stepper:
             ):
                 share, jet = (own[reached - 1], path[-1]) if reached else (0.0, first)
                 rest = interval[0] + share * interval[1], (own[reached] - share) * interval[1]
-                stalled = self._recover(phase, jet, rest, scaling, plain)
+                stalled = self._recovery(Failure(phase, jet, rest, scaling), plain, self._sunk(jet))
             is_asked = np.zeros(len(own), dtype=bool)
             is_asked[own.searchsorted(asked)] = True
             if reached:
@@ -173,10 +153,11 @@ class Stepper:
                 paths.append(path[is_asked])
                 alarms.append(rung[:reached][is_asked])
                 first, done, left = path[-1], done + own[reached - 1] * (1 - done), left[len(paths[-1]) :]
-            if is_stuck and (gone := scaling.transformed & (np.abs(first[0, :count] / scaling.sizes[:count]) < _GONE)).any():
+            if is_stuck:
                 first = first.copy()
-                first[:, :count][:, gone] = 0
+                first[:, :count] *= ~scaling.transformed | (np.abs(first[0] / scaling.sizes)[:count] >= _GONE)
             if stalled is not None:
+                self.largest[self._rows] = np.maximum(self.largest[self._rows], np.abs(stalled.last))
                 stalled.path, stalled.alarms = self._in_all_directions(paths), np.concatenate(alarms)
                 raise stalled
         return self._in_all_directions(paths), np.concatenate(alarms)
@@ -193,15 +174,14 @@ class Stepper:
         absent = (states == 0) & (rates == 0)
         if absent.any():
             absent = self._signs.absent(absent & ~first[:, :count].any(axis=0), phase, self.widths)
-        keeps &= ~(self._signed | absent)
+        keeps &= ~(self._recovery.signed | absent)
         is_steady = np.abs(rates) * interval[1] * has_source < _EMERGING * states
         self.transformed = keeps & ~plain & (is_steady | (states > _HEALTHY * np.abs(sizes[:count])))
-        error = self._settings.tolerance * NEAR_ZERO * sizes[:count]
-        self.transformed &= ~(
-            self._was_plain & has_source & (states < np.abs(error))
-        )  # their values are mere error
+        # The logarithm of a value that is mere error cannot be followed.
+        error = self._recovery.settings.tolerance * NEAR_ZERO * sizes[:count]
+        self.transformed &= ~(self._was_plain & has_source & (states < np.abs(error)))
         emerging = keeps & ~self.transformed & (rates != 0)
-        # A very small state gains nothing from its logarithm if it is fed by one that emerges, or that is mere error.
+        # Nor can that of a very small state which is fed by such a value, or by a state that emerges.
         while (deep := self.transformed & (states < SMALL * np.abs(sizes[:count]))).any():
             unresolved = ~self.transformed & (states > 0) & (states < np.abs(error))
             if not (emerging | unresolved).any():
@@ -210,13 +190,19 @@ class Stepper:
             soon[0, :count] = np.select(
                 [emerging, unresolved], [_HEALTHY * sizes[:count], error], first[0, :count]
             )
-            is_fed = np.abs(self._rates(interval[0], soon, phase) - rates) * interval[1] > _EMERGING * states
+            fed = self._sundials.rates(interval[0], soon, phase, self.widths)
+            is_fed = np.abs(fed - rates) * interval[1] > _EMERGING * states
             if not (deep & is_fed).any():
                 break
             self.transformed &= ~(deep & is_fed)
         self._was_plain = ~self.transformed
         response = self.sizes.response[: self._directions][self._acting]
         return Scaling(sizes, response, self.transformed, absent), keeps
+
+    def _sunk(self, jet: np.ndarray) -> np.ndarray:
+        """The transformed states that have become very small, and are not known to be delicate."""
+        is_sunk = (np.abs(jet[0]) < SMALL * self.largest[0]) & (self._depth == 1)
+        return np.asarray(self.transformed & is_sunk[: self._states])
 
     def _note(
         self, times: np.ndarray, path: np.ndarray, phase: np.ndarray, scaling: Scaling, asked: np.ndarray
@@ -230,106 +216,6 @@ class Stepper:
             rows = small.any(axis=1)
             points = np.column_stack([times, path[:, 0], repeated(phase[0], len(times))])
             self.small_values += [SmallValues(points[rows], small[rows], asked[rows])] * bool(rows.any())
-
-    def _recover(
-        self,
-        phase: np.ndarray,
-        first: np.ndarray,
-        interval: tuple[float, float],
-        scaling: Scaling,
-        plain: np.ndarray,
-    ) -> Stalled | None:
-        """After a failure within this interval, change what may have caused it. Returns an error if nothing is left."""
-        count, (begin, length), jet = self._states, interval, first
-        was_slow, knees = self._sundials.ran_out_of_steps, 100 * KNEE * np.abs(scaling.sizes[:count])
-        rough = self._settings._replace(tolerance=_ROUGH_TOLERANCE, steps=_ROUGH_STEPS, is_paced=False)
-        # A state that is known to be delicate keeps its logarithm, however long that takes.
-        sunk = (
-            scaling.transformed
-            & (np.abs(jet[0, :count]) < SMALL * np.abs(scaling.sizes[:count]))
-            & (self._depth[:count] == 1)
-        )
-        if was_slow and sunk.any():
-            plainer = scaling._replace(transformed=scaling.transformed & ~sunk)
-            if len(self._sundials(phase, jet, interval, GRID[-1:], self.widths, plainer, self._settings)[0]):
-                # The logarithm of a state that follows a vanishing source can be far harder than the state itself.
-                plain |= sunk
-                return None
-        path, _ = self._sundials(phase, jet, interval, GRID, self.widths, scaling, rough)
-        if not (len(path) or rough.is_abrupt) and self._is_fast(phase, jet, interval, scaling):
-            # A transient may be over in far less than the shortest step, and use up a state on its way.
-            abrupt, plainest = (
-                rough._replace(is_abrupt=True),
-                scaling._replace(transformed=np.zeros_like(plain)),
-            )
-            after, _ = self._sundials(phase, jet, interval, GRID[:1], self.widths, plainest, abrupt)
-            if len(after):
-                self._settings = self._settings._replace(is_abrupt=True)
-                plain |= scaling.transformed & (np.abs(after[0, 0, :count]) < knees)
-                return None
-        if len(path) == CELLS:
-            low = scaling.transformed & (
-                np.abs(np.vstack([jet[:1], path[:, 0]])[:, :count]).min(axis=0) < knees
-            )
-            if low.any() and not was_slow and begin != self._retried_at:
-                # A long step up a straight logarithm can fail at the knee. A new start has short steps.
-                self._retried_at = begin
-                return None
-            if (was_slow or not low.any()) and self._settings.steps < _RETRY_STEPS:
-                # A rough run gets through, so the tolerance was more than rounding or the step limit allowed.
-                self.sizes.enlarge_small(self._swamped(np.concatenate([[begin], jet[0], phase[0]]), length))
-                tolerance = max(self._settings.tolerance, _RETRY_TOLERANCE)
-                self._settings = self._settings._replace(tolerance=tolerance, steps=_RETRY_STEPS)
-                return None
-            plain |= low
-            return None if low.any() else self._failure(begin, jet[0, :count], self._rates(begin, jet, phase))
-        for _ in range(_ZOOMS):
-            begin, length = begin + len(path) * length / CELLS, length / CELLS
-            jet = path[-1] if len(path) else jet
-            path, _ = self._sundials(phase, jet, (begin, length), GRID, self.widths, scaling, rough)
-            if len(path) == CELLS:
-                break
-        states, rates = (
-            jet[0, :count],
-            np.array([self._rates(t, jet, phase) for t in (begin, begin + length)]),
-        )
-        if not (low := scaling.transformed & (np.abs(states) < knees)).any():
-            self.largest[self._rows] = np.maximum(self.largest[self._rows], np.abs(jet))
-            return self._failure(begin, states, rates[0])
-        speed = np.nan_to_num(np.abs(rates).max(axis=0) / (np.abs(states) + 1e-200), nan=0.0)
-        fastest = int(np.argmax(np.where(low, speed, -1)))
-        plain[fastest] = True
-        self._signed[fastest] |= rates[0, fastest] * states[fastest] < 0
-        return None
-
-    def _is_fast(
-        self, phase: np.ndarray, first: np.ndarray, interval: tuple[float, float], scaling: Scaling
-    ) -> bool:
-        """Whether a state sets out at a pace that would change it by many times its size within the interval."""
-        rates, point = (
-            self._rates(interval[0], first, phase),
-            np.concatenate([interval[:1], first[0], phase[0]]),
-        )
-        decay = state_jacobian(self.dynamics, point, self.widths, np.arange(self._states)).diagonal()
-        return bool(np.abs([rates / scaling.sizes[: self._states], decay]).max() * interval[1] > _EMERGING)
-
-    def _swamped(self, point: np.ndarray, length: float) -> np.ndarray:
-        """For each state, the size of the terms whose rounding errors it gets: how far they would move it."""
-        states = np.arange(self._states)
-        slopes = np.abs(state_jacobian(self.dynamics, point, self.widths, states))
-        terms = slopes @ np.abs(point[1 + states])
-        return np.asarray(terms / np.maximum(slopes.diagonal(), 1 / length))
-
-    def _failure(self, time: float, states: np.ndarray, rates: np.ndarray) -> Stalled:
-        speed = np.abs(rates) / (np.abs(states) + 1e-6 * self.sizes.variables[: self._states])
-        worst = int(np.argmax(np.where(np.isnan(speed), np.inf, speed)))
-        error = Stalled(
-            f"The model cannot be integrated beyond t = {time:.5g}, where {self.dynamics.dae.states[worst]} is "
-            f"{states[worst]:.4g} and changes by {rates[worst]:.4g} per unit of time. The solution blows up there, "
-            "or leaves the range in which the equations are defined."
-        )
-        error.time = time
-        return error
 
 
 def _before_sinking(values: np.ndarray) -> int:

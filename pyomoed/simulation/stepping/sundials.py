@@ -47,6 +47,7 @@ _LINEAR = 36.0  # the value of y / d above which phi(y) is y to rounding error
 _DEEPEST = -600.0  # of y / d. Not far below, products of the state would underflow, so it is reported as 0.
 _PLUNGE = 1e13  # e-folds in the interval: a state that falls or rises faster is reaching or leaving 0 in finite time
 CELLS = 64  # a paced integration takes at least this many steps
+GRID = np.arange(1, CELLS + 1) / CELLS
 _COUPLED_UP_TO = 60  # states with their sensitivities, up to which Newton's method gets the whole Jacobian
 _EXPLICIT_UP_TO = 1000  # operations in the rates of a model that is first tried with `runge_kutta`
 _EXPLICIT_TOLERANCE = 10  # times that of SUNDIALS, which still leaves the smaller error
@@ -183,7 +184,7 @@ class SundialsIntegrator:
         self._never = np.full(allowed.numel(), np.inf)
         self._integrators: dict[tuple, BufferedFunction] = {}
         self._compiler = BackgroundCompiler(self._functions["daeF"])
-        self.rates = BatchFunction(equations)
+        self._rates = BatchFunction(equations)
         self._explicit_rates = None
         if (
             columns == 1
@@ -192,6 +193,10 @@ class SundialsIntegrator:
         ):
             stretched = ca.substitute(_SPAN * outputs["ode"], share, _SPAN * share)
             self._explicit_rates = ca.Function("rates", [share, x, known], [stretched])
+
+    def rates(self, time: float, variables: np.ndarray, phase: np.ndarray, widths: np.ndarray) -> np.ndarray:
+        """The values of the states' rates, from the jets of the variables and of the phase vector."""
+        return self._rates(1, np.array([time]), variables, phase, widths)[0][0, : self._states]
 
     @cached_property
     def _explicit(self) -> RungeKutta:

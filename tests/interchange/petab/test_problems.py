@@ -1,5 +1,7 @@
 """What the tables of a PEtab problem mean, against closed forms and published values."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import petab_suite
@@ -334,3 +336,78 @@ def test_the_petab_test_suite(reference_data, tmp_path):
 def test_published_likelihoods(reference_data, name):
     expected = petab_suite.references(reference_data)[name]
     assert petab_suite.benchmark(reference_data, name).negative_log_likelihood() == approx(expected, abs=1e-3)
+
+
+def noisy_problem(folder, scale):
+    observable = {"observableId": "y", "observableFormula": "A", "noiseFormula": "noiseParameter1_y"}
+    return write_problem(
+        folder,
+        1,
+        observable=[observable | {"observableTransformation": scale}],
+        parameter=[parameter(1, "k", 0.8), parameter(1, "sd", 0.1)],
+        measurement=samples(simulationConditionId="plain", noiseParameters="sd"),
+    )
+
+
+@pytest.mark.parametrize(
+    ("scale", "noise", "cell"),
+    [
+        ("lin", oed.Noise(absolute=0.3), "0.3"),
+        ("lin", oed.Noise(absolute="sd"), "sd"),
+        ("log", oed.Noise(log=0.3), "0.3"),
+        ("log10", oed.Noise(log=0.5 * np.log(10)), "0.5"),
+        ("log10", None, "sd"),
+        ("log10", oed.Noise(absolute=0.3), None),
+        ("log10", oed.Noise(log="sd"), None),
+        ("lin", oed.Noise(log=0.3), None),
+        ("lin", oed.Noise(absolute=0.3, relative=0.1), None),
+    ],
+)
+def test_a_stated_noise_is_written_or_refused(tmp_path, scale, noise, cell):
+    import petab.v1
+
+    problem, path = oed.from_petab(noisy_problem(tmp_path, scale)), tmp_path / "second.yaml"
+    run = oed.Experiment(measurements=oed.Measurement("y", times=[1], noise=noise))
+    if cell is None:
+        with pytest.raises(oed.ExperimentError, match="cannot give y the noise"):
+            problem.write_design(run, path)
+    else:
+        problem.write_design(run, path)
+        assert str(petab.v1.Problem.from_yaml(path).measurement_df["noiseParameters"].iloc[-1]) == cell
+
+
+def test_a_written_step_of_a_compartment_keeps_the_amounts(tmp_path):
+    problem = oed.from_petab(write_problem(tmp_path, 2), inputs=["cell"])
+    run = oed.Experiment(
+        inputs={"cell": oed.Steps([2, 8], [1.5])}, measurements=oed.Measurement("y", times=T)
+    )
+    problem.write_design(run, path := tmp_path / "second.yaml")
+    assert predicted(filled(path, 0.0), "design_1") == approx(share_of_a(T) / np.where(T > 1.5, 4, 1))
+    with pytest.raises(oed.ExperimentError, match="A_amount, which is no global id"):
+        problem.write_design(
+            replace(run, pulses=oed.Pulse("A_amount", amount=1, time=1)), tmp_path / "third.yaml"
+        )
+
+
+def test_an_input_takes_its_own_step_in_a_period_that_is_an_event(tmp_path):
+    periods(tmp_path, (0, {"boost": 1}), (1.5, {"boost": 3, "cell": 4}))
+    problem = oed.from_petab(tmp_path / "problem.yaml", inputs="boost")
+    later = share_of_a(T - 1.5, k=2.4, a=share_of_a(1.5))
+    assert "boost" in problem.model.inputs
+    assert predicted(problem) == approx(np.where(T < 1.5, share_of_a(T), later))
+
+
+@pytest.mark.parametrize(("kind", "quartile"), [("laplace", np.log(2)), ("cauchy", 1)])
+def test_where_the_data_say_nothing_bootstrap_and_posterior_give_the_prior(tmp_path, kind, quartile):
+    known = [parameter(2, "k", 5, priorDistribution=kind, priorParameters="5;0.05")]
+    observable = [{"observableId": "y", "observableFormula": "A", "noiseFormula": 1000}]
+    fit = oed.from_petab(write_problem(tmp_path, 2, parameter=known, observable=observable)).solve()
+    # A chain needs far more samples to follow Cauchy's tails.
+    for found in [oed.bootstrap(fit, 200)] + ([oed.sample_posterior(fit, 1000)] if kind == "laplace" else []):
+        assert (found.samples["k"] - 5).abs().median() == approx(0.05 * quartile, rel=0.2)
+
+
+def test_boehm_reaches_its_optimum_from_random_starts(reference_data):
+    searches = petab_suite.benchmark(reference_data, "Boehm_JProteomeRes2014").solve(starts=40).searches
+    # The first start is the published optimum.
+    assert (searches["deviance"][1:] < searches["deviance"][0] + 0.3).any()

@@ -1,6 +1,7 @@
 """The events of an imported model, in simulations, sensitivities, fits and designs."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from pytest import approx
 
@@ -156,3 +157,37 @@ def test_a_changed_event_changes_the_fingerprint(imported):
     other = SAWTOOTH | {"events": {"refill": ("x < low", {"x": "2 * high"})}}
     first, second = (fingerprint(imported(**parts), [], {}) for parts in (SAWTOOTH, other))
     assert [name for name in first if first[name] != second[name]] == ["the value that refill gives x"]
+
+
+@pytest.mark.parametrize("end", [48, 103.7])
+def test_a_cycle_of_light_and_dark(imported, end):
+    model = imported(parameters={"lit": 0}, rates={"lit": "ceil(sin(pi * time / 12 + 0.001) / 2)"})
+    clock = end + 0.012 / np.pi
+    assert values(model, "lit", [end]) == approx([12 * (clock // 24) + min(clock % 24, 12) - 0.012 / np.pi])
+
+
+def test_a_floor_of_a_floor(imported):
+    model = imported(parameters={"x": 0, "phase": 3.5}, rates={"x": "floor(floor(time + phase) / 2)"})
+    assert values(model, "x", [0.25, 5]) == approx([0.25, 0.5 * 1 + 2 * 2 + 2 * 3 + 0.5 * 4])
+
+
+def test_a_fast_sine_that_smooths_a_step_costs_nothing_while_it_is_off(imported):
+    step = "piecewise(0, time < 1e5, sin(50 * pi * (time - 1e5)), time < 100000.01, 1)"
+    model = imported(parameters={"x": 0}, rates={"x": step})
+    assert values(model, "x", [100001]) == approx([0.99 + 1 / (50 * np.pi)])
+
+
+def test_a_state_that_an_event_puts_out_stays_out_in_a_fit(imported):
+    """`healthy` could grow by itself, so a trace of rounding error in it would have to be followed."""
+    rates = {
+        "healthy": "healthy * (1 - (healthy + ill) / 180) - 1e-3 * virus * healthy",
+        "ill": "r * ill * (1 - (healthy + ill) / 180) + 1e-3 * virus * healthy",
+        "virus": "-1e-3 * virus * healthy - 0.04 * virus",
+    }
+    start = {"healthy": 220, "ill": 0, "virus": 1e9, "r": 0.8}
+    model = imported(parameters=start, rates=rates, events={"out": ("healthy < 1e-8", {"healthy": "0"})})
+    times = np.arange(1, 5.0)
+    table = pd.DataFrame({"time": times, "ill": 180 / (1 + (180 / 220 - 1) * np.exp(-1.1 * times))})
+    assert oed.estimate(model, oed.Dataset(table, noise=oed.Noise(absolute=1)), "r").values["r"] == approx(
+        1.1, rel=1e-4
+    )

@@ -134,3 +134,24 @@ def test_every_fifth_case_of_the_sbml_test_suite(reference_data, tmp_path):
         # The files of external submodels are not among the data.
         may_be_refused = any(feature in tags for feature in (*sbml_suite.REFUSED_FEATURES, "ExternalModel"))
         assert verdict == "right" or (verdict == "refused" and may_be_refused), (case, reason)
+
+
+def test_a_drawing_of_level_3_in_a_file_of_level_2(tmp_path):
+    drawing = 'xmlns:layout="http://www.sbml.org/sbml/level3/version1/layout/version1" level="2"'
+    model = read(tmp_path, text_of(level=(2, 4)).replace('level="2"', drawing))
+    assert oed.simulate(model, times=[1])["x"].item() == approx(3)
+
+
+def test_rate_of_as_the_annotated_function_of_level_2(imported):
+    parts = {"parameters": {"x": 1, "v": None}, "rates": {"x": "-2 * x"}, "rules": {"v": "speed(x)"}}
+    made = document(level=(2, 4), functions={"speed": "lambda(a, NaN)"}, **parts)
+    made.getModel().getFunctionDefinition(0).setAnnotation(
+        '<symbols xmlns="http://sbml.org/annotations/symbols" definition="http://en.wikipedia.org/wiki/Derivative"/>'
+    )
+    assert oed.simulate(imported(made), times=[0])["v"].item() == approx(-2)
+
+
+def test_a_window_of_two_logistic_functions_that_lies_far_ahead(imported):
+    window = "1 / (1 + exp(-k * time + k * 10)) - 1 / (1 + exp(-k * time + k * 11))"
+    model = imported(parameters={"x": 0, "k": 50, "w": None}, rules={"w": window}, rates={"x": "w"})
+    assert oed.simulate(model, times=[20])["x"].item() == approx(1)
