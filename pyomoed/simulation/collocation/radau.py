@@ -309,9 +309,8 @@ class Element:
         """
         function, deep, stages = self.function, list(self._deep), ca.SX(self._stages)
         at_zero = self._dynamics.rates_at_zero(deep)
-        sources = sum(
-            ca.fabs(at_zero(*self._arguments(c, stages[:, j]))) for j, c in enumerate(self._nodes[1:])
-        )
+        rates = [at_zero(*self._arguments(share, stages[:, j])) for j, share in enumerate(self._nodes[1:])]
+        sources = ca.sum2(ca.fabs(ca.horzcat(*rates)))
         for i, state in enumerate(deep):
             stages[state, :] *= ca.fabs(self._first[state]) + sources[i] > 0
         cleaned = ca.horzcat(ca.vec(stages), function.unknown_tangents)

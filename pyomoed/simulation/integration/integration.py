@@ -105,7 +105,8 @@ class Integration:
                     lambda: system.moved_gaps(start),
                 )
             except Stalled as error:
-                raise self._explained(error) from None
+                deepened = self._depth < 1
+                raise self._too_small(deepened) if deepened.any() else self._explained(error) from None
             if not (self.sizes.update(scout.largest) or self._deepen(stepper, outputs=False)):
                 break
         return replace(start.timeline, passages=passages if self._dynamics.conditions else None), scout.legs

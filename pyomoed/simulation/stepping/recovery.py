@@ -47,6 +47,9 @@ class Failure(NamedTuple):
     first: np.ndarray
     interval: tuple[float, float]
     scaling: Scaling
+    is_deepened: (
+        bool  # whether sizes have been lowered for delicate variables, perhaps to below their rounding errors
+    )
 
     @property
     def point(self) -> np.ndarray:
@@ -70,7 +73,7 @@ class Recovery:
         self._dynamics, self._sundials, self._sizes, self._widths = dynamics, sundials, sizes, widths
         self._states = len(dynamics.dae.states)
         self.settings, self.signed = settings, np.zeros(self._states, dtype=bool)
-        self._retried_at = np.nan
+        self._retried_at, self._is_relaxed = np.nan, False
 
     def __call__(self, failure: Failure, plain: np.ndarray, sunk: np.ndarray) -> Stalled | None:
         """Change what may have caused a failure, such as which states are `plain`. Returns an error if nothing is left.
@@ -103,7 +106,7 @@ class Recovery:
         return self._at_the_place(failure, plain)
 
     def _run(self, failure: Failure, shares: np.ndarray, settings: Settings) -> np.ndarray:
-        phase, first, interval, scaling = failure
+        phase, first, interval, scaling, _ = failure
         return self._sundials(phase, first, interval, shares, self._widths, scaling, settings)[0]
 
     def _rates(self, failure: Failure, share: float = 0.0) -> np.ndarray:
@@ -135,13 +138,14 @@ class Recovery:
             # A long step up a straight logarithm can fail at the knee. A new start has short steps.
             self._retried_at = begin
             return None
-        if (was_slow or not low.any()) and self.settings.steps < _RETRY_STEPS:
+        if (was_slow or not low.any()) and not self._is_relaxed:
             # A state gets the rounding errors of its own terms, as far as those would move it.
             slopes = self._slopes(failure)
             terms = slopes @ np.abs(failure.first[0, : self._states])
             self._sizes.enlarge_small(terms / np.maximum(slopes.diagonal(), 1 / length))
             tolerance = max(self.settings.tolerance, _RETRY_TOLERANCE)
-            self.settings = self.settings._replace(tolerance=tolerance, steps=_RETRY_STEPS)
+            steps = self.settings.steps if failure.is_deepened else _RETRY_STEPS
+            self.settings, self._is_relaxed = self.settings._replace(tolerance=tolerance, steps=steps), True
             return None
         plain |= low
         return None if low.any() else self._stalled(failure)

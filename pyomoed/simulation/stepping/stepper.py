@@ -138,7 +138,8 @@ class Stepper:
             ):
                 share, jet = (own[reached - 1], path[-1]) if reached else (0.0, first)
                 rest = interval[0] + share * interval[1], (own[reached] - share) * interval[1]
-                stalled = self._recovery(Failure(phase, jet, rest, scaling), plain, self._sunk(jet))
+                failure = Failure(phase, jet, rest, scaling, bool((self._depth < 1).any()))
+                stalled = self._recovery(failure, plain, self._sunk(jet))
             is_asked = np.zeros(len(own), dtype=bool)
             is_asked[own.searchsorted(asked)] = True
             if reached:
