@@ -13,7 +13,8 @@ import yaml
 
 import pyomoed as oed
 
-TOO_SLOW = "Chen_MSB2009"  # with 500 states. Its reference is also doubtful.
+# The published value is doubtful. This one is by libroadrunner 2.12, at a relative tolerance of 1e-9.
+_CORRECTED = {"Chen_MSB2009": 130591.753}
 # The references have their integrator's error. For Crauste it is 1.2e-3, by SciPy's LSODA and Radau at tight tolerances.
 _ABSOLUTE, _RELATIVE = 2e-3, 1e-8
 
@@ -33,7 +34,10 @@ def is_right(case):
 
 def references(data):
     """The negative log-likelihood of each benchmark problem at its nominal values, or NaN if none is published."""
-    return pd.read_csv(data / "petab_benchmarks" / "reference.csv", index_col=0).iloc[:, 0]
+    return (
+        pd.read_csv(data / "petab_benchmarks" / "reference.csv", index_col=0).iloc[:, 0].to_dict()
+        | _CORRECTED
+    )
 
 
 def benchmark(data, name):
@@ -49,7 +53,7 @@ def main():
     for (version, verdict), count in counts.items():
         print(f"Cases of {version}: {count} {verdict}")
     wrong = sum(verdict == "wrong" for _, verdict in counts)
-    for name, expected in references(data).drop(TOO_SLOW).items():
+    for name, expected in references(data).items():
         began = time.perf_counter()
         found = benchmark(data, name).negative_log_likelihood()
         wrong += abs(found - expected) > _ABSOLUTE + _RELATIVE * abs(expected)

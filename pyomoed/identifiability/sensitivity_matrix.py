@@ -18,6 +18,7 @@ import pandas as pd
 from pyomoed.errors import ExperimentError, finite, listing, suggestion
 from pyomoed.estimation.fit import Fit
 from pyomoed.estimation.methods.gauss_newton import influence
+from pyomoed.estimation.methods.one_start import only_in_noise
 from pyomoed.estimation.objective.fitted_noise import estimated_parts
 from pyomoed.estimation.objective.objective import FitObjective
 from pyomoed.estimation.objective.parameters import Unknowns
@@ -101,6 +102,17 @@ def weighted_rows(
                 None,
             )
     return Sensitivities(tuple(names), matrix * column_scales(names, nominal, scaled, spans), outputs)
+
+
+def fitted_rows(fit: Fit, parameters: Any, scaled: bool, ranges: Any) -> Sensitivities:
+    """As `weighted_rows`, at the samples of a fit's data. By default, the parameters of its noise are left out."""
+    local, known = fit.solved.local, list(fit.values.index)
+    others = [name for name, of_noise in zip(known, only_in_noise(local)) if not of_noise]
+    names = known_names(others if parameters is None else parameters, known)
+    places, seen = [known.index(name) for name in names], ~local.target.censored
+    matrix = (local.whitened_slopes * influence(local)[1])[seen][:, places]
+    scales = column_scales(names, local.values[places], scaled, checked_ranges(ranges))
+    return Sensitivities(tuple(names), matrix * scales, fit.solved.objective.labels["output"][seen])
 
 
 def square_root(information: np.ndarray) -> np.ndarray:

@@ -152,12 +152,16 @@ class _Profiler:
                 return _Traced(path, "up to its bound", base, predictions)
             if distance >= far:
                 break
-            reach, trend = min(distance + step, room), 0.0
-            if len(path) > 1:  # the other parameters continue along the valley
-                trend = (values - path[-2][2]) * (reach - distance) / (distance - path[-2][0])
-            lowest = np.where(unknowns.logarithmic, np.maximum(floor, values / 10), floor)
-            start = np.clip(values + trend, lowest, upper)
+            reach, start = min(distance + step, room), values.copy()
             start[held] = np.clip(origin[held] + reach * direction, floor[held], upper[held])
+            if len(path) > 1:
+                # The other parameters continue along the valley, which is straighter on the scales of the search.
+                before, now, target = map(unknowns.to_solver, (path[-2][2], values, start))
+                share = np.linalg.norm((target - now)[held]) / (
+                    np.linalg.norm((now - before)[held]) or math.inf
+                )
+                ahead = np.maximum(unknowns.from_solver(now + share * (now - before)), floor)
+                start = np.where(np.isin(np.arange(len(start)), held), start, ahead)
             found = self.best(start, held)
             increase = math.inf if found is None else (found.objective - base) * self._rescaling[held[0]]
             rise = math.sqrt(max(increase, 0)) - math.sqrt(max(height, 0))

@@ -15,9 +15,10 @@ import pandas as pd
 
 from pyomoed.docstrings import explained_as_in
 from pyomoed.errors import ExperimentError, listing, whole
+from pyomoed.estimation.fit import Fit
 from pyomoed.identifiability.practical.selection import Selection, Selector, select_parameters
 from pyomoed.identifiability.practical.subsets import Subsets, printable
-from pyomoed.identifiability.sensitivity_matrix import known_names, weighted_rows
+from pyomoed.identifiability.sensitivity_matrix import fitted_rows, known_names, weighted_rows
 from pyomoed.model.model import Model, as_list
 from pyomoed.presentation import Result, Section, Table
 from pyomoed.solvers.control import Deadline
@@ -121,7 +122,7 @@ class PracticalIdentifiability(Result):
 
 @explained_as_in(select_parameters)
 def practical_identifiability(
-    model: Model | pd.DataFrame,
+    model: Model | Fit | pd.DataFrame,
     experiments: Experiments | Datasets | None = None,
     parameters: Names | None = None,
     *,
@@ -137,9 +138,9 @@ def practical_identifiability(
 
     Parameters
     ----------
-    model : Model or pandas.DataFrame
-        The model. In place of it and the experiments, give a table of sensitivities with a row for each sample and a
-        column for each parameter. The table is taken as already weighted and scaled.
+    model : Model, Fit or pandas.DataFrame
+        The model. In place of it and the experiments, give a fit, or a table of sensitivities with a row for each
+        sample and a column for each parameter. The table is taken as already weighted and scaled.
     limit : float
         The largest collinearity index at which parameters count as distinguishable.
     cutoff : float
@@ -151,7 +152,10 @@ def practical_identifiability(
         The importance of each parameter, the measures of subsets, and the largest subset within the limit.
     """
     selector = Selector("collinearity", limit, None, cutoff, 5)
-    rows = weighted_rows(model, experiments, parameters, values, scaled, ranges)
+    if isinstance(model, Fit) and experiments is None and values is None:
+        rows = fitted_rows(model, parameters, scaled, ranges)
+    else:
+        rows = weighted_rows(model, experiments, parameters, values, scaled, ranges)
     if rows.outputs is None:
         raise ExperimentError(
             "Importance needs each sample's sensitivities, which an information matrix does not hold. "

@@ -257,6 +257,11 @@ def test_profiles_identifiability_and_a_design_follow_from_the_fit(tmp_path, ver
     assert fit.values["sd"] == approx(np.sqrt(np.mean(fit.residuals["residual"] ** 2)), rel=1e-4)
     assert oed.profile_likelihood(fit, "k").intervals.loc["k", "lower"] < fit.values["k"]
     assert oed.structural_identifiability(model, "y", ["k", "back"]).rank == 2
+    k, back, sd = fit.values
+    moved = share_of_a(times, k * (1 + 1e-20j), back).imag / 1e-20
+    importance = oed.practical_identifiability(fit).importance["msqr"]
+    assert sorted(importance.index) == ["back", "k"]
+    assert importance["k"] == approx(np.sqrt(np.mean(moved**2)) / sd, rel=1e-5)
     run = oed.Experiment(duration=6, measurements=oed.Measurement("y", times=[oed.Free(0.1, 6)]))
     design = oed.design_experiment(model, run, problem.parameters, values=fit.values, prior=fit)
     slopes = oed.sensitivities(
