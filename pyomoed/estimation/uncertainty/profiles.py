@@ -160,7 +160,9 @@ class _Profiler:
                 share = np.linalg.norm((target - now)[held]) / (
                     np.linalg.norm((now - before)[held]) or math.inf
                 )
-                ahead = np.maximum(unknowns.from_solver(now + share * (now - before)), floor)
+                longest = np.where(unknowns.logarithmic, math.log(10), np.inf)
+                trend = np.clip(share * (now - before), -longest, longest)
+                ahead = np.maximum(unknowns.from_solver(now + trend), floor)
                 start = np.where(np.isin(np.arange(len(start)), held), start, ahead)
             found = self.best(start, held)
             increase = math.inf if found is None else (found.objective - base) * self._rescaling[held[0]]
