@@ -60,7 +60,10 @@ class Failure(NamedTuple):
 
 
 class Recovery:
-    """Keeps what the failures of one stepper have taught: its `settings`, and the `signed` states, which reach 0."""
+    """Keeps what the failures of one stepper have taught.
+
+    That is its `settings`, the `signed` states, which reach 0, and the `troublesome` ones, whose logarithms are slow.
+    """
 
     def __init__(
         self,
@@ -73,6 +76,7 @@ class Recovery:
         self._dynamics, self._sundials, self._sizes, self._widths = dynamics, sundials, sizes, widths
         self._states = len(dynamics.dae.states)
         self.settings, self.signed = settings, np.zeros(self._states, dtype=bool)
+        self.troublesome = np.zeros(self._states, dtype=bool)
         self._retried_at, self._is_relaxed = np.nan, False
 
     def __call__(self, failure: Failure, plain: np.ndarray, sunk: np.ndarray) -> Stalled | None:
@@ -83,6 +87,7 @@ class Recovery:
         was_slow = self._sundials.ran_out_of_steps
         if was_slow and sunk.any() and len(self._run(failure.with_plain(sunk), GRID[-1:], self.settings)):
             plain |= sunk
+            self.troublesome |= sunk
             return None
         rough = self.settings._replace(tolerance=_ROUGH_TOLERANCE, steps=_ROUGH_STEPS, is_paced=False)
         path = self._run(failure, GRID, rough)

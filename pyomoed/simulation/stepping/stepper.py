@@ -23,7 +23,7 @@ from pyomoed.simulation.implicit_function import NEAR_ZERO
 from pyomoed.simulation.stepping.recovery import Failure, Recovery
 from pyomoed.simulation.stepping.signs import Signs
 from pyomoed.simulation.stepping.sundials import GRID, Scaling, Settings, SundialsIntegrator
-from pyomoed.simulation.typical_sizes import TypicalSizes
+from pyomoed.simulation.typical_sizes import REMNANT, TypicalSizes
 
 # The shares at which small variables are looked for.
 _SURVEY = np.append(2.0 ** np.arange(-20, -5, 2), GRID[1::2])
@@ -113,7 +113,8 @@ class Stepper:
         """
         self.largest = np.maximum(self.largest, np.abs(first))
         phase, first = phase[self._rows], first[self._rows]
-        count, plain = self._states, np.zeros(self._states, dtype=bool)
+        count = self._states
+        plain = self._recovery.troublesome & (self._depth[:count] == 1)
         paths, alarms, done, left = [np.zeros((0, *first.shape))], [np.zeros(0, dtype=bool)], 0.0, shares
         while len(left):
             interval = begin + done * length, (1 - done) * length
@@ -178,11 +179,13 @@ class Stepper:
         keeps &= ~(self._recovery.signed | absent)
         is_steady = np.abs(rates) * interval[1] * has_source < _EMERGING * states
         self.transformed = keeps & ~plain & (is_steady | (states > _HEALTHY * np.abs(sizes[:count])))
-        # The logarithm of a value that is mere error cannot be followed.
+        # The logarithm of a value that is mere error cannot be followed. Tiny values below 0 show that there are such.
         error = self._recovery.settings.tolerance * NEAR_ZERO * sizes[:count]
-        self.transformed &= ~(self._was_plain & has_source & (states < np.abs(error)))
+        doubtful = self._was_plain & has_source & (states < np.abs(error))
+        is_noisy = (self._was_plain & (states < np.abs(error)) & (first[0, :count] < 0)).any()
+        self.transformed &= ~(doubtful & (is_noisy | (states < REMNANT * np.abs(sizes[:count]))))
         emerging = keeps & ~self.transformed & (rates != 0)
-        # Nor can that of a very small state which is fed by such a value, or by a state that emerges.
+        # Nor can that of a very small state which is fed by one that emerges, or is below its own error.
         while (deep := self.transformed & (states < SMALL * np.abs(sizes[:count]))).any():
             unresolved = ~self.transformed & (states > 0) & (states < np.abs(error))
             if not (emerging | unresolved).any():
