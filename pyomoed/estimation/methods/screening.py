@@ -30,10 +30,8 @@ from pyomoed.solvers.control import Deadline
 
 _ROUGH = 0.025  # the tolerance of the first mesh, whose predictions are off by about a thousandth
 _PREPARING = 10 * ENOUGH  # a gain that is small enough to end a stage which only prepares the next
-_NOISE_STEPS, _PLAUSIBLE = (
-    5,
-    1.2,
-)  # the noise is sized in so many steps, until they change it by less than this factor
+# The noise is sized in at most so many steps, until one changes it by less than this share.
+_NOISE_STEPS, _SIZED = 5, 0.2
 _REWEIGHTINGS = 10
 
 
@@ -82,17 +80,14 @@ def _prepared(objective: FitObjective, values: np.ndarray, deadline: Deadline) -
     except NotPositive:
         local = objective.at(values, replace(target, linearised=True), predicted)
         local = objective.at(_model_alone(objective, local, deadline).values, target)
-    return (
-        _with_sized_noise(objective, _model_alone(objective, local, deadline))
-        if objective.is_joint
-        else local
-    )
+    if not objective.is_joint:
+        return local
+    return _with_sized_noise(objective, _model_alone(objective, local, deadline))
 
 
 def _model_alone(objective: FitObjective, local: Linearisation, deadline: Deadline) -> Linearisation:
-    return explored(
-        objective, local, holding(objective, local.values, only_in_noise(local)), deadline, _PREPARING
-    )[0]
+    box = holding(objective, local.values, only_in_noise(local))
+    return explored(objective, local, box, deadline, _PREPARING)[0]
 
 
 def _with_sized_noise(objective: FitObjective, local: Linearisation) -> Linearisation:
@@ -104,17 +99,12 @@ def _with_sized_noise(objective: FitObjective, local: Linearisation) -> Linearis
     unknowns, local = objective.unknowns, objective.weighted_at(local.values, local.predicted)
     for _ in range(_NOISE_STEPS):
         assert local.noise_slopes is not None
-        shares = (
-            np.maximum(local.noise_slopes * local.values * only_in_noise(local), 0)
-            * ~local.target.censored[:, None]
-        )
+        shares = np.maximum(local.noise_slopes * local.values * only_in_noise(local), 0)
+        shares[local.target.censored] = 0
         totals, squares = shares.sum(axis=0), local.residuals**2 @ shares
         factors = np.sqrt(np.divide(squares, totals, out=np.ones(len(totals)), where=squares > 0))
         values = np.clip(local.values * factors, unknowns.lower, unknowns.upper)
-        if (
-            np.abs(values - local.values)
-            <= (_PLAUSIBLE - 1) * np.minimum(np.abs(values), np.abs(local.values))
-        ).all():
+        if np.allclose(values, local.values, rtol=_SIZED, atol=0):
             break
         if not (trial := objective.at(values, local.target)).objective < local.objective:
             break
@@ -130,9 +120,8 @@ def _descended(
     follows = objective.groups if local.target.joint else objective.weights_matter
     for turn in range(_REWEIGHTINGS):
         before, (local, converged) = local, explored(objective, local, box, deadline)
-        is_settled = turn and before.objective - local.objective < ENOUGH * local.norm**2 / len(
-            local.residuals
-        )
+        small = ENOUGH * local.norm**2 / len(local.residuals)
+        is_settled = turn and before.objective - local.objective < small
         if is_settled or not (follows and converged):
             return local, converged
         local = objective.at(

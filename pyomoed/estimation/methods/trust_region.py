@@ -20,9 +20,8 @@ from pyomoed.solvers.control import Deadline
 
 # A step that gains less than this share of the mean squared residual is small. That is a share of 1 in the deviance.
 ENOUGH = 2e-3
-_ON_PLATEAU = (
-    1e-3  # the share of that which a step of the longest radius must gain, though it gains all it promised
-)
+# The share of that which a step of the longest radius must gain, though it gains all it promised.
+_ON_PLATEAU = 1e-3
 _STEPS = 30  # for each parameter, and for two more
 _FIRST_RADIUS, _LONGEST, _SHORTEST = 2.0, 8.0, 1e-7  # in natural logarithms, or in the parameters' own sizes
 _POOR, _GOOD = 0.25, 0.75  # shares of the promised gain

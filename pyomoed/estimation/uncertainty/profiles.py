@@ -157,11 +157,9 @@ class _Profiler:
             if len(path) > 1:
                 # The other parameters continue along the valley, which is straighter on the scales of the search.
                 before, now, target = map(unknowns.to_solver, (path[-2][2], values, start))
-                share = np.linalg.norm((target - now)[held]) / (
-                    np.linalg.norm((now - before)[held]) or math.inf
-                )
+                last, coming = (np.linalg.norm(move[held]) for move in (now - before, target - now))
                 longest = np.where(unknowns.logarithmic, math.log(10), np.inf)
-                trend = np.clip(share * (now - before), -longest, longest)
+                trend = np.clip(coming / (last or math.inf) * (now - before), -longest, longest)
                 ahead = np.maximum(unknowns.from_solver(now + trend), floor)
                 start = np.where(np.isin(np.arange(len(start)), held), start, ahead)
             found = self.best(start, held)

@@ -41,9 +41,8 @@ _HARMLESS = {
     *range(99401, 99408),
 }
 _DRAWINGS = ("layout", "render", "groups")
-_OF_DRAWINGS = re.compile(
-    r"(The L3 package '|Version \d Package )(layout|render|groups)"
-)  # as errors of the core
+# libsbml reports some faults of drawings as those of the core.
+_OF_DRAWINGS = re.compile(r"(The L3 package '|Version \d Package )(layout|render|groups)")
 
 
 class _Outline:

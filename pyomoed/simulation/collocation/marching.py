@@ -57,9 +57,8 @@ class Marcher:
         carried = len(call.arguments[0]) + len(call.arguments[1])
         self._incoming, self._outgoing = call.given[:carried], call.found[:carried]
         self._phase = call.arguments[2]
-        self._own = call.given[
-            carried + len(self._phase) : -len(settings)
-        ]  # the passive inputs and Newton's guess
+        # The passive inputs and Newton's guess.
+        self._own = call.given[carried + len(self._phase) : -len(settings)]
         self._settings = settings
 
     def _stand_at(self, carried: Carried) -> None:

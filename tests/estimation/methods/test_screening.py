@@ -64,5 +64,6 @@ def test_the_best_of_random_starts_is_the_most_likely(part, joint):
 def test_datasets_that_see_only_some_of_the_parameters(loss):
     true = exact(0.4, 0.15, 300)
     data = [oed.Dataset(pd.DataFrame({"time": T, name: own})) for name, own in zip(("A", "y"), true)]
+    assert "gain" in oed.estimate(model(), data[0], "gain", values={"k1": 0.4}).diagnoses
     fit = oed.estimate(model(), data, NAMES[::-1], values={"k1": 0.5, "k2": 0.1, "gain": 200}, loss=loss)
     np.testing.assert_allclose(fit.values[NAMES], [0.4, 0.15, 300], rtol=1e-5)
