@@ -201,7 +201,7 @@ class Dynamics:
 
         def pattern() -> np.ndarray:
             moves = [not rate.is_zero() for rate in ca.vertsplit(self.rates)]
-            return ca.DM(ca.jacobian_sparsity(self.gaps, self.dae.symbols.states), 1).full() * moves
+            return dependence(self.gaps, self.dae.symbols.states) * moves
 
         return np.asarray(self.cached("reading", pattern)[:, states.astype(int)].any(axis=1))
 

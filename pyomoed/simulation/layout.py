@@ -33,7 +33,7 @@ from pyomoed.simulation.dynamics import (
     mask_key,
 )
 from pyomoed.simulation.events.passages import Passage
-from pyomoed.simulation.implicit_function import ImplicitFunction
+from pyomoed.simulation.implicit_function import ImplicitFunction, dependence
 
 # A Gaussian pulse gets events this many standard deviations from its centre, so that no step passes over it.
 _GAUSSIAN_EVENTS = (-7.0, 0.0, 7.0)
@@ -168,8 +168,7 @@ class ExperimentLayout:
         self.fixed, self.varying = _split(self._entries)
         self.expressions = column(self._entries[i] for i in self.varying)
         self.depends = np.zeros((self.count, self.arguments.numel()), dtype=bool)
-        rows, columns = ca.jacobian_sparsity(self.expressions, self.arguments).get_triplet()
-        self.depends[self.varying[rows], columns] = True
+        self.depends[self.varying] = dependence(self.expressions, self.arguments)
         self._timelines: dict[bytes, Timeline] = {}
 
     def _expression(self, value: Quantity) -> Any:

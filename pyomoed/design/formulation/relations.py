@@ -13,6 +13,7 @@ from pyomoed.errors import ExperimentError
 from pyomoed.experiment.variables import Formula, Relation, Variable, evaluate
 from pyomoed.model.symbols import column
 from pyomoed.simulation.batch_function import BatchFunction
+from pyomoed.simulation.implicit_function import dependence
 
 RELATION_TOLERANCE = 1e-8  # a scaled row may pass 0 by this much, since no solver meets it exactly
 _SLSQP_TOLERANCE = 1e-12  # well below that, so that a projected point counts as feasible
@@ -60,7 +61,7 @@ class Relations:
     @cached_property
     def pattern(self) -> np.ndarray:
         """Which variables each row depends on."""
-        return ca.DM(ca.jacobian_sparsity(self.rows, self.symbols), 1).full() > 0
+        return dependence(self.rows, self.symbols)
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in self.__dict__.items() if key != "_batch_functions"}
