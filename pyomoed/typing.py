@@ -123,7 +123,7 @@ Uncertainty: TypeAlias = Marginals | Fit | ParameterSamples | pd.DataFrame
 """What parameter values are drawn from: `Marginals`, a `Fit`, its bootstrap or posterior, or a table of samples."""
 
 DesignCriterion: TypeAlias = str | Ds | PredictionVariance | Minimise
-"""One of "D", "A", "modA", "E" and "modE", a `Ds`, a `PredictionVariance`, or `Minimise` or `Maximise` of a function."""
+"""One of "D", "A", "modA", "E" and "modE", a `Ds`, a `PredictionVariance`, or a `Minimise` or `Maximise`."""
 
 DesignConstraints: TypeAlias = Relation | Sequence[Relation]
 """Comparisons among `Free` variables, such as `a + b <= 5`."""

@@ -9,6 +9,7 @@ Read in this order:
 - `nlp`: the problem as one large Pyomo model.
 - `methods`: the searches for the best design.
 - `robust`: designs for uncertain parameter values.
+- `process_problem`: designs for an output of the process.
 - `result`: `Design`, which the user gets back.
 - `reporting`: building a `Design` from what a method found.
 - `rounding` and `fragility`: the numbers for the run sheet, and what is left of a design when things are not as planned.

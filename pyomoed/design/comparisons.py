@@ -6,12 +6,13 @@ import itertools
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
 from pyomoed.design.evaluation.scoring import FINE
+from pyomoed.design.formulation.goal import InformationGoal
 from pyomoed.design.formulation.space import DesignPoint
 from pyomoed.design.methods.black_box import BlackBox
 from pyomoed.design.methods.catalogue import METHODS, chosen_method, suitable_methods
@@ -57,7 +58,7 @@ class MethodComparison(Result):
 def compare_methods(
     model: Model,
     experiments: Experiments,
-    parameters: Names,
+    parameters: Names = (),
     *,
     methods: str | Sequence[str] | None = None,
     seeds: int | Sequence[int] = 3,
@@ -113,8 +114,12 @@ def compare_methods(
     table = pd.DataFrame(rows, columns=["method", "seed", "value", "evaluations", "seconds", "status"])
     if not designs:
         raise SolverError(f"Every method {table['status'][0]}")
-    losses = built._nominal.criterion.loss_of(table["value"], built._nominal.count)
-    table.insert(3, "efficiency", np.exp(losses.min() - losses).fillna(0.0))
+    if getattr(arguments.get("robust"), "efficiency", False):
+        efficiencies = table["value"] / table["value"].max()
+    else:
+        goal = cast(InformationGoal, problem.goal)
+        efficiencies = goal.efficiency(losses := goal.loss_of(table["value"]), losses.min())
+    table.insert(3, "efficiency", np.nan_to_num(efficiencies))
     curves = []
     for design, share in zip(designs, table["efficiency"][table["value"].notna()]):
         seconds = [*design.history["seconds"], design.seconds]
@@ -154,7 +159,7 @@ class Surface(Result):
 def criterion_surface(
     model: Model,
     experiments: Experiments,
-    parameters: Names,
+    parameters: Names = (),
     *,
     over: str | Variable | Iterable[str | Variable] | None = None,
     points: int = 25,
@@ -201,7 +206,11 @@ def criterion_surface(
     rows[:, columns] = index.to_frame().to_numpy()
     black_box = BlackBox(problem, tolerance=FINE)
     fitness, (objective,) = black_box.fitness_of(*map(DesignPoint, rows)), black_box.objectives
-    worst = np.inf * getattr(objective, "sign", 1) if problem.objective else built._nominal.criterion.worst
+    worst = (
+        np.inf * getattr(objective, "sign", 1)
+        if problem.objective
+        else cast(InformationGoal, problem.goal).criterion.worst
+    )
     failed = np.isnan(fitness.values[:, 0]) | np.isinf(fitness.scores.excess)
     feasible, best = fitness.violation <= 0, {}
     if feasible.any():

@@ -38,12 +38,15 @@ class Fragility(Result):
     sheet at this value, against the same sheet at the nominal one. `excess` is the largest relative breach of a limit,
     and `breach` names that limit, or says why the model cannot be simulated. The parameters for which a tenth of the
     design's time was not enough are `unchecked`.
+
+    Where the design is for an `output` of the process, the table also has its `value`.
     """
 
     rounded: float
     coarse: float | None = None
     table: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=_COLUMNS))
     unchecked: tuple[str, ...] = ()
+    output: str | None = None
     _checker: Any = None
 
     def completed(self) -> Fragility:
@@ -66,14 +69,20 @@ class Fragility(Result):
         str
             One sentence on rounding, and others on the parameters if any were checked.
         """
-        parts = [
-            f"As rounded on the sheet, it keeps {math.floor(1000 * self.rounded + 1e-3) / 10:g} % of its efficiency."
-        ]
+        share = math.floor(1000 * self.rounded + 1e-3) / 10
+        parts = [] if self.output else [f"As rounded on the sheet, it keeps {share:g} % of its efficiency."]
         if len(self.table):
             worst, broken = self.table.loc[self.table["efficiency"].idxmin()], self._broken()
             limits = "" if broken is None else f", and {broken['breach']} may be broken"
+            left = f" it keeps at least {100 * min(worst['efficiency'], 1):.0f} %"
+            if self.output:
+                left = (
+                    f", {self.output} is {worst['value']:.4g} at worst"
+                    if pd.notna(worst["value"])
+                    else " it fails"
+                )
             parts.append(
-                f"With one parameter {100 * OFF:g} % off it keeps at least {100 * min(worst['efficiency'], 1):.0f} % "
+                f"With one parameter {100 * OFF:g} % off{left} "
                 f"({_case(worst)}){limits or ', and its limits hold' * bool(self.table['excess'].notna().any())}."
             )
         if self.unchecked:
@@ -91,11 +100,17 @@ class Fragility(Result):
     def sections(self) -> list[Section]:
         rows = [
             (name, f"{100 * change:+.3g} %", f"{100 * efficiency:.0f} %", _verdict(excess, breach))
-            for name, change, efficiency, excess, breach in self.table.itertuples(index=False)
+            for name, change, efficiency, excess, breach in self.table[_COLUMNS].itertuples(index=False)
         ]
         table = pd.DataFrame(rows, columns=[*_COLUMNS[:3], "limits"])
+        if self.output and rows:
+            table = table.assign(efficiency=self.table["value"]).rename(columns={"efficiency": self.output})
         shown = Table("With one parameter off", table.loc[:, (table != "").any()], index=False, most=100)
-        return ["Fragility of the design", self.summary(), *[shown] * bool(rows)]
+        return [
+            "Fragility of the design",
+            self.summary() or "No parameter was named to check.",
+            *[shown] * bool(rows),
+        ]
 
 
 def _verdict(excess: float, breach: str) -> str:
@@ -116,13 +131,18 @@ def notes_on(fragility: Fragility, *, is_robust: bool) -> list[str]:
         if is_robust
         else "Design with robust=Expected(...) or robust=Maximin(...)"
     )
-    if fragility.coarse is not None and fragility.coarse < _POOR_ROUNDING:
+    # An output whose best value is near 0 loses any share of it by a small change, so its summary gives the value.
+    if fragility.coarse is not None and fragility.coarse < _POOR_ROUNDING and not fragility.output:
         notes.append(
             f"This design is fragile: with its settings rounded to three digits of their ranges it keeps only "
             f"{100 * fragility.coarse:.0f} % of its efficiency, so the sheet gives more digits. If the laboratory "
             "cannot set those, give each Free the step= that it can set, or design with robust=."
         )
-    if len(table) and (worst := table.loc[table["efficiency"].idxmin()])["efficiency"] < _POOR:
+    if (
+        len(table)
+        and not fragility.output
+        and (worst := table.loc[table["efficiency"].idxmin()])["efficiency"] < _POOR
+    ):
         outcome = f"it keeps only {100 * worst['efficiency']:.0f} % of its efficiency"
         outcome = "it cannot be simulated" if worst["breach"] and pd.isna(worst["excess"]) else outcome
         notes.append(
@@ -147,12 +167,17 @@ class Checker:
         totals: np.ndarray,
     ) -> None:
         self._goal, self._experiments, self._values = goal, experiments, information.values
+        if goal.is_of_output:
+            parameterised = goal.parameterised
+            nominal = parameterised.nominal_in(parameterised.bound(experiments[0]), everything=True)
+            self._values = pd.Series(nominal, parameterised.names, dtype=float)
         self._loss = float(goal.finite_loss(totals))
         self._is_judged = math.isfinite(goal.score(totals)[1])
         # Those that move the measured outputs most come first. One of value 0 cannot be a share off.
-        influence = pd.Series(
-            np.diag(information.unscaled()) * self._values.to_numpy() ** 2, self._values.index
+        influence = (
+            pd.Series(np.diag(information.unscaled()), information.values.index) * information.values**2
         )
+        influence = influence.reindex(self._values.index, fill_value=0.0)
         influence = influence[self._values != 0].drop(list(goal.batch.variances), errors="ignore")
         self.parameters = tuple(influence.sort_values(ascending=False, kind="stable").index)
 
@@ -171,15 +196,21 @@ class Checker:
             try:
                 totals, (excess, breach) = verifier.at(scenario._replace(arguments=arguments))
             except SimulationError as error:
-                found.append((name, change / value, 0.0, np.nan, str(error)))
+                found.append((name, change / value, 0.0, np.nan, str(error), np.nan))
                 continue
-            efficiency = (
-                math.exp(min(self._loss - float(self._goal.finite_loss(totals)), 50))
-                if self._is_judged
-                else 1.0
-            )
+            loss = float(self._goal.finite_loss(totals))
+            efficiency = float(self._goal.efficiency(loss, self._loss)) if self._is_judged else 1.0
             shown = max(0.0, excess) if has_limits or excess > _BROKEN else np.nan
-            found.append((name, change / value, efficiency, shown, breach * (excess > _BROKEN)))
+            found.append(
+                (
+                    name,
+                    change / value,
+                    efficiency,
+                    shown,
+                    breach * (excess > _BROKEN),
+                    self._goal.value_of(loss),
+                )
+            )
         return found
 
 
@@ -190,5 +221,7 @@ def extended(fragility: Fragility, seconds: float) -> Fragility:
     while left and (spent := time.perf_counter() - began) + pace < seconds:
         rows += fragility._checker.rows(verifier, left.pop(0))
         pace = time.perf_counter() - began - spent
-    table = pd.DataFrame([*fragility.table.itertuples(index=False), *rows], columns=_COLUMNS)
+    columns = [*_COLUMNS, "value"] if fragility.output else _COLUMNS
+    rows = [*fragility.table.itertuples(index=False), *(row[: len(columns)] for row in rows)]
+    table = pd.DataFrame(rows, columns=columns)
     return replace(fragility, table=table, unchecked=tuple(left))

@@ -13,17 +13,20 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pyomoed.design.evaluation.objectives import Cost, Duration, GoalObjective, Objective
+from pyomoed.design.evaluation.objectives import Cost, Duration, GoalObjective, Minimise, Objective
 from pyomoed.design.evaluation.scoring import FINE, MEDIUM, Scorer
 from pyomoed.design.formulation.compiled_problem import CompiledProblem
 from pyomoed.design.formulation.goal import InformationGoal
+from pyomoed.design.formulation.process import lasting_until
 from pyomoed.design.formulation.space import ROUNDING, DesignPoint
+from pyomoed.design.local.stopping import FEW_STARTS
 from pyomoed.design.methods import reduced
 from pyomoed.design.methods.black_box import BlackBox
 from pyomoed.design.methods.candidates import CandidateSamples
@@ -33,6 +36,7 @@ from pyomoed.design.methods.finishing import finish
 from pyomoed.design.methods.genetic import Evolution, Genetic, normalised, spread_out, undominated
 from pyomoed.design.methods.options import MethodResult, Options, checked_options
 from pyomoed.design.problem import DesignProblem, design_experiment
+from pyomoed.design.process_problem import OutputObjective, on_its_own_scale, process_problem
 from pyomoed.design.reporting import as_design
 from pyomoed.design.result import Design
 from pyomoed.design.robust.scenarios import ScenarioSet
@@ -97,7 +101,14 @@ class ParetoFront(Result):
         ]
 
 
-def _objective(problem: CompiledProblem, item: Any, seed: int) -> Objective:
+def _is_output(item: Any) -> bool:
+    return isinstance(item, Minimise) and item.output is not None
+
+
+def _objective(built: DesignProblem, item: Any, seed: int) -> Objective:
+    problem = built._problem
+    if _is_output(item):
+        return OutputObjective(process_problem(built._parameterised, built._space, item, problem.budget))
     if isinstance(item, SensitivityIndex):
         scenario_set = ScenarioSet(problem, item.uncertainty, max(item.samples, 500), seed, item.sampler)
         return IndexObjective(scenario_set, scenario_set.centre[None, scenario_set.columns])
@@ -107,6 +118,28 @@ def _objective(problem: CompiledProblem, item: Any, seed: int) -> Objective:
         return Cost() if item == "cost" else Duration()
     assert isinstance(problem.goal, InformationGoal)
     return GoalObjective(problem.goal.with_criterion(item))
+
+
+def _problem_of(problem: CompiledProblem, objective: GoalObjective | OutputObjective) -> CompiledProblem:
+    """A copy of the problem, for this objective alone."""
+    if isinstance(objective, GoalObjective):
+        return problem.with_goal(objective.goal)
+    own = objective.problem.with_goal(objective.problem.goal)
+    own.space = copy(own.space)
+    own.space.relations = problem.space.relations
+    return own
+
+
+def _best_output(problem: CompiledProblem, near: DesignPoint | None, options: Options) -> DesignPoint:
+    """The design with the best output, and with the samples of `near` since they do not change it."""
+    if not problem.space.chooses_samples:
+        method = chosen_method(problem, "auto")
+        return on_its_own_scale(
+            problem, lambda own, settings: (own, run_method(own, method, settings)), options
+        )[1].point
+    if near is None or problem.space.stepped.all():
+        return run_method(problem, "ga", options).point
+    return reduced.solve_reduced(problem.pinned(near), options).point
 
 
 def _single_optima(
@@ -125,7 +158,29 @@ def _single_optima(
                 own.budget = share * highest_cost
                 with contextlib.suppress(SolverError):
                     seeds.append(run_method(own, "exchange", replace(quiet, starts=3)).point)
+    for objective in objectives:
+        if isinstance(objective, OutputObjective):
+            seeds.append(_best_output(_problem_of(problem, objective), next(iter(seeds), None), quiet))
+    if any(isinstance(own, OutputObjective) for own in objectives) and not problem.manipulated.all():
+        seeds += _with_own_samples(problem, objectives, seeds[-1], quiet)
     return seeds
+
+
+def _with_own_samples(
+    problem: CompiledProblem, objectives: list[Objective], point: DesignPoint, options: Options
+) -> list[DesignPoint]:
+    """The design with its free sample times moved to where they serve the first criterion best."""
+    goals = [objective.goal for objective in objectives if isinstance(objective, GoalObjective)]
+    if not goals or not goals[0].has_gradient:
+        return []
+    own = problem.with_goal(goals[0]).pinned(point)
+    own.space = copy(own.space)
+    own.space.lower, own.space.upper = (
+        np.where(problem.manipulated, point.values, side) for side in (own.space.lower, own.space.upper)
+    )
+    with contextlib.suppress(SolverError, SimulationError):
+        return [reduced.solve_reduced(own, replace(options, start=point, starts=FEW_STARTS)).point]
+    return []
 
 
 def _exchanged(
@@ -151,27 +206,33 @@ def _epsilon_constraint(
     problem: CompiledProblem, objectives: list[Objective], options: Options, points: int
 ) -> list[DesignPoint]:
     """The optima of the first objective, under an upper limit on the second that falls step by step."""
-    first, second = sorted(objectives, key=lambda objective: not isinstance(objective, GoalObjective))[:2]
+    first, second = sorted(
+        objectives, key=lambda own: (not isinstance(own, GoalObjective), isinstance(own, Duration))
+    )[:2]
     if (
         len(objectives) != 2
         or not problem.space.is_continuous
-        or not isinstance(first, GoalObjective)
-        or not isinstance(second, (GoalObjective, Duration))
+        or not isinstance(first, (GoalObjective, OutputObjective))
+        or not isinstance(second, (GoalObjective, OutputObjective, Duration))
     ):
         raise ExperimentError(
-            "method='epsilon' takes continuous variables, and a criterion against another or against duration."
+            "method='epsilon' takes continuous variables, and two objectives among criteria, outputs and duration."
         )
+    if isinstance(second, OutputObjective) and len(problem.space.templates) > 1:
+        raise ExperimentError("method='epsilon' can limit the output of one experiment only. Use 'nsga2'.")
     space, black_box = problem.space, BlackBox(problem, [second], tolerance=MEDIUM)
     found = _single_optima(problem, [first, second], options)
     # The far end of the front is the second criterion's own optimum, or the shortest design.
-    ends = [*found, DesignPoint(space.lower)] if isinstance(second, Duration) else found
+    ends = [found[0], DesignPoint(space.lower) if isinstance(second, Duration) else found[-1]]
     highest, lowest = (float(black_box.fitness_of(point).losses[0, 0]) for point in ends)
     previous, far_end = found[0], found[-1]
     for level in np.linspace(highest, lowest, points)[1 : None if isinstance(second, Duration) else -1]:
-        own = problem.with_goal(first.goal)
+        own = _problem_of(problem, first)
         if isinstance(second, Duration):
             total: Any = sum((template.duration or 0.0) * template.repeats for template in space.templates)
-            own.space = space.constrained(total <= level)
+            own.space = own.space.constrained(total <= level)
+        elif isinstance(second, OutputObjective):
+            own = second.as_limit_of(own, level)
         else:
             own.ceiling = (second.goal, level)
         with contextlib.suppress(SolverError, SimulationError, ExperimentError):
@@ -188,7 +249,7 @@ def _epsilon_constraint(
 def pareto_front(
     model: Model,
     experiments: Experiments,
-    parameters: Names,
+    parameters: Names = (),
     *,
     objectives: Sequence[DesignCriterion | SensitivityIndex] = ("D", "modE"),
     values: Values | None = None,
@@ -211,11 +272,11 @@ def pareto_front(
     Parameters
     ----------
     objectives : list
-        At least two of: criteria, "cost", "duration", a `SensitivityIndex`, and `Minimise` or `Maximise` of the
-        user's own functions.
+        At least two of: criteria, "cost", "duration", a `SensitivityIndex`, and `Minimise` or `Maximise` of an
+        output or of the user's own function.
     method : str
         "nsga2", which starts from the optima of the single criteria, or "epsilon", which uses IPOPT. "epsilon"
-        needs continuous variables, and a criterion against another or against duration.
+        needs continuous variables, and two objectives among criteria, outputs and duration.
     points : int
         The most designs on the front.
     genetic : Genetic, optional
@@ -233,10 +294,13 @@ def pareto_front(
     options = checked_options(
         seed=seed, time_limit=time_limit, executor=executor, progress=progress, genetic=genetic
     )
-    problem = DesignProblem(
+    outputs: list[Any] = list(filter(_is_output, objectives))
+    needs_information = not all(_is_output(item) or item in ("cost", "duration") for item in objectives)
+    built = DesignProblem(
         model,
         experiments,
         parameters,
+        criterion="D" if needs_information or not outputs else outputs[0],
         values=values,
         prior=prior,
         scaled=scaled,
@@ -244,8 +308,11 @@ def pareto_front(
         budget=budget,
         variation=variation,
         variances=variances,
-    )._problem
-    aims = [_objective(problem, item, options.seed) for item in objectives]
+    )
+    problem = built._problem
+    for item in outputs:
+        problem.space = lasting_until(problem.space, item.at)
+    aims = [_objective(built, item, options.seed) for item in objectives]
     points = whole(points, "points", at_least=len(objectives))
     names = tuple(aim.name for aim in aims)
     if len(set(names)) < len(names):
@@ -259,11 +326,16 @@ def pareto_front(
             archive = Evolution(black_box, options, seeds).run()
             spread = [archive.scores.population.point(row) for row in spread_out(archive.losses, points)]
             found = seeds + _exchanged(problem, aims, spread, options)
-        return _front(black_box, found, points, method, options)
+        return _front(built, black_box, found, points, method, options)
 
 
 def _front(
-    black_box: BlackBox, found: list[DesignPoint], most: int, method: str, options: Options
+    built: DesignProblem,
+    black_box: BlackBox,
+    found: list[DesignPoint],
+    most: int,
+    method: str,
+    options: Options,
 ) -> ParetoFront:
     """Verify the designs that were found, and keep at most `most` of those that no other dominates."""
     from pymoo.indicators.hv import HV
@@ -284,16 +356,24 @@ def _front(
     rows = rows[undominated(losses[rows])]
     rows = rows[spread_out(losses[rows], most)]
     names, status = tuple(aim.name for aim in black_box.objectives), options.deadline.reason or "best found"
-    assert isinstance(problem.goal, InformationGoal)
     solver, meaning = "pymoo's NSGA-II" if method == "nsga2" else "IPOPT", black_box.objectives[0].meaning
     own_status = status.replace("best found", "on the front")
     designs, table = [], []
+    targets = [own.target for own in black_box.objectives if isinstance(own, OutputObjective)]
     for point, verified, fitness in (checked[row] for row in rows):
         error = verified.error_of(problem.goal.finite_loss(black_box.scorer.score(point).totals[0]))
         verified = replace(verified, value=float(fitness.values[0, 0]), loss=0.0)
         outcome = MethodResult(point, verified, own_status, error, solver)
-        design = as_design(problem, problem.goal, outcome, method, options, is_one_of_many=True)
-        designs.append(replace(design, criterion=names[0], meaning=meaning))
+        design = as_design(
+            problem, built._nominal, outcome, method, options, is_one_of_many=True, process=built._process
+        )
+        assert design.rounded is not None
+        design = replace(design, rounded=replace(design.rounded, value=None))
+        designs.append(
+            replace(
+                design, criterion=names[0], meaning=meaning, target=design.target or next(iter(targets), None)
+            )
+        )
         table.append(design.variables.to_dict() | dict(zip(names, fitness.values[0])))
     frame = pd.DataFrame(table)
     scaled = normalised(losses[rows])
@@ -301,6 +381,9 @@ def _front(
     columns = [*names, *(name for name in frame if name not in names)]
     knee = int(np.argmin(scaled.sum(axis=1)))
     units = problem.space.units | ({"duration": unit} if (unit := designs[0].units.get("time")) else {})
+    for own in black_box.objectives:
+        if isinstance(own, OutputObjective) and own.target.output in built.model.units:
+            units[own.name] = built.model.units[own.target.output]
     return ParetoFront(
         frame[columns], tuple(designs), names, volume, knee, method, options.seed, status, units
     )

@@ -3,22 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from functools import partial
+from typing import Any, cast
 
 import pandas as pd
 from pyomo.environ import ConcreteModel
 from pyomo.opt import SolverResults, check_optimal_termination
 
-from pyomoed.design.evaluation.objectives import Objective
+from pyomoed.design.evaluation.objectives import Minimise, Objective
 from pyomoed.design.formulation.compiled_problem import CompiledProblem
 from pyomoed.design.formulation.goal import InformationGoal
 from pyomoed.design.formulation.relations import checked_constraints
 from pyomoed.design.formulation.space import DesignPoint, DesignSpace
 from pyomoed.design.methods.catalogue import METHODS, chosen_method, run_method
 from pyomoed.design.methods.genetic import Genetic
-from pyomoed.design.methods.options import checked_options
+from pyomoed.design.methods.options import MethodResult, Options, checked_options
 from pyomoed.design.methods.simultaneous import exported, verified_result
 from pyomoed.design.nlp.program import DesignNlp
+from pyomoed.design.process_problem import check_only_manipulations, on_its_own_scale, process_problem
 from pyomoed.design.reporting import as_design, baseline_of, keep_time_for_the_end, note_doubts
 from pyomoed.design.result import Design
 from pyomoed.design.robust.assessment import Assessment, assess
@@ -55,7 +57,7 @@ from pyomoed.typing import (
 def design_experiment(
     model: Model,
     experiments: Experiments,
-    parameters: Names,
+    parameters: Names = (),
     *,
     criterion: DesignCriterion = "D",
     values: Values | None = None,
@@ -78,7 +80,7 @@ def design_experiment(
     scheme: str = "radau",
     genetic: Genetic | None = None,
 ) -> Design:
-    """Fill the blanks of one or more experiments so that they determine `parameters` best.
+    """Fill the blanks of one or more experiments so that they determine `parameters` best, or give the best output.
 
     Parameters
     ----------
@@ -87,10 +89,11 @@ def design_experiment(
     experiments : Experiment or list of Experiment
         Experiments with blanks, such as `Free` numbers and `Samples`. Several are designed together.
     parameters : name or list of names
-        The parameters that the data are to determine, as names or as components of the model.
+        The parameters that the data are to determine, as names or as components of the model. Where the
+        criterion is an output, they may be left out.
     criterion : str, Ds, PredictionVariance, Minimise or Maximise
         What makes a design good: "D", "A", "modA", "E", "modE", a `Ds`, a `PredictionVariance`, or `Minimise`
-        or `Maximise` of a function.
+        or `Maximise` of an output or a function.
     values : dict or Series, optional
         Nominal parameter values by name, in place of the model's own. After a fit, pass `fit.values`.
     prior : Information, Fit, Design, dict, matrix or list of these, optional
@@ -171,7 +174,7 @@ class DesignProblem:
         self,
         model: Model,
         experiments: Experiments,
-        parameters: Names,
+        parameters: Names = (),
         *,
         criterion: DesignCriterion = "D",
         values: Values | None = None,
@@ -183,10 +186,15 @@ class DesignProblem:
         variation: Variation | None = None,
         variances: bool = False,
     ) -> None:
-        own = criterion if isinstance(criterion, Objective) else None
+        aim = criterion if isinstance(criterion, Minimise) and criterion.output is not None else None
+        own = criterion if isinstance(criterion, Objective) and aim is None else None
         if robust is not None and (not isinstance(robust, Robust) or own is not None):
             raise ExperimentError(
-                "robust takes Expected, Maximin, CVaR or SensitivityIndex, with one of the package's criteria."
+                "robust takes Expected, Maximin, CVaR or SensitivityIndex, with one of the package's criteria or an output."
+            )
+        if aim is not None and isinstance(robust, SensitivityIndex):
+            raise ExperimentError(
+                "SensitivityIndex needs a criterion of the information. For an output, use Maximin or CVaR."
             )
         # A fit that gives the uncertainty also gives the nominal values, unless `values` says otherwise.
         centre = {} if robust is None else central_values(check_model(model), robust.uncertainty)
@@ -194,26 +202,42 @@ class DesignProblem:
         origin = origin_of(prior) or origin_of(robust and robust.uncertainty)
         variation = variation_of(model, variation, origin)
         parameterised = ParameterisedModel(
-            model, parameters, centre | values_given, origin=origin, variation=variation
+            model, parameters, centre | values_given, required=aim is None, origin=origin, variation=variation
         )
         self.model, self.parameters = model, tuple(parameterised.parameters)
-        self.experiments = experiment_list(experiments)
+        self.experiments = experiment_list(experiments, measuring=aim is None)
         space = DesignSpace(model, self.experiments, checked_constraints(constraints), merge=bool(variation))
         bound = [parameterised.bound(template) for template in space.templates]
-        batch = BatchInformation(parameterised, bound, variances)
-        known = prior_matrix(prior, parameterised, bound, batch.variances)
-        self._nominal = InformationGoal.local(
-            parameterised, space.templates[0], "D" if own else criterion, known, bool(scaled), batch
-        )
         budget = None if budget is None else finite(budget, "budget", at_least=0)
-        self._problem = CompiledProblem(space, self._nominal, budget, own)
+        self._parameterised, self._space = parameterised, space
+        if aim is not None:
+            self._problem = process_problem(parameterised, space, aim, budget)
+            check_only_manipulations(self._problem)
+        if self.parameters and any(template.measurements for template in bound):
+            batch = BatchInformation(parameterised, bound, variances)
+            known = prior_matrix(prior, parameterised, bound, batch.variances)
+            self._nominal = InformationGoal.local(
+                parameterised,
+                space.templates[0],
+                "D" if own or aim else criterion,
+                known,
+                bool(scaled),
+                batch,
+            )
+        else:
+            self._nominal = cast(InformationGoal, self._problem.goal)
+        if aim is None:
+            self._problem = CompiledProblem(space, self._nominal, budget, own)
+        self._process = None if aim is None else cast(InformationGoal, self._problem.goal)
         self._robust = robust
         for template in bound:
             warn_of_input_times(template, space.start_time)
         self._notes = [
             "The design is for the block's own parameter values. For the prior's estimates, pass values=fit.values."
         ] * (isinstance(prior, Fit) and values is None and not centre)
-        self._notes += notes_on_prior(prior, self.parameters, bound)
+        self._notes += [] if self._nominal.is_of_output else notes_on_prior(prior, self.parameters, bound)
+        if aim is not None and variation:
+            self._notes.append("The output is that of a typical batch. To allow for the others, use robust=.")
         self._exported: dict[int, tuple[CompiledProblem, DesignNlp, float]] = {}
 
     @property
@@ -222,8 +246,16 @@ class DesignProblem:
         space = self._problem.space
         return pd.DataFrame({"lower": space.lower, "upper": space.upper, "start": space.start()}, space.names)
 
-    def _scenario_set(self, robust: Robust, seed: int) -> ScenarioSet:
-        return ScenarioSet(self._problem, robust.uncertainty, robust.samples, seed, robust.sampler)
+    def _searched(
+        self, method: str, problem: CompiledProblem, options: Options
+    ) -> tuple[CompiledProblem, MethodResult]:
+        """The problem that was solved in the end, which for a robust design has its scenarios, and its result."""
+        if (robust := self._robust) is None:
+            return problem, run_method(problem, method, options)
+        scenario_set = _scenario_set(problem, robust, options.seed)
+        if isinstance(robust, SensitivityIndex):
+            return solve_index(scenario_set, options)
+        return solve_robust(scenario_set, robust, method, options)
 
     @explained_as_in(design_experiment)
     def solve(
@@ -268,20 +300,18 @@ class DesignProblem:
             baseline = keep_time_for_the_end(
                 problem, self._nominal, options.deadline, 1 + robust.samples if robust else 1
             )
-            if robust is None:
-                outcome = run_method(problem, method, options)
-            elif isinstance(robust, SensitivityIndex):
-                problem, outcome = solve_index(self._scenario_set(robust, options.seed), options)
+            if self._process is not None and METHODS[method].needs_scale:
+                problem, outcome = on_its_own_scale(problem, partial(self._searched, method), options)
             else:
-                problem, outcome = solve_robust(
-                    self._scenario_set(robust, options.seed), robust, method, options
-                )
+                problem, outcome = self._searched(method, problem, options)
             outcome.notes += self._notes
             if starts is not None and not METHODS[method].takes_starts:
                 outcome.notes.append(
                     "The GA takes no starts. For a longer search, give genetic=Genetic(...)."
                 )
-            return as_design(problem, self._nominal, outcome, method, options, baseline())
+            return as_design(
+                problem, self._nominal, outcome, method, options, baseline(), process=self._process
+            )
 
     @explained_as_in(design_experiment)
     def to_pyomo(
@@ -320,7 +350,7 @@ class DesignProblem:
         if isinstance(robust, SensitivityIndex):
             raise ExperimentError("The sensitivity index has no algebraic form.")
         if robust is not None:
-            scenario_set = self._scenario_set(robust, options.seed)
+            scenario_set = _scenario_set(problem, robust, options.seed)
             problem = scenario_set.robust(robust, *draws_and_references(scenario_set, robust, options))
         nlp, reduced_loss = exported(problem, options)
         self._exported[id(nlp.model)] = (problem, nlp, reduced_loss)
@@ -357,7 +387,13 @@ class DesignProblem:
             edited=built.edited_parameters(),
         )
         return as_design(
-            problem, self._nominal, outcome, "simultaneous", options, baseline_of(problem, self._nominal)
+            problem,
+            self._nominal,
+            outcome,
+            "simultaneous",
+            options,
+            baseline_of(problem, self._nominal),
+            process=self._process,
         )
 
     def sensitivity(self, design: Design) -> DesignSensitivity:
@@ -418,6 +454,10 @@ class DesignProblem:
 
     def _start(self, start: DesignStart | None) -> DesignPoint | None:
         return starting_point(self._problem.space, start)
+
+
+def _scenario_set(problem: CompiledProblem, robust: Robust, seed: int) -> ScenarioSet:
+    return ScenarioSet(problem, robust.uncertainty, robust.samples, seed, robust.sampler)
 
 
 def starting_point(space: DesignSpace, start: DesignStart | None) -> DesignPoint | None:

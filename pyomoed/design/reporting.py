@@ -15,6 +15,7 @@ from pyomo.opt import SolverResults
 from pyomoed.design.evaluation.verification import AGREEMENT, KNIFE_EDGE, verify
 from pyomoed.design.formulation.compiled_problem import CompiledProblem
 from pyomoed.design.formulation.goal import InformationGoal
+from pyomoed.design.formulation.process import OutputSums
 from pyomoed.design.formulation.space import DesignPoint
 from pyomoed.design.fragility import Checker, Fragility, extended, notes_on
 from pyomoed.design.methods.options import MethodResult, Options
@@ -51,6 +52,8 @@ _SOLVER_TOLERANCE = 1e-6  # for the constraints: a user's solver may meet them l
 def _information(
     nominal: InformationGoal, experiments: list[Experiment], totals: np.ndarray | None = None
 ) -> Information:
+    if nominal.is_of_output:
+        return Information(pd.DataFrame(dtype=float), pd.Series(dtype=float))
     totals = verify(nominal, experiments, limits=False).totals if totals is None else totals
     return nominal.information(totals, nominal.parameterised.bound(experiments[0]))
 
@@ -58,7 +61,7 @@ def _information(
 def baseline_of(problem: CompiledProblem, nominal: InformationGoal) -> Information | None:
     """The information of the starting design, if there is one that can be simulated and fits the budget."""
     space = problem.space
-    if not space.grids:
+    if not (space.grids or nominal.is_of_output):
         point = DesignPoint(space.start(), (), space.start_options)
         with contextlib.suppress(SimulationError, ExperimentError):
             experiments = space.fill(point)
@@ -147,9 +150,9 @@ def note_doubts(
     outcome.notes += doubts
     if verified.loss > reduced_loss + _CLEARLY_BETTER and not (has_own_objective or edited):
         outcome.notes.append(
-            f"This design is {100 * np.exp(reduced_loss - verified.loss):.3g} % as efficient as the one that the "
-            "reduced method reaches from the same guess. Unless your own constraints forbid that one, build the NLP "
-            "with to_pyomo(start=problem.solve())."
+            f"This design is {100 * problem.goal.efficiency(verified.loss, reduced_loss):.3g} % as efficient as the "
+            "one that the reduced method reaches from the same guess. Unless your own constraints forbid that one, "
+            "build the NLP with to_pyomo(start=problem.solve())."
         )
 
 
@@ -160,7 +163,12 @@ def _unset_inputs(model: Model, experiments: list[Experiment]) -> set[str]:
 
 
 def _for_the_bench(
-    problem: CompiledProblem, nominal: InformationGoal, outcome: MethodResult, options: Options, check: bool
+    problem: CompiledProblem,
+    nominal: InformationGoal,
+    process: InformationGoal | None,
+    outcome: MethodResult,
+    options: Options,
+    check: bool,
 ) -> tuple[RoundedDesign, Fragility]:
     """The design as it is rounded, and how fragile that is. Without `check`, the parameters are left unchecked."""
     deadline, searched = options.deadline, options.deadline.elapsed
@@ -168,11 +176,20 @@ def _for_the_bench(
         problem, outcome.point, outcome.verified, deadline, options.executor
     )
     experiments, totals = verified.experiments, verified.totals
-    if problem.goal is not nominal:
+    if problem.goal is not nominal and not nominal.is_of_output:
         totals = verify(nominal, experiments, limits=False, tolerance=_BASELINE).totals
     information = _information(nominal, experiments, totals)
-    checker = Checker(nominal, experiments, information, totals)
-    fragility = Fragility(rounded=efficiency, coarse=coarse, unchecked=checker.parameters, _checker=checker)
+    # The first scenario has the nominal values.
+    checker = Checker(
+        process or nominal, experiments, information, verified.totals[:1] if process else totals
+    )
+    fragility = Fragility(
+        rounded=efficiency,
+        coarse=coarse,
+        unchecked=checker.parameters,
+        output=process.meaning if process else None,
+        _checker=checker,
+    )
     seconds = min(
         max(_FOR_FRAGILITY * searched, _UNNOTICED) - (deadline.elapsed - searched), deadline.remaining
     )
@@ -181,6 +198,7 @@ def _for_the_bench(
         variables=problem.space.series(point),
         information=information,
         efficiency=efficiency,
+        value=verified.value if process else None,
     )
     return rounded, extended(fragility, seconds if check and not deadline.reason else 0.0)
 
@@ -194,8 +212,13 @@ def as_design(
     baseline: Information | None = None,
     *,
     is_one_of_many: bool = False,
+    process: InformationGoal | None = None,
 ) -> Design:
-    """`nominal` gives the information that the design reports, whatever it was optimised for."""
+    """`nominal` gives the information that the design reports, whatever it was optimised for.
+
+    A design for an output has that goal at the nominal values as `process`. If it tells nothing of any parameter, that
+    is its `nominal` goal too.
+    """
     goal, verified, parameterised = problem.goal, outcome.verified, nominal.parameterised
     information = _information(nominal, verified.experiments, verified.totals if goal is nominal else None)
     bound = [parameterised.bound(e) for e in verified.experiments]
@@ -214,7 +237,7 @@ def as_design(
             f"In the best design that was found, {cause}. {more}, free more of the experiment, give a prior, "
             "or estimate fewer parameters."
         )
-    if information.singular:
+    if len(information.values) and information.singular:
         notes.append(f"The information matrix is singular: {information.diagnosis()}.")
         if isinstance(goal, InformationGoal) and goal.criterion.is_partial:
             notes.append(
@@ -227,7 +250,7 @@ def as_design(
             "an output by as much as its whole size. The errors hold only if the nominal values are that good. "
             "Use robust=, or limits that keep the process away from the tipping point."
         )
-    rounded, fragility = _for_the_bench(problem, nominal, outcome, options, not is_one_of_many)
+    rounded, fragility = _for_the_bench(problem, nominal, process, outcome, options, not is_one_of_many)
     notes += notes_on(fragility, is_robust=isinstance(goal, InformationGoal) and len(goal.scenarios) > 1)
     if verified.at_events:
         notes.append(
@@ -243,7 +266,7 @@ def as_design(
     unweighted = [
         item.label for e in bound for item in parameterised.with_noise(e).measurements if item.noise is None
     ]
-    if unweighted:
+    if unweighted and not nominal.is_of_output:
         notes.append(
             f"No noise was given for {listing(dict.fromkeys(unweighted))}, so a standard deviation of 1 was assumed."
         )
@@ -254,7 +277,9 @@ def as_design(
     dae, aim = parameterised.model.dae, problem.objective or goal
     seconds, losses = np.array(outcome.history, dtype=float).reshape(-1, 2).T
     # A user's own objective has no efficiency.
-    efficiency = np.exp(np.minimum(verified.loss - losses, 0)) if problem.objective is None else np.nan
+    efficiency = (
+        np.minimum(goal.efficiency(losses, verified.loss), 1) if problem.objective is None else np.nan
+    )
     runs = [parameterised.bound(e) for e in rounded.experiments]
     starts = [own for run in runs for own in [parameterised.other_starts(run)] * cast(int, run.repeats)]
     usual = _unset_inputs(parameterised.model, verified.experiments)
@@ -294,5 +319,6 @@ def as_design(
         if nominal.prior.any()
         else None,
         origin=parameterised.origin,
+        target=cast(OutputSums, process.batch).target if process else None,
         model=parameterised.model,
     )

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pyomoed.design.formulation.process import ProcessTarget
 from pyomoed.design.fragility import Fragility
 from pyomoed.design.rounding import RoundedDesign, only_one
 from pyomoed.docstrings import explained_as_in
@@ -49,6 +50,9 @@ class Design(Result):
     sheet, and the printed errors are its. `fragility` says what is left if a parameter is off. `constants` has the values
     of the parameters that are not to be estimated. The errors rest on the `variation` between batches, on the
     information matrix of the `prior`, and on the noise that the fit with this `origin` estimated.
+
+    A design for an output of the process has a `target`. Its `information` is empty if no parameters were named or
+    nothing is measured.
     """
 
     experiments: tuple[Any, ...]
@@ -83,6 +87,7 @@ class Design(Result):
     variation: dict[str, float] = field(default_factory=dict)
     prior: pd.DataFrame | None = None
     origin: Origin | None = None
+    target: ProcessTarget | None = None
     model: Model | None = None
     # The rivals' names and parameterised models, for the plot of a discriminating design.
     _rivals: tuple[tuple[str, Any], ...] = ()
@@ -154,19 +159,27 @@ class Design(Result):
     def sections(self) -> list[Section]:
         value = f"{self.meaning} = {self.value:.6g}"
         found: list[Section] = [f"{self.criterion}-optimal design: {value}"]
+        if self.target is not None:
+            unit = self.units.get(self.target.output, "") * ("efficiency" not in self.meaning)
+            best = "largest" if self.target.maximise else "smallest"
+            found = [f"Design for the {best} {self.criterion}: {value} {unit}".rstrip(" -")]
         if self.status not in ("optimal", "best found"):
             found = [f"Design for {self.criterion}: {value}", f"{_STATUS[self.status]}."]
         title = "Standard errors to expect"
         if self.baseline is not None:
             title += " from the starting guess of a design, and from this one"
-        found += [*printed(self.sheet), Table(title, self._errors(), units=self.units)]
-        if self.variation:
+        found += printed(self.sheet)
+        if has_errors := len(self.information.values) > 0:
+            found.append(Table(title, self._errors(), units=self.units))
+        if self.rounded is not None and self.rounded.value is not None:
+            found.append(f"As rounded on the sheet, it gives {self.rounded.value:.6g}.")
+        if self.variation and has_errors:
             sizes = listing(f"{name} ({size:.3g})" for name, size in self.variation.items())
             found.append(
                 f"These errors are those of the typical values, with variation between batches in {sizes}."
             )
-        if self.fragility is not None:
-            found.append(self.fragility.summary())
+        if self.fragility is not None and (summary := self.fragility.summary()):
+            found.append(summary)
         if self.cost:
             found.append(f"Cost: {self.cost:.6g}.")
         if self.efficiency_bound is not None:

@@ -38,7 +38,10 @@ from pyomoed.storage.codec import storable
 
 _DIGITS = (3, 4, 5, 6)
 _ALL_DIGITS = 9  # which change nothing that a verification could see
-_GOOD_ENOUGH = 0.99  # of the efficiency
+_MOST_LOST = (
+    -math.log(0.99),
+    1e-3,
+)  # in the loss: 1 % of the efficiency, or a thousandth of an output's scale
 _TOLERANCE = 1e-8  # the integrator's: the errors are printed with five digits
 _SKETCH, _SHARP = 1e-2, 1e-5  # the collocation's: for the order of events, and for the values of the limits
 _NEAR = 0.05  # a bound that is this close to being broken is linearised
@@ -54,6 +57,7 @@ class RoundedDesign:
     variables: pd.Series
     information: Information
     efficiency: float
+    value: float | None = None  # of the goal, where that is an output of the process
 
     @property
     def experiment(self) -> Any:
@@ -217,10 +221,13 @@ def round_design(
                 found = verify(goal, experiments, executor=executor, tolerance=_TOLERANCE)
             except (SimulationError, ExperimentError):
                 break
-            efficiency = math.exp(min(best - float(goal.finite_loss(found.totals)), 0.0))
+            loss = max(float(goal.finite_loss(found.totals)), best)
+            efficiency = float(goal.efficiency(loss, best))
             coarse = coarse if number else efficiency
             if found.excess <= max(exact.excess, LIMIT_TOLERANCE):
-                if efficiency >= _GOOD_ENOUGH or not math.isfinite(goal.score(exact.totals)[1]):
+                if loss - best <= _MOST_LOST[goal.is_of_output] or not math.isfinite(
+                    goal.score(exact.totals)[1]
+                ):
                     return Rounding(rounded, found, efficiency, coarse)
                 break
             if rounder.with_limits:

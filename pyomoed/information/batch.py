@@ -122,6 +122,11 @@ class BatchInformation:
         self._form = self._typical, len(variation), len(self._parts) if variances else None
         self.width = self._typical + len(variation) + len(self._parts) * (len(variation) + 1)
         self.is_linear = self.width == self._typical  # whether the sums are the information itself
+        self.holds_slopes = not self.variances  # whether the rows are the weighted sensitivities alone
+
+    def as_read(self, experiment: Experiment) -> Experiment:
+        """An experiment with the measurements whose rows count."""
+        return experiment
 
     def rows(
         self, weights: Weights, jets: np.ndarray, detected: np.ndarray, slopes: Any = 0.0, blocks: int = 1

@@ -67,6 +67,7 @@ class Criterion:
     meaning: str
     maximise: bool
     has_gradient = True
+    is_information = True  # whether its matrix is an information matrix
     unscaled = False  # whether it ignores scaled=True
     is_partial = False  # whether it asks for fewer combinations than there are parameters
     # For a loss that is convex in F, its Hessian is about this times trace(-gradient dF inv(F) dF). Else None.
@@ -101,6 +102,14 @@ class Criterion:
     def value_of(self, loss: Any, size: int) -> Any:
         """The inverse of `loss_of`, also for symbols."""
         return math.e ** (-loss if self.maximise else loss)
+
+    def shortfall_per_loss(self, best: Any) -> Any:
+        """The factor that turns the excess of a loss over the `best` one into what `efficiency_of` takes."""
+        return 1.0
+
+    def efficiency_of(self, shortfall: Any) -> Any:
+        """The efficiency of a design that falls so far short of the best, also for symbols."""
+        return math.e**-shortfall
 
     def smooth_loss(self, spectrum: Spectrum, sharpness: float) -> tuple[float, np.ndarray]:
         """The loss of one regular matrix and its derivative. An extreme eigenvalue is a norm of order `sharpness`."""

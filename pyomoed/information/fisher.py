@@ -107,11 +107,11 @@ def fisher_information(
     return as_information(parameterised, matrix, nominal, scaled, notes + doubts, batch.variances)
 
 
-def experiment_list(experiments: Any) -> tuple[Experiment, ...]:
+def experiment_list(experiments: Any, *, measuring: bool = True) -> tuple[Experiment, ...]:
     found = several(experiments, Experiment, "experiments")
     if not found:
         raise ExperimentError("Give at least one Experiment.")
-    if not any(experiment.measurements for experiment in found):
+    if measuring and not any(experiment.measurements for experiment in found):
         raise ExperimentError(
             "Nothing is measured, so there is no information. Add measurements=[Measurement(...)]."
         )

@@ -107,7 +107,7 @@ class Weights:
         )
         names = self.names if formulas else ()
         self._form = _Form(len(self.names), len(self.outputs), measurement.correlation, names, formulas)
-        self._parameters, self._measurement = parameters, measurement
+        self._parameters, self.measurement = parameters, measurement
         # The usual noise is constant and independent, and weighting by it is a division.
         is_plain = not (formulas or self.noise[:, 1].any()) and measurement.correlation is None
         self._factors = 1 / self.noise[:, 0] if is_plain and self.noise[:, 0].all() else None
@@ -129,7 +129,7 @@ class Weights:
         rows, count = np.atleast_2d(readings), len(self.outputs)
         true = rows[:, :count].ravel()
         found = np.ones(rows.shape)
-        errors = errors_of(self._measurement, rows)
+        errors = errors_of(self.measurement, rows)
         found[:, :count] = errors.spread(true if at is None else np.full_like(true, at)).reshape(-1, count)
         return found.reshape(readings.shape)
 
@@ -172,7 +172,7 @@ class Weights:
 
     def for_differences(self, count: int) -> Weights:
         """The same noise for `count` directions that are on the scale of the errors, which may be the logarithm."""
-        return Weights(self._measurement, count, of_logarithms=True)
+        return Weights(self.measurement, count, of_logarithms=True)
 
     def __getstate__(self) -> dict:
         return {key: value for key, value in self.__dict__.items() if key != "_function"}

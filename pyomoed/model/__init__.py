@@ -5,5 +5,5 @@
 3. `structure` matches equations to unknowns, and `initial` uses that to find the equations of the initial state.
    `start` rewrites them, while the block is read, if some equations do not hold at its first time.
 4. `symbols`, `tape` and `formulas` are tools for expressions: CasADi's columns, evaluation in any arithmetic, and
-   formulas written as text.
+   formulas written as text. With `derived_outputs`, such a formula can stand for an output.
 """

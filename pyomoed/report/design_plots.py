@@ -9,6 +9,7 @@ from typing import Any, cast
 
 import numpy as np
 
+from pyomoed.design.formulation.process import ProcessTarget
 from pyomoed.design.result import Design
 from pyomoed.errors import ExperimentError, PyomoedError, listing
 from pyomoed.experiment.binding import bind, outputs_of
@@ -16,6 +17,7 @@ from pyomoed.experiment.experiment import Experiment, groups_of, names_of
 from pyomoed.experiment.profiles import Ramps, Steps
 from pyomoed.information.fisher import sample_jets
 from pyomoed.information.information import Information
+from pyomoed.model.derived_outputs import with_output
 from pyomoed.model.model import Model
 from pyomoed.presentation import draw
 from pyomoed.report.figures import (
@@ -55,7 +57,8 @@ def _(design: Design, *, model: Model | None = None, kind: str = "experiment") -
         return _weights(design.relaxation, design.units)
     experiments = (design.rounded or design).experiments
     return with_title(
-        plot_experiments(model or design.model, experiments, design.values, design._rivals), design
+        plot_experiments(model or design.model, experiments, design.values, design._rivals, design.target),
+        design,
     )
 
 
@@ -64,12 +67,14 @@ def plot_experiments(
     experiments: Sequence[Experiment],
     values: Mapping[str, float],
     rivals: Sequence[tuple[str, Any]] = (),
+    target: ProcessTarget | None = None,
 ) -> Any:
     """The figure of some filled experiments at these values. `rivals` are names with their parameterised models."""
     if model is None:
         raise PyomoedError(
             "A loaded result does not hold its model. Pass it to plot or write_report as model=."
         )
+    model = model if target is None else with_output(model, target.output, "The output")[0]
     parameterised = ParameterisedModel(model, values=values, required=False)
     if not model.dae.static:
         groups = [(experiments[group[0]], group) for group in groups_of(experiments)]
@@ -82,8 +87,8 @@ def plot_experiments(
         ]
     integrations = [parameterised.integrate(bind(model, experiment)) for experiment in experiments]
     if model.dae.static:
-        return _static_design(model, integrations)
-    return _dynamic_design(model, integrations, experiments, rivals)
+        return _static_design(model, integrations, target)
+    return _dynamic_design(model, integrations, experiments, rivals, target)
 
 
 def _title(names: Sequence[str | int], batches: int, columns: int) -> str | None:
@@ -104,10 +109,12 @@ def _dynamic_design(
     integrations: list[Integration],
     experiments: Sequence[Experiment],
     rivals: Sequence[tuple[str, Any]],
+    target: ProcessTarget | None,
 ) -> Any:
     """A row for each input and output, and a column for each experiment. Many experiments go into several bands."""
     runs = [integration.system.layout.experiment for integration in integrations]
-    outputs = [name for run in runs for name in _measured(run)]
+    outputs = [target.output] if target else []
+    outputs += [name for run in runs for name in _measured(run)]
     outputs += [limit.output for run in runs for limit in run.limits]
     outputs += [name for run in runs for item in run.measurements for name in item.withdraws or ()]
     outputs = list(dict.fromkeys(outputs))[:_MOST_ROWS]
@@ -131,6 +138,12 @@ def _dynamic_design(
         by_name = dict(zip(names, column))
         _draw_trajectory(by_name, integration, outputs, legend)
         _draw_samples(by_name, integration)
+        if target is not None:
+            when = np.array([integration.edges[-1, 1] if target.at is None else target.at])
+            value = integration.outputs([target.output], integration.points(when))[0, 0]
+            by_name[target.output].plot(
+                when, value, "*", color=ORANGE, markersize=11, label="the value that counts"
+            )
         for k, (name, rival) in enumerate(rivals[1:]):
             other = rival.integrate(rival.bound(experiments[number]))
             # A rival may have its own names for the outputs, in the same order.
@@ -239,7 +252,7 @@ def _draw_samples(axes: dict[str, Any], integration: Integration) -> None:
                     axis.plot(when[~rows], value[~rows], "o", **hollow)
 
 
-def _static_design(model: Model, integrations: list[Integration]) -> Any:
+def _static_design(model: Model, integrations: list[Integration], target: ProcessTarget | None) -> Any:
     """A static design: each run's outputs against its one input, or else the settings and outputs in turn."""
     runs = [integration.system.layout.experiment for integration in integrations]
     settings = [{**run.inputs, **run.conditions} for run in runs]
@@ -247,6 +260,11 @@ def _static_design(model: Model, integrations: list[Integration]) -> Any:
         {n: jets[0, 0, o] for w, _, jets in sample_jets(i) for o, n in enumerate(w.outputs)}
         for i in integrations
     ]
+    for found, integration in zip(outputs, integrations):
+        if target is not None:
+            found[target.output] = integration.outputs([target.output], integration.points(np.zeros(1)))[
+                0, 0, 0
+            ]
     names = list(dict.fromkeys(name for found in outputs for name in found))
     if len(settings[0]) == 1 and all(s.keys() == settings[0].keys() for s in settings):
         figure, axes = panels(min(len(names), _MOST_ROWS))

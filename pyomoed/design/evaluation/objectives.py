@@ -6,6 +6,7 @@ import math
 import numbers
 from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,11 +16,13 @@ from pyomoed.design.formulation.compiled_problem import CompiledProblem
 from pyomoed.design.formulation.goal import Goal, ValuesAndLosses
 from pyomoed.design.formulation.space import DesignPoint
 from pyomoed.docstrings import explained_as_in
-from pyomoed.errors import ExperimentError, SimulationError, SingularInformationError
+from pyomoed.errors import ExperimentError, SimulationError, SingularInformationError, finite, quoted
 from pyomoed.experiment.experiment import Experiment
-from pyomoed.experiment.variables import evaluate
+from pyomoed.experiment.variables import Blank, evaluate
 from pyomoed.information.information import Information
 from pyomoed.model.model import Model
+from pyomoed.model.reading.names import name_of
+from pyomoed.typing import Name
 
 WORST = 1e30
 
@@ -34,6 +37,10 @@ class Objective:
     def evaluate(self, scorer: Scorer, scores: Scores) -> ValuesAndLosses:
         """The values, and losses to be minimised. A value that is not finite marks a useless design."""
         raise NotImplementedError
+
+    def verified(self, scorer: Scorer, scores: Scores) -> ValuesAndLosses:
+        """The same for one design, whose scores are the adaptive integrator's."""
+        return self.evaluate(scorer, scores)
 
 
 class GoalObjective(Objective):
@@ -104,27 +111,45 @@ class Trial:
 
 
 class Minimise(Objective):
-    """A user's own criterion that should be small, for the GA and for Pareto fronts.
+    """A criterion that should be small: an output of the model, or a function of the user's own.
 
     Parameters
     ----------
-    function : callable
-        `function(trial)` returns a number. The trial has `.information`, `.experiment`, `.experiments`,
-        `.variables`, `.cost`, `.model` and `.values`. A singular matrix, a failed simulation or a result that
-        is not finite scores worst.
+    function : name, str or callable
+        The name of an output, or a formula of outputs and parameters such as "X * V". Every method takes these, with
+        exact gradients. With several batches, their sum counts.
+
+        Or else a function, which has no gradient and is left to the GA. `function(trial)` returns a number. The
+        trial has `.information`, `.experiment`, `.experiments`, `.variables`, `.cost`, `.model` and `.values`. A
+        singular matrix, a failed simulation or a result that is not finite scores worst.
     name : str, optional
-        The criterion's name in results. By default it is the function's name.
+        The criterion's name in results. By default it is that of the output or the function.
+    at : float, optional
+        The time at which an output counts. By default it is the end of the experiment.
     """
 
     sign = 1.0
 
-    def __init__(self, function: Callable[[Trial], float], name: str | None = None) -> None:
-        if not callable(function):
+    def __init__(
+        self, function: Name | Callable[[Trial], float], name: str | None = None, *, at: float | None = None
+    ) -> None:
+        is_output = isinstance(function, str) or hasattr(function, "parent_block")
+        if not is_output and (not callable(function) or hasattr(function, "is_expression_type")):
             raise ExperimentError(
-                f"{type(self).__name__} takes a function of a trial design, not {function!r}."
+                f"{type(self).__name__} takes the name of an output, a formula as text, or a function of a trial "
+                f"design, not {quoted(str(function))}."
             )
-        self.function = function
-        own_name = getattr(function, "__name__", "").strip("<>").replace("lambda", "")
+        if at is not None and not is_output:
+            raise ExperimentError("at= is the time of an output, and means nothing for a function.")
+        if isinstance(at, Blank):
+            raise ExperimentError(
+                "at= takes a number. To choose the time, make the experiment's duration Free."
+            )
+        self.function: Any = None if is_output else function
+        self.output = name_of(function).strip() if is_output else None
+        self.at = None if at is None else finite(at, "at")
+        own_name = self.output or getattr(function, "__name__", "").strip("<>").replace("lambda", "")
+        own_name += "" if self.at is None else f" at {self.at:g}"
         self.name = self.meaning = name or own_name or "objective"
 
     def evaluate(self, scorer: Scorer, scores: Scores) -> ValuesAndLosses:
@@ -152,6 +177,6 @@ class Minimise(Objective):
 
 @explained_as_in(Minimise)
 class Maximise(Minimise):
-    """As `Minimise`, for a function that should be large."""
+    """As `Minimise`, for an output or a function that should be large."""
 
     sign = -1.0

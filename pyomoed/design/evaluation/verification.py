@@ -83,7 +83,10 @@ class Verifier:
         self._tolerance, self._peaks = tolerance, peaks
         groups = [(experiment, count) for experiment, count in merged(experiments) if count]
         self._goal, self._limits = goal, limits
-        self._experiments, self._counts = [own for own, _ in groups], [count for _, count in groups]
+        self._experiments, self._counts = (
+            [goal.batch.as_read(own) for own, _ in groups],
+            [count for _, count in groups],
+        )
         self._systems: dict[ParameterisedModel, list[System]] = {}
 
     def in_scenario(self, number: int) -> tuple[list, tuple[float, str], list[float]]:

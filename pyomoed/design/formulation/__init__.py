@@ -5,5 +5,6 @@ Read in this order:
 - `space`: the design variables, the grids of sample times and the choices among sensors.
 - `relations`: the constraints among the design variables.
 - `goal`: what a design is judged by.
+- `process`: an output of the process as the goal.
 - `compiled_problem`: a space and a goal together, with the compiled experiments.
 """

@@ -40,6 +40,7 @@ from pyomoed.simulation.parameterised_model import ParameterisedModel
 SHARP = 3000.0
 # Of the diagonal, for each parameter: enough to outweigh the rounding error of a singular matrix.
 _LIFT = 3e-14
+_LARGEST_GAIN = 50.0  # in the loss, which keeps an efficiency finite
 _WHOLE = np.ones(1)  # the share of the only scenario
 
 
@@ -87,6 +88,11 @@ class Goal:
         """The model of the first scenario."""
         return self.scenarios[0].parameterised
 
+    @property
+    def is_of_output(self) -> bool:
+        """Whether it is an output of the process, which no choice of samples changes."""
+        return False
+
     def information(self, totals: np.ndarray, experiment: Experiment) -> Information:
         """The information in the first scenario. `experiment` is bound, and gives the values of initial states."""
         raise ExperimentError("A trial has no information matrix here.")
@@ -127,6 +133,10 @@ class Goal:
         """The loss of totals or of a stack of them, made finite so that a search can tell singular designs apart."""
         return self.score(totals)[1]
 
+    def efficiency(self, loss: Any, best: Any) -> Any:
+        """That of a design with this loss, against one with the `best` loss."""
+        return np.exp(np.minimum(best - loss, _LARGEST_GAIN))
+
 
 def regularised(matrices: np.ndarray, *, in_place: bool = False) -> np.ndarray:
     """The matrices with a slightly larger diagonal. A singular one then has a gradient that leads to a regular one."""
@@ -143,7 +153,10 @@ def _lifts(size: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 class InformationGoal(Goal):
-    """A criterion of the FIM. With several scenarios, a subclass says how their losses combine."""
+    """A criterion of the FIM, or of a `process` output in its place.
+
+    With several scenarios, a subclass says how their losses combine.
+    """
 
     def __init__(
         self,
@@ -159,12 +172,18 @@ class InformationGoal(Goal):
         self.prior, self.scales, self.scaled = prior, scales, scaled
         self.name, self.meaning = criterion.name, criterion.meaning
         self.has_gradient, self.is_convex = criterion.has_gradient, criterion.curvature is not None
-        self.has_algebraic_form = type(criterion).algebraic_loss is not Criterion.algebraic_loss
+        self.has_algebraic_form = (
+            self.is_of_output or type(criterion).algebraic_loss is not Criterion.algebraic_loss
+        )
         scales = np.ones_like(scales) if criterion.unscaled else scales
         self.limit_scenarios = [0]
         self.count = len(prior)
         self.size, self.atom_size = len(scenarios) * self.count**2, len(scenarios) * batch.width**2
         self.factors = scales[:, :, None] * scales[:, None, :]
+
+    @property
+    def is_of_output(self) -> bool:
+        return not self.criterion.is_information
 
     def rows(self, observed: Sequence[SampledMeasurement]) -> Rows:
         jets, detected, slopes = (
@@ -177,7 +196,7 @@ class InformationGoal(Goal):
     ) -> tuple[np.ndarray, Callable[[np.ndarray], list[np.ndarray]]]:
         """With the usual noise this is one product, and no atom is formed."""
         (weights, jets), width = observed[0][:2], self.batch.width
-        if len(observed) > 1 or weights.precisions is None or self.batch.variances:
+        if len(observed) > 1 or weights.precisions is None or not self.batch.holds_slopes:
             return super().total(observed, multiplicity)
         slopes = jets[:, 1:].swapaxes(0, 1).reshape(width, -1)
         weighted = slopes * (multiplicity[:, None] * weights.precisions).ravel()
@@ -246,6 +265,17 @@ class InformationGoal(Goal):
 
     def value_of(self, loss: Any) -> Any:
         return self.criterion.value_of(loss, self.count)
+
+    def loss_of(self, value: Any) -> Any:
+        return self.criterion.loss_of(value, self.count)
+
+    def efficiency(self, loss: Any, best: Any) -> Any:
+        if self.criterion.is_information:
+            return super().efficiency(loss, best)
+        with np.errstate(all="ignore"):
+            found = self.criterion.efficiency_of((loss - best) * self.criterion.shortfall_per_loss(best))
+        # An output that is to be small, and has passed 0, is better than any multiple says.
+        return np.where(found < 0, np.where(loss < best, np.inf, 0.0), found)
 
     def value_slope(self, loss: Any) -> Any:
         """The derivative of the value by the loss. A complex step gives it without cancellation."""

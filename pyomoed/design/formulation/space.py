@@ -71,6 +71,7 @@ class Entry(NamedTuple):
     grid: int | None
     switch: int | None
     option: int
+    is_hidden: bool = False  # whether the goal has added it, so that it is no part of the user's experiment
 
     @property
     def is_optional(self) -> bool:
@@ -399,7 +400,7 @@ class DesignSpace:
         measurements: list[list[Measurement]] = [[] for _ in self.templates]
         for entry in self.entries:
             item, taken = entry.measurement, self.multiplicity(entry, point)
-            if not np.any(taken):
+            if entry.is_hidden or not np.any(taken):
                 continue
             if entry.grid is not None:
                 item = replace(item, times=np.repeat(item.times.among, taken))

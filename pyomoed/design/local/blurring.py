@@ -43,6 +43,7 @@ def _twin(problem: CompiledProblem, width: float) -> CompiledProblem | None:
     if (
         space.chooses_samples
         or problem.drifts
+        or problem.goal.is_of_output
         or problem.ceiling is not None
         or not problem.manipulated.any()
         or not problem.layouts[0].dae.states

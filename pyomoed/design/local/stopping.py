@@ -36,6 +36,8 @@ class _Evidence(NamedTuple):
 _MOST_WORK = 225.0  # in the units of `_work`, which is one to two minutes
 _IF_JUMPY = _Evidence(35, 1, _MOST_WORK / 5)  # the starts agree, but the criterion can jump
 _IF_SEVERAL, _IF_RUGGED = _Evidence(150, 5, _MOST_WORK), _Evidence(300, 30, _MOST_WORK)
+# An output of the process has no samples whose spikes could be hit or missed, and so it has far fewer optima.
+_IF_OUTPUT = _Evidence(35, 5, _MOST_WORK)
 # So few variables leave room for only a few optima, and these starts without gain are enough whatever else they show.
 _MOST_PATIENCE = {0: 8, 1: 22, 2: 64, 3: 134}
 
@@ -95,7 +97,8 @@ class Tally:
             few = FEW_STARTS + min(len(self._problem.space.variables), 8)
             return _IF_JUMPY if self._can_jump() else _IF_JUMPY._replace(patience=few)
         near = ((fresh <= _FAR_BEHIND).sum() + 1) / (len(fresh) + 2)
-        return _IF_RUGGED if near < _RUGGED else _IF_SEVERAL
+        several = _IF_OUTPUT if self._problem.goal.is_of_output else _IF_SEVERAL
+        return _IF_RUGGED if near < _RUGGED else several
 
     def is_enough(self) -> bool:
         if len(self.found) < 4:

@@ -103,8 +103,10 @@ class BlackBox:
     def fitness_of(self, *points: DesignPoint) -> Fitness:
         return self.fitness(self.scorer.score(*points))
 
-    def fitness(self, scores: Scores) -> Fitness:
-        parts = [objective.evaluate(self.scorer, scores) for objective in self.objectives]
+    def fitness(self, scores: Scores, *, is_verified: bool = False) -> Fitness:
+        parts = [
+            (own.verified if is_verified else own.evaluate)(self.scorer, scores) for own in self.objectives
+        ]
         values, losses = map(np.column_stack, zip(*parts))
         failed = np.isinf(scores.excess)
         violation = np.where(failed, FAILED, sum(self.violations(scores).values()))
@@ -131,7 +133,7 @@ class BlackBox:
         excess = np.array([0.0 if verified.feasible else verified.excess])
         breach = np.array([verified.breach], dtype=object)
         scores = self.scorer.score(point)._replace(totals=verified.totals[None], excess=excess, breach=breach)
-        return verified, self.fitness(scores)
+        return verified, self.fitness(scores, is_verified=True)
 
 
 def check_feasible(black_box: BlackBox, fitness: Fitness) -> None:

@@ -51,6 +51,9 @@ class Method(NamedTuple):
     option_needs: tuple[Need, ...] = ()
     compared: bool = True  # by `compare_methods`, unasked
     takes_starts: bool = True
+    needs_scale: bool = (
+        False  # whether it takes differences of the loss as they are, and not only their order
+    )
     takes_index: bool = False  # whether it can minimise a `SensitivityIndex`
 
 
@@ -96,7 +99,7 @@ _NO_WITHDRAWALS = Need(
     "Samples that withdraw something change each other's worth, which method='{name}' cannot allow for. Use 'auto'.",
 )
 _SAMPLES_ADD_UP = Need(
-    lambda problem: problem.samples_add_up,
+    lambda problem: problem.samples_add_up or problem.goal.is_of_output,
     "The NLP of method='{name}' adds up the information of single samples, so it takes no correlation_time, "
     "variation or variances. Use method='reduced'.",
 )
@@ -133,13 +136,16 @@ _ALL_CONTINUOUS = Need(
 
 # "auto" takes the first row that suits. "reduced" beat "simultaneous" at every size in docs/performance.md.
 METHODS = {
-    "reduced": Method(solve_reduced, (_GRADIENT, _NLP), option_needs=(_RADAU,)),
-    "simultaneous": Method(solve_simultaneous, (_GRADIENT, _NLP, _ALGEBRAIC, _SAMPLES_ADD_UP)),
+    "reduced": Method(solve_reduced, (_GRADIENT, _NLP), option_needs=(_RADAU,), needs_scale=True),
+    "simultaneous": Method(
+        solve_simultaneous, (_GRADIENT, _NLP, _ALGEBRAIC, _SAMPLES_ADD_UP), needs_scale=True
+    ),
     "exchange": Method(_solve_by_exchange, (_GRADIENT, _ONLY_SAMPLES, _NO_WITHDRAWALS)),
     "hybrid": Method(
         solve_hybrid,
         (_GRADIENT, _SOME_CONTINUOUS, _NO_WITHDRAWALS),
         lambda problem: not _is_continuous(problem),
+        needs_scale=True,
     ),
     "nested": Method(
         solve_nested,

@@ -138,6 +138,8 @@ def _well_conditioned(
 
     `values` is the guess after any random move that has made it regular. One direction is as good as another for that.
     """
+    if problem.goal.is_of_output:
+        return values
     space, evaluator = problem.space, Evaluator(problem, problem.accuracy(EXPLORING))
 
     def quality(design: np.ndarray) -> tuple[float, float]:
@@ -275,7 +277,7 @@ def _better_of(
         return own
     better = _in_rounds(problem, options, other.point.values, _FROM_DESIGN, other)
     if own.status in ("optimal", _OUTDONE):
-        efficiency = math.exp(better.verified.loss - own.verified.loss)
+        efficiency = problem.goal.efficiency(own.verified.loss, better.verified.loss)
         better.notes.append(
             f"From the guess, the NLP ended at a local optimum with {100 * efficiency:.4g} % of this efficiency. "
             "It set out again from the better one that the reduced method found. Try more starts."

@@ -71,9 +71,12 @@ class DesignNlp:
         self._problem, self._goal, self._mesh, self._margins = problem, goal, mesh, margins
         self.elements, self.starting_loss = 0, evaluation.loss
         self._rows: list[tuple[np.ndarray, np.ndarray]] = []
+        self._outputs: list[Any] = []  # of each scenario, where the goal is an output of the process
         self._nominal: list[tuple[Any, float]] = []
         self._held, self._evaluation = evaluation.arrangements(), evaluation
-        self.model = m = pyo.ConcreteModel(name=f"{goal.name}-optimal design")
+        self.model = m = pyo.ConcreteModel(
+            name=goal.meaning if goal.is_of_output else f"{goal.name}-optimal design"
+        )
         m.scaling_factor = pyo.Suffix(direction=pyo.Suffix.EXPORT)
         m.dependent = pyo.Suffix(direction=pyo.Suffix.LOCAL, datatype=None)
         m.design = pyo.Var(space.names)
@@ -114,6 +117,7 @@ class DesignNlp:
         block.parameter_unit = pyo.Param(names, initialize=dict(zip(names, units.tolist())))
         block.experiment = pyo.Block(range(len(held)))
         rows: list[list[Any]] = []
+        output = 0.0
         for e, (sampled, arrangement) in enumerate(zip(evaluation.sampled[c], held)):
             layout = sampled.trajectory.system.layout
             extra = [slot for slot in layout.limit_times if slot is not None] + _after_last_event(layout)
@@ -127,10 +131,24 @@ class DesignNlp:
             if c in goal.limit_scenarios:
                 self._limits(part)
             repeats = float(self._problem.space.repeats(e, evaluation.values))
-            samples = add_samples(part, self._problem.weights(scenario)[e], arrangement)
-            rows += [[*row, count * repeats] for *row, count in samples]
+            if goal.is_of_output:
+                point = part.point(layout.samples[-1][0])
+                output += repeats * part.outputs(goal.batch.names, point, tangents=False)[0, 0]
+            else:
+                samples = add_samples(part, self._problem.weights(scenario)[e], arrangement)
+                rows += [[*row, count * repeats] for *row, count in samples]
             mark_dependent(part.block.component_objects((pyo.Var, pyo.Constraint)))
+        if not goal.is_of_output:
+            return self._criterion(block, c, rows, units)
+        block.output = pyo.Expression(expr=output)
+        self._outputs.append(block.output)
+        return goal.criterion.loss_of(block.output, 1)
 
+    def _criterion(self, block: Any, c: int, rows: list[list[Any]], units: np.ndarray) -> Any:
+        """The loss in scenario c, from the weighted sensitivities of its samples, each followed by its count."""
+        goal, evaluation, scenario = self._goal, self._evaluation, self._goal.scenarios[c]
+        names = scenario.parameterised.parameters
+        values = dict(zip(scenario.parameterised.names, scenario.arguments.tolist()))
         # With scaled sensitivities the matrix also depends on the parameters through its scaling.
         nominal = np.sqrt(np.diag(goal.factors[c]))
         moving = [block.parameter[n] / values[n] if goal.scaled and values[n] else 1.0 for n in names]
@@ -173,6 +191,8 @@ class DesignNlp:
 
     def totals(self) -> np.ndarray:
         """The goal's totals at the model's current values."""
+        if self._outputs:
+            return np.array(list(map(pyo.value, self._outputs)))
         stacks = [(values_of(stacked), units) for stacked, units in self._rows]
         rows = [own[:, :-1] * np.sqrt(own[:, -1:]) / units for own, units in stacks]
         return np.concatenate([(part.T @ part).ravel() for part in rows])

@@ -44,7 +44,7 @@ def named_experiments(designs: Any) -> dict[str, list[Experiment]]:
     """One design or experiment, or a dict of them by name. A list is several experiments that count together."""
     named = designs if isinstance(designs, Mapping) else {getattr(designs, "name", None) or "design": designs}
     return {
-        str(name): [at_start(e) for e in experiment_list(getattr(item, "experiments", item))]
+        str(name): [at_start(e) for e in experiment_list(getattr(item, "experiments", item), measuring=False)]
         for name, item in named.items()
     }
 
@@ -64,7 +64,7 @@ def _evaluate(
 
 
 def assess(scenario_set: ScenarioSet, designs: Any, optimum: bool, options: Options) -> Assessment:
-    """A design's efficiency in a draw is exp(best loss - its loss). See `DesignProblem.assess`."""
+    """Each design's value and efficiency in each draw. See `DesignProblem.assess`."""
     named = named_experiments(designs)
     with workers((scenario_set, named), options.executor) as pool:
         rows = list(pool.map(_evaluate, scenario_set.draws))
@@ -74,7 +74,7 @@ def assess(scenario_set: ScenarioSet, designs: Any, optimum: bool, options: Opti
     best = losses.min(axis=1)
     if optimum:
         best = np.minimum(best, scenario_set.optima(scenario_set.draws, options))
-    efficiency = np.exp(-losses.sub(best, axis=0)).where(np.isfinite(losses), 0.0)
+    efficiency = losses.apply(scenario_set.nominal.efficiency, best=best).where(np.isfinite(losses), 0.0)
     worst = values.min() if scenario_set.nominal.criterion.maximise else values.max()
     summary = pd.DataFrame(
         {

@@ -20,7 +20,7 @@ from pyomoed.design.formulation.compiled_problem import CompiledProblem
 from pyomoed.design.formulation.goal import InformationGoal
 from pyomoed.design.methods.options import Options
 from pyomoed.design.methods.simultaneous import build, run_ipopt
-from pyomoed.errors import SolverError
+from pyomoed.errors import ExperimentError, SolverError
 from pyomoed.presentation import Result, Section, Table
 from pyomoed.solvers.kkt import solution_sensitivity
 from pyomoed.storage.codec import storable
@@ -56,6 +56,8 @@ def design_sensitivity(problem: CompiledProblem, options: Options) -> DesignSens
     """The derivatives at the design `options.start`, which must be an optimum."""
     goal, space = problem.goal, problem.space
     assert isinstance(goal, InformationGoal) and options.start is not None
+    if not goal.parameterised.names:
+        raise ExperimentError("Name the parameters by which the optimum is to be differentiated.")
     values = options.start.values
     nlp = build(problem, options, values, level=2)
     parameters = list(nlp.model.parameter.values())
@@ -72,10 +74,10 @@ def design_sensitivity(problem: CompiledProblem, options: Options) -> DesignSens
     rows = {id(variable): row / factor for variable, row, factor in scaled}
     table = np.array([rows.get(id(variable), np.zeros(len(parameters))) for variable in nlp.variables])
     table[(values <= space.lower) | (values >= space.upper)] = 0.0
-    loss, names = pyo.value(nlp.model.loss), goal.parameterised.parameters
+    loss, names = pyo.value(nlp.model.loss), goal.parameterised.names
     return DesignSensitivity(
         pd.DataFrame(table, space.names, names),
         pd.Series(envelope * goal.value_slope(loss), names),
-        pd.Series(goal.parameterised.nominal_in(problem.layouts[0].experiment), names),
+        pd.Series(goal.parameterised.nominal_in(problem.layouts[0].experiment, everything=True), names),
         space.units,
     )

@@ -9,6 +9,9 @@ With l_s the loss in scenario s of n, which is on a logarithmic scale:
 The power p makes the mean one of the criterion, its reciprocal or its logarithm. For "D" these are the ED, EID and API
 designs (De Pauw, 2005, equations 8.3, 8.5 and 8.6). Maximin is from Pronzato and Walter (1988), and the formula for
 CVaR from Rockafellar and Uryasev (2000). With `efficiency`, each scenario's own best loss is first taken from l_s.
+
+The loss of a process output is linear in it. `Expected` then takes its plain mean, and `efficiency` the share by which
+it falls short of the scenario's own best.
 """
 
 from __future__ import annotations
@@ -139,12 +142,19 @@ class RobustGoal(InformationGoal):
         super().__init__(nominal.criterion, scenarios, nominal.prior, scales, nominal.scaled, nominal.batch)
         self.limit_scenarios = list(range(len(scenarios))) if robust.limits else [0]
         self._references = references
+        self._per_loss = 1.0 if references is None else self.criterion.shortfall_per_loss(references)
         count, criterion = len(scenarios) - 1, self.criterion
         self._power: float | None = None
         # The number of scenarios in the tail.
         self._tail = 1.0 if isinstance(robust, Maximin) else max(1.0, getattr(robust, "tail", 1.0) * count)
         subject = criterion.meaning if references is None else f"{criterion.name}-efficiency"
-        if isinstance(robust, Expected):
+        if isinstance(robust, Expected) and self.is_of_output:
+            if robust.average not in ("criterion", "value"):
+                raise ExperimentError(
+                    f"An output is averaged as it is, so it takes no average={robust.average!r}."
+                )
+            self._power, self.meaning = 0.0, f"mean {subject}"
+        elif isinstance(robust, Expected):
             is_log = isinstance(criterion, D)
             average = ("log" if is_log else "value") if robust.average == "criterion" else robust.average
             # A loss is the logarithm of the criterion, or of its reciprocal, and for D per parameter.
@@ -162,10 +172,26 @@ class RobustGoal(InformationGoal):
             self.is_convex = False
 
     def _relative(self, losses: Any) -> Any:
-        return losses[..., 1:] if self._references is None else losses[..., 1:] - self._references
+        return (
+            losses[..., 1:]
+            if self._references is None
+            else (losses[..., 1:] - self._references) * self._per_loss
+        )
 
     def value_of(self, loss: Any) -> Any:
-        return super().value_of(loss) if self._references is None else math.e**-loss
+        return super().value_of(loss) if self._references is None else self.criterion.efficiency_of(loss)
+
+    def loss_of(self, value: Any) -> Any:
+        if self._references is None:
+            return super().loss_of(value)
+        if not self.is_of_output:
+            return -np.log(value)
+        return 1 - value if self.criterion.maximise else 1 / value - 1
+
+    def efficiency(self, loss: Any, best: Any) -> Any:
+        if self._references is None or not self.is_of_output:
+            return super().efficiency(loss, best)
+        return np.maximum(self.value_of(loss) / self.value_of(best), 0.0)
 
     def _tail_shares(self, count: int) -> np.ndarray:
         """The weight of each loss in the tail's mean, from the worst loss to the best."""
@@ -185,9 +211,9 @@ class RobustGoal(InformationGoal):
         if self._power is not None or self._tail == 1:
             power = sharpness if self._power is None else self._power
             loss = float(_soft_mean(own, power))
-            return loss, np.append(0.0, np.exp(power * (own - loss)) / len(own))
+            return loss, np.append(0.0, self._per_loss * np.exp(power * (own - loss)) / len(own))
         if self._tail >= len(own):
-            return float(own.mean()), np.append(0.0, np.full(len(own), 1 / len(own)))
+            return float(own.mean()), np.append(0.0, np.full(len(own), self._per_loss / len(own)))
         from scipy.optimize import brentq
         from scipy.special import expit
 
@@ -196,7 +222,7 @@ class RobustGoal(InformationGoal):
         level = brentq(lambda t: expit(sharpness * (own - t)).sum() - self._tail, *ends, xtol=1e-14)
         excess = sharpness * (own - level)
         loss = level + float(np.logaddexp(0, excess).sum()) / sharpness / self._tail
-        return loss, np.append(0.0, expit(excess) / self._tail)
+        return loss, np.append(0.0, self._per_loss * expit(excess) / self._tail)
 
     def combine_algebraically(self, losses: list[Any], form: AlgebraicForm) -> Any:
         own = self._relative(np.array(losses, dtype=object))

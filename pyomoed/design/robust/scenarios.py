@@ -52,6 +52,7 @@ class ScenarioSet:
             base.parameters,
             base.values,
             varied=self.names,
+            required=False,
             origin=base.origin,
             variation=base.variation,
         )
@@ -173,6 +174,12 @@ def draws_and_references(
         raise SolverError(
             f"{label}no design can be simulated and determines the parameters, so it has no efficiency."
         )
+    values = scenario_set.nominal.value_of(references)
+    for draw in draws[values <= 0] if scenario_set.nominal.is_of_output else ():
+        raise ExperimentError(
+            f"{scenario_set.scenario(draw).label}the best {scenario_set.nominal.meaning} is not above 0, so it has no "
+            "efficiency. Leave out efficiency=True."
+        )
     return draws, references
 
 
@@ -196,7 +203,7 @@ def solve_robust(
             evaluations, start = evaluations + outcome.evaluations, outcome.point
             losses, excesses = np.array(list(pool.map(_evaluated, [(start, draw) for draw in draws]))).T
             if references is not None:
-                losses = losses - references
+                losses = (losses - references) * scenario_set.nominal.criterion.shortfall_per_loss(references)
             level = max(losses[active].max(), outcome.verified.loss) + _NO_WORSE
             worse = [i for i in np.argsort(-losses)[:2] if losses[i] > level]
             if robust.limits and excesses.max() > 3 * LIMIT_TOLERANCE and np.argmax(excesses) not in active:
