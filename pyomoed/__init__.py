@@ -38,6 +38,7 @@ from pyomoed.design.result import Design
 from pyomoed.design.robust.goals import CVaR, Expected, Maximin
 from pyomoed.design.robust.sensitivity_index import SensitivityIndex
 from pyomoed.discrimination.inflection import InflectionReliability
+from pyomoed.discrimination.measured_inflections import inflection_points
 from pyomoed.discrimination.problem import design_discrimination
 from pyomoed.discrimination.rivals import Rival, fit_rivals
 from pyomoed.errors import (
@@ -55,11 +56,15 @@ from pyomoed.estimation.measured_noise import measure_noise
 from pyomoed.estimation.observations.dataset import Dataset
 from pyomoed.estimation.observations.splitting import split_table
 from pyomoed.estimation.problem import EstimationProblem, estimate
+from pyomoed.estimation.recursive import estimate_recursively
 from pyomoed.estimation.synthetic import synthetic_data
 from pyomoed.estimation.uncertainty.bands import prediction_bands
 from pyomoed.estimation.uncertainty.bootstrap import bootstrap
 from pyomoed.estimation.uncertainty.comparison import compare_fits, f_test
+from pyomoed.estimation.uncertainty.cross_validation import cross_validate
+from pyomoed.estimation.uncertainty.derived import derived_quantities
 from pyomoed.estimation.uncertainty.feasible_set import feasible_set
+from pyomoed.estimation.uncertainty.pareto_fits import pareto_fits
 from pyomoed.estimation.uncertainty.posterior import sample_posterior
 from pyomoed.estimation.uncertainty.profiles import confidence_region, profile_likelihood
 from pyomoed.estimation.uncertainty.validation import validate
@@ -70,6 +75,7 @@ from pyomoed.experiment.profiles import Ramps, Steps
 from pyomoed.experiment.pulses import Pulse, When
 from pyomoed.experiment.variables import Choice, Free
 from pyomoed.identifiability.derivatives.check import DerivativeCheck, check_derivatives
+from pyomoed.identifiability.global_sensitivity import global_sensitivity
 from pyomoed.identifiability.practical.measures import PracticalIdentifiability, practical_identifiability
 from pyomoed.identifiability.practical.select_and_estimate import SelectedFit, select_and_estimate
 from pyomoed.identifiability.practical.selection import Selection, select_parameters
@@ -77,6 +83,7 @@ from pyomoed.identifiability.structural.analysis import (
     StructuralIdentifiability,
     structural_identifiability,
 )
+from pyomoed.identifiability.twins import find_twins
 from pyomoed.information.fisher import fisher_information
 from pyomoed.information.information import Information
 from pyomoed.information.targeted import Ds, PredictionVariance
@@ -154,18 +161,25 @@ __all__ = [
     "compare_methods",
     "confidence_region",
     "criterion_surface",
+    "cross_validate",
+    "derived_quantities",
     "design_discrimination",
     "design_experiment",
     "estimate",
+    "estimate_recursively",
     "f_test",
     "feasible_set",
+    "find_twins",
     "fisher_information",
     "fit_rivals",
     "from_labeled",
     "from_petab",
     "from_sbml",
+    "global_sensitivity",
+    "inflection_points",
     "load",
     "measure_noise",
+    "pareto_fits",
     "pareto_front",
     "practical_identifiability",
     "prediction_bands",

@@ -33,7 +33,7 @@ from pyomoed.design.methods.candidates import CandidateSamples
 from pyomoed.design.methods.catalogue import chosen_method, run_method
 from pyomoed.design.methods.exchange import Exchange
 from pyomoed.design.methods.finishing import finish
-from pyomoed.design.methods.genetic import Evolution, Genetic, normalised, spread_out, undominated
+from pyomoed.design.methods.genetic import Evolution, Genetic
 from pyomoed.design.methods.options import MethodResult, Options, checked_options
 from pyomoed.design.problem import DesignProblem, design_experiment
 from pyomoed.design.process_problem import OutputObjective, on_its_own_scale, process_problem
@@ -45,6 +45,7 @@ from pyomoed.docstrings import explained_as_in
 from pyomoed.errors import ExperimentError, SimulationError, SolverError, whole
 from pyomoed.model.model import Model
 from pyomoed.presentation import Result, Section, Table
+from pyomoed.solvers.fronts import normalised, spread_out, undominated
 from pyomoed.storage.codec import storable
 from pyomoed.typing import (
     DesignConstraints,

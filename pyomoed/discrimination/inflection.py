@@ -1,9 +1,4 @@
-"""The reliability of a respirogram's inflection points (Dochain and Vanrolleghem 2001, section 3.4.2).
-
-The curvature is that of a parabola fitted in a moving window (Savitzky and Golay 1964). It is significant where it
-exceeds 1.96 times its standard error. A pulse is a stretch of significant curvature with one sign. An inflection point
-lies between two pulses, and its reliability is the sum of their areas.
-"""
+"""The reliability of a simulated curve's inflection points as a design criterion. `curvature` defines it."""
 
 from __future__ import annotations
 
@@ -12,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from pyomoed.design.evaluation.objectives import Maximise
+from pyomoed.discrimination.curvature import Windows, pulses_of
 from pyomoed.errors import ExperimentError, whole
-from pyomoed.estimation.residuals import NORMAL_95
 from pyomoed.experiment.binding import bind, per_output, quantities_read, sample_times
 from pyomoed.experiment.error_model import errors_of
 from pyomoed.experiment.measurements import Measurement
@@ -24,16 +19,11 @@ from pyomoed.typing import Name
 
 def reliabilities(times: np.ndarray, curve: np.ndarray, deviations: np.ndarray, window: int) -> np.ndarray:
     """For each inflection point in turn, the area of the two pulses of significant curvature around it."""
-    from scipy.signal import savgol_coeffs
-
-    step = times[1] - times[0]
-    weights = savgol_coeffs(window, 2, deriv=2, delta=step)
-    curvature = np.convolve(curve, weights, "valid")
-    errors = np.sqrt(np.convolve(deviations**2, weights**2, "valid"))
-    significant = curvature[np.abs(curvature) > NORMAL_95 * errors]
-    pulses = np.split(significant, np.flatnonzero(np.diff(np.sign(significant))) + 1)
-    areas = np.array([abs(pulse.sum()) * step for pulse in pulses])
-    return areas[:-1] + areas[1:]
+    windows = Windows(times, window)
+    areas = np.abs(
+        [own.area for own in pulses_of(windows.centres, windows(curve), windows.errors(deviations))]
+    )
+    return np.asarray(areas[:-1] + areas[1:])
 
 
 class InflectionReliability(Maximise):

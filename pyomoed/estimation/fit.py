@@ -13,7 +13,7 @@ import pandas as pd
 from scipy import special
 
 from pyomoed.docstrings import explained_as_in
-from pyomoed.errors import ExperimentError, PyomoedError, finite, suggestion
+from pyomoed.errors import ExperimentError, PyomoedError, finite, listing, suggestion
 from pyomoed.estimation.noise_uncertainty import NoiseUncertainty, Spread
 from pyomoed.estimation.residuals import notes_on_residuals, residual_tests
 from pyomoed.estimation.variance_components import VarianceComponents
@@ -25,6 +25,8 @@ from pyomoed.presentation import Result, Section, Table
 from pyomoed.storage.codec import storable
 
 _UNLIKELY = 0.01  # in each tail of the chi-square test; strict, since every printed fit makes this test
+_SIGNIFICANT = 0.05  # the customary level, for the verdict of a test that the user asks for
+_ONLY_ROUNDING = 1e-20  # replicates that scatter by a smaller share of the sum of squares are copies
 _LEAST_FREEDOM = 0.5  # censored values make the degrees of freedom a fraction, and with less there is no test
 # Above this, the data tell little about either parameter alone, so the pair is reported.
 _STRONG_CORRELATION = 0.95
@@ -64,11 +66,15 @@ class Fit(Result):
 
     `objective` is the weighted sum of squares, with the noise as given (or weights of 1). `variances` are the
     estimated factors on that noise. A parameter in `diagnoses` has no error bar, for the reason given there, and
-    an infinite standard error. `residuals` has a row for each value; `weighted` there is in standard deviations.
+    an infinite standard error. `residuals` has a row for each value; `weighted` there is in standard deviations,
+    and `studentised` allows for the `leverage` too. It is NaN for a value that is censored, or is fitted whatever it is.
+    `outlier` marks the suspected outliers, which the fit includes like all other values.
 
     `searches` has a row for each start, with its deviance, its end and its estimates. `chi_square` holds the statistic
     and the degrees of freedom of `chi_square_test`, and `prior_term` the prior's part of the objective and its rank.
     `constants` has the values of all parameters that were not estimated, and `files` those that each dataset came from.
+    `replicates` has the sums of squares of `lack_of_fit_test`, and `twins` the other sets with the same predictions at
+    which some starts ended.
 
     A fit with `variation` or an estimated correlation time has `components`. Its `values` are the typical ones, and
     its `objective` has the estimated noise. The predictions among its `residuals` are each dataset's own.
@@ -105,6 +111,8 @@ class Fit(Result):
     constants: dict[str, float] = field(default_factory=dict)
     files: dict[str, tuple[str, ...]] = field(default_factory=dict)
     components: VarianceComponents | None = None
+    replicates: pd.DataFrame | None = None
+    twins: pd.DataFrame | None = None
     model: Model | None = None
     _solved: Any = None
 
@@ -259,6 +267,76 @@ class Fit(Result):
             verdict = "The residuals are smaller than the given noise, which seems overstated."
         return Test(statistic, p_value, verdict)
 
+    def lack_of_fit_test(self, output: str | None = None) -> Test:
+        """Test whether the means of replicates miss the model by more than the replicates scatter.
+
+        Replicates are values of one output at the same time in the same or an equal experiment, or at the same inputs
+        of a static model. The test needs no stated noise.
+
+        Parameters
+        ----------
+        output : str, optional
+            The output to test. By default all that have replicates count together.
+
+        Returns
+        -------
+        Test
+            The F statistic, the chance of a larger one, and a verdict with the degrees of freedom.
+        """
+        if (sums := self.replicates) is None:
+            raise ExperimentError(
+                "The lack-of-fit test needs a least-squares fit to values whose errors are independent, without variation."
+            )
+        if output is not None and output not in sums.index:
+            raise ExperimentError(
+                f"{output} has no replicates. Those that have some are: {listing(sums.index)}."
+            )
+        if (found := _lack_of_fit(sums if output is None else sums.loc[[output]])) is None:
+            raise ExperimentError(
+                "The lack-of-fit test needs replicates that differ, and more distinct samples than parameters."
+            )
+        return found
+
+    @property
+    def outliers(self) -> pd.DataFrame:
+        """The rows of `residuals` that are suspected outliers."""
+        return (
+            self.residuals[self.residuals["outlier"]] if "outlier" in self.residuals else self.residuals[:0]
+        )
+
+    def _doubts(self) -> list[Section]:
+        """What the outliers, the replicates and the other starts say against the fit."""
+        found: list[Section] = []
+        if len(rows := self.outliers):
+            rows = rows.drop(columns=["censored", "residual", "weighted", "noise_known", "outlier"])
+            rows = rows.drop(columns=[] if rows["dataset"].any() else ["dataset"])
+            title = (
+                "Suspected outliers. They are part of the fit, so check their records, or use loss='huber'"
+            )
+            found.append(
+                Table(
+                    title.partition(", so")[0] if self.loss != "squares" else title,
+                    rows,
+                    index=False,
+                    most=10,
+                    digits=4,
+                )
+            )
+        if (
+            self.replicates is not None
+            and (test := _lack_of_fit(self.replicates))
+            and test.p_value < _UNLIKELY
+        ):
+            found.append(str(test))
+        if self.twins is not None:
+            table = pd.concat([self.values, self.twins.T], axis=1)
+            found.append(Table("Other starts ended at sets with the same predictions", table, most=100))
+            found.append(
+                "The data cannot choose among these sets, and the errors above hold around the first alone. Give bounds "
+                "from what is known otherwise. find_twins searches for more."
+            )
+        return found
+
     def _penalised(self, penalty: float) -> float:
         if self.log_likelihood is None:
             raise ExperimentError("Information criteria need a least-squares fit.")
@@ -400,12 +478,31 @@ class Fit(Result):
             found.append(
                 f"{test.verdict} (Chi-square {test.statistic:.4g} on {freedom:.10g} degrees of freedom.)"
             )
-        found += notes_on_residuals(self.residuals, "all" in self.variances)
+        found += [*notes_on_residuals(self.residuals, "all" in self.variances), *self._doubts()]
         found.append(
             f"Method {self.method} with {self.solver}, loss {self.loss}, {self.starts} start{'s' * (self.starts != 1)}, "
             f"{self.seconds:.1f} s: {self.status}. Verified to {self.verification_error:.0e}."
         )
         return [*found, *self.notes]
+
+
+def _lack_of_fit(sums: pd.DataFrame) -> Test | None:
+    """The test for these rows of `Fit.replicates`, if there is one."""
+    lack, own, pure, freedom = sums.sum().to_numpy(dtype=float)
+    if own < _LEAST_FREEDOM or not pure > _ONLY_ROUNDING * lack:
+        return None
+    statistic = float(lack / own / (pure / freedom))
+    p_value, named = (
+        float(special.fdtrc(own, freedom, statistic)),
+        f"F on {own:.3g} and {freedom:.10g} degrees of freedom",
+    )
+    verdict = f"The replicates show no lack of fit ({named})."
+    if p_value < _SIGNIFICANT:
+        verdict = (
+            f"The model misses the means of the replicates by more than they scatter ({named}). It lacks something, or "
+            "the replicates share a part of their error."
+        )
+    return Test(statistic, p_value, verdict)
 
 
 def chi_square_of(fit: Fit) -> tuple[float, float]:

@@ -122,35 +122,18 @@ def _drifting(
     return noise, diagnosis(time, correlation_time, doubt, search.intervals(0.95)[1, 0], False)
 
 
-def measure_noise(
+def read_columns(
     table: pd.DataFrame,
-    columns: str | Iterable[str] | None = None,
-    *,
-    between: tuple[float, float] | None = None,
-    detrend: bool = True,
-    model: Model | None = None,
-) -> MeasuredNoise:
-    """Estimate the covariance of measurement errors from a stretch of data in which nothing happens.
-
-    Parameters
-    ----------
-    table : DataFrame
-        A wide table. Its time is the column `time` or `t`, an index named `time`, or else the number of the row.
-    columns : str or list of str, optional
-        The columns to examine. By default, all that hold numbers.
-    between : (float, float), optional
-        The first and last time of the stretch. By default it is the whole table.
-    detrend : bool
-        Whether to allow a steady drift, by removing a straight line in place of the mean.
-    model : Model, optional
-        The model whose units the noise and its correlation time are converted to, as a `Dataset` needs them. By
-        default they keep the table's.
-
-    Returns
-    -------
-    MeasuredNoise
-        The errors' covariance, their autocorrelation from one row to the next, and their correlation time.
-    """
+    columns: str | Iterable[str] | None,
+    between: tuple[float, float] | None,
+    model: Model | None,
+) -> tuple[list[str], np.ndarray, dict[str, str], bool]:
+    """The columns' names, the complete rows in order with their times first, the units, and whether there is a time."""
+    table = table.to_frame(table.name or "value") if isinstance(table, pd.Series) else table
+    if not isinstance(table, pd.DataFrame):
+        raise DataError(
+            f"Expected a DataFrame, not {type(table).__name__}. For a file, use read_table(path)."
+        )
     table = table.reset_index() if folded(table.index.name) == "time" else table
     clock = next((name for name in table if _CLOCK.fullmatch(folded(name))), time_column_of(table))
     if clock is None and between is not None:
@@ -187,6 +170,39 @@ def measure_noise(
     if between is not None:
         inside &= (between[0] <= times) & (times <= between[1])
     data = data[inside][np.argsort(times[inside], kind="stable")]
+    return names, data, units, clock is not None
+
+
+def measure_noise(
+    table: pd.DataFrame,
+    columns: str | Iterable[str] | None = None,
+    *,
+    between: tuple[float, float] | None = None,
+    detrend: bool = True,
+    model: Model | None = None,
+) -> MeasuredNoise:
+    """Estimate the covariance of measurement errors from a stretch of data in which nothing happens.
+
+    Parameters
+    ----------
+    table : DataFrame
+        A wide table. Its time is the column `time` or `t`, an index named `time`, or else the number of the row.
+    columns : str or list of str, optional
+        The columns to examine. By default, all that hold numbers.
+    between : (float, float), optional
+        The first and last time of the stretch. By default it is the whole table.
+    detrend : bool
+        Whether to allow a steady drift, by removing a straight line in place of the mean.
+    model : Model, optional
+        The model whose units the noise and its correlation time are converted to, as a `Dataset` needs them. By
+        default they keep the table's.
+
+    Returns
+    -------
+    MeasuredNoise
+        The errors' covariance, their autocorrelation from one row to the next, and their correlation time.
+    """
+    names, data, units, has_time = read_columns(table, columns, between, model)
     if len(data) < 4 or not names:
         raise DataError(
             f"The stretch has {len(data)} complete rows of {len(names)} columns; noise needs at least 4 rows."
@@ -200,7 +216,7 @@ def measure_noise(
     plain = MeasuredNoise(covariance, at_lag_one, len(data), units)
     found = {name: _drifting(name, data[:, 0], basis, column) for name, column in zip(names, errors.T)}
     notes = [note for _, note in found.values() if note]
-    if clock is None and any(noise for noise, _ in found.values()):
+    if not has_time and any(noise for noise, _ in found.values()):
         notes.append("The table has no time, so a correlation time is in rows.")
     drifting = {name: noise or plain.noise[name] for name, (noise, _) in found.items()}
     return replace(plain, drifting_noise=drifting, notes=tuple(notes))

@@ -31,6 +31,7 @@ from pyomoed.estimation.objective.parameters import Unknowns
 from pyomoed.estimation.observations.dataset import Dataset
 from pyomoed.estimation.observations.observations import Observations
 from pyomoed.estimation.solution import Solution, last_step, verify
+from pyomoed.estimation.twin_starts import with_twins
 from pyomoed.experiment.binding import check_model
 from pyomoed.experiment.carry_over import Origin
 from pyomoed.experiment.experiment import Experiment, names_of, several
@@ -229,7 +230,9 @@ class EstimationProblem:
                 assert result.target is not None
                 # The meshes of a single start are still there, if it ran in this process.
                 at_hand = len(results) == 1 and result.converged and in_process
-                return self._verified(result.values, result.target, deadline, facts, at_hand)
+                fit = self._verified(result.values, result.target, deadline, facts, at_hand)
+                others = [own for own in found if own is not result]
+                return fit if deadline.reason else with_twins(fit, result, others)
             except (SimulationError, SolverError) as error:
                 errors.append(error)
         raise errors[0]

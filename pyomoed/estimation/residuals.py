@@ -18,7 +18,7 @@ from pyomoed.errors import listing
 NORMAL_95 = 1.96  # standard deviations that hold 95 % of a normal distribution
 # Every printed fit tests its residuals, so a note needs strong evidence, and an effect that matters for the errors.
 _BY_CHANCE, _NOTABLE_CORRELATION, _NOTABLE_RATIO = 1e-3, 0.2, 2.0
-_NO_NOISE = 1e-7  # of the largest value; smaller residuals are the error of the simulation
+NO_NOISE = 1e-7  # of the largest value; smaller residuals are the error of the simulation
 
 
 def autocorrelation(series: np.ndarray, lags: int) -> np.ndarray:
@@ -61,7 +61,7 @@ def notes_on_residuals(residuals: pd.DataFrame, pooled: bool) -> list[str]:
     """What speaks against the errors that a fit assumed. `pooled` says that all outputs share one estimated variance."""
     seen = residuals[~residuals["censored"]]
     # Rounding error is smooth, and no noise.
-    seen = seen if (seen["residual"].abs() > _NO_NOISE * seen["measured"].abs().max()).any() else seen[:0]
+    seen = seen if (seen["residual"].abs() > NO_NOISE * seen["measured"].abs().max()).any() else seen[:0]
     return _on_autocorrelation(seen) + (_on_pooling(seen) if pooled else [])
 
 

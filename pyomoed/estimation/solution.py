@@ -29,6 +29,7 @@ from pyomoed.estimation.methods.one_start import only_in_noise
 from pyomoed.estimation.misfit import chi_square
 from pyomoed.estimation.noise_uncertainty import NoiseUncertainty
 from pyomoed.estimation.objective.objective import ACTIVE, FitObjective, Linearisation, Target
+from pyomoed.estimation.outliers import replicate_sums, studentised
 from pyomoed.experiment.carry_over import Origin, stem_of
 from pyomoed.experiment.error_model import censored_terms, whiten
 from pyomoed.information.fisher import MESH_ON_TRUST
@@ -380,7 +381,13 @@ class Solution:
             variances=pd.Series({label: factor**2 for label, factor in factors.items()}, dtype=float),
             log_likelihood=self._log_likelihood(),
             diagnoses=self.diagnoses,
-            residuals=pd.DataFrame(residuals),
+            residuals=studentised(
+                pd.DataFrame(residuals),
+                "all" in factors,
+                ~known | self._in_groups().any(axis=1),
+                objective.loss.name == "squares",
+            ),
+            replicates=replicate_sums(objective, local, self.leverages),
             loss=objective.loss.name,
             status=status,
             verification_error=error,

@@ -96,9 +96,9 @@ class Drift:
         found[:-1] -= _times(self._memory[1:], own[1:])
         return found
 
-    def _summed(self, own: np.ndarray) -> np.ndarray:
+    def _summed(self, own: np.ndarray, transposed: bool = False) -> np.ndarray:
         """inv(D) times the array."""
-        return _solved(np.array([np.ones(len(own)), np.append(-self._memory[1:], 0.0)]), own)
+        return _solved(np.array([np.ones(len(own)), np.append(-self._memory[1:], 0.0)]), own, transposed)
 
     def _placed(self, array: np.ndarray, own: np.ndarray) -> np.ndarray:
         found = np.array(array, dtype=float)
@@ -112,8 +112,13 @@ class Drift:
             return self._placed(array, self._back(_solved(self._root, own, True)))
         return self._placed(array, _solved(self._root, self._differences(own)))
 
-    def colour(self, standard: np.ndarray) -> np.ndarray:
-        """The inverse of `whiten`."""
+    def colour(self, standard: np.ndarray, transposed: bool = False) -> np.ndarray:
+        """The inverse of `whiten`. Its transpose turns the weights of a sum into numbers whose squares give its variance."""
+        if transposed:
+            summed = self._summed(standard[self.rows], True)
+            own = _times(self._root[0], summed)
+            own[:-1] += _times(self._root[1, :-1], summed[1:])
+            return self._placed(standard, own)
         own = _times(self._root[0], standard[self.rows])
         own[1:] += _times(self._root[1, :-1], standard[self.rows[:-1]])
         return self._placed(standard, self._summed(own))

@@ -7,6 +7,8 @@ Read in this order:
 - `design_plots`: designs and information.
 - `batch_plots`: rehearsals, and the variation between a fit's datasets.
 - `fit_plots`: fits and their uncertainty.
+- `diagnostic_plots`: derived quantities, cross-validation, Pareto sets of fits, recursive estimates and inflection points.
+- `sensitivity_plots`: global sensitivity and twins.
 - `search_plots`: fronts, comparisons of methods, surfaces, robustness and rankings of rivals.
 - `identifiability_plots`: identifiability, selections and checks of derivatives.
 - `campaign_plots`: campaigns and on-line runs.
@@ -19,7 +21,9 @@ from pyomoed.report import (  # noqa: F401
     bioprocess_plots,
     campaign_plots,
     design_plots,
+    diagnostic_plots,
     fit_plots,
     identifiability_plots,
     search_plots,
+    sensitivity_plots,
 )

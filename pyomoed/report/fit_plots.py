@@ -46,14 +46,16 @@ _DECADES = 100  # the ratio of the largest value to the smallest from which a li
 def _(
     fit: Fit, *, kind: str = "fit", exact: bool = False, datasets: str | Sequence[str] | None = None
 ) -> Any:
-    """`kind` is "fit" (data, model and 95 % band), "residuals", "ellipses", "starts" or "variation".
+    """`kind` is "fit" (data, model and 95 % band), "residuals", "leverage", "ellipses", "starts" or "variation".
 
-    `exact` adds the likelihood regions to the ellipses. `datasets` names those to show in the first two kinds.
+    `exact` adds the likelihood regions to the ellipses. `datasets` names those to show in the first three kinds.
     """
     if kind == "fit":
-        return _fit(fit, _chosen(fit.residuals, datasets))
+        return _fit(fit, chosen(fit.residuals, datasets))
     if kind == "residuals":
-        return _residuals(_chosen(fit.residuals, datasets), fit.units)
+        return _residuals(chosen(fit.residuals, datasets), fit.units)
+    if kind == "leverage":
+        return _leverages(chosen(fit.residuals, datasets))
     if kind == "ellipses":
         return _ellipses(fit, exact)
     if kind == "starts":
@@ -61,16 +63,16 @@ def _(
     if kind == "variation":
         return plot_variation(fit)
     raise ExperimentError(
-        f"kind must be 'fit', 'residuals', 'ellipses', 'starts' or 'variation', not {kind!r}."
+        f"kind must be 'fit', 'residuals', 'leverage', 'ellipses', 'starts' or 'variation', not {kind!r}."
     )
 
 
-def _abscissa(rows: pd.DataFrame) -> str:
+def abscissa(rows: pd.DataFrame) -> str:
     """The column of a table of residuals against which they are drawn."""
     return "time" if "time" in rows else "row"
 
 
-def _chosen(residuals: pd.DataFrame, datasets: str | Sequence[str] | None) -> pd.DataFrame:
+def chosen(residuals: pd.DataFrame, datasets: str | Sequence[str] | None) -> pd.DataFrame:
     if datasets is None:
         return residuals
     names, known = [str(name) for name in as_list(datasets)], list(dict.fromkeys(residuals["dataset"]))
@@ -91,7 +93,7 @@ def pages(residuals: pd.DataFrame) -> list[list[str]]:
     return found
 
 
-def _data_panels(residuals: pd.DataFrame) -> tuple[Any, list[tuple[Any, Any]]]:
+def data_panels(residuals: pd.DataFrame) -> tuple[Any, list[tuple[Any, Any]]]:
     """A figure with a titled panel for each dataset and output, and each panel with its group of rows.
 
     With two to four outputs, each has its own column.
@@ -110,21 +112,21 @@ def _data_panels(residuals: pd.DataFrame) -> tuple[Any, list[tuple[Any, Any]]]:
         for axis in axes[len(groups) :]:
             axis.remove()
     for axis, ((dataset, _), _) in zip(axes, groups):
-        axis.set_title(escape(_dataset_title(dataset)), fontsize=9)
+        axis.set_title(escape(dataset_title(dataset)), fontsize=9)
     if len(every) > len(groups):
         warn(f"The plot shows {len(groups)} of {len(every)} panels. Choose others with plot(datasets=[...]).")
     return figure, list(zip(axes, groups))
 
 
-def _dataset_title(name: Any) -> str:
+def dataset_title(name: Any) -> str:
     return f"dataset {name}" if str(name).isdecimal() else str(name)
 
 
-def _draw_band(axis: Any, along: Any, lower: Any, upper: Any, text: str) -> None:
+def draw_band(axis: Any, along: Any, lower: Any, upper: Any, text: str) -> None:
     axis.fill_between(along, lower, upper, color=BLUE, alpha=0.25, linewidth=0, label=text)
 
 
-def _draw_data(axis: Any, where: Any, rows: pd.DataFrame, deviations: np.ndarray | None = None) -> None:
+def draw_data(axis: Any, where: Any, rows: pd.DataFrame, deviations: np.ndarray | None = None) -> None:
     """Draw the measured values at the positions `where`, with error bars if there are few."""
     hidden, measured = rows["censored"].to_numpy(), rows["measured"]
     seen = where[~hidden], measured[~hidden]
@@ -133,10 +135,17 @@ def _draw_data(axis: Any, where: Any, rows: pd.DataFrame, deviations: np.ndarray
         axis.errorbar(*seen, bars, fmt="none", color="black", linewidth=0.7, label="standard deviation")
     size, alpha, layer = (1, 0.4, 1.5) if len(rows) > 200 else (3.5, 1, 3)
     axis.plot(*seen, "o", color="black", markersize=size, alpha=alpha, label="data", zorder=layer)
+    mark_outliers(axis, where, measured, rows)
     if hidden.any():
         axis.plot(
             where[hidden], measured[hidden], "v", color=GREY, fillstyle="none", label="below this limit"
         )
+
+
+def mark_outliers(axis: Any, across: Any, up: Any, rows: pd.DataFrame) -> None:
+    if "outlier" in rows and (marked := rows["outlier"].to_numpy()).any():
+        ring = {"color": "crimson", "fillstyle": "none", "markersize": 10, "label": "suspected outlier"}
+        axis.plot(np.asarray(across)[marked], np.asarray(up)[marked], "o", **ring)
 
 
 def _scale_for(axis: Any, values: Any, is_logarithmic: bool) -> None:
@@ -171,7 +180,7 @@ def _curves(
 
 def _fit(fit: Fit, residuals: pd.DataFrame) -> Any:
     """The data and the model with its confidence band, in a panel for each dataset and output."""
-    figure, groups = _data_panels(residuals)
+    figure, groups = data_panels(residuals)
     solved, deviations = fit._solved, None
     if solved is not None:
         deviations = solved.local.deviations * solved.objective.noise.stated.stretch(solved.target.data)
@@ -184,12 +193,12 @@ def _fit(fit: Fit, residuals: pd.DataFrame) -> Any:
             ).reach(0.95)
             axis.plot(along, curve, color=BLUE, label="model")
             if np.isfinite(reach).all():
-                _draw_band(axis, along, curve - reach, curve + reach, "95 % band of the model")
+                draw_band(axis, along, curve - reach, curve + reach, "95 % band of the model")
         else:
-            name = _abscissa(rows)
+            name = abscissa(rows)
             where, mark, name = rows[name].to_numpy(), "-" if name == "time" else "_", label(fit.units, name)
             axis.plot(where, rows["predicted"], mark, color=BLUE, markersize=9, label="model")
-        _draw_data(axis, where, rows, deviations)
+        draw_data(axis, where, rows, deviations)
         noise = fit.noise.get(output)
         _scale_for(axis, rows["measured"], noise is not None and not noise.absolute)
         axis.set(xlabel=name, ylabel=label(fit.units, output))
@@ -204,12 +213,13 @@ def _residuals(residuals: pd.DataFrame, units: Mapping[str, str]) -> Any:
     figure, axes = grid(len(groups), 3, size=(3.6, 2.3))
     datasets = list(dict.fromkeys(residuals["dataset"]))
     for (trend, lagged, normal), (output, rows) in zip(axes, groups):
-        along, series = _abscissa(rows), rows["weighted"].to_numpy()
+        along, series = abscissa(rows), rows["weighted"].to_numpy()
         size = 1 if len(rows) > 200 else 3
         for name, own in rows.groupby("dataset", sort=False):
-            k, text = datasets.index(name), escape(_dataset_title(name))
+            k, text = datasets.index(name), escape(dataset_title(name))
             mark = "os^"[k // 10 % 3]
             trend.plot(own[along], own["weighted"], mark, color=f"C{k % 10}", markersize=size, label=text)
+        mark_outliers(trend, rows[along], series, rows)
         trend.axhline(0, color=GREY, linewidth=0.8)
         trend.set(xlabel=label(units, along), ylabel=escape(f"{output}: residual / std"))
         lags = autocorrelation(series, min(20, len(series) - 1))[1:]
@@ -221,7 +231,26 @@ def _residuals(residuals: pd.DataFrame, units: Mapping[str, str]) -> Any:
         normal.plot(expected, np.sort(series), "o", color=BLUE, markersize=2.5)
         normal.axline((0, 0), slope=1, color=GREY, linewidth=0.8)
         normal.set(xlabel="normal quantile", ylabel="sorted residual")
-    return with_legend(figure, 6) if 1 < len(datasets) <= 24 else figure
+    has_outliers = "outlier" in residuals and residuals["outlier"].any()
+    return (
+        with_legend(figure, 6) if 1 < len(datasets) <= 24 or (has_outliers and len(datasets) == 1) else figure
+    )
+
+
+def _leverages(residuals: pd.DataFrame) -> Any:
+    """The studentised residuals against the leverages. A value far out and far to the right moves the estimates most."""
+    if "studentised" not in residuals:
+        raise ExperimentError(
+            "This fit was saved without its leverages. Run estimate again with values=fit.values."
+        )
+    figure, (axis,) = panels(1)
+    for output, rows in list(residuals.groupby("output", sort=False))[:_MOST_PANELS]:
+        size = 1.5 if len(residuals) > 500 else 4
+        axis.plot(rows["leverage"], rows["studentised"], "o", markersize=size, label=escape(output))
+    mark_outliers(axis, residuals["leverage"], residuals["studentised"], residuals)
+    axis.axhspan(-1.96, 1.96, color=GREY, alpha=0.15, linewidth=0, label="95 % of sound values")
+    axis.set(xlabel="leverage", ylabel="studentised residual", xlim=(0, None))
+    return with_legend(figure, 4)
 
 
 def _waterfall(fit: Fit) -> Any:
@@ -328,7 +357,7 @@ def _(bands: Bands) -> Any:
     for axis, (output, rows) in zip(axes, groups):
         rows = rows.droplevel("output").sort_index()
         axis.plot(rows.index, rows["prediction"], color=BLUE, label="prediction")
-        _draw_band(axis, rows.index, rows["lower"], rows["upper"], f"{100 * bands.level:g} % band")
+        draw_band(axis, rows.index, rows["lower"], rows["upper"], f"{100 * bands.level:g} % band")
         axis.set(xlabel=label(bands.units, rows.index.name), ylabel=label(bands.units, output))
     return with_legend(figure)
 
@@ -336,15 +365,15 @@ def _(bands: Bands) -> Any:
 @draw.register
 def _(validation: Validation, *, datasets: str | Sequence[str] | None = None) -> Any:
     """The new data beside their predictions."""
-    figure, groups = _data_panels(_chosen(validation.residuals, datasets))
+    figure, groups = data_panels(chosen(validation.residuals, datasets))
     for axis, ((_, output), rows) in groups:
-        where, reach = rows[_abscissa(rows)], rows["reach"].where(np.isfinite)
+        where, reach = rows[abscissa(rows)], rows["reach"].where(np.isfinite)
         if "lower" in rows:  # format 1 has symmetric ranges only
             reach = (rows[["lower", "upper"]].T - rows["predicted"]).abs().where(np.isfinite).to_numpy()
         axis.errorbar(
             where, rows["predicted"], reach, fmt="_", color=BLUE, label="predicted, with 95 % range"
         )
-        _draw_data(axis, where.to_numpy(), rows)
+        draw_data(axis, where.to_numpy(), rows)
         _scale_for(axis, rows.filter(["measured", "lower", "upper"]).to_numpy(), "lower" in rows)
         axis.set(xlabel=label(validation.units, where.name), ylabel=label(validation.units, output))
     return with_legend(figure)

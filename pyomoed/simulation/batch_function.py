@@ -84,10 +84,11 @@ class BatchFunction:
     """Evaluates `function` on each row of its arguments, and changes to compiled code once that is ready.
 
     The first `carried` arguments are instead given once, and each row takes them from the results of the row before.
+    One call takes at most the `largest` number of rows.
     """
 
-    def __init__(self, function: ca.Function, carried: int = 0) -> None:
-        self.function, self._carried = function, carried
+    def __init__(self, function: ca.Function, carried: int = 0, largest: int = _LARGEST_BATCH) -> None:
+        self.function, self._carried, self._largest = function, carried, largest
         self._sizes = [function.nnz_out(i) for i in range(function.n_out())]
         self._calls: dict[int, BufferedFunction] = {}
         self._compiler = BackgroundCompiler(function)
@@ -143,6 +144,8 @@ class BatchFunction:
         Each size needs a function of its own. A function with carried arguments runs over a mesh, whose length keeps
         changing, so it gets only a few sizes. Other row counts recur.
         """
+        if left >= self._largest:
+            return self._largest
         left = min(left, _LARGEST_BATCH)
         return left if not self._carried or left <= 8 else left & ~7
 

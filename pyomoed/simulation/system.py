@@ -80,6 +80,7 @@ class System:
         key = "initial", tuple(layout.given), str(layout.steady), mask_key(initial_mask)
         self._initial = self.dynamics.cached(key, lambda: self._start_finder(initial_mask))
         states, solved = len(self.dae.states), self._initial.solution_mask
+        self.start_moves = bool(solved[: states + len(self.dae.constants)].any())
         self.mask[self._slot_count :] = solved[states : states + len(self.dae.constants)]
         self.acting = self.mask[self.dynamics.acting].any(axis=0) | solved[:states].any(axis=0)
         if self.dynamics.conditions:  # a crossing moves with all that the states move with

@@ -206,7 +206,8 @@ class StaticPredictor:
         inputs = {**experiment.inputs, **dict(zip(self._noise, variables))}
         layout = parameterised.layout(replace(experiment, inputs=inputs), variables)
         self.system = System(layout, slice(0, len(variables) + len(parameterised.directions)))
-        runs, self._run = np.unique(frame["row"], return_inverse=True)
+        self._rows = frame["row"].to_numpy()
+        runs, self._run = np.unique(self._rows, return_inverse=True)
         self._names = observations.outputs
         self._output = frame["output"].map({name: i for i, name in enumerate(self._names)}).to_numpy()
         self._columns = [2 + layout.dae.inputs.index(name) for name in names]
@@ -221,6 +222,13 @@ class StaticPredictor:
 
     def copied(self) -> StaticPredictor:
         return copy(self)
+
+    def for_values(self, rows: np.ndarray) -> StaticPredictor:
+        """A predictor of only these values, whose inputs must have no noise."""
+        other = copy(self)
+        runs, other._run = np.unique(self._run[rows], return_inverse=True)
+        other._output, other._rows, other.inputs = self._output[rows], self._rows[rows], self.inputs[runs]
+        return other
 
     def _evaluate(self, arguments: np.ndarray, inputs: np.ndarray) -> tuple[np.ndarray, Callable]:
         """The jet of each value, and a function that gives one row of the weighted sum of their Hessians."""
@@ -238,7 +246,7 @@ class StaticPredictor:
         if not np.isfinite(jets).all():
             row = int(np.argmax(~np.isfinite(jets).all(axis=1)))
             raise SimulationError(
-                f"{self._names[self._output[row]]} or its derivative is not finite in row {self._frame['row'][row]}."
+                f"{self._names[self._output[row]]} or its derivative is not finite in row {self._rows[row]}."
             )
         self._guess = solved.output[:, 0] if solved else None
 

@@ -4,14 +4,11 @@ A linear band is f +- q sqrt(g' C g), where f is the prediction, g its gradient 
 and q Student's quantile, with the further terms of `prediction_error`. A Monte Carlo band
 lies between percentiles of simulations at sampled parameter sets.
 
-The linear band comes from the adaptive integrator. The Monte Carlo simulations are by collocation, with spot checks as
-in `verification`.
+The linear band comes from the adaptive integrator. The Monte Carlo simulations are those of `paths`.
 """
 
 from __future__ import annotations
 
-import contextlib
-import math
 from dataclasses import dataclass, field, replace
 from typing import cast
 
@@ -23,6 +20,7 @@ from pyomoed.errors import ExperimentError, SimulationError, listing, suggestion
 from pyomoed.estimation.fit import Fit, check_level, spread_of_estimates
 from pyomoed.estimation.problem import estimate
 from pyomoed.estimation.uncertainty.batch_effects import BatchEffects, batch_effects
+from pyomoed.estimation.uncertainty.paths import Paths
 from pyomoed.estimation.uncertainty.prediction_error import (
     Sources,
     for_new_experiment,
@@ -42,7 +40,6 @@ from pyomoed.estimation.uncertainty.samples import (
     sources_of,
     student_stretch,
 )
-from pyomoed.estimation.uncertainty.verification import FINER, outermost
 from pyomoed.experiment.binding import bind, nominal_values, per_output
 from pyomoed.experiment.carry_over import Carried, DatasetIdentity, Origin, notes_on_values
 from pyomoed.experiment.error_model import ErrorModel, parts_of
@@ -51,23 +48,15 @@ from pyomoed.experiment.measurements import Measurement
 from pyomoed.experiment.noise import Noise, quantities_in
 from pyomoed.model.model import Model
 from pyomoed.presentation import Result, Section, Table
-from pyomoed.simulation.collocation.collocation import Accuracy, Collocation
 from pyomoed.simulation.integration.integration import Integration
 from pyomoed.simulation.parameterised_model import ParameterisedModel
 from pyomoed.simulation.simulate import check_defined, checked_times
-from pyomoed.simulation.system import System
 from pyomoed.solvers.control import seed_or_fresh
-from pyomoed.solvers.executors import run_all
 from pyomoed.storage.codec import storable
 from pyomoed.typing import Executor, Experiments, Names, Times, Uncertainty, Values, Variation
 from pyomoed.units.conversion import units_of, with_unit
 
-_TOLERANCE = 1e-4  # of the collocation; far below the sampling error of a Monte Carlo band
-# Collocation and integration must agree to the first share of the scatter among the simulations, which is below the
-# sampling error of a percentile. Where there is next to no scatter, the second share of the output's size will do.
-_OF_SCATTER, _OF_SIZE = 0.02, 1e-6
 _ONE_DEVIATION = 0.6827  # the share of normal draws within one standard deviation
-_CHUNK = 50  # simulations that share their meshes; fixed, so that the result is the same on any executor
 _AT_END = 1e-9  # the share by which rounding may put a time beyond the experiment's end
 
 
@@ -96,63 +85,6 @@ class Bands(Result):
             *[lost] * bool(self.failed),
             *self.notes,
         ]
-
-
-# Values with their runs, outputs and times.
-Prediction = tuple[ParameterisedModel, list[Experiment], list[str], np.ndarray]
-
-
-def _simulated(shared: tuple[Prediction, float | None], rows: np.ndarray) -> np.ndarray:
-    """Outputs shaped (sets, times, outputs), with NaN for a set that cannot be simulated.
-
-    They come from collocation with the given tolerance, or for None from the adaptive integrator.
-    """
-    (parameterised, experiments, names, times), tolerance = shared
-    parts = []
-    for experiment in experiments:
-        system = System(parameterised.layout(experiment), slice(0, 0))
-        collocation = Collocation(system, Accuracy.for_model(system.dae, tolerance)) if tolerance else None
-        offsets = parameterised.nominal_in(experiment, everything=True) - parameterised.arguments
-        parts.append(np.full((len(rows), len(times), len(names)), np.nan))
-        for values, found in zip(rows, parts[-1]):
-            with contextlib.suppress(SimulationError):
-                if collocation is None:
-                    integration = Integration(system, values - offsets)
-                    found[:] = integration.outputs(names, integration.points(times))[:, 0]
-                else:
-                    points = collocation.solve(values - offsets).at(system.constant_times(times)).points
-                    found[:] = system.observe(names, points, collocation.widths).output[:, 0]
-    return np.concatenate(parts, axis=1)
-
-
-def _holds(prediction: Prediction, draws: np.ndarray, paths: np.ndarray) -> bool:
-    """Whether the integrator confirms the most central path, those of the outermost draws, and one that failed."""
-    whole_paths = np.isfinite(paths).all(axis=(1, 2))
-    failed = np.flatnonzero(~whole_paths)[:1]
-    if len(failed) and np.isfinite(_simulated((prediction, None), draws[failed])).all():
-        return False
-    draws, paths = draws[whole_paths], paths[whole_paths]
-    if not len(paths):
-        return True
-    low, middle, high = np.quantile(paths, [0.25, 0.5, 0.75], axis=0)
-    scatter = np.maximum(np.abs(paths - middle), (high - low) / 2)
-    allowed = _OF_SCATTER * scatter + _OF_SIZE * np.abs(middle).max(axis=0)
-    central = int(np.argmin(np.abs(paths - middle).argsort(axis=0).argsort(axis=0).sum(axis=(1, 2))))
-    rows = list({central, *outermost(draws)})
-    return bool((np.abs(_simulated((prediction, None), draws[rows]) - paths[rows]) <= allowed[rows]).all())
-
-
-def _checked_paths(
-    prediction: Prediction, draws: np.ndarray, executor: Executor | None, progress: bool | None
-) -> np.ndarray:
-    """The outputs of every draw, by the quickest method that passes its spot check."""
-    chunks = np.array_split(draws, math.ceil(len(draws) / _CHUNK))
-    for tolerance in (_TOLERANCE, _TOLERANCE / FINER, None):
-        shared = prediction, tolerance
-        paths = np.array(run_all(_simulated, shared, chunks, executor, progress, "set", batches=True))
-        if tolerance is None or prediction[0].model.dae.static or _holds(prediction, draws, paths):
-            break
-    return paths
 
 
 @explained_as_in(Fit.quantile, estimate)
@@ -284,7 +216,7 @@ def prediction_bands(
         draws = draws.join(
             effects.drawn((sets - fit.values if fit else sets.iloc[:, :0]).to_numpy(), luck, random)
         )
-        paths = _checked_paths((parameterised, runs, read, when), draws.to_numpy(), executor, progress)
+        paths = Paths(parameterised, runs, read, when).at(draws.to_numpy(), executor, progress)
         simulated = np.isfinite(paths).all(axis=(1, 2))
         if simulated.sum() < 2:
             raise SimulationError("The model cannot be simulated at these parameter sets.")

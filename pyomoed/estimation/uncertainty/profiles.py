@@ -24,6 +24,7 @@ from pyomoed.docstrings import explained_as_in
 from pyomoed.errors import ExperimentError, SimulationError, warn, whole
 from pyomoed.estimation.fit import Fit, check_fit, spread_of_estimates, unit_ellipse
 from pyomoed.estimation.methods.reduced import minimise
+from pyomoed.estimation.noise_uncertainty import Spread
 from pyomoed.estimation.objective.objective import FitObjective, Linearisation
 from pyomoed.estimation.problem import estimate
 from pyomoed.estimation.uncertainty.verification import agrees, checked
@@ -33,7 +34,7 @@ from pyomoed.solvers.executors import run_all
 from pyomoed.storage.codec import storable
 from pyomoed.typing import Executor, Names
 
-_FARTHEST = 1e4  # a profile that is still flat this many times the estimate away is taken to stay flat
+FARTHEST = 1e4  # a profile that is still flat this many times the estimate away is taken to stay flat
 _PRECISION = 1e-4  # of each fit along a profile; the error of the objective is of the order of its square
 _FLAT = 1e-3  # a change of the objective that is negligible beside any threshold of confidence
 _BETTER = 0.01  # a larger decrease of the objective is a better fit, and not the error of the mesh
@@ -42,7 +43,7 @@ Walk = list[tuple[float, float, np.ndarray]]  # for each step: distance, increas
 Ray = tuple[list[int], np.ndarray, float]
 
 
-class _Traced(NamedTuple):
+class Traced(NamedTuple):
     """A walk with how far it went, the objective at its start, and the predictions at each step."""
 
     path: Walk
@@ -76,7 +77,7 @@ class Profiles(Result):
         ]
 
 
-class _Profiler:
+class Profiler:
     """Follows profiles outward from the estimates, `values`. It holds all that a worker needs of a fit."""
 
     def __init__(self, fit: Fit, level: float, dimensions: int) -> None:
@@ -93,7 +94,9 @@ class _Profiler:
         self.radius = fit.quantile(level, dimensions)  # the square root of the increase at the region's edge
         self._least = fit.solved.local.objective  # by the integrator
         self._rescaling = (
-            (self.radius / _radii(fit, level)) ** 2 if dimensions == 1 else np.ones(len(self.values))
+            (self.radius / radii(fit, spread_of_estimates(fit), level)) ** 2
+            if dimensions == 1
+            else np.ones(len(self.values))
         )
 
     def best(self, start: np.ndarray, held: list[int]) -> Linearisation | None:
@@ -117,14 +120,14 @@ class _Profiler:
         of the radius at which to stop.
         """
 
-        def trace(form: FitObjective) -> _Traced:
+        def trace(form: FitObjective) -> Traced:
             profiler = copy(self)
             profiler.objective = form
             return profiler._trace(ray)
 
         return checked(self.objective, trace, self._holds)[:2]
 
-    def _holds(self, objective: FitObjective, traced: _Traced) -> bool:
+    def _holds(self, objective: FitObjective, traced: Traced) -> bool:
         """Whether the integrator confirms the step nearest to the region's edge or else the last, and any better fit."""
         increases = np.array([increase for _, increase, _ in traced.path])
         outside = np.flatnonzero(increases >= self.radius**2)
@@ -136,25 +139,25 @@ class _Profiler:
             agrees(objective, traced.path[i][2], self.target, traced.predictions[i], rise) for i in steps
         )
 
-    def _trace(self, ray: Ray) -> _Traced:
+    def _trace(self, ray: Ray) -> Traced:
         held, direction, beyond = ray
         unknowns, origin = self.objective.unknowns, self.values
         lower, upper = unknowns.lower, unknowns.upper
         self.objective.restart()
         first = self.objective.at(origin, self.target)
         base, predictions = first.objective, [first.predicted.values]
-        floor = np.where(unknowns.logarithmic, np.maximum(lower, origin / _FARTHEST**2), lower)
+        floor = np.where(unknowns.logarithmic, np.maximum(lower, origin / FARTHEST**2), lower)
         moving = direction != 0
         to_bounds = np.where(direction > 0, upper[held], floor[held]) - origin[held]
         room = float(np.min(to_bounds[moving] / direction[moving]))
-        far = _FARTHEST * max(1.0, float(np.max(np.abs(origin[held][moving] / direction[moving]))))
+        far = FARTHEST * max(1.0, float(np.max(np.abs(origin[held][moving] / direction[moving]))))
         path, step = [(0.0, 0.0, origin)], self.radius / 4
         for _ in range(80):
             distance, height, values = path[-1]
             if height > (beyond * self.radius) ** 2:
-                return _Traced(path, "", base, predictions)
+                return Traced(path, "", base, predictions)
             if distance >= room:
-                return _Traced(path, "up to its bound", base, predictions)
+                return Traced(path, "up to its bound", base, predictions)
             if distance >= far:
                 break
             reach, start = min(distance + step, room), values.copy()
@@ -174,11 +177,11 @@ class _Profiler:
                 step /= 3
                 continue
             if found is None:
-                return _Traced(path, "as far as the model can be simulated", base, predictions)
+                return Traced(path, "as far as the model can be simulated", base, predictions)
             path.append((reach, increase, found.values))
             predictions.append(found.predicted.values)
             step *= min(4.0, self.radius / 4 / max(rise, 1e-9))
-        return _Traced(path, "as far as was tried", base, predictions)
+        return Traced(path, "as far as was tried", base, predictions)
 
     def crossing(self, path: Walk) -> float | None:
         """The distance at which a walk leaves the region. The root of the increase is nearly linear in it."""
@@ -191,12 +194,11 @@ class _Profiler:
         return float(PchipInterpolator(distances, roots - self.radius).roots(extrapolate=False)[0])
 
 
-def _radii(fit: Fit, level: float) -> np.ndarray:
-    """For each parameter, the root of the increase at the ends of its interval.
+def radii(fit: Fit, spread: Spread, level: float) -> np.ndarray:
+    """For each quantity that has this spread, the root of the increase at the ends of its interval.
 
     In a joint fit the noise grows along the profile, and an increase r^2 under fixed weights becomes n log(1 + r^2 / n).
     """
-    spread = spread_of_estimates(fit)
     with np.errstate(invalid="ignore"):
         squares = (spread.reach(level) / spread.deviation) ** 2
         if fit.solved.target.joint and not len(fit.variances):
@@ -213,7 +215,7 @@ def _first_steps(fit: Fit) -> np.ndarray:
     return np.minimum(fit.standard_errors.to_numpy(), most)
 
 
-def _verdict(name: str, curve: pd.DataFrame, remarks: list[str]) -> str:
+def verdict_on(name: str, curve: pd.DataFrame, remarks: list[str]) -> str:
     """What a profile says of its parameter. `remarks` describe its open ends."""
     rise = curve["increase"]
     if rise.abs().max() < _FLAT:
@@ -250,7 +252,7 @@ def profile_likelihood(
     Profiles
         The curves, the intervals, and a verdict on each parameter.
     """
-    profiler = _Profiler(fit, level, 1)
+    profiler = Profiler(fit, level, 1)
     unknowns, steps = profiler.objective.unknowns, _first_steps(fit)
     keys = unknowns.names if parameters is None else as_list(parameters)
     if fit.components is not None and (
@@ -259,7 +261,7 @@ def profile_likelihood(
         raise ExperimentError(f"{own[0]} has no profile. Its interval is in fit.components.table.")
     chosen = [i for key in keys for i in unknowns.indices(key)]
     rays = [([i], np.array([sign * steps[i]]), 1.25) for i in chosen for sign in (-1, 1)]
-    walks = run_all(_Profiler.walk, profiler, rays, executor, progress, "profile")
+    walks = run_all(Profiler.walk, profiler, rays, executor, progress, "profile")
     curves, intervals, verdicts = {}, {}, {}
     for i, down, up in zip(chosen, walks[::2], walks[1::2]):
         name, estimate = unknowns.names[i], profiler.values[i]
@@ -274,7 +276,7 @@ def profile_likelihood(
             if distance is None:
                 remarks.append(f"the data do not limit it from {side}, {how_far}")
         pinned = unknowns.lower[i] == unknowns.upper[i]
-        verdicts[name] = "is fixed by its bounds" if pinned else _verdict(name, curves[name], remarks)
+        verdicts[name] = "is fixed by its bounds" if pinned else verdict_on(name, curves[name], remarks)
     table = pd.DataFrame(intervals, ["estimate", "lower", "upper"]).T
     return Profiles(curves, table, verdicts, profiler.radius**2, level, fit.information.units)
 
@@ -307,14 +309,14 @@ def confidence_region(
         A point for each ray. `closed` is false on a ray that ended, at a bound or far away, before it left the
         region.
     """
-    profiler, held = _Profiler(fit, level, 2), [fit.position(first), fit.position(second)]
+    profiler, held = Profiler(fit, level, 2), [fit.position(first), fit.position(second)]
     if first == second:
         raise ExperimentError("A confidence region needs two different parameters.")
     angles = np.linspace(0, 2 * np.pi, whole(points, "points", at_least=4), endpoint=False)
     correlation = np.clip(fit.correlation.loc[first, second], -0.999999, 0.999999)
     directions = unit_ellipse(angles, correlation) * _first_steps(fit)[held]
     rays = [(held, direction, 1.0) for direction in directions]
-    walks = [walk for walk, _ in run_all(_Profiler.walk, profiler, rays, executor, progress, "ray")]
+    walks = [walk for walk, _ in run_all(Profiler.walk, profiler, rays, executor, progress, "ray")]
     crossings = [profiler.crossing(walk) for walk in walks]
     distances = np.array([walk[-1][0] if found is None else found for walk, found in zip(walks, crossings)])
     outline = pd.DataFrame(profiler.values[held] + distances[:, None] * directions, columns=[first, second])

@@ -33,7 +33,7 @@ from pyomoed.simulation.small_states import growing, singular, with_sources
 from pyomoed.simulation.stepping.recovery import Stalled
 from pyomoed.simulation.stepping.scout import Leg, Scout
 from pyomoed.simulation.stepping.stepper import SMALL, Stepper
-from pyomoed.simulation.system import System
+from pyomoed.simulation.system import InitialState, System
 from pyomoed.simulation.typical_sizes import ROUNDING, TypicalSizes
 
 TOLERANCE = 1e-10  # relative, and well below the errors of the collocation that it checks
@@ -57,11 +57,19 @@ def _rounded(shares: np.ndarray) -> np.ndarray:
 class Integration:
     """The solution of one experiment at given arguments. It is computed when `points` asks for it."""
 
-    def __init__(self, system: System, arguments: np.ndarray, tolerance: float | None = None) -> None:
+    def __init__(
+        self,
+        system: System,
+        arguments: np.ndarray,
+        tolerance: float | None = None,
+        *,
+        start: InitialState | None = None,
+    ) -> None:
+        """With a `start`, only its phases are integrated, from its states."""
         if tolerance is not None and not 1e-13 <= finite(tolerance, "tolerance") <= 1e-3:
             raise ExperimentError(f"tolerance must lie between 1e-13 and 1e-3, not {tolerance}.")
         self.system, self._dynamics, self._states = system, system.dynamics, len(system.dae.states)
-        self.initial_state = system.initial_state(arguments)
+        self.initial_state = start or system.initial_state(arguments)
         self._tolerance = tolerance or TOLERANCE * (
             100 if self._states > _MANY_STATES or system.is_large else 1
         )

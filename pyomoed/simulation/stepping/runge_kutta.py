@@ -20,6 +20,7 @@ _BATCH = 16  # steps in one call
 _MOST_STEPS = 512
 _PATIENCE = 4  # batches in a row at a pace that would need more steps than that
 _FIRST_STEP = 2.0**-10  # of the interval
+_FIRST_OF_MANY = 2.0**-6  # for rows side by side, whose tolerance is looser
 
 
 def _step(rates: ca.Function) -> ca.Function:
@@ -67,7 +68,8 @@ class RungeKutta:
     """Integrates dx/dt = `rates`(t, x, known numbers) from t = 0 towards 1. The states x should be near 1 in size."""
 
     def __init__(self, rates: ca.Function) -> None:
-        self._steps = BatchFunction(_step(rates), carried=1)
+        step = _step(rates)
+        self._steps, self._each = BatchFunction(step, carried=1), BatchFunction(step)
 
     def __call__(
         self, first: np.ndarray, known: np.ndarray, times: np.ndarray, tolerance: float
@@ -89,7 +91,52 @@ class RungeKutta:
         ends = np.concatenate(edges)
         steps = ends.searchsorted(times) - 1  # a rejected step has no length, and so holds no time
         shares = (times - ends[steps]) / (ends[steps + 1] - ends[steps])
-        # The basis is 1, s, s (1 - s), s^2 (1 - s), s^2 (1 - s)^2, and so on.
-        factors = np.ones((len(times), 1, 8))
-        factors[:, 0, 1::2], factors[:, 0, 2::2] = shares[:, None], 1 - shares[:, None]
-        return (factors.cumprod(axis=2) @ np.concatenate(polynomials)[steps].reshape(len(times), 8, -1))[:, 0]
+        return _interpolated(np.concatenate(polynomials)[steps], shares)
+
+    def side_by_side(
+        self, first: np.ndarray, known: np.ndarray, times: np.ndarray, tolerance: float, is_wanted: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """For a row each of first states and of known numbers: the states at the `times`, and after each step.
+
+        These are shaped (rows, times, states) and (steps, rows, states). A row that is not wanted, or is given up, has
+        NaN at the times.
+        """
+        count = len(first)
+        carried = np.column_stack([np.zeros(count), np.full(count, _FIRST_OF_MANY), first])
+        given, going = np.column_stack([known, np.full(count, tolerance)]), np.flatnonzero(is_wanted)
+        history, polynomials, places = [carried.copy()], [], []
+        while len(going):
+            carried[going], coefficients = self._each(len(going), carried[going], given[going])
+            history.append(carried.copy())
+            polynomials.append(coefficients)
+            places.append(going)
+            is_going = carried[going, 0] < 1
+            if len(places) >= (recent := _PATIENCE * _BATCH):
+                pace = (carried[going, 0] - history[-1 - recent][going, 0]) / recent
+                is_going &= (pace * _MOST_STEPS >= 1 - carried[going, 0]) & (len(places) < _MOST_STEPS)
+            going = going[is_going]
+        path, found = np.array(history), np.full((count, len(times), first.shape[1]), np.nan)
+        done, positions = np.flatnonzero(carried[:, 0] == 1), np.zeros((len(places), count), dtype=int)
+        positions[np.repeat(np.arange(len(places)), list(map(len, places))), np.concatenate(places)] = (
+            np.arange(sum(map(len, places)))
+        )
+        # Each row gets a stretch of its own on one axis, so that one search finds the step of every time in every row.
+        ends, rows, shifts = (
+            path[:, done, 0].T,
+            np.arange(len(done))[:, None],
+            2.0 * np.arange(len(done))[:, None],
+        )
+        steps = (ends + shifts).ravel().searchsorted(np.maximum(times, 1e-12) + shifts) - len(path) * rows - 1
+        shares = (times - ends[rows, steps]) / (ends[rows, steps + 1] - ends[rows, steps])
+        own = np.concatenate(polynomials)[positions[steps, done[:, None]].ravel()]
+        found[done] = _interpolated(own, shares.ravel()).reshape(*shares.shape, first.shape[1])
+        return found, path[:, :, 2:]
+
+
+def _interpolated(polynomials: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """Each row's polynomial at its share s of its step."""
+    # The basis is 1, s, s (1 - s), s^2 (1 - s), s^2 (1 - s)^2, and so on.
+    factors, rest = np.ones((8, len(shares))), 1 - shares
+    for k in range(1, 8):
+        np.multiply(factors[k - 1], shares if k % 2 else rest, out=factors[k])
+    return np.einsum("kr,rks->rs", factors, polynomials.reshape(len(shares), 8, polynomials.shape[1] // 8))
