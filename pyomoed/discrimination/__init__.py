@@ -6,5 +6,7 @@ Read in this order:
 - `problem`: `design_discrimination`, which hands a criterion to the design methods.
 - `divergence`: the criteria that compare the rivals' predictions directly.
 - `refitting`: Munack's criteria, which first fit one rival to the predictions of another.
-- `inflection`: a criterion for the inflection points of a respirogram.
+- `curvature`: the curvature of a noisy curve, which the last two share.
+- `inflection`: a criterion for the inflection points of a planned respirogram.
+- `measured_inflections`: the inflection points of a measured one.
 """

@@ -13,6 +13,9 @@ Read in this order:
 - `noise_uncertainty`: how an estimated noise widens intervals.
 - `fit`: the result that the user gets.
 - `residuals`: tests on residuals, and `measured_noise`: measuring the noise of a sensor.
+- `outliers`: studentised residuals, suspected outliers and the lack of fit.
+- `twin_starts`: other starts that have ended at the same predictions.
+- `recursive`: estimates that are updated row by row.
 - `uncertainty`: analyses of a finished fit, such as profiles, the bootstrap and prediction bands.
 - `synthetic`: simulated data with noise.
 """

@@ -14,6 +14,7 @@ For nonlinear programs (NLPs), read in this order:
 The others stand alone:
 
 - `evolution`: genetic algorithms.
+- `fronts`: which points of a set are not dominated, and an even choice of them.
 - `sampling`: space-filling samples.
 - `control`: time limits, Ctrl-C, seeds and progress bars.
 - `executors`: running tasks in other processes or on a cluster.

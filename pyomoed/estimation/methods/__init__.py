@@ -12,4 +12,5 @@ Read in this order:
 - `multistart`: the reduced method from several starts, and which of them wins.
 - `first_guess`: the mesh of the simultaneous method, and where its states start.
 - `simultaneous`: one large NLP in the states and the parameters.
+- `kalman`: the extended Kalman filter, which takes the data row by row.
 """
