@@ -1,5 +1,7 @@
 """Small Pyomo blocks with known solutions."""
 
+import numpy as np
+import pandas as pd
 import pyomo.environ as pyo
 from pyomo.dae import ContinuousSet, DerivativeVar
 
@@ -71,3 +73,16 @@ def runs(count, lower, upper):
         oed.Experiment(inputs={"x": oed.Free(lower, upper)}, measurements=oed.Measurement("y"))
         for _ in range(count)
     ]
+
+
+def puromycin(**options):
+    """The fit of Vm x / (K + x) to the treated cells of Bates and Watts (1988)."""
+    table = pd.DataFrame({"x": np.repeat([0.02, 0.06, 0.11, 0.22, 0.56, 1.1], 2)})
+    table["y"] = [76, 47, 97, 107, 123, 139, 159, 152, 191, 201, 207, 200]
+    model = static(lambda m: m.Vm * m.x / (m.K + m.x), Vm=200, K=0.1)
+    return oed.estimate(model, oed.Dataset(table), ["Vm", "K"], **options)
+
+
+def intermediate(t, k1=0.7, k2=0.2):
+    """B of `series`."""
+    return k1 / (k2 - k1) * (np.exp(-k1 * t) - np.exp(-k2 * t))

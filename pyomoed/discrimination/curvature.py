@@ -17,18 +17,21 @@ from pyomoed.estimation.residuals import NORMAL_95
 
 
 class Windows:
-    """The highest derivative of a polynomial that is fitted to each window of values. One starts at every `stride`-th."""
+    """A derivative at the centre of a polynomial that is fitted to each window of values. One starts at every `stride`-th.
 
-    def __init__(self, times: np.ndarray, length: int, degree: int = 2, stride: int = 1) -> None:
-        self._length, self._stride = length, stride
+    The derivative has the given `order`, or else the polynomial's `degree`.
+    """
+
+    def __init__(
+        self, times: np.ndarray, length: int, degree: int = 2, stride: int = 1, order: int | None = None
+    ) -> None:
+        self._length, self._stride, order = length, stride, order or degree
         self.times = own = self.of(times)
         self.centres, halves = own.mean(axis=1), np.ptp(own, axis=1) / 2
-        basis, triangle = np.linalg.qr(
-            np.polynomial.polynomial.polyvander((own - self.centres[:, None]) / halves[:, None], degree)
-        )
-        self.weights = (
-            basis[:, :, -1] * (math.factorial(degree) / triangle[:, -1, -1] / halves**degree)[:, None]
-        )
+        shares = (own - self.centres[:, None]) / halves[:, None]
+        basis, triangle = np.linalg.qr(np.polynomial.polynomial.polyvander(shares, degree))
+        rows = np.linalg.inv(triangle)[:, order] * (math.factorial(order) / halves**order)[:, None]
+        self.weights = np.einsum("wvk,wk->wv", basis, rows)
 
     def of(self, values: np.ndarray) -> np.ndarray:
         """A row for each window."""

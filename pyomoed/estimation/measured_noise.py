@@ -14,7 +14,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from pyomoed.errors import DataError, listing, warn
+from pyomoed.errors import DataError, finite, listing, warn
 from pyomoed.estimation.marginal_solution import diagnosis
 from pyomoed.estimation.objective.components import Search
 from pyomoed.estimation.objective.error_components import in_time
@@ -29,7 +29,7 @@ from pyomoed.units.tables import Converter, column_unit, numbers, time_column_of
 
 # A drift must lower the deviance by this much. Independent errors do that in fewer than one of 200 records.
 _EVIDENT = 9.0
-_CLOCK = re.compile(r"t|time([(\[].*[)\]])?")
+_CLOCK = re.compile(r"t|time([(\[].*[)\]]|_?(s|sec|min|h|hr|hours?|d|days?))?")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -168,7 +168,15 @@ def read_columns(
     data = np.column_stack([own_times, *readings])
     inside = np.isfinite(data).all(axis=1)
     if between is not None:
-        inside &= (between[0] <= times) & (times <= between[1])
+        if not isinstance(between, (tuple, list, np.ndarray)) or len(between) != 2:
+            raise DataError(f"between must be (first, last), with None for an open end, not {between!r}.")
+        first, last = (
+            open_end if end in (None, open_end) else finite(end, "Each end of between")
+            for end, open_end in zip(between, (-np.inf, np.inf))
+        )
+        if first > last:
+            raise DataError(f"between=({first:g}, {last:g}) has its ends in the wrong order.")
+        inside &= (first <= times) & (times <= last)
     data = data[inside][np.argsort(times[inside], kind="stable")]
     return names, data, units, clock is not None
 
@@ -190,7 +198,7 @@ def measure_noise(
     columns : str or list of str, optional
         The columns to examine. By default, all that hold numbers.
     between : (float, float), optional
-        The first and last time of the stretch. By default it is the whole table.
+        The first and last time of the stretch, with None for an open end. By default it is the whole table.
     detrend : bool
         Whether to allow a steady drift, by removing a straight line in place of the mean.
     model : Model, optional

@@ -11,7 +11,7 @@ from scipy.special import chdtrc, ndtri
 
 from pyomoed.docstrings import explained_as_in
 from pyomoed.errors import ExperimentError, SimulationError, finite, listing, warn
-from pyomoed.estimation.methods.kalman import KalmanFilter
+from pyomoed.estimation.methods.kalman import FilterPrior, KalmanFilter
 from pyomoed.estimation.objective.objective import FitObjective
 from pyomoed.estimation.objective.parameters import Unknowns
 from pyomoed.estimation.objective.prior import NormalPrior
@@ -137,43 +137,56 @@ def _objective(
     return objective
 
 
-def _prior(objective: FitObjective) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The mean and the root of the covariance, and the information of the guess for the parameters that have no prior."""
+def _prior(objective: FitObjective) -> FilterPrior:
+    """A parameter without a prior is guessed to lie within about 100 % of its starting value."""
     start, root = objective.unknowns.start, objective.prior.root
     guessed = ~root.any(axis=0)
-    guess = guessed / np.where(start != 0, start, 1.0) ** 2
-    information = root.T @ root + np.diag(guess)
-    scale = np.sqrt(np.diag(information))
-    sizes, vectors = np.linalg.eigh(information / np.outer(scale, scale))
-    if sizes[0] < 1e-14:
-        raise ExperimentError(
-            "The prior leaves a combination of the parameters open. Give each one (mean, deviation)."
-        )
-    return np.where(guessed, start, objective.prior.mean), vectors / np.sqrt(sizes) / scale[:, None], guess
+    widths = np.where(guessed, np.where(start != 0, np.abs(start), 1.0), np.inf)
+    return FilterPrior(np.where(guessed, start, objective.prior.mean), root.T @ root, widths)
+
+
+def _outweighed(covariances: np.ndarray, guesses: np.ndarray) -> np.ndarray:
+    """For each row, whether the data outweigh the guess in every direction."""
+    roots = np.sqrt(guesses)
+    return np.asarray(
+        np.linalg.eigvalsh(covariances * roots[:, None] * roots[:, :, None])[:, -1] < _DATA_DECIDE
+    )
 
 
 def _without_guess(
-    estimates: np.ndarray, covariances: np.ndarray, mean: np.ndarray, guess: np.ndarray
+    estimates: np.ndarray, covariances: np.ndarray, mean: np.ndarray, guesses: np.ndarray
 ) -> np.ndarray:
     """Take the guess out of those rows in which the data outweigh it, and return which those are."""
-    root, unit = np.sqrt(guess), np.eye(len(guess))
-    rows = np.linalg.eigvalsh(covariances * np.outer(root, root))[:, -1] < _DATA_DECIDE
-    own = covariances[rows] * root
-    covariances[rows] += own @ np.linalg.solve(unit - root[:, None] * own, own.swapaxes(1, 2))
-    estimates[rows] += (covariances[rows] @ (guess * (estimates[rows] - mean))[:, :, None])[:, :, 0]
+    rows = _outweighed(covariances, guesses)
+    roots = np.sqrt(guesses[rows])
+    own = covariances[rows] * roots[:, None]
+    covariances[rows] += own @ np.linalg.solve(
+        np.eye(len(mean)) - roots[:, :, None] * own, own.swapaxes(1, 2)
+    )
+    estimates[rows] += (covariances[rows] @ (guesses[rows] * (estimates[rows] - mean))[:, :, None])[:, :, 0]
     return rows
 
 
-def _checked_end(kalman: KalmanFilter, count: int) -> list[str]:
-    """How far the plain filter has ended from the fit to all rows, if that is far."""
-    own = kalman.values
+def _is_batch_fit(kalman: KalmanFilter, count: int) -> bool:
+    """Fit all rows without the guess. Returns whether that converges, and determines every parameter."""
+    try:
+        converged = kalman.refit(count, without_guess=True)
+    except SimulationError:
+        return False
+    return converged and bool(_outweighed((kalman.root @ kalman.root.T)[None], kalman.guess[None])[0])
+
+
+def _checked_end(kalman: KalmanFilter, count: int, last: np.ndarray) -> list[str]:
+    """How far a plain filter's `last` estimates are from the fit to all rows, if that is far."""
     try:
         kalman.refit(count)
     except SimulationError:
         return [
             "The filter's last estimates cannot be simulated from the start of the log, so they are in doubt."
         ]
-    if (distance := float(np.linalg.norm(np.linalg.solve(kalman.root, own - kalman.values)))) < _ASTRAY:
+    best, covariance = kalman.values[None].copy(), (kalman.root @ kalman.root.T)[None]
+    _without_guess(best, covariance, kalman.prior.mean, kalman.guess[None])
+    if (distance := float(np.linalg.norm(np.linalg.solve(kalman.root, last - best[0])))) < _ASTRAY:
         return []
     return [
         f"The filter has ended {distance:.3g} standard errors from the fit to all rows, since it took its early slopes at "
@@ -202,8 +215,8 @@ def estimate_recursively(
         The log, with the experiment that produced it. Its noise must be known.
     prior : Fit, RecursiveFit or dict, optional
         What is known before the first row: an earlier result, or `{name: (mean, standard deviation)}`. A parameter
-        without one begins at its starting value, with a standard deviation of that size. That guess is taken out again
-        as soon as the data outweigh it, unless parameters wander.
+        without one is guessed to lie within about 100 % of its starting value. That guess is taken out again as soon as
+        the data outweigh it, unless parameters wander.
     wander : dict, optional
         For parameters that change during the run: the standard deviation of the change in one unit of time, or from
         one run of a static model to the next. The variance of the change grows in proportion to the time.
@@ -229,14 +242,17 @@ def estimate_recursively(
         raise ExperimentError(
             "Errors that drift cannot be combined with wander. Use Dataset.thinned, or state no drift."
         )
-    mean, root, guess = _prior(objective)
-    kalman, can_refit = KalmanFilter(objective, mean, root, sizes), bool(refit) and not wandering
-    count, size, refits, is_settled = len(kalman.places), len(mean), 0, True
-    estimates, covariances, ahead = (
-        np.empty((count, size)),
-        np.empty((count, size, size)),
-        np.empty((2, len(kalman.order))),
-    )
+    if not isinstance(refit, (bool, np.bool_)):
+        raise ExperimentError(f"refit must be True or False, not {refit!r}.")
+    kalman, can_refit = KalmanFilter(objective, _prior(objective), sizes), refit and not wandering
+    count, size, refits, is_settled = len(kalman.places), len(sizes), 0, True
+    (estimates, guesses), covariances = np.empty((2, count, size)), np.empty((count, size, size))
+    ahead = np.empty((2, len(kalman.order)))
+
+    def record(row: int) -> None:
+        root = kalman.root[:size]
+        estimates[row], covariances[row], guesses[row] = kalman.values, root @ root.T, kalman.guess
+
     key = "row" if objective.is_static else "time"
     with progress_bar(progress, count, "row") as bar:
         for row in range(count):
@@ -257,25 +273,28 @@ def estimate_recursively(
                     "closer prior."
                 ) from None
             ahead[:, kalman.order[kalman.edges[row] : kalman.edges[row + 1]]] = found
-            estimates[row], covariances[row] = kalman.values, kalman.root[:size] @ kalman.root[:size].T
+            record(row)
             bar.update()
 
-    censored, misfit = part.columns["censored"], kalman.misfit
-    doubts = ["The last refit did not converge, so the last estimates may not be the best."] * (
-        not is_settled
-    )
-    doubts += [] if can_refit or wandering else _checked_end(kalman, count)
-    notes = [*part.notes, *part.notes_on_noise(), *objective.notes]
-    if guess.any() and not wandering:
-        if not _without_guess(estimates, covariances, mean, guess)[-1]:
-            shares = pd.Series(np.diag(covariances[-1]) * guess, unknowns.names)
+    censored, misfit, mean = part.columns["censored"], kalman.misfit, kalman.prior.mean
+    notes, doubts = [*part.notes, *part.notes_on_noise(), *objective.notes], []
+    if guesses.any() and not wandering:
+        if can_refit and _is_batch_fit(kalman, count):
+            misfit, is_settled = kalman.misfit, True
+            record(-1)
+        if not _without_guess(estimates, covariances, mean, guesses)[-1]:
+            shares = pd.Series(np.diag(covariances[-1]) * guesses[-1], unknowns.names)
             doubts.append(
                 f"The log tells less about {listing(shares.index[shares >= min(shares.max(), _DATA_DECIDE / 2)])} than "
                 "the guess that it is within 100 % of its starting value. The estimates and errors rest on that guess."
             )
         else:
-            misfit = max(misfit - float(guess @ (estimates[-1] - mean) ** 2), 0.0)
+            misfit = max(misfit - float(guesses[-1] @ (estimates[-1] - mean) ** 2), 0.0)
         estimates = np.clip(estimates, unknowns.lower, unknowns.upper)
+    if not is_settled:
+        doubts.append("The last refit did not converge, so the last estimates may not be the best.")
+    if not (can_refit or wandering):
+        doubts += _checked_end(kalman, count, estimates[-1])
     if edge := [
         name
         for name, on in zip(

@@ -287,10 +287,17 @@ def find_twins(
     if bounds is not None and not hasattr(bounds, "items"):
         raise ExperimentError("bounds must be a dict from names to (lower, upper).")
     deadline, seed = Deadline(time_limit), seed_or_fresh(seed)
-    datasets = _as_data(
-        ParameterisedModel(check_model(model), (), values, required=False), experiment_list(experiments)
+    parameterised = ParameterisedModel(check_model(model), (), values, required=False)
+    datasets = _as_data(parameterised, experiment_list(experiments))
+    objective = _objective(model, datasets, parameters, values, bounds)
+    unbounded = Unknowns(
+        model, objective.data, parameters, values=values, bounds=None, per_experiment=(), log=False
     )
-    search = _Search(objective := _objective(model, datasets, parameters, values, bounds), deadline)
+    for name in np.array(unbounded.names)[unbounded.start != objective.unknowns.start]:
+        raise ExperimentError(
+            f"The given value of {name} is outside its bounds. Choose another with values=."
+        )
+    search = _Search(objective, deadline)
     count = 20 + 10 * len(search.given) if starts is None else whole(starts, "starts", at_least=0)
     waiting = [*search.swapped(search.given), *search.drawn(count, np.random.default_rng(seed))] * (
         not search.held.all()

@@ -6,17 +6,13 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
-from blocks import block, decay, fed, series, static
+from blocks import block, decay, fed, intermediate, series, static
 from scipy.optimize import minimize_scalar
 
 import pyomoed as oed
 
 K1, K2 = 0.7, 0.2
 SMALL = oed.Genetic(population=12, generations=6)
-
-
-def intermediate(t, k1=K1, k2=K2):
-    return k1 / (k2 - k1) * (np.exp(-k1 * t) - np.exp(-k2 * t))
 
 
 def peak_time(k1=K1, k2=K2):

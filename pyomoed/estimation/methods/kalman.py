@@ -20,13 +20,14 @@ held to a fixed multiple of the number of rows.
 from __future__ import annotations
 
 import contextlib
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import solve_triangular
 
-from pyomoed.errors import SimulationError
+from pyomoed.errors import ExperimentError, SimulationError
 from pyomoed.estimation.objective.objective import FitObjective
 from pyomoed.experiment.error_model import ErrorModel, censored_terms
 from pyomoed.simulation.integration.continuation import Continuation
@@ -38,6 +39,9 @@ _MOVED = 0.03  # the relative change of an estimate that calls for a refit, as t
 # or each call are one more.
 _FIRST_WORK, _WORK_FOR_A_ROW, _VALUES_IN_A_UNIT, _WORK_OF_A_CALL = 4000.0, 6.0, 30, 5
 _STEPS, _HALVINGS, _SETTLED = 30, 8, 0.01  # of a refit, which ends with a step of this many standard errors
+_WIDER = 1e7
+# Wander is added in parts of at most this share of a parameter's variance, and at once if it is below the second share.
+_PART, _NEGLIGIBLE, _MOST_PARTS = 0.3, 0.04, 12
 _LEFT = 0.1  # of a state that an update would take across 0, although its equation never does
 _LEAST_LEVEL = 1e-3  # relative noise refers to at least this share of the measured value
 
@@ -48,6 +52,41 @@ class Update(NamedTuple):
     step: np.ndarray
     root: np.ndarray
     misfit: float
+
+
+class FilterPrior(NamedTuple):
+    """What is known before the first row: the stated `information` around the `mean`, and a guess for all else.
+
+    A guess has a width w, and adds log(1 + z^2) to the misfit, where z is the distance from the mean over w. So it holds
+    the first rows as a normal prior would, and lets go if the data lie far from it. Stated parameters have an infinite w.
+    """
+
+    mean: np.ndarray
+    information: np.ndarray
+    widths: np.ndarray
+
+    def guess(self, values: np.ndarray) -> np.ndarray:
+        """For each parameter, the information of the normal prior that pulls at these values as its guess does."""
+        return np.asarray(1 / (self.widths**2 + (values - self.mean) ** 2))
+
+    def root(self, values: np.ndarray) -> np.ndarray:
+        """U of that normal prior together with the stated one."""
+        information = self.information + np.diag(self.guess(values))
+        scale = np.sqrt(np.diag(information))
+        sizes, vectors = np.linalg.eigh(information / np.outer(scale, scale))
+        if sizes[0] < 1e-14:
+            raise ExperimentError(
+                "The prior leaves a combination of the parameters open. Give each one (mean, deviation)."
+            )
+        return np.asarray(vectors / np.sqrt(sizes) / scale[:, None])
+
+    def misfit(self, values: np.ndarray) -> float:
+        shift = values - self.mean
+        return float(shift @ self.information @ shift + np.log1p((shift / self.widths) ** 2).sum())
+
+    def widened(self) -> FilterPrior:
+        """With guesses that count only where the data say next to nothing."""
+        return self._replace(widths=self.widths * _WIDER)
 
 
 class _Whitener:
@@ -82,12 +121,11 @@ class KalmanFilter:
 
     `values` are the estimates, and the first rows of `root` are their U. `wander` has each parameter's standard
     deviation of change in one unit of time. `misfit` is the weighted sum of squares so far, with the prior's term.
+    `guess` is the information that the prior's guess has in the estimates.
     """
 
-    def __init__(
-        self, objective: FitObjective, mean: np.ndarray, root: np.ndarray, wander: np.ndarray
-    ) -> None:
-        (part,), unknowns = objective.data, objective.unknowns
+    def __init__(self, objective: FitObjective, prior: FilterPrior, wander: np.ndarray) -> None:
+        (part,), unknowns, mean, root = objective.data, objective.unknowns, prior.mean, prior.root(prior.mean)
         self._objective, self._is_static, self._wander = objective, part.model.dae.static, wander
         places = part.columns["row" if self._is_static else "time"]
         self.order = order = np.argsort(places, kind="stable")
@@ -98,7 +136,7 @@ class KalmanFilter:
         parts = stated.absolute, stated.relative, stated.logarithmic, stated.limits
         self._noise: list[Any] = [own[order] for own in parts]
         self._names, self._output = part.outputs, np.searchsorted(part.outputs, part.columns["output"][order])
-        self._mean, self._first_root, self._count = mean, root, len(mean)
+        self._mean, self.prior, self._count, self.guess = mean, prior, len(mean), prior.guess(mean)
         self.values, self.root, self.misfit = np.clip(mean, *self._bounds), root, 0.0
         self._refitted, self._work, self._offset = (0, self.values), 0.0, self.values - mean
         self._seeds, self._own_states = np.eye(len(mean)), 0
@@ -210,11 +248,32 @@ class KalmanFilter:
         changes = np.eye(len(root), count) * self._wander * np.sqrt(elapsed)
         self.root = np.transpose(np.linalg.qr(np.hstack([root, changes]).T, mode="r"))
 
+    def _wander_to(self, row: int) -> None:
+        """The states feel a change for as long as it has been there, so the wander is added by the trapezoidal rule."""
+        if self._is_static:
+            return self._wandered(float(row > 0))
+        run, wanders = self._run, self._wander > 0
+        elapsed, deviations = (
+            max(self.places[row] - run.time, 0.0),
+            np.linalg.norm(self.root[: self._count], axis=1),
+        )
+        share = (
+            elapsed * np.max(self._wander[wanders] / deviations[wanders]) ** 2 if row else _PART * _MOST_PARTS
+        )
+        if share < _NEGLIGIBLE or not (elapsed and self._own_states):
+            return self._wandered(elapsed)
+        parts = min(math.ceil(share / _PART), _MOST_PARTS)
+        self._wandered(elapsed / parts / 2)
+        for k, time in enumerate(np.linspace(run.time, self.places[row], parts + 1)[1:], 1):
+            run.outputs(self._names, np.array([time]), self._arguments(self.values))
+            self._wandered(elapsed / parts / (2 if k == parts else 1))
+        return None
+
     def advance(self, row: int) -> tuple[np.ndarray, np.ndarray]:
         """Take in one more row. Returns its predictions from before that, and their errors in standard deviations."""
         part, run = slice(self.edges[row], self.edges[row + 1]), None if self._is_static else self._run
         if self._wander.any():
-            self._wandered(float(row > 0) if run is None else max(self.places[row] - run.time, 0.0))
+            self._wander_to(row)
         jets = self._jets(slice(row, row + 1), self.values, run)
         rows, centre = self._rows(part, jets, self.values, jets[:, 0])[0], np.zeros(len(self.root))
         surprises = -rows[:, 0] / np.sqrt(1 + ((rows[:, 1:] @ self.root) ** 2).sum(axis=1))
@@ -238,13 +297,27 @@ class KalmanFilter:
         finally:
             self._work += _WORK_OF_A_CALL + self.edges[rows] / _VALUES_IN_A_UNIT + (run.phases if run else 0)
 
-    def refit(self, rows: int) -> bool:
+    def _gauss_newton(self, rows: np.ndarray, values: np.ndarray, prior: FilterPrior) -> Update:
+        """The step for all rows so far. It leaves a guess behind if the data promise more than that costs."""
+
+        def promised(update: Update) -> float:
+            return float(np.sum((rows[:, 0] + rows[:, 1:] @ update.step) ** 2)) + prior.misfit(
+                values + update.step
+            )
+
+        near = self._updated(rows, values, prior.root(values), prior.mean - values)
+        if np.isinf(prior.widths).all() or prior is not self.prior:
+            return near
+        far = self._updated(rows, values, prior.widened().root(values), prior.mean - values)
+        return far if promised(far) < promised(near) - 1 else near
+
+    def refit(self, rows: int, *, without_guess: bool = False) -> bool:
         """Make the estimates those of a fit to the first so many rows. Returns whether that has converged."""
-        part, inverse = slice(0, self.edges[rows]), np.linalg.inv(self._first_root)
+        part, prior = slice(0, self.edges[rows]), self.prior.widened() if without_guess else self.prior
 
         def judged(values: np.ndarray, jets: np.ndarray, levels: np.ndarray) -> tuple[np.ndarray, float]:
             found, squares = self._rows(part, jets, values, levels)
-            return found, squares + float(np.sum((inverse @ (values - self._mean)) ** 2))
+            return found, squares + prior.misfit(values)
 
         try:
             values, (jets, run) = self.values, self._simulated(rows, self.values)
@@ -253,10 +326,9 @@ class KalmanFilter:
             values, (jets, run) = self._refitted[1], self._simulated(rows, self._refitted[1])
         for turn in range(_STEPS + 1):
             found, misfit = judged(values, jets, jets[:, 0])
-            update = self._updated(found, values, self._first_root, self._mean - values)
-            if (
-                is_settled := np.linalg.norm(np.linalg.solve(update.root, update.step)) < _SETTLED
-            ) or turn == _STEPS:
+            update = self._gauss_newton(found, values, prior)
+            is_settled = np.linalg.norm(np.linalg.solve(update.root, update.step)) < _SETTLED
+            if is_settled or turn == _STEPS:
                 break
             for share in 0.4 ** np.arange(_HALVINGS):
                 with contextlib.suppress(SimulationError):
@@ -269,6 +341,11 @@ class KalmanFilter:
                 break
         if run is not None:
             self._run = run
+        update = self._updated(found, values, prior.root(values), prior.mean - values)
         self._apply(update if is_settled else update._replace(step=0 * update.step), values)
-        self._refitted, self.misfit = (rows, values), update.misfit if is_settled else misfit
+        self._refitted, self.misfit, self.guess = (
+            (rows, values),
+            update.misfit if is_settled else misfit,
+            prior.guess(values),
+        )
         return bool(is_settled)

@@ -53,7 +53,8 @@ class ParetoFits(Result):
     """Parameter sets of which none is beaten by another in every output, or in every dataset.
 
     Row i of `misfits` has each group's weighted sum of squares at row i of `values`, by the adaptive integrator. The
-    row "fit" is the fit itself, and "best for X" fits X alone. `statistic` and `p_value` are those of the `test`.
+    row "fit" is the fit itself, and "best for X" fits X alone, with its share of any prior.
+    `statistic` and `p_value` are those of the `test`.
     """
 
     values: pd.DataFrame
@@ -67,7 +68,7 @@ class ParetoFits(Result):
     @property
     def test(self) -> Test:
         """Whether the groups are fitted better each by itself than noise explains."""
-        verdict = f"The {self.by}s agree on the parameters as well as their noise lets them."
+        verdict = f"At the 1 % level, the {self.by}s do not ask for different parameters."
         if self.p_value < _SIGNIFICANT:
             verdict = f"The {self.by}s ask for different parameters, so the model cannot describe them all together."
         return Test(self.statistic, self.p_value, verdict)
@@ -316,6 +317,18 @@ def pareto_fits(
     kept = [list(members)[k] for k in np.argsort(logarithms[:, 0], kind="stable") if is_kept[k]]
     numbers = itertools.count(1)
     index = [str(next(numbers)) if name.isdecimal() else name for name in kept]
+    unknowns, sets = groups.objective.unknowns, np.array([members[name].values for name in kept])
+    lower, upper = unknowns.lower, unknowns.upper
+    is_held = (np.isclose(sets, lower, 1e-6, 0) | np.isclose(sets, upper, 1e-6, 0)).any(axis=0) & (
+        lower < upper
+    )
+    if is_held.any():
+        notes.append(f"{listing(fit.values.index[is_held])} ends on a bound, which can hide a disagreement.")
+    if len(groups.objective.prior_root):
+        notes.append(
+            f"Each misfit includes 1/{len(names)} of the prior's term, so the prior also holds the ends of the set, and "
+            "can hide a disagreement."
+        )
     statistic, p_value = _test(fit, groups, members["fit"], gain)
     return ParetoFits(
         values=pd.DataFrame([members[name].values for name in kept], index, fit.values.index),
