@@ -51,6 +51,10 @@ from pyomoed.errors import (
     SingularInformationError,
     SolverError,
 )
+from pyomoed.estimation.checks.comparison import compare_fits, f_test
+from pyomoed.estimation.checks.cross_validation import cross_validate
+from pyomoed.estimation.checks.pareto_fits import pareto_fits
+from pyomoed.estimation.checks.validation import validate
 from pyomoed.estimation.fit import Fit
 from pyomoed.estimation.measured_noise import measure_noise
 from pyomoed.estimation.observations.dataset import Dataset
@@ -60,14 +64,10 @@ from pyomoed.estimation.recursive import estimate_recursively
 from pyomoed.estimation.synthetic import synthetic_data
 from pyomoed.estimation.uncertainty.bands import prediction_bands
 from pyomoed.estimation.uncertainty.bootstrap import bootstrap
-from pyomoed.estimation.uncertainty.comparison import compare_fits, f_test
-from pyomoed.estimation.uncertainty.cross_validation import cross_validate
 from pyomoed.estimation.uncertainty.derived import derived_quantities
 from pyomoed.estimation.uncertainty.feasible_set import feasible_set
-from pyomoed.estimation.uncertainty.pareto_fits import pareto_fits
 from pyomoed.estimation.uncertainty.posterior import sample_posterior
 from pyomoed.estimation.uncertainty.profiles import confidence_region, profile_likelihood
-from pyomoed.estimation.uncertainty.validation import validate
 from pyomoed.experiment.experiment import Experiment
 from pyomoed.experiment.measurements import Every, Limit, Measurement, Samples
 from pyomoed.experiment.noise import Noise

@@ -86,3 +86,19 @@ def puromycin(**options):
 def intermediate(t, k1=0.7, k2=0.2):
     """B of `series`."""
     return k1 / (k2 - k1) * (np.exp(-k1 * t) - np.exp(-k2 * t))
+
+
+def protein():
+    """Park and Ramirez (1988)."""
+    m = block((0, 15), {"x1": 0, "x2": 0, "x3": 1, "x4": 5, "x5": 1})
+    m.u = pyo.Var(m.t, initialize=0)
+
+    def rates(m, t, i):
+        x1, x2, x3, x4, x5 = (m.component(f"x{k}")[t] for k in range(1, 6))
+        g3 = 21.87 * x4 / ((x4 + 0.4) * (x4 + 62.5))
+        g1, g2, d = 4.75 * g3 / (0.12 + g3), x4 * pyo.exp(-5 * x4) / (0.1 + x4), m.u[t] / x5
+        own = g1 * (x2 - x1) - d * x1, g2 * x3 - d * x2, (g3 - d) * x3, d * (20 - x4) - 7.3 * g3 * x3, m.u[t]
+        return m.component(f"dx{i + 1}")[t] == own[i]
+
+    m.rates = pyo.Constraint(m.t, range(5), rule=rates)
+    return oed.Model(m, inputs=["u"])

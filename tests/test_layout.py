@@ -24,7 +24,7 @@ LAYERS = {
     "information": [],
     "solvers": [],
     "data": [],
-    "estimation": ["observations", "objective", "methods", "uncertainty"],
+    "estimation": ["observations", "objective", "methods", "uncertainty", "checks"],
     "design": ["formulation", "evaluation", "local", "nlp", "methods", "robust"],
     "identifiability": ["derivatives", "practical", "structural"],
     "discrimination": [],

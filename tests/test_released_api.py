@@ -22,6 +22,7 @@ INTERNAL = (
     "PredictionVariance.",
     "Minimise.",
     "Maximise.",
+    "InflectionReliability.verified",
 )
 
 

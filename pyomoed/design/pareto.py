@@ -103,7 +103,7 @@ class ParetoFront(Result):
 
 
 def _is_output(item: Any) -> bool:
-    return isinstance(item, Minimise) and item.output is not None
+    return isinstance(item, Minimise) and item.formula is not None
 
 
 def _objective(built: DesignProblem, item: Any, seed: int) -> Objective:

@@ -37,7 +37,7 @@ from pyomoed.experiment.variation import variation_of
 from pyomoed.information.batch import BatchInformation
 from pyomoed.information.fisher import experiment_list, fisher_information
 from pyomoed.information.priors import notes_on_prior, origin_of, prior_matrix
-from pyomoed.model.model import Model
+from pyomoed.model.model import Model, as_list
 from pyomoed.simulation.parameterised_model import ParameterisedModel
 from pyomoed.typing import (
     DesignConstraints,
@@ -186,7 +186,7 @@ class DesignProblem:
         variation: Variation | None = None,
         variances: bool = False,
     ) -> None:
-        aim = criterion if isinstance(criterion, Minimise) and criterion.output is not None else None
+        aim = criterion if isinstance(criterion, Minimise) and criterion.formula is not None else None
         own = criterion if isinstance(criterion, Objective) and aim is None else None
         if robust is not None and (not isinstance(robust, Robust) or own is not None):
             raise ExperimentError(
@@ -195,6 +195,14 @@ class DesignProblem:
         if aim is not None and isinstance(robust, SensitivityIndex):
             raise ExperimentError(
                 "SensitivityIndex needs a criterion of the information. For an output, use Maximin or CVaR."
+            )
+        if (
+            isinstance(criterion, str)
+            and not as_list(parameters)
+            and check_model(model).resolve_names(criterion)
+        ):
+            raise ExperimentError(
+                f"To optimise an output, write criterion=Maximise({criterion!r}), or Minimise."
             )
         # A fit that gives the uncertainty also gives the nominal values, unless `values` says otherwise.
         centre = {} if robust is None else central_values(check_model(model), robust.uncertainty)

@@ -37,6 +37,7 @@ _OF_VALUE = 1e-2  # the least scale as a share of the output, since no mesh reso
 # An optimum that is this many times larger or smaller than the scale is solved again on its own scale. That ends at the
 # least share of the first scale, which is what an output whose best value is 0 comes to.
 _OFF_SCALE, _LEAST_SCALE, _RESCALINGS = 30.0, 1e-7, 4
+_NOTHING = 1e-3  # of the least scale
 
 Search = Callable[[CompiledProblem, Options], tuple[CompiledProblem, MethodResult]]
 
@@ -46,7 +47,7 @@ def process_problem(
 ) -> CompiledProblem:
     """The problem for the output that `aim` names. The parameters stay arguments, but have no sensitivities."""
     model, output = with_output(
-        parameterised.model, aim.output, f"The output to {type(aim).__name__.lower()}"
+        parameterised.model, aim.formula, f"The output to {type(aim).__name__.lower()}"
     )
     plain = ParameterisedModel(
         model, (), parameterised.values, varied=parameterised.parameters, required=False
@@ -127,6 +128,11 @@ def on_its_own_scale(
             (seconds, _same_value(problem, other, loss)) for seconds, loss in outcome.history
         ] + again.history[-1:]
         problem, outcome = other, again
+    if 0 < abs(outcome.verified.value) < _NOTHING * least:
+        outcome.notes.append(
+            "The value is as good as 0 beside those of other designs, so the search cannot tell still smaller ones "
+            "apart. If those matter, take the logarithm of the output as the criterion."
+        )
     return problem, outcome
 
 

@@ -252,7 +252,12 @@ def as_design(
         )
     rounded, fragility = _for_the_bench(problem, nominal, process, outcome, options, not is_one_of_many)
     notes += notes_on(fragility, is_robust=isinstance(goal, InformationGoal) and len(goal.scenarios) > 1)
-    if verified.at_events:
+    if verified.at_events and process is not None:
+        notes.append(
+            "The output counts right at an event whose time depends on the parameters. The value holds only if that "
+            "event comes on time. Leave a margin, or use robust=."
+        )
+    elif verified.at_events:
         notes.append(
             f"The sample at t = {listing(f'{moment:.5g}' for moment in verified.at_events)} lies at an event whose time "
             "depends on the parameters. The errors hold only if it falls on the same side of that event in the "

@@ -42,7 +42,7 @@ _WORTH = 0.3  # the degrees of freedom that each value is worth to such a median
 # The scatter of so many neighbours, or of one among so many stretches, counts where it is above that of the whole record.
 _NEIGHBOURS, _STRETCHES = 31, 12
 _DRIFTS = 4.0  # in longer windows, the noise must look larger by this many of its standard errors
-_TOO_SHORT_FOR_BENDS = 1 / 16  # up to this share of the record, most windows hold no sharp bend
+_TOO_SHORT_FOR_BENDS = 0.1  # up to this share of the record, most windows hold no sharp bend
 # The growth of noise from one doubling of the window to the next may quicken by this power.
 _QUICKENING = 1.1
 _UNDERSTATED = 1.3  # a record that scatters this much more than its stated noise overrules it
@@ -288,12 +288,17 @@ def inflection_points(
     scatter = _Scatter(times, values, counts, noise)
     every = times
     for _ in range(_SIDE):  # spikes that are close together hide each other
-        if not (spikes := _spikes(times, values, scatter.deviations)).any() or (~spikes).sum() < _FEWEST_VALUES:
+        if (
+            not (spikes := _spikes(times, values, scatter.deviations)).any()
+            or (~spikes).sum() < _FEWEST_VALUES
+        ):
             break
         times, values, counts = times[~spikes], values[~spikes], counts[~spikes]
         scatter = _Scatter(times, values, counts, noise)
     if where := [f"{time:g}" for time in np.setdiff1d(every, times)]:
-        notes.append(f"The single values at t = {listing(where)} stand far off their neighbours, and were left out.")
+        notes.append(
+            f"The single values at t = {listing(where)} stand far off their neighbours, and were left out."
+        )
     if scatter.excess > 1:
         notes.append(
             f"The values scatter {scatter.excess:.2g} times as much as the given noise, so that was raised."

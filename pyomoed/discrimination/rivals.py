@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 from pyomoed.errors import ExperimentError, ModelError, PyomoedError, PyomoedWarning, finite, listing, warn
+from pyomoed.estimation.checks.comparison import compare_fits
 from pyomoed.estimation.fit import Fit, is_testable
 from pyomoed.estimation.observations.dataset import Dataset
 from pyomoed.estimation.problem import estimate
-from pyomoed.estimation.uncertainty.comparison import compare_fits
 from pyomoed.estimation.uncertainty.samples import central_values
 from pyomoed.experiment.binding import bind, check_model
 from pyomoed.experiment.experiment import Experiment, several

@@ -17,5 +17,6 @@ Read in this order:
 - `twin_starts`: other starts that have ended at the same predictions.
 - `recursive`: estimates that are updated row by row.
 - `uncertainty`: analyses of a finished fit, such as profiles, the bootstrap and prediction bands.
+- `checks`: validation, cross-validation, and comparisons of fits.
 - `synthetic`: simulated data with noise.
 """

@@ -40,6 +40,7 @@ from pyomoed.units.conversion import units_of
 _SAMPLES = {"sobol": 1024, "morris": 50}
 _IF_STATIC = 8  # times as many by default, since such a model costs little
 _LEVELS = 4  # of Morris's grid
+_TAIL = 0.025  # the share at either side of a distribution without ends that this grid leaves out
 _TIMES = 51  # at which outputs are read, if the experiment measures none
 _FEWEST = 4  # groups of sets that must be left after failures
 _MOST_VALUES = 250_000_000  # of all simulations together, which is 2 GB
@@ -183,14 +184,13 @@ def _drawn(marginals: dict[str, Any], method: str, count: int, seed: int) -> tup
     cube = {"num_vars": len(marginals), "names": list(marginals), "bounds": [[0.0, 1.0]] * len(marginals)}
     random = np.random.default_rng(seed)
     if method == "sobol":
-        shares = inner = sobol.sample(cube, count, calc_second_order=False, seed=random)
+        shares = sobol.sample(cube, count, calc_second_order=False, seed=random)
     else:
         shares = morris.sample(cube, count, _LEVELS, seed=random)
-        inner = (0.5 + shares * (_LEVELS - 1)) / _LEVELS  # a distribution may have no ends
-    columns = [
-        quantile(own, (shares if isinstance(own, tuple) else inner)[:, i])
-        for i, own in enumerate(marginals.values())
-    ]
+    columns = []
+    for own, marginal in zip(shares.T, marginals.values()):
+        has_ends = method == "sobol" or np.isfinite(quantile(marginal, np.array([0.0, 1.0]))).all()
+        columns.append(quantile(marginal, own if has_ends else _TAIL + (1 - 2 * _TAIL) * own))
     return shares, np.column_stack(columns)
 
 
@@ -326,7 +326,9 @@ def global_sensitivity(
             "A distribution in ranges gives values that are not finite. Check its arguments."
         )
     paths = (
-        Paths(parameterised, [run], list(wanted), every).at(draws, executor, progress).reshape(len(draws), -1)
+        Paths(parameterised, [run], list(wanted), every, relative=True)
+        .at(draws, executor, progress)
+        .reshape(len(draws), -1)
     )
     columns = np.concatenate(
         [every.searchsorted(own) * len(wanted) + o for o, own in enumerate(wanted.values())]

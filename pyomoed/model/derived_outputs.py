@@ -27,8 +27,17 @@ class SymbolicFormula(TextFormula):
     how_to_shorten: ClassVar = ". Write it as an Expression in the block"
 
     def __init__(self, text: str, place: str, model: Model | None, others: Iterable[str] = ()) -> None:
-        names = [*(model.aliases if model else ()), *others]
+        names = [
+            *others,
+            *(model.aliases if model else ()),
+            *(f"{name}(0)" for name in (model.states if model else ())),
+        ]
         super().__init__(text, place, [name for name in names if name in text and not NAME.fullmatch(name)])
+
+
+def is_time(model: Model, name: str) -> bool:
+    """Whether a name in a formula stands for the time."""
+    return name in ("t", "time") and not model.dae.static and not model.resolve_names(name)
 
 
 def single_output(model: Model, name: str) -> str:
@@ -45,7 +54,14 @@ def with_output(model: Model, output: Any, place: str) -> tuple[Model, str]:
     if model.resolve_names(text) or NAME.fullmatch(text) or not isinstance(output, str):
         return model, single_output(model, text)
     formula, dae = SymbolicFormula(text, place, model), model.dae
-    expression = formula({name: dae.measurable[single_output(model, name)] for name in formula.names})
+    if starts := [name for name in formula.names if name.endswith("(0)")]:
+        raise formula.error(f"names the initial value {starts[0]}. Write its number instead")
+    expression = formula(
+        {
+            name: dae.symbols.time if is_time(model, name) else dae.measurable[single_output(model, name)]
+            for name in formula.names
+        }
+    )
     extended = copy(model)
     extended.block, extended.aliases = model.block, model.aliases | {compact(text): [text]}
     extended.dae = replace(dae, outputs=dae.outputs | {text: ca.SX(expression)}, compiled={})

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from pyomoed.discrimination.measured_inflections import InflectionPoints
+from pyomoed.estimation.checks.cross_validation import CrossValidation
+from pyomoed.estimation.checks.pareto_fits import ParetoFits
 from pyomoed.estimation.recursive import RecursiveFit
 from pyomoed.estimation.residuals import NORMAL_95
-from pyomoed.estimation.uncertainty.cross_validation import CrossValidation
 from pyomoed.estimation.uncertainty.derived import DerivedQuantities
-from pyomoed.estimation.uncertainty.pareto_fits import ParetoFits
 from pyomoed.presentation import draw
 from pyomoed.report.figures import BLUE, GREY, ORANGE, escape, grid, label, panels, with_legend, with_title
 from pyomoed.report.fit_plots import abscissa, chosen, data_panels, draw_band, draw_data

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pyomoed.errors import ExperimentError, suggestion, warn
+from pyomoed.estimation.checks.validation import Validation
 from pyomoed.estimation.fit import Fit
 from pyomoed.estimation.measured_noise import MeasuredNoise
 from pyomoed.estimation.residuals import autocorrelation
@@ -19,7 +20,6 @@ from pyomoed.estimation.uncertainty.batch_effects import BatchEffects, batch_eff
 from pyomoed.estimation.uncertainty.prediction_error import prediction_spread
 from pyomoed.estimation.uncertainty.profiles import Profiles, confidence_region
 from pyomoed.estimation.uncertainty.samples import ParameterSamples
-from pyomoed.estimation.uncertainty.validation import Validation
 from pyomoed.model.model import as_list
 from pyomoed.presentation import draw
 from pyomoed.report.batch_plots import plot_variation

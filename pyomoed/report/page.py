@@ -17,8 +17,8 @@ import pandas as pd
 from pyomoed.campaign.laboratories.laboratory import Request
 from pyomoed.design.result import Design
 from pyomoed.errors import ExperimentError, PyomoedError, listing
+from pyomoed.estimation.checks.validation import Validation
 from pyomoed.estimation.fit import Fit
-from pyomoed.estimation.uncertainty.validation import Validation
 from pyomoed.model.model import Model
 from pyomoed.presentation import Result, Section, Table, as_html, draw
 from pyomoed.report.fit_plots import pages
@@ -123,7 +123,10 @@ def write_report(
     named = results if isinstance(results, Mapping) else {}
     items: list[Any] = list(results) if isinstance(results, (list, tuple)) else [*named.values()] or [results]
     if not items or not all(isinstance(item, Result) for item in items):
-        raise ExperimentError("write_report takes a result, such as a Design or a Fit, or a list of results.")
+        other = next((f", not {type(item).__name__}" for item in items if not isinstance(item, Result)), "")
+        raise ExperimentError(
+            f"write_report takes a result, such as a Design or a Fit, or a list of results{other}."
+        )
     contents, parts = [], []
     for k, (name, item) in enumerate(zip(named or items, items)):
         sections = [str(name), *item.sections()] if named else item.sections()

@@ -31,7 +31,5 @@ Then the three methods:
 - `collocation`: Radau collocation with an adjoint gradient, on which the optimisers work.
 - `transcription`: the same equations as Pyomo constraints, for the simultaneous methods.
 
-`ensemble` solves one experiment at many parameter sets, without derivatives.
-
 Two modules serve speed alone: `batch_function` calls CasADi functions on NumPy arrays, and `compiler` compiles them.
 """

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import tank
-from blocks import decay
+from blocks import decay, series
 
 import pyomoed as oed
 
@@ -85,6 +85,32 @@ def bench():
     return oed.design_experiment(model, experiment, tank.NAMES, values={"k": 0.7}, starts=1)
 
 
+def questions():
+    """What can be asked around a fit. The simulated data have a replicate, an outlier and a start that the model lacks."""
+    model, names, times = series(), ["k1", "k2"], [1, 1, *range(2, 14)]
+    run = oed.Experiment(
+        measurements=oed.Measurement(["A", "B"], times=times, noise=oed.Noise(absolute=0.01))
+    )
+    table = oed.synthetic_data(model, run, values={"A(0)": 1.02})
+    table.loc[5, "B"] += 0.1
+    fit = oed.estimate(model, data := oed.Dataset(table, run), names)
+    only_b = oed.Experiment(measurements=oed.Measurement("B", times=[9]))
+    harvest = oed.Experiment(duration=oed.Free(1, 9))
+    return {
+        "fit": fit,
+        "derived": oed.derived_quantities(fit, "k1 / k2"),
+        "linear": oed.derived_quantities(fit, ["k1 / k2", "B"], profile=False),
+        "folds": oed.cross_validate(fit, folds=3),
+        "members": oed.pareto_fits(fit, points=3),
+        "recursive": oed.estimate_recursively(model, data, names),
+        "twins": oed.find_twins(model, only_b, [*names, "A(0)"], starts=0),
+        "sobol": oed.global_sensitivity(model, only_b, {"k1": (0.5, 1), "k2": (0.1, 0.3)}, samples=8),
+        "morris": oed.global_sensitivity(model, run, {"k1": (0.5, 1)}, method="morris", samples=4),
+        "bends": oed.inflection_points(pd.Series(np.tanh(np.arange(-10, 11) / 3), name="y")),
+        "harvest": oed.design_experiment(model, harvest, criterion=oed.Maximise("B"), starts=1),
+    }
+
+
 def results(folder):
     strategy = oed.Combined(then=oed.AntiCorrelation(options=tank.QUICK))
     campaign = tank.campaign(folder, strategy=strategy).run(tank.Counting())
@@ -95,6 +121,7 @@ def results(folder):
         "batches": batches(),
         "bench": bench(),
         "varied": varied(),
+        "questions": questions(),
         "design": oed.design_experiment(*arguments, starts=1),
         "fit": campaign.fit,
         "front": oed.pareto_front(*arguments, objectives=["D", "modE"], points=3, method="epsilon"),

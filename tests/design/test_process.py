@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
-from blocks import block, decay, fed, intermediate, series, static
+from blocks import decay, fed, intermediate, protein, series, static
 from scipy.optimize import minimize_scalar
 
 import pyomoed as oed
@@ -21,22 +21,6 @@ def peak_time(k1=K1, k2=K2):
 
 def harvest(**others):
     return oed.Experiment(duration=oed.Free(0.5, 12), **others)
-
-
-def protein():
-    """Park and Ramirez (1988)."""
-    m = block((0, 15), {"x1": 0, "x2": 0, "x3": 1, "x4": 5, "x5": 1})
-    m.u = pyo.Var(m.t, initialize=0)
-
-    def rates(m, t, i):
-        x1, x2, x3, x4, x5 = (m.component(f"x{k}")[t] for k in range(1, 6))
-        g3 = 21.87 * x4 / ((x4 + 0.4) * (x4 + 62.5))
-        g1, g2, d = 4.75 * g3 / (0.12 + g3), x4 * pyo.exp(-5 * x4) / (0.1 + x4), m.u[t] / x5
-        own = g1 * (x2 - x1) - d * x1, g2 * x3 - d * x2, (g3 - d) * x3, d * (20 - x4) - 7.3 * g3 * x3, m.u[t]
-        return m.component(f"dx{i + 1}")[t] == own[i]
-
-    m.rates = pyo.Constraint(m.t, range(5), rule=rates)
-    return oed.Model(m, inputs=["u"])
 
 
 def test_secreted_protein_reaches_the_best_known_value():
@@ -77,6 +61,23 @@ def test_a_residue_over_many_decades_and_a_best_value_of_zero():
     assert design.value == pytest.approx(math.exp(-15), rel=1e-4)
     design = oed.design_experiment(decay(), experiment, criterion=oed.Minimise("(x - 0.25)^2"))
     assert (design.status, design.experiment.duration) == ("optimal", pytest.approx(math.log(16), rel=1e-5))
+
+
+def test_a_best_design_at_a_jump_survives_the_finer_mesh():
+    """x is set back to 1 at the level, so it ends highest if that happens for the second time just before the end."""
+    refill = oed.Pulse("x", to=1, time=oed.When("x", below=oed.Free(0.2, 0.3)))
+    design = oed.design_experiment(
+        decay(1), oed.Experiment(duration=3, pulses=refill), criterion=oed.Maximise("x")
+    )
+    assert design.value == pytest.approx(1, abs=1e-3) and "right at an event" in str(design)
+
+
+def test_a_productivity_names_the_time():
+    experiment = oed.Experiment(duration=oed.Free(1, 12))
+    design = oed.design_experiment(series(), experiment, criterion=oed.Maximise("B / (t + 2)"), starts=1)
+    assert design.value == pytest.approx(
+        -minimize_scalar(lambda t: -intermediate(t) / (t + 2), bounds=(1, 5)).fun
+    )
 
 
 def test_a_small_change_of_a_large_output():

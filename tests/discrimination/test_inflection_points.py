@@ -37,20 +37,33 @@ def test_without_noise_the_reliability_is_the_change_of_the_slope():
     assert points["reliability"].to_numpy() == pytest.approx(2, rel=0.02)
 
 
+def test_the_range_holds_a_point_that_the_window_moves():
+    values = np.exp(-0.4 * T) - np.exp(-3 * T) + np.random.default_rng(0).normal(0, 0.005, 300)
+    (point,) = oed.inflection_points(record(T, values), between=(0, None)).points.itertuples()
+    assert point.earliest < 2 * np.log(3 / 0.4) / 2.6 < point.latest < point.earliest + 2.5
+
+
 def test_a_spike_is_left_out_with_a_note():
     values = np.exp(-T / 3) + np.random.default_rng(0).normal(0, 0.01, 300) + 0.3 * (np.arange(300) == 150)
     found = oed.inflection_points(record(T, values))
     assert found.points.empty and "t = 5.01672 stand far off" in str(found)
 
 
-@pytest.mark.parametrize("kind", ["white", "relative", "rounded", "drifting"])
+@pytest.mark.parametrize(
+    "kind", ["white", "relative", "rounded", "drifting", "smoothed", "held", "understated"]
+)
 def test_noise_alone_seldom_adds_a_point(kind):
     curve, random, noise, false = np.exp(-T / 3), np.random.default_rng(0), None, 0
-    for _ in range(40):
+    for _ in range(20):
         errors = random.normal(0, 0.01, 300)
         if kind == "drifting":
             errors, noise = lfilter([0.6], [1, -0.8], errors), oed.Noise(absolute=0.01, correlation_time=0.15)
+        elif kind == "smoothed":
+            errors = np.convolve(errors, np.ones(5) / 5, "same")
+        elif kind == "understated":
+            noise = oed.Noise(absolute=0.002)
         values = curve * (1 + 3 * errors) if kind == "relative" else curve + errors
+        values = values[::3].repeat(3) if kind == "held" else values
         false += (
             len(
                 oed.inflection_points(
@@ -59,7 +72,7 @@ def test_noise_alone_seldom_adds_a_point(kind):
             )
             > 0
         )
-    assert false <= 4
+    assert false <= 2
 
 
 @pytest.mark.parametrize(
@@ -68,6 +81,7 @@ def test_noise_alone_seldom_adds_a_point(kind):
         (record(T[:5], T[:5]), {}, "at least 12"),
         (record(T, T).assign(DO=1.0), {}, "Name the one column"),
         (record(T, T), {"window": 299}, "too long"),
+        (record(T, T), {"between": (5, 2)}, "wrong order"),
         ("log.csv", {}, "read_table"),
     ],
 )

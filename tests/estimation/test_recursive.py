@@ -5,6 +5,8 @@ import pandas as pd
 import pyomo.environ as pyo
 import pytest
 from blocks import block, decay, fed, static
+from scipy.linalg import expm
+from scipy.optimize import curve_fit
 
 import pyomoed as oed
 from pyomoed import models
@@ -52,20 +54,37 @@ def test_without_a_prior_a_line_ends_at_ordinary_least_squares():
 def test_a_wandering_rate_follows_the_textbook_filter():
     m = block(states={"x": 0}, rate=1.0)
     m.ode = pyo.Constraint(m.t, rule=lambda m, t: m.dx[t] == m.rate - m.x[t] / 2)
-    t = np.cumsum(np.random.default_rng(0).uniform(0.1, 0.5, 25))
+    t = np.cumsum(np.random.default_rng(0).choice([0.02, 0.3, 3], 25))
     y = 2 * (1 - np.exp(-t / 2)) + 2 * (1 - np.exp(-(t - 4).clip(0) / 2))
     data = oed.Dataset(pd.DataFrame({"time": t, "x": y}), noise=NOISE)
     found = oed.estimate_recursively(
         oed.Model(m), data, "rate", prior={"rate": (0.8, 1)}, wander={"rate": 0.3}
     )
-    mean, covariance = np.array([0, 0.8]), np.diag([0.0, 1])
+    mean, covariance, rates = np.array([0, 0.8]), np.diag([0.0, 1]), np.array([[-0.5, 1], [0, 0]])
     for row, step in enumerate(np.diff(t, prepend=0)):
-        change = np.array([[np.exp(-step / 2), 2 * (1 - np.exp(-step / 2))], [0, 1]])
-        mean, covariance = change @ mean, change @ (covariance + np.diag([0, 0.09 * step])) @ change.T
+        # Van Loan's exponential gives the transition and the noise that builds up within the step.
+        both = expm(step * np.block([[-rates, np.diag([0, 0.09])], [np.zeros((2, 2)), rates.T]]))
+        change = both[2:, 2:].T
+        mean, covariance = change @ mean, change @ covariance @ change.T + change @ both[:2, 2:]
         gain = covariance[0] / (covariance[0, 0] + 0.01)
         mean, covariance = mean + gain * (y[row] - mean[0]), covariance - np.outer(gain, covariance[0])
-        own = found.estimates["rate"].iloc[row], found.covariances[row, 0, 0]
-        assert own == pytest.approx((mean[1], covariance[1, 1]), rel=1e-6)
+        assert found.estimates["rate"].iloc[row] == pytest.approx(mean[1], abs=0.05 * covariance[1, 1] ** 0.5)
+        assert found.covariances[row, 0, 0] == pytest.approx(covariance[1, 1], rel=0.03)
+
+
+@pytest.mark.parametrize("start", [1, 1e-4, 3000])
+def test_a_start_that_is_decades_off_leaves_no_trace(start):
+    x = np.geomspace(1, 1000, 30)
+    table = pd.DataFrame({"x": x, "y": 200 * x / (50 + x) + np.random.default_rng(0).normal(0, 0.1, 30)})
+    model = static(lambda m: m.top * m.x / (m.K + m.x), top=start, K=1.0)
+    found = oed.estimate_recursively(
+        model, oed.Dataset(table, noise=NOISE), ["top", "K"], bounds={"K": (0, None)}
+    )
+    values, covariance = curve_fit(
+        lambda x, top, K: top * x / (K + x), x, table["y"], (200, 50), [0.1] * 30, True
+    )
+    assert found.values.to_numpy() == pytest.approx(values, rel=1e-6)
+    assert found.covariance.to_numpy() == pytest.approx(covariance, rel=1e-3)
 
 
 @pytest.mark.parametrize("noise", [oed.Noise(absolute=0.03), oed.Noise(log=0.03)])

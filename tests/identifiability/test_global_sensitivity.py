@@ -57,12 +57,26 @@ def test_distributions_of_a_start_and_a_gain_under_steps_and_a_pulse():
     assert found.outputs["mean"].iloc[1] == pytest.approx(mean, rel=1e-3)
 
 
-def test_stiff_sets_and_tiny_outputs_keep_their_digits():
-    found = oed.global_sensitivity(decay(), None, {"k": (30, 31)}, method="morris", times=1, samples=4)
-    rates = sample.morris.sample(
-        {"num_vars": 1, "names": ["k"], "bounds": [[30, 31]]}, 4, 4, seed=np.random.default_rng(0)
+def test_a_state_that_has_decayed_over_twenty_decades_keeps_its_indices():
+    found = oed.global_sensitivity(
+        decay(), None, {"k": (4.9, 5.1), "x(0)": (0.5, 1.5)}, times=[1, 10], samples=64
     )
-    assert found.outputs["mean"].iloc[0] == pytest.approx(np.exp(-rates).mean(), rel=1e-3, abs=0)
+    sets = sample.sobol.sample(
+        PROBLEM | {"bounds": [[4.9, 5.1], [0.5, 1.5]]},
+        64,
+        calc_second_order=False,
+        seed=np.random.default_rng(0),
+    )
+    own = analyze.sobol.analyze(PROBLEM, 1e22 * sets[:, 1] * np.exp(-10 * sets[:, 0]), False)
+    assert found.total.loc["x", 10].to_numpy() == pytest.approx(own["ST"], abs=1e-4)
+
+
+def test_morris_takes_a_range_and_a_distribution_alike():
+    ranges = {"a": (0, 2), "b": stats.uniform(0, 2), "c": stats.norm(0, 1)}
+    model = static(lambda m: m.a + m.b + m.c, (), a=1, b=1, c=1)
+    found = oed.global_sensitivity(model, None, ranges, method="morris")
+    two_steps = stats.norm.ppf(0.025 + 0.95 * 2 / 3) - stats.norm.ppf(0.025)
+    assert found.mu_star.loc["y"].tolist() == pytest.approx([2, 2, two_steps / (2 / 3)])
 
 
 def test_failures_are_counted_and_located():

@@ -57,6 +57,11 @@ def test_a_sign_changes_only_within_bounds_and_a_flat_valley_holds_no_twins():
     assert found.sets.to_numpy() == pytest.approx(np.array([[1, 2, -0.5]])) and len(found.held) == 1
 
 
+def test_values_outside_the_bounds_are_refused():
+    with pytest.raises(oed.ExperimentError, match="k1 is outside its bounds"):
+        oed.find_twins(series(), measuring("B"), ["k1", "k2"], bounds={"k1": (1, 2)})
+
+
 def test_a_fit_reports_the_twins_of_its_starts():
     data = oed.Dataset(oed.synthetic_data(series(), run := measuring("B"), seed=1), run)
     fit = oed.estimate(series(), data, ["k1", "k2", "A(0)"], starts=10)

@@ -187,6 +187,22 @@ def test_stored_results_still_have_their_drift_and_their_variation(results):
     )
 
 
+def test_stored_answers_around_a_fit_still_load_and_plot(results, tmp_path):
+    stored, new = oed.load(FORMAT_2 / "questions.json"), results["questions"]
+    for name, table in {
+        "derived": "intervals",
+        "folds": "table",
+        "twins": "sets",
+        "recursive": "covariance",
+    }.items():
+        pd.testing.assert_frame_equal(getattr(stored[name], table), getattr(new[name], table), rtol=1e-3)
+    assert stored["fit"].outliers["time"].tolist() == [5]
+    assert stored["fit"].lack_of_fit_test()[:2] == pytest.approx(new["fit"].lack_of_fit_test()[:2], rel=1e-4)
+    oed.write_report(stored, tmp_path / "report.html", model=new["harvest"].model)
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert page.count("<img") == len(stored) + 2 and "No plot" not in page
+
+
 def test_a_stored_fit_still_knows_its_starts_and_its_noise():
     fit, new = oed.load(FORMAT_2 / "batches.json"), specimens.batches()
     assert fit.intervals().to_numpy() == pytest.approx(new.intervals().to_numpy(), rel=1e-5)

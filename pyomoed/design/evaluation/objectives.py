@@ -146,9 +146,9 @@ class Minimise(Objective):
                 "at= takes a number. To choose the time, make the experiment's duration Free."
             )
         self.function: Any = None if is_output else function
-        self.output = name_of(function).strip() if is_output else None
+        self.formula = name_of(function).strip() if is_output else None
         self.at = None if at is None else finite(at, "at")
-        own_name = self.output or getattr(function, "__name__", "").strip("<>").replace("lambda", "")
+        own_name = self.formula or getattr(function, "__name__", "").strip("<>").replace("lambda", "")
         own_name += "" if self.at is None else f" at {self.at:g}"
         self.name = self.meaning = name or own_name or "objective"
 

@@ -34,6 +34,8 @@ _ROUGH_ERROR = 3e-3  # a candidate whose rough loss is this far behind may still
 _CLEAR_LEAD = 0.05  # after three candidates, the next must promise this much to be worth the work
 # The share of the way to a design that keeps the limits: the least, and what is added for each unit of the breach.
 _LEAST_STEP_BACK, _STEP_BACK = 0.02, 10.0
+_FALLEN = 0.1  # a candidate whose loss is higher by this much on the fine mesh may have fallen off a jump
+_NUDGES = (1e-4, 1e-3, 1e-2)  # the shares of the ranges by which it is then moved
 _RUNAWAY = (
     "Some searches ran towards a point where an output is singular or the process tips over. The criterion grows "
     "without bound there, so they were set aside. A Limit that keeps away from that point may allow a better design."
@@ -179,6 +181,30 @@ def as_it_is(
     return verified(next(kept, values))
 
 
+def _back_on_its_side(search: LocalSearch, candidate: Candidate) -> np.ndarray:
+    """The candidate's values, or some next to them if it lies at a jump of the goal.
+
+    The best design often puts a crossing just before a sample. A finer mesh moves that crossing a little, and may move
+    it to the other side.
+    """
+    space, values = search.problem.space, candidate.values
+    try:
+        fall = search.evaluation(values).loss - candidate.loss
+    except SimulationError:
+        return values
+    if not fall > _FALLEN:
+        return values
+    other = LocalSearch(search.problem, search.accuracy, search.deadline)
+    ways = np.unique(np.random.default_rng(0).choice([-1, 1], (2, len(values))), axis=0) * space.width
+    for share in _NUDGES:
+        for way in (*ways, *-ways):
+            if not search.deadline.reason and (near := space.feasible(values + share * way)) is not None:
+                found = other.assess(near, math.inf)
+                if found.loss < candidate.loss + fall / 2:
+                    return near
+    return values
+
+
 def _refined(problem: CompiledProblem, options: Options, candidate: Candidate) -> MethodResult:
     """Converge one candidate, on ever finer meshes until the integrator confirms its value."""
     # Limits and free sample times are read between the nodes, where collocation is less accurate.
@@ -192,7 +218,7 @@ def _refined(problem: CompiledProblem, options: Options, candidate: Candidate) -
             limits.release_detection()
             limits.sharpen(accuracy)
         search.curvature = candidate.curvature
-        polished = search.polish(candidate.values)
+        polished = search.polish(candidate.values if attempt else _back_on_its_side(search, candidate))
         candidate, limits = candidate if polished.failure else polished, search.limits
         if candidate.breach == "the ceiling" and candidate.excess > ROUGHLY_FEASIBLE:
             raise SolverError("No design was found under the ceiling.")

@@ -12,10 +12,8 @@ Read in this order:
 - `profiles`: profile likelihoods and exact confidence regions.
 - `batch_effects`: what is known of the batch that a prediction is for.
 - `prediction_error`: what makes a prediction uncertain.
-- `paths`: the outputs at many parameter sets.
+- `ensemble`: solving one experiment at many parameter sets, without derivatives.
+- `paths`: the same, checked by the integrator.
 - `bands`: prediction bands.
 - `derived`: formulas of the parameters and predictions, with their profiles.
-- `validation`: a fit's predictions beside other data.
-- `reweighting`: fitting again with other weights, for `cross_validation` and for `pareto_fits`.
-- `comparison`: information criteria and the F test.
 """

@@ -43,7 +43,7 @@ from pyomoed.estimation.uncertainty.samples import central_values, sources_of
 from pyomoed.experiment.binding import bind
 from pyomoed.experiment.experiment import Experiment, at_start
 from pyomoed.experiment.terms import Term, computed, leaves_of, term
-from pyomoed.model.derived_outputs import SymbolicFormula, single_output
+from pyomoed.model.derived_outputs import SymbolicFormula, is_time, single_output
 from pyomoed.model.model import Model, as_list
 from pyomoed.presentation import Result, Section, Table
 from pyomoed.simulation.integration.integration import Integration
@@ -54,6 +54,7 @@ from pyomoed.storage.codec import storable
 from pyomoed.typing import Combination, Executor
 from pyomoed.units.conversion import units_of
 
+_TIME = "the time"
 _STEPS = 120  # of a profile, to either side
 # A quantity that follows a step by a smaller share, at no cost, has reached the end of its range.
 _STALLED = 1e-3
@@ -95,11 +96,17 @@ class DerivedQuantities(Result):
         ]
 
 
+def _own_name(model: Model, name: str) -> str:
+    if name.endswith("(0)") and name[:-3] in model.states:
+        return name
+    return _TIME if is_time(model, name) else single_output(model, name)
+
+
 class _Run:
     """Some of a model's quantities at one time of one experiment, as functions of a fit's values."""
 
     def __init__(self, fit: Fit, model: Model, run: Experiment, values: dict[str, float], at: float) -> None:
-        self.model, self._run, self._at = model, run, np.array([at])
+        self.model, self._run, self.at = model, run, at
         sources = sources_of(list(fit.values.index), values, [run])
         if has_scatter(sources):
             names = listing(name for name, own in sources.items() if len(own) > 1)
@@ -120,10 +127,14 @@ class _Run:
     def jets(self, names: list[str], values: np.ndarray) -> np.ndarray:
         """A row for each name: its value, and its gradient by all the fit's values."""
         integration = Integration(self._system, values[self._positions] - self._offsets)
-        own, found = (
-            integration.outputs(names, integration.points(self._at))[0].T,
-            np.zeros((len(names), 1 + len(values))),
-        )
+        outputs = [name for name in names if name in self.model.dae.measurable]
+        jets = dict(zip((f"{name}(0)" for name in self.model.states), integration.initial_state.states.T))
+        jets[_TIME] = np.append(self.at, np.zeros(len(self._positions)))
+        if outputs:
+            jets |= dict(
+                zip(outputs, integration.outputs(outputs, integration.points(np.array([self.at])))[0].T)
+            )
+        own, found = np.array([jets[name] for name in names]), np.zeros((len(names), 1 + len(values)))
         found[:, 0], found[:, [1 + i for i in self._positions]] = own[:, 0], own[:, 1:]
         return found
 
@@ -155,7 +166,7 @@ class _Formula:
     def read_from(self, run: _Run) -> None:
         """Take from a run all that the model knows, since the experiment may set a parameter itself."""
         self.others = [name for name in self.names if name in self.others or run.model.resolve_names(name)]
-        self._run, self._read = run, [single_output(run.model, name) for name in self.others]
+        self._run, self._read = run, [_own_name(run.model, name) for name in self.others]
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
         """The value, followed by its gradient by the fit's values."""
@@ -260,7 +271,12 @@ def _run_of(
     """Where the quantities come from that are neither estimates nor constants."""
     data = {part.name: part for part in fit.solved.objective.data}
     if dataset is not None and dataset not in data:
-        raise ExperimentError(f"The fit has no dataset {dataset!r}. {suggestion(str(dataset), data)}")
+        advice = (
+            suggestion(str(dataset), data)
+            if any(data)
+            else "Its only dataset has no name, so leave out dataset=."
+        )
+        raise ExperimentError(f"The fit has no dataset {dataset!r}. {advice}")
     if dataset is not None and len(fit.variation):
         raise ExperimentError(
             "With variation, derived quantities are those of the typical batch. For one of the fitted batches, use "
@@ -268,7 +284,7 @@ def _run_of(
         )
     part = data[dataset] if dataset is not None else next(iter(data.values()))
     model = part.model if dataset is not None or fit.model is None else fit.model
-    read = [single_output(model, name) for name in needed]
+    read = [_own_name(model, name) for name in needed]
     is_predicted, start = not set(read) <= set(model.parameters), model.dae.start
     if at is not None and start is None:
         raise ExperimentError("The model is static, so it has no times. Leave out at=.")
@@ -355,7 +371,7 @@ def derived_quantities(
         A result of `estimate`. One that was loaded from a file serves formulas of its parameters, without profiles.
     quantities : str, Pyomo expression, or list or dict of these
         Formulas such as "Vm / K" or "mu_max * X / Y", in the names of the estimates, the model's other parameters and
-        its outputs. The keys of a dict name them.
+        its outputs, initial values such as "X(0)", and the time "t". The keys of a dict name them.
     experiment : Experiment, optional
         The experiment in which outputs are predicted. By default it is that of the fit's only dataset.
     dataset : str, optional
@@ -397,9 +413,15 @@ def derived_quantities(
         run = _run_of(fit, needed, experiment, dataset, at)
         for own in formulas.values():
             own.read_from(run)
+        if not run.model.dae.static and any(
+            name not in run.model.parameters and name[-3:] != "(0)" for name in needed
+        ):
+            notes.append(f"Outputs are predicted at t = {run.at:g}.")
     jets, names = np.array([own(fit.values.to_numpy()) for own in formulas.values()]), list(formulas)
     spread = noise_uncertainty(fit).spread(jets[:, 1:], linear_deviation(fit, jets[:, 1:]))
-    centre, reach = jets[:, 0], spread.reach(level)
+    # A quantity that depends only on estimates on their bounds has no error bar, just as those have none.
+    is_open = (spread.deviation == 0) & jets[:, 1:].any(axis=1)
+    centre, (errors, reach) = jets[:, 0], np.where(is_open, np.inf, [spread.deviation, spread.reach(level)])
 
     acting = fit.values.index[jets[:, 1:].any(axis=0)]
     if held := [name for name in acting if fit.diagnoses.get(name) in ON_BOUND]:
@@ -423,7 +445,7 @@ def derived_quantities(
     }
     return DerivedQuantities(
         values=pd.Series(centre, names, name="value"),
-        standard_errors=pd.Series(spread.deviation, names),
+        standard_errors=pd.Series(errors, names),
         linear=pd.DataFrame({"lower": centre - reach, "upper": centre + reach}, names),
         level=level,
         profiles=profiles and replace(profiles, units=units),

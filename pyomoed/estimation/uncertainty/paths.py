@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from pyomoed.estimation.uncertainty.ensemble import Ensemble
 from pyomoed.estimation.uncertainty.verification import FINER, outermost
 from pyomoed.experiment.experiment import Experiment
-from pyomoed.simulation.ensemble import Ensemble
 from pyomoed.simulation.parameterised_model import ParameterisedModel
 from pyomoed.solvers.executors import run_all
 from pyomoed.typing import Executor
@@ -19,6 +19,7 @@ _TOLERANCE = 1e-4  # of the collocation; far below the sampling error of what is
 # The quick method and the integrator must agree to the first share of the scatter among the simulations, which is below
 # the sampling error of a percentile. Where there is next to no scatter, the second share of the output's size will do.
 _OF_SCATTER, _OF_SIZE = 0.02, 1e-6
+_OF_VALUE = 1e-9  # in place of the second, where small values count
 # The sets that are solved together are at least and at most so many, and else this share of all. That does not depend
 # on the executor, and so neither does the result.
 _FEWEST, _MOST, _CHUNKS = 50, 256, 32
@@ -26,11 +27,21 @@ _SURVEYED = 1000  # sets that show the scatter
 
 
 class Paths:
-    """The outputs `names` of some bound experiments at the `times`. It can be sent to a worker."""
+    """The outputs `names` of some bound experiments at the `times`. It can be sent to a worker.
+
+    With `relative`, the scatter of each value must be resolved however small that value has become.
+    """
 
     def __init__(
-        self, parameterised: ParameterisedModel, runs: list[Experiment], names: list[str], times: np.ndarray
+        self,
+        parameterised: ParameterisedModel,
+        runs: list[Experiment],
+        names: list[str],
+        times: np.ndarray,
+        *,
+        relative: bool = False,
     ) -> None:
+        self._is_relative = relative
         self._parameterised, self._runs, self._names, self._times = parameterised, runs, names, times
 
     def __getstate__(self) -> dict[str, Any]:
@@ -73,17 +84,28 @@ class Paths:
         rows = list({surveyed[np.argmin(distances.sum(axis=(1, 2)))], *kept[outermost(draws[kept])]})
         scatter = np.maximum(np.abs(paths[rows] - middle), (high - low) / 2)
         allowed = _OF_SCATTER * scatter + _OF_SIZE * np.abs(middle).max(axis=0)
+        if self._is_relative:
+            allowed = _OF_SCATTER * np.maximum(scatter, some.std(axis=0)) + _OF_VALUE * np.abs(middle)
         return bool((np.abs(self._simulated((draws[rows], None)) - paths[rows]) <= allowed).all())
 
     def at(self, draws: np.ndarray, executor: Executor | None, progress: bool | None) -> np.ndarray:
         """Outputs shaped (draws, runs and times, outputs), with NaN for a draw that cannot be simulated."""
         size = min(max(len(draws) // _CHUNKS, _FEWEST), _MOST)
         chunks = np.array_split(draws, math.ceil(len(draws) / size))
-        for tolerance in (_TOLERANCE, _TOLERANCE / FINER, None):
+        tolerances = [_TOLERANCE, _TOLERANCE / FINER, None]
+        if self._parameterised.model.dae.static:
+            del tolerances[1:]
+        while self._is_relative and tolerances[1:] and len(draws) > _SURVEYED:
+            # Small values often need the integrator, and a few sets show that at little cost.
+            some = draws[:: len(draws) // _FEWEST]
+            if self._holds(some, self._simulated((some, tolerances[0]))):
+                break
+            del tolerances[0]
+        for tolerance in tolerances:
             tasks = [(chunk, tolerance) for chunk in chunks]
             paths = np.concatenate(
                 run_all(Paths._simulated, self, tasks, executor, progress, "group of sets")
             )
-            if tolerance is None or self._parameterised.model.dae.static or self._holds(draws, paths):
+            if tolerance == tolerances[-1] or self._holds(draws, paths):
                 break
         return paths

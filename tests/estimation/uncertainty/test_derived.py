@@ -72,6 +72,8 @@ def test_each_dataset_has_its_own_value():
     assert (found.values.iloc[0], found.standard_errors.iloc[0]) == pytest.approx(
         (k * np.exp(-k), (1 - k) * np.exp(-k) * error), rel=1e-6
     )
+    rate = oed.derived_quantities(fit, "log(x(0) / x) / t", dataset="b", at=2, profile=False)
+    assert (rate.values.iloc[0], rate.standard_errors.iloc[0]) == pytest.approx((k, error), rel=1e-6)
     with pytest.raises(oed.ExperimentError, match="dataset="):
         oed.derived_quantities(fit, "x")
 

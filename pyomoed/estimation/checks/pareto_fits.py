@@ -24,11 +24,11 @@ from scipy.special import chdtrc, fdtrc
 
 from pyomoed.docstrings import explained_as_in
 from pyomoed.errors import ExperimentError, SimulationError, SolverError, listing, whole
+from pyomoed.estimation.checks.reweighting import Reweighting
 from pyomoed.estimation.fit import Fit, Test, check_fit
 from pyomoed.estimation.methods.gauss_newton import influence, violation
 from pyomoed.estimation.objective.objective import Linearisation
 from pyomoed.estimation.uncertainty.bootstrap import bootstrap
-from pyomoed.estimation.uncertainty.reweighting import Reweighting
 from pyomoed.experiment.error_model import censored_terms
 from pyomoed.presentation import Result, Section, Table
 from pyomoed.solvers.executors import run_all

@@ -14,11 +14,11 @@ from scipy.linalg import null_space
 
 from pyomoed.docstrings import explained_as_in
 from pyomoed.errors import ExperimentError, SimulationError, SolverError, listing, warn, whole
+from pyomoed.estimation.checks.reweighting import Reweighting
 from pyomoed.estimation.fit import Fit, check_fit
 from pyomoed.estimation.methods.gauss_newton import influence
 from pyomoed.estimation.objective.objective import FitObjective, Linearisation
 from pyomoed.estimation.uncertainty.bootstrap import bootstrap
-from pyomoed.estimation.uncertainty.reweighting import Reweighting
 from pyomoed.experiment.carry_over import stem_of
 from pyomoed.presentation import Result, Section, Table
 from pyomoed.solvers.executors import run_all
