@@ -47,7 +47,7 @@ _MOST_VALUES = 250_000_000  # of all simulations together, which is 2 GB
 # An output whose standard deviation is below this share of its size varies by numerical error alone.
 _CONSTANT = 1e-9
 _AT_END = 1e-9  # the share by which rounding may put a time beyond the experiment's end
-_AT_ONCE = 64  # samples whose indices are computed together, so that the arrays stay in the processor's cache
+_AT_ONCE = 16  # samples whose indices are computed together, so that the arrays stay in the processor's cache
 _VAGUE = 0.1  # an interval of a Sobol index that reaches further gets a note
 
 
@@ -335,7 +335,7 @@ def global_sensitivity(
     )
 
     has_failed, table = (
-        ~np.isfinite(paths)[:, columns].all(axis=1),
+        ~np.isfinite(paths).all(axis=1, where=np.isin(np.arange(paths.shape[1]), columns)),
         pd.DataFrame(draws, columns=list(marginals)),
     )
     kept, notes = np.flatnonzero(~has_failed.reshape(count, -1).any(axis=1)), []
@@ -353,14 +353,16 @@ def global_sensitivity(
         shares.reshape(count, -1, len(marginals))[kept],
     )
     parts = [
-        _analysed(method, grouped[:, :, own][kept], shares)
-        for own in np.array_split(columns, math.ceil(len(columns) / _AT_ONCE))
+        _analysed(method, grouped.take(own, axis=2)[kept if has_failed.any() else slice(None)], shares)
+        for own in np.array_split(np.sort(columns), math.ceil(len(columns) / _AT_ONCE))
     ]
     index = pd.MultiIndex.from_tuples(
         [(name, t) for name, own in wanted.items() for t in own], names=["output", "time"]
     )
     index = index.droplevel(1) if model.dae.static else index
-    found = {name: np.hstack([part[name] for part in parts]).T for name in parts[0]}
+    found = {
+        name: np.hstack([part[name] for part in parts]).T[columns.argsort().argsort()] for name in parts[0]
+    }
     described = pd.DataFrame({name: found.pop(name)[:, 0] for name in ("mean", "std")}, index)
     tables = {name: pd.DataFrame(own, index, list(marginals)) for name, own in found.items()}
     reach = float(stdtrit(len(kept) - 1, (1 + level) / 2))

@@ -12,7 +12,8 @@ from pyomoed.estimation.uncertainty.ensemble import Ensemble
 from pyomoed.estimation.uncertainty.verification import FINER, outermost
 from pyomoed.experiment.experiment import Experiment
 from pyomoed.simulation.parameterised_model import ParameterisedModel
-from pyomoed.solvers.executors import run_all
+from pyomoed.solvers.control import progress_bar
+from pyomoed.solvers.executors import workers
 from pyomoed.typing import Executor
 
 _TOLERANCE = 1e-4  # of the collocation; far below the sampling error of what is computed from many sets
@@ -23,7 +24,7 @@ _OF_VALUE = 1e-9  # in place of the second, where small values count
 # The sets that are solved together are at least and at most so many, and else this share of all. That does not depend
 # on the executor, and so neither does the result.
 _FEWEST, _MOST, _CHUNKS = 50, 256, 32
-_SURVEYED = 1000  # sets that show the scatter
+_SURVEYED = 500  # sets that show the scatter
 
 
 class Paths:
@@ -101,11 +102,13 @@ class Paths:
             if self._holds(some, self._simulated((some, tolerances[0]))):
                 break
             del tolerances[0]
+        paths = np.empty((len(draws), len(self._runs) * len(self._times), len(self._names)))
         for tolerance in tolerances:
-            tasks = [(chunk, tolerance) for chunk in chunks]
-            paths = np.concatenate(
-                run_all(Paths._simulated, self, tasks, executor, progress, "group of sets")
-            )
+            with workers(self, executor) as pool, progress_bar(progress, len(draws), "set") as bar:
+                found = pool.map(Paths._simulated, [(chunk, tolerance) for chunk in chunks])
+                for own, place in zip(found, np.array_split(paths, len(chunks))):
+                    place[:] = own
+                    bar.update(len(own))
             if tolerance == tolerances[-1] or self._holds(draws, paths):
                 break
         return paths

@@ -17,6 +17,7 @@ from pyomoed.simulation.batch_function import BatchFunction, repeated
 from pyomoed.simulation.implicit_function import NEAR_ZERO
 
 _BATCH = 16  # steps in one call
+_ROWS = 256  # side by side in one call
 _MOST_STEPS = 512
 _PATIENCE = 4  # batches in a row at a pace that would need more steps than that
 _FIRST_STEP = 2.0**-10  # of the interval
@@ -69,7 +70,7 @@ class RungeKutta:
 
     def __init__(self, rates: ca.Function) -> None:
         step = _step(rates)
-        self._steps, self._each = BatchFunction(step, carried=1), BatchFunction(step)
+        self._steps, self._each = BatchFunction(step, carried=1), BatchFunction(step, largest=_ROWS)
 
     def __call__(
         self, first: np.ndarray, known: np.ndarray, times: np.ndarray, tolerance: float
