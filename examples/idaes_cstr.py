@@ -57,7 +57,10 @@ def main() -> None:
         ),
     )
     parameters = [m.fs.reactions.arrhenius, m.fs.reactions.energy_activation]
-    print(oed.design_experiment(model, experiment, parameters, scaled=True, starts=8))
+    design = oed.design_experiment(model, experiment, parameters, scaled=True, starts=8)
+    print(design)
+    design.plot("idaes_cstr.png")
+    print("The plot is in idaes_cstr.png.")
 
 
 if __name__ == "__main__":

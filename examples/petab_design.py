@@ -64,6 +64,7 @@ if __name__ == "__main__":
     problem = oed.from_petab(write_problem("enzyme"))
     fit = problem.solve(starts=10)
     print(fit, end="\n\n")
+    fit.plot("enzyme_fit.png")
 
     # One more assay with four samples. The fit supplies the values, what is known already, and the noise.
     assay = oed.Experiment(
@@ -74,4 +75,5 @@ if __name__ == "__main__":
     design = oed.design_experiment(problem.model, assay, problem.parameters, values=fit.values, prior=fit)
     print(design, end="\n\n")
     problem.write_design(design, "enzyme/second.yaml")
+    print("The plot of the fit is in enzyme_fit.png.")
     print("Fill in enzyme/second_measurements.tsv, and then import enzyme/second.yaml.")
