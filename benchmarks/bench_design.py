@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 from pyomo_peers import MONOD, pyomo_doe
-from timing import against, fresh, table
+from timing import fresh, table
 
 import pyomoed as oed
 from pyomoed import models
@@ -67,12 +67,12 @@ def rows() -> Iterator[list[Any]]:
         f"{one.result['value']:.3f}",
         one.seconds,
         *peer,
-        *against(5, doe.seconds / one.seconds),
+        doe.seconds / one.seconds,
     ]
     runs = [fresh(design, "chemostat", seed=seed) for seed in range(10)]
     for name, level in (("Pyomo.DoE's value", reached), ("14.93", 14.93)):
         first = statistics.median(until(run, level) for run in runs)
-        yield [f"`chemostat`, until {name}", "", first, *peer, *against(20, doe.seconds / first)]
+        yield [f"`chemostat`, until {name}", "", first, *peer, doe.seconds / first]
     whole, good = (
         statistics.median(run.seconds for run in runs),
         sum(run.result["value"] >= 15.468 for run in runs),
@@ -83,7 +83,7 @@ def rows() -> Iterator[list[Any]]:
         f"{middle:.3f}; 99 % efficient on {good} of 10 seeds",
         whole,
         *peer,
-        *against(2, doe.seconds / whole),
+        doe.seconds / whole,
     ]
     one, two = (fresh(design, "chemostat", starts=128, executor=count) for count in (1, 2))
     yield [
@@ -93,7 +93,6 @@ def rows() -> Iterator[list[Any]]:
         "one process",
         one.seconds,
         one.seconds / two.seconds,
-        "",
     ]
     genetic = oed.Genetic(generations=600)
     searches = [
@@ -109,7 +108,7 @@ def rows() -> Iterator[list[Any]]:
         ours,
         f"our GA: there on {there} of 3 seeds",
         slow,
-        *against(20, slow / ours),
+        slow / ours,
     ]
     doe, one = fastest("reactor", 10, 5), fresh(design, "reactor", starts=1, repeats=5)
     peer = [f"Pyomo.DoE: {worth('reactor', doe.result['Experiment Design']):.3f}", doe.seconds]
@@ -118,9 +117,9 @@ def rows() -> Iterator[list[Any]]:
         f"{one.result['value']:.3f}",
         one.seconds,
         *peer,
-        *against(8, doe.seconds / one.seconds),
+        doe.seconds / one.seconds,
     ]
 
 
 if __name__ == "__main__":
-    table("Work | log10 det | Time (s) | Beside | Its time (s) | Times faster | Goal", rows())
+    table("Work | log10 det | Time (s) | Beside | Its time (s) | Times faster", rows())

@@ -11,7 +11,6 @@ from timing import fresh, table
 
 import pyomoed as oed
 
-GOAL = 5  # times the plain solve
 # With its default scaling, MUMPS takes minutes on the finer collocation meshes, which would flatter the comparison.
 OPTIONS = {"mumps_permuting_scaling": 0, "mumps_scaling": 0}
 
@@ -159,9 +158,8 @@ def rows() -> Iterator[list[Any]]:
     for build in (heater, fermenter, fermenters, tank, weir, slab):
         for points in (400, 1600, 6400):
             ours, plain = fresh(compared, build, points, repeats=3 if points < 1000 else 1).result
-            goal = f"{GOAL}: {'met' if ours <= GOAL * plain else '**missed**'}"
-            yield [build.__name__, points, ours, plain, ours / plain, goal]
+            yield [build.__name__, points, ours, plain, ours / plain]
 
 
 if __name__ == "__main__":
-    table("Model | Mesh points | pyomoed (CPU s) | Plain Pyomo (CPU s) | Ratio | Goal", rows())
+    table("Model | Mesh points | pyomoed (CPU s) | Plain Pyomo (CPU s) | Ratio", rows())

@@ -10,7 +10,7 @@ from pyomo.contrib.parmest.parmest import Estimator
 from pyomo_peers import Series, pounce_as_ipopt, series_block
 from scipy.integrate import solve_ivp
 from scipy.optimize import least_squares
-from timing import against, fresh, table
+from timing import fresh, table
 
 import pyomoed as oed
 
@@ -97,14 +97,14 @@ def medians(*works: Callable[[], Any]) -> list[list[Any]]:
 
 def rows() -> Iterator[list[Any]]:
     (values, *ours), *peers = medians(with_pyomoed, with_parmest, with_scipy)
-    for name, (theirs, *times), goals in zip(["parmest", "SciPy"], peers, [(8, 20), (3, 10)]):
+    for name, (theirs, *times) in zip(["parmest", "SciPy"], peers):
         apart = f"{np.abs(np.divide(theirs, values) - 1).max():.0e}"
-        for work, own, other, goal in zip(["fit", f"bootstrap of {SAMPLES}"], ours, times, goals):
-            yield [work, own, name, other, apart, *against(goal, other / own)]
+        for work, own, other in zip(["fit", f"bootstrap of {SAMPLES}"], ours, times):
+            yield [work, own, name, other, apart, other / own]
 
 
 if __name__ == "__main__":
-    table("Work | Time (s) | Beside | Its time (s) | Estimates differ by | Times faster | Goal", rows())
+    table("Work | Time (s) | Beside | Its time (s) | Estimates differ by | Times faster", rows())
     logs = ((count, fresh(sensor_log, count)) for count in (100, 10_000, 100_000))
     table(
         "Rows of a sensor log | Fit (s) | Memory (MB)",

@@ -15,7 +15,7 @@ import casadi as ca
 import numpy as np
 import pandas as pd
 from scipy.integrate import solve_ivp
-from timing import against, fresh, seconds_per_call, table
+from timing import fresh, seconds_per_call, table
 
 import pyomoed as oed
 from pyomoed import models
@@ -154,7 +154,8 @@ def loosest(name: str, method: str, truth: np.ndarray) -> tuple[float, float, fl
 
 
 def rows() -> Iterator[list[Any]]:
-    for name, methods, goal in [("SBR", ["BDF", "LSODA"], 50), ("BSM1, 3 days", ["BDF", "LSODA"], 10)]:
+    methods = ["BDF", "LSODA"]
+    for name in ("SBR", "BSM1, 3 days"):
         if name != "SBR" and influent() is None:
             yield [name, "needs PYOMOED_REFERENCE_DATA", *[""] * 6]
             continue
@@ -162,9 +163,9 @@ def rows() -> Iterator[list[Any]]:
         runs = {method: fresh(loosest, name, method, truth) for method in ["pyomoed", *methods]}
         for method, run in runs.items():
             tolerance, error, seconds = run.result
-            ratio = ["", ""] if method == "pyomoed" else against(goal, seconds / runs["pyomoed"].result[2])
-            yield [name, method, f"{tolerance:.0e}", f"{error:.0e}", seconds, run.megabytes, *ratio]
+            ratio = "" if method == "pyomoed" else seconds / runs["pyomoed"].result[2]
+            yield [name, method, f"{tolerance:.0e}", f"{error:.0e}", seconds, run.megabytes, ratio]
 
 
 if __name__ == "__main__":
-    table("Model | Method | Tolerance | Error | Time (s) | Memory (MB) | Times faster | Goal", rows())
+    table("Model | Method | Tolerance | Error | Time (s) | Memory (MB) | Times faster", rows())

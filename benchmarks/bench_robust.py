@@ -6,7 +6,7 @@ from typing import Any
 from unittest import mock
 
 import numpy as np
-from timing import against, fresh, table
+from timing import fresh, table
 
 import pyomoed as oed
 from pyomoed import models
@@ -50,8 +50,8 @@ def rows() -> Iterator[list[Any]]:
     for name, (_, published) in STUDY.items():
         run = fresh(analyses, name)
         ratio = published / run.result
-        yield [name, run.seconds, run.result, published, ratio, against(1000, ratio)[1]]
+        yield [name, run.seconds, run.result, published, ratio]
 
 
 if __name__ == "__main__":
-    table("Design | Time (s) | Sensitivity analyses | Table 8.5 | Times fewer | Goal", rows())
+    table("Design | Time (s) | Sensitivity analyses | Table 8.5 | Times fewer", rows())

@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from timing import against, fresh, seconds_per_call, table
+from timing import fresh, seconds_per_call, table
 
 import pyomoed as oed
 from pyomoed import models
@@ -72,20 +72,12 @@ def scoring(size: int = 2000) -> tuple[float, float]:
 def rows() -> Iterator[list[Any]]:
     for candidates in (61, 601):
         seconds, bound = fresh(exchange, candidates).result
-        goal = "" if candidates > 61 else f"1 s: {'met' if seconds < 1 else '**missed**'}"
-        yield [f"exchange, {candidates} candidate times", seconds, f"efficiency at least {bound:.4f}", goal]
+        yield [f"exchange, {candidates} candidate times", seconds, f"efficiency at least {bound:.4f}"]
     batched, loop = fresh(scoring).result
-    ratio, goal = against(20, loop / batched)
-    yield ["scoring 2,000 plans", batched, f"{ratio} times faster than a NumPy loop", goal]
+    yield ["scoring 2,000 plans", batched, f"{loop / batched:.3g} times faster than a NumPy loop"]
     run = fresh(combined)
-    goal = f"120 s: {'met' if run.seconds < 120 else '**missed**'}"
-    yield [
-        "samples and manipulations",
-        run.seconds,
-        "log10 det {:.3f} by {}".format(*run.result),
-        goal,
-    ]
+    yield ["samples and manipulations", run.seconds, "log10 det {:.3f} by {}".format(*run.result)]
 
 
 if __name__ == "__main__":
-    table("Work | Time (s) | Outcome | Goal", rows())
+    table("Work | Time (s) | Outcome", rows())

@@ -1,4 +1,4 @@
-"""Time the subset selection once the sensitivities are known, and print a Markdown table. The aim is 10 s each."""
+"""Time the subset selection once the sensitivities are known, and print a Markdown table."""
 
 import time
 from collections.abc import Iterator

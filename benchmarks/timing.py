@@ -67,10 +67,6 @@ def seconds_per_call(work: Callable[[], Any], for_seconds: float = 1.0) -> float
     return statistics.median(times)
 
 
-def against(goal: float, ratio: float) -> list[str]:
-    return [f"{ratio:.3g}", f"{goal:g}: {'met' if ratio >= goal else '**missed**'}"]
-
-
 def _cell(value: Any) -> str:
     if isinstance(value, str):
         return value

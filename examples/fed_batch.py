@@ -53,5 +53,7 @@ bars.legend(frameon=False)
 
 figure.savefig("fed_batch.png", dpi=130)
 design.save_schedule("fed_batch.xlsx")
-oed.write_report({"The design": design, "The fit to its simulated data": fits["The design"]}, "fed_batch.html")
+oed.write_report(
+    {"The design": design, "The fit to its simulated data": fits["The design"]}, "fed_batch.html"
+)
 print("\nThe plot is in fed_batch.png, the run sheet in fed_batch.xlsx, and the report in fed_batch.html.")

@@ -19,7 +19,9 @@ fit = oed.estimate(model, oed.Dataset(record, first), parameters)
 # 3. The next test may have a second dose of up to 8 mg/l. The design chooses its size and its time for K_S.
 dose = oed.Pulse("S", amount=oed.Free(0, 8, start=0), time=oed.Free(0, 40))
 blanks = oed.Experiment(duration=40, initial={"S": 23}, pulses=dose, measurements=probe)
-design = oed.design_experiment(model, blanks, parameters, criterion=oed.Ds("K_S"), values=fit.values, starts=8)
+design = oed.design_experiment(
+    model, blanks, parameters, criterion=oed.Ds("K_S"), values=fit.values, starts=8
+)
 print(design)
 
 second = design.rounded.experiment

@@ -59,6 +59,10 @@ def am2() -> oed.Model:
     """A digester at steady state, with its pH and its flows of CO2 and methane, QC and QM (l/d). Time is in days.
 
     The gas balance takes all acids as dissociated, so it holds only while S2 stays below the alkalinity Z.
+
+    Returns
+    -------
+    Model
     """
     parameters = {name: (value, unit, meaning) for name, (value, _, unit, meaning) in _TABLE.items()}
     m = dynamic_block(30, parameters={**parameters, **_CONSTANTS}, states=_STATES, inputs=_INPUTS)
@@ -99,6 +103,11 @@ def am2_experiment() -> oed.Experiment:
     """Thirty days with the six outputs and errors of De Pauw's table 4.3, read ten times a day.
 
     His influent is not published. Here the dilution rate and both feed strengths take six free steps each.
+
+    Returns
+    -------
+    Experiment
+        A typical run of `am2`.
     """
 
     def steps(lower: float, upper: float, *starts: float) -> oed.Steps:

@@ -9,7 +9,12 @@ import pyomoed as oed
 
 
 def chemostat() -> oed.Model:
-    """Biomass X and substrate S (g/l), diluted at the rate D (1/h) by a feed of strength S_in. Time is in hours."""
+    """Biomass X and substrate S (g/l), diluted at the rate D (1/h) by a feed of strength S_in. Time is in hours.
+
+    Returns
+    -------
+    Model
+    """
     m, u = pyo.ConcreteModel(), pyo.units
     m.t = ContinuousSet(bounds=(0, 40))
     m.mu_max = pyo.Param(initialize=0.31, mutable=True, units=1 / u.h, doc="maximum growth rate")
@@ -35,7 +40,13 @@ def chemostat() -> oed.Model:
 
 
 def chemostat_experiment() -> oed.Experiment:
-    """Forty hours, sampled every four, with the inoculum and ten steps of each input left free."""
+    """Forty hours, sampled every four, with the inoculum and ten steps of each input left free.
+
+    Returns
+    -------
+    Experiment
+        A typical run of `chemostat`.
+    """
     times = range(4, 41, 4)
     return oed.Experiment(
         duration=40,

@@ -61,6 +61,16 @@ def column(stages: int = 32) -> oed.Model:
     ----------
     stages : int
         The number of stages. The first, x[0], is the condenser, and the last is the reboiler.
+
+    Returns
+    -------
+    Model
+        The column at its steady state.
+
+    Raises
+    ------
+    ModelError
+        `stages` is no whole number, or is too small.
     """
     if not isinstance(stages, int) or stages < 4:
         raise oed.ModelError(f"A column needs a whole number of stages, at least 4, not {stages!r}.")
@@ -95,6 +105,11 @@ def column_experiment(steps: int = 25, stages: int = 32) -> oed.Experiment:
         The number of steps of the reflux ratio, each between 1 and 5.
     stages : int
         The number of stages of the column.
+
+    Returns
+    -------
+    Experiment
+        The run, with a blank for each step of the reflux.
     """
     measured = [0, round(0.28 * stages), round(0.72 * stages), stages - 1]
     return oed.Experiment(

@@ -7,7 +7,12 @@ import pyomoed as oed
 
 
 def fed_batch() -> oed.Model:
-    """Biomass X and substrate S (g/l) in a volume V (l), fed at Q (l/h). Time is in hours."""
+    """Biomass X and substrate S (g/l) in a volume V (l), fed at Q (l/h). Time is in hours.
+
+    Returns
+    -------
+    Model
+    """
     m, u = pyo.ConcreteModel(), pyo.units
     m.t = ContinuousSet(bounds=(0, 10))
     m.mu_max = pyo.Param(initialize=0.39, mutable=True, units=1 / u.h, doc="maximum growth rate")
@@ -36,7 +41,13 @@ def fed_batch() -> oed.Model:
 
 
 def fed_batch_experiment() -> oed.Experiment:
-    """Ten hours, sampled every half hour, with the feed's rate Q_f and starting time t_f left free."""
+    """Ten hours, sampled every half hour, with the feed's rate Q_f and starting time t_f left free.
+
+    Returns
+    -------
+    Experiment
+        A typical run of `fed_batch`.
+    """
     rate, onset = oed.Free(0, 4, start=2.4, name="Q_f"), oed.Free(0, 10, start=6, name="t_f")
     return oed.Experiment(
         duration=10,

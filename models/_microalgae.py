@@ -44,7 +44,12 @@ MICROALGAE_INITIAL_ESTIMATE = MappingProxyType({name: row[1] for name, row in _T
 
 
 def microalgae() -> oed.Model:
-    """Six states under two feeds u_N and u_C (ml/h) and the light I. Time is in hours. The model is stiff."""
+    """Six states under two feeds u_N and u_C (ml/h) and the light I. Time is in hours. The model is stiff.
+
+    Returns
+    -------
+    Model
+    """
     parameters = {name: (value, unit, meaning) for name, (value, _, unit, meaning) in _TABLE.items()}
     m = dynamic_block(300, parameters={**parameters, **_FEEDS}, states=_STATES, inputs=_INPUTS)
     define(
@@ -79,6 +84,11 @@ def microalgae_experiment() -> oed.Experiment:
     """The thesis's batch: 300 hours, with samples and a free step of each input every 12 hours.
 
     The inputs start low and rise half way, since constant light cannot tell mu_m from K_I.
+
+    Returns
+    -------
+    Experiment
+        A typical run of `microalgae`.
     """
 
     def steps(upper: float, early: float, late: float, *, first_lower: float = 0) -> oed.Steps:

@@ -26,6 +26,10 @@ def one_step_nitrification() -> oed.Model:
 
     The biomass is constant. The oxygen uptake, and not the conversion, sets in with a lag from `t_pulse`. That
     is an input, which an experiment steps to the time of each later dose.
+
+    Returns
+    -------
+    Model
     """
     m = dynamic_block(120, parameters=_PARAMETERS, states=_STATES, inputs=_INPUTS)
     define(
@@ -42,6 +46,11 @@ def one_step_nitrification_experiment() -> oed.Experiment:
     """5 mg of ammonium N in two doses into 3.2 l, with the second's `dose` (mg) and time `t_dose` left free.
 
     The start is the design that the thesis prints. It gives no measurement error, so 0.01 mg/l/min is assumed.
+
+    Returns
+    -------
+    Experiment
+        A typical run of `one_step_nitrification`.
     """
     dose, time = oed.Free(0, 5, start=0.83, name="dose"), oed.Free(0, 110, start=48.32, name="t_dose")
     return oed.Experiment(

@@ -9,7 +9,12 @@ _GAS_CONSTANT = 8.314e-3  # kJ/(mol K)
 
 
 def reactor() -> oed.Model:
-    """Concentrations CA, CB and CC (mol/l) at the temperature T (K). Time is in hours."""
+    """Concentrations CA, CB and CC (mol/l) at the temperature T (K). Time is in hours.
+
+    Returns
+    -------
+    Model
+    """
     m, u = pyo.ConcreteModel(), pyo.units
     m.t = ContinuousSet(bounds=(0, 1))
     m.A1 = pyo.Param(initialize=84.79, mutable=True, units=1 / u.h, doc="frequency factor of A -> B")
@@ -34,7 +39,13 @@ def reactor() -> oed.Model:
 
 
 def reactor_experiment() -> oed.Experiment:
-    """One hour with nine samples of all species, with the charge of A and eight temperature steps left free."""
+    """One hour with nine samples of all species, with the charge of A and eight temperature steps left free.
+
+    Returns
+    -------
+    Experiment
+        A typical run of `reactor`.
+    """
     return oed.Experiment(
         duration=1,
         initial={"CA": oed.Free(1, 5, start=5)},

@@ -7,7 +7,12 @@ import pyomoed as oed
 
 
 def respirometer() -> oed.Model:
-    """The single Monod model: substrate S (mg/l) and oxygen uptake rate OUR (mg/l/min). Time is in minutes."""
+    """The single Monod model: substrate S (mg/l) and oxygen uptake rate OUR (mg/l/min). Time is in minutes.
+
+    Returns
+    -------
+    Model
+    """
     m, u = pyo.ConcreteModel(), pyo.units
     m.t = ContinuousSet(bounds=(0, 40))
     m.mu_max = pyo.Param(initialize=2.62e-4, mutable=True, units=1 / u.min, doc="maximum growth rate")
@@ -26,7 +31,13 @@ def respirometer() -> oed.Model:
 
 
 def respirometer_experiment() -> oed.Experiment:
-    """Forty minutes of OUR, read six times a minute, with the initial substrate left free."""
+    """Forty minutes of OUR, read six times a minute, with the initial substrate left free.
+
+    Returns
+    -------
+    Experiment
+        A typical run of `respirometer`.
+    """
     return oed.Experiment(
         duration=40,
         initial={"S": oed.Free(0.5, 80, start=23)},

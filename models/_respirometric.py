@@ -31,7 +31,12 @@ def _first_uptake(m: Any, t: Any) -> Any:
 
 
 def exponential() -> oed.Model:
-    """One substrate, degraded at first order. OUR (mg/l/min) identifies 2 combinations of 4 parameters."""
+    """One substrate, degraded at first order. OUR (mg/l/min) identifies 2 combinations of 4 parameters.
+
+    Returns
+    -------
+    Model
+    """
     m = _batch({"k1": (3e-5, "l/(mg*min)", "first-order growth constant")}, _S1)
     define(m, r1=lambda t: m.k1 * m.X / m.Y1 * m.S1[t], OUR=lambda t: (1 - m.Y1) * m.r1[t])
     balance(m, S1=lambda t: -m.r1[t])
@@ -39,7 +44,12 @@ def exponential() -> oed.Model:
 
 
 def single_monod() -> oed.Model:
-    """One substrate with Monod kinetics. OUR (mg/l/min) identifies 3 combinations of 5 parameters."""
+    """One substrate with Monod kinetics. OUR (mg/l/min) identifies 3 combinations of 5 parameters.
+
+    Returns
+    -------
+    Model
+    """
     m = _batch(_MONOD, _S1)
     define(m, r1=lambda t: _first_uptake(m, t), OUR=lambda t: (1 - m.Y1) * m.r1[t])
     balance(m, S1=lambda t: -m.r1[t])
@@ -47,7 +57,12 @@ def single_monod() -> oed.Model:
 
 
 def double_monod() -> oed.Model:
-    """Two substrates, degraded side by side. OUR (mg/l/min) identifies 6 combinations of 9 parameters."""
+    """Two substrates, degraded side by side. OUR (mg/l/min) identifies 6 combinations of 9 parameters.
+
+    Returns
+    -------
+    Model
+    """
     second = {
         "Y2": (0.55, "-", "yield on S2"),
         "mu2": (8e-5, "1/min", "maximum growth rate on S2"),
@@ -65,7 +80,12 @@ def double_monod() -> oed.Model:
 
 
 def modified_asm1() -> oed.Model:
-    """Two substrates that hydrolyse into a third. OUR (mg/l/min) identifies 7 combinations of 9 parameters."""
+    """Two substrates that hydrolyse into a third. OUR (mg/l/min) identifies 7 combinations of 9 parameters.
+
+    Returns
+    -------
+    Model
+    """
     hydrolysis = {"kr": (0.15, "1/min", "rapid hydrolysis"), "ks": (0.02, "1/min", "slow hydrolysis")}
     particles = {
         "Xr": (10, "mg/l", "rapidly hydrolysable substrate"),
@@ -91,20 +111,44 @@ def _respirogram(duration: float) -> oed.Experiment:
 
 
 def exponential_experiment() -> oed.Experiment:
-    """Forty minutes of OUR, read twice a minute, with a free second dose of S1 that starts at 0."""
+    """Forty minutes of OUR, read twice a minute, with a free second dose of S1 that starts at 0.
+
+    Returns
+    -------
+    Experiment
+        A typical run of `exponential`.
+    """
     return _respirogram(40)
 
 
 def single_monod_experiment() -> oed.Experiment:
-    """Forty minutes of OUR, read twice a minute, with a free second dose of S1 that starts at 0."""
+    """Forty minutes of OUR, read twice a minute, with a free second dose of S1 that starts at 0.
+
+    Returns
+    -------
+    Experiment
+        A typical run of `single_monod`.
+    """
     return _respirogram(40)
 
 
 def double_monod_experiment() -> oed.Experiment:
-    """An hour of OUR, read twice a minute, with a free second dose of S1 that starts at 0."""
+    """An hour of OUR, read twice a minute, with a free second dose of S1 that starts at 0.
+
+    Returns
+    -------
+    Experiment
+        A typical run of `double_monod`.
+    """
     return _respirogram(60)
 
 
 def modified_asm1_experiment() -> oed.Experiment:
-    """Two hours of OUR, read twice a minute, with a free second dose of S1 that starts at 0."""
+    """Two hours of OUR, read twice a minute, with a free second dose of S1 that starts at 0.
+
+    Returns
+    -------
+    Experiment
+        A typical run of `modified_asm1`.
+    """
     return _respirogram(120)

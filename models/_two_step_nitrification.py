@@ -46,7 +46,12 @@ _COMPOSITION: dict[str, dict[str, float]] = {
 
 
 def two_step_nitrification() -> oed.Model:
-    """S_NH, S_NO2, S_NO3, S_O and two nitrifier groups (mg/l), aerated at the input KLa. Time is in days."""
+    """S_NH, S_NO2, S_NO3, S_O and two nitrifier groups (mg/l), aerated at the input KLa. Time is in days.
+
+    Returns
+    -------
+    Model
+    """
     plant = Plant(
         Petersen(_COMPONENTS, _PROCESSES, _PARAMETERS, composition=_COMPOSITION),
         time_unit="d",
@@ -61,6 +66,11 @@ def two_step_nitrification_experiment() -> oed.Experiment:
     """Batch test 1: nitrite oxidation inhibited, and samples of unit weight every 5 minutes for 3 hours.
 
     The ammonium dose is left free.
+
+    Returns
+    -------
+    Experiment
+        A typical run of `two_step_nitrification`.
     """
     return oed.Experiment(
         duration=180 / 1440,

@@ -144,11 +144,18 @@ class Result:
         path : FilePath, optional
             A file to save the figure in.
         **options
-            Those of this kind of result, such as `kind` or `model`.
+            Those of this kind of result. A `Fit` takes `kind`, `datasets` and `exact`, and a `Design` takes `kind` and
+            `model`. The manual's page on plots lists all.
 
         Returns
         -------
         matplotlib.figure.Figure
+            The figure, which you can still change.
+
+        Raises
+        ------
+        ExperimentError
+            This kind of result has no plot, or an option does not suit it.
         """
         figure = draw(self, **options)
         if isinstance(path, str | os.PathLike) and (target := as_path(path, "The path")).suffix:

@@ -1,5 +1,6 @@
 """The public signatures tell a user what to pass, and each argument is explained."""
 
+import doctest
 import importlib
 import inspect
 import re
@@ -26,6 +27,7 @@ def public_callables():
 
 
 PUBLIC = public_callables()
+CHECK_NOTHING = (".level", ".Process", ".column_experiment")
 
 
 def arguments(item):
@@ -49,6 +51,24 @@ def test_each_argument_is_explained(name):
     item = PUBLIC[name]
     explained = re.findall(r"^(\w+) : .*\n {4}\S", inspect.getdoc(item) or "", re.M)
     assert hasattr(item, "sections") or [p.name for p in arguments(item) if p.name not in explained] == []
+
+
+@pytest.mark.parametrize("name", [name for name in PUBLIC if not name.endswith((".sections", ".evaluate"))])
+def test_what_is_returned_and_raised_is_explained(name):
+    item = PUBLIC[name]
+    headings = re.findall(r"^(\w+)\n-{3,}$", inspect.getdoc(item), re.M)
+    if inspect.isfunction(item) and inspect.signature(item).return_annotation != "None":
+        assert "Returns" in headings
+    is_result = inspect.isclass(item) and hasattr(item, "sections")
+    assert "Raises" in headings or is_result or not arguments(item) or name.endswith(CHECK_NOTHING)
+
+
+@pytest.mark.parametrize("name", [name for name, item in PUBLIC.items() if ">>>" in (item.__doc__ or "")])
+def test_the_example_gives_what_it_shows(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    example = doctest.DocTestParser().get_doctest(inspect.getdoc(PUBLIC[name]), {}, name, None, None)
+    failed, attempted = doctest.DocTestRunner(verbose=False).run(example)
+    assert attempted and not failed
 
 
 @pytest.mark.parametrize(

@@ -88,14 +88,25 @@ _COMPOSITION: Mapping[str, Mapping[str, str | float]] = {
 
 
 def asm1_matrix() -> Petersen:
-    """The 8 processes and 13 components of ASM1, for a `Plant` of your own. Nitrogen gas is untracked."""
+    """The 8 processes and 13 components of ASM1, for a `Plant` of your own. Nitrogen gas is untracked.
+
+    Returns
+    -------
+    Petersen
+        The matrix, with its parameters.
+    """
     return Petersen(
         _COMPONENTS, _PROCESSES, _PARAMETERS, terms=_TERMS, composition=_COMPOSITION, untracked=["S_N2"]
     )
 
 
 def asm1() -> oed.Model:
-    """ASM1 in a batch of sludge and wastewater (g/m3), aerated at the input KLa, with OUR. Time is in days."""
+    """ASM1 in a batch of sludge and wastewater (g/m3), aerated at the input KLa, with OUR. Time is in days.
+
+    Returns
+    -------
+    Model
+    """
     plant = Plant(asm1_matrix(), time_unit="d", volume_unit="m**3")
     sludge = {"X_I": 1150, "X_BH": 2550, "X_BA": 150, "X_P": 450, "S_O": 2, "S_NO": 5}
     wastewater = {"S_I": 30, "S_S": 35, "X_S": 125, "S_NH": 16, "S_ND": 4, "X_ND": 7, "S_ALK": 6}
@@ -106,7 +117,13 @@ def asm1() -> oed.Model:
 
 
 def asm1_experiment() -> oed.Experiment:
-    """Six hours, with the doses of substrate and ammonium and the aeration of each hour left free."""
+    """Six hours, with the doses of substrate and ammonium and the aeration of each hour left free.
+
+    Returns
+    -------
+    Experiment
+        A typical run of `asm1`.
+    """
     return oed.Experiment(
         duration=0.25,
         initial={"S_S": oed.Free(0, 200, start=35), "S_NH": oed.Free(10, 40, start=16)},

@@ -230,7 +230,13 @@ _SOLIDS = "0.75 * (X_I + X_S) + 0.9 * (X_H + X_PAO + X_AUT) + 3.23 * X_PP + 0.6 
 
 
 def asm2d_matrix() -> Petersen:
-    """The 21 processes and 18 components of ASM2d, for a `Plant` of your own. TSS is a term."""
+    """The 21 processes and 18 components of ASM2d, for a `Plant` of your own. TSS is a term.
+
+    Returns
+    -------
+    Petersen
+        The matrix, with its parameters.
+    """
     return Petersen(
         COMPONENTS,
         COMMON_PROCESSES + _OTHER_PROCESSES,
@@ -241,7 +247,12 @@ def asm2d_matrix() -> Petersen:
 
 
 def asm2d() -> oed.Model:
-    """ASM2d in a batch of sludge dosed with acetate (g/m3), aerated at the input KLa, with OUR. Time is in days."""
+    """ASM2d in a batch of sludge dosed with acetate (g/m3), aerated at the input KLa, with OUR. Time is in days.
+
+    Returns
+    -------
+    Model
+    """
     plant = Plant(asm2d_matrix(), time_unit="d", volume_unit="m**3")
     sludge = {"X_I": 1700, "X_S": 60, "X_H": 1500, "X_PAO": 200, "X_PP": 55, "X_PHA": 2, "X_AUT": 100}
     liquor = {"S_F": 5, "S_A": 40, "S_I": 30, "S_NH4": 20, "S_NO3": 1, "S_PO4": 5, "S_ALK": 7}
@@ -252,7 +263,13 @@ def asm2d() -> oed.Model:
 
 
 def asm2d_experiment() -> oed.Experiment:
-    """Phosphate release and uptake over six hours, with the acetate dose and the start of aeration left free."""
+    """Phosphate release and uptake over six hours, with the acetate dose and the start of aeration left free.
+
+    Returns
+    -------
+    Experiment
+        A typical run of `asm2d`.
+    """
     errors = {"S_PO4": 0.5, "S_NH4": 0.4, "S_NO3": 0.1}
     return oed.Experiment(
         duration=0.25,

@@ -51,6 +51,11 @@ def bsm1(influent: Influent | None = None, *, smoothing: float = 0.0) -> oed.Mod
     -------
     Model
         The five tanks and the settler.
+
+    Raises
+    ------
+    DataError
+        The influent lacks a column, or holds something other than numbers.
     """
     feed: dict[str, Any] = dict(CONSTANT) if influent is None else profiles(influent)[0]
     plant = Plant(asm1_matrix(), time_unit="d", volume_unit="m**3")
@@ -92,6 +97,11 @@ def bsm1_experiment(influent: Influent | None = None, *, duration: float | None 
     -------
     Experiment
         An experiment without blanks.
+
+    Raises
+    ------
+    DataError
+        The influent lacks a column, or holds something other than numbers.
     """
     inputs, end = {}, 0.0
     if influent is not None:

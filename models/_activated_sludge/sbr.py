@@ -70,6 +70,10 @@ def sbr() -> oed.Model:
 
     Time is in minutes, while the kinetic constants and `rate[...]` are per day. The oxygen set-point S_O_set
     and the anoxic feed volume V_anox are conditions.
+
+    Returns
+    -------
+    Model
     """
     plant = Plant(sbr_matrix(), rate_scale=1 / 1440, time_unit="min", volume_unit="l")
     m = plant.add_tank(volume=47, initial=_START)
@@ -83,6 +87,11 @@ def sbr_experiment() -> oed.Experiment:
     """One cycle with the free manipulations of table 5.8, and the errors and costs (EUR) of table 6.1.
 
     Each output is sampled every 30 minutes, from 30 to 300.
+
+    Returns
+    -------
+    Experiment
+        A typical run of `sbr`.
     """
     assays = {"S_NH4": (0.4, 3), "S_NO3": (0.1, 3), "S_NO2": (0.1, 2), "S_PO4": (0.5, 3)}
     return oed.Experiment(

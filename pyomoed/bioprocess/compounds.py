@@ -75,6 +75,11 @@ def degree_of_reduction(formula: str, *, per_carbon: bool = True) -> float:
     -------
     float
         The moles of electrons. One mole of electrons is 8 g of COD.
+
+    Raises
+    ------
+    ModelError
+        The formula cannot be read.
     """
     held = contents(formula)
     return held["redox"] / (held.get("C") or 1.0) if per_carbon else held["redox"]

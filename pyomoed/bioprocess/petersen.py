@@ -130,6 +130,11 @@ class Petersen(Result):
         -------
         pandas.Series
             The rates, by the names of the processes.
+
+        Raises
+        ------
+        ModelError
+            A component is missing, or a rate has no finite value.
         """
         values = self._constants(self.parameters) | self._concentrations(concentrations, "concentrations")
         if missing := [name for name in self._states if name not in values]:

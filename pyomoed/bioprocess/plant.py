@@ -44,6 +44,11 @@ class Plant:
         The unit of the plant's time, such as "d". It also gives the KLa and the conversion rates their units.
     volume_unit : str, optional
         The unit of its volumes, such as "m**3". With `time_unit`, it also gives the flows theirs.
+
+    Raises
+    ------
+    ModelError
+        `matrix` is no `Petersen`, or a unit cannot be read.
     """
 
     def __init__(
@@ -88,6 +93,11 @@ class Plant:
         -------
         Pyomo block
             It holds a variable for each component, the matrix's terms, `rate[process]` and `conversion[component]`.
+
+        Raises
+        ------
+        ModelError
+            The name is taken, or a component is unknown.
         """
         size, start = positive(volume, "A tank's volume"), self.matrix._concentrations(initial, "initial")
         self._check_tracked(start, "initial")
@@ -113,6 +123,11 @@ class Plant:
             The transfer coefficient `KLa`: the default of an input, or a function that returns a Pyomo expression.
         saturation : float
             The concentration at saturation, which becomes the tank's parameter `saturation`.
+
+        Raises
+        ------
+        ModelError
+            It is no tank, or is aerated already.
         """
         vessel = self._vessel(tank)
         if not isinstance(vessel, Tank) or vessel.transfer:
@@ -164,6 +179,11 @@ class Plant:
         -------
         Pyomo block
             It holds `TSS` and each soluble component by layer, and the settling parameters.
+
+        Raises
+        ------
+        ModelError
+            The name is taken, a component is unknown, or a number is outside its range.
         """
         shares = self.matrix._concentrations(solids, "solids")
         self._check_tracked(shares, "solids")
@@ -201,6 +221,11 @@ class Plant:
             The default of the input `Q_name`, or a function that returns a Pyomo expression for it.
         concentrations : dict
             For each component, the default of its input: a number, `Steps` or `Ramps`. It is 0 unless given.
+
+        Raises
+        ------
+        ModelError
+            The name is taken, or the target or a component is unknown.
         """
         vessel, given = self._vessel(target), as_dict(concentrations, "concentrations")
         check_name(name, "A feed")
@@ -231,6 +256,11 @@ class Plant:
             The flow that is pumped, as in `add_feed`. Without one, the stream is the overflow of `source`.
         name : str, optional
             The flow is called `Q_name`, by default `Q_source_target`.
+
+        Raises
+        ------
+        ModelError
+            An end is unknown, or the one cannot feed the other directly.
         """
         start, end = self._vessel(source), self._vessel(target)
         if start is end or (isinstance(start, Settler) and isinstance(end, Settler)):
@@ -249,6 +279,11 @@ class Plant:
             The tank or settler that the stream leaves.
         flow : float, Steps, Ramps or function of time, optional
             The flow that is pumped, as in `add_feed`. Without one, the stream is the overflow of `source`.
+
+        Raises
+        ------
+        ModelError
+            The name is taken, or the source is unknown.
         """
         self._outlets.append(self._add_outflow(self._vessel(source), name, flow))
 
@@ -259,6 +294,11 @@ class Plant:
         -------
         Model
             The model of the whole plant, with its inputs and their defaults.
+
+        Raises
+        ------
+        ModelError
+            There is no tank, or the streams do not determine all flows.
         """
         if not self._finished:
             self._check_overflows()

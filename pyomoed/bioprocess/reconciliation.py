@@ -61,6 +61,13 @@ class Reconciliation(Result):
         -------
         pandas.Series
             The yields by compound. What is consumed is negative.
+
+        Raises
+        ------
+        ModelError
+            There is no such compound.
+        DataError
+            Its rate is 0.
         """
         if reference not in self.rates:
             advice = suggestion(str(reference), self.rates.index)
@@ -129,6 +136,13 @@ def reconcile(
     -------
     Reconciliation
         The rates of all compounds, their standard errors, and the outcome of the test.
+
+    Raises
+    ------
+    ModelError
+        A formula cannot be read.
+    DataError
+        The measured rates and the balances do not determine the others.
     """
     table = _elemental_matrix(as_dict(compounds, "compounds"), balances)
     measured = _by_compound(rates, "rates", list(table.columns), -math.inf)

@@ -72,6 +72,27 @@ class Campaign:
         Further keywords of `estimate`, such as `bounds`, `log` and `prior`.
     seed : int or None
         The seed of the searches and fits. None draws one, which the result names.
+
+    Raises
+    ------
+    ModelError
+        A name is not in the model.
+    ExperimentError
+        A measurement states no noise, or the strategy does not suit the blanks.
+
+    Examples
+    --------
+    >>> import pyomoed as oed
+    >>> from pyomoed import models
+    >>> model, blanks = models.respirometer(), oed.Experiment(
+    ...     duration=40,
+    ...     initial={"S": oed.Free(5, 50)},
+    ...     measurements=oed.Measurement("OUR", times=oed.Every(1), noise=oed.Noise(absolute=0.01)),
+    ... )
+    >>> strategy, stop = oed.Sequential(options={"starts": 1}), oed.Stop(interval=0.2)
+    >>> campaign = oed.Campaign(model, blanks, ["mu_max", "K_S"], folder="journal", strategy=strategy, stop=stop)
+    >>> campaign.run(oed.SimulatedLaboratory(model)).reason
+    'interval'
     """
 
     def __init__(
@@ -134,6 +155,15 @@ class Campaign:
         -------
         CampaignResult
             All rounds, and the reason for stopping.
+
+        Raises
+        ------
+        CampaignError
+            Another process drives the campaign, or the journal belongs to another model.
+        DataError
+            A file of the journal is damaged or was edited.
+        LaboratoryError
+            The laboratory gave no result.
         """
         if not callable(getattr(laboratory, "run", None)):
             raise ExperimentError(f"A laboratory has a method run(request), and {laboratory!r} has none.")
@@ -151,6 +181,13 @@ class Campaign:
         -------
         Request or None
             The same request until its data are handed in, and None once the campaign has stopped.
+
+        Raises
+        ------
+        CampaignError
+            Another process drives the campaign, or the journal belongs to another model.
+        DataError
+            A file of the journal is damaged or was edited.
         """
         with self._locked():
             current = self._advance()
@@ -170,6 +207,13 @@ class Campaign:
         -------
         CampaignResult
             The rounds that are finished.
+
+        Raises
+        ------
+        CampaignError
+            The campaign is not waiting for this id.
+        DataError
+            The data do not suit the request.
         """
         with self._locked():
             current = self._waiting()
@@ -190,6 +234,13 @@ class Campaign:
         -------
         CampaignResult
             The rounds that are finished, this one included.
+
+        Raises
+        ------
+        CampaignError
+            No request is out, or another process drives the campaign.
+        DataError
+            A file of the journal is damaged or was edited.
         """
         with self._locked():
             current = self._waiting()
@@ -207,6 +258,13 @@ class Campaign:
         -------
         CampaignResult
             The rounds that are finished.
+
+        Raises
+        ------
+        CampaignError
+            Another process drives the campaign, or the journal belongs to another model.
+        DataError
+            An edited file cannot serve as data.
         """
         with self._locked(check=False):
             found = self._edits()
@@ -228,6 +286,13 @@ class Campaign:
         -------
         list of Path
             The files that were restored.
+
+        Raises
+        ------
+        CampaignError
+            Another process drives the campaign, or the journal belongs to another model.
+        DataError
+            A file cannot be replaced, or its recorded values are damaged.
         """
         with self._locked(check=False):
             restored = []
@@ -243,6 +308,13 @@ class Campaign:
         -------
         CampaignResult
             The rounds that are finished.
+
+        Raises
+        ------
+        CampaignError
+            The journal belongs to another model.
+        DataError
+            A file of the journal is damaged.
         """
         self._read_journal(afresh=True)
         for edit in self._edits():

@@ -79,6 +79,11 @@ class Sequential(_Offline):
         latest `Fit`, and is used once every parameter has an error bar.
     options : dict
         Further keywords of `design_experiment`, such as `starts`.
+
+    Raises
+    ------
+    ExperimentError
+        `robust` or one of the `options` is not what a design takes.
     """
 
     criterion: DesignCriterion = "D"
@@ -109,6 +114,11 @@ class AntiCorrelation(_Offline):
         The target variance: one number, or a dict by parameter.
     gamma : float
         The weight of the correlations against the variances.
+
+    Raises
+    ------
+    ExperimentError
+        A number is outside its range.
     """
 
     correlation: float = 0.5
@@ -137,6 +147,11 @@ class PAC(_Offline):
     ----------
     correlation : float
         The ceiling for the other correlations, without their sign.
+
+    Raises
+    ------
+    ExperimentError
+        A number is outside its range.
     """
 
     correlation: float = 0.9
@@ -165,6 +180,11 @@ class Online:
         The name of the criterion: "D", "A", "modA", "E" or "modE".
     time_limit : float, optional
         A step that takes longer than this many seconds keeps the last inputs.
+
+    Raises
+    ------
+    ExperimentError
+        The criterion is not given by name, or a number is outside its range.
     """
 
     subset: int | None = None
@@ -198,6 +218,11 @@ class Combined:
         The strategy that takes over, and stays.
     share : float
         It takes over once this share of the variances meet its targets.
+
+    Raises
+    ------
+    ExperimentError
+        The two strategies are of the wrong kinds, or `share` is outside its range.
     """
 
     online: Online = field(default_factory=Online)

@@ -102,6 +102,14 @@ def read_table(
     ------
     DataError
         The file cannot be read without guessing, or an option does not fit it.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> import pyomoed as oed
+    >>> _ = Path("assays.csv").write_text("time (h);X (g/L)\\n1;0,71\\n2;1,02\\n")
+    >>> oed.read_table("assays.csv").to_dict("list")
+    {'time': [1.0, 2.0], 'X': [0.71, 1.02]}
     """
     if not isinstance(path, str | os.PathLike):
         raise DataError(f"read_table takes the path of a file, not a {type(path).__name__}.")

@@ -35,8 +35,11 @@ from pyomoed.typing import DesignStart, Executor, Experiments, Names, Prior, Val
 @storable()
 @dataclass(frozen=True, eq=False, repr=False)
 class MethodComparison(Result):
-    """`table` has a row for each method and seed, with `efficiency` against the best of all. `history` is the best
-    efficiency against time, by the optimiser's own values until the last, verified one."""
+    """The result of `compare_methods`.
+
+    `table` has a row for each method and seed, with `efficiency` against the best of all. `history` is the best
+    efficiency against time, by the optimiser's own values until the last, verified one.
+    """
 
     table: pd.DataFrame
     history: pd.DataFrame
@@ -44,6 +47,7 @@ class MethodComparison(Result):
 
     @property
     def summary(self) -> pd.DataFrame:
+        """For each method, the medians over its seeds."""
         runs = self.table.groupby("method", sort=False)
         medians = runs[["value", "efficiency", "evaluations", "seconds"]].median()
         return medians.assign(**{"worst efficiency": runs["efficiency"].min()})
@@ -87,6 +91,15 @@ def compare_methods(
     -------
     MethodComparison
         The value, efficiency, effort and status of each run.
+
+    Raises
+    ------
+    ModelError
+        A name is not in the model.
+    ExperimentError
+        A method does not suit the problem, or the criterion is a function of your own.
+    SolverError
+        Every method has failed.
     """
     built = DesignProblem(model, experiments, parameters, **arguments)
     problem = built._problem
@@ -183,6 +196,13 @@ def criterion_surface(
     -------
     Surface
         The criterion and the feasibility of each design on the grid.
+
+    Raises
+    ------
+    ModelError
+        A name is not in the model.
+    ExperimentError
+        `over` does not name one or two of the design variables.
     """
     built = DesignProblem(model, experiments, parameters, **arguments)
     problem, space = built._problem, built._problem.space
@@ -252,6 +272,15 @@ def compare_experiments(
     DataFrame
         A column for each name: the expected standard errors in per cent, the criteria, the D-efficiency against
         the best of them, and the cost. A parameter of value 0 has its absolute error.
+
+    Raises
+    ------
+    ModelError
+        A name is not in the model.
+    ExperimentError
+        An experiment or an option is incomplete or contradicts itself.
+    SimulationError
+        The model cannot be simulated at these values.
     """
     columns = {}
     for name, runs in named_experiments(experiments).items():

@@ -66,10 +66,21 @@ _REFERENCE = 1.1  # of the hypervolume: just beyond the worst, so that the ends 
 @storable()
 @dataclass(frozen=True, eq=False, repr=False)
 class ParetoFront(Result):
-    """Row i of `table` holds the objectives and variables of `designs[i]`. All values are verified.
+    """The result of `pareto_front`: designs of which none is beaten in every objective. All values are verified.
 
-    `hypervolume` and the knee are taken with each objective scaled from 0 at its best to 1 at its worst on the
-    front, criteria on a logarithmic scale. The reference point is 1.1, and the knee has the smallest sum.
+    Attributes
+    ----------
+    table : DataFrame
+        Row i has the objectives and the variables of `designs[i]`.
+    designs : tuple of Design
+        The members of the front.
+    hypervolume : float
+        The volume that the front dominates, up to the point 1.1. Each objective is scaled from 0 at its best to 1 at its
+        worst on the front, and criteria are taken on a logarithmic scale.
+    knee_index : int
+        The position of the design with the smallest sum of those scaled objectives.
+    objectives, method, seed, status
+        What was searched for, how, and how that ended.
     """
 
     table: pd.DataFrame
@@ -287,6 +298,26 @@ def pareto_front(
     -------
     ParetoFront
         The designs, with a table of their verified objectives.
+
+    Raises
+    ------
+    ModelError
+        A name is not in the model.
+    ExperimentError
+        There are fewer than two objectives, or the method does not suit them.
+    SolverError
+        No design was found that keeps the limits.
+
+    Examples
+    --------
+    >>> import pyomoed as oed
+    >>> from pyomoed import models
+    >>> times = oed.Samples(oed.Free(2, 6), among=range(1, 11))
+    >>> blanks = oed.Experiment(measurements=oed.Measurement("X", times=times, noise=oed.Noise(absolute=0.05), cost=1))
+    >>> small = oed.Genetic(population=20, generations=10)
+    >>> front = oed.pareto_front(models.fed_batch(), blanks, ["mu_max", "Y"], objectives=["D", "cost"], genetic=small)
+    >>> sorted(front.table["cost"])
+    [2.0, 3.0, 4.0, 5.0, 6.0]
     """
     if method not in ("nsga2", "epsilon"):
         raise ExperimentError(f"method must be 'nsga2' or 'epsilon', not {method!r}.")

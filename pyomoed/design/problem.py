@@ -136,6 +136,29 @@ def design_experiment(
     -------
     Design
         The filled experiments, with their verified value, their information and their run sheet.
+
+    Raises
+    ------
+    ModelError
+        A name is not in the model.
+    ExperimentError
+        An experiment or an option is incomplete or contradicts itself.
+    SingularInformationError
+        Even the best design cannot determine what is wanted.
+    SolverError
+        No design was found that keeps the limits.
+    SimulationError
+        None of the designs that were tried can be simulated.
+
+    Examples
+    --------
+    >>> import pyomoed as oed
+    >>> from pyomoed import models
+    >>> assay = oed.Measurement("OUR", times=oed.Every(0.5), noise=oed.Noise(absolute=0.02))
+    >>> blanks = oed.Experiment(duration=40, initial={"S": oed.Free(1, 80, name="dose")}, measurements=assay)
+    >>> design = oed.design_experiment(models.respirometer(), blanks, ["mu_max", "K_S"], starts=4)
+    >>> design.status, round(design.variables["dose"])
+    ('optimal', 58)
     """
     problem = DesignProblem(
         model,
@@ -168,7 +191,15 @@ def design_experiment(
 
 @explained_as_in(design_experiment)
 class DesignProblem:
-    """What may be varied and what is to be learnt: a problem to solve, to export to Pyomo, or to assess designs on."""
+    """What may be varied and what is to be learnt: a problem to solve, to export to Pyomo, or to assess designs on.
+
+    Raises
+    ------
+    ModelError
+        A name is not in the model.
+    ExperimentError
+        An experiment or an option is incomplete or contradicts itself.
+    """
 
     def __init__(
         self,
@@ -287,6 +318,17 @@ class DesignProblem:
         -------
         Design
             The best design that was found, verified.
+
+        Raises
+        ------
+        ExperimentError
+            The method does not suit the problem.
+        SingularInformationError
+            Even the best design cannot determine what is wanted.
+        SolverError
+            No design was found that keeps the limits.
+        SimulationError
+            None of the designs that were tried can be simulated.
         """
         options = checked_options(
             starts=starts,
@@ -349,6 +391,13 @@ class DesignProblem:
         -------
         ConcreteModel
             The NLP. After solving it, pass it to `from_pyomo`.
+
+        Raises
+        ------
+        ExperimentError
+            The problem has no algebraic form, as with discrete choices, drift or variation.
+        SolverError
+            There is no design to start from.
         """
         problem, robust = self._problem, self._robust
         chosen_method(problem, "simultaneous")
@@ -378,6 +427,13 @@ class DesignProblem:
         -------
         Design
             Its notes name any doubt, such as a broken limit or a mesh that was too coarse.
+
+        Raises
+        ------
+        ExperimentError
+            `nlp` is not the model that this problem's `to_pyomo` returned.
+        SingularInformationError
+            Its design cannot determine what is wanted.
         """
         if id(nlp) not in self._exported:
             raise ExperimentError("from_pyomo takes the very model that this problem's to_pyomo() returned.")
@@ -416,6 +472,13 @@ class DesignProblem:
         -------
         DesignSensitivity
             The derivatives of the design variables and of the value by each parameter.
+
+        Raises
+        ------
+        ExperimentError
+            The design does not belong to this problem, or the problem has discrete choices.
+        SolverError
+            The optimum cannot be confirmed with second derivatives.
         """
         chosen_method(self._problem, "simultaneous")
         if not isinstance(design, Design) or self._robust is not None:
@@ -454,6 +517,13 @@ class DesignProblem:
         -------
         Assessment
             Each design's value and efficiency in each draw, with a summary.
+
+        Raises
+        ------
+        ModelError
+            A name is not in the model.
+        ExperimentError
+            The designs do not belong to this problem, or the uncertainty is invalid.
         """
         options = checked_options(seed=seed, executor=executor, progress=progress)
         stream = [options.seed, 2]  # another than the one that robust designs are made from

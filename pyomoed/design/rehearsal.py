@@ -229,6 +229,15 @@ def rehearse(
     -------
     Rehearsal
         All estimates, with a table, a verdict and a plot.
+
+    Raises
+    ------
+    ModelError
+        A name is not in the model.
+    ExperimentError
+        The parameters are missing, or an option does not suit a rehearsal.
+    PyomoedError
+        None of the simulated data can be fitted.
     """
     count, seed = whole(samples, "samples", at_least=10), seed_or_fresh(seed)
     if wrong := sorted(_NOT_FOR_FITS & set(options)):

@@ -38,21 +38,49 @@ _STATUS = {
 @storable()
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Design(Result):
-    """Experiments with their blanks filled. `value` and `information` come from an adaptive integrator.
+    """The result of `design_experiment`: experiments with their blanks filled.
 
-    `status` is "optimal" (a converged local optimum, the best of `starts`), "best found" (a discrete search),
-    "time limit", "interrupted", "not converged", or "not confirmed" (read from a user's Pyomo model).
-    `verification_error` is the relative difference between the optimiser's own value and the verified one.
-    `baseline` is the information of the starting design, if there is one and it fits the budget.
-    `starts_at_best` says how many of the `starts` reached the best value, for the methods that count them.
-
-    `experiments`, `value` and `information` are those of the optimum. `rounded` has the same for the numbers on the run
-    sheet, and the printed errors are its. `fragility` says what is left if a parameter is off. `constants` has the values
-    of the parameters that are not to be estimated. The errors rest on the `variation` between batches, on the
-    information matrix of the `prior`, and on the noise that the fit with this `origin` estimated.
-
-    A design for an output of the process has a `target`. Its `information` is empty if no parameters were named or
-    nothing is measured.
+    Attributes
+    ----------
+    experiments : tuple of Experiment
+        The exact optimum.
+    variables : Series
+        The value of each blank.
+    value : float
+        The criterion's value, by the adaptive integrator. `meaning` says what it is.
+    information : Information
+        The information matrix of the optimum. For an output of the process, it is empty unless parameters are named and
+        something is measured.
+    rounded : RoundedDesign
+        The same for the numbers on the run sheet. The printed errors are those of this design.
+    fragility : Fragility
+        What is left of the design's worth if a parameter is off.
+    baseline : Information or None
+        The information of the starting design, if there is one and it fits the budget.
+    cost : float
+        That of all samples, sensors and batches.
+    status : str
+        "optimal" for a converged local optimum, "best found" after a discrete search, "time limit", "interrupted",
+        "not converged", or "not confirmed" for one that was read from your own Pyomo model.
+    verification_error : float
+        The relative difference between the optimiser's own value and the verified one.
+    efficiency_bound : float or None
+        For a sampling plan, a proven lower bound on its efficiency. `relaxation` has the weights behind it.
+    starts, starts_at_best : int
+        The number of starts, and how many of them reached the best value, for the methods that count those.
+    history : DataFrame
+        The best efficiency against the time of the search.
+    values, constants : dict
+        The parameter values that were given, and those of all parameters that are not to be estimated.
+    variation, prior, origin
+        What else the errors rest on: the variation between batches, the information matrix of the prior, and the record
+        of the fit whose estimated noise was taken.
+    target : ProcessTarget or None
+        The output that was to be made large or small, if that was the aim.
+    notes : tuple of str
+        What deserves a look.
+    method, solver, seed, evaluations, elements, refinements, seconds
+        How the design was found, and what it took.
     """
 
     experiments: tuple[Any, ...]
@@ -111,6 +139,11 @@ class Design(Result):
         -------
         DataFrame
             A row for each thing to do. Its numbers are those of `rounded`.
+
+        Raises
+        ------
+        ExperimentError
+            The experiment is not one of the design's, or `start` is given for a model without a unit of time.
         """
         return for_the_bench(self.sheet, self.units, experiment, start)
 
@@ -124,6 +157,13 @@ class Design(Result):
         ----------
         path : str or Path
             A CSV file, or a workbook if the name ends in .xlsx. A workbook has a tab for each experiment.
+
+        Raises
+        ------
+        ExperimentError
+            The experiment is not one of the design's, or `start` is given for a model without a unit of time.
+        DataError
+            The file cannot be written.
         """
         write_sheet(self.sheet, self.units, path, experiment, start)
 
@@ -143,6 +183,11 @@ class Design(Result):
         -------
         list of Dataset
             One for each batch that has results, with the noise that the design assumed.
+
+        Raises
+        ------
+        DataError
+            The file is no run sheet of this design, or cannot be read without guessing.
         """
         return datasets_on(
             path, options, self.sheet, self.units, each_batch((self.rounded or self).experiments)

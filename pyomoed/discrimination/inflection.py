@@ -39,6 +39,11 @@ class InflectionReliability(Maximise):
         How many inflection points count. A curve with fewer scores 0. A double Monod respirogram has three.
     window : int
         The number of samples through which a parabola is fitted to find the curvature.
+
+    Raises
+    ------
+    ExperimentError
+        A number is outside its range.
     """
 
     simulations = 1

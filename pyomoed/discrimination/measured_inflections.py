@@ -268,6 +268,13 @@ def inflection_points(
     -------
     InflectionPoints
         The time and the reliability of each point, and the curvature that they rest on.
+
+    Raises
+    ------
+    DataError
+        The column is missing or not clear, or has fewer than 12 values.
+    ExperimentError
+        The window is too long for the record.
     """
     level, noise = check_level(level), None if noise is None else check_noise(noise)
     if quantities_in(noise):

@@ -107,6 +107,17 @@ def design_discrimination(
     -------
     Design
         The best design found. Its information is that of the leading rival.
+
+    Raises
+    ------
+    ModelError
+        A name is not in the model.
+    ExperimentError
+        There are fewer than two rivals, or the criterion is unknown.
+    SolverError
+        No design was found that keeps the limits.
+    SimulationError
+        None of the designs that were tried can be simulated.
     """
     if criterion not in _CRITERIA:
         raise ExperimentError(

@@ -50,6 +50,13 @@ class Rival:
     translate : function, optional
         A rival ignores the parts of an experiment that only other rivals have. Where that is not enough,
         `translate(experiment)` gives the experiment in this rival's terms, blanks and all.
+
+    Raises
+    ------
+    ModelError
+        A name is not in the model.
+    ExperimentError
+        A number is outside its range.
     """
 
     model: Model
@@ -140,10 +147,12 @@ class Ranking(Result):
 
     @property
     def rivals(self) -> tuple[Rival, ...]:
+        """The rivals with their fitted values, information and probabilities."""
         return self._rivals
 
     @property
     def probabilities(self) -> pd.Series:
+        """The probability of each rival."""
         return self.table["probability"]
 
     def sections(self) -> list[Section]:
@@ -175,6 +184,19 @@ def fit_rivals(rivals: Iterable[Rival] | Ranking, datasets: Datasets, **options:
     -------
     Ranking
         The fits and the probabilities. It can be passed on to `design_discrimination`.
+
+    Raises
+    ------
+    ModelError
+        A name is not in the model.
+    DataError
+        A table does not suit the model.
+    ExperimentError
+        An option belongs to each `Rival`, or the options contradict each other.
+    SimulationError
+        The model cannot be simulated from any start.
+    SolverError
+        No start has converged to a result that could be verified.
     """
     if taken := sorted({"parameters", "values", "bounds"} & set(options)):
         raise ExperimentError(f"Each Rival has its own {listing(taken)}, so fit_rivals takes none.")

@@ -62,22 +62,53 @@ def unit_ellipse(angles: np.ndarray, correlation: float) -> np.ndarray:
 @storable()
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Fit(Result):
-    """Estimates with their uncertainty. Predictions and sensitivities come from an adaptive integrator.
+    """The result of `estimate`: estimates with their uncertainty. Its predictions come from an adaptive integrator.
 
-    `objective` is the weighted sum of squares, with the noise as given (or weights of 1). `variances` are the
-    estimated factors on that noise. A parameter in `diagnoses` has no error bar, for the reason given there, and
-    an infinite standard error. `residuals` has a row for each value; `weighted` there is in standard deviations,
-    and `studentised` allows for the `leverage` too. It is NaN for a value that is censored, or is fitted whatever it is.
-    `outlier` marks the suspected outliers, which the fit includes like all other values.
-
-    `searches` has a row for each start, with its deviance, its end and its estimates. `chi_square` holds the statistic
-    and the degrees of freedom of `chi_square_test`, and `prior_term` the prior's part of the objective and its rank.
-    `constants` has the values of all parameters that were not estimated, and `files` those that each dataset came from.
-    `replicates` has the sums of squares of `lack_of_fit_test`, and `twins` the other sets with the same predictions at
-    which some starts ended.
-
-    A fit with `variation` or an estimated correlation time has `components`. Its `values` are the typical ones, and
-    its `objective` has the estimated noise. The predictions among its `residuals` are each dataset's own.
+    Attributes
+    ----------
+    values : Series
+        The estimates. With `variation`, these are the typical values.
+    covariance, correlation : DataFrame
+        Those of the estimates, by the linear approximation.
+    information : Information
+        The information matrix at the estimates.
+    objective : float
+        The weighted sum of squares, with the noise as given or with weights of 1. A fit that has `components` weights
+        it by the estimated noise.
+    degrees_of_freedom : int
+        What the estimates leave of the number of values.
+    variances : Series
+        The estimated factors on the given noise, as squares.
+    log_likelihood : float or None
+        That of the data, for a least-squares fit.
+    diagnoses : dict
+        For each parameter that has no error bar, the reason. Its standard error is infinite.
+    residuals : DataFrame
+        A row for each value. `weighted` is its residual in standard deviations. `studentised` allows for the `leverage`
+        too, and is NaN for a value that is censored or is fitted whatever it is. `outlier` marks the suspected outliers,
+        which count like all other values. With `variation`, the predictions are each dataset's own.
+    status : str
+        "converged", or why the search was cut short.
+    verification_error : float
+        How far the optimiser's own predictions were from the integrator's.
+    searches : DataFrame
+        A row for each start, with its deviance, how it ended, and its estimates.
+    twins : DataFrame or None
+        Other sets with the same predictions, at which some starts ended.
+    replicates : DataFrame or None
+        The sums of squares of `lack_of_fit_test`.
+    chi_square, prior_term : tuple
+        The statistic and the degrees of freedom of `chi_square_test`, and the prior's part of the objective with its rank.
+    components : VarianceComponents or None
+        The estimated variation between batches, and an estimated drift.
+    constants : dict
+        The values of all parameters that were not estimated.
+    files : dict
+        The files that each dataset came from.
+    notes : tuple of str
+        What deserves a look.
+    method, loss, solver, seed, starts, evaluations, seconds
+        How the fit was made, and what it took.
     """
 
     values: pd.Series
@@ -177,6 +208,7 @@ class Fit(Result):
 
     @property
     def standard_errors(self) -> pd.Series:
+        """The roots of the covariance's diagonal."""
         return pd.Series(np.sqrt(np.diag(self.covariance)), self.values.index)
 
     @property
@@ -198,6 +230,11 @@ class Fit(Result):
         -------
         float
             The radius, in standard errors.
+
+        Raises
+        ------
+        ExperimentError
+            `level` is not between 0 and 1.
         """
         level = check_level(level)
         if self._has_estimated_noise and self.degrees_of_freedom > 0:
@@ -220,6 +257,11 @@ class Fit(Result):
         -------
         DataFrame
             `lower` and `upper` for each parameter.
+
+        Raises
+        ------
+        ExperimentError
+            `level` is not between 0 and 1.
         """
         reach = spread_of_estimates(self).reach(check_level(level))
         return pd.DataFrame({"lower": self.values - reach, "upper": self.values + reach})
@@ -236,6 +278,11 @@ class Fit(Result):
         -------
         DataFrame
             `t` and the two-sided `p_value` for each parameter.
+
+        Raises
+        ------
+        ExperimentError
+            A name in `reference` was not estimated.
         """
         against = pd.Series(reference, self.values.index).fillna(0.0)
         for name in reference.keys() if hasattr(reference, "keys") else ():
@@ -252,6 +299,11 @@ class Fit(Result):
         Test
             The statistic, the chance of a larger one, and a verdict. The statistic is the objective, with the terms
             of a prior and of censored values if there are any.
+
+        Raises
+        ------
+        ExperimentError
+            The noise was estimated, or no degree of freedom is left.
         """
         if not is_testable(self):
             raise ExperimentError("The chi-square test needs known noise, and more values than parameters.")
@@ -282,6 +334,11 @@ class Fit(Result):
         -------
         Test
             The F statistic, the chance of a larger one, and a verdict with the degrees of freedom.
+
+        Raises
+        ------
+        ExperimentError
+            There are no replicates, or the fit is not by least squares with independent errors.
         """
         if (sums := self.replicates) is None:
             raise ExperimentError(
@@ -375,6 +432,11 @@ class Fit(Result):
         -------
         int
             Its position in `values`.
+
+        Raises
+        ------
+        ExperimentError
+            It was not estimated.
         """
         if name not in self.values.index:
             raise ExperimentError(f"{name} was not estimated. {suggestion(str(name), self.values.index)}")
@@ -395,6 +457,11 @@ class Fit(Result):
         -------
         DataFrame
             Points on the outline, with a column for each parameter.
+
+        Raises
+        ------
+        ExperimentError
+            One of the two was not estimated, or has no error bar.
         """
         pair = [self.values.index[self.position(name)] for name in (first, second)]
         for name in set(pair) & set(self.diagnoses):
@@ -433,6 +500,11 @@ class Fit(Result):
         -------
         DataFrame
             For each parameter: the estimate, its standard error, that error in per cent, and the interval.
+
+        Raises
+        ------
+        ExperimentError
+            `level` is not between 0 and 1.
         """
         errors = self.standard_errors.where(np.isfinite)
         percent = 100 * errors / self.values.abs().where(self.values != 0)

@@ -50,10 +50,12 @@ class MeasuredNoise(Result):
 
     @property
     def noise(self) -> dict[str, Noise]:
+        """A `Noise` for each column, with errors that are independent in time."""
         return {name: Noise(absolute=math.sqrt(self.covariance.loc[name, name])) for name in self.covariance}
 
     @property
     def correlation(self) -> pd.DataFrame:
+        """The correlation between the columns' errors."""
         sizes = np.sqrt(np.diag(self.covariance))
         return self.covariance / np.outer(sizes, sizes)
 
@@ -209,6 +211,11 @@ def measure_noise(
     -------
     MeasuredNoise
         The errors' covariance, their autocorrelation from one row to the next, and their correlation time.
+
+    Raises
+    ------
+    DataError
+        A column is missing or constant, or the stretch has fewer than four rows.
     """
     names, data, units, has_time = read_columns(table, columns, between, model)
     if len(data) < 4 or not names:

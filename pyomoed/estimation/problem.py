@@ -94,7 +94,17 @@ def observations_of(model: Model, datasets: Any, origin: Origin | None = None) -
 
 
 class EstimationProblem:
-    """What is to be fitted to what. Use it in place of `estimate` to solve more than once, or to export the NLP."""
+    """What is to be fitted to what. Use it in place of `estimate` to solve more than once, or to export the NLP.
+
+    Raises
+    ------
+    ModelError
+        A name is not in the model.
+    DataError
+        A table does not suit the model.
+    ExperimentError
+        The options contradict each other or the data, or a starting value is outside its bounds.
+    """
 
     def __init__(
         self,
@@ -170,6 +180,11 @@ class EstimationProblem:
         -------
         float
             The negative log-likelihood, in the natural logarithm.
+
+        Raises
+        ------
+        SimulationError
+            The model cannot be simulated at these values.
         """
         return -self._objective.log_likelihood_at(values)
 
@@ -190,6 +205,15 @@ class EstimationProblem:
         -------
         Fit
             The estimates with their uncertainty, verified by an adaptive integrator.
+
+        Raises
+        ------
+        ExperimentError
+            The method does not suit the problem.
+        SimulationError
+            The model cannot be simulated from any start.
+        SolverError
+            No start has converged to a result that could be verified.
         """
         if method not in _METHODS:
             raise ExperimentError(f"There is no method {method!r}. {suggestion(str(method), _METHODS)}")
@@ -317,6 +341,11 @@ class EstimationProblem:
         -------
         ConcreteModel
             The unsolved NLP. Solve it with any solver, and then pass it to `from_pyomo`.
+
+        Raises
+        ------
+        ExperimentError
+            The noise depends on what is estimated, so the weights are not fixed.
         """
         if self._objective.noise.varies:
             raise ExperimentError(
@@ -340,6 +369,13 @@ class EstimationProblem:
         -------
         Fit
             Its status is "not confirmed", since the package did not find the minimum itself.
+
+        Raises
+        ------
+        ExperimentError
+            `nlp` is not the model that this problem's `to_pyomo` returned.
+        SimulationError
+            The model cannot be simulated at these values.
         """
         if id(nlp) not in self._exported:
             raise ExperimentError("from_pyomo takes the very model that this problem's to_pyomo() returned.")
@@ -439,6 +475,32 @@ def estimate(
     -------
     Fit
         The estimates with their uncertainty, verified by an adaptive integrator.
+
+    Raises
+    ------
+    ModelError
+        A name is not in the model.
+    DataError
+        A table does not suit the model.
+    ExperimentError
+        The options contradict each other or the data, or a starting value is outside its bounds.
+    SimulationError
+        The model cannot be simulated from any start.
+    SolverError
+        No start has converged to a result that could be verified.
+
+    Examples
+    --------
+    The data are simulated.
+
+    >>> import pyomoed as oed
+    >>> from pyomoed import models
+    >>> assays = oed.Measurement(["X", "S"], times=range(1, 9), noise=oed.Noise(absolute=0.02))
+    >>> model, run = models.fed_batch(), oed.Experiment(inputs={"Q": 2}, measurements=assays)
+    >>> table = oed.synthetic_data(model, run, values={"mu_max": 0.42})
+    >>> fit = oed.estimate(model, oed.Dataset(table, run), ["mu_max", "Y"])
+    >>> fit.values.round(2).to_dict()
+    {'mu_max': 0.42, 'Y': 0.53}
     """
     problem = EstimationProblem(
         model,

@@ -60,14 +60,17 @@ class RecursiveFit(Result):
 
     @property
     def values(self) -> pd.Series:
+        """The estimates after the last row."""
         return self.estimates.iloc[-1].rename("estimate")
 
     @property
     def covariance(self) -> pd.DataFrame:
+        """Their covariance after the last row."""
         return pd.DataFrame(self.covariances[-1], self.estimates.columns, self.estimates.columns)
 
     @property
     def standard_errors(self) -> pd.Series:
+        """Their standard errors after the last row."""
         return self.errors.iloc[-1].rename(None)
 
     @property
@@ -228,6 +231,17 @@ def estimate_recursively(
     -------
     RecursiveFit
         The estimates and their covariance after each row, and the errors of the predictions.
+
+    Raises
+    ------
+    ModelError
+        A name is not in the model.
+    DataError
+        A table does not suit the model.
+    ExperimentError
+        The noise is unknown, or the experiment has an event that a filter cannot follow.
+    SimulationError
+        The model cannot be simulated at the estimates of some row.
     """
     objective = _objective(model, dataset, parameters, values, bounds, prior)
     (part,), unknowns, sizes = objective.data, objective.unknowns, np.zeros(len(objective.unknowns.names))

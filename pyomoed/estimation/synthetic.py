@@ -54,6 +54,15 @@ def synthetic_data(
     DataFrame
         A wide table for `Dataset`. A value under its detection limit is missing, with the limit in the column
         `<output>_below`. A dynamic experiment with `repeats` has the column `batch`, for `split_table`.
+
+    Raises
+    ------
+    ModelError
+        A name is not in the model.
+    ExperimentError
+        Nothing is measured, or a dynamic model is given several experiments.
+    SimulationError
+        The model cannot be simulated at these values.
     """
     variation = variation_of(check_model(model), variation)
     parameterised = ParameterisedModel(model, values=values, required=False, variation=variation)

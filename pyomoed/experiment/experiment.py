@@ -70,6 +70,24 @@ class Experiment:
         then takes whole numbers only, a design chooses how many.
     cost : float
         Of each batch, without its measurements.
+
+    Raises
+    ------
+    ExperimentError
+        A part is of the wrong kind, or a number is outside its range. Names are checked when it meets a model.
+
+    Examples
+    --------
+    >>> import pyomoed as oed
+    >>> from pyomoed import models
+    >>> run = oed.Experiment(
+    ...     duration=6,
+    ...     initial={"V": 10},
+    ...     inputs={"Q": oed.Steps([0, 2], switches=[4])},
+    ...     measurements=oed.Measurement("X", times=oed.Every(1), noise=oed.Noise(relative=0.03)),
+    ... )
+    >>> oed.simulate(models.fed_batch(), run, times=[4, 6])["V"].round(6).tolist()
+    [10.0, 14.0]
     """
 
     duration: Quantity | None = None

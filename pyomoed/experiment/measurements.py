@@ -47,6 +47,11 @@ class Samples:
         Whether a time of the grid may be taken more than once.
     avoid : list of (float, float)
         Periods without samples. Their ends are allowed.
+
+    Raises
+    ------
+    ExperimentError
+        The grid has no room for so many samples, or a free `count` has no grid.
     """
 
     count: int | Free
@@ -117,6 +122,11 @@ class Every:
     ----------
     interval : float or Free
         The time between two samples.
+
+    Raises
+    ------
+    ExperimentError
+        The interval is not above 0.
     """
 
     interval: Quantity
@@ -154,6 +164,11 @@ class Measurement:
     withdraws : dict, optional
         What a sample takes away, such as `{"V": 0.2}`. Each sampling time lowers these states by these amounts, just
         after the sample. Replicates at one time come from one sample.
+
+    Raises
+    ------
+    ExperimentError
+        The times, noises, limits or correlations do not suit the outputs, or a number is outside its range.
     """
 
     output: Any
@@ -267,6 +282,11 @@ class Limit:
         Its largest allowed value.
     at : float or Free, optional
         The one time at which the bounds hold. By default they hold throughout the experiment.
+
+    Raises
+    ------
+    ExperimentError
+        There is no bound, or the two are in the wrong order.
     """
 
     output: Name

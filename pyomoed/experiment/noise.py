@@ -43,6 +43,11 @@ class Noise:
     independent : float
         With a `correlation_time`: the share of the variance that does not drift, from 0 to below 1. Adding two
         noises works it out, as in `Noise(absolute=0.1, correlation_time=2) + Noise(absolute=0.05)`.
+
+    Raises
+    ------
+    ExperimentError
+        It is 0, or its parts cannot be combined.
     """
 
     absolute: float | Term

@@ -39,6 +39,11 @@ class Steps:
         The times at which the value changes. By default the steps are equally long.
     log : Log, optional
         The units and the file of the table that it came from. `from_table` sets it.
+
+    Raises
+    ------
+    ExperimentError
+        There is no value, or the switches do not match the values.
     """
 
     values: Sequence[Quantity] | np.ndarray
@@ -74,6 +79,11 @@ class Steps:
         -------
         Steps
             The profile, without the rows that repeat a value. Its first switch only marks where the log begins.
+
+        Raises
+        ------
+        DataError
+            The table lacks the column or a time, or has more than 100,000 values.
         """
         times, values, log = read_log(table, column, time, units)
         kept = np.append(True, np.diff(values) != 0)
@@ -105,6 +115,11 @@ class Ramps:
         The time of each point. By default they divide the experiment equally.
     log : Log, optional
         The units and the file of the table that it came from. `from_table` sets it.
+
+    Raises
+    ------
+    ExperimentError
+        There are fewer than two values, or the times do not match them.
     """
 
     values: Sequence[Quantity] | np.ndarray
@@ -130,6 +145,11 @@ class Ramps:
         -------
         Ramps
             The profile, without the rows inside a stretch of equal values.
+
+        Raises
+        ------
+        DataError
+            The table lacks the column or a time, or has more than 100,000 values.
         """
         times, values, log = read_log(table, column, time, units)
         changes = np.diff(values) != 0

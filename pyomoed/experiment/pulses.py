@@ -29,6 +29,11 @@ class When:
         The level that it rises through.
     below : float, Free or expression of parameters, optional
         The level that it falls through. Give one of `above` and `below`.
+
+    Raises
+    ------
+    ExperimentError
+        It has both levels, or neither.
     """
 
     output: str
@@ -71,6 +76,11 @@ class Pulse:
         With 0 it is added at once. Otherwise it is spread over time as a Gaussian of this standard deviation.
     to : float, Free, expression of parameters or Name, optional
         In place of `amount`: the value that the state is set to.
+
+    Raises
+    ------
+    ExperimentError
+        It has both or neither of `amount` and `to`, or a width although it acts at once.
     """
 
     state: str

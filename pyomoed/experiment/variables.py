@@ -100,6 +100,11 @@ class Free(Blank):
         With it, only the values `lower + k * step` are allowed.
     name : str, optional
         What results call it. By default it is named after its place in the experiment.
+
+    Raises
+    ------
+    ExperimentError
+        The bounds are in the wrong order or not finite, or `start` lies outside them.
     """
 
     lower: float
@@ -144,6 +149,11 @@ class Free(Blank):
         ----------
         index : int or array of int
             Counted from 0, the smallest value.
+
+        Returns
+        -------
+        float or ndarray
+            The values at those positions.
         """
         return np.minimum(self.lower + np.asarray(index) * (self.step or 0.0), self.upper)
 
@@ -164,6 +174,11 @@ class Choice(Blank):
         The option to start from.
     name : str, optional
         What results call it. By default it is named after its place in the experiment.
+
+    Raises
+    ------
+    ExperimentError
+        There is no option, one is repeated, or `start` is not among them.
     """
 
     options: Sequence
@@ -203,6 +218,11 @@ class Choice(Blank):
         ----------
         index : int or array of int
             Counted from 0, the smallest value.
+
+        Returns
+        -------
+        float, str or ndarray
+            The options at those positions.
         """
         return np.asarray(self.options)[index]
 

@@ -292,6 +292,24 @@ def global_sensitivity(
     -------
     GlobalSensitivity
         The indices of each sample with their confidence intervals, and the sets that could not be simulated.
+
+    Raises
+    ------
+    ModelError
+        A name is not in the model.
+    ExperimentError
+        A range is invalid, or the simulations would need more than 2 GB.
+    SimulationError
+        Nearly all simulations have failed.
+
+    Examples
+    --------
+    >>> import pyomoed as oed
+    >>> from pyomoed import models
+    >>> ranges = {"mu_max": (0.3, 0.5), "K_S": (0.01, 0.1)}
+    >>> found = oed.global_sensitivity(models.fed_batch(), None, ranges, outputs="X", times=[3], samples=128)
+    >>> found.total.iloc[0].round(1).to_dict()
+    {'mu_max': 1.0, 'K_S': 0.0}
     """
     if method not in _SAMPLES:
         raise ExperimentError(f"method must be 'sobol' or 'morris', not {method!r}.")

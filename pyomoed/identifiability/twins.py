@@ -283,6 +283,15 @@ def find_twins(
     -------
     Twins
         The sets that were found, each checked by the adaptive integrator.
+
+    Raises
+    ------
+    ModelError
+        A name is not in the model.
+    ExperimentError
+        Nothing is measured, or a value lies outside its bounds.
+    SimulationError
+        The model cannot be simulated at these values.
     """
     if bounds is not None and not hasattr(bounds, "items"):
         raise ExperimentError("bounds must be a dict from names to (lower, upper).")

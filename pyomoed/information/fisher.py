@@ -82,6 +82,25 @@ def fisher_information(
     -------
     Information
         The matrix, with the expected errors and the values of the criteria.
+
+    Raises
+    ------
+    ModelError
+        A name is not in the model.
+    ExperimentError
+        An experiment or an option is incomplete or contradicts itself.
+    SimulationError
+        The model cannot be simulated at these values.
+
+    Examples
+    --------
+    >>> import pyomoed as oed
+    >>> from pyomoed import models
+    >>> assays = oed.Measurement(["X", "S"], times=range(1, 9), noise=oed.Noise(absolute=0.02))
+    >>> model, run = models.fed_batch(), oed.Experiment(inputs={"Q": 2}, measurements=assays)
+    >>> information = oed.fisher_information(model, run, ["mu_max", "K_S", "Y"], scaled=True)
+    >>> information.standard_errors.round(3).to_dict()  # as shares of the values
+    {'mu_max': 0.01, 'K_S': 0.487, 'Y': 0.005}
     """
     origin = origin_of(prior)
     variation = variation_of(check_model(model), variation, origin)

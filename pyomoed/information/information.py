@@ -19,11 +19,21 @@ from pyomoed.storage.codec import storable
 @storable()
 @dataclass(frozen=True, eq=False, repr=False)
 class Information(Result):
-    """A Fisher information matrix at the parameter `values`.
+    """The result of `fisher_information`: what experiments tell about parameters.
 
-    If `scaled`, each parameter is in units of its own value, so variances and standard errors are relative.
-    A parameter of value 0 keeps its own units. The information of a fit has an `origin`, which says for which other
-    experiments it holds.
+    Attributes
+    ----------
+    matrix : DataFrame
+        The Fisher information matrix.
+    values : Series
+        The parameter values at which it holds.
+    scaled : bool
+        Whether each parameter is in units of its own value, so that variances and standard errors are relative. A
+        parameter of value 0 keeps its own units.
+    notes : tuple of str
+        What deserves a look.
+    origin : Origin or None
+        For the information of a fit, the record that says for which other experiments it holds.
     """
 
     matrix: pd.DataFrame
@@ -64,13 +74,24 @@ class Information(Result):
         -------
         float
             The value. A singular matrix has the worst value of D, A, E and modE.
+
+        Raises
+        ------
+        ExperimentError
+            There is no such criterion.
         """
         criterion = criterion_named(name).for_parameters(list(self.matrix.index))
         spectrum = Spectrum(self.unscaled().to_numpy()) if criterion.unscaled else self._spectrum
         return float(criterion.value(spectrum))
 
     def unscaled(self) -> pd.DataFrame:
-        """The matrix in the parameters' own units."""
+        """The matrix in the parameters' own units.
+
+        Returns
+        -------
+        DataFrame
+            A row and a column for each parameter.
+        """
         size = self.values.where(self.values != 0, 1.0) if self.scaled else np.ones(len(self.values))
         return self.matrix / np.outer(size, size)
 
@@ -98,7 +119,13 @@ class Information(Result):
         return errors
 
     def diagnosis(self) -> str:
-        """Why the matrix is singular, in words; empty if it is not."""
+        """Why the matrix is singular, in words; empty if it is not.
+
+        Returns
+        -------
+        str
+            The parameters that have no effect, and those that cannot be told apart.
+        """
         groups = self.unidentifiable
         parts = [f"{listing(group, 20)} cannot be told apart" for group in groups if len(group) > 1]
         if alone := [group[0] for group in groups if len(group) == 1]:
@@ -107,7 +134,13 @@ class Information(Result):
         return "; ".join(parts)
 
     def errors_table(self) -> pd.DataFrame:
-        """Each parameter's value and expected standard error, in its own units and in per cent."""
+        """Each parameter's value and expected standard error, in its own units and in per cent.
+
+        Returns
+        -------
+        DataFrame
+            A row for each parameter, with the columns "value", "std. error" and "%".
+        """
         size = self.values.abs()
         errors = self.standard_errors * size.where(size > 0, 1.0) if self.scaled else self.standard_errors
         return pd.DataFrame(

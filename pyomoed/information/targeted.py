@@ -61,6 +61,11 @@ class Ds(_Targeted, D):
     ----------
     parameters : name or list of names
         The parameters of interest, which must be among those that are estimated.
+
+    Raises
+    ------
+    ExperimentError
+        No parameter is named.
     """
 
     name, curvature = "Ds", 2.0
@@ -111,6 +116,11 @@ class PredictionVariance(_Targeted, A):
     ----------
     sensitivities : DataFrame
         The unscaled table that `sensitivities()` gives for the predictions, with a column for every parameter.
+
+    Raises
+    ------
+    ExperimentError
+        The table does not come from `sensitivities`, or holds only zeros.
     """
 
     name, meaning, unscaled = "prediction", "mean variance of the predictions", True

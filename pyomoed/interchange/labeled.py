@@ -39,6 +39,11 @@ def from_labeled(experiment: LabeledExperiment | BlockData) -> tuple[Model, Expe
     -------
     tuple of (Model, Experiment, list of str)
         The model, the experiment and the names of the parameters, in the order that `design_experiment` takes them.
+
+    Raises
+    ------
+    ModelError
+        The model lacks a label, or cannot be read.
     """
     return LabeledModel(experiment).converted()
 

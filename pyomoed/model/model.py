@@ -52,6 +52,25 @@ class Model:
         The unit of time, if it is known.
     units : dict
         The unit of each output and parameter that has one, and of "time". Data are converted to these.
+
+    Raises
+    ------
+    ModelError
+        The block is no ODE, index-1 DAE or static model. The message names the equations or variables at fault.
+
+    Examples
+    --------
+    >>> import pyomo.environ as pyo
+    >>> from pyomo.dae import ContinuousSet, DerivativeVar
+    >>> import pyomoed as oed
+    >>> m = pyo.ConcreteModel()
+    >>> m.t, m.k = ContinuousSet(bounds=(0, 5)), pyo.Param(initialize=0.5, mutable=True)
+    >>> m.x = pyo.Var(m.t)
+    >>> m.dx = DerivativeVar(m.x)
+    >>> m.x[0].fix(1)
+    >>> m.decay = pyo.Constraint(m.t, rule=lambda m, t: m.dx[t] == -m.k * m.x[t])
+    >>> oed.simulate(oed.Model(m), times=[2])["x"].round(5).tolist()  # exp(-1)
+    [0.36788]
     """
 
     def __init__(

@@ -119,6 +119,13 @@ def write_report(
         The title of the page.
     model : Model, optional
         The model of a loaded design or request, which needs it for its plot.
+
+    Raises
+    ------
+    ExperimentError
+        Something among the `results` is no result.
+    DataError
+        The file cannot be written.
     """
     named = results if isinstance(results, Mapping) else {}
     items: list[Any] = list(results) if isinstance(results, (list, tuple)) else [*named.values()] or [results]

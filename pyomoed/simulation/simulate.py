@@ -60,6 +60,23 @@ def simulate(
     DataFrame
         A row for each time, and a column for each variable and named Expression. A static model gives one row.
         `attrs["units"]` has their units.
+
+    Raises
+    ------
+    ModelError
+        A name is not in the model.
+    ExperimentError
+        An experiment or an option is incomplete or contradicts itself.
+    SimulationError
+        The solution blows up or ends. The message gives the time and the variable.
+
+    Examples
+    --------
+    >>> import pyomoed as oed
+    >>> from pyomoed import models
+    >>> run = oed.Experiment(inputs={"Q": 2})
+    >>> oed.simulate(models.fed_batch(), run, times=[0, 5])[["X", "V"]].round(2).to_dict("list")
+    {'X': [0.5, 1.7], 'V': [15.0, 25.0]}
     """
     parameterised = ParameterisedModel(model, values=values, required=False)
     integration, when = _integrated(parameterised, experiment, times, tolerance)
@@ -114,6 +131,24 @@ def sensitivities(
     -------
     DataFrame
         A row for each (output, time), and a column for each parameter. A static model has a row for each output.
+
+    Raises
+    ------
+    ModelError
+        A name is not in the model.
+    ExperimentError
+        An experiment or an option is incomplete or contradicts itself.
+    SimulationError
+        The model cannot be simulated, or a derivative is not finite.
+
+    Examples
+    --------
+    >>> import pyomoed as oed
+    >>> from pyomoed import models
+    >>> assays = oed.Measurement(["X", "S"], times=range(1, 9), noise=oed.Noise(absolute=0.02))
+    >>> model, run = models.fed_batch(), oed.Experiment(inputs={"Q": 2}, measurements=assays)
+    >>> oed.sensitivities(model, run, "mu_max", outputs="X", times=[2])["mu_max"].round(2).tolist()
+    [1.57]
     """
     parameterised = ParameterisedModel(model, parameters, values)
     integration, when = _integrated(parameterised, experiment, times, tolerance)

@@ -58,6 +58,19 @@ def save(result: object, path: FilePath) -> None:
         What to save, or a list or dict of such things. The model is not saved, so `.model` is None after `load`.
     path : FilePath
         The file to write.
+
+    Raises
+    ------
+    DataError
+        Something in it cannot be saved, or the file cannot be written.
+
+    Examples
+    --------
+    >>> import pyomoed as oed
+    >>> run = oed.Experiment(duration=8, inputs={"Q": oed.Steps([0, 2])})
+    >>> oed.save(run, "run.json")
+    >>> oed.load("run.json") == run
+    True
     """
     target = as_path(path, "The second argument of save")
     document = to_document(result)
@@ -87,6 +100,11 @@ def load(path: FilePath) -> Any:
     -------
     object
         What was saved, with every digit.
+
+    Raises
+    ------
+    DataError
+        The file is missing, damaged, over a limit, or of a newer format.
     """
     source = as_path(path, "The argument of load")
     try:

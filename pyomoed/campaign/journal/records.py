@@ -163,10 +163,21 @@ def precision(fit: Fit, level: float) -> dict[str, float]:
 @storable()
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class CampaignResult(Result):
-    """A campaign so far. `reason` says why it stopped, and is None while it goes on.
+    """A campaign so far.
 
-    It is "interval", "correlation", "interval and correlation", "no gain" or "budget". `initial` is the round 0 of
-    data from before the campaign. `interval`, `correlation` and `level` are those of the `Stop`.
+    Attributes
+    ----------
+    rounds : tuple of Round
+        The finished rounds.
+    reason : str or None
+        Why it stopped: "interval", "correlation", "interval and correlation", "no gain" or "budget". It is None while the
+        campaign goes on.
+    message : str
+        The same in a sentence.
+    initial : Round or None
+        Round 0, which fits the data from before the campaign.
+    interval, correlation, level
+        The targets of its `Stop`.
     """
 
     rounds: tuple[Round, ...]

@@ -44,6 +44,11 @@ class FolderLaboratory:
         The seconds between two looks into the folder.
     read_options : dict, optional
         Keywords of `read_table`, for the data files.
+
+    Raises
+    ------
+    ExperimentError
+        A time is outside its range, or `read_table` lacks one of the `read_options`.
     """
 
     def __init__(
@@ -68,6 +73,13 @@ class FolderLaboratory:
         -------
         DataFrame
             The table in the data file.
+
+        Raises
+        ------
+        LaboratoryError
+            No result came within the `timeout`, or the folder cannot be used.
+        DataError
+            The data file cannot be read without guessing.
         """
         began, sent, warned = time.monotonic(), False, False
         while True:

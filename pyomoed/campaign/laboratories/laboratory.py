@@ -50,6 +50,11 @@ class Request(Result):
         The parameter values that the experiment was designed for, at which `plot` draws it.
     model : Model, optional
         The model that `plot` simulates. It is not saved or sent.
+
+    Raises
+    ------
+    ExperimentError
+        The id has other characters, or is too long.
     """
 
     id: str
@@ -78,6 +83,11 @@ class Request(Result):
         -------
         DataFrame
             A row for each thing to do.
+
+        Raises
+        ------
+        ExperimentError
+            `start` is given for a model without a unit of time.
         """
         return for_the_bench(self.sheet, self.units, None, start)
 
@@ -89,6 +99,13 @@ class Request(Result):
         ----------
         path : str or Path
             A CSV file, or a workbook if the name ends in .xlsx.
+
+        Raises
+        ------
+        ExperimentError
+            `start` is given for a model without a unit of time.
+        DataError
+            The file cannot be written.
         """
         write_table(self.schedule(start=start), path)
 
@@ -117,6 +134,11 @@ class Laboratory(Protocol):
         -------
         DataFrame
             The samples, as a table for `Dataset`.
+
+        Raises
+        ------
+        LaboratoryError
+            There is no result.
         """
 
 
@@ -135,6 +157,11 @@ class SimulatedLaboratory:
         The true variation between batches, as for `synthetic_data`.
     seed : int or None
         The seed of the noise. None draws one, which is kept as `.seed`.
+
+    Raises
+    ------
+    ExperimentError
+        The seed is no whole number.
     """
 
     def __init__(
@@ -156,6 +183,13 @@ class SimulatedLaboratory:
         -------
         DataFrame
             The samples, with noise.
+
+        Raises
+        ------
+        ModelError
+            A name is not in the model.
+        SimulationError
+            The model cannot be simulated at these values.
         """
         if not request.experiment.measurements:
             return pd.DataFrame()

@@ -33,6 +33,13 @@ class ReferenceRig:
         Where the rig keeps its orders and results.
     port : int
         The port to listen on. With 0 the system picks a free one, which is then found in `.port`.
+
+    Raises
+    ------
+    ExperimentError
+        The port is outside its range.
+    LaboratoryError
+        On entering the block, the port cannot be opened.
     """
 
     host = "127.0.0.1"

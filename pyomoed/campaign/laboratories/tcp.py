@@ -25,7 +25,7 @@ _STATUSES = ("running", "done", "failed", "unknown")
 
 
 class TcpLaboratory:
-    """Connects to a rig that speaks the JSON lines of docs/laboratories.md. It never listens.
+    """Connects to a rig that speaks the protocol on the manual's page on laboratories. It never listens.
 
     Parameters
     ----------
@@ -43,6 +43,11 @@ class TcpLaboratory:
         After a lost connection it asks again with the same id, up to this many times in a row.
     max_bytes : int
         The greatest length of a request or a reply.
+
+    Raises
+    ------
+    ExperimentError
+        The host is no text, or a number is outside its range.
     """
 
     def __init__(
@@ -74,6 +79,11 @@ class TcpLaboratory:
         -------
         DataFrame
             The data in the rig's reply.
+
+        Raises
+        ------
+        LaboratoryError
+            The rig cannot be reached, answers wrongly, or gives no result in time.
         """
         rig, line = f"The rig at {self.host}:{self.port}", as_line(run_message(request))
         if len(line) > self.max_bytes:

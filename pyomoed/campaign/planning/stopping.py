@@ -41,6 +41,11 @@ class Stop:
         The confidence level of the intervals.
     probability : float
         Rivals are discriminated until one is this probable.
+
+    Raises
+    ------
+    ExperimentError
+        A number is outside its range.
     """
 
     interval: float | None = None

@@ -126,6 +126,11 @@ class Minimise(Objective):
         The criterion's name in results. By default it is that of the output or the function.
     at : float, optional
         The time at which an output counts. By default it is the end of the experiment.
+
+    Raises
+    ------
+    ExperimentError
+        `function` is neither text nor callable, or `at` is given with a callable.
     """
 
     sign = 1.0
@@ -177,6 +182,12 @@ class Minimise(Objective):
 
 @explained_as_in(Minimise)
 class Maximise(Minimise):
-    """As `Minimise`, for an output or a function that should be large."""
+    """As `Minimise`, for an output or a function that should be large.
+
+    Raises
+    ------
+    ExperimentError
+        `function` is neither text nor callable, or `at` is given with a callable.
+    """
 
     sign = -1.0

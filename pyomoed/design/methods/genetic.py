@@ -47,6 +47,11 @@ class Genetic:
         For "blx": the share of the parents' distance by which a child's gene may lie outside their interval.
     mutation : str
         "non-uniform", whose steps shrink as the search goes on, or "polynomial".
+
+    Raises
+    ------
+    ExperimentError
+        An operator is unknown, or a number is outside its range.
     """
 
     population: int | None = None

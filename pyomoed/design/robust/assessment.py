@@ -23,7 +23,11 @@ from pyomoed.storage.codec import storable
 @storable()
 @dataclass(frozen=True, eq=False, repr=False)
 class Assessment(Result):
-    """A row for each of the `draws`, and a column for each design. A draw that cannot be simulated scores worst."""
+    """The result of `DesignProblem.assess`.
+
+    `values` and `efficiency` have a row for each of the `draws` and a column for each design, and `summary` condenses
+    them. A draw that cannot be simulated scores worst, and is listed in `failures`.
+    """
 
     draws: pd.DataFrame
     values: pd.DataFrame

@@ -68,6 +68,11 @@ class Expected(Robust):
     average : str
         What is averaged. By default it is the "criterion" itself: for "D" that is log det (API). It may instead
         be "value" (for "D" the determinant: ED), "inverse" (its reciprocal: EID) or "log".
+
+    Raises
+    ------
+    ExperimentError
+        An option is outside its range, or more than 100,000 scenarios are asked for.
     """
 
     average: str = "criterion"
@@ -89,6 +94,11 @@ class Maximin(Robust):
     ----------
     efficiency : bool
         Whether each scenario is judged against its own optimum, which takes a search for each.
+
+    Raises
+    ------
+    ExperimentError
+        An option is outside its range, or more than 100,000 scenarios are asked for.
     """
 
     efficiency: bool = False
@@ -103,6 +113,11 @@ class CVaR(Robust):
     ----------
     tail : float
         The share of the scenarios that count as the worst, above 0 and up to 1.
+
+    Raises
+    ------
+    ExperimentError
+        An option is outside its range, or more than 100,000 scenarios are asked for.
     """
 
     tail: float = 0.2

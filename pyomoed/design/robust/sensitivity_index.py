@@ -46,6 +46,11 @@ class SensitivityIndex(Robust):
 
     Among the objectives of `pareto_front` it is taken at the nominal values (LSID). As `robust=`, the GA minimises
     its largest value over the scenarios (GSID), which alone gives poor designs: it does not ask for information.
+
+    Raises
+    ------
+    ExperimentError
+        An option is outside its range, or more than 100,000 scenarios are asked for.
     """
 
 

@@ -51,6 +51,11 @@ def compare_fits(fits: Mapping[str, Fit] | Iterable[Fit]) -> pd.DataFrame:
     -------
     DataFrame
         The AIC, BIC and Akaike weight of each fit, with the best AIC first.
+
+    Raises
+    ------
+    ExperimentError
+        The fits are not to the same data, or not by least squares.
     """
     named: dict[Any, Fit] = dict(fits) if isinstance(fits, Mapping) else dict(enumerate(fits))
     _check_same_data(named)
@@ -78,6 +83,11 @@ def f_test(smaller: Fit, larger: Fit) -> Test:
     -------
     Test
         The F statistic, its p-value and a verdict.
+
+    Raises
+    ------
+    ExperimentError
+        The fits are not nested least-squares fits to the same data, with the same `variance` and prior.
     """
     _check_same_data({"smaller": smaller, "larger": larger})
     extra = _free_count(larger) - _free_count(smaller)

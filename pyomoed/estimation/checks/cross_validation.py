@@ -159,6 +159,13 @@ def cross_validate(
     -------
     CrossValidation
         The errors of the predictions beside those of the fit, and the estimates of each fold.
+
+    Raises
+    ------
+    ExperimentError
+        The fit was loaded from a file, and so does not hold its data, or has too few independent parts.
+    SolverError
+        No value can be predicted from the others.
     """
     check_fit(fit)
     if by not in ("point", "experiment"):

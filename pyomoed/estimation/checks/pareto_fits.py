@@ -254,6 +254,14 @@ def pareto_fits(
     -------
     ParetoFits
         The parameter sets with the misfit of each group, and a test of whether the groups disagree.
+
+    Raises
+    ------
+    ExperimentError
+        The fit was loaded from a file, and so does not hold its data, is not a plain least-squares fit, or has
+        too few or too many groups.
+    SolverError
+        The fit to one group alone does not converge.
     """
     check_fit(fit)
     if by not in ("output", "dataset"):

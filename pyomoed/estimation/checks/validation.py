@@ -74,6 +74,15 @@ def validate(model: Model, datasets: Datasets, fit: Fit) -> Validation:
     -------
     Validation
         The errors of each output, and whether they lie within the fit's 95 % bands.
+
+    Raises
+    ------
+    ModelError
+        A name is not in the model.
+    DataError
+        A table does not suit the model.
+    SimulationError
+        The model cannot be simulated at these values.
     """
     check_fit(fit)
     notes: list[str] = []

@@ -55,6 +55,13 @@ class Dataset:
     units : dict
         The unit of a column, such as `{"NH4": "mg/L"}`, in place of the one that `read_table` found. Values are
         converted to the model's units, and None says that they are in those already.
+
+    Raises
+    ------
+    DataError
+        `table` is no DataFrame, is empty, or has more than 1,000,000 rows.
+    ExperimentError
+        `experiment` or a noise is of the wrong kind.
     """
 
     table: pd.DataFrame
@@ -114,6 +121,13 @@ class Dataset:
         -------
         Dataset
             The measured values in its `experiment_outputs`, with that experiment's own model.
+
+        Raises
+        ------
+        ModelError
+            The model lacks a label, or cannot be read.
+        DataError
+            It holds no measured values.
         """
         labeled = LabeledModel(experiment)
         model, described, _ = labeled.converted()
@@ -134,6 +148,11 @@ class Dataset:
         -------
         Dataset
             The thinned data, with the autocorrelation that remains at the longer interval.
+
+        Raises
+        ------
+        ExperimentError
+            `every` is no whole number above 0.
         """
         step = whole(every, "every")
         return replace(self, table=self.table.iloc[::step], autocorrelation=self.autocorrelation**step)

@@ -89,6 +89,15 @@ def split_table(
     -------
     list of Dataset
         One for each subject, in the order of the table.
+
+    Raises
+    ------
+    ModelError
+        A name is not in the model.
+    DataError
+        A column is missing, or a subject has several values where one is needed.
+    ExperimentError
+        `experiment` is of the wrong kind.
     """
     check_model(model)
     if not isinstance(table, pd.DataFrame) or not isinstance(subjects, pd.DataFrame | None):

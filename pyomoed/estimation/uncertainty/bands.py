@@ -141,6 +141,28 @@ def prediction_bands(
     -------
     Bands
         The prediction, its standard deviation and the band, for each output and time.
+
+    Raises
+    ------
+    ModelError
+        A name is not in the model.
+    ExperimentError
+        The method does not suit the uncertainty, or a time lies outside the experiment.
+    SimulationError
+        The model cannot be simulated at these parameter sets.
+
+    Examples
+    --------
+    The data are simulated.
+
+    >>> import pyomoed as oed
+    >>> from pyomoed import models
+    >>> assays = oed.Measurement(["X", "S"], times=range(1, 9), noise=oed.Noise(absolute=0.02))
+    >>> model, run = models.fed_batch(), oed.Experiment(inputs={"Q": 2}, measurements=assays)
+    >>> table = oed.synthetic_data(model, run, values={"mu_max": 0.42})
+    >>> fit = oed.estimate(model, oed.Dataset(table, run), ["mu_max", "Y"])
+    >>> oed.prediction_bands(model, run, fit, outputs="X", times=[4]).table[["lower", "upper"]].round(2).to_dict("list")
+    {'lower': [1.46], 'upper': [1.48]}
     """
     fit, level = uncertainty if isinstance(uncertainty, Fit) else None, check_level(level)
     if method not in (None, "monte-carlo") and not (fit and method == "linear"):

@@ -108,6 +108,14 @@ def bootstrap(
     -------
     ParameterSamples
         The estimates of each fit that converged.
+
+    Raises
+    ------
+    ExperimentError
+        The fit was loaded from a file, and so does not hold its data, has a variation, or has no more values
+        than parameters.
+    SolverError
+        The fits to the resampled data do not converge.
     """
     check_fit(fit)
     count, seed, solved = whole(samples, "samples", at_least=2), seed_or_fresh(seed), fit.solved

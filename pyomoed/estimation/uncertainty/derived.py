@@ -386,6 +386,28 @@ def derived_quantities(
     -------
     DerivedQuantities
         The values with their standard errors, intervals and profiles.
+
+    Raises
+    ------
+    ModelError
+        A formula cannot be read, or names something that the model lacks.
+    ExperimentError
+        An output needs an experiment or a dataset, and none is given.
+    SimulationError
+        A quantity or its derivative is not finite at the estimates.
+
+    Examples
+    --------
+    The data are simulated.
+
+    >>> import pyomoed as oed
+    >>> from pyomoed import models
+    >>> assays = oed.Measurement(["X", "S"], times=range(1, 9), noise=oed.Noise(absolute=0.02))
+    >>> model, run = models.fed_batch(), oed.Experiment(inputs={"Q": 2}, measurements=assays)
+    >>> table = oed.synthetic_data(model, run, values={"mu_max": 0.42})
+    >>> fit = oed.estimate(model, oed.Dataset(table, run), ["mu_max", "Y"])
+    >>> oed.derived_quantities(fit, {"doubling time": "log(2) / mu_max"}).values.round(2).to_dict()
+    {'doubling time': 1.65}
     """
     check_fit(fit)
     level, at = check_level(level), None if at is None else finite(at, "at")

@@ -101,6 +101,17 @@ def feasible_set(
     -------
     ParameterSamples
         The sets that were kept.
+
+    Raises
+    ------
+    ModelError
+        A name is not in the model.
+    DataError
+        A table does not suit the model.
+    ExperimentError
+        Both or neither of `within` and `efficiency` are given.
+    SolverError
+        No parameter set is feasible.
     """
     if (within is None) == (efficiency is None):
         raise ExperimentError("Give either within= for set membership, or efficiency= for GLUE.")

@@ -105,6 +105,14 @@ def sample_posterior(
     -------
     ParameterSamples
         The draws, with a note on how many independent samples they are worth.
+
+    Raises
+    ------
+    ExperimentError
+        The fit was loaded from a file, and so does not hold its data, has a variation, or leaves a parameter
+        open that has no bounds.
+    PyomoedError
+        The extra `mcmc` is not installed.
     """
     try:
         import emcee

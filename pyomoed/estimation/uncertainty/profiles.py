@@ -251,6 +251,25 @@ def profile_likelihood(
     -------
     Profiles
         The curves, the intervals, and a verdict on each parameter.
+
+    Raises
+    ------
+    ExperimentError
+        The fit was loaded from a file, and so does not hold its data, is not by least squares, or has not
+        estimated a parameter.
+
+    Examples
+    --------
+    The data are simulated.
+
+    >>> import pyomoed as oed
+    >>> from pyomoed import models
+    >>> assays = oed.Measurement(["X", "S"], times=range(1, 9), noise=oed.Noise(absolute=0.02))
+    >>> model, run = models.fed_batch(), oed.Experiment(inputs={"Q": 2}, measurements=assays)
+    >>> table = oed.synthetic_data(model, run, values={"mu_max": 0.42})
+    >>> fit = oed.estimate(model, oed.Dataset(table, run), ["mu_max", "Y"])
+    >>> oed.profile_likelihood(fit, "Y").intervals.loc["Y", ["lower", "upper"]].round(3).tolist()
+    [0.53, 0.54]
     """
     profiler = Profiler(fit, level, 1)
     unknowns, steps = profiler.objective.unknowns, _first_steps(fit)
@@ -308,6 +327,11 @@ def confidence_region(
     DataFrame
         A point for each ray. `closed` is false on a ray that ended, at a bound or far away, before it left the
         region.
+
+    Raises
+    ------
+    ExperimentError
+        The fit was loaded from a file, and so does not hold its data, or the two are not different estimates.
     """
     profiler, held = Profiler(fit, level, 2), [fit.position(first), fit.position(second)]
     if first == second:

@@ -44,14 +44,17 @@ class ParameterSamples(Result):
 
     @property
     def covariance(self) -> pd.DataFrame:
+        """The covariance among the sets."""
         return self.samples.cov()
 
     @property
     def correlation(self) -> pd.DataFrame:
+        """The correlation among the sets."""
         return self.samples.corr()
 
     @property
     def standard_errors(self) -> pd.Series:
+        """The standard deviation of each parameter among the sets."""
         return self.samples.std()
 
     def intervals(self, level: float = 0.95) -> pd.DataFrame:

@@ -249,6 +249,15 @@ def check_derivatives(
     -------
     DerivativeCheck
         The exact and the approximate derivatives, their distances, and whether they agree.
+
+    Raises
+    ------
+    ModelError
+        A name is not in the model.
+    ExperimentError
+        An experiment or an option is incomplete or contradicts itself.
+    SimulationError
+        The model cannot be simulated at these values.
     """
     if not isinstance(measure, str) or measure not in MEASURES:
         raise ExperimentError(f"There is no measure {measure!r}. {suggestion(str(measure), MEASURES)}")

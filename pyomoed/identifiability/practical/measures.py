@@ -58,6 +58,11 @@ class PracticalIdentifiability(Result):
         -------
         pandas.Series
             Its size, D, modE, collinearity index, determinant measure and highest correlation.
+
+        Raises
+        ------
+        ExperimentError
+            A name is not among the parameters.
         """
         names = list(self.matrix.index)
         chosen = [names.index(name) for name in known_names(subset, names)]
@@ -79,6 +84,11 @@ class PracticalIdentifiability(Result):
         -------
         pandas.DataFrame
             A row for each subset, with its names under "subset" and a column for each of its `measures`.
+
+        Raises
+        ------
+        ExperimentError
+            A name is not among the parameters, or there would be too many subsets.
         """
         names = known_names(parameters, list(self.matrix.index))
         sizes = range(2, len(names) + 1) if sizes is None else [whole(k, "A size") for k in as_list(sizes)]
@@ -150,6 +160,15 @@ def practical_identifiability(
     -------
     PracticalIdentifiability
         The importance of each parameter, the measures of subsets, and the largest subset within the limit.
+
+    Raises
+    ------
+    ModelError
+        A name is not in the model.
+    ExperimentError
+        An experiment or an option is incomplete or contradicts itself.
+    SimulationError
+        The model cannot be simulated at these values.
     """
     selector = Selector("collinearity", limit, None, cutoff, 5)
     if isinstance(model, Fit) and experiments is None and values is None:

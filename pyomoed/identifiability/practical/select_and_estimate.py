@@ -219,6 +219,21 @@ def select_and_estimate(
     -------
     SelectedFit
         The values of all parameters, the fit of the selected ones, the history, and the bias from the fixed ones.
+
+    Raises
+    ------
+    ModelError
+        A name is not in the model.
+    DataError
+        A table does not suit the model.
+    ExperimentError
+        The options contradict each other or the data, or a starting value is outside its bounds.
+    SimulationError
+        The model cannot be simulated from any start.
+    SolverError
+        No start has converged to a result that could be verified.
+    SingularInformationError
+        No subset of the parameters meets the limit.
     """
     selector, deadline = Selector(method, limit, size, cutoff, 5), Deadline(time_limit)
     tolerance, rounds = finite(tolerance, "tolerance", above=0), whole(rounds, "rounds")

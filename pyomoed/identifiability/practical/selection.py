@@ -322,6 +322,15 @@ def select_parameters(
     -------
     Selection
         The selected and the fixed parameters, the best subsets, and whether they are proven best.
+
+    Raises
+    ------
+    ModelError
+        A name is not in the model.
+    ExperimentError
+        An experiment or an option is incomplete or contradicts itself.
+    SingularInformationError
+        No subset of the parameters meets the limit.
     """
     selector = Selector(method, limit, size, cutoff, top)
     if time_limit is not None:

@@ -162,6 +162,20 @@ def structural_identifiability(
     -------
     StructuralIdentifiability
         The rank, the verdict on each parameter, and the identifiable combinations.
+
+    Raises
+    ------
+    ModelError
+        A name is not in the model.
+    ExperimentError
+        No output or no parameter is named.
+
+    Examples
+    --------
+    >>> import pyomoed as oed
+    >>> from pyomoed import models
+    >>> oed.structural_identifiability(models.respirometer(), "OUR", ["mu_max", "K_S", "X"]).identifiable
+    ('K_S',)
     """
     half = None if time_limit is None else finite(time_limit, "time_limit", at_least=0) / 2
     early, seed = Deadline(half), seed_or_fresh(seed)

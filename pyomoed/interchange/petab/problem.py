@@ -78,6 +78,15 @@ def from_petab(path: FilePath, *, inputs: Names = ()) -> PetabProblem:
     EstimationProblem
         It has the table's nominal values, bounds, scales and priors. The observables are outputs of its `model`, and
         each of its `datasets` has the experiment that gave it. `write_design` turns a design into further tables.
+
+    Raises
+    ------
+    DataError
+        A file is missing or invalid, or is over a limit.
+    ModelError
+        The model uses a feature that is not supported.
+    PyomoedError
+        The extra `petab` is not installed.
     """
     require("petab", "Reading PEtab")
     from pyomoed.interchange.petab.assembly import Assembly

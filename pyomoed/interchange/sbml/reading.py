@@ -39,6 +39,15 @@ def from_sbml(path: FilePath, *, inputs: Names | Inputs = ()) -> Model:
     Model
         Its `block` is an ordinary Pyomo block. After changing that, read it again with
         `Model(block, time_unit=model.time_unit)`.
+
+    Raises
+    ------
+    DataError
+        The file cannot be read.
+    ModelError
+        The model is invalid, or uses a feature that is not supported.
+    PyomoedError
+        The extra `petab` is not installed.
     """
     require("libsbml", "Reading SBML")
     from pyomoed.interchange.sbml.description import describe
