@@ -2,17 +2,22 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: install demo test lint benchmark suites
+.PHONY: install demo test lint docs outputs benchmark suites
 
 install: $(VENV)/installed
 
-$(VENV)/installed: pyproject.toml solvers_setup/install_cyipopt.py
+# The package with its required dependencies, which is all that the demo needs.
+$(VENV)/core: pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet -e .
+	touch $@
+
+$(VENV)/installed: $(VENV)/core solvers_setup/install_cyipopt.py
 	$(BIN)/python -m pip install --quiet -e ".[dev]"
 	$(BIN)/python solvers_setup/install_cyipopt.py
 	touch $@
 
-demo: install
+demo: $(VENV)/core
 	$(BIN)/pyomoed example fed_batch
 
 test: install
@@ -22,6 +27,13 @@ lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: install
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning docs build/site
+	@echo "The manual is in build/site/index.html."
+
+outputs: install
+	OMP_NUM_THREADS=1 MPLBACKEND=Agg $(BIN)/python docs/refresh.py
 
 suites: install
 	OMP_NUM_THREADS=1 $(BIN)/python tests/sbml_suite.py

@@ -4,12 +4,12 @@ import pyomoed as oed
 from pyomoed import models
 
 
-def main(stages: int = 32, steps: int = 25) -> None:
-    arguments = models.column(stages), models.column_experiment(steps, stages), models.COLUMN_PARAMETERS
+def main(steps: int = 25, patience: float = 10) -> None:
+    arguments = models.column(), models.column_experiment(steps), models.COLUMN_PARAMETERS
     design = oed.design_experiment(*arguments, scaled=True, starts=1)
     design.plot("column.png")
 
-    options = {"reduced": {"starts": 1}, "ga": {"time_limit": 10 * design.seconds}}
+    options = {"reduced": {"starts": 1}, "ga": {"time_limit": patience * design.seconds}}
     comparison = oed.compare_methods(*arguments, scaled=True, methods=list(options), seeds=1, options=options)
     print(comparison)
     comparison.plot("column_methods.png")

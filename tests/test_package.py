@@ -2,11 +2,14 @@
 
 import inspect
 import re
+import runpy
 import subprocess
 import sys
 from pathlib import Path
 
+import pandas as pd
 import pytest
+from refresh import BLOCK, PAGES, printed
 
 import pyomoed as oed
 from pyomoed.cli import main
@@ -47,7 +50,7 @@ def test_listing_and_copying_examples(capsys, tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("name", "words"),
     [
-        ("fed_batch", "Q     0.69 l/h"),
+        ("respirometer", "1 inflection point in OUR"),
         ("drift_and_variation", "The best number of rates that vary by 15 %: 8"),
         ("idaes_cstr", ": optimal"),
         ("petab_design", "second.yaml"),
@@ -58,23 +61,40 @@ def test_listing_and_copying_examples(capsys, tmp_path, monkeypatch):
 def test_examples(name, words, capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert main(["example", name]) == 0 and words in capsys.readouterr().out
-    assert name != "fed_batch" or (tmp_path / "fed_batch.png").stat().st_size > 10_000
 
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+def test_the_demo_shows_a_gain_that_its_fits_confirm(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    demo = runpy.run_module("pyomoed.examples.fed_batch")
+    guess, design = demo["intervals"].values()
+    assert 0.05 < design["lower"] < demo["TRUTH"]["K_S"] < design["upper"] < 0.1
+    assert guess["upper"] - guess["lower"] > 5 * (design["upper"] - design["lower"])
+    assert "g/l" in pd.read_excel("fed_batch.xlsx")["unit"].tolist()
+    assert all((tmp_path / f"fed_batch.{kind}").stat().st_size > 10_000 for kind in ("png", "html"))
 
 
-def code_of(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.M | re.S)
+def test_the_study_of_the_column_with_few_steps(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    runpy.run_module("pyomoed.examples.column")["main"](steps=3, patience=1)
+    assert re.search(r"(?m)^  reduced +[\d.]+ +1 .*\n  ga ", capsys.readouterr().out)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if code_of(page)], ids=lambda page: page.name)
-def test_the_code_in_the_docs_runs(page, tmp_path, monkeypatch):
+def blocks_of(page):
+    return [block for block in BLOCK.finditer(page.read_text(encoding="utf-8")) if block["code"]]
+
+
+def first_words(output):
+    return re.findall(r"(?<![\d.])[A-Za-z_]{2,}", output.lstrip().partition("\n")[0])[:4]
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks_of(page)], ids=lambda page: page.name)
+def test_the_code_in_the_docs_runs_and_prints_what_the_page_shows(page, tmp_path, monkeypatch):
+    """Times and last digits differ between machines, so only the first words are compared."""
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__main__"}
-    for block in code_of(page):
-        exec(compile(block, f"a block of {page.name}", "exec"), namespace)
-    assert page.name != "README.md" or namespace["design"].status == "optimal"
+    for block in blocks_of(page):
+        output = printed(block, namespace)
+        assert block["output"] is None or (output and first_words(output) == first_words(block["output"]))
 
 
 def test_links_in_the_docs_lead_somewhere():

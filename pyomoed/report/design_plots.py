@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, cast
@@ -41,6 +42,15 @@ _MOST_ROWS = 12
 _MOST_COLUMNS = 3  # more would be too small to read on a page
 _MOST_CANDIDATES = 40
 _LEAST_WEIGHT = 1e-3  # the relaxation only approaches 0 at an unused time, so a smaller weight counts as none
+
+
+def _in_lines(text: str) -> str:
+    """A long label for a low panel, broken before its unit and after the dots of a flowsheet's name."""
+    lines = [""]
+    for part in re.split(r"(?<=\w\.)(?=[A-Za-z])|(?= \()", text):
+        is_full = lines[-1] and len(lines[-1] + part) > (14 if part.startswith(" (") else 24)
+        lines += [part.lstrip()] if is_full else [lines.pop() + part]
+    return "\n".join(lines)
 
 
 @draw.register
@@ -155,8 +165,7 @@ def _dynamic_design(
         if isinstance(title, str):
             column[0].set_title(escape(title), fontsize=10, weight="bold")
         for axis, name in zip(column, names) if number % width == 0 else ():
-            text = label(model.units, name)
-            text = text.replace(" (", "\n(") if len(text) > 14 else text
+            text = _in_lines(label(model.units, name))
             axis.set_ylabel(text, **({"fontsize": 7} if max(map(len, text.split("\n"))) > 16 else {}))
     for column in columns[len(runs) :]:
         for axis in column:

@@ -56,9 +56,7 @@ def binding() -> str:
     if wanted == "casadi":
         return wanted
     if _cyipopt() is None and wanted:
-        raise SolverError(
-            "PYOMOED_IPOPT asks for cyipopt, which does not import. See solvers_setup/README.md."
-        )
+        raise SolverError("PYOMOED_IPOPT asks for cyipopt, which does not import. See docs/installing.md.")
     return "casadi" if _cyipopt() is None else "cyipopt"
 
 

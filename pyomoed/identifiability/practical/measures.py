@@ -33,7 +33,7 @@ MOST_SUBSETS = 200_000
 class PracticalIdentifiability(Result):
     """The result of `practical_identifiability`: measures of the weighted, scaled sensitivities s. `matrix` is s' s.
 
-    `importance` ranks the parameters by msqr, the root mean square of s, and also has the mean of |s| (mabs) and the
+    `importance` ranks the parameters by msqr, the root mean square of s, and also has the mean size of s (mabs) and the
     mean, maximum and minimum of s. `by_output` has msqr for each output. `selection` is the largest subset whose
     collinearity index is within `limit`.
     """

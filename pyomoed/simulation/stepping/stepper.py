@@ -177,7 +177,7 @@ class Stepper:
         if absent.any():
             absent = self._signs.absent(absent & ~first[:, :count].any(axis=0), phase, self.widths)
         keeps &= ~(self._recovery.signed | absent)
-        is_steady = np.abs(rates) * interval[1] * has_source < _EMERGING * states
+        is_steady = np.where(has_source, np.abs(rates), 0.0) * interval[1] < _EMERGING * states
         self.transformed = keeps & ~plain & (is_steady | (states > _HEALTHY * np.abs(sizes[:count])))
         # The logarithm of a value that is mere error cannot be followed. Tiny values below 0 show that there are such.
         error = self._recovery.settings.tolerance * NEAR_ZERO * sizes[:count]
