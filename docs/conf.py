@@ -12,7 +12,6 @@ extensions = [
     "myst_parser",
     "numpydoc",
     "sphinx.ext.autodoc",
-    "sphinx.ext.mathjax",
     "sphinx_copybutton",
     "sphinxcontrib.bibtex",
     "site_pages",
@@ -24,4 +23,5 @@ add_module_names, autodoc_typehints, autodoc_member_order = False, "none", "byso
 numpydoc_show_class_members = numpydoc_class_members_toctree = False
 maximum_signature_line_length, toc_object_entries_show_parents = 100, "hide"
 html_theme, html_title = "furo", "pyomoed"
+html_math_renderer = "mathml"
 html_static_path, html_css_files = ["static"], ["site.css"]

@@ -1,7 +1,7 @@
 """A Sphinx extension that makes a site of pages which are written to be read as plain Markdown.
 
 It puts the README in front and takes the menu from its table, links public names to the reference, appends its script to
-each study of the gallery, and writes the pages of the reference.
+each study of the gallery, sets the formulas, and writes the pages of the reference.
 """
 
 import dataclasses
@@ -9,6 +9,9 @@ import inspect
 import re
 import shutil
 from pathlib import Path
+
+from docutils import nodes
+from latex2mathml.converter import convert
 
 import pyomoed
 from pyomoed import bioprocess, campaign, models
@@ -134,7 +137,17 @@ def prepare(app, name, source):
     source[0] = text
 
 
+def write_formula(translator, node):
+    """As MathML, which a browser shows without a script from the network."""
+    if isinstance(node, nodes.math_block):
+        translator.body.append(f'<div class="math-wrapper">{convert(node.astext(), display="block")}</div>')
+    else:
+        translator.body.append(convert(node.astext()))
+    raise nodes.SkipNode
+
+
 def setup(app):
+    app.add_html_math_renderer("mathml", (write_formula, None), (write_formula, None))
     app.connect("config-inited", lambda app, _: write_reference(app))
     app.connect("source-read", prepare)
     return {"parallel_read_safe": True}

@@ -7,7 +7,7 @@ model, parameters = models.respirometer(), ["mu_max", "K_S"]
 TRUTH = {"mu_max": 2.9e-4, "K_S": 1.3}
 probe = oed.Measurement("OUR", times=oed.Every(1 / 6), noise=oed.Noise(absolute=0.02))
 
-# 1. The oxygen uptake alone cannot separate the growth rate from the biomass, so the biomass must be measured apart.
+# 1. The oxygen uptake cannot separate the growth rate from the biomass, so that must be measured apart.
 print(oed.structural_identifiability(model, "OUR", [*parameters, "X"]), end="\n\n")
 
 # 2. A first test has one dose. Its single inflection point speaks for one Monod substrate.
