@@ -212,7 +212,7 @@ class Design(Result):
             found = [f"Design for {self.criterion}: {value}", f"{_STATUS[self.status]}."]
         title = "Standard errors to expect"
         if self.baseline is not None:
-            title += " from the starting guess of a design, and from this one"
+            title += " from the design, and from the guess that has each blank at its start"
         found += printed(self.sheet)
         if has_errors := len(self.information.values) > 0:
             found.append(Table(title, self._errors(), units=self.units))

@@ -13,7 +13,7 @@ import pandas as pd
 from scipy import special
 
 from pyomoed.docstrings import explained_as_in
-from pyomoed.errors import ExperimentError, PyomoedError, finite, listing, suggestion
+from pyomoed.errors import ExperimentError, finite, listing, suggestion
 from pyomoed.estimation.noise_uncertainty import NoiseUncertainty, Spread
 from pyomoed.estimation.residuals import notes_on_residuals, residual_tests
 from pyomoed.estimation.variance_components import VarianceComponents
@@ -476,7 +476,7 @@ class Fit(Result):
     def solved(self) -> Any:
         """The `Solution` with its model and data, for analyses that solve again."""
         if self._solved is None:
-            raise PyomoedError(
+            raise ExperimentError(
                 "This fit does not hold its model and data. Run estimate again with values=fit.values."
             )
         return self._solved

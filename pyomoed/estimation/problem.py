@@ -103,7 +103,7 @@ class EstimationProblem:
     DataError
         A table does not suit the model.
     ExperimentError
-        The options contradict each other or the data, or a starting value is outside its bounds.
+        The options contradict each other or the data, or one of the `values` is outside its bounds.
     """
 
     def __init__(
@@ -483,7 +483,7 @@ def estimate(
     DataError
         A table does not suit the model.
     ExperimentError
-        The options contradict each other or the data, or a starting value is outside its bounds.
+        The options contradict each other or the data, or one of the `values` is outside its bounds.
     SimulationError
         The model cannot be simulated from any start.
     SolverError

@@ -11,7 +11,7 @@ import pandas as pd
 from pyomoed.errors import ExperimentError
 from pyomoed.experiment.binding import check_model, outputs_of, quantities_read
 from pyomoed.experiment.error_model import errors_in
-from pyomoed.experiment.experiment import Experiment, at_start
+from pyomoed.experiment.experiment import AT_STARTS, Experiment, at_start
 from pyomoed.experiment.variation import variation_of
 from pyomoed.information.fisher import experiment_list
 from pyomoed.model.model import Model
@@ -83,6 +83,8 @@ def synthetic_data(
     if len(tables) > 1 and not model.dae.static:
         tables = [table.assign(batch=k)[["batch", *table]] for k, table in enumerate(tables)]
     table = pd.concat(tables, ignore_index=True)
+    if any(at_start(item) is not item for item in experiment_list(experiment)):
+        table.attrs[AT_STARTS] = True
     return record_units(table, units) if (units := units_of(table, model.units)) else table
 
 

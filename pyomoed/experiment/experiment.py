@@ -348,6 +348,9 @@ def is_open(measurement: Measurement) -> bool:
     return isinstance(measurement.times, Samples) or isinstance(measurement.output, Choice)
 
 
+AT_STARTS = "blanks_at_start"  # in a table's attrs: its data were simulated with each blank at its start
+
+
 def at_start(experiment: Experiment) -> Experiment:
     """The experiment with each variable at its `start`, for the functions that take no blanks."""
     starts = []
@@ -362,7 +365,7 @@ def at_start(experiment: Experiment) -> Experiment:
     blanks += [f"the samples of {item.label}" for item in experiment.measurements if is_open(item)]
     if blanks:
         raise ExperimentError(
-            f"The experiment still has blanks: {', '.join(blanks[:6])}. Give numbers or start values for them, "
-            "or use the experiment of a Design."
+            f"The experiment still has blanks: {', '.join(blanks[:6])}. Use one of design.rounded.experiments, "
+            "or give numbers. For a trial, start values will do."
         )
     return started if starts else experiment

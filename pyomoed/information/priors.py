@@ -162,6 +162,7 @@ def _as_table(prior: Any, parameterised: ParameterisedModel, names: list[str]) -
             if not isinstance(value, (int, float, np.number)) or not value > 0:
                 raise ExperimentError(
                     f"The prior standard deviation of {name} must be above 0, not {value!r}."
+                    + " Give only that number here, and the mean in values=." * isinstance(value, tuple)
                 )
         matrix = np.diag([float(value) ** -2 for value in deviations.values()])
         return pd.DataFrame(matrix, list(deviations), list(deviations))

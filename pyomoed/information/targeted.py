@@ -120,7 +120,7 @@ class PredictionVariance(_Targeted, A):
     Raises
     ------
     ExperimentError
-        The table does not come from `sensitivities`, or holds only zeros.
+        `sensitivities` is no table of numbers, or holds only zeros.
     """
 
     name, meaning, unscaled = "prediction", "mean variance of the predictions", True

@@ -7,7 +7,7 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
-from blocks import fed, runs, static
+from blocks import decay, fed, runs, static
 
 import pyomoed as oed
 
@@ -255,3 +255,21 @@ def test_a_campaign_takes_its_filled_sheet_back_and_plots_its_request(model, tmp
     campaign.tell(request.id, oed.read_table(path))
     assert campaign.ask() is None
     assert list(campaign.result().fit.values) == pytest.approx([0.8, 1.5], rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [("sheet.xlsx", None), ("sheet.csv", {}), ("sheet.csv", {"sep": ";", "encoding": "utf-16"})],
+)
+def test_saving_a_sheet_again_keeps_the_results_on_it(name, options, tmp_path):
+    run = oed.Experiment(duration=4, measurements=oed.Measurement("x", times=oed.Free(1, 4)))
+    design, path = oed.design_experiment(decay(), run, "k", starts=1), tmp_path / name
+    design.save_schedule(path)
+    design.save_schedule(path)  # an empty sheet is just replaced
+    sheet = design.schedule()
+    sheet.loc[sheet["action"] == "sample", "measured x"] = 0.4
+    sheet.to_excel(path, index=False) if options is None else sheet.to_csv(path, index=False, **options)
+    filled = path.read_bytes()
+    with pytest.warns(oed.PyomoedWarning, match="held results"):
+        design.save_schedule(path)
+    assert [own.read_bytes() for own in tmp_path.iterdir() if own != path] == [filled]

@@ -40,6 +40,11 @@ def _loose_keys(name: Any) -> tuple[str, str]:
     return key, " " + key.replace("_", "")
 
 
+def _without_unit(name: Any) -> str:
+    """The heading of a DataFrame's column without a unit in brackets at its end, which `read_table` would take off."""
+    return re.sub(r" +(\(.*\)|\[.*\])$", "", str(name)[:200])
+
+
 class NameMatcher:
     """Finds the output that a heading names.
 
@@ -131,6 +136,11 @@ class LongTable:
         self.inputs = self._input_columns()
         value = self._take(lambda name: folded(name) in _LONG_VALUES and not self._match.exact(name))
         parts = self._wide() if value is None else self._long(value)
+        if not parts and value is None:
+            self._mapping |= {
+                column: name for column in self._unused if (name := self._match(_without_unit(column)))
+            }
+            parts = self._wide()
         self.ignored += [str(column) for column in self._unused if self._table[column].notna().any()]
         if not parts:
             raise DataError(
@@ -210,6 +220,8 @@ class LongTable:
             column = self._take(
                 lambda name: name == self._table.attrs.get("time_column") and not self._match.exact(name)
             )
+        if column is None:
+            column = self._take(lambda name: folded(_without_unit(name)) == "time")
         if column is None:
             raise DataError(
                 f"The table has no time column among {listing(self._table)}. Name it with columns={{'heading': 'time'}}."

@@ -9,8 +9,8 @@ from typing import Any
 import pandas as pd
 from pyomo.core.base.block import BlockData
 
-from pyomoed.errors import DataError, ExperimentError, finite, whole
-from pyomoed.experiment.experiment import Experiment, at_start, named
+from pyomoed.errors import DataError, ExperimentError, finite, warn, whole
+from pyomoed.experiment.experiment import AT_STARTS, Experiment, at_start, named
 from pyomoed.experiment.measurements import MOST_SAMPLES
 from pyomoed.experiment.noise import Noise, check_noise
 from pyomoed.experiment.variables import assign
@@ -89,17 +89,23 @@ class Dataset:
             )
         if self.experiment is not None and not isinstance(self.experiment, Experiment):
             raise ExperimentError(
-                f"Expected an Experiment, not {type(self.experiment).__name__}. A Design has .experiment."
+                f"Expected an Experiment, not {type(self.experiment).__name__}. A Design has .rounded.experiments."
             )
         if not -1 < finite(self.autocorrelation, "autocorrelation", at_least=0) < 1:
             raise ExperimentError("autocorrelation must be below 1.")
         columns, units = dict(self.columns or {}), self.units or {}
         if not isinstance(units, Mapping):
             raise DataError(f"units must be a dict from columns to units, not {type(units).__name__}.")
+        experiment = self.experiment and at_start(self.experiment)
+        if experiment is not self.experiment and not table.attrs.get(AT_STARTS):
+            warn(
+                "The dataset's experiment has blanks, and each was taken at its start. If the data come from a design, "
+                "give the experiment that was run, which is in design.rounded.experiments."
+            )
         assign(
             self,
             table=table.copy(),
-            experiment=self.experiment and at_start(self.experiment),
+            experiment=experiment,
             noise=_noises(self.noise, "noise")
             if hasattr(self.noise, "items")
             else self.noise and check_noise(self.noise),

@@ -115,7 +115,10 @@ def datasets_on(
         experiment = replace(experiment, name=name) if experiment.name and name else experiment
         datasets.append(Dataset(table.reset_index(drop=True), experiment, name=name))
     if not datasets:
-        raise DataError(f"{os.fspath(path)} has no results. Write them into its columns '{MEASURED} ...'.")
+        raise DataError(
+            f"{os.fspath(path)} has no results. Write them into its columns '{MEASURED} ...'. In a workbook of "
+            "several experiments, each has those on a tab of its own."
+        )
     if empty:
         warn(f"{os.fspath(path)} has no results for the experiment {listing(empty)}.")
     return datasets

@@ -176,9 +176,9 @@ class _Formula:
             jets |= dict(zip(self.others, self._run.jets(self._read, values)))
         own = np.reshape([jets[name] for name in self.names], (len(self.names), 1 + len(values)))
         found = np.array(self._function(own[:, 0])).ravel()
-        if not np.isfinite(jet := np.append(found[0], found[1:] @ own[:, 1:])).all():
+        if not (np.isfinite(found).all() and np.isfinite(own).all()):
             raise SimulationError(f"{self.text} or its derivative is not finite.")
-        return jet
+        return np.append(found[0], found[1:] @ own[:, 1:])
 
 
 class _QuantityProfiler(Profiler):

@@ -2,17 +2,22 @@
 
 from __future__ import annotations
 
+import contextlib
+import csv
 import datetime as dt
+import io
 import re
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pyomoed.errors import ExperimentError, listing, suggestion
+from pyomoed.errors import ExperimentError, listing, suggestion, warn
 from pyomoed.experiment.sheets.run_sheet import AS_USUAL, FOLLOWS, MEASURED
 from pyomoed.presentation import Section, Table, is_workbook, write_table, write_workbook
+from pyomoed.storage.files import as_path, read_bytes, spare_name, write_bytes
 from pyomoed.typing import FilePath, Moment
 from pyomoed.units.conversion import NO_DIMENSION, conversion
 
@@ -123,6 +128,34 @@ def tab_titles(sheet: pd.DataFrame) -> list[str]:
     return titles
 
 
+def _holds_results(content: bytes, in_workbook: bool) -> bool:
+    """Whether something stands under a heading of results, however the file was saved."""
+    tables: list[Any] = []
+    with contextlib.suppress(Exception):  # it may be a file of any kind
+        if in_workbook:
+            tables += pd.read_excel(
+                io.BytesIO(content), sheet_name=None, header=None, na_filter=False
+            ).values()
+        else:
+            lines = content.decode(
+                "utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "latin-1"
+            ).splitlines()
+            tables += (pd.DataFrame(csv.reader(lines, delimiter=mark)).fillna("") for mark in ",;\t")
+    for table in tables:
+        for _, cells in table.astype(str).items():
+            filled = cells[cells.str.strip() != ""]
+            if filled.iloc[:-1].str.startswith(f"{MEASURED} ").any():
+                return True
+    return False
+
+
+def _keep_results(path: Path) -> None:
+    """A script that is run again must not erase what the laboratory has written."""
+    if path.is_file() and _holds_results(content := read_bytes(path), is_workbook(path)):
+        write_bytes(spare := spare_name(path), content)
+        warn(f"{path.name} held results, so it was kept as {spare.name} before the empty sheet was written.")
+
+
 def write_sheet(
     sheet: pd.DataFrame,
     units: Mapping[str, str],
@@ -132,6 +165,7 @@ def write_sheet(
 ) -> None:
     """In a workbook, several experiments get a tab each, after one that lists them all and takes no results."""
     whole = for_the_bench(sheet, units, experiment, start)
+    _keep_results(as_path(path, "The name of the file"))
     if experiment is not None or not labels_on(sheet) or not is_workbook(path):
         write_table(whole, path)
         return

@@ -227,7 +227,7 @@ def select_and_estimate(
     DataError
         A table does not suit the model.
     ExperimentError
-        The options contradict each other or the data, or a starting value is outside its bounds.
+        The options contradict each other or the data, or one of the `values` is outside its bounds.
     SimulationError
         The model cannot be simulated from any start.
     SolverError

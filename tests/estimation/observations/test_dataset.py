@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from blocks import block, series, static
+from blocks import block, decay, series, static
 
 import pyomoed as oed
 from pyomoed import Dataset, Experiment, Measurement, Noise
@@ -125,3 +125,19 @@ def test_synthetic_data_has_the_stated_noise():
     assert table[["A", "B"]].std().tolist() == pytest.approx([0.1, 0.0451], rel=0.05)
     assert table["A"].corr(table["B"]) == pytest.approx(0.7, abs=0.03) and table["A"].min() >= 0.2
     assert (table["A"].isna() == (table["A_below"] == 0.2)).all()
+
+
+def test_blanks_in_the_experiment_of_real_data_get_a_warning():
+    run = oed.Experiment(
+        initial={"x": oed.Free(1, 9, start=3)}, measurements=oed.Measurement("x", times=[1, 2])
+    )
+    simulated = oed.synthetic_data(decay(), run)
+    assert oed.Dataset(simulated, run).experiment.initial["x"] == 3
+    with pytest.warns(oed.PyomoedWarning, match="each was taken at its start"):
+        oed.Dataset(pd.DataFrame(simulated.to_dict()), run)
+
+
+def test_a_dataframe_may_have_units_in_its_headings():
+    model = oed.Model(decay().block, time_unit="h", units={"x": "g/l"})
+    table = pd.DataFrame({"Time (min)": [60, 120], "x (mg/L)": 1000 * np.exp([-0.3, -0.6])})
+    assert oed.estimate(model, oed.Dataset(table), "k").values["k"] == pytest.approx(0.3)
