@@ -56,9 +56,9 @@ def test_two_step_nitrification_correlations_and_bootstrap():
         conditions=planned.conditions,
         inputs=planned.inputs,
     )
-    fit = oed.estimate(
-        model, oed.Dataset(table, experiment), names, values={"Y_AOO": 0.1, "mu_AOO": 0.8, "Ks_AOO": 0.4}
-    )
+    with pytest.warns(oed.PyomoedWarning, match="taken at its start"):
+        data = oed.Dataset(table, experiment)
+    fit = oed.estimate(model, data, names, values={"Y_AOO": 0.1, "mu_AOO": 0.8, "Ks_AOO": 0.4})
     np.testing.assert_allclose(
         fit.correlation.to_numpy()[np.triu_indices(4, 1)], [0.96, 0.052, 0.17, 0.0083, 0.42, -0.26], atol=0.01
     )

@@ -90,7 +90,8 @@ def test_bounds_on_each_partial_sum_of_thousands_of_steps_load(tmp_path):
 def test_a_formula_of_half_a_million_terms_loads_with_its_value(tmp_path):
     doubled = repeated(lambda x: x + x, 19, oed.Free(1, 2, start=1.5))
     experiment = through(oed.Experiment(duration=doubled), tmp_path)
-    assert oed.Dataset({"time": [0], "x": [1]}, experiment).experiment.duration == 1.5 * 2**19
+    with pytest.warns(oed.PyomoedWarning, match="taken at its start"):
+        assert oed.Dataset({"time": [0], "x": [1]}, experiment).experiment.duration == 1.5 * 2**19
 
 
 def test_a_fine_grid_that_many_measurements_share_loads(tmp_path):

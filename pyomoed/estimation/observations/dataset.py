@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
-from typing import Any
+from typing import Any, cast
 
 import pandas as pd
 from pyomo.core.base.block import BlockData
@@ -23,6 +23,14 @@ from pyomoed.typing import LabeledExperiment
 
 def _noises(table: Any, what: str) -> dict[str, Noise]:
     return named(table, what, lambda noise, _: check_noise(noise))
+
+
+def _leaves_blanks(table: pd.DataFrame, experiment: Experiment, columns: Mapping[Any, Any]) -> bool:
+    """Whether a blank's value is not known from the table, as that of a static model's input is."""
+    given = {*table, *map(str, columns.values())}
+    inputs = {name: own for name, own in experiment.inputs.items() if name not in given}
+    rest = replace(experiment, inputs=inputs)
+    return not table.attrs.get(AT_STARTS) and at_start(rest) is not rest
 
 
 @storable()
@@ -97,7 +105,9 @@ class Dataset:
         if not isinstance(units, Mapping):
             raise DataError(f"units must be a dict from columns to units, not {type(units).__name__}.")
         experiment = self.experiment and at_start(self.experiment)
-        if experiment is not self.experiment and not table.attrs.get(AT_STARTS):
+        if experiment is not self.experiment and _leaves_blanks(
+            table, cast(Experiment, self.experiment), columns
+        ):
             warn(
                 "The dataset's experiment has blanks, and each was taken at its start. If the data come from a design, "
                 "give the experiment that was run, which is in design.rounded.experiments."
