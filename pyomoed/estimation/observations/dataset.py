@@ -150,7 +150,9 @@ class Dataset:
         table = pd.DataFrame(labeled.observations(), columns=["output", "time", "value"])
         if table["value"].isna().all():
             raise DataError("The suffix experiment_outputs holds no measured values.")
-        return cls(table.drop(columns="time") if model.dae.static else table, described, model=model)
+        return cls(
+            table.drop(columns="time") if model.dae.static else table, at_start(described), model=model
+        )
 
     def thinned(self, every: int) -> Dataset:
         """Keep only some rows of a wide table, which makes autocorrelated errors nearly independent.
