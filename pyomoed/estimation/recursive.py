@@ -29,6 +29,7 @@ from pyomoed.units.conversion import units_of, with_unit
 
 # Once the guess has a smaller share of the information in every direction, it is taken out again.
 _DATA_DECIDE = 0.5
+_ON_BOUND = 1e-6  # standard errors, since taking the guess out moves an estimate by a little
 _UNLIKELY = 1e-3  # the chance of so large a misfit, below which it gets a note
 _ASTRAY = 1.0  # in standard errors: a filter that ends further from the fit to all rows has gone wrong
 
@@ -309,13 +310,8 @@ def estimate_recursively(
         doubts.append("The last refit did not converge, so the last estimates may not be the best.")
     if not (can_refit or wandering):
         doubts += _checked_end(kalman, count, estimates[-1])
-    if edge := [
-        name
-        for name, on in zip(
-            unknowns.names, (estimates[-1] <= unknowns.lower) | (estimates[-1] >= unknowns.upper)
-        )
-        if on
-    ]:
+    room = np.minimum(estimates[-1] - unknowns.lower, unknowns.upper - estimates[-1])
+    if edge := np.array(unknowns.names)[room < _ON_BOUND * np.sqrt(np.diag(covariances[-1]))].tolist():
         notes.append(f"{listing(edge)} ends on a bound, which the standard errors do not allow for.")
     if chdtrc(len(censored), misfit) < _UNLIKELY:
         remedy = "a larger wander" if wandering else "wander= if a parameter changes"

@@ -99,6 +99,14 @@ def test_monod_growth_from_a_poor_start_ends_at_the_batch_fit(noise):
     assert found.standard_errors.to_numpy() == pytest.approx(fit.standard_errors, rel=0.02)
 
 
+def test_an_estimate_on_a_bound_is_that_of_the_batch_fit_and_gets_a_note():
+    arguments = decay(), logged(decay(), "x", np.arange(1.0, 9), values={"k": 0.2}), ["k", "x(0)"]
+    found, fit = (own(*arguments, bounds={"k": (0.4, 1)}) for own in (oed.estimate_recursively, oed.estimate))
+    assert found.values.to_numpy() == pytest.approx(fit.values, rel=1e-4) and "k ends on a bound" in str(
+        found
+    )
+
+
 def test_a_plain_filter_that_has_gone_astray_says_so():
     data = logged(decay(), "x", np.arange(1.0, 9), oed.Noise(absolute=0.001), {"k": 0.1})
     with pytest.warns(oed.PyomoedWarning, match="standard errors from the fit to all rows"):

@@ -144,7 +144,7 @@ def _holds_results(content: bytes, in_workbook: bool) -> bool:
     for table in tables:
         for _, cells in table.astype(str).items():
             filled = cells[cells.str.strip() != ""]
-            if filled.iloc[:-1].str.startswith(f"{MEASURED} ").any():
+            if filled.iloc[:-1].str.strip().str.lower().str.startswith(f"{MEASURED} ").any():
                 return True
     return False
 
