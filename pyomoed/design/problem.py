@@ -35,6 +35,7 @@ from pyomoed.estimation.uncertainty.samples import central_values
 from pyomoed.experiment.binding import check_model, nominal_values, warn_of_input_times
 from pyomoed.experiment.variation import variation_of
 from pyomoed.information.batch import BatchInformation
+from pyomoed.information.criteria import CRITERIA
 from pyomoed.information.fisher import experiment_list, fisher_information
 from pyomoed.information.priors import notes_on_prior, origin_of, prior_matrix
 from pyomoed.model.model import Model, as_list
@@ -229,6 +230,7 @@ class DesignProblem:
             )
         if (
             isinstance(criterion, str)
+            and criterion not in CRITERIA
             and not as_list(parameters)
             and check_model(model).resolve_names(criterion)
         ):

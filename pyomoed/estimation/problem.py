@@ -27,7 +27,7 @@ from pyomoed.estimation.objective.error_components import is_component
 from pyomoed.estimation.objective.fitted_noise import VARIANCES, estimated_parts
 from pyomoed.estimation.objective.marginal_objective import MarginalObjective
 from pyomoed.estimation.objective.objective import TOLERANCE, FitObjective, Target
-from pyomoed.estimation.objective.parameters import Unknowns
+from pyomoed.estimation.objective.parameters import Unknowns, check_bounds
 from pyomoed.estimation.observations.dataset import Dataset
 from pyomoed.estimation.observations.observations import Observations
 from pyomoed.estimation.solution import Solution, last_step, verify
@@ -124,8 +124,7 @@ class EstimationProblem:
     ) -> None:
         if variance not in VARIANCES:
             raise ExperimentError(f"variance must be 'auto', 'common', 'each' or 'parts', not {variance!r}.")
-        if bounds is not None and not hasattr(bounds, "items"):
-            raise ExperimentError("bounds must be a dict from names to (lower, upper).")
+        check_bounds(bounds)
         datasets = tuple(datasets) if isinstance(datasets, Iterator) else datasets
         origin = origin_of(prior) if variance == "auto" else None
         data = observations_of(model, datasets, origin and origin.for_next_fit())

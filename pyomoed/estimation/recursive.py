@@ -13,7 +13,7 @@ from pyomoed.docstrings import explained_as_in
 from pyomoed.errors import ExperimentError, SimulationError, finite, listing, warn
 from pyomoed.estimation.methods.kalman import FilterPrior, KalmanFilter
 from pyomoed.estimation.objective.objective import FitObjective
-from pyomoed.estimation.objective.parameters import Unknowns
+from pyomoed.estimation.objective.parameters import Unknowns, check_bounds
 from pyomoed.estimation.objective.prior import NormalPrior
 from pyomoed.estimation.observations.dataset import Dataset
 from pyomoed.estimation.problem import estimate, observations_of
@@ -106,8 +106,7 @@ def _objective(
     model: Model, dataset: Dataset, parameters: Names, values: Any, bounds: Any, prior: Any
 ) -> FitObjective:
     """The fit that the filter follows, if it can."""
-    if bounds is not None and not hasattr(bounds, "items"):
-        raise ExperimentError("bounds must be a dict from names to (lower, upper).")
+    check_bounds(bounds)
     origin = origin_of(prior)
     part, *others = observations_of(model, dataset, origin)
     if others:

@@ -66,10 +66,8 @@ def synthetic_data(
     """
     variation = variation_of(check_model(model), variation)
     parameterised = ParameterisedModel(model, values=values, required=False, variation=variation)
-    random, experiments = (
-        np.random.default_rng(seed),
-        [at_start(item) for item in experiment_list(experiment)],
-    )
+    random, given = np.random.default_rng(seed), experiment_list(experiment)
+    experiments = list(map(at_start, given))
     if len(experiments) > 1 and not model.dae.static:
         raise ExperimentError(
             "A dynamic model gives one table for each experiment. Call synthetic_data once for each."
@@ -83,7 +81,7 @@ def synthetic_data(
     if len(tables) > 1 and not model.dae.static:
         tables = [table.assign(batch=k)[["batch", *table]] for k, table in enumerate(tables)]
     table = pd.concat(tables, ignore_index=True)
-    if any(at_start(item) is not item for item in experiment_list(experiment)):
+    if any(own is not item for own, item in zip(experiments, given)):
         table.attrs[AT_STARTS] = True
     return record_units(table, units) if (units := units_of(table, model.units)) else table
 

@@ -180,7 +180,11 @@ def _samples_of(
 def _drawn(marginals: dict[str, Any], method: str, count: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
     """The sets in SALib's order: as shares of the ranges, and as values."""
     from SALib.sample import morris, sobol
+    from scipy import stats
 
+    for name, marginal in marginals.items():
+        if marginal is getattr(stats, str(getattr(marginal, "name", "")), None):
+            raise ExperimentError(f"The distribution of {name} needs its numbers, as in norm(1, 0.1).")
     cube = {"num_vars": len(marginals), "names": list(marginals), "bounds": [[0.0, 1.0]] * len(marginals)}
     random = np.random.default_rng(seed)
     if method == "sobol":

@@ -26,7 +26,7 @@ from pyomoed.estimation.methods.gauss_newton import Box, influence, refine
 from pyomoed.estimation.methods.one_start import FAILURES, LimitedEffort
 from pyomoed.estimation.methods.trust_region import explored
 from pyomoed.estimation.objective.objective import TOLERANCE, FitObjective
-from pyomoed.estimation.objective.parameters import Unknowns
+from pyomoed.estimation.objective.parameters import Unknowns, check_bounds
 from pyomoed.estimation.observations.dataset import Dataset
 from pyomoed.estimation.problem import estimate, observations_of
 from pyomoed.experiment.binding import bind, check_model, outputs_of, sample_times
@@ -293,8 +293,7 @@ def find_twins(
     SimulationError
         The model cannot be simulated at these values.
     """
-    if bounds is not None and not hasattr(bounds, "items"):
-        raise ExperimentError("bounds must be a dict from names to (lower, upper).")
+    check_bounds(bounds)
     deadline, seed = Deadline(time_limit), seed_or_fresh(seed)
     parameterised = ParameterisedModel(check_model(model), (), values, required=False)
     datasets = _as_data(parameterised, experiment_list(experiments))

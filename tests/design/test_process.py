@@ -193,3 +193,10 @@ def test_a_front_without_parameters():
 def test_refusals(experiment, criterion, message):
     with pytest.raises(oed.PyomoedError, match=message):
         oed.design_experiment(series(), experiment, criterion=criterion)
+
+
+def test_an_output_as_a_bare_criterion_is_told_from_a_criterion_of_that_name():
+    with pytest.raises(oed.ExperimentError, match="write criterion=Maximise"):
+        oed.design_experiment(series(), harvest(), criterion="B")
+    with pytest.raises(oed.ExperimentError, match="Name at least one parameter"):
+        oed.design_experiment(series(), harvest(), criterion="A")

@@ -79,6 +79,14 @@ def test_morris_takes_a_range_and_a_distribution_alike():
     assert found.mu_star.loc["y"].tolist() == pytest.approx([2, 2, two_steps / (2 / 3)])
 
 
+def test_a_histogram_is_a_distribution_here_and_in_bands():
+    uniform, model = stats.rv_histogram(([1], [0, 2]), density=False), static(lambda m: m.a, (), a=1)
+    found = oed.global_sensitivity(model, None, {"a": uniform}, method="morris")
+    assert found.mu_star.loc["y", "a"] == pytest.approx(2)
+    band = oed.prediction_bands(model, oed.Experiment(), {"a": uniform}, outputs="y", samples=400).table
+    assert band[["lower", "upper"]].iloc[0].tolist() == pytest.approx([0.05, 1.95], abs=0.05)
+
+
 def test_failures_are_counted_and_located():
     """x = 1 / (1 - k t) has no value at t = 1 from k = 1 on."""
     model = oed.Model(ode(lambda m, t: m.k * m.x[t] ** 2, k=0.5))
@@ -96,6 +104,7 @@ def test_failures_are_counted_and_located():
         ({"k1": (1, 0)}, {}, "k1"),
         (RANGES, {"method": "fast"}, "method must be"),
         (RANGES, {"samples": 10**9, "times": 1}, "Give fewer"),
+        ({"k1": stats.norm}, {"times": 1}, "needs its numbers"),
         (["k1"], {}, "must be a dict"),
     ],
 )

@@ -39,7 +39,7 @@ _MOVED = 0.03  # the relative change of an estimate that calls for a refit, as t
 # or each call are one more.
 _FIRST_WORK, _WORK_FOR_A_ROW, _VALUES_IN_A_UNIT, _WORK_OF_A_CALL = 4000.0, 6.0, 30, 5
 _STEPS, _HALVINGS, _SETTLED = 30, 8, 0.01  # of a refit, which ends with a step of this many standard errors
-_WIDER = 1e7
+_WIDER = 1e7  # the factor on the width of a guess that is no longer to count
 # Wander is added in parts of at most this share of a parameter's variance, and at once if it is below the second share.
 _PART, _NEGLIGIBLE, _MOST_PARTS = 0.3, 0.04, 12
 _LEFT = 0.1  # of a state that an update would take across 0, although its equation never does
@@ -136,7 +136,7 @@ class KalmanFilter:
         parts = stated.absolute, stated.relative, stated.logarithmic, stated.limits
         self._noise: list[Any] = [own[order] for own in parts]
         self._names, self._output = part.outputs, np.searchsorted(part.outputs, part.columns["output"][order])
-        self._mean, self.prior, self._count, self.guess = mean, prior, len(mean), prior.guess(mean)
+        self.prior, self._count, self.guess = prior, len(mean), prior.guess(mean)
         self.values, self.root, self.misfit = np.clip(mean, *self._bounds), root, 0.0
         self._refitted, self._work, self._offset = (0, self.values), 0.0, self.values - mean
         self._seeds, self._own_states = np.eye(len(mean)), 0
@@ -190,7 +190,7 @@ class KalmanFilter:
         self, part: slice, jets: np.ndarray, values: np.ndarray, levels: np.ndarray
     ) -> tuple[np.ndarray, float]:
         """b beside A, and the values' sum of squares."""
-        rows, shift = self._standardised(part, jets, levels), values - self._mean
+        rows, shift = self._standardised(part, jets, levels), values - self.prior.mean
         rows[:, 0] -= rows[:, 1 : 1 + self._count] @ shift
         rows = self._whitened(part, rows).copy()
         rows[:, 0] += rows[:, 1 : 1 + self._count] @ shift

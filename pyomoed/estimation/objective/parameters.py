@@ -274,6 +274,11 @@ class _CheckedNames(dict):
         raise ExperimentError(f"{key} is not being estimated. {suggestion(str(key), self)}")
 
 
+def check_bounds(bounds: Any) -> None:
+    if bounds is not None and not hasattr(bounds, "items"):
+        raise ExperimentError("bounds must be a dict from names to (lower, upper).")
+
+
 def checked_interval(pair: Any, key: Any) -> tuple[float, float]:
     if isinstance(pair, (tuple, list, np.ndarray)) and len(pair) == 2:
         lower = -math.inf if pair[0] is None else pair[0]

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pyomoed.data.units import split_heading
 from pyomoed.errors import DataError, listing, suggestion
 from pyomoed.estimation.observations.filled_sheet import is_sheet, results_on
 from pyomoed.model.model import Model
@@ -38,11 +39,6 @@ def _loose_keys(name: Any) -> tuple[str, str]:
     """A folded name, and the same without underscores. A leading space keeps the two kinds of key apart."""
     key = folded(name)
     return key, " " + key.replace("_", "")
-
-
-def _without_unit(name: Any) -> str:
-    """The heading of a DataFrame's column without a unit in brackets at its end, which `read_table` would take off."""
-    return re.sub(r" +(\(.*\)|\[.*\])$", "", str(name)[:200])
 
 
 class NameMatcher:
@@ -133,14 +129,10 @@ class LongTable:
         self.mapped = {self._match(name) for name in self._mapping.values() if name is not None}
         self.ignored: list[str] = []
         self._times = self._time_column()
+        self._take_off_units()
         self.inputs = self._input_columns()
         value = self._take(lambda name: folded(name) in _LONG_VALUES and not self._match.exact(name))
         parts = self._wide() if value is None else self._long(value)
-        if not parts and value is None:
-            self._mapping |= {
-                column: name for column in self._unused if (name := self._match(_without_unit(column)))
-            }
-            parts = self._wide()
         self.ignored += [str(column) for column in self._unused if self._table[column].notna().any()]
         if not parts:
             raise DataError(
@@ -221,7 +213,7 @@ class LongTable:
                 lambda name: name == self._table.attrs.get("time_column") and not self._match.exact(name)
             )
         if column is None:
-            column = self._take(lambda name: folded(_without_unit(name)) == "time")
+            column = self._take(lambda name: folded(split_heading(str(name))[0]) == "time")
         if column is None:
             raise DataError(
                 f"The table has no time column among {listing(self._table)}. Name it with columns={{'heading': 'time'}}."
@@ -233,6 +225,15 @@ class LongTable:
         if found := self._match(name):
             return found
         return self._match.exact(self._headings[name]) if name in self._headings else None
+
+    def _take_off_units(self) -> None:
+        """If no heading of a wide table names an output as it stands, each counts without its unit, as in a file."""
+        names = list(map(self._name, self._unused))
+        if any(folded(name) in _LONG_VALUES for name in names):
+            return
+        if not set(map(self._output_named, names)) - {None, *self._model.inputs}:
+            bare = {column: split_heading(str(column)) for column in self._unused}
+            self._mapping = {column: name for column, (name, unit) in bare.items() if unit} | self._mapping
 
     def _input_columns(self) -> dict[str, np.ndarray]:
         names = self._model.inputs if self._model.dae.static else ()

@@ -192,8 +192,6 @@ def marginals_of(model: Model, uncertainty: Any) -> dict[str, Any]:
         name: marginal for key, marginal in uncertainty.items() for name in model.resolve_parameters(key)
     }
     for name, marginal in found.items():
-        if hasattr(marginal, "freeze"):
-            raise ExperimentError(f"The distribution of {name} needs its numbers, as in norm(1, 0.1).")
         if not hasattr(marginal, "ppf") and not hasattr(marginal, "icdf"):
             pair = np.array(marginal if isinstance(marginal, (tuple, list, np.ndarray)) else [], dtype=float)
             if pair.shape != (2,) or not np.isfinite(pair).all() or pair[0] > pair[1]:

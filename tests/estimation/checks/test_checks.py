@@ -107,6 +107,13 @@ def test_the_pareto_set_of_two_datasets_lies_between_their_own_fits():
     assert found.test[:2] == pytest.approx((gain, stats.chi2.sf(gain, 1)), rel=1e-3)
 
 
+def test_a_bound_and_a_prior_that_can_hide_a_disagreement_get_notes():
+    data = [batch("slow", 0.4, 1), batch("fast", 0.6, 2)]
+    fit = oed.estimate(decay(), data, "k", bounds={"k": (0, 0.55)}, prior={"k": (0.5, 0.1)})
+    notes = " ".join(oed.pareto_fits(fit, by="dataset", points=2).notes)
+    assert "k ends on a bound" in notes and "1/2 of the prior's term" in notes
+
+
 def test_no_member_for_two_outputs_can_be_beaten():
     run = oed.Experiment(measurements=oed.Measurement(["A", "B"], times=TIMES, noise=NOISE))
     table = oed.synthetic_data(series(), run, values={"A(0)": 1.2})

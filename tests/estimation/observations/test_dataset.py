@@ -141,3 +141,12 @@ def test_a_dataframe_may_have_units_in_its_headings():
     model = oed.Model(decay().block, time_unit="h", units={"x": "g/l"})
     table = pd.DataFrame({"Time (min)": [60, 120], "x (mg/L)": 1000 * np.exp([-0.3, -0.6])})
     assert oed.estimate(model, oed.Dataset(table), "k").values["k"] == pytest.approx(0.3)
+
+
+def test_headings_with_units_serve_inputs_and_deviations_and_a_remark_is_no_unit():
+    model = static(lambda m: m.a * m.x, a=1.0)
+    table = pd.DataFrame({"x (g/l)": [3.0, 4], "y (g/l)": [6.0, 8], "y_sd (g/l)": 0.5})
+    fit = oed.estimate(model, oed.Dataset(table), "a")
+    assert (fit.values["a"], fit.standard_errors["a"]) == pytest.approx((2, 0.1))
+    with pytest.raises(oed.DataError, match="names an output"):
+        oed.estimate(model, oed.Dataset({"x": [3, 4], "y (blank)": [6, 8]}), "a")
